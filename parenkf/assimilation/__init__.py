@@ -1,0 +1,1 @@
+"""One update of a distributed ensemble: the filters joined to the decomposition."""

@@ -1,0 +1,1 @@
+"""SLURM job chains and scaling benchmarks."""

@@ -1,0 +1,106 @@
+"""Numba decorators, with a cache that survives read-only installs, crowds of ranks and unlike nodes."""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import llvmlite.binding
+import numba
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+CPU_FEATURES: str = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
+
+
+def _fingerprint() -> str:
+    """Numba notices a change only in a kernel's own file, but kernels call across files."""
+    digest = hashlib.sha256(f"{numba.__version__} {CPU_FEATURES}".encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source = path.read_bytes()
+        if b"compiled.jit import" in source:
+            digest.update(source)
+    return digest.hexdigest()[:16]
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first usable place for compiled code, or None to compile in memory."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    fallback = Path(tempfile.gettempdir(), f"parenkf-{os.getuid()}")
+    name = _fingerprint()
+    for root in (Path(os.environ.get("PARENKF_CACHE") or Path(home, "parenkf")), fallback):
+        with contextlib.suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if root == fallback and root.lstat().st_uid != os.getuid():
+                continue  # the cache is executable code, so never use a stranger's
+            (root / name).mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=root / name).close()
+            return root / name
+    return None
+
+
+class _TurnTakingCache(FunctionCache):
+    """On a miss one process compiles while the others wait, and then load what it saved."""
+
+    _lock: IO[bytes] | None = None
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        if found is None:
+            try:
+                self._lock = open(Path(self.cache_path, f"{self._py_func.__name__}.lock"), "ab")  # noqa: SIM115
+                fcntl.flock(self._lock, fcntl.LOCK_EX)
+            except OSError:
+                self._unlock()
+            found = super().load_overload(signature, context)
+        if found is not None:
+            self._unlock()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if self._lock is not None:  # without a lock, two writers could cross their index entries
+            with contextlib.suppress(OSError):
+                super().save_overload(signature, compiled)
+        self._unlock()
+
+    def _unlock(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+            self._lock = None
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk."""
+    dispatcher = numba.njit(function, error_model="numpy", nogil=True)
+    if folder := cache_folder():
+        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            dispatcher._cache = _TurnTakingCache(function)
+        finally:
+            numba.config.CACHE_DIR = users_folder
+    return dispatcher
+
+
+_INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call. It cannot allocate, and so counts no references."""
+    return numba.njit(function, _nrt=False, **_INTERNAL)
+
+
+def inlined(function: Function) -> Function:
+    """A `helper` for inner loops, merged into its callers."""
+    return numba.njit(function, _nrt=False, forceinline=True, **_INTERNAL)
+
+
+def allocating(function: Function) -> Function:
+    """A `helper` that makes or returns arrays."""
+    return numba.njit(function, **_INTERNAL)

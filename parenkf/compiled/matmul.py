@@ -1,0 +1,89 @@
+"""Small matrix products that stay in registers.
+
+BLAS spends a third of its time packing operands of this size, and rounds differently at a matrix's
+edge. Here each output is one chain of fused multiply-adds in the order of the inner index, so its
+bits do not depend on how the state was cut among ranks.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from parenkf.compiled.jit import helper
+from parenkf.compiled.simd import REGISTERS, Pointer, at, broadcast_ir, lanes, vector_ir
+
+STRIP_VECTORS = 3
+_TALLEST = REGISTERS // 4  # 3 sums a row, 3 operands and a broadcast fill the registers
+
+
+def _emit_block(builder: Any, vector: Any, height: int, width: int, operands: Any) -> None:
+    c, c_row, a, a_row, a_step, b, b_row, depth, add = operands
+    index = c_row.type
+
+    def address(base: Any, row: Any, stride: Any, column: int) -> Any:
+        offset = builder.add(builder.mul(row, stride), index(column * vector.count))
+        return builder.bitcast(builder.gep(base, [offset]), vector.as_pointer())
+
+    cells = [(i, j) for i in range(height) for j in range(width)]
+    sums = {cell: cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for cell in cells}
+    with builder.if_then(add):
+        for i, j in cells:
+            builder.store(builder.load(address(c, index(i), c_row, j), align=1), sums[i, j])
+    with cgutils.for_range(builder, depth) as loop:
+        columns = [builder.load(address(b, loop.index, b_row, j), align=1) for j in range(width)]
+        factors = builder.gep(a, [builder.mul(loop.index, a_step)])
+        for i in range(height):
+            factor = broadcast_ir(builder, builder.load(builder.gep(factors, [builder.mul(index(i), a_row)])), vector)
+            for j in range(width):
+                product = builder.fmul(factor, columns[j], flags=("contract",))
+                builder.store(builder.fadd(builder.load(sums[i, j]), product, flags=("contract",)), sums[i, j])
+    for i, j in cells:
+        builder.store(builder.load(sums[i, j]), address(c, index(i), c_row, j), align=1)
+
+
+@intrinsic
+def _block(typing: Any, height: Any, width: Any, operands: Any) -> Any:
+    """One register block: `height` rows (a power of two) by `width` vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        unpacked = cgutils.unpack_tuple(builder, arguments[2])
+        shape = builder.add(builder.mul(arguments[0], arguments[0].type(4)), arguments[1])
+        done = builder.append_basic_block()
+        choice = builder.switch(shape, done)
+        for rows in (2**power for power in range(_TALLEST.bit_length())):
+            for vectors in range(1, STRIP_VECTORS + 1):
+                case = builder.append_basic_block()
+                choice.add_case(shape.type(4 * rows + vectors), case)
+                builder.position_at_end(case)
+                _emit_block(builder, vector_ir(operands[0].dtype), rows, vectors, unpacked)
+                builder.branch(done)
+        builder.position_at_end(done)
+
+    return types.void(types.intp, types.intp, operands), emit
+
+
+@helper
+def multiply(
+    c: tuple[Pointer, int], a: tuple[Pointer, int, int], b: tuple[Pointer, int], shape: tuple[int, int, int], add: bool
+) -> None:
+    """C = A B, or C += A B, for `shape` = (rows, depth, columns); columns fill whole vectors.
+
+    Each operand is its first value and the stride between its rows. A also has the stride along a
+    row, so that it can be read transposed.
+    """
+    rows, depth, columns = shape
+    lane = lanes(c[0])
+    for column in range(0, columns, STRIP_VECTORS * lane):
+        width = min(STRIP_VECTORS, (columns - column) // lane)
+        row, height = 0, _TALLEST
+        while row < rows:
+            while row + height > rows:
+                height >>= 1
+            target, left, right = at(c[0], row * c[1] + column), at(a[0], row * a[1]), at(b[0], column)
+            _block(height, width, (target, c[1], left, a[1], a[2], right, b[1], depth, add))
+            row += height
+
+

@@ -1,0 +1,1 @@
+"""Settings: their names and defaults, how they are read, and which go together."""

@@ -1,0 +1,89 @@
+"""Settings that cannot go together, each refused by name."""
+
+from parenkf.config.schema import Config
+from parenkf.errors import InputError
+
+SERIAL_METHODS = ("ensrf", "enkf", "double-enkf")
+PERTURBED_METHODS = ("enkf", "double-enkf", "batch-enkf")
+
+
+def check_combinations(config: Config) -> None:
+    filter_, near, inflation, seen = config.filter, config.localization, config.inflation, config.observations
+    model, grid, cycle, method = config.model, config.grid, config.cycle, config.filter.method
+    named = f"filter.method = {method!r}"
+    spread_changed = inflation.adaptive or inflation.rtps or inflation.rtpp or inflation.additive or filter_.rotate
+    listed = config.ensemble.variables + config.ensemble.auxiliary
+    rules = [
+        (len(set(listed)) < len(listed), "ensemble.variables and ensemble.auxiliary name a variable twice"),
+        (near.cutoff and near.cutoff_km, "set localization.cutoff_km (on the sphere) or localization.cutoff, not both"),
+        (
+            method == "etkf" and near.active,
+            "filter.method = 'etkf' is global and takes no [localization]; its local form is 'letkf'",
+        ),
+        (
+            filter_.priors == "recomputed" and method not in SERIAL_METHODS,
+            f"filter.priors = 'recomputed' needs a serial filter, not {named}",
+        ),
+        (
+            filter_.priors == "recomputed" and seen.correlations,
+            "filter.priors = 'recomputed' cannot be used with observations.correlations",
+        ),
+        (
+            filter_.correlated == "batch" and method == "double-enkf",
+            "filter.correlated = 'batch' cannot be used with the double EnKF; use 'transform'",
+        ),
+        (
+            inflation.adaptive and filter_.correlated == "batch",
+            "inflation.adaptive learns from one observation at a time; use filter.correlated = 'transform'",
+        ),
+        (not filter_.perturb and method not in PERTURBED_METHODS, f"filter.perturb has no meaning with {named}"),
+        (
+            filter_.error_covariance == "ensemble" and (method not in ("batch-enkf", "enoi") or not filter_.perturb),
+            "filter.error_covariance = 'ensemble' needs the method 'batch-enkf' or 'enoi', with perturbations",
+        ),
+        (filter_.groups != 2 and method != "double-enkf", f"filter.groups is for 'double-enkf', not {named}"),
+        (filter_.alpha != 1 and method != "enoi", f"filter.alpha is for 'enoi', not {named}"),
+        (config.ensemble.background and method != "enoi", f"ensemble.background is for 'enoi', not {named}"),
+        (
+            method == "enoi" and (spread_changed or inflation.prior != 1 or inflation.posterior != 1),
+            "the ensemble of 'enoi' is static, so it takes no [inflation] or filter.rotate; scale it by filter.alpha",
+        ),
+        (
+            method == "enoi" and (cycle.smoother_lag or config.noise.sd),
+            "'enoi' forecasts a single state, so it takes no cycle.smoother_lag or [noise]",
+        ),
+        (
+            inflation.only_updated and (filter_.rotate or inflation.additive),
+            "filter.rotate and inflation.additive act on the whole state, against inflation.only_updated",
+        ),
+        (inflation.file and not inflation.adaptive, "inflation.file needs inflation.adaptive = true"),
+        (inflation.limits[0] > inflation.limits[1], "inflation.limits must be [lowest, highest]"),
+        ((inflation.sd_floor or 0) > inflation.sd, "inflation.sd_floor is above inflation.sd"),
+        (seen.thin and seen.average, "set observations.thin or observations.average, not both"),
+        (
+            seen.average and (seen.correlations or seen.precomputed),
+            "observations.average cannot be used with observations.correlations or observations.precomputed",
+        ),
+        (len(grid.lon) != len(grid.lat), "grid.lon and grid.lat must name as many variables each"),
+        (grid.lon and grid.x, "set grid.lon and grid.lat, or grid.x and grid.y, not both"),
+        (grid.y and len(grid.y) != len(grid.x), "grid.x and grid.y must name as many variables each"),
+        (grid.vertical and grid.thickness, "set grid.vertical or grid.thickness, not both"),
+        (
+            sum(map(bool, (model.name, model.python, model.command))) > 1,
+            "set one of model.name, model.python and model.command",
+        ),
+        (
+            model.name and model.ranks_per_member > 1,
+            "the built-in models run a member on one rank; model.ranks_per_member is for your own model",
+        ),
+        (cycle.hours and cycle.steps, "set cycle.hours or cycle.steps, not both"),
+        (config.forecast.hours and config.forecast.steps, "set forecast.hours or forecast.steps, not both"),
+        (
+            config.ensemble.memory_mb and cycle.smoother_lag,
+            "cycle.smoother_lag keeps past ensembles in memory, against ensemble.memory_mb",
+        ),
+    ]
+    rules += [(not low <= high, f"bounds.{name} must be [lowest, highest]") for name, (low, high) in config.bounds.items()]
+    for broken, message in rules:
+        if broken:
+            raise InputError(message)

@@ -1,0 +1,201 @@
+"""Every setting, with its type, range and default. docs/settings.md says what each does."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+FORMAT_VERSION = 1
+MOST_MEMBERS = 20_000
+
+_HUGE = 1e100
+Positive = Annotated[float, Meta(gt=0, le=_HUGE)]
+NotNegative = Annotated[float, Meta(ge=0, le=_HUGE)]
+Finite = Annotated[float, Meta(ge=-_HUGE, le=_HUGE)]
+Fraction = Annotated[float, Meta(gt=0, le=1)]
+Count = Annotated[int, Meta(ge=1, le=10**9)]
+Whole = Annotated[int, Meta(ge=0)]
+Precision = Literal["float64", "float32"]
+
+
+class Section(Struct, forbid_unknown_fields=True, frozen=True):
+    pass
+
+
+class Ensemble(Section, frozen=True):
+    files: list[str] = []
+    variables: list[str] = []
+    member_dimension: str | None = None
+    auxiliary: list[str] = []
+    parameters: list[str] = []
+    background: Path | None = None
+    memory_mb: Positive | None = None
+    scratch: Path | None = None
+
+
+class Grid(Section, frozen=True):
+    file: Path | None = None
+    lon: list[str] = []
+    lat: list[str] = []
+    x: list[str] = []
+    y: list[str] = []
+    radians: bool | None = None
+    period: Annotated[list[NotNegative], Meta(max_length=2)] = []
+    vertical_dimension: list[str] = []
+    vertical: list[str] = []
+    vertical_scale: Finite = 1.0
+    vertical_units: str | None = None
+    thickness: str | None = None
+    time_dimension: str | None = None
+
+
+class Observations(Section, frozen=True):
+    files: list[str] = []
+    optional: list[str] = []
+    variables: dict[str, str] = {}
+    operators: dict[str, Any] = {}
+    precomputed: Path | None = None
+    identity: bool = False
+    skip_unknown: bool = False
+    columns: dict[str, str] = {}
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    missing: list[float] = []
+    error_sd: dict[str, Positive] = {}
+    units: dict[str, str] = {}
+    level_units: str | None = None
+    correlations: Path | None = None
+    outlier_sigma: Positive | None = None
+    max_qc: Finite | None = None
+    window: Annotated[list[Any], Meta(min_length=2, max_length=2)] | None = None
+    evaluate: list[str] = []
+    duplicates: Literal["keep", "drop"] = "keep"
+    thin: Positive | None = None
+    average: Positive | None = None
+
+
+class Filter(Section, frozen=True):
+    method: Literal["ensrf", "enkf", "double-enkf", "batch-enkf", "etkf", "letkf", "enoi"] = "ensrf"
+    priors: Literal["updated", "recomputed"] = "updated"
+    seed: Whole = 0
+    rotate: bool = False
+    precision: Precision = "float64"
+    perturb: bool = True
+    groups: Annotated[int, Meta(ge=2, le=256)] = 2
+    error_covariance: Literal["exact", "ensemble"] = "exact"
+    truncation: Fraction = 0.999
+    alpha: Fraction = 1.0
+    correlated: Literal["transform", "batch"] = "transform"
+
+
+class Localization(Section, frozen=True):
+    cutoff_km: Positive | None = None
+    cutoff: Positive | None = None
+    vertical_cutoff: Positive | None = None
+    surface_level: Finite | None = None
+    vertical_coordinate: Literal["native", "pressure", "log-pressure", "height"] = "native"
+    taper: Literal["gaspari-cohn", "boxcar"] = "gaspari-cohn"
+    cutoffs: dict[str, Positive] = {}
+    updates: dict[str, list[str]] = {}
+
+    @property
+    def horizontal(self) -> bool:
+        return bool(self.cutoff_km or self.cutoff or self.cutoffs)
+
+    @property
+    def active(self) -> bool:
+        return bool(self.horizontal or self.vertical_cutoff or self.updates)
+
+
+class Inflation(Section, frozen=True):
+    prior: Positive = 1.0
+    posterior: Positive = 1.0
+    rtps: Annotated[float, Meta(ge=0, le=2)] = 0.0
+    rtpp: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    additive: NotNegative = 0.0
+    only_updated: bool = False
+    adaptive: bool = False
+    file: Path | None = None
+    initial: Positive = 1.0
+    sd: Positive = 0.6
+    sd_floor: Positive | None = None
+    damping: Annotated[float, Meta(ge=0, le=1)] = 1.0
+    limits: tuple[Positive, Positive] = (1.0, 50.0)
+
+
+class Output(Section, frozen=True):
+    directory: Path = Path("posterior")
+    obs_seq: bool = False
+
+
+class Model(Section, frozen=True):
+    name: Literal["lorenz96", "held-suarez"] | None = None
+    python: Any = None
+    command: list[str] = []
+    options: dict[str, Any] = {}
+    ranks_per_member: Count = 1
+    timeout_seconds: Positive | None = None
+    step: Positive | None = None
+    size: Annotated[int, Meta(ge=4, le=10**9)] = 40
+    forcing: Finite = 8.0
+    truncation: Annotated[int, Meta(ge=5, le=682)] = 51
+    levels: Annotated[int, Meta(ge=2, le=200)] = 15
+    step_seconds: Positive | None = None
+    diffusion: bool = True
+    precision: Precision = "float64"
+
+
+class Noise(Section, frozen=True):
+    sd: dict[str, Positive] = {}
+    length: NotNegative = 0.0
+    decorrelation: NotNegative = 0.0
+    time_unit: Positive = 1.0
+    estimate: bool = True
+
+
+class Forecast(Section, frozen=True):
+    hours: Positive | None = None
+    steps: Count | None = None
+
+
+class Cycle(Section, frozen=True):
+    count: Count | None = None
+    hours: Positive | None = None
+    steps: Count | None = None
+    start: Any = None
+    slots: Count | None = None
+    timing: Literal["4d", "interpolated", "analysis-time"] = "4d"
+    smoother_lag: Whole | Literal["full"] = 0
+    save_every: Whole = 0
+    checkpoint_seconds: NotNegative = 60.0
+
+
+class Twin(Section, frozen=True):
+    members: Annotated[int, Meta(ge=2, le=MOST_MEMBERS)] | None = None
+    error_sd: Positive | dict[str, Positive] | None = None
+    stations: Path | None = None
+    observe_every: Count | None = None
+    truth: Path | None = None
+    spin_up: NotNegative | None = None
+    random_share: Fraction | None = None
+    burn_in: Whole = 0
+    seed: Whole = 0
+
+
+class Config(Section, frozen=True):
+    format_version: int = FORMAT_VERSION
+    ensemble: Ensemble = field(default_factory=Ensemble)
+    grid: Grid = field(default_factory=Grid)
+    observations: Observations = field(default_factory=Observations)
+    filter: Filter = field(default_factory=Filter)
+    localization: Localization = field(default_factory=Localization)
+    inflation: Inflation = field(default_factory=Inflation)
+    bounds: dict[str, tuple[float, float]] = {}
+    output: Output = field(default_factory=Output)
+    model: Model = field(default_factory=Model)
+    noise: Noise = field(default_factory=Noise)
+    forecast: Forecast = field(default_factory=Forecast)
+    cycle: Cycle = field(default_factory=Cycle)
+    twin: Twin | None = None
+    folder: Path = Path()  # what relative paths, patterns and module names start from

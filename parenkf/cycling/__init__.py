@@ -1,0 +1,1 @@
+"""Forecast, analyse, repeat."""

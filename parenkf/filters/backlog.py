@@ -1,0 +1,86 @@
+"""Keeping a rank's own probes up to date while the sweep goes by.
+
+Probes lie in tiles of neighbours. A finished row is only noted on the tiles that it reaches; a tile
+works off its notes, with the blocked kernel, when it has many or when one of its probes is needed.
+So observations in random order still run at matrix-multiply speed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import helper, kernel
+from parenkf.compiled.simd import padded
+from parenkf.filters.blocked import Bench, Rows, new_bench, run_rows
+from parenkf.filters.strips import strip_width
+from parenkf.geometry.places import Places
+from parenkf.geometry.taper import Taper, aim
+from parenkf.geometry.tree import Balls, touching
+
+PROBE_TILE = 48
+_NOTES = 128
+
+
+class Backlog(NamedTuple):
+    store: Array  # (slots, members)
+    slot: Array  # by probe, tile after tile and within a tile in the order of use; as are the next two
+    number: Array  # the probe's place in the whole sweep
+    places: Places
+    start: Array  # by tile
+    tree: Balls
+    notes: Array  # (tiles, capacity): rows not yet applied
+    noted: Array
+
+
+def new_backlog(
+    store: Array, slot: Array, number: Array, places: Places, start: Array, tree: Balls, widest_step: int
+) -> Backlog:
+    tiles = len(start) - 1
+    notes = np.empty((tiles, _NOTES + widest_step), np.int32)
+    return Backlog(store, slot, number, places, start, tree, notes, np.zeros(tiles, np.int64))
+
+
+@helper
+def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows, taper: Taper, chosen: Array) -> None:
+    first, last, count = backlog.start[tile], backlog.start[tile + 1], backlog.noted[tile]
+    while backlog.number[first] < needed:
+        first += 1
+    members, width = backlog.store.shape[1], strip_width(bench.strips)
+    for i in range(padded(last - first, width)):
+        slot, lane = backlog.slot[min(first + i, last - 1)], (i - i % width) * members + i % width
+        for member in range(members):
+            bench.strips[np.uint64(lane + member * width)] = backlog.store[np.uint64(slot), member]
+    for k in range(count):
+        chosen[k] = backlog.notes[tile, k]
+    aim(bench.targets, backlog.places, first, last)
+    run_rows(bench, rows, taper, chosen[:count], None)
+    for i in range(last - first):
+        slot, lane = backlog.slot[first + i], (i - i % width) * members + i % width
+        for member in range(members):
+            backlog.store[np.uint64(slot), member] = bench.strips[np.uint64(lane + member * width)]
+    backlog.noted[tile] = 0
+
+
+@kernel
+def catch_up(backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Array) -> None:
+    """Note newly finished rows for the probes numbered `needed` or later, and update the `due` tiles."""
+    bench, chosen = new_bench(rows, PROBE_TILE), np.empty(backlog.notes.shape[1], np.int64)
+    near, count, searched = np.empty(len(backlog.noted) + 1, np.int64), 0, -1
+    for row in range(first_row, last_row):
+        if rows.step[row] < 0:
+            continue
+        point, reach = rows.places.point[row], taper.reach[rows.places.kind[row]]
+        if searched < 0 or point != rows.places.point[searched] or reach != taper.reach[rows.places.kind[searched]]:
+            count, searched = touching(backlog.tree, rows.places.xyz, point, reach, near), row
+        for tile in near[:count]:
+            if backlog.number[backlog.start[tile + 1] - 1] < needed:
+                continue
+            noted = backlog.noted[tile]
+            if noted >= _NOTES and rows.step[backlog.notes[tile, noted - 1]] != rows.step[row]:
+                _work_off(backlog, tile, needed, bench, rows, taper, chosen)
+            backlog.notes[tile, backlog.noted[tile]] = row
+            backlog.noted[tile] += 1
+    for tile in due:
+        if backlog.noted[tile]:
+            _work_off(backlog, tile, needed, bench, rows, taper, chosen)

@@ -1,0 +1,65 @@
+"""Moments, inflation, relaxation and bounds, on `values` of shape (members, elements)."""
+
+import math
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import kernel
+
+
+@kernel
+def moments(values: Array) -> tuple[Array, Array]:
+    """Mean and standard deviation (divisor N - 1) in float64, summed in member order whatever the shape."""
+    members, count = values.shape
+    mean, spread = np.zeros(count), np.zeros(count)
+    for first in range(0, count, 512):
+        last = min(first + 512, count)
+        origin, centre, squares = values[0, first:last], mean[first:last], spread[first:last]
+        for member in range(members):
+            row = values[member, first:last]
+            for i in range(len(row)):
+                centre[i] += np.float64(row[i]) - origin[i]
+        for i in range(len(centre)):
+            centre[i] = origin[i] + centre[i] / members
+        for member in range(members):
+            row = values[member, first:last]
+            for i in range(len(row)):
+                squares[i] += (row[i] - centre[i]) ** 2
+        for i in range(len(squares)):
+            squares[i] = math.sqrt(squares[i] / (members - 1))
+    return mean, spread
+
+
+@kernel
+def _stretch(values: Array, mean: Array, factor: Array) -> None:
+    for member in range(len(values)):
+        row = values[member]
+        for i in range(len(row)):
+            change = (factor[i] - 1) * (row[i] - mean[i])
+            row[i] += 0.0 if math.isnan(change) else change
+
+
+def inflate(values: Array, factor: Array | float, mean: Array | None = None) -> None:
+    """Multiply deviations (Hamill, equation 36). An element that some member lacks is left alone."""
+    _stretch(values, moments(values)[0] if mean is None else mean, np.full(values.shape[1], factor, float))
+
+
+def relax_to_spread(values: Array, prior: Array, fraction: float) -> None:
+    """RTPS: move the spread this fraction of the way back to the prior's."""
+    mean, spread = moments(values)
+    lost = np.divide(moments(prior)[1] - spread, spread, out=np.zeros_like(spread), where=spread > 0)
+    inflate(values, 1 + fraction * lost, mean)
+
+
+def relax_to_perturbations(values: Array, prior: Array, fraction: float) -> None:
+    """RTPP: move each deviation this fraction of the way back to the prior's."""
+    values += np.nan_to_num(fraction * ((prior - moments(prior)[0]) - (values - moments(values)[0])))
+
+
+def clip(values: Array, lowest: Array, highest: Array) -> Array:
+    """Keep values within each element's bounds; return how many members were moved at each."""
+    movable = ~np.isnan(values).any(0)
+    moved = ((values < lowest) | (values > highest)) & movable
+    np.copyto(values, np.clip(values, lowest, highest), where=moved, casting="same_kind")
+    return moved.sum(0)

@@ -1,0 +1,77 @@
+"""The exact and the extended Kalman filter, for systems small enough to hold a covariance (Hamill, section 3)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parenkf.arrays import Array
+from parenkf.errors import InputError
+
+Map = ArrayLike | Callable[[Array], ArrayLike]
+LARGEST_STATE = 20_000  # the covariance then takes 3 GiB
+
+
+def _linearize(mapping: Map, x: Array, jacobian: Callable[[Array], ArrayLike] | None) -> tuple[Array, Array]:
+    """The value and the Jacobian at x of a matrix or a function; by central differences if need be."""
+    if not callable(mapping):
+        matrix = np.atleast_2d(np.asarray(mapping, float))
+        return matrix @ x, matrix
+
+    def value(point: Array) -> Array:
+        return np.atleast_1d(np.asarray(mapping(point.copy()), float))
+
+    if jacobian is not None:
+        return value(x), np.atleast_2d(np.asarray(jacobian(x), float))
+    steps = np.diag(6e-6 * np.maximum(np.abs(x), 1))
+    return value(x), np.column_stack([(value(x + step) - value(x - step)) / (2 * step.sum()) for step in steps])
+
+
+def _as_covariance(given: ArrayLike, size: int) -> Array:
+    """A matrix, from a matrix, its diagonal, or one variance."""
+    matrix = np.asarray(given, float)
+    if matrix.shape not in ((), (size,), (size, size)):
+        raise InputError(f"a covariance of shape {matrix.shape} does not fit {size} values")
+    return matrix if matrix.ndim == 2 else np.eye(size) * matrix
+
+
+@dataclass(frozen=True, init=False)
+class KalmanFilter:
+    """A Gaussian estimate. Give matrices for the Kalman filter, and functions for the extended one.
+
+    >>> KalmanFilter([0.0], 1.0).analyze([1.0], [[1.0]], 0.5).covariance.round(4)
+    array([[0.3333]])
+    """
+
+    mean: Array
+    covariance: Array
+
+    def __init__(self, mean: ArrayLike, covariance: ArrayLike) -> None:
+        mean = np.atleast_1d(np.asarray(mean, float))
+        if len(mean) > LARGEST_STATE:
+            raise InputError(f"the Kalman filter takes at most {LARGEST_STATE:,} state values; use an ensemble")
+        object.__setattr__(self, "mean", mean)
+        object.__setattr__(self, "covariance", _as_covariance(covariance, len(mean)))
+
+    def forecast(
+        self, model: Map, error_covariance: ArrayLike = 0.0, *, jacobian: Callable[[Array], ArrayLike] | None = None
+    ) -> "KalmanFilter":
+        """Equations 15 and 17."""
+        mean, m = _linearize(model, self.mean, jacobian)
+        return KalmanFilter(mean, m @ self.covariance @ m.T + _as_covariance(error_covariance, len(mean)))
+
+    def analyze(
+        self,
+        values: ArrayLike,
+        operator: Map,
+        error_covariance: ArrayLike,
+        *,
+        jacobian: Callable[[Array], ArrayLike] | None = None,
+    ) -> "KalmanFilter":
+        """Equations 19, 20 and 11."""
+        expected, h = _linearize(operator, self.mean, jacobian)
+        cross = h @ self.covariance
+        gain = np.linalg.solve(cross @ h.T + _as_covariance(error_covariance, len(expected)), cross).T
+        covariance = self.covariance - gain @ cross
+        return KalmanFilter(self.mean + gain @ (np.asarray(values, float) - expected), (covariance + covariance.T) / 2)

@@ -1,0 +1,69 @@
+"""Local analysis: a batch method, solved anew at each place from the observations near it (Evensen, 4.4)."""
+
+import math
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import helper, kernel
+from parenkf.filters.batch import Method, Scaled
+from parenkf.filters.serial import weights_between
+from parenkf.geometry.places import Places, Tiles
+from parenkf.geometry.sites import Sites, reaching
+from parenkf.geometry.taper import Taper
+
+
+@helper
+def end_of_spot(places: Places, taper: Taper, first: int, last: int) -> int:
+    """Where the run of elements ends that every observation weighs as it does element `first`."""
+    for i in range(first + 1, last):
+        level, other = places.level[first], places.level[i]
+        same_level = level == other or (math.isnan(level) and math.isnan(other)) or taper.vertical_cutoff == math.inf
+        same_kind = places.kind[i] == places.kind[first] or not taper.selective
+        if places.point[i] != places.point[first] or not same_level or not same_kind:
+            return i
+    return last
+
+
+@kernel
+def _survey(places: Places, tiles: Tiles, tile: int, sources: Places, sites: Sites, taper: Taper) -> tuple[Array, Array]:
+    """The observations that may reach a tile, and where each of its spots starts."""
+    first, last = tiles.start[tile], tiles.start[tile + 1]
+    spare, found = np.empty(len(sites.start), np.int64), np.empty(len(sources.point) + 1, np.int64)
+    count = reaching(sites, sources, taper, tiles.ball, tile, places.level[first:last], spare, found)
+    starts, spots = np.full(last - first + 1, first), 0
+    while starts[spots] < last:
+        starts[spots + 1] = end_of_spot(places, taper, starts[spots], last)
+        spots += 1
+    return found[:count], starts[: spots + 1]
+
+
+def update_locally(
+    values: Array,
+    places: Places,
+    tiles: Tiles,
+    seen: Scaled,
+    active: Array,
+    sources: Places,
+    sites: Sites,
+    taper: Taper,
+    changed: Array,
+    method: Method,
+) -> int:
+    """Update `values` (members, elements) in place, and set `changed`. Returns the pairs computed."""
+    pairs = 0
+    for tile in range(len(tiles.ball)):
+        near, starts = _survey(places, tiles, tile, sources, sites, taper)
+        near = near[active[near]]
+        weights = weights_between(taper, sources.take(near), places.take(starts[:-1]))
+        for first, last, weight in zip(starts[:-1], starts[1:], weights.T, strict=True):
+            if not (reach := weight > 0).any():
+                continue
+            left, right = method(seen.tapered(near[reach], weight[reach]))
+            x = np.array(values[:, first:last], float)
+            deviations = x - x.mean(0)
+            updated = x + right.T @ (left @ deviations if len(left) else deviations)
+            changed[first:last] = whole = ~np.isnan(deviations[0])
+            values[:, first:last] = np.where(whole, updated, x)
+            pairs += int(reach.sum() * (last - first))
+    return pairs

@@ -1,0 +1,105 @@
+"""The serial filters in observation space: one block of consecutive observations, in order.
+
+A *probe* is a row of members that the sweep keeps up to date until an observation needs it: the
+observation's own H·x, or with recomputed priors each grid point of its stencil. Probes and
+observed values are both measured from the prior mean.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import helper, kernel
+from parenkf.compiled.simd import add_scaled, at, dot
+from parenkf.geometry.places import Places
+from parenkf.geometry.taper import Taper, Targets, aim, new_targets, same_weights, weigh
+
+
+class Block(NamedTuple):
+    probes: Array  # (probes, members); rows beyond `probe_places` are carried along with weight 1
+    probe_places: Places
+    probe_start: Array  # by observation
+    probe_weight: Array
+    places: Places  # by observation, as are the rest
+    value: Array
+    variance: Array
+    active: Array
+
+
+class Finished(NamedTuple):
+    """A block's rows, as `blocked.Rows` stores them."""
+
+    y: Array
+    z: Array
+    shift: Array
+    scale: Array
+
+
+@helper
+def _pass_on(block: Block, targets: Targets, later: int, y: Array, w: Array, before: Array) -> None:
+    """x += ρ (x·y) w for the probes from `later`, with x·y taken on `before`."""
+    members = len(y)
+    for probe in range(later, len(block.probes)):
+        weight = targets.weight[probe] if probe < targets.size[0] else 1.0
+        if weight > 0:
+            gain = weight * dot(at(before, probe * members), at(y, 0), members)
+            add_scaled(at(block.probes, probe * members), gain, at(w, 0), members)
+
+
+@kernel
+def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
+    """The EnSRF (Hamill, equations 38 to 40); or, given `perturbations` of the values, the EnKF (Burgers, 13)."""
+    count, members = len(block.value), block.probes.shape[1]
+    y, shift, scale, w = np.zeros((count, members)), np.zeros(count), np.zeros(count), np.empty(members)
+    z = np.zeros((count, members)) if len(perturbations) else y
+    targets, weighed = new_targets(len(block.probe_places.point)), -1
+    aim(targets, block.probe_places, 0, len(block.probe_places.point))
+    for j in range(count):
+        if not block.active[j]:
+            continue
+        for probe in range(block.probe_start[j], block.probe_start[j + 1]):
+            add_scaled(at(y, j * members), block.probe_weight[probe], at(block.probes, probe * members), members)
+        mean = 0.0
+        for i in range(members):
+            mean += y[j, i] / members
+        for i in range(members):
+            y[j, i] -= mean
+        total = dot(at(y, j * members), at(y, j * members), members) / (members - 1) + block.variance[j]
+        shift[j], scale[j] = (block.value[j] - mean) / (total * (members - 1)), -1 / (total * (members - 1))
+        if len(perturbations):
+            for i in range(members):
+                z[j, i] = y[j, i] - perturbations[j, i]
+        else:
+            scale[j] /= 1 + math.sqrt(block.variance[j] / total)
+        for i in range(members):
+            w[i] = shift[j] + scale[j] * z[j, i]
+        if weighed < 0 or not same_weights(taper, block.places, j, weighed):
+            weigh(targets, taper, block.places, j)
+            weighed = j
+        _pass_on(block, targets, block.probe_start[j + 1], y[j], w, block.probes)
+    return Finished(y, z, shift, scale)
+
+
+@kernel
+def pass_on_step(block: Block, taper: Taper, sources: Array, y: Array, w: Array) -> None:
+    """Apply rows that act at once, each from the place of one of `sources`, to the block's later probes."""
+    targets, before = new_targets(len(block.probe_places.point)), block.probes.copy()
+    aim(targets, block.probe_places, 0, len(block.probe_places.point))
+    for row in range(len(sources)):
+        weigh(targets, taper, block.places, sources[row])
+        _pass_on(block, targets, block.probe_start[sources[-1] + 1], y[row], w[row], before)
+
+
+@kernel
+def weights_between(taper: Taper, sources: Places, places: Places) -> Array:
+    """The taper as a matrix (sources, places)."""
+    count = len(places.point)
+    targets, weights = new_targets(count), np.empty((len(sources.point), count))
+    aim(targets, places, 0, count)
+    for source in range(len(weights)):
+        weigh(targets, taper, sources, source)
+        for i in range(count):
+            weights[source, i] = targets.weight[i]
+    return weights

@@ -1,0 +1,61 @@
+"""Moving a few state elements between the ensemble and the layout that kernels work in.
+
+A strip is three vectors of elements by all members, contiguous: with 100 members it fits the first
+cache. It holds deviations from the prior mean, so float32 spends its digits on what matters.
+"""
+
+import math
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import helper, inlined
+from parenkf.compiled.matmul import STRIP_VECTORS
+from parenkf.compiled.simd import at, lanes, load, splat, store
+
+
+@inlined
+def strip_width(like: Array) -> int:
+    return STRIP_VECTORS * lanes(like)
+
+
+@helper
+def fill_strips(values: Array, first: int, count: int, strips: Array, mean: Array) -> None:
+    """Copy `count` elements of `values` (members, elements) from `first`, less their `mean`, which is set."""
+    members, width = len(values), strip_width(strips)
+    for start in range(0, count, width):
+        strip, used = at(strips, start * members), min(width, count - start)
+        for member in range(members):
+            row = at(values, member * values.shape[1] + first + start)
+            if used == width:
+                for i in range(0, width, lanes(strips)):
+                    store(strip, member * width + i, load(row, i))
+            else:
+                for i in range(width):
+                    strip[member * width + i] = row[i] if i < used else 0.0
+        for i in range(0, width, lanes(strips)):
+            origin, sums = load(strip, i), splat(strips, 0.0)
+            for member in range(members):
+                sums += load(strip, member * width + i) - origin
+            centre = origin + sums / members
+            store(mean, start + i, centre)
+            for member in range(members):
+                store(strip, member * width + i, load(strip, member * width + i) - centre)
+
+
+@helper
+def empty_strips(strips: Array, mean: Array, changed: Array, values: Array, first: int, count: int) -> None:
+    """Undo `fill_strips` where `changed[first + i]`. An element that some member lacks stays as it was."""
+    members, width = len(values), strip_width(strips)
+    for start in range(0, count, width):
+        strip, used, moved = at(strips, start * members), min(width, count - start), 0
+        for i in range(start, start + used):
+            changed[first + i] &= not math.isnan(mean[i])
+            moved += changed[first + i]
+        for member in range(members if moved else 0):
+            row = at(values, member * values.shape[1] + first + start)
+            if moved == width:
+                for i in range(0, width, lanes(strips)):
+                    store(row, i, load(strip, member * width + i) + load(mean, start + i))
+            else:
+                for i in range(used):
+                    if changed[first + start + i]:
+                        row[i] = strip[member * width + i] + mean[start + i]

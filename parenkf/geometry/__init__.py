@@ -1,0 +1,1 @@
+"""Distances, tapers, neighbour search, grids and their interpolation weights."""

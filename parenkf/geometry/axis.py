@@ -1,0 +1,52 @@
+"""Finding positions along one monotonic coordinate, which may wrap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.arrays import Array
+
+EDGE = 1e-6  # a position typed with seven digits still lies on the first or last point
+
+
+class Bracket(NamedTuple):
+    """value = (1 - fraction) f[low] + fraction f[high]; the fraction is NaN outside."""
+
+    low: Array
+    high: Array
+    fraction: Array
+
+
+def resolution(coordinates: Array) -> float:
+    """The distance within which a position is taken to be a stored coordinate itself."""
+    digits = 1.2e-7 if coordinates.dtype == np.float32 else 1e-14
+    return digits * float(np.nanmax(np.abs(coordinates), initial=0))
+
+
+def is_monotonic(values: Array) -> bool:
+    steps = np.diff(np.asarray(values, float))
+    return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+class Axis:
+    def __init__(self, coordinates: Array, period: float = 0.0, closed: bool = False) -> None:
+        """With a `period` positions are first brought into range; if `closed`, the last point adjoins the first."""
+        self.snap, self.period = resolution(coordinates), period
+        self.index = np.argsort(coordinates, kind="stable").astype(np.int32)
+        self.values = np.asarray(coordinates, float)[self.index]
+        if closed and self.values[-1] - self.values[0] < period:
+            self.values, self.index = np.append(self.values, self.values[0] + period), np.append(self.index, self.index[0])
+        ends = np.abs(self.values[[0, -1]])
+        self.edge = np.maximum(EDGE * np.minimum(ends, np.ptp(self.values) or np.inf), self.snap)
+
+    def bracket(self, positions: Array) -> Bracket:
+        values = self.values
+        if self.period:
+            positions = positions - self.period * np.floor((positions - values[0] + self.edge[0]) / self.period)
+        inside = (positions >= values[0] - self.edge[0]) & (positions <= values[-1] + self.edge[1])
+        low = np.clip(np.searchsorted(values, positions, side="right") - 1, 0, max(len(values) - 2, 0))
+        high = np.minimum(low + 1, len(values) - 1)
+        past, short = positions - values[low], values[high] - positions
+        with np.errstate(invalid="ignore", divide="ignore"):
+            fraction = np.where(past <= self.snap, 0.0, np.where(short <= self.snap, 1.0, past / (past + short)))
+        return Bracket(self.index[low], self.index[high], np.where(inside, fraction, np.nan))

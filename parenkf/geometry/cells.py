@@ -1,0 +1,147 @@
+"""Interpolation inside triangles and quadrilaterals, for curvilinear and unstructured grids."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.geometry.axis import resolution
+from parenkf.geometry.grid import Stencil, nowhere
+from parenkf.geometry.space import Space
+
+_CHUNK = 1 << 16
+_CANDIDATES = (1, 4, 16, 64)  # nearest cells tried, round by round
+_POLAR = 80.0
+_INSIDE = 1e-9
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def _barycentric(corners: Array) -> Array:
+    """Weights at the origin of triangles (n, 3, 2)."""
+    areas = _cross(np.roll(corners, -1, 1), np.roll(corners, -2, 1))
+    return areas / areas.sum(1, keepdims=True)
+
+
+def _bilinear(corners: Array) -> Array:
+    """Weights at the origin of quadrilaterals (n, 4, 2), whose corners go round."""
+    a, b, c, d = np.moveaxis(corners, 1, 0)
+    across, up, twist = b - a, d - a, a - b + c - d
+    # a + s across + t up + s t twist = 0; crossing with (across + t twist) leaves a quadratic in t.
+    k2, k1, k0 = _cross(up, twist), _cross(a, twist) + _cross(up, across), _cross(a, across)
+    q = -(k1 + np.copysign(np.sqrt(k1 * k1 - 4 * k2 * k0), k1)) / 2
+    t = np.where(np.abs(k0 / q - 0.5) <= 0.5 + _INSIDE, k0 / q, q / k2)
+    side = across + t[:, None] * twist
+    s = -((a + t[:, None] * up) * side).sum(1) / (side * side).sum(1)
+    return np.stack([(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t], axis=1)
+
+
+class CellGrid:
+    """Scattered columns, and the cells between them that a subclass defines."""
+
+    def __init__(self, space: Space, x: Array, y: Array) -> None:
+        self.space, self.size = space, x.size
+        self.x, self.y = x.astype(float).ravel(), y.astype(float).ravel()
+        self._snap = space.length(1.0) if not space.spherical else np.pi / 180
+        self._snap *= max(resolution(x), resolution(y))
+
+    def make_cells(self) -> Array:
+        """(cells, 3 or 4) column numbers."""
+        raise NotImplementedError
+
+    def coordinates(self) -> tuple[Array, Array]:
+        return self.x, self.y
+
+    def areas(self) -> Array:
+        return np.ones(self.size)
+
+    @functools.cached_property
+    def xyz(self) -> Array:
+        return self.space.embed(self.x, self.y)
+
+    def wrapped(self, offset: Array) -> Array:
+        """Differences of embedded positions, by the short way round."""
+        period = self.space.periods
+        return offset - period * np.rint(offset / np.where(period > 0, period, np.inf))
+
+    def edge_lengths(self, cells: Array) -> Array:
+        return np.linalg.norm(self.wrapped(self.xyz[cells] - self.xyz[np.roll(cells, 1, 1)]), axis=-1)
+
+    def search_tree(self, xyz: Array) -> Any:
+        from scipy.spatial import KDTree
+
+        period = self.space.periods
+        if not period.any():
+            return KDTree(xyz, balanced_tree=False)
+        cycle = np.where(period > 0, period, 1)
+        return KDTree(np.where(period > 0, xyz % cycle % cycle, xyz), boxsize=period)
+
+    @functools.cached_property
+    def _cells(self) -> tuple[Array, Any, float]:
+        cells = self.make_cells()
+        first = self.xyz[cells[:, 0]]
+        centres = first + self.wrapped(self.xyz[cells] - first[:, None]).mean(1)
+        return cells, self.search_tree(centres), 2 * float(self.edge_lengths(cells).max(initial=0))
+
+    @functools.cached_property
+    def _points(self) -> tuple[Array, Any]:
+        placed = np.flatnonzero(np.isfinite(self.xyz).all(1))
+        return placed, self.search_tree(self.xyz[placed])
+
+    def _chart(self, cells: Array, x: Array, y: Array, tangent: bool) -> Array:
+        """The corners (n, k, 2) as seen from each position: in degrees where those are sound, as on a regular grid."""
+        offset = np.stack([self.x[cells] - x[:, None], self.y[cells] - y[:, None], np.zeros(cells.shape)], axis=-1)
+        if not self.space.spherical:
+            return self.wrapped(offset)[..., :2]
+        offset[..., 0] = (offset[..., 0] + 180) % 360 - 180
+        polar = tangent | (np.abs(self.y[cells]).max(1) > _POLAR) | (np.abs(offset[..., 0]).max(1) > 60)
+        east, north, up = (self.space.embed(*a) for a in ((x + 90, 0 * y), (x, y + 90), (x, y)))
+        seen = self.xyz[cells[polar]] @ np.stack([east, north, up], axis=-1)[polar]
+        offset[polar] = seen / np.where(seen[..., 2:] > 0, seen[..., 2:], np.nan)
+        return offset[..., :2]
+
+    def _locate_chunk(self, x: Array, y: Array, usable: Array, found: Stencil) -> None:
+        cells, tree, widest = self._cells
+        xyz = self.space.embed(x, y)
+        corners = cells.shape[1]
+        waiting, tried = np.flatnonzero(np.isfinite(xyz).all(1)), 0
+        for count in _CANDIDATES if len(cells) else ():
+            nearest = tree.query(xyz[waiting], range(tried + 1, count + 1), distance_upper_bound=widest)[1]
+            # The tangent chart closes the slivers between cells that were charted differently.
+            for tangent in (False, True)[: 1 + (self.space.spherical and count > 1)]:
+                for k in range(count - tried):
+                    some = np.flatnonzero(np.isnan(found.weight[waiting, 0]) & (nearest[:, k] < len(cells)))
+                    who, cell = waiting[some], cells[nearest[some, k]]
+                    with np.errstate(all="ignore"):
+                        weight = (_bilinear if corners == 4 else _barycentric)(self._chart(cell, x[who], y[who], tangent))
+                    inside = (weight > -_INSIDE).all(1)
+                    weight = np.where(weight[inside] > _INSIDE, weight[inside], 0)
+                    found.column[who[inside], :corners], found.weight[who[inside]] = cell[inside], 0
+                    found.weight[who[inside], :corners] = weight / weight.sum(1, keepdims=True)
+            waiting = waiting[np.isnan(found.weight[waiting, 0]) & (nearest[:, -1] < len(cells))]
+            tried = count if count > 1 else 0
+        self._settle_on_points(xyz, usable, found)
+
+    def _settle_on_points(self, xyz: Array, usable: Array, found: Stencil) -> None:
+        """A position on a grid point takes that point alone; a masked halo point gives way to its twin."""
+        placed, tree = self._points
+        known = np.flatnonzero(np.isfinite(xyz).all(1))
+        point = tree.query(xyz[known], distance_upper_bound=self._snap)[1]
+        on = point < len(placed)
+        found.column[known[on]], found.weight[known[on]] = placed[point[on], None], (1, 0, 0, 0)
+        masked = ~usable[found.column] & (found.weight > 0)
+        columns, inverse = np.unique(found.column[masked], return_inverse=True)
+        for twin in tree.query(self.xyz[columns], 3, distance_upper_bound=4 * self._snap)[1].T:
+            twin = np.append(placed, -1)[twin]
+            columns = np.where((twin >= 0) & usable[twin], twin, columns)
+        found.column[masked] = columns[inverse]
+
+    def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
+        found = nowhere(len(x))
+        for first in range(0, len(x), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            self._locate_chunk(x[part], y[part], usable, Stencil(found.column[part], found.weight[part]))
+        return found

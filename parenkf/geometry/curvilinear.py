@@ -1,0 +1,57 @@
+"""Grids with two-dimensional coordinates: projections, rotated poles, tripolar oceans."""
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.geometry.cells import CellGrid
+from parenkf.geometry.space import SPHERE, Space, degrees_of
+
+
+def _between(first: Array, second: Array) -> Array:
+    """The quadrilaterals that join two lines of columns, along the last axis."""
+    return np.stack([first[..., :-1], first[..., 1:], second[..., 1:], second[..., :-1]], axis=-1).reshape(-1, 4)
+
+
+class Curvilinear(CellGrid):
+    def __init__(self, space: Space, x: Array, y: Array) -> None:
+        super().__init__(space, x, y)
+        self.shape = x.shape
+
+    def describe(self) -> str:
+        return f"curvilinear {self.shape[1]} x {self.shape[0]}"
+
+    def _distance(self, a: Array, b: Array) -> Array:
+        return np.linalg.norm(self.wrapped(self.xyz[a] - self.xyz[b]), axis=-1)
+
+    def _joins(self, edge: Array, inner: Array, other: Array) -> bool:
+        """Whether `other` lies about one cell beyond an `edge` of the grid."""
+        gap, step = self._distance(edge, other), self._distance(edge, inner)
+        return bool(np.mean((gap < 1.8 * step) & (gap > 0.2 * step)) > 0.6)
+
+    def _seams(self, index: Array) -> list[Array]:
+        """Cells across a periodic seam or a tripolar fold that the file gives no halo for."""
+        seams = []
+        for rows in (index, index.T) if min(index.shape) > 3 else ():
+            if self._joins(rows[-1], rows[-2], rows[0]):
+                seams.append(_between(rows[-1], rows[0]))
+            for edge, inner in ((rows[-1], rows[-2]), (rows[0], rows[1])):
+                mirrors = [np.roll(edge[::-1], shift) for shift in range(-2, 3)]
+                mirror = min(mirrors, key=lambda mirror: np.nansum(self._distance(edge, mirror)))  # noqa: B023
+                if len(edge) > 15 and self._joins(edge, inner, mirror):
+                    seams.append(_between(edge, mirror))
+        return seams
+
+    def make_cells(self) -> Array:
+        index = np.arange(self.size, dtype=np.int32).reshape(self.shape)
+        cells = np.concatenate([_between(index[:-1], index[1:]), *self._seams(index)])
+        edges = self.edge_lengths(cells)
+        sound = np.isfinite(edges).all(1) & ((edges > 0).sum(1) >= 3)
+        cells, longest = cells[sound], edges[sound].max(1)
+        # Ocean models write a dummy position for blocks of land, which gives cells that span the globe.
+        return cells[longest <= 8 * np.percentile(longest, 90)] if len(cells) else cells
+
+
+def unrotate(lon: Array, lat: Array, pole_lon: float, pole_lat: float) -> tuple[Array, Array]:
+    """True longitude and latitude of positions on a CF rotated-pole grid."""
+    origin, pole = SPHERE.embed(np.array([pole_lon + 180, pole_lon]), np.array([90 - pole_lat, pole_lat]))
+    return degrees_of(SPHERE.embed(lon, lat) @ np.stack([origin, np.cross(pole, origin), pole]))

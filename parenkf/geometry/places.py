@@ -1,0 +1,61 @@
+"""Where state elements and observations lie, alone and in compact groups."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import kernel
+from parenkf.geometry.tree import separation2
+
+
+class Places(NamedTuple):
+    """Positions for localization. NaN in `xyz` or `level` means no distance in that direction."""
+
+    xyz: Array  # (points, 3), from Space.embed
+    point: Array  # (n,) int32, the row of xyz
+    level: Array  # (n,)
+    kind: Array  # (n,) int32: the type of an observation that acts, the variable of what it acts on
+
+    def take(self, index: Array | slice) -> "Places":
+        return Places(self.xyz, self.point[index], self.level[index], self.kind[index])
+
+
+class Tiles(NamedTuple):
+    """Runs of neighbouring places, each with a ball (x, y, z, radius) around it."""
+
+    start: Array
+    ball: Array
+
+    def part(self, first: int, last: int) -> "Tiles":
+        """Some consecutive tiles, with their places counted from the first one's."""
+        return Tiles(self.start[first : last + 1] - self.start[first], self.ball[first:last])
+
+
+@kernel
+def _enclose(xyz: Array, point: Array, start: Array, period: Array) -> Array:
+    ball = np.zeros((len(start) - 1, 4))
+    for tile in range(len(ball)):
+        for axis in range(3):
+            least, most = math.inf, -math.inf
+            for i in range(start[tile], start[tile + 1]):
+                value = xyz[point[i], axis]
+                if math.isnan(value):
+                    value, ball[tile, 3] = 0.0, math.inf
+                least, most = min(least, value), max(most, value)
+            ball[tile, axis] = (least + most) / 2
+        if ball[tile, 3] == 0:
+            for i in range(start[tile], start[tile + 1]):
+                ball[tile, 3] = max(ball[tile, 3], separation2(xyz, point[i], ball, tile, period))
+            ball[tile, 3] = math.sqrt(ball[tile, 3])
+    return ball
+
+
+def tiles_of(xyz: Array, point: Array, start: Array, period: Array) -> Tiles:
+    return Tiles(start, _enclose(xyz, point.astype(np.int32, copy=False), start, period))
+
+
+def even_runs(count: int, length: int) -> Array:
+    """The starts of runs of `length` that cover `count` items, and the end."""
+    return np.append(np.arange(0, count, length), count)

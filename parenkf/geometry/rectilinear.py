@@ -1,0 +1,62 @@
+"""Grids that are the product of two coordinates, and lines: bilinear interpolation."""
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.geometry.axis import Axis, Bracket
+from parenkf.geometry.grid import Stencil
+from parenkf.geometry.space import Space
+
+
+class Rectilinear:
+    """Columns are numbered with x fastest. A line has no y."""
+
+    def __init__(self, space: Space, x: Array, y: Array | None) -> None:
+        self.space, self.is_line = space, y is None
+        self.x, self.y = x, np.zeros(1) if y is None else y
+        self.size = len(self.x) * len(self.y)
+        self._y_axis = Axis(self.y, space.period[1], closed=space.period[1] > 0)
+        self.poles = (False, False)
+        if not space.spherical:
+            self.wraps = space.period[0] > 0
+            self._x_axis = Axis(x, space.period[0], self.wraps)
+            return
+        turns = np.rint((np.unwrap(x.astype(float), period=360) - x) / 360)
+        lon = x + 360 * turns
+        self.wraps = len(x) > 2 and 360 - np.ptp(lon) < 1.5 * np.abs(np.diff(lon)).max()
+        self._x_axis = Axis(lon, 360.0, self.wraps)
+        self._x_axis.snap = Axis(x).snap
+        if self.wraps and len(lat := self._y_axis.values) > 1:
+            self.poles = (90 + lat[0] < 1.5 * (lat[1] - lat[0]), 90 - lat[-1] < 1.5 * (lat[-1] - lat[-2]))
+
+    def coordinates(self) -> tuple[Array, Array]:
+        return np.tile(self.x.astype(float), len(self.y)), np.repeat(self.y.astype(float), len(self.x))
+
+    def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
+        row = self._y_axis.bracket(np.zeros(len(x)) if self.is_line else y)
+        near = self._x_axis.bracket(x)
+        far = Bracket(*(part.copy() for part in near))
+        for end, sign in ((0, -1), (-1, 1)):
+            # Beyond the last row, the next one is the same row on the other side of the pole.
+            last = sign * self._y_axis.values[end]
+            if self.poles[end] and (cap := np.isnan(row.fraction) & (sign * y > last)).any():
+                row.low[cap] = row.high[cap] = self._y_axis.index[end]
+                row.fraction[cap] = (sign * y[cap] - last) / (2 * (90 - last))
+                far.low[cap], far.high[cap], far.fraction[cap] = self._x_axis.bracket(x[cap] + 180)
+        low, high, up = row.low * len(self.x), row.high * len(self.x), row.fraction
+        column = np.stack([low + near.low, low + near.high, high + far.low, high + far.high], axis=1)
+        weight = [(1 - up) * (1 - near.fraction), (1 - up) * near.fraction, up * (1 - far.fraction), up * far.fraction]
+        return Stencil(column, np.stack(weight, axis=1))
+
+    def areas(self) -> Array:
+        if not self.space.spherical or len(self.y) < 2:
+            return np.ones(self.size)
+        lat = self.y.astype(float)
+        return np.repeat(np.cos(np.radians(lat)) * np.abs(np.gradient(lat)), len(self.x))
+
+    def describe(self) -> str:
+        if self.is_line:
+            return f"{'periodic ' * self.wraps}line of {self.size}"
+        kind = "longitude-latitude" if self.space.spherical else "Cartesian"
+        extent = "global" if all(self.poles) else "periodic" if self.wraps or any(self.space.period) else "regional"
+        return f"{extent} {kind} {len(self.x)} x {len(self.y)}"

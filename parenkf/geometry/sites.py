@@ -1,0 +1,73 @@
+"""Finding, in their order, the observations that reach a tile."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import helper
+from parenkf.geometry.places import Places
+from parenkf.geometry.taper import Taper
+from parenkf.geometry.tree import Balls, ball_tree, separation2, touching
+
+
+class Sites(NamedTuple):
+    """Runs of consecutive observations with one position and cutoff, which are searched as one."""
+
+    start: Array
+    tree: Balls
+
+
+def site_balls(sources: Places, taper: Taper) -> tuple[Array, Array]:
+    """Where each site's run starts, and the ball (x, y, z, radius) that it reaches."""
+    reach = taper.reach[sources.kind]
+    new = np.ones(len(reach), bool)
+    new[1:] = (sources.point[1:] != sources.point[:-1]) | (reach[1:] != reach[:-1])
+    first = np.flatnonzero(new)
+    return np.append(first, len(reach)), np.column_stack([sources.xyz[sources.point[first]], reach[first]])
+
+
+def sites_of(sources: Places, taper: Taper) -> Sites:
+    start, balls = site_balls(sources, taper)
+    return Sites(start, ball_tree(balls, taper.period))
+
+
+@helper
+def _sort(values: Array, count: int, spare: Array) -> None:
+    """Merge sort, which compiles in a tenth of the time of Numba's own."""
+    width = 1
+    while width < count:
+        for low in range(0, count, 2 * width):
+            middle, high = min(low + width, count), min(low + 2 * width, count)
+            i, j = low, middle
+            for k in range(low, high):
+                if j >= high or (i < middle and values[i] < values[j]):
+                    spare[k], i = values[i], i + 1
+                else:
+                    spare[k], j = values[j], j + 1
+        for k in range(count):
+            values[k] = spare[k]
+        width *= 2
+
+
+@helper
+def reaching(
+    sites: Sites, sources: Places, taper: Taper, ball: Array, tile: int, levels: Array, spare: Array, found: Array
+) -> int:
+    """Write to `found`, in order, the observations that may reach a tile with these levels; return how many."""
+    lowest, highest = math.inf, -math.inf
+    for level in levels:
+        lowest, highest = (-math.inf, math.inf) if math.isnan(level) else (min(lowest, level), max(highest, level))
+    near = touching(sites.tree, ball, tile, ball[tile, 3], spare)
+    _sort(spare, near, found)
+    count = 0
+    for site in spare[:near]:
+        clear = max(0.0, math.sqrt(separation2(sites.tree.ball, site, ball, tile, taper.period)) - ball[tile, 3])
+        for source in range(sites.start[site], sites.start[site + 1]):
+            level = sources.level[source]
+            dz = lowest - level if level < lowest else level - highest if level > highest else 0.0
+            if (clear / taper.cutoff[sources.kind[source]]) ** 2 + (dz / taper.vertical_cutoff) ** 2 < 1 + 1e-9:
+                found[count] = source
+                count += 1
+    return count

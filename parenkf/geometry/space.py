@@ -1,0 +1,41 @@
+"""The surface that positions lie on: the sphere, or a line or plane that may be periodic."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parenkf.arrays import Array
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@dataclass(frozen=True)
+class Space:
+    spherical: bool
+    period: tuple[float, float] = (0.0, 0.0)  # of x and y on a plane; 0 where it does not wrap
+
+    @property
+    def periods(self) -> Array:
+        """The period of each embedded coordinate."""
+        return np.array([*self.period, 0.0])
+
+    def embed(self, x: Array, y: Array) -> Array:
+        """Positions (n, 3) whose straight-line distance grows with the true one. On the sphere x, y are degrees."""
+        x, y = np.asarray(x, float), np.asarray(y, float)
+        if not self.spherical:
+            return np.stack([x, y, np.zeros_like(x)], axis=-1)
+        lon, lat = np.radians(x), np.radians(y)
+        return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+    def length(self, distance: float) -> float:
+        """A user's distance (km on the sphere) in the units of `embed`."""
+        return distance / EARTH_RADIUS_KM if self.spherical else distance
+
+
+SPHERE = Space(spherical=True)
+
+
+def degrees_of(xyz: Array) -> tuple[Array, Array]:
+    """Longitude and latitude of vectors (..., 3)."""
+    x, y, z = np.moveaxis(xyz, -1, 0)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))

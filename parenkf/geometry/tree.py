@@ -1,0 +1,168 @@
+"""Spatial order by repeated bisection, and a tree of balls that kernels can search."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import helper, inlined, kernel
+
+_LEAF = 4
+_SLACK = 1e-9  # round-off in a branch must never hide a ball that passes its own test
+
+
+class Balls(NamedTuple):
+    """A search tree. Rows of `ball` and `node` are (x, y, z, radius); node k has children 2k and 2k + 1."""
+
+    ball: Array
+    order: Array
+    node: Array
+    span: Array  # the part of `order` below each node
+    period: Array
+
+
+@inlined
+def gap(a: float, b: float, period: float) -> float:
+    difference = a - b
+    return difference - period * np.rint(difference / period) if period > 0 else difference
+
+
+@inlined
+def separation2(a: Array, i: int, b: Array, j: int, period: Array) -> float:
+    """The squared straight-line distance between a[i] and b[j]."""
+    return gap(a[i, 0], b[j, 0], period[0]) ** 2 + gap(a[i, 1], b[j, 1], period[1]) ** 2 + (a[i, 2] - b[j, 2]) ** 2
+
+
+@helper
+def _select(order: Array, xyz: Array, axis: int, low: int, high: int, split: int) -> None:
+    """Hoare's selection: afterwards nothing before `split` lies further along the axis than anything after."""
+    while low < high:
+        pivot, i, j = xyz[order[(low + high) // 2], axis], low, high
+        while i <= j:
+            while xyz[order[i], axis] < pivot:
+                i += 1
+            while xyz[order[j], axis] > pivot:
+                j -= 1
+            if i <= j:
+                order[i], order[j] = order[j], order[i]
+                i, j = i + 1, j - 1
+        if j < split:
+            low = i
+        if split < i:
+            high = j
+
+
+@kernel
+def _bisect(xyz: Array, leaf: int, order: Array, span: Array, middle: Array) -> None:
+    for node in range(1, len(span)):
+        low, high = span[node, 0], span[node, 1]
+        if high == low:
+            continue
+        widest, width = 0, -1.0
+        for axis in range(3):
+            least, most = math.inf, -math.inf
+            for i in range(low, high):
+                least, most = min(least, xyz[order[i], axis]), max(most, xyz[order[i], axis])
+            middle[node, axis] = (least + most) / 2
+            if most - least > width:
+                widest, width = axis, most - least
+        if high - low > leaf:
+            split = low + ((high - low + leaf - 1) // leaf + 1) // 2 * leaf
+            if width > 0:
+                _select(order, xyz, widest, low, high - 1, split)
+            span[2 * node, 0], span[2 * node, 1] = low, split
+            span[2 * node + 1, 0], span[2 * node + 1, 1] = split, high
+
+
+def _halve(xyz: Array, leaf: int) -> tuple[Array, Array, Array]:
+    nodes = 2 << max(-(-len(xyz) // leaf) - 1, 0).bit_length()
+    order, span, middle = np.arange(len(xyz)), np.zeros((nodes, 2), np.int64), np.zeros((nodes, 4))
+    span[1, 1] = len(xyz)
+    _bisect(np.ascontiguousarray(xyz, float), leaf, order, span, middle)
+    return order, span, middle
+
+
+def spatial_order(xyz: Array, leaf: int) -> Array:
+    """An order of finite points (n, 3) along a space-filling curve, in which each run of `leaf` is compact."""
+    return _halve(xyz, leaf)[0]
+
+
+@kernel
+def _measure(tree: Balls) -> None:
+    for node in range(1, len(tree.node)):
+        for i in range(tree.span[node, 0], tree.span[node, 1]):
+            ball = tree.order[i]
+            reach = math.sqrt(separation2(tree.node, node, tree.ball, ball, tree.period)) + tree.ball[ball, 3]
+            tree.node[node, 3] = max(tree.node[node, 3], reach * (1 + _SLACK) + _SLACK)
+
+
+def ball_tree(balls: Array, period: Array) -> Balls:
+    order, span, node = _halve(balls, _LEAF)
+    tree = Balls(np.ascontiguousarray(balls), order, node, span, period)
+    _measure(tree)
+    return tree
+
+
+@inlined
+def _skip(node: int) -> int:
+    """The next node of a depth-first walk that leaves out this one's children; 1 at the end."""
+    node += 1
+    while node % 2 == 0:
+        node //= 2
+    return node
+
+
+@helper
+def touching(tree: Balls, points: Array, point: int, radius: float, found: Array) -> int:
+    """Write to `found`, until it is full, the balls that come within `radius` of a point; return how many."""
+    count, node = 0, 1
+    while True:
+        low, high = tree.span[node, 0], tree.span[node, 1]
+        if separation2(tree.node, node, points, point, tree.period) <= (radius + tree.node[node, 3]) ** 2:
+            if high - low > _LEAF:
+                node *= 2
+                continue
+            for i in range(low, high):
+                ball = tree.order[i]
+                if separation2(tree.ball, ball, points, point, tree.period) <= (radius + tree.ball[ball, 3]) ** 2:
+                    found[count] = ball
+                    count += 1
+                    if count == len(found):
+                        return count
+        node = _skip(node)
+        if node == 1:
+            return count
+
+
+@kernel
+def weight_touching(tree: Balls, weight: Array, balls: Array, most: int) -> Array:
+    """For each of `balls`, the summed weight of the first `most` balls of the tree that touch it."""
+    sums, found = np.zeros(len(balls)), np.empty(max(most, 1), np.int64)
+    for i in range(len(balls)):
+        for k in range(touching(tree, balls, i, balls[i, 3] * (1 + _SLACK), found)):
+            sums[i] += weight[found[k]]
+    return sums
+
+
+@kernel
+def nearest(tree: Balls, points: Array) -> Array:
+    """The ball whose centre is nearest to each point. Neighbouring points in a row make it quick."""
+    closest, best = np.empty(len(points), np.int64), 0
+    for point in range(len(points)):
+        distance, node = math.sqrt(separation2(tree.ball, best, points, point, tree.period)), 1
+        while distance > 0:
+            low, high = tree.span[node, 0], tree.span[node, 1]
+            if separation2(tree.node, node, points, point, tree.period) < (distance + tree.node[node, 3]) ** 2:
+                if high - low > _LEAF:
+                    node *= 2
+                    continue
+                for i in range(low, high):
+                    candidate = math.sqrt(separation2(tree.ball, tree.order[i], points, point, tree.period))
+                    if candidate < distance:
+                        best, distance = tree.order[i], candidate
+            node = _skip(node)
+            if node == 1:
+                break
+        closest[point] = best
+    return closest

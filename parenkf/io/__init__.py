@@ -1,0 +1,1 @@
+"""Member files, observation files, results and checkpoints."""

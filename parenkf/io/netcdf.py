@@ -1,0 +1,163 @@
+"""Opening netCDF files, and turning their variables into plain arrays and back."""
+
+import contextlib
+import errno
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.config.schema import FORMAT_VERSION
+from parenkf.errors import InputError, RunError
+from parenkf.io.classic import is_cut_short
+from parenkf.state.catalog import Catalog, Variable
+
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EAGAIN, 524)
+_LOCK_ADVICE = "; if the file system has no locks, set HDF5_USE_FILE_LOCKING=FALSE"
+_HDF_ERROR = -101
+_ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max"}
+
+
+def _reason(error: Exception) -> str:
+    advice = _LOCK_ADVICE if getattr(error, "errno", None) in (*_NO_LOCKS, _HDF_ERROR) else ""
+    return f"{getattr(error, 'strerror', None) or error}{advice}"
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    """An open dataset that gives raw values. Whatever the library cannot read is bad input, by name."""
+    try:
+        with open(path, "rb") as file:
+            if is_cut_short(file):
+                raise InputError(f"{path} is cut short or garbled: it is smaller than its header says")
+        with netCDF4.Dataset(path) as dataset:
+            dataset.set_auto_maskandscale(False)
+            dataset.set_auto_chartostring(False)
+            yield dataset
+    except RunError:
+        raise
+    except (OSError, RuntimeError, UnicodeError) as error:
+        hdf = "it may be cut short or garbled: " if getattr(error, "errno", None) == _HDF_ERROR else ""
+        raise InputError(f"cannot read {path}: {hdf}{_reason(error)}") from None
+
+
+@contextlib.contextmanager
+def writing(path: Path, mode: str = "w") -> Iterator[Any]:
+    try:
+        with netCDF4.Dataset(path, mode) as dataset:
+            dataset.set_auto_maskandscale(False)
+            yield dataset
+    except RunError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise RunError(f"cannot write {path}; is the disk full? ({_reason(error)})") from None
+
+
+def attributes(item: Any) -> dict[str, Any]:
+    return {name: item.getncattr(name) for name in item.ncattrs()}
+
+
+def is_numeric(variable: Any) -> bool:
+    return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
+
+
+class Coding:
+    """How a variable's stored numbers stand for values (CF, sections 2.5.1 and 8.1)."""
+
+    def __init__(self, variable: Any) -> None:
+        attrs, self.stored = attributes(variable), variable.dtype.newbyteorder("=")
+        unsigned = str(attrs.get("_Unsigned", "")).lower() == "true" and self.stored.kind == "i"
+        self.dtype = np.dtype(f"u{self.stored.itemsize}") if unsigned else self.stored
+        self.packed = "scale_factor" in attrs or "add_offset" in attrs
+        try:
+            self.scale, self.offset = (float(np.ravel(attrs.get(k, v))[0]) for k, v in (("scale_factor", 1), ("add_offset", 0)))
+        except ValueError:
+            raise InputError(f"the scale_factor or add_offset of {variable.name} is not a number") from None
+        default = netCDF4.default_fillvals[self.stored.str[1:]] if self.stored.itemsize > 1 else []
+        self.fills = [*self._codes(attrs.get("_FillValue", default)), *self._codes(attrs.get("missing_value", []))]
+        limits = [*self._codes(attrs.get("valid_range", []))] + [None] * 2
+        self.lowest, self.highest = (
+            next(iter(self._codes(attrs.get(key, []))), limit) for key, limit in zip(("valid_min", "valid_max"), limits, strict=False)
+        )
+
+    def _codes(self, given: Any) -> Array:
+        try:
+            numbers = np.ravel(np.asarray(given, float if isinstance(given, str) else None))
+        except ValueError:
+            return np.empty(0)
+        if self.stored.kind != "f" and numbers.dtype.kind == "f":
+            numbers = numbers[numbers == np.rint(numbers)] if not self.packed else numbers[np.abs(numbers) < 0]
+        with np.errstate(all="ignore"):
+            return numbers.astype(self.stored).view(self.dtype)
+
+    def decode(self, raw: Any) -> Array:
+        """Values, with NaN for missing. Plain floats keep their precision."""
+        codes = np.asarray(raw, self.stored).view(self.dtype)
+        values = np.asarray(codes * np.float64(self.scale) + self.offset) if self.packed or codes.dtype.kind != "f" else codes
+        tests = [codes == fill for fill in self.fills if fill == fill]
+        tests += [codes < self.lowest] if self.lowest is not None else []
+        tests += [codes > self.highest] if self.highest is not None else []
+        missing = functools.reduce(np.logical_or, tests, np.False_)
+        return np.where(missing, np.nan, values) if missing.any() else values
+
+    def code_range(self) -> tuple[float, float]:
+        """The widest run of integer codes that holds no fill value."""
+        info = np.iinfo(self.dtype)
+        low = float(info.min if self.lowest is None else self.lowest)
+        high = float(info.max if self.highest is None else self.highest)
+        walls = [low - 1, *sorted(float(fill) for fill in self.fills if low <= fill <= high), high + 1]
+        below, above = max(zip(walls[:-1], walls[1:], strict=True), key=lambda pair: pair[1] - pair[0])
+        return below + 1, above - 1
+
+    def encode(self, values: Array, old: Any) -> Array:
+        """Codes for `values`, keeping the `old` ones where a value is NaN."""
+        codes = (values.astype(float) - self.offset) / self.scale if self.packed else values
+        if self.dtype.kind != "f":
+            codes = np.clip(np.rint(codes), *self.code_range())
+        missing = np.isnan(values)
+        return np.where(missing, old, np.where(missing, 0, codes).astype(self.dtype).view(self.stored))
+
+
+def member_index(variable: Any, dimension: str | None, member: int | slice) -> tuple[Any, ...]:
+    return tuple(member if dim == dimension else slice(None) for dim in variable.dimensions) or (...,)
+
+
+def read_values(variable: Any, index: Any = ...) -> Array:
+    return Coding(variable).decode(variable[index])
+
+
+def _load(path: Path, name: str, index: Any) -> Array:
+    with reading(path) as dataset:
+        return read_values(dataset[name], index)
+
+
+def read_catalog(path: Path, member_dimension: str | None = None) -> Catalog:
+    """The numeric variables of a file, as its first member has them. Values are read when asked for."""
+    catalog = {}
+    with reading(path) as dataset:
+        for name, variable in dataset.variables.items():
+            if is_numeric(variable):
+                kept = [pair for pair in zip(variable.dimensions, variable.shape, strict=True) if pair[0] != member_dimension]
+                load = functools.partial(_load, path, name, member_index(variable, member_dimension, 0))
+                dims, shape = tuple(dim for dim, _ in kept), tuple(size for _, size in kept)
+                catalog[name] = Variable(name, dims, shape, attributes(variable), load)
+    return catalog
+
+
+def write_variables(path: Path, variables: Iterable[Variable], attrs: Mapping[str, Any] | None = None) -> None:
+    """A new CF file of unpacked variables, in which NaN marks what is missing."""
+    with writing(path) as dataset:
+        dataset.setncatts({"Conventions": "CF-1.8", "source": "parenkf", "format_version": FORMAT_VERSION, **(attrs or {})})
+        for item in variables:
+            values = item.load()
+            for dim, size in zip(item.dims, item.shape, strict=True):
+                if dim not in dataset.dimensions:
+                    dataset.createDimension(dim, size)
+            fill = np.nan if values.dtype.kind == "f" and item.dims != (item.name,) else False
+            variable = dataset.createVariable(item.name, values.dtype.newbyteorder("="), item.dims, fill_value=fill)
+            variable.setncatts({key: value for key, value in item.attrs.items() if key not in _ENCODING and key[0] != "_"})
+            variable[...] = values

@@ -1,0 +1,1 @@
+"""Forecast models, and the noise that stands for their error."""

@@ -1,0 +1,1 @@
+"""The only importer of mpi4py: ranks, the decomposition, transposes and shared failure."""

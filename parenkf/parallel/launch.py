@@ -1,0 +1,76 @@
+"""Joining the ranks that a launcher started, and noticing when that went wrong."""
+
+import contextlib
+import os
+import traceback
+from collections.abc import Iterator
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from parenkf.errors import InputError, RunError
+from parenkf.parallel.world import World
+
+# Each launcher's (size, rank). SLURM_NTASKS is no use: a batch script has it too.
+_LAUNCHERS = [
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+]
+_LAUNCH_PREFIXES = ("OMPI_COMM_WORLD_", "OMPI_MCA_ess", "OMPI_MCA_orte", "PMI_", "PMIX_", "HYDI_", "MV2_COMM_WORLD_")
+
+
+def launched_as() -> tuple[int, int]:
+    """The (size, rank) that the launcher meant, whether or not MPI heard it."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
+            return int(os.environ[size]), int(os.environ[rank])
+    rank = os.environ.get("PMIX_RANK", "")
+    return (int(rank) + 1, int(rank)) if rank.isdigit() else (1, 0)
+
+
+def join_world() -> World:
+    size = launched_as()[0]
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        if size > 1:
+            raise InputError(
+                f"a launcher started {size} processes, but no MPI library was found; "
+                "load your site's MPI, or install parenkf with the extra [mpich]"
+            ) from None
+        return World()
+    if size > 1 and MPI.COMM_WORLD.Get_size() == 1:
+        library = " ".join(MPI.Get_library_version().split()[:3]).rstrip(",")
+        raise InputError(
+            f"a launcher started {size} processes, but MPI ({library}) sees each one alone. Under SLURM use "
+            "`srun --mpi=pmi2` for MPICH or `srun --mpi=pmix` for Open MPI; otherwise use this library's own mpiexec"
+        )
+    return World(MPI.COMM_WORLD)
+
+
+def environment_for_child() -> dict[str, str]:
+    """This process's environment, without what would make a child take itself for this rank."""
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_LAUNCH_PREFIXES) and name != "SLURM_STEP_NUM_TASKS"
+    }
+
+
+@contextlib.contextmanager
+def guarded(comm: Any) -> Iterator[World]:
+    """A private copy of `comm` to work in. A fault on one rank alone ends all, instead of leaving them waiting."""
+    world = World(comm.Dup() if comm else None)
+    try:
+        with threadpool_limits(1):  # ranks are the parallelism; threads would also change the bits
+            yield world
+    except (InputError, RunError):
+        world.free()
+        raise
+    except BaseException:
+        if world.size > 1:
+            world.abort(f"rank {world.rank}: {traceback.format_exc()}")
+        raise
+    world.free()

@@ -1,0 +1,153 @@
+"""A group of ranks, or a single process without MPI, behind one small interface."""
+
+import contextlib
+import os
+import pickle
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from parenkf.arrays import Array, offsets
+from parenkf.errors import InputError, RunError
+
+Value = TypeVar("Value")
+
+LARGEST_MESSAGE = 1 << 30  # bytes; MPI counts are 32-bit
+_EAGER_SECONDS = 0.002
+
+
+class World:
+    """Every method is collective unless it says otherwise."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = comm.Get_rank() if comm else 0
+        self.size: int = comm.Get_size() if comm else 1
+        self.collectives = 0
+        self.bytes_received = 0
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def _wait(self, requests: list[Any]) -> None:
+        """MPI's own wait spins, which starves the very rank it waits for when ranks share a core."""
+        self.collectives += 1
+        started = time.perf_counter()
+        while requests and not requests[0].Testall(requests):
+            waited = time.perf_counter() - started
+            if waited < _EAGER_SECONDS:
+                os.sched_yield()
+            else:
+                time.sleep(min(waited / 50, 0.005))
+
+    def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        """Send contiguous arrays to ranks, and fill others from ranks, in messages of bounded size."""
+        if self.rank in outgoing:
+            incoming[self.rank][...] = outgoing[self.rank]
+        if self.size == 1:
+            return
+        self.bytes_received += sum(array.nbytes for rank, array in incoming.items() if rank != self.rank)
+        self._wait(
+            [
+                start(piece, rank)
+                for start, arrays in ((self.comm.Irecv, incoming), (self.comm.Isend, outgoing))
+                for rank, array in arrays.items()
+                if rank != self.rank
+                for piece in _pieces(array)
+            ]
+        )
+
+    def share_rows(self, mine: Array, counts: Array) -> Array:
+        """Every rank's rows, in rank order: each owner broadcasts its own, all in one collective."""
+        if self.size == 1:
+            return mine
+        whole = np.empty((int(counts.sum()), *mine.shape[1:]), mine.dtype)
+        bounds, mine = offsets(counts), np.ascontiguousarray(mine)
+        if whole.nbytes > LARGEST_MESSAGE:
+            parts = {rank: whole[bounds[rank] : bounds[rank + 1]] for rank in range(self.size)}
+            self.exchange(dict.fromkeys(parts, mine), parts)
+        elif whole.size:
+            row = whole.nbytes // len(whole)
+            self.bytes_received += whole.nbytes - mine.nbytes
+            self._wait([self.comm.Iallgatherv(_raw(mine), [_raw(whole), (counts * row, bounds[:-1] * row)])])
+        return whole
+
+    def broadcast_into(self, array: Array) -> None:
+        if self.size > 1:
+            self.bytes_received += 0 if self.is_root else array.nbytes
+            self._wait([self.comm.Ibcast(piece) for piece in _pieces(array)])
+
+    def broadcast(self, value: Value) -> Value:
+        """Rank 0's value. Arrays in it travel as they are, with no copy into the message."""
+        if self.size == 1:
+            return value
+        buffers: list[pickle.PickleBuffer] = []
+        head = pickle.dumps(value, protocol=5, buffer_callback=buffers.append) if self.is_root else b""
+        parts = [np.frombuffer(part, np.uint8) for part in (head, *(buffer.raw() for buffer in buffers))]
+        sizes = self.gather([len(part) for part in parts])[0]
+        if not self.is_root:
+            parts = [np.empty(size, np.uint8) for size in sizes]
+            self.bytes_received += sum(sizes)
+        self._wait([self.comm.Ibcast(piece) for part in parts for piece in _pieces(np.require(part, None, "W"))])
+        return value if self.is_root else pickle.loads(parts[0].data, buffers=parts[1:])  # noqa: S301 (our own ranks)
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's value, on every rank."""
+        if self.size == 1:
+            return [value]
+        mine = np.frombuffer(pickle.dumps(value, protocol=5), np.uint8)
+        sizes = self.share_rows(np.array([len(mine)]), np.ones(self.size, int))
+        parts = np.split(self.share_rows(mine, sizes), offsets(sizes)[1:-1])
+        return [pickle.loads(part.data) for part in parts]  # noqa: S301 (our own ranks)
+
+    def sum(self, integers: Any) -> Array:
+        """Sums over ranks. Only integers, whose sum cannot depend on the number of ranks."""
+        mine = np.array(integers, np.int64, order="C")
+        if self.size == 1:
+            return mine
+        total = np.empty_like(mine)
+        self.bytes_received += total.nbytes
+        self._wait([self.comm.Iallreduce(mine, total)])
+        return total
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Work of one rank alone that may fail. If it does on any, all raise the lowest rank's error."""
+        failure: Exception | None = None
+        try:
+            yield
+        except (InputError, RunError) as error:
+            failure = error
+        except OSError as error:
+            failure = RunError(f"{error.filename or 'a file operation failed'}: {error.strerror or error}")
+        if self.sum(failure is not None):
+            raise next(filter(None, self.gather(failure))) from (failure and failure.__cause__)
+
+    def split(self, colour: int) -> "World":
+        return World(self.comm.Split(colour, self.rank) if self.comm else None)
+
+    def free(self) -> None:
+        if self.comm:
+            self.comm.Free()
+
+    def abort(self, message: str, status: int = 1) -> NoReturn:
+        """End every rank from this one alone, when the others may be anywhere."""
+        print(message, file=sys.stderr, flush=True)
+        if self.size > 1:
+            time.sleep(0.2)  # a launcher drops the output that it has not yet forwarded
+            self.comm.Abort(status)
+        os._exit(status)
+
+
+def _raw(array: Array) -> Array:
+    assert array.flags.c_contiguous
+    return array.reshape(-1).view(np.uint8)
+
+
+def _pieces(array: Array) -> list[Array]:
+    raw = _raw(array)
+    return [raw[first : first + LARGEST_MESSAGE] for first in range(0, len(raw), LARGEST_MESSAGE)]

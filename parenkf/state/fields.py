@@ -1,0 +1,119 @@
+"""The variables of a member, and where each lies in its flat vector."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.geometry.grid import Grid
+from parenkf.geometry.space import Space
+from parenkf.state.clock import STANDARD, Times
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A pressure (Pa) or length (m) that differs from column to column, and maybe from member to member."""
+
+    quantity: str
+    constants: Mapping[str, Array]  # scalars, or one value a level
+    fields: Mapping[str, str]  # the variable behind each of the other terms
+    evaluate: Callable[[Mapping[str, Array]], Array]  # terms have levels on the last axis
+    layered: bool = False  # it gives layer thicknesses, and values are layer means
+
+
+@dataclass(frozen=True)
+class Vertical:
+    dimension: str
+    values: Array  # the coordinate; level numbers from 1 where the file has none
+    units: str
+    quantity: str  # 'pressure', 'length' or ''
+    numbered: bool
+    downward: bool = False
+    formula: Formula | None = None
+
+    def describe(self) -> str:
+        extent = "" if self.numbered else f" from {self.values[0]:g} to {self.values[-1]:g} {self.units}".rstrip(" 1")
+        derived = f", {self.formula.quantity} from {', '.join(self.formula.fields.values())}" if self.formula else ""
+        return f"{len(self.values)} levels{extent}{derived}"
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable. In the flat vector it has the shape (times, layers, levels, columns)."""
+
+    name: str
+    dims: tuple[str, ...]  # as stored
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]  # the stored axes in the flat vector's order
+    grid: Grid
+    vertical: Vertical | None = None
+    times: Times | None = None
+    attrs: Mapping[str, str] = field(default_factory=dict)
+    valid_range: tuple[float, float] = (-math.inf, math.inf)
+    offset: int = 0
+    stored: bool = True  # False for what exists only in memory, such as model noise
+
+    @property
+    def units(self) -> str:
+        return self.attrs.get("units", "")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.offset, self.offset + self.size)
+
+    @property
+    def levels(self) -> int:
+        return len(self.vertical.values) if self.vertical else 1
+
+    @property
+    def snapshot(self) -> int:
+        """The number of values at one time."""
+        return self.size // (len(self.times.values) if self.times else 1)
+
+    @property
+    def layers(self) -> int:
+        """The size of the dimensions that are neither space nor time, such as ice categories."""
+        return self.snapshot // (self.levels * self.grid.size)
+
+    def view(self, vector: Array) -> Array:
+        """This variable's part of a flat vector, in its stored shape. Writing to it changes the vector."""
+        ordered = vector[self.span].reshape([self.shape[axis] for axis in self.axes])
+        return ordered.transpose(np.argsort(self.axes))
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Analysed variables come first in a member's vector. Auxiliary ones follow, and are only read."""
+
+    fields: tuple[Field, ...]
+    auxiliary: tuple[Field, ...]
+    space: Space | None
+    time: Times | None = None  # when the members are valid
+    coordinates: tuple[str, ...] = ()  # the variables that the grids were read from
+
+    @functools.cached_property
+    def by_name(self) -> dict[str, Field]:
+        return {item.name: item for item in (*self.fields, *self.auxiliary)}
+
+    @property
+    def names(self) -> list[str]:
+        return [item.name for item in self.fields]
+
+    @property
+    def size(self) -> int:
+        return self.fields[-1].span.stop
+
+    @property
+    def full_size(self) -> int:
+        return (self.fields + self.auxiliary)[-1].span.stop
+
+    @property
+    def calendar(self) -> str:
+        return (self.time and self.time.calendar) or STANDARD
