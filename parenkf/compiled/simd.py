@@ -199,3 +199,11 @@ def scratch(count: int, like: Array) -> Array:
     memory = np.zeros(count + CACHE_LINE, like.dtype)
     skip = (CACHE_LINE - np.intp(memory.ctypes.data) % CACHE_LINE) // memory.itemsize
     return memory[skip : skip + count]
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """`scratch`, for Python."""
+    count, size = int(np.prod(shape)), np.dtype(dtype).itemsize
+    memory = np.zeros(count + CACHE_LINE, dtype)
+    skip = -memory.ctypes.data % CACHE_LINE // size
+    return memory[skip : skip + count].reshape(shape)

@@ -1,0 +1,1 @@
+"""An MPI-parallel ensemble Kalman filter for large state vectors."""
