@@ -1,1 +1,29 @@
-"""An MPI-parallel ensemble Kalman filter for large state vectors."""
+"""An MPI-parallel ensemble Kalman filter for large state vectors. The names here are all that is public."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from parenkf.api import Result, analyze, analyze_files, cycle
+    from parenkf.errors import InputError, RunError
+    from parenkf.filters.kalman import KalmanFilter
+    from parenkf.models.protocol import Model
+    from parenkf.observations.operators import Sample
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "KalmanFilter", "Model", "Result", "RunError", "Sample", "analyze", "analyze_files", "cycle"]
+
+_HOMES = {
+    "InputError": "errors",
+    "RunError": "errors",
+    "KalmanFilter": "filters.kalman",
+    "Model": "models.protocol",
+    "Sample": "observations.operators",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Imported on first use, so that the command can limit BLAS threads before numpy loads."""
+    if name not in __all__:
+        raise AttributeError(f"module 'parenkf' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"parenkf.{_HOMES.get(name, 'api')}"), name)

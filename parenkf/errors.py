@@ -19,6 +19,10 @@ class InputError(ValueError):
     exit_status = 2
 
 
+def as_run_error(error: OSError) -> RunError:
+    return RunError(f"{error.filename or 'a file operation failed'}: {error.strerror or error}")
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A clause that offers the nearest of `known`, or else lists them."""
     names = list(known)

@@ -85,5 +85,3 @@ def multiply(
             target, left, right = at(c[0], row * c[1] + column), at(a[0], row * a[1]), at(b[0], column)
             _block(height, width, (target, c[1], left, a[1], a[2], right, b[1], depth, add))
             row += height
-
-

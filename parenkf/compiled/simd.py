@@ -34,7 +34,9 @@ class _VectorType(types.Type):
 
 
 def vector_ir(dtype: Any) -> Any:
-    return ir.VectorType(ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType(), 8 * VECTOR_BYTES // dtype.bitwidth)
+    return ir.VectorType(
+        ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType(), 8 * VECTOR_BYTES // dtype.bitwidth
+    )
 
 
 @register_model(_VectorType)

@@ -131,7 +131,9 @@ def _tidy(settings: dict[str, Any], section: type[Section], prefix: str) -> None
             raise InputError(f"unknown setting {prefix}{key}; {advice}")
         if (inner := _section_type(hints[key])) and isinstance(value, dict):
             _tidy(value, inner, f"{key}.")
-        elif typing.get_origin(hints[key]) is list and isinstance(value, str | int | float):
+        elif isinstance(value, str | int | float) and list in map(
+            typing.get_origin, (hints[key], *typing.get_args(hints[key])[:1])
+        ):
             settings[key] = [value]
 
 

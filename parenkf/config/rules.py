@@ -83,7 +83,9 @@ def check_combinations(config: Config) -> None:
             "cycle.smoother_lag keeps past ensembles in memory, against ensemble.memory_mb",
         ),
     ]
-    rules += [(not low <= high, f"bounds.{name} must be [lowest, highest]") for name, (low, high) in config.bounds.items()]
+    rules += [
+        (not low <= high, f"bounds.{name} must be [lowest, highest]") for name, (low, high) in config.bounds.items()
+    ]
     for broken, message in rules:
         if broken:
             raise InputError(message)

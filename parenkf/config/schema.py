@@ -55,13 +55,12 @@ class Observations(Section, frozen=True):
     variables: dict[str, str] = {}
     operators: dict[str, Any] = {}
     precomputed: Path | None = None
-    identity: bool = False
     skip_unknown: bool = False
     columns: dict[str, str] = {}
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
-    missing: list[float] = []
+    missing: list[float] | None = None
     error_sd: dict[str, Positive] = {}
     units: dict[str, str] = {}
     level_units: str | None = None
@@ -150,6 +149,7 @@ class Noise(Section, frozen=True):
     sd: dict[str, Positive] = {}
     length: NotNegative = 0.0
     decorrelation: NotNegative = 0.0
+    vertical_correlation: Annotated[float, Meta(ge=0, le=1)] = 0.0
     time_unit: Positive = 1.0
     estimate: bool = True
 
@@ -160,7 +160,7 @@ class Forecast(Section, frozen=True):
 
 
 class Cycle(Section, frozen=True):
-    count: Count | None = None
+    count: Annotated[int, Meta(ge=1, le=10**7)] | None = None
     hours: Positive | None = None
     steps: Count | None = None
     start: Any = None
@@ -168,7 +168,7 @@ class Cycle(Section, frozen=True):
     timing: Literal["4d", "interpolated", "analysis-time"] = "4d"
     smoother_lag: Whole | Literal["full"] = 0
     save_every: Whole = 0
-    checkpoint_seconds: NotNegative = 60.0
+    checkpoint_seconds: NotNegative | None = None
 
 
 class Twin(Section, frozen=True):

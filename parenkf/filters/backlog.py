@@ -63,7 +63,9 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
 
 
 @kernel
-def catch_up(backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Array) -> None:
+def catch_up(
+    backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Array
+) -> None:
     """Note newly finished rows for the probes numbered `needed` or later, and update the `due` tiles."""
     bench, chosen = new_bench(rows, PROBE_TILE), np.empty(backlog.notes.shape[1], np.int64)
     near, count, searched = np.empty(len(backlog.noted) + 1, np.int64), 0, -1

@@ -26,7 +26,9 @@ def end_of_spot(places: Places, taper: Taper, first: int, last: int) -> int:
 
 
 @kernel
-def _survey(places: Places, tiles: Tiles, tile: int, sources: Places, sites: Sites, taper: Taper) -> tuple[Array, Array]:
+def _survey(
+    places: Places, tiles: Tiles, tile: int, sources: Places, sites: Sites, taper: Taper
+) -> tuple[Array, Array]:
     """The observations that may reach a tile, and where each of its spots starts."""
     first, last = tiles.start[tile], tiles.start[tile + 1]
     spare, found = np.empty(len(sites.start), np.int64), np.empty(len(sources.point) + 1, np.int64)

@@ -1,6 +1,7 @@
 """Serial steps that take several rows at once: the double EnKF, and a batch with correlated errors."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def finish_double(block: Block, taper: Taper, perturbations: Array, inside: Arra
 
 
 def finish_batches(
-    block: Block, taper: Taper, perturbations: Array, batches: Mapping[int, tuple[Array, Array]]
+    block: Block, taper: Taper, perturbations: Array, batches: Mapping[Any, tuple[Array, Array]]
 ) -> Finished:
     """Hamill's equation 35 for each batch, given by its first observation as (observations, correlations).
 

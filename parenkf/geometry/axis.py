@@ -35,7 +35,10 @@ class Axis:
         self.index = np.argsort(coordinates, kind="stable").astype(np.int32)
         self.values = np.asarray(coordinates, float)[self.index]
         if closed and self.values[-1] - self.values[0] < period:
-            self.values, self.index = np.append(self.values, self.values[0] + period), np.append(self.index, self.index[0])
+            self.values, self.index = (
+                np.append(self.values, self.values[0] + period),
+                np.append(self.index, self.index[0]),
+            )
         ends = np.abs(self.values[[0, -1]])
         self.edge = np.maximum(EDGE * np.minimum(ends, np.ptp(self.values) or np.inf), self.snap)
 

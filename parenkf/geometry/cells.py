@@ -116,7 +116,9 @@ class CellGrid:
                     some = np.flatnonzero(np.isnan(found.weight[waiting, 0]) & (nearest[:, k] < len(cells)))
                     who, cell = waiting[some], cells[nearest[some, k]]
                     with np.errstate(all="ignore"):
-                        weight = (_bilinear if corners == 4 else _barycentric)(self._chart(cell, x[who], y[who], tangent))
+                        weight = (_bilinear if corners == 4 else _barycentric)(
+                            self._chart(cell, x[who], y[who], tangent)
+                        )
                     inside = (weight > -_INSIDE).all(1)
                     weight = np.where(weight[inside] > _INSIDE, weight[inside], 0)
                     found.column[who[inside], :corners], found.weight[who[inside]] = cell[inside], 0

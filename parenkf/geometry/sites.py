@@ -25,7 +25,9 @@ def site_balls(sources: Places, taper: Taper) -> tuple[Array, Array]:
     new = np.ones(len(reach), bool)
     new[1:] = (sources.point[1:] != sources.point[:-1]) | (reach[1:] != reach[:-1])
     first = np.flatnonzero(new)
-    return np.append(first, len(reach)), np.column_stack([sources.xyz[sources.point[first]], reach[first]])
+    return np.append(first, len(reach)), np.column_stack(
+        [np.nan_to_num(sources.xyz[sources.point[first]]), reach[first]]
+    )
 
 
 def sites_of(sources: Places, taper: Taper) -> Sites:

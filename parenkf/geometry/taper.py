@@ -40,7 +40,15 @@ def make_taper(
         series = [2 / (n * n * math.comb(2 * n, n)) for n in range(terms, 0, -1)]
     selective = not impact.all()
     return Taper(
-        space.spherical, boxcar, space.periods, cutoff, reach, float(vertical_cutoff), impact, selective, np.array(series)
+        space.spherical,
+        boxcar,
+        space.periods,
+        cutoff,
+        reach,
+        float(vertical_cutoff),
+        impact,
+        selective,
+        np.array(series),
     )
 
 

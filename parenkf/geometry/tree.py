@@ -115,17 +115,20 @@ def _skip(node: int) -> int:
 
 @helper
 def touching(tree: Balls, points: Array, point: int, radius: float, found: Array) -> int:
-    """Write to `found`, until it is full, the balls that come within `radius` of a point; return how many."""
+    """Write to `found`, until it is full, the balls that come within `radius` of a point; return how many.
+
+    A point at NaN touches all.
+    """
     count, node = 0, 1
     while True:
         low, high = tree.span[node, 0], tree.span[node, 1]
-        if separation2(tree.node, node, points, point, tree.period) <= (radius + tree.node[node, 3]) ** 2:
+        if not separation2(tree.node, node, points, point, tree.period) > (radius + tree.node[node, 3]) ** 2:
             if high - low > _LEAF:
                 node *= 2
                 continue
             for i in range(low, high):
                 ball = tree.order[i]
-                if separation2(tree.ball, ball, points, point, tree.period) <= (radius + tree.ball[ball, 3]) ** 2:
+                if not separation2(tree.ball, ball, points, point, tree.period) > (radius + tree.ball[ball, 3]) ** 2:
                     found[count] = ball
                     count += 1
                     if count == len(found):

@@ -10,7 +10,9 @@ _LONGEST_EDGE = 2.2  # times the local spacing: a longer one spans a gap in the 
 
 
 class Unstructured(CellGrid):
-    def __init__(self, space: Space, x: Array, y: Array, rings: Array | None = None, corners: Array | None = None) -> None:
+    def __init__(
+        self, space: Space, x: Array, y: Array, rings: Array | None = None, corners: Array | None = None
+    ) -> None:
         """Connectivity, padded with -1, is either `rings`, polygons whose corners are columns, or for
         columns that are themselves polygons, their `corners` in any numbering."""
         super().__init__(space, x, y)

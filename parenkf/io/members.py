@@ -19,7 +19,7 @@ from parenkf.state import units
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field, Schema
 
-_MEMBER_NAMES = ("member", "members", "realization", "ensemble", "ens", "number", "ensemble_member", "nens")
+MEMBER_NAMES = ("member", "members", "realization", "ensemble", "ens", "number", "ensemble_member", "nens")
 
 
 class Member(NamedTuple):
@@ -66,7 +66,7 @@ def find_member_dimension(path: Path) -> str | None:
         for variable in dataset.variables.values():
             if getattr(variable, "standard_name", "") == "realization" and variable.ndim == 1:
                 return str(variable.dimensions[0])
-        return next((dim for dim in dataset.dimensions if dim.lower() in _MEMBER_NAMES), None)
+        return next((dim for dim in dataset.dimensions if dim.lower() in MEMBER_NAMES), None)
 
 
 def _variables_in(path: Path) -> set[str]:
@@ -138,7 +138,9 @@ def _count(paths: Iterable[Path], dimension: str, variables: list[str]) -> int:
                     raise InputError(f"{name} in {path} lacks the member dimension {dimension!r}")
             counts.add(len(dataset.dimensions[dimension]))
     if len(counts) > 1 or not 0 < min(counts) <= MOST_MEMBERS:
-        raise InputError(f"{listing(paths)}: {listing(counts)} members along {dimension!r}; 1 to {MOST_MEMBERS:,} in each are needed")
+        raise InputError(
+            f"{listing(paths)}: {listing(counts)} members along {dimension!r}; 1 to {MOST_MEMBERS:,} in each are needed"
+        )
     return counts.pop()
 
 
@@ -147,17 +149,10 @@ class MemberReader:
 
     def __init__(self, files: MemberFiles, schema: Schema, catalog: Catalog) -> None:
         self.files, self.schema, self._catalog = files, schema, catalog
-        self.label = files.label
 
-    def __len__(self) -> int:
-        return len(self.files)
-
-    def with_files(self, files: MemberFiles) -> "MemberReader":
-        return MemberReader(files, self.schema, self._catalog)
-
-    def read(self, members: range, out: Array, fields: Sequence[Field]) -> None:
-        """Fill the part of `out` (members, full size) that `fields` have."""
-        wanted = [item for item in fields if item.stored]
+    def read(self, members: range, out: Array) -> None:
+        """Fill `out` (members, full size), but for what exists only in memory."""
+        wanted = [item for item in self.schema.by_name.values() if item.stored]
         for paths, run in itertools.groupby(members, lambda member: self.files.members[member].paths):
             rows, waiting = list(run), wanted
             for path in (*paths, *filter(None, [self.files.mesh])):
@@ -179,12 +174,21 @@ class MemberReader:
             if layout != (expected := list(zip(item.dims, item.shape, strict=True))) or not is_numeric(variable):
                 raise InputError(f"{where} is on another grid: {item.name} has {dict(layout)}, not {dict(expected)}")
             theirs = str(getattr(variable, "units", item.units)).strip()
-            if item.units and theirs != item.units and not (units.convertible(theirs, item.units) and units.convert(1, theirs, item.units) == 1):
+            if (
+                item.units
+                and theirs != item.units
+                and not (units.convertible(theirs, item.units) and units.convert(1, theirs, item.units) == 1)
+            ):
                 raise InputError(f"{where} has {item.name} in {theirs!r}, but the first member in {item.units!r}")
             item.view(vector)[...] = read_values(variable, member_index(variable, dimension, position))
         for name in self.schema.coordinates:
             variable = dataset.variables.get(name)
             if variable is not None and name in self._catalog and (position == 0 or dimension in variable.dimensions):
-                mine, first = read_values(variable, member_index(variable, dimension, position)), self._catalog[name].values
-                if mine.shape != first.shape or not (np.array_equal(mine, first) or np.allclose(mine, first, rtol=3e-7, atol=1e-6, equal_nan=True)):
+                mine, first = (
+                    read_values(variable, member_index(variable, dimension, position)),
+                    self._catalog[name].values,
+                )
+                if mine.shape != first.shape or not (
+                    np.array_equal(mine, first) or np.allclose(mine, first, rtol=3e-7, atol=1e-6, equal_nan=True)
+                ):
                     raise InputError(f"{where} is on another grid: its {name} differs from the first member's")

@@ -19,7 +19,16 @@ from parenkf.state.catalog import Catalog, Variable
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EAGAIN, 524)
 _LOCK_ADVICE = "; if the file system has no locks, set HDF5_USE_FILE_LOCKING=FALSE"
 _HDF_ERROR = -101
-_ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max"}
+_ENCODING = {
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "_Unsigned",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+}
 
 
 def _reason(error: Exception) -> str:
@@ -74,14 +83,17 @@ class Coding:
         self.dtype = np.dtype(f"u{self.stored.itemsize}") if unsigned else self.stored
         self.packed = "scale_factor" in attrs or "add_offset" in attrs
         try:
-            self.scale, self.offset = (float(np.ravel(attrs.get(k, v))[0]) for k, v in (("scale_factor", 1), ("add_offset", 0)))
+            self.scale, self.offset = (
+                float(np.ravel(attrs.get(k, v))[0]) for k, v in (("scale_factor", 1), ("add_offset", 0))
+            )
         except ValueError:
             raise InputError(f"the scale_factor or add_offset of {variable.name} is not a number") from None
         default = netCDF4.default_fillvals[self.stored.str[1:]] if self.stored.itemsize > 1 else []
         self.fills = [*self._codes(attrs.get("_FillValue", default)), *self._codes(attrs.get("missing_value", []))]
         limits = [*self._codes(attrs.get("valid_range", []))] + [None] * 2
         self.lowest, self.highest = (
-            next(iter(self._codes(attrs.get(key, []))), limit) for key, limit in zip(("valid_min", "valid_max"), limits, strict=False)
+            next(iter(self._codes(attrs.get(key, []))), limit)
+            for key, limit in zip(("valid_min", "valid_max"), limits, strict=False)
         )
 
     def _codes(self, given: Any) -> Array:
@@ -97,7 +109,11 @@ class Coding:
     def decode(self, raw: Any) -> Array:
         """Values, with NaN for missing. Plain floats keep their precision."""
         codes = np.asarray(raw, self.stored).view(self.dtype)
-        values = np.asarray(codes * np.float64(self.scale) + self.offset) if self.packed or codes.dtype.kind != "f" else codes
+        values = (
+            np.asarray(codes * np.float64(self.scale) + self.offset)
+            if self.packed or codes.dtype.kind != "f"
+            else codes
+        )
         tests = [codes == fill for fill in self.fills if fill == fill]
         tests += [codes < self.lowest] if self.lowest is not None else []
         tests += [codes > self.highest] if self.highest is not None else []
@@ -141,7 +157,11 @@ def read_catalog(path: Path, member_dimension: str | None = None) -> Catalog:
     with reading(path) as dataset:
         for name, variable in dataset.variables.items():
             if is_numeric(variable):
-                kept = [pair for pair in zip(variable.dimensions, variable.shape, strict=True) if pair[0] != member_dimension]
+                kept = [
+                    pair
+                    for pair in zip(variable.dimensions, variable.shape, strict=True)
+                    if pair[0] != member_dimension
+                ]
                 load = functools.partial(_load, path, name, member_index(variable, member_dimension, 0))
                 dims, shape = tuple(dim for dim, _ in kept), tuple(size for _, size in kept)
                 catalog[name] = Variable(name, dims, shape, attributes(variable), load)
@@ -151,7 +171,9 @@ def read_catalog(path: Path, member_dimension: str | None = None) -> Catalog:
 def write_variables(path: Path, variables: Iterable[Variable], attrs: Mapping[str, Any] | None = None) -> None:
     """A new CF file of unpacked variables, in which NaN marks what is missing."""
     with writing(path) as dataset:
-        dataset.setncatts({"Conventions": "CF-1.8", "source": "parenkf", "format_version": FORMAT_VERSION, **(attrs or {})})
+        dataset.setncatts(
+            {"Conventions": "CF-1.8", "source": "parenkf", "format_version": FORMAT_VERSION, **(attrs or {})}
+        )
         for item in variables:
             values = item.load()
             for dim, size in zip(item.dims, item.shape, strict=True):
@@ -159,5 +181,7 @@ def write_variables(path: Path, variables: Iterable[Variable], attrs: Mapping[st
                     dataset.createDimension(dim, size)
             fill = np.nan if values.dtype.kind == "f" and item.dims != (item.name,) else False
             variable = dataset.createVariable(item.name, values.dtype.newbyteorder("="), item.dims, fill_value=fill)
-            variable.setncatts({key: value for key, value in item.attrs.items() if key not in _ENCODING and key[0] != "_"})
+            variable.setncatts(
+                {key: value for key, value in item.attrs.items() if key not in _ENCODING and key[0] != "_"}
+            )
             variable[...] = values

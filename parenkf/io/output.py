@@ -14,9 +14,20 @@ from parenkf.config.schema import FORMAT_VERSION
 from parenkf.errors import InputError
 
 SUMMARY = "summary.json"
+ONGOING = ("checkpoint", "states", "smoothed", "logs", "work", "forecasts")  # what a cycling run writes as it goes
 _RESULTS = (
-    *(SUMMARY, "members", "mean.nc", "spread.nc", "observations.nc", "inflation.nc", "obs_seq.final", "truth.nc"),
-    *("history.nc", "time_mean.nc", "checkpoint", "states", "smoothed", "logs", "work", "forecasts"),
+    *(
+        SUMMARY,
+        "members",
+        "mean.nc",
+        "spread.nc",
+        "increment.nc",
+        "observations.nc",
+        "inflation.nc",
+        "obs_seq.final",
+        "truth.nc",
+    ),
+    *("history.nc", "time_mean.nc", "history.png", "analysis.png", *ONGOING),
 )
 
 
@@ -66,8 +77,10 @@ class OutputFolder:
         ours = {(self.path / name).resolve() for name in (*_RESULTS, self.staging.name)}
         for path in inputs:
             if ours & {(real := path.resolve()), *real.parents}:
-                raise InputError(f"the results in {self.path} would replace the input {path}; choose another output.directory")
-        held = [name for name in _RESULTS if (self.path / name).exists()]
+                raise InputError(
+                    f"the results in {self.path} would replace the input {path}; choose another output.directory"
+                )
+        held = [name for name in _RESULTS if name != "logs" and (self.path / name).exists()]
         unfinished = (self.staging / SUMMARY).exists()  # a run was killed while it moved its results
         if held and not overwrite and not unfinished:
             resume = ", or continue it with --resume" if "checkpoint" in held else ""
@@ -88,7 +101,7 @@ class OutputFolder:
         except OSError:
             pass  # a file system without locks
         if (self.staging / SUMMARY).exists():
-            self.clear(keep=("checkpoint", "states", "smoothed", "logs", "work"))
+            self.clear(keep=ONGOING)
         remove(self.staging)
         self.staging.mkdir()
 

@@ -1,14 +1,16 @@
 """Joining the ranks that a launcher started, and noticing when that went wrong."""
 
 import contextlib
+import functools
 import os
+import time
 import traceback
 from collections.abc import Iterator
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
-from parenkf.errors import InputError, RunError
+from parenkf.errors import InputError, RunError, as_run_error
 from parenkf.parallel.world import World
 
 # Each launcher's (size, rank). SLURM_NTASKS is no use: a batch script has it too.
@@ -19,6 +21,8 @@ _LAUNCHERS = [
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 ]
 _LAUNCH_PREFIXES = ("OMPI_COMM_WORLD_", "OMPI_MCA_ess", "OMPI_MCA_orte", "PMI_", "PMIX_", "HYDI_", "MV2_COMM_WORLD_")
+_PATIENCE_SECONDS = 10
+_blas_threads = functools.cache(ThreadpoolController)
 
 
 def launched_as() -> tuple[int, int]:
@@ -30,7 +34,9 @@ def launched_as() -> tuple[int, int]:
     return (int(rank) + 1, int(rank)) if rank.isdigit() else (1, 0)
 
 
-def join_world() -> World:
+def join_world(needed: bool = True) -> World:
+    if not needed:
+        return World()
     size = launched_as()[0]
     try:
         from mpi4py import MPI
@@ -59,18 +65,37 @@ def environment_for_child() -> dict[str, str]:
     }
 
 
+def _all_arrive(comm: Any) -> bool:
+    barrier, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS + min(comm.Get_rank(), 10) / 2
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
+
+
 @contextlib.contextmanager
 def guarded(comm: Any) -> Iterator[World]:
     """A private copy of `comm` to work in. A fault on one rank alone ends all, instead of leaving them waiting."""
-    world = World(comm.Dup() if comm else None)
+    world, exit_door = (World(comm.Dup() if comm else None) for _ in range(2))
     try:
-        with threadpool_limits(1):  # ranks are the parallelism; threads would also change the bits
-            yield world
-    except (InputError, RunError):
-        world.free()
+        with _blas_threads().limit(limits=1):  # ranks are the parallelism; threads would also change the bits
+            try:
+                yield world
+            except OSError as error:
+                raise as_run_error(error) from error
+    except (InputError, RunError) as error:
+        if world.size > 1 and not _all_arrive(exit_door.comm):
+            world.abort(f"parenkf: error: {error}", error.exit_status)
         raise
-    except BaseException:
+    except BaseException as error:
         if world.size > 1:
-            world.abort(f"rank {world.rank}: {traceback.format_exc()}")
+            world.abort(
+                "parenkf: interrupted"
+                if isinstance(error, KeyboardInterrupt)
+                else f"rank {world.rank}: {traceback.format_exc()}"
+            )
         raise
-    world.free()
+    finally:
+        world.free()
+        exit_door.free()

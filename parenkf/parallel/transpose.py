@@ -14,16 +14,21 @@ ROUND_BYTES = 8 << 20  # of whole members that a rank holds at once, unless one 
 Round = dict[int, range]  # the members that each rank holds whole
 
 
-def plan_rounds(members: int, holders: Sequence[int], member_bytes: int) -> list[Round]:
+def plan_rounds(members: range, holders: Sequence[int], member_bytes: int) -> list[Round]:
     """Deal the members evenly to `holders`, a bounded number at a time."""
-    count = min(len(holders), members)
-    shares = {holders[k * len(holders) // count]: range(k * members // count, (k + 1) * members // count) for k in range(count)}
-    return rounds_of({rank: [share] for rank, share in shares.items()}, member_bytes)
+    count, total = min(len(holders), len(members)), len(members)
+    shares = {
+        holders[k * len(holders) // count]: [members[k * total // count : (k + 1) * total // count]]
+        for k in range(count)
+    }
+    return rounds_of(shares, member_bytes)
 
 
 def rounds_of(shares: dict[int, list[range]], member_bytes: int) -> list[Round]:
     most = max(1, ROUND_BYTES // max(member_bytes, 1))
-    queues = {rank: [run[i : i + most] for run in runs for i in range(0, len(run), most)] for rank, runs in shares.items()}
+    queues = {
+        rank: [run[i : i + most] for run in runs for i in range(0, len(run), most)] for rank, runs in shares.items()
+    }
     turns = max(map(len, queues.values()))
     return [{rank: queue[turn] for rank, queue in queues.items() if turn < len(queue)} for turn in range(turns)]
 

@@ -5,13 +5,13 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from parenkf.arrays import Array, offsets
-from parenkf.errors import InputError, RunError
+from parenkf.errors import InputError, RunError, as_run_error
 
 Value = TypeVar("Value")
 
@@ -123,9 +123,16 @@ class World:
         except (InputError, RunError) as error:
             failure = error
         except OSError as error:
-            failure = RunError(f"{error.filename or 'a file operation failed'}: {error.strerror or error}")
+            failure = as_run_error(error)
         if self.sum(failure is not None):
-            raise next(filter(None, self.gather(failure))) from (failure and failure.__cause__)
+            first = next(filter(None, self.gather(failure)))
+            raise failure if failure and str(failure) == str(first) else first
+
+    def from_root(self, work: Callable[[], Value]) -> Value:
+        """Rank 0 does the work, and all get its result or its error."""
+        with self.together():
+            result = work() if self.is_root else None
+        return self.broadcast(result)  # type: ignore[return-value]
 
     def split(self, colour: int) -> "World":
         return World(self.comm.Split(colour, self.rank) if self.comm else None)

@@ -30,7 +30,9 @@ def seconds_of(moment: Any, calendar: str) -> float:
         moment = datetime.datetime(moment.year, moment.month, moment.day)
     offset = moment.utcoffset() if isinstance(moment, datetime.datetime) else None
     try:
-        day = cftime.date2num(cftime.datetime(moment.year, moment.month, moment.day, calendar=calendar), EPOCH, calendar)
+        day = cftime.date2num(
+            cftime.datetime(moment.year, moment.month, moment.day, calendar=calendar), EPOCH, calendar
+        )
     except ValueError:
         return np.nan
     clock = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6

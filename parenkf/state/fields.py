@@ -40,7 +40,7 @@ class Vertical:
         return f"{len(self.values)} levels{extent}{derived}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Field:
     """One variable. In the flat vector it has the shape (times, layers, levels, columns)."""
 
@@ -113,6 +113,21 @@ class Schema:
     @property
     def full_size(self) -> int:
         return (self.fields + self.auxiliary)[-1].span.stop
+
+    def bounds(self, told: Mapping[str, tuple[float, float]]) -> Array:
+        """(lowest or highest, variable): as told, and within what the files call valid."""
+        given = np.array([told.get(item.name, item.valid_range) for item in self.fields], float)
+        valid = np.array([item.valid_range for item in self.fields])
+        return np.array([np.maximum(given[:, 0], valid[:, 0]), np.minimum(given[:, 1], valid[:, 1])])
+
+    @property
+    def is_line(self) -> bool:
+        """Whether a position needs no y."""
+        return all(getattr(item.grid, "is_line", item.grid.space is None) for item in self.fields)
+
+    @property
+    def index_type(self) -> type[np.signedinteger]:
+        return np.int32 if self.full_size < 2**31 else np.int64
 
     @property
     def calendar(self) -> str:

@@ -53,7 +53,9 @@ def _along(axis: str) -> Callable[[Variable], int]:
             return 0
         if variable.text("axis").lower() == axis or variable.text("standard_name") == f"projection_{axis}_coordinate":
             return 2
-        return bool(re.fullmatch(rf"{axis}(cell|edge|vertex|[cfhqtuv]|_\w)?|\w+_(node|face|edge)_{axis}", variable.name, re.I))
+        return bool(
+            re.fullmatch(rf"{axis}(cell|edge|vertex|[cfhqtuv]|_\w)?|\w+_(node|face|edge)_{axis}", variable.name, re.I)
+        )
 
     return score
 
@@ -72,7 +74,10 @@ class GridFinder:
     def find(self, variable: Variable) -> Horizontal | None:
         told = self.told
         if not told.x:
-            lon, lat = self._best(variable, is_longitude, told.lon, "lon"), self._best(variable, is_latitude, told.lat, "lat")
+            lon, lat = (
+                self._best(variable, is_longitude, told.lon, "lon"),
+                self._best(variable, is_latitude, told.lat, "lat"),
+            )
             if lon and lat and (lon.dims or lat.dims):
                 return self._build(SPHERE, lon, lat)
             if rotated := self._rotated(variable):
@@ -85,7 +90,9 @@ class GridFinder:
             return self._build(space, x, y)
         return None
 
-    def _best(self, variable: Variable, score: Callable[[Variable], int], named: list[str], key: str) -> Variable | None:
+    def _best(
+        self, variable: Variable, score: Callable[[Variable], int], named: list[str], key: str
+    ) -> Variable | None:
         listed = variable.text("coordinates").split()
         ranked: dict[tuple[int, ...], list[Variable]] = {}
         for other in [self.catalog[name] for name in named] or self.catalog.values():
@@ -100,8 +107,14 @@ class GridFinder:
 
     def _rotated(self, variable: Variable) -> Horizontal | None:
         mapping = self.catalog.get(variable.text("grid_mapping"))
-        axes = {self.catalog[dim].text("standard_name"): self.catalog[dim] for dim in variable.dims if dim in self.catalog}
-        if not mapping or "grid_north_pole_latitude" not in mapping.attrs or not {"grid_longitude", "grid_latitude"} <= set(axes):
+        axes = {
+            self.catalog[dim].text("standard_name"): self.catalog[dim] for dim in variable.dims if dim in self.catalog
+        }
+        if (
+            not mapping
+            or "grid_north_pole_latitude" not in mapping.attrs
+            or not {"grid_longitude", "grid_latitude"} <= set(axes)
+        ):
             return None
         x, y = axes["grid_longitude"], axes["grid_latitude"]
         if (sources := (x.name, y.name)) not in self._found:
@@ -127,24 +140,36 @@ class GridFinder:
         if space.spherical:
             x_values, y_values = self._in_degrees(x, x_values, y, y_values)
         if len(x_dims) <= 1 and len(y_dims) <= 1 and (x_dims != y_dims or not x_dims):
-            return Rectilinear(space, _ordered(x, x_values, space.spherical), _ordered(y, y_values, False)), y_dims + x_dims
+            return Rectilinear(
+                space, _ordered(x, x_values, space.spherical), _ordered(y, y_values, False)
+            ), y_dims + x_dims
         if set(x_dims) != set(y_dims):
-            raise InputError(f"{x.name} {x_dims} and {y.name} {y_dims} do not form a grid; name the coordinates under [grid]")
+            raise InputError(
+                f"{x.name} {x_dims} and {y.name} {y_dims} do not form a grid; name the coordinates under [grid]"
+            )
         if len(x_dims) == 1:
-            return Unstructured(space, x_values, y_values, *self._connectivity(x_dims[0], x.name, x_values.size)), x_dims
+            return Unstructured(
+                space, x_values, y_values, *self._connectivity(x_dims[0], x.name, x_values.size)
+            ), x_dims
         return Curvilinear(space, x_values, y_values if x_dims == y_dims else y_values.T), x_dims
 
     def _in_degrees(self, lon: Variable, x: Array, lat: Variable, y: Array) -> tuple[Array, Array]:
         radians = self.told.radians
         if radians is None and lon.text("units"):
             radians = lon.text("units").lower().startswith("rad")
-        if radians is None and np.nanmax(np.abs(x)) <= 2 * math.pi + 1e-6 and np.nanmax(np.abs(y)) <= math.pi / 2 + 1e-6:
+        if (
+            radians is None
+            and np.nanmax(np.abs(x)) <= 2 * math.pi + 1e-6
+            and np.nanmax(np.abs(y)) <= math.pi / 2 + 1e-6
+        ):
             radians = lon.name in ("lonCell", "lonEdge", "lonVertex")  # MPAS
             if not radians:
                 raise InputError(f"{lon.name} and {lat.name} have no units, and could be radians; set grid.radians")
         x, y = (np.degrees(x), np.degrees(y)) if radians else (x, y)
         if (beyond := np.abs(y) > 90.001).any() and x.shape != y.shape:
-            raise InputError(f"{lat.name} holds {y[beyond][0]:g}, which is no latitude; for a plane set grid.x and grid.y")
+            raise InputError(
+                f"{lat.name} holds {y[beyond][0]:g}, which is no latitude; for a plane set grid.x and grid.y"
+            )
         return x, np.where(beyond, np.nan, y)
 
     def _connectivity(self, dim: str, lon_name: str, columns: int) -> tuple[Array | None, Array | None]:

@@ -40,7 +40,9 @@ class _Inference:
             raise InputError(f"{setting}: the members have no variable {name!r}; {suggestion(name, self.catalog)}")
         variable, told = self.catalog[name], self.config.grid
         if not 0 < math.prod(variable.shape) <= LARGEST_MEMBER or len(set(variable.dims)) < len(variable.dims):
-            raise InputError(f"{name} has the shape {dict(zip(variable.dims, variable.shape, strict=True))}, which cannot be analysed")
+            raise InputError(
+                f"{name} has the shape {dict(zip(variable.dims, variable.shape, strict=True))}, which cannot be analysed"
+            )
         found = None if name in self.config.ensemble.parameters else self.finder.find(variable)
         rest = [dim for dim in variable.dims if not found or dim not in found.dims]
         time_dims = [d for d in rest if (d == told.time_dimension if told.time_dimension else is_time(d, self.catalog))]
@@ -110,7 +112,9 @@ def _valid_range(variable: Variable) -> tuple[float, float]:
     if "scale_factor" in attrs or "add_offset" in attrs:
         return -math.inf, math.inf  # the range is one of codes, which the writer respects
     given = np.ravel(attrs.get("valid_range", [attrs.get("valid_min", -math.inf), attrs.get("valid_max", math.inf)]))
-    return (float(given[0]), float(given[1])) if given.dtype.kind in "fiu" and len(given) == 2 else (-math.inf, math.inf)
+    return (
+        (float(given[0]), float(given[1])) if given.dtype.kind in "fiu" and len(given) == 2 else (-math.inf, math.inf)
+    )
 
 
 def infer_schema(catalog: Catalog, config: Config, noise: Iterable[str] = ()) -> Schema:
@@ -120,11 +124,18 @@ def infer_schema(catalog: Catalog, config: Config, noise: Iterable[str] = ()) ->
     inference = _Inference(catalog, config)
     fields = [inference.field(name, "ensemble.variables") for name in config.ensemble.variables]
     terms = [name for f in fields if f.vertical and f.vertical.formula for name in f.vertical.formula.fields.values()]
-    extra = [name for name in dict.fromkeys([*config.ensemble.auxiliary, *terms]) if name not in config.ensemble.variables]
+    extra = [
+        name for name in dict.fromkeys([*config.ensemble.auxiliary, *terms]) if name not in config.ensemble.variables
+    ]
     auxiliary = [inference.field(name, "ensemble.auxiliary") for name in extra]
     time = inference.valid_time(fields)
     noisy = [item for item in fields if item.name in noise]
-    fields += [dataclasses.replace(f, name=f.name + NOISE_SUFFIX, attrs={"units": "1"}, stored=False, valid_range=(-math.inf, math.inf)) for f in noisy]
+    fields += [
+        dataclasses.replace(
+            f, name=f.name + NOISE_SUFFIX, attrs={"units": "1"}, stored=False, valid_range=(-math.inf, math.inf)
+        )
+        for f in noisy
+    ]
 
     placed, offset = [], 0
     for item in fields + auxiliary:
@@ -132,9 +143,15 @@ def infer_schema(catalog: Catalog, config: Config, noise: Iterable[str] = ()) ->
         offset += item.size
     spaces = {item.grid.space: item.name for item in placed if item.grid.space}
     if len(spaces) > 1:
-        raise InputError(f"{' and '.join(spaces.values())} lie on different kinds of surface; name their coordinates under [grid]")
+        raise InputError(
+            f"{' and '.join(spaces.values())} lie on different kinds of surface; name their coordinates under [grid]"
+        )
     schema = Schema(
-        tuple(placed[: len(fields)]), tuple(placed[len(fields) :]), next(iter(spaces), None), time, tuple(inference.coordinates)
+        tuple(placed[: len(fields)]),
+        tuple(placed[len(fields) :]),
+        next(iter(spaces), None),
+        time,
+        tuple(inference.coordinates),
     )
     _check_settings(schema, config)
     return schema

@@ -56,7 +56,9 @@ _PARAMETRIC: dict[str, tuple[str, Callable[[Terms], Array]]] = {
 def is_vertical(dim: str, catalog: Catalog, told: settings.Grid) -> bool:
     if told.vertical_dimension:
         return dim in told.vertical_dimension
-    if (axis := catalog.get(dim)) and (axis.text("axis").upper() == "Z" or {"positive", "formula_terms"} & set(axis.attrs)):
+    if (axis := catalog.get(dim)) and (
+        axis.text("axis").upper() == "Z" or {"positive", "formula_terms"} & set(axis.attrs)
+    ):
         return True
     return bool(_PLAIN.fullmatch(dim) or (axis and units.quantity_of(axis.text("units")) == "pressure"))
 
@@ -87,7 +89,9 @@ def _cf_formula(axis: Variable, catalog: Catalog) -> Formula | None:
     constants, fields = {}, {}
     for term, source in terms.items():
         if source not in catalog:
-            log.warning(f"the formula_terms of {axis.name} name {source}, which is absent; only its own values can be used")
+            log.warning(
+                f"the formula_terms of {axis.name} name {source}, which is absent; only its own values can be used"
+            )
             return None
         if set(catalog[source].long_dims) <= set(axis.dims) and term not in ("ps", "eta", "orog"):
             constants[term] = units.to_si(catalog[source].values.squeeze(), catalog[source].text("units"))

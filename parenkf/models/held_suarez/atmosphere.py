@@ -85,7 +85,10 @@ class Atmosphere:
         now[...] = 0
         for field, spectrum in enumerate([*self.harmonics.curl_and_divergence(u, v), heat]):
             spectrum[~self.harmonics.inside] = 0
-            now[:, :, 0, field, : spectrum.shape[2]], now[:, :, 1, field, : spectrum.shape[2]] = spectrum.real, spectrum.imag
+            now[:, :, 0, field, : spectrum.shape[2]], now[:, :, 1, field, : spectrum.shape[2]] = (
+                spectrum.real,
+                spectrum.imag,
+            )
         self._spectra.before[...] = now
         self._spectra.work[...] = 0
 
@@ -114,6 +117,10 @@ class Atmosphere:
     def at_rest(self, generator: np.random.Generator) -> dict[str, Array]:
         """Calm air in radiative equilibrium with half the contrast, and a little noise to start the eddies."""
         sigma, sine = self.levels.sigma[:, None, None], self.harmonics.sine[:, None]
-        theta = c.WARMEST - c.POLE_TO_EQUATOR * (1 / 6 + sine**2 / 2) - c.STATIC_STABILITY * np.log(sigma) * (1 - sine**2)
-        t = np.maximum(theta * sigma**c.KAPPA, c.COLDEST) + generator.normal(0, 0.5, (len(sigma), *self.harmonics.shape))
+        theta = (
+            c.WARMEST - c.POLE_TO_EQUATOR * (1 / 6 + sine**2 / 2) - c.STATIC_STABILITY * np.log(sigma) * (1 - sine**2)
+        )
+        t = np.maximum(theta * sigma**c.KAPPA, c.COLDEST) + generator.normal(
+            0, 0.5, (len(sigma), *self.harmonics.shape)
+        )
         return {"u": np.zeros_like(t), "v": np.zeros_like(t), "t": t, "ps": np.full(t.shape[1:], c.REFERENCE_PRESSURE)}

@@ -73,14 +73,22 @@ def _tendencies(physics: Physics, sine: float, weight: float) -> None:
     left, right = (at(physics.mass, 0), size, 1), (at(physics.vertical, 0), 2 * size)
     multiply((at(physics.motion, size), 3 * size), left, right, (8, physics.levels, 2 * size), False)
     for column in range(8):
-        x, out = at(physics.columns, (1 + column * FIELDS_IN) * size), at(physics.tendencies, column * FIELDS_OUT * size)
+        x, out = (
+            at(physics.columns, (1 + column * FIELDS_IN) * size),
+            at(physics.tendencies, column * FIELDS_OUT * size),
+        )
         descent, log_ps = at(physics.motion, (1 + 3 * column) * size), x[4 * size + spare]
         coriolis = 2 * c.ROTATION * c.RADIUS * (sine if column < 4 else -sine)
         e = c.KAPPA * log_ps
         ps_to_kappa = 1 + e * (1 + e * (1 / 2 + e * (1 / 6 + e * (1 / 24 + e * (1 / 120 + e * (1 / 720))))))
         for i in range(0, size, lane):
             present, expansion, divergence = load(physics.present, i), load(descent, size + i), load(x, 3 * size + i)
-            u, v, spin, t = load(x, i), load(x, size + i), load(x, 2 * size + i) + coriolis, load(x, 4 * size + i) * present
+            u, v, spin, t = (
+                load(x, i),
+                load(x, size + i),
+                load(x, 2 * size + i) + coriolis,
+                load(x, 4 * size + i) * present,
+            )
             east = spin * v - _carried_down(x, descent, i) - c.GAS_CONSTANT * t * x[spare]
             south = spin * u + _carried_down(at(x, size), descent, i) + c.GAS_CONSTANT * t * x[size + spare]
             speed2 = (u * u + v * v) * secant2
@@ -92,7 +100,11 @@ def _tendencies(physics: Physics, sine: float, weight: float) -> None:
             store(out, 4 * size + i, speed2 * (weight / 2))
 
             whole = t + c.REFERENCE_TEMPERATURE
-            theta = c.WARMEST - c.POLE_TO_EQUATOR * sine * sine - c.STATIC_STABILITY * cos2 * (load(physics.log_sigma, i) + log_ps)
+            theta = (
+                c.WARMEST
+                - c.POLE_TO_EQUATOR * sine * sine
+                - c.STATIC_STABILITY * cos2 * (load(physics.log_sigma, i) + log_ps)
+            )
             equilibrium = larger(theta * load(physics.sigma_to_kappa, i) * ps_to_kappa, c.COLDEST)
             near_ground = c.RADIUS * (c.SURFACE_RELAXATION - c.FREE_RELAXATION) * cos2 * cos2
             rate = c.RADIUS * c.FREE_RELAXATION + near_ground * load(physics.in_boundary_layer, i)

@@ -26,7 +26,9 @@ class Levels:
         self.geopotential[count, :count] = c.GAS_CONSTANT * c.REFERENCE_TEMPERATURE
         self.cooling = self.expansion * np.where(np.arange(lanes) < count, c.KAPPA * c.REFERENCE_TEMPERATURE, 1)
 
-        self.in_boundary_layer = self.padded(np.maximum(self.sigma - c.BOUNDARY_LAYER_TOP, 0) / (1 - c.BOUNDARY_LAYER_TOP))
+        self.in_boundary_layer = self.padded(
+            np.maximum(self.sigma - c.BOUNDARY_LAYER_TOP, 0) / (1 - c.BOUNDARY_LAYER_TOP)
+        )
         self.friction = c.RADIUS * c.FRICTION * self.in_boundary_layer
 
     def _widened(self, matrix: Array) -> Array:

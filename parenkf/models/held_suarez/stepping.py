@@ -58,7 +58,10 @@ def _prepare(spectra: Spectra, physics: Physics, m: int) -> None:
         low, high = (1 - n) * spectra.epsilon[m, row], (n + 2) * spectra.epsilon[m, row + 1]
         below, here, above = _inverse_laplacian(n - 1), _inverse_laplacian(n), _inverse_laplacian(n + 1)
         for part in range(2):
-            x, out = at(spectra.now, ((m * rows + row) * 2 + part) * 3 * size), at(spectra.work, (2 * row + part) * 6 * size)
+            x, out = (
+                at(spectra.now, ((m * rows + row) * 2 + part) * 3 * size),
+                at(spectra.work, (2 * row + part) * 6 * size),
+            )
             other, turn = at(x, (3 - 6 * part) * size), m * (2.0 * part - 1)
             for i in range(0, size, lanes(x)):
                 spare = load(physics.spare, i)
@@ -98,11 +101,21 @@ def _step(spectra: Spectra, physics: Physics, m: int, half: float, solvers: Arra
             curl = turn * load(other, size + i) - low * load(below, i) - high * load(above, i)
             push = turn * load(other, i) + low * load(below, size + i) + high * load(above, size + i)
             push += n * (n + 1) * load(x, 4 * size + i)
-            outflow = turn * load(other, 2 * size + i) + low * load(below, 3 * size + i) + high * load(above, 3 * size + i)
+            outflow = (
+                turn * load(other, 2 * size + i) + low * load(below, 3 * size + i) + high * load(above, 3 * size + i)
+            )
             store(spin, k * size + i, present * ((1.0 - drag) * load(before, i) + 2 * half * curl) / (1.0 + drag))
             store(heat, k * size + i, load(before, 2 * size + i) + half * (load(x, 5 * size + i) - outflow))
-            store(pull, k * size + i, load(before, size + i) - (1.0 + drag) * load(now, size + i) + half * present * push)
-    multiply((swing, size), (heat, size, 1), (at(spectra.geopotential, 0), size), (2 * count, physics.levels + 1, size), False)
+            store(
+                pull, k * size + i, load(before, size + i) - (1.0 + drag) * load(now, size + i) + half * present * push
+            )
+    multiply(
+        (swing, size),
+        (heat, size, 1),
+        (at(spectra.geopotential, 0), size),
+        (2 * count, physics.levels + 1, size),
+        False,
+    )
     for k in range(0, 2 * count, 2):
         n = m + k // 2
         for i in range(k * size, (k + 2) * size, lane):
@@ -119,7 +132,9 @@ def _step(spectra: Spectra, physics: Physics, m: int, half: float, solvers: Arra
                 loss += 2.5 * larger(root(load(physics.fastest, i)) * (half * n) - _SAFE_COURANT, 0.0)
             kept = 1.0 / (1.0 + loss * load(physics.present, i))
             divergence = 2.0 * (load(swing, k * size + i) + load(now, size + i)) - load(before, size + i)
-            temperature = 2.0 * (load(heat, k * size + i) - half * load(pull, k * size + i)) - load(before, 2 * size + i)
+            temperature = 2.0 * (load(heat, k * size + i) - half * load(pull, k * size + i)) - load(
+                before, 2 * size + i
+            )
             _shift(before, now, i, kept * load(spin, k * size + i), leap)
             _shift(before, now, size + i, kept * divergence, leap)
             _shift(before, now, 2 * size + i, kept * temperature, leap)

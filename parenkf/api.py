@@ -1,0 +1,142 @@
+"""The functions that Python programs call."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from parenkf.analysis import Analysis
+from parenkf.arrays import Array
+from parenkf.config.loading import load_config
+from parenkf.config.schema import Config
+from parenkf.diagnostics.timing import Stopwatch, silent
+from parenkf.errors import InputError, suggestion
+from parenkf.memory.containers import hold
+from parenkf.memory.observations import batches_from_matrix, held_values, shared_table
+from parenkf.memory.parts import MemorySource
+from parenkf.observations.operators import Sample
+from parenkf.observations.screening import screen
+from parenkf.observations.table import Status
+from parenkf.parallel.launch import guarded
+
+Settings = str | os.PathLike[str] | Mapping[str, Any]
+_SECTIONS = ("ensemble", "grid", "observations", "filter", "localization", "inflation", "bounds")
+_FILE_SETTINGS = {
+    "ensemble": ("files", "background"),
+    "grid": ("file",),
+    "observations": ("files", "optional", "precomputed", "correlations"),
+    "inflation": ("file",),
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `analyze` returns."""
+
+    ensemble: Any  # the posterior, in the form and with the part that was passed
+    observations: dict[
+        str, Array
+    ]  # in input order: status, value, error_sd, and the prior and posterior mean and spread
+    summary: dict[str, Any]
+    inflation: dict[str, Array] | None = None  # with adaptive inflation: the variance factors for the next analysis
+    inflation_sd: dict[str, Array] | None = None
+
+
+def _config(settings: Mapping[str, Any], shortcuts: Mapping[str, Mapping[str, Any]]) -> Config:
+    for section in settings:
+        if section not in _SECTIONS or not isinstance(settings[section], Mapping):
+            raise InputError(
+                f"settings[{section!r}] is not a table that `analyze` takes; {suggestion(section, _SECTIONS)}"
+            )
+        for key in set(settings[section]) & set(_FILE_SETTINGS.get(section, ())):
+            raise InputError(f"{section}.{key} names a file, and `analyze` works in memory; see `analyze_files`")
+    given = {
+        section: {key: value for key, value in keys.items() if value is not None} for section, keys in shortcuts.items()
+    }
+    return load_config({section: {**settings.get(section, {}), **given.get(section, {})} for section in _SECTIONS})
+
+
+def analyze(
+    ensemble: Any,
+    observations: Any,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    member_dimension: str | None = None,
+    method: str | None = None,
+    cutoff_km: float | None = None,
+    cutoff: float | None = None,
+    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    operators: Mapping[str, Callable[[Sample], Any]] | None = None,
+    precomputed: Any = None,
+    correlations: Any = None,
+    previous: Result | None = None,
+    comm: Any = None,
+) -> Result:
+    """One analysis of data in memory, which is left unchanged. docs/python.md has the details.
+
+    `ensemble` is an array (members, [level,] lat, lon) with `coords`, a mapping of such arrays, or xarray
+    data with a member dimension. `observations` are the columns of a CSV, as a mapping or a DataFrame.
+    `settings` holds the tables of a config. With `comm`, every rank calls this with its own part of the state.
+
+    >>> result = analyze(np.array([[-1.0], [0.0], [1.0]]), {"x": 0, "value": 2, "error_sd": 1}, coords={"x": [0]})
+    >>> float(result.ensemble.mean().round(12))
+    1.0
+    """
+    with guarded(comm) as world:
+        with world.together():
+            shortcuts = {"filter": {"method": method}, "localization": {"cutoff_km": cutoff_km, "cutoff": cutoff}}
+            config = _config(
+                settings or {},
+                {
+                    **shortcuts,
+                    "observations": {"operators": operators},
+                    "ensemble": {"member_dimension": member_dimension},
+                },
+            )
+            held = hold(ensemble, coords, config.ensemble.member_dimension, config.ensemble.parameters)
+        variables = config.ensemble.variables or [name for name in held.arrays if name not in config.ensemble.auxiliary]
+        config = msgspec.structs.replace(config, ensemble=msgspec.structs.replace(config.ensemble, variables=variables))
+        source = MemorySource(world, held, config)
+        table = shared_table(world, observations, config, source.schema)
+        given = world.from_root(
+            lambda: None if precomputed is None else held_values(precomputed, len(source), len(table))
+        )
+        batches = world.from_root(lambda: [] if correlations is None else batches_from_matrix(correlations, len(table)))
+        if batches and (config.filter.priors == "recomputed" or config.observations.average):
+            raise InputError("`correlations` cannot be used with filter.priors = 'recomputed' or observations.average")
+        screened = screen(table, source.schema, config, len(source), given)
+        analysis = Analysis(world, config, source, screened, batches, Stopwatch())
+        adaptive, domain = analysis.assimilator.pipeline.adaptive, analysis.ensemble.domain
+        if adaptive and previous and previous.inflation and previous.inflation_sd:
+            adaptive.take_from(
+                *(source.whole_of(part)[domain.index] for part in (previous.inflation, previous.inflation_sd))
+            )
+        analysis.read()
+        analysis.update()
+        analysis.write(source)
+        columns = {
+            "status": np.array([fate.name.lower() for fate in Status])[analysis.status],
+            "value": screened.table.value,
+            "error_sd": screened.table.error_sd,
+        }
+        learnt = [source.own_part(domain.whole(part, everywhere=True)) for part in adaptive or ()]
+        return Result(held.rebuild(source.results), columns | analysis.statistics, analysis.summary(), *learnt)
+
+
+def analyze_files(config: Settings, *, comm: Any = None, overwrite: bool = False) -> dict[str, Any]:
+    """`parenkf analyze`, for a config file or a mapping of its tables. Returns the summary."""
+    from parenkf.file_analysis import run_analysis
+
+    with guarded(comm) as world:
+        return run_analysis(world, load_config(config), Stopwatch(), overwrite)
+
+
+def cycle(config: Settings, *, comm: Any = None, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
+    """`parenkf cycle`. In a mapping, `model.python` may be the class itself. Returns the summary."""
+    from parenkf.cycling.run import run_cycles
+
+    with guarded(comm) as world:
+        return run_cycles(world, load_config(config), silent, overwrite=overwrite, resume=resume)

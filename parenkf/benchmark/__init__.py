@@ -1,0 +1,1 @@
+"""`parenkf bench`: cases of any size, timed on any number of ranks."""

@@ -1,0 +1,65 @@
+"""Synthetic analyses on the Held-Suarez model's grids. T51 has 588,800 values and 13,200 observations."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.config.loading import load_config
+from parenkf.io.results import write_fields
+from parenkf.models.held_suarez.stepper import HeldSuarez
+from parenkf.models.random_fields import RandomFields
+from parenkf.models.stations import sounding, station_positions
+from parenkf.parallel.world import World
+from parenkf.state.inference import infer_schema
+
+_CLIMATE = {"u": (0.0, 3.0), "v": (0.0, 3.0), "t": (260.0, 1.5), "ps": (1e5, 200.0)}  # mean and spread
+_T51_COLUMNS, _T51_STATIONS, _T51_CUTOFF_KM = 12800, 600, 4000.0
+_PATTERNS = 256
+
+
+def _write_observations(path: Path, stations: int) -> None:
+    generator, reports = np.random.default_rng(1), sounding()
+    with open(path, "w") as file:
+        file.write("variable,lon,lat,level,value,error_sd\n")
+        for x, y in zip(*station_positions(stations), strict=True):
+            for (name, level, error), draw in zip(reports, generator.standard_normal(len(reports)), strict=True):
+                file.write(
+                    f"{name},{x:.3f},{y:.3f},{level},{_CLIMATE[name][0] + draw * math.hypot(error, _CLIMATE[name][1]):.4f},{error}\n"
+                )
+
+
+def write_case(world: World, folder: Path, truncation: int, members: int) -> dict[str, Any]:
+    """Collective. Stations grow with the grid and the cutoff shrinks, so that each point sees as many. Returns the settings."""
+    settings: dict[str, Any] = {
+        "folder": str(folder),
+        "ensemble": {"files": "prior/*.nc", "variables": list(_CLIMATE)},
+        "model": {"name": "held-suarez", "truncation": truncation, "precision": "float32"},
+    }
+    config = load_config(settings)
+    catalog = HeldSuarez(config.model).catalog()
+    schema = infer_schema(catalog, config)
+    grid = schema.fields[0].grid
+    cutoff = _T51_CUTOFF_KM * math.sqrt(_T51_COLUMNS / grid.size)
+    with world.together():
+        (folder / "prior").mkdir(parents=True, exist_ok=True)
+        if world.is_root:
+            _write_observations(folder / "obs.csv", round(_T51_STATIONS * grid.size / _T51_COLUMNS))
+        patterns: Array | None = None
+        for member in range(world.rank, members, world.size):
+            patterns = (
+                RandomFields(grid, cutoff / 3).draw(np.random.default_rng(0), _PATTERNS)
+                if patterns is None
+                else patterns
+            )
+            mixing = (
+                np.random.default_rng([2, member]).standard_normal((schema.size // grid.size, _PATTERNS))
+                / _PATTERNS**0.5
+            )
+            vector = (mixing @ patterns).ravel()
+            for item in schema.fields:
+                vector[item.span] = _CLIMATE[item.name][0] + _CLIMATE[item.name][1] * vector[item.span]
+            write_fields(folder / "prior" / f"mem{member + 1:03d}.nc", schema, catalog, {"": vector}, {})
+    return settings | {"observations": {"files": "obs.csv"}, "localization": {"cutoff_km": cutoff}}

@@ -1,0 +1,98 @@
+"""The commands and their options."""
+
+import argparse
+from pathlib import Path
+
+from parenkf import __version__
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 10**9:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="parenkf", description="An MPI-parallel ensemble Kalman filter. Run it alone, or under mpiexec or srun."
+    )
+    parser.add_argument("--version", action="version", version=f"parenkf {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, config: bool = True, writes: bool = True) -> argparse.ArgumentParser:
+        command = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
+        )
+        if config:
+            command.add_argument(
+                "config", type=Path, metavar="CONFIG", help="a TOML file; paths in it count from its folder"
+            )
+            command.add_argument(
+                "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a setting; may repeat"
+            )
+        if writes:
+            command.add_argument("--overwrite", action="store_true", help="replace the results in the output folder")
+        return command
+
+    add("analyze", "one analysis: member files and observations in, member files out")
+    forecast = add("forecast", "advance the members, several at a time")
+    forecast.add_argument("--member", type=_count, metavar="K", help="only member K, counted from 1, for job arrays")
+    forecast.add_argument(
+        "--cycle", type=_count, metavar="C", help="with --member: forecast cycle C of the run in the output folder"
+    )
+    cycle = add("cycle", "forecast and analyse repeatedly")
+    cycle.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
+    cycle.add_argument("--stop-after", type=int, metavar="C", help="checkpoint and stop after cycle C")
+    cycle.add_argument("--from-forecasts", action="store_true", help="take the forecasts that `forecast --cycle` made")
+    init = add("init", "inspect member files and print a config for them", config=False, writes=False)
+    init.add_argument("files", nargs="+", metavar="FILE")
+    init.add_argument("--grid", metavar="FILE", help="a mesh file that holds the coordinates")
+    check = add("check", "validate a config and its files, and show what was understood", writes=False)
+    check.add_argument("--ranks", type=_count, metavar="P", help="estimate the memory for P ranks")
+    plot = add("plot", "draw the figures of a finished or running run", config=False, writes=False)
+    plot.add_argument("directory", type=Path)
+    demo = add("demo", "a short complete run on built-in data", config=False)
+    demo.add_argument("directory", type=Path, nargs="?", default=Path("demo"))
+    perturb = add("perturb", "make an ensemble from one state file with smooth random fields")
+    perturb.add_argument("--members", type=_count, required=True, metavar="N")
+
+    submit = add("submit", "submit what is missing of a cycling run to SLURM, as job arrays and analyses", writes=False)
+    submit.add_argument("--print", action="store_true", help="print a script that submits the jobs, instead")
+    submit.add_argument("--ranks", type=_count, default=1, metavar="P", help="ranks for each analysis")
+    submit.add_argument("--cycles", type=_count, metavar="K", help="at most the next K cycles")
+    submit.add_argument("--mpi", metavar="TYPE", help="for `srun --mpi`")
+    for kind in ("forecast", "analysis"):
+        submit.add_argument(
+            f"--{kind}-option",
+            action="append",
+            default=[],
+            metavar="OPTION",
+            help=f"for sbatch, as --{kind}-option=--time=30; may repeat",
+        )
+
+    bench = add(
+        "bench",
+        "time forecast, transpose, sweep, update and I/O on 1, 2, 4, ... of the ranks",
+        config=False,
+        writes=False,
+    )
+    bench.add_argument(
+        "directory",
+        type=Path,
+        nargs="?",
+        default=Path("bench"),
+        help="for the results, and the case files while it runs",
+    )
+    bench.add_argument(
+        "--truncation", type=_count, nargs="+", default=[51], metavar="T", help="sizes for strong scaling (default 51)"
+    )
+    bench.add_argument("--members", type=_count, default=100, metavar="N")
+    bench.add_argument("--ranks", type=_count, nargs="+", default=[], metavar="P", help="only these rank counts")
+    bench.add_argument(
+        "--weak",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="weak scaling too, from the first truncation",
+    )
+    bench.add_argument("--forecast", action=argparse.BooleanOptionalAction, default=True, help="time the forecast too")
+    return parser

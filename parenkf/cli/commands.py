@@ -1,0 +1,165 @@
+"""Each command: its options in, its words out. Imports wait, so that a command loads only what it uses."""
+
+import contextlib
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from parenkf.cli.display import ProgressDisplay, closing_table
+from parenkf.config.loading import load_config
+from parenkf.config.schema import Config
+from parenkf.diagnostics.timing import Progress, Stopwatch, silent
+from parenkf.errors import InputError
+from parenkf.parallel.world import World
+
+SERIAL = ("init", "plot", "submit")
+
+
+def _config(options: Namespace, world: World) -> Config:
+    return world.from_root(lambda: load_config(options.config, options.set))
+
+
+def _progress(world: World) -> Progress:
+    return ProgressDisplay() if world.is_root else silent
+
+
+def _say(world: World, text: object) -> None:
+    if world.is_root:
+        print(text, flush=True)
+
+
+def analyze(options: Namespace, world: World) -> None:
+    from parenkf.file_analysis import run_analysis
+
+    _say(
+        world,
+        closing_table(run_analysis(world, _config(options, world), Stopwatch(_progress(world)), options.overwrite)),
+    )
+
+
+def forecast(options: Namespace, world: World) -> None:
+    from parenkf.cycling.experiment import Experiment
+    from parenkf.cycling.forecast import forecast_all, forecast_one
+    from parenkf.cycling.handover import run_task
+
+    config, clock = _config(options, world), Stopwatch(_progress(world))
+    if options.cycle and not options.member:
+        raise InputError("--cycle needs --member")
+    if options.cycle:
+        with contextlib.closing(Experiment(world, config, cycling=True)) as experiment:
+            _say(world, run_task(experiment, options.cycle, options.member))
+    elif options.member:
+        _say(world, f"Result: {forecast_one(world, config, options.member, clock, options.overwrite)}")
+    else:
+        _say(world, closing_table(forecast_all(world, config, clock, options.overwrite)))
+
+
+def cycle(options: Namespace, world: World) -> None:
+    from parenkf.cycling.run import run_cycles
+
+    flags = {name: getattr(options, name) for name in ("overwrite", "resume", "stop_after", "from_forecasts")}
+    summary = run_cycles(world, _config(options, world), _progress(world), **flags)
+    stopped = summary.get("stopped_at")
+    _say(
+        world,
+        closing_table(summary) if stopped is None else f"Stopped after cycle {stopped}; --resume goes on from there",
+    )
+
+
+def perturb(options: Namespace, world: World) -> None:
+    from parenkf.perturbation import perturb_file
+
+    config = _config(options, world)
+    perturb_file(world, config, options.members, Stopwatch(_progress(world)), options.overwrite)
+    _say(world, f"Results: {config.output.directory / 'members'}")
+
+
+def init(options: Namespace, world: World) -> None:
+    from parenkf.cli.suggest import suggest_config
+
+    print(suggest_config(options.files, options.grid))
+
+
+def check(options: Namespace, world: World) -> None:
+    from parenkf.cli.checking import check_config
+
+    for line in check_config(world, _config(options, world), options.ranks or world.size):
+        _say(world, line)
+
+
+def _draw(folder: Path) -> str:
+    from parenkf.diagnostics.analysis_plot import plot_analysis
+    from parenkf.diagnostics.history_plot import plot_history
+    from parenkf.diagnostics.scaling_plot import plot_scaling
+    from parenkf.io.output import SUMMARY, read_json
+
+    drawn = [plot_history(folder)] if (folder / "history.nc").exists() else []
+    if (folder / SUMMARY).exists() and (summary := read_json(folder / SUMMARY)).get("command") in ("analyze", "cycle"):
+        drawn.append(plot_analysis(folder, summary))
+    if any(folder.glob("bench-*.json")):
+        drawn.append(plot_scaling(folder))
+    if not drawn:
+        raise InputError(f"{folder} holds no results of analyze, cycle or bench")
+    return "\n".join(f"Figure: {path}" for path in drawn)
+
+
+def _draw_if_able(folder: Path) -> str:
+    try:
+        return _draw(folder)
+    except InputError as error:
+        return f"No figure: {error}"
+
+
+def plot(options: Namespace, world: World) -> None:
+    print(world.from_root(lambda: _draw(options.directory)))
+
+
+def demo(options: Namespace, world: World) -> None:
+    from parenkf.cli.demo import verdict, write_demo
+    from parenkf.cycling.run import run_cycles
+
+    config = world.from_root(lambda: write_demo(options.directory, options.overwrite))
+    _say(world, "A twin experiment with the Held-Suarez atmosphere. The first run also compiles the kernels.")
+    _say(world, closing_table(run_cycles(world, config, _progress(world), overwrite=options.overwrite)))
+    _say(
+        world, world.from_root(lambda: f"{verdict(config.output.directory)}\n{_draw_if_able(config.output.directory)}")
+    )
+
+
+def submit(options: Namespace, world: World) -> None:
+    from parenkf.cluster.chain import Chain, Site
+
+    arguments = [os.path.abspath(options.config), *(f"--set={setting}" for setting in options.set)]
+    chain = Chain(
+        _config(options, world),
+        arguments,
+        Site(options.ranks, options.mpi, options.forecast_option, options.analysis_option),
+    )
+    jobs = list(chain.jobs(options.cycles))
+    if options.print:
+        print(chain.as_script(jobs))
+        return
+    for title, number in chain.submit(jobs):
+        print(f"{title}: job {number}", flush=True)
+    print(f"Logs: {chain.output / 'slurm'}" if jobs else "Nothing is missing: the run is complete")
+
+
+def bench(options: Namespace, world: World) -> None:
+    from parenkf.benchmark.scaling import run_benchmark
+
+    def report(run: dict[str, Any]) -> None:
+        seconds = ", ".join(f"{name} {value:.2f}" for name, value in run["seconds"].items())
+        balance = max(run["pairs"]) * run["ranks"] / sum(run["pairs"])
+        _say(
+            world,
+            f"{run['series']} T{run['truncation']} on {run['ranks']}: {seconds} s; busiest rank {balance:.2f} of the mean",
+        )
+
+    folder = options.directory.absolute()
+    path = run_benchmark(
+        world, folder, options.truncation, options.members, options.ranks, options.weak, options.forecast, report
+    )
+    _say(world, f"Results: {path}")
+    if not options.ranks:  # the tasks of an array leave this to the step that collects them
+        _say(world, world.from_root(lambda: _draw_if_able(folder)))

@@ -1,0 +1,114 @@
+"""What a run shows: its progress, and a closing table."""
+
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+_SECONDS_BETWEEN_LINES = 15
+_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
+
+
+def _on_terminal() -> bool:
+    """Under mpiexec a rank writes to a pipe, so it is the launcher's own output that counts."""
+    process = os.getppid()
+    with contextlib.suppress(OSError, ValueError):
+        for _ in range(2):
+            if Path(f"/proc/{process}/comm").read_text().startswith(_LAUNCHERS):
+                return os.readlink(f"/proc/{process}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    return sys.stderr.isatty()
+
+
+class ProgressDisplay:
+    """A bar on a terminal. In a log, a line for each phase and then a few a minute."""
+
+    def __init__(self) -> None:
+        self._terminal, self._phase, self._bar = _on_terminal(), "", None
+        self._began = self._said = 0.0
+        self._first = 0
+
+    def __call__(self, phase: str, done: int, total: int) -> None:
+        now, new = time.monotonic(), phase != self._phase
+        if new:
+            self._phase, self._began, self._first = phase, now, done
+        if self._terminal:
+            self._draw(new, done, total)
+        elif new or (now > self._said + _SECONDS_BETWEEN_LINES and self._first < done < total):
+            left = "" if new else f", about {(now - self._began) * (total - done) / (done - self._first):.0f} s left"
+            print(f"{phase}: {done} of {total}{left}", file=sys.stderr, flush=True)
+            self._said = now
+
+    def _draw(self, new: bool, done: int, total: int) -> None:
+        from tqdm import tqdm
+
+        if new or self._bar is None:
+            self.close()
+            self._bar = tqdm(desc=self._phase, total=total, initial=done, leave=False, ncols=79, unit="")
+        assert self._bar is not None
+        self._bar.update(done - self._bar.n)
+        if done == total:
+            self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  " + "  ".join(c.rjust(w) if k else c.ljust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True)))
+        for row in cells
+    )
+
+
+def counted(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"
+
+
+def _footer(summary: Mapping[str, Any]) -> list[str]:
+    seconds = ", ".join(f"{name} {value:.1f}" for name, value in summary["seconds"].items())
+    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
+    return [
+        f"Seconds: {seconds}; {ranks}, at most {max(summary['peak_rss_mb']):.0f} MiB each",
+        f"Results: {summary['settings']['output']['directory']}",
+    ]
+
+
+def closing_table(summary: Mapping[str, Any]) -> str:
+    lines = [f"Observations: {counted(summary['counts'])}"] if "counts" in summary else []
+    if types := summary.get("innovations"):
+        keys = ("count", "prior_bias", "prior_rms", "expected_rms", "posterior_rms")
+        lines.append(
+            table(
+                ["innovations", *(key.replace("_", " ") for key in keys)],
+                ([name, *map(row.get, keys)] for name, row in list(types.items())[:30]),
+            )
+        )
+    if any(summary.get("clipped", {}).values()):
+        lines.append(
+            f"Values clipped to their bounds: {counted({f'of {name}': count for name, count in summary['clipped'].items()})}"
+        )
+    if variables := summary.get("by_variable"):
+        keys = tuple(next(iter(variables.values())))
+        rows = [*variables.items(), *[("together", summary)] * (len(variables) > 1)]
+        lines.append(
+            f"{summary['cycles']:,} cycles of {summary['members']} members; {summary['assimilated']:,} observations assimilated"
+        )
+        lines.append(
+            table(
+                ["time means", *(key.replace("_", " ") for key in keys)],
+                ([name, *map(row.get, keys)] for name, row in rows),
+            )
+        )
+    return "\n".join(lines + _footer(summary))

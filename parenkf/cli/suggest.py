@@ -1,0 +1,146 @@
+"""`parenkf init`: a config for some member files, with what could not be inferred as settings to fill in."""
+
+import contextlib
+import glob
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parenkf.config.loading import load_config
+from parenkf.errors import InputError
+from parenkf.io.members import find_member_dimension
+from parenkf.io.netcdf import read_catalog
+from parenkf.io.patterns import expand, natural
+from parenkf.state.catalog import Catalog
+from parenkf.state.fields import Field
+from parenkf.state.horizontal import is_latitude, is_longitude
+from parenkf.state.inference import infer_schema, is_time
+
+_MOST_SHOWN, _FILES_OPENED = 40, 64
+_WRF_STATE = ("U", "V", "W", "PH", "T", "THM", "MU", "QVAPOR")
+_CUTOFF_CELLS = 15
+
+
+def _toml(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _comment(text: str) -> str:
+    return "# " + "".join(character if character.isprintable() else " " for character in text)
+
+
+def _pattern(paths: list[Path], given: Sequence[str]) -> Any:
+    """One pattern, if it matches these files and no others."""
+    start = os.path.commonprefix(list(given))
+    end = os.path.commonprefix([name[len(start) :][::-1] for name in given])[::-1]
+    pattern = f"{glob.escape(start.rstrip('0123456789'))}*{glob.escape(end)}"
+    return given[0] if len(given) == 1 else pattern if expand(pattern, Path.cwd()) == paths else list(given)
+
+
+def _inspect(catalog: Catalog, names: list[str]) -> tuple[list[Field], list[str]]:
+    fields, problems = [], []
+    together = {"ensemble": {"variables": names}}
+    with contextlib.suppress(InputError):
+        return list(infer_schema(catalog, load_config(together)).fields), []
+    for name in names[: 10 * _MOST_SHOWN]:
+        try:
+            fields += infer_schema(catalog, load_config({"ensemble": {"variables": [name]}})).fields
+        except InputError as error:
+            problems.append(str(error))
+    return fields, list(dict.fromkeys(problems))
+
+
+def _grid_advice(catalog: Catalog, fields: list[Field], problems: list[str], mesh: str | None) -> list[str]:
+    lines = [f"file = {_toml(mesh)}"] if mesh else []
+    lines += [_comment(f"To settle: {problem}") for problem in problems[:5]]
+    if not fields:
+        lines += [
+            "# No coordinates were found. Name them, or the file that holds them:",
+            '# lon = "..."',
+            '# lat = "..."',
+            '# file = "mesh.nc"',
+        ]
+    if {"P", "PB"} <= set(catalog):
+        lines.append('vertical = ["P", "PB"]  # their sum is the pressure')
+    elif any(item.vertical and not (item.vertical.quantity or item.vertical.formula) for item in fields):
+        lines.append('# vertical = "..."  # a 3-D pressure or height, if observations are placed by one')
+    return ["", "[grid]", *lines] if lines else []
+
+
+def _cutoff(fields: list[Field]) -> list[str]:
+    if not fields or not (space := fields[0].grid.space):
+        return ["# cutoff_km = 1000.0"]
+    xyz = space.embed(*fields[0].grid.coordinates())
+    xyz = xyz[~np.isnan(xyz).any(1)]
+    gaps = [np.linalg.norm(xyz - point, axis=1) for point in xyz[:: len(xyz) // 20 + 1]]
+    spacing = np.median([gap[gap > 0].min(initial=np.inf) for gap in gaps]) / space.length(1.0)
+    guess = float(f"{min(_CUTOFF_CELLS * spacing, 5000 if space.spherical else 1e30):.1g}")
+    return [
+        f"{'cutoff_km' if space.spherical else 'cutoff'} = {guess}  # where an observation's weight reaches zero; a first guess"
+    ]
+
+
+def suggest_config(patterns: Sequence[str], mesh: str | None) -> str:
+    paths = sorted({path for pattern in patterns for path in expand(pattern, Path.cwd())}, key=natural)
+    for pattern in (pattern for pattern in patterns if not expand(pattern, Path.cwd())):
+        raise InputError(f"no file matches {pattern!r}")
+    dimension, notes = find_member_dimension(paths[0]), []
+    catalog = read_catalog(paths[0], dimension)
+    if len(paths) == 1 and not dimension:
+        dimension = next((dim for v in catalog.values() for dim in v.long_dims if is_time(dim, catalog)), None)
+        notes = (
+            [f"member_dimension = {_toml(dimension)}  # a guess: there is one file"]
+            if dimension
+            else ["# This is one state; `parenkf perturb` makes an ensemble of it."]
+        )
+    catalog = read_catalog(Path(mesh)) if mesh else {}
+    own: Catalog = {}
+    for path in reversed(paths[:: len(paths) // _FILES_OPENED + 1]):  # a member may be split over files
+        own |= read_catalog(path, dimension)
+    catalog |= own
+    helpers = {word for v in catalog.values() for key in ("coordinates", "bounds") for word in v.text(key).split()}
+    names = [
+        n
+        for n, v in own.items()
+        if v.long_dims and v.dims != (n,) and n not in helpers and not (is_longitude(v) or is_latitude(v))
+    ]
+    found, problems = _inspect(catalog, names) if names else ([], [])
+    fields = [item for item in found if item.grid.space]
+    chosen = [name for name in _WRF_STATE if name in own] if "XLONG" in catalog else []
+    chosen = chosen or [item.name for item in fields] or names
+    lines = [
+        "# Paths count from this file's folder. Try `parenkf check` on it, then `parenkf analyze`.",
+        "",
+        "[ensemble]",
+    ]
+    lines += [
+        f"files = {_toml(_pattern(paths, sorted(patterns, key=lambda p: natural(Path(p)))))}",
+        *notes,
+        f"variables = {_toml(chosen[:_MOST_SHOWN])}",
+    ]
+    for item in sorted(fields, key=lambda item: item.name not in chosen)[:_MOST_SHOWN]:
+        lines.append(
+            _comment(
+                f"  {item.name} [{item.units or 'no units'}]: {item.grid.describe()}{'; ' + item.vertical.describe() if item.vertical else ''}"
+            )
+        )
+    lines += _grid_advice(catalog, fields, problems, mesh)
+    lines += [
+        "",
+        "[observations]",
+        'files = "obs.csv"  # CSV (variable, lon, lat, level, value, error_sd), obs_seq, IODA or CF points',
+    ]
+    lines += [
+        "# outlier_sigma = 3.0",
+        "",
+        "[localization]",
+        *_cutoff(fields),
+        "",
+        "[inflation]",
+        "# prior = 1.02  # multiplies deviations",
+    ]
+    return "\n".join([*lines, "", "[output]", 'directory = "posterior"'])

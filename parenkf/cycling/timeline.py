@@ -1,0 +1,39 @@
+"""The model's clock: hours, or steps times `model.step`, from the start of the run."""
+
+from typing import NamedTuple
+
+from parenkf.config import schema as settings
+from parenkf.errors import InputError
+from parenkf.models.program import can_stop_early
+
+MOST_SLOTS = 100_000
+
+
+class Timeline(NamedTuple):
+    """A forecast may pause at the end of each of its slots, to be observed or to receive noise."""
+
+    length: float
+    slots: int
+    in_hours: bool
+
+    def at(self, cycle: int, slot: int = 0) -> float:
+        """Cycle 1 runs from `at(0)` to `at(1)`."""
+        return (cycle + slot / self.slots) * self.length
+
+
+def timeline_of(span: settings.Cycle | settings.Forecast, model: settings.Model, step: float) -> Timeline:
+    section = type(span).__name__.lower()
+    if not (span.hours or span.steps):
+        raise InputError(f"set {section}.hours or {section}.steps to the length of a forecast")
+    if span.hours and model.name == "lorenz96":
+        raise InputError(f"Lorenz-96 has no hours; set {section}.steps")
+    slots = getattr(span, "slots", None) or span.steps or max(round(span.hours or 0), 1)
+    if model.command and not can_stop_early(model.command):
+        if getattr(span, "slots", None) not in (None, 1):
+            raise InputError(
+                "cycle.slots needs {end}, {hours} or {steps} in model.command, to tell the program when to stop"
+            )
+        slots = 1
+    return Timeline(
+        span.hours or step * (span.steps or 0), min(slots, MOST_SLOTS), bool(span.hours) or model.name == "held-suarez"
+    )

@@ -1,0 +1,32 @@
+"""What all figures share."""
+
+from pathlib import Path
+from typing import Any
+
+from parenkf.errors import InputError
+
+BLUE, ORANGE, GREEN, GREY = "#1f6fb4", "#d9731a", "#2e9467", "#6b6b6b"
+
+
+def new_figure(rows: int, columns: int, width: float, height: float, **sharing: Any) -> tuple[Any, Any]:
+    """A figure, and its axes as (rows, columns). It needs no screen."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("figures need matplotlib; install parenkf with the extra [plot]") from None
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **sharing)
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """A user's name, which matplotlib must not take for a formula."""
+    return text.replace("$", r"\$")
+
+
+def save(figure: Any, path: Path) -> Path:
+    figure.savefig(partial := path.with_name(f".{path.name}"), dpi=100)
+    partial.replace(path)
+    return path

@@ -1,0 +1,85 @@
+"""The course of a cycling run."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, save
+from parenkf.errors import InputError
+from parenkf.io.netcdf import read_catalog
+from parenkf.state.catalog import Catalog
+
+_POINTS = 400
+
+
+def _line(panel: Any, time: Array, values: Array, label: str, colour: str, style: str = "-") -> None:
+    """Long runs are shown as means over blocks of cycles."""
+    known = ~np.isnan(values)
+    time, values, block = time[known], values[known], max(known.sum() // _POINTS, 1)
+    time, values = (series[: len(series) // block * block].reshape(-1, block).mean(1) for series in (time, values))
+    panel.plot(time, values, style, color=colour, label=label, linewidth=1.3, marker="." if len(time) < 15 else None)
+
+
+def _errors(panel: Any, history: Catalog, time: Array) -> None:
+    for stage, colour in (("forecast", ORANGE), ("analysis", BLUE), ("smoothed", GREEN)):
+        for measure, word, style in (("rmse", "error", "-"), ("spread", "spread", ":")):
+            if f"{stage}_{measure}" in history:
+                _line(panel, time, history[f"{stage}_{measure}"].values, f"{stage} {word}", colour, style)
+    spread = history["analysis_spread"]
+    panel.set(title=f"Error and spread {spread.text('long_name')}", ylabel=spread.text("units"), ylim=(0, None))
+
+
+def _by_variable(panel: Any, history: Catalog, time: Array) -> None:
+    measure = "rmse" if "analysis_rmse" in history else "spread"
+    names = [name.removeprefix(f"analysis_{measure}_") for name in history if name.startswith(f"analysis_{measure}_")]
+    for k, name in enumerate(names[:8]):
+        first = history[f"forecast_{measure}_{name}"].values[0]
+        _line(panel, time, history[f"analysis_{measure}_{name}"].values / (first or np.nan), literal(name), f"C{k}")
+    panel.set(title=f"Analysis {'error' if measure == 'rmse' else measure}, over the first forecast's", ylim=(0, None))
+
+
+def plot_history(folder: Path) -> Path:
+    history = read_catalog(folder / "history.nc")
+    if not history["cycle"].shape[0]:
+        raise InputError(f"the run in {folder} has not finished a cycle yet")
+    figure, ((errors, variables, innovations), (ranks, crps, seconds)) = new_figure(2, 3, 14, 7.2)
+    in_hours = history["time"].text("units") == "hours"
+    time = history["time"].values / 24 if in_hours else history["cycle"].values
+    _errors(errors, history, time)
+    _by_variable(variables, history, time)
+    for name, label, colour, style in (
+        ("rms", "root mean square", BLUE, "-"),
+        ("expected", "expected from HPHᵀ + R", ORANGE, ":"),
+        ("bias", "mean", GREY, "-"),
+    ):
+        _line(innovations, time, history[f"innovation_{name}"].values, label, colour, style)
+    innovations.set(title="Innovations", ylabel="observation errors")
+    _line(crps, time, history["crps"].values, "forecast against observations", BLUE)
+    crps.set(title="Continuous ranked probability score", ylabel="observation errors", ylim=(0, None))
+    for panel in (errors, variables, innovations, crps):
+        panel.set_xlabel("day" if in_hours else "cycle")
+        panel.legend(frameon=False, fontsize=9)
+
+    counts = history["rank_histogram"].values[len(time) // 5 :].sum(0)
+    ranks.bar(
+        np.arange(len(counts)),
+        counts / max(counts.mean(), 1e-9),
+        1.0,
+        color=BLUE,
+        edgecolor="white",
+        linewidth=10 / len(counts),
+    )
+    ranks.axhline(1, color=GREY, linestyle=":")
+    ranks.set(
+        title="Rank histogram, after the first fifth of the run",
+        xlabel="members below the observation",
+        ylabel="share, over a flat one's",
+    )
+    phases = {
+        name.removeprefix("seconds_"): v.values.sum() for name, v in history.items() if name.startswith("seconds_")
+    }
+    seconds.bar_label(seconds.barh(list(phases)[::-1], list(phases.values())[::-1], color=BLUE), fmt=" %.3g")
+    seconds.set(title="Time by phase", xlabel="seconds")
+    return save(figure, folder / "history.png")

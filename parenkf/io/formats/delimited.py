@@ -1,0 +1,153 @@
+"""Observations in CSV, with any usual separator."""
+
+import csv
+import dataclasses
+import gc
+import itertools
+import operator
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from parenkf.errors import InputError
+from parenkf.io.formats.columns import Layout, Request, assemble, check_layout, find_layout
+from parenkf.io.formats.text import BadNumber, decimal_mark, numbers, open_text
+from parenkf.observations.dates import read_times
+from parenkf.observations.table import Table, concatenate
+
+LONGEST_LINE = 1 << 20
+MOST_TITLE_LINES = 200
+_CHUNK = 1 << 15
+_WORDS = ("variable", "units", "time", "date")
+_OPTIONAL = ("level", "units", "time", "date", "qc")
+
+
+def _lines(file: TextIO, where: Path) -> Iterator[str]:
+    while line := file.readline(LONGEST_LINE):
+        if len(line) == LONGEST_LINE or "\0" in line:
+            raise InputError(f"{where} is not text in lines, nor netCDF or obs_seq")
+        yield line
+
+
+def _rows(lines: Any, separator: str) -> Any:
+    lines = (" ".join(line.split()) for line in lines) if separator == " " else lines
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[int, str, list[str], Layout]:
+    """The first line that names the columns, beneath any titles: (its number, the separator, its cells, their layout)."""
+    best: tuple[list[str], Layout] | None = None
+    for number, line in enumerate(itertools.islice(lines, MOST_TITLE_LINES), 1):
+        tried = []
+        for separator in ",;\t|" + " " * (not re.search("[,;\t|]", line)):
+            headings = next(_rows([line.lstrip("#\ufeff").rstrip("\r\n")], separator), [])
+            tried.append(
+                (separator, headings, find_layout(headings if len(headings) < 10_000 else [], request, f"{path}"))
+            )
+        separator, headings, layout = max(tried, key=lambda t: (len(t[2].roles) + len(t[2].wide), len(t[1])))
+        named = len(layout.roles) + len(layout.wide)
+        if (
+            not layout.lacks()
+            and (not layout.wide or {"lon", "time"} & set(layout.roles))
+            and 3 * named >= len(headings) * (separator == " ") * 2
+        ):
+            check_layout(layout, headings, request, f"{path}")
+            return number, separator, headings, layout
+        if line.strip() and (best is None or len(layout.roles) > len(best[1].roles)):
+            best = headings, Layout(layout.roles, {}, {})
+    if best is None:
+        raise InputError(f"{path} is empty; a file of no observations still needs its header")
+    check_layout(best[1], best[0], request, f"{path}")
+    raise InputError(f"{path} has no header that names the columns")
+
+
+class _Reader:
+    def __init__(self, path: Path, request: Request, lines: Iterator[str]) -> None:
+        self.path, self.request = path, request
+        self.line, separator, self.headings, self.layout = _find_header(lines, request, path)
+        self.rows, self.header_line, roles = _rows(lines, separator), self.line, self.layout.roles
+        self.numeric = [*(k for role, k in roles.items() if role not in _WORDS), *self.layout.wide.values()]
+        self.needed = 1 + max(
+            k for k in [*self.layout.wide.values(), *(k for r, k in roles.items() if r not in _OPTIONAL)]
+        )
+        self.mark: str | None = request.told.decimal
+        self.times: list[str] = []
+
+    def _tidy(self, rows: list[list[str]]) -> tuple[list[list[str]], list[int]]:
+        """Rows of equal width, without blanks, comments and repeated headers; and their line numbers."""
+        kept, lines, width = [], [], len(self.headings)
+        for row in rows:
+            self.line += 1
+            if (
+                not "".join(row).strip(" \t\x1a\u00a0")
+                or row[0].startswith("#")
+                or [row[0].lstrip("\ufeff"), *row[1:]] == self.headings
+            ):
+                continue
+            if len(row) < self.needed or "".join(row[width:]).strip():
+                raise InputError(f"{self.path}, line {self.line}: {len(row)} cells, but the header has {width}")
+            kept.append((row + [""] * width)[:width])
+            lines.append(self.line)
+            self.line += "".join(row).count("\n")
+        return kept, lines
+
+    def _table(self, rows: list[list[str]]) -> Table:
+        firsts = set(map(operator.itemgetter(0), rows)) if set(map(len, rows)) == {len(self.headings)} else {""}
+        if any(cell.strip()[:1] in ("", "#", "\ufeff") or cell == self.headings[0] for cell in firsts):
+            rows, lines = self._tidy(rows)
+        else:
+            lines = list(range(self.line + 1, self.line + 1 + len(rows)))
+        self.line = self.header_line + self.rows.line_num
+        roles = self.layout.roles
+        cells: dict[int, Any] = {k: [row[k] for row in rows] for k in (*roles.values(), *self.layout.wide.values())}
+        self.mark = self.mark or self._find_mark(cells, lines)
+        for k in self.numeric:
+            try:
+                cells[k] = numbers(cells[k], self.mark or ".")
+            except BadNumber as bad:
+                raise InputError(
+                    f"{self.path}, line {lines[bad.position]}, column {self.headings[k]}: {bad.problem}"
+                ) from None
+        if parts := [cells[roles[role]] for role in ("date", "time") if role in roles]:
+            texts = parts[0] if len(parts) == 1 else [f"{date} {time}" for date, time in zip(*parts, strict=True)]
+            shared: dict[str, str] = {}
+            self.times += [shared.setdefault(text, text) for text in texts] * max(len(self.layout.wide), 1)
+        return assemble(self.layout, cells, None, self.request, f"{self.path}")
+
+    def _find_mark(self, cells: dict[int, Any], lines: list[int]) -> str | None:
+        text = "".join(cell for k in self.numeric for cell in cells[k])
+        if "," not in text:
+            return "." if "." in text else None
+        if mark := decimal_mark((cell for k in self.numeric for cell in cells[k]), None):
+            return mark
+        row, cell = min((row, cell) for k in self.numeric for row, cell in enumerate(cells[k]) if "," in cell)
+        raise InputError(
+            f"{self.path}, line {lines[row]}: is the comma in {cell!r} a decimal mark? Set observations.decimal"
+        )
+
+    def read(self) -> Table:
+        table = concatenate([self._table(rows) for rows in iter(lambda: list(itertools.islice(self.rows, _CHUNK)), [])])
+        if not self.times:
+            return table
+        moments = read_times(self.times, self.request.calendar, self.request.told.date_format, f"{self.path}")
+        return dataclasses.replace(
+            table, time=np.asarray(moments.time), dated=moments.dated, time_problem=moments.time_problem
+        )
+
+
+def read_csv(path: Path, request: Request) -> Table:
+    collecting = gc.isenabled()
+    gc.disable()  # a million short lists would set it off again and again
+    try:
+        with open_text(path, request.told.encoding) as file:
+            return _Reader(path, request, _lines(file, path)).read()
+    except UnicodeError as error:
+        raise InputError(f"{path} is cut short or not in its encoding ({error}); set observations.encoding") from None
+    except csv.Error as error:
+        raise InputError(f"{path} is not CSV ({error}); is a quotation mark left open?") from None
+    finally:
+        if collecting:
+            gc.enable()

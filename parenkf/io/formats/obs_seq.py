@@ -1,0 +1,118 @@
+"""What DART's observation sequences hold, whether as text or as Fortran records."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.errors import InputError, log
+from parenkf.observations.table import MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Table
+from parenkf.state.clock import STANDARD, recalendar
+
+MISSING = -888888.0
+DAYS_BEFORE_1970 = 134774  # from 1601
+MOST_COPIES = 100_000
+VERTICAL_CODES = {-1: Level.SURFACE, 1: Level.NUMBER, 2: Level.PRESSURE, 3: Level.HEIGHT}
+IDENTITY = "IDENTITY"
+
+
+class Header(NamedTuple):
+    types: dict[int, str]
+    copies: list[str]
+    checks: list[str]
+    total: int
+    first: int
+
+    def value_copy(self, path: Path) -> int:
+        labels = [label.lower() for label in self.copies]
+        plausible = [
+            k for k, label in enumerate(labels) if not any(w in label for w in ("truth", "prior", "posterior"))
+        ]
+        if not plausible:
+            raise InputError(f"{path} holds no observed values: its copies are {self.copies[:4]}")
+        return next((k for k in plausible if "obs" in labels[k]), plausible[0])
+
+    def incoming_check(self) -> int | None:
+        return next((len(self.copies) + k for k, label in enumerate(self.checks) if "dart" not in label.lower()), None)
+
+
+def check_counts(path: Path, types: int = 0, copies: int = 0, checks: int = 0, total: int = 0) -> None:
+    for count, limit, what in (
+        (types, MOST_TYPES, "types"),
+        (copies, MOST_COPIES, "copies"),
+        (checks, MOST_COPIES, "QC values"),
+        (total, MOST_OBSERVATIONS, "observations"),
+    ):
+        if not 0 <= count <= limit:
+            raise InputError(
+                f"{path} is garbled or too large: its header announces {count:,} {what}, and the limit is {limit:,}"
+            )
+
+
+# The columns that each parser gives, one row for each record in the file's order.
+COLUMNS = ("key", "next", "value", "qc", "x", "y", "level", "vertical", "kind", "seconds", "days", "variance")
+External = dict[int, tuple[Array, Array]]
+
+
+def _linked_order(path: Path, first: int, keys: Array, following: Array) -> Array:
+    if first == keys[0] and following[-1] == -1 and (following[:-1] == keys[1:]).all():
+        return np.arange(len(keys))
+    place, links, order = dict(zip(keys.tolist(), range(len(keys)), strict=True)), following.tolist(), []
+    key = first
+    while key != -1:
+        if key not in place:
+            raise InputError(
+                f"{path} is garbled: its linked list leads to observation {key:g}, which is absent or was passed"
+            )
+        order.append(place.pop(key))
+        key = links[order[-1]]
+    if len(order) < len(keys):
+        log.warning(
+            f"{path}: {len(keys) - len(order):,} records are not in its linked list, and are left out as in DART"
+        )
+    return np.array(order, int)
+
+
+def as_table(
+    path: Path, header: Header, columns: dict[str, Array], external: External, spherical: bool, calendar: str
+) -> Table:
+    if (found := len(columns["key"])) != header.total:
+        raise InputError(
+            f"{path} is cut short or garbled: it ends at observation {found:,}, but its header announces {header.total:,}"
+        )
+    if not found:
+        return Table.of(Labels.joined([]))
+    order = _linked_order(path, header.first, columns["key"], columns["next"])
+    c = {name: np.where(values[order] == MISSING, np.nan, values[order]) for name, values in columns.items()}
+    numbers, code = np.unique(np.maximum(c["kind"], -1), return_inverse=True)
+    for number in set(numbers.tolist()) - {-1, *header.types}:
+        raise InputError(
+            f"{path}, observation {c['key'][np.argmax(~(c['kind'] != number))]:g}: the header has no type {number:g}"
+        )
+    level_kind = np.zeros(len(order), np.int8)
+    for vertical, kind in VERTICAL_CODES.items():
+        level_kind[c["vertical"] == vertical] = kind
+    if (c["vertical"] == 4).any():
+        log.warning(f"{path}: scale heights are measured differently by each model, so they are read as no level")
+    seconds, place = c["days"] * 86400 + c["seconds"], np.full(found, -1)
+    place[order] = np.arange(len(order))
+    kept = {members: np.argsort(place[rows])[(place[rows] < 0).sum() :] for members, (rows, _) in external.items()}
+    with np.errstate(all="ignore"):
+        return Table.of(
+            Labels.joined([Labels(tuple(header.types.get(number, IDENTITY) for number in numbers), code)]),
+            x=np.minimum(np.degrees(c["x"]), np.where(c["x"] < 6.283186, 360, np.inf)) if spherical else c["x"],
+            y=np.where(np.abs(c["y"]) < 1.570797, np.clip(np.degrees(c["y"]), -90, 90), np.degrees(c["y"])),
+            level=np.where(level_kind == Level.NATIVE, np.nan, c["level"]),
+            level_kind=level_kind,
+            value=c["value"],
+            error_sd=np.sign(c["variance"]) * np.sqrt(np.abs(c["variance"])),
+            qc=c["qc"],
+            time=recalendar(seconds - DAYS_BEFORE_1970 * 86400.0, STANDARD, calendar) if spherical else seconds,
+            dated=spherical,
+            surface="sphere" if spherical else "line",
+            external={
+                members: (place[rows[kept[members]]], np.where(values == MISSING, np.nan, values)[kept[members]])
+                for members, (rows, values) in external.items()
+            },
+        )

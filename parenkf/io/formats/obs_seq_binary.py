@@ -1,0 +1,130 @@
+"""DART observation sequences as Fortran records, each between two copies of its length."""
+
+from pathlib import Path
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import kernel
+from parenkf.errors import InputError
+from parenkf.io.formats.obs_seq import COLUMNS, External, Header, as_table, check_counts
+from parenkf.observations.table import Table
+
+_EXTERNAL_MARK = -123  # in the place of the days
+
+
+@kernel
+def _walk(data: Array, big_endian: bool, starts: Array) -> int:
+    """Count the whole records, and note where each one's content starts, as far as `starts` has room."""
+    place, count = 0, 0
+    while place + 8 <= len(data):
+        length = 0
+        for i in range(4):
+            length = length * 256 + data[place + (i if big_endian else 3 - i)]
+        if place + length + 8 > len(data):
+            break
+        for i in range(4):
+            if data[place + i] != data[place + 4 + length + i]:
+                return count
+        if count + 1 < len(starts):
+            starts[count], starts[count + 1] = place + 4, place + length + 12
+        place, count = place + length + 8, count + 1
+    return count
+
+
+class _Records:
+    def __init__(self, path: Path) -> None:
+        self.path, self.data = path, np.fromfile(path, np.uint8)
+        big_endian = bool(self.data[0] == 0)
+        self.order, self.start = (
+            "<>"[big_endian],
+            np.zeros(_walk(self.data, big_endian, np.empty(0, np.int64)) + 1, np.int64),
+        )
+        _walk(self.data, big_endian, self.start)
+        self.length = np.diff(self.start) - 8
+
+    def read(self, records: Array | int, kind: str, skip: Array | int = 0) -> Array:
+        dtype = np.dtype(self.order + kind)
+        everywhere = np.ndarray(len(self.data) - dtype.itemsize + 1, dtype, self.data.data, strides=(1,))
+        with np.errstate(invalid="ignore"):
+            return everywhere[self.start[records] + skip].astype(float)
+
+    def text(self, record: int, skip: int = 0) -> str:
+        return (
+            bytes(self.data[self.start[record] + skip : self.start[record] + self.length[record]])
+            .decode("latin-1")
+            .strip()
+        )
+
+    def header(self) -> tuple[Header, int]:
+        """The header, and the number of its records."""
+        check_counts(self.path, types=(count := int(self.read(2, "i4"))))
+        types = {int(self.read(k, "i4")): self.text(k, 4) for k in range(3, 3 + count)}
+        copies, checks, total = (int(self.read(3 + count, "i4", 4 * k)) for k in range(3))
+        check_counts(self.path, copies=copies, checks=checks, total=total)
+        labels = [self.text(4 + count + k) for k in range(copies + checks)]
+        last = 4 + count + copies + checks
+        if self.length[last] != 8:
+            raise IndexError
+        return Header(types, labels[:copies], labels[copies:], total, int(self.read(last, "i4"))), last + 1
+
+
+def _external(records: _Records, first: Array, end: Array, real: int) -> External:
+    pairs = np.flatnonzero(records.length[:-1] == 8)
+    pairs = pairs[records.read(pairs, "i4", 4) == _EXTERNAL_MARK]
+    owner = np.searchsorted(first, pairs, "right") - 1
+    counts = records.read(pairs, "i4")
+    sound = (owner >= 0) & (pairs < end[owner] - 3) & (records.length[pairs + 1] == counts * real) & (counts > 0)
+    return {
+        int(count): (owner[chosen], records.read(pairs[chosen, None] + 1, f"f{real}", real * np.arange(int(count))))
+        for count in np.unique(counts[sound])
+        for chosen in [sound & (counts == count)]
+    }
+
+
+def read_binary_obs_seq(path: Path, calendar: str) -> Table:
+    records = _Records(path)
+    try:
+        header, begin = records.header()
+    except IndexError:
+        raise InputError(f"{path}: the obs_seq header is cut short or garbled") from None
+    length, ahead = records.length, len(header.copies) + len(header.checks)
+    columns = dict.fromkeys(COLUMNS, np.empty(0))
+    value, check = header.value_copy(path), header.incoming_check()
+    if len(length) < begin + ahead + 5:
+        return as_table(path, header, columns, {}, True, calendar)
+    real, place = int(length[begin]), int(length[begin + ahead + 1])
+    if real not in (4, 8) or place not in (real, 3 * real + 4):
+        raise InputError(f"{path} is garbled at observation 1, or its locations are neither 1-D nor on the sphere")
+    # An observation is known by its links, location and type in a row. What lies between them varies.
+    links = np.flatnonzero((length[:-4] == 12) & (length[1:-3] == place) & (length[2:-2] == 4))
+    links = links[links >= begin + ahead]
+    end, number = np.append(links[1:] - ahead, len(length)), f"f{real}"
+    sound = (
+        (end >= links + 5)
+        & (length[end - 1] == real)
+        & (length[end - 2] == 8)
+        & (length[links - ahead + value] == real)
+    )
+    if not sound.all() or not len(links):
+        raise InputError(
+            f"{path} is cut short or garbled at observation {int(np.argmin(np.append(sound, False))) + 1:,}"
+        )
+    columns = dict.fromkeys(COLUMNS, np.full(len(links), np.nan))
+    columns |= {
+        "key": np.arange(1.0, len(links) + 1),
+        "next": records.read(links, "i4", 4),
+        "x": records.read(links + 1, number),
+    }
+    columns |= {"value": records.read(links - ahead + value, number), "kind": records.read(links + 2, "i4")}
+    columns |= {
+        "seconds": records.read(end - 2, "i4"),
+        "days": records.read(end - 2, "i4", 4),
+        "variance": records.read(end - 1, number),
+    }
+    if check is not None:
+        columns["qc"] = records.read(links - ahead + check, number)
+    if place > real:
+        columns |= {name: records.read(links + 1, number, k * real) for k, name in ((1, "y"), (2, "level"))}
+        columns["vertical"] = records.read(links + 1, "i4", 3 * real)
+    return as_table(path, header, columns, _external(records, links + 3, end, real), place > real, calendar)

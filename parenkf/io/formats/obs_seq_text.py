@@ -1,0 +1,141 @@
+"""DART observation sequences as text. Records are found by their keywords, so any metadata is passed over."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.errors import InputError
+from parenkf.io.formats.obs_seq import COLUMNS, External, Header, as_table, check_counts
+from parenkf.io.formats.text import BadNumber, numbers, open_text
+from parenkf.observations.table import Table
+
+_CHUNK = 1 << 21  # characters
+LONGEST_RECORD = 1 << 26
+
+
+def _read_header(file: TextIO, path: Path) -> Header:
+    lines = filter(None, (line.strip() for line in iter(lambda: file.readline(4096), "")))
+
+    def integers() -> list[int]:
+        return [int(word) for word in re.findall(r"-?\d+", next(lines))]
+
+    try:
+        next(line for line in itertools.islice(lines, 50) if "_definitions" in line)
+        check_counts(path, types=(count := integers()[0]))
+        types = {int(number): name for number, name in (next(lines).split(maxsplit=1) for _ in range(count))}
+        (copies, checks), total = integers(), integers()[0]
+        check_counts(path, copies=copies, checks=checks, total=total)
+        labels: list[str] = []
+        while not (line := next(lines)).startswith("first:") and len(labels) < copies + checks:
+            labels.append(line)
+        first = int(re.findall(r"first:\s*(-?\d+)", line)[0])
+    except InputError:
+        raise
+    except (StopIteration, ValueError, IndexError):
+        raise InputError(f"{path}: the obs_seq header is cut short or garbled") from None
+    labels += [""] * (copies + checks - len(labels))  # a label may be blank
+    return Header(types, labels[:copies], labels[copies:], total, first)
+
+
+def _whole_records(file: TextIO, path: Path) -> Iterator[list[str]]:
+    """The words of the file, a few thousand records at a time."""
+    rest = ""
+    while piece := file.read(_CHUNK):
+        text = rest + piece
+        cut = max(text.rfind("OBS "), 0)
+        if len(rest := text[cut:]) > LONGEST_RECORD:
+            raise InputError(f"{path} is garbled: a record is longer than {LONGEST_RECORD >> 20} MiB")
+        yield text[:cut].replace(",", " ").split()
+    yield rest.replace(",", " ").replace("\x1a", " ").split()
+
+
+class _Records:
+    def __init__(self, words: list[str], path: Path, before: int) -> None:
+        self.words, self.path, self.before = np.array(words, object), path, before
+        self.start = np.flatnonzero(self.words == "OBS")
+        self.end = np.append(self.start[1:], len(words))
+        if not len(self.start) or self.start[0]:
+            raise self.garbled(0, "it does not start with OBS")
+
+    def garbled(self, record: int, problem: str) -> InputError:
+        return InputError(f"{self.path} is cut short or garbled at observation {self.before + record + 1:,}: {problem}")
+
+    def require(self, sound: Array, problem: str) -> None:
+        if not sound.all():
+            raise self.garbled(int(np.argmin(sound)), problem)
+
+    def numbers(self, places: Array) -> Array:
+        words = self.words[places.ravel()]
+        try:
+            return words.astype(float).reshape(places.shape)
+        except ValueError:
+            try:
+                return numbers(words.tolist()).reshape(places.shape)
+            except BadNumber as bad:
+                raise self.garbled(
+                    int(np.searchsorted(self.start, places.flat[bad.position], "right")) - 1, bad.problem
+                ) from None
+
+    def columns(self, header: Header, spherical: bool) -> dict[str, Array]:
+        links = self.start + 2 + len(header.copies) + len(header.checks)
+        kind = links + (9 if spherical else 6)
+        self.require(self.end >= kind + 5, "it is incomplete")
+        for place, word in ((links + 3, "obdef"), (links + 4, "loc3d" if spherical else "loc1d"), (kind, "kind")):
+            self.require(self.words[place] == word, f"{word!r} is not where it belongs")
+        check = header.incoming_check()
+        places = {
+            "key": self.start + 1,
+            "next": links + 1,
+            "value": self.start + 2 + header.value_copy(self.path),
+            "x": links + 5,
+        }
+        places |= {"kind": kind + 1, "seconds": self.end - 3, "days": self.end - 2, "variance": self.end - 1}
+        places |= {"y": links + 6, "level": links + 7, "vertical": links + 8} if spherical else {}
+        places |= {} if check is None else {"qc": self.start + 2 + check}
+        found = {
+            name: self.numbers(places[name]) if name in places else np.full(len(links), np.nan) for name in COLUMNS
+        }
+        self.require((found["seconds"] % 1 == 0) & (found["days"] % 1 == 0), "it has no time")
+        return found
+
+    def external(self) -> External:
+        marks = np.flatnonzero(self.words == "external_FO")
+        record = np.searchsorted(self.start, marks) - 1
+        counts = self.numbers(np.minimum(marks + 1, len(self.words) - 1))
+        for k in np.flatnonzero(~((counts >= 1) & (marks + counts + 6 <= self.end[record])))[:1]:
+            raise self.garbled(record[k], "its external_FO is incomplete")
+        return {
+            int(count): (
+                self.before + record[counts == count],
+                self.numbers(marks[counts == count, None] + np.arange(3, 3 + int(count))),
+            )
+            for count in np.unique(counts)
+        }
+
+
+def read_text_obs_seq(path: Path, calendar: str) -> Table:
+    parts: list[dict[str, Array]] = [dict.fromkeys(COLUMNS, np.empty(0))]
+    externals: list[External] = []
+    spherical, count = True, 0
+    with open_text(path) as file:
+        header = _read_header(file, path)
+        for words in filter(None, _whole_records(file, path)):
+            spherical = spherical if count else "loc1d" not in words
+            records = _Records(words, path, count)
+            parts.append(records.columns(header, spherical))
+            externals.append(records.external())
+            count += len(records.start)
+    external = {
+        members: (
+            np.concatenate([e[members][0] for e in externals if members in e]),
+            np.vstack([e[members][1] for e in externals if members in e]),
+        )
+        for members in set().union(*externals)
+    }
+    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in COLUMNS}
+    return as_table(path, header, columns, external, spherical, calendar)

@@ -1,0 +1,68 @@
+"""Numbers, words and times in the variables of a netCDF observation file."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.errors import InputError
+from parenkf.io.formats.columns import Request
+from parenkf.io.netcdf import is_numeric, read_values
+from parenkf.observations.dates import Moments, read_times
+from parenkf.observations.table import MOST_OBSERVATIONS
+from parenkf.state.clock import decode_times, recalendar
+
+_LARGEST = 1e30
+
+
+def _check_size(variable: Any, path: Path, most: int) -> None:
+    if math.prod(variable.shape) > most:
+        raise InputError(
+            f"{path}: {variable.name} has the shape {variable.shape}; the limit is {MOST_OBSERVATIONS:,} observations"
+        )
+
+
+def numbers_of(variable: Any, path: Path) -> Array:
+    _check_size(variable, path, MOST_OBSERVATIONS)
+    if not is_numeric(variable):
+        raise InputError(f"{path}: {variable.name} does not hold numbers")
+    variable.set_auto_maskandscale(False)
+    values = read_values(variable).astype(float)
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def words_of(variable: Any, path: Path) -> Array:
+    _check_size(variable, path, 16 * MOST_OBSERVATIONS)
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    if is_numeric(variable) and "flag_meanings" in variable.ncattrs():
+        meanings = dict(zip(np.ravel(variable.flag_values).tolist(), variable.flag_meanings.split(), strict=False))
+        return np.array([meanings.get(code, "") for code in variable[...].ravel().tolist()], object).reshape(
+            variable.shape
+        )
+    return (
+        netCDF4.chartostring(variable[...], encoding="utf-8") if variable.dtype == "S1" else np.asarray(variable[...])
+    )
+
+
+def dims_of(variable: Any) -> tuple[str, ...]:
+    """Without the length of a word."""
+    return tuple(variable.dimensions[:-1] if variable.dtype == "S1" else variable.dimensions)
+
+
+def text_of(variable: Any, attribute: str) -> str:
+    return str(getattr(variable, attribute, "")).strip()
+
+
+def times_of(variable: Any, path: Path, request: Request) -> Moments:
+    if not is_numeric(variable):
+        words = words_of(variable, path)
+        moments = read_times(words.ravel(), request.calendar, request.told.date_format, f"{path}")
+        return moments._replace(time=moments.time.reshape(words.shape))
+    times = decode_times(numbers_of(variable, path), text_of(variable, "units"), text_of(variable, "calendar"))
+    if times.calendar is None:
+        return Moments(times.values, False, "")
+    return Moments(recalendar(times.values.ravel(), times.calendar, request.calendar).reshape(variable.shape), True, "")

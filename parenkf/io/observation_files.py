@@ -1,0 +1,157 @@
+"""Finding observation files, telling their formats apart by content, and what may come with them."""
+
+import csv
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.config.schema import Config
+from parenkf.errors import InputError, listing, log
+from parenkf.io.formats.cf_points import read_cf_points
+from parenkf.io.formats.columns import Request
+from parenkf.io.formats.delimited import read_csv
+from parenkf.io.formats.ioda import group_of, read_ioda
+from parenkf.io.formats.obs_seq_binary import read_binary_obs_seq
+from parenkf.io.formats.obs_seq_text import read_text_obs_seq
+from parenkf.io.formats.text import BadNumber, numbers, open_text
+from parenkf.io.members import find_member_dimension
+from parenkf.io.netcdf import is_numeric, member_index, read_values, reading
+from parenkf.io.patterns import expand
+from parenkf.observations.correlations import Batch, batches_of
+from parenkf.observations.table import Table
+from parenkf.state.fields import Schema
+
+_NOT_READ = {
+    b"\x1f\x8b": "compressed; unpack it",
+    b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
+    b"BUFR": "BUFR; convert it to IODA or obs_seq",
+}
+
+
+class ObservationFile(NamedTuple):
+    path: Path
+    format: str
+    table: Table
+
+
+def observation_paths(config: Config, warn: bool = True) -> list[Path]:
+    told, paths = config.observations, list[Path]()
+    if not told.files and not told.optional:
+        raise InputError("set observations.files to the observation files")
+    for pattern in dict.fromkeys(told.files + told.optional):
+        paths += (matches := expand(pattern, config.folder))
+        if not matches and pattern not in told.optional:
+            raise InputError(
+                f"observations.files: no file matches {pattern!r} (from {config.folder}); if it may be absent, list it in observations.optional"
+            )
+        if not matches and warn:
+            log.warning(f"the optional observations {pattern!r} are absent")
+    return list(dict.fromkeys(paths))
+
+
+def _read_by_content(path: Path, request: Request) -> tuple[str, Table]:
+    with open(path, "rb") as file:
+        head = file.read(512)
+    for magic, advice in _NOT_READ.items():
+        if head.startswith(magic):
+            raise InputError(f"{path} is {advice}")
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        with reading(path) as dataset:
+            if group_of(dataset, "ObsValue"):
+                return "IODA", read_ioda(dataset, path, request)
+            return "netCDF points", read_cf_points(dataset, path, request)
+    if head[4:16] == b"obs_sequence" and 0 in head[:4]:
+        return "binary obs_seq", read_binary_obs_seq(path, request.calendar)
+    if head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").split()[:1] == [b"obs_sequence"]:
+        return "obs_seq", read_text_obs_seq(path, request.calendar)
+    return "CSV", read_csv(path, request)
+
+
+def read_observation_file(path: Path, config: Config, schema: Schema, valueless: bool = False) -> ObservationFile:
+    try:
+        with np.errstate(all="ignore"):
+            name, table = _read_by_content(path, Request.of(config.observations, schema)._replace(valueless=valueless))
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if schema.space and table.surface and (table.surface == "sphere") != schema.space.spherical:
+        grid = "on the sphere" if schema.space.spherical else "a line or plane"
+        raise InputError(
+            f"{path} has {'longitudes and latitudes' if table.surface == 'sphere' else '1-D locations (loc1d)'}, but the grid is {grid}"
+        )
+    if (
+        schema.space
+        and len(table)
+        and np.isnan(table.x).all()
+        and set(table.kind.names) & {f.name for f in schema.fields if f.grid.space}
+    ):
+        raise InputError(
+            f"{path} gives no positions; name its columns in observations.columns.lon and observations.columns.lat"
+        )
+    return ObservationFile(path, name, table)
+
+
+class PrecomputedFile:
+    """H(x) in netCDF: a variable with a member dimension and one value for each observation, in input order."""
+
+    def __init__(self, path: Path, observations: int, members: int) -> None:
+        self.path, self.dimension = path, find_member_dimension(path)
+        with reading(path) as dataset:
+            fitting = [
+                v
+                for v in dataset.variables.values()
+                if is_numeric(v) and sorted(v.shape) == sorted((observations, members))
+            ]
+            fitting = [v for v in fitting if v.name == "hx"] or fitting
+            if len(fitting) != 1:
+                found = listing(f"{v.name} {v.shape}" for v in dataset.variables.values())
+                raise InputError(
+                    f"observations.precomputed: {path} needs one variable of {members} members by {observations:,} observations; it has {found}"
+                )
+            self.name, dims = fitting[0].name, fitting[0].dimensions
+            if self.dimension not in dims:
+                if observations == members:
+                    raise InputError(
+                        f"observations.precomputed: call the member dimension of {self.name} in {path} 'member'"
+                    )
+                self.dimension = dims[fitting[0].shape.index(members)]
+        self.rows = np.flatnonzero(~np.isnan(self._read(range(1))[0]))
+
+    def _read(self, members: range) -> Array:
+        with reading(self.path) as dataset:
+            variable = dataset[self.name]
+            values = read_values(variable, member_index(variable, self.dimension, slice(members.start, members.stop)))
+            return values if variable.dimensions[0] == self.dimension else values.T
+
+    def read(self, members: range) -> Array:
+        return self._read(members)[:, self.rows]
+
+
+def read_correlations(path: Path, observations: int) -> list[Batch]:
+    """Lines of two observation numbers, counted from 1 in input order, and the correlation of their errors."""
+    try:
+        with open_text(path) as file:
+            lines = [
+                (n, line) for n, line in enumerate(file, 1) if line.strip(" ,;\t\r\n") and not line.startswith("#")
+            ]
+        separator = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), " ")
+        rows = [
+            [c for c in row if c.strip()]
+            for row in csv.reader((line for _, line in lines), delimiter=separator, skipinitialspace=True)
+        ]
+    except (OSError, UnicodeError, csv.Error) as error:
+        raise InputError(
+            f"observations.correlations: cannot read {path}: {getattr(error, 'strerror', error)}"
+        ) from None
+    titles = next((k for k, row in enumerate(rows) if len(row) > 1 and row[0].strip()[0].isdigit()), len(rows))
+    for (number, _), row in zip(lines[titles:], rows[titles:], strict=False):
+        if len(row) != 3:
+            raise InputError(f"{path}, line {number}: two observation numbers and a correlation are needed")
+    try:
+        first, second, correlation = (
+            numbers([cell.replace(",", ".") for row in rows[titles:] for cell in row]).reshape(-1, 3).T
+        )
+    except BadNumber as bad:
+        raise InputError(f"{path}, line {lines[titles + bad.position // 3][0]}: {bad.problem}") from None
+    return batches_of(first - 1, second - 1, correlation, observations, f"{path}")

@@ -1,0 +1,102 @@
+"""Fields, and the observations' fates, as CF files."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.errors import InputError
+from parenkf.io.netcdf import read_catalog, write_variables
+from parenkf.observations.table import Level, Status, Table
+from parenkf.state.catalog import Catalog, Variable
+from parenkf.state.clock import EPOCH
+from parenkf.state.fields import Field, Schema
+
+_POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
+
+
+def _coordinates(schema: Schema, catalog: Catalog) -> list[Variable]:
+    names = list(schema.coordinates)
+    for item in schema.fields:
+        names += [*item.dims, *item.attrs.get("coordinates", "").split(), item.attrs.get("grid_mapping", "")]
+    names += [word for name in names if name in catalog for word in catalog[name].text("formula_terms").split()]
+    found = [catalog[name] for name in dict.fromkeys(names) if name in catalog and name not in schema.names]
+    return [
+        Variable(
+            v.name,
+            v.dims,
+            v.shape,
+            {k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE},
+            lambda v=v: v.values,
+        )
+        for v in found
+    ]  # type: ignore[misc]
+
+
+def write_fields(
+    path: Path,
+    schema: Schema,
+    catalog: Catalog,
+    vectors: Mapping[str, Array],
+    attrs: Mapping[str, Any],
+    dimensionless: bool = False,
+) -> None:
+    """`vectors` maps a suffix of the variables' names to a whole member's vector."""
+    variables = _coordinates(schema, catalog)
+    present = {variable.name for variable in variables}
+    for suffix, vector in vectors.items():
+        for item in schema.fields:
+            described = (
+                {"units": "1"}
+                if dimensionless
+                else {k: v for k, v in item.attrs.items() if not (suffix and "name" in k)}
+            )
+            listed = " ".join(name for name in item.attrs.get("coordinates", "").split() if name in present)
+            described = {key: text for key, text in (described | {"coordinates": listed}).items() if text}
+            variables.append(Variable.of(item.name + suffix, item.dims, item.view(vector), **described))
+    write_variables(path, variables, attrs)
+
+
+def read_fields(path: Path, fields: Iterable[Field], suffix: str, vector: Array, setting: str) -> None:
+    """The reverse of `write_fields`, for one suffix. Without a suffix every variable must be there."""
+    catalog = read_catalog(path)
+    for item in fields:
+        found = catalog.get(item.name + suffix)
+        if (found is None and not suffix) or (found and (found.dims, found.shape) != (item.dims, item.shape)):
+            raise InputError(f"{setting}: {path} has no {item.name + suffix} of the shape {item.shape}")
+        if found:
+            item.view(vector)[...] = found.values
+
+
+def _flags(name: str, values: Array, meanings: Iterable[str], **attrs: Any) -> Variable:
+    words = ["_".join(word.split()) or "unnamed" for word in meanings]
+    codes = (
+        {"flag_values": np.arange(len(words), dtype=values.dtype), "flag_meanings": " ".join(words)} if words else {}
+    )
+    return Variable.of(name, ("obs",), values, **codes, **attrs)
+
+
+def write_observations(
+    path: Path, table: Table, status: Array, statistics: Mapping[str, Array], schema: Schema
+) -> None:
+    spherical = not schema.space or schema.space.spherical
+    described = {
+        "lon": (table.x, {"standard_name": "longitude", "units": "degrees_east"} if spherical else {"long_name": "x"}),
+        "lat": (table.y, {"standard_name": "latitude", "units": "degrees_north"} if spherical else {"long_name": "y"}),
+        "level": (table.level, {"long_name": "level, of the kind in level_kind"}),
+        "time": (table.time, {"units": EPOCH, "calendar": schema.calendar} if table.dated else {}),
+        "value": (table.value, {"long_name": "observed value, in the units of the model"}),
+        "error_sd": (table.error_sd, {"long_name": "standard deviation of the observation's error"}),
+    }
+    described |= {
+        name: (values, {"long_name": f"{name.replace('_', ' ')} of H(x)"}) for name, values in statistics.items()
+    }
+    variables = [Variable.of(name, ("obs",), values, **attrs) for name, (values, attrs) in described.items()]
+    variables += [
+        _flags("variable", table.kind.code, table.kind.names, long_name="type of observation"),
+        _flags("level_kind", np.asarray(table.level_kind), (kind.name.lower() for kind in Level)),
+        _flags("status", status, (fate.name.lower() for fate in Status), standard_name="status_flag"),
+    ]
+    write_variables(path, variables, {"featureType": "point"})

@@ -1,0 +1,180 @@
+"""Users' arrays as a catalog, and the results in the form that they came in."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import cftime
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.errors import InputError, listing, suggestion
+from parenkf.geometry.axis import is_monotonic
+from parenkf.io.members import MEMBER_NAMES
+from parenkf.observations.dates import read_times
+from parenkf.state.catalog import Catalog, Variable, catalog_of
+from parenkf.state.clock import EPOCH, STANDARD
+
+_VERTICAL = {
+    "level": {},
+    "pressure": {"units": "Pa"},
+    "height": {"units": "m", "positive": "up"},
+    "depth": {"units": "m", "positive": "down"},
+}
+_COORDINATES = ("lon", "lat", "x", "y", *_VERTICAL, "time", "row", "column")
+
+
+class Held(NamedTuple):
+    catalog: Catalog
+    arrays: dict[str, Array]  # those with members, which come first
+    rebuild: Callable[[Mapping[str, Array]], Any]
+
+
+def _numbers(name: str, given: Any) -> Array:
+    array = (
+        np.ma.filled(given.astype(np.result_type(given.dtype, np.float32)), np.nan)
+        if np.ma.isMaskedArray(given)
+        else np.asarray(given)
+    )
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} does not hold numbers")
+    return array
+
+
+def _time_variable(name: str, dims: tuple[str, ...], values: Array, attrs: Mapping[str, Any]) -> Variable:
+    calendar = getattr(values.flat[0], "calendar", "") or STANDARD
+    if isinstance(values.flat[0], cftime.datetime):
+        seconds, dated = cftime.date2num(values.ravel(), EPOCH, calendar), True
+    else:
+        seconds, dated, _ = read_times(values.ravel(), calendar)
+    return Variable(
+        name,
+        dims,
+        values.shape,
+        {**attrs, **({"units": EPOCH, "calendar": calendar} if dated else {})},
+        lambda: seconds.reshape(values.shape),
+    )
+
+
+def _horizontal(coords: Mapping[str, Array], shapes: list[tuple[int, ...]]) -> tuple[list[Variable], dict[str, int]]:
+    names = [name for name in ("lon", "lat", "x", "y") if name in coords]
+    if names not in ([], ["lon", "lat"], ["x"], ["x", "y"]):
+        raise InputError(f"coords must hold lon and lat, or x, or x and y; not {listing(names)}")
+    values = [coords[name] for name in names]
+    gridded = len(values) == 2 and values[0].ndim == 1 == values[1].ndim
+    if gridded and values[0].shape == values[1].shape:  # a square grid, or a list of points
+        gridded = (
+            is_monotonic(values[1]) and any(shape[-2:] == values[0].shape * 2 for shape in shapes) or not values[0].size
+        )
+    if gridded or len(names) == 1:
+        own, sizes = [(name,) for name in names], {name: coords[name].size for name in reversed(names)}
+    else:
+        dims = ("row", "column")[-values[0].ndim :] if values else ()
+        own, sizes = [dims] * len(names), dict(zip(dims, values[0].shape if values else (), strict=False))
+    for name, dims in zip(names, own, strict=True):
+        if coords[name].shape != tuple(sizes[dim] for dim in dims):
+            raise InputError(
+                f"coords: the shapes of {listing(f'{n} {coords[n].shape}' for n in names)} do not form a grid"
+            )
+    units = {"lon": {"units": "degrees_east"}, "lat": {"units": "degrees_north"}}
+    variables = [
+        Variable.of(name, dims, coords[name], **units.get(name, {})) for name, dims in zip(names, own, strict=True)
+    ]
+    return variables + [
+        Variable.of(dim, (dim,), coords[dim]) for dim in ("row", "column") if dim in coords and dim in sizes
+    ], sizes
+
+
+def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str]) -> Held:
+    named = isinstance(ensemble, Mapping)
+    arrays = {name: _numbers(name, values) for name, values in (ensemble if named else {"state": ensemble}).items()}
+    for name in set(coords) - set(_COORDINATES):
+        raise InputError(f"coords: unknown name {name!r}; {suggestion(name, _COORDINATES)}")
+    numeric = {
+        name: np.atleast_1d(_numbers(f"coords[{name!r}]", values)) for name, values in coords.items() if name != "time"
+    }
+    variables, horizontal = _horizontal(numeric, [array.shape[1:] for array in arrays.values()])
+    variables += [
+        Variable.of(name, (name,), numeric[name].ravel(), axis="Z", **attrs)
+        for name, attrs in _VERTICAL.items()
+        if name in coords
+    ]
+    if "time" in coords:
+        variables.append(_time_variable("time", ("time",), np.ravel(coords["time"]), {"axis": "T"}))
+    upper = {v.name: v.shape[0] for v in variables if v.name in _VERTICAL}
+    for name, array in arrays.items():
+        shape, wanted = array.shape[1:], tuple(horizontal.values())
+        if array.ndim == 0:
+            raise InputError(f"{name} must have its members along the first axis")
+        timed = ("time",) * ("time" in coords and shape[:1] == (np.size(coords["time"]),) and len(shape) > len(wanted))
+        lead = shape[len(timed) : len(shape) - len(wanted)]
+        if not shape or not horizontal or name in parameters:
+            dims = timed + tuple(f"{name}_{k}" for k in range(len(shape) - len(timed)))
+        elif shape[-len(wanted) :] != wanted or len(lead) > 1 or (lead and upper and lead[0] not in upper.values()):
+            axes = [
+                "members",
+                *(["time"] * ("time" in coords)),
+                *(f"[{n}={size}]" for n, size in upper.items()),
+                *(f"{n}={size}" for n, size in horizontal.items()),
+            ]
+            raise InputError(f"{name} has the shape {array.shape}, but coords call for ({', '.join(axes)})")
+        else:
+            dims = (
+                *timed,
+                *(next((n for n, size in upper.items() if size == count), f"level_{count}") for count in lead),
+                *horizontal,
+            )
+        variables.append(Variable(name, dims, shape, {}, lambda array=array: array[0]))  # type: ignore[misc]
+    return Held(catalog_of(*variables), arrays, lambda new: {**ensemble, **new} if named else new["state"])
+
+
+def _from_xarray(ensemble: Any, member_dimension: str | None) -> Held:
+    single = not hasattr(ensemble, "data_vars")
+    dataset = ensemble.to_dataset(name=ensemble.name or "state") if single else ensemble
+    declared = [
+        v.dims[0] for v in dataset.coords.values() if v.attrs.get("standard_name") == "realization" and v.ndim == 1
+    ]
+    member = member_dimension or next(
+        iter(declared + [dim for dim in dataset.dims if str(dim).lower() in MEMBER_NAMES]), None
+    )
+    if member not in dataset.dims:
+        raise InputError(f"set member_dimension to the dimension of the members, one of {listing(dataset.dims)}")
+    catalog, arrays = {}, {}
+    for name, variable in dataset.variables.items():
+        dims = tuple(dim for dim in variable.dims if dim != member)
+        first = variable.isel({member: 0}) if member in variable.dims else variable
+        attrs = {
+            key: variable.encoding[key]
+            for key in ("coordinates", "formula_terms", "grid_mapping")
+            if key in variable.encoding
+        } | variable.attrs
+        if variable.dtype.kind in "fiu":
+            catalog[name] = Variable(name, dims, first.shape, attrs, lambda first=first: first.values)  # type: ignore[misc]
+            if member in variable.dims and name in dataset.data_vars:
+                arrays[name] = variable.transpose(member, ...).values
+        elif variable.size and (variable.dtype.kind == "M" or isinstance(first.values.flat[0], cftime.datetime)):
+            catalog[name] = _time_variable(name, dims, first.values, attrs)
+
+    def rebuild(new: Mapping[str, Array]) -> Any:
+        result = dataset.copy()
+        for name, values in new.items():
+            result[name] = dataset[name].copy(data=np.moveaxis(values, 0, dataset[name].dims.index(member)))
+            for key in ("scale_factor", "add_offset", "dtype") if "scale_factor" in result[name].encoding else ():
+                result[name].encoding.pop(key, None)  # the old packing might wrap the new values around
+        return result[next(iter(new))].rename(ensemble.name) if single else result
+
+    return Held(catalog, arrays, rebuild)
+
+
+def hold(ensemble: Any, coords: Mapping[str, Any] | None, member_dimension: str | None, parameters: list[str]) -> Held:
+    if hasattr(ensemble, "dims") and coords:
+        raise InputError("an xarray ensemble brings its own coordinates; leave out coords")
+    held = (
+        _from_xarray(ensemble, member_dimension)
+        if hasattr(ensemble, "dims")
+        else _from_numpy(ensemble, coords or {}, parameters)
+    )
+    if len({len(array) for array in held.arrays.values()}) != 1:
+        raise InputError(
+            f"all variables need the same number of members; they have {listing(f'{n}: {len(a)}' for n, a in held.arrays.items()) or 'none'}"
+        )
+    return held

@@ -1,0 +1,81 @@
+"""Observations given as columns in Python."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.config.schema import Config
+from parenkf.errors import InputError
+from parenkf.io.formats.columns import Request, assemble, check_layout, find_layout
+from parenkf.observations.correlations import Batch, batches_of
+from parenkf.observations.dates import read_times
+from parenkf.observations.operators import HeldValues
+from parenkf.observations.table import Table
+from parenkf.parallel.world import World
+from parenkf.state.fields import Schema
+
+_WHERE = "`observations`"
+
+
+def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
+    if not hasattr(observations, "keys"):
+        raise InputError(f"{_WHERE} must be a mapping of columns, or a DataFrame")
+    told = config.observations
+    request = Request.of(told, schema)
+    columns = {name: observations[name] for name in observations}
+    layout = find_layout(columns, request, _WHERE)
+    if (
+        "variable" not in layout.roles
+        and "value" in layout.roles
+        and len(only := list(told.operators) or schema.names) == 1
+    ):
+        columns["variable"], layout.roles["variable"] = only[0], len(columns)
+    check_layout(layout, columns, request, _WHERE)
+    names, given, roles = list(columns), list(columns.values()), {k: role for role, k in layout.roles.items()}
+    cells, shape = {}, np.shape(given[next(iter(layout.wide.values()), layout.roles.get("value", 0))]) or (1,)
+    for k in (*roles, *layout.wide.values()):
+        try:
+            words = roles.get(k) in ("variable", "units", "time", "date")
+            values = np.asarray(given[k]) if words else np.ma.filled(np.ma.asarray(given[k], float), np.nan)
+            cells[k] = np.broadcast_to(values, shape).ravel()
+        except (ValueError, TypeError):
+            raise InputError(
+                f"{_WHERE}: the column {names[k]!r} must hold one {'entry' if words else 'number'}, or one for each value"
+            ) from None
+    time = layout.roles.get("time", layout.roles.get("date"))
+    moments = None if time is None else read_times(cells[time], schema.calendar, told.date_format, _WHERE)
+    return assemble(layout, cells, moments, request, _WHERE)
+
+
+def shared_table(world: World, observations: Any, config: Config, schema: Schema) -> Table:
+    """Collective: rank 0's. Other ranks pass the same, or None."""
+    with world.together():
+        table = None if observations is None and not world.is_root else _table_of(observations, config, schema)
+    marks = world.gather(None if table is None else zlib.crc32(np.concatenate([table.value, table.x]).tobytes()))
+    if len(set(marks) - {None}) > 1:
+        raise InputError(
+            f"{_WHERE} differ between ranks; pass all of them on rank 0, and the same or None on the others"
+        )
+    return world.broadcast(table)  # type: ignore[return-value]
+
+
+def held_values(given: Any, members: int, count: int) -> HeldValues:
+    values = np.ma.filled(np.ma.asarray(given, float), np.nan)
+    if values.shape != (members, count):
+        raise InputError(
+            f"`precomputed` has the shape {values.shape}, not (members, observations) = {(members, count)}"
+        )
+    rows = np.flatnonzero(~np.isnan(values).all(0))
+    return HeldValues(rows, values.T[rows])
+
+
+def batches_from_matrix(matrix: Any, count: int) -> list[Batch]:
+    from scipy.sparse import coo_array
+
+    if np.shape(matrix) != (count, count):
+        raise InputError(f"`correlations` has the shape {np.shape(matrix)}, but there are {count} observations")
+    sparse = coo_array(matrix)
+    values: Array = sparse.data.astype(float)
+    return batches_of(sparse.row, sparse.col, values, count, "`correlations`")

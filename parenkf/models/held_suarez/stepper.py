@@ -1,0 +1,120 @@
+"""The model on parenkf's members. Its clock counts hours."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.config import schema as settings
+from parenkf.errors import InputError
+from parenkf.geometry.rectilinear import Rectilinear
+from parenkf.models.held_suarez import constants as c
+from parenkf.models.held_suarez.atmosphere import Atmosphere, usual_step
+from parenkf.models.held_suarez.harmonics import grid_shape
+from parenkf.state import units
+from parenkf.state.catalog import Catalog, Variable, catalog_of
+from parenkf.state.fields import Field, Schema
+
+_DESCRIBED = {
+    "u": ("eastward_wind", "m s-1"),
+    "v": ("northward_wind", "m s-1"),
+    "t": ("air_temperature", "K"),
+    "ps": ("surface_air_pressure", "Pa"),
+}
+_FORGETTING_DAYS, _DAYS_APART = 20, 3
+
+
+class HeldSuarez:
+    spin_up, random_share = 100 * 24.0, 0.2
+
+    def __init__(self, told: settings.Model) -> None:
+        self.variables, self.told, self.shape = list(_DESCRIBED), told, grid_shape(told.truncation)
+        self.step = (told.step_seconds or usual_step(told.truncation)) / 3600
+        self.sigma = (np.arange(told.levels) + 0.5) / told.levels
+        self.lat = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(self.shape[0])[0]))
+        self._layout: dict[str, tuple[Field, tuple[slice, slice]]] = {}
+
+    @functools.cached_property
+    def atmosphere(self) -> Atmosphere:
+        return Atmosphere(
+            self.told.truncation, self.told.levels, self.step * 3600, self.told.diffusion, self.told.precision
+        )
+
+    def catalog(self) -> Catalog:
+        level = {"standard_name": "atmosphere_sigma_coordinate", "formula_terms": "sigma: lev ps: ps ptop: ptop"}
+        shape, dims = (len(self.sigma), *self.shape), ("lev", "lat", "lon")
+        return catalog_of(
+            Variable.of("lev", ("lev",), self.sigma, units="1", axis="Z", positive="down", **level),
+            Variable.of("lat", ("lat",), self.lat, units="degrees_north", standard_name="latitude"),
+            Variable.of(
+                "lon", ("lon",), np.arange(shape[2]) * 360 / shape[2], units="degrees_east", standard_name="longitude"
+            ),
+            Variable.of("ptop", (), 0.0, units="Pa"),
+            *(
+                Variable.of(
+                    name,
+                    dims[name == "ps" :],
+                    np.broadcast_to(0.0, shape[name == "ps" :]),
+                    standard_name=meaning,
+                    units=unit,
+                )
+                for name, (meaning, unit) in _DESCRIBED.items()
+            ),
+        )
+
+    def _orient(self, item: Field) -> tuple[slice, slice]:
+        """The slices that put levels from the top, and latitudes from the south."""
+        grid, told = item.grid, self.told
+        wanted = f"T{told.truncation} L{told.levels} needs {self.shape[1]} x {self.shape[0]} Gaussian points and even sigma levels"
+        sigma = item.vertical.values if item.vertical and not item.vertical.numbered else self.sigma
+        if not (
+            isinstance(grid, Rectilinear)
+            and (len(grid.y), len(grid.x), item.size)
+            == (*self.shape, grid.size * (1 if item.name == "ps" else told.levels))
+            and np.allclose(np.sort(grid.y), self.lat, atol=0.01)
+            and np.allclose(np.diff(grid.x) % 360, 360 / self.shape[1], atol=0.01)
+            and (item.levels == 1 or np.allclose(np.sort(sigma), self.sigma, atol=1e-3))
+        ):
+            raise InputError(
+                f"{item.name} is on {grid.describe()} with {item.levels} levels, but {wanted}; see model.truncation"
+            )
+        unit = _DESCRIBED[item.name][1]
+        if item.units and not (units.convertible(item.units, unit) and units.convert(1, item.units, unit) == 1):
+            raise InputError(f"the Held-Suarez model needs {item.name} in {unit}, not {item.units}")
+        return slice(None, None, 1 if sigma[0] <= sigma[-1] else -1), slice(
+            None, None, 1 if grid.y[0] < grid.y[-1] else -1
+        )
+
+    def attach(self, schema: Schema) -> "HeldSuarez":
+        if not set(self.variables) <= set(schema.names):
+            raise InputError("the Held-Suarez model needs ensemble.variables = ['u', 'v', 't', 'ps']")
+        self._layout = {name: (schema.by_name[name], self._orient(schema.by_name[name])) for name in self.variables}
+        return self
+
+    def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
+        for vector in vectors:
+            state = {
+                name: vector[item.span].reshape(-1, *self.shape)[turn] for name, (item, turn) in self._layout.items()
+            }
+            self.atmosphere.advance(state | {"ps": state["ps"][0]}, (end - start) * 3600)
+
+    def log_of(self, member: int) -> str:
+        return "; try a shorter model.step_seconds"
+
+    def norm(self) -> Array:
+        """Total energy (Hamill, section 8), whose root is in m/s."""
+        heat, mass = (
+            c.HEAT_CAPACITY / c.REFERENCE_TEMPERATURE,
+            c.GAS_CONSTANT * c.REFERENCE_TEMPERATURE / c.REFERENCE_PRESSURE**2,
+        )
+        weights = {"u": 0.5, "v": 0.5, "t": heat / 2, "ps": mass / 2}
+        return np.array([weights[name] for name, _ in sorted(self._layout.items(), key=lambda pair: pair[1][0].offset)])
+
+    def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
+        state = self.atmosphere.at_rest(generator)
+        for hours in itertools.chain([spin_up, 24 * _FORGETTING_DAYS], itertools.repeat(24 * _DAYS_APART)):
+            if hours:
+                self.atmosphere.advance(state, hours * 3600)
+            yield np.concatenate([state[name].ravel() for name in self.variables])

@@ -1,0 +1,72 @@
+"""Lorenz (1996): dx_i/dt = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + F on a ring, by fourth-order Runge-Kutta."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.compiled.jit import kernel
+from parenkf.config import schema as settings
+from parenkf.errors import InputError
+from parenkf.state.catalog import Catalog, Variable, catalog_of
+from parenkf.state.fields import Schema
+
+USUAL_STEP = 0.05
+_FORGETTING_TIME = 5.0
+
+
+@kernel
+def _integrate(vectors: Array, size: int, forcing: float, step: float, steps: int) -> None:
+    x, total, slope, ring = np.empty(size), np.empty(size), np.empty(size), np.empty(size + 3)
+    for vector in vectors:
+        for i in range(size):
+            x[i] = vector[i]
+        for _ in range(steps):
+            for i in range(size):
+                total[i], slope[i] = 0.0, 0.0
+            for reach, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
+                for i in range(size):
+                    ring[i + 2] = x[i] + reach * step * slope[i]
+                ring[0], ring[1], ring[size + 2] = ring[size], ring[size + 1], ring[2]
+                for i in range(size):
+                    slope[i] = (ring[i + 3] - ring[i]) * ring[i + 1] - ring[i + 2] + forcing
+                    total[i] += weight * slope[i]
+            for i in range(size):
+                x[i] += step / 6 * total[i]
+        for i in range(size):
+            vector[i] = x[i]
+
+
+class Lorenz96:
+    spin_up, random_share = 50.0, 0.0
+
+    def __init__(self, told: settings.Model) -> None:
+        self.variables, self.size, self.forcing, self.step = ["state"], told.size, told.forcing, told.step or USUAL_STEP
+
+    def catalog(self) -> Catalog:
+        ring = Variable.of("x", ("x",), np.arange(float(self.size)), axis="X", period=float(self.size))
+        return catalog_of(ring, Variable.of("state", ("x",), np.zeros(self.size)))
+
+    def attach(self, schema: Schema) -> "Lorenz96":
+        if (first := schema.fields[0]).size != self.size:
+            raise InputError(f"model.size is {self.size}, but {first.name} has {first.size} values")
+        return self
+
+    def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
+        steps = math.ceil((end - start) / self.step - 1e-6)
+        _integrate(vectors, self.size, self.forcing, (end - start) / steps, steps)
+
+    def log_of(self, member: int) -> str:
+        return ""
+
+    def norm(self) -> None:
+        return None
+
+    def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
+        state, span = self.forcing + generator.standard_normal((1, self.size)), spin_up
+        while True:
+            if span:
+                self.advance(state, range(1), 0, span)
+            yield state[0].copy()
+            span = _FORGETTING_TIME

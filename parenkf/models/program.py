@@ -1,0 +1,123 @@
+"""An external program as the model: it turns one member file into the next."""
+
+import contextlib
+import os
+import re
+import signal
+import subprocess
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from parenkf.arrays import Array
+from parenkf.config.schema import Config
+from parenkf.errors import InputError, RunError
+from parenkf.io.member_writer import write_members
+from parenkf.io.members import Member, MemberFiles, MemberReader
+from parenkf.parallel.launch import environment_for_child
+from parenkf.state.catalog import Catalog
+from parenkf.state.fields import Schema
+
+_PLACEHOLDER = re.compile(r"\{(input|output|member|start|end|hours|steps|ranks)\}")
+
+
+def can_stop_early(command: Sequence[str]) -> bool:
+    return any(word in part for part in command for word in ("{end}", "{hours}", "{steps}"))
+
+
+class Program:
+    """A member's latest file stays under `work`, since it also carries the variables that are not analysed."""
+
+    def __init__(
+        self, config: Config, schema: Schema, catalog: Catalog, originals: Sequence[Path], name_of: Callable[[int], str]
+    ) -> None:
+        self.told, self.folder, self.mesh, self.schema, self.catalog = (
+            config.model,
+            config.folder,
+            config.grid.file,
+            schema,
+            catalog,
+        )
+        self.originals, self.name_of = originals, name_of
+        self.work, self.logs = config.output.directory / "work", config.output.directory / "logs"
+        self._cycle, self._start = 1, 0.0
+        for needed in ("{input}", "{output}"):
+            if not any(needed in part for part in self.told.command):
+                raise InputError(f"model.command must hold {needed}, where the file's path goes")
+
+    def begin(self, cycle: int, start: float) -> None:
+        self._cycle, self._start = cycle, start
+
+    def file_after(self, cycle: int, member: int) -> Path:
+        original = self.originals[member]
+        return self.work / f"{cycle:06d}" / f"{member + 1}" / original.name if cycle else original
+
+    def _log(self, member: int) -> Path:
+        return self.logs / f"member{member + 1:04d}.log"
+
+    def log_of(self, member: int) -> str:
+        lines = self._log(member).read_bytes()[-300:].decode(errors="replace").strip().splitlines()
+        return f"; its log is {self._log(member)}" + (f", which ends {lines[-1]!r}" if lines else "")
+
+    def _files(self, path: Path) -> MemberFiles:
+        return MemberFiles((Member((path,)),), None, self.mesh)
+
+    def _run(self, member: int, words: dict[str, str], append: bool) -> str:
+        """What went wrong, if anything."""
+        command = [_PLACEHOLDER.sub(lambda match: words[match[1]], part) for part in self.told.command]
+        self.logs.mkdir(parents=True, exist_ok=True)
+        with open(self._log(member), "ab" if append else "wb") as log:
+            try:
+                child = subprocess.Popen(
+                    command,
+                    cwd=self.folder,
+                    env=environment_for_child(),
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                )
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"model.command: cannot run {command[0]!r}: {getattr(error, 'strerror', error)}"
+                ) from None
+            try:
+                status = child.wait(self.told.timeout_seconds)
+            except subprocess.TimeoutExpired:
+                return f"timed out after {self.told.timeout_seconds:g} s"
+            finally:
+                if child.poll() is None:
+                    with contextlib.suppress(ProcessLookupError):
+                        os.killpg(child.pid, signal.SIGKILL)
+                    child.wait()
+        return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}" if status else ""
+
+    def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
+        numbers = {
+            "start": start,
+            "end": end,
+            "hours": end - start,
+            "steps": round((end - start) / (self.told.step or 1)),
+        }
+        for k, member in enumerate(members):
+            resumed, result = start != self._start, self.file_after(self._cycle, member)
+            result.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(
+                dir=result.parent
+            ) as fresh:  # so that an old output is never taken for new
+                given, made = Path(fresh, "in", result.name), Path(fresh, result.name)
+                latest = result if resumed else self.file_after(self._cycle - 1, member)
+                write_members(self._files(latest), self._files(given), self.schema, range(1), vectors[k : k + 1])
+                words = {
+                    name: f"{number:.12g}"
+                    for name, number in (numbers | {"member": member + 1, "ranks": self.told.ranks_per_member}).items()
+                }
+                problem = self._run(member, words | {"input": str(given), "output": str(made)}, resumed)
+                try:
+                    if not (problem := problem or ("" if made.exists() else "wrote no output file")):
+                        MemberReader(self._files(made), self.schema, self.catalog).read(range(1), vectors[k : k + 1])
+                except InputError as error:
+                    problem = f"wrote an unusable file ({error})"
+                if problem:
+                    raise RunError(f"the forecast of {self.name_of(member)} {problem}{self.log_of(member)}")
+                made.replace(result)

@@ -1,0 +1,78 @@
+"""Smooth pseudorandom fields with mean 0, variance 1, and the correlation exp(-d² / length²) (Evensen, appendix E)."""
+
+import numpy as np
+
+from parenkf.arrays import Array
+from parenkf.geometry.grid import Grid
+from parenkf.geometry.rectilinear import Rectilinear
+
+_WAVES = 256
+_CHUNK = 4096
+
+
+def _even_axes(grid: Grid) -> list[tuple[int, float, float]] | None:
+    """(points, spacing, period) of y and x, on a line or plane that is evenly spaced."""
+    if not isinstance(grid, Rectilinear) or grid.space.spherical:
+        return None
+    axes = []
+    for values, period in ((grid.y, grid.space.period[1]), (grid.x, grid.space.period[0])):
+        steps = np.abs(np.diff(values.astype(float))) if len(values) > 1 else np.ones(1)
+        if not np.allclose(steps, steps[0], rtol=1e-4) or (period and not np.isclose(period, len(values) * steps[0])):
+            return None
+        axes.append((len(values), float(steps[0]), period))
+    return axes
+
+
+class RandomFields:
+    """By Fourier transform on an even grid; elsewhere as a sum of waves with the same spectrum."""
+
+    def __init__(self, grid: Grid, length: float) -> None:
+        self.grid, self.length, self._axes = grid, length if grid.space and grid.size > 1 else 0, _even_axes(grid)
+        if self._axes and self.length > min(count * step for count, step, _ in self._axes if count > 1):
+            self._axes = None  # the margin against wrapping around would dwarf the grid
+        if self.length and self._axes:
+            self._shape = [n if period or n == 1 else n + int(4 * length / step) + 1 for n, step, period in self._axes]
+            self._amplitude = self._spectrum(
+                [2 * np.pi * np.fft.fftfreq(n, a[1]) for n, a in zip(self._shape, self._axes, strict=True)]
+            )
+
+    def _spectrum(self, wavenumbers: list[Array]) -> Array:
+        """exp(-k² / σ²), with σ such that this grid's correlation at `length` is 1/e (equation 121)."""
+        from scipy.optimize import brentq
+
+        def excess(sigma: float) -> float:
+            along = max(wavenumbers, key=len)
+            power = np.exp(-2 * along**2 / sigma**2)
+            return float(power @ np.cos(along * self.length) / power.sum() - np.exp(-1))
+
+        guess = 8**0.5 / self.length
+        sigma = brentq(excess, guess / 2, 2 * guess) if excess(guess / 2) * excess(2 * guess) < 0 else guess
+        amplitude = np.exp(-np.add.outer(wavenumbers[0] ** 2, wavenumbers[1] ** 2) / sigma**2)
+        return (amplitude / np.sqrt(np.mean(amplitude**2)))[:, : len(wavenumbers[1]) // 2 + 1]
+
+    def _by_waves(self, generator: np.random.Generator, count: int) -> Array:
+        space = self.grid.space
+        assert space is not None
+        length = 2 * np.sin(min(space.length(self.length), np.pi) / 2) if space.spherical else self.length
+        waves, fundamental = (
+            generator.normal(0, 2**0.5 / length, (_WAVES, 3)),
+            2 * np.pi / np.where(space.periods, space.periods, 1),
+        )
+        waves = np.where(space.periods, np.rint(waves / fundamental) * fundamental, waves)
+        amplitudes = generator.standard_normal((2, count, _WAVES)) / _WAVES**0.5
+        xyz, fields = np.nan_to_num(space.embed(*self.grid.coordinates())), np.empty((count, self.grid.size))
+        for first in range(0, len(xyz), _CHUNK):
+            phase = (waves @ (xyz[first : first + _CHUNK] - xyz[0]).T).astype(np.float32)
+            fields[:, first : first + _CHUNK] = amplitudes[0] @ np.cos(phase) + amplitudes[1] @ np.sin(phase)
+        return fields
+
+    def draw(self, generator: np.random.Generator, count: int) -> Array:
+        """(count, columns)."""
+        if not self.length:
+            return generator.standard_normal((count, self.grid.size))
+        if not self._axes:
+            return self._by_waves(generator, count)
+        smooth = np.fft.irfft2(
+            self._amplitude * np.fft.rfft2(generator.standard_normal((count, *self._shape))), self._shape
+        )
+        return smooth[:, : self._axes[0][0], : self._axes[1][0]].reshape(count, -1)
