@@ -71,8 +71,9 @@ def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool
                 "members": experiment.members,
                 "seconds": clock.reading(),
                 **effort(world, clock, 0),
+                "settings": as_mapping(config),
             }
-            world.from_root(lambda: folder.commit(summary | {"settings": as_mapping(config)}, keep=["logs"]))
+            world.from_root(lambda: folder.commit(summary, keep=["logs"]))
     return summary
 
 
