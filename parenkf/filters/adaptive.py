@@ -12,6 +12,8 @@ maximizes the prior times this likelihood, linearized in λ.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from parenkf.arrays import Array
 from parenkf.compiled.jit import allocating, helper, inlined
 from parenkf.compiled.simd import (
@@ -113,7 +115,7 @@ def _spread2(factor_root: Vector, coupling: Vector, variance: Vector, members: i
 def _narrow(learner: Learner, start: int, miss2: float, inflated_variance: float) -> None:
     """Fit an inverse gamma to the exact posterior at its mode and one old standard deviation above."""
     for i in range(start, start + lanes(learner.factor)):
-        sd, mode, coupling = float(learner.sd[i]), float(learner.factor[i]), float(learner.coupling[i])
+        sd, mode, coupling = np.float64(learner.sd[i]), np.float64(learner.factor[i]), np.float64(learner.coupling[i])
         if not coupling > 0 or sd <= learner.whole.sd_floor * (1 + 1e-6):
             continue
         variance = inflated_variance / (1 + coupling * learner.applied[i]) ** 2
@@ -125,7 +127,8 @@ def _narrow(learner: Learner, start: int, miss2: float, inflated_variance: float
             log_ratio += sign * (log_prior - (math.log(spread2) + miss2 / spread2) / 2)
         rate = log_ratio / (math.log(mode / (mode + sd)) / mode + 1 / mode - 1 / (mode + sd))
         alpha = rate / mode - 1
-        if alpha > 2 and (fitted := rate / (alpha - 1) / math.sqrt(alpha - 2)) <= _LARGEST_SD_GROWTH * sd:
+        fitted = rate / (alpha - 1) / math.sqrt(alpha - 2) if alpha > 2 else math.inf
+        if fitted <= _LARGEST_SD_GROWTH * sd:
             learner.sd[i] = max(fitted, learner.whole.sd_floor)
 
 

@@ -235,7 +235,8 @@ def letkf_tiles(
                 if k == 0 or not same_weights(taper, sources, chosen[k], chosen[k - 1]):
                     weigh(targets, taper, sources, chosen[k])
                 weights[k] = targets.weight[0] if active[chosen[k]] else 0.0
-            if used := _assemble(desk, deviations, innovation, chosen[:count], weights):
+            used = _assemble(desk, deviations, innovation, chosen[:count], weights)
+            if used:
                 _tridiagonalize(desk, members)
                 _mean_weights(desk, members)
                 _update_spot(desk, rules, values, first, end, changed)
