@@ -5,6 +5,7 @@ edge. Here each output is one chain of fused multiply-adds in the order of the i
 bits do not depend on how the state was cut among ranks.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -13,10 +14,22 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from parenkf.compiled.jit import helper
-from parenkf.compiled.simd import REGISTERS, Pointer, at, broadcast_ir, lanes, vector_ir
+from parenkf.compiled.simd import REGISTERS, Pointer, at, broadcast_ir, lanes, multiply_add_ir, vector_ir
 
 STRIP_VECTORS = 3
 _TALLEST = REGISTERS // 4  # 3 sums a row, 3 operands and a broadcast fill the registers
+
+
+def emit_cases(builder: Any, selector: Any, cases: Iterable[int]) -> Iterator[int]:
+    """A switch. What is emitted while a case is current becomes its code."""
+    done = builder.append_basic_block()
+    choice = builder.switch(selector, done)
+    for case in cases:
+        choice.add_case(selector.type(case), block := builder.append_basic_block())
+        builder.position_at_end(block)
+        yield case
+        builder.branch(done)
+    builder.position_at_end(done)
 
 
 def _emit_block(builder: Any, vector: Any, height: int, width: int, operands: Any) -> None:
@@ -38,8 +51,7 @@ def _emit_block(builder: Any, vector: Any, height: int, width: int, operands: An
         for i in range(height):
             factor = broadcast_ir(builder, builder.load(builder.gep(factors, [builder.mul(index(i), a_row)])), vector)
             for j in range(width):
-                product = builder.fmul(factor, columns[j], flags=("contract",))
-                builder.store(builder.fadd(builder.load(sums[i, j]), product, flags=("contract",)), sums[i, j])
+                builder.store(multiply_add_ir(builder, factor, columns[j], builder.load(sums[i, j])), sums[i, j])
     for i, j in cells:
         builder.store(builder.load(sums[i, j]), address(c, index(i), c_row, j), align=1)
 
@@ -51,16 +63,9 @@ def _block(typing: Any, height: Any, width: Any, operands: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         unpacked = cgutils.unpack_tuple(builder, arguments[2])
         shape = builder.add(builder.mul(arguments[0], arguments[0].type(4)), arguments[1])
-        done = builder.append_basic_block()
-        choice = builder.switch(shape, done)
-        for rows in (2**power for power in range(_TALLEST.bit_length())):
-            for vectors in range(1, STRIP_VECTORS + 1):
-                case = builder.append_basic_block()
-                choice.add_case(shape.type(4 * rows + vectors), case)
-                builder.position_at_end(case)
-                _emit_block(builder, vector_ir(operands[0].dtype), rows, vectors, unpacked)
-                builder.branch(done)
-        builder.position_at_end(done)
+        heights, widths = (2**power for power in range(_TALLEST.bit_length())), range(1, STRIP_VECTORS + 1)
+        for case in emit_cases(builder, shape, [4 * rows + vectors for rows in heights for vectors in widths]):
+            _emit_block(builder, vector_ir(operands[0].dtype), *divmod(case, 4), unpacked)
 
     return types.void(types.intp, types.intp, operands), emit
 

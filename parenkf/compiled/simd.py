@@ -50,6 +50,10 @@ def broadcast_ir(builder: Any, scalar: Any, vector: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), vector.count), None))
 
 
+def multiply_add_ir(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(c, builder.fmul(a, b, flags=_FUSE), flags=_FUSE)
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     memory, base = signature.args[0], arguments[0]
     if isinstance(memory, types.Array):

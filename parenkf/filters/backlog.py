@@ -58,7 +58,7 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
     for i in range(last - first):
         slot, lane = backlog.slot[first + i], (i - i % width) * members + i % width
         for member in range(members):
-            backlog.store[np.uint64(slot), member] = bench.strips[np.uint64(lane + member * width)]
+            backlog.store[np.uint64(slot), member] = bench.strips[np.uint64(lane + member * width)] + bench.drift[i]
     backlog.noted[tile] = 0
 
 

@@ -1,13 +1,14 @@
 """Applying finished observations to state elements, in order, at matrix-multiply speed.
 
-Every serial filter changes the members x of one element by  x += ρ (x·y) w  for each observation:
-y is its row H·x′, ρ the taper, and w what the filter makes of the innovation. For a block of
-observations the products D = Y X are taken at once, on the state as it was before the block. What
-the block's earlier observations would have changed is then put right from G = Y Wᵀ:
+Every serial filter changes the members x of one element by  x += ρ (x·y) (shift + scale z)  for each observation:
+y is its row H·x′, ρ the taper, and z is y itself or y less the perturbations. For a group of observations the
+products D = Y X are taken at once, on the state as it was before the group. What the group's earlier
+observations would have changed is then put right from G = Y Zᵀ:
 
-    C[q] = ρ[q] (D[q] + Σ_{p<q} G[q,p] C[p]),      X += Wᵀ C.
+    C[q] = ρ[q] scale[q] (D[q] + Σ_{p<q} G[q,p] C[p]),      X += Zᵀ C.
 
-That is the textbook loop's arithmetic in another order, for any taper.
+The shifts move all members alike, which no y sees, so they are only summed. That is the textbook loop's
+arithmetic in another order, for any taper.
 """
 
 from typing import NamedTuple
@@ -16,20 +17,20 @@ import numpy as np
 
 from parenkf.arrays import Array
 from parenkf.compiled.jit import allocating, helper, inlined, kernel
-from parenkf.compiled.matmul import multiply
+from parenkf.compiled.matmul import STRIP_VECTORS
 from parenkf.compiled.simd import Pointer, at, dot, lanes, load, padded, scratch, store
 from parenkf.filters.adaptive import Learner, Learning, begin_tile, end_tile, learn, new_learner
+from parenkf.filters.fused import GROUP, apply_and_measure
 from parenkf.filters.strips import empty_strips, fill_strips, strip_width
 from parenkf.geometry.places import Places, Tiles
 from parenkf.geometry.sites import Sites, reaching
 from parenkf.geometry.taper import Taper, Targets, aim, new_targets, same_weights, weigh
 
-BLOCK = 16  # rows between two visits to a strip
-PACK = 64  # rows made ready at once, and then run over every strip of a tile
+PACK = 128  # rows made ready at once, and then run over every strip of a tile
 
 
 class Rows(NamedTuple):
-    """Finished observations, in the order of assimilation. Row r has w = shift[r] + scale[r] z[r]."""
+    """Finished observations, in the order of assimilation."""
 
     y: Array  # (rows, members)
     z: Array  # y itself for the square-root filter, which so needs no second array
@@ -46,38 +47,42 @@ class Bench(NamedTuple):
     targets: Targets
     strips: Array
     mean: Array
+    drift: Array  # by element, what is to be added to every member
     reached: Array  # by element, the sum of all weights
-    y: Array  # packed rows, padded to whole vectors
-    w: Array
-    gram: Array
     products: Array  # D
-    gains: Array  # C
-    weights: Array  # one line for each run of packed rows that weigh alike
-    live: Array  # (line, strip): whether any weight is not 0
-    line: Array  # by packed row
-    row: Array  # by packed row, its number in Rows
-    block: Array  # where each block of packed rows starts
+    gains: Array  # by strip, the C that waits for its next pass
+    waiting: Array  # (strips, GROUP): the rows of that C
+    weights: Array  # one line for each run of packed rows that weigh alike; line 0 is all zeros
+    live: Array  # (strip, line): whether any weight is not 0
+    line: Array  # by packed row, as are the next four
+    row: Array  # its number in Rows
+    scale: Array
+    shift: Array  # over the scale
+    gram: Array  # G within its group
+    block: Array  # where each block starts: one group, or the several that a wide step needs
 
 
 @allocating
 def new_bench(rows: Rows, elements: int) -> Bench:
     like, members, width = rows.y, rows.y.shape[1], strip_width(rows.y)
-    size, packed, tallest = padded(elements, width), PACK + rows.widest_step, BLOCK + rows.widest_step
-    pitch = padded(members, lanes(like))
+    size, tallest = padded(elements, width), padded(rows.widest_step, GROUP)
+    packed = PACK + tallest + 2 * GROUP
     return Bench(
         new_targets(elements),
         scratch(size * members, like),
         scratch(size, like),
         scratch(size, like),
-        scratch(packed * pitch, like),
-        scratch(packed * pitch, like),
-        scratch(packed * tallest, like),
-        scratch(tallest * width, like),
-        scratch(tallest * width, like),
+        scratch(size, like),
+        scratch(tallest * width + GROUP * width, like),
+        scratch(size * GROUP, like),
+        np.zeros((size // width, GROUP), np.int64),
         scratch(packed * size, like),
-        np.zeros((packed, size // width), np.bool_),
+        np.zeros((size // width, packed), np.uint8),
         np.zeros(packed, np.int64),
         np.zeros(packed, np.int64),
+        scratch(packed, like),
+        scratch(packed, like),
+        scratch(packed * GROUP, like),
         np.zeros(packed + 1, np.int64),
     )
 
@@ -94,90 +99,152 @@ def _add_line(bench: Bench, line: int, taper: Taper, sources: Places, row: int) 
             live |= source[i] > 0
         for i in range(start, start + width, lanes(weights)):
             store(bench.reached, i, load(bench.reached, i) + load(weights, i))
-        bench.live[line, start // width] = live
+        bench.live[start // width, line] = live
         reaches |= live
     return reaches
 
 
+@inlined
+def _close_block(bench: Bench, packed: int) -> int:
+    """Fill the last group with rows of no weight."""
+    while packed % GROUP:
+        bench.row[packed], bench.line[packed] = bench.row[packed - 1], 0
+        packed += 1
+    return packed
+
+
 @helper
 def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) -> tuple[int, int]:
-    """Pack the next rows that reach the tile, in blocks of whole steps. Returns (blocks, the next position)."""
-    members, pitch = rows.y.shape[1], padded(rows.y.shape[1], lanes(rows.y))
-    packed, blocks, lines, previous, reaches = 0, 0, 0, -1, False
+    """List the next rows that reach the tile, in blocks of whole steps. Returns (blocks, the next position)."""
+    members, packed, blocks, lines, previous, reaches = rows.y.shape[1], 0, 0, 1, -1, False
     while position < len(chosen):
         row = chosen[position]
-        new_step = packed == 0 or rows.step[row] != rows.step[bench.row[packed - 1]]
+        step = rows.step[row]
+        new_step = packed == 0 or step != rows.step[bench.row[packed - 1]]
         if packed >= PACK and new_step:
             break
         position += 1
-        if rows.step[row] < 0:
+        if step < 0:
             continue
         if previous < 0 or not same_weights(taper, rows.places, row, previous):
             reaches, previous = _add_line(bench, lines, taper, rows.places, row), row
             lines += reaches
         if not reaches:
             continue
-        if packed == 0 or (new_step and packed - bench.block[blocks - 1] >= BLOCK):
-            bench.block[blocks] = packed
-            blocks += 1
-        y, z = at(rows.y, row * members), at(rows.z, row * members)
-        packed_y, packed_w = at(bench.y, packed * pitch), at(bench.w, packed * pitch)
-        shift, scale, whole = rows.shift[row], rows.scale[row], members - members % lanes(y)
-        for i in range(0, whole, lanes(y)):
-            store(packed_y, i, load(y, i))
-            store(packed_w, i, shift + scale * load(z, i))
-        for i in range(whole, members):
-            packed_y[i], packed_w[i] = y[i], shift + scale * z[i]
-        first = bench.block[blocks - 1]
-        gram = at(bench.gram, packed * (BLOCK + rows.widest_step))
-        for p in range(first, packed):
-            at_once = rows.step[bench.row[p]] == rows.step[row]
-            gram[p - first] = 0.0 if at_once else dot(packed_y, at(bench.w, p * pitch), pitch)
+        if new_step:
+            beyond = position - 1 + GROUP - packed % GROUP
+            if rows.widest_step > 1 and (
+                (beyond < len(chosen) and rows.step[chosen[beyond]] <= step)
+                or packed - bench.block[max(blocks - 1, 0)] > GROUP
+            ):
+                packed = _close_block(bench, packed)
+            if packed % GROUP == 0:
+                bench.block[blocks] = packed
+                blocks += 1
         bench.row[packed], bench.line[packed] = row, lines - 1
+        bench.scale[packed], bench.shift[packed] = rows.scale[row], rows.shift[row] / rows.scale[row]
+        for p in range(packed % GROUP):
+            earlier = bench.row[packed - packed % GROUP + p]
+            y, z = at(rows.y, row * members), at(rows.z, earlier * members)
+            bench.gram[packed * GROUP + p] = 0.0 if rows.step[earlier] == step else dot(y, z, members)
         packed += 1
-    bench.block[blocks] = packed
+    bench.block[blocks] = _close_block(bench, packed)
     return blocks, position
 
 
 @inlined
-def _gains(products: Pointer, gains: Pointer, gram: Pointer, weight: Pointer, q: int) -> None:
-    """Bring D[q] up to date, and set C[q]."""
-    lane, width = lanes(gains), strip_width(gains)
-    here = q * width
-    left, middle, right = load(products, here), load(products, here + lane), load(products, here + 2 * lane)
-    for p in range(q):
-        left += gram[p] * load(gains, p * width)
-        middle += gram[p] * load(gains, p * width + lane)
-        right += gram[p] * load(gains, p * width + 2 * lane)
-    for i, product in ((0, left), (lane, middle), (2 * lane, right)):
-        store(products, here + i, product)
-        store(gains, here + i, product * load(weight, i))
+def _set_gains(bench: Bench, first: int, products: Pointer, start: int) -> None:
+    """Bring a group's D up to date, and leave its C waiting on the strip at `start`."""
+    width, gains = strip_width(products), at(bench.gains, start * GROUP)
+    gram, line, scale, shift = (
+        at(bench.gram, first * GROUP),
+        at(bench.line, first),
+        at(bench.scale, first),
+        at(bench.shift, first),
+    )
+    for i in range(0, width, lanes(products)):
+        drift = load(bench.drift, start + i)
+        for q in range(GROUP):
+            product = load(products, q * width + i)
+            for p in range(q):
+                product += gram[q * GROUP + p] * load(gains, p * width + i)
+            gain = product * (scale[q] * load(bench.weights, line[q] * len(bench.mean) + start + i))
+            store(products, q * width + i, product)
+            store(gains, q * width + i, gain)
+            drift += shift[q] * gain
+        store(bench.drift, start + i, drift)
+    waiting, row = at(bench.waiting, start // width * GROUP), at(bench.row, first)
+    for q in range(GROUP):
+        waiting[q] = row[q]
+
+
+@inlined
+def _pass(bench: Bench, rows: Rows, start: int, measured: Pointer, products: Pointer) -> None:
+    members, strip = rows.y.shape[1], start // strip_width(products)
+    vectors = min(STRIP_VECTORS, padded(bench.targets.size[0] - start, lanes(products)) // lanes(products))
+    applied = at(rows.z, 0), at(bench.waiting, strip * GROUP), at(bench.gains, start * GROUP)
+    apply_and_measure(
+        vectors, (at(bench.strips, start * members), members) + applied + (at(rows.y, 0), measured, products)
+    )
+
+
+@helper
+def _flush(bench: Bench, rows: Rows, start: int) -> None:
+    """Apply what waits on a strip."""
+    width = strip_width(bench.strips)
+    _pass(
+        bench,
+        rows,
+        start,
+        at(bench.waiting, start // width * GROUP),
+        at(bench.products, len(bench.products) - GROUP * width),
+    )
+    for i in range(start * GROUP, (start + width) * GROUP):
+        bench.gains[i] = 0.0
+
+
+@helper
+def _run_wide_step(bench: Bench, rows: Rows, first: int, last: int, start: int) -> None:
+    """All its rows are measured before any is applied."""
+    _flush(bench, rows, start)
+    for group in range(first, last, GROUP):
+        _pass(bench, rows, start, at(bench.row, group), at(bench.products, (group - first) * strip_width(bench.strips)))
+    for group in range(first, last, GROUP):
+        _set_gains(bench, group, at(bench.products, (group - first) * strip_width(bench.strips)), start)
+        _flush(bench, rows, start)
 
 
 @helper
 def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Learner | None) -> None:
-    """Apply the `chosen` rows to the strips on the bench, whose targets are set."""
-    members, width, pitch = rows.y.shape[1], strip_width(rows.y), padded(rows.y.shape[1], lanes(rows.y))
-    products, gains, position = at(bench.products, 0), at(bench.gains, 0), 0
+    """Apply the `chosen` rows to the strips on the bench, whose targets are set; and set its `drift`."""
+    width, products, position = strip_width(rows.y), at(bench.products, 0), 0
+    for i in range(len(bench.drift)):
+        bench.drift[i] = 0.0
     while position < len(chosen):
         blocks, position = _pack(bench, rows, taper, chosen, position)
         for start in range(0, bench.targets.size[0], width):
-            strip = at(bench.strips, start * members)
+            live, line, bounds = (
+                at(bench.live, start // width * bench.live.shape[1]),
+                at(bench.line, 0),
+                at(bench.block, 0),
+            )
             for block in range(blocks):
-                first, last = bench.block[block], bench.block[block + 1]
-                while first < last and not bench.live[bench.line[last - 1], start // width]:
-                    last -= 1
-                if first == last:
+                first, last, reaches = bounds[block], bounds[block + 1], False
+                if last - first > GROUP:
+                    _run_wide_step(bench, rows, first, last, start)
                     continue
-                y, w, count = at(bench.y, first * pitch), at(bench.w, first * pitch), last - first
-                multiply((products, width), (y, pitch, 1), (strip, width), (count, members, width), False)
-                for q in range(count):
-                    weight = at(bench.weights, bench.line[first + q] * len(bench.mean) + start)
-                    _gains(products, gains, at(bench.gram, (first + q) * (BLOCK + rows.widest_step)), weight, q)
-                    if learner is not None and bench.live[bench.line[first + q], start // width]:
-                        row = bench.row[first + q]
-                        learn(learner, row, -rows.scale[row], at(products, q * width), weight, start)
-                multiply((strip, width), (w, 1, pitch), (gains, width), (members, count, width), True)
+                for q in range(GROUP):
+                    reaches |= live[line[first + q]] > 0
+                if reaches:
+                    _pass(bench, rows, start, at(bench.row, first), products)
+                    _set_gains(bench, first, products, start)
+                if learner is not None:
+                    for q in range(first, last):
+                        if live[line[q]]:
+                            weight, product = at(bench.weights, line[q] * len(bench.mean) + start), (q - first) * width
+                            learn(learner, bench.row[q], -bench.scale[q], at(products, product), weight, start)
+    for start in range(0, bench.targets.size[0], width):
+        _flush(bench, rows, start)
 
 
 @kernel
@@ -217,5 +284,6 @@ def update_tiles(
             end_tile(learner, first, last)
         for i in range(first, last):
             changed[i] = bench.reached[i - first] > 0
+            bench.mean[i - first] += bench.drift[i - first]
         empty_strips(bench.strips, bench.mean, changed, values, first, last - first)
     return pairs

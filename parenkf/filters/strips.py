@@ -21,16 +21,16 @@ def strip_width(like: Array) -> int:
 def fill_strips(values: Array, first: int, count: int, strips: Array, mean: Array) -> None:
     """Copy `count` elements of `values` (members, elements) from `first`, less their `mean`, which is set."""
     members, width = len(values), strip_width(strips)
+    whole = count - count % width
+    for member in range(members):  # along the rows, which the processor then fetches ahead
+        row, line = at(values, member * values.shape[1] + first), at(strips, member * width)
+        for start in range(0, whole, width):
+            for i in range(0, width, lanes(strips)):
+                store(line, start * members + i, load(row, start + i))
+        for i in range(width if whole < count else 0):
+            line[whole * members + i] = row[whole + i] if whole + i < count else 0.0
     for start in range(0, count, width):
-        strip, used = at(strips, start * members), min(width, count - start)
-        for member in range(members):
-            row = at(values, member * values.shape[1] + first + start)
-            if used == width:
-                for i in range(0, width, lanes(strips)):
-                    store(strip, member * width + i, load(row, i))
-            else:
-                for i in range(width):
-                    strip[member * width + i] = row[i] if i < used else 0.0
+        strip = at(strips, start * members)
         for i in range(0, width, lanes(strips)):
             origin, sums = load(strip, i), splat(strips, 0.0)
             for member in range(members):

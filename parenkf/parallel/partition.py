@@ -8,7 +8,7 @@ from parenkf.arrays import Array, offsets
 from parenkf.geometry.places import Tiles, even_runs, tiles_of
 from parenkf.geometry.tree import spatial_order
 
-TILE_ELEMENTS = 192  # eight strips in float64: enough to pay for packing the rows, yet narrow beside a cutoff
+TILE_ELEMENTS = 384  # enough to pay for packing the rows, yet narrow beside a cutoff
 _MOST_COLUMNS = 96
 _MOST_MEMORY = 3.0  # times the mean, however little work a domain has
 

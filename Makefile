@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test test-slurm lint
+
+demo: $(VENV)/.demo
+	"$(BIN)/mpiexec" -n 2 "$(BIN)/parenkf" demo demo --overwrite
+
+test: $(VENV)/.dev
+	"$(BIN)/pytest" -q -n 2 --dist worksteal
+	"$(BIN)/mpiexec" -n 3 "$(BIN)/pytest" -q -x -p no:cacheprovider --only-mpi tests/parallel
+
+test-slurm: $(VENV)/.dev
+	tests/cluster/with_slurm.sh "$(BIN)/pytest" -q -m slurm tests/cluster
+
+lint: $(VENV)/.dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv "$(VENV)"
+
+$(VENV)/.demo: pyproject.toml $(VENV)/pyvenv.cfg
+	"$(BIN)/pip" install --quiet --editable '.[mpich,plot]'
+	touch $@
+
+$(VENV)/.dev: pyproject.toml $(VENV)/pyvenv.cfg
+	"$(BIN)/pip" install --quiet --editable '.[mpich,dev]'
+	touch $@ $(VENV)/.demo
