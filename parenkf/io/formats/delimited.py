@@ -69,7 +69,7 @@ class _Reader:
         self.path, self.request = path, request
         self.line, separator, self.headings, self.layout = _find_header(lines, request, path)
         self.rows, self.header_line, roles = _rows(lines, separator), self.line, self.layout.roles
-        self.numeric = [*(k for role, k in roles.items() if role not in _WORDS), *self.layout.wide.values()]
+        self.numeric = sorted({*(k for role, k in roles.items() if role not in _WORDS), *self.layout.wide.values()})
         self.needed = 1 + max(
             k for k in [*self.layout.wide.values(), *(k for r, k in roles.items() if r not in _OPTIONAL)]
         )
