@@ -33,7 +33,7 @@ QUICK = [
     "twin.members=24",
     "cycle.count=12",
     "twin.burn_in=6",
-    "inflation.prior=1.1",
+    "inflation.prior=1.02",
 ]
 ENERGY = {  # over 2
     "u": 1.0,
@@ -84,11 +84,11 @@ def _covariances(folder: Path, maps: Maps) -> None:
     save(figure, folder / "figures4and9.png")
 
 
-def _errors(folder: Path, maps: Maps) -> dict[str, float]:
+def _errors(folder: Path, maps: Maps, stations: int) -> dict[str, float]:
     run, level = folder / "run", maps.level(0.5)
     figure, ((network, series), (errors, spreads)) = new_figure(2, 2, 13, 7)
-    lon, lat = station_positions(STATIONS)
-    maps.draw(network, None, f"Figure 6: {STATIONS} stations")
+    lon, lat = station_positions(stations)
+    maps.draw(network, None, f"Figure 6: {stations} stations")
     network.plot((lon + 180) % 360 - 180, lat, ".", color=BLUE, markersize=4)
     days = read(run / "history.nc", "time") / 24
     for name, colour in (("rmse", BLUE), ("spread", ORANGE)):
@@ -113,7 +113,7 @@ def _errors(folder: Path, maps: Maps) -> dict[str, float]:
 
 def run(folder: Path, quick: bool) -> dict[str, Any]:
     config = shutil.copyfile(Path(__file__).with_suffix(".toml"), folder / "hamill_gcm.toml")
-    write_stations(folder / "stations.csv", STATIONS // 4 if quick else STATIONS)
+    write_stations(folder / "stations.csv", stations := STATIONS // 4 if quick else STATIONS)
     launcher = shlex.split(os.environ.get("LAUNCHER", f"mpiexec -n {2 if quick else os.cpu_count()}"))
 
     def parenkf(command: str, flag: str, *settings: str) -> None:
@@ -127,7 +127,11 @@ def run(folder: Path, quick: bool) -> dict[str, Any]:
     maps, summary = Maps(folder / "run"), json.loads((folder / "run" / "summary.json").read_text())
     _covariances(folder, maps)
     numbers = {key: summary[key] for key in ("analysis_rmse", "analysis_spread", "forecast_rmse", "seconds")}
-    return numbers | _errors(folder, maps) | {"first error": read(folder / "run" / "history.nc", "forecast_rmse")[0]}
+    return (
+        numbers
+        | _errors(folder, maps, stations)
+        | {"first error": read(folder / "run" / "history.nc", "forecast_rmse")[0]}
+    )
 
 
 if __name__ == "__main__":

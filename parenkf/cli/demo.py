@@ -31,7 +31,7 @@ burn_in = 20
 cutoff_km = 4000.0
 
 [inflation]
-prior = 1.05
+prior = 1.02
 
 [output]
 directory = "run"

@@ -103,29 +103,24 @@ class CellGrid:
         offset[polar] = seen / np.where(seen[..., 2:] > 0, seen[..., 2:], np.nan)
         return offset[..., :2]
 
-    def _locate_chunk(self, x: Array, y: Array, usable: Array, found: Stencil) -> None:
+    def _search_cells(self, x: Array, y: Array, xyz: Array, tangent: bool, found: Stencil) -> None:
+        """Try ever more of the nearest cells for the positions that have none yet."""
         cells, tree, widest = self._cells
-        xyz = self.space.embed(x, y)
-        corners = cells.shape[1]
-        waiting, tried = np.flatnonzero(np.isfinite(xyz).all(1)), 0
+        corners, waiting, tried = cells.shape[1], np.flatnonzero(np.isfinite(xyz).all(1)), 0
+        weights_in = _bilinear if corners == 4 else _barycentric
         for count in _CANDIDATES if len(cells) else ():
+            waiting = waiting[np.isnan(found.weight[waiting, 0])]
             nearest = tree.query(xyz[waiting], range(tried + 1, count + 1), distance_upper_bound=widest)[1]
-            # The tangent chart closes the slivers between cells that were charted differently.
-            for tangent in (False, True)[: 1 + (self.space.spherical and count > 1)]:
-                for k in range(count - tried):
-                    some = np.flatnonzero(np.isnan(found.weight[waiting, 0]) & (nearest[:, k] < len(cells)))
-                    who, cell = waiting[some], cells[nearest[some, k]]
-                    with np.errstate(all="ignore"):
-                        weight = (_bilinear if corners == 4 else _barycentric)(
-                            self._chart(cell, x[who], y[who], tangent)
-                        )
-                    inside = (weight > -_INSIDE).all(1)
-                    weight = np.where(weight[inside] > _INSIDE, weight[inside], 0)
-                    found.column[who[inside], :corners], found.weight[who[inside]] = cell[inside], 0
-                    found.weight[who[inside], :corners] = weight / weight.sum(1, keepdims=True)
-            waiting = waiting[np.isnan(found.weight[waiting, 0]) & (nearest[:, -1] < len(cells))]
-            tried = count if count > 1 else 0
-        self._settle_on_points(xyz, usable, found)
+            for candidate in nearest.T if len(waiting) else ():
+                some = np.flatnonzero(np.isnan(found.weight[waiting, 0]) & (candidate < len(cells)))
+                who, cell = waiting[some], cells[candidate[some]]
+                with np.errstate(all="ignore"):
+                    weight = weights_in(self._chart(cell, x[who], y[who], tangent))
+                inside = (weight > -_INSIDE).all(1)
+                weight = np.where(weight[inside] > _INSIDE, weight[inside], 0)
+                found.column[who[inside], :corners], found.weight[who[inside]] = cell[inside], 0
+                found.weight[who[inside], :corners] = weight / weight.sum(1, keepdims=True)
+            waiting, tried = waiting[nearest[:, -1] < len(cells)], count
 
     def _settle_on_points(self, xyz: Array, usable: Array, found: Stencil) -> None:
         """A position on a grid point takes that point alone; a masked halo point gives way to its twin."""
@@ -145,5 +140,9 @@ class CellGrid:
         found = nowhere(len(x))
         for first in range(0, len(x), _CHUNK):
             part = slice(first, first + _CHUNK)
-            self._locate_chunk(x[part], y[part], usable, Stencil(found.column[part], found.weight[part]))
+            xyz, stencil = self.space.embed(x[part], y[part]), Stencil(found.column[part], found.weight[part])
+            self._search_cells(x[part], y[part], xyz, False, stencil)
+            if self.space.spherical:  # the tangent chart closes the slivers between cells that were charted differently
+                self._search_cells(x[part], y[part], xyz, True, stencil)
+            self._settle_on_points(xyz, usable, stencil)
         return found

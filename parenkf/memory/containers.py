@@ -86,7 +86,8 @@ def _horizontal(coords: Mapping[str, Array], shapes: list[tuple[int, ...]]) -> t
 
 def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str]) -> Held:
     named = isinstance(ensemble, Mapping)
-    arrays = {name: _numbers(name, values) for name, values in (ensemble if named else {"state": ensemble}).items()}
+    given = ensemble if named else {"state": ensemble}
+    arrays = {name: _numbers(name, values) for name, values in given.items()}
     for name in set(coords) - set(_COORDINATES):
         raise InputError(f"coords: unknown name {name!r}; {suggestion(name, _COORDINATES)}")
     numeric = {
@@ -124,7 +125,13 @@ def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str])
                 *horizontal,
             )
         variables.append(Variable(name, dims, shape, {}, lambda array=array: array[0]))  # type: ignore[misc]
-    return Held(catalog_of(*variables), arrays, lambda new: {**ensemble, **new} if named else new["state"])
+
+    def rebuild(new: Mapping[str, Array]) -> Any:
+        masked = {n: np.ma.array(a, mask=given[n].mask.copy()) for n, a in new.items() if np.ma.isMaskedArray(given[n])}
+        result = {**given, **new, **masked}
+        return result if named else result["state"]
+
+    return Held(catalog_of(*variables), arrays, rebuild)
 
 
 def _from_xarray(ensemble: Any, member_dimension: str | None) -> Held:

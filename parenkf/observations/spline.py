@@ -4,7 +4,7 @@ import numpy as np
 
 from parenkf.arrays import Array
 
-_THINNEST = 1e-9  # of the whole depth; an empty layer is given this, so that it bends nothing
+_THINNEST = 1e-9  # of the whole depth; empty layers are given this, and moved beneath the floor
 
 
 def layered_value(thickness: Array, means: Array, depth: Array) -> Array:
@@ -14,9 +14,11 @@ def layered_value(thickness: Array, means: Array, depth: Array) -> Array:
     constant in the upper half of the first layer, and equal to the last mean at the floor.
     """
     thickness = np.where(np.isnan(means), 0, np.nan_to_num(thickness))  # masked layers lie beneath the floor
+    order = np.argsort(thickness <= 0, axis=-1, kind="stable")
+    thickness, means = (np.take_along_axis(part, order, -1) for part in (thickness, means))
     total, layers = thickness.sum(-1, keepdims=True), means.shape[-1]
     last = np.maximum.accumulate(np.where(thickness > 0, np.arange(layers), 0), axis=-1)
-    means = np.take_along_axis(means, np.maximum(last, np.argmax(thickness > 0, -1)[..., None]), -1)
+    means = np.take_along_axis(means, last, -1)
     h = np.maximum(thickness, _THINNEST * np.where(total > 0, total, 1))
 
     # Equal slopes at each interface give a tridiagonal system for the values there.

@@ -9,7 +9,7 @@ from typing import TextIO
 import numpy as np
 
 from parenkf.arrays import Array
-from parenkf.errors import InputError
+from parenkf.errors import InputError, log
 from parenkf.io.formats.obs_seq import COLUMNS, External, Header, as_table, check_counts
 from parenkf.io.formats.text import BadNumber, numbers, open_text
 from parenkf.observations.table import Table
@@ -27,7 +27,7 @@ def _read_header(file: TextIO, path: Path) -> Header:
     try:
         next(line for line in itertools.islice(lines, 50) if "_definitions" in line)
         check_counts(path, types=(count := integers()[0]))
-        types = {int(number): name for number, name in (next(lines).split(maxsplit=1) for _ in range(count))}
+        types = {int(number): name for number, name in [next(lines).split(maxsplit=1) for _ in range(count)]}
         (copies, checks), total = integers(), integers()[0]
         check_counts(path, copies=copies, checks=checks, total=total)
         labels: list[str] = []
@@ -51,6 +51,8 @@ def _whole_records(file: TextIO, path: Path) -> Iterator[list[str]]:
         if len(rest := text[cut:]) > LONGEST_RECORD:
             raise InputError(f"{path} is garbled: a record is longer than {LONGEST_RECORD >> 20} MiB")
         yield text[:cut].replace(",", " ").split()
+    if rest and rest[-1] not in " \t\r\n\x1a":
+        log.warning(f"{path} ends without a line break; if it was cut short, its last error variance is wrong")
     yield rest.replace(",", " ").replace("\x1a", " ").split()
 
 

@@ -1,0 +1,63 @@
+import tomllib
+
+import numpy as np
+import pytest
+
+from support import Globe, close, members_in, read, run, statuses, summary_in, write_toml
+
+
+def test_from_init_through_check_and_analyze_to_plot(globe, tmp_path):
+    globe.observations["level"][np.flatnonzero(globe.observations["variable"] == "u")[:2]] = 5
+    globe.write(tmp_path)
+    suggested = run("init", *sorted(path.relative_to(tmp_path) for path in tmp_path.glob("prior/*")), cwd=tmp_path)
+    assert tomllib.loads(suggested)["ensemble"] == {"files": "prior/mem*.nc", "variables": ["u", "ps"]}
+    (config := tmp_path / "new.toml").write_text(suggested)
+    said = run("check", config, "--ranks=8")
+    assert all(
+        part in said for part in ("global longitude-latitude 24 x 13", "148 usable", "2 outside", "Memory a rank on 8")
+    )
+    assert not (tmp_path / "posterior").exists()
+    assert "148 assimilated, 2 outside" in run("analyze", config, "--set", "inflation.prior=1.1")
+    assert summary_in(tmp_path / "posterior")["settings"]["inflation"]["prior"] == 1.1
+    run("plot", tmp_path / "posterior")
+    assert (tmp_path / "posterior" / "analysis.png").stat().st_size > 20_000
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [(["analyze", "absent.toml"], "absent.toml"), (["plot", "."], "no results"), (["init", "*.nc"], "no file matches")],
+)
+def test_bad_input_ends_with_one_line_and_status_2(tmp_path, arguments, words):
+    said = run(*arguments, cwd=tmp_path, status=2)
+    assert words in said and said.count("\n") == 1
+
+
+def test_with_no_observations_the_prior_is_written_with_a_warning(tmp_path):
+    globe = Globe(members=3, count=0)
+    assert "warning: no observation" in run("analyze", globe.write(tmp_path, inflation={"prior": 1.5}), ranks=4)
+    assert np.array_equal(globe.stored(tmp_path / "posterior"), globe.x) and statuses(tmp_path / "posterior") == []
+
+
+def test_perturb_makes_an_ensemble_around_one_state(globe, tmp_path):
+    globe.write(tmp_path)
+    settings = {
+        "ensemble": {"files": "prior/mem01.nc", "variables": ["u", "ps"]},
+        "noise": {"sd": {"u": 2.0}, "length": 2000},
+    }
+    run("perturb", write_toml(tmp_path / "perturb.toml", settings), "--members=40", ranks=2)
+    u = members_in(tmp_path / "posterior", "u")
+    close(u.mean(0), globe.members["u"][0])
+    close(u.var(0, ddof=1).mean() ** 0.5, 2, 0.05)
+    assert len(u) == 40 and (members_in(tmp_path / "posterior", "ps") == globe.members["ps"][0]).all()
+
+
+def test_the_demo_beats_its_prior(tmp_path):
+    assert "history.png" in run("demo", tmp_path, ranks=2)
+    summary = summary_in(tmp_path / "run")
+    assert summary["analysis_rmse"] < 0.5 * read(tmp_path / "run" / "history.nc", "forecast_rmse")[0]
+    assert 0.5 < summary["analysis_spread"] / summary["analysis_rmse"] < 2
+
+
+def test_bench_writes_its_figures(tmp_path):
+    assert "weak T" in run("bench", tmp_path, "--truncation=10", "--members=6", ranks=2)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["bench-1-2.json", "scaling.json", "scaling.png"]

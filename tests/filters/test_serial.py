@@ -1,0 +1,81 @@
+"""The blocked serial filters against the textbook loop."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import parenkf
+
+import oracles
+from support import Globe, close, perturbations
+
+
+@pytest.mark.parametrize("cutoff", [800.0, 5000.0, 15000.0, 30000.0])
+def test_square_root_filter(globe, cutoff):
+    close(
+        globe.analyze("ensrf", cutoff), oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *globe.tapers(cutoff))
+    )
+
+
+@pytest.mark.parametrize("surface", [None, 1.0])
+def test_vertical_localization(globe, surface):
+    tapers = globe.tapers(5000, 0.5, surface or np.nan)
+    found = globe.analyze("ensrf", 5000, localization={"vertical_cutoff": 0.5, "surface_level": surface})
+    close(found, oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *tapers))
+
+
+@pytest.mark.parametrize("cutoff", [None, 6000.0])
+@pytest.mark.parametrize(("method", "groups"), [("enkf", 1), ("double-enkf", 2), ("double-enkf", 5)])
+def test_perturbed_observations(globe, method, groups, cutoff):
+    draws, tapers = perturbations(150, 11), globe.tapers(cutoff or np.inf)
+    expected = oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *tapers, draws, groups=groups)
+    close(globe.analyze(method, cutoff, filter={"groups": max(groups, 2)}), expected)
+
+
+@pytest.mark.parametrize("method", ["ensrf", "enkf"])
+def test_recomputed_priors(globe, method):
+    h, draws = globe.interpolate(np.eye(globe.x.shape[1])).T, perturbations(150, 11) if method == "enkf" else None
+    expected = oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *globe.tapers(5000), draws, recompute=h)
+    close(globe.analyze(method, 5000, filter={"priors": "recomputed"}), expected)
+    assert np.abs(globe.analyze(method, 5000) - expected).max() > 1e-3
+
+
+def test_cutoffs_and_variables_by_type(globe):
+    surface = globe.observations["variable"] == "ps"
+    on_state, on_rows = globe.tapers(np.where(surface, 3000, 7000))
+    on_state[surface, : globe.members["u"][0].size] = 0
+    on_rows[np.ix_(surface, ~surface)] = 0
+    found = globe.analyze("ensrf", 7000, localization={"cutoffs": {"ps": 3000.0}, "updates": {"ps": ["ps"]}})
+    close(found, oracles.serial(globe.x, globe.hx, globe.values, globe.sd, on_state, on_rows))
+
+
+def test_single_precision(globe):
+    found, exact = globe.analyze("ensrf", 5000, filter={"precision": "float32"}), globe.analyze("ensrf", 5000)
+    assert 1e-9 < np.abs(found - exact).max() < 2e-5
+
+
+def test_thousands_of_observations_in_random_order():
+    globe = Globe(members=6, count=1500)
+    order = np.random.default_rng(0).permutation(1500)
+    globe.observations = {name: column[order] for name, column in globe.observations.items()}
+    expected = oracles.serial(globe.x, globe.hx, globe.values[order], globe.sd[order], *globe.tapers(7000))
+    close(globe.analyze("ensrf", 7000), expected)
+
+
+@given(st.integers(2, 40), st.integers(2, 500), st.integers(1, 140), st.floats(0.3, 600), st.booleans())
+def test_any_shape_on_a_ring(members, size, count, cutoff, perturbed):
+    generator = np.random.default_rng([members, size, count])
+    x, at = generator.standard_normal((members, size)), generator.integers(0, size, count)
+    values, sd = generator.standard_normal(count), generator.uniform(0.5, 2, count)
+    taper = oracles.gaspari_cohn(np.abs((at[:, None] - np.arange(size) + size / 2) % size - size / 2) / cutoff)
+    found = parenkf.analyze(
+        x,
+        {"x": at, "value": values, "error_sd": sd},
+        coords={"x": np.arange(size)},
+        method="enkf" if perturbed else "ensrf",
+        cutoff=cutoff,
+        settings={"grid": {"period": size}},
+    )
+    draws = perturbations(count, members) if perturbed else None
+    close(found.ensemble, oracles.serial(x, x[:, at], values, sd, taper, taper[:, at], draws))

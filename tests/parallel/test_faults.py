@@ -1,0 +1,66 @@
+"""A fault ends the whole job, leaves no result, and a rerun succeeds."""
+
+import os
+import resource
+
+import numpy as np
+import pytest
+
+from support import run
+
+# Python runs this before the command, on every rank.
+SABOTAGE = """
+import os, signal
+import {module} as victim
+if os.environ["PMI_RANK"] == "1":
+    victim.{function} = lambda *_: {action}
+"""
+
+
+def rerun_succeeds(globe, config):
+    assert not {"summary.json", "members", "mean.nc"} & set(os.listdir(config.parent / "posterior"))
+    run("analyze", config, ranks=2)
+    assert np.array_equal(globe.stored(config.parent / "posterior"), globe.analyze("ensrf", 5000))
+
+
+@pytest.mark.parametrize(
+    ("module", "function", "action", "status"),
+    [
+        ("parenkf.assimilation.pipeline", "Pipeline._take", "os.kill(os.getpid(), signal.SIGKILL)", 9),
+        ("parenkf.io.member_writer", "_store", "os.kill(os.getpid(), signal.SIGKILL)", 9),
+        ("parenkf.assimilation.sweep", "finish_block", "1 / 0", 1),
+    ],
+)
+def test_a_rank_that_dies(globe, tmp_path, module, function, action, status):
+    config = globe.write(tmp_path)
+    (tmp_path / "sitecustomize.py").write_text(SABOTAGE.format(module=module, function=function, action=action))
+    run("analyze", config, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=status)
+    rerun_succeeds(globe, config)
+
+
+def test_a_full_disk(globe, tmp_path):
+    config = globe.write(tmp_path)
+    limit = f"os.environ.update(X=str({resource.__name__}.setrlimit({resource.RLIMIT_FSIZE}, (5000, 5000))))"
+    script = SABOTAGE.format(module="parenkf.analysis", function="Analysis._record", action=limit)
+    (tmp_path / "sitecustomize.py").write_text("import resource" + script)
+    said = run("analyze", config, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=1)
+    assert said.count("parenkf: error: cannot") == 1 and "Traceback" not in said
+    rerun_succeeds(globe, config)
+
+
+def test_a_truncated_member_that_only_one_rank_reads(globe, tmp_path):
+    config = globe.write(tmp_path)
+    os.truncate(tmp_path / "prior" / "mem06.nc", 4000)
+    said = run("analyze", config, ranks=3, status=2)
+    assert said.count("error:") == said.count("mem06.nc") == 1 and "Traceback" not in said
+
+
+def test_a_launcher_that_mpi_did_not_hear(globe, tmp_path):
+    said = run("analyze", globe.write(tmp_path), env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}, status=2)
+    assert "--mpi=pmi2" in said and not (tmp_path / "posterior").exists()
+
+
+def test_without_an_mpi_library(globe, tmp_path):
+    config, absent = globe.write(tmp_path), {"MPI4PY_LIBMPI": str(tmp_path / "libmpi.so")}
+    assert run("analyze", config, ranks=2, env=absent, status=2).count("no MPI library") == 1
+    assert "150 assimilated" in run("analyze", config, env=absent)

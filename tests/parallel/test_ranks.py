@@ -1,0 +1,170 @@
+"""Run under mpiexec: one rank alone must give the bits that the first two, and all, give together."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import parenkf
+from parenkf.parallel import transpose, world
+
+from support import Globe, close, members_in, read, statuses
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def folder(comm):
+    folder = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield folder
+    comm.Barrier()
+    if comm.rank == 0:
+        shutil.rmtree(folder)
+
+
+def alone_and_together(comm, work):
+    """`work(comm)` returns an array; rank 0's are compared, and every rank learns the verdict."""
+    results, patient = [], world.World(comm)
+    for size in sorted({1, 2, comm.size}):
+        team = comm.Split(comm.rank < size)
+        results.append(patient.broadcast(work(team) if comm.rank < size else None))
+        team.Free()
+    for result in results[1:]:
+        np.testing.assert_array_equal(result, results[0])
+    return results[0]
+
+
+def analysed(comm, folder, globe, **changes):
+    config = comm.bcast(globe.write(folder, **changes) if comm.rank == 0 else None)
+
+    def work(team):
+        parenkf.analyze_files(config, comm=team, overwrite=True)
+        return np.append(
+            globe.stored(folder / "posterior"), read(folder / "posterior/observations.nc", "posterior_spread")
+        )
+
+    return alone_and_together(comm, work)[: globe.x.size].reshape(globe.x.shape)
+
+
+@pytest.mark.parametrize("cutoff", [None, 1500.0, 12000.0])
+@pytest.mark.parametrize("method", ["ensrf", "enkf", "double-enkf", "batch-enkf", "letkf", "enoi"])
+def test_every_method(comm, folder, globe, method, cutoff):
+    found = analysed(
+        comm, folder, globe, filter={"method": method}, localization={"cutoff_km": cutoff} if cutoff else None
+    )
+    assert np.array_equal(found, globe.analyze(method, cutoff))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"filter": {"priors": "recomputed", "rotate": True}},
+        {"filter": {"precision": "float32"}},
+        {"localization": {"vertical_cutoff": 0.4}},
+        {"inflation": {"adaptive": True, "initial": 1.2, "rtps": 0.5}},
+        {"inflation": {"additive": 0.1}, "ensemble": {"memory_mb": 0.01}},
+        {"filter": {"correlated": "batch"}, "observations": {"correlations": "pairs.csv"}},
+        {"observations": {"correlations": "pairs.csv"}},
+    ],
+)
+def test_options(comm, folder, globe, changes):
+    if comm.rank == 0:
+        (folder / "pairs.csv").write_text("1,140,0.5\n127,130,-0.3\n130,128,0.2\n")
+    assert np.abs(analysed(comm, folder, globe, **changes) - globe.x).max() > 1
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_more_ranks_than_members_tiles_or_observations(comm, folder, count):
+    globe = Globe(members=2, count=count, columns=4)
+    assert np.array_equal(analysed(comm, folder, globe), globe.x) == (count == 0)
+
+
+def test_messages_and_members_go_in_bounded_pieces(comm, folder, globe, monkeypatch):
+    monkeypatch.setattr(world, "LARGEST_MESSAGE", 1000)
+    monkeypatch.setattr(transpose, "ROUND_BYTES", 1)
+    assert np.array_equal(analysed(comm, folder, globe), globe.analyze("ensrf", 5000))
+
+
+def test_each_reason_for_rejection_appears_once(comm, folder):
+    globe = Globe(count=6)
+    globe.observations |= {
+        "variable": ["u"] * 5 + ["q"],
+        "lon": [0, 0, 0, 90, 0, 0],
+        "lat": 0,
+        "level": [0.5, 0.5, 2, 0.5, 0.5, 0.5],
+    }
+    globe.values[:], globe.members["u"][:, :, 6, 6] = [0, np.nan, 0, 0, 99, 0], np.nan
+    analysed(comm, folder, globe, observations={"outlier_sigma": 3, "skip_unknown": True})
+    assert statuses(folder / "posterior") == [
+        "assimilated",
+        "invalid",
+        "outside",
+        "masked",
+        "outlier",
+        "unknown_variable",
+    ]
+
+
+def test_a_rank_keeps_only_its_share(comm, folder):
+    config = comm.bcast(
+        Globe(count=900, columns=96).write(folder, localization={"cutoff_km": 1000.0}) if comm.rank == 0 else None
+    )
+    ranks = parenkf.analyze_files(config, comm=comm)["by_rank"]
+    assert max(rank["rows_kept"] for rank in ranks) < 900 * (1 / comm.size + 0.35)
+    assert max(rank["pairs"] for rank in ranks) < 1.25 * np.mean([rank["pairs"] for rank in ranks])
+
+
+@pytest.mark.parametrize("halo", [0, 1])
+def test_a_running_model_passes_its_own_part(comm, globe, halo):
+    own = np.array_split(np.arange(24), comm.size)[comm.rank]
+    own = np.arange(own[0] - halo, own[-1] + 1 + halo) % 24
+    part, coords = (
+        {name: x[..., own] for name, x in globe.members.items()},
+        globe.coords | {"lon": globe.coords["lon"][own]},
+    )
+    found = parenkf.analyze(part, None if comm.rank else globe.observations, coords=coords, cutoff_km=5000, comm=comm)
+    assert np.array_equal(found.ensemble["u"], globe.result("ensrf", 5000).ensemble["u"][..., own])
+
+
+def test_a_fault_on_one_rank_is_raised_on_all(comm, globe):
+    coords = globe.coords | ({"lon": [0, 1]} if comm.rank == 1 else {})
+    with pytest.raises(parenkf.InputError, match="shape"):
+        parenkf.analyze(globe.members, globe.observations, coords=coords, comm=comm)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {
+            "model": {"name": "lorenz96", "size": 300},
+            "localization": {"cutoff": 12},
+            "noise": {"sd": {"state": 0.1}, "length": 3},
+        },
+        {"model": {"name": "held-suarez", "truncation": 10, "levels": 3}, "localization": {"cutoff_km": 5000}},
+    ],
+)
+def test_cycling(comm, folder, changes):
+    twin = {"members": 7, "error_sd": 1.0, "spin_up": 48}
+    settings = {
+        "cycle": {"count": 3, "steps": 2, "smoother_lag": 1},
+        "twin": twin,
+        "output": {"directory": folder},
+        **changes,
+    }
+
+    def work(team):
+        summary = parenkf.cycle(settings, comm=team, overwrite=True)
+        scores = [summary[name] for name in ("analysis_rmse", "smoothed_rmse", "crps")]
+        return np.append(members_in(folder, next(iter(summary["by_variable"]))), scores)
+
+    assert np.isfinite(alone_and_together(comm, work)).all()
+    close(read(folder / "history.nc", "cycle"), [1, 2, 3])

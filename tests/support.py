@@ -1,0 +1,210 @@
+"""Small cases, their files, and ways to run the command."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+
+import parenkf
+from parenkf.config.loading import load_config
+from parenkf.inputs import FileSource
+from parenkf.io.observation_files import read_observation_file
+from parenkf.parallel.world import World
+from parenkf.randomness import Purpose, generator_for
+
+from oracles import gaspari_cohn, great_circle_km
+
+ROOT = Path(__file__).parents[1]
+EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
+
+
+def close(found, expected, tolerance=1e-10):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
+
+
+def write_netcdf(path, variables, form="NETCDF4", **options):
+    """`variables` maps a name, or group/name, to (dimensions in a string, values[, attributes])."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with netCDF4.Dataset(path, "w", format=form) as dataset:
+        for name, (dims, values, *rest) in variables.items():
+            values, attrs = np.asarray(values), dict(*rest)
+            for dim, size in zip(dims.split(), values.shape, strict=True):
+                if dim not in dataset.dimensions:
+                    dataset.createDimension(dim, size)
+            fill = attrs.pop("_FillValue", None)
+            variable = dataset.createVariable(name, values.dtype, dims.split(), fill_value=fill, **options)
+            variable.set_auto_maskandscale(False)
+            variable.setncatts(attrs)
+            variable[...] = values
+    return path
+
+
+def read(path, name):
+    with netCDF4.Dataset(path) as dataset:
+        return np.ma.filled(dataset[name][...].astype(float), np.nan)
+
+
+def members_in(folder, name):
+    return np.array([read(path, name) for path in sorted(Path(folder, "members").glob("*.nc"))])
+
+
+def statuses(folder):
+    with netCDF4.Dataset(Path(folder, "observations.nc")) as dataset:
+        return [dataset["status"].flag_meanings.split()[code] for code in dataset["status"][:]]
+
+
+def summary_in(folder):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def write_csv(path, columns):
+    rows = zip(*np.broadcast_arrays(*(np.array(column, object, ndmin=1) for column in columns.values())), strict=True)
+    lines = [columns, *(["" if cell != cell else str(cell) for cell in row] for row in rows)]
+    path.write_text("".join(",".join(line) + "\n" for line in lines))
+    return path
+
+
+def write_toml(path, settings):
+    def text(value):
+        pairs = isinstance(value, dict) and (f"{json.dumps(k)} = {text(v)}" for k, v in value.items())
+        return "{" + ", ".join(pairs) + "}" if pairs else json.dumps(value)
+
+    path.write_text("".join(f"{section} = {text(keys)}\n" for section, keys in settings.items()))
+    return path
+
+
+def merged(settings, **changes):
+    """None empties a section."""
+    return settings | {name: {} if keys is None else settings.get(name, {}) | keys for name, keys in changes.items()}
+
+
+def command_line(*arguments, ranks=1):
+    return [*["mpiexec", "-n", str(ranks)] * (ranks > 1), sys.executable, "-m", "parenkf", *map(str, arguments)]
+
+
+def run(*arguments, ranks=1, status=0, env=None, **options):
+    """The command in processes of its own. Returns all that it printed."""
+    done = subprocess.run(
+        command_line(*arguments, ranks=ranks),
+        env={**os.environ, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        **options,
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def analyze_in(folder, variables, observations, /, **changes):
+    """Analyse one file with a member dimension; returns the output folder."""
+    write_netcdf(folder / "prior.nc", variables)
+    write_csv(folder / "obs.csv", observations)
+    names = [name for name, (dims, *_) in variables.items() if dims.startswith("member ")]
+    settings = {"ensemble": {"files": "prior.nc", "variables": names}, "observations": {"files": "obs.csv"}}
+    parenkf.analyze_files({"folder": folder, **merged(settings, **changes)}, overwrite=True)
+    return folder / "posterior"
+
+
+def perturbations(count, members):
+    """Those that the first analysis draws with the default seed."""
+    draws = generator_for(Purpose.PERTURBATIONS, 0, 0).standard_normal((count, members))
+    return draws - draws.mean(1, keepdims=True)
+
+
+class Globe:
+    """A global ensemble of u on levels and ps, with more observations than one block of the sweep holds."""
+
+    def __init__(self, members=11, count=150, columns=24):
+        generator = np.random.default_rng(0)
+        lon, lat, level = np.arange(columns) * 360 / columns, np.linspace(-90, 90, 13), np.array([0.2, 0.5, 0.9])
+        self.coords, shape = {"lon": lon, "lat": lat, "level": level}, (members, len(level), len(lat), len(lon))
+        u = generator.standard_normal(shape) + generator.standard_normal((members, 1, 1, 1))
+        self.members = {"u": u, "ps": 10 + u[:, 2] + generator.standard_normal(shape[:1] + shape[2:])}
+        station, surface = np.sort(generator.integers(0, count // 2 + 1, count)), generator.random(count) < 0.3
+        self.observations = {
+            "variable": np.where(surface, "ps", "u"),
+            "lon": generator.uniform(0, 360, count + 1)[station],
+            "lat": generator.uniform(-90, 90, count + 1)[station],
+            "level": np.where(surface, np.nan, generator.uniform(0.2, 0.9, count)),
+            "value": 10 * surface + generator.standard_normal(count),
+            "error_sd": generator.uniform(0.5, 1.5, count),
+        }
+        self.values, self.sd = self.observations["value"], self.observations["error_sd"]
+
+    @staticmethod
+    def flat(members):
+        return np.hstack([members[name].reshape(len(members[name]), -1) for name in ("u", "ps")])
+
+    @property
+    def x(self):
+        return self.flat(self.members)
+
+    def interpolate(self, x):
+        """H, by scipy."""
+        lon, lat, level = self.coords.values()
+        grids = x.T.reshape(len(level) + 1, len(lat), len(lon), -1)
+        levels, seen = np.append(level, 1.0), self.observations
+        around = RegularGridInterpolator(
+            (levels, lat, np.append(lon, 360)), np.concatenate([grids, grids[:, :, :1]], 2)
+        )
+        return around(np.column_stack([np.nan_to_num(seen["level"], nan=1.0), seen["lat"], seen["lon"]])).T
+
+    @property
+    def hx(self):
+        return self.interpolate(self.x)
+
+    def tapers(self, cutoff_km, vertical_cutoff=np.inf, surface_level=np.nan):
+        """On the state, and on the observations. `cutoff_km` may have a value for each observation."""
+        seen, (lon, lat, level) = self.observations, self.coords.values()
+        own = seen["lon"], seen["lat"], np.nan_to_num(seen["level"], nan=surface_level)
+        grid = [part.ravel() for part in np.meshgrid(np.append(level, surface_level), lat, lon, indexing="ij")][::-1]
+        found = []
+        for x, y, z in (grid, own):
+            across = great_circle_km(own[0][:, None], own[1][:, None], x, y) / np.reshape(cutoff_km, (-1, 1))
+            found.append(gaspari_cohn(np.hypot(across, np.nan_to_num(own[2][:, None] - z) / vertical_cutoff)))
+        return found
+
+    def result(self, method=None, cutoff_km=None, more=None, **settings):
+        told = {"method": method, "cutoff_km": cutoff_km, "settings": settings, **(more or {})}
+        return parenkf.analyze(self.members, self.observations, coords=self.coords, **told)
+
+    def analyze(self, *arguments, **settings):
+        return self.flat(self.result(*arguments, **settings).ensemble)
+
+    def variables(self, member):
+        return {
+            "lev": ("lev", self.coords["level"]),
+            "lat": ("lat", self.coords["lat"], NORTH),
+            "lon": ("lon", self.coords["lon"], EAST),
+            "u": ("lev lat lon", self.members["u"][member], {"units": "m s-1"}),
+            "ps": ("lat lon", self.members["ps"][member], {"units": "Pa"}),
+        }
+
+    def write(self, folder, form="NETCDF4", **changes):
+        """Members, observations and a config, whose path is returned."""
+        for member in range(len(self.members["u"])):
+            write_netcdf(folder / "prior" / f"mem{member + 1:02d}.nc", self.variables(member), form)
+        write_csv(folder / "obs.csv", self.observations)
+        settings = {
+            "ensemble": {"files": "prior/*.nc", "variables": ["u", "ps"]},
+            "observations": {"files": "obs.csv"},
+            "localization": {"cutoff_km": 5000.0},
+        }
+        return write_toml(folder / "analysis.toml", merged(settings, **changes))
+
+    def stored(self, folder):
+        return self.flat({name: members_in(folder, name) for name in self.members})
+
+
+def table_reader(folder):
+    """A function that reads an observation file as a run on the `Globe` would."""
+    config = load_config(Globe(members=2, count=1).write(folder))
+    schema = FileSource.open(World(), config).schema
+    return lambda path, **told: read_observation_file(path, load_config({"observations": told}), schema).table

@@ -1,0 +1,86 @@
+"""The quick form of each published experiment shows what its paper does."""
+
+import doctest
+import importlib
+import pkgutil
+
+import numpy as np
+import pytest
+
+import parenkf
+
+from support import close
+
+
+@pytest.fixture
+def quick(tmp_path):
+    def quick(name):
+        numbers = importlib.import_module(name).run(tmp_path, True)
+        assert list(tmp_path.glob("*.png"))
+        return numbers
+
+    return quick
+
+
+def test_burgers(quick):
+    close(list(quick("burgers").values()), [1 / 3, 1 / 3, 1 / 9], 0.03)
+
+
+def test_van_leeuwen(quick):
+    found = quick("van_leeuwen")
+    members = np.array(found["members"])
+    np.testing.assert_allclose(found["enkf"], -0.5 / (members - 1), rtol=0.25)
+    np.testing.assert_allclose(found["double-enkf"], 1 / (members - 2), rtol=0.25)
+
+
+def test_evensens_scalar_cases(quick):
+    for name, case in quick("evensen_scalar").items():
+        mean, spread, forced, (bias, exact, exact_spread) = case.values()
+        assert max(*mean, *spread) < 2 / 200**0.5 and forced < 1e-12
+        assert abs(bias - exact) <= 0.2 * exact_spread and (exact < -0.5) == (name == "D")
+
+
+def test_evensens_analysis(quick):
+    columns, dense, blocks, variance, correlation, spline = quick("evensen_analysis").values()
+    assert max(columns, dense) < 1e-12 and blocks == 0 and spline < 1e-5
+    close([variance, correlation], [1, np.exp(-1)], 0.02)
+
+
+def test_hamills_small_systems(quick):
+    gain, bayes, enkf, remaining, correlated, extended = quick("hamill_bayes").values()
+    close(gain, [0.547, 0.512], 0.03)
+    close(enkf, bayes, 1.0)
+    assert min(remaining, key=lambda name: remaining[name].sum()) == "right"
+    assert max(correlated.values()) < 1e-12 and extended < 0.3
+
+
+def test_hamills_atmosphere(quick):
+    found = quick("hamill_gcm")
+    assert found["analysis_rmse"] < 0.8 * found["first error"]
+    assert found["500 hPa error, south"] > 1.5 * found["500 hPa error, north"]
+
+
+def test_hunt(quick):
+    found = quick("hunt")
+    assert found["4d"][0] == found["plain"][0] < 0.2 and found["4d"][1] < 1.3 * found["4d"][0]
+    assert min(found["plain"][1], found["interpolated"][1]) > 1.5 * found["4d"][1]
+
+
+def test_ostia(quick):
+    before, after = quick("ostia").values()
+    assert after < before / 2
+
+
+def test_the_held_suarez_climate(quick):
+    found = quick("held_suarez_climate")
+    for jet, latitude, _, surface in (found[half].values() for half in ("north", "south")):
+        assert 25 < jet < 42 and 35 < abs(latitude) < 55 and 5 < surface < 12
+    assert 2 < found["doubling (days)"] < 20
+
+
+def test_the_examples_in_docstrings():
+    names = [
+        module.name for module in pkgutil.walk_packages(parenkf.__path__, "parenkf.") if "__main__" not in module.name
+    ]
+    failed, tried = np.sum([doctest.testmod(importlib.import_module(name)) for name in names], 0)
+    assert failed == 0 and tried >= 5
