@@ -1,4 +1,4 @@
-"""Hamill's experiment (section 8) at full size, with figures 4 and 6 to 9. It goes on from a checkpoint if there is one.
+"""Hamill's experiment (section 8) at full size, with figures 4 and 6 to 9. It resumes from a checkpoint.
 
 Expected: the error falls within days, stays low and near the spread, and is largest in the southern hemisphere.
 Set LAUNCHER to what starts the ranks, such as "srun --mpi=pmi2"; the default is mpiexec on every core.

@@ -37,9 +37,7 @@ class Result:
     """What `analyze` returns."""
 
     ensemble: Any  # the posterior, in the form and with the part that was passed
-    observations: dict[
-        str, Array
-    ]  # in input order: status, value, error_sd, and the prior and posterior mean and spread
+    observations: dict[str, Array]  # in input order: status, value, error_sd, prior and posterior mean and spread
     summary: dict[str, Any]
     inflation: dict[str, Array] | None = None  # with adaptive inflation: the variance factors for the next analysis
     inflation_sd: dict[str, Array] | None = None
@@ -87,15 +85,13 @@ def analyze(
     """
     with guarded(comm) as world:
         with world.together():
-            shortcuts = {"filter": {"method": method}, "localization": {"cutoff_km": cutoff_km, "cutoff": cutoff}}
-            config = _config(
-                settings or {},
-                {
-                    **shortcuts,
-                    "observations": {"operators": operators},
-                    "ensemble": {"member_dimension": member_dimension},
-                },
-            )
+            shortcuts: dict[str, dict[str, Any]] = {
+                "filter": {"method": method},
+                "localization": {"cutoff_km": cutoff_km, "cutoff": cutoff},
+                "observations": {"operators": operators},
+                "ensemble": {"member_dimension": member_dimension},
+            }
+            config = _config(settings or {}, shortcuts)
             held = hold(ensemble, coords, config.ensemble.member_dimension, config.ensemble.parameters)
         variables = config.ensemble.variables or [name for name in held.arrays if name not in config.ensemble.auxiliary]
         config = msgspec.structs.replace(config, ensemble=msgspec.structs.replace(config.ensemble, variables=variables))

@@ -12,8 +12,9 @@ from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.pipeline import Adaptive
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
+from parenkf.io.formats.pairs import read_correlations
 from parenkf.io.members import MemberFiles, MemberReader, find_members
-from parenkf.io.observation_files import PrecomputedFile, observation_paths, read_correlations, read_observation_file
+from parenkf.io.observation_files import PrecomputedFile, observation_paths, read_observation_file
 from parenkf.io.output import OutputFolder
 from parenkf.io.results import read_fields
 from parenkf.observations.correlations import Batch

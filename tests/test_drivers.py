@@ -9,7 +9,7 @@ import pytest
 
 import parenkf
 
-from support import close
+from support import close, summary_in
 
 
 @pytest.fixture
@@ -76,6 +76,14 @@ def test_the_held_suarez_climate(quick):
     for jet, latitude, _, surface in (found[half].values() for half in ("north", "south")):
         assert 25 < jet < 42 and 35 < abs(latitude) < 55 and 5 < surface < 12
     assert 2 < found["doubling (days)"] < 20
+
+
+def test_the_speed_benchmark_counts_the_pairs_that_the_filter_needs(tmp_path):
+    speed = importlib.import_module("speed")
+    assert speed.run(tmp_path, True)["t51"]["MiB"] > 50
+    summary = summary_in(result := tmp_path / "T10-8" / "posterior")
+    count = summary["counts"]["assimilated"]
+    close(speed._pairs(result, speed.Case(), 1e4) / (count * (summary["state_size"] + count / 2)), 0.5, 0.05)
 
 
 def test_the_examples_in_docstrings():

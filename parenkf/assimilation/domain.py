@@ -143,13 +143,13 @@ class Domain:
         return [Span(part, self.places.take(part), tiles) for part, tiles in parts]
 
     def totals(self, values: Array) -> Array:
-        """Collective: (rows, variables), the sums over the whole state of `values` (rows, elements), leaving out NaN."""
+        """Collective: the sums (rows, variables) of `values` (rows, elements) over all ranks, leaving out NaN."""
         sums = _tile_sums(values, self.places.kind, self.tiles.start, len(self.schema.fields))
         return self.world.share_rows(sums, self._tile_counts).sum(0)
 
     def whole(self, part: Array, everywhere: bool = False) -> Array:
         """Collective: one member's vector from each rank's `part`, on rank 0 or `everywhere`; NaN where masked."""
-        padded = np.full((1, len(self.transpose.index(self.world.rank))), np.nan)
+        padded = np.full((1, len(self.transpose.part_of(self.world.rank))), np.nan)
         padded[0, : len(part)] = part
         whole = np.full((1, self.schema.full_size * (everywhere or self.world.is_root)), np.nan)
         self.transpose.gather({0: range(1)}, {0: padded}, whole)

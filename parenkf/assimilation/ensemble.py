@@ -39,7 +39,7 @@ class Ensemble:
     def __init__(self, domain: Domain, members: int, config: Config, extra_rows: int = 0) -> None:
         self.domain, self.world, self.members = domain, domain.world, members
         self.dtype, told = np.dtype(config.filter.precision), config.ensemble
-        shape = (members + extra_rows, len(domain.transpose.index(self.world.rank)))
+        shape = (members + extra_rows, len(domain.transpose.part_of(self.world.rank)))
         size, allowed = shape[0] * shape[1] * self.dtype.itemsize, (told.memory_mb or np.inf) * 2**20
         with self.world.together():
             folder = told.scratch or next(

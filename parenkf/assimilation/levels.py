@@ -30,7 +30,8 @@ class Levels:
         self.uses_mean = any(item.vertical and item.vertical.formula for item in layered)
         if apart := [item.name for item in layered if not self._comparable(item)]:
             log.warning(
-                f"the levels of {listing(apart)} are not like those of {self.leading.name}; they get no vertical localization"
+                f"the levels of {listing(apart)} are not like those of {self.leading.name}; "
+                "they get no vertical localization"
             )
 
     @staticmethod

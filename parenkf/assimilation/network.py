@@ -44,7 +44,7 @@ class Holding:
         self.transpose = Transpose(world, order[ranges(start[dealt], sizes[dealt])], offsets(self.counts))
         self.owner = np.empty(count, np.int32)
         self.owner[order] = np.repeat(rank, sizes)
-        self.all_places, self.mine = places, self.transpose.index(world.rank)
+        self.all_places, self.mine = places, self.transpose.part_of(world.rank)
         self.places = places.take(self.mine)
         self.tiles = tiles._replace(start=offsets(sizes[rank == world.rank]), ball=tiles.ball[rank == world.rank])
         self.tree = ball_tree(self.tiles.ball, domain.period)
@@ -94,11 +94,12 @@ class Network:
         if config.filter.priors == "recomputed":
             if not self.operator.is_linear or len(self.operator.given):
                 raise InputError(
-                    "filter.priors = 'recomputed' needs plain interpolation: no observations.operators, precomputed H(x), "
+                    "filter.priors = 'recomputed' needs plain interpolation: no observations.operators, "
+                    "precomputed H(x), "
                     "or levels that depend on the state"
                 )
             self.stencils = self.operator.stencils()
-            self.probes = Holding(domain, domain.places_of(self.stencils.index), near.horizontal)
+            self.probes = Holding(domain, domain.places_of(self.stencils.element), near.horizontal)
         self.width = config.filter.groups if config.filter.method == "double-enkf" else 1  # rows for each observation
         self.row_by_row = self.localized or config.inflation.adaptive  # else one transform serves every element
         self.kept = self._reaching()
@@ -167,5 +168,5 @@ class Network:
         self.observations.set_levels(levels.of_observations(screened, self.rows, mean))
         self.kept_places.level[:] = np.repeat(self.places.level[self.kept], self.width)
         if self.stencils:
-            self.probes.set_levels(levels.of_elements(self.stencils.index, self.probes.all_places.kind, mean))
+            self.probes.set_levels(levels.of_elements(self.stencils.element, self.probes.all_places.kind, mean))
         self.has_levels = True

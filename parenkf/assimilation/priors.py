@@ -82,7 +82,7 @@ class Priors:
                 hx = network.operator(vectors, mine) if len(mine) else np.empty((0, len(network)))
         self.rows.receive(turn, hx)
         if network.stencils:
-            self.probes.receive(turn, np.take(vectors, network.stencils.index, axis=1))
+            self.probes.receive(turn, np.take(vectors, network.stencils.element, axis=1))
 
     def moments(self) -> Array:
         """Collective: the mean and the spread (2, observations), on every rank."""

@@ -130,7 +130,7 @@ class Sweep:
                 leg.observations.stop - leg.observations.start,
                 network.kept[leg.kept] - leg.observations.start,
             )
-            for target, source in zip(rows, finished, strict=False):
+            for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=True):
                 shaped = target[noted : leg.kept.stop * width].reshape(len(wanted), width, *target.shape[1:])
                 shaped[:] = source.reshape(count, -1, *source.shape[1:])[wanted]
         return rows

@@ -26,13 +26,12 @@ def _write_observations(path: Path, stations: int) -> None:
         file.write("variable,lon,lat,level,value,error_sd\n")
         for x, y in zip(*station_positions(stations), strict=True):
             for (name, level, error), draw in zip(reports, generator.standard_normal(len(reports)), strict=True):
-                file.write(
-                    f"{name},{x:.3f},{y:.3f},{level},{_CLIMATE[name][0] + draw * math.hypot(error, _CLIMATE[name][1]):.4f},{error}\n"
-                )
+                mean, spread = _CLIMATE[name]
+                file.write(f"{name},{x:.3f},{y:.3f},{level},{mean + draw * math.hypot(error, spread):.4f},{error}\n")
 
 
 def write_case(world: World, folder: Path, truncation: int, members: int) -> dict[str, Any]:
-    """Collective. Stations grow with the grid and the cutoff shrinks, so that each point sees as many. Returns the settings."""
+    """Collective; returns the settings. On finer grids each point sees as many stations, within a shorter cutoff."""
     settings: dict[str, Any] = {
         "folder": str(folder),
         "ensemble": {"files": "prior/*.nc", "variables": list(_CLIMATE)},

@@ -94,7 +94,7 @@ def _describe_observations(screened: Screened, status: Array, schema: Schema) ->
             for name, c in (("values", table.value), ("errors", table.error_sd), ("levels", table.level))
             if np.isfinite(c[good]).any()
         ]
-        yield f"  {table.kind.names[kind]} -> {source}: {'; '.join([f'{len(good):,} of {len(group):,} usable', *ranges])}"
+        yield "; ".join([f"  {table.kind.names[kind]} -> {source}: {len(good):,} of {len(group):,} usable", *ranges])
         for fate, count in zip(*np.unique(status[group], return_counts=True), strict=True):
             if fate != Status.ASSIMILATED:
                 yield f"    {count:,} {Status(fate).name.lower()}: {_REASONS[Status(fate)]}"
@@ -108,7 +108,8 @@ def _memory(config: Config, schema: Schema, usable: Array, members: int, observa
     )
     rows = members * observations * size * (1 + (config.filter.method in PERTURBED_METHODS)) / ranks
     rest = _INTERPRETER_MB + (3 * size * schema.full_size + 150 * observations) / 2**20
-    return f"Memory a rank on {ranks}: about {(state + rows) / 2**20 + rest:,.0f} MiB, of which {state / 2**20:,.0f} for the ensemble"
+    total = (state + rows) / 2**20 + rest
+    return f"Memory a rank on {ranks}: about {total:,.0f} MiB, of which {state / 2**20:,.0f} for the ensemble"
 
 
 def check_config(world: World, config: Config, ranks: int) -> Iterator[str]:

@@ -153,7 +153,8 @@ def bench(options: Namespace, world: World) -> None:
         balance = max(run["pairs"]) * run["ranks"] / sum(run["pairs"])
         _say(
             world,
-            f"{run['series']} T{run['truncation']} on {run['ranks']}: {seconds} s; busiest rank {balance:.2f} of the mean",
+            f"{run['series']} T{run['truncation']} on {run['ranks']}: {seconds} s; "
+            f"busiest rank {balance:.2f} of the mean",
         )
 
     folder = options.directory.absolute()

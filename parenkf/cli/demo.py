@@ -52,6 +52,7 @@ def verdict(output: Path) -> str:
     history = read_catalog(output / "history.nc")
     prior, posterior = history["forecast_rmse"].values, history["analysis_rmse"].values
     return (
-        f"Error in the energy norm: {prior[0]:.2f} m/s before the first analysis, {posterior[-1]:.2f} m/s after the last. "
+        f"Error in the energy norm: {prior[0]:.2f} m/s before the first analysis, "
+        f"{posterior[-1]:.2f} m/s after the last. "
         f"The analysis beat its prior in {(posterior < prior).sum()} of {len(prior)} cycles."
     )

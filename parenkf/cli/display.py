@@ -96,14 +96,14 @@ def closing_table(summary: Mapping[str, Any]) -> str:
             )
         )
     if any(summary.get("clipped", {}).values()):
-        lines.append(
-            f"Values clipped to their bounds: {counted({f'of {name}': count for name, count in summary['clipped'].items()})}"
-        )
+        clipped = {f"of {name}": count for name, count in summary["clipped"].items()}
+        lines.append(f"Values clipped to their bounds: {counted(clipped)}")
     if variables := summary.get("by_variable"):
         keys = tuple(next(iter(variables.values())))
         rows = [*variables.items(), *[("together", summary)] * (len(variables) > 1)]
         lines.append(
-            f"{summary['cycles']:,} cycles of {summary['members']} members; {summary['assimilated']:,} observations assimilated"
+            f"{summary['cycles']:,} cycles of {summary['members']} members; "
+            f"{summary['assimilated']:,} observations assimilated"
         )
         lines.append(
             table(

@@ -1,6 +1,7 @@
 """The `parenkf` command."""
 
 import contextlib
+import io
 import logging
 import os
 import sys
@@ -30,6 +31,8 @@ def _send_warnings(speaks: bool) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts a thread for each core, on every rank
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may know only ASCII
     from parenkf.parallel.launch import guarded, join_world, launched_as
 
     speaks = launched_as()[1] == 0

@@ -42,7 +42,7 @@ def _pattern(paths: list[Path], given: Sequence[str]) -> Any:
 
 
 def _inspect(catalog: Catalog, names: list[str]) -> tuple[list[Field], list[str]]:
-    fields, problems = [], []
+    fields, problems = list[Field](), list[str]()
     together = {"ensemble": {"variables": names}}
     with contextlib.suppress(InputError):
         return list(infer_schema(catalog, load_config(together)).fields), []
@@ -79,9 +79,8 @@ def _cutoff(fields: list[Field]) -> list[str]:
     gaps = [np.linalg.norm(xyz - point, axis=1) for point in xyz[:: len(xyz) // 20 + 1]]
     spacing = np.median([gap[gap > 0].min(initial=np.inf) for gap in gaps]) / space.length(1.0)
     guess = float(f"{min(_CUTOFF_CELLS * spacing, 5000 if space.spherical else 1e30):.1g}")
-    return [
-        f"{'cutoff_km' if space.spherical else 'cutoff'} = {guess}  # where an observation's weight reaches zero; a first guess"
-    ]
+    key = "cutoff_km" if space.spherical else "cutoff"
+    return [f"{key} = {guess}  # where an observation's weight reaches zero; a first guess"]
 
 
 def suggest_config(patterns: Sequence[str], mesh: str | None) -> str:
@@ -123,11 +122,8 @@ def suggest_config(patterns: Sequence[str], mesh: str | None) -> str:
         f"variables = {_toml(chosen[:_MOST_SHOWN])}",
     ]
     for item in sorted(fields, key=lambda item: item.name not in chosen)[:_MOST_SHOWN]:
-        lines.append(
-            _comment(
-                f"  {item.name} [{item.units or 'no units'}]: {item.grid.describe()}{'; ' + item.vertical.describe() if item.vertical else ''}"
-            )
-        )
+        described = "; ".join(part.describe() for part in (item.grid, item.vertical) if part)
+        lines.append(_comment(f"  {item.name} [{item.units or 'no units'}]: {described}"))
     lines += _grid_advice(catalog, fields, problems, mesh)
     lines += [
         "",

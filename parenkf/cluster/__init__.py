@@ -1,1 +1,1 @@
-"""SLURM job chains and scaling benchmarks."""
+"""SLURM job chains."""

@@ -1,4 +1,4 @@
-"""The file-based cycle as SLURM jobs: for each cycle an array of forecasts, and an analysis that waits for all of them."""
+"""The file-based cycle as SLURM jobs: for each cycle an array of forecasts, and an analysis that waits for them."""
 
 import contextlib
 import hashlib
@@ -72,17 +72,11 @@ class Chain:
     def _job(self, title: str, ranks: int, options: Sequence[str], command: list[str], tail: str = "") -> Job:
         launcher = ["srun", *[f"--mpi={self.site.mpi}"] * bool(self.site.mpi)]
         words = [*launcher, sys.executable, "-m", "parenkf", *command, *self.arguments]
-        fixed = [
-            f"--job-name={self.name}",
-            f"--chdir={self.output / 'slurm'}",
-            f"--ntasks={ranks}",
-            "--kill-on-invalid-dep=yes",
-        ]
-        return Job(
-            title,
-            [*fixed, f"--output={title}{'-%a' * bool(tail)}.log", *options],
-            f"#!/bin/sh\nexec {shlex.join(words)}{tail}\n",
-        )
+        fixed = [f"--job-name={self.name}", f"--chdir={self.output / 'slurm'}", f"--ntasks={ranks}"]
+        # The shell opens the log, since SLURM would expand a % anywhere in its path.
+        log = f"{title}-$SLURM_ARRAY_TASK_ID.log" if tail else f"{title}.log"
+        script = f'#!/bin/sh\nexec {shlex.join(words)}{tail} >"{log}" 2>&1\n'
+        return Job(title, [*fixed, "--kill-on-invalid-dep=yes", "--output=/dev/null", *options], script)
 
     def _analysis(self, cycle: int, *flags: str) -> Job:
         command = ["cycle", "--resume", f"--stop-after={cycle}", *flags]
@@ -126,7 +120,8 @@ class Chain:
         """Each job's title and number, as it is accepted."""
         if waiting := _ask(["squeue", "--noheader", "--format=%F", f"--name={self.name}"]).split():
             raise InputError(
-                f"job {waiting[0]} of this run is still in the queue; wait, or end them all with `scancel --name={self.name}`"
+                f"job {waiting[0]} of this run is still in the queue; wait, "
+                f"or end them all with `scancel --name={self.name}`"
             )
         (self.output / "slurm").mkdir(parents=True, exist_ok=True)
         after: list[str] = []

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_cast, models, overload, register_model
 
 from parenkf.arrays import Array
 from parenkf.compiled.jit import CPU_FEATURES, allocating, inlined
@@ -24,13 +24,23 @@ Pointer = Any
 VECTOR_BYTES = 64 if "+avx512f" in CPU_FEATURES else 32 if "+avx" in CPU_FEATURES else 16
 REGISTERS = 32 if "+avx512f" in CPU_FEATURES or "+neon" in CPU_FEATURES else 16
 CACHE_LINE = 64
-_FUSE = ("contract",)
 
 
 class _VectorType(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
-        super().__init__(name=f"Vector({dtype})")
+        super().__init__(name=f"{type(self).__name__}({dtype})")
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return _VectorType(self.dtype) if isinstance(other, _VectorType) and other.dtype == self.dtype else None
+
+
+class _ProductType(_VectorType):
+    """Two factors that wait to be fused into a sum.
+
+    Left to LLVM, the choice of what to fuse would differ between a kernel just compiled and one loaded from the
+    cache, and so between ranks.
+    """
 
 
 def vector_ir(dtype: Any) -> Any:
@@ -45,13 +55,38 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector_ir(vector.dtype))
 
 
+@register_model(_ProductType)
+class _ProductModel(models.StructModel):
+    def __init__(self, manager: Any, product: _ProductType) -> None:
+        super().__init__(manager, product, [(name, _VectorType(product.dtype)) for name in "ab"])
+
+
+@lower_cast(_ProductType, _VectorType)
+def _multiply_out(context: Any, builder: Any, source: Any, target: Any, product: Any) -> Any:
+    return builder.fmul(*cgutils.unpack_tuple(builder, product, 2))
+
+
+def _call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    vector = vectors[0].type
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+    shape = ir.FunctionType(vector, [vector] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), vectors)
+
+
 def broadcast_ir(builder: Any, scalar: Any, vector: Any) -> Any:
     first = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), vector.count), None))
 
 
 def multiply_add_ir(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(c, builder.fmul(a, b, flags=_FUSE), flags=_FUSE)
+    return _call_llvm(builder, "fmuladd", a, b, c)
+
+
+def _widened(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+    """A product, a vector or a number as a vector."""
+    if isinstance(kind, _VectorType):
+        return context.cast(builder, value, kind, _VectorType(dtype))
+    return broadcast_ir(builder, context.cast(builder, value, kind, dtype), vector_ir(dtype))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -85,25 +120,21 @@ def load(typing: Any, memory: Any, offset: Any) -> Any:
 def store(typing: Any, memory: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, arguments[2].type.as_pointer()), align=1)
+        vector = _widened(context, builder, arguments[2], value, memory.dtype)
+        builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
 
-    return (types.void(memory, offset, value), emit) if value == _VectorType(memory.dtype) else None
+    return (types.void(memory, offset, value), emit) if value.dtype == memory.dtype else None
 
 
 def _lanewise(operands: tuple[Any, ...], build: Callable[..., Any], dtype: Any = None) -> Any:
     """The signature and code of an operation on vectors, with numbers spread over the lanes."""
-    vector = _VectorType(dtype) if dtype else next(o for o in operands if isinstance(o, _VectorType))
+    dtype = dtype or next(o.dtype for o in operands if isinstance(o, _VectorType))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def widened(kind: Any, value: Any) -> Any:
-            if kind == vector:
-                return value
-            return broadcast_ir(builder, context.cast(builder, value, kind, vector.dtype), vector_ir(vector.dtype))
+        given = zip(arguments[-len(operands) :], operands, strict=True)
+        return build(builder, *(_widened(context, builder, value, kind, dtype) for value, kind in given))
 
-        count = len(operands)
-        return build(builder, *map(widened, signature.args[-count:], arguments[-count:]))
-
-    return vector(*operands), emit
+    return _VectorType(dtype)(*operands), emit
 
 
 @intrinsic
@@ -121,12 +152,7 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def root(typing: Any, value: Any) -> Any:
-    def build(builder: Any, vector: Any) -> Any:
-        name = f"llvm.sqrt.v{vector.type.count}f{value.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector.type, [vector.type]), name)
-        return builder.call(function, [vector])
-
-    return _lanewise((value,), build)
+    return _lanewise((value,), lambda builder, vector: _call_llvm(builder, "sqrt", vector))
 
 
 @intrinsic
@@ -134,7 +160,7 @@ def total(typing: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = arguments[0]
+        vector = _widened(context, builder, arguments[0], value, value.dtype)
         while (half := vector.type.count // 2) >= 1:
             picks = [ir.Constant(ir.VectorType(ir.IntType(32), half), list(range(s, s + half))) for s in (0, half)]
             vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
@@ -143,11 +169,42 @@ def total(typing: Any, value: Any) -> Any:
     return value.dtype(value), emit
 
 
-def _define(instruction: str, *operators: Any) -> None:
+@intrinsic
+def _times(typing: Any, a: Any, b: Any) -> Any:
+    signature, emit = _lanewise((a, b), lambda builder, x, y: cgutils.make_anonymous_struct(builder, [x, y]))
+    return _ProductType(signature.return_type.dtype)(a, b), emit
+
+
+@intrinsic
+def _over(typing: Any, a: Any, b: Any) -> Any:
+    return _lanewise((a, b), lambda builder, x, y: builder.fdiv(x, y))
+
+
+def _sum(negated: bool) -> Any:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
-        return _lanewise((a, b), lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSE))
+        signature, _ = _lanewise((a, b), lambda: None)
 
+        def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            x, y = (
+                _widened(context, builder, *pair, signature.return_type.dtype)
+                for pair in zip(arguments, (a, b), strict=True)
+            )
+            signed = builder.fneg if negated else lambda value: value
+            if isinstance(b, _ProductType):
+                first, second = cgutils.unpack_tuple(builder, arguments[1], 2)
+                return multiply_add_ir(builder, signed(first), second, x)
+            if isinstance(a, _ProductType):
+                first, second = cgutils.unpack_tuple(builder, arguments[0], 2)
+                return multiply_add_ir(builder, first, second, signed(y))
+            return builder.fadd(x, signed(y))
+
+        return signature, emit
+
+    return apply
+
+
+def _define(apply: Any, *operators: Any) -> None:
     def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares the two signatures)
         if isinstance(a, _VectorType) or isinstance(b, _VectorType):
             return lambda a, b: apply(a, b)
@@ -157,10 +214,10 @@ def _define(instruction: str, *operators: Any) -> None:
         overload(symbol, jit_options={"forceinline": True})(choose)
 
 
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv)
+_define(_sum(negated=False), operator.add, operator.iadd)
+_define(_sum(negated=True), operator.sub, operator.isub)
+_define(_times, operator.mul, operator.imul)
+_define(_over, operator.truediv)
 
 
 @inlined

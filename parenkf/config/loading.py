@@ -131,10 +131,12 @@ def _tidy(settings: dict[str, Any], section: type[Section], prefix: str) -> None
             raise InputError(f"unknown setting {prefix}{key}; {advice}")
         if (inner := _section_type(hints[key])) and isinstance(value, dict):
             _tidy(value, inner, f"{key}.")
-        elif isinstance(value, str | int | float) and list in map(
-            typing.get_origin, (hints[key], *typing.get_args(hints[key])[:1])
-        ):
+        elif isinstance(value, str | int | float) and _is_list(hints[key]):
             settings[key] = [value]
+
+
+def _is_list(hint: Any) -> bool:
+    return any(typing.get_origin(choice) is list for choice in (hint, *typing.get_args(hint)[:1]))
 
 
 def _holds(hint: Any, key: str) -> bool:

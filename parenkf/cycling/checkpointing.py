@@ -75,7 +75,8 @@ def check_settings(checkpoint: Checkpoint, config: Config) -> None:
     for key, before in checkpoint.settings.items():
         if now.get(key) != before:
             raise InputError(
-                f"{key} is {now.get(key)!r}, but the run in {config.output.directory} began with {before!r}; restore it, or start anew with --overwrite"
+                f"{key} is {now.get(key)!r}, but the run in {config.output.directory} began with {before!r}; "
+                "restore it, or start anew with --overwrite"
             )
     if checkpoint.cycle > (config.cycle.count or 0):
         raise InputError(

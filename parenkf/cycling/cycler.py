@@ -122,7 +122,7 @@ class Cycler:
 
     def _forecast(self, window: Window, priors: Priors, earlier: Priors | None) -> dict[int, Seen]:
         """Fills the priors with the members' H(x), and returns that of the other rows, on every rank."""
-        experiment, ensemble, group, others = self.experiment, self.ensemble, self.experiment.group, {}
+        experiment, ensemble, group, others = self.experiment, self.ensemble, self.experiment.group, dict[int, Seen]()
         for turn in plan_rounds(experiment.moving, experiment.leaders, ensemble.member_bytes + 8 * window.count):
             self.clock.enter("transpose")
             mine, whole = ensemble.gather(turn)

@@ -23,6 +23,10 @@ _BUILT_IN: dict[str, type[Lorenz96] | type[HeldSuarez]] = {"lorenz96": Lorenz96,
 class Experiment:
     """Rows are the members, then EnOI's background, then a twin's truth. `moving` are those that are forecast."""
 
+    source: FileSource | None = None
+    truth_source: FileSource | None = None
+    background_source: FileSource | None = None
+
     def __init__(self, world: World, config: settings.Config, cycling: bool) -> None:
         told, twin = config.model, config.twin if cycling else None
         if not (told.name or told.python or told.command):
@@ -36,7 +40,6 @@ class Experiment:
         self.timeline = timeline_of(
             config.cycle if cycling else config.forecast, told, self.built_in.step if self.built_in else told.step or 1
         )
-        self.source = self.truth_source = self.background_source = None
         if twin and self.built_in and not config.ensemble.files:
             self._take_built_in(self.built_in, twin)
         else:
@@ -69,7 +72,8 @@ class Experiment:
         self.members, self.catalog, self.schema = len(source), source.catalog, source.schema
         if twin and (not twin.truth or twin.members not in (None, self.members) or twin.random_share or twin.spin_up):
             raise InputError(
-                "a twin that starts from ensemble.files needs twin.truth, and takes no twin.members, random_share or spin_up"
+                "a twin that starts from ensemble.files needs twin.truth, and takes no twin.members, "
+                "random_share or spin_up"
             )
         self.truth_source = source.beside(self.config, twin.truth if twin else None, "twin.truth")
         self.background_source = source.beside(self.config, self.config.ensemble.background, "ensemble.background")

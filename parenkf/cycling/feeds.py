@@ -10,7 +10,8 @@ from parenkf.arrays import Array
 from parenkf.cycling.experiment import Experiment
 from parenkf.errors import InputError
 from parenkf.inputs import read_observations
-from parenkf.io.observation_files import read_correlations, read_observation_file
+from parenkf.io.formats.pairs import read_correlations
+from parenkf.io.observation_files import read_observation_file
 from parenkf.observations.correlations import Batch, gather_batches
 from parenkf.observations.dates import read_times
 from parenkf.observations.operators import Operator, groups_of
@@ -137,7 +138,8 @@ class FileFeed:
         )
         if self.everything.sources.precomputed:
             raise InputError(
-                "precomputed H(x) belongs to one ensemble, so `cycle` cannot use it; map those types in observations.variables"
+                "precomputed H(x) belongs to one ensemble, so `cycle` cannot use it; "
+                "map those types in observations.variables"
             )
         moment = self._model_times(self.everything.table) / experiment.timeline.length
         cycle = np.where(np.abs(moment) < 1e-7, 1, np.ceil(moment - 1e-7))

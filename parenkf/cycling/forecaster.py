@@ -36,7 +36,8 @@ class Forecaster:
                 name = next(item.name for item in experiment.schema.fields if element < item.span.stop)
                 row = members[member]
                 raise RunError(
-                    f"the forecast of {experiment.name_of(row)} has NaN or infinity in {name}{experiment.stepper.log_of(row)}"
+                    f"the forecast of {experiment.name_of(row)} has NaN or infinity in "
+                    f"{name}{experiment.stepper.log_of(row)}"
                 )
 
     def run(self, members: range, vectors: Array, cycle: int, window: Window | None) -> Seen:

@@ -83,7 +83,8 @@ class StoredForecasts(Forecaster):
             stored = load_arrays(path)
             if not np.array_equal(stored["observed"], _fingerprint(window)):
                 raise InputError(
-                    f"the observations of cycle {cycle} changed after {path} was made; remove its folder and submit again"
+                    f"the observations of cycle {cycle} changed after {path} was made; "
+                    "remove its folder and submit again"
                 )
             vectors[k], seen.timely[k], seen.final[k] = stored["state"][0], stored["timely"][0], stored["final"][0]
         return seen

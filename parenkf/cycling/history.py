@@ -62,14 +62,16 @@ class History:
         count, _, actual, expected = np.nan_to_num(self.observed[recent, :4]).T
         error, spread = self.squares[recent, 2:4].mean(0) @ self.weights
         if count.sum() >= _FEWEST_OBSERVATIONS and count @ actual**2 > 4 * (count @ expected**2):
-            sign = f"innovations are {np.sqrt(count @ actual**2 / (count @ expected**2)):.1f} times what the spread expects"
+            ratio = np.sqrt(count @ actual**2 / (count @ expected**2))
+            sign = f"innovations are {ratio:.1f} times what the spread expects"
         elif error > 16 * spread > 0 and count.sum() >= _FEWEST_OBSERVATIONS:
             sign = f"the error is {np.sqrt(error / spread):.1f} times the spread"
         else:
             return
         if not self.diverged:
             log.warning(
-                f"the filter is diverging at cycle {cycle}: {sign}; try more inflation, a shorter cutoff or more members"
+                f"the filter is diverging at cycle {cycle}: {sign}; try more inflation, "
+                "a shorter cutoff or more members"
             )
         self.diverged.append(cycle)
 

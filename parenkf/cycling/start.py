@@ -24,7 +24,7 @@ def usable_at_start(experiment: Experiment) -> Array:
 
 
 def _simulate(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
-    """Members that are mostly the truth, and for the rest a state of the model's climate. Rank 0 runs that one forecast."""
+    """Members that are mostly the truth, and for the rest a state of the model's climate, which rank 0 runs."""
     model, twin = experiment.built_in, experiment.config.twin
     assert model and twin and experiment.truth is not None
     generator = generator_for(Purpose.INITIAL_STATE, twin.seed)

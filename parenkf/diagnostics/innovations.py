@@ -39,6 +39,7 @@ def warn_of_huge_innovations(table: Table, rows: Array, innovation: Array, expec
     for group in (known[part] for part in groups_of(table.kind.code[rows[known]])):
         if (typical := np.median(np.abs(innovation[group]) / expected_sd[group])) > _HUGE:
             log.warning(
-                f"CHECK THE UNITS of {table.kind.names[table.kind.code[rows[group[0]]]]}: its observations typically lie "
+                f"CHECK THE UNITS of {table.kind.names[table.kind.code[rows[group[0]]]]}: "
+                "its observations typically lie "
                 f"{typical:.0f} standard deviations from the ensemble (by {np.median(innovation[group]):.4g})"
             )

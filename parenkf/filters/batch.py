@@ -93,7 +93,7 @@ def compress(stack: Array) -> Array:
     The methods do not change when the observations are rotated, so the triangular factor of the
     columns [S, d, Υ] stands for any number of them. The cost is linear in that number.
     """
-    return np.linalg.qr(stack, mode="r") if len(stack) > stack.shape[1] else stack
+    return np.asarray(np.linalg.qr(stack, mode="r")) if len(stack) > stack.shape[1] else stack
 
 
 def unstack(stack: Array, members: int) -> Scaled:

@@ -54,7 +54,8 @@ def advance_clocks(paths: Iterable[Path], hours: float) -> None:
                     variable[...] = later = variable[...] + hours * 3600 / (one - zero)
                     if variable.dtype.kind != "f" and (variable[...] != later).any():
                         raise InputError(
-                            f"{variable.name} in {path.name} counts whole {variable.units}, so it cannot move on by {hours:g} hours"
+                            f"{variable.name} in {path.name} counts whole {variable.units}, "
+                            f"so it cannot move on by {hours:g} hours"
                         )
 
 

@@ -5,7 +5,7 @@ import errno
 import functools
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import netCDF4
 import numpy as np
@@ -55,7 +55,7 @@ def reading(path: Path) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def writing(path: Path, mode: str = "w") -> Iterator[Any]:
+def writing(path: Path, mode: Literal["w", "a"] = "w") -> Iterator[Any]:
     try:
         with netCDF4.Dataset(path, mode) as dataset:
             dataset.set_auto_maskandscale(False)
@@ -88,7 +88,7 @@ class Coding:
             )
         except ValueError:
             raise InputError(f"the scale_factor or add_offset of {variable.name} is not a number") from None
-        default = netCDF4.default_fillvals[self.stored.str[1:]] if self.stored.itemsize > 1 else []
+        default: Any = netCDF4.default_fillvals[self.stored.str[1:]] if self.stored.itemsize > 1 else []
         self.fills = [*self._codes(attrs.get("_FillValue", default)), *self._codes(attrs.get("missing_value", []))]
         limits = [*self._codes(attrs.get("valid_range", []))] + [None] * 2
         self.lowest, self.highest = (

@@ -1,6 +1,5 @@
 """Finding observation files, telling their formats apart by content, and what may come with them."""
 
-import csv
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,11 +14,9 @@ from parenkf.io.formats.delimited import read_csv
 from parenkf.io.formats.ioda import group_of, read_ioda
 from parenkf.io.formats.obs_seq_binary import read_binary_obs_seq
 from parenkf.io.formats.obs_seq_text import read_text_obs_seq
-from parenkf.io.formats.text import BadNumber, numbers, open_text
 from parenkf.io.members import find_member_dimension
 from parenkf.io.netcdf import is_numeric, member_index, read_values, reading
 from parenkf.io.patterns import expand
-from parenkf.observations.correlations import Batch, batches_of
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
 
@@ -44,7 +41,8 @@ def observation_paths(config: Config, warn: bool = True) -> list[Path]:
         paths += (matches := expand(pattern, config.folder))
         if not matches and pattern not in told.optional:
             raise InputError(
-                f"observations.files: no file matches {pattern!r} (from {config.folder}); if it may be absent, list it in observations.optional"
+                f"observations.files: no file matches {pattern!r} (from {config.folder}); if it may be absent, "
+                "list it in observations.optional"
             )
         if not matches and warn:
             log.warning(f"the optional observations {pattern!r} are absent")
@@ -77,9 +75,8 @@ def read_observation_file(path: Path, config: Config, schema: Schema, valueless:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if schema.space and table.surface and (table.surface == "sphere") != schema.space.spherical:
         grid = "on the sphere" if schema.space.spherical else "a line or plane"
-        raise InputError(
-            f"{path} has {'longitudes and latitudes' if table.surface == 'sphere' else '1-D locations (loc1d)'}, but the grid is {grid}"
-        )
+        held = "longitudes and latitudes" if table.surface == "sphere" else "1-D locations (loc1d)"
+        raise InputError(f"{path} has {held}, but the grid is {grid}")
     if (
         schema.space
         and len(table)
@@ -107,7 +104,8 @@ class PrecomputedFile:
             if len(fitting) != 1:
                 found = listing(f"{v.name} {v.shape}" for v in dataset.variables.values())
                 raise InputError(
-                    f"observations.precomputed: {path} needs one variable of {members} members by {observations:,} observations; it has {found}"
+                    "observations.precomputed: "
+                    f"{path} needs one variable of {members} members by {observations:,} observations; it has {found}"
                 )
             self.name, dims = fitting[0].name, fitting[0].dimensions
             if self.dimension not in dims:
@@ -126,32 +124,3 @@ class PrecomputedFile:
 
     def read(self, members: range) -> Array:
         return self._read(members)[:, self.rows]
-
-
-def read_correlations(path: Path, observations: int) -> list[Batch]:
-    """Lines of two observation numbers, counted from 1 in input order, and the correlation of their errors."""
-    try:
-        with open_text(path) as file:
-            lines = [
-                (n, line) for n, line in enumerate(file, 1) if line.strip(" ,;\t\r\n") and not line.startswith("#")
-            ]
-        separator = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), " ")
-        rows = [
-            [c for c in row if c.strip()]
-            for row in csv.reader((line for _, line in lines), delimiter=separator, skipinitialspace=True)
-        ]
-    except (OSError, UnicodeError, csv.Error) as error:
-        raise InputError(
-            f"observations.correlations: cannot read {path}: {getattr(error, 'strerror', error)}"
-        ) from None
-    titles = next((k for k, row in enumerate(rows) if len(row) > 1 and row[0].strip()[0].isdigit()), len(rows))
-    for (number, _), row in zip(lines[titles:], rows[titles:], strict=False):
-        if len(row) != 3:
-            raise InputError(f"{path}, line {number}: two observation numbers and a correlation are needed")
-    try:
-        first, second, correlation = (
-            numbers([cell.replace(",", ".") for row in rows[titles:] for cell in row]).reshape(-1, 3).T
-        )
-    except BadNumber as bad:
-        raise InputError(f"{path}, line {lines[titles + bad.position // 3][0]}: {bad.problem}") from None
-    return batches_of(first - 1, second - 1, correlation, observations, f"{path}")

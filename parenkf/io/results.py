@@ -24,15 +24,9 @@ def _coordinates(schema: Schema, catalog: Catalog) -> list[Variable]:
     names += [word for name in names if name in catalog for word in catalog[name].text("formula_terms").split()]
     found = [catalog[name] for name in dict.fromkeys(names) if name in catalog and name not in schema.names]
     return [
-        Variable(
-            v.name,
-            v.dims,
-            v.shape,
-            {k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE},
-            lambda v=v: v.values,
-        )
+        Variable.of(v.name, v.dims, v.values, **{k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE})
         for v in found
-    ]  # type: ignore[misc]
+    ]
 
 
 def write_fields(

@@ -65,6 +65,7 @@ def _horizontal(coords: Mapping[str, Array], shapes: list[tuple[int, ...]]) -> t
         gridded = (
             is_monotonic(values[1]) and any(shape[-2:] == values[0].shape * 2 for shape in shapes) or not values[0].size
         )
+    own: list[tuple[str, ...]]
     if gridded or len(names) == 1:
         own, sizes = [(name,) for name in names], {name: coords[name].size for name in reversed(names)}
     else:
@@ -181,7 +182,6 @@ def hold(ensemble: Any, coords: Mapping[str, Any] | None, member_dimension: str 
         else _from_numpy(ensemble, coords or {}, parameters)
     )
     if len({len(array) for array in held.arrays.values()}) != 1:
-        raise InputError(
-            f"all variables need the same number of members; they have {listing(f'{n}: {len(a)}' for n, a in held.arrays.items()) or 'none'}"
-        )
+        counts = listing(f"{name}: {len(array)}" for name, array in held.arrays.items())
+        raise InputError(f"all variables need the same number of members; they have {counts or 'none'}")
     return held

@@ -42,7 +42,8 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
             cells[k] = np.broadcast_to(values, shape).ravel()
         except (ValueError, TypeError):
             raise InputError(
-                f"{_WHERE}: the column {names[k]!r} must hold one {'entry' if words else 'number'}, or one for each value"
+                f"{_WHERE}: the column {names[k]!r} must hold one {'entry' if words else 'number'}, "
+                "or one for each value"
             ) from None
     time = layout.roles.get("time", layout.roles.get("date"))
     moments = None if time is None else read_times(cells[time], schema.calendar, told.date_format, _WHERE)
@@ -62,7 +63,7 @@ def shared_table(world: World, observations: Any, config: Config, schema: Schema
 
 
 def held_values(given: Any, members: int, count: int) -> HeldValues:
-    values = np.ma.filled(np.ma.asarray(given, float), np.nan)
+    values: Array = np.ma.filled(np.ma.asarray(given, float), np.nan)
     if values.shape != (members, count):
         raise InputError(
             f"`precomputed` has the shape {values.shape}, not (members, observations) = {(members, count)}"

@@ -136,13 +136,14 @@ class MemorySource:
     def own_part(self, whole: Array) -> dict[str, Array]:
         """This rank's part of one vector that every rank has."""
         return {
-            name: values[0] for name, values in self._split(whole[None, self._transpose.index(self.world.rank)]).items()
+            name: values[0]
+            for name, values in self._split(whole[None, self._transpose.part_of(self.world.rank)]).items()
         }
 
     def whole_of(self, part: Mapping[str, Array]) -> Array:
         """Collective: the reverse of `own_part`."""
         with self.world.together():
-            if any(np.shape(part.get(name)) != result.shape[1:] for name, result in self.results.items()):
+            if any(np.shape(part.get(name, ())) != result.shape[1:] for name, result in self.results.items()):
                 raise InputError("`previous` is not the result of an analysis of these variables on this grid")
         mine = np.full(self._bounds[-1], np.nan)
         mine[: self._bounds[len(self.results)]] = np.concatenate([np.ravel(part[name]) for name in self.results])

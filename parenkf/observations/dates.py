@@ -12,7 +12,8 @@ from parenkf.arrays import Array
 from parenkf.state.clock import STANDARD, recalendar, seconds_of
 
 _YEAR_FIRST = re.compile(
-    r"(\d{4})(?:[-/. ](\d\d?)[-/. ](\d\d?)|(\d\d)(\d\d))(?:[T _]*(\d\d?)(?::?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?)?)? *(?:Z|UTC|GMT)?"
+    r"(\d{4})(?:[-/. ](\d\d?)[-/. ](\d\d?)|(\d\d)(\d\d))"
+    r"(?:[T _]*(\d\d?)(?::?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?)?)? *(?:Z|UTC|GMT)?"
 )
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{2,4})\b")
 _DIGITS_ONLY = re.compile(r"(1[89]|2[01])\d\d[01]\d[0-3]\d(\d\d){0,3}")

@@ -1,6 +1,7 @@
 """H: what whole members would give for some observations."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -82,7 +83,8 @@ class Sample:
         return {name: item.view(vector) for name, item in self._schema.by_name.items()}
 
 
-class _Function(NamedTuple):
+@dataclass(frozen=True)
+class _Function:
     name: str
     function: Callable[[Sample], Any]
     sample: Sample
@@ -152,7 +154,7 @@ class Operator:
         index, weight = np.empty(start[-1], np.int64), np.empty(start[-1])
         for part, sums, _ in self._linear:
             terms = ranges(start[part], counts[part])
-            index[terms], weight[terms] = sums.index, sums.weight
+            index[terms], weight[terms] = sums.element, sums.weight
         return Sparse(start, index, weight)
 
     def __call__(self, vectors: Array, members: range) -> Array:

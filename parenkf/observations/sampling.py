@@ -38,7 +38,7 @@ class Sparse(NamedTuple):
     """Weighted sums of a member's values: sum i has the terms from start[i] to start[i + 1]."""
 
     start: Array
-    index: Array
+    element: Array
     weight: Array
 
     @staticmethod
@@ -49,7 +49,7 @@ class Sparse(NamedTuple):
     def apply(self, vectors: Array, repeats: int = 1, stride: int = 0) -> Array:
         """(members, sums, repeats), each repeat `stride` further on; NaN for a sum with no terms."""
         sums = np.empty((len(vectors), len(self.start) - 1, repeats))
-        _weighted_sums(vectors, self.start, self.index, self.weight, stride, sums)
+        _weighted_sums(vectors, self.start, self.element, self.weight, stride, sums)
         return sums
 
 
@@ -125,9 +125,9 @@ class Sampler:
     def _columns(self) -> Stencil:
         """Where the first level lies in a member's vector."""
         field, where, grid = self.field, self.where, self.field.grid
-        usable = self.usable[field.span].reshape(-1, grid.size).any(0)
+        usable = np.asarray(self.usable[field.span].reshape(-1, grid.size).any(0))
         column, weight = grid.locate(where.x, where.y, usable)
-        lost = np.flatnonzero(np.isnan(weight[:, 0]) & np.isfinite(where.x)) if self.anywhere else []
+        lost = np.flatnonzero(np.isnan(weight[:, 0]) & np.isfinite(where.x) & self.anywhere)
         if len(lost) and grid.space:
             xyz = grid.space.embed(*grid.coordinates())
             placed = np.flatnonzero(~np.isnan(xyz).any(1))
@@ -151,7 +151,7 @@ class Sampler:
         if vertical.quantity != QUANTITIES[self.kind]:
             if self.field.levels > 1 and not np.isnan(level).all():
                 raise InputError(
-                    f"observations are placed by {QUANTITIES[self.kind]}, which the levels of {self.field.name} "
+                    f"observations are placed by {self.kind.name.lower()}, which the levels of {self.field.name} "
                     f"({vertical.describe()}) do not give; name a variable that does in grid.vertical"
                 )
             return np.full(len(level), np.nan)

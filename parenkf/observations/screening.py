@@ -1,7 +1,7 @@
 """Everything that can be decided about observations before the model is looked at."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +40,8 @@ def _match_fields(kinds: Labels, schema: Schema, config: Config) -> Array:
     for kind, name in told.variables.items():
         if name not in names:
             raise InputError(
-                f"observations.variables maps {kind} to {name!r}, which is not in ensemble.variables; {suggestion(name, names)}"
+                f"observations.variables maps {kind} to {name!r}, which is not in ensemble.variables; "
+                f"{suggestion(name, names)}"
             )
     field = np.full(len(kinds.names), -1)
     for k, kind in enumerate(kinds.names):
@@ -67,14 +68,14 @@ def _external(table: Table, unmatched: Array, members: int) -> Precomputed | Non
 def _check_type_settings(table: Table, schema: Schema, config: Config) -> None:
     told, near = config.observations, config.localization
     known = {*table.kind.names, *told.variables, *told.operators, *schema.by_name}
-    named = {
+    named: dict[str, Iterable[str]] = {
         "observations.error_sd": told.error_sd,
         "observations.units": told.units,
         "observations.evaluate": told.evaluate,
+        "localization.cutoffs": near.cutoffs,
+        "localization.updates": near.updates,
     }
-    for setting, kinds in (
-        named | {"localization.cutoffs": near.cutoffs, "localization.updates": near.updates}
-    ).items():
+    for setting, kinds in named.items():
         for kind in set(kinds) - known:
             log.warning(f"{setting}: no observation has the type {kind!r}; {suggestion(kind, known)}")
 
@@ -103,7 +104,8 @@ def _in_model_units(table: Table, field: Array, schema: Schema, config: Config) 
             )
         elif not units.convertible(given, target.units):
             raise InputError(
-                f"{table.kind.names[kind]} is observed in {given!r}, which cannot be converted to {target.name}'s {target.units!r}"
+                f"{table.kind.names[kind]} is observed in {given!r}, "
+                f"which cannot be converted to {target.name}'s {target.units!r}"
             )
         else:
             zero, step = units.convert([0, 1 << 20], given, target.units)
@@ -189,7 +191,8 @@ def screen(
         )
     for k in np.setdiff1d(kind[~unknown & ~np.isnan(table.value)], kind[~np.isnan(table.error_sd)]):
         raise InputError(
-            f"observations of {table.kind.names[k]} have no error; give them an error_sd column, or set observations.error_sd"
+            f"observations of {table.kind.names[k]} have no error; give them an error_sd column, "
+            "or set observations.error_sd"
         )
 
     status = np.zeros(len(table), np.int8)
@@ -207,7 +210,8 @@ def screen(
         reject(repeated, Status.DUPLICATE)
     elif len(repeated):
         log.warning(
-            f"{len(repeated):,} observations repeat an earlier one and count twice; observations.duplicates = 'drop' leaves them out"
+            f"{len(repeated):,} observations repeat an earlier one and count twice; "
+            "observations.duplicates = 'drop' leaves them out"
         )
     if told.thin:
         reject(thin(table, np.flatnonzero(status == Status.ASSIMILATED), schema, config), Status.THINNED)

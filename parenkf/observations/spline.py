@@ -26,11 +26,11 @@ def layered_value(thickness: Array, means: Array, depth: Array) -> Array:
     edges[..., 0], edges[..., -1] = means[..., 0], means[..., -1]
     for k in range(1, layers):
         up, down = 1 / h[..., k - 1], 1 / h[..., k]
-        beside, own, mean = (0, 4.8, 4.8) if k == 1 else (2, 4, 6)
+        beside, own, pull = (0, 4.8, 4.8) if k == 1 else (2, 4, 6)
         pivot = own * up + 4 * down - beside * up * carried[..., k - 1]
         carried[..., k] = 2 * down / pivot
         edges[..., k] = (
-            mean * up * means[..., k - 1] + 6 * down * means[..., k] - beside * up * edges[..., k - 1]
+            pull * up * means[..., k - 1] + 6 * down * means[..., k] - beside * up * edges[..., k - 1]
         ) / pivot
     for k in range(layers - 1, 0, -1):
         edges[..., k] -= carried[..., k] * edges[..., k + 1]

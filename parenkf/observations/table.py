@@ -102,7 +102,9 @@ class Table:
         """Columns that are not given take no memory."""
         count = len(kind.code)
         defaults = dict.fromkeys(_NUMBERS, np.nan) | {"level_kind": np.int8(Level.NATIVE)}
-        columns = {name: np.broadcast_to(given.pop(name, value), count) for name, value in defaults.items()}
+        columns: dict[str, Any] = {
+            name: np.broadcast_to(given.pop(name, value), count) for name, value in defaults.items()
+        }
         return Table(kind, given.pop("units", Labels.alike("", count)), **columns, **given)
 
     def __len__(self) -> int:

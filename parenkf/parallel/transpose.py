@@ -56,7 +56,7 @@ class Transpose(NamedTuple):
     order: Array
     bounds: Array
 
-    def index(self, rank: int) -> Array:
+    def part_of(self, rank: int) -> Array:
         return self.order[self.bounds[rank] : self.bounds[rank + 1]]
 
     def scatter(self, turn: Round, whole: Array, parts: dict[int, Array]) -> None:
@@ -64,7 +64,7 @@ class Transpose(NamedTuple):
         me, outgoing = self.world.rank, {}
         if me in turn:
             for rank in range(self.world.size):
-                index = self.index(rank)
+                index = self.part_of(rank)
                 part = parts[me] if rank == me else np.empty((len(whole), len(index)), parts[me].dtype)
                 _pick(whole, index, part)
                 if rank != me:
@@ -75,11 +75,11 @@ class Transpose(NamedTuple):
         """The reverse of `scatter`. Values of `whole` that no rank holds stay as they are."""
         me = self.world.rank
         others = [rank for rank in range(self.world.size) if rank != me] if me in turn else []
-        incoming = {rank: np.empty((len(whole), len(self.index(rank))), parts[me].dtype) for rank in others}
+        incoming = {rank: np.empty((len(whole), len(self.part_of(rank))), parts[me].dtype) for rank in others}
         self.world.exchange({rank: part for rank, part in parts.items() if rank != me}, incoming)
         if me in turn:
             for rank, part in {**incoming, me: parts[me]}.items():
-                _place(part, self.index(rank), whole)
+                _place(part, self.part_of(rank), whole)
 
 
 def slices(values: Array, turn: Round) -> dict[int, Array]:

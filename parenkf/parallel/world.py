@@ -87,7 +87,7 @@ class World:
             return value
         buffers: list[pickle.PickleBuffer] = []
         head = pickle.dumps(value, protocol=5, buffer_callback=buffers.append) if self.is_root else b""
-        parts = [np.frombuffer(part, np.uint8) for part in (head, *(buffer.raw() for buffer in buffers))]
+        parts = [np.frombuffer(part, np.uint8) for part in [memoryview(head), *(buffer.raw() for buffer in buffers)]]
         sizes = self.gather([len(part) for part in parts])[0]
         if not self.is_root:
             parts = [np.empty(size, np.uint8) for size in sizes]

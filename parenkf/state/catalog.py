@@ -19,7 +19,7 @@ class Variable:
     load: Callable[[], Array]  # unpacked, with NaN for missing
 
     @staticmethod
-    def of(name: str, dims: tuple[str, ...], values: Any, **attrs: Any) -> "Variable":
+    def of(name: str, dims: tuple[str, ...], values: Any, /, **attrs: Any) -> "Variable":
         array = np.asarray(values)
         return Variable(name, dims, array.shape, attrs, lambda: array)
 

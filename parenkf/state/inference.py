@@ -41,7 +41,8 @@ class _Inference:
         variable, told = self.catalog[name], self.config.grid
         if not 0 < math.prod(variable.shape) <= LARGEST_MEMBER or len(set(variable.dims)) < len(variable.dims):
             raise InputError(
-                f"{name} has the shape {dict(zip(variable.dims, variable.shape, strict=True))}, which cannot be analysed"
+                f"{name} has the shape {dict(zip(variable.dims, variable.shape, strict=True))}, "
+                "which cannot be analysed"
             )
         found = None if name in self.config.ensemble.parameters else self.finder.find(variable)
         rest = [dim for dim in variable.dims if not found or dim not in found.dims]
@@ -175,8 +176,10 @@ def _check_settings(schema: Schema, config: Config) -> None:
         loose = item.snapshot == 1 or item.name.removesuffix(NOISE_SUFFIX) in config.ensemble.parameters
         if item.grid.space is None and (schema.space is None or not loose):
             raise InputError(
-                f"a cutoff is set, but no coordinates were found for {item.name} {item.dims}. Name them in grid.lon and "
-                "grid.lat (or grid.x and grid.y), or their file in grid.file; list what lies nowhere in ensemble.parameters"
+                f"a cutoff is set, but no coordinates were found for {item.name} {item.dims}. "
+                "Name them in grid.lon and "
+                "grid.lat (or grid.x and grid.y), or their file in grid.file; "
+                "list what lies nowhere in ensemble.parameters"
             )
     spherical = bool(schema.space and schema.space.spherical)
     if near.cutoff and spherical:

@@ -30,7 +30,9 @@ SYSTEMS = {
     "hybrid": (
         {
             "lev": formula("hybrid_sigma_pressure", "a: a b: b p0: p0 ps: ps"),
-            **{"a": ("lev", A), "b": ("lev", B), "p0": ("", 1000.0, {"units": "hPa"})},
+            "a": ("lev", A),
+            "b": ("lev", B),
+            "p0": ("", 1000.0, {"units": "hPa"}),
             **SURFACE,
         },
         1e5 * column(A) + column(B) * PS[:, None],

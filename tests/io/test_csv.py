@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from parenkf import InputError
-from parenkf.io.observation_files import read_correlations
+from parenkf.io.formats.pairs import read_correlations
 from parenkf.observations.dates import read_times
 from parenkf.state.clock import STANDARD
 
@@ -50,6 +50,13 @@ def test_as_people_save_it(parse, content):
     table = parse(content)
     close(numbers_of(table), [[10.5, -20.25, 0.5, 1234.5, 1.5], [350, 5, np.nan, -3, 0.25]], 0)
     assert table.kind.names == ("u", "ps")
+
+
+def test_a_guessed_code_page_is_announced(parse, caplog):
+    content = CLEAN.replace("ps", "давление").encode("cp1251")
+    assert parse(content, encoding="cp1251").kind.names[1] == "давление" and not caplog.text
+    parse(content)
+    assert "observations.encoding" in caplog.text
 
 
 def test_named_columns_and_a_column_for_each_type(parse):
@@ -112,7 +119,9 @@ def test_an_ambiguous_date_asks_for_its_format():
     assert read_times(["03/04/2020"], STANDARD, "%d/%m/%Y").time == read_times(["2020-04-03"], STANDARD).time
 
 
-@pytest.mark.parametrize("text", ["a,b,correlation\n1,3,0.5\n", "1;3;0,5\r\n\r\n", "3 1 .5"])
+@pytest.mark.parametrize(
+    "text", ["a,b,correlation\n1,3,0.5\n", "1;3;0,5\r\n\r\n", "3 1 .5", "Note,Correlation,First,Second\nx,.5,1,3"]
+)
 def test_a_file_of_correlations(tmp_path, text):
     (tmp_path / "c.csv").write_text(text)
     ((rows, matrix),) = read_correlations(tmp_path / "c.csv", 3)

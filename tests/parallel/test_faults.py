@@ -2,9 +2,12 @@
 
 import os
 import resource
+import tempfile
 
 import numpy as np
 import pytest
+
+from parenkf.compiled.jit import cache_folder
 
 from support import run
 
@@ -58,6 +61,20 @@ def test_a_truncated_member_that_only_one_rank_reads(globe, tmp_path):
 def test_a_launcher_that_mpi_did_not_hear(globe, tmp_path):
     said = run("analyze", globe.write(tmp_path), env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}, status=2)
     assert "--mpi=pmi2" in said and not (tmp_path / "posterior").exists()
+
+
+def test_ranks_that_compile_and_ranks_that_load_agree_to_the_bit(globe, tmp_path):
+    config = globe.write(tmp_path, filter={"method": "letkf"})
+    run("analyze", config, ranks=3, env={"PARENKF_CACHE": str(tmp_path / "cold")})
+    assert np.array_equal(globe.stored(tmp_path / "posterior"), globe.analyze("letkf", 5000))
+    assert list((tmp_path / "cold").rglob("letkf*.nbc"))
+
+
+def test_a_cache_that_cannot_be_written_gives_way_to_another(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("PARENKF_CACHE", str(tmp_path / "file" / "cache"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert cache_folder.__wrapped__().parent == tmp_path / f"parenkf-{os.getuid()}"
 
 
 def test_without_an_mpi_library(globe, tmp_path):

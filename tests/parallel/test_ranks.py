@@ -116,10 +116,10 @@ def test_each_reason_for_rejection_appears_once(comm, folder):
 
 def test_a_rank_keeps_only_its_share(comm, folder):
     config = comm.bcast(
-        Globe(count=900, columns=96).write(folder, localization={"cutoff_km": 1000.0}) if comm.rank == 0 else None
+        Globe(count=9000, columns=96).write(folder, localization={"cutoff_km": 1000.0}) if comm.rank == 0 else None
     )
     ranks = parenkf.analyze_files(config, comm=comm)["by_rank"]
-    assert max(rank["rows_kept"] for rank in ranks) < 900 * (1 / comm.size + 0.35)
+    assert max(rank["rows_kept"] for rank in ranks) < 9000 * (1 / comm.size + 0.35)
     assert max(rank["pairs"] for rank in ranks) < 1.25 * np.mean([rank["pairs"] for rank in ranks])
 
 

@@ -20,9 +20,8 @@ class _Points:
     def __init__(self, dataset: Any, path: Path, request: Request) -> None:
         self.variables, self.path, self.request = dataset.variables, path, request
         self.sizes = {name: len(dimension) for name, dimension in dataset.dimensions.items()}
-        self.parents: dict[
-            str, tuple[str, Array]
-        ] = {}  # of a ragged dimension: (its instances', each sample's instance)
+        # For a ragged dimension: that of its instances, and each sample's instance.
+        self.parents: dict[str, tuple[str, Array]] = {}
         for variable in self.variables.values():
             if (samples := text_of(variable, "sample_dimension")) in self.sizes and variable.ndim == 1:
                 counts = np.nan_to_num(numbers_of(variable, path)).astype(np.int64)

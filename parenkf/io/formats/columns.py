@@ -21,7 +21,8 @@ SYNONYMS = {
     "lat": "lat latitude latdeg y",
     "level": "level lev z sigma plev pressurelevel depth pressure height altitude",
     "value": "value obsvalue observedvalue observationvalue observation obs observed val measurement",
-    "error_sd": "errorsd errorstd obserrorsd obserror errsd errstd errorstddev sd std stddev stdev uncertainty error err",
+    "error_sd": "errorsd errorstd obserrorsd obserror errsd errstd errorstddev sd std stddev stdev "
+    "uncertainty error err",
     "error_variance": "errorvariance errorvar obserrvar obserrorvariance variance",
     "time": "time datetime timestamp validtime obstime timeutc",
     "date": "date",
@@ -67,7 +68,8 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
     split = [match.groups() if (match := _WITH_UNITS.fullmatch(text)) else (text, "") for text in full]
     names, roles = [plain(name) for name, _ in split], dict[str, int]()
     for role, name in request.told.columns.items():
-        roles |= {role: k for k in range(len(full)) if plain(name) in (names[k], plain(full[k]))}
+        if found := [k for k in range(len(full)) if plain(name) in (names[k], plain(full[k]))]:
+            roles[role] = found[-1]
     for role, spellings in SYNONYMS.items():
         found = [
             k for word in spellings.split() for k, name in enumerate(names) if name == word and k not in roles.values()
@@ -87,8 +89,9 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
 def check_layout(layout: Layout, headings: Iterable[Any], request: Request, where: str) -> None:
     for role in [*(role for role in request.told.columns if role not in layout.roles), *layout.lacks()]:
         name = request.told.columns.get(role, role)
+        wide = "" if "value" in layout.roles else ", or map a column of values in observations.variables"
         raise InputError(
-            f"{where} has no column {name!r} among {listing(headings)}; name it in observations.columns.{role}"
+            f"{where} has no column {name!r} among {listing(headings)}; name it in observations.columns.{role}{wide}"
         )
     if len(layout.wide) > 1 and (shared := {"error_sd", "error_variance", "units"} & set(layout.roles)):
         raise InputError(

@@ -12,7 +12,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from parenkf.errors import InputError
+from parenkf.errors import InputError, log
 from parenkf.io.formats.columns import Layout, Request, assemble, check_layout, find_layout
 from parenkf.io.formats.text import BadNumber, decimal_mark, numbers, open_text
 from parenkf.observations.dates import read_times
@@ -38,12 +38,12 @@ def _rows(lines: Any, separator: str) -> Any:
 
 
 def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[int, str, list[str], Layout]:
-    """The first line that names the columns, beneath any titles: (its number, the separator, its cells, their layout)."""
+    """The first line that names the columns, beneath any titles: (its number, separator, cells, layout)."""
     best: tuple[list[str], Layout] | None = None
     for number, line in enumerate(itertools.islice(lines, MOST_TITLE_LINES), 1):
         tried = []
         for separator in ",;\t|" + " " * (not re.search("[,;\t|]", line)):
-            headings = next(_rows([line.lstrip("#\ufeff").rstrip("\r\n")], separator), [])
+            headings: list[str] = next(_rows([line.lstrip("#\ufeff").rstrip("\r\n")], separator), [])
             tried.append(
                 (separator, headings, find_layout(headings if len(headings) < 10_000 else [], request, f"{path}"))
             )
@@ -60,8 +60,9 @@ def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[in
             best = headings, Layout(layout.roles, {}, {})
     if best is None:
         raise InputError(f"{path} is empty; a file of no observations still needs its header")
-    check_layout(best[1], best[0], request, f"{path}")
-    raise InputError(f"{path} has no header that names the columns")
+    if best[1].roles:
+        check_layout(best[1], best[0], request, f"{path}")
+    raise InputError(f"{path} has no header; begin it with one such as variable,lon,lat,level,value,error_sd")
 
 
 class _Reader:
@@ -143,7 +144,11 @@ def read_csv(path: Path, request: Request) -> Table:
     gc.disable()  # a million short lists would set it off again and again
     try:
         with open_text(path, request.told.encoding) as file:
-            return _Reader(path, request, _lines(file, path)).read()
+            table = _Reader(path, request, _lines(file, path)).read()
+        for name in [name for name in table.kind.names if not name.isascii() and file.errors != "strict"][:1]:
+            if name.encode() not in path.read_bytes():
+                log.warning(f"{path} is not UTF-8; if {name!r} is misread, set observations.encoding")
+        return table
     except UnicodeError as error:
         raise InputError(f"{path} is cut short or not in its encoding ({error}); set observations.encoding") from None
     except csv.Error as error:

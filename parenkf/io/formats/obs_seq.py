@@ -79,7 +79,8 @@ def as_table(
 ) -> Table:
     if (found := len(columns["key"])) != header.total:
         raise InputError(
-            f"{path} is cut short or garbled: it ends at observation {found:,}, but its header announces {header.total:,}"
+            f"{path} is cut short or garbled: it ends at observation {found:,}, "
+            f"but its header announces {header.total:,}"
         )
     if not found:
         return Table.of(Labels.joined([]))

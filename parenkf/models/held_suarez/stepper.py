@@ -67,7 +67,8 @@ class HeldSuarez:
     def _orient(self, item: Field) -> tuple[slice, slice]:
         """The slices that put levels from the top, and latitudes from the south."""
         grid, told = item.grid, self.told
-        wanted = f"T{told.truncation} L{told.levels} needs {self.shape[1]} x {self.shape[0]} Gaussian points and even sigma levels"
+        points = f"{self.shape[1]} x {self.shape[0]} Gaussian points"
+        wanted = f"T{told.truncation} L{told.levels} needs {points} and even sigma levels"
         sigma = item.vertical.values if item.vertical and not item.vertical.numbered else self.sigma
         if not (
             isinstance(grid, Rectilinear)
