@@ -78,7 +78,7 @@ def nedas_seconds(folder: Path) -> dict[str, float]:
         return {}
     from NEDAS.assim_tools.assimilators.EAKF.core import obs_increment_eakf, update_local_state_linear
     from NEDAS.assim_tools.assimilators.ETKF.core import local_analysis_main
-    from NEDAS.assim_tools.localization.distance_based import local_func_GC as taper
+    from NEDAS.assim_tools.localization.distance_based import gaspari_cohn_func as taper
 
     problem = Problem(folder)
     state, levels = problem.state, np.zeros(problem.state.shape[1])

@@ -1,7 +1,8 @@
 """Which rank owns each observation, which rows it must keep, and the blocks in which they are broadcast."""
 
 import functools
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,6 @@ from parenkf.observations.screening import Screened
 from parenkf.parallel.transpose import Transpose
 
 BLOCK_OBSERVATIONS = 128
-_REMEMBERED_BLOCKS = 512
 
 
 class Holding:
@@ -68,8 +68,6 @@ class Leg(NamedTuple):
     probes: slice
     sent: Array  # this rank's probes in it, by their position in `Holding.mine`
     due: Array  # their tiles
-    counts: Array  # probes from each rank
-    arrival: Array  # where each probe comes among those received
     kept: slice  # of `Network.kept`
 
 
@@ -136,33 +134,19 @@ class Network:
     def sites(self) -> Sites:
         return sites_of(self.kept_places, self.taper)
 
-    @property
-    def leg_count(self) -> int:
-        return len(self._cuts) - 1
-
-    def _leg(self, first: int, last: int) -> Leg:
-        low, high = self.stencils.start[[first, last]] if self.stencils else (first, last)
-        probes, owner = self.probes, self.probes.owner[low:high]
-        sent = probes.by_number[slice(*np.searchsorted(probes.numbers, np.array([low, high], np.int32)))]
-        due = np.unique(np.searchsorted(probes.tiles.start, sent, "right") - 1)
-        arrival = np.argsort(np.argsort(owner, kind="stable"))
-        kept = slice(*np.searchsorted(self.kept, np.array([first, last], np.int32)))
-        return Leg(
-            slice(first, last),
-            slice(low, high),
-            sent,
-            due,
-            np.bincount(owner, minlength=self.world.size),
-            arrival,
-            kept,
-        )
-
     @functools.cached_property
-    def _legs(self) -> list[Leg]:
-        return list(map(self._leg, self._cuts[:-1], self._cuts[1:]))
-
-    def legs(self) -> Iterable[Leg]:
-        return self._legs if self.leg_count <= _REMEMBERED_BLOCKS else map(self._leg, self._cuts[:-1], self._cuts[1:])
+    def legs(self) -> list[Leg]:
+        probes, cuts = self.probes, self._cuts
+        ends = self.stencils.start[cuts] if self.stencils else cuts
+        observations, spans, mine, kept = (
+            itertools.starmap(slice, itertools.pairwise(bounds.tolist()))
+            for bounds in (cuts, ends, np.searchsorted(probes.numbers, ends), np.searchsorted(self.kept, cuts))
+        )
+        tile, legs = (np.searchsorted(probes.tiles.start, probes.by_number, "right") - 1).astype(np.int32), []
+        for block, span, own, near in zip(observations, spans, mine, kept, strict=True):
+            due = np.unique(tile[own]) if own.start < own.stop else tile[own]
+            legs.append(Leg(block, span, probes.by_number[own], due, near))
+        return legs
 
     def set_levels(self, levels: Levels, screened: Screened, mean: Array) -> None:
         self.observations.set_levels(levels.of_observations(screened, self.rows, mean))

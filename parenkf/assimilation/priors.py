@@ -95,7 +95,15 @@ class Priors:
         if self.probes is not self.rows:
             self.probes.centre(self.probes.moments()[:, 0].copy(), np.full(len(self.probes.slot), probe_factor))
 
+    def exchange(self, leg: Leg) -> Array:
+        """Collective: the probes of a block, rank after rank."""
+        counts = np.bincount(self.network.probes.owner[leg.probes], minlength=self.network.world.size)
+        return self.network.world.share_rows(self.probes.store[self.probes.slot[leg.sent]], counts)
+
     def broadcast(self, leg: Leg) -> Array:
         """Collective: the probes of a block, in order and in float64."""
-        received = self.network.world.share_rows(self.probes.store[self.probes.slot[leg.sent]], leg.counts)
-        return np.asarray(received[leg.arrival] if self.network.world.size > 1 else received, float)
+        if self.network.world.size == 1:
+            return np.asarray(self.probes.store[self.probes.slot[leg.sent]], float)
+        ordered = np.empty((leg.probes.stop - leg.probes.start, self.members))
+        ordered[np.argsort(self.network.probes.owner[leg.probes], kind="stable")] = self.exchange(leg)
+        return ordered

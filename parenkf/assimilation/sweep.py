@@ -39,7 +39,7 @@ class Sweep:
 
     def _legs(self) -> Iterable[Leg]:
         network = self.priors.network
-        return self.clock.track("sweep", network.legs(), network.leg_count)
+        return self.clock.track("sweep", network.legs, len(network.legs))
 
     @functools.cached_property
     def _generator(self) -> np.random.Generator:
@@ -69,7 +69,7 @@ class Sweep:
     def whitened(self) -> "Sweep":
         """With each correlated batch replaced by independent observations (Hamill, appendix 3)."""
         innovation, spread, rows = self.innovation.copy(), self.spread.copy(), self.priors.rows
-        for leg in self.priors.network.legs():
+        for leg in self.priors.network.legs:
             if batches := self._batches_in(leg):
                 block, first = self.priors.broadcast(leg), leg.observations.start
                 for batch in batches:
@@ -123,15 +123,18 @@ class Sweep:
             priors.probes.store, priors.probes.slot, held.mine, held.places, held.tiles.start, held.tree, widest
         )
         for leg in self._legs():
-            if leg.observations.start:
-                catch_up(backlog, rows, noted, leg.kept.start * width, network.taper, int(leg.probes.start), leg.due)
-            finished, noted = self._finish(leg, priors.broadcast(leg)), leg.kept.start * width
-            count, wanted = (
-                leg.observations.stop - leg.observations.start,
-                network.kept[leg.kept] - leg.observations.start,
-            )
+            first, last = leg.kept.start * width, leg.kept.stop * width
+            if leg.observations.start and (noted < first or len(leg.due)):
+                catch_up(backlog, rows, noted, first, network.taper, int(leg.probes.start), leg.due)
+            noted = first
+            if first == last:  # on many ranks most blocks are far away, and finishing them all would not scale
+                priors.exchange(leg)
+                self._perturbations(leg)
+                continue
+            finished, wanted = self._finish(leg, priors.broadcast(leg)), network.kept[leg.kept] - leg.observations.start
+            count = leg.observations.stop - leg.observations.start
             for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=True):
-                shaped = target[noted : leg.kept.stop * width].reshape(len(wanted), width, *target.shape[1:])
+                shaped = target[first:last].reshape(len(wanted), width, *target.shape[1:])
                 shaped[:] = source.reshape(count, -1, *source.shape[1:])[wanted]
         return rows
 

@@ -114,6 +114,14 @@ def test_each_reason_for_rejection_appears_once(comm, folder):
     ]
 
 
+@pytest.mark.parametrize("priors", ["updated", "recomputed"])
+def test_a_rank_passes_over_the_blocks_that_are_far_away(comm, folder, priors):
+    globe, told = Globe(count=900, columns=96), {"method": "enkf", "priors": priors}
+    globe.observations |= {"lon": np.linspace(0, 720, 900) % 360, "lat": np.linspace(-60, 60, 900)}
+    found = analysed(comm, folder, globe, filter=told, localization={"cutoff_km": 600.0})
+    assert np.array_equal(found, globe.analyze(None, 600, filter=told))
+
+
 def test_a_rank_keeps_only_its_share(comm, folder):
     config = comm.bcast(
         Globe(count=9000, columns=96).write(folder, localization={"cutoff_km": 1000.0}) if comm.rank == 0 else None
