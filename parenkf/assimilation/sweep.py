@@ -16,6 +16,7 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.filters.backlog import catch_up, new_backlog
 from parenkf.filters.batch import Scaled, compress, unstack
 from parenkf.filters.blocked import Rows
+from parenkf.filters.fused import GROUP
 from parenkf.filters.serial import Block, Finished, finish_block
 from parenkf.filters.simultaneous import finish_batches, finish_double, sub_ensembles
 from parenkf.filters.transform import Transform
@@ -117,7 +118,8 @@ class Sweep:
             step = np.repeat(step[network.kept], width)
         y, widest = priors.rows.store, max([width, *(len(batch.rows) for batch in self.batches)])
         z = np.zeros_like(y) if self._perturbed or self.batches else y
-        rows = Rows(y, z, np.zeros(len(y)), np.zeros(len(y)), step, network.kept_places, widest)
+        overlaps = np.full((len(y), GROUP), np.nan, y.dtype)
+        rows = Rows(y, z, np.zeros(len(y)), np.zeros(len(y)), step, network.kept_places, widest, overlaps)
         held, noted = priors.probes.holding, 0
         backlog = new_backlog(
             priors.probes.store, priors.probes.slot, held.mine, held.places, held.tiles.start, held.tree, widest

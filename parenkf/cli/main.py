@@ -1,6 +1,8 @@
 """The `parenkf` command."""
 
+import atexit
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -31,6 +33,8 @@ def _send_warnings(speaks: bool) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts a thread for each core, on every rank
+    gc.set_threshold(200_000)  # the imports make many objects and no garbage
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may know only ASCII
     from parenkf.parallel.launch import guarded, join_world, launched_as

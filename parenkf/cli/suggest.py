@@ -19,6 +19,7 @@ from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field
 from parenkf.state.horizontal import is_latitude, is_longitude
 from parenkf.state.inference import infer_schema, is_time
+from parenkf.state.joining import join_catalogs
 
 _MOST_SHOWN, _FILES_OPENED = 40, 64
 _WRF_STATE = ("U", "V", "W", "PH", "T", "THM", "MU", "QVAPOR")
@@ -97,9 +98,11 @@ def suggest_config(patterns: Sequence[str], mesh: str | None) -> str:
             else ["# This is one state; `parenkf perturb` makes an ensemble of it."]
         )
     catalog = read_catalog(Path(mesh)) if mesh else {}
-    own: Catalog = {}
-    for path in reversed(paths[:: len(paths) // _FILES_OPENED + 1]):  # a member may be split over files
-        own |= read_catalog(path, dimension)
+    kinds = {
+        frozenset(part): part
+        for part in (read_catalog(path, dimension) for path in paths[:8] + paths[:: len(paths) // _FILES_OPENED + 1])
+    }
+    own = join_catalogs(list(kinds.values()))  # a member may be split over files
     catalog |= own
     helpers = {word for v in catalog.values() for key in ("coordinates", "bounds") for word in v.text(key).split()}
     names = [

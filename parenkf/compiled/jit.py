@@ -13,6 +13,7 @@ from typing import IO, Any, TypeVar
 import llvmlite.binding
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,7 +53,8 @@ class _TurnTakingCache(FunctionCache):
     _lock: IO[bytes] | None = None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        found = super().load_overload(signature, context)
+        rtsys.initialize(context)
+        found = self._load_overload(signature, context)  # spares setting up the compiler, a third of a second
         if found is None:
             try:
                 self._lock = open(Path(self.cache_path, f"{self._py_func.__name__}.lock"), "ab")  # noqa: SIM115

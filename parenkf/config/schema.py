@@ -28,6 +28,7 @@ class Ensemble(Section, frozen=True):
     member_dimension: str | None = None
     auxiliary: list[str] = []
     parameters: list[str] = []
+    missing: list[Finite] = []
     background: Path | None = None
     memory_mb: Positive | None = None
     scratch: Path | None = None

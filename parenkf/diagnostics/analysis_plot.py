@@ -59,9 +59,9 @@ def _draw_observations(panel: Any, item: Field, folder: Path) -> None:
         return
     seen, limits = read_catalog(folder / "observations.nc"), {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
     used = seen["status"].values == Status.ASSIMILATED
-    for chosen, label, style in (
-        (used, "assimilated", {"c": "black", "s": 4}),
-        (~used, "left out", {"c": "crimson", "s": 14, "marker": "x", "linewidths": 0.8}),
+    for chosen, label, size, style in (
+        (used, "assimilated", 4.0, {"c": "black"}),
+        (~used, "left out", 14.0, {"c": "crimson", "marker": "x", "linewidths": 0.8}),
     ):
         y = (
             np.full(chosen.sum(), limits["ylim"][0])
@@ -70,7 +70,8 @@ def _draw_observations(panel: Any, item: Field, folder: Path) -> None:
         )
         spots = np.unique(_near(seen["lon"].values[chosen], item) + 1j * y)
         if len(spots := spots[:: len(spots) // _MOST_DOTS + 1]):
-            panel.scatter(spots.real, spots.imag, label=f"{chosen.sum():,} {label}", **style)
+            size *= min(1, (500 / len(spots)) ** 0.8)
+            panel.scatter(spots.real, spots.imag, label=f"{chosen.sum():,} {label}", s=size, **style)
     panel.set(**limits)
 
 

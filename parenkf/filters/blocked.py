@@ -11,6 +11,7 @@ The shifts move all members alike, which no y sees, so they are only summed. Tha
 arithmetic in another order, for any taper.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ class Rows(NamedTuple):
     step: Array  # rows of one step act at once; -1 marks a rejected observation
     places: Places
     widest_step: int
+    overlaps: Array  # (rows, GROUP): y·z with each of the rows just before, or NaN until a tile needs it
 
 
 class Bench(NamedTuple):
@@ -105,6 +107,19 @@ def _add_line(bench: Bench, line: int, taper: Taper, sources: Places, row: int) 
 
 
 @inlined
+def _overlap(rows: Rows, row: int, earlier: int) -> float:
+    """G[row, earlier]. Neighbours in the file meet again on every tile, so theirs is remembered."""
+    members, near, known = rows.y.shape[1], row - earlier < GROUP, at(rows.overlaps, row * GROUP + row - earlier)
+    if near and not math.isnan(known[0]):
+        return known[0]
+    y, z = at(rows.y, row * members), at(rows.z, earlier * members)
+    overlap = 0.0 if rows.step[earlier] == rows.step[row] else dot(y, z, members)
+    if near:
+        known[0] = overlap
+    return overlap
+
+
+@inlined
 def _close_block(bench: Bench, packed: int) -> int:
     """Fill the last group with rows of no weight."""
     while packed % GROUP:
@@ -116,7 +131,7 @@ def _close_block(bench: Bench, packed: int) -> int:
 @helper
 def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) -> tuple[int, int]:
     """List the next rows that reach the tile, in blocks of whole steps. Returns (blocks, the next position)."""
-    members, packed, blocks, lines, previous, reaches = rows.y.shape[1], 0, 0, 1, -1, False
+    packed, blocks, lines, previous, reaches = 0, 0, 1, -1, False
     while position < len(chosen):
         row = chosen[position]
         step = rows.step[row]
@@ -145,8 +160,7 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
         bench.scale[packed], bench.shift[packed] = rows.scale[row], rows.shift[row] / rows.scale[row]
         for p in range(packed % GROUP):
             earlier = bench.row[packed - packed % GROUP + p]
-            y, z = at(rows.y, row * members), at(rows.z, earlier * members)
-            bench.gram[packed * GROUP + p] = 0.0 if rows.step[earlier] == step else dot(y, z, members)
+            bench.gram[packed * GROUP + p] = _overlap(rows, row, earlier)
         packed += 1
     bench.block[blocks] = _close_block(bench, packed)
     return blocks, position

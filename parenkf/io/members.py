@@ -18,6 +18,7 @@ from parenkf.io.patterns import expand
 from parenkf.state import units
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field, Schema
+from parenkf.state.joining import join_catalogs
 
 MEMBER_NAMES = ("member", "members", "realization", "ensemble", "ens", "number", "ensemble_member", "nens")
 
@@ -55,10 +56,8 @@ class MemberFiles:
         return {path: path.relative_to(common) for path in self.paths}
 
     def catalog(self) -> Catalog:
-        catalog = read_catalog(self.mesh) if self.mesh else {}
-        for path in reversed(self.members[0].paths):
-            catalog |= read_catalog(path, self.dimension)
-        return catalog
+        own = join_catalogs([read_catalog(path, self.dimension) for path in self.members[0].paths])
+        return (read_catalog(self.mesh) if self.mesh else {}) | own
 
 
 def find_member_dimension(path: Path) -> str | None:
@@ -164,6 +163,10 @@ class MemberReader:
                     waiting = [item for item in waiting if item not in here]
             if waiting:
                 raise InputError(f"{listing(paths)} has no variable {waiting[0].name}")
+        self.schema.mask_missing(out[: len(members)])
+
+    def _stored_as(self, name: str) -> tuple[str, tuple[str, ...]]:
+        return self._catalog[name].stored_as or (name, self._catalog[name].dims)
 
     def _read_one(self, dataset: Any, path: Path, member: int, fields: list[Field], vector: Array) -> None:
         dimension, position = self.files.dimension, self.files.members[member].position
@@ -171,7 +174,9 @@ class MemberReader:
         for item in fields:
             variable = dataset[item.name]
             layout = [pair for pair in zip(variable.dimensions, variable.shape, strict=True) if pair[0] != dimension]
-            if layout != (expected := list(zip(item.dims, item.shape, strict=True))) or not is_numeric(variable):
+            if layout != (
+                expected := list(zip(self._stored_as(item.name)[1], item.shape, strict=True))
+            ) or not is_numeric(variable):
                 raise InputError(f"{where} is on another grid: {item.name} has {dict(layout)}, not {dict(expected)}")
             theirs = str(getattr(variable, "units", item.units)).strip()
             if (
@@ -181,9 +186,11 @@ class MemberReader:
             ):
                 raise InputError(f"{where} has {item.name} in {theirs!r}, but the first member in {item.units!r}")
             item.view(vector)[...] = read_values(variable, member_index(variable, dimension, position))
+        dims = {dim for item in fields for dim in item.dims}
         for name in self.schema.coordinates:
-            variable = dataset.variables.get(name)
-            if variable is not None and name in self._catalog and (position == 0 or dimension in variable.dimensions):
+            known = name in self._catalog and dims >= set(self._catalog[name].long_dims)
+            variable = dataset.variables.get(self._stored_as(name)[0]) if known else None
+            if variable is not None and (position == 0 or dimension in variable.dimensions):
                 mine, first = (
                     read_values(variable, member_index(variable, dimension, position)),
                     self._catalog[name].values,

@@ -118,6 +118,7 @@ class MemorySource:
         }
         whole[:] = np.nan
         self._transpose.gather(turn, parts, whole)
+        self.schema.mask_missing(whole)
 
     def rounds(self, ensemble: Ensemble, observations: int) -> list[Round]:
         return ensemble.rounds(observations)

@@ -17,6 +17,7 @@ class Variable:
     shape: tuple[int, ...]
     attrs: Mapping[str, Any]
     load: Callable[[], Array]  # unpacked, with NaN for missing
+    stored_as: tuple[str, tuple[str, ...]] | None = None  # its name and dimensions in its file, if those differ
 
     @staticmethod
     def of(name: str, dims: tuple[str, ...], values: Any, /, **attrs: Any) -> "Variable":

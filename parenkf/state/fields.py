@@ -97,6 +97,7 @@ class Schema:
     space: Space | None
     time: Times | None = None  # when the members are valid
     coordinates: tuple[str, ...] = ()  # the variables that the grids were read from
+    missing: tuple[float, ...] = ()  # values that stand for land, beyond those that the files declare
 
     @functools.cached_property
     def by_name(self) -> dict[str, Field]:
@@ -113,6 +114,11 @@ class Schema:
     @property
     def full_size(self) -> int:
         return (self.fields + self.auxiliary)[-1].span.stop
+
+    def mask_missing(self, vectors: Array) -> None:
+        if self.missing:
+            codes, analysed = np.array(self.missing), vectors[:, : self.size]
+            analysed[np.isin(analysed, np.append(codes, codes.astype(np.float32)))] = np.nan
 
     def bounds(self, told: Mapping[str, tuple[float, float]]) -> Array:
         """(lowest or highest, variable): as told, and within what the files call valid."""

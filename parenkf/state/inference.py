@@ -153,6 +153,7 @@ def infer_schema(catalog: Catalog, config: Config, noise: Iterable[str] = ()) ->
         next(iter(spaces), None),
         time,
         tuple(inference.coordinates),
+        tuple(config.ensemble.missing),
     )
     _check_settings(schema, config)
     return schema

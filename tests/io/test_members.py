@@ -9,7 +9,19 @@ import pytest
 import parenkf
 from parenkf import InputError
 
-from support import Globe, analyze_in, close, members_in, read, summary_in, write_netcdf
+from support import (
+    EAST,
+    NORTH,
+    Globe,
+    analyze_in,
+    close,
+    members_in,
+    read,
+    statuses,
+    summary_in,
+    write_csv,
+    write_netcdf,
+)
 
 
 @pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"])
@@ -43,6 +55,39 @@ def test_split_members_in_natural_order_keep_their_compression_and_other_variabl
     assert np.array_equal(globe.flat(found), globe.analyze("ensrf", 5000))
     with netCDF4.Dataset(tmp_path / "posterior/members/m10/u.nc") as dataset:
         assert dataset["u"].filters()["zlib"] and dataset["extra"][:].tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("curvilinear", [False, True])
+def test_split_files_may_give_different_grids_the_same_names(tmp_path, curvilinear):
+    for name, shift in (("t", 0.0), ("u", 5.0)):
+        lon, lat = np.meshgrid(shift + np.arange(0.0, 40, 10), [10.0, 20, 30])
+        places = (
+            {"nav_lon": ("y x", lon), "nav_lat": ("y x", lat)}
+            if curvilinear
+            else {"x": ("x", lon[0], EAST), "y": ("y", lat[:, 0], NORTH)}
+        )
+        for member in range(3):
+            write_netcdf(tmp_path / f"m{member}" / f"{name}.nc", places | {name: ("y x", lon + member - 1)})
+    write_csv(tmp_path / "obs.csv", {"variable": ["t", "u"], "lon": 17, "lat": 15, "value": 17, "error_sd": 1})
+    told = {
+        "folder": tmp_path,
+        "ensemble": {"files": "m?/*.nc", "variables": ["t", "u"]},
+        "observations": {"files": "obs.csv"},
+    }
+    parenkf.analyze_files(told)
+    close(read(tmp_path / "posterior" / "observations.nc", "prior_mean"), [17, 17])
+    close(read(tmp_path / "posterior" / "mean.nc", "nav_lon_2" if curvilinear else "x_2").ravel()[0], 5)
+    (tmp_path / "m2" / "u.nc").unlink()
+    with pytest.raises(InputError, match="3 files hold t, but 2 hold u"):
+        parenkf.analyze_files(told, overwrite=True)
+
+
+def test_land_that_holds_plain_zeros(tmp_path):
+    variables = {"x": ("x", [0.0, 1, 2]), "t": ("member x", np.outer([9.0, 10, 11], [1, 1, 0]))}
+    given = {"variable": "t", "x": [0.5, 1.5], "value": 12, "error_sd": 1}
+    result = analyze_in(tmp_path, variables, given, ensemble={"missing": 0})
+    assert statuses(result) == ["assimilated", "masked"]
+    close(read(result / "members" / "prior.nc", "t").mean(0), [11, 11, 0])
 
 
 def test_packed_integers_that_fill_their_range_do_not_wrap(tmp_path):

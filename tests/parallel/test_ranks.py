@@ -124,7 +124,7 @@ def test_a_rank_passes_over_the_blocks_that_are_far_away(comm, folder, priors):
 
 def test_a_rank_keeps_only_its_share(comm, folder):
     config = comm.bcast(
-        Globe(count=9000, columns=96).write(folder, localization={"cutoff_km": 1000.0}) if comm.rank == 0 else None
+        Globe(count=9000, columns=960).write(folder, localization={"cutoff_km": 1000.0}) if comm.rank == 0 else None
     )
     ranks = parenkf.analyze_files(config, comm=comm)["by_rank"]
     assert max(rank["rows_kept"] for rank in ranks) < 9000 * (1 / comm.size + 0.35)
