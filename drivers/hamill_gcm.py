@@ -90,11 +90,10 @@ def _errors(folder: Path, maps: Maps, stations: int) -> dict[str, float]:
     lon, lat = station_positions(stations)
     maps.draw(network, None, f"Figure 6: {stations} stations")
     network.plot((lon + 180) % 360 - 180, lat, ".", color=BLUE, markersize=4)
-    days = read(run / "history.nc", "time") / 24
+    days = np.append(0, read(run / "history.nc", "time") / 24)
     for name, colour in (("rmse", BLUE), ("spread", ORANGE)):
-        series.plot(
-            days, read(run / "history.nc", f"analysis_{name}"), color=colour, label=name.replace("rmse", "error")
-        )
+        first, analyses = (read(run / "history.nc", f"{stage}_{name}") for stage in ("forecast", "analysis"))
+        series.plot(days, np.append(first[0], analyses), color=colour, label=name.replace("rmse", "error"))
     series.set(title="Figure 7: the analysis, in the total-energy norm", xlabel="day", ylabel="m/s", ylim=(0, None))
     series.legend(frameon=False)
     energy = {}

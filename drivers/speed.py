@@ -44,6 +44,7 @@ CASES = {
     "float32": Case(("filter.precision=float32",)),
     "enkf": Case(("filter.method=enkf",)),
     "letkf": Case(("filter.method=letkf",)),
+    "batch-enkf": Case(("filter.method=batch-enkf",), repeats=1),
     "adaptive": Case(("inflation.adaptive=true",)),
     "vertical": Case(("localization.surface_level=1",), vertical_cutoff=0.4),
     "20-members": Case(members=20),

@@ -92,7 +92,7 @@ def _describe_observations(screened: Screened, status: Array, schema: Schema) ->
         ranges = [
             f"{name} {np.nanmin(c[good]):.6g} to {np.nanmax(c[good]):.6g}"
             for name, c in (("values", table.value), ("errors", table.error_sd), ("levels", table.level))
-            if np.isfinite(c[good]).any()
+            if np.nan_to_num(c[good]).any()
         ]
         yield "; ".join([f"  {table.kind.names[kind]} -> {source}: {len(good):,} of {len(group):,} usable", *ranges])
         for fate, count in zip(*np.unique(status[group], return_counts=True), strict=True):

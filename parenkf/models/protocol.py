@@ -1,12 +1,9 @@
 """What a forecast model is."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Protocol
 
-import numpy as np
-
 from parenkf.arrays import Array
-from parenkf.state.catalog import Catalog
 
 
 class Model(Protocol):
@@ -27,19 +24,3 @@ class Stepper(Protocol):
 
     def log_of(self, member: int) -> str:
         """A clause that points to what the model printed, or nothing."""
-
-
-class Climate(Protocol):
-    """A built-in model's own grid and climate, from which a twin experiment starts."""
-
-    variables: list[str]
-    spin_up: float
-    random_share: float  # by default; with 0, members are the truth and a little noise
-
-    def catalog(self) -> Catalog: ...
-
-    def norm(self) -> Array | None:
-        """The weight of each variable's mean square in the one figure for the error."""
-
-    def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
-        """Endless states that have little to do with each other; the first after `spin_up`."""

@@ -73,12 +73,6 @@ class Labels(NamedTuple):
         pieces = [np.array([codes[name] for name in part.names], np.int16)[part.code] for part in parts]
         return Labels(tuple(codes), np.concatenate([np.empty(0, np.int16), *pieces]))
 
-    def present(self) -> list[tuple[int, str]]:
-        return [(int(k), self.names[k]) for k in np.flatnonzero(np.bincount(self.code))]
-
-    def among(self, names: Sequence[str]) -> Array:
-        return np.array([name in names for name in self.names], bool)[self.code]
-
 
 @dataclass
 class Table:

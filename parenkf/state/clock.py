@@ -59,7 +59,3 @@ def decode_times(values: Array, units: str, calendar: str) -> Times:
     except (ValueError, TypeError, OverflowError):
         return Times(values, None)
     return Times(origin + values * (after_one - origin), calendar_of(calendar))
-
-
-def date_of(seconds: float, calendar: str) -> Any:
-    return cftime.num2date(seconds, EPOCH, calendar)

@@ -35,7 +35,8 @@ class Vertical:
     formula: Formula | None = None
 
     def describe(self) -> str:
-        extent = "" if self.numbered else f" from {self.values[0]:g} to {self.values[-1]:g} {self.units}".rstrip(" 1")
+        unit = "" if self.units in ("", "1") else f" {self.units}"
+        extent = "" if self.numbered else f" from {self.values[0]:g} to {self.values[-1]:g}{unit}"
         derived = f", {self.formula.quantity} from {', '.join(self.formula.fields.values())}" if self.formula else ""
         return f"{len(self.values)} levels{extent}{derived}"
 
