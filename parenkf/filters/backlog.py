@@ -11,15 +11,16 @@ import numpy as np
 
 from parenkf.arrays import Array
 from parenkf.compiled.jit import helper, kernel
-from parenkf.compiled.simd import padded
+from parenkf.compiled.simd import add_scaled, at, dot, padded
 from parenkf.filters.blocked import Bench, Rows, new_bench, run_rows
 from parenkf.filters.strips import strip_width
 from parenkf.geometry.places import Places
-from parenkf.geometry.taper import Taper, aim
+from parenkf.geometry.taper import Taper, aim, weigh
 from parenkf.geometry.tree import Balls, touching
 
 PROBE_TILE = 48
 _NOTES = 128
+_FEW = 12  # notes that do not pay for turning a tile into strips and back
 
 
 class Backlog(NamedTuple):
@@ -42,10 +43,29 @@ def new_backlog(
 
 
 @helper
+def _one_by_one(backlog: Backlog, tile: int, first: int, bench: Bench, rows: Rows, taper: Taper) -> None:
+    members = backlog.store.shape[1]
+    for row in backlog.notes[tile, : backlog.noted[tile]]:
+        weigh(bench.targets, taper, rows.places, row)
+        for i in range(bench.targets.size[0]):
+            if bench.targets.weight[i] > 0:
+                x = at(backlog.store, backlog.slot[first + i] * members)
+                gain = bench.targets.weight[i] * dot(x, at(rows.y, row * members), members)
+                add_scaled(x, gain * rows.scale[row], at(rows.z, row * members), members)
+                for member in range(members):
+                    x[member] += gain * rows.shift[row]
+
+
+@helper
 def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows, taper: Taper, chosen: Array) -> None:
     first, last, count = backlog.start[tile], backlog.start[tile + 1], backlog.noted[tile]
     while backlog.number[first] < needed:
         first += 1
+    aim(bench.targets, backlog.places, first, last)
+    if count <= _FEW and rows.widest_step == 1:
+        _one_by_one(backlog, tile, first, bench, rows, taper)
+        backlog.noted[tile] = 0
+        return
     members, width = backlog.store.shape[1], strip_width(bench.strips)
     for i in range(padded(last - first, width)):
         slot, lane = backlog.slot[min(first + i, last - 1)], (i - i % width) * members + i % width
@@ -53,7 +73,6 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
             bench.strips[np.uint64(lane + member * width)] = backlog.store[np.uint64(slot), member]
     for k in range(count):
         chosen[k] = backlog.notes[tile, k]
-    aim(bench.targets, backlog.places, first, last)
     run_rows(bench, rows, taper, chosen[:count], None)
     for i in range(last - first):
         slot, lane = backlog.slot[first + i], (i - i % width) * members + i % width

@@ -19,7 +19,7 @@ import numpy as np
 from parenkf.arrays import Array
 from parenkf.compiled.jit import allocating, helper, inlined, kernel
 from parenkf.compiled.matmul import STRIP_VECTORS
-from parenkf.compiled.simd import Pointer, at, dot, lanes, load, padded, scratch, store
+from parenkf.compiled.simd import Pointer, at, dot, lanes, load, padded, scratch, splat, store
 from parenkf.filters.adaptive import Learner, Learning, begin_tile, end_tile, learn, new_learner
 from parenkf.filters.fused import GROUP, apply_and_measure
 from parenkf.filters.strips import empty_strips, fill_strips, strip_width
@@ -213,8 +213,8 @@ def _flush(bench: Bench, rows: Rows, start: int) -> None:
         at(bench.waiting, start // width * GROUP),
         at(bench.products, len(bench.products) - GROUP * width),
     )
-    for i in range(start * GROUP, (start + width) * GROUP):
-        bench.gains[i] = 0.0
+    for i in range(start * GROUP, (start + width) * GROUP, lanes(bench.gains)):
+        store(bench.gains, i, splat(bench.gains, 0.0))
 
 
 @helper
