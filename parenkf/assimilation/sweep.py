@@ -118,7 +118,8 @@ class Sweep:
             step = np.repeat(step[network.kept], width)
         y, widest = priors.rows.store, max([width, *(len(batch.rows) for batch in self.batches)])
         z = np.zeros_like(y) if self._perturbed or self.batches else y
-        overlaps = np.full((len(y), GROUP), np.nan, y.dtype)
+        scattered = 2 * len(network.places.xyz) > len(network) * width
+        overlaps = np.full((0 if scattered else len(y), GROUP), np.nan, y.dtype)
         rows = Rows(y, z, np.zeros(len(y)), np.zeros(len(y)), step, network.kept_places, widest, overlaps)
         held, noted = priors.probes.holding, 0
         backlog = new_backlog(

@@ -126,6 +126,28 @@ def store(typing: Any, memory: Any, offset: Any, value: Any) -> Any:
     return (types.void(memory, offset, value), emit) if value.dtype == memory.dtype else None
 
 
+@intrinsic
+def prefetch(typing: Any, memory: Any, offset: Any) -> Any:
+    """Ask for what will soon be needed. The processor cannot guess values that lie scattered."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, word = (
+            builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t),
+            ir.IntType(32),
+        )
+        shape = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])  # to read, into the second cache, as data
+
+    return types.void(memory, offset), emit
+
+
+@inlined
+def prefetch_row(rows: Array, row: int) -> None:
+    for i in range(0, rows.shape[1], CACHE_LINE // rows.itemsize):
+        prefetch(rows, row * rows.shape[1] + i)
+
+
 def _lanewise(operands: tuple[Any, ...], build: Callable[..., Any], dtype: Any = None) -> Any:
     """The signature and code of an operation on vectors, with numbers spread over the lanes."""
     dtype = dtype or next(o.dtype for o in operands if isinstance(o, _VectorType))

@@ -11,8 +11,8 @@ import numpy as np
 
 from parenkf.arrays import Array
 from parenkf.compiled.jit import helper, kernel
-from parenkf.compiled.simd import add_scaled, at, dot, padded
-from parenkf.filters.blocked import Bench, Rows, new_bench, run_rows
+from parenkf.compiled.simd import add_scaled, at, dot, padded, prefetch_row
+from parenkf.filters.blocked import Bench, Rows, fetch_ahead, new_bench, run_rows
 from parenkf.filters.strips import strip_width
 from parenkf.geometry.places import Places
 from parenkf.geometry.taper import Taper, aim, weigh
@@ -61,6 +61,10 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
     first, last, count = backlog.start[tile], backlog.start[tile + 1], backlog.noted[tile]
     while backlog.number[first] < needed:
         first += 1
+    for k in range(min(count, _FEW)):
+        fetch_ahead(rows, backlog.notes[tile, k])
+    for i in range(first, last):
+        prefetch_row(backlog.store, backlog.slot[i])
     aim(bench.targets, backlog.places, first, last)
     if count <= _FEW and rows.widest_step == 1:
         _one_by_one(backlog, tile, first, bench, rows, taper)

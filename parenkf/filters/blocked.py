@@ -19,7 +19,7 @@ import numpy as np
 from parenkf.arrays import Array
 from parenkf.compiled.jit import allocating, helper, inlined, kernel
 from parenkf.compiled.matmul import STRIP_VECTORS
-from parenkf.compiled.simd import Pointer, at, dot, lanes, load, padded, scratch, splat, store
+from parenkf.compiled.simd import Pointer, at, dot, lanes, load, padded, prefetch, prefetch_row, scratch, splat, store
 from parenkf.filters.adaptive import Learner, Learning, begin_tile, end_tile, learn, new_learner
 from parenkf.filters.fused import GROUP, apply_and_measure
 from parenkf.filters.strips import empty_strips, fill_strips, strip_width
@@ -28,6 +28,7 @@ from parenkf.geometry.sites import Sites, reaching
 from parenkf.geometry.taper import Taper, Targets, aim, new_targets, same_weights, weigh
 
 PACK = 128  # rows made ready at once, and then run over every strip of a tile
+_AHEAD = 6
 
 
 class Rows(NamedTuple):
@@ -40,7 +41,7 @@ class Rows(NamedTuple):
     step: Array  # rows of one step act at once; -1 marks a rejected observation
     places: Places
     widest_step: int
-    overlaps: Array  # (rows, GROUP): y·z with each of the rows just before, or NaN until a tile needs it
+    overlaps: Array  # (rows, GROUP): y·z with each of the rows just before, or NaN until needed; empty if scattered
 
 
 class Bench(NamedTuple):
@@ -109,7 +110,11 @@ def _add_line(bench: Bench, line: int, taper: Taper, sources: Places, row: int) 
 @inlined
 def _overlap(rows: Rows, row: int, earlier: int) -> float:
     """G[row, earlier]. Neighbours in the file meet again on every tile, so theirs is remembered."""
-    members, near, known = rows.y.shape[1], row - earlier < GROUP, at(rows.overlaps, row * GROUP + row - earlier)
+    members, near, known = (
+        rows.y.shape[1],
+        row - earlier < GROUP and row < len(rows.overlaps),
+        at(rows.overlaps, row * GROUP + row - earlier),
+    )
     if near and not math.isnan(known[0]):
         return known[0]
     y, z = at(rows.y, row * members), at(rows.z, earlier * members)
@@ -117,6 +122,16 @@ def _overlap(rows: Rows, row: int, earlier: int) -> float:
     if near:
         known[0] = overlap
     return overlap
+
+
+@inlined
+def fetch_ahead(rows: Rows, row: int) -> None:
+    prefetch_row(rows.y, row)
+    prefetch(rows.places.xyz, 3 * rows.places.point[row])
+    prefetch(rows.places.kind, row)
+    prefetch(rows.shift, row)
+    prefetch(rows.scale, row)
+    prefetch(rows.step, row)
 
 
 @inlined
@@ -139,6 +154,8 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
         if packed >= PACK and new_step:
             break
         position += 1
+        if not len(rows.overlaps) and position + _AHEAD < len(chosen):
+            fetch_ahead(rows, chosen[position + _AHEAD])
         if step < 0:
             continue
         if previous < 0 or not same_weights(taper, rows.places, row, previous):

@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.arrays import Array
 from parenkf.compiled.jit import helper, inlined, kernel
 
-_LEAF = 4
+_LEAF = 8
 _SLACK = 1e-9  # round-off in a branch must never hide a ball that passes its own test
 
 
