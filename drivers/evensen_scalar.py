@@ -1,7 +1,7 @@
 """Evensen (2003), appendices F and G: cases A to D and figures 1 to 7, beside the exact filter and smoother.
 
 Expected: the EnKF and EnKS follow the exact solutions to sampling error; the smoother's noise, put into the model,
-gives the smoother's state; and in case D the bias tends to about -0.845.
+gives the smoother's state; and in case D the bias tends to the exact filter's (-0.845 for the paper's draw).
 """
 
 from pathlib import Path

@@ -1,7 +1,7 @@
 """Hunt and others (2004), figures 2 and 3: Lorenz-96 observed at every step, and analysed every s steps.
 
-Expected: four-dimensional assimilation loses little up to s = 6, while the plain filter, which uses only the last
-step's observations, and time interpolation grow clearly worse.
+Expected: four-dimensional assimilation loses little up to s = 5, or 7 with 1 % inflation, while the plain filter,
+which uses only the last step's observations, and time interpolation grow clearly worse.
 """
 
 from pathlib import Path

@@ -14,7 +14,7 @@ import numpy as np
 from parenkf.benchmark.case import write_case
 from parenkf.config.loading import load_config
 from parenkf.cycling.forecast import forecast_all
-from parenkf.diagnostics.timing import Stopwatch
+from parenkf.diagnostics.timing import Stopwatch, forget_peak_memory
 from parenkf.errors import InputError
 from parenkf.file_analysis import run_analysis
 from parenkf.io.output import write_json
@@ -40,6 +40,7 @@ def matrix_rate() -> float:
 
 def _measure(team: World, settings: dict[str, Any], forecast: bool) -> dict[str, Any]:
     config = load_config(settings | {"forecast": {"hours": FORECAST_HOURS}})
+    forget_peak_memory()
     summary = run_analysis(team, config, Stopwatch(), overwrite=True)
     ranks = summary["by_rank"]
     seconds = {

@@ -1,6 +1,7 @@
 """Where the time and the memory went."""
 
 import collections
+import contextlib
 import resource
 import sys
 import time
@@ -40,6 +41,11 @@ class Stopwatch:
     def reading(self) -> dict[str, float]:
         self.enter(self._phase)
         return dict(self.seconds)
+
+
+def forget_peak_memory() -> None:
+    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as control:
+        control.write("5")
 
 
 def peak_memory_mb() -> float:
