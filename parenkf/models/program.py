@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -19,6 +20,8 @@ from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Schema
 
 _PLACEHOLDER = re.compile(r"\{(input|output|member|start|end|hours|steps|ranks)\}")
+# SLURM warns every process of a job of its time limit, but the forecast must go on to the checkpoint.
+_DEAF_TO_WARNING = ("/bin/sh", "-c", 'trap "" USR1; exec "$@"', "model.command")
 
 
 def can_stop_early(command: Sequence[str]) -> bool:
@@ -44,6 +47,9 @@ class Program:
         for needed in ("{input}", "{output}"):
             if not any(needed in part for part in self.told.command):
                 raise InputError(f"model.command must hold {needed}, where the file's path goes")
+        program = self.told.command[0]
+        if "\0" in program or not shutil.which(self.folder / program if "/" in program else program):
+            raise InputError(f"model.command: there is no program {program!r} that can be run")
 
     def begin(self, cycle: int, start: float) -> None:
         self._cycle, self._start = cycle, start
@@ -69,7 +75,7 @@ class Program:
         with open(self._log(member), "ab" if append else "wb") as log:
             try:
                 child = subprocess.Popen(
-                    command,
+                    [*_DEAF_TO_WARNING, *command],
                     cwd=self.folder,
                     env=environment_for_child(),
                     stdin=subprocess.DEVNULL,

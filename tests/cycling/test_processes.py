@@ -54,6 +54,13 @@ def test_a_program_that_fails_is_named_with_its_log(examples, code, words):
     assert said.count("error:") == 1 and all(part in said for part in ("member 7", words, "member0007.log"))
 
 
+def test_a_program_outlives_the_warning_of_a_time_limit_but_must_exist(examples):
+    command = json.dumps(["sh", "-c", 'kill -USR1 $$; cp "$0" "$1"', "{input}", "{output}"])
+    assert "10 cycles" in run("cycle", examples / "ring_program.toml", f"--set=model.command={command}")
+    absent = '--set=model.command=["./absent", "{input}", "{output}"]'
+    assert "no program './absent'" in run("check", examples / "ring_program.toml", absent, status=2)
+
+
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1])
 def test_a_stopped_run_resumes_on_other_ranks_with_the_same_bits(tmp_path, stop):
     settings = {
