@@ -39,6 +39,7 @@ def _enkf(prior: Array) -> Array:
 def _bayes(folder: Path) -> dict[str, Any]:
     prior, likelihood = sum(mode.pdf(GRID) for mode in MODES), np.exp(-((GRID[..., 0] - VALUE) ** 2) / (2 * VARIANCE))
     posterior, members, many = prior * likelihood, _sample(MEMBERS), _sample(2000)
+    many_after = _enkf(many)
     figure, (upper, lower) = new_figure(2, 3, 12, 8, sharex=True, sharey=True)
     for panel, density, title in zip(
         upper, (prior, likelihood, posterior), ("prior", "likelihood", "posterior"), strict=True
@@ -48,7 +49,7 @@ def _bayes(folder: Path) -> dict[str, Any]:
     for panel, density, dots, title in zip(
         lower,
         (prior, posterior, posterior),
-        (members, _enkf(members), _enkf(many)),
+        (members, _enkf(members), many_after),
         ("prior", "EnKF", "EnKF, 2000 members"),
         strict=True,
     ):
@@ -60,7 +61,7 @@ def _bayes(folder: Path) -> dict[str, Any]:
     return {
         "gain of 2000 members": covariance[0] / (covariance[0, 0] + VARIANCE),
         "mean by Bayes' rule": np.tensordot(posterior, GRID) / posterior.sum(),
-        "mean of the EnKF": _enkf(many).mean(0),
+        "mean of the EnKF": many_after.mean(0),
     }
 
 

@@ -21,7 +21,7 @@ from parenkf.filters.serial import weights_between
 from parenkf.geometry.places import Places
 from parenkf.geometry.space import SPHERE
 from parenkf.geometry.taper import make_taper
-from parenkf.models.held_suarez import constants
+from parenkf.models.held_suarez.constants import ENERGY_WEIGHTS
 from parenkf.models.stations import coasts, station_positions, write_stations
 
 from common import main, read
@@ -35,12 +35,6 @@ QUICK = [
     "twin.burn_in=6",
     "inflation.prior=1.02",
 ]
-ENERGY = {  # over 2
-    "u": 1.0,
-    "v": 1.0,
-    "t": constants.HEAT_CAPACITY / constants.REFERENCE_TEMPERATURE,
-    "ps": constants.GAS_CONSTANT * constants.REFERENCE_TEMPERATURE / constants.REFERENCE_PRESSURE**2,
-}
 
 
 class Maps:
@@ -98,8 +92,10 @@ def _errors(folder: Path, maps: Maps, stations: int) -> dict[str, float]:
     series.legend(frameon=False)
     energy = {}
     for name, panel in (("rmse", errors), ("spread", spreads)):
-        squares = {variable: read(run / "time_mean.nc", f"{variable}_{name}") ** 2 for variable in ENERGY}
-        energy[name] = sum(ENERGY[v] / 2 * (square if v == "ps" else square[level]) for v, square in squares.items())
+        squares = {variable: read(run / "time_mean.nc", f"{variable}_{name}") ** 2 for variable in ENERGY_WEIGHTS}
+        energy[name] = sum(
+            ENERGY_WEIGHTS[v] * (square if v == "ps" else square[level]) for v, square in squares.items()
+        )
         title = f"Figure 8: time-mean {name.replace('rmse', 'error')} at 500 hPa (m/s)"
         maps.draw(panel, np.sqrt(energy[name]), title, cmap="YlGnBu", vmin=0, vmax=energy["rmse"].max() ** 0.5)
     save(figure, folder / "figures6to8.png")

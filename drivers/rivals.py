@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.arrays import Array
+from parenkf.config.loading import load_config
 from parenkf.geometry.space import SPHERE
 
 from common import read
@@ -34,7 +35,7 @@ class Problem:
         )
         self.places = SPHERE.embed(*(read(folder / "posterior" / "observations.nc", name) for name in ("lon", "lat")))
         self.rows = np.random.default_rng(0).standard_normal((len(self.state), len(self.places)))
-        self.cutoff = SPHERE.length(float((folder / "analysis.toml").read_text().split()[-1]))
+        self.cutoff = SPHERE.length(load_config(folder / "analysis.toml").localization.cutoff_km)
 
     def distances(self, points: Array, point: Array) -> Array:
         """In cutoffs."""
@@ -55,9 +56,8 @@ def _scaled(work: Callable[[int], Any], count: int) -> float:
     return round((time.perf_counter() - began) * count / SAMPLE, 1)
 
 
-def textbook_seconds(folder: Path) -> float:
+def textbook_seconds(problem: Problem) -> float:
     """The state update alone, on only the columns within the cutoff, which are kept contiguous."""
-    problem = Problem(folder)
     mean = problem.state.mean(0).T.copy()
     deviations = np.ascontiguousarray(problem.state.T - mean[..., None])
 
@@ -72,7 +72,7 @@ def textbook_seconds(folder: Path) -> float:
     return _scaled(assimilate, len(problem.places))
 
 
-def nedas_seconds(folder: Path) -> dict[str, float]:
+def nedas_seconds(problem: Problem) -> dict[str, float]:
     """Its compiled kernels for the state update, without its reading, transposes or observation priors."""
     if not importlib.util.find_spec("NEDAS"):
         return {}
@@ -80,7 +80,6 @@ def nedas_seconds(folder: Path) -> dict[str, float]:
     from NEDAS.assim_tools.assimilators.ETKF.core import local_analysis_main
     from NEDAS.assim_tools.localization.distance_based import gaspari_cohn_func as taper
 
-    problem = Problem(folder)
     state, levels = problem.state, np.zeros(problem.state.shape[1])
 
     def serial(j: int) -> None:

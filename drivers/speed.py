@@ -24,7 +24,7 @@ from parenkf.geometry.space import SPHERE
 from parenkf.parallel.world import World
 
 from common import main, read
-from rivals import nedas_seconds, textbook_seconds
+from rivals import Problem, nedas_seconds, textbook_seconds
 
 
 class Case(NamedTuple):
@@ -36,6 +36,9 @@ class Case(NamedTuple):
     cutoff_km: float | None = None
     vertical_cutoff: float = np.inf
     repeats: int = 3
+
+    def within(self, folder: Path) -> Path:
+        return folder / f"T{self.truncation}-{self.members}"
 
 
 CASES = {
@@ -57,7 +60,7 @@ CASES = {
 
 def _prepare(folder: Path, case: Case) -> list[str]:
     """Write the case, unless it is there already, and return the command's arguments."""
-    folder, config = folder / f"T{case.truncation}-{case.members}", "analysis.toml"
+    folder, config = case.within(folder), "analysis.toml"
     if not (folder / config).exists():
         cutoff = write_case(World(), folder, case.truncation, case.members)["localization"]["cutoff_km"]
         ensemble = 'ensemble = {files = "prior/*.nc", variables = ["u", "v", "t", "ps"]}'
@@ -114,6 +117,11 @@ def _measure(folder: Path, case: Case) -> dict[str, Any]:
     return seconds | {"analysis in floors": analysis / floor, "whole in floors": whole / floor, "MiB": memory}
 
 
+def _rivals(folder: Path) -> dict[str, float]:
+    problem = Problem(folder)
+    return {"textbook loop": textbook_seconds(problem), **nedas_seconds(problem)}
+
+
 def run(folder: Path, quick: bool) -> dict[str, Any]:
     names = os.environ.get("CASES", "t51" if quick else " ".join(CASES)).split()
     cases = {
@@ -124,8 +132,7 @@ def run(folder: Path, quick: bool) -> dict[str, Any]:
         for name, case in cases.items():
             numbers[name] = {key: round(float(value), 3) for key, value in _measure(folder, case).items()}
             if name == "t51":
-                files = folder / f"T{case.truncation}-{case.members}"
-                numbers[name] |= {"textbook loop": textbook_seconds(files), **nedas_seconds(files)}
+                numbers[name] |= _rivals(case.within(folder))
             print(name, numbers[name], file=sys.stderr, flush=True)
     (folder / "speed.json").write_text(json.dumps(numbers, indent=2))
     return numbers

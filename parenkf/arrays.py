@@ -1,4 +1,4 @@
-"""The array type of annotations, and two index helpers that several stages share."""
+"""The array type of annotations, and the helpers that several stages share."""
 
 from typing import Any
 
@@ -15,6 +15,12 @@ def offsets(counts: Any) -> Array:
     array([0, 2, 2, 5])
     """
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def is_code(values: Array, codes: Any) -> Array:
+    """Where `values` hold one of the `codes`, which a file may have rounded to float32."""
+    codes = np.array(codes, float)
+    return np.isin(values, np.append(codes, codes.astype(np.float32)))
 
 
 def ranges(starts: Array, counts: Array) -> Array:

@@ -103,7 +103,7 @@ class Priors:
     def broadcast(self, leg: Leg) -> Array:
         """Collective: the probes of a block, in order and in float64."""
         if self.network.world.size == 1:
-            return np.asarray(self.probes.store[self.probes.slot[leg.sent]], float)
+            return np.asarray(self.exchange(leg), float)
         ordered = np.empty((leg.probes.stop - leg.probes.start, self.members))
         ordered[np.argsort(self.network.probes.owner[leg.probes], kind="stable")] = self.exchange(leg)
         return ordered

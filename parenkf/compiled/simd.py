@@ -148,9 +148,13 @@ def prefetch_row(rows: Array, row: int) -> None:
         prefetch(rows, row * rows.shape[1] + i)
 
 
+def _precision(*operands: Any) -> Any:
+    return next(operand.dtype for operand in operands if isinstance(operand, _VectorType))
+
+
 def _lanewise(operands: tuple[Any, ...], build: Callable[..., Any], dtype: Any = None) -> Any:
     """The signature and code of an operation on vectors, with numbers spread over the lanes."""
-    dtype = dtype or next(o.dtype for o in operands if isinstance(o, _VectorType))
+    dtype = dtype or _precision(*operands)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         given = zip(arguments[-len(operands) :], operands, strict=True)
@@ -193,8 +197,8 @@ def total(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def _times(typing: Any, a: Any, b: Any) -> Any:
-    signature, emit = _lanewise((a, b), lambda builder, x, y: cgutils.make_anonymous_struct(builder, [x, y]))
-    return _ProductType(signature.return_type.dtype)(a, b), emit
+    _, emit = _lanewise((a, b), lambda builder, x, y: cgutils.make_anonymous_struct(builder, [x, y]))
+    return _ProductType(_precision(a, b))(a, b), emit
 
 
 @intrinsic
@@ -205,13 +209,10 @@ def _over(typing: Any, a: Any, b: Any) -> Any:
 def _sum(negated: bool) -> Any:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
-        signature, _ = _lanewise((a, b), lambda: None)
+        dtype = _precision(a, b)
 
         def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            x, y = (
-                _widened(context, builder, *pair, signature.return_type.dtype)
-                for pair in zip(arguments, (a, b), strict=True)
-            )
+            x, y = (_widened(context, builder, *pair, dtype) for pair in zip(arguments, (a, b), strict=True))
             signed = builder.fneg if negated else lambda value: value
             if isinstance(b, _ProductType):
                 first, second = cgutils.unpack_tuple(builder, arguments[1], 2)
@@ -221,7 +222,7 @@ def _sum(negated: bool) -> Any:
                 return multiply_add_ir(builder, first, second, signed(y))
             return builder.fadd(x, signed(y))
 
-        return signature, emit
+        return _VectorType(dtype)(a, b), emit
 
     return apply
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.arrays import Array, is_code
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import Space
 from parenkf.state.clock import STANDARD, Times
@@ -118,8 +118,8 @@ class Schema:
 
     def mask_missing(self, vectors: Array) -> None:
         if self.missing:
-            codes, analysed = np.array(self.missing), vectors[:, : self.size]
-            analysed[np.isin(analysed, np.append(codes, codes.astype(np.float32)))] = np.nan
+            analysed = vectors[:, : self.size]
+            analysed[is_code(analysed, self.missing)] = np.nan
 
     def bounds(self, told: Mapping[str, tuple[float, float]]) -> Array:
         """(lowest or highest, variable): as told, and within what the files call valid."""

@@ -1,7 +1,6 @@
 """A fault ends the whole job, leaves no result, and a rerun succeeds."""
 
 import os
-import resource
 import tempfile
 
 import numpy as np
@@ -13,7 +12,7 @@ from support import run
 
 # Python runs this before the command, on every rank.
 SABOTAGE = """
-import os, signal
+import os, resource, signal
 import {module} as victim
 if os.environ["PMI_RANK"] == "1":
     victim.{function} = lambda *_: {action}
@@ -43,9 +42,9 @@ def test_a_rank_that_dies(globe, tmp_path, module, function, action, status):
 
 def test_a_full_disk(globe, tmp_path):
     config = globe.write(tmp_path)
-    limit = f"os.environ.update(X=str({resource.__name__}.setrlimit({resource.RLIMIT_FSIZE}, (5000, 5000))))"
+    limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))"
     script = SABOTAGE.format(module="parenkf.analysis", function="Analysis._record", action=limit)
-    (tmp_path / "sitecustomize.py").write_text("import resource" + script)
+    (tmp_path / "sitecustomize.py").write_text(script)
     said = run("analyze", config, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=1)
     assert said.count("parenkf: error: cannot") == 1 and "Traceback" not in said
     rerun_succeeds(globe, config)

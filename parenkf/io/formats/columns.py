@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.arrays import Array, is_code
 from parenkf.config import schema as settings
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.observations.dates import Moments
@@ -106,8 +106,7 @@ def placed_levels(level: Array, declared: str) -> dict[str, Any]:
 
 
 def without_codes(numbers: Array, told: settings.Observations) -> Array:
-    codes = np.array(_CODES if told.missing is None else told.missing, float)
-    return np.where(np.isin(numbers, np.append(codes, codes.astype(np.float32))), np.nan, numbers)
+    return np.where(is_code(numbers, _CODES if told.missing is None else told.missing), np.nan, numbers)
 
 
 def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, request: Request, where: str) -> Table:

@@ -8,6 +8,14 @@ GAS_CONSTANT = KAPPA * HEAT_CAPACITY
 REFERENCE_PRESSURE = 1e5
 REFERENCE_TEMPERATURE = 300.0  # splits implicit from explicit terms
 
+# The weight of each variable's square in the total energy (Hamill, section 8).
+ENERGY_WEIGHTS = {
+    "u": 0.5,
+    "v": 0.5,
+    "t": HEAT_CAPACITY / REFERENCE_TEMPERATURE / 2,
+    "ps": GAS_CONSTANT * REFERENCE_TEMPERATURE / REFERENCE_PRESSURE**2 / 2,
+}
+
 DAY = 86400.0
 BOUNDARY_LAYER_TOP = 0.7
 FRICTION = 1 / DAY

@@ -106,12 +106,8 @@ class HeldSuarez:
 
     def norm(self) -> Array:
         """Total energy (Hamill, section 8), whose root is in m/s."""
-        heat, mass = (
-            c.HEAT_CAPACITY / c.REFERENCE_TEMPERATURE,
-            c.GAS_CONSTANT * c.REFERENCE_TEMPERATURE / c.REFERENCE_PRESSURE**2,
-        )
-        weights = {"u": 0.5, "v": 0.5, "t": heat / 2, "ps": mass / 2}
-        return np.array([weights[name] for name, _ in sorted(self._layout.items(), key=lambda pair: pair[1][0].offset)])
+        ordered = sorted(self._layout, key=lambda name: self._layout[name][0].offset)
+        return np.array([c.ENERGY_WEIGHTS[name] for name in ordered])
 
     def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
         state = self.atmosphere.at_rest(generator)
