@@ -10,7 +10,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 
 def main(run: Callable[[Path, bool], dict[str, Any]]) -> None:

@@ -11,11 +11,11 @@ import netCDF4
 import numpy as np
 
 import parenkf
-from parenkf.arrays import Array
 from parenkf.diagnostics.figures import new_figure, save
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.geometry.space import Space
 from parenkf.models.random_fields import RandomFields
+from parenkf.numerics.arrays import Array
 from parenkf.observations.spline import layered_value
 
 from common import main, read

@@ -11,9 +11,9 @@ import netCDF4
 import numpy as np
 
 import parenkf
-from parenkf.arrays import Array
 from parenkf.diagnostics.figures import new_figure, save
 from parenkf.models.noise import redness_factor
+from parenkf.numerics.arrays import Array
 
 from common import main, read, rms
 

@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.diagnostics.figures import BLUE, ORANGE, new_figure, save
-from parenkf.filters.serial import weights_between
-from parenkf.geometry.places import Places
 from parenkf.geometry.space import SPHERE
-from parenkf.geometry.taper import make_taper
+from parenkf.kernels.places import Places
+from parenkf.kernels.serial import weights_between
+from parenkf.kernels.taper import make_taper
 from parenkf.models.held_suarez.constants import ENERGY_WEIGHTS
 from parenkf.models.stations import coasts, station_positions, write_stations
+from parenkf.numerics.arrays import Array
 
 from common import main, read
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.loading import load_config
 from parenkf.diagnostics.figures import new_figure, save
 from parenkf.models.held_suarez.stepper import HeldSuarez
+from parenkf.numerics.arrays import Array
 from parenkf.state.inference import infer_schema
 
 from common import main

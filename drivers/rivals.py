@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.loading import load_config
 from parenkf.geometry.space import SPHERE
+from parenkf.numerics.arrays import Array
 
 from common import read
 

@@ -17,10 +17,10 @@ import numpy as np
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
-from parenkf.arrays import Array
 from parenkf.benchmark.case import write_case
 from parenkf.benchmark.scaling import matrix_rate
 from parenkf.geometry.space import SPHERE
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 
 from common import main, read

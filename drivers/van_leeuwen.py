@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import parenkf
-from parenkf.arrays import Array
 from parenkf.diagnostics.figures import new_figure, save
+from parenkf.numerics.arrays import Array
 
 from common import main
 

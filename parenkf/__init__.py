@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from parenkf.api import Result, analyze, analyze_files, cycle
     from parenkf.errors import InputError, RunError
-    from parenkf.filters.kalman import KalmanFilter
+    from parenkf.methods.kalman import KalmanFilter
     from parenkf.models.protocol import Model
     from parenkf.observations.operators import Sample
 
@@ -16,7 +16,7 @@ __all__ = ["InputError", "KalmanFilter", "Model", "Result", "RunError", "Sample"
 _HOMES = {
     "InputError": "errors",
     "RunError": "errors",
-    "KalmanFilter": "filters.kalman",
+    "KalmanFilter": "methods.kalman",
     "Model": "models.protocol",
     "Sample": "observations.operators",
 }

@@ -5,7 +5,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.assimilator import Assimilator, check_ensemble_size
 from parenkf.assimilation.domain import Domain
 from parenkf.assimilation.ensemble import Ensemble
@@ -18,6 +17,7 @@ from parenkf.config.schema import Config
 from parenkf.diagnostics.innovations import innovations_by_type, warn_of_huge_innovations
 from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.errors import InputError, log
+from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status, count_by_status

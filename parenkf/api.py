@@ -9,7 +9,6 @@ import msgspec
 import numpy as np
 
 from parenkf.analysis import Analysis
-from parenkf.arrays import Array
 from parenkf.config.loading import load_config
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
@@ -17,6 +16,7 @@ from parenkf.errors import InputError, suggestion
 from parenkf.memory.containers import hold
 from parenkf.memory.observations import batches_from_matrix, held_values, shared_table
 from parenkf.memory.parts import MemorySource
+from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Sample
 from parenkf.observations.screening import screen
 from parenkf.observations.table import Status

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.pipeline import Adaptive
 from parenkf.config.schema import Config
@@ -17,6 +16,7 @@ from parenkf.io.members import MemberFiles, MemberReader, find_members
 from parenkf.io.observation_files import PrecomputedFile, observation_paths, read_observation_file
 from parenkf.io.output import OutputFolder
 from parenkf.io.results import read_fields
+from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened, screen
 from parenkf.observations.table import Table, concatenate

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.pipeline import Adaptive
 from parenkf.errors import listing, log
 from parenkf.io.member_writer import Extremes, copies_in, write_members
 from parenkf.io.members import MemberFiles
 from parenkf.io.results import write_fields
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.transpose import Round, rounds_of
 from parenkf.state.catalog import Catalog
 

@@ -11,15 +11,15 @@ from parenkf.config.loading import as_mapping
 from parenkf.config.schema import MOST_MEMBERS, Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.errors import InputError
-from parenkf.filters.inflation import clip
 from parenkf.inputs import FileSource, output_folder
 from parenkf.io.members import Member
+from parenkf.kernels.inflation import clip
 from parenkf.models.noise import Noise
+from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.screening import screen
 from parenkf.observations.table import concatenate
 from parenkf.outputs import FileSink, write_statistics
 from parenkf.parallel.world import World
-from parenkf.randomness import Purpose, generator_for
 
 
 def _fill(ensemble: Ensemble, source: FileSource, config: Config, clock: Stopwatch) -> None:

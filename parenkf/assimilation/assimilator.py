@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.domain import Span
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.levels import Levels
@@ -17,7 +16,8 @@ from parenkf.assimilation.updates import prepare_update
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.errors import InputError
-from parenkf.filters.inflation import moments
+from parenkf.kernels.inflation import moments
+from parenkf.numerics.arrays import Array
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
 from parenkf.parallel.transpose import slices

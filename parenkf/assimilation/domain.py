@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array, offsets
 from parenkf.assimilation.reach import space_of
-from parenkf.compiled.jit import kernel
 from parenkf.config.rules import SERIAL_METHODS
 from parenkf.config.schema import Config
-from parenkf.geometry.places import Places, Tiles, tiles_of
-from parenkf.geometry.sites import site_balls
-from parenkf.geometry.taper import Taper
-from parenkf.geometry.tree import ball_tree, nearest, weight_touching
+from parenkf.kernels.jit import kernel
+from parenkf.kernels.places import Places, Tiles, tiles_of
+from parenkf.kernels.sites import site_balls
+from parenkf.kernels.taper import Taper
+from parenkf.kernels.tree import ball_tree, nearest, weight_touching
+from parenkf.numerics.arrays import Array, offsets
 from parenkf.parallel.partition import Patches, cut_tiles, deal, make_patches
 from parenkf.parallel.transpose import Transpose
 from parenkf.parallel.world import World

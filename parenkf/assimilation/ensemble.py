@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.domain import Domain
 from parenkf.config.schema import Config
 from parenkf.errors import RunError
-from parenkf.filters.inflation import moments
+from parenkf.kernels.inflation import moments
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.transpose import Round, plan_rounds, slices
 
 SPAN_BYTES = 4 << 20

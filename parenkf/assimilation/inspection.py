@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError, listing, log
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config import schema as settings
 from parenkf.errors import InputError, listing, log
+from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import groups_of
 from parenkf.observations.sampling import QUANTITIES, Sampler, Where, between
 from parenkf.observations.screening import Screened

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array, offsets, ranges
 from parenkf.assimilation.domain import Domain
 from parenkf.assimilation.levels import Levels
 from parenkf.assimilation.reach import observation_places
 from parenkf.config.rules import SERIAL_METHODS
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
-from parenkf.filters.backlog import PROBE_TILE
-from parenkf.geometry.places import Places, even_runs, tiles_of
-from parenkf.geometry.sites import Sites, site_balls, sites_of
-from parenkf.geometry.taper import Taper
-from parenkf.geometry.tree import ball_tree, nearest, spatial_order, weight_touching
+from parenkf.kernels.backlog import PROBE_TILE
+from parenkf.kernels.places import Places, even_runs, tiles_of
+from parenkf.kernels.sites import Sites, site_balls, sites_of
+from parenkf.kernels.taper import Taper
+from parenkf.kernels.tree import ball_tree, nearest, spatial_order, weight_touching
+from parenkf.numerics.arrays import Array, offsets, ranges
 from parenkf.observations.correlations import Batch, gather_batches
 from parenkf.observations.operators import Operator
 from parenkf.observations.screening import Screened

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.domain import Span
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.updates import Update
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.filters.adaptive import Learning
-from parenkf.filters.inflation import clip, inflate, moments, relax_to_perturbations, relax_to_spread
-from parenkf.filters.transform import Transform, apply_transform, random_rotation, subspace_inflation
-from parenkf.randomness import Purpose, generator_for
+from parenkf.kernels.adaptive import Learning
+from parenkf.kernels.inflation import clip, inflate, moments, relax_to_perturbations, relax_to_spread
+from parenkf.kernels.transform import Transform, apply_transform, random_rotation, subspace_inflation
+from parenkf.numerics.arrays import Array
+from parenkf.numerics.randomness import Purpose, generator_for
 
 
 class Adaptive(NamedTuple):

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.network import Holding, Leg, Network
-from parenkf.compiled.jit import kernel
+from parenkf.kernels.jit import kernel
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.transpose import Round
 
 

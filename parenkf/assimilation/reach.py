@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing
-from parenkf.geometry.places import Places
 from parenkf.geometry.space import Space
-from parenkf.geometry.taper import Taper, make_taper
+from parenkf.kernels.places import Places
+from parenkf.kernels.taper import Taper, make_taper
+from parenkf.numerics.arrays import Array
 from parenkf.observations.screening import Screened, for_types
 from parenkf.state.fields import Schema
 from parenkf.state.inference import NOISE_SUFFIX

@@ -7,21 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.network import Leg
 from parenkf.assimilation.priors import Priors
 from parenkf.config import schema as settings
 from parenkf.config.rules import PERTURBED_METHODS
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.filters.backlog import catch_up, new_backlog
-from parenkf.filters.batch import Scaled, compress, unstack
-from parenkf.filters.blocked import Rows
-from parenkf.filters.fused import GROUP
-from parenkf.filters.serial import Block, Finished, finish_block
-from parenkf.filters.simultaneous import finish_batches, finish_double, sub_ensembles
-from parenkf.filters.transform import Transform
+from parenkf.kernels.backlog import catch_up, new_backlog
+from parenkf.kernels.blocked import Rows
+from parenkf.kernels.fused import GROUP
+from parenkf.kernels.serial import Block, Finished, finish_block
+from parenkf.kernels.simultaneous import finish_batches, finish_double, sub_ensembles
+from parenkf.kernels.transform import Transform
+from parenkf.methods.batch import Scaled, compress, unstack
+from parenkf.numerics.arrays import Array
+from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.correlations import Batch
-from parenkf.randomness import Purpose, generator_for
 
 
 @dataclass

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.sweep import Sweep
 from parenkf.config import schema as settings
 from parenkf.config.rules import SERIAL_METHODS
-from parenkf.filters import batch
-from parenkf.filters.adaptive import Learning
-from parenkf.filters.blocked import update_tiles
-from parenkf.filters.letkf import inverse_root_rules, letkf_tiles
-from parenkf.filters.local import update_locally
-from parenkf.filters.transform import Transform, apply_transform
-from parenkf.geometry.places import Places, Tiles
+from parenkf.kernels.adaptive import Learning
+from parenkf.kernels.blocked import update_tiles
+from parenkf.kernels.letkf import inverse_root_rules, letkf_tiles
+from parenkf.kernels.local import update_locally
+from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.transform import Transform, apply_transform
+from parenkf.methods import batch
+from parenkf.numerics.arrays import Array
 
 # (values, their places, their tiles, changed, learning) -> the (observation, element) pairs computed
 Apply = Callable[[Array, Places, Tiles, Array, Learning | None], int]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.loading import load_config
 from parenkf.io.results import write_fields
 from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.random_fields import RandomFields
 from parenkf.models.stations import sounding, station_positions
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.inference import infer_schema
 

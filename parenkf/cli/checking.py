@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from parenkf.analysis import first_member, usable_elements
-from parenkf.arrays import Array
 from parenkf.assimilation.assimilator import check_ensemble_size
 from parenkf.assimilation.inspection import Inspection
 from parenkf.assimilation.levels import Levels
@@ -19,6 +18,7 @@ from parenkf.cycling.feeds import feed_for
 from parenkf.errors import InputError
 from parenkf.inputs import FileSource, input_paths, read_observations
 from parenkf.io.output import OutputFolder
+from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Operator, groups_of
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status, count_by_status

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.config.loading import as_mapping
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
 from parenkf.io.checkpoint import Checkpoint
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.transpose import Round, plan_rounds, slices
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)

@@ -5,7 +5,6 @@ import time
 import numpy as np
 
 from parenkf.analysis import plan_domain
-from parenkf.arrays import Array
 from parenkf.assimilation.assimilator import Assimilator, check_ensemble_size
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.network import Network
@@ -25,6 +24,7 @@ from parenkf.errors import InputError
 from parenkf.inputs import read_inflation
 from parenkf.io.checkpoint import Checkpoint
 from parenkf.io.output import remove
+from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Status
 from parenkf.parallel.transpose import plan_rounds
 

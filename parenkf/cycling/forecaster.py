@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.cycling.experiment import Experiment
 from parenkf.cycling.feeds import Window
 from parenkf.errors import RunError
-from parenkf.randomness import Purpose, generator_for
+from parenkf.numerics.arrays import Array
+from parenkf.numerics.randomness import Purpose, generator_for
 
 
 class Seen(NamedTuple):

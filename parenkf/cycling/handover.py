@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.schema import FORMAT_VERSION, Config
 from parenkf.cycling.checkpointing import check_settings
 from parenkf.cycling.experiment import Experiment
@@ -12,6 +11,7 @@ from parenkf.cycling.feeds import Window, feed_for
 from parenkf.cycling.forecaster import Forecaster, Seen
 from parenkf.errors import InputError, RunError
 from parenkf.io.checkpoint import Checkpoint, load_arrays, save_arrays
+from parenkf.numerics.arrays import Array
 
 
 def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.cycling.experiment import Experiment
 from parenkf.errors import log
 from parenkf.io.netcdf import write_variables
+from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Variable
 
 PHASES = ("forecast", "transpose", "sweep", "update", "diagnose", "checkpoint")

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.assimilation.assimilator import Judged
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.priors import Priors
@@ -12,11 +11,12 @@ from parenkf.cycling.experiment import Experiment
 from parenkf.cycling.feeds import Window
 from parenkf.cycling.history import History
 from parenkf.diagnostics.scores import innovation_summary, rank_and_crps, weighted_squares
-from parenkf.filters.inflation import moments
 from parenkf.io.results import write_fields
+from parenkf.kernels.inflation import moments
+from parenkf.numerics.arrays import Array
+from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
-from parenkf.randomness import Purpose, generator_for
 
 _DRAWS = 1 << 16
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from parenkf.analysis import first_member, load_members, usable_elements
-from parenkf.arrays import Array
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.cycling.experiment import Experiment
 from parenkf.cycling.forecaster import Forecaster
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.errors import InputError, RunError
+from parenkf.numerics.arrays import Array
+from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.parallel.transpose import plan_rounds
-from parenkf.randomness import Purpose, generator_for
 
 _CLOSE = 0.001**0.5
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, save
 from parenkf.errors import InputError
 from parenkf.io.netcdf import read_catalog
+from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog
 
 _POINTS = 400

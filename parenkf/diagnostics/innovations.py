@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import log
+from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import groups_of
 from parenkf.observations.table import Status, Table
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 EDGE = 1e-6  # a position typed with seven digits still lies on the first or last point
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.geometry.axis import resolution
 from parenkf.geometry.grid import Stencil, nowhere
 from parenkf.geometry.space import Space
+from parenkf.numerics.arrays import Array
 
 _CHUNK = 1 << 16
 _CANDIDATES = (1, 4, 16, 64)  # nearest cells tried, round by round

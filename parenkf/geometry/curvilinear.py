@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import SPHERE, Space, degrees_of
+from parenkf.numerics.arrays import Array
 
 
 def _between(first: Array, second: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.geometry.space import Space
+from parenkf.numerics.arrays import Array
 
 
 class Stencil(NamedTuple):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.geometry.axis import Axis, Bracket
 from parenkf.geometry.grid import Stencil
 from parenkf.geometry.space import Space
+from parenkf.numerics.arrays import Array
 
 
 class Rectilinear:

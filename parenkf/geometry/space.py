@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 EARTH_RADIUS_KM = 6371.0
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import Space
+from parenkf.numerics.arrays import Array
 
 _LONGEST_EDGE = 2.2  # times the local spacing: a longer one spans a gap in the mesh, such as land
 

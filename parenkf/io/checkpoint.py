@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError
 from parenkf.io.output import flush_to_disk, read_json, remove, write_json
+from parenkf.numerics.arrays import Array
 
 
 @contextlib.contextmanager

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.schema import MOST_MEMBERS, Config
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.io.netcdf import is_numeric, member_index, read_catalog, read_values, reading
 from parenkf.io.patterns import expand
+from parenkf.numerics.arrays import Array
 from parenkf.state import units
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field, Schema

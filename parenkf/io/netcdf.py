@@ -10,10 +10,10 @@ from typing import Any, Literal
 import netCDF4
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.schema import FORMAT_VERSION
 from parenkf.errors import InputError, RunError
 from parenkf.io.classic import is_cut_short
+from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog, Variable
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EAGAIN, 524)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing, log
 from parenkf.io.formats.cf_points import read_cf_points
@@ -17,6 +16,7 @@ from parenkf.io.formats.obs_seq_text import read_text_obs_seq
 from parenkf.io.members import find_member_dimension
 from parenkf.io.netcdf import is_numeric, member_index, read_values, reading
 from parenkf.io.patterns import expand
+from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
 

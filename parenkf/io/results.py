@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError
 from parenkf.io.netcdf import read_catalog, write_variables
+from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Level, Status, Table
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.clock import EPOCH

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
 from parenkf.io.formats.columns import Request, assemble, check_layout, find_layout
+from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch, batches_of
 from parenkf.observations.dates import read_times
 from parenkf.observations.operators import HeldValues

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from parenkf.arrays import Array, offsets
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
 from parenkf.memory.containers import Held
+from parenkf.numerics.arrays import Array, offsets
 from parenkf.parallel.transpose import Round, Transpose
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.plugins import resolve
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, RunError
 from parenkf.models.protocol import Model
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 

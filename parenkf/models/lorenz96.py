@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import kernel
 from parenkf.config import schema as settings
 from parenkf.errors import InputError
+from parenkf.kernels.jit import kernel
+from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.fields import Schema
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config import schema as settings
 from parenkf.errors import InputError
 from parenkf.models.random_fields import RandomFields
+from parenkf.numerics.arrays import Array
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import NOISE_SUFFIX
 

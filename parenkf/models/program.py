@@ -10,11 +10,11 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from parenkf.arrays import Array
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, RunError
 from parenkf.io.member_writer import write_members
 from parenkf.io.members import Member, MemberFiles, MemberReader
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.launch import environment_for_child
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Schema

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 
 class Model(Protocol):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.rectilinear import Rectilinear
+from parenkf.numerics.arrays import Array
 
 _WAVES = 256
 _CHUNK = 4096

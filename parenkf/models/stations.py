@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 LEVELS = (0.9, 0.766, 0.633, 0.5, 0.366, 0.233, 0.1)
 # Parrish and Derber (1992), at these pressures over 1000 hPa.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError
+from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import groups_of
 
 LARGEST_BATCH = 2000

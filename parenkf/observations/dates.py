@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 from parenkf.state.clock import STANDARD, recalendar, seconds_of
 
 _YEAR_FIRST = re.compile(

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from parenkf.arrays import Array, offsets, ranges
 from parenkf.errors import InputError, suggestion
+from parenkf.numerics.arrays import Array, offsets, ranges
 from parenkf.observations.sampling import Sampler, Sparse, Where
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema

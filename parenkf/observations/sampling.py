@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array, offsets
-from parenkf.compiled.jit import kernel
 from parenkf.errors import InputError
 from parenkf.geometry.axis import Axis, Bracket
 from parenkf.geometry.grid import Stencil
-from parenkf.geometry.tree import ball_tree, nearest
+from parenkf.kernels.jit import kernel
+from parenkf.kernels.tree import ball_tree, nearest
+from parenkf.numerics.arrays import Array, offsets
 from parenkf.observations.spline import layered_value
 from parenkf.observations.table import Level, Table, pick
 from parenkf.state import units

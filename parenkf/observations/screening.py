@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.plugins import resolve
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing, log, suggestion
+from parenkf.numerics.arrays import Array
 from parenkf.observations.dates import read_times
 from parenkf.observations.operators import HeldValues, Precomputed, Sources, groups_of
 from parenkf.observations.table import Labels, Level, Status, Table, plain

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 _THINNEST = 1e-9  # of the whole depth; empty layers are given this, and moved beneath the floor
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array, offsets
 from parenkf.errors import InputError
+from parenkf.numerics.arrays import Array, offsets
 
 MOST_OBSERVATIONS = 200_000_000
 MOST_TYPES = 30_000

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
 from parenkf.geometry.space import EARTH_RADIUS_KM, degrees_of
+from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
 

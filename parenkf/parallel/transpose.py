@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import kernel
+from parenkf.kernels.jit import kernel
+from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 
 ROUND_BYTES = 8 << 20  # of whole members that a rank holds at once, unless one member is larger

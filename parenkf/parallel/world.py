@@ -10,8 +10,8 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from parenkf.arrays import Array, offsets
 from parenkf.errors import InputError, RunError, as_run_error
+from parenkf.numerics.arrays import Array, offsets
 
 Value = TypeVar("Value")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 
 @dataclass

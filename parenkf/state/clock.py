@@ -7,7 +7,7 @@ from typing import Any
 import cftime
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 EPOCH = "seconds since 1970-01-01"
 STANDARD = "proleptic_gregorian"

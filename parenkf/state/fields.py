@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from parenkf.arrays import Array, is_code
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import Space
+from parenkf.numerics.arrays import Array, is_code
 from parenkf.state.clock import STANDARD, Times
 
 

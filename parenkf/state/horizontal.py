@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config import schema as settings
 from parenkf.errors import InputError, suggestion
 from parenkf.geometry.axis import is_monotonic
@@ -16,6 +15,7 @@ from parenkf.geometry.grid import Grid
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.geometry.space import SPHERE, Space, degrees_of
 from parenkf.geometry.unstructured import Unstructured
+from parenkf.numerics.arrays import Array
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable
 

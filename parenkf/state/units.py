@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 # Spellings that UDUNITS reads as something else (millibarn, coulomb, farad), or not at all.
 _SPELLINGS = {

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config import schema as settings
 from parenkf.errors import InputError, log, suggestion
 from parenkf.geometry.axis import is_monotonic
+from parenkf.numerics.arrays import Array
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.fields import Formula, Vertical

@@ -6,7 +6,7 @@ import tempfile
 import numpy as np
 import pytest
 
-from parenkf.compiled.jit import cache_folder
+from parenkf.kernels.jit import cache_folder
 
 from support import run
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array, is_code
 from parenkf.config import schema as settings
 from parenkf.errors import InputError, listing, suggestion
+from parenkf.numerics.arrays import Array, is_code
 from parenkf.observations.dates import Moments
 from parenkf.observations.table import Labels, Level, Table, concatenate, plain
 from parenkf.state import units

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError, listing
 from parenkf.io.formats.columns import Request, placed_levels
 from parenkf.io.formats.point_variables import dims_of, numbers_of, text_of, times_of
 from parenkf.io.netcdf import is_numeric
+from parenkf.numerics.arrays import Array
 from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Table, concatenate, plain
 
 _LEVELS = {

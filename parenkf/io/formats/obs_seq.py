@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError, log
+from parenkf.numerics.arrays import Array
 from parenkf.observations.table import MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Table
 from parenkf.state.clock import STANDARD, recalendar
 

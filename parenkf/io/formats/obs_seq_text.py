@@ -8,10 +8,10 @@ from typing import TextIO
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError, log
 from parenkf.io.formats.obs_seq import COLUMNS, External, Header, as_table, check_counts
 from parenkf.io.formats.text import BadNumber, numbers, open_text
+from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Table
 
 _CHUNK = 1 << 21  # characters

@@ -7,10 +7,10 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError
 from parenkf.io.formats.columns import Request
 from parenkf.io.netcdf import is_numeric, read_values
+from parenkf.numerics.arrays import Array
 from parenkf.observations.dates import Moments, read_times
 from parenkf.observations.table import MOST_OBSERVATIONS
 from parenkf.state.clock import decode_times, recalendar

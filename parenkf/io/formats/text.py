@@ -8,8 +8,8 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError
+from parenkf.numerics.arrays import Array
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

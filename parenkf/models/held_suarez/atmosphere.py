@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.simd import VECTOR_BYTES, aligned
+from parenkf.kernels.simd import VECTOR_BYTES, aligned
 from parenkf.models.held_suarez import constants as c
 from parenkf.models.held_suarez.gridpoints import FIELDS_IN, FIELDS_OUT, Physics
 from parenkf.models.held_suarez.harmonics import Harmonics
 from parenkf.models.held_suarez.levels import Levels
 from parenkf.models.held_suarez.stepping import Spectra, integrate
+from parenkf.numerics.arrays import Array
 
 
 def usual_step(truncation: int) -> float:

@@ -8,11 +8,11 @@ momentum tendencies, the two heat fluxes, the kinetic energy and the remaining h
 
 from typing import NamedTuple
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import helper, inlined
-from parenkf.compiled.matmul import multiply
-from parenkf.compiled.simd import Pointer, at, lanes, larger, load, store
+from parenkf.kernels.jit import helper, inlined
+from parenkf.kernels.matmul import multiply
+from parenkf.kernels.simd import Pointer, at, lanes, larger, load, store
 from parenkf.models.held_suarez import constants as c
+from parenkf.numerics.arrays import Array
 
 FIELDS_IN, FIELDS_OUT = 5, 6
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
+from parenkf.numerics.arrays import Array
 
 
 def grid_shape(truncation: int) -> tuple[int, int]:

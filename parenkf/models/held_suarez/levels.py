@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.models.held_suarez import constants as c
+from parenkf.numerics.arrays import Array
 
 
 class Levels:

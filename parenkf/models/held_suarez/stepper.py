@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parenkf.arrays import Array
 from parenkf.config import schema as settings
 from parenkf.errors import InputError
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.models.held_suarez import constants as c
 from parenkf.models.held_suarez.atmosphere import Atmosphere, usual_step
 from parenkf.models.held_suarez.harmonics import grid_shape
+from parenkf.numerics.arrays import Array
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.fields import Field, Schema

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import helper, inlined, kernel
-from parenkf.compiled.matmul import multiply
-from parenkf.compiled.simd import Pointer, Vector, at, lanes, larger, load, root, splat, store
+from parenkf.kernels.jit import helper, inlined, kernel
+from parenkf.kernels.matmul import multiply
+from parenkf.kernels.simd import Pointer, Vector, at, lanes, larger, load, root, splat, store
 from parenkf.models.held_suarez import constants as c
 from parenkf.models.held_suarez.gridpoints import FIELDS_IN, FIELDS_OUT, Physics, on_the_grid
+from parenkf.numerics.arrays import Array
 
 _SAFE_COURANT = 0.9
 

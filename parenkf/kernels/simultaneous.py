@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.filters.serial import Block, Finished, pass_on_step, weights_between
-from parenkf.geometry.taper import Taper
+from parenkf.kernels.serial import Block, Finished, pass_on_step, weights_between
+from parenkf.kernels.taper import Taper
+from parenkf.numerics.arrays import Array
 
 
 def _priors(block: Block, observations: Array) -> Array:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import kernel
-from parenkf.compiled.matmul import multiply
-from parenkf.compiled.simd import at, lanes, load, scratch, store
-from parenkf.filters.strips import empty_strips, fill_strips, strip_width
+from parenkf.kernels.jit import kernel
+from parenkf.kernels.matmul import multiply
+from parenkf.kernels.simd import at, lanes, load, scratch, store
+from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
+from parenkf.numerics.arrays import Array
 
 
 class Transform(NamedTuple):

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import kernel
+from parenkf.kernels.jit import kernel
+from parenkf.numerics.arrays import Array
 
 
 @kernel

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import allocating, helper, kernel
-from parenkf.compiled.matmul import multiply
-from parenkf.compiled.simd import add_scaled, at, dot, lanes, load, padded, scratch, splat, store
-from parenkf.filters.local import end_of_spot
-from parenkf.filters.strips import strip_width
-from parenkf.geometry.places import Places, Tiles
-from parenkf.geometry.sites import Sites, reaching
-from parenkf.geometry.taper import Taper, aim, new_targets, same_weights, weigh
+from parenkf.kernels.jit import allocating, helper, kernel
+from parenkf.kernels.local import end_of_spot
+from parenkf.kernels.matmul import multiply
+from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.simd import add_scaled, at, dot, lanes, load, padded, scratch, splat, store
+from parenkf.kernels.sites import Sites, reaching
+from parenkf.kernels.strips import strip_width
+from parenkf.kernels.taper import Taper, aim, new_targets, same_weights, weigh
+from parenkf.numerics.arrays import Array
 
 _CHUNK = 64  # observations summed into A at once
 

@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import allocating, helper, inlined
-from parenkf.compiled.simd import (
+from parenkf.kernels.jit import allocating, helper, inlined
+from parenkf.kernels.simd import (
     Pointer,
     Vector,
     if_less,
@@ -30,7 +29,8 @@ from parenkf.compiled.simd import (
     store,
     total,
 )
-from parenkf.filters.strips import strip_width
+from parenkf.kernels.strips import strip_width
+from parenkf.numerics.arrays import Array
 
 _LARGEST_SD_GROWTH = 1.05
 _UNDERFLOW = 1400.0  # d²/θ² beyond which the likelihood is 0 in float64, and DART learns nothing

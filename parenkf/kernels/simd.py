@@ -15,8 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_cast, models, overload, register_model
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import CPU_FEATURES, allocating, inlined
+from parenkf.kernels.jit import CPU_FEATURES, allocating, inlined
+from parenkf.numerics.arrays import Array
 
 Vector = Any
 Pointer = Any

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import helper
-from parenkf.geometry.places import Places
-from parenkf.geometry.taper import Taper
-from parenkf.geometry.tree import Balls, ball_tree, separation2, touching
+from parenkf.kernels.jit import helper
+from parenkf.kernels.places import Places
+from parenkf.kernels.taper import Taper
+from parenkf.kernels.tree import Balls, ball_tree, separation2, touching
+from parenkf.numerics.arrays import Array
 
 
 class Sites(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import allocating, helper, inlined
-from parenkf.compiled.simd import Vector, if_less, lanes, larger, load, padded, root, scratch, smaller, splat, store
-from parenkf.geometry.places import Places
 from parenkf.geometry.space import Space
-from parenkf.geometry.tree import gap
+from parenkf.kernels.jit import allocating, helper, inlined
+from parenkf.kernels.places import Places
+from parenkf.kernels.simd import Vector, if_less, lanes, larger, load, padded, root, scratch, smaller, splat, store
+from parenkf.kernels.tree import gap
+from parenkf.numerics.arrays import Array
 
 _PAD = 48  # the widest strip
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import helper, kernel
-from parenkf.compiled.simd import add_scaled, at, dot
-from parenkf.geometry.places import Places
-from parenkf.geometry.taper import Taper, Targets, aim, new_targets, same_weights, weigh
+from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.places import Places
+from parenkf.kernels.simd import add_scaled, at, dot
+from parenkf.kernels.taper import Taper, Targets, aim, new_targets, same_weights, weigh
+from parenkf.numerics.arrays import Array
 
 
 class Block(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import kernel
-from parenkf.geometry.tree import separation2
+from parenkf.kernels.jit import kernel
+from parenkf.kernels.tree import separation2
+from parenkf.numerics.arrays import Array
 
 
 class Places(NamedTuple):

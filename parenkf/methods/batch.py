@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.filters.transform import Transform
+from parenkf.kernels.transform import Transform
+from parenkf.numerics.arrays import Array
 
 
 class Scaled(NamedTuple):

@@ -16,16 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import allocating, helper, inlined, kernel
-from parenkf.compiled.matmul import STRIP_VECTORS
-from parenkf.compiled.simd import Pointer, at, dot, lanes, load, padded, prefetch, prefetch_row, scratch, splat, store
-from parenkf.filters.adaptive import Learner, Learning, begin_tile, end_tile, learn, new_learner
-from parenkf.filters.fused import GROUP, apply_and_measure
-from parenkf.filters.strips import empty_strips, fill_strips, strip_width
-from parenkf.geometry.places import Places, Tiles
-from parenkf.geometry.sites import Sites, reaching
-from parenkf.geometry.taper import Taper, Targets, aim, new_targets, same_weights, weigh
+from parenkf.kernels.adaptive import Learner, Learning, begin_tile, end_tile, learn, new_learner
+from parenkf.kernels.fused import GROUP, apply_and_measure
+from parenkf.kernels.jit import allocating, helper, inlined, kernel
+from parenkf.kernels.matmul import STRIP_VECTORS
+from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.simd import Pointer, at, dot, lanes, load, padded, prefetch, prefetch_row, scratch, splat, store
+from parenkf.kernels.sites import Sites, reaching
+from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
+from parenkf.kernels.taper import Taper, Targets, aim, new_targets, same_weights, weigh
+from parenkf.numerics.arrays import Array
 
 PACK = 128  # rows made ready at once, and then run over every strip of a tile
 _AHEAD = 6

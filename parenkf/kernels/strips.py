@@ -6,10 +6,10 @@ cache. It holds deviations from the prior mean, so float32 spends its digits on 
 
 import math
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import helper, inlined
-from parenkf.compiled.matmul import STRIP_VECTORS
-from parenkf.compiled.simd import at, lanes, load, splat, store
+from parenkf.kernels.jit import helper, inlined
+from parenkf.kernels.matmul import STRIP_VECTORS
+from parenkf.kernels.simd import at, lanes, load, splat, store
+from parenkf.numerics.arrays import Array
 
 
 @inlined

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parenkf.arrays import Array
 from parenkf.errors import InputError
+from parenkf.numerics.arrays import Array
 
 Map = ArrayLike | Callable[[Array], ArrayLike]
 LARGEST_STATE = 20_000  # the covariance then takes 3 GiB

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import helper, inlined, kernel
+from parenkf.kernels.jit import helper, inlined, kernel
+from parenkf.numerics.arrays import Array
 
 _LEAF = 8
 _SLACK = 1e-9  # round-off in a branch must never hide a ball that passes its own test

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import helper, kernel
-from parenkf.compiled.simd import add_scaled, at, dot, padded, prefetch_row
-from parenkf.filters.blocked import Bench, Rows, fetch_ahead, new_bench, run_rows
-from parenkf.filters.strips import strip_width
-from parenkf.geometry.places import Places
-from parenkf.geometry.taper import Taper, aim, weigh
-from parenkf.geometry.tree import Balls, touching
+from parenkf.kernels.blocked import Bench, Rows, fetch_ahead, new_bench, run_rows
+from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.places import Places
+from parenkf.kernels.simd import add_scaled, at, dot, padded, prefetch_row
+from parenkf.kernels.strips import strip_width
+from parenkf.kernels.taper import Taper, aim, weigh
+from parenkf.kernels.tree import Balls, touching
+from parenkf.numerics.arrays import Array
 
 PROBE_TILE = 48
 _NOTES = 128

@@ -25,7 +25,7 @@ def _fingerprint() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {CPU_FEATURES}".encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
-        if b"compiled.jit import" in source:
+        if b"kernels.jit import" in source:
             digest.update(source)
     return digest.hexdigest()[:16]
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from parenkf.arrays import Array
-from parenkf.compiled.jit import helper, kernel
-from parenkf.filters.batch import Method, Scaled
-from parenkf.filters.serial import weights_between
-from parenkf.geometry.places import Places, Tiles
-from parenkf.geometry.sites import Sites, reaching
-from parenkf.geometry.taper import Taper
+from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.serial import weights_between
+from parenkf.kernels.sites import Sites, reaching
+from parenkf.kernels.taper import Taper
+from parenkf.methods.batch import Method, Scaled
+from parenkf.numerics.arrays import Array
 
 
 @helper

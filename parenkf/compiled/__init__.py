@@ -1,1 +1,0 @@
-"""What the kernels are built from: the compiler's settings, SIMD vectors, a register-blocked product."""

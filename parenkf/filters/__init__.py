@@ -1,1 +1,0 @@
-"""The mathematics, on plain arrays. Nothing here knows of files, settings or ranks."""

@@ -1,0 +1,1 @@
+"""The methods' arithmetic, compiled; with the searches, SIMD vectors and cache that it needs."""

@@ -1,0 +1,1 @@
+"""Array helpers and random numbers, which every layer uses."""
