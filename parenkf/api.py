@@ -13,14 +13,14 @@ from parenkf.config.loading import load_config
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.errors import InputError, suggestion
-from parenkf.memory.containers import hold
-from parenkf.memory.observations import batches_from_matrix, held_values, shared_table
-from parenkf.memory.parts import MemorySource
 from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Sample
+from parenkf.observations.readers.in_memory import batches_from_matrix, held_values, shared_table
 from parenkf.observations.screening import screen
 from parenkf.observations.table import Status
 from parenkf.parallel.launch import guarded
+from parenkf.storage.containers import hold
+from parenkf.storage.parts import MemorySource
 
 Settings = str | os.PathLike[str] | Mapping[str, Any]
 _SECTIONS = ("ensemble", "grid", "observations", "filter", "localization", "inflation", "bounds")

@@ -7,10 +7,10 @@ from parenkf.analysis import Analysis
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.inputs import FileSource, output_folder, read_inflation, read_observations
-from parenkf.io.formats.obs_seq_final import write_obs_seq
-from parenkf.io.results import write_observations
+from parenkf.observations.obs_seq_final import write_obs_seq
 from parenkf.outputs import FileSink, write_statistics
 from parenkf.parallel.world import World
+from parenkf.storage.results import write_observations
 
 
 def _write_members(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:

@@ -11,13 +11,10 @@ from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.pipeline import Adaptive
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
-from parenkf.io.formats.pairs import read_correlations
-from parenkf.io.members import MemberFiles, MemberReader, find_members
-from parenkf.io.observation_files import PrecomputedFile, observation_paths, read_observation_file
-from parenkf.io.output import OutputFolder
-from parenkf.io.results import read_fields
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
+from parenkf.observations.readers.files import PrecomputedFile, observation_paths, read_observation_file
+from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import Screened, screen
 from parenkf.observations.table import Table, concatenate
 from parenkf.parallel.transpose import Round
@@ -25,6 +22,9 @@ from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Schema
 from parenkf.state.inference import infer_schema
+from parenkf.storage.members import MemberFiles, MemberReader, find_members
+from parenkf.storage.output_folder import OutputFolder
+from parenkf.storage.results import read_fields
 
 
 class FileSource:

@@ -7,12 +7,12 @@ import numpy as np
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.assimilation.pipeline import Adaptive
 from parenkf.errors import listing, log
-from parenkf.io.member_writer import Extremes, copies_in, write_members
-from parenkf.io.members import MemberFiles
-from parenkf.io.results import write_fields
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.transpose import Round, rounds_of
 from parenkf.state.catalog import Catalog
+from parenkf.storage.member_writer import Extremes, copies_in, write_members
+from parenkf.storage.members import MemberFiles
+from parenkf.storage.results import write_fields
 
 
 def _extremes(ensemble: Ensemble) -> Extremes:

@@ -12,7 +12,6 @@ from parenkf.config.schema import MOST_MEMBERS, Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.errors import InputError
 from parenkf.inputs import FileSource, output_folder
-from parenkf.io.members import Member
 from parenkf.kernels.inflation import clip
 from parenkf.models.noise import Noise
 from parenkf.numerics.randomness import Purpose, generator_for
@@ -20,6 +19,7 @@ from parenkf.observations.screening import screen
 from parenkf.observations.table import concatenate
 from parenkf.outputs import FileSink, write_statistics
 from parenkf.parallel.world import World
+from parenkf.storage.members import Member
 
 
 def _fill(ensemble: Ensemble, source: FileSource, config: Config, clock: Stopwatch) -> None:

@@ -13,8 +13,8 @@ from scipy.interpolate import RegularGridInterpolator
 import parenkf
 from parenkf.config.loading import load_config
 from parenkf.inputs import FileSource
-from parenkf.io.observation_files import read_observation_file
 from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.observations.readers.files import read_observation_file
 from parenkf.parallel.world import World
 
 from oracles import gaspari_cohn, great_circle_km

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.loading import load_config
-from parenkf.io.results import write_fields
 from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.random_fields import RandomFields
 from parenkf.models.stations import sounding, station_positions
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.inference import infer_schema
+from parenkf.storage.results import write_fields
 
 _CLIMATE = {"u": (0.0, 3.0), "v": (0.0, 3.0), "t": (260.0, 1.5), "ps": (1e5, 200.0)}  # mean and spread
 _T51_COLUMNS, _T51_STATIONS, _T51_CUTOFF_KM = 12800, 600, 4000.0

@@ -17,8 +17,8 @@ from parenkf.cycling.forecast import forecast_all
 from parenkf.diagnostics.timing import Stopwatch, forget_peak_memory
 from parenkf.errors import InputError
 from parenkf.file_analysis import run_analysis
-from parenkf.io.output import write_json
 from parenkf.parallel.world import World
+from parenkf.storage.output_folder import write_json
 
 PHASES = {
     "forecast": ("forecast",),

@@ -17,7 +17,6 @@ from parenkf.cycling.experiment import Experiment
 from parenkf.cycling.feeds import feed_for
 from parenkf.errors import InputError
 from parenkf.inputs import FileSource, input_paths, read_observations
-from parenkf.io.output import OutputFolder
 from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Operator, groups_of
 from parenkf.observations.screening import Screened
@@ -25,6 +24,7 @@ from parenkf.observations.table import Status, count_by_status
 from parenkf.parallel.transpose import plan_rounds
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
+from parenkf.storage.output_folder import OutputFolder
 
 _INTERPRETER_MB = 200
 _MOST_LINES = 60

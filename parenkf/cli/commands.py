@@ -92,7 +92,7 @@ def _draw(folder: Path) -> str:
     from parenkf.diagnostics.analysis_plot import plot_analysis
     from parenkf.diagnostics.history_plot import plot_history
     from parenkf.diagnostics.scaling_plot import plot_scaling
-    from parenkf.io.output import SUMMARY, read_json
+    from parenkf.storage.output_folder import SUMMARY, read_json
 
     drawn = [plot_history(folder)] if (folder / "history.nc").exists() else []
     if (folder / SUMMARY).exists() and (summary := read_json(folder / SUMMARY)).get("command") in ("analyze", "cycle"):

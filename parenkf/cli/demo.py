@@ -5,8 +5,8 @@ from pathlib import Path
 from parenkf.config.loading import load_config
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
-from parenkf.io.netcdf import read_catalog
 from parenkf.models.stations import write_stations
+from parenkf.storage.netcdf import read_catalog
 
 _STATIONS, _LEVELS = 250, (0.9, 0.7, 0.5, 0.3, 0.1)
 _CONFIG = """\

@@ -12,14 +12,14 @@ import numpy as np
 
 from parenkf.config.loading import load_config
 from parenkf.errors import InputError
-from parenkf.io.members import find_member_dimension
-from parenkf.io.netcdf import read_catalog
-from parenkf.io.patterns import expand, natural
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field
 from parenkf.state.horizontal import is_latitude, is_longitude
 from parenkf.state.inference import infer_schema, is_time
 from parenkf.state.joining import join_catalogs
+from parenkf.storage.members import find_member_dimension
+from parenkf.storage.netcdf import read_catalog
+from parenkf.storage.patterns import expand, natural
 
 _MOST_SHOWN, _FILES_OPENED = 40, 64
 _WRF_STATE = ("U", "V", "W", "PH", "T", "THM", "MU", "QVAPOR")

@@ -17,9 +17,9 @@ from parenkf.cycling.handover import forecast_path
 from parenkf.cycling.start import usable_at_start
 from parenkf.errors import InputError, RunError
 from parenkf.inputs import input_paths
-from parenkf.io.checkpoint import Checkpoint
-from parenkf.io.output import SUMMARY, OutputFolder
 from parenkf.parallel.world import World
+from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.output_folder import SUMMARY, OutputFolder
 
 
 class Site(NamedTuple):

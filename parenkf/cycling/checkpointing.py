@@ -13,9 +13,9 @@ from parenkf.assimilation.ensemble import Ensemble
 from parenkf.config.loading import as_mapping
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
-from parenkf.io.checkpoint import Checkpoint
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.transpose import Round, plan_rounds, slices
+from parenkf.storage.checkpoint import Checkpoint
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _SHORTEST_SECONDS, _WORK_PER_SAVE = 2.0, 50

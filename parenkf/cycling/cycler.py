@@ -22,11 +22,11 @@ from parenkf.diagnostics.innovations import warn_of_huge_innovations
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.errors import InputError
 from parenkf.inputs import read_inflation
-from parenkf.io.checkpoint import Checkpoint
-from parenkf.io.output import remove
 from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Status
 from parenkf.parallel.transpose import plan_rounds
+from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.output_folder import remove
 
 
 class Cycler:

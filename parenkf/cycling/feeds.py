@@ -9,15 +9,15 @@ import numpy as np
 from parenkf.cycling.experiment import Experiment
 from parenkf.errors import InputError
 from parenkf.inputs import read_observations
-from parenkf.io.formats.pairs import read_correlations
-from parenkf.io.observation_files import read_observation_file
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.correlations import Batch, gather_batches
-from parenkf.observations.dates import read_times
 from parenkf.observations.operators import Operator, groups_of
+from parenkf.observations.readers.files import read_observation_file
+from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import Screened, require_times, screen
 from parenkf.observations.table import Labels, Status, Table, concatenate
+from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
 
 

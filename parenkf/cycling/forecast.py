@@ -17,11 +17,11 @@ from parenkf.cycling.forecaster import Forecaster
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.errors import InputError
 from parenkf.inputs import input_paths, output_folder
-from parenkf.io.member_writer import advance_clocks, copies_in, copy_files, write_members
-from parenkf.io.members import Member, MemberFiles
-from parenkf.io.output import OutputFolder
 from parenkf.parallel.transpose import plan_rounds
 from parenkf.parallel.world import World
+from parenkf.storage.member_writer import advance_clocks, copies_in, copy_files, write_members
+from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.output_folder import OutputFolder
 
 
 def _advance_files(experiment: Experiment, members: range, staging: Path, clock: Stopwatch) -> MemberFiles:

@@ -10,8 +10,8 @@ from parenkf.cycling.experiment import Experiment
 from parenkf.cycling.feeds import Window, feed_for
 from parenkf.cycling.forecaster import Forecaster, Seen
 from parenkf.errors import InputError, RunError
-from parenkf.io.checkpoint import Checkpoint, load_arrays, save_arrays
 from parenkf.numerics.arrays import Array
+from parenkf.storage.checkpoint import Checkpoint, load_arrays, save_arrays
 
 
 def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:

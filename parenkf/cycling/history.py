@@ -7,9 +7,9 @@ import numpy as np
 
 from parenkf.cycling.experiment import Experiment
 from parenkf.errors import log
-from parenkf.io.netcdf import write_variables
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Variable
+from parenkf.storage.netcdf import write_variables
 
 PHASES = ("forecast", "transpose", "sweep", "update", "diagnose", "checkpoint")
 _STATE = ("forecast_rmse", "forecast_spread", "analysis_rmse", "analysis_spread", "smoothed_rmse", "smoothed_spread")

@@ -11,12 +11,12 @@ from parenkf.cycling.experiment import Experiment
 from parenkf.cycling.feeds import Window
 from parenkf.cycling.history import History
 from parenkf.diagnostics.scores import innovation_summary, rank_and_crps, weighted_squares
-from parenkf.io.results import write_fields
 from parenkf.kernels.inflation import moments
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
+from parenkf.storage.results import write_fields
 
 _DRAWS = 1 << 16
 

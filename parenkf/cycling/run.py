@@ -15,15 +15,15 @@ from parenkf.cycling.handover import StoredForecasts
 from parenkf.diagnostics.timing import Progress
 from parenkf.errors import InputError
 from parenkf.inputs import output_folder
-from parenkf.io.checkpoint import Checkpoint
-from parenkf.io.member_writer import advance_clocks
-from parenkf.io.members import Member, MemberFiles
-from parenkf.io.output import ONGOING, SUMMARY, OutputFolder, remove
-from parenkf.io.results import write_fields, write_observations
 from parenkf.observations.table import count_by_status
 from parenkf.outputs import FileSink, write_statistics
 from parenkf.parallel.transpose import plan_rounds
 from parenkf.parallel.world import World
+from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.member_writer import advance_clocks
+from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.output_folder import ONGOING, SUMMARY, OutputFolder, remove
+from parenkf.storage.results import write_fields, write_observations
 
 
 def _write_simulated(cycler: Cycler, rows: range, folder: Path) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 from parenkf.config.loading import load_config
 from parenkf.diagnostics.figures import BLUE, GREY, literal, new_figure, save
 from parenkf.geometry.rectilinear import Rectilinear
-from parenkf.io.netcdf import read_catalog
-from parenkf.io.results import read_fields
 from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Status
 from parenkf.state.fields import Field
 from parenkf.state.inference import infer_schema
+from parenkf.storage.netcdf import read_catalog
+from parenkf.storage.results import read_fields
 
 _MOST_VARIABLES, _MOST_DOTS = 6, 5000
 

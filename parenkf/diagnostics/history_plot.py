@@ -7,9 +7,9 @@ import numpy as np
 
 from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, save
 from parenkf.errors import InputError
-from parenkf.io.netcdf import read_catalog
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog
+from parenkf.storage.netcdf import read_catalog
 
 _POINTS = 400
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.diagnostics.figures import GREY, new_figure, save
-from parenkf.io.output import read_json, write_json
+from parenkf.storage.output_folder import read_json, write_json
 
 
 def plot_scaling(folder: Path) -> Path:

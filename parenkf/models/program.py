@@ -12,12 +12,12 @@ from pathlib import Path
 
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, RunError
-from parenkf.io.member_writer import write_members
-from parenkf.io.members import Member, MemberFiles, MemberReader
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.launch import environment_for_child
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Schema
+from parenkf.storage.member_writer import write_members
+from parenkf.storage.members import Member, MemberFiles, MemberReader
 
 _PLACEHOLDER = re.compile(r"\{(input|output|member|start|end|hours|steps|ranks)\}")
 # SLURM warns every process of a job of its time limit, but the forecast must go on to the checkpoint.

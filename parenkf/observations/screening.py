@@ -10,11 +10,11 @@ from parenkf.config.plugins import resolve
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing, log, suggestion
 from parenkf.numerics.arrays import Array
-from parenkf.observations.dates import read_times
 from parenkf.observations.operators import HeldValues, Precomputed, Sources, groups_of
 from parenkf.observations.table import Labels, Level, Status, Table, plain
 from parenkf.observations.thinning import average, duplicates, thin
 from parenkf.state import units
+from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
 
 _LARGEST = 1e30  # beyond this a value is some format's fill

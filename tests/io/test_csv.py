@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from parenkf import InputError
-from parenkf.io.formats.pairs import read_correlations
-from parenkf.observations.dates import read_times
+from parenkf.observations.readers.pairs import read_correlations
 from parenkf.state.clock import STANDARD
+from parenkf.state.dates import read_times
 
 from support import close, table_reader
 

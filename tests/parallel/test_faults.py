@@ -29,7 +29,7 @@ def rerun_succeeds(globe, config):
     ("module", "function", "action", "status"),
     [
         ("parenkf.assimilation.pipeline", "Pipeline._take", "os.kill(os.getpid(), signal.SIGKILL)", 9),
-        ("parenkf.io.member_writer", "_store", "os.kill(os.getpid(), signal.SIGKILL)", 9),
+        ("parenkf.storage.member_writer", "_store", "os.kill(os.getpid(), signal.SIGKILL)", 9),
         ("parenkf.assimilation.sweep", "finish_block", "1 / 0", 1),
     ],
 )

@@ -7,13 +7,20 @@ from typing import Any
 import numpy as np
 
 from parenkf.errors import InputError, listing
-from parenkf.io.formats.columns import Request, assemble, check_layout, find_layout, placed_levels, without_codes
-from parenkf.io.formats.point_variables import dims_of, numbers_of, text_of, times_of, words_of
-from parenkf.io.netcdf import attributes, is_numeric
 from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.columns import (
+    Request,
+    assemble,
+    check_layout,
+    find_layout,
+    placed_levels,
+    without_codes,
+)
+from parenkf.observations.readers.point_variables import dims_of, numbers_of, text_of, times_of, words_of
 from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Table, concatenate, plain
 from parenkf.state.catalog import Variable
 from parenkf.state.horizontal import is_latitude, is_longitude
+from parenkf.storage.netcdf import attributes, is_numeric
 
 
 class _Points:

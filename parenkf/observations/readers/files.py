@@ -7,18 +7,18 @@ import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing, log
-from parenkf.io.formats.cf_points import read_cf_points
-from parenkf.io.formats.columns import Request
-from parenkf.io.formats.delimited import read_csv
-from parenkf.io.formats.ioda import group_of, read_ioda
-from parenkf.io.formats.obs_seq_binary import read_binary_obs_seq
-from parenkf.io.formats.obs_seq_text import read_text_obs_seq
-from parenkf.io.members import find_member_dimension
-from parenkf.io.netcdf import is_numeric, member_index, read_values, reading
-from parenkf.io.patterns import expand
 from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.cf_points import read_cf_points
+from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.delimited import read_csv
+from parenkf.observations.readers.ioda import group_of, read_ioda
+from parenkf.observations.readers.obs_seq_binary import read_binary_obs_seq
+from parenkf.observations.readers.obs_seq_text import read_text_obs_seq
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
+from parenkf.storage.members import find_member_dimension
+from parenkf.storage.netcdf import is_numeric, member_index, read_values, reading
+from parenkf.storage.patterns import expand
 
 _NOT_READ = {
     b"\x1f\x8b": "compressed; unpack it",

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.io.formats.obs_seq import DAYS_BEFORE_1970, MISSING, VERTICAL_CODES
 from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.obs_seq import DAYS_BEFORE_1970, MISSING, VERTICAL_CODES
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, Status
 from parenkf.state import units

@@ -8,13 +8,13 @@ import numpy as np
 from parenkf.assimilation.ensemble import Ensemble
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
-from parenkf.memory.containers import Held
 from parenkf.numerics.arrays import Array, offsets
 from parenkf.parallel.transpose import Round, Transpose
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.horizontal import is_longitude
 from parenkf.state.inference import infer_schema
+from parenkf.storage.containers import Held
 
 Positions = list[dict[str, Array]]  # by rank and dimension: where its entries lie in the whole
 

@@ -4,8 +4,8 @@ import csv
 from pathlib import Path
 
 from parenkf.errors import InputError
-from parenkf.io.formats.text import BadNumber, numbers, open_text
 from parenkf.observations.correlations import Batch, batches_of
+from parenkf.observations.readers.text import BadNumber, numbers, open_text
 from parenkf.observations.table import plain
 
 _COLUMNS = ("first", "second", "correlation")

@@ -9,9 +9,9 @@ from typing import TextIO
 import numpy as np
 
 from parenkf.errors import InputError, log
-from parenkf.io.formats.obs_seq import COLUMNS, External, Header, as_table, check_counts
-from parenkf.io.formats.text import BadNumber, numbers, open_text
 from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, check_counts
+from parenkf.observations.readers.text import BadNumber, numbers, open_text
 from parenkf.observations.table import Table
 
 _CHUNK = 1 << 21  # characters

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from parenkf.errors import InputError, RunError
-from parenkf.io.members import Member, MemberFiles
-from parenkf.io.netcdf import Coding, is_numeric, member_index, writing
 from parenkf.numerics.arrays import Array
 from parenkf.state.clock import decode_times
 from parenkf.state.fields import Schema
+from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.netcdf import Coding, is_numeric, member_index, writing
 
 Extremes = Mapping[str, tuple[float, float]]
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.geometry.axis import is_monotonic
-from parenkf.io.members import MEMBER_NAMES
 from parenkf.numerics.arrays import Array
-from parenkf.observations.dates import read_times
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.clock import EPOCH, STANDARD
+from parenkf.state.dates import read_times
+from parenkf.storage.members import MEMBER_NAMES
 
 _VERTICAL = {
     "level": {},

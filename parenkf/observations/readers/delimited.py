@@ -13,10 +13,10 @@ from typing import Any, TextIO
 import numpy as np
 
 from parenkf.errors import InputError, log
-from parenkf.io.formats.columns import Layout, Request, assemble, check_layout, find_layout
-from parenkf.io.formats.text import BadNumber, decimal_mark, numbers, open_text
-from parenkf.observations.dates import read_times
+from parenkf.observations.readers.columns import Layout, Request, assemble, check_layout, find_layout
+from parenkf.observations.readers.text import BadNumber, decimal_mark, numbers, open_text
 from parenkf.observations.table import Table, concatenate
+from parenkf.state.dates import read_times
 
 LONGEST_LINE = 1 << 20
 MOST_TITLE_LINES = 200

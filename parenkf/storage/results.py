@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.io.netcdf import read_catalog, write_variables
 from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Level, Status, Table
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.clock import EPOCH
 from parenkf.state.fields import Field, Schema
+from parenkf.storage.netcdf import read_catalog, write_variables
 
 _POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
 

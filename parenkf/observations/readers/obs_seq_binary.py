@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.io.formats.obs_seq import COLUMNS, External, Header, as_table, check_counts
 from parenkf.kernels.jit import kernel
 from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, check_counts
 from parenkf.observations.table import Table
 
 _EXTERNAL_MARK = -123  # in the place of the days

@@ -8,12 +8,12 @@ import netCDF4
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.io.formats.columns import Request
-from parenkf.io.netcdf import is_numeric, read_values
 from parenkf.numerics.arrays import Array
-from parenkf.observations.dates import Moments, read_times
+from parenkf.observations.readers.columns import Request
 from parenkf.observations.table import MOST_OBSERVATIONS
 from parenkf.state.clock import decode_times, recalendar
+from parenkf.state.dates import Moments, read_times
+from parenkf.storage.netcdf import is_numeric, read_values
 
 _LARGEST = 1e30
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from parenkf.config.schema import MOST_MEMBERS, Config
 from parenkf.errors import InputError, listing, suggestion
-from parenkf.io.netcdf import is_numeric, member_index, read_catalog, read_values, reading
-from parenkf.io.patterns import expand
 from parenkf.numerics.arrays import Array
 from parenkf.state import units
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field, Schema
 from parenkf.state.joining import join_catalogs
+from parenkf.storage.netcdf import is_numeric, member_index, read_catalog, read_values, reading
+from parenkf.storage.patterns import expand
 
 MEMBER_NAMES = ("member", "members", "realization", "ensemble", "ens", "number", "ensemble_member", "nens")
 

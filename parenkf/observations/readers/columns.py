@@ -9,9 +9,9 @@ import numpy as np
 from parenkf.config import schema as settings
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.numerics.arrays import Array, is_code
-from parenkf.observations.dates import Moments
 from parenkf.observations.table import Labels, Level, Table, concatenate, plain
 from parenkf.state import units
+from parenkf.state.dates import Moments
 from parenkf.state.fields import Schema
 
 # The first spelling that a file has wins.

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from parenkf.errors import InputError, listing
-from parenkf.io.formats.columns import Request, placed_levels
-from parenkf.io.formats.point_variables import dims_of, numbers_of, text_of, times_of
-from parenkf.io.netcdf import is_numeric
 from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.columns import Request, placed_levels
+from parenkf.observations.readers.point_variables import dims_of, numbers_of, text_of, times_of
 from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Table, concatenate, plain
+from parenkf.storage.netcdf import is_numeric
 
 _LEVELS = {
     "pressure": "Pa",

@@ -12,9 +12,9 @@ import numpy as np
 
 from parenkf.config.schema import FORMAT_VERSION
 from parenkf.errors import InputError, RunError
-from parenkf.io.classic import is_cut_short
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog, Variable
+from parenkf.storage.classic import is_cut_short
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EAGAIN, 524)
 _LOCK_ADVICE = "; if the file system has no locks, set HDF5_USE_FILE_LOCKING=FALSE"

@@ -7,13 +7,13 @@ import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
-from parenkf.io.formats.columns import Request, assemble, check_layout, find_layout
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch, batches_of
-from parenkf.observations.dates import read_times
 from parenkf.observations.operators import HeldValues
+from parenkf.observations.readers.columns import Request, assemble, check_layout, find_layout
 from parenkf.observations.table import Table
 from parenkf.parallel.world import World
+from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
 
 _WHERE = "`observations`"

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.io.output import flush_to_disk, read_json, remove, write_json
 from parenkf.numerics.arrays import Array
+from parenkf.storage.output_folder import flush_to_disk, read_json, remove, write_json
 
 
 @contextlib.contextmanager

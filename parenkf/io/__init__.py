@@ -1,1 +1,0 @@
-"""Member files, observation files, results and checkpoints."""

@@ -1,0 +1,1 @@
+"""Where members are kept: files, checkpoints and users' arrays; and the output folder."""
