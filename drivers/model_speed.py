@@ -10,8 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import parenkf
-from parenkf.benchmark.scaling import matrix_rate
 from parenkf.models.held_suarez.atmosphere import Atmosphere
+from parenkf.workflows.bench.scaling import matrix_rate
 
 from common import main
 

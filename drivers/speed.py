@@ -17,11 +17,11 @@ import numpy as np
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
-from parenkf.benchmark.case import write_case
-from parenkf.benchmark.scaling import matrix_rate
 from parenkf.geometry.space import SPHERE
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
+from parenkf.workflows.bench.case import write_case
+from parenkf.workflows.bench.scaling import matrix_rate
 
 from common import main, read
 from rivals import Problem, nedas_seconds, textbook_seconds

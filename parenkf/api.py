@@ -8,10 +8,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from parenkf.analysis import Analysis
 from parenkf.config.loading import load_config
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
+from parenkf.engine.analysis import Analysis
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Sample
@@ -124,7 +124,7 @@ def analyze(
 
 def analyze_files(config: Settings, *, comm: Any = None, overwrite: bool = False) -> dict[str, Any]:
     """`parenkf analyze`, for a config file or a mapping of its tables. Returns the summary."""
-    from parenkf.file_analysis import run_analysis
+    from parenkf.workflows.analyze import run_analysis
 
     with guarded(comm) as world:
         return run_analysis(world, load_config(config), Stopwatch(), overwrite)
@@ -132,7 +132,7 @@ def analyze_files(config: Settings, *, comm: Any = None, overwrite: bool = False
 
 def cycle(config: Settings, *, comm: Any = None, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
     """`parenkf cycle`. In a mapping, `model.python` may be the class itself. Returns the summary."""
-    from parenkf.cycling.run import run_cycles
+    from parenkf.workflows.cycle import run_cycles
 
     with guarded(comm) as world:
         return run_cycles(world, load_config(config), silent, overwrite=overwrite, resume=resume)

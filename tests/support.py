@@ -12,10 +12,10 @@ from scipy.interpolate import RegularGridInterpolator
 
 import parenkf
 from parenkf.config.loading import load_config
-from parenkf.inputs import FileSource
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.readers.files import read_observation_file
 from parenkf.parallel.world import World
+from parenkf.workflows.open_inputs import FileSource
 
 from oracles import gaspari_cohn, great_circle_km
 

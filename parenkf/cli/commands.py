@@ -30,7 +30,7 @@ def _say(world: World, text: object) -> None:
 
 
 def analyze(options: Namespace, world: World) -> None:
-    from parenkf.file_analysis import run_analysis
+    from parenkf.workflows.analyze import run_analysis
 
     _say(
         world,
@@ -39,9 +39,9 @@ def analyze(options: Namespace, world: World) -> None:
 
 
 def forecast(options: Namespace, world: World) -> None:
-    from parenkf.cycling.experiment import Experiment
-    from parenkf.cycling.forecast import forecast_all, forecast_one
-    from parenkf.cycling.handover import run_task
+    from parenkf.workflows.cycling.experiment import Experiment
+    from parenkf.workflows.cycling.handover import run_task
+    from parenkf.workflows.forecast import forecast_all, forecast_one
 
     config, clock = _config(options, world), Stopwatch(_progress(world))
     if options.cycle and not options.member:
@@ -56,7 +56,7 @@ def forecast(options: Namespace, world: World) -> None:
 
 
 def cycle(options: Namespace, world: World) -> None:
-    from parenkf.cycling.run import run_cycles
+    from parenkf.workflows.cycle import run_cycles
 
     flags = {name: getattr(options, name) for name in ("overwrite", "resume", "stop_after", "from_forecasts")}
     summary = run_cycles(world, _config(options, world), _progress(world), **flags)
@@ -68,7 +68,7 @@ def cycle(options: Namespace, world: World) -> None:
 
 
 def perturb(options: Namespace, world: World) -> None:
-    from parenkf.perturbation import perturb_file
+    from parenkf.workflows.perturb import perturb_file
 
     config = _config(options, world)
     perturb_file(world, config, options.members, Stopwatch(_progress(world)), options.overwrite)
@@ -82,7 +82,7 @@ def init(options: Namespace, world: World) -> None:
 
 
 def check(options: Namespace, world: World) -> None:
-    from parenkf.cli.checking import check_config
+    from parenkf.workflows.check import check_config
 
     for line in check_config(world, _config(options, world), options.ranks or world.size):
         _say(world, line)
@@ -117,7 +117,7 @@ def plot(options: Namespace, world: World) -> None:
 
 def demo(options: Namespace, world: World) -> None:
     from parenkf.cli.demo import verdict, write_demo
-    from parenkf.cycling.run import run_cycles
+    from parenkf.workflows.cycle import run_cycles
 
     config = world.from_root(lambda: write_demo(options.directory, options.overwrite))
     _say(world, "A twin experiment with the Held-Suarez atmosphere. The first run also compiles the kernels.")
@@ -128,7 +128,7 @@ def demo(options: Namespace, world: World) -> None:
 
 
 def submit(options: Namespace, world: World) -> None:
-    from parenkf.cluster.chain import Chain, Site
+    from parenkf.workflows.submit import Chain, Site
 
     arguments = [os.path.abspath(options.config), *(f"--set={setting}" for setting in options.set)]
     chain = Chain(
@@ -146,7 +146,7 @@ def submit(options: Namespace, world: World) -> None:
 
 
 def bench(options: Namespace, world: World) -> None:
-    from parenkf.benchmark.scaling import run_benchmark
+    from parenkf.workflows.bench.scaling import run_benchmark
 
     def report(run: dict[str, Any]) -> None:
         seconds = ", ".join(f"{name} {value:.2f}" for name, value in run["seconds"].items())

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from parenkf.assimilation.ensemble import Ensemble
 from parenkf.config.schema import Config
+from parenkf.engine.ensemble import Ensemble
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, offsets
 from parenkf.parallel.transpose import Round, Transpose

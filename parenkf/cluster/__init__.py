@@ -1,1 +1,0 @@
-"""SLURM job chains."""

@@ -1,0 +1,1 @@
+"""The commands' work, each from its inputs to its results."""

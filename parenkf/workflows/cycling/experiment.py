@@ -1,0 +1,110 @@
+"""What a config describes for `forecast` and `cycle`: the model, its members, and the groups that advance them."""
+
+from pathlib import Path
+
+import msgspec
+
+from parenkf.config import schema as settings
+from parenkf.errors import InputError
+from parenkf.models.held_suarez.stepper import HeldSuarez
+from parenkf.models.in_python import PythonModel
+from parenkf.models.lorenz96 import Lorenz96
+from parenkf.models.noise import Noise
+from parenkf.models.program import Program
+from parenkf.models.protocol import Stepper
+from parenkf.parallel.world import World
+from parenkf.state.inference import infer_schema
+from parenkf.workflows.cycling.timeline import timeline_of
+from parenkf.workflows.open_inputs import FileSource
+
+_BUILT_IN: dict[str, type[Lorenz96] | type[HeldSuarez]] = {"lorenz96": Lorenz96, "held-suarez": HeldSuarez}
+
+
+class Experiment:
+    """Rows are the members, then EnOI's background, then a twin's truth. `moving` are those that are forecast."""
+
+    source: FileSource | None = None
+    truth_source: FileSource | None = None
+    background_source: FileSource | None = None
+
+    def __init__(self, world: World, config: settings.Config, cycling: bool) -> None:
+        told, twin = config.model, config.twin if cycling else None
+        if not (told.name or told.python or told.command):
+            raise InputError("set model.name, model.python or model.command")
+        self.built_in = _BUILT_IN[told.name](told) if told.name else None
+        if self.built_in and not config.ensemble.variables:
+            config = msgspec.structs.replace(
+                config, ensemble=msgspec.structs.replace(config.ensemble, variables=self.built_in.variables)
+            )
+        self.world, self.config = world, config
+        self.timeline = timeline_of(
+            config.cycle if cycling else config.forecast, told, self.built_in.step if self.built_in else told.step or 1
+        )
+        if twin and self.built_in and not config.ensemble.files:
+            self._take_built_in(self.built_in, twin)
+        else:
+            self._open_files(twin)
+        if any(item.times for item in self.schema.fields):
+            raise InputError("the members hold several times; a forecast starts from one")
+        static = cycling and config.filter.method == "enoi"
+        self.background = self.members if static else None
+        self.truth = self.members + static if twin else None
+        self.moving = range(self.members * static, self.members + static + bool(twin))
+        self.noise = Noise(config.noise, self.schema) if config.noise.sd else None
+
+        each = min(told.ranks_per_member, world.size)
+        self.leaders = range(0, world.size // each * each, each)
+        self.group = world.split(world.rank // each)
+        self.program: Program | None = None
+        with world.together():
+            self.stepper = self._make_stepper()
+
+    def _take_built_in(self, model: Lorenz96 | HeldSuarez, twin: settings.Twin) -> None:
+        if not twin.members or twin.truth or self.config.ensemble.variables != model.variables:
+            raise InputError(
+                f"a twin without ensemble.files needs twin.members, no twin.truth, and the variables {model.variables}"
+            )
+        self.members, self.catalog = twin.members, model.catalog()
+        self.schema = infer_schema(self.catalog, self.config, self.config.noise.sd)
+
+    def _open_files(self, twin: settings.Twin | None) -> None:
+        self.source = source = FileSource.open(self.world, self.config, noisy=True)
+        self.members, self.catalog, self.schema = len(source), source.catalog, source.schema
+        if twin and (not twin.truth or twin.members not in (None, self.members) or twin.random_share or twin.spin_up):
+            raise InputError(
+                "a twin that starts from ensemble.files needs twin.truth, and takes no twin.members, "
+                "random_share or spin_up"
+            )
+        self.truth_source = source.beside(self.config, twin.truth if twin else None, "twin.truth")
+        self.background_source = source.beside(self.config, self.config.ensemble.background, "ensemble.background")
+
+    def _make_stepper(self) -> Stepper | None:
+        if self.built_in:
+            return self.built_in.attach(self.schema)
+        if self.world.rank >= self.leaders.stop:
+            return None  # too few are left over to form a group
+        if self.config.model.python:
+            return PythonModel(self.config, self.schema, self.group, self.name_of)
+        self.program = Program(self.config, self.schema, self.catalog, self.original_files(), self.name_of)
+        return self.program if self.group.is_root else None
+
+    def original_files(self) -> list[Path]:
+        """By row, for a program."""
+        assert self.source
+        sources = [
+            self.source,
+            self.background is not None and (self.background_source or self.source),
+            self.truth_source,
+        ]
+        members = [m for k, source in enumerate(sources) if source for m in source.files.members[: 1 if k else None]]
+        if self.source.files.dimension or len(members[0].paths) > 1:
+            raise InputError("model.command needs each member in one file of its own")
+        return [member.paths[0] for member in members]
+
+    def name_of(self, row: int) -> str:
+        if row >= self.members:
+            return "the truth" if row == self.truth else "the background"
+        return f"member {row + 1}" + (f" ({self.source.label(row)})" if self.source else "")
+
+    def close(self) -> None:
+        self.group.free()

@@ -1,0 +1,133 @@
+"""A row of figures for each cycle, and what they say about the filter's health."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parenkf.errors import log
+from parenkf.numerics.arrays import Array
+from parenkf.state.catalog import Variable
+from parenkf.storage.netcdf import write_variables
+from parenkf.workflows.cycling.experiment import Experiment
+
+PHASES = ("forecast", "transpose", "sweep", "update", "diagnose", "checkpoint")
+_STATE = ("forecast_rmse", "forecast_spread", "analysis_rmse", "analysis_spread", "smoothed_rmse", "smoothed_spread")
+_OBSERVED = {
+    "observations": "number assimilated",
+    "innovation_bias": "mean of (y - Hx) / error",
+    "innovation_rms": "root mean square of (y - Hx) / error",
+    "innovation_expected": "what HPH' + R expects of innovation_rms",
+    "crps": "continuous ranked probability score of the forecast, in observation errors",
+}
+_WATCHED_CYCLES, _FEWEST_OBSERVATIONS = 10, 30
+
+
+class History:
+    """`squares` are mean squares (cycle, the six of `_STATE`, variable)."""
+
+    def __init__(self, experiment: Experiment, shares: Array) -> None:
+        count, self.experiment = experiment.config.cycle.count or 0, experiment
+        self.names = experiment.schema.names
+        self.squares = np.full((count, len(_STATE), len(self.names)), np.nan)
+        self.observed, self.seconds = (
+            np.zeros((count, len(_OBSERVED) + experiment.members + 1)),
+            np.zeros((count, len(PHASES))),
+        )
+        norm = experiment.built_in.norm() if experiment.built_in else None
+        stored = np.array([item.stored for item in experiment.schema.fields])
+        self.energy = norm is not None and len(norm) == stored.sum()
+        self.weights = (
+            np.pad(norm, (0, (~stored).sum()))
+            if norm is not None and self.energy
+            else shares * stored / shares[stored].sum()
+        )
+        self.diverged: list[int] = []
+
+    def records(self, cycles: int) -> dict[str, Array]:
+        return {name: getattr(self, name)[:cycles] for name in ("squares", "observed", "seconds")} | {
+            "diverged": np.array(self.diverged, int)
+        }
+
+    def restore(self, records: dict[str, Array]) -> None:
+        for name in ("squares", "observed", "seconds"):
+            getattr(self, name)[: len(records[name])] = records[name]
+        self.diverged = records["diverged"].tolist()
+
+    def watch(self, cycle: int) -> None:
+        """Warn when the errors have outgrown the spread, so that the filter no longer heeds its observations."""
+        if cycle % _WATCHED_CYCLES and cycle != len(self.observed):
+            return
+        recent = slice(max(cycle - _WATCHED_CYCLES, 0), cycle)
+        count, _, actual, expected = np.nan_to_num(self.observed[recent, :4]).T
+        error, spread = self.squares[recent, 2:4].mean(0) @ self.weights
+        if count.sum() >= _FEWEST_OBSERVATIONS and count @ actual**2 > 4 * (count @ expected**2):
+            ratio = np.sqrt(count @ actual**2 / (count @ expected**2))
+            sign = f"innovations are {ratio:.1f} times what the spread expects"
+        elif error > 16 * spread > 0 and count.sum() >= _FEWEST_OBSERVATIONS:
+            sign = f"the error is {np.sqrt(error / spread):.1f} times the spread"
+        else:
+            return
+        if not self.diverged:
+            log.warning(
+                f"the filter is diverging at cycle {cycle}: {sign}; try more inflation, "
+                "a shorter cutoff or more members"
+            )
+        self.diverged.append(cycle)
+
+    def _columns(self) -> list[tuple[int, str]]:
+        config = self.experiment.config
+        return [
+            (k, name)
+            for k, name in enumerate(_STATE)
+            if (config.twin or "spread" in name) and (k < 4 or config.cycle.smoother_lag)
+        ]
+
+    def write(self, path: Path, cycles: int) -> None:
+        timeline, done = self.experiment.timeline, np.arange(1, cycles + 1)
+        unit = {"units": "m s-1", "long_name": "in the total-energy norm"} if self.energy else {}
+        variables = [
+            Variable.of("cycle", ("cycle",), done),
+            Variable.of(
+                "time", ("cycle",), done * timeline.length, **({"units": "hours"} if timeline.in_hours else {})
+            ),
+            Variable.of("rank_histogram", ("cycle", "rank"), self.observed[:cycles, len(_OBSERVED) :].astype(np.int32)),
+        ]
+        for k, name in self._columns():
+            variables.append(Variable.of(name, ("cycle",), np.sqrt(self.squares[:cycles, k] @ self.weights), **unit))
+            for f, item in enumerate(self.experiment.schema.fields):
+                variables.append(
+                    Variable.of(
+                        f"{name}_{item.name}", ("cycle",), np.sqrt(self.squares[:cycles, k, f]), units=item.units or "1"
+                    )
+                )
+        variables += [
+            Variable.of(name, ("cycle",), self.observed[:cycles, k], long_name=text)
+            for k, (name, text) in enumerate(_OBSERVED.items())
+        ]
+        variables += [
+            Variable.of(f"seconds_{name}", ("cycle",), self.seconds[:cycles, k], units="s")
+            for k, name in enumerate(PHASES)
+        ]
+        write_variables(partial := path.with_name(f".{path.name}"), variables)
+        partial.replace(path)
+
+    def summary(self, burn_in: int) -> dict[str, Any]:
+        """Means over the cycles after the burn-in."""
+        squares, observed = self.squares[burn_in:], self.observed[burn_in:]
+        found: dict[str, Any] = {"by_variable": {name: {} for name in self.names}}
+        for k, name in self._columns():
+            known = squares[~np.isnan(squares[:, k, 0]), k]
+            found[name] = np.sqrt(known @ self.weights).mean() if len(known) else np.nan
+            for variable, column in zip(self.names, known.T, strict=True):
+                found["by_variable"][variable][name] = np.sqrt(column).mean() if len(known) else np.nan
+        seen = observed[observed[:, 0] > 0]
+        found |= {
+            name: np.average(seen[:, k], weights=seen[:, 0]) for k, name in enumerate(_OBSERVED) if k and len(seen)
+        }
+        seconds = dict(zip(PHASES, self.seconds.sum(0), strict=True))
+        return found | {
+            "assimilated": int(self.observed[:, 0].sum()),
+            "diverging_at": self.diverged[:20],
+            "seconds": seconds,
+        }

@@ -1,0 +1,141 @@
+"""The file-based cycle as SLURM jobs: for each cycle an array of forecasts, and an analysis that waits for them."""
+
+import contextlib
+import hashlib
+import itertools
+import shlex
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from parenkf.config.schema import Config
+from parenkf.errors import InputError, RunError
+from parenkf.parallel.world import World
+from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.output_folder import SUMMARY, OutputFolder
+from parenkf.workflows.cycling.checkpointing import check_settings
+from parenkf.workflows.cycling.experiment import Experiment
+from parenkf.workflows.cycling.feeds import feed_for
+from parenkf.workflows.cycling.handover import forecast_path
+from parenkf.workflows.cycling.start import usable_at_start
+from parenkf.workflows.open_inputs import input_paths
+
+
+class Site(NamedTuple):
+    """How jobs are to run here."""
+
+    ranks: int
+    mpi: str | None
+    forecast_options: Sequence[str]
+    analysis_options: Sequence[str]
+
+
+class Job(NamedTuple):
+    """It starts when the job before it has succeeded."""
+
+    title: str
+    options: list[str]
+    script: str
+
+
+def _ranges(numbers: list[int]) -> str:
+    runs = [
+        [number for _, number in run]
+        for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    ]
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+
+
+class Chain:
+    def __init__(self, config: Config, arguments: Sequence[str], site: Site) -> None:
+        """`arguments` name the config to each job's own `parenkf`."""
+        if not config.cycle.count:
+            raise InputError("set cycle.count to the number of cycles")
+        with contextlib.closing(Experiment(World(), config, cycling=True)) as experiment:
+            self.config, self.tasks = experiment.config, len(experiment.moving)
+            feed_for(experiment, usable_at_start(experiment))  # faults are better found now than in the queue
+        self.arguments, self.site, self.count = arguments, site, config.cycle.count
+        self.output = config.output.directory
+        self.name = "parenkf-" + hashlib.sha256(bytes(self.output.resolve())).hexdigest()[:10]
+        self.checkpoint = Checkpoint.latest(self.output)
+        if self.checkpoint:
+            check_settings(self.checkpoint, self.config)
+        elif (self.output / SUMMARY).exists():
+            raise InputError(
+                f"{self.output} holds the results of another run; remove them, or choose another output.directory"
+            )
+        OutputFolder(self.output).check(
+            input_paths(config, experiment.source.files if experiment.source else None), overwrite=True
+        )
+
+    def _job(self, title: str, ranks: int, options: Sequence[str], command: list[str], tail: str = "") -> Job:
+        launcher = ["srun", *[f"--mpi={self.site.mpi}"] * bool(self.site.mpi)]
+        words = [*launcher, sys.executable, "-m", "parenkf", *command, *self.arguments]
+        fixed = [f"--job-name={self.name}", f"--chdir={self.output / 'slurm'}", f"--ntasks={ranks}"]
+        # The shell opens the log, since SLURM would expand a % anywhere in its path.
+        log = f"{title}-$SLURM_ARRAY_TASK_ID.log" if tail else f"{title}.log"
+        script = f'#!/bin/sh\nexec {shlex.join(words)}{tail} >"{log}" 2>&1\n'
+        return Job(title, [*fixed, "--kill-on-invalid-dep=yes", "--output=/dev/null", *options], script)
+
+    def _analysis(self, cycle: int, *flags: str) -> Job:
+        command = ["cycle", "--resume", f"--stop-after={cycle}", *flags]
+        return self._job(f"analysis{cycle}" if cycle else "start", self.site.ranks, self.site.analysis_options, command)
+
+    def jobs(self, most_cycles: int | None) -> Iterator[Job]:
+        """Only what is missing."""
+        checkpoint, done = self.checkpoint, self.checkpoint.cycle if self.checkpoint else 0
+        if not checkpoint or (done == self.count and not (self.output / SUMMARY).exists()):
+            yield self._analysis(done)
+        for cycle in range(done + 1, min(self.count, done + (most_cycles or self.count)) + 1):
+            tasks = [
+                k
+                for k in range(1, self.tasks + 1)
+                if not (checkpoint and cycle == done + 1 and forecast_path(self.config, checkpoint, k).exists())
+            ]
+            if tasks:
+                ranks = 1 if self.config.model.command else self.config.model.ranks_per_member
+                options = [f"--array={_ranges(tasks)}", *self.site.forecast_options]
+                yield self._job(
+                    f"forecast{cycle}",
+                    ranks,
+                    options,
+                    ["forecast", f"--cycle={cycle}"],
+                    ' --member="$SLURM_ARRAY_TASK_ID"',
+                )
+            yield self._analysis(cycle, "--from-forecasts")
+
+    def as_script(self, jobs: Sequence[Job]) -> str:
+        """A shell script that submits the same."""
+        lines = ["#!/bin/sh", "set -e", shlex.join(["mkdir", "-p", str(self.output / "slurm")])]
+        for k, job in enumerate(jobs):
+            after = ' --dependency="afterok:${job%%;*}"' * (k > 0)
+            lines += [
+                f"# {job.title}",
+                f"job=$(printf %s {shlex.quote(job.script)} | sbatch --parsable{after} {shlex.join(job.options)})",
+            ]
+        return "\n".join(lines)
+
+    def submit(self, jobs: Sequence[Job]) -> Iterator[tuple[str, str]]:
+        """Each job's title and number, as it is accepted."""
+        if waiting := _ask(["squeue", "--noheader", "--format=%F", f"--name={self.name}"]).split():
+            raise InputError(
+                f"job {waiting[0]} of this run is still in the queue; wait, "
+                f"or end them all with `scancel --name={self.name}`"
+            )
+        (self.output / "slurm").mkdir(parents=True, exist_ok=True)
+        after: list[str] = []
+        for job in jobs:
+            number = _ask(["sbatch", "--parsable", *after, *job.options], job.script).strip().split(";")[0]
+            after = [f"--dependency=afterok:{number}"]
+            yield job.title, number
+
+
+def _ask(command: list[str], text: str = "") -> str:
+    try:
+        done = subprocess.run(command, input=text, capture_output=True, text=True)
+    except OSError as error:
+        raise InputError(f"cannot run {command[0]}: {error.strerror}; is SLURM here? --print shows the jobs") from None
+    if done.returncode:
+        raise RunError(f"{command[0]} failed: {' '.join(done.stderr.split())}")
+    return done.stdout
