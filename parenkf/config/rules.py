@@ -2,26 +2,29 @@
 
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
+from parenkf.methods.registry import names_of
 
-SERIAL_METHODS = ("ensrf", "enkf", "double-enkf")
-PERTURBED_METHODS = ("enkf", "double-enkf", "batch-enkf")
+
+def _taking(option: str) -> str:
+    return names_of(lambda method: option in method.options)
 
 
 def check_combinations(config: Config) -> None:
     filter_, near, inflation, seen = config.filter, config.localization, config.inflation, config.observations
-    model, grid, cycle, method = config.model, config.grid, config.cycle, config.filter.method
-    named = f"filter.method = {method!r}"
+    model, grid, cycle, method = config.model, config.grid, config.cycle, config.filter.scheme
+    named = f"filter.method = {filter_.method!r}"
+    local_form = names_of(lambda other: other.local and other.equations is method.equations)
     spread_changed = inflation.adaptive or inflation.rtps or inflation.rtpp or inflation.additive or filter_.rotate
     listed = config.ensemble.variables + config.ensemble.auxiliary
     rules = [
         (len(set(listed)) < len(listed), "ensemble.variables and ensemble.auxiliary name a variable twice"),
         (near.cutoff and near.cutoff_km, "set localization.cutoff_km (on the sphere) or localization.cutoff, not both"),
         (
-            method == "etkf" and near.active,
-            "filter.method = 'etkf' is global and takes no [localization]; its local form is 'letkf'",
+            not method.local and near.active,
+            f"{named} is global and takes no [localization]; its local form is {local_form}",
         ),
         (
-            filter_.priors == "recomputed" and method not in SERIAL_METHODS,
+            filter_.priors == "recomputed" and not method.serial,
             f"filter.priors = 'recomputed' needs a serial filter, not {named}",
         ),
         (
@@ -29,28 +32,36 @@ def check_combinations(config: Config) -> None:
             "filter.priors = 'recomputed' cannot be used with observations.correlations",
         ),
         (
-            filter_.correlated == "batch" and method == "double-enkf",
-            "filter.correlated = 'batch' cannot be used with the double EnKF; use 'transform'",
+            filter_.correlated == "batch" and filter_.sub_ensembles > 1,
+            f"filter.correlated = 'batch' cannot be used with {named}; use 'transform'",
         ),
         (
             inflation.adaptive and filter_.correlated == "batch",
             "inflation.adaptive learns from one observation at a time; use filter.correlated = 'transform'",
         ),
-        (not filter_.perturb and method not in PERTURBED_METHODS, f"filter.perturb has no meaning with {named}"),
+        (not filter_.perturb and not method.perturbed, f"filter.perturb has no meaning with {named}"),
         (
-            filter_.error_covariance == "ensemble" and (method not in ("batch-enkf", "enoi") or not filter_.perturb),
-            "filter.error_covariance = 'ensemble' needs the method 'batch-enkf' or 'enoi', with perturbations",
-        ),
-        (filter_.groups != 2 and method != "double-enkf", f"filter.groups is for 'double-enkf', not {named}"),
-        (filter_.alpha != 1 and method != "enoi", f"filter.alpha is for 'enoi', not {named}"),
-        (config.ensemble.background and method != "enoi", f"ensemble.background is for 'enoi', not {named}"),
-        (
-            method == "enoi" and (spread_changed or inflation.prior != 1 or inflation.posterior != 1),
-            "the ensemble of 'enoi' is static, so it takes no [inflation] or filter.rotate; scale it by filter.alpha",
+            filter_.error_covariance == "ensemble"
+            and ("error_covariance" not in method.options or not filter_.perturb),
+            f"filter.error_covariance = 'ensemble' needs the method {_taking('error_covariance')}, with perturbations",
         ),
         (
-            method == "enoi" and (cycle.smoother_lag or config.noise.sd),
-            "'enoi' forecasts a single state, so it takes no cycle.smoother_lag or [noise]",
+            filter_.groups != 2 and "groups" not in method.options,
+            f"filter.groups is for {_taking('groups')}, not {named}",
+        ),
+        (filter_.alpha != 1 and "alpha" not in method.options, f"filter.alpha is for {_taking('alpha')}, not {named}"),
+        (
+            config.ensemble.background and not method.static,
+            f"ensemble.background is for {names_of(lambda other: other.static)}, not {named}",
+        ),
+        (
+            method.static and (spread_changed or inflation.prior != 1 or inflation.posterior != 1),
+            f"the ensemble of {filter_.method!r} is static, so it takes no [inflation] or filter.rotate; "
+            "scale it by filter.alpha",
+        ),
+        (
+            method.static and (cycle.smoother_lag or config.noise.sd),
+            f"{filter_.method!r} forecasts a single state, so it takes no cycle.smoother_lag or [noise]",
         ),
         (
             inflation.only_updated and (filter_.rotate or inflation.additive),

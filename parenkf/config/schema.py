@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
+from parenkf.methods.registry import METHODS, SQUARE_ROOT, Method
+
 FORMAT_VERSION = 1
 MOST_MEMBERS = 20_000
 
@@ -76,7 +78,7 @@ class Observations(Section, frozen=True):
 
 
 class Filter(Section, frozen=True):
-    method: Literal["ensrf", "enkf", "double-enkf", "batch-enkf", "etkf", "letkf", "enoi"] = "ensrf"
+    method: Literal[tuple(METHODS)] = SQUARE_ROOT  # type: ignore[valid-type]
     priors: Literal["updated", "recomputed"] = "updated"
     seed: Whole = 0
     rotate: bool = False
@@ -87,6 +89,20 @@ class Filter(Section, frozen=True):
     truncation: Fraction = 0.999
     alpha: Fraction = 1.0
     correlated: Literal["transform", "batch"] = "transform"
+
+    @property
+    def scheme(self) -> Method:
+        """The method's entry in the registry."""
+        return METHODS[self.method]
+
+    @property
+    def sub_ensembles(self) -> int:
+        """How many gains there are for each observation."""
+        return self.groups if "groups" in self.scheme.options else 1
+
+    @property
+    def draws_perturbations(self) -> bool:
+        return self.scheme.perturbed or self.error_covariance == "ensemble"
 
 
 class Localization(Section, frozen=True):

@@ -38,7 +38,7 @@ def check_ensemble_size(members: int, config: Config) -> None:
         raise InputError(
             "an ensemble needs at least 2 members; if they lie along a dimension, set ensemble.member_dimension"
         )
-    if config.filter.method == "double-enkf" and members < 2 * config.filter.groups:
+    if members < 2 * config.filter.sub_ensembles:
         raise InputError(
             f"filter.groups = {config.filter.groups} needs at least {2 * config.filter.groups} members, not {members}"
         )

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.rules import SERIAL_METHODS
 from parenkf.config.schema import Config
 from parenkf.engine.reach import space_of
 from parenkf.kernels.jit import kernel
@@ -72,7 +71,7 @@ class Domain:
         self._first_column = np.array([starts[id(item.grid)] for item in schema.by_name.values()])
         self.xyz = np.concatenate([space_of(schema).embed(*grid.coordinates()) for grid in grids])
         self.xyz[np.isnan(self.xyz).any(1)] = np.nan
-        by_level = bool(config.localization.vertical_cutoff) and config.filter.method in SERIAL_METHODS
+        by_level = bool(config.localization.vertical_cutoff) and config.filter.scheme.serial
         patches, order = self._arrange(usable, by_level)
         self.patch_tree = ball_tree(patches.tiles.ball, self.period)
         self.patch_start = deal(self._work(patches, sources, taper, config), patches.elements, world.size)
@@ -114,7 +113,7 @@ class Domain:
         share = np.array_split(patches.tiles.ball, size)
         reaching = weight_touching(ball_tree(balls, self.period), counts, np.ascontiguousarray(share[rank]), len(balls))
         reaching = self.world.share_rows(reaching, np.array([len(part) for part in share]))
-        if config.filter.method not in SERIAL_METHODS:
+        if not config.filter.scheme.serial:
             return (reaching + _SOLVING * (reaching > 0) + _HANDLING) * patches.elements
         held = np.bincount(nearest(self.patch_tree, balls), counts, len(reaching))
         return (reaching + _HANDLING) * (patches.elements + held / 2)

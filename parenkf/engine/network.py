@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.rules import SERIAL_METHODS
 from parenkf.config.schema import Config
 from parenkf.engine.domain import Domain
 from parenkf.engine.levels import Levels
@@ -98,11 +97,11 @@ class Network:
                 )
             self.stencils = self.operator.stencils()
             self.probes = Holding(domain, domain.places_of(self.stencils.element), near.horizontal)
-        self.width = config.filter.groups if config.filter.method == "double-enkf" else 1  # rows for each observation
+        self.width = config.filter.sub_ensembles  # rows for each observation
         self.row_by_row = self.localized or config.inflation.adaptive  # else one transform serves every element
         self.kept = self._reaching()
         self.kept_places = self.places.take(np.repeat(self.kept, self.width))
-        serial = config.filter.method in SERIAL_METHODS or config.inflation.adaptive
+        serial = config.filter.scheme.serial or config.inflation.adaptive
         self._cuts = self._cut(BLOCK_OBSERVATIONS * (1 if serial else 8))
         self.has_levels = False
 

@@ -12,7 +12,8 @@ from parenkf.engine.ensemble import Ensemble
 from parenkf.engine.updates import Update
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.inflation import clip, inflate, moments, relax_to_perturbations, relax_to_spread
-from parenkf.kernels.transform import Transform, apply_transform, random_rotation, subspace_inflation
+from parenkf.kernels.transform import apply_transform
+from parenkf.methods.transform import Transform, random_rotation, subspace_inflation
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
 
@@ -78,7 +79,7 @@ class Pipeline:
     def _bound(self, x: Array, span: Span) -> None:
         kind = span.places.kind
         lowest, highest = self._bounds[:, kind]
-        if self.config.filter.method == "enoi":  # only the mean is a state; the deviations must stay as they are
+        if self.config.filter.scheme.static:  # only the mean is a state; the deviations must stay as they are
             inside = (mean := moments(x)[0]).copy()[None]
             moved = clip(inside, lowest, highest)
             x += np.nan_to_num(inside - mean)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from parenkf.config import schema as settings
-from parenkf.config.rules import PERTURBED_METHODS
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.network import Leg
 from parenkf.engine.priors import Priors
@@ -16,9 +15,9 @@ from parenkf.kernels.backlog import catch_up, new_backlog
 from parenkf.kernels.blocked import Rows
 from parenkf.kernels.fused import GROUP
 from parenkf.kernels.serial import Block, Finished, finish_block
-from parenkf.kernels.simultaneous import finish_batches, finish_double, sub_ensembles
-from parenkf.kernels.transform import Transform
+from parenkf.kernels.simultaneous import finish_steps
 from parenkf.methods.batch import Scaled, compress, unstack
+from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.correlations import Batch
@@ -56,7 +55,7 @@ class Sweep:
 
     @property
     def _perturbed(self) -> bool:
-        return self.told.method in PERTURBED_METHODS or self.told.error_covariance == "ensemble"
+        return self.told.draws_perturbations
 
     def _perturbations(self, leg: Leg) -> Array:
         """In standard deviations, with zero mean. Rejected observations draw none, and so change nothing."""
@@ -98,12 +97,10 @@ class Sweep:
         draws = self._perturbations(leg)
         if len(draws):
             draws *= np.sqrt(block.variance)[:, None]
-        if self.told.method == "double-enkf":
-            return finish_double(block, network.taper, draws, sub_ensembles(self.priors.members, self.told.groups))
-        if self.batches:
-            return finish_batches(
-                block, network.taper, draws, {batch.rows[0]: batch for batch in self._batches_in(leg)}
-            )
+        method = self.told.scheme
+        if self.batches or not method.compiled:
+            batches = {batch.rows[0]: batch for batch in self._batches_in(leg)}
+            return finish_steps(block, network.taper, draws, method.bound(self.told), network.width, batches)
         return finish_block(block, network.taper, draws)
 
     def serial_rows(self) -> Rows:
@@ -112,12 +109,12 @@ class Sweep:
         step = np.where(self.active, np.arange(len(network), dtype=np.int32), np.int32(-1))
         for batch in self.batches:
             step[batch.rows] = batch.rows[0]
-        if self.told.method != "double-enkf" and width > 1:  # the rows that adaptive inflation learns from
+        if self.told.sub_ensembles < width:  # the rows that adaptive inflation learns from
             step = np.column_stack([step, np.full((len(step), width - 1), -1, np.int32)])[network.kept].ravel()
         else:
             step = np.repeat(step[network.kept], width)
         y, widest = priors.rows.store, max([width, *(len(batch.rows) for batch in self.batches)])
-        z = np.zeros_like(y) if self._perturbed or self.batches else y
+        z = np.zeros_like(y) if self._perturbed or self.batches or not self.told.scheme.compiled else y
         scattered = 2 * len(network.places.xyz) > len(network) * width
         overlaps = np.full((0 if scattered else len(y), GROUP), np.nan, y.dtype)
         rows = Rows(y, z, np.zeros(len(y)), np.zeros(len(y)), step, network.kept_places, widest, overlaps)

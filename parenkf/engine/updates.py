@@ -2,23 +2,21 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from parenkf.config import schema as settings
-from parenkf.config.rules import SERIAL_METHODS
 from parenkf.engine.sweep import Sweep
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.blocked import update_tiles
 from parenkf.kernels.letkf import inverse_root_rules, letkf_tiles
 from parenkf.kernels.local import update_locally
 from parenkf.kernels.places import Places, Tiles
-from parenkf.kernels.transform import Transform, apply_transform
-from parenkf.methods import batch
+from parenkf.kernels.transform import apply_transform
+from parenkf.methods.registry import SQUARE_ROOT
+from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array
 
 # (values, their places, their tiles, changed, learning) -> the (observation, element) pairs computed
@@ -56,35 +54,28 @@ def transforming(transform: Transform, dtype: np.dtype, observations: int = 0) -
     return Update(apply)
 
 
-def batch_method(told: settings.Filter) -> batch.Method:
-    truncation = told.truncation if told.error_covariance == "ensemble" else None
-    if told.method == "batch-enkf":
-        return functools.partial(batch.enkf, truncation=truncation)
-    return (
-        functools.partial(batch.enoi, weight=told.alpha, truncation=truncation) if told.method == "enoi" else batch.etkf
-    )
-
-
 def _local(sweep: Sweep) -> Update:
     network, seen = sweep.priors.network, sweep.kept_scaled()
     near = sweep.active[network.kept], network.kept_places, network.sites, network.taper
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
-        if sweep.told.method == "letkf":
+        if sweep.told.scheme.compiled:
             return letkf_tiles(
                 values, places, tiles, seen.deviations, seen.innovation, *near, changed, inverse_root_rules()
             )
-        return update_locally(values, places, tiles, seen, *near, changed, batch_method(sweep.told))
+        return update_locally(values, places, tiles, seen, *near, changed, sweep.told.scheme.bound(sweep.told))
 
     return Update(apply)
 
 
 def _plain(sweep: Sweep) -> Update:
     network, dtype, count = sweep.priors.network, sweep.priors.rows.store.dtype, int(sweep.active.sum())
-    if sweep.told.method in SERIAL_METHODS:
+    if sweep.told.scheme.serial:
         return _serial(sweep, False) if network.row_by_row else transforming(sweep.serial_transform(), dtype, count)
     return (
-        _local(sweep) if network.localized else transforming(batch_method(sweep.told)(sweep.all_scaled()), dtype, count)
+        _local(sweep)
+        if network.localized
+        else transforming(sweep.told.scheme.bound(sweep.told)(sweep.all_scaled()), dtype, count)
     )
 
 
@@ -96,7 +87,7 @@ def _learning_beside(sweep: Sweep) -> Update:
         priors.probes = copy.copy(sweep.priors.probes)
     for rows in {priors.rows, priors.probes}:
         rows.store = rows.store.copy()
-    told = msgspec.structs.replace(sweep.told, method="ensrf", error_covariance="exact")
+    told = msgspec.structs.replace(sweep.told, method=SQUARE_ROOT, error_covariance="exact")
     teacher, update = _serial(dataclasses.replace(sweep, priors=priors, told=told), True), _plain(sweep)
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
@@ -109,8 +100,8 @@ def _learning_beside(sweep: Sweep) -> Update:
 
 def prepare_update(sweep: Sweep, adaptive: bool) -> Update:
     """Collective. All that is left afterwards is rank-local."""
-    if sweep.batches and not (sweep.told.correlated == "batch" and sweep.told.method in SERIAL_METHODS):
+    if sweep.batches and not (sweep.told.correlated == "batch" and sweep.told.scheme.serial):
         sweep = sweep.whitened()
     if not adaptive:
         return _plain(sweep)
-    return _serial(sweep, True) if sweep.told.method == "ensrf" else _learning_beside(sweep)
+    return _serial(sweep, True) if sweep.told.method == SQUARE_ROOT else _learning_beside(sweep)

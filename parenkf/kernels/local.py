@@ -1,6 +1,7 @@
 """Local analysis: a batch method, solved anew at each place from the observations near it (Evensen, 4.4)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from parenkf.kernels.places import Places, Tiles
 from parenkf.kernels.serial import weights_between
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.taper import Taper
-from parenkf.methods.batch import Method, Scaled
+from parenkf.methods.batch import Scaled
+from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array
 
 
@@ -50,7 +52,7 @@ def update_locally(
     sites: Sites,
     taper: Taper,
     changed: Array,
-    method: Method,
+    method: Callable[[Scaled], Transform],
 ) -> int:
     """Update `values` (members, elements) in place, and set `changed`. Returns the pairs computed."""
     pairs = 0

@@ -1,38 +1,10 @@
-"""Updates that recombine the members, alike for every element: Evensen's A·X5."""
-
-from typing import NamedTuple
-
-import numpy as np
+"""Applying a `methods.transform.Transform` to the state."""
 
 from parenkf.kernels.jit import kernel
 from parenkf.kernels.matmul import multiply
 from parenkf.kernels.simd import at, lanes, load, scratch, store
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.numerics.arrays import Array
-
-
-class Transform(NamedTuple):
-    """x += (x′ leftᵀ) right for the members x of each element; both are (k, members).
-
-    With few observations this order is the cheaper one (Evensen, section 4.3.3). An empty `left`
-    stands for the identity.
-    """
-
-    left: Array
-    right: Array
-
-    @staticmethod
-    def dense(increment: Array) -> "Transform":
-        return Transform(increment[:0], increment)
-
-    def increment(self) -> Array:
-        """X4 = X5 - I."""
-        return self.left.T @ self.right if len(self.left) else self.right
-
-    def cheapest(self, dtype: np.dtype) -> "Transform":
-        """The same update, in the order with fewer operations, ready for `apply_transform`."""
-        best = Transform.dense(self.increment()) if 2 * len(self.left) > self.right.shape[1] else self
-        return Transform(np.ascontiguousarray(best.left, dtype), np.ascontiguousarray(best.right, dtype))
 
 
 @kernel
@@ -51,24 +23,3 @@ def apply_transform(values: Array, left: Array, right: Array, changed: Array) ->
                 store(weights, i, load(strip, i))
         multiply(x, (at(right, 0), 1, members), c, (members, rank, width), True)
         empty_strips(strip, mean, changed, values, first, count)
-
-
-def random_rotation(members: int, generator: np.random.Generator) -> Transform:
-    """A uniformly random orthogonal mixing of the deviations, which keeps their mean and covariance."""
-    q, r = np.linalg.qr(generator.standard_normal((members - 1, members - 1)))
-    turn = np.zeros((members, members))
-    turn[1:, 1:] = q * np.sign(r.diagonal()) - np.eye(members - 1)
-    # A reflection swaps the first axis, which `turn` leaves alone, with the direction of the mean.
-    normal = np.full(members, members**-0.5)
-    normal[0] -= 1
-    reflection = np.eye(members) - np.outer(normal, normal * (2 / (normal @ normal)))
-    return Transform.dense(reflection @ turn @ reflection)
-
-
-def subspace_inflation(gram: Array, fraction: float) -> Transform:
-    """Add `fraction` of their mean to the covariance's eigenvalues (Hunt, section 4). `gram` is X′ᵀX′."""
-    eigenvalues, vectors = np.linalg.eigh(gram)
-    spanned = eigenvalues > 1e-12 * eigenvalues[-1]
-    eigenvalues, vectors = eigenvalues[spanned], vectors[:, spanned]
-    growth = np.sqrt(1 + fraction * eigenvalues.sum() / max(len(eigenvalues), 1) / eigenvalues) - 1
-    return Transform.dense((vectors * growth) @ vectors.T)

@@ -1,15 +1,14 @@
-"""Filters that take all observations at once, each as a transform of the members.
+"""What the methods share that take all observations at once, each as a transform of the members.
 
 Observations come divided by their error's standard deviation, which also puts mixed types on one
 scale for the truncated SVD (Evensen, section 4.3.2).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.transform import Transform
+from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array
 
 
@@ -31,10 +30,7 @@ class Scaled(NamedTuple):
         return self.innovation[:, None] + self.perturbations - self.deviations
 
 
-Method = Callable[[Scaled], Transform]
-
-
-def _gain(deviations: Array, innovations: Array, weight: float = 1.0) -> Transform:
+def gain(deviations: Array, innovations: Array, weight: float = 1.0) -> Transform:
     """Sᵀ (S Sᵀ + (N - 1) I / weight)⁻¹ D, solved in the smaller of the two spaces."""
     count, members = deviations.shape
     damping = (members - 1) / weight
@@ -46,7 +42,7 @@ def _gain(deviations: Array, innovations: Array, weight: float = 1.0) -> Transfo
     return Transform(left, np.broadcast_to(right, (len(right), members)))
 
 
-def _ensemble_gain(seen: Scaled, innovations: Array, truncation: float, weight: float = 1.0) -> Transform:
+def ensemble_gain(seen: Scaled, innovations: Array, truncation: float, weight: float = 1.0) -> Transform:
     """Equations 59 to 66 and 93: the pseudo-inverse from the leading singular vectors of √α S + Υ."""
     vectors, singular, _ = np.linalg.svd(np.sqrt(weight) * seen.deviations + seen.errors, full_matrices=False)
     variance = singular**2
@@ -55,36 +51,6 @@ def _ensemble_gain(seen: Scaled, innovations: Array, truncation: float, weight: 
     basis = vectors[:, kept].T / np.maximum(singular[kept, None], 1e-150)
     left = weight * basis @ seen.deviations
     return Transform(left, np.broadcast_to(basis @ innovations, left.shape))
-
-
-def enkf(seen: Scaled, truncation: float | None = None) -> Transform:
-    """Evensen's equation 52 with the exact R; or, given a `truncation`, with the perturbations' own."""
-    if truncation is None:
-        return _gain(seen.deviations, seen.member_innovations())
-    return _ensemble_gain(seen, seen.member_innovations(), truncation)
-
-
-def enoi(seen: Scaled, weight: float, truncation: float | None = None) -> Transform:
-    """Evensen's equation 92, with `weight` for α. Every member moves by the one increment."""
-    if truncation is None:
-        return _gain(seen.deviations, seen.innovation[:, None], weight)
-    return _ensemble_gain(seen, seen.innovation[:, None], truncation, weight)
-
-
-def etkf(seen: Scaled) -> Transform:
-    """The Kalman mean, and deviations times the symmetric root of (I + SᵀS / (N - 1))⁻¹ (Hunt, 3 and 5)."""
-    count, members = seen.deviations.shape
-    s = seen.deviations / np.sqrt(members - 1)
-    few = count < members
-    squares, vectors = np.linalg.eigh(s @ s.T if few else s.T @ s)
-    squares = np.maximum(squares, 0)
-    root = np.sqrt(1 + squares)
-    if few:
-        directions, pull, shrink = vectors.T @ s, vectors.T @ seen.innovation, -1 / (root * (1 + root))
-    else:
-        directions, pull, shrink = vectors.T, vectors.T @ (s.T @ seen.innovation), 1 / root - 1
-    mean_weights = pull / (1 + squares) / np.sqrt(members - 1)
-    return Transform(directions, mean_weights[:, None] + shrink[:, None] * directions)
 
 
 def compress(stack: Array) -> Array:

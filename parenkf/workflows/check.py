@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from parenkf.cli.display import counted
-from parenkf.config.rules import PERTURBED_METHODS
 from parenkf.config.schema import Config
 from parenkf.engine.analysis import first_member, usable_elements
 from parenkf.engine.assimilator import check_ensemble_size
@@ -106,7 +105,7 @@ def _memory(config: Config, schema: Schema, usable: Array, members: int, observa
         members * (usable[: schema.size].sum() + schema.full_size - schema.size) * size / ranks,
         (config.ensemble.memory_mb or np.inf) * 2**20,
     )
-    rows = members * observations * size * (1 + (config.filter.method in PERTURBED_METHODS)) / ranks
+    rows = members * observations * size * (1 + config.filter.scheme.perturbed) / ranks
     rest = _INTERPRETER_MB + (3 * size * schema.full_size + 150 * observations) / 2**20
     total = (state + rows) / 2**20 + rest
     return f"Memory a rank on {ranks}: about {total:,.0f} MiB, of which {state / 2**20:,.0f} for the ensemble"

@@ -46,7 +46,7 @@ class Experiment:
             self._open_files(twin)
         if any(item.times for item in self.schema.fields):
             raise InputError("the members hold several times; a forecast starts from one")
-        static = cycling and config.filter.method == "enoi"
+        static = cycling and config.filter.scheme.static
         self.background = self.members if static else None
         self.truth = self.members + static if twin else None
         self.moving = range(self.members * static, self.members + static + bool(twin))

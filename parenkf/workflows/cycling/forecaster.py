@@ -21,7 +21,7 @@ class Seen(NamedTuple):
 class Forecaster:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, config = experiment, experiment.config
-        self.wants_final = config.cycle.timing != "4d" or config.filter.method == "enoi"
+        self.wants_final = config.cycle.timing != "4d" or config.filter.scheme.static
 
     def generators(self, members: range, cycle: int) -> list[np.random.Generator]:
         return [

@@ -1,0 +1,17 @@
+"""The double ensemble Kalman filter (van Leeuwen, equations 9 and 10)."""
+
+import numpy as np
+
+from parenkf.methods.steps import Step
+from parenkf.numerics.arrays import Array
+
+
+def double_enkf(prior: Array, value: Array, variance: float, groups: int) -> Step:
+    """Each of the consecutive sub-ensembles takes the gain of all the others. `prior` and `value` are by member."""
+    members = len(prior)
+    inside = np.arange(members) * groups // members == np.arange(groups)[:, None]
+    outside = ~inside
+    others = outside.sum(1, keepdims=True)
+    deviations = outside * (prior - (outside * prior).sum(1, keepdims=True) / others)
+    total = (deviations**2).sum(1, keepdims=True) / (others - 1) + variance
+    return Step(deviations, inside * (value - prior) / (total * (others - 1)))

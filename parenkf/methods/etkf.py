@@ -1,0 +1,25 @@
+"""The ensemble transform Kalman filter, with the symmetric square root (Hunt and others, equations 3 and 5).
+
+Its local form, the LETKF, is the same at each place, on observations whose inverse error variances are tapered.
+"""
+
+import numpy as np
+
+from parenkf.methods.batch import Scaled
+from parenkf.methods.transform import Transform
+
+
+def etkf(seen: Scaled) -> Transform:
+    """The Kalman mean, and deviations times the symmetric root of (I + SᵀS / (N - 1))⁻¹."""
+    count, members = seen.deviations.shape
+    s = seen.deviations / np.sqrt(members - 1)
+    few = count < members
+    squares, vectors = np.linalg.eigh(s @ s.T if few else s.T @ s)
+    squares = np.maximum(squares, 0)
+    root = np.sqrt(1 + squares)
+    if few:
+        directions, pull, shrink = vectors.T @ s, vectors.T @ seen.innovation, -1 / (root * (1 + root))
+    else:
+        directions, pull, shrink = vectors.T, vectors.T @ (s.T @ seen.innovation), 1 / root - 1
+    mean_weights = pull / (1 + squares) / np.sqrt(members - 1)
+    return Transform(directions, mean_weights[:, None] + shrink[:, None] * directions)

@@ -1,0 +1,39 @@
+"""Each compiled path against a plain loop over its method's file in methods/."""
+
+import numpy as np
+import pytest
+
+from parenkf.config.schema import Filter
+from parenkf.methods.batch import Scaled
+from parenkf.methods.registry import METHODS
+
+from support import Globe, close, perturbations
+
+
+def by_serial_equations(globe, settings, on_state, on_rows):
+    both, size = np.hstack([globe.x, globe.hx]), globe.x.shape[1]
+    errors = globe.sd[:, None] * perturbations(len(globe.sd), len(both))
+    for j, taper in enumerate(np.hstack([on_state, on_rows])):
+        value = globe.values[j] + errors[j] if settings.scheme.perturbed else globe.values[j]
+        y, w = settings.scheme.bound(settings)(both[:, size + j], value, globe.sd[j] ** 2)
+        both += w.T @ (y @ both) * taper
+    return both[:, :size]
+
+
+def by_batch_equations(globe, settings, on_state, on_rows):
+    x, hx, errors = globe.x, globe.hx, perturbations(len(globe.sd), len(globe.x))
+    seen = Scaled(((hx - hx.mean(0)) / globe.sd).T, (globe.values - hx.mean(0)) / globe.sd, errors, errors)
+    for i in np.flatnonzero(on_state.any(0)):
+        near = np.flatnonzero(on_state[:, i])
+        transform = settings.scheme.bound(settings)(seen.tapered(near, on_state[near, i]))
+        x[:, i] += (x[:, i] - x[:, i].mean()) @ transform.increment()
+    return x
+
+
+@pytest.mark.parametrize("cutoff", [None, 6000.0])
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_of_the_registry(name, cutoff):
+    globe, settings = Globe(count=140, columns=8), Filter(method=name)
+    cutoff = cutoff if settings.scheme.local else None
+    plain = by_serial_equations if settings.scheme.serial else by_batch_equations
+    close(globe.analyze(name, cutoff), plain(globe, settings, *globe.tapers(cutoff or np.inf)))
