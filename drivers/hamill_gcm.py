@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from parenkf.diagnostics.figures import BLUE, ORANGE, new_figure, save
+from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import SPHERE
 from parenkf.kernels.places import Places
 from parenkf.kernels.serial import weights_between
-from parenkf.kernels.taper import make_taper
 from parenkf.models.held_suarez.constants import ENERGY_WEIGHTS
 from parenkf.models.stations import coasts, station_positions, write_stations
 from parenkf.numerics.arrays import Array

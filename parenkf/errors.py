@@ -2,7 +2,7 @@
 
 import difflib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 log = logging.getLogger("parenkf")
 
@@ -33,3 +33,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def listing(names: Iterable[object], most: int = 20) -> str:
     words = [str(name) for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def counted(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from parenkf.errors import counted
+
 _SECONDS_BETWEEN_LINES = 15
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
 
@@ -70,10 +72,6 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         "  " + "  ".join(c.rjust(w) if k else c.ljust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True)))
         for row in cells
     )
-
-
-def counted(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"
 
 
 def _footer(summary: Mapping[str, Any]) -> list[str]:

@@ -49,8 +49,6 @@ class Source(Protocol):
 class Sink(Protocol):
     """Where the members go."""
 
-    def rounds(self, ensemble: Ensemble, observations: int) -> list[Round]: ...
-
     def store(self, turn: Round, whole: Array) -> None:
         """Collective. NaN means no change."""
 
@@ -170,7 +168,8 @@ class Analysis:
         self._record("prior", judged.mean, judged.spread)
 
     def write(self, sink: Sink | None) -> None:
-        rounds = sink.rounds(self.ensemble, len(self.network)) if sink else self.ensemble.rounds(len(self.network))
+        count = len(self.network)
+        rounds = sink.rounds(self.ensemble, count) if sink and hasattr(sink, "rounds") else self.ensemble.rounds(count)
         for turn in self.clock.track("write", rounds, len(rounds)):
             self.clock.enter("gather")
             whole = self.ensemble.gather(turn)[1]

@@ -6,9 +6,10 @@ import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing
+from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import Space
 from parenkf.kernels.places import Places
-from parenkf.kernels.taper import Taper, make_taper
+from parenkf.kernels.taper import Taper
 from parenkf.numerics.arrays import Array
 from parenkf.observations.screening import Screened, for_types
 from parenkf.state.fields import Schema

@@ -1,1 +1,1 @@
-"""Distances, tapers, neighbour search, grids and their interpolation weights."""
+"""Distances and cutoffs; grids, and their interpolation weights."""

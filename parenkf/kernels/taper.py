@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.geometry.space import Space
 from parenkf.kernels.jit import allocating, helper, inlined
 from parenkf.kernels.places import Places
 from parenkf.kernels.simd import Vector, if_less, lanes, larger, load, padded, root, scratch, smaller, splat, store
@@ -25,31 +24,6 @@ class Taper(NamedTuple):
     impact: Array  # (types, variables): 1 where a type may update a variable, else 0
     selective: bool  # whether `impact` holds a 0
     arc_series: Array  # arc² as a polynomial in chord², highest power first; empty where it converges slowly
-
-
-def make_taper(
-    space: Space, cutoffs: Array, impact: Array, vertical_cutoff: float = math.inf, boxcar: bool = False
-) -> Taper:
-    """`cutoffs` has one for each observation type, in km on the sphere."""
-    cutoff = np.array([space.length(c) for c in cutoffs], float)
-    reach, series = cutoff, [1.0]
-    if space.spherical:
-        reach = np.where(cutoff < np.pi, 2 * np.sin(np.minimum(cutoff, np.pi) / 2), np.inf)
-        ratio = float(reach[np.isfinite(cutoff)].max(initial=1e-6)) ** 2 / 4
-        terms = math.ceil(-37 / math.log(ratio)) if ratio < 0.4 else 0
-        series = [2 / (n * n * math.comb(2 * n, n)) for n in range(terms, 0, -1)]
-    selective = not impact.all()
-    return Taper(
-        space.spherical,
-        boxcar,
-        space.periods,
-        cutoff,
-        reach,
-        float(vertical_cutoff),
-        impact,
-        selective,
-        np.array(series),
-    )
 
 
 class Targets(NamedTuple):

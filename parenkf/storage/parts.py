@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from parenkf.config.schema import Config
-from parenkf.engine.ensemble import Ensemble
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, offsets
 from parenkf.parallel.transpose import Round, Transpose
@@ -119,9 +118,6 @@ class MemorySource:
         whole[:] = np.nan
         self._transpose.gather(turn, parts, whole)
         self.schema.mask_missing(whole)
-
-    def rounds(self, ensemble: Ensemble, observations: int) -> list[Round]:
-        return ensemble.rounds(observations)
 
     def _split(self, part: Array) -> dict[str, Array]:
         pieces = zip(self.schema.names, np.split(part, self._bounds[1:], axis=1), strict=False)

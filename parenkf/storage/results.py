@@ -1,16 +1,12 @@
-"""Fields, and the observations' fates, as CF files."""
+"""Fields such as the mean and the spread, as CF files."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
-from parenkf.observations.table import Level, Status, Table
 from parenkf.state.catalog import Catalog, Variable
-from parenkf.state.clock import EPOCH
 from parenkf.state.fields import Field, Schema
 from parenkf.storage.netcdf import read_catalog, write_variables
 
@@ -62,35 +58,3 @@ def read_fields(path: Path, fields: Iterable[Field], suffix: str, vector: Array,
             raise InputError(f"{setting}: {path} has no {item.name + suffix} of the shape {item.shape}")
         if found:
             item.view(vector)[...] = found.values
-
-
-def _flags(name: str, values: Array, meanings: Iterable[str], **attrs: Any) -> Variable:
-    words = ["_".join(word.split()) or "unnamed" for word in meanings]
-    codes = (
-        {"flag_values": np.arange(len(words), dtype=values.dtype), "flag_meanings": " ".join(words)} if words else {}
-    )
-    return Variable.of(name, ("obs",), values, **codes, **attrs)
-
-
-def write_observations(
-    path: Path, table: Table, status: Array, statistics: Mapping[str, Array], schema: Schema
-) -> None:
-    spherical = not schema.space or schema.space.spherical
-    described = {
-        "lon": (table.x, {"standard_name": "longitude", "units": "degrees_east"} if spherical else {"long_name": "x"}),
-        "lat": (table.y, {"standard_name": "latitude", "units": "degrees_north"} if spherical else {"long_name": "y"}),
-        "level": (table.level, {"long_name": "level, of the kind in level_kind"}),
-        "time": (table.time, {"units": EPOCH, "calendar": schema.calendar} if table.dated else {}),
-        "value": (table.value, {"long_name": "observed value, in the units of the model"}),
-        "error_sd": (table.error_sd, {"long_name": "standard deviation of the observation's error"}),
-    }
-    described |= {
-        name: (values, {"long_name": f"{name.replace('_', ' ')} of H(x)"}) for name, values in statistics.items()
-    }
-    variables = [Variable.of(name, ("obs",), values, **attrs) for name, (values, attrs) in described.items()]
-    variables += [
-        _flags("variable", table.kind.code, table.kind.names, long_name="type of observation"),
-        _flags("level_kind", np.asarray(table.level_kind), (kind.name.lower() for kind in Level)),
-        _flags("status", status, (fate.name.lower() for fate in Status), standard_name="status_flag"),
-    ]
-    write_variables(path, variables, {"featureType": "point"})

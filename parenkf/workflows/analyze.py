@@ -7,8 +7,8 @@ from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
 from parenkf.observations.obs_seq_final import write_obs_seq
+from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
-from parenkf.storage.results import write_observations
 from parenkf.workflows.open_inputs import FileSource, output_folder, read_inflation, read_observations
 from parenkf.workflows.write_results import FileSink, write_statistics
 

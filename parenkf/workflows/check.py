@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parenkf.cli.display import counted
 from parenkf.config.schema import Config
 from parenkf.engine.analysis import first_member, usable_elements
 from parenkf.engine.assimilator import check_ensemble_size
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.levels import Levels
 from parenkf.engine.reach import taper_for
-from parenkf.errors import InputError
+from parenkf.errors import InputError, counted
 from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Operator, groups_of
 from parenkf.observations.screening import Screened

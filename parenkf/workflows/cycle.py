@@ -11,13 +11,14 @@ from parenkf.diagnostics.timing import Progress
 from parenkf.engine.analysis import effort
 from parenkf.errors import InputError
 from parenkf.observations.table import count_by_status
+from parenkf.observations.writing import write_observations
 from parenkf.parallel.transpose import plan_rounds
 from parenkf.parallel.world import World
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.member_writer import advance_clocks
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.output_folder import ONGOING, SUMMARY, OutputFolder, remove
-from parenkf.storage.results import write_fields, write_observations
+from parenkf.storage.results import write_fields
 from parenkf.workflows.cycling.checkpointing import Schedule, check_settings
 from parenkf.workflows.cycling.cycler import Cycler
 from parenkf.workflows.cycling.experiment import Experiment

@@ -1,0 +1,34 @@
+"""From cutoffs in a user's units to the taper that the kernels take."""
+
+import math
+
+import numpy as np
+
+from parenkf.geometry.space import Space
+from parenkf.kernels.taper import Taper
+from parenkf.numerics.arrays import Array
+
+
+def make_taper(
+    space: Space, cutoffs: Array, impact: Array, vertical_cutoff: float = math.inf, boxcar: bool = False
+) -> Taper:
+    """`cutoffs` has one for each observation type, in km on the sphere."""
+    cutoff = np.array([space.length(c) for c in cutoffs], float)
+    reach, series = cutoff, [1.0]
+    if space.spherical:
+        reach = np.where(cutoff < np.pi, 2 * np.sin(np.minimum(cutoff, np.pi) / 2), np.inf)
+        ratio = float(reach[np.isfinite(cutoff)].max(initial=1e-6)) ** 2 / 4
+        terms = math.ceil(-37 / math.log(ratio)) if ratio < 0.4 else 0
+        series = [2 / (n * n * math.comb(2 * n, n)) for n in range(terms, 0, -1)]
+    selective = not impact.all()
+    return Taper(
+        space.spherical,
+        boxcar,
+        space.periods,
+        cutoff,
+        reach,
+        float(vertical_cutoff),
+        impact,
+        selective,
+        np.array(series),
+    )
