@@ -5,6 +5,7 @@ import fcntl
 import functools
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -20,14 +21,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 CPU_FEATURES: str = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
 
 
-def _fingerprint() -> str:
-    """Numba notices a change only in a kernel's own file, but kernels call across files."""
-    digest = hashlib.sha256(f"{numba.__version__} {CPU_FEATURES}".encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source = path.read_bytes()
-        if b"kernels.jit import" in source:
-            digest.update(source)
-    return digest.hexdigest()[:16]
+@functools.cache
+def _fingerprint(path: Path) -> str:
+    """Of a file and all that it takes from this folder. Numba notices a change only in a kernel's own file."""
+    source = path.read_bytes()
+    used = re.findall(rb"^from parenkf\.kernels\.(\w+) import", source, re.M)
+    theirs = "".join(_fingerprint(Path(__file__).with_name(f"{name.decode()}.py")) for name in used)
+    return hashlib.sha256(source + theirs.encode()).hexdigest()[:16]
 
 
 @functools.cache
@@ -35,7 +35,7 @@ def cache_folder() -> Path | None:
     """The first usable place for compiled code, or None to compile in memory."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     fallback = Path(tempfile.gettempdir(), f"parenkf-{os.getuid()}")
-    name = _fingerprint()
+    name = hashlib.sha256(f"{numba.__version__} {CPU_FEATURES}".encode()).hexdigest()[:16]
     for root in (Path(os.environ.get("PARENKF_CACHE") or Path(home, "parenkf")), fallback):
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -82,7 +82,8 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     dispatcher = numba.njit(function, error_model="numpy", nogil=True)
     if folder := cache_folder():
-        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        users_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder / _fingerprint(Path(function.__code__.co_filename)))
         try:
             dispatcher._cache = _TurnTakingCache(function)
         finally:
