@@ -10,7 +10,7 @@ demo: $(VENV)/.demo
 
 test: $(VENV)/.dev
 	"$(BIN)/pytest" -q -n 2 --dist worksteal
-	"$(BIN)/mpiexec" -n 3 "$(BIN)/pytest" -q -x -p no:cacheprovider --only-mpi tests/parallel
+	MPIR_CVAR_NUM_CLIQUES=2 "$(BIN)/mpiexec" -n 3 "$(BIN)/pytest" -q -x -p no:cacheprovider --only-mpi tests/parallel
 
 test-slurm: $(VENV)/.dev
 	tests/cluster/with_slurm.sh "$(BIN)/pytest" -q -m slurm tests/cluster

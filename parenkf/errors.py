@@ -1,8 +1,9 @@
 """The failures that end a run with one message, and the log that warnings go to."""
 
+import contextlib
 import difflib
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 log = logging.getLogger("parenkf")
 
@@ -19,8 +20,26 @@ class InputError(ValueError):
     exit_status = 2
 
 
-def as_run_error(error: OSError) -> RunError:
+def as_run_error(error: OSError | MemoryError) -> RunError:
+    if isinstance(error, MemoryError):
+        return RunError(f"a rank ran out of memory ({error}); use more ranks, or set ensemble.memory_mb")
     return RunError(f"{error.filename or 'a file operation failed'}: {error.strerror or error}")
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Warnings go to the list instead of the log."""
+    held: list[str] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        held.append(record.getMessage())
+        return False
+
+    log.filters.insert(0, hold)
+    try:
+        yield held
+    finally:
+        log.removeFilter(hold)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -82,7 +82,7 @@ def guarded(comm: Any) -> Iterator[World]:
         with _blas_threads().limit(limits=1):  # ranks are the parallelism; threads would also change the bits
             try:
                 yield world
-            except OSError as error:
+            except (OSError, MemoryError) as error:
                 raise as_run_error(error) from error
     except (InputError, RunError) as error:
         if world.size > 1 and not _all_arrive(exit_door.comm):

@@ -1,6 +1,7 @@
 """A group of ranks, or a single process without MPI, behind one small interface."""
 
 import contextlib
+import functools
 import os
 import pickle
 import sys
@@ -10,7 +11,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from parenkf.errors import InputError, RunError, as_run_error
+from parenkf.errors import InputError, RunError, as_run_error, held_warnings, log
 from parenkf.numerics.arrays import Array, offsets
 
 Value = TypeVar("Value")
@@ -33,16 +34,32 @@ class World:
     def is_root(self) -> bool:
         return self.rank == 0
 
+    @functools.cached_property
+    def _by_node(self) -> tuple["World", "World"]:
+        if self.size == 1:
+            return World(), World()
+        from mpi4py import MPI
+
+        node = World(self.comm.Split_type(MPI.COMM_TYPE_SHARED, self.rank))
+        return node, self.split(node.is_root)
+
+    @property
+    def node(self) -> "World":
+        """The ranks that share memory with this one."""
+        return self._by_node[0]
+
+    @property
+    def node_leaders(self) -> "World":
+        """For the first rank of a node: the first ranks of all nodes."""
+        return self._by_node[1]
+
+    def part_of(self, count: int) -> slice:
+        """Not collective: this rank's even share of some items."""
+        return slice(self.rank * count // self.size, (self.rank + 1) * count // self.size)
+
     def _wait(self, requests: list[Any]) -> None:
-        """MPI's own wait spins, which starves the very rank it waits for when ranks share a core."""
         self.collectives += 1
-        started = time.perf_counter()
-        while requests and not requests[0].Testall(requests):
-            waited = time.perf_counter() - started
-            if waited < _EAGER_SECONDS:
-                os.sched_yield()
-            else:
-                time.sleep(min(waited / 50, 0.005))
+        wait_for(requests)
 
     def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         """Send contiguous arrays to ranks, and fill others from ranks, in messages of bounded size."""
@@ -60,6 +77,23 @@ class World:
                 for piece in _pieces(array)
             ]
         )
+
+    def trade_counts(self, counts: Array) -> Array:
+        """How many items each rank has for this one, given how many this one has for each."""
+        if self.size == 1:
+            return counts
+        theirs = np.empty(self.size, np.int64)
+        self._wait([self.comm.Ialltoall(mine := np.array(counts, np.int64), theirs)])
+        self.bytes_received += mine.nbytes
+        return theirs
+
+    def trade_rows(self, rows: Array, counts: Array, incoming: Array) -> Array:
+        """Send each rank its run of `rows`, and return the runs for this one. Both come in rank order."""
+        if self.size == 1:
+            return rows
+        received = np.empty((int(incoming.sum()), *rows.shape[1:]), rows.dtype)
+        self.exchange(runs_by_rank(np.ascontiguousarray(rows), counts), runs_by_rank(received, incoming))
+        return received
 
     def share_rows(self, mine: Array, counts: Array) -> Array:
         """Every rank's rows, in rank order: each owner broadcasts its own, all in one collective."""
@@ -88,7 +122,8 @@ class World:
         buffers: list[pickle.PickleBuffer] = []
         head = pickle.dumps(value, protocol=5, buffer_callback=buffers.append) if self.is_root else b""
         parts = [np.frombuffer(part, np.uint8) for part in [memoryview(head), *(buffer.raw() for buffer in buffers)]]
-        sizes = self.gather([len(part) for part in parts])[0]
+        count = int(self.sum(len(parts) * self.is_root))
+        sizes = self.sum([len(part) for part in parts] if self.is_root else [0] * count).tolist()
         if not self.is_root:
             parts = [np.empty(size, np.uint8) for size in sizes]
             self.bytes_received += sum(sizes)
@@ -106,26 +141,49 @@ class World:
 
     def sum(self, integers: Any) -> Array:
         """Sums over ranks. Only integers, whose sum cannot depend on the number of ranks."""
-        mine = np.array(integers, np.int64, order="C")
-        if self.size == 1:
-            return mine
-        total = np.empty_like(mine)
-        self.bytes_received += total.nbytes
-        self._wait([self.comm.Iallreduce(mine, total)])
-        return total
+        return self.add_up(np.array(integers, np.int64, order="C"))
+
+    def _reduce(self, integers: Array, operation: str) -> Array:
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self.bytes_received += integers.nbytes
+            self._wait([self.comm.Iallreduce(MPI.IN_PLACE, integers, getattr(MPI, operation))])
+        return integers
+
+    def add_up(self, integers: Array) -> Array:
+        """`sum` in place, for a large array of a narrow type."""
+        return self._reduce(integers, "SUM")
+
+    def either(self, bits: Array) -> Array:
+        """Set in place each bit that is set on any rank."""
+        return self._reduce(bits, "BOR")
+
+    def largest(self, integer: int) -> int:
+        return int(self._reduce(np.array([integer], np.int64), "MAX")[0])
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self._wait([self.comm.Ibarrier()])
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Work of one rank alone that may fail. If it does on any, all raise the lowest rank's error."""
+        """Work of one rank alone. If it fails on any, all raise the lowest rank's error; and all give its warnings."""
         failure: Exception | None = None
-        try:
-            yield
-        except (InputError, RunError) as error:
-            failure = error
-        except OSError as error:
-            failure = as_run_error(error)
-        if self.sum(failure is not None):
-            first = next(filter(None, self.gather(failure)))
+        holding: Any = held_warnings() if self.size > 1 else contextlib.nullcontext([])
+        with holding as warnings:
+            try:
+                yield
+            except (InputError, RunError) as error:
+                failure = error
+            except (OSError, MemoryError) as error:
+                failure = as_run_error(error)
+        if not (failure if self.size == 1 else self.sum(bool(failure or warnings))):
+            return
+        failures, said = zip(*self.gather((failure, warnings)), strict=True)
+        for message in dict.fromkeys(message for messages in said for message in messages):
+            log.warning(message)
+        if first := next(filter(None, failures), None):
             raise failure if failure and str(failure) == str(first) else first
 
     def from_root(self, work: Callable[[], Value]) -> Value:
@@ -138,6 +196,8 @@ class World:
         return World(self.comm.Split(colour, self.rank) if self.comm else None)
 
     def free(self) -> None:
+        for part in self.__dict__.pop("_by_node", ()):
+            part.free()
         if self.comm:
             self.comm.Free()
 
@@ -148,6 +208,30 @@ class World:
             time.sleep(0.2)  # a launcher drops the output that it has not yet forwarded
             self.comm.Abort(status)
         os._exit(status)
+
+
+def wait_for(requests: list[Any], meanwhile: Callable[[], bool] | None = None) -> None:
+    """MPI's own wait spins, which starves the very rank it waits for when ranks share a core.
+
+    `meanwhile` does a little other work, and says whether there may be more.
+    """
+    started = time.perf_counter()
+    while requests and not requests[0].Testall(requests):
+        if meanwhile and meanwhile():
+            started = time.perf_counter()
+            continue
+        meanwhile = None
+        waited = time.perf_counter() - started
+        if waited < _EAGER_SECONDS:
+            os.sched_yield()
+        else:
+            time.sleep(min(waited / 50, 0.005))
+
+
+def runs_by_rank(rows: Array, counts: Array) -> dict[int, Array]:
+    """Consecutive runs of `rows`, as views, for the ranks whose count is not 0."""
+    bounds = offsets(counts).tolist()
+    return {rank: rows[bounds[rank] : bounds[rank + 1]] for rank in np.flatnonzero(counts).tolist()}
 
 
 def _raw(array: Array) -> Array:

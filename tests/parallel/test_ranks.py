@@ -1,9 +1,5 @@
 """Run under mpiexec: one rank alone must give the bits that the first two, and all, give together."""
 
-import shutil
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -13,22 +9,6 @@ from parenkf.parallel import transpose, world
 from support import Globe, close, members_in, read, statuses
 
 pytestmark = pytest.mark.mpi
-
-
-@pytest.fixture
-def comm():
-    from mpi4py import MPI
-
-    return MPI.COMM_WORLD
-
-
-@pytest.fixture
-def folder(comm):
-    folder = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
-    yield folder
-    comm.Barrier()
-    if comm.rank == 0:
-        shutil.rmtree(folder)
 
 
 def alone_and_together(comm, work):
