@@ -103,7 +103,7 @@ def analyze(
         batches = world.from_root(lambda: [] if correlations is None else batches_from_matrix(correlations, len(table)))
         if batches and (config.filter.priors == "recomputed" or config.observations.average):
             raise InputError("`correlations` cannot be used with filter.priors = 'recomputed' or observations.average")
-        screened = screen(table, source.schema, config, len(source), given)
+        screened = screen(world, table, source.schema, config, len(source), given)
         analysis = Analysis(world, config, source, screened, batches, Stopwatch())
         adaptive, domain = analysis.assimilator.pipeline.adaptive, analysis.ensemble.domain
         if adaptive and previous and previous.inflation and previous.inflation_sd:

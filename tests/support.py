@@ -207,4 +207,4 @@ def table_reader(folder):
     """A function that reads an observation file as a run on the `Globe` would."""
     config = load_config(Globe(members=2, count=1).write(folder))
     schema = FileSource.open(World(), config).schema
-    return lambda path, **told: read_observation_file(path, load_config({"observations": told}), schema).table
+    return lambda path, **told: read_observation_file(path, load_config({"observations": told}), schema)

@@ -41,7 +41,9 @@ class Sources(NamedTuple):
     precomputed: Precomputed | None = None
 
     def is_precomputed(self, rows: Array) -> Array:
-        return np.isin(rows, self.precomputed.rows) if self.precomputed else np.zeros(len(rows), bool)
+        if not self.precomputed or not len(given := self.precomputed.rows):
+            return np.zeros(len(rows), bool)
+        return given[np.minimum(np.searchsorted(given, rows), len(given) - 1)] == rows
 
 
 class Sample:

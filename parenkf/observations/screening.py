@@ -1,6 +1,7 @@
 """Everything that can be decided about observations before the model is looked at."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing, log, suggestion
 from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import HeldValues, Precomputed, Sources, groups_of
-from parenkf.observations.table import Labels, Level, Status, Table, plain
-from parenkf.observations.thinning import average, duplicates, thin
+from parenkf.observations.table import NUMBERS, Labels, Level, Status, Table, plain
+from parenkf.observations.thinning import average, box_key, duplicates, repeat_key, thin
+from parenkf.parallel.sharing import collect, join, made_once
+from parenkf.parallel.world import World
 from parenkf.state import units
 from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
@@ -34,7 +37,7 @@ class Screened(NamedTuple):
         return np.flatnonzero((self.status == Status.ASSIMILATED) | (self.status == Status.EVALUATED))
 
 
-def _match_fields(kinds: Labels, schema: Schema, config: Config) -> Array:
+def _match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Array:
     """By type, the variable that it observes: as told, by its name in any case, or by CF's standard name."""
     told, names = config.observations, list(schema.by_name)
     for kind, name in told.variables.items():
@@ -43,8 +46,8 @@ def _match_fields(kinds: Labels, schema: Schema, config: Config) -> Array:
                 f"observations.variables maps {kind} to {name!r}, which is not in ensemble.variables; "
                 f"{suggestion(name, names)}"
             )
-    field = np.full(len(kinds.names), -1)
-    for k, kind in enumerate(kinds.names):
+    field = np.full(len(kinds), -1)
+    for k, kind in enumerate(kinds):
         exact = [told.variables.get(kind, kind)] if told.variables.get(kind, kind) in names else []
         loose = [
             n for n, f in schema.by_name.items() if plain(kind) in (plain(n), plain(f.attrs.get("standard_name", n)))
@@ -54,8 +57,9 @@ def _match_fields(kinds: Labels, schema: Schema, config: Config) -> Array:
     return field
 
 
-def _external(table: Table, unmatched: Array, members: int) -> Precomputed | None:
-    """The H(x) that came in the observation files, for types that have no other source."""
+def _external(table: Table, sourceless: Array, members: int) -> Precomputed | None:
+    """The H(x) that came in the observation files, for the types that have no other source."""
+    unmatched = sourceless[table.kind.code]
     for count, (rows, _) in table.external.items():
         if count != members and unmatched[rows].any():
             log.warning(f"some observations carry H(x) for {count} members, which {members} members cannot use")
@@ -65,9 +69,9 @@ def _external(table: Table, unmatched: Array, members: int) -> Precomputed | Non
     return HeldValues(rows[unmatched[rows]], values[unmatched[rows]]) if unmatched[rows].any() else None
 
 
-def _check_type_settings(table: Table, schema: Schema, config: Config) -> None:
+def _check_type_settings(kinds: tuple[str, ...], schema: Schema, config: Config) -> None:
     told, near = config.observations, config.localization
-    known = {*table.kind.names, *told.variables, *told.operators, *schema.by_name}
+    known = {*kinds, *told.variables, *told.operators, *schema.by_name}
     named: dict[str, Iterable[str]] = {
         "observations.error_sd": told.error_sd,
         "observations.units": told.units,
@@ -75,8 +79,8 @@ def _check_type_settings(table: Table, schema: Schema, config: Config) -> None:
         "localization.cutoffs": near.cutoffs,
         "localization.updates": near.updates,
     }
-    for setting, kinds in named.items():
-        for kind in set(kinds) - known:
+    for setting, types in named.items():
+        for kind in set(types) - known:
             log.warning(f"{setting}: no observation has the type {kind!r}; {suggestion(kind, known)}")
 
 
@@ -151,8 +155,8 @@ def require_times(table: Table, dated: bool, purpose: str) -> None:
         )
 
 
-def _outside_window(table: Table, schema: Schema, config: Config) -> Array:
-    outside = np.zeros(len(table), bool)
+def _time_limits(table: Table, schema: Schema, config: Config) -> list[tuple[float, float]]:
+    limits = []
     if config.observations.window:
         (first, last), dated, problem = read_times(
             config.observations.window, schema.calendar, where="observations.window"
@@ -160,65 +164,144 @@ def _outside_window(table: Table, schema: Schema, config: Config) -> Array:
         if not first <= last:
             raise InputError(problem or "observations.window must be [earliest, latest]")
         require_times(table, dated, "observations.window")
-        outside |= ~((table.time >= first) & (table.time <= last))
+        limits.append((first, last))
     if times := next((item.times for item in schema.fields if item.times), None):
         require_times(table, times.calendar is not None, "an ensemble that holds several times")
-        outside |= ~((table.time >= times.values.min()) & (table.time <= times.values.max()))
-    return outside
+        limits.append((times.values.min(), times.values.max()))
+    return limits
+
+
+def _reject(status: Array, rows: Array, fate: Status) -> None:
+    status[rows & (status == Status.ASSIMILATED)] = fate
+
+
+class Screening:
+    """Takes tables with the same types, one after another. Every method is collective, and ranks share the rows."""
+
+    def __init__(self, world: World, kinds: tuple[str, ...], schema: Schema, config: Config) -> None:
+        self.world, self.kinds, self.schema, self.config = world, kinds, schema, config
+        operators = config.observations.operators
+        with world.together():
+            _check_type_settings(kinds, schema, config)
+            functions = {
+                k: resolve(operators[name], config.folder, f"observations.operators.{name}")
+                for k, name in enumerate(kinds)
+                if name in operators
+            }
+            self.sources = Sources(_match_fields(kinds, schema, config), functions)
+        self.sourceless = (self.sources.field < 0) & ~np.isin(np.arange(len(kinds)), list(functions))
+        self._counts = np.zeros((3, len(kinds)), np.int64)  # of unknown values, of known values, and of errors
+        self._repeated = 0
+
+    def _row_by_row(self, part: Table, unknown: Array, limits: list[tuple[float, float]]) -> Array:
+        kind, has_value = part.kind.code, ~np.isnan(part.value)
+        for counts, rows in zip(
+            self._counts, (unknown & has_value, ~unknown & has_value, ~np.isnan(part.error_sd)), strict=True
+        ):
+            counts += np.bincount(kind[rows], minlength=len(counts))
+        status = np.zeros(len(part), np.int8)
+        _reject(status, unknown, Status.UNKNOWN_VARIABLE)
+        _reject(status, _invalid(part, self.sources.field, self.schema, self.config), Status.INVALID)
+        if self.config.observations.max_qc is not None:
+            _reject(status, part.qc > self.config.observations.max_qc, Status.QUALITY_CONTROL)
+        for first, last in limits:
+            _reject(status, ~((part.time >= first) & (part.time <= last)), Status.OUTSIDE_WINDOW)
+        return status
+
+    def _meeting_here(self, key: Array, eligible: Array) -> Array:
+        """The rows of the whole table that this rank compares: rows with one key meet on one rank."""
+        if self.world.size == 1:
+            return np.flatnonzero(eligible)
+        mixed = (key + 0.0).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
+        home = np.where(eligible, mixed.astype(np.int64) % self.world.size, -1).astype(np.int32)
+        return np.flatnonzero(join(self.world, home) == self.world.rank)
+
+    def _at_home(self, table: Table, rows: Array, values: Array, blank: Any) -> Array:
+        """What any rank found for some `rows`, on this rank's part of the table."""
+        return collect(self.world, len(table), rows, values, blank)[self.world.part_of(len(table))]
+
+    def _marked(self, table: Table, rows: Array) -> Array:
+        return self._at_home(table, rows, np.ones(len(rows), bool), False)
+
+    def _with_part(self, table: Table, part: Table) -> Table:
+        """The table with the columns that some rank has changed in its own part."""
+        before = table.take(self.world.part_of(len(table)))
+        changed = [not np.array_equal(getattr(before, n), getattr(part, n), equal_nan=True) for n in NUMBERS]
+        names = itertools.compress(NUMBERS, self.world.sum(changed))
+        columns: dict[str, Any] = {name: join(self.world, np.array(getattr(part, name))) for name in names}
+        return dataclasses.replace(table, external={}, **columns)
+
+    def _thin_out(self, table: Table, status: Array, given: Array) -> Table:
+        settings, part = self.config.observations, table.take(self.world.part_of(len(table)))
+        with np.errstate(all="ignore"):
+            repeated = duplicates(table, self._meeting_here(repeat_key(part), status == Status.ASSIMILATED))
+            key = box_key(part, self.schema, self.config) if settings.thin or settings.average else np.empty(0)
+        if settings.duplicates == "drop":
+            _reject(status, self._marked(table, repeated), Status.DUPLICATE)
+        else:
+            self._repeated += len(repeated)
+        if settings.thin:
+            rows = self._meeting_here(key, status == Status.ASSIMILATED)
+            _reject(status, self._marked(table, thin(table, rows, self.schema, self.config)), Status.THINNED)
+        if not settings.average:
+            return table
+        rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~given)
+        firsts, means, others = average(table, rows, self.schema, self.config)
+        _reject(status, self._marked(table, others), Status.AVERAGED)
+        is_mean = self._marked(table, firsts)
+        columns: dict[str, Any] = {
+            name: np.where(is_mean, self._at_home(table, firsts, values, 0), getattr(part, name))
+            for name, values in means.items()
+        }
+        return self._with_part(table, dataclasses.replace(part, **columns))
+
+    def apply(self, table: Table, precomputed: Precomputed | None = None) -> Screened:
+        sources, mine = self.sources._replace(precomputed=precomputed), self.world.part_of(len(table))
+        given = sources.is_precomputed(np.arange(mine.start, mine.stop))
+        with self.world.together():
+            part = _in_model_units(table.take(mine), sources.field, self.schema, self.config)
+            limits = _time_limits(table, self.schema, self.config)
+        status = self._row_by_row(part, self.sourceless[part.kind.code] & ~given, limits)
+        table = self._thin_out(self._with_part(table, part), status, given)
+        wanted = dict.fromkeys(self.config.observations.evaluate, True)
+        evaluated = np.array([bool(entry) for entry in for_types(wanted, table.kind, sources.field, self.schema)], bool)
+        _reject(status, evaluated[part.kind.code], Status.EVALUATED)
+        return Screened(table, join(self.world, status), sources)
+
+    def conclude(self) -> None:
+        """Refuse, or warn of, what only all the rows together show."""
+        unknown, known, with_error = self.world.sum(self._counts)
+        if unknown.any() and not self.config.observations.skip_unknown:
+            strangers = [repr(self.kinds[k]) for k in np.flatnonzero(unknown)]
+            raise InputError(
+                f"observations of {listing(strangers, 8)} match none of the variables "
+                f"({listing(self.schema.by_name)}); map them in observations.variables, "
+                "or leave them out with observations.skip_unknown = true"
+            )
+        for k in np.flatnonzero((known > 0) & (with_error == 0)):
+            raise InputError(
+                f"observations of {self.kinds[k]} have no error; give them an error_sd column, "
+                "or set observations.error_sd"
+            )
+        if repeated := int(self.world.sum(self._repeated)):
+            log.warning(
+                f"{repeated:,} observations repeat an earlier one and count twice; "
+                "observations.duplicates = 'drop' leaves them out"
+            )
+
+
+def carried_values(screening: Screening, table: Table, members: int) -> Precomputed | None:
+    """Collective: the H(x) that the table's own files give for types that have no other source."""
+    return (
+        made_once(screening.world, lambda: _external(table, screening.sourceless, members)) if table.external else None
+    )
 
 
 def screen(
-    table: Table, schema: Schema, config: Config, members: int, precomputed: Precomputed | None = None
+    world: World, table: Table, schema: Schema, config: Config, members: int, precomputed: Precomputed | None = None
 ) -> Screened:
-    told, kind = config.observations, table.kind.code
-    _check_type_settings(table, schema, config)
-    field = _match_fields(table.kind, schema, config)
-    functions = {
-        k: resolve(told.operators[name], config.folder, f"observations.operators.{name}")
-        for k, name in enumerate(table.kind.names)
-        if name in told.operators
-    }
-    unmatched = ((field < 0) & ~np.isin(np.arange(len(field)), list(functions)))[kind]
-    sources = Sources(field, functions, precomputed or _external(table, unmatched, members))
-    unknown = unmatched & ~sources.is_precomputed(np.arange(len(table)))
-    table = _in_model_units(dataclasses.replace(table, external={}), field, schema, config)
-    invalid = _invalid(table, field, schema, config)
-    if not told.skip_unknown and (unknown & ~np.isnan(table.value)).any():
-        strangers = [repr(table.kind.names[k]) for k in np.unique(kind[unknown & ~np.isnan(table.value)])]
-        raise InputError(
-            f"observations of {listing(strangers, 8)} match none of the variables ({listing(schema.by_name)}); "
-            "map them in observations.variables, or leave them out with observations.skip_unknown = true"
-        )
-    for k in np.setdiff1d(kind[~unknown & ~np.isnan(table.value)], kind[~np.isnan(table.error_sd)]):
-        raise InputError(
-            f"observations of {table.kind.names[k]} have no error; give them an error_sd column, "
-            "or set observations.error_sd"
-        )
-
-    status = np.zeros(len(table), np.int8)
-
-    def reject(rows: Array, fate: Status) -> None:
-        status[rows] = np.where(status[rows] == Status.ASSIMILATED, fate, status[rows])
-
-    reject(unknown, Status.UNKNOWN_VARIABLE)
-    reject(invalid, Status.INVALID)
-    if told.max_qc is not None:
-        reject(table.qc > told.max_qc, Status.QUALITY_CONTROL)
-    reject(_outside_window(table, schema, config), Status.OUTSIDE_WINDOW)
-    repeated = duplicates(table, np.flatnonzero(status == Status.ASSIMILATED))
-    if told.duplicates == "drop":
-        reject(repeated, Status.DUPLICATE)
-    elif len(repeated):
-        log.warning(
-            f"{len(repeated):,} observations repeat an earlier one and count twice; "
-            "observations.duplicates = 'drop' leaves them out"
-        )
-    if told.thin:
-        reject(thin(table, np.flatnonzero(status == Status.ASSIMILATED), schema, config), Status.THINNED)
-    if told.average:
-        rows = np.flatnonzero(status == Status.ASSIMILATED)
-        table, merged = average(table, rows[~sources.is_precomputed(rows)], schema, config)
-        reject(merged, Status.AVERAGED)
-    evaluated = for_types(dict.fromkeys(told.evaluate, True), table.kind, field, schema)
-    reject(np.array([bool(entry) for entry in evaluated], bool)[kind], Status.EVALUATED)
-    return Screened(table, status, sources)
+    """Collective, for one table that every rank can read."""
+    screening = Screening(world, table.kind.names, schema, config)
+    screened = screening.apply(table, precomputed or carried_values(screening, table, members))
+    screening.conclude()
+    return screened

@@ -14,6 +14,9 @@ from parenkf.numerics.arrays import Array, offsets
 
 MOST_OBSERVATIONS = 200_000_000
 MOST_TYPES = 30_000
+NUMBERS: dict[str, Any] = dict.fromkeys(("x", "y", "level", "value", "error_sd", "time", "qc"), np.float64) | {
+    "level_kind": np.int8
+}
 
 
 class Status(enum.IntEnum):
@@ -67,11 +70,20 @@ class Labels(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence["Labels"]) -> "Labels":
-        codes = {name: k for k, name in enumerate(dict.fromkeys(name for part in parts for name in part.names))}
-        if len(codes) > MOST_TYPES:
-            raise InputError(f"the observations have more than {MOST_TYPES:,} types or units; is a column misnamed?")
-        pieces = [np.array([codes[name] for name in part.names], np.int16)[part.code] for part in parts]
-        return Labels(tuple(codes), np.concatenate([np.empty(0, np.int16), *pieces]))
+        names = _all_names([part.names for part in parts])
+        return Labels(names, np.concatenate([np.empty(0, np.int16), *(part.codes_among(names) for part in parts)]))
+
+    def codes_among(self, names: tuple[str, ...]) -> Array:
+        """This column, numbered by a longer list of names."""
+        codes = {name: k for k, name in enumerate(names)}
+        return np.array([codes.get(name, 0) for name in self.names], np.int16)[self.code]
+
+
+def _all_names(parts: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(name for part in parts for name in part))
+    if len(names) > MOST_TYPES:
+        raise InputError(f"the observations have more than {MOST_TYPES:,} types or units; is a column misnamed?")
+    return names
 
 
 @dataclass
@@ -95,31 +107,86 @@ class Table:
     def of(kind: Labels, **given: Any) -> "Table":
         """Columns that are not given take no memory."""
         count = len(kind.code)
-        defaults = dict.fromkeys(_NUMBERS, np.nan) | {"level_kind": np.int8(Level.NATIVE)}
+        defaults = dict.fromkeys(NUMBERS, np.nan) | {"level_kind": np.int8(Level.NATIVE)}
         columns: dict[str, Any] = {
-            name: np.broadcast_to(given.pop(name, value), count) for name, value in defaults.items()
+            name: np.broadcast_to(np.asarray(given.pop(name, value), NUMBERS[name]), count)
+            for name, value in defaults.items()
         }
         return Table(kind, given.pop("units", Labels.alike("", count)), **columns, **given)
 
     def __len__(self) -> int:
         return len(self.value)
 
-    def take(self, rows: Array) -> "Table":
-        columns: dict[str, Any] = {name: pick(getattr(self, name), rows) for name in _NUMBERS}
+    def take(self, rows: Array | slice) -> "Table":
+        columns: dict[str, Any] = {name: pick(getattr(self, name), rows) for name in NUMBERS}
         columns |= {
             name: Labels(labels.names, labels.code[rows])
             for name, labels in (("kind", self.kind), ("units", self.units))
         }
         return dataclasses.replace(self, external={}, **columns)
 
+    def outline(self) -> "Outline":
+        constants = {name: getattr(self, name)[0] for name in NUMBERS if _is_constant(getattr(self, name))}
+        dated = None if np.isnan(self.time).all() else self.dated
+        return Outline(
+            rows=len(self),
+            kinds=self.kind.names,
+            units=self.units.names,
+            constants=constants,
+            dated=dated,
+            time_problem=self.time_problem,
+            surface=self.surface,
+            external=tuple(self.external),
+        )
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Constant columns travel to other ranks as one number."""
         parts = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
-        parts |= {name: parts[name][0] for name in _NUMBERS if _is_constant(parts[name])}
+        parts |= {name: parts[name][0] for name in NUMBERS if _is_constant(parts[name])}
         return _rebuild, (parts,)
 
 
-_NUMBERS = ("x", "y", "level", "level_kind", "value", "error_sd", "time", "qc")
+class Outline(NamedTuple):
+    """What must be known of each table to join several."""
+
+    rows: int
+    kinds: tuple[str, ...]
+    units: tuple[str, ...]
+    constants: dict[str, Any]  # the columns that hold one value
+    dated: bool | None  # None without times
+    time_problem: str
+    surface: str
+    external: tuple[int, ...]
+
+    @staticmethod
+    def joined(outlines: Sequence["Outline"]) -> "Outline":
+        parts = [outline for outline in outlines if outline.rows]
+        rows = sum(part.rows for part in parts)
+        if rows > MOST_OBSERVATIONS:
+            raise InputError(f"there are {rows:,} observations; the limit is {MOST_OBSERVATIONS:,}")
+        constants = {
+            name: value
+            for name, value in (parts[0].constants.items() if parts else ())
+            if all(name in p.constants and np.array_equal(p.constants[name], value, equal_nan=True) for p in parts)
+        }
+        clocks = {part.dated for part in parts} - {None}
+        problems = [part.time_problem for part in parts if part.time_problem]
+        if len(clocks) > 1:
+            problems.append("some times are dates and some plain numbers")
+        return Outline(
+            rows=rows,
+            kinds=_all_names([part.kinds for part in parts]),
+            units=_all_names([part.units for part in parts]) or ("",),
+            constants=constants,
+            dated=True in clocks if clocks else None,
+            time_problem=problems[0] if problems else "",
+            surface=parts[0].surface if parts else "",
+            external=tuple(sorted({members for part in parts for members in part.external})),
+        )
+
+    def table(self, kind: Labels, units: Labels, columns: dict[str, Any], external: dict[int, Any]) -> Table:
+        said = {"dated": bool(self.dated), "time_problem": self.time_problem, "surface": self.surface}
+        return Table.of(kind, units=units, external=external, **said, **columns)
 
 
 def _rebuild(parts: dict[str, Any]) -> Table:
@@ -130,44 +197,30 @@ def _is_constant(column: Array) -> bool:
     return len(column) > 0 and column.strides == (0,)
 
 
-def pick(column: Array, rows: Array) -> Array:
-    return np.broadcast_to(column[0], len(rows)) if _is_constant(column) else column[rows]
-
-
-def _join(columns: list[Array]) -> Array:
-    if all(_is_constant(c) and np.array_equal(c[0], columns[0][0], equal_nan=True) for c in columns):
-        return np.broadcast_to(columns[0][0], sum(map(len, columns)))
-    return np.concatenate(columns)
+def pick(column: Array, rows: Array | slice) -> Array:
+    """Some entries of a column. A constant one still takes no memory."""
+    if _is_constant(column) and not isinstance(rows, slice):
+        return np.broadcast_to(column[0], len(rows))
+    return column[rows]
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
     tables = [table for table in tables if len(table)]
     if len(tables) < 2:
         return tables[0] if tables else Table.of(Labels.joined([]))
+    whole = Outline.joined([table.outline() for table in tables])
     starts = offsets([len(table) for table in tables])
-    if starts[-1] > MOST_OBSERVATIONS:
-        raise InputError(f"there are {starts[-1]:,} observations; the limit is {MOST_OBSERVATIONS:,}")
     external = {}
-    for members in {members for table in tables for members in table.external}:
+    for members in whole.external:
         parts = [
             (start, *t.external[members]) for start, t in zip(starts, tables, strict=False) if members in t.external
         ]
         external[members] = np.concatenate([start + rows for start, rows, _ in parts]), np.vstack([p[2] for p in parts])
-    clocks = {table.dated for table in tables if not np.isnan(table.time).all()}
-    problems = [table.time_problem for table in tables] + ["some times are dates and some plain numbers"] * (
-        len(clocks) > 1
-    )
-    return Table.of(
-        Labels.joined([table.kind for table in tables]),
-        units=Labels.joined([table.units for table in tables]),
-        dated=True in clocks,
-        time_problem=next(filter(None, problems), ""),
-        surface=tables[0].surface,
-        external=external,
-        **{name: _join([getattr(table, name) for table in tables]) for name in _NUMBERS},
-    )
+    varying = [name for name in NUMBERS if name not in whole.constants]
+    columns = {name: np.concatenate([getattr(table, name) for table in tables]) for name in varying}
+    kind, units = Labels.joined([table.kind for table in tables]), Labels.joined([table.units for table in tables])
+    return whole.table(kind, units, whole.constants | columns, external)
 
 
 def count_by_status(status: Array) -> dict[str, int]:
-    counts = np.bincount(status, minlength=len(Status))
-    return {fate.name.lower(): int(counts[fate]) for fate in Status}
+    return {fate.name.lower(): int(np.count_nonzero(status == np.int8(fate))) for fate in Status}

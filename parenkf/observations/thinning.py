@@ -1,7 +1,5 @@
 """Repeated observations, and dense ones."""
 
-import dataclasses
-
 import numpy as np
 
 from parenkf.config.schema import Config
@@ -24,27 +22,42 @@ def _first_alike(columns: list[Array]) -> Array:
     return first
 
 
+def repeat_key(table: Table) -> Array:
+    """A number that is the same for observations that repeat each other, and seldom for others."""
+    return table.value + np.pi * np.nan_to_num(table.x) + np.e * np.nan_to_num(table.y)
+
+
 def duplicates(table: Table, rows: Array) -> Array:
     """Those of `rows` that repeat an earlier one's type, place, time and value."""
-    key = table.value[rows] + np.pi * np.nan_to_num(table.x[rows]) + np.e * np.nan_to_num(table.y[rows])
+    key = repeat_key(table.take(rows))
     ordered = np.sort(key)
     rows = rows[np.isin(key, ordered[1:][ordered[1:] == ordered[:-1]])]  # spares most rows the slow sort
     first = _first_alike([c[rows] for c in (table.kind.code, table.x, table.y, table.level, table.time, table.value)])
     return rows[first != np.arange(len(rows))]
 
 
-def _boxes(table: Table, rows: Array, size: float, schema: Schema, config: Config) -> Array:
-    """The first of `rows` in each one's box. A box holds one type and level, and one time where times matter."""
+def _box_of(x: Array, y: Array, schema: Schema, config: Config) -> list[Array]:
     if schema.space is None:
         raise InputError("observations.thin and observations.average need a grid with coordinates")
-    x, y = table.x[rows], np.nan_to_num(table.y[rows])
-    if schema.space.spherical:
-        size = np.degrees(size / EARTH_RADIUS_KM)
-        band = np.floor((y + 90) / size)
-        around = np.maximum(np.rint(360 / size * np.cos(np.radians((band + 0.5) * size - 90))), 1)
-        box = [band, np.floor(x % 360 / 360 * around)]
-    else:
-        box = [np.floor(x / size), np.floor(y / size)]
+    size, y = config.observations.thin or config.observations.average or 0, np.nan_to_num(y)
+    if not schema.space.spherical:
+        return [np.floor(x / size), np.floor(y / size)]
+    size = np.degrees(size / EARTH_RADIUS_KM)
+    band = np.floor((y + 90) / size)
+    around = np.maximum(np.rint(360 / size * np.cos(np.radians((band + 0.5) * size - 90))), 1)
+    return [band, np.floor(x % 360 / 360 * around)]
+
+
+def box_key(table: Table, schema: Schema, config: Config) -> Array:
+    """A number that is the same for the observations of one box."""
+    first, second = np.nan_to_num(_box_of(table.x, table.y, schema, config))
+    return np.pi * first + np.e * second
+
+
+def _boxes(table: Table, rows: Array, schema: Schema, config: Config) -> Array:
+    """The first of `rows` in each one's box. A box holds one type and level, and one time where times matter."""
+    x = table.x[rows]
+    box = _box_of(x, table.y[rows], schema, config)
     timed = config.cycle.count or any(item.times for item in schema.fields)
     loose = np.where(np.isnan(x), rows, -1)
     return _first_alike(
@@ -55,15 +68,15 @@ def _boxes(table: Table, rows: Array, size: float, schema: Schema, config: Confi
 def thin(table: Table, rows: Array, schema: Schema, config: Config) -> Array:
     """Those of `rows` to leave out: in each box, all but the most accurate, or the first of equals."""
     rows = rows[np.argsort(table.error_sd[rows], kind="stable")]
-    return rows[_boxes(table, rows, config.observations.thin or 0, schema, config) != np.arange(len(rows))]
+    return rows[_boxes(table, rows, schema, config) != np.arange(len(rows))]
 
 
-def average(table: Table, rows: Array, schema: Schema, config: Config) -> tuple[Table, Array]:
-    """Make the first of each box the mean of all, weighted by 1 / error². Also returns the others.
+def average(table: Table, rows: Array, schema: Schema, config: Config) -> tuple[Array, dict[str, Array], Array]:
+    """The first of each box becomes the mean of all, weighted by 1 / error². Returns those, their columns, the others.
 
     Its error is their typical one, not reduced by their number: close observations share most of their error.
     """
-    first = _boxes(table, rows, config.observations.average or 0, schema, config)
+    first = _boxes(table, rows, schema, config)
     assert schema.space is not None
     count, weight = np.bincount(first), table.error_sd[rows] ** -2.0
     merged = np.flatnonzero(count > 1)
@@ -72,14 +85,15 @@ def average(table: Table, rows: Array, schema: Schema, config: Config) -> tuple[
     def mean(values: Array) -> Array:
         return np.bincount(first, weight * values)[merged] / total
 
-    columns = {name: np.array(getattr(table, name), float) for name in ("x", "y", "value", "error_sd")}
     x, y = table.x[rows], table.y[rows]
     if schema.space.spherical:
         place = degrees_of(np.stack([mean(part) for part in schema.space.embed(x, y).T], axis=-1))
     else:
         place = mean(x), mean(y)
-    for column, values in zip(
-        columns.values(), (*place, mean(table.value[rows]), np.sqrt(count[merged] / total)), strict=True
-    ):
-        column[rows[merged]] = values
-    return dataclasses.replace(table, **columns), rows[first != np.arange(len(rows))]  # type: ignore[arg-type]
+    columns = {
+        "x": place[0],
+        "y": place[1],
+        "value": mean(table.value[rows]),
+        "error_sd": np.sqrt(count[merged] / total),
+    }
+    return rows[merged], columns, rows[first != np.arange(len(rows))]

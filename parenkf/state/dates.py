@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -24,6 +24,11 @@ class Moments(NamedTuple):
     time: Array
     dated: bool
     time_problem: str
+
+
+def has_year_last(texts: Iterable[str]) -> bool:
+    """Whether some of these dates can be read only in the light of the others."""
+    return any(_YEAR_LAST.match(text.strip()) for text in texts)
 
 
 def _day_first(texts: Sequence[str]) -> bool:

@@ -13,10 +13,13 @@ from parenkf.engine.pipeline import Adaptive
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
-from parenkf.observations.readers.files import PrecomputedFile, observation_paths, read_observation_file
+from parenkf.observations.joining import join_tables
+from parenkf.observations.readers.files import PrecomputedFile, observation_paths
+from parenkf.observations.readers.in_parts import FileRead, read_in_parts
 from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import Screened, screen
-from parenkf.observations.table import Table, concatenate
+from parenkf.observations.table import concatenate
+from parenkf.parallel.sharing import made_once
 from parenkf.parallel.transpose import Round
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
@@ -59,23 +62,21 @@ class FileSource:
 class Observed(NamedTuple):
     screened: Screened
     batches: list[Batch]
-    files: list[tuple[Path, str, int]]  # each with its format and its number of observations
+    files: list[FileRead]
 
 
 def read_observations(world: World, config: Config, schema: Schema, members: int) -> Observed:
-    """Rank 0 alone opens the files, which spares the file system."""
-    told = config.observations
-
-    def read() -> tuple[Table, list[Batch], list[tuple[Path, str, int]], PrecomputedFile | None]:
-        files = [read_observation_file(path, config, schema) for path in observation_paths(config)]
-        table = concatenate([file.table for file in files])
-        batches = read_correlations(told.correlations, len(table)) if told.correlations else []
-        precomputed = PrecomputedFile(told.precomputed, len(table), members) if told.precomputed else None
-        return table, batches, [(file.path, file.format, len(file.table)) for file in files], precomputed
-
-    table, batches, files, precomputed = world.from_root(read)
+    """Collective: all that the config names, screened."""
+    settings = config.observations
+    tables, files = read_in_parts(world, config, schema, lambda table: table)
     with world.together():
-        return Observed(screen(table, schema, config, members, precomputed), batches, files)
+        table = concatenate(tables)
+    tables.clear()
+    table = join_tables(world, table)
+    pairs, path = settings.correlations, settings.precomputed
+    batches = made_once(world, lambda: read_correlations(pairs, len(table))) if pairs else []
+    precomputed = made_once(world, lambda: PrecomputedFile(path, len(table), members)) if path else None
+    return Observed(screen(world, table, schema, config, members, precomputed), batches, files)
 
 
 def read_inflation(path: Path, ensemble: Ensemble, adaptive: Adaptive) -> None:

@@ -49,7 +49,7 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
     if not config.noise.sd or not 2 <= members <= MOST_MEMBERS:
         raise InputError(f"set noise.sd = {{ variable = size }}, and --members from 2 to {MOST_MEMBERS:,}")
     with output_folder(world, config, source.files, overwrite) as folder:
-        nothing = screen(concatenate([]), source.schema, Config(), members)
+        nothing = screen(world, concatenate([]), source.schema, Config(), members)
         ensemble = Ensemble(
             plan_domain(world, source.schema, usable_elements(world, source), nothing, config), members, config
         )

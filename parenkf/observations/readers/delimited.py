@@ -1,14 +1,16 @@
 """Observations in CSV, with any usual separator."""
 
+import contextlib
 import csv
 import dataclasses
 import gc
+import io
 import itertools
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from parenkf.errors import InputError, log
 from parenkf.observations.readers.columns import Layout, Request, assemble, check_layout, find_layout
 from parenkf.observations.readers.text import BadNumber, decimal_mark, numbers, open_text
 from parenkf.observations.table import Table, concatenate
-from parenkf.state.dates import read_times
+from parenkf.state.dates import has_year_last, read_times
 
 LONGEST_LINE = 1 << 20
 MOST_TITLE_LINES = 200
@@ -68,8 +70,8 @@ def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[in
 class _Reader:
     def __init__(self, path: Path, request: Request, lines: Iterator[str]) -> None:
         self.path, self.request = path, request
-        self.line, separator, self.headings, self.layout = _find_header(lines, request, path)
-        self.rows, self.header_line, roles = _rows(lines, separator), self.line, self.layout.roles
+        self.line, self.separator, self.headings, self.layout = _find_header(lines, request, path)
+        self.rows, self.header_line, roles = _rows(lines, self.separator), self.line, self.layout.roles
         self.numeric = sorted({*(k for role, k in roles.items() if role not in _WORDS), *self.layout.wide.values()})
         self.needed = 1 + max(
             k for k in [*self.layout.wide.values(), *(k for r, k in roles.items() if r not in _OPTIONAL)]
@@ -139,16 +141,12 @@ class _Reader:
         )
 
 
-def read_csv(path: Path, request: Request) -> Table:
+@contextlib.contextmanager
+def _parsing(path: Path) -> Iterator[None]:
     collecting = gc.isenabled()
     gc.disable()  # a million short lists would set it off again and again
     try:
-        with open_text(path, request.told.encoding) as file:
-            table = _Reader(path, request, _lines(file, path)).read()
-        for name in [name for name in table.kind.names if not name.isascii() and file.errors != "strict"][:1]:
-            if name.encode() not in path.read_bytes():
-                log.warning(f"{path} is not UTF-8; if {name!r} is misread, set observations.encoding")
-        return table
+        yield
     except UnicodeError as error:
         raise InputError(f"{path} is cut short or not in its encoding ({error}); set observations.encoding") from None
     except csv.Error as error:
@@ -156,3 +154,54 @@ def read_csv(path: Path, request: Request) -> Table:
     finally:
         if collecting:
             gc.enable()
+
+
+def _warn_of_code_page(path: Path, table: Table, file: TextIO, raw: Callable[[], bytes]) -> None:
+    for name in [name for name in table.kind.names if not name.isascii() and file.errors != "strict"][:1]:
+        if name.encode() not in raw():
+            log.warning(f"{path} is not UTF-8; if {name!r} is misread, set observations.encoding")
+
+
+def read_csv(path: Path, request: Request) -> Table:
+    with _parsing(path), open_text(path, request.told.encoding) as file:
+        table = _Reader(path, request, _lines(file, path)).read()
+    _warn_of_code_page(path, table, file, path.read_bytes)
+    return table
+
+
+class Habits(NamedTuple):
+    """What some lines show of how the whole file is to be read; None where they show nothing."""
+
+    decimal_mark: str | None
+    dated: bool | None
+
+
+def _next_line_start(file: BinaryIO, position: int) -> int:
+    if position:
+        file.seek(position - 1)
+        position += len(file.readline()) - 1
+    return position
+
+
+def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[Table, Habits] | None:
+    """The lines that begin within these bytes; or None, if only the whole file can tell what they mean."""
+    with _parsing(path), open_text(path, request.told.encoding) as file:
+        reader = _Reader(path, request, _lines(file, path))
+        if file.encoding not in ("utf-8", "utf-8-sig") or reader.layout.wide:
+            return None
+        with open(path, "rb") as binary:
+            start, end = _next_line_start(binary, start), _next_line_start(binary, end)
+            binary.seek(start)
+            raw = binary.read(end - start)
+        if raw.count(b'"') % 2:  # the cut may lie within a cell
+            return None
+        lines = _lines(io.TextIOWrapper(io.BytesIO(raw), file.encoding, file.errors, newline=""), path)
+        if start == 0:
+            reader = _Reader(path, request, lines)
+        else:
+            reader.rows = _rows(lines, reader.separator)
+        table = reader.read()
+    if table.time_problem or (not request.told.date_format and has_year_last(set(reader.times))):
+        return None
+    _warn_of_code_page(path, table, file, lambda: raw)
+    return table, Habits(reader.mark, table.outline().dated)

@@ -1,7 +1,9 @@
 """Finding observation files, telling their formats apart by content, and what may come with them."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,17 +22,12 @@ from parenkf.storage.members import find_member_dimension
 from parenkf.storage.netcdf import is_numeric, member_index, read_values, reading
 from parenkf.storage.patterns import expand
 
+CSV = "CSV"
 _NOT_READ = {
     b"\x1f\x8b": "compressed; unpack it",
     b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
     b"BUFR": "BUFR; convert it to IODA or obs_seq",
 }
-
-
-class ObservationFile(NamedTuple):
-    path: Path
-    format: str
-    table: Table
 
 
 def observation_paths(config: Config, warn: bool = True) -> list[Path]:
@@ -49,30 +46,53 @@ def observation_paths(config: Config, warn: bool = True) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
-def _read_by_content(path: Path, request: Request) -> tuple[str, Table]:
-    with open(path, "rb") as file:
-        head = file.read(512)
+def format_of(path: Path) -> str:
+    """A key of `_READERS`, by the file's content."""
+    try:
+        with open(path, "rb") as file:
+            head = file.read(512)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
     for magic, advice in _NOT_READ.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {advice}")
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         with reading(path) as dataset:
-            if group_of(dataset, "ObsValue"):
-                return "IODA", read_ioda(dataset, path, request)
-            return "netCDF points", read_cf_points(dataset, path, request)
+            return "IODA" if group_of(dataset, "ObsValue") else "netCDF points"
     if head[4:16] == b"obs_sequence" and 0 in head[:4]:
-        return "binary obs_seq", read_binary_obs_seq(path, request.calendar)
+        return "binary obs_seq"
     if head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").split()[:1] == [b"obs_sequence"]:
-        return "obs_seq", read_text_obs_seq(path, request.calendar)
-    return "CSV", read_csv(path, request)
+        return "obs_seq"
+    return CSV
 
 
-def read_observation_file(path: Path, config: Config, schema: Schema, valueless: bool = False) -> ObservationFile:
+def _from_netcdf(read: Callable[[Any, Path, Request], Table], path: Path, request: Request) -> Table:
+    with reading(path) as dataset:
+        return read(dataset, path, request)
+
+
+_READERS: dict[str, Callable[[Path, Request], Table]] = {
+    CSV: read_csv,
+    "IODA": functools.partial(_from_netcdf, read_ioda),
+    "netCDF points": functools.partial(_from_netcdf, read_cf_points),
+    "obs_seq": lambda path, request: read_text_obs_seq(path, request.calendar),
+    "binary obs_seq": lambda path, request: read_binary_obs_seq(path, request.calendar),
+}
+
+
+def read_observation_file(path: Path, config: Config, schema: Schema, valueless: bool = False) -> Table:
+    """One whole file, of any format."""
+    request = Request.of(config.observations, schema)._replace(valueless=valueless)
     try:
         with np.errstate(all="ignore"):
-            name, table = _read_by_content(path, Request.of(config.observations, schema)._replace(valueless=valueless))
+            table = _READERS[format_of(path)](path, request)
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    check_positions(path, table, schema)
+    return table
+
+
+def check_positions(path: Path, table: Table, schema: Schema) -> None:
     if schema.space and table.surface and (table.surface == "sphere") != schema.space.spherical:
         grid = "on the sphere" if schema.space.spherical else "a line or plane"
         held = "longitudes and latitudes" if table.surface == "sphere" else "1-D locations (loc1d)"
@@ -86,7 +106,6 @@ def read_observation_file(path: Path, config: Config, schema: Schema, valueless:
         raise InputError(
             f"{path} gives no positions; name its columns in observations.columns.lon and observations.columns.lat"
         )
-    return ObservationFile(path, name, table)
 
 
 class PrecomputedFile:

@@ -12,6 +12,7 @@ from parenkf.observations.correlations import Batch, batches_of
 from parenkf.observations.operators import HeldValues
 from parenkf.observations.readers.columns import Request, assemble, check_layout, find_layout
 from parenkf.observations.table import Table
+from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
@@ -54,12 +55,12 @@ def shared_table(world: World, observations: Any, config: Config, schema: Schema
     """Collective: rank 0's. Other ranks pass the same, or None."""
     with world.together():
         table = None if observations is None and not world.is_root else _table_of(observations, config, schema)
-    marks = world.gather(None if table is None else zlib.crc32(np.concatenate([table.value, table.x]).tobytes()))
+    marks = world.gather(None if table is None else zlib.crc32(table.value.tobytes(), zlib.crc32(table.x.tobytes())))
     if len(set(marks) - {None}) > 1:
         raise InputError(
             f"{_WHERE} differ between ranks; pass all of them on rank 0, and the same or None on the others"
         )
-    return world.broadcast(table)  # type: ignore[return-value]
+    return made_once(world, lambda: table)  # type: ignore[return-value]
 
 
 def held_values(given: Any, members: int, count: int) -> HeldValues:

@@ -95,8 +95,7 @@ class TwinFeed:
         table = self._stations(experiment, usable)
         path = config.observations.correlations
         batches = experiment.world.from_root(lambda: read_correlations(path, len(table))) if path else []
-        with experiment.world.together():
-            self.everything = once = screen(table, schema, config, experiment.members)
+        self.everything = once = screen(experiment.world, table, schema, config, experiment.members)
         times = np.arange(min(self.every, slots), slots + 1, self.every)
         rows = np.tile(np.arange(len(table)), len(times))
         batches = [
@@ -111,9 +110,7 @@ class TwinFeed:
         assert twin
         names = [item.name for item in schema.fields if item.stored and item.name not in config.ensemble.parameters]
         if path := twin.stations:
-            table = experiment.world.from_root(
-                lambda: read_observation_file(path, config, schema, valueless=True).table
-            )
+            table = experiment.world.from_root(lambda: read_observation_file(path, config, schema, valueless=True))
         elif twin.error_sd is None or (isinstance(twin.error_sd, dict) and not set(twin.error_sd) <= set(schema.names)):
             raise InputError(f"set twin.stations, or twin.error_sd for every point of some of the variables {names}")
         else:

@@ -1,0 +1,27 @@
+"""One table from the parts that ranks have read."""
+
+import numpy as np
+
+from parenkf.observations.table import NUMBERS, Labels, Outline, Table
+from parenkf.parallel.sharing import join
+from parenkf.parallel.world import World
+
+
+def join_tables(world: World, mine: Table) -> Table:
+    """Collective: all ranks' rows in rank order, held once a node."""
+    if world.size == 1:
+        return mine
+    outlines = world.gather(mine.outline())
+    whole = Outline.joined(outlines)
+    first_row = sum(outline.rows for outline in outlines[: world.rank])
+    columns = {
+        name: whole.constants[name] if name in whole.constants else join(world, np.asarray(getattr(mine, name), kind))
+        for name, kind in NUMBERS.items()
+    }
+    external = {}
+    for members in whole.external:
+        rows, values = mine.external.get(members, (np.empty(0, int), np.empty((0, members))))
+        external[members] = join(world, first_row + rows.astype(np.int64)), join(world, np.asarray(values, float))
+    kind = Labels(whole.kinds, join(world, mine.kind.codes_among(whole.kinds)))
+    units = Labels(whole.units, join(world, mine.units.codes_among(whole.units)))
+    return whole.table(kind, units, columns, external)

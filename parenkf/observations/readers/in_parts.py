@@ -1,0 +1,108 @@
+"""All ranks share the reading: each takes some of the files, or some lines of a large CSV."""
+
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.errors import InputError
+from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.delimited import Habits, read_csv_part
+from parenkf.observations.readers.files import CSV, check_positions, format_of, observation_paths, read_observation_file
+from parenkf.observations.table import Table
+from parenkf.parallel.world import World
+from parenkf.state.fields import Schema
+
+Kept = TypeVar("Kept")
+
+SMALLEST_PART, LARGEST_PART = 1 << 20, 16 << 20  # bytes
+
+
+class FileRead(NamedTuple):
+    path: Path
+    format: str
+    observations: int
+
+
+class _Part(NamedTuple):
+    path: Path
+    format: str
+    start: int  # in bytes
+    end: int
+    whole: bool
+
+
+def _deal(paths: list[Path], ranks: int) -> list[list[_Part]]:
+    """Consecutive parts for each rank, of about equal bytes."""
+    formats = [format_of(path) for path in paths]
+    sizes = [path.stat().st_size for path in paths]
+    usual = min(max(sum(sizes) // ranks, SMALLEST_PART), LARGEST_PART)
+    dealt: list[list[_Part]] = [[] for _ in range(ranks)]
+    before = 0
+    for path, form, size in zip(paths, formats, sizes, strict=True):
+        count = max(round(size / usual), 1) if form == CSV else 1
+        for start, end in itertools.pairwise(size * k // count for k in range(count + 1)):
+            middle = before + (start + end) // 2
+            dealt[middle * ranks // (sum(sizes) + 1)].append(_Part(path, form, start, end, count == 1))
+        before += size
+    return dealt
+
+
+def _try_part(part: _Part, config: Config, schema: Schema) -> tuple[Table, Habits] | None:
+    try:
+        with np.errstate(all="ignore"):
+            found = read_csv_part(part.path, Request.of(config.observations, schema), part.start, part.end)
+        if found:
+            check_positions(part.path, found[0], schema)
+    except (InputError, OSError):
+        return None  # reading the whole file will name the fault, and its line
+    return found
+
+
+def _in_doubt(habits: list[tuple[Path, Habits | None]]) -> set[Path]:
+    """The files whose parts might not add up to what one reader would make of the whole."""
+    doubtful = {path for path, found in habits if found is None}
+    shown: dict[tuple[Path, int], object] = {}
+    for path, found in habits:
+        for k, habit in enumerate(found or ()):
+            if habit is not None and shown.setdefault((path, k), habit) != habit:
+                doubtful.add(path)
+    return doubtful
+
+
+def read_in_parts(
+    world: World, config: Config, schema: Schema, keep: Callable[[Table], Kept]
+) -> tuple[list[Kept], list[FileRead]]:
+    """Collective: what `keep` makes of this rank's tables, which follow those of the ranks before; and the files."""
+    dealt = world.from_root(lambda: _deal(observation_paths(config), world.size))
+    read: dict[_Part, tuple[Kept, int]] = {}
+    habits: list[tuple[Path, Habits | None]] = []
+
+    def read_whole(part: _Part) -> None:
+        table = read_observation_file(part.path, config, schema)
+        read[part] = keep(table), len(table)
+
+    with world.together():
+        for part in dealt[world.rank]:
+            if part.whole:
+                read_whole(part)
+            elif (part.path, None) not in habits:
+                found = _try_part(part, config, schema)
+                habits.append((part.path, found[1] if found else None))
+                if found:
+                    read[part] = keep(found[0]), len(found[0])
+    doubtful = _in_doubt(list(itertools.chain(*world.gather(habits))))
+    with world.together():
+        for part in dealt[world.rank]:
+            if part.path in doubtful:
+                read.pop(part, None)
+                if part.start == 0:
+                    read_whole(part)
+    mine = [part for part in dealt[world.rank] if part in read]
+    counts: dict[tuple[Path, str], int] = {}
+    for part, count in itertools.chain(*world.gather([(part, read[part][1]) for part in mine])):
+        counts[part.path, part.format] = counts.get((part.path, part.format), 0) + count
+    return [read[part][0] for part in mine], [FileRead(*file, count) for file, count in counts.items()]
