@@ -33,7 +33,8 @@ class Run:
     def size_of(self, error: Array) -> float:
         """In the total-energy norm."""
         squares = [(error[item.span] ** 2).reshape(-1, item.grid.size).mean(0) for item in self.schema.fields]
-        return float(np.sqrt(np.average(self.model.norm() @ squares, weights=self.schema.fields[0].grid.areas())))
+        grid = self.schema.fields[0].grid
+        return float(np.sqrt(np.average(self.model.norm() @ squares, weights=grid.areas(np.arange(grid.size)))))
 
 
 def zonal_means(run: Run, days: int) -> Array:

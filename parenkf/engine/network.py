@@ -13,10 +13,11 @@ from parenkf.engine.levels import Levels
 from parenkf.engine.reach import observation_places
 from parenkf.errors import InputError
 from parenkf.kernels.backlog import PROBE_TILE
+from parenkf.kernels.curve import spatial_order
 from parenkf.kernels.places import Places, even_runs, tiles_of
 from parenkf.kernels.sites import Sites, site_balls, sites_of
 from parenkf.kernels.taper import Taper
-from parenkf.kernels.tree import ball_tree, nearest, spatial_order, weight_touching
+from parenkf.kernels.tree import ball_tree, nearest, weight_touching
 from parenkf.numerics.arrays import Array, offsets, ranges
 from parenkf.observations.correlations import Batch, gather_batches
 from parenkf.observations.operators import Operator

@@ -42,6 +42,15 @@ class Axis:
         ends = np.abs(self.values[[0, -1]])
         self.edge = np.maximum(EDGE * np.minimum(ends, np.ptp(self.values) or np.inf), self.snap)
 
+    def nearest(self, positions: Array) -> Array:
+        """The index of the nearest coordinate, also beyond the ends."""
+        low, high, fraction = self.bracket(positions)
+        apart = positions[:, None] - self.values[[0, -1]]
+        if self.period:
+            apart -= self.period * np.rint(apart / self.period)
+        end = self.index[[0, -1]][np.abs(apart).argmin(1)]
+        return np.where(np.isnan(fraction), end, np.where(fraction > 0.5, high, low))
+
     def bracket(self, positions: Array) -> Bracket:
         values = self.values
         if self.period:

@@ -1,16 +1,15 @@
 """Interpolation inside triangles and quadrilaterals, for curvilinear and unstructured grids."""
 
-import functools
-from typing import Any
-
 import numpy as np
 
 from parenkf.geometry.axis import resolution
-from parenkf.geometry.grid import Stencil, nowhere
+from parenkf.geometry.grid import Once, Stencil, nowhere
 from parenkf.geometry.space import Space
+from parenkf.kernels.cell_search import CellIndex, index_cells, nearest_cells
+from parenkf.kernels.tree import nearest
 from parenkf.numerics.arrays import Array
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 14
 _CANDIDATES = (1, 4, 16, 64)  # nearest cells tried, round by round
 _POLAR = 80.0
 _INSIDE = 1e-9
@@ -44,52 +43,67 @@ class CellGrid:
 
     def __init__(self, space: Space, x: Array, y: Array) -> None:
         self.space, self.size = space, x.size
-        self.x, self.y = x.astype(float).ravel(), y.astype(float).ravel()
+        self.x, self.y = x.ravel(), y.ravel()
         self._snap = space.length(1.0) if not space.spherical else np.pi / 180
         self._snap *= max(resolution(x), resolution(y))
 
-    def make_cells(self) -> Array:
-        """(cells, 3 or 4) column numbers."""
+        self._indexes: tuple[CellIndex, CellIndex] | None = None
+
+    def make_cells(self, xyz: Array) -> Array:
+        """(cells, 3 or 4) column numbers, for columns at `xyz`."""
         raise NotImplementedError
 
-    def coordinates(self) -> tuple[Array, Array]:
-        return self.x, self.y
+    def neighbourhoods(self, xyz: Array) -> Array:
+        """A number for each column, which it shares with some sixteen near it."""
+        raise NotImplementedError
 
-    def areas(self) -> Array:
-        return np.ones(self.size)
+    def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
+        chosen = slice(None) if columns is None else columns
+        return self.x[chosen].astype(float), self.y[chosen].astype(float)
 
-    @functools.cached_property
-    def xyz(self) -> Array:
-        return self.space.embed(self.x, self.y)
+    def areas(self, columns: Array) -> Array:
+        return np.ones(len(columns))
 
     def wrapped(self, offset: Array) -> Array:
         """Differences of embedded positions, by the short way round."""
         period = self.space.periods
         return offset - period * np.rint(offset / np.where(period > 0, period, np.inf))
 
-    def edge_lengths(self, cells: Array) -> Array:
-        return np.linalg.norm(self.wrapped(self.xyz[cells] - self.xyz[np.roll(cells, 1, 1)]), axis=-1)
+    def _build_indexes(self) -> tuple[CellIndex, CellIndex]:
+        xyz = np.empty((self.size, 3))
+        for first in range(0, self.size, _CHUNK):
+            part = slice(first, first + _CHUNK)
+            xyz[part] = self.space.embed(self.x[part], self.y[part])
+        placed = np.asarray(np.isfinite(xyz).all(1))
+        cells, near = self.make_cells(xyz), self.neighbourhoods(xyz)
+        return (
+            index_cells(cells[placed[cells].all(1)], near, xyz, self.space.periods),
+            index_cells(np.flatnonzero(placed)[:, None], near, xyz, self.space.periods),
+        )
 
-    def search_tree(self, xyz: Array) -> Any:
-        from scipy.spatial import KDTree
+    def prepare(self, once: Once) -> None:
+        self._indexes = self._indexes or once(self._build_indexes)
 
-        period = self.space.periods
-        if not period.any():
-            return KDTree(xyz, balanced_tree=False)
-        cycle = np.where(period > 0, period, 1)
-        return KDTree(np.where(period > 0, xyz % cycle % cycle, xyz), boxsize=period)
+    @property
+    def _cells(self) -> CellIndex:
+        assert self._indexes, "prepare() comes first"
+        return self._indexes[0]
 
-    @functools.cached_property
-    def _cells(self) -> tuple[Array, Any, float]:
-        cells = self.make_cells()
-        first = self.xyz[cells[:, 0]]
-        centres = first + self.wrapped(self.xyz[cells] - first[:, None]).mean(1)
-        return cells, self.search_tree(centres), 2 * float(self.edge_lengths(cells).max(initial=0))
+    @property
+    def _points(self) -> CellIndex:
+        assert self._indexes, "prepare() comes first"
+        return self._indexes[1]
 
-    @functools.cached_property
-    def _points(self) -> tuple[Array, Any]:
-        placed = np.flatnonzero(np.isfinite(self.xyz).all(1))
-        return placed, self.search_tree(self.xyz[placed])
+    def _columns_within(self, xyz: Array, distance: Array | float, count: int) -> Array:
+        """(positions, count): the nearest columns, and then -1."""
+        found = nearest_cells(self._points, xyz, np.full(len(xyz), distance), count)
+        return np.where(found < 0, -1, self._points.corners[found, 0])
+
+    def nearest(self, x: Array, y: Array) -> Array:
+        xyz, tree = self.space.embed(x, y), self._points.tree
+        group = tree.ball[nearest(tree, xyz)]
+        furthest = np.linalg.norm(self.wrapped(xyz - group[:, :3]), axis=1) + group[:, 3]
+        return self._columns_within(xyz, furthest * (1 + 1e-9), 1)[:, 0]
 
     def _chart(self, cells: Array, x: Array, y: Array, tangent: bool) -> Array:
         """The corners (n, k, 2) as seen from each position: in degrees where those are sound, as on a regular grid."""
@@ -98,21 +112,22 @@ class CellGrid:
             return self.wrapped(offset)[..., :2]
         offset[..., 0] = (offset[..., 0] + 180) % 360 - 180
         polar = tangent | (np.abs(self.y[cells]).max(1) > _POLAR) | (np.abs(offset[..., 0]).max(1) > 60)
+        x, y = x[polar], y[polar]
         east, north, up = (self.space.embed(*a) for a in ((x + 90, 0 * y), (x, y + 90), (x, y)))
-        seen = self.xyz[cells[polar]] @ np.stack([east, north, up], axis=-1)[polar]
+        seen = self._cells.xyz[cells[polar]] @ np.stack([east, north, up], axis=-1)
         offset[polar] = seen / np.where(seen[..., 2:] > 0, seen[..., 2:], np.nan)
         return offset[..., :2]
 
     def _search_cells(self, x: Array, y: Array, xyz: Array, tangent: bool, found: Stencil) -> None:
         """Try ever more of the nearest cells for the positions that have none yet."""
-        cells, tree, widest = self._cells
+        cells = self._cells.corners
         corners, waiting, tried = cells.shape[1], np.flatnonzero(np.isfinite(xyz).all(1)), 0
         weights_in = _bilinear if corners == 4 else _barycentric
         for count in _CANDIDATES if len(cells) else ():
             waiting = waiting[np.isnan(found.weight[waiting, 0])]
-            nearest = tree.query(xyz[waiting], range(tried + 1, count + 1), distance_upper_bound=widest)[1]
-            for candidate in nearest.T if len(waiting) else ():
-                some = np.flatnonzero(np.isnan(found.weight[waiting, 0]) & (candidate < len(cells)))
+            candidates = nearest_cells(self._cells, xyz[waiting], np.zeros(len(waiting)), count)[:, tried:]
+            for candidate in candidates.T if len(waiting) else ():
+                some = np.flatnonzero(np.isnan(found.weight[waiting, 0]) & (candidate >= 0))
                 who, cell = waiting[some], cells[candidate[some]]
                 with np.errstate(all="ignore"):
                     weight = weights_in(self._chart(cell, x[who], y[who], tangent))
@@ -120,19 +135,17 @@ class CellGrid:
                 weight = np.where(weight[inside] > _INSIDE, weight[inside], 0)
                 found.column[who[inside], :corners], found.weight[who[inside]] = cell[inside], 0
                 found.weight[who[inside], :corners] = weight / weight.sum(1, keepdims=True)
-            waiting, tried = waiting[nearest[:, -1] < len(cells)], count
+            waiting, tried = waiting[candidates[:, -1] >= 0], count
 
     def _settle_on_points(self, xyz: Array, usable: Array, found: Stencil) -> None:
         """A position on a grid point takes that point alone; a masked halo point gives way to its twin."""
-        placed, tree = self._points
         known = np.flatnonzero(np.isfinite(xyz).all(1))
-        point = tree.query(xyz[known], distance_upper_bound=self._snap)[1]
-        on = point < len(placed)
-        found.column[known[on]], found.weight[known[on]] = placed[point[on], None], (1, 0, 0, 0)
+        point = self._columns_within(xyz[known], self._snap, 1)
+        on = point[:, 0] >= 0
+        found.column[known[on]], found.weight[known[on]] = point[on], (1, 0, 0, 0)
         masked = ~usable[found.column] & (found.weight > 0)
         columns, inverse = np.unique(found.column[masked], return_inverse=True)
-        for twin in tree.query(self.xyz[columns], 3, distance_upper_bound=4 * self._snap)[1].T:
-            twin = np.append(placed, -1)[twin]
+        for twin in self._columns_within(self._points.xyz[columns], 4 * self._snap, 3).T:
             columns = np.where((twin >= 0) & usable[twin], twin, columns)
         found.column[masked] = columns[inverse]
 

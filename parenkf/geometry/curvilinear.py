@@ -4,6 +4,7 @@ import numpy as np
 
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import SPHERE, Space, degrees_of
+from parenkf.kernels.cell_search import edge_lengths
 from parenkf.numerics.arrays import Array
 
 
@@ -20,33 +21,37 @@ class Curvilinear(CellGrid):
     def describe(self) -> str:
         return f"curvilinear {self.shape[1]} x {self.shape[0]}"
 
-    def _distance(self, a: Array, b: Array) -> Array:
-        return np.linalg.norm(self.wrapped(self.xyz[a] - self.xyz[b]), axis=-1)
+    def _distance(self, xyz: Array, a: Array, b: Array) -> Array:
+        return np.linalg.norm(self.wrapped(xyz[a] - xyz[b]), axis=-1)
 
-    def _joins(self, edge: Array, inner: Array, other: Array) -> bool:
+    def _joins(self, xyz: Array, edge: Array, inner: Array, other: Array) -> bool:
         """Whether `other` lies about one cell beyond an `edge` of the grid."""
-        gap, step = self._distance(edge, other), self._distance(edge, inner)
+        gap, step = self._distance(xyz, edge, other), self._distance(xyz, edge, inner)
         return bool(np.mean((gap < 1.8 * step) & (gap > 0.2 * step)) > 0.6)
 
-    def _seams(self, index: Array) -> list[Array]:
+    def _seams(self, xyz: Array, index: Array) -> list[Array]:
         """Cells across a periodic seam or a tripolar fold that the file gives no halo for."""
         seams = []
         for rows in (index, index.T) if min(index.shape) > 3 else ():
-            if self._joins(rows[-1], rows[-2], rows[0]):
+            if self._joins(xyz, rows[-1], rows[-2], rows[0]):
                 seams.append(_between(rows[-1], rows[0]))
             for edge, inner in ((rows[-1], rows[-2]), (rows[0], rows[1])):
                 mirrors = [np.roll(edge[::-1], shift) for shift in range(-2, 3)]
-                mirror = min(mirrors, key=lambda mirror: np.nansum(self._distance(edge, mirror)))  # noqa: B023
-                if len(edge) > 15 and self._joins(edge, inner, mirror):
+                mirror = min(mirrors, key=lambda mirror: np.nansum(self._distance(xyz, edge, mirror)))  # noqa: B023
+                if len(edge) > 15 and self._joins(xyz, edge, inner, mirror):
                     seams.append(_between(edge, mirror))
         return seams
 
-    def make_cells(self) -> Array:
+    def neighbourhoods(self, xyz: Array) -> Array:
+        rows, columns = (np.arange(count, dtype=np.int32) // 4 for count in self.shape)
+        return (rows[:, None] * (columns[-1] + 1) + columns).ravel()
+
+    def make_cells(self, xyz: Array) -> Array:
         index = np.arange(self.size, dtype=np.int32).reshape(self.shape)
-        cells = np.concatenate([_between(index[:-1], index[1:]), *self._seams(index)])
-        edges = self.edge_lengths(cells)
+        cells = np.concatenate([_between(index[:-1], index[1:]), *self._seams(xyz, index)])
+        edges = edge_lengths(cells, xyz, self.space.periods)
         sound = np.isfinite(edges).all(1) & ((edges > 0).sum(1) >= 3)
-        cells, longest = cells[sound], edges[sound].max(1)
+        cells, longest = cells[sound], edges.max(1)[sound]
         # Ocean models write a dummy position for blocks of land, which gives cells that span the globe.
         return cells[longest <= 8 * np.percentile(longest, 90)] if len(cells) else cells
 

@@ -1,12 +1,15 @@
 """What every horizontal grid offers, and the grid of variables that lie nowhere."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from parenkf.geometry.space import Space
 from parenkf.numerics.arrays import Array
+
+Once = Callable[[Callable[[], Any]], Any]  # does some work, and returns its result
 
 
 class Stencil(NamedTuple):
@@ -23,14 +26,20 @@ class Grid(Protocol):
     @property
     def size(self) -> int: ...
 
-    def coordinates(self) -> tuple[Array, Array]:
-        """x and y of every column; longitude and latitude in degrees on the sphere."""
+    def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
+        """x and y of some columns, or of all; longitude and latitude in degrees on the sphere."""
+
+    def prepare(self, once: Once) -> None:
+        """Build what `locate` and `nearest` search in, by `once`, so that ranks can share it."""
+
+    def nearest(self, x: Array, y: Array) -> Array:
+        """A column next to each of some positions that are off the grid."""
 
     def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
         """Where a point is repeated, the stencil takes a column that is `usable`."""
 
-    def areas(self) -> Array:
-        """Relative weights of the columns in a mean."""
+    def areas(self, columns: Array) -> Array:
+        """Relative weights of some columns in a mean."""
 
     def describe(self) -> str: ...
 
@@ -46,8 +55,15 @@ class Unplaced:
     size: int
     space: None = None
 
-    def coordinates(self) -> tuple[Array, Array]:
-        return np.full(self.size, np.nan), np.full(self.size, np.nan)
+    def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
+        count = self.size if columns is None else len(columns)
+        return np.full(count, np.nan), np.full(count, np.nan)
+
+    def prepare(self, once: Once) -> None:
+        """There is nothing to search."""
+
+    def nearest(self, x: Array, y: Array) -> Array:
+        return np.zeros(len(x), np.int32)
 
     def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
         stencil = nowhere(len(x))
@@ -55,8 +71,8 @@ class Unplaced:
             stencil.weight[:] = (1, 0, 0, 0)
         return stencil
 
-    def areas(self) -> Array:
-        return np.ones(self.size)
+    def areas(self, columns: Array) -> Array:
+        return np.ones(len(columns))
 
     def describe(self) -> str:
         return "no position"

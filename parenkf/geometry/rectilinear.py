@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.geometry.axis import Axis, Bracket
-from parenkf.geometry.grid import Stencil
+from parenkf.geometry.grid import Once, Stencil
 from parenkf.geometry.space import Space
 from parenkf.numerics.arrays import Array
 
@@ -29,8 +29,15 @@ class Rectilinear:
         if self.wraps and len(lat := self._y_axis.values) > 1:
             self.poles = (90 + lat[0] < 1.5 * (lat[1] - lat[0]), 90 - lat[-1] < 1.5 * (lat[-1] - lat[-2]))
 
-    def coordinates(self) -> tuple[Array, Array]:
-        return np.tile(self.x.astype(float), len(self.y)), np.repeat(self.y.astype(float), len(self.x))
+    def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
+        row, column = np.divmod(np.arange(self.size) if columns is None else columns, len(self.x))
+        return self.x[column].astype(float), self.y[row].astype(float)
+
+    def prepare(self, once: Once) -> None:
+        """The two axes are all that is searched."""
+
+    def nearest(self, x: Array, y: Array) -> Array:
+        return self._y_axis.nearest(np.zeros(len(x)) if self.is_line else y) * len(self.x) + self._x_axis.nearest(x)
 
     def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
         row = self._y_axis.bracket(np.zeros(len(x)) if self.is_line else y)
@@ -48,11 +55,11 @@ class Rectilinear:
         weight = [(1 - up) * (1 - near.fraction), (1 - up) * near.fraction, up * (1 - far.fraction), up * far.fraction]
         return Stencil(column, np.stack(weight, axis=1))
 
-    def areas(self) -> Array:
+    def areas(self, columns: Array) -> Array:
         if not self.space.spherical or len(self.y) < 2:
-            return np.ones(self.size)
+            return np.ones(len(columns))
         lat = self.y.astype(float)
-        return np.repeat(np.cos(np.radians(lat)) * np.abs(np.gradient(lat)), len(self.x))
+        return (np.cos(np.radians(lat)) * np.abs(np.gradient(lat)))[columns // len(self.x)]
 
     def describe(self) -> str:
         if self.is_line:

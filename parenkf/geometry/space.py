@@ -25,7 +25,8 @@ class Space:
         if not self.spherical:
             return np.stack([x, y, np.zeros_like(x)], axis=-1)
         lon, lat = np.radians(x), np.radians(y)
-        return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+        radius = np.cos(lat)
+        return np.stack([radius * np.cos(lon), radius * np.sin(lon), np.sin(lat)], axis=-1)
 
     def length(self, distance: float) -> float:
         """A user's distance (km on the sphere) in the units of `embed`."""

@@ -4,6 +4,8 @@ import numpy as np
 
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import Space
+from parenkf.kernels.cell_search import edge_lengths
+from parenkf.kernels.curve import spatial_order
 from parenkf.numerics.arrays import Array
 
 _LONGEST_EDGE = 2.2  # times the local spacing: a longer one spans a gap in the mesh, such as land
@@ -22,32 +24,45 @@ class Unstructured(CellGrid):
         joined = "no connectivity" if self._rings is None and self._corners is None else "with connectivity"
         return f"unstructured, {self.size} columns, {joined}"
 
-    def _delaunay(self) -> Array:
+    def _delaunay(self, xyz: Array) -> Array:
         from scipy.spatial import ConvexHull, Delaunay, QhullError
 
-        placed = np.flatnonzero(np.isfinite(self.xyz).all(1))
+        placed = np.flatnonzero(np.isfinite(xyz).all(1))
         try:
             if self.space.spherical:
-                hull = ConvexHull(self.xyz[placed])
+                hull = ConvexHull(xyz[placed])
                 return placed[hull.simplices[hull.equations[:, 3] < -1e-9]]
             shifts = [(-period, 0.0, period) if period else (0.0,) for period in self.space.period]
-            points = np.concatenate([self.xyz[placed, :2] + (dx, dy) for dx in shifts[0] for dy in shifts[1]])
+            points = np.concatenate([xyz[placed, :2] + (dx, dy) for dx in shifts[0] for dy in shifts[1]])
             triangles = Delaunay(points).simplices
             middle = triangles // len(placed) == len(points) // len(placed) // 2
             return placed[triangles[middle.any(1)] % len(placed)]
         except (QhullError, ValueError):  # too few points, or all in a line
             return np.empty((0, 3), int)
 
-    def make_cells(self) -> Array:
+    def _spacing(self, xyz: Array) -> Array:
+        """The distance from each column to its sixth neighbour."""
+        from scipy.spatial import KDTree
+
+        placed, period = np.flatnonzero(np.isfinite(xyz).all(1)), self.space.periods
+        cycle = np.where(period > 0, period, 1)
+        points = np.where(period > 0, xyz[placed] % cycle % cycle, xyz[placed])
+        tree = KDTree(points, balanced_tree=False, boxsize=period if period.any() else None)
+        spacing = np.zeros(self.size)
+        spacing[placed] = tree.query(points, [min(7, len(placed))])[0][:, 0]
+        return spacing
+
+    def neighbourhoods(self, xyz: Array) -> Array:
+        return np.argsort(spatial_order(xyz, 16)) // 16
+
+    def make_cells(self, xyz: Array) -> Array:
         if (rings := self._rings) is not None:
             fans = np.concatenate([rings[:, [0, k, k + 1]] for k in range(1, rings.shape[1] - 1)])
             return fans[(fans >= 0).all(1)]
-        triangles = self._delaunay()
+        triangles = self._delaunay(xyz)
         if self._corners is not None:
             mine, next_ones = self._corners[triangles], self._corners[np.roll(triangles, 1, 1)]
             touch = (mine[..., None] == next_ones[..., None, :]) & (mine[..., None] >= 0)
             return triangles[touch.any((2, 3)).all(1)]
-        placed, tree = self._points
-        spacing = np.zeros(self.size)
-        spacing[placed] = tree.query(self.xyz[placed], [min(7, len(placed))])[0][:, 0]
-        return triangles[self.edge_lengths(triangles).max(1) <= _LONGEST_EDGE * spacing[triangles].max(1)]
+        longest = edge_lengths(triangles.astype(np.int32), xyz, self.space.periods).max(1)
+        return triangles[longest <= _LONGEST_EDGE * self._spacing(xyz)[triangles].max(1)]

@@ -1,10 +1,11 @@
-"""Spatial order by repeated bisection, and a tree of balls that kernels can search."""
+"""A tree of balls that kernels can search."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from parenkf.kernels.curve import select
 from parenkf.kernels.jit import helper, inlined, kernel
 from parenkf.numerics.arrays import Array
 
@@ -34,25 +35,6 @@ def separation2(a: Array, i: int, b: Array, j: int, period: Array) -> float:
     return gap(a[i, 0], b[j, 0], period[0]) ** 2 + gap(a[i, 1], b[j, 1], period[1]) ** 2 + (a[i, 2] - b[j, 2]) ** 2
 
 
-@helper
-def _select(order: Array, xyz: Array, axis: int, low: int, high: int, split: int) -> None:
-    """Hoare's selection: afterwards nothing before `split` lies further along the axis than anything after."""
-    while low < high:
-        pivot, i, j = xyz[order[(low + high) // 2], axis], low, high
-        while i <= j:
-            while xyz[order[i], axis] < pivot:
-                i += 1
-            while xyz[order[j], axis] > pivot:
-                j -= 1
-            if i <= j:
-                order[i], order[j] = order[j], order[i]
-                i, j = i + 1, j - 1
-        if j < split:
-            low = i
-        if split < i:
-            high = j
-
-
 @kernel
 def _bisect(xyz: Array, leaf: int, order: Array, span: Array, middle: Array) -> None:
     for node in range(1, len(span)):
@@ -70,7 +52,7 @@ def _bisect(xyz: Array, leaf: int, order: Array, span: Array, middle: Array) -> 
         if high - low > leaf:
             split = low + ((high - low + leaf - 1) // leaf + 1) // 2 * leaf
             if width > 0:
-                _select(order, xyz, widest, low, high - 1, split)
+                select(order, xyz, widest, low, high - 1, split)
             span[2 * node, 0], span[2 * node, 1] = low, split
             span[2 * node + 1, 0], span[2 * node + 1, 1] = split, high
 
@@ -81,11 +63,6 @@ def _halve(xyz: Array, leaf: int) -> tuple[Array, Array, Array]:
     span[1, 1] = len(xyz)
     _bisect(np.ascontiguousarray(xyz, float), leaf, order, span, middle)
     return order, span, middle
-
-
-def spatial_order(xyz: Array, leaf: int) -> Array:
-    """An order of finite points (n, 3) along a space-filling curve, in which each run of `leaf` is compact."""
-    return _halve(xyz, leaf)[0]
 
 
 @kernel

@@ -9,7 +9,6 @@ from parenkf.errors import InputError
 from parenkf.geometry.axis import Axis, Bracket
 from parenkf.geometry.grid import Stencil
 from parenkf.kernels.jit import kernel
-from parenkf.kernels.tree import ball_tree, nearest
 from parenkf.numerics.arrays import Array, offsets
 from parenkf.observations.spline import layered_value
 from parenkf.observations.table import Level, Table, pick
@@ -126,13 +125,11 @@ class Sampler:
         """Where the first level lies in a member's vector."""
         field, where, grid = self.field, self.where, self.field.grid
         usable = np.asarray(self.usable[field.span].reshape(-1, grid.size).any(0))
+        grid.prepare(lambda work: work())
         column, weight = grid.locate(where.x, where.y, usable)
         lost = np.flatnonzero(np.isnan(weight[:, 0]) & np.isfinite(where.x) & self.anywhere)
         if len(lost) and grid.space:
-            xyz = grid.space.embed(*grid.coordinates())
-            placed = np.flatnonzero(~np.isnan(xyz).any(1))
-            tree = ball_tree(np.pad(xyz[placed], ((0, 0), (0, 1))), grid.space.periods)
-            column[lost] = placed[nearest(tree, grid.space.embed(where.x[lost], where.y[lost])), None]
+            column[lost] = grid.nearest(where.x[lost], where.y[lost])[:, None]
             weight[lost] = (1, 0, 0, 0)
         stencil = Stencil(column.astype(self.schema.index_type, copy=False) + field.offset, weight)
         if field.times:

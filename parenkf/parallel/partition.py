@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parenkf.kernels.curve import spatial_order
 from parenkf.kernels.places import Tiles, even_runs, tiles_of
-from parenkf.kernels.tree import spatial_order
 from parenkf.numerics.arrays import Array, offsets
 
 TILE_ELEMENTS = 384  # enough to pay for packing the rows, yet narrow beside a cutoff

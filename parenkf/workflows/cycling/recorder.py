@@ -31,7 +31,7 @@ class Recorder:
         self._area = np.empty(domain.size)
         for number, item in enumerate(domain.schema.fields):
             mine = domain.places.kind == number
-            self._area[mine] = item.grid.areas()[(domain.index[mine] - item.offset) % item.grid.size]
+            self._area[mine] = item.grid.areas((domain.index[mine] - item.offset) % item.grid.size)
         self._total_area, counts = domain.totals(np.array([self._area, np.ones(domain.size)]))
         self.history = History(experiment, counts)
         self.time_sums = np.zeros((3, ensemble.values.shape[1]))  # of the mean, and the squares of spread and error

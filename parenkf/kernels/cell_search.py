@@ -1,0 +1,87 @@
+"""Finding the cells, or the columns, that lie at a position. Ties go to the first, so every rank finds the same."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.tree import Balls, ball_tree, gap, separation2, touching
+from parenkf.numerics.arrays import Array
+
+_MARGIN = 1.5  # a cell's edges may be curves, which leave the ball through its corners
+
+
+class CellIndex(NamedTuple):
+    """Cells in groups of neighbours, and a tree of the groups. A column counts as a cell of one corner."""
+
+    corners: Array  # (cells, corners): rows of `xyz`
+    start: Array  # by group
+    tree: Balls
+    xyz: Array
+
+
+@helper
+def _enclose(corners: Array, xyz: Array, first: int, last: int, period: Array, ball: Array, row: int) -> None:
+    """Set `ball[row]` around the corners of some cells."""
+    origin, count = corners[first, 0], (last - first) * corners.shape[1]
+    for axis in range(3):
+        total = 0.0
+        for cell in range(first, last):
+            for k in range(corners.shape[1]):
+                total += gap(xyz[corners[cell, k], axis], xyz[origin, axis], period[axis])
+        ball[row, axis] = xyz[origin, axis] + total / count
+    radius2 = 0.0
+    for cell in range(first, last):
+        for k in range(corners.shape[1]):
+            radius2 = max(radius2, separation2(xyz, corners[cell, k], ball, row, period))
+    ball[row, 3] = _MARGIN * math.sqrt(radius2)
+
+
+@kernel
+def _group_balls(corners: Array, start: Array, xyz: Array, period: Array) -> Array:
+    balls = np.empty((len(start) - 1, 4))
+    for group in range(len(balls)):
+        _enclose(corners, xyz, start[group], start[group + 1], period, balls, group)
+    return balls
+
+
+def index_cells(corners: Array, neighbourhood: Array, xyz: Array, period: Array) -> CellIndex:
+    """`neighbourhood` gives each column a number that it shares with a few near it."""
+    group = neighbourhood[corners[:, 0]]
+    order = np.argsort(group, kind="stable")
+    corners, group = np.ascontiguousarray(corners[order], np.int32), group[order]
+    start = np.append(np.flatnonzero(np.diff(group, prepend=-1)), len(group))
+    return CellIndex(corners, start, ball_tree(_group_balls(corners, start, xyz, period), period), xyz)
+
+
+@kernel
+def nearest_cells(index: CellIndex, points: Array, slack: Array, count: int) -> Array:
+    """(points, count): the cells that come within each point's `slack`, by the distance of their centres; then -1."""
+    found, period = np.full((len(points), count), -1, np.int32), index.tree.period
+    groups, distance, ball = np.empty(len(index.start), np.int64), np.empty(count), np.empty((1, 4))
+    for i in range(len(points)):
+        known = 0
+        for g in range(touching(index.tree, points, i, slack[i], groups)):
+            for cell in range(index.start[groups[g]], index.start[groups[g] + 1]):
+                _enclose(index.corners, index.xyz, cell, cell + 1, period, ball, 0)
+                apart = math.sqrt(separation2(points, i, ball, 0, period))
+                if apart > ball[0, 3] + slack[i] or (known == count and apart >= distance[count - 1]):
+                    continue
+                known = min(known + 1, count)
+                place = known - 1
+                while place and distance[place - 1] > apart:
+                    distance[place], found[i, place] = distance[place - 1], found[i, place - 1]
+                    place -= 1
+                distance[place], found[i, place] = apart, cell
+    return found
+
+
+@kernel
+def edge_lengths(corners: Array, xyz: Array, period: Array) -> Array:
+    """(cells, corners): the straight distance from each corner to the one before."""
+    lengths = np.empty(corners.shape)
+    for cell in range(len(corners)):
+        for k in range(corners.shape[1]):
+            lengths[cell, k] = math.sqrt(separation2(xyz, corners[cell, k], xyz, corners[cell, k - 1], period))
+    return lengths
