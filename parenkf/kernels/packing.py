@@ -1,0 +1,192 @@
+"""Finding a value among those that a rank stores, from one bit for each.
+
+A rank's columns have *slots*, 64 to a word. For each plane and word, `mask` has a bit for each slot that holds a value,
+and `start` says where the first of those is stored; the others follow it. So land takes no room, and the index takes
+two bits a value.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from parenkf.kernels.jit import inlined, kernel
+from parenkf.numerics.arrays import Array
+
+WORD = 64
+
+
+class Packing(NamedTuple):
+    mask: Array  # uint64; a plane's word w is at `base[plane] + w`, here and in `start`
+    start: Array
+    base: Array  # by plane
+    words: Array  # (planes, 2): the first and the end word of its grid
+    column: Array  # by slot: its column on its grid, or -1
+    extent: Array  # (words, 2): the lowest and the highest of those
+
+
+class Window(NamedTuple):
+    """How the values of a slab that concern this rank, (rows, planes, columns), line up with its slots."""
+
+    planes: Array
+    first_word: int
+    end_word: int
+    first_column: int  # of the slab, on its grid
+    end_column: int
+    place: Array  # by slot: its place among the columns, once `first_place` is taken off
+    first_place: int
+
+
+@intrinsic
+def _count_bits(typing: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@inlined
+def _lowest_bit(word: Any) -> int:
+    return _count_bits(~word & (word - np.uint64(1)))
+
+
+@inlined
+def _meets(packing: Packing, window: Window, word: int) -> bool:
+    return packing.extent[word, 1] >= window.first_column and packing.extent[word, 0] < window.end_column
+
+
+@inlined
+def _position(packing: Packing, plane: int, slot: int) -> int:
+    """-1 where there is no value."""
+    at, bit = packing.base[plane] + slot // WORD, np.uint64(1) << np.uint64(slot % WORD)
+    return packing.start[at] + _count_bits(packing.mask[at] & (bit - np.uint64(1))) if packing.mask[at] & bit else -1
+
+
+@kernel
+def set_mask(packing: Packing, window: Window, present: Array) -> None:
+    """Set the bits of the values that are `present` (planes, columns)."""
+    for k, plane in enumerate(window.planes):
+        for word in range(window.first_word, window.end_word):
+            for slot in range(word * WORD, (word + 1) * WORD if _meets(packing, window, word) else 0):
+                place = window.place[slot] - window.first_place
+                if 0 <= place < present.shape[1] and present[k, place]:
+                    packing.mask[packing.base[plane] + word] |= np.uint64(1) << np.uint64(slot % WORD)
+
+
+@kernel
+def move_slab(packing: Packing, window: Window, values: Array, origin: int, slab: Array, storing: bool) -> None:
+    """Copy from `slab` to the stored `values` (rows, elements from `origin` on), or back."""
+    width = np.uint64(slab.shape[2])
+    for row in range(len(slab)):
+        stored = values[row]
+        for k, plane in enumerate(window.planes):
+            line = slab[row, k]
+            for word in range(window.first_word, window.end_word):
+                if not _meets(packing, window, word):
+                    continue
+                bits = packing.mask[packing.base[plane] + word]
+                position = np.uint64(packing.start[packing.base[plane] + word] - origin)
+                while bits:
+                    place = np.uint64(window.place[np.uint64(word * WORD + _lowest_bit(bits))] - window.first_place)
+                    if place < width:
+                        if storing:
+                            stored[position] = line[place]
+                        else:
+                            line[place] = stored[position]
+                    position += np.uint64(1)
+                    bits &= bits - np.uint64(1)
+
+
+@kernel
+def list_slab(packing: Packing, window: Window, width: int) -> tuple[Array, Array]:
+    """Where a slab's values are stored, and where they lie in its (planes, `width`) flattened."""
+    positions = np.empty(len(window.planes) * width, np.int64)
+    places, count = np.empty(len(positions), np.int32), 0
+    for word in range(window.first_word, window.end_word):
+        for k in range(len(window.planes) if _meets(packing, window, word) else 0):
+            at = packing.base[window.planes[k]] + word
+            bits, position = packing.mask[at], packing.start[at]
+            while bits:
+                place = window.place[word * WORD + _lowest_bit(bits)] - window.first_place
+                if 0 <= place < width:
+                    positions[count], places[count] = position, k * width + place
+                    count += 1
+                position += 1
+                bits &= bits - np.uint64(1)
+    return positions[:count], places[:count]
+
+
+@kernel
+def positions_of(packing: Packing, plane: Array, slot: Array, repeats: int) -> Array:
+    """Where the values at these slots are stored, on each `plane` and the next few; -1 for land."""
+    positions = np.empty(len(slot) * repeats, np.int64)
+    for i in range(len(slot)):
+        for k in range(repeats):
+            positions[i * repeats + k] = _position(packing, plane[i] + k, slot[i])
+    return positions
+
+
+@kernel
+def take_positions(values: Array, positions: Array, origin: int) -> Array:
+    """(rows, positions) of the stored `values`; NaN for what they do not hold."""
+    taken = np.empty((len(values), len(positions)), values.dtype)
+    for row in range(len(values)):
+        for i in range(len(positions)):
+            position = np.uint64(positions[i] - origin)
+            taken[row, i] = values[row, position] if position < np.uint64(values.shape[1]) else np.nan
+    return taken
+
+
+@kernel
+def reorder(values: Array, first: int, order: Array, ordered: Array, storing: bool) -> None:
+    """Copy `values[:, first + order]` to `ordered`, or back."""
+    for row in range(len(ordered)):
+        stored, line = values[row, first:], ordered[row]
+        if storing:
+            for i in range(len(order)):
+                stored[np.uint32(order[i])] = line[i]
+        else:
+            for i in range(len(order)):
+                line[i] = stored[np.uint32(order[i])]
+
+
+@kernel
+def list_patches(
+    packing: Packing, slots: Array, patch_start: Array, planes: Array, by_level: bool, origin: int, count: int
+) -> Array:
+    """(3, count): position less `origin`, slot and plane of the values of some patches of `slots`.
+
+    Within a patch they come column by column, or level by level; and then in the order of `planes`.
+    """
+    found, n = np.empty((3, count), np.int32), 0
+    for patch in range(len(patch_start) - 1):
+        first, width = patch_start[patch], patch_start[patch + 1] - patch_start[patch]
+        for outer in range(len(planes) if by_level else width):
+            for inner in range(width if by_level else len(planes)):
+                plane, slot = planes[outer if by_level else inner], slots[first + (inner if by_level else outer)]
+                if packing.words[plane, 0] <= slot // WORD < packing.words[plane, 1]:
+                    position = _position(packing, plane, slot)
+                    if position >= 0:
+                        found[0, n], found[1, n], found[2, n] = position - origin, slot, plane
+                        n += 1
+    return found
+
+
+@kernel
+def sort_by_owner(slab: Array, owner: Array, counts: Array, start: Array, runs: Array, packing: bool) -> None:
+    """Copy the columns of `slab` (lines, columns) to `runs`, or back.
+
+    Rank r's `counts[r]` columns go to `runs[start[r]:]` as (lines, counts[r]). A rank whose count is 0 is left out.
+    """
+    done, first = np.zeros(len(counts), np.int64), 0
+    while first < len(owner):
+        rank, end = owner[first], first + 1
+        while end < len(owner) and owner[end] == rank:
+            end += 1
+        if rank >= 0 and counts[rank]:
+            for line in range(len(slab)):
+                at = start[rank] + line * counts[rank] + done[rank]
+                whole, run = slab[line, first:end], runs[at : at + end - first]
+                source, target = (whole, run) if packing else (run, whole)
+                for i in range(len(source)):
+                    target[i] = source[i]
+            done[rank] += end - first
+        first = end
