@@ -4,6 +4,8 @@ import enum
 
 import numpy as np
 
+from parenkf.numerics.arrays import Array
+
 
 class Purpose(enum.IntEnum):
     """The numbers are part of every seed, so they never change."""
@@ -18,3 +20,23 @@ class Purpose(enum.IntEnum):
 
 def generator_for(purpose: Purpose, seed: int, cycle: int = 0, member: int = 0) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64([int(purpose), cycle, member, seed]))
+
+
+class NumberedNormals:
+    """Rows of standard normal numbers, of which any can be had without drawing those before it."""
+
+    def __init__(self, generator: np.random.Generator, width: int) -> None:
+        self._generator, self._width, self._next_row = generator, width, 0
+
+    def rows(self, numbers: Array) -> Array:
+        """(numbers, width)."""
+        from scipy.special import ndtri
+
+        uniform = np.empty((len(numbers), self._width))  # each takes one step of the generator, unlike a normal number
+        breaks = (np.flatnonzero(np.diff(numbers) != 1) + 1).tolist()
+        for first, end in zip([0, *breaks], [*breaks, len(numbers)], strict=True) if len(numbers) else ():
+            steps = (int(numbers[first]) - self._next_row) * self._width
+            self._generator.bit_generator.advance(steps % 2**128)  # type: ignore[attr-defined]
+            self._generator.random(out=uniform[first:end])
+            self._next_row = int(numbers[end - 1]) + 1
+        return np.asarray(ndtri(np.maximum(uniform, 2.0**-54)))

@@ -28,6 +28,7 @@ class World:
         self.rank: int = comm.Get_rank() if comm else 0
         self.size: int = comm.Get_size() if comm else 1
         self.collectives = 0
+        self.messages = 0  # received outside the collectives
         self.bytes_received = 0
 
     @property
@@ -138,6 +139,16 @@ class World:
         sizes = self.share_rows(np.array([len(mine)]), np.ones(self.size, int))
         parts = np.split(self.share_rows(mine, sizes), offsets(sizes)[1:-1])
         return [pickle.loads(part.data) for part in parts]  # noqa: S301 (our own ranks)
+
+    def gather_at_root(self, value: Value) -> list[Value]:
+        """Every rank's value on rank 0, and none on the others."""
+        if self.size == 1:
+            return [value]
+        mine = np.frombuffer(pickle.dumps(value, protocol=5), np.uint8)
+        counts = np.where(np.arange(self.size) == 0, len(mine), 0)
+        incoming = self.trade_counts(counts)
+        parts = runs_by_rank(self.trade_rows(mine, counts, incoming), incoming)
+        return [pickle.loads(part.data) for part in parts.values()]  # noqa: S301 (our own ranks)
 
     def sum(self, integers: Any) -> Array:
         """Sums over ranks. Only integers, whose sum cannot depend on the number of ranks."""

@@ -1,0 +1,39 @@
+"""Which observations a rank needs."""
+
+import numpy as np
+
+from parenkf.kernels.jit import kernel
+from parenkf.kernels.taper import Taper
+from parenkf.kernels.tree import Balls, separation2, touching
+from parenkf.numerics.arrays import Array
+
+_SLACK = 1 + 1e-6  # to keep one too many costs nothing
+
+
+@kernel
+def mark_reaching(tree: Balls, xyz: Array, kind: Array, taper: Taper, marked: Array) -> None:
+    """Mark the observations at `xyz` that come within their cutoff of one of the tree's balls."""
+    found = np.empty(1, np.int64)
+    for i in range(len(marked)):
+        if not marked[i]:
+            marked[i] = touching(tree, xyz, i, taper.reach[kind[i]] * _SLACK, found) > 0
+
+
+@kernel
+def mark_precursors(
+    cuts: Array, xyz: Array, kind: Array, probe_start: Array, probe_xyz: Array, taper: Taper, marked: Array
+) -> None:
+    """Mark also what changes a marked observation's row earlier in its own block, and what changes those in turn.
+
+    Blocks start at `cuts`. `probe_start` is empty where each observation is its own probe.
+    """
+    for block in range(len(cuts) - 1):
+        for later in range(cuts[block + 1] - 1, cuts[block], -1):
+            if not marked[later]:
+                continue
+            first, last = (probe_start[later], probe_start[later + 1]) if len(probe_start) else (later, later + 1)
+            for earlier in range(cuts[block], later):
+                for probe in range(first, first if marked[earlier] else last):
+                    reach = taper.reach[kind[earlier]] * _SLACK
+                    if not separation2(xyz, earlier, probe_xyz, probe, taper.period) > reach * reach:
+                        marked[earlier] = True

@@ -1,0 +1,65 @@
+"""Sums that do not depend on the order of their terms, and so not on the ranks."""
+
+import math
+
+import numpy as np
+
+from parenkf.kernels.jit import kernel
+from parenkf.numerics.arrays import Array
+
+_BITS = 24  # of a digit, which leaves room in an int64 for the carries of 2³⁹ terms
+DIGITS = 2047 // _BITS + 4
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@kernel
+def add_exactly(terms: Array, kind: Array, digits: Array) -> None:
+    """Add float64 `terms` (rows, n) to the fixed-point sums `digits` (rows, kinds, DIGITS), leaving out NaN."""
+    for row in range(len(terms)):
+        raw = terms[row].view(np.int64)
+        for i in range(len(raw)):
+            if math.isnan(terms[row, i]):
+                continue
+            exponent = raw[i] >> 52 & 2047
+            mantissa = raw[i] & ((1 << 52) - 1) | (1 << 52 if exponent else 0)
+            digit, shift = divmod(max(exponent, 1), _BITS)
+            sign, sums = -1 if raw[i] < 0 else 1, digits[row, kind[i]]
+            sums[digit] += sign * ((mantissa & ((1 << _BITS - shift) - 1)) << shift)
+            mantissa >>= _BITS - shift
+            for k in range(1, 4):
+                sums[digit + k] += sign * (mantissa & ((1 << _BITS) - 1))
+                mantissa >>= _BITS
+
+
+@kernel
+def value_of(digits: Array) -> Array:
+    """(rows, kinds): those sums, rounded."""
+    sums = np.zeros(digits.shape[:2])
+    for row in range(len(sums)):
+        for kind in range(digits.shape[1]):
+            for k in range(DIGITS):
+                if digits[row, kind, k]:
+                    sums[row, kind] += math.ldexp(float(digits[row, kind, k]), _BITS * k - 1075)
+    return sums
+
+
+@kernel
+def fingerprint(values: Array, raw: Array, firsts: Array, found: Array) -> None:
+    """Add to `found` the numbers of present and of infinite values, and hashes of the mask and of the values.
+
+    `values` is (lines, n), `raw` the same as unsigned integers, and `firsts` numbers each line's first value.
+    """
+    for line in range(len(values)):
+        present, infinite, mask_hash, value_hash = np.uint64(0), np.uint64(0), np.uint64(0), np.uint64(0)
+        key, row, bits = np.uint64(firsts[line] + 1) * _MIXER, values[line], raw[line]
+        for i in range(len(row)):
+            mixed, here = key ^ (key >> np.uint64(29)), row[i] == row[i]
+            present += np.uint64(here)
+            infinite += np.uint64(abs(row[i]) == math.inf)
+            mask_hash += mixed if here else np.uint64(0)
+            value_hash += (mixed | np.uint64(1)) * np.uint64(bits[i]) if here else np.uint64(0)
+            key += _MIXER
+        found[0] += present
+        found[1] += infinite
+        found[2] += mask_hash
+        found[3] += value_hash

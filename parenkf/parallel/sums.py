@@ -1,0 +1,22 @@
+"""Sums of floats over the ranks."""
+
+import numpy as np
+
+from parenkf.kernels.sums import DIGITS, add_exactly, value_of
+from parenkf.numerics.arrays import Array
+from parenkf.parallel.world import World
+
+
+class ExactSums:
+    """Sums by kind, over many calls and all ranks, whose bits do not depend on how the terms were dealt."""
+
+    def __init__(self, world: World, rows: int, kinds: int) -> None:
+        self.world, self._digits = world, np.zeros((rows, kinds, DIGITS), np.int64)
+
+    def add(self, terms: Array, kind: Array) -> None:
+        """`terms` is (rows, n). NaN is left out."""
+        add_exactly(np.ascontiguousarray(terms, float), kind.astype(np.int32, copy=False), self._digits)
+
+    def totals(self) -> Array:
+        """Collective: (rows, kinds)."""
+        return value_of(self.world.sum(self._digits))
