@@ -9,7 +9,7 @@ import numpy as np
 
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import Space
-from parenkf.numerics.arrays import Array, is_code
+from parenkf.numerics.arrays import Array, is_code, offsets
 from parenkf.state.clock import STANDARD, Times
 
 
@@ -83,9 +83,28 @@ class Field:
         """The size of the dimensions that are neither space nor time, such as ice categories."""
         return self.snapshot // (self.levels * self.grid.size)
 
+    @property
+    def planes(self) -> int:
+        """The number of values in a column: a plane is one level of one layer at one time."""
+        return self.size // self.grid.size
+
+    @functools.cached_property
+    def flat_shape(self) -> tuple[int, ...]:
+        return tuple(self.shape[axis] for axis in self.axes)
+
+    @functools.cached_property
+    def plane_axes(self) -> int:
+        """How many of the flat vector's axes count planes. The others count columns."""
+        return max(k for k in range(len(self.axes) + 1) if math.prod(self.flat_shape[k:]) == self.grid.size)
+
+    @property
+    def row_length(self) -> int:
+        """The columns in one row of the grid."""
+        return math.prod(self.flat_shape[self.plane_axes + 1 :])
+
     def view(self, vector: Array) -> Array:
         """This variable's part of a flat vector, in its stored shape. Writing to it changes the vector."""
-        ordered = vector[self.span].reshape([self.shape[axis] for axis in self.axes])
+        ordered = vector[self.span].reshape(self.flat_shape)
         return ordered.transpose(np.argsort(self.axes))
 
 
@@ -115,6 +134,34 @@ class Schema:
     @property
     def full_size(self) -> int:
         return (self.fields + self.auxiliary)[-1].span.stop
+
+    @functools.cached_property
+    def numbers(self) -> dict[str, int]:
+        """Each variable's place in `by_name`."""
+        return {name: k for k, name in enumerate(self.by_name)}
+
+    @functools.cached_property
+    def grids(self) -> list[Grid]:
+        """The distinct ones. Their columns are numbered one grid after another."""
+        return list({id(item.grid): item.grid for item in self.by_name.values()}.values())
+
+    @functools.cached_property
+    def first_column(self) -> Array:
+        """By grid; and then the number of all columns."""
+        return offsets([grid.size for grid in self.grids])
+
+    @functools.cached_property
+    def first_plane(self) -> Array:
+        """By variable, with the planes of all numbered in a row; and then their count."""
+        return offsets([item.planes for item in self.by_name.values()])
+
+    def grid_number(self, item: Field) -> int:
+        return next(k for k, grid in enumerate(self.grids) if grid is item.grid)
+
+    def columns_of(self, item: Field) -> slice:
+        """Its grid's columns among all."""
+        first = int(self.first_column[self.grid_number(item)])
+        return slice(first, first + item.grid.size)
 
     def mask_missing(self, vectors: Array) -> None:
         if self.missing:

@@ -41,13 +41,25 @@ def _ocean_g2(t: Terms) -> Array:
     return t["eta"] + (t["eta"] + t["depth"]) * stretch
 
 
-# CF, appendix D.
+def _ln_pressure(t: Terms) -> Array:
+    return t["p0"] * np.exp(-t["lev"])
+
+
+def _hybrid_height(t: Terms) -> Array:
+    return t["a"] + t["b"] * t["orog"]
+
+
+def _ocean_sigma(t: Terms) -> Array:
+    return t["eta"] + t["sigma"] * (t["depth"] + t["eta"])
+
+
+# CF, appendix D. They are named functions, since they travel to other ranks.
 _PARAMETRIC: dict[str, tuple[str, Callable[[Terms], Array]]] = {
     "atmosphere_sigma_coordinate": ("pressure", _sigma),
     "atmosphere_hybrid_sigma_pressure_coordinate": ("pressure", _hybrid),
-    "atmosphere_ln_pressure_coordinate": ("pressure", lambda t: t["p0"] * np.exp(-t["lev"])),
-    "atmosphere_hybrid_height_coordinate": ("length", lambda t: t["a"] + t["b"] * t["orog"]),
-    "ocean_sigma_coordinate": ("length", lambda t: t["eta"] + t["sigma"] * (t["depth"] + t["eta"])),
+    "atmosphere_ln_pressure_coordinate": ("pressure", _ln_pressure),
+    "atmosphere_hybrid_height_coordinate": ("length", _hybrid_height),
+    "ocean_sigma_coordinate": ("length", _ocean_sigma),
     "ocean_s_coordinate_g1": ("length", _ocean_g1),
     "ocean_s_coordinate_g2": ("length", _ocean_g2),
 }

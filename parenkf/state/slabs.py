@@ -1,0 +1,124 @@
+"""Slabs: the bounded parts of a variable in which members are read, sent and written."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.numerics.arrays import Array
+from parenkf.state.fields import Field
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Slab:
+    """Some planes of one variable, on some consecutive columns of its grid. Its values are (planes, columns)."""
+
+    field: Field
+    box: tuple[slice, ...]  # along each axis, in the flat vector's order
+
+    @functools.cached_property
+    def planes(self) -> Array:
+        planes = np.zeros(1, np.int64)
+        for size, part in zip(self.field.flat_shape[: self.field.plane_axes], self.box, strict=False):
+            planes = (planes[:, None] * size + np.arange(part.start, part.stop)).ravel()
+        return planes
+
+    @functools.cached_property
+    def columns(self) -> slice:
+        if self.field.plane_axes == len(self.box):
+            return slice(0, 1)
+        rows = self.box[self.field.plane_axes]
+        return slice(rows.start * self.field.row_length, rows.stop * self.field.row_length)
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, int]:
+        return len(self.planes), self.columns.stop - self.columns.start
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @functools.cached_property
+    def stored_box(self) -> tuple[slice, ...]:
+        """The box along the axes as the file has them."""
+        return tuple(self.box[k] for k in np.argsort(self.field.axes))
+
+    def as_stored(self, values: Array) -> Array:
+        """A view of contiguous values (..., planes, columns) in the shape of `stored_box`."""
+        lead = values.ndim - 2
+        boxed = values.reshape((*values.shape[:lead], *(part.stop - part.start for part in self.box)))
+        return boxed.transpose((*range(lead), *(lead + np.argsort(self.field.axes))))
+
+    def within(self, vectors: Array) -> Array:
+        """A view of this slab of whole members (members, size), in the shape of `box`."""
+        return vectors[:, self.field.span].reshape(len(vectors), *self.field.flat_shape)[(slice(None), *self.box)]
+
+
+class Piece(NamedTuple):
+    """One slab of a few members: what a rank handles at once. Its values are (rows, planes, columns)."""
+
+    rows: range
+    slab: Slab
+    stream: int = 0  # which of several outputs that are written side by side
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.rows), *self.slab.shape
+
+    def counted_from(self, first: int) -> "Piece":
+        """The same piece, for a store whose row 0 is the row `first`."""
+        return self._replace(rows=range(self.rows.start - first, self.rows.stop - first))
+
+
+Turn = dict[int, Piece]  # what each rank handles in one exchange
+
+
+def cut(item: Field, values: int, chunk: Sequence[int] | None = None, columns: slice | None = None) -> list[Slab]:
+    """Slabs of at most some `values`, or else of one row of `chunk`s, each as contiguous in its file as it can be.
+
+    `chunk` is in the stored order. With `columns`, only the rows of the grid that hold them are covered.
+    """
+    extents = [range(size) for size in item.flat_shape]
+    cuttable = min(item.plane_axes + 1, len(extents))  # a slab has whole rows
+    if columns is not None and cuttable > item.plane_axes:
+        extents[item.plane_axes] = range(columns.start // item.row_length, -(-columns.stop // item.row_length))
+    if not all(extents):
+        return []
+    steps = [len(extent) for extent in extents]
+    for k in range(cuttable):
+        steps[k] = min(chunk[item.axes[k]] if chunk else 1, steps[k])
+    for k in sorted(range(cuttable), key=lambda k: -item.axes[k]):
+        needed = -(-len(extents[k]) // steps[k])
+        parts = -(-needed // max(values // math.prod(steps), 1))
+        steps[k] *= -(-needed // parts)
+    sides = [
+        [slice(first, min(first + step, extent.stop)) for first in extent[::step]]
+        for extent, step in zip(extents, steps, strict=True)
+    ]
+    return [Slab(item, box) for box in itertools.product(*sides)]
+
+
+def cut_in_flat_order(item: Field, values: int, whole_planes: bool = False) -> list[Slab]:
+    """Slabs that are consecutive stretches of a member's flat vector."""
+    flat = dataclasses.replace(item, shape=item.flat_shape, axes=tuple(range(len(item.axes))))
+    return [Slab(item, slab.box) for slab in cut(flat, max(values, item.grid.size * whole_planes))]
+
+
+def cut_across_planes(item: Field, values: int) -> list[Slab]:
+    """Slabs that each have every plane, for some rows of the grid."""
+    chunk = [1] * len(item.axes)
+    for axis in item.axes[: item.plane_axes]:
+        chunk[axis] = item.shape[axis]
+    return cut(item, values, chunk)
+
+
+def pieces_of(rows: range, slabs: Iterable[Slab], values: int, most_rows: int | None = None) -> list[Piece]:
+    """Every slab of every row, row after row. Small slabs take several rows at once."""
+    slabs = list(slabs)
+    largest = max((slab.size for slab in slabs), default=1)
+    step = max(min(values // largest, most_rows or len(rows)), 1)
+    return [Piece(rows[first : first + step], slab) for first in range(0, len(rows), step) for slab in slabs]

@@ -1,0 +1,59 @@
+"""Room on disk for what is not to stay in memory. The files have no name, so none outlives its run."""
+
+import contextlib
+import math
+import mmap
+import os
+import tempfile
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.errors import RunError
+from parenkf.numerics.arrays import Array
+
+
+class Scratch:
+    def __init__(self, config: Config) -> None:
+        self._named, self._output = config.ensemble.scratch, config.output.directory
+        self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+
+    @property
+    def folder(self) -> Path:
+        return self._named or next(path for path in (self._output, *self._output.parents) if path.is_dir())
+
+    @contextlib.contextmanager
+    def _keeping(self, size: int) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"ensemble.scratch: cannot keep {size >> 20:,} MiB in {self.folder}: {error.strerror}"
+            ) from None
+
+    def file(self, size: int = 0) -> IO[bytes]:
+        """Its room is claimed now, since a full disk would later be a crash."""
+        with self._keeping(size):
+            file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+            if size and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            file.truncate(size)
+            return file
+
+    def array(self, shape: tuple[int, ...], dtype: Any, on_disk: bool) -> Array:
+        """Zeros. On disk, only the part that was used since the last `release` is in memory."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if not on_disk or not size:
+            return np.zeros(shape, dtype)
+        with self.file(size) as file, self._keeping(size):
+            mapping = mmap.mmap(file.fileno(), size)
+        self._maps.add(mapping)
+        return np.ndarray(shape, dtype, mapping)
+
+    def release(self) -> None:
+        for mapping in self._maps:
+            mapping.madvise(mmap.MADV_DONTNEED)
