@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from parenkf.config.loading import load_config
 from parenkf.config.schema import Config
@@ -17,10 +16,11 @@ from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Sample
 from parenkf.observations.readers.in_memory import batches_from_matrix, held_values, shared_table
 from parenkf.observations.screening import screen
-from parenkf.observations.table import Status
 from parenkf.parallel.launch import guarded
+from parenkf.parallel.sharing import made_once
 from parenkf.storage.containers import hold
-from parenkf.storage.parts import MemorySource
+from parenkf.storage.parts import Parts
+from parenkf.workflows.analyze_in_memory import analyze_parts, observation_columns, take_inflation
 
 Settings = str | os.PathLike[str] | Mapping[str, Any]
 _SECTIONS = ("ensemble", "grid", "observations", "filter", "localization", "inflation", "bounds")
@@ -79,6 +79,7 @@ def analyze(
     data with a member dimension. `observations` are the columns of a CSV, as a mapping or a DataFrame.
     `settings` holds the tables of a config. With `comm`, every rank calls this with its own part of the state.
 
+    >>> import numpy as np
     >>> result = analyze(np.array([[-1.0], [0.0], [1.0]]), {"x": 0, "value": 2, "error_sd": 1}, coords={"x": [0]})
     >>> float(result.ensemble.mean().round(12))
     1.0
@@ -95,31 +96,22 @@ def analyze(
             held = hold(ensemble, coords, config.ensemble.member_dimension, config.ensemble.parameters)
         variables = config.ensemble.variables or [name for name in held.arrays if name not in config.ensemble.auxiliary]
         config = msgspec.structs.replace(config, ensemble=msgspec.structs.replace(config.ensemble, variables=variables))
-        source = MemorySource(world, held, config)
+        source = Parts.of(world, held, config)
         table = shared_table(world, observations, config, source.schema)
-        given = world.from_root(
-            lambda: None if precomputed is None else held_values(precomputed, len(source), len(table))
+        given = made_once(
+            world, lambda: None if precomputed is None else held_values(precomputed, len(source), len(table))
         )
-        batches = world.from_root(lambda: [] if correlations is None else batches_from_matrix(correlations, len(table)))
+        batches = made_once(
+            world, lambda: [] if correlations is None else batches_from_matrix(correlations, len(table))
+        )
         if batches and (config.filter.priors == "recomputed" or config.observations.average):
             raise InputError("`correlations` cannot be used with filter.priors = 'recomputed' or observations.average")
         screened = screen(world, table, source.schema, config, len(source), given)
         analysis = Analysis(world, config, source, screened, batches, Stopwatch())
-        adaptive, domain = analysis.assimilator.pipeline.adaptive, analysis.ensemble.domain
-        if adaptive and previous and previous.inflation and previous.inflation_sd:
-            adaptive.take_from(
-                *(source.whole_of(part)[domain.index] for part in (previous.inflation, previous.inflation_sd))
-            )
-        analysis.read()
-        analysis.update()
-        analysis.write(source)
-        columns = {
-            "status": np.array([fate.name.lower() for fate in Status])[analysis.status],
-            "value": screened.table.value,
-            "error_sd": screened.table.error_sd,
-        }
-        learnt = [source.own_part(domain.whole(part, everywhere=True)) for part in adaptive or ()]
-        return Result(held.rebuild(source.results), columns | analysis.statistics, analysis.summary(), *learnt)
+        if previous and previous.inflation and previous.inflation_sd:
+            take_inflation(analysis, source, previous.inflation, previous.inflation_sd)
+        posterior, *learnt = analyze_parts(analysis, source)
+        return Result(held.rebuild(posterior), observation_columns(analysis), analysis.summary(), *learnt)
 
 
 def analyze_files(config: Settings, *, comm: Any = None, overwrite: bool = False) -> dict[str, Any]:

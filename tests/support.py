@@ -9,13 +9,14 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
+from scipy.special import ndtri
 
 import parenkf
 from parenkf.config.loading import load_config
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.readers.files import read_observation_file
 from parenkf.parallel.world import World
-from parenkf.workflows.open_inputs import FileSource
+from parenkf.storage.sources import FileSource
 
 from oracles import gaspari_cohn, great_circle_km
 
@@ -114,7 +115,7 @@ def analyze_in(folder, variables, observations, /, **changes):
 
 def perturbations(count, members):
     """Those that the first analysis draws with the default seed."""
-    draws = generator_for(Purpose.PERTURBATIONS, 0, 0).standard_normal((count, members))
+    draws = ndtri(generator_for(Purpose.PERTURBATIONS, 0, 0).random((count, members)))
     return draws - draws.mean(1, keepdims=True)
 
 

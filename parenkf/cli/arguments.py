@@ -49,6 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
     init.add_argument("--grid", metavar="FILE", help="a mesh file that holds the coordinates")
     check = add("check", "validate a config and its files, and show what was understood", writes=False)
     check.add_argument("--ranks", type=_count, metavar="P", help="estimate the memory for P ranks")
+    check.add_argument("--memory", type=_count, metavar="MIB", help="say how many ranks of MIB each are needed")
     plot = add("plot", "draw the figures of a finished or running run", config=False, writes=False)
     plot.add_argument("directory", type=Path)
     demo = add("demo", "a short complete run on built-in data", config=False)

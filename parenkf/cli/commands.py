@@ -84,7 +84,7 @@ def init(options: Namespace, world: World) -> None:
 def check(options: Namespace, world: World) -> None:
     from parenkf.workflows.check import check_config
 
-    for line in check_config(world, _config(options, world), options.ranks or world.size):
+    for line in check_config(world, _config(options, world), options.ranks or world.size, options.memory):
         _say(world, line)
 
 

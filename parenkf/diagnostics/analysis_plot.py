@@ -12,8 +12,9 @@ from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Status
 from parenkf.state.fields import Field
 from parenkf.state.inference import infer_schema
+from parenkf.state.slabs import Piece, Slab, cut_in_flat_order
 from parenkf.storage.netcdf import read_catalog
-from parenkf.storage.results import read_fields
+from parenkf.storage.results import FieldReader
 
 _MOST_VARIABLES, _MOST_DOTS = 6, 5000
 
@@ -75,6 +76,12 @@ def _draw_observations(panel: Any, item: Field, folder: Path) -> None:
     panel.set(**limits)
 
 
+def _read_plane(reader: FieldReader, plane: Slab) -> Array:
+    values = np.empty((1, *plane.shape))
+    reader.read(Piece(range(1), plane), values)
+    return values.ravel()
+
+
 def plot_analysis(folder: Path, summary: dict[str, Any]) -> Path:
     """For a cycling run, the mean error and spread of its analyses take the place of one increment and spread."""
     told = summary["settings"]
@@ -89,16 +96,15 @@ def plot_analysis(folder: Path, summary: dict[str, Any]) -> Path:
             else ("mean.nc", "", "last analysis", True)
         )
         panels = [first, ("time_mean.nc", "_spread", "time-mean spread", False)]
-    fields, vectors = schema.fields[:_MOST_VARIABLES], np.full((2, schema.full_size), np.nan)
-    for (name, suffix, _, _), vector in zip(panels, vectors, strict=True):
-        read_fields(folder / name, fields, suffix, vector, "plot")
+    fields = schema.fields[:_MOST_VARIABLES]
+    readers = [FieldReader(folder / name, [suffix], "plot") for name, suffix, _, _ in panels]
     figure, axes = new_figure(len(fields), 2, 13, 0.6 + 2.9 * len(fields))
     for item, row in zip(fields, axes, strict=True):
-        slabs = vectors[:, item.span].reshape(2, -1, item.grid.size)
-        slab = int(np.nansum(slabs[0] ** 2, axis=1).argmax())
+        planes = cut_in_flat_order(item, 1, whole_planes=True)
+        slab = int(np.argmax([np.nansum(_read_plane(readers[0], plane) ** 2) for plane in planes]))
         level = f" at {item.vertical.dimension} {item.vertical.values[slab % item.levels]:.4g}" if item.vertical else ""
-        for panel, values, (_, _, title, signed) in zip(row, slabs[:, slab], panels, strict=True):
-            draw_field(panel, item, values, f"{item.name}{level}: {title}", signed)
+        for panel, reader, (_, _, title, signed) in zip(row, readers, panels, strict=True):
+            draw_field(panel, item, _read_plane(reader, planes[slab]), f"{item.name}{level}: {title}", signed)
         _draw_observations(row[1], item, folder)
     if (legend := axes[0, 1].get_legend_handles_labels())[0]:
         figure.legend(*legend, loc="outside lower right", ncols=2, frameon=False, labelcolor=GREY)

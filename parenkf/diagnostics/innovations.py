@@ -1,4 +1,4 @@
-"""How the observations compare with the ensemble."""
+"""How the observations compare with the ensemble. The arrays are by row of the table, and ranks share the rows."""
 
 from collections.abc import Mapping
 
@@ -6,40 +6,60 @@ import numpy as np
 
 from parenkf.errors import log
 from parenkf.numerics.arrays import Array
-from parenkf.observations.operators import groups_of
-from parenkf.observations.table import Status, Table
+from parenkf.observations.screening import is_candidate
+from parenkf.observations.table import Table
+from parenkf.parallel.sums import ExactSums
+from parenkf.parallel.world import World
 
 _HUGE = 10.0  # standard deviations
-_COMPARED = (Status.ASSIMILATED, Status.EVALUATED)
+_AT_ONCE = 1 << 15
+_SHOWN_SAMPLE = 10_000
 
 
-def _rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
-
-
-def innovations_by_type(table: Table, status: Array, statistics: Mapping[str, Array]) -> dict[str, dict[str, float]]:
-    """In a well-tuned filter `prior_rms` is near `expected_rms`, the root of HPHᵀ + R (Evensen, appendix A)."""
-    rows, found = np.flatnonzero(np.isin(status, _COMPARED)), {}
-    for group in (rows[part] for part in groups_of(table.kind.code[rows])):
-        before, after = (table.value[group] - statistics[f"{when}_mean"][group] for when in ("prior", "posterior"))
-        found[table.kind.names[table.kind.code[group[0]]]] = {
-            "count": len(group),
-            "prior_bias": float(before.mean()),
-            "prior_rms": _rms(before),
-            "expected_rms": _rms(np.hypot(statistics["prior_spread"][group], table.error_sd[group])),
-            "posterior_bias": float(after.mean()),
-            "posterior_rms": _rms(after),
+def innovations_by_type(
+    world: World, table: Table, status: Array, statistics: Mapping[str, Array]
+) -> dict[str, dict[str, float]]:
+    """Collective. In a well-tuned filter `prior_rms` is near `expected_rms`, √(HPHᵀ + R) (Evensen, appendix A)."""
+    part = world.part_of(len(table))
+    rows = part.start + np.flatnonzero(is_candidate(status[part]))
+    counts = world.sum(np.bincount(table.kind.code[rows], minlength=len(table.kind.names)))
+    kinds = np.flatnonzero(counts)
+    sums = ExactSums(world, 5, len(kinds))
+    for some in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
+        before, after = (table.value[some] - statistics[f"{when}_mean"][some] for when in ("prior", "posterior"))
+        expected = statistics["prior_spread"][some] ** 2 + table.error_sd[some] ** 2
+        sums.add(
+            np.array([before, before**2, expected, after, after**2]), np.searchsorted(kinds, table.kind.code[some])
+        )
+    return {
+        table.kind.names[kind]: {
+            "count": int(counts[kind]),
+            "prior_bias": means[0],
+            "prior_rms": means[1] ** 0.5,
+            "expected_rms": means[2] ** 0.5,
+            "posterior_bias": means[3],
+            "posterior_rms": means[4] ** 0.5,
         }
-    return found
+        for kind, means in zip(kinds, (sums.totals() / counts[kinds]).T.tolist(), strict=True)
+    }
 
 
-def warn_of_huge_innovations(table: Table, rows: Array, innovation: Array, expected_sd: Array) -> None:
-    """Wrong units look like this."""
-    known = np.flatnonzero(np.isfinite(innovation))
-    for group in (known[part] for part in groups_of(table.kind.code[rows[known]])):
-        if (typical := np.median(np.abs(innovation[group]) / expected_sd[group])) > _HUGE:
-            log.warning(
-                f"CHECK THE UNITS of {table.kind.names[table.kind.code[rows[group[0]]]]}: "
-                "its observations typically lie "
-                f"{typical:.0f} standard deviations from the ensemble (by {np.median(innovation[group]):.4g})"
-            )
+def warn_of_huge_innovations(
+    world: World, table: Table, own_rows: Array, value: Array, error_sd: Array, mean: Array, spread: Array
+) -> None:
+    """Collective. Wrong units look like this."""
+
+    def misses(rows: Array) -> tuple[Array, Array]:
+        innovation = value[rows] - mean[rows]
+        return innovation, np.abs(innovation) / np.hypot(spread[rows], error_sd[rows])
+
+    size, kind = misses(own_rows)[1], table.kind.code[own_rows]
+    kinds = len(table.kind.names)
+    huge, known = world.sum([np.bincount(kind[chosen], minlength=kinds) for chosen in (size > _HUGE, size >= 0)])
+    for k in np.flatnonzero(2 * huge > known):
+        rows = np.flatnonzero((table.kind.code == k) & ~np.isnan(mean))
+        innovation, size = misses(rows[:: len(rows) // _SHOWN_SAMPLE + 1])
+        log.warning(
+            f"CHECK THE UNITS of {table.kind.names[k]}: its observations typically lie "
+            f"{np.median(size):.0f} standard deviations from the ensemble (by {np.median(innovation):.4g})"
+        )

@@ -6,6 +6,8 @@ import numpy as np
 
 from parenkf.kernels.jit import kernel
 from parenkf.numerics.arrays import Array
+from parenkf.parallel.sums import ExactSums
+from parenkf.parallel.world import World
 
 
 @kernel
@@ -20,7 +22,7 @@ def rank_and_crps(store: Array, slot: Array, number: Array, miss: Array, error_s
     for i in range(len(slot)):
         j, apart = number[i], 0.0
         for k in range(members):
-            x[k] = (store[slot[i], k] - miss[j]) / error_sd[j] + draws[j % (len(draws) - members) + k]
+            x[k] = (store[slot[i], k] - miss[i]) / error_sd[i] + draws[j % (len(draws) - members) + k]
             found[i, 0] += x[k] < 0
             found[i, 1] += abs(x[k]) / members
         for k in range(members):
@@ -32,29 +34,24 @@ def rank_and_crps(store: Array, slot: Array, number: Array, miss: Array, error_s
     return found
 
 
-@kernel
-def innovation_summary(
-    miss: Array, spread: Array, error_sd: Array, scores: Array, chosen: Array, members: int
-) -> Array:
-    """Count, bias, rms, expected rms and CRPS, in units of the errors; then the rank histogram."""
-    found = np.zeros(6 + members)
-    for j in range(len(miss)):
-        if chosen[j]:
-            found[0] += 1
-            found[1] += miss[j] / error_sd[j]
-            found[2] += (miss[j] / error_sd[j]) ** 2
-            found[3] += 1 + (spread[j] / error_sd[j]) ** 2
-            found[4] += scores[j, 1]
-            found[5 + int(scores[j, 0])] += 1
-    for k in range(1, 5):
-        found[k] = math.sqrt(found[k] / found[0]) if k in (2, 3) else found[k] / found[0]
-    return found
+def innovation_summary(world: World, miss: Array, spread: Array, scores: Array, members: int) -> Array:
+    """Collective, from each rank's own observations, in units of their errors.
+
+    Count, bias, rms, expected rms and CRPS; then the rank histogram.
+    """
+    sums = ExactSums(world, 4, 1)
+    sums.add(np.array([miss, miss**2, 1 + spread**2, scores[:, 1]]), np.zeros(len(miss), np.int32))
+    histogram = world.sum(np.bincount(scores[:, 0].astype(int), minlength=members + 1))
+    count = histogram.sum()
+    bias, square, expected, crps = sums.totals()[:, 0] / (count or np.nan)
+    return np.concatenate([[count, bias, math.sqrt(square), math.sqrt(expected), crps], histogram])
 
 
 @kernel
-def weighted_squares(mean: Array, spread: Array, truth: Array, weight: Array) -> Array:
-    """(2, elements): the weighted squares of the error and of the spread."""
-    squares = np.empty((2, len(weight)))
-    for i in range(len(weight)):
-        squares[0, i], squares[1, i] = weight[i] * (mean[i] - truth[i]) ** 2, weight[i] * spread[i] ** 2
+def weighted_squares(error: Array, spread: Array, order: Array, area: Array, point: Array) -> Array:
+    """(2, elements): the squares of the error and of the spread in this `order`, times the area at each `point`."""
+    squares = np.empty((2, len(order)))
+    for i in range(len(order)):
+        squares[0, i] = area[point[i]] * error[order[i]] ** 2
+        squares[1, i] = area[point[i]] * spread[order[i]] ** 2
     return squares

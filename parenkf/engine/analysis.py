@@ -1,115 +1,48 @@
-"""One analysis, as its stages: plan, read by member, transpose, H, judge, update, transpose, write."""
+"""One analysis from a source to a sink, as its stages: plan, read, H, check, sweep, update, write."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from parenkf.config.loading import as_mapping
 from parenkf.config.schema import Config
 from parenkf.diagnostics.innovations import innovations_by_type, warn_of_huge_innovations
-from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
-from parenkf.engine.assimilator import Assimilator, check_ensemble_size
-from parenkf.engine.domain import Domain
-from parenkf.engine.ensemble import Ensemble
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.budget import Budget, Job, stored_values
+from parenkf.engine.checking import by_table_row
+from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
+from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.inspection import Inspection
-from parenkf.engine.network import Network
-from parenkf.engine.priors import Priors
-from parenkf.engine.reach import observation_places, taper_for
+from parenkf.engine.picked import Picked
+from parenkf.engine.reach import demand_of
+from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError, log
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
-from parenkf.observations.table import Status, count_by_status
-from parenkf.parallel.transpose import Round
+from parenkf.observations.table import count_by_status
 from parenkf.parallel.world import World
-from parenkf.state.fields import Schema
+from parenkf.storage.sources import Source
 
 _PHASES = {
     "read": ("plan", "read", "transpose"),
     "analysis": ("observe", "sweep", "update"),
     "write": ("gather", "write"),
 }
+_MOST_READ_TWICE = 2.0  # times the files; bands that overlap more, as on a mesh in no order, give way to a scratch file
+
+Sink = Callable[[Ensemble, Array | None], None]  # collective, for each band: the posterior, and the prior mean
 
 
-class Source(Protocol):
-    """Where the members come from."""
-
-    @property
-    def schema(self) -> Schema: ...
-
-    def __len__(self) -> int: ...
-
-    def label(self, member: int) -> str: ...
-
-    def load(self, turn: Round, whole: Array) -> None:
-        """Collective: fill `whole` with the members that this rank holds in this turn."""
-
-
-class Sink(Protocol):
-    """Where the members go."""
-
-    def store(self, turn: Round, whole: Array) -> None:
-        """Collective. NaN means no change."""
-
-
-def first_member(world: World, source: Source) -> Array:
-    """Collective: on rank 0, the first member."""
-    whole = np.zeros((int(world.is_root), source.schema.full_size))
-    source.load({0: range(1)}, whole)
-    return whole
-
-
-def usable_elements(world: World, source: Source) -> Array:
-    """Collective: where the first member has values."""
-    whole, schema = first_member(world, source), source.schema
-    usable = ~np.isnan(whole[0]) if world.is_root else np.empty(schema.full_size, bool)
-    with world.together():
-        Inspection(schema, usable, source.label).check(range(len(whole)), whole)
-    world.broadcast_into(usable)
-    for item in schema.fields:
-        if not item.stored:
-            usable[item.span] = usable[schema.by_name[item.name.rpartition("_")[0]].span]
-    return usable
-
-
-def plan_domain(world: World, schema: Schema, usable: Array, screened: Screened, config: Config) -> Domain:
-    sources = observation_places(screened, screened.candidates(), schema)
-    return Domain(world, schema, usable, config, sources, taper_for(screened, schema, config))
-
-
-def load_members(source: Source, ensemble: Ensemble, clock: Stopwatch, priors: Priors | None = None) -> int:
-    """Collective: each rank reads whole members, and applies H while it has them. Returns the partly missing values."""
-    inspection = Inspection(source.schema, ensemble.domain.usable, source.label)
-    rounds = ensemble.rounds(len(priors.network) if priors else 0)
-    for turn in clock.track("read", rounds, len(rounds)):
-        clock.enter("read")
-        mine, whole = ensemble.buffer(turn)
-        source.load(turn, whole)
-        with ensemble.world.together():
-            inspection.check(mine, whole)
-        if priors:
-            clock.enter("observe")
-            priors.receive(turn, whole)
-        clock.enter("transpose")
-        ensemble.scatter(turn, whole)
-    return inspection.conclude(ensemble.world)
-
-
-def effort(world: World, clock: Stopwatch, pairs: int, rows_kept: int = 0) -> dict[str, Any]:
-    """Collective: what each rank spent."""
-    own = {
-        "pairs": pairs,
-        "rows_kept": rows_kept,
-        "collectives": world.collectives,
-        "bytes_received": world.bytes_received,
-    }
-    ranks = world.gather(own | {"seconds": clock.reading(), "peak_rss_mb": round(peak_memory_mb(), 1)})
-    return {"ranks": world.size, "peak_rss_mb": [rank.pop("peak_rss_mb") for rank in ranks], "by_rank": ranks}
+def may_stream(config: Config, screened: Screened) -> bool:
+    """Whether the settings let the state be updated a band at a time, with no look at the rest."""
+    inflation = config.inflation
+    return not (inflation.adaptive or inflation.additive or config.ensemble.background or screened.sources.functions)
 
 
 class Analysis:
-    """Call the stages in order, on every rank."""
+    """Construct it and `run` it, on every rank."""
 
     status: Array  # by row of the table, as are the statistics
     statistics: dict[str, Array]
@@ -122,77 +55,105 @@ class Analysis:
         screened: Screened,
         batches: Sequence[Batch],
         clock: Stopwatch,
+        *,
+        cheap_in_rows: bool = False,
     ) -> None:
+        """With `cheap_in_rows`, an ensemble that does not fit may go from the source to the sink in bands."""
         check_ensemble_size(len(source), config)
         self.world, self.config, self.source, self.screened, self.clock = world, config, source, screened, clock
-        domain = plan_domain(world, source.schema, usable_elements(world, source), screened, config)
-        self.network = Network(domain, screened, taper_for(screened, source.schema, config), config, batches)
-        self.ensemble = Ensemble(domain, len(source), config)
-        self.priors = Priors(self.network, len(source), self.ensemble.dtype)
-        self.assimilator = Assimilator(self.ensemble, config, clock)
-        self.status, self.statistics, self._partly_missing = screened.status.copy(), {}, 0
-        self._followed: Array | None = None
+        demand, survey = demand_of(world, screened, source.schema, config), survey_first_member(world, source)
+        job = Job(source.schema, stored_values(source.schema, survey.counts), len(source), demand.observations)
+        budget = Budget(world, config, job, cheap_in_rows and may_stream(config, screened))
+        self.engine = Engine(world, config, source.schema, survey, demand, budget, clock)
+        del demand, survey
+        self.network = self.engine.plan(screened, batches)
+        self.ensemble = self.engine.make_room(self._can_go_in_bands())
+        self._partly_missing = 0
 
-    def read(self, background: Source | None = None) -> None:
-        self._partly_missing = load_members(self.source, self.ensemble, self.clock, self.priors)
+    def _can_go_in_bands(self) -> bool:
+        domain, levels = self.engine.domain, self.engine.levels
+        covered = sum(columns.stop - columns.start for band in domain.bands for columns in band.columns)
+        overlap_is_small = covered <= _MOST_READ_TWICE * domain.schema.first_column[-1]
+        placed_by_state = levels is not None and bool(levels.by_column)
+        return len(domain.bands) > 1 and overlap_is_small and self.network.operator.is_linear and not placed_by_state
+
+    def _move_to(self, background: Source) -> None:
+        if self.network.operator.has_given:
+            raise InputError("ensemble.background cannot be used with precomputed H(x), which is the members' own")
+        centre = self.ensemble.new_rows(1, seldom_used=True)
+        self.ensemble.load(background, centre, self.clock)
+        self.ensemble.recentre(centre[0])
+
+    def run(self, sink: Sink, background: Source | None = None, increments: bool = False) -> None:
+        """With `increments`, the sink is given the prior mean."""
+        engine, ensemble, network, clock = self.engine, self.ensemble, self.network, self.clock
+        inspection, picked = Inspection(self.world, self.source, range(ensemble.members)), None
+        if ensemble.in_bands:
+            picked = Picked(engine.domain, network, ensemble.members, ensemble.dtype)
+            picked.read(self.source, clock)
+        else:
+            ensemble.load(self.source, ensemble.values, clock, inspection=inspection)
+            self._partly_missing = inspection.conclude()
         if background is not None:
-            if len(self.network.operator.given):
-                raise InputError("ensemble.background cannot be used with precomputed H(x), which is the members' own")
-            centre = np.empty((1, self.ensemble.values.shape[1]))
-            self.ensemble.domain.transpose.scatter({0: range(1)}, first_member(self.world, background), {0: centre})
-            self.ensemble.recentre(centre[0])
-            self.assimilator.observe(self.priors)
+            self._move_to(background)
 
-    def _record(self, when: str, mean: Array, spread: Array) -> None:
-        for name, values in ((f"{when}_mean", mean), (f"{when}_spread", spread)):
-            self.statistics[name] = np.full(len(self.status), np.nan)
-            self.statistics[name][self.network.rows] = np.where(np.isfinite(mean), values, np.nan)
-
-    def update(self) -> None:
-        judged = self.assimilator.judge(self.priors, self.screened)
-        self.status[self.network.rows] = judged.status
-        if self.world.is_root:
-            warn_of_huge_innovations(
-                self.screened.table,
-                self.network.rows,
-                judged.value - judged.mean,
-                np.hypot(judged.spread, judged.error_sd),
-            )
-        if not (judged.status == Status.ASSIMILATED).any():
+        priors = engine.new_priors(network)
+        engine.observe(priors, picked)
+        checked = engine.check(priors)
+        warn_of_huge_innovations(self.world, self.screened.table, network.own_rows, *checked[1:])
+        given = np.ascontiguousarray(priors.rows.store[priors.rows.slot].T) if network.operator.has_given else None
+        update = engine.sweep(priors, checked)
+        if update is None:
             log.warning("no observation was assimilated, so the result is the prior")
-        self._followed = self.assimilator.update(
-            self.priors, self.screened, judged, follow=bool(len(self.network.operator.given))
-        )
-        self.world.sum(0)  # so that the wait for the slowest rank counts as analysis
-        self.clock.enter("gather")
-        self._record("prior", judged.mean, judged.spread)
 
-    def write(self, sink: Sink | None) -> None:
-        count = len(self.network)
-        rounds = sink.rounds(self.ensemble, count) if sink and hasattr(sink, "rounds") else self.ensemble.rounds(count)
-        for turn in self.clock.track("write", rounds, len(rounds)):
-            self.clock.enter("gather")
-            whole = self.ensemble.gather(turn)[1]
-            self.priors.receive(turn, whole)
-            self.clock.enter("write")
-            if sink:
-                sink.store(turn, whole)
-        posterior = self.priors.moments()
-        if self._followed is not None:
-            posterior[:, self.network.operator.given] = self._followed[:, self.network.operator.given]
-        self._record("posterior", *posterior)
+        prior_mean = ensemble.new_rows(1, seldom_used=True) if increments else None
+        for band in ensemble.bands:
+            ensemble.enter(band)
+            if picked:
+                ensemble.load(self.source, ensemble.values, clock, inspection=inspection)
+            clock.enter("gather")
+            if prior_mean is not None:
+                ensemble.mean_into(prior_mean[0])
+            engine.update(update)
+            self.world.barrier()  # so that the wait for the slowest rank counts as analysis
+            if picked:
+                picked.refresh(ensemble)
+            sink(ensemble, prior_mean)
+        if picked:
+            self._partly_missing = inspection.conclude()
+
+        followed = None if given is None else engine.follow(network, given, update)
+        clock.enter("gather")
+        del update
+        priors.observe(picked or Stored(ensemble, ensemble.values), range(ensemble.members))
+        mean, spread = priors.rows.moments()
+        if followed:  # precomputed H(x) cannot be taken anew, so its rows were updated as if they were state
+            own = network.operator.given
+            mean[own], spread[own] = checked.mean[network.own_rows[own]] + followed[0][own], followed[1][own]
+        posterior = by_table_row(network, mean, spread)
+        self.status = checked.status
+        self.statistics = {
+            "prior_mean": checked.mean,
+            "prior_spread": checked.spread,
+            "posterior_mean": posterior[0],
+            "posterior_spread": posterior[1],
+        }
 
     def summary(self) -> dict[str, Any]:
-        schema, pipeline = self.source.schema, self.assimilator.pipeline
-        clipped = dict(zip(schema.names, self.world.sum(pipeline.clipped).tolist(), strict=True))
-        spent = effort(self.world, self.clock, pipeline.pairs, len(self.network.kept))
+        schema, engine = self.source.schema, self.engine
+        clipped = dict(zip(schema.names, self.world.sum(engine.pipeline.clipped).tolist(), strict=True))
+        innovations = innovations_by_type(self.world, self.screened.table, self.status, self.statistics)
+        on_disk = bool(self.world.sum(self.ensemble.on_disk))
+        spent = spent_by_rank(self.world, self.clock, engine.effort)
         phases = spent["by_rank"][0]["seconds"]
         return {
             "command": "analyze",
             "members": len(self.source),
-            "state_size": int(self.ensemble.domain.usable[: schema.size].sum()),
+            "state_size": int(engine.domain.counts[: len(schema.fields)].sum()),
+            "bands": len(self.ensemble.bands),
+            "on_scratch": on_disk,
             "counts": count_by_status(self.status),
-            "innovations": innovations_by_type(self.screened.table, self.status, self.statistics),
+            "innovations": innovations,
             "clipped": {name: count for name, count in clipped.items() if count or name in self.config.bounds},
             "partly_missing": self._partly_missing,
             "seconds": {name: sum(phases.get(part, 0.0) for part in parts) for name, parts in _PHASES.items()},

@@ -1,157 +1,232 @@
-"""Which elements of the state each rank holds, and in what order."""
+"""Which values of the state a rank holds, and where it stores each.
 
+Its patches are grouped into *spans*, which stay in cache through all the stages of an update. A span's values are
+stored together, plane by plane, so that a slab goes in with sequential writes. The auxiliary values follow all spans.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.engine.dealing import Districts, cut_tiles, patches_in
 from parenkf.engine.reach import space_of
-from parenkf.kernels.jit import kernel
+from parenkf.engine.survey import Survey
+from parenkf.kernels.packing import WORD, Packing, Window, list_patches
 from parenkf.kernels.places import Places, Tiles, tiles_of
-from parenkf.kernels.sites import site_balls
-from parenkf.kernels.taper import Taper
-from parenkf.kernels.tree import ball_tree, nearest, weight_touching
+from parenkf.kernels.tree import ball_tree
 from parenkf.numerics.arrays import Array, offsets
-from parenkf.parallel.partition import Patches, cut_tiles, deal, make_patches
-from parenkf.parallel.transpose import Transpose
+from parenkf.parallel.sharing import collect
 from parenkf.parallel.world import World
-from parenkf.state.fields import Schema
+from parenkf.state.fields import Field, Schema
+from parenkf.state.slabs import Slab
 
-_HANDLING = 20  # copying an element costs about as much as this many observations
-_SOLVING = 600  # and solving a local analysis as this many
+_MOST_REMEMBERED = 1 << 20  # values; a larger domain lists each span's anew
 
 
 class Span(NamedTuple):
-    """Consecutive tiles, few enough to stay in cache through all the stages of an update."""
+    """Its elements in the order of its tiles. Element i is stored at `elements.start + order[i]`."""
 
     elements: slice
-    places: Places
+    order: Array
+    plane: Array
+    places: Places  # `point` is the slot; levels are filled in later
     tiles: Tiles
 
 
-@kernel
-def _list_elements(columns: Array, start: Array, slabs: Array, usable: Array, by_level: bool, order: Array) -> None:
-    """A row of `slabs` is one level of one variable: its grid's first and last column, and its place in a member."""
-    count = 0
-    for patch in range(len(start) - 1):
-        width = start[patch + 1] - start[patch]
-        for outer in range(len(slabs) if by_level else width):
-            for inner in range(width if by_level else len(slabs)):
-                slab, column = (
-                    (outer, columns[start[patch] + inner]) if by_level else (inner, columns[start[patch] + outer])
-                )
-                if slabs[slab, 0] <= column < slabs[slab, 1] and usable[slabs[slab, 2] + column - slabs[slab, 0]]:
-                    order[count] = slabs[slab, 2] + column - slabs[slab, 0]
-                    count += 1
+class Band(NamedTuple):
+    """Some spans that are held at once: all, or those in some rows of the grids."""
+
+    spans: range
+    elements: slice
+    words: list[range]  # by grid
+    columns: list[slice]  # by grid, of all ranks
 
 
-@kernel
-def _tile_sums(values: Array, kind: Array, start: Array, kinds: int) -> Array:
-    sums = np.zeros((len(start) - 1, len(values), kinds))
-    for tile in range(len(sums)):
-        for row in range(len(values)):
-            for i in range(start[tile], start[tile + 1]):
-                if values[row, i] == values[row, i]:
-                    sums[tile, row, kind[i]] += values[row, i]
-    return sums
+class OwnColumns(NamedTuple):
+    """A rank's columns of one grid."""
+
+    rising: Array
+    slot: Array  # of each of those
+    span_word: Array  # each span's first word; then that of the columns with only auxiliary values; then the end
 
 
 class Domain:
-    """Tiles are made from the problem alone and only then dealt, so no result depends on the ranks.
+    """`size` analysed values, and with the auxiliary ones `full_size`. Call `settle` once the mask is set."""
 
-    A rank's part of a member is its `size` analysed elements, and then an even share of the auxiliary ones.
-    """
+    size: int
+    full_size: int
+    whole: Band
+    bands: list[Band]
 
     def __init__(
-        self, world: World, schema: Schema, usable: Array, config: Config, sources: Places, taper: Taper
+        self,
+        world: World,
+        schema: Schema,
+        survey: Survey,
+        districts: Districts,
+        *,
+        band: Array,
+        rank: Array,
+        span_elements: int,
+        by_level: bool,
     ) -> None:
-        self.world, self.schema, self.usable, self.period = world, schema, usable, taper.period
-        grids = list({id(item.grid): item.grid for item in schema.by_name.values()}.values())
-        starts = dict(zip(map(id, grids), offsets([grid.size for grid in grids]), strict=False))
-        self._first_column = np.array([starts[id(item.grid)] for item in schema.by_name.values()])
-        self.xyz = np.concatenate([space_of(schema).embed(*grid.coordinates()) for grid in grids])
-        self.xyz[np.isnan(self.xyz).any(1)] = np.nan
-        by_level = bool(config.localization.vertical_cutoff) and config.filter.scheme.serial
-        patches, order = self._arrange(usable, by_level)
-        self.patch_tree = ball_tree(patches.tiles.ball, self.period)
-        self.patch_start = deal(self._work(patches, sources, taper, config), patches.elements, world.size)
+        self.world, self.schema, self.period = world, schema, space_of(schema).periods
+        self.counts, self._wet, self._by_level = survey.counts, survey.wet, by_level
+        mine = np.flatnonzero(rank == world.rank)
+        mine = mine[np.argsort(band[mine], kind="stable")]
+        self.balls = districts.ball[mine[districts.analysed[mine] > 0]]
+        self.district_tree = ball_tree(districts.ball[districts.analysed > 0], self.period)
+        self.district_rank = rank[districts.analysed > 0]
 
-        bounds = offsets(patches.elements)
-        mine = bounds[self.patch_start[world.rank] : self.patch_start[world.rank + 1] + 1]
-        self.index = order[mine[0] : mine[-1]]
-        self.size, self.transpose = len(self.index), self._with_auxiliary(order, bounds[self.patch_start])
-        self.places = self.places_of(self.index)
-        self.tiles = tiles_of(self.xyz, self.places.point, cut_tiles(mine - mine[0]), self.period)
-        self._tile_counts = np.diff(np.searchsorted(cut_tiles(bounds), bounds[self.patch_start]))
+        columns, self._patch_start, district = patches_in(districts, mine)
+        ranks = np.full(len(columns), world.rank, np.int16 if world.size < 2**15 else np.int32)
+        self.owner = collect(world, len(survey.depth), columns, ranks, blank=-1)
+        self._patch_elements = offsets(survey.depth[columns])[self._patch_start]
+        self._cut_spans(band[district], int(band.max()) + 1, span_elements)
+        self._give_slots(columns)
+        self.xyz = np.full((len(self.packing.column), 3), np.nan)
+        self.xyz[self._slots] = districts.xyz[columns]
 
-    def _arrange(self, usable: Array, by_level: bool) -> tuple[Patches, Array]:
-        depth, slabs, heights = np.zeros(len(self.xyz), np.int64), [], []
-        for item, first in zip(self.schema.fields, self._first_column, strict=False):
-            depth[first : first + item.grid.size] += usable[item.span].reshape(-1, item.grid.size).sum(0)
-            for k, place in enumerate(range(item.offset, item.span.stop, item.grid.size)):
-                slabs.append((first, first + item.grid.size, place))
-                heights.append((k % item.levels + 0.5) / item.levels if item.vertical else 1.0)
-        stacked = min(max(item.levels for item in self.schema.fields) // 2 + 1, 8) if by_level else 1
-        patches = make_patches(self.xyz, depth, self.period, stacked)
-        order = np.empty(depth.sum(), self.schema.index_type)
-        _list_elements(
-            patches.columns,
-            patches.tiles.start,
-            np.array(slabs)[np.argsort(heights, kind="stable")],
-            usable,
-            by_level,
-            order,
+        fields = list(schema.by_name.values())
+        self.plane_kind = np.repeat(np.arange(len(fields), dtype=np.int32), np.diff(schema.first_plane))
+        heights = [
+            (np.arange(f.planes) % f.levels + 0.5) / f.levels if f.vertical else np.ones(f.planes) for f in fields
+        ]
+        self._planes_by_height = np.argsort(np.concatenate(heights[: len(schema.fields)]), kind="stable")
+        self._remembered: dict[int, Span] = {}
+        self._column_counts: dict[tuple[int, int], Array] = {}
+
+    def _cut_spans(self, patch_band: Array, bands: int, span_elements: int) -> None:
+        before = self._patch_elements
+        patches = np.count_nonzero(np.diff(before))  # the others, which come last, hold only auxiliary values
+        band_patch = np.searchsorted(patch_band[:patches], np.arange(bands + 1))
+        cuts = np.searchsorted(before[:patches], np.arange(0, before[-1], max(span_elements, 1)))
+        self._span_patch = np.union1d(cuts, band_patch)
+        self._band_span = np.searchsorted(self._span_patch, band_patch)
+        self.span_start = before[self._span_patch]
+
+    def _give_slots(self, columns: Array) -> None:
+        """Grid after grid, and span after span, each from a new word."""
+        schema, bounds = self.schema, np.append(self._patch_start[self._span_patch], len(columns))
+        self._slots, self.own, words = np.empty(len(columns), np.int32), [], 0
+        for first, end in zip(schema.first_column, schema.first_column[1:], strict=False):
+            here = np.flatnonzero((columns >= first) & (columns < end))
+            before = np.searchsorted(here, bounds)
+            span_word = words + offsets(-(-np.diff(before) // WORD))
+            self._slots[here] = np.arange(len(here)) + np.repeat(WORD * span_word[:-1] - before[:-1], np.diff(before))
+            here = here[np.argsort(columns[here])]
+            self.own.append(OwnColumns((columns[here] - first).astype(np.int32), self._slots[here], span_word))
+            words = int(span_word[-1])
+        column, self._rising_place = np.full((2, words * WORD), -1, np.int32)
+        for own in self.own:
+            column[own.slot], self._rising_place[own.slot] = own.rising, np.arange(len(own.slot))
+        by_word = column.reshape(words, WORD)
+        extent = np.column_stack([np.where(by_word < 0, by_word[:, :1], by_word).min(1), by_word.max(1)])
+        ranges = [self.own[schema.grid_number(item)].span_word[[0, -1]] for item in schema.by_name.values()]
+        plane_words = np.repeat(ranges, np.diff(schema.first_plane), axis=0)
+        firsts = offsets(plane_words[:, 1] - plane_words[:, 0])
+        mask, start = np.zeros(firsts[-1], np.uint64), np.zeros(firsts[-1], np.int64)
+        self.packing = Packing(mask, start, firsts[:-1] - plane_words[:, 0], plane_words, column, extent)
+
+    def words_of(self, item: Field, flat: Array) -> Array:
+        """A view (planes, words of its grid) of the packing's `mask` or `start`."""
+        plane = self.schema.first_plane[self.schema.numbers[item.name]]
+        first, end = self.packing.words[plane]
+        return flat[self.packing.base[plane] + first :][: item.planes * (end - first)].reshape(item.planes, end - first)
+
+    def fill_mask(self, item: Field) -> None:
+        """For a variable that is stored at every one of this rank's columns."""
+        first, end = self.own[self.schema.grid_number(item)].span_word[[0, -1]]
+        used = self.packing.column[first * WORD : end * WORD] >= 0
+        self.words_of(item, self.packing.mask)[:] = np.packbits(used, bitorder="little").view("<u8")
+
+    def settle(self) -> None:
+        """Collective: give each value of the mask its place in storage."""
+        filled = self.span_start.copy()  # by span, with the columns that hold nothing analysed last
+        for item in self.schema.fields:
+            span_word = self.own[self.schema.grid_number(item)].span_word
+            span_word = span_word - span_word[0]
+            span_of_word = np.repeat(np.arange(len(filled)), np.diff(span_word))
+            planes = zip(self.words_of(item, self.packing.mask), self.words_of(item, self.packing.start), strict=True)
+            for mask, start in planes:
+                before = offsets(np.bitwise_count(mask))
+                start[:] = before[:-1] + (filled - before[span_word[:-1]])[span_of_word]
+                filled += np.diff(before[span_word])
+        self.size = self.full_size = int(self.span_start[-1])
+        for item in self.schema.auxiliary:
+            start = self.words_of(item, self.packing.start)
+            before = offsets(np.bitwise_count(self.words_of(item, self.packing.mask)).ravel())
+            start[:] = self.full_size + before[:-1].reshape(start.shape)
+            self.full_size += int(before[-1])
+        self.whole = Band(
+            range(len(self.span_start) - 1),
+            slice(0, self.full_size),
+            [range(*own.span_word[[0, -1]]) for own in self.own],
+            [slice(0, grid.size) for grid in self.schema.grids],
         )
-        return patches, order
+        self.bands = self._find_bands() if len(self._band_span) > 2 else [self.whole]
 
-    def _work(self, patches: Patches, sources: Places, taper: Taper, config: Config) -> Array:
-        """By patch: its elements and the observations in it, times the observations that reach it."""
-        if self.world.size == 1 or not config.localization.horizontal or not len(sources.point):
-            return patches.elements.astype(float)
-        start, balls = site_balls(sources, taper)
-        counts, rank, size = np.diff(start).astype(float), self.world.rank, self.world.size
-        share = np.array_split(patches.tiles.ball, size)
-        reaching = weight_touching(ball_tree(balls, self.period), counts, np.ascontiguousarray(share[rank]), len(balls))
-        reaching = self.world.share_rows(reaching, np.array([len(part) for part in share]))
-        if not config.filter.scheme.serial:
-            return (reaching + _SOLVING * (reaching > 0) + _HANDLING) * patches.elements
-        held = np.bincount(nearest(self.patch_tree, balls), counts, len(reaching))
-        return (reaching + _HANDLING) * (patches.elements + held / 2)
+    def _find_bands(self) -> list[Band]:
+        spans = [range(first, end) for first, end in zip(self._band_span, self._band_span[1:], strict=False)]
+        words = [[range(*own.span_word[[run.start, run.stop]]) for own in self.own] for run in spans]
+        extents = [[self.packing.extent[run.start : run.stop] for run in band] for band in words]
+        ends = [[(part[:, 0].min(initial=2**31 - 1), part[:, 1].max(initial=-1) + 1) for part in b] for b in extents]
+        by_rank = np.array(self.world.gather(ends), np.int64)
+        firsts, lasts = by_rank[..., 0].min(0), by_rank[..., 1].max(0)
+        # Rows that are all land are read too, so that a value there in another member is noticed.
+        lasts[-1] = np.diff(self.schema.first_column)
+        firsts = np.minimum(firsts, np.vstack([0 * lasts[0], np.maximum.accumulate(lasts)[:-1]]))
+        return [
+            Band(run, slice(*self.span_start[[run.start, run.stop]].tolist()), band, list(map(slice, first, last)))
+            for run, band, first, last in zip(spans, words, firsts.tolist(), lasts.tolist(), strict=True)
+        ]
 
-    def _with_auxiliary(self, order: Array, bounds: Array) -> Transpose:
-        if not self.schema.auxiliary:
-            return Transpose(self.world, order, bounds)
-        extra = np.array_split(np.arange(self.schema.size, self.schema.full_size, dtype=order.dtype), self.world.size)
-        parts = [np.concatenate(pair) for pair in zip(np.split(order, bounds[1:-1]), extra, strict=True)]
-        return Transpose(self.world, np.concatenate(parts), offsets([len(part) for part in parts]))
-
-    def places_of(self, index: Array) -> Places:
-        """Of any elements of a member. Levels are filled in later."""
-        fields = self.schema.by_name.values()
-        starts, sizes = (
-            np.array(column, index.dtype) for column in zip(*((f.offset, f.grid.size) for f in fields), strict=True)
+    def _list_span(self, number: int) -> Span:
+        first, last = self._span_patch[number : number + 2]
+        start = self._patch_elements[first : last + 1]
+        origin, end = int(start[0]), int(start[-1])
+        order, slot, plane = list_patches(
+            self.packing,
+            self._slots,
+            self._patch_start[first : last + 1],
+            self._planes_by_height,
+            self._by_level,
+            origin,
+            end - origin,
         )
-        kind = (np.searchsorted(starts, index, "right") - 1).astype(np.int32)
-        point = self._first_column.astype(np.int32)[kind] + (index - starts[kind]) % sizes[kind]
-        return Places(self.xyz, point.astype(np.int32, copy=False), np.full(len(index), np.nan), kind)
+        places = Places(self.xyz, slot, np.full(len(slot), np.nan), self.plane_kind[plane])
+        return Span(
+            slice(origin, end), order, plane, places, tiles_of(self.xyz, slot, cut_tiles(start - origin), self.period)
+        )
 
-    def spans(self, elements: int) -> list[Span]:
-        start = self.tiles.start
-        cuts = np.unique(np.append(np.searchsorted(start, np.arange(0, self.size, max(elements, 1))), len(start) - 1))
-        parts = [(slice(start[a], start[b]), self.tiles.part(a, b)) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
-        return [Span(part, self.places.take(part), tiles) for part, tiles in parts]
+    def spans(self, band: Band) -> Iterator[Span]:
+        for number in band.spans:
+            span = self._remembered.get(number) or self._list_span(number)
+            if self.size <= _MOST_REMEMBERED:
+                self._remembered[number] = span
+            yield span
 
-    def totals(self, values: Array) -> Array:
-        """Collective: the sums (rows, variables) of `values` (rows, elements) over all ranks, leaving out NaN."""
-        sums = _tile_sums(values, self.places.kind, self.tiles.start, len(self.schema.fields))
-        return self.world.share_rows(sums, self._tile_counts).sum(0)
+    def wet(self, item: Field) -> Array:
+        """Whether each column of its grid has any of a variable's values."""
+        return np.unpackbits(self._wet[self.schema.numbers[item.name]], count=item.grid.size).view(bool)
 
-    def whole(self, part: Array, everywhere: bool = False) -> Array:
-        """Collective: one member's vector from each rank's `part`, on rank 0 or `everywhere`; NaN where masked."""
-        padded = np.full((1, len(self.transpose.part_of(self.world.rank))), np.nan)
-        padded[0, : len(part)] = part
-        whole = np.full((1, self.schema.full_size * (everywhere or self.world.is_root)), np.nan)
-        self.transpose.gather({0: range(1)}, {0: padded}, whole)
-        if everywhere:
-            self.world.broadcast_into(whole)
-        return whole[0]
+    def owners_in(self, slab: Slab) -> tuple[Array, Array]:
+        """The rank of each of a slab's columns, or -1; and how many each rank has."""
+        first = self.schema.columns_of(slab.field).start
+        key = (first + slab.columns.start, first + slab.columns.stop)
+        owner = self.owner[slice(*key)]
+        if key not in self._column_counts:
+            self._column_counts[key] = np.bincount(owner + 1, minlength=self.world.size + 1)[1:]
+        return owner, self._column_counts[key]
+
+    def window(self, slab: Slab, band: Band, entire: bool) -> tuple[Window, int]:
+        """For the `entire` slab, or for just this rank's columns of it; and how many columns that is."""
+        grid, columns = self.schema.grid_number(slab.field), slab.columns
+        place, first, end = self.packing.column, columns.start, columns.stop
+        if not entire:
+            place = self._rising_place
+            first, end = self.own[grid].rising.searchsorted(np.array([first, end], np.int32)).tolist()
+        planes = self.schema.first_plane[self.schema.numbers[slab.field.name]] + slab.planes
+        words = band.words[grid]
+        return Window(planes, words.start, words.stop, columns.start, columns.stop, place, first), end - first

@@ -1,107 +1,173 @@
-"""A rank's part of every member, and the way to and from whole members."""
+"""A rank's part of every member, and what is derived from it."""
 
-import mmap
-import os
-import tempfile
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from parenkf.config.schema import Config
-from parenkf.engine.domain import Domain
-from parenkf.errors import RunError
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.domain import Band, Domain
+from parenkf.engine.inspection import Inspection
+from parenkf.engine.transpose import Portion, Transpose
+from parenkf.engine.turns import read_turns, reading_turns
 from parenkf.kernels.inflation import moments
+from parenkf.kernels.packing import list_slab, move_slab, positions_of, take_positions
 from parenkf.numerics.arrays import Array
-from parenkf.parallel.transpose import Round, plan_rounds, slices
+from parenkf.state.fields import Field
+from parenkf.state.slabs import Turn
+from parenkf.storage.scratch import Scratch
+from parenkf.storage.sources import Source
 
-SPAN_BYTES = 4 << 20
-
-
-def _on_disk(size: int, folder: Path) -> mmap.mmap:
-    """Room in a nameless file. It is claimed now, since a full disk would later be a crash."""
-    try:
-        with tempfile.TemporaryFile(dir=folder) as file:
-            os.posix_fallocate(file.fileno(), 0, size) if hasattr(os, "posix_fallocate") else file.truncate(size)
-            return mmap.mmap(file.fileno(), size)
-    except OSError as error:
-        raise RunError(
-            f"ensemble.scratch: cannot keep {size >> 20} MiB of the ensemble in {folder}: {error.strerror}"
-        ) from None
+_AT_ONCE = 1 << 18  # values, with all members counted, of a pass that makes copies
+FEW_MEMBERS, LARGE_ROW = 8, 32 << 20  # with so few, a row of so many bytes beside them goes to the disk
 
 
 class Ensemble:
-    """`values` is (rows, this rank's part). The members come first; a truth or a background may follow.
+    """`values` is (rows, the elements of `band`). The members come first; a background or a truth may follow.
 
-    Beyond `ensemble.memory_mb` they stay in a file, of which only the part in use is in memory (Evensen, 5.2).
+    `on_disk`, they stay in a scratch file, of which only the part in use is in memory (Evensen, section 5.2).
+    `in_bands`, there is room for one band, and `enter` moves on to the next.
     """
 
-    def __init__(self, domain: Domain, members: int, config: Config, extra_rows: int = 0) -> None:
-        self.domain, self.world, self.members = domain, domain.world, members
-        self.dtype, told = np.dtype(config.filter.precision), config.ensemble
-        shape = (members + extra_rows, len(domain.transpose.part_of(self.world.rank)))
-        size, allowed = shape[0] * shape[1] * self.dtype.itemsize, (told.memory_mb or np.inf) * 2**20
+    def __init__(
+        self,
+        domain: Domain,
+        members: int,
+        dtype: np.dtype,
+        scratch: Scratch,
+        *,
+        extra_rows: int = 0,
+        on_disk: bool = False,
+        in_bands: bool = False,
+    ) -> None:
+        self.domain, self.world, self.members, self.dtype = domain, domain.world, members, dtype
+        self.scratch, self.on_disk, self.in_bands = scratch, on_disk, in_bands
+        self.bands = domain.bands if in_bands else [domain.whole]
+        self.band = self.bands[0]
+        self._length = max(band.elements.stop - band.elements.start for band in self.bands)
+        self.values = self.new_rows(members + extra_rows)
+
+    def new_rows(self, count: int, dtype: type | None = None, seldom_used: bool = False) -> Array:
+        """Collective: zeros (count, elements), kept where the members are."""
+        kind = np.dtype(dtype or self.dtype)
+        burdensome = seldom_used and self.members < FEW_MEMBERS and self._length * kind.itemsize > LARGE_ROW
         with self.world.together():
-            folder = told.scratch or next(
-                p for p in (config.output.directory, *config.output.directory.parents) if p.is_dir()
-            )
-            self._file = _on_disk(size, folder) if size > allowed else None
-            try:
-                self.values = np.ndarray(shape, self.dtype, self._file)
-            except MemoryError:
-                raise RunError(
-                    f"a rank's {size >> 20:,} MiB do not fit in memory; use more ranks, or set ensemble.memory_mb"
-                ) from None
-        self.spans = domain.spans(int(min(SPAN_BYTES, allowed / 4)) // (members * self.dtype.itemsize))
-        self.member_bytes = domain.schema.full_size * self.dtype.itemsize
-        self._whole = np.empty((0, domain.schema.full_size), self.dtype)
+            return self.scratch.array((count, self._length), kind, self.on_disk or burdensome)
 
     def release(self) -> None:
-        if self._file is not None:
-            self._file.madvise(mmap.MADV_DONTNEED)
+        self.scratch.release()
 
-    def rounds(self, observations: int = 0) -> list[Round]:
-        return plan_rounds(range(self.members), range(self.world.size), self.member_bytes + 8 * observations)
+    def enter(self, band: Band) -> None:
+        self.band = band
 
-    def buffer(self, turn: Round) -> tuple[range, Array]:
-        """The members that this rank holds whole in this turn, and room for them, which is used again."""
-        mine = turn.get(self.world.rank, range(0))
-        if len(mine) > len(self._whole):
-            self._whole = np.full((len(mine), self._whole.shape[1]), np.nan, self.dtype)
-        return mine, self._whole[: len(mine)]
+    @property
+    def origin(self) -> int:
+        """The position in the domain of `values[:, 0]`."""
+        return self.band.elements.start
 
-    def scatter(self, turn: Round, whole: Array) -> None:
-        self.domain.transpose.scatter(turn, whole, slices(self.values, turn))
-        self.release()
-
-    def gather(self, turn: Round, parts: dict[int, Array] | None = None) -> tuple[range, Array]:
-        mine, whole = self.buffer(turn)
-        if len(self.domain.transpose.order) < whole.shape[1]:
-            whole[:] = np.nan
-        self.domain.transpose.gather(turn, parts or slices(self.values, turn), whole)
-        self.release()
-        return mine, whole
-
-    def pieces(self) -> Iterator[slice]:
-        """This rank's part, in as few pieces as memory allows."""
-        if self._file is None:
-            yield slice(0, self.values.shape[1])
-            return
-        for piece in [span.elements for span in self.spans] + [slice(self.domain.size, self.values.shape[1])]:
-            yield piece
+    def stretches(self) -> Iterator[slice]:
+        """The elements that are held, few enough at a time for copies of them to be small."""
+        count, step = self.band.elements.stop - self.origin, max(_AT_ONCE // self.members, 1)
+        for first in range(0, count, step):
+            yield slice(first, min(first + step, count))
             self.release()
 
-    def moments(self) -> tuple[Array, Array]:
-        """The members' mean and spread, on this rank's part."""
-        parts = [moments(np.ascontiguousarray(self.values[: self.members, piece])) for piece in self.pieces()]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else (np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts]))
-        )
+    def moments(self, stretch: slice, values: Array | None = None) -> tuple[Array, Array]:
+        """The mean and spread of the members, or of the same rows of other `values`."""
+        return moments(np.ascontiguousarray((self.values if values is None else values)[: self.members, stretch]))
+
+    def mean_into(self, row: Array) -> None:
+        for stretch in self.stretches():
+            row[stretch] = self.moments(stretch)[0]
 
     def recentre(self, centre: Array) -> None:
         """Move the members together, so that their mean is `centre`."""
-        shift = np.nan_to_num(centre - self.moments()[0])
-        for piece in self.pieces():
-            self.values[: self.members, piece] += shift[piece]
+        for stretch in self.stretches():
+            self.values[: self.members, stretch] += np.nan_to_num(centre[stretch] - self.moments(stretch)[0])
+
+    def store(self, portions: Iterable[Portion], into: Array) -> None:
+        for piece, window, values in portions:
+            move_slab(self.domain.packing, window, into[piece.rows.start : piece.rows.stop], self.origin, values, True)
+        self.release()
+
+    def load(
+        self,
+        source: Source,
+        into: Array,
+        clock: Stopwatch,
+        *,
+        inspection: Inspection | None = None,
+        turns: list[Turn] | None = None,
+    ) -> None:
+        """Collective: read this band of a source's rows to the first rows of `into`."""
+        schema, transpose = self.domain.schema, Transpose(self.domain, self.band)
+        if turns is None:
+            fields = schema.fields if self.in_bands else None
+            turns = reading_turns(self.world, source, range(len(source)), into.dtype, fields, self.columns_of)
+        clock.enter("read")
+        for turn, values in read_turns(self.world, source, clock.track("read", turns, len(turns)), into.dtype):
+            if inspection:
+                inspection.note(turn.get(self.world.rank), values)
+            clock.enter("transpose")
+            self.store(transpose.to_owners(turn, values), into)
+            clock.enter("read")
+
+    def columns_of(self, item: Field) -> slice:
+        """Those of its grid in which the band lies."""
+        return self.band.columns[self.domain.schema.grid_number(item)]
+
+    def take(self, values: Array, positions: Array) -> Array:
+        """(rows, positions in the domain) of some rows that are stored as the members are; NaN for -1."""
+        if not self.on_disk:
+            return take_positions(values, positions, self.origin)
+        taken = np.empty((len(values), len(positions)), values.dtype)
+        for row in range(len(values)):  # scattered positions would else bring the whole file into memory
+            taken[row] = take_positions(values[row : row + 1], positions, self.origin)
+            self.release()
+        return taken
+
+
+class Derived:
+    """Rows that are computed where they are asked for: `compute(rows, positions)` gives (rows, positions)."""
+
+    def __init__(self, ensemble: Ensemble, compute: Callable[[range, Array], Array], dtype: np.dtype) -> None:
+        self.ensemble, self.compute, self.dtype = ensemble, compute, dtype
+
+    def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
+        positions = positions_of(self.ensemble.domain.packing, plane, slot, repeats)
+        return np.asarray(self.compute(rows, positions), self.dtype)
+
+    def fill(self, portion: Portion) -> None:
+        positions, places = list_slab(self.ensemble.domain.packing, portion.window, portion.values.shape[2])
+        lines, step = portion.values.reshape(len(portion.values), -1), max(_AT_ONCE // self.ensemble.members, 1)
+        for first in range(0, len(positions), step):
+            lines[:, places[first : first + step]] = self.compute(portion.piece.rows, positions[first : first + step])
+        self.ensemble.release()
+
+
+class Stored(Derived):
+    """Rows that are stored as the members are."""
+
+    def __init__(self, ensemble: Ensemble, values: Array) -> None:
+        super().__init__(ensemble, lambda rows, at: ensemble.take(values[rows.start : rows.stop], at), values.dtype)
+        self.values = values
+
+    def fill(self, portion: Portion) -> None:
+        ensemble, rows = self.ensemble, portion.piece.rows
+        stored = self.values[rows.start : rows.stop]
+        move_slab(ensemble.domain.packing, portion.window, stored, ensemble.origin, portion.values, False)
+        ensemble.release()
+
+
+def statistics_of(
+    ensemble: Ensemble,
+    choose: Callable[[Array, Array, Array], list[Array]],
+    dtype: np.dtype,
+    values: Array | None = None,
+) -> Derived:
+    """The rows that `choose(mean, spread, positions)` makes of the members' moments, or of those of other `values`."""
+    members = (ensemble.values if values is None else values)[: ensemble.members]
+
+    def compute(rows: range, positions: Array) -> Array:
+        return np.array(choose(*moments(ensemble.take(members, positions)), positions)[rows.start : rows.stop], dtype)
+
+    return Derived(ensemble, compute, dtype)

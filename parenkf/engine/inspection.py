@@ -1,54 +1,73 @@
-"""What is checked in each member as it comes in."""
-
-import zlib
-from collections.abc import Callable
+"""What is checked in the members as their slabs come in."""
 
 import numpy as np
 
+from parenkf.engine.turns import read_turns, slab_values, turns_of
 from parenkf.errors import InputError, listing, log
+from parenkf.kernels.sums import fingerprint
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
-from parenkf.state.fields import Schema
+from parenkf.state.fields import Field
+from parenkf.state.slabs import Piece
+from parenkf.storage.sources import Source
+
+_PRESENT, _INFINITE, _MASK_HASH, _VALUE_HASH = range(4)
 
 
 class Inspection:
     """The first member's mask says what is stored. A point that others lack is stored, and left alone."""
 
-    def __init__(self, schema: Schema, usable: Array, label: Callable[[int], str]) -> None:
-        self.schema, self.usable, self.label = schema, usable, label
-        self._prints: dict[int, tuple[float, ...]] = {}
-        self._odd = np.zeros(schema.size, bool)  # masked in some members but not in all
+    def __init__(self, world: World, source: Source, members: range) -> None:
+        self.world, self.source, self.members = world, source, members
+        self._fields = [item for item in source.schema.fields if item.stored]
+        self._found = np.zeros((len(members), len(self._fields), 4), np.uint64)
 
-    def check(self, members: range, vectors: Array) -> None:
-        for member, vector in zip(members, vectors, strict=True):
-            sums = []
-            for item in (item for item in self.schema.fields if item.stored):
-                values, usable = vector[item.span], self.usable[item.span]
-                with np.errstate(all="ignore"):
-                    total = values.sum()
-                if not (np.isfinite(total) and usable.all()):
-                    present = ~np.isnan(values)
-                    if np.isinf(values).any() or not present.any():
-                        problem = "an infinite value" if present.any() else "no values"
-                        raise InputError(f"member {member + 1}, {self.label(member)}, has {problem} in {item.name}")
-                    self._odd[item.span] |= present != usable
-                    total = values.sum(where=present, dtype=float)
-                sums.append(float(total))
-            self._prints[member] = (
-                *sums,
-                zlib.crc32(vector[: self.schema.size : self.schema.size // 4096 + 1].tobytes()),
+    def note(self, piece: Piece | None, values: Array) -> None:
+        """Take in the piece that this rank has read."""
+        if piece is None or (number := self.source.schema.numbers[piece.slab.field.name]) >= len(self._fields):
+            return
+        firsts = piece.slab.planes * piece.slab.field.grid.size + piece.slab.columns.start
+        for member, slab in zip(piece.rows, values, strict=True):
+            fingerprint(slab, slab.view(f"u{slab.itemsize}"), firsts, self._found[member - self.members.start, number])
+
+    def refuse_unsound(self) -> Array:
+        """Collective: end the run for a member with an infinite value or an empty variable. Returns all's findings."""
+        found = self.world.add_up(self._found.copy())
+        for k, number in np.argwhere((found[..., _PRESENT] == 0) | (found[..., _INFINITE] > 0))[:1]:
+            problem = "an infinite value" if found[k, number, _PRESENT] else "no values"
+            member = self.members[k]
+            raise InputError(
+                f"member {member + 1}, {self.source.label(member)}, has {problem} in {self._fields[number].name}"
             )
+        return found
 
-    def conclude(self, world: World) -> int:
-        """Collective: warn of what was found, and return the number of points that only some members have."""
-        found = world.gather((self._prints, np.flatnonzero(self._odd)))
-        alike: dict[tuple[float, ...], list[int]] = {}
-        for member, mark in sorted(pair for prints, _ in found for pair in prints.items()):
-            alike.setdefault(mark, []).append(member)
+    def conclude(self) -> int:
+        """Collective: refuse or warn of what was found, and return the number of points that only some members have."""
+        found = self.refuse_unsound()
+        alike: dict[bytes, list[int]] = {}
+        for member, marks in zip(self.members, found, strict=True):
+            alike.setdefault(marks.tobytes(), []).append(member)
         for twins in [members for members in alike.values() if len(members) > 1][:3]:
-            log.warning(
-                f"members {listing((m + 1 for m in twins), 6)} are identical ({listing(map(self.label, twins), 2)})"
-            )
-        if odd := len(np.unique(np.concatenate([points for _, points in found]))):
+            labels = listing(map(self.source.label, twins), 2)
+            log.warning(f"members {listing((member + 1 for member in twins), 6)} are identical ({labels})")
+        masks_differ = (found[..., _MASK_HASH] != found[0, :, _MASK_HASH]).any(0)
+        odd = sum(self._count_partly_missing(self._fields[k]) for k in np.flatnonzero(masks_differ))
+        if odd:
             log.warning(f"{odd:,} values are missing in some members but not in all; they are left as they are")
         return odd
+
+    def _count_partly_missing(self, item: Field) -> int:
+        """Rare, and so done by reading the variable again, with all members of a slab on one rank."""
+        world, dtype = self.world, np.dtype(float)
+        slabs = self.source.slabs(item, slab_values(world, dtype))
+        queues = {
+            rank: [Piece(range(m, m + 1), slab) for slab in slabs[rank :: world.size] for m in self.members]
+            for rank in range(world.size)
+        }
+        odd, lacking = 0, np.zeros(0, np.int32)
+        for turn, values in read_turns(world, self.source, turns_of(queues), dtype):
+            if piece := turn.get(world.rank):
+                lacking = np.isnan(values).astype(np.int32) + (0 if piece.rows.start == self.members.start else lacking)
+                if piece.rows.stop == self.members.stop:
+                    odd += int(np.count_nonzero((lacking > 0) & (lacking < len(self.members))))
+        return int(world.sum(odd))

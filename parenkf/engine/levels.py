@@ -3,23 +3,25 @@
 import numpy as np
 
 from parenkf.config import schema as settings
+from parenkf.engine.row_owners import common_chunks, common_groups
 from parenkf.errors import InputError, listing, log
 from parenkf.numerics.arrays import Array
-from parenkf.observations.operators import groups_of
-from parenkf.observations.sampling import QUANTITIES, Sampler, Where, between
+from parenkf.observations.sampling import QUANTITIES, Columns, Members, Sampler, Where, between
 from parenkf.observations.screening import Screened
-from parenkf.observations.table import Level
+from parenkf.observations.table import Level, pick
 from parenkf.state import units
-from parenkf.state.fields import Field, Schema
+from parenkf.state.fields import Field
 
+_VALUES_AT_ONCE = 1 << 19
 _QUANTITY = {"native": "", "pressure": "pressure", "log-pressure": "pressure", "height": "length"}
 
 
 class Levels:
-    """NaN means no vertical distance. `mean` is the whole ensemble mean (1, size), needed if `uses_mean`."""
+    """NaN means no vertical distance. `mean` is the ensemble's, which is looked at only if `uses_mean`."""
 
-    def __init__(self, schema: Schema, usable: Array, near: settings.Localization) -> None:
-        self.schema, self.usable, self.near = schema, usable, near
+    def __init__(self, columns: Columns, near: settings.Localization) -> None:
+        self.columns, self.schema, self.near = columns, columns.schema, near
+        schema = columns.schema
         self.quantity = _QUANTITY[near.vertical_coordinate]
         layered = [item for item in schema.fields if item.vertical]
         able = [item for item in layered if not self.quantity or self.quantity in self._quantities(item)]
@@ -28,6 +30,10 @@ class Levels:
             raise InputError(f"localization.vertical_cutoff is set, but none of the variables {what}")
         self.leading = next((item for item in able if item.levels > 1), able[0])
         self.uses_mean = any(item.vertical and item.vertical.formula for item in layered)
+        self.by_column = [
+            f for f in schema.by_name.values() if f.vertical and self._comparable(f) and not self._is_fixed(f)
+        ]
+        self.by_plane = np.concatenate([self._of_planes(item) for item in schema.by_name.values()])
         if apart := [item.name for item in layered if not self._comparable(item)]:
             log.warning(
                 f"the levels of {listing(apart)} are not like those of {self.leading.name}; "
@@ -66,28 +72,33 @@ class Levels:
     def _is_fixed(self, item: Field) -> bool:
         return not self.quantity or self.quantity == self._quantities(item)[0]
 
-    def of_elements(self, index: Array, kind: Array, mean: Array) -> Array:
-        levels, fields = np.full(len(index), np.nan), list(self.schema.by_name.values())
-        for group in groups_of(kind):
-            item = fields[kind[group[0]]]
-            slab, column = np.divmod(index[group] - item.offset, item.grid.size)
-            if item.vertical is None:
-                levels[group] = self._surface() if item.grid.space else np.nan
-            elif self._comparable(item) and self._is_fixed(item):
-                levels[group] = self._finished(self._from_native(item, item.vertical.values))[slab % item.levels]
-            elif self._comparable(item):
-                distinct, inverse = np.unique(
-                    (slab // (item.layers * item.levels)) * item.grid.size + column, return_inverse=True
-                )
-                moment, column = np.divmod(distinct, item.grid.size)
-                x, y, nothing = *(c[column] for c in item.grid.coordinates()), np.zeros(len(column))
-                where = Where(x, y, nothing, nothing, item.times.values[moment] if item.times else nothing)
-                profiles = Sampler(self.schema, item, where, self.usable).coordinate(mean)[0]
-                levels[group] = self._finished(profiles[inverse, slab % item.levels])
+    def _of_planes(self, item: Field) -> Array:
+        """As far as they are the same in every column."""
+        if item.vertical is None:
+            return np.full(item.planes, self._surface() if item.grid.space else np.nan)
+        if not self._comparable(item) or not self._is_fixed(item):
+            return np.full(item.planes, np.nan)
+        return np.resize(self._finished(self._from_native(item, item.vertical.values)), item.planes)
+
+    def of_elements(self, kind: Array, plane: Array, column: Array, mean: Members) -> Array:
+        """Collective, for values on these planes and columns of the variables `kind`."""
+        levels = self.by_plane[self.schema.first_plane[kind] + plane]
+        for item in self.by_column:
+            group = np.flatnonzero(kind == self.schema.numbers[item.name])
+            moment = plane[group] // (item.layers * item.levels)
+            distinct, inverse = np.unique(moment * item.grid.size + column[group], return_inverse=True)
+            profiles = np.empty((len(distinct), item.levels))
+            for part in common_chunks(self.columns.world, np.arange(len(distinct)), _VALUES_AT_ONCE // item.levels):
+                moment, columns = np.divmod(distinct[part], item.grid.size)
+                nothing = np.zeros(len(part))
+                time = item.times.values[moment] if item.times else nothing
+                where = Where(*item.grid.coordinates(columns), nothing, Level.NATIVE, time)
+                profiles[part] = Sampler(self.columns, item, where).coordinate(mean)[0]
+            levels[group] = self._finished(profiles[inverse, plane[group] % item.levels])
         return levels
 
-    def _sampled(self, item: Field, where: Where, mean: Array) -> Array:
-        sampler = Sampler(self.schema, item, where, self.usable, anywhere=True)
+    def _sampled(self, item: Field, where: Where, mean: Members) -> Array:
+        sampler = Sampler(self.columns, item, where, anywhere=True)
         assert item.vertical
         if self.quantity and QUANTITIES.get(sampler.kind) == self.quantity:
             return self._finished(where.level)
@@ -103,16 +114,15 @@ class Levels:
         )
         return between(self._finished(profiles), sampler.bracket(mean, clamp=True))[0]
 
-    def of_observations(self, screened: Screened, rows: Array, mean: Array) -> Array:
+    def of_observations(self, screened: Screened, rows: Array, mean: Members) -> Array:
+        """Collective, for each rank's own `rows` of the table."""
         table, levels, fields = screened.table, np.full(len(rows), np.nan), list(self.schema.by_name.values())
-        field = screened.sources.field[table.kind.code[rows]]
-        for group in groups_of(field + 1, table.level_kind[rows]):
-            item, where = (
-                fields[field[group[0]]] if field[group[0]] >= 0 else self.leading,
-                Where.of(table, rows[group]),
-            )
-            if item.vertical is None or where.level_kind[0] == Level.SURFACE:
+        world, field = self.columns.world, screened.sources.field[table.kind.code[rows]]
+        for (number, level_kind), group in common_groups(world, field + 1, pick(table.level_kind, rows)):
+            item = fields[number - 1] if number else self.leading
+            if item.vertical is None or level_kind == Level.SURFACE:
                 levels[group] = self._surface() if item.grid.space else np.nan
             elif self._comparable(item):
-                levels[group] = self._sampled(item, where, mean)
+                for part in common_chunks(world, group, _VALUES_AT_ONCE // item.levels):
+                    levels[part] = self._sampled(item, Where.of(table, rows[part], Level(level_kind)), mean)
         return levels

@@ -1,156 +1,168 @@
-"""Which rank owns each observation, which rows it must keep, and the blocks in which they are broadcast."""
+"""The observations of one analysis: who owns each, its H, and which rows each rank must keep."""
 
 import functools
-import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.engine.domain import Domain
-from parenkf.engine.levels import Levels
-from parenkf.engine.reach import observation_places
+from parenkf.engine.observing import VALUES_AT_ONCE, Operator
+from parenkf.engine.reach import embed_observations, first_at_each_place, space_of
+from parenkf.engine.requests import ValueRequest
+from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.errors import InputError
-from parenkf.kernels.backlog import PROBE_TILE
-from parenkf.kernels.curve import spatial_order
-from parenkf.kernels.places import Places, even_runs, tiles_of
-from parenkf.kernels.sites import Sites, site_balls, sites_of
+from parenkf.kernels.places import Places, even_runs
+from parenkf.kernels.reach import mark_precursors, mark_reaching
+from parenkf.kernels.sites import Sites, sites_of
 from parenkf.kernels.taper import Taper
-from parenkf.kernels.tree import ball_tree, nearest, weight_touching
-from parenkf.numerics.arrays import Array, offsets, ranges
+from parenkf.kernels.tree import ball_tree
+from parenkf.numerics.arrays import Array, groups_of, ranges
 from parenkf.observations.correlations import Batch, gather_batches
-from parenkf.observations.operators import Operator
+from parenkf.observations.sampling import Sparse
 from parenkf.observations.screening import Screened
-from parenkf.parallel.transpose import Transpose
+from parenkf.parallel.sharing import join, made_once
+from parenkf.state.fields import Schema
 
 BLOCK_OBSERVATIONS = 128
 
 
-class Holding:
-    """Probes in tiles of neighbours. A tile belongs to the rank whose domain is nearest."""
-
-    def __init__(self, domain: Domain, places: Places, by_position: bool) -> None:
-        world, count = domain.world, len(places.point)
-        order, start = spatial_order(np.nan_to_num(places.xyz)[places.point], PROBE_TILE), even_runs(count, PROBE_TILE)
-        order = (np.sort(np.arange(count) // PROBE_TILE * count + order) % max(count, 1)).astype(np.int32)
-        tiles, sizes = tiles_of(places.xyz, places.point[order], start, domain.period), np.diff(start)
-        if by_position and world.size > 1:
-            rank = np.searchsorted(domain.patch_start, nearest(domain.patch_tree, tiles.ball), "right") - 1
-        else:
-            rank = np.arange(len(sizes)) % world.size
-        dealt = np.argsort(rank, kind="stable")
-        self.counts = np.bincount(rank, sizes, world.size).astype(np.int64)
-        self.transpose = Transpose(world, order[ranges(start[dealt], sizes[dealt])], offsets(self.counts))
-        self.owner = np.empty(count, np.int32)
-        self.owner[order] = np.repeat(rank, sizes)
-        self.all_places, self.mine = places, self.transpose.part_of(world.rank)
-        self.places = places.take(self.mine)
-        self.tiles = tiles._replace(start=offsets(sizes[rank == world.rank]), ball=tiles.ball[rank == world.rank])
-        self.tree = ball_tree(self.tiles.ball, domain.period)
-        self.by_number = np.argsort(self.mine).astype(np.int32)
-        self.numbers = self.mine[self.by_number]
-
-    def set_levels(self, levels: Array) -> None:
-        self.all_places.level[:], self.places.level[:] = levels, levels[self.mine]
-
-    def everywhere(self, mine: Array) -> Array:
-        """Collective: a few numbers about every probe, from each rank's own."""
-        whole = np.empty((len(self.owner), *mine.shape[1:]), mine.dtype)
-        whole[self.transpose.order] = self.transpose.world.share_rows(mine, self.counts)
-        return whole
-
-
-class Leg(NamedTuple):
-    """One block of consecutive observations, as this rank takes part in it."""
-
-    observations: slice
-    probes: slice
-    sent: Array  # this rank's probes in it, by their position in `Holding.mine`
-    due: Array  # their tiles
-    kept: slice  # of `Network.kept`
+def planes_and_columns(schema: Schema, elements: Array) -> tuple[Array, Array, Array]:
+    """Of some places in a member's flat vector: the variable, the plane within it, and the column on its grid."""
+    fields = schema.by_name.values()
+    starts, sizes = np.array([item.offset for item in fields]), np.array([item.grid.size for item in fields])
+    kind = (np.searchsorted(starts, elements, "right") - 1).astype(np.int32)
+    return kind, *np.divmod(elements - starts[kind], sizes[kind])
 
 
 class Network:
-    """Observations are numbered here in the order of assimilation; `rows` are their rows in the table."""
+    """Observations are numbered here in the order of assimilation; `rows` are their rows in the table.
+
+    What is of the size of all observations, a node holds once. The constructor is collective.
+    """
 
     def __init__(
-        self, domain: Domain, screened: Screened, taper: Taper, config: Config, batches: Sequence[Batch] = ()
+        self,
+        domain: Domain,
+        screened: Screened,
+        taper: Taper,
+        config: Config,
+        *,
+        members: int,
+        batches: Sequence[Batch] = (),
+        slots: Array | None = None,
     ) -> None:
-        self.domain, self.taper, self.world = domain, taper, domain.world
-        self.rows, self.batches = gather_batches(screened.candidates(), list(batches))
-        self.places = observation_places(screened, self.rows, domain.schema)
-        self.localized, near = config.localization.active, config.localization
-        field = np.where(screened.sources.field < 0, len(domain.schema.by_name), screened.sources.field).astype(
-            np.int32
-        )
-        self.observations = self.probes = Holding(
-            domain, self.places._replace(kind=field[self.places.kind]), near.horizontal
-        )
-        self.operator = Operator(domain.schema, domain.usable, screened.table, screened.sources, self.rows)
-        self.stencils = None
-        if config.filter.priors == "recomputed":
-            if not self.operator.is_linear or len(self.operator.given):
-                raise InputError(
-                    "filter.priors = 'recomputed' needs plain interpolation: no observations.operators, "
-                    "precomputed H(x), "
-                    "or levels that depend on the state"
-                )
-            self.stencils = self.operator.stencils()
-            self.probes = Holding(domain, domain.places_of(self.stencils.element), near.horizontal)
-        self.width = config.filter.sub_ensembles  # rows for each observation
+        self.domain, self.screened, self.taper, self.world = domain, screened, taper, domain.world
+        self.rows, self.batches = made_once(self.world, lambda: gather_batches(screened.candidates(), list(batches)))
+        self.localized = config.localization.active
         self.row_by_row = self.localized or config.inflation.adaptive  # else one transform serves every element
-        self.kept = self._reaching()
-        self.kept_places = self.places.take(np.repeat(self.kept, self.width))
-        serial = config.filter.scheme.serial or config.inflation.adaptive
-        self._cuts = self._cut(BLOCK_OBSERVATIONS * (1 if serial else 8))
+        self.width = config.filter.sub_ensembles  # rows for each observation
         self.has_levels = False
+        self._sites: Sites | None = None
+        self._by_position = config.localization.horizontal
+
+        field = screened.sources.field
+        variable = np.where(field < 0, len(domain.schema.by_name), field).astype(np.int32)
+        self.observations = self.probes = RowOwners(domain, self._locate(), variable, self._by_position)
+        recomputed = config.filter.priors == "recomputed"
+        self.operator = Operator(
+            domain, screened, self.rows, self.observations, members=members, slots=slots, keep_stencils=recomputed
+        )
+        self.stencils: Sparse | None = None
+        self.stencil_requests: list[tuple[Array, ValueRequest]] = []
+        if recomputed:
+            self._follow_stencils(members)
+        serial = config.filter.scheme.serial or config.inflation.adaptive
+        self.cuts = self._cut(BLOCK_OBSERVATIONS * (1 if serial else 8))
+        self.kept = self._reaching(serial)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def _reaching(self) -> Array:
-        """The observations that this rank owns, or that reach its elements or its probes."""
-        if self.world.size == 1:
-            return np.arange(len(self), dtype=np.int32)
-        keep = self.observations.owner == self.world.rank
-        if self.row_by_row:
-            start, balls = site_balls(self.places, self.taper)
-            mine = np.concatenate([self.domain.tiles.ball, self.observations.tiles.ball, self.probes.tiles.ball])
-            keep |= np.repeat(
-                weight_touching(ball_tree(mine, self.domain.period), np.ones(len(mine)), balls, 1) > 0, np.diff(start)
+    @property
+    def own_rows(self) -> Array:
+        """The table's rows of this rank's observations."""
+        return self.rows[self.observations.mine]
+
+    def _locate(self) -> Places:
+        table, mine = self.screened.table, self.rows[self.world.part_of(len(self))]
+        xyz = join(self.world, embed_observations(table, mine, self.domain.schema))
+        point = made_once(self.world, lambda: first_at_each_place(xyz))
+        kind = join(self.world, table.kind.code[mine].astype(np.int32))
+        return Places(xyz, point, np.broadcast_to(np.nan, len(xyz)), kind)
+
+    @functools.cached_property
+    def is_scattered(self) -> bool:
+        """Whether most observations have a place of their own."""
+        point = self.observations.everywhere.point
+        return bool(2 * (1 + np.count_nonzero(point[1:] != point[:-1])) > len(point) * self.width)
+
+    def _follow_stencils(self, members: int) -> None:
+        """The sweep keeps the points of the stencils up to date, in place of the rows."""
+        if not self.operator.is_linear or self.operator.has_given:
+            raise InputError(
+                "filter.priors = 'recomputed' needs plain interpolation: no observations.operators, "
+                "precomputed H(x), or levels that depend on the state"
             )
-        return np.flatnonzero(keep).astype(np.int32)
+        world, schema = self.world, self.domain.schema
+        fields = list(schema.by_name.values())
+        self.stencils = self.operator.stencils()
+        count = len(self.stencils.element)
+        kind, _, column = planes_and_columns(schema, self.stencils.element[world.part_of(count)])
+        xyz = np.empty((len(kind), 3))
+        for group in groups_of(kind):
+            xyz[group] = space_of(schema).embed(*fields[kind[group[0]]].grid.coordinates(column[group]))
+        xyz[np.isnan(xyz.sum(1))] = np.nan
+        point = made_once(world, lambda: np.arange(count, dtype=np.int32))
+        places = Places(join(world, xyz), point, np.broadcast_to(np.nan, count), join(world, kind))
+        self.probes = RowOwners(self.domain, places, np.arange(len(fields), dtype=np.int32), self._by_position)
+        for (number,), group in common_groups(world, places.kind[self.probes.mine]):
+            for own in common_chunks(world, group, VALUES_AT_ONCE // members):
+                elements = self.stencils.element[self.probes.mine[own]] - fields[number].offset
+                self.stencil_requests.append((own, ValueRequest(self.domain, fields[number], elements, 1)))
 
     def _cut(self, length: int) -> Array:
         cuts = even_runs(len(self), length)
         for batch in self.batches:  # a batch is never split
-            cuts[np.searchsorted(cuts, batch.rows[0], "right") : np.searchsorted(cuts, batch.rows[-1], "right")] = (
-                batch.rows[0]
-            )
+            inside = np.searchsorted(cuts, batch.rows[[0, -1]], "right")
+            cuts[inside[0] : inside[1]] = batch.rows[0]
         return np.unique(cuts)
 
-    @functools.cached_property
-    def sites(self) -> Sites:
-        return sites_of(self.kept_places, self.taper)
+    def _reaching(self, serial: bool) -> Array:
+        """The observations that this rank owns, that reach its elements or probes, or that it needs to finish those."""
+        if self.world.size == 1:
+            return np.arange(len(self), dtype=np.int32)
+        marked, places = np.zeros(len(self), bool), self.observations.everywhere
+        marked[self.observations.mine] = True
+        if not self.row_by_row:
+            return np.flatnonzero(marked).astype(np.int32)
+        balls = np.concatenate([self.domain.balls, self.observations.tiles.ball, self.probes.tiles.ball])
+        if len(balls):
+            mark_reaching(ball_tree(balls, self.domain.period), places.xyz, places.kind, self.taper, marked)
+        probe_start = self.stencils.start if self.stencils else np.empty(0, np.int64)
+        settled = not serial
+        while not settled:
+            mark_precursors(
+                self.cuts, places.xyz, places.kind, probe_start, self.probes.everywhere.xyz, self.taper, marked
+            )
+            partly_marked = [batch.rows for batch in self.batches if 0 < marked[batch.rows].sum() < len(batch.rows)]
+            for rows in partly_marked:
+                marked[rows] = True
+            settled = not partly_marked
+        return np.flatnonzero(marked).astype(np.int32)
 
-    @functools.cached_property
-    def legs(self) -> list[Leg]:
-        probes, cuts = self.probes, self._cuts
-        ends = self.stencils.start[cuts] if self.stencils else cuts
-        observations, spans, mine, kept = (
-            itertools.starmap(slice, itertools.pairwise(bounds.tolist()))
-            for bounds in (cuts, ends, np.searchsorted(probes.numbers, ends), np.searchsorted(self.kept, cuts))
-        )
-        tile, legs = (np.searchsorted(probes.tiles.start, probes.by_number, "right") - 1).astype(np.int32), []
-        for block, span, own, near in zip(observations, spans, mine, kept, strict=True):
-            due = np.unique(tile[own]) if own.start < own.stop else tile[own]
-            legs.append(Leg(block, span, probes.by_number[own], due, near))
-        return legs
+    def kept_places(self) -> Places:
+        """As sources of an update, whose kind is their type; one for each row."""
+        return self.observations.everywhere.take(np.repeat(self.kept, self.width))
 
-    def set_levels(self, levels: Levels, screened: Screened, mean: Array) -> None:
-        self.observations.set_levels(levels.of_observations(screened, self.rows, mean))
-        self.kept_places.level[:] = np.repeat(self.places.level[self.kept], self.width)
-        if self.stencils:
-            self.probes.set_levels(levels.of_elements(self.stencils.element, self.probes.all_places.kind, mean))
-        self.has_levels = True
+    def sites_of(self, kept_places: Places) -> Sites:
+        """A search tree over the kept rows, which does not depend on their levels."""
+        self._sites = self._sites or sites_of(kept_places, self.taper)
+        return self._sites
+
+    def probes_of(self, numbers: Array) -> Array:
+        """The probes that these observations are made from, in order."""
+        if not self.stencils:
+            return numbers
+        start = self.stencils.start
+        return ranges(start[numbers], start[numbers + 1] - start[numbers]).astype(np.int32)

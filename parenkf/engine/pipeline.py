@@ -1,78 +1,111 @@
 """All that happens to the state: inflate, update, relax, rotate and bound, a few tiles at a time."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.domain import Span
-from parenkf.engine.ensemble import Ensemble
+from parenkf.engine.ensemble import Derived, Ensemble
+from parenkf.engine.sweep import Effort
+from parenkf.engine.turns import Buffer
 from parenkf.engine.updates import Update
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.inflation import clip, inflate, moments, relax_to_perturbations, relax_to_spread
+from parenkf.kernels.packing import reorder
+from parenkf.kernels.places import Places, Tiles
 from parenkf.kernels.transform import apply_transform
 from parenkf.methods.transform import Transform, random_rotation, subspace_inflation
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
-
-
-class Adaptive(NamedTuple):
-    """By element: the variance factor, and its standard deviation."""
-
-    factor: Array
-    sd: Array
-
-    def take_from(self, factor: Array, sd: Array) -> None:
-        """An earlier analysis's, where it has them."""
-        for part, earlier in zip(self, (factor, sd), strict=True):
-            np.copyto(part, earlier, where=~np.isnan(earlier))
+from parenkf.parallel.sums import ExactSums
 
 
 class Pipeline:
-    def __init__(self, ensemble: Ensemble, config: Config) -> None:
-        self.ensemble, self.config, self.told = ensemble, config, config.inflation
-        fields, size = ensemble.domain.schema.fields, ensemble.domain.size
-        self.adaptive = (
-            Adaptive(np.full(size, self.told.initial), np.full(size, self.told.sd)) if self.told.adaptive else None
-        )
-        self._bounds = ensemble.domain.schema.bounds(config.bounds)
+    """`adaptive` has two rows, stored as the members are: the variance factor, and its standard deviation."""
+
+    def __init__(self, ensemble: Ensemble, config: Config, effort: Effort) -> None:
+        self.ensemble, self.config, self.settings, self.effort = ensemble, config, config.inflation, effort
+        domain = ensemble.domain
+        self.adaptive = ensemble.new_rows(2, float) if self.settings.adaptive else None
+        if self.adaptive is not None:
+            for stretch in ensemble.stretches():
+                self.adaptive[:, stretch] = np.nan
+            self.complete_adaptive()
+        self.levels: Callable[[Span], Array] | None = None  # each element's, for vertical localization
+        self.clipped = np.zeros(len(domain.schema.fields), np.int64)
+        self._bounds = domain.schema.bounds(config.bounds)
         self._bounded = bool(np.isfinite(self._bounds).any())
-        self._frozen = np.array([not (item.stored or config.noise.estimate) for item in fields])
-        longest = max((span.elements.stop - span.elements.start for span in ensemble.spans), default=0)
-        self._buffer = np.empty(ensemble.members * longest, ensemble.dtype)
+        self._frozen = np.array([not (item.stored or config.noise.estimate) for item in domain.schema.fields])
+        self._buffer = Buffer()
         self._mixings: list[Transform] = []
-        self.pairs, self.clipped = 0, np.zeros(len(fields), np.int64)
 
-    def damp(self) -> None:
-        if self.adaptive and self.told.damping != 1:
-            self.adaptive.factor[:] = 1 + self.told.damping * (self.adaptive.factor - 1)
+    def complete_adaptive(self) -> None:
+        """Start anew where an earlier analysis gave no factor. Auxiliary values are never inflated."""
+        assert self.adaptive is not None
+        size, initial = self.ensemble.domain.size, np.array([[self.settings.initial], [self.settings.sd]])
+        for stretch in self.ensemble.stretches():
+            part = self.adaptive[:, stretch]
+            np.copyto(part, initial, where=np.isnan(part))
+            part[:, max(size - stretch.start, 0) :] = np.nan
 
-    def prior_factor(self, elements: slice) -> Array | float:
-        return self.told.prior * np.sqrt(self.adaptive.factor[elements]) if self.adaptive else self.told.prior
+    def damp(self) -> bool:
+        """Collective: relax the adaptive factors, and say whether any is still not 1."""
+        if self.adaptive is None:
+            return False
+        varies = False
+        for stretch in self.ensemble.stretches():
+            factor = self.adaptive[0, stretch]
+            if self.settings.damping != 1:
+                factor[:] = 1 + self.settings.damping * (factor - 1)
+            varies |= bool((np.abs(factor - 1) > 0).any())
+        return bool(self.ensemble.world.sum(varies))
+
+    def inflated(self) -> Derived:
+        """Collective: the members as prior inflation will leave them."""
+        ensemble, size = self.ensemble, self.ensemble.domain.size
+        mean = ensemble.new_rows(1, seldom_used=True)
+        ensemble.mean_into(mean[0])
+
+        def compute(rows: range, positions: Array) -> Array:
+            factor = np.where(positions < size, self.settings.prior, 1.0)
+            if self.adaptive is not None:
+                factor *= np.sqrt(ensemble.take(self.adaptive[:1], positions)[0])
+            x = ensemble.take(ensemble.values[rows.start : rows.stop], positions)
+            return x + np.nan_to_num((factor - 1) * (x - ensemble.take(mean, positions)))
+
+        return Derived(ensemble, compute, ensemble.dtype)
+
+    def _spans(self) -> Iterator[Span]:
+        for span in self.ensemble.domain.spans(self.ensemble.band):
+            yield span._replace(places=span.places._replace(level=self.levels(span))) if self.levels else span
+            self.ensemble.release()
 
     def _take(self, values: Array, span: Span) -> Array:
-        part = values[: self.ensemble.members, span.elements]
-        copy = self._buffer[: part.size].reshape(part.shape)
-        copy[:] = part
-        return copy
+        """The members of a span, in the order of its tiles. They last until the next call."""
+        x = self._buffer.room((self.ensemble.members, len(span.order)), values.dtype)
+        reorder(values, span.elements.start - self.ensemble.origin, span.order, x, False)
+        return x
+
+    def _put(self, values: Array, span: Span, x: Array) -> None:
+        reorder(values, span.elements.start - self.ensemble.origin, span.order, x, True)
 
     def _mix(self, x: Array, mixings: Sequence[Transform]) -> None:
         for left, right in mixings:
             apply_transform(x, left, right, np.ones(x.shape[1], bool))
 
-    def _update(self, x: Array, span: Span, update: Update, learning: Learning | None) -> Array:
+    def _update(self, x: Array, places: Places, tiles: Tiles, update: Update, learning: Learning | None) -> Array:
         """From the inflated prior to the posterior; returns which elements the observations changed."""
-        told, changed = self.told, np.zeros(x.shape[1], bool)
-        prior = x.copy() if told.rtps or told.rtpp else x
-        self.pairs += update.apply(x, span.places, span.tiles, changed, learning)
-        if told.rtpp:
-            relax_to_perturbations(x, prior, told.rtpp)
-        if told.rtps:
-            relax_to_spread(x, prior, told.rtps)
-        if told.posterior != 1:
-            inflate(x, told.posterior)
+        settings, changed = self.settings, np.zeros(x.shape[1], bool)
+        prior = x.copy() if settings.rtps or settings.rtpp else x
+        self.effort.pairs += update.apply(x, places, tiles, changed, learning)
+        if settings.rtpp:
+            relax_to_perturbations(x, prior, settings.rtpp)
+        if settings.rtps:
+            relax_to_spread(x, prior, settings.rtps)
+        if settings.posterior != 1:
+            inflate(x, settings.posterior)
         self._mix(x, self._mixings)
         return changed
 
@@ -87,65 +120,77 @@ class Pipeline:
             moved = clip(x, lowest, highest)
         self.clipped += np.bincount(kind, moved, len(self.clipped)).astype(np.int64)
 
+    def _run_span(self, span: Span, update: Update) -> None:
+        settings, x, learning = self.settings, self._take(self.ensemble.values, span), None
+        before = x.copy() if settings.only_updated or self._frozen.any() else None
+        if self.adaptive is not None:
+            adaptive = np.ascontiguousarray(self.adaptive[:, span.elements][:, span.order])
+            inflate(x, settings.prior * np.sqrt(adaptive[0]))
+            assert update.evidence is not None
+            learning = Learning(
+                adaptive[0], adaptive[1], update.evidence, *settings.limits, settings.sd_floor or settings.sd
+            )
+        elif settings.prior != 1:
+            inflate(x, settings.prior)
+        changed = self._update(x, span.places, span.tiles, update, learning)
+        if self.adaptive is not None:
+            self._put(self.adaptive, span, adaptive)
+        if before is not None:
+            np.copyto(x, before, where=self._frozen[span.places.kind] | (settings.only_updated & ~changed))
+        if self._bounded and not settings.additive:
+            self._bound(x, span)
+        self._put(self.ensemble.values, span, x)
+
     def run(self, update: Update, cycle: int, clock: Stopwatch) -> None:
-        ensemble, told, seed = self.ensemble, self.told, self.config.filter.seed
-        self._mixings = []
+        """Update the band that the ensemble holds. It is collective only with additive inflation."""
+        ensemble, self._mixings = self.ensemble, []
         if self.config.filter.rotate:
-            self._mixings.append(
-                random_rotation(ensemble.members, generator_for(Purpose.ROTATION, seed, cycle)).cheapest(ensemble.dtype)
-            )
-        for span in clock.track("update", ensemble.spans, len(ensemble.spans)):
-            x, stored, learning = (
-                self._take(ensemble.values, span),
-                ensemble.values[: ensemble.members, span.elements],
-                None,
-            )
-            if self.adaptive or told.prior != 1:
-                inflate(x, self.prior_factor(span.elements))
-            if self.adaptive and update.evidence is not None:
-                factor, sd = (part[span.elements] for part in self.adaptive)
-                learning = Learning(factor, sd, update.evidence, *told.limits, told.sd_floor or told.sd)
-            changed = self._update(x, span, update, learning)
-            if told.only_updated or self._frozen.any():
-                np.copyto(x, stored, where=self._frozen[span.places.kind] | (told.only_updated & ~changed))
-            if self._bounded and not told.additive:
-                self._bound(x, span)
-            stored[:] = x
-            ensemble.release()
-        if told.additive:
+            generator = generator_for(Purpose.ROTATION, self.config.filter.seed, cycle)
+            self._mixings.append(random_rotation(ensemble.members, generator).cheapest(ensemble.dtype))
+        for span in clock.track("update", self._spans(), len(ensemble.band.spans)):
+            self._run_span(span, update)
+        if self.settings.additive:
             self._add_inflation()
 
     def _add_inflation(self) -> None:
         """Hunt's, in a second pass since it needs the whole posterior. Variables count alike whatever their units."""
-        ensemble, domain = self.ensemble, self.ensemble.domain
-        mean, spread = (part[: domain.size] for part in ensemble.moments())
-        variance, count = domain.totals(np.array([spread**2, np.ones(domain.size)]))
+        ensemble, count = self.ensemble, self.ensemble.domain.counts[: len(self.clipped)]
+        sums = ExactSums(ensemble.world, 1, len(count))
+        for span in self._spans():
+            sums.add(moments(self._take(ensemble.values, span))[1][None] ** 2, span.places.kind)
+        (variance,) = sums.totals()
         scale = np.sqrt(np.divide(count, variance, out=np.zeros(len(count)), where=variance > 0))
         unit = 2.0**60 / (count.sum() * ensemble.members)  # sums of integers are the same in any order
         gram = np.zeros((ensemble.members, ensemble.members), np.int64)
-        for span in ensemble.spans:
-            x = np.nan_to_num((self._take(ensemble.values, span) - mean[span.elements]) * scale[span.places.kind])
+        for span in self._spans():
+            x = self._take(ensemble.values, span)
+            x = np.nan_to_num((x - moments(x)[0]) * scale[span.places.kind])
             for tile in map(np.ascontiguousarray, np.split(x, span.tiles.start[1:-1], axis=1)):
                 gram += np.rint(unit * (tile @ tile.T)).astype(np.int64)
-            ensemble.release()
-        growth = subspace_inflation(domain.world.sum(gram) / unit, self.told.additive).cheapest(ensemble.dtype)
-        for span in ensemble.spans:
-            self._mix(x := self._take(ensemble.values, span), [growth])
+        growth = subspace_inflation(ensemble.world.sum(gram) / unit, self.settings.additive).cheapest(ensemble.dtype)
+        self.revise(ensemble.values, lambda x, span: self._mix(x, [growth]))
+
+    def revise(self, values: Array, change: Callable[[Array, Span], object]) -> None:
+        """Change the members in `values` a span at a time, and then keep them within their bounds."""
+        for span in self._spans():
+            change(x := self._take(values, span), span)
             if self._bounded:
                 self._bound(x, span)
-            ensemble.values[: ensemble.members, span.elements] = x
-            ensemble.release()
+            self._put(values, span, x)
 
-    def follow(self, x: Array, span: Span, update: Update) -> None:
+    def keep_within_bounds(self) -> None:
+        if self._bounded:
+            self.revise(self.ensemble.values, lambda x, span: None)
+
+    def follow(self, x: Array, places: Places, tiles: Tiles, update: Update) -> None:
         """Treat other values, already inflated, as the state was treated."""
-        self._update(x, span, update, None)
+        self._update(x, places, tiles, update, None)
 
     def smooth(self, past: Array, update: Update) -> None:
         """The smoother: an earlier ensemble takes the same update (Evensen, appendix D), but no inflation."""
-        for span in self.ensemble.spans:
-            x = self._take(past, span)
+
+        def change(x: Array, span: Span) -> None:
             update.apply(x, span.places, span.tiles, np.zeros(x.shape[1], bool), None)
             self._mix(x, self._mixings)
-            if self._bounded:
-                self._bound(x, span)
-            past[: self.ensemble.members, span.elements] = x
+
+        self.revise(past, change)

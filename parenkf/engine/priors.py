@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from parenkf.engine.network import Holding, Leg, Network
+from parenkf.engine.network import Network
+from parenkf.engine.requests import SomeRows, Values
 from parenkf.kernels.jit import kernel
 from parenkf.numerics.arrays import Array
-from parenkf.parallel.transpose import Round
 
 
 @kernel
@@ -34,76 +34,57 @@ def _centre(store: Array, slot: Array, mean: Array, factor: Array) -> None:
             row[member] = factor[i] * (row[member] - mean[i]) if math.isfinite(mean[i]) else 0.0
 
 
-@kernel
-def _fill(store: Array, slot: Array, first: int, part: Array) -> None:
-    for i in range(len(slot)):
-        for member in range(min(len(part), store.shape[1] - first)):
-            store[slot[i], first + member] = part[member, i]
-
-
 class RowStore:
     """`store[slot[i]]` holds the members of this rank's probe i."""
 
-    def __init__(self, holding: Holding, slot: Array, slots: int, members: int, dtype: np.dtype) -> None:
-        self.holding, self.slot, self.store = holding, slot, np.zeros((slots, members), dtype)
+    def __init__(self, slot: Array, slots: int, members: int, dtype: np.dtype) -> None:
+        self.slot, self.store = slot, np.zeros((slots, members), dtype)
 
-    def receive(self, turn: Round, whole: Array) -> None:
-        """Collective. `whole` is (this rank's members in the turn, all probes). Rows beyond the members are dropped."""
-        parts = {rank: np.empty((len(members), len(self.slot)), self.store.dtype) for rank, members in turn.items()}
-        self.holding.transpose.scatter(turn, whole, parts)
-        for rank, part in parts.items():
-            _fill(self.store, self.slot, turn[rank].start, part)
+    def put(self, own: Array, rows: range, values: Array) -> None:
+        """`values` is (rows, own). Rows beyond the members are dropped."""
+        self.store[self.slot[own], rows.start : rows.stop] = values[: max(self.store.shape[1] - rows.start, 0)].T
 
     def moments(self) -> Array:
-        return _row_moments(self.store, self.slot)
+        """The mean and the spread (2, this rank's probes)."""
+        return _row_moments(self.store, self.slot).T
 
     def centre(self, mean: Array, factor: Array) -> None:
-        _centre(self.store, self.slot, mean, factor)
+        _centre(self.store, self.slot, np.ascontiguousarray(mean), factor)
 
 
 class Priors:
-    """An observation's row becomes its finished row in place, so both are one array."""
+    """An observation's row becomes its finished row in place, so both are one array.
 
-    def __init__(self, network: Network, members: int, dtype: np.dtype) -> None:
+    `beyond` holds H(x) of the rows that follow the members, such as a truth: (rows, this rank's observations).
+    """
+
+    def __init__(self, network: Network, members: int, dtype: np.dtype, extra_rows: int = 0) -> None:
         self.network, self.members = network, members
-        slot = np.searchsorted(network.kept, network.observations.mine) * network.width
-        self.rows = self.probes = RowStore(
-            network.observations, slot, len(network.kept) * network.width, members, dtype
-        )
+        slot = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
+        self.rows = self.probes = RowStore(slot, len(network.kept) * network.width, members, dtype)
+        self.beyond = np.empty((extra_rows, len(slot)))
         if network.stencils:
             count = len(network.probes.mine)
-            self.probes = RowStore(network.probes, np.arange(count), count, members, dtype)
+            self.probes = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
 
-    def receive(self, turn: Round, vectors: Array, hx: Array | None = None) -> None:
-        """Collective: take in what this rank's whole members give, unless that is known as `hx`."""
-        network, mine = self.network, turn.get(self.network.world.rank, range(0))
-        if hx is None:
-            with network.world.together():
-                hx = network.operator(vectors, mine) if len(mine) else np.empty((0, len(network)))
-        self.rows.receive(turn, hx)
-        if network.stencils:
-            self.probes.receive(turn, np.take(vectors, network.stencils.element, axis=1))
+    def put(self, own: Array, rows: range, hx: Array) -> None:
+        self.rows.put(own, rows, hx)
+        for row in range(max(rows.start, self.members), rows.stop):
+            self.beyond[row - self.members, own] = hx[row - rows.start]
 
-    def moments(self) -> Array:
-        """Collective: the mean and the spread (2, observations), on every rank."""
-        return self.network.observations.everywhere(self.rows.moments()).T
+    def observe(self, values: Values, rows: range, slot: int | None = None) -> None:
+        """Collective: apply H to some rows of `values`; with a `slot`, only for the observations of that time."""
+        for found in self.network.operator.apply(values, rows, slot):
+            self.put(*found)
+
+    def read_stencils(self, values: Values) -> None:
+        """Collective: for recomputed priors, take the members at the points of the stencils."""
+        for own, request in self.network.stencil_requests:
+            found = request.fetch(SomeRows(values, range(self.members)))
+            self.probes.put(own, range(self.members), found[request.index, 0].T)
 
     def centre(self, mean: Array, factor: Array, probe_factor: float) -> None:
-        """Leave only deviations, multiplied by a `factor` for each observation."""
-        mine = self.network.observations.mine
-        self.rows.centre(mean[mine], factor[mine])
+        """Leave only deviations, multiplied by a `factor` for each of this rank's observations."""
+        self.rows.centre(mean, factor)
         if self.probes is not self.rows:
-            self.probes.centre(self.probes.moments()[:, 0].copy(), np.full(len(self.probes.slot), probe_factor))
-
-    def exchange(self, leg: Leg) -> Array:
-        """Collective: the probes of a block, rank after rank."""
-        counts = np.bincount(self.network.probes.owner[leg.probes], minlength=self.network.world.size)
-        return self.network.world.share_rows(self.probes.store[self.probes.slot[leg.sent]], counts)
-
-    def broadcast(self, leg: Leg) -> Array:
-        """Collective: the probes of a block, in order and in float64."""
-        if self.network.world.size == 1:
-            return np.asarray(self.exchange(leg), float)
-        ordered = np.empty((leg.probes.stop - leg.probes.start, self.members))
-        ordered[np.argsort(self.network.probes.owner[leg.probes], kind="stable")] = self.exchange(leg)
-        return ordered
+            self.probes.centre(self.probes.moments()[0], np.full(len(self.probes.slot), probe_factor))

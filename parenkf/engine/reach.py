@@ -1,6 +1,7 @@
 """The localization settings as a taper, and observations as the places that it is measured from."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,13 @@ from parenkf.kernels.places import Places
 from parenkf.kernels.taper import Taper
 from parenkf.numerics.arrays import Array
 from parenkf.observations.screening import Screened, for_types
+from parenkf.observations.table import Table
+from parenkf.parallel.sharing import made_once
+from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 from parenkf.state.inference import NOISE_SUFFIX
+
+_SAMPLE, _SAMPLE_A_RANK = 1 << 15, 128
 
 
 def space_of(schema: Schema) -> Space:
@@ -40,14 +46,45 @@ def taper_for(screened: Screened, schema: Schema, config: Config) -> Taper:
     return make_taper(space_of(schema), cutoffs, impact, near.vertical_cutoff or math.inf, near.taper == "boxcar")
 
 
-def observation_places(screened: Screened, rows: Array, schema: Schema) -> Places:
-    """Consecutive observations at one position share a point. Levels are filled in later."""
-    table, lined = screened.table, schema.is_line
-    x, y = table.x[rows], np.zeros(len(rows)) if lined else table.y[rows]
-    new = np.ones(len(rows), bool)
-    new[1:] = (x[1:] != x[:-1]) | (y[1:] != y[:-1])
-    xyz = space_of(schema).embed(x[new], y[new])
-    xyz[np.isnan(xyz).any(1)] = np.nan
-    return Places(
-        xyz, np.cumsum(new, dtype=np.int32) - 1, np.full(len(rows), np.nan), table.kind.code[rows].astype(np.int32)
-    )
+def embed_observations(table: Table, rows: Array, schema: Schema) -> Array:
+    """(rows, 3), all NaN for an observation that has no position."""
+    xyz = space_of(schema).embed(table.x[rows], np.zeros(len(rows)) if schema.is_line else table.y[rows])
+    xyz[np.isnan(xyz.sum(1))] = np.nan
+    return xyz
+
+
+def first_at_each_place(xyz: Array) -> Array:
+    """Consecutive observations at one position share a point: the row of the first."""
+    new = np.ones(len(xyz), bool)
+    new[1:] = (xyz[1:] != xyz[:-1]).any(1)
+    return np.maximum.accumulate(np.arange(len(xyz), dtype=np.int32) * new)
+
+
+class Demand(NamedTuple):
+    """What the state is dealt for: a sample of the observations of one analysis."""
+
+    taper: Taper
+    sample: Places
+    weight: float  # the observations that each of the sample stands for
+    observations: int  # in the largest analysis
+
+
+def sample_rows(rows: Array, count: int) -> Array:
+    """One of each run of `rows`, at random, so that no pattern in a file can bias the sample."""
+    if len(rows) <= count:
+        return rows
+    return rows[((np.arange(count) + np.random.default_rng(0).random(count)) * (len(rows) / count)).astype(np.int64)]
+
+
+def demand_of(world: World, screened: Screened, schema: Schema, config: Config, each: int | None = None) -> Demand:
+    """Collective. `each` is the number of observations in an analysis, if these only stand for them."""
+
+    def work() -> Demand:
+        candidates = screened.candidates()
+        rows = sample_rows(candidates, _SAMPLE + _SAMPLE_A_RANK * world.size)
+        xyz, kind = embed_observations(screened.table, rows, schema), screened.table.kind.code[rows].astype(np.int32)
+        sample = Places(xyz, first_at_each_place(xyz), np.full(len(rows), np.nan), kind)
+        count = len(candidates) if each is None else each
+        return Demand(taper_for(screened, schema, config), sample, count / max(len(rows), 1), count)
+
+    return made_once(world, work)

@@ -1,177 +1,250 @@
-"""The pass through the observations, a block to a collective, that leaves each rank the rows it needs."""
+"""The pass through the observations, a block at a time, that leaves each rank the rows it needs."""
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config.schema import Filter
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.network import Leg
+from parenkf.engine.blocks import Blocks, Courier, ObservationBlock
+from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.priors import Priors
-from parenkf.kernels.backlog import catch_up, new_backlog
+from parenkf.engine.row_owners import Subscription
+from parenkf.kernels.backlog import catch_up, full_tiles, new_backlog
 from parenkf.kernels.blocked import Rows
 from parenkf.kernels.fused import GROUP
 from parenkf.kernels.serial import Block, Finished, finish_block
 from parenkf.kernels.simultaneous import finish_steps
 from parenkf.methods.batch import Scaled, compress, unstack
 from parenkf.methods.transform import Transform
-from parenkf.numerics.arrays import Array
-from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.randomness import NumberedNormals, Purpose, generator_for
 from parenkf.observations.correlations import Batch
+from parenkf.observations.table import Status
+from parenkf.parallel.sharing import collect
+
+_TILES_WHILE_WAITING = 4  # between two looks for the message
+_SCALED_AT_ONCE = 1 << 12
+
+
+@dataclass
+class Effort:
+    """What a rank has done in all its analyses."""
+
+    pairs: int = 0  # of an observation and a value
+    rows_kept: int = 0
+    chain: int = 0  # observations that had to be finished one after another, on any ranks, before this one was done
 
 
 @dataclass
 class Sweep:
-    """`priors` hold deviations. The arrays have a value for every observation, on every rank."""
+    """`priors` hold deviations. Every public method is collective."""
 
     priors: Priors
-    innovation: Array
-    variance: Array
-    spread: Array
-    active: Array
-    batches: list[Batch]
-    told: settings.Filter
+    checked: CheckedObservations
+    blocks: Blocks | None  # for the methods that go through the observations in order
+    settings: Filter
     cycle: int
     clock: Stopwatch
+    effort: Effort
+    correlated: bool = True  # False once the batches have been whitened
 
-    def _legs(self) -> Iterable[Leg]:
-        network = self.priors.network
-        return self.clock.track("sweep", network.legs, len(network.legs))
+    def is_active(self, numbers: Array) -> Array:
+        return self.checked.status[self.priors.network.rows[numbers]] == np.int8(Status.ASSIMILATED)
+
+    def innovation(self, numbers: Array) -> Array:
+        """0 for a rejected observation."""
+        rows = self.priors.network.rows[numbers]
+        return np.where(self.is_active(numbers), self.checked.value[rows] - self.checked.mean[rows], 0.0)
+
+    def error_sd(self, numbers: Array) -> Array:
+        return self.checked.error_sd[self.priors.network.rows[numbers]]
 
     @functools.cached_property
-    def _generator(self) -> np.random.Generator:
-        return generator_for(Purpose.PERTURBATIONS, self.told.seed, self.cycle)
+    def batches(self) -> list[Batch]:
+        """Those of which several observations are still to be assimilated."""
+        batches = self.priors.network.batches if self.correlated else []
+        remaining = (batch.among(self.is_active(batch.rows)) for batch in batches)
+        return sorted((batch for batch in remaining if len(batch.rows) > 1), key=lambda batch: batch.rows[0])
 
     @functools.cached_property
     def _batch_starts(self) -> Array:
         return np.array([batch.rows[0] for batch in self.batches], int)
 
-    def _batches_in(self, leg: Leg) -> list[Batch]:
-        first, last = np.searchsorted(self._batch_starts, [leg.observations.start, leg.observations.stop])
-        return [Batch(batch.rows - leg.observations.start, batch.correlation) for batch in self.batches[first:last]]
+    def _batches_among(self, numbers: Array) -> list[Batch]:
+        """Counted among these rising numbers, which hold each batch wholly or not at all."""
+        if not self.batches or not len(numbers):
+            return []
+        first, end = np.searchsorted(self._batch_starts, [numbers[0], numbers[-1] + 1])
+        here = (
+            batch
+            for batch in self.batches[first:end]
+            if numbers[np.searchsorted(numbers, batch.rows[0])] == batch.rows[0]
+        )
+        return [Batch(np.searchsorted(numbers, batch.rows), batch.correlation) for batch in here]
 
-    @property
-    def _perturbed(self) -> bool:
-        return self.told.draws_perturbations
+    @functools.cached_property
+    def _normals(self) -> tuple[NumberedNormals, Array]:
+        generator = generator_for(Purpose.PERTURBATIONS, self.settings.seed, self.cycle)
+        rejected = (self.checked.status != np.int8(Status.ASSIMILATED))[self.priors.network.rows]
+        return NumberedNormals(generator, self.priors.members), np.flatnonzero(rejected)
 
-    def _perturbations(self, leg: Leg) -> Array:
+    def _perturbations(self, numbers: Array) -> Array:
         """In standard deviations, with zero mean. Rejected observations draw none, and so change nothing."""
-        active = self.active[leg.observations]
-        draws = np.zeros((len(active) * self._perturbed, self.priors.members))
-        if self._perturbed and self.told.perturb:
-            draws[active] = self._generator.standard_normal((active.sum(), self.priors.members))
+        draws = np.zeros((len(numbers) * self.settings.draws_perturbations, self.priors.members))
+        if len(draws) and self.settings.perturb:
+            (normals, rejected), active = self._normals, self.is_active(numbers)
+            draws[active] = normals.rows(numbers[active] - np.searchsorted(rejected, numbers[active]))
             draws -= draws.mean(1, keepdims=True)
         return draws
 
     def whitened(self) -> "Sweep":
         """With each correlated batch replaced by independent observations (Hamill, appendix 3)."""
-        innovation, spread, rows = self.innovation.copy(), self.spread.copy(), self.priors.rows
-        for leg in self.priors.network.legs:
-            if batches := self._batches_in(leg):
-                block, first = self.priors.broadcast(leg), leg.observations.start
-                for batch in batches:
-                    sd = np.sqrt(self.variance[first + batch.rows])
-                    mixing = sd[:, None] * batch.inverse_root() / sd
-                    block[batch.rows] = mixing @ block[batch.rows]
-                    innovation[first + batch.rows] = mixing @ innovation[first + batch.rows]
-                    spread[first + batch.rows] = block[batch.rows].std(1, ddof=1)
-                rows.store[rows.slot[leg.sent]] = block[rows.holding.mine[leg.sent] - first]
-        return dataclasses.replace(self, innovation=innovation, spread=spread, batches=[])
+        network, rows, checked = self.priors.network, self.priors.rows, self.checked
+        owners, rank = network.observations, network.world.rank
+        mine = [batch.rows for batch in self.batches if (owners.owner[batch.rows] == rank).any()]
+        numbers = np.sort(np.concatenate([np.empty(0, int), *mine])).astype(np.int32)
+        deviations, innovation = np.empty((len(numbers), self.priors.members)), self.innovation(numbers)
+        Subscription(owners, numbers).deliver(rows.store, rows.slot, deviations)
+        for batch in self._batches_among(numbers):
+            sd = self.error_sd(numbers[batch.rows])
+            mixing = sd[:, None] * batch.inverse_root() / sd
+            deviations[batch.rows] = mixing @ deviations[batch.rows]
+            innovation[batch.rows] = mixing @ innovation[batch.rows]
+        is_own = owners.owner[numbers] == rank
+        own, own_rows = owners.positions(numbers[is_own]), network.own_rows
+        rows.store[rows.slot[own]] = deviations[is_own]
+        value, spread = checked.value[own_rows], checked.spread[own_rows]
+        value[own] = checked.mean[own_rows[own]] + innovation[is_own]
+        spread[own] = deviations[is_own].std(1, ddof=1)
+        value, spread = (collect(network.world, len(checked.status), own_rows, part) for part in (value, spread))
+        return dataclasses.replace(self, checked=checked._replace(value=value, spread=spread), correlated=False)
 
-    def _finish(self, leg: Leg, probes: Array) -> Finished:
-        network, part = self.priors.network, leg.observations
+    def _finish(self, numbers: Array, probe_numbers: Array, probes: Array) -> Finished:
+        network, method = self.priors.network, self.settings.scheme
+        start, weight = np.arange(len(numbers) + 1), np.ones(len(numbers))
         if network.stencils:
-            start, weight = (
-                network.stencils.start[part.start : part.stop + 1] - leg.probes.start,
-                network.stencils.weight[leg.probes],
-            )
-        else:
-            start, weight = np.arange(part.stop - part.start + 1), np.ones(part.stop - part.start)
-        places = network.probes.all_places.take(leg.probes), network.places.take(part)
+            start = offsets(network.stencils.start[numbers + 1] - network.stencils.start[numbers])
+            weight = network.stencils.weight[probe_numbers]
+        error_sd, draws = self.error_sd(numbers), self._perturbations(numbers)
         block = Block(
-            probes, places[0], start, weight, places[1], self.innovation[part], self.variance[part], self.active[part]
+            probes=probes,
+            probe_places=network.probes.places_of(probe_numbers),
+            probe_start=start,
+            probe_weight=weight,
+            places=network.observations.everywhere.take(numbers),
+            value=self.innovation(numbers),
+            variance=error_sd**2,
+            active=self.is_active(numbers),
         )
-        draws = self._perturbations(leg)
         if len(draws):
-            draws *= np.sqrt(block.variance)[:, None]
-        method = self.told.scheme
-        if self.batches or not method.compiled:
-            batches = {batch.rows[0]: batch for batch in self._batches_in(leg)}
-            return finish_steps(block, network.taper, draws, method.bound(self.told), network.width, batches)
-        return finish_block(block, network.taper, draws)
+            draws *= error_sd[:, None]
+        if method.compiled and not self.batches:
+            return finish_block(block, network.taper, draws)
+        batches = {batch.rows[0]: batch for batch in self._batches_among(numbers)}
+        return finish_steps(block, network.taper, draws, method.bound(self.settings), network.width, batches)
+
+    def _each_block(self) -> Iterator[tuple[ObservationBlock, Array, Courier]]:
+        """With the numbers of the observations that this rank is to finish in it."""
+        assert self.blocks is not None
+        courier = Courier(self.blocks, self.priors.probes.store, self.priors.probes.slot)
+        for block in self.clock.track("sweep", self.blocks, len(self.blocks)):
+            yield block, self.blocks.needed[block.needed], courier
+        courier.finish()
+        self.effort.chain += courier.chain
+
+    def _unfinished_rows(self) -> Rows:
+        network, y, width = self.priors.network, self.priors.rows.store, self.priors.network.width
+        step = np.where(self.is_active(network.kept), network.kept, np.int32(-1))
+        for batch in self._batches_among(network.kept):
+            step[batch.rows] = step[batch.rows[0]]
+        steps = np.full((len(step), width), -1, np.int32)
+        steps[:, : self.settings.sub_ensembles] = step[
+            :, None
+        ]  # fewer, for the rows that adaptive inflation learns from
+        is_plain_square_root = self.settings.scheme.compiled and not (self.settings.draws_perturbations or self.batches)
+        return Rows(
+            y=y,
+            z=y if is_plain_square_root else np.zeros_like(y),
+            shift=np.zeros(len(y)),
+            scale=np.zeros(len(y)),
+            step=steps.ravel(),
+            places=network.kept_places(),
+            widest_step=max([width, *(len(batch.rows) for batch in self.batches)]),
+            overlaps=np.full((0 if network.is_scattered else len(y), GROUP), np.nan, y.dtype),
+        )
 
     def serial_rows(self) -> Rows:
         """Owners keep their later probes up to date, so that every row is finished before the state is touched."""
-        priors, network, width = self.priors, self.priors.network, self.priors.network.width
-        step = np.where(self.active, np.arange(len(network), dtype=np.int32), np.int32(-1))
-        for batch in self.batches:
-            step[batch.rows] = batch.rows[0]
-        if self.told.sub_ensembles < width:  # the rows that adaptive inflation learns from
-            step = np.column_stack([step, np.full((len(step), width - 1), -1, np.int32)])[network.kept].ravel()
-        else:
-            step = np.repeat(step[network.kept], width)
-        y, widest = priors.rows.store, max([width, *(len(batch.rows) for batch in self.batches)])
-        z = np.zeros_like(y) if self._perturbed or self.batches or not self.told.scheme.compiled else y
-        scattered = 2 * len(network.places.xyz) > len(network) * width
-        overlaps = np.full((0 if scattered else len(y), GROUP), np.nan, y.dtype)
-        rows = Rows(y, z, np.zeros(len(y)), np.zeros(len(y)), step, network.kept_places, widest, overlaps)
-        held, noted = priors.probes.holding, 0
+        network, own, rows = self.priors.network, self.priors.probes, self._unfinished_rows()
+        owners, width, taper = network.probes, network.width, network.taper
+        places, deferring = owners.places_of(owners.mine), network.world.size > 1
         backlog = new_backlog(
-            priors.probes.store, priors.probes.slot, held.mine, held.places, held.tiles.start, held.tree, widest
+            own.store, own.slot, owners.mine, places, owners.tiles.start, owners.tree, rows.widest_step, deferring
         )
-        for leg in self._legs():
-            first, last = leg.kept.start * width, leg.kept.stop * width
-            if leg.observations.start and (noted < first or len(leg.due)):
-                catch_up(backlog, rows, noted, first, network.taper, int(leg.probes.start), leg.due)
+        tile_of = np.repeat(np.arange(len(backlog.noted), dtype=np.int32), np.diff(owners.tiles.start))
+        noted = 0
+        for block, numbers, courier in self._each_block():
+            first, last = block.needed.start * width, block.needed.stop * width
+            if first:
+                due = tile_of[np.concatenate([tile_of[:0], *block.sent.values()])]
+                catch_up(backlog, rows, noted, first, taper, block.first_probe, due, True)
             noted = first
-            if first == last:  # on many ranks most blocks are far away, and finishing them all would not scale
-                priors.exchange(leg)
-                self._perturbations(leg)
-                continue
-            finished, wanted = self._finish(leg, priors.broadcast(leg)), network.kept[leg.kept] - leg.observations.start
-            count = leg.observations.stop - leg.observations.start
-            for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=True):
-                shaped = target[first:last].reshape(len(wanted), width, *target.shape[1:])
-                shaped[:] = source.reshape(count, -1, *source.shape[1:])[wanted]
+
+            def work_ahead(first_probe: int = block.first_probe) -> bool:
+                tiles = full_tiles(backlog)[:_TILES_WHILE_WAITING]
+                catch_up(backlog, rows, 0, 0, taper, first_probe, tiles, False)
+                return len(tiles) == _TILES_WHILE_WAITING
+
+            probes = courier.exchange(block, work_ahead)
+            if len(numbers):
+                finished = self._finish(numbers, block.probes, probes)
+                for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=True):
+                    shaped = target[first:last].reshape(len(numbers), width, *target.shape[1:])
+                    shaped[:] = source.reshape(len(numbers), -1, *source.shape[1:])
         return rows
 
     def serial_transform(self) -> Transform:
-        """Without localization the sweep is one linear map of the members, found by carrying the identity along."""
+        """Without localization the sweep is one linear map of the members. Rank 0 carries the identity along."""
         members = self.priors.members
         carried = identity = np.eye(members)
-        for leg in self._legs():
-            probes = self.priors.broadcast(leg)
-            probes = np.concatenate([probes if carried is identity else probes @ carried, carried])
-            self._finish(leg, probes)
-            carried = probes[-members:]
-        return Transform.dense(carried - identity)
+        for block, numbers, courier in self._each_block():
+            probes = courier.exchange(block)
+            if len(numbers):
+                probes = np.concatenate([probes if carried is identity else probes @ carried, carried])
+                self._finish(numbers, block.probes, probes)
+                carried = probes[-members:]
+        return self.priors.network.world.broadcast(Transform.dense(carried - identity))
 
-    def _scaled_blocks(self) -> Iterator[tuple[Leg, Array]]:
+    def _scaled(self, numbers: Array, deviations: Array) -> Array:
         """The columns [H·x′, innovation, perturbations] in standard deviations; 0 for a rejected observation."""
-        for leg in self._legs():
-            part, draws = leg.observations, self._perturbations(leg)
-            stack = np.column_stack([self.priors.broadcast(leg), self.innovation[part]])
-            stack *= (self.active[part] / np.sqrt(self.variance[part]))[:, None]
-            yield leg, np.hstack([stack, draws]) if len(draws) else stack
+        stack, draws = np.column_stack([deviations, self.innovation(numbers)]), self._perturbations(numbers)
+        stack *= (self.is_active(numbers) / self.error_sd(numbers))[:, None]
+        return np.hstack([stack, draws]) if len(draws) else stack
 
-    def all_scaled(self) -> Scaled:
-        """A few rows that stand for all the observations, in time linear in their number."""
+    def batch_transform(self) -> Transform:
+        """Rank 0 reduces the observations to a few rows that stand for all, in time linear in their number."""
         waiting: list[Array] = []
-        for leg, stack in self._scaled_blocks():
-            waiting.append(stack[self.active[leg.observations]])
-            if sum(map(len, waiting)) > 8 * stack.shape[1]:
-                waiting = [compress(np.concatenate(waiting))]
-        return unstack(compress(np.concatenate(waiting)), self.priors.members)
+        for block, numbers, courier in self._each_block():
+            deviations = courier.exchange(block)
+            if len(numbers):
+                waiting.append(self._scaled(numbers, deviations)[self.is_active(numbers)])
+                if sum(map(len, waiting)) > 8 * waiting[0].shape[1]:
+                    waiting = [compress(np.concatenate(waiting))]
+        equations = self.settings.scheme.bound(self.settings)
+        world, members = self.priors.network.world, self.priors.members
+        return world.from_root(lambda: equations(unstack(compress(np.concatenate(waiting)), members)))
 
     def kept_scaled(self) -> Scaled:
-        """The observations that reach this rank."""
-        kept, members, y = self.priors.network.kept, self.priors.members, self.priors.rows.store
-        innovation, draws = np.zeros(len(y)), np.zeros((len(y), members * self._perturbed), y.dtype)
-        for leg, stack in self._scaled_blocks():
-            y[leg.kept], innovation[leg.kept], draws[leg.kept], _ = unstack(
-                stack[kept[leg.kept] - leg.observations.start], members
-            )
+        """The observations that reach this rank, in one exchange with the ranks that own them."""
+        network, members, y = self.priors.network, self.priors.members, self.priors.rows.store
+        if network.world.size > 1:
+            Subscription(network.observations, network.kept).deliver(y, self.priors.rows.slot, y)
+        innovation, draws = np.zeros(len(y)), np.zeros((len(y), members * self.settings.draws_perturbations), y.dtype)
+        for first in range(0, len(y), _SCALED_AT_ONCE):
+            part = slice(first, first + _SCALED_AT_ONCE)
+            y[part], innovation[part], draws[part], _ = unstack(self._scaled(network.kept[part], y[part]), members)
         return Scaled(y, innovation, draws, draws)

@@ -8,6 +8,9 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from parenkf.config.schema import Config
+from parenkf.engine.blocks import Blocks
+from parenkf.engine.network import Network
 from parenkf.engine.sweep import Sweep
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.blocked import update_tiles
@@ -18,6 +21,7 @@ from parenkf.kernels.transform import apply_transform
 from parenkf.methods.registry import SQUARE_ROOT
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array
+from parenkf.observations.table import Status
 
 # (values, their places, their tiles, changed, learning) -> the (observation, element) pairs computed
 Apply = Callable[[Array, Places, Tiles, Array, Learning | None], int]
@@ -28,19 +32,31 @@ class Update(NamedTuple):
     evidence: Array | None = None  # for adaptive inflation
 
 
+def blocks_for_root(network: Network) -> Blocks:
+    """Collective: where one transform serves every element, rank 0 alone needs the rows."""
+    return Blocks(network, np.arange(len(network) * network.world.is_root, dtype=np.int32))
+
+
+def blocks_for(network: Network, config: Config) -> Blocks | None:
+    """Collective: how the rows travel. A local filter needs no sweep, only its neighbours' rows."""
+    if not network.row_by_row:
+        return blocks_for_root(network)
+    return Blocks(network, network.kept) if config.filter.scheme.serial or config.inflation.adaptive else None
+
+
 def _serial(sweep: Sweep, adaptive: bool) -> Update:
     network, rows = sweep.priors.network, sweep.serial_rows()
+    sites = network.sites_of(rows.places)
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
-        return update_tiles(values, places, tiles, rows, network.sites, network.taper, changed, learning)
+        return update_tiles(values, places, tiles, rows, sites, network.taper, changed, learning)
 
     if not adaptive:
         return Update(apply)
     kept = np.repeat(network.kept, network.width)
-    before = np.column_stack([sweep.innovation[kept], sweep.spread[kept]]) ** 2 / sweep.variance[kept, None]
-    return Update(
-        apply, np.column_stack([before, np.maximum(np.einsum("ij,ij->i", rows.y, rows.y, dtype=float), 1e-30)])
-    )
+    before = np.column_stack([sweep.innovation(kept), sweep.checked.spread[network.rows[kept]]])
+    squares = np.maximum(np.einsum("ij,ij->i", rows.y, rows.y, dtype=float), 1e-30)
+    return Update(apply, np.column_stack([(before / sweep.error_sd(kept)[:, None]) ** 2, squares]))
 
 
 def transforming(transform: Transform, dtype: np.dtype, observations: int = 0) -> Update:
@@ -56,27 +72,30 @@ def transforming(transform: Transform, dtype: np.dtype, observations: int = 0) -
 
 def _local(sweep: Sweep) -> Update:
     network, seen = sweep.priors.network, sweep.kept_scaled()
-    near = sweep.active[network.kept], network.kept_places, network.sites, network.taper
+    sources = network.kept_places()
+    near = sweep.is_active(network.kept), sources, network.sites_of(sources), network.taper
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
-        if sweep.told.scheme.compiled:
+        if sweep.settings.scheme.compiled:
             return letkf_tiles(
                 values, places, tiles, seen.deviations, seen.innovation, *near, changed, inverse_root_rules()
             )
-        return update_locally(values, places, tiles, seen, *near, changed, sweep.told.scheme.bound(sweep.told))
+        return update_locally(values, places, tiles, seen, *near, changed, sweep.settings.scheme.bound(sweep.settings))
 
     return Update(apply)
 
 
 def _plain(sweep: Sweep) -> Update:
-    network, dtype, count = sweep.priors.network, sweep.priors.rows.store.dtype, int(sweep.active.sum())
-    if sweep.told.scheme.serial:
-        return _serial(sweep, False) if network.row_by_row else transforming(sweep.serial_transform(), dtype, count)
-    return (
-        _local(sweep)
-        if network.localized
-        else transforming(sweep.told.scheme.bound(sweep.told)(sweep.all_scaled()), dtype, count)
-    )
+    network, dtype = sweep.priors.network, sweep.priors.rows.store.dtype
+    serial = sweep.settings.scheme.serial
+    if serial and network.row_by_row:
+        return _serial(sweep, False)
+    if network.localized:
+        return _local(sweep)
+    count = np.count_nonzero(sweep.checked.status == np.int8(Status.ASSIMILATED))
+    if network.row_by_row:  # its blocks are those of adaptive inflation's own sweep
+        sweep = dataclasses.replace(sweep, blocks=blocks_for_root(network))
+    return transforming(sweep.serial_transform() if serial else sweep.batch_transform(), dtype, int(count))
 
 
 def _learning_beside(sweep: Sweep) -> Update:
@@ -87,8 +106,8 @@ def _learning_beside(sweep: Sweep) -> Update:
         priors.probes = copy.copy(sweep.priors.probes)
     for rows in {priors.rows, priors.probes}:
         rows.store = rows.store.copy()
-    told = msgspec.structs.replace(sweep.told, method=SQUARE_ROOT, error_covariance="exact")
-    teacher, update = _serial(dataclasses.replace(sweep, priors=priors, told=told), True), _plain(sweep)
+    settings = msgspec.structs.replace(sweep.settings, method=SQUARE_ROOT, error_covariance="exact")
+    teacher, update = _serial(dataclasses.replace(sweep, priors=priors, settings=settings), True), _plain(sweep)
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
         if learning is not None:
@@ -100,8 +119,8 @@ def _learning_beside(sweep: Sweep) -> Update:
 
 def prepare_update(sweep: Sweep, adaptive: bool) -> Update:
     """Collective. All that is left afterwards is rank-local."""
-    if sweep.batches and not (sweep.told.correlated == "batch" and sweep.told.scheme.serial):
+    if sweep.batches and not (sweep.settings.correlated == "batch" and sweep.settings.scheme.serial):
         sweep = sweep.whitened()
     if not adaptive:
         return _plain(sweep)
-    return _serial(sweep, True) if sweep.told.method == SQUARE_ROOT else _learning_beside(sweep)
+    return _serial(sweep, True) if sweep.settings.method == SQUARE_ROOT else _learning_beside(sweep)

@@ -3,6 +3,9 @@
 Probes lie in tiles of neighbours. A finished row is only noted on the tiles that it reaches; a tile
 works off its notes, with the blocked kernel, when it has many or when one of its probes is needed.
 So observations in random order still run at matrix-multiply speed.
+
+Notes are worked off in batches of a fixed length. When that happens does not change a bit, so a rank that others
+wait for puts it off, and does it while it waits for them.
 """
 
 from typing import NamedTuple
@@ -20,6 +23,7 @@ from parenkf.numerics.arrays import Array
 
 PROBE_TILE = 48
 _NOTES = 128
+_DEFERRED = 5  # batches of notes that a tile may have waiting
 _FEW = 12  # notes that do not pay for turning a tile into strips and back
 
 
@@ -35,17 +39,24 @@ class Backlog(NamedTuple):
 
 
 def new_backlog(
-    store: Array, slot: Array, number: Array, places: Places, start: Array, tree: Balls, widest_step: int
+    store: Array,
+    slot: Array,
+    number: Array,
+    places: Places,
+    start: Array,
+    tree: Balls,
+    widest_step: int,
+    deferring: bool,
 ) -> Backlog:
     tiles = len(start) - 1
-    notes = np.empty((tiles, _NOTES + widest_step), np.int32)
+    notes = np.empty((tiles, _NOTES * (_DEFERRED if deferring else 1) + widest_step), np.int32)
     return Backlog(store, slot, number, places, start, tree, notes, np.zeros(tiles, np.int64))
 
 
 @helper
-def _one_by_one(backlog: Backlog, tile: int, first: int, bench: Bench, rows: Rows, taper: Taper) -> None:
+def _one_by_one(backlog: Backlog, first: int, bench: Bench, rows: Rows, taper: Taper, notes: Array) -> None:
     members = backlog.store.shape[1]
-    for row in backlog.notes[tile, : backlog.noted[tile]]:
+    for row in notes:
         weigh(bench.targets, taper, rows.places, row)
         for i in range(bench.targets.size[0]):
             if bench.targets.weight[i] > 0:
@@ -58,38 +69,44 @@ def _one_by_one(backlog: Backlog, tile: int, first: int, bench: Bench, rows: Row
 
 @helper
 def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows, taper: Taper, chosen: Array) -> None:
-    first, last, count = backlog.start[tile], backlog.start[tile + 1], backlog.noted[tile]
+    """Apply a tile's first batch of notes, which ends with a whole step, to its probes from number `needed` on."""
+    first, last, notes, count = backlog.start[tile], backlog.start[tile + 1], backlog.notes[tile], 0
+    while count < backlog.noted[tile] and (count < _NOTES or rows.step[notes[count]] == rows.step[notes[count - 1]]):
+        chosen[count] = notes[count]
+        count += 1
+    backlog.noted[tile] -= count
+    for k in range(backlog.noted[tile]):
+        notes[k] = notes[count + k]
     while backlog.number[first] < needed:
         first += 1
     for k in range(min(count, _FEW)):
-        fetch_ahead(rows, backlog.notes[tile, k])
+        fetch_ahead(rows, chosen[k])
     for i in range(first, last):
         prefetch_row(backlog.store, backlog.slot[i])
     aim(bench.targets, backlog.places, first, last)
     if count <= _FEW and rows.widest_step == 1:
-        _one_by_one(backlog, tile, first, bench, rows, taper)
-        backlog.noted[tile] = 0
+        _one_by_one(backlog, first, bench, rows, taper, chosen[:count])
         return
     members, width = backlog.store.shape[1], strip_width(bench.strips)
     for i in range(padded(last - first, width)):
         slot, lane = backlog.slot[min(first + i, last - 1)], (i - i % width) * members + i % width
         for member in range(members):
             bench.strips[np.uint64(lane + member * width)] = backlog.store[np.uint64(slot), member]
-    for k in range(count):
-        chosen[k] = backlog.notes[tile, k]
     run_rows(bench, rows, taper, chosen[:count], None)
     for i in range(last - first):
         slot, lane = backlog.slot[first + i], (i - i % width) * members + i % width
         for member in range(members):
             backlog.store[np.uint64(slot), member] = bench.strips[np.uint64(lane + member * width)] + bench.drift[i]
-    backlog.noted[tile] = 0
 
 
 @kernel
 def catch_up(
-    backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Array
+    backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Array, wholly: bool
 ) -> None:
-    """Note newly finished rows for the probes numbered `needed` or later, and update the `due` tiles."""
+    """Note newly finished rows for the probes numbered `needed` or later, and update the `due` tiles.
+
+    Unless `wholly`, they work off only their full batches.
+    """
     bench, chosen = new_bench(rows, PROBE_TILE), np.empty(backlog.notes.shape[1], np.int64)
     near, count, searched = np.empty(len(backlog.noted) + 1, np.int64), 0, -1
     for row in range(first_row, last_row):
@@ -101,11 +118,15 @@ def catch_up(
         for tile in near[:count]:
             if backlog.number[backlog.start[tile + 1] - 1] < needed:
                 continue
-            noted = backlog.noted[tile]
-            if noted >= _NOTES and rows.step[backlog.notes[tile, noted - 1]] != rows.step[row]:
+            if backlog.noted[tile] == backlog.notes.shape[1]:
                 _work_off(backlog, tile, needed, bench, rows, taper, chosen)
             backlog.notes[tile, backlog.noted[tile]] = row
             backlog.noted[tile] += 1
     for tile in due:
-        if backlog.noted[tile]:
+        while backlog.noted[tile] >= (1 if wholly else _NOTES):
             _work_off(backlog, tile, needed, bench, rows, taper, chosen)
+
+
+def full_tiles(backlog: Backlog) -> Array:
+    """Those with a whole batch of notes waiting."""
+    return np.flatnonzero(backlog.noted >= _NOTES).astype(np.int32)

@@ -1,16 +1,21 @@
 """Additive model error, white or red in time (Evensen, section 4.2.2)."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config import schema as config
 from parenkf.errors import InputError
 from parenkf.models.random_fields import RandomFields
 from parenkf.numerics.arrays import Array
-from parenkf.state.fields import Field, Schema
+from parenkf.state.fields import Schema
 from parenkf.state.inference import NOISE_SUFFIX
+from parenkf.state.slabs import Piece, Slab, cut_across_planes, cut_in_flat_order
+from parenkf.storage.flat import Store
+
+_SLAB_VALUES = 1 << 19
 
 
 def redness_factor(memory: float, steps: float) -> float:
@@ -23,41 +28,76 @@ def redness_factor(memory: float, steps: float) -> float:
 
 
 class Noise:
-    def __init__(self, told: settings.Noise, schema: Schema) -> None:
-        self.told, self.schema = told, schema
-        self.fields = [item for item in schema.fields if item.name in told.sd]
-        self._smooth = {item.name: RandomFields(item.grid, told.length) for item in self.fields}
+    """It is drawn in `slabs`, whose size never depends on the ranks. Each member has its own generator."""
 
-    def draw(self, item: Field, generator: np.random.Generator) -> Array:
-        """Values for the whole variable, with variance 1."""
-        slabs = (
-            self._smooth[item.name]
-            .draw(generator, item.size // item.grid.size)
-            .reshape(-1, item.levels, item.grid.size)
-        )
-        kept = self.told.vertical_correlation
-        for level in range(1, item.levels if kept else 0):
-            slabs[:, level] = kept * slabs[:, level - 1] + math.sqrt(1 - kept**2) * slabs[:, level]
-        return slabs.ravel()
-
-    def _memory_of(self, item: Field) -> slice:
-        return self.schema.by_name[item.name + NOISE_SUFFIX].span
-
-    def start(self, vectors: Array, generators: Sequence[np.random.Generator]) -> None:
+    def __init__(self, settings: config.Noise, schema: Schema) -> None:
+        self.settings, self.schema = settings, schema
+        self.fields = [item for item in schema.fields if item.name in settings.sd]
+        self._smooth = {item.name: RandomFields(item.grid, settings.length) for item in self.fields}
+        self.slabs: list[Slab] = []
         for item in self.fields:
-            vectors[:, self._memory_of(item)] = [self.draw(item, generator) for generator in generators]
+            if self._smooth[item.name].is_pointwise:
+                self.slabs += cut_across_planes(item, _SLAB_VALUES)
+            else:
+                self.slabs += cut_in_flat_order(item, _SLAB_VALUES, whole_planes=True)
 
-    def add(self, vectors: Array, generators: Sequence[np.random.Generator], step: float) -> None:
-        """Equations 34 and 37. Each member has its own generator."""
-        told, steps = self.told, self.told.time_unit / step
-        memory = max(0.0, 1 - step / told.decorrelation) if told.decorrelation else 0.0
-        if memory and steps < 1 - 1e-9:
+    def draws(self, generator: np.random.Generator) -> Iterator[Array]:
+        """Values with variance 1 for each of the slabs in turn."""
+        kept, above = self.settings.vertical_correlation, np.empty(0)
+        for item in self.fields:
+            smooth = self._smooth[item.name]
+            waves = smooth.by_waves(generator, item.planes) if smooth.is_pointwise else None
+            for slab in (slab for slab in self.slabs if slab.field is item):
+                values = waves(slab.columns) if waves else smooth.draw(generator, len(slab.planes))
+                for plane, level in zip(values, slab.planes % item.levels, strict=True) if kept else ():
+                    if level:
+                        plane[:] = kept * above + math.sqrt(1 - kept**2) * plane
+                    above = plane
+                yield values
+
+    @functools.cached_property
+    def memory_slabs(self) -> list[Slab]:
+        """The same slabs of the variables in which the noise is remembered."""
+        return [Slab(self.schema.by_name[slab.field.name + NOISE_SUFFIX], slab.box) for slab in self.slabs]
+
+    def _each_slab(self, generators: Sequence[np.random.Generator]) -> Iterator[tuple[Piece, Piece, Array]]:
+        rows, draws = range(len(generators)), [self.draws(generator) for generator in generators]
+        for slab, memory in zip(self.slabs, self.memory_slabs, strict=True):
+            yield Piece(rows, slab), Piece(rows, memory), np.array([next(member) for member in draws])
+
+    def start(self, members: Store, generators: Sequence[np.random.Generator]) -> None:
+        for _, memory, fresh in self._each_slab(generators):
+            members.write(memory, fresh)
+
+    def add(self, members: Store, generators: Sequence[np.random.Generator], step: float) -> None:
+        """Equations 34 and 37."""
+        settings, steps = self.settings, self.settings.time_unit / step
+        kept = max(0.0, 1 - step / settings.decorrelation) if settings.decorrelation else 0.0
+        if kept and steps < 1 - 1e-9:
             raise InputError(
-                f"noise.time_unit = {told.time_unit:g} is shorter than the {step:g} between two additions of noise"
+                f"noise.time_unit = {settings.time_unit:g} is shorter than the {step:g} between two additions of noise"
             )
-        for item in self.fields:
-            red = vectors[:, self._memory_of(item)]
-            red[:] = memory * red + math.sqrt(1 - memory**2) * np.array(
-                [self.draw(item, generator) for generator in generators]
-            )
-            vectors[:, item.span] += told.sd[item.name] * redness_factor(memory, steps) / math.sqrt(steps) * red
+        for state, memory, fresh in self._each_slab(generators):
+            red, values = np.empty((2, *fresh.shape))
+            members.read(memory, red)
+            red = kept * red + math.sqrt(1 - kept**2) * fresh
+            members.write(memory, red)
+            members.read(state, values)
+            size = settings.sd[state.slab.field.name] * redness_factor(kept, steps) / math.sqrt(steps)
+            members.write(state, values + size * red)
+
+
+class Draws:
+    """Noise as something to read, for the ensemble. A rank must read a member's `slabs` in their order."""
+
+    def __init__(self, noise: Noise, generator_of: Callable[[int], np.random.Generator], scaled: bool) -> None:
+        """If `scaled`, they are the variables' slabs, in their units; else those of the noise's memory."""
+        self.noise, self.generator_of, self.scaled = noise, generator_of, scaled
+        self.slabs = noise.slabs if scaled else noise.memory_slabs
+        self._draws: list[Iterator[Array]] = []
+
+    def read(self, piece: Piece, out: Array) -> None:
+        if piece.slab is self.slabs[0]:
+            self._draws = [self.noise.draws(self.generator_of(row)) for row in piece.rows]
+        for values, draws in zip(out, self._draws, strict=True):
+            values[...] = next(draws) * (self.noise.settings.sd[piece.slab.field.name] if self.scaled else 1)

@@ -10,15 +10,20 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, RunError
-from parenkf.numerics.arrays import Array
 from parenkf.parallel.launch import environment_for_child
-from parenkf.state.catalog import Catalog
-from parenkf.state.fields import Schema
-from parenkf.storage.member_writer import write_members
-from parenkf.storage.members import Member, MemberFiles, MemberReader
+from parenkf.state.slabs import Piece
+from parenkf.storage.flat import Store
+from parenkf.storage.member_reader import MemberReader
+from parenkf.storage.member_writer import MemberWriter
+from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.scratch import Scratch
+from parenkf.storage.sources import FileSource
 
+_SLAB_VALUES = 1 << 20
 _PLACEHOLDER = re.compile(r"\{(input|output|member|start|end|hours|steps|ranks)\}")
 # SLURM warns every process of a job of its time limit, but the forecast must go on to the checkpoint.
 _DEAF_TO_WARNING = ("/bin/sh", "-c", 'trap "" USR1; exec "$@"', "model.command")
@@ -32,15 +37,10 @@ class Program:
     """A member's latest file stays under `work`, since it also carries the variables that are not analysed."""
 
     def __init__(
-        self, config: Config, schema: Schema, catalog: Catalog, originals: Sequence[Path], name_of: Callable[[int], str]
+        self, config: Config, source: FileSource, originals: Sequence[Path], name_of: Callable[[int], str]
     ) -> None:
-        self.told, self.folder, self.mesh, self.schema, self.catalog = (
-            config.model,
-            config.folder,
-            config.grid.file,
-            schema,
-            catalog,
-        )
+        self.told, self.folder, self.source, self.scratch = config.model, config.folder, source, Scratch(config)
+        self._slabs = [slab for item in source.schema.by_name.values() for slab in source.slabs(item, _SLAB_VALUES)]
         self.originals, self.name_of = originals, name_of
         self.work, self.logs = config.output.directory / "work", config.output.directory / "logs"
         self._cycle, self._start = 1, 0.0
@@ -66,7 +66,7 @@ class Program:
         return f"; its log is {self._log(member)}" + (f", which ends {lines[-1]!r}" if lines else "")
 
     def _files(self, path: Path) -> MemberFiles:
-        return MemberFiles((Member((path,)),), None, self.mesh)
+        return MemberFiles((Member((path,)),), None, self.source.files.mesh)
 
     def _run(self, member: int, words: dict[str, str], append: bool) -> str:
         """What went wrong, if anything."""
@@ -98,7 +98,31 @@ class Program:
                     child.wait()
         return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}" if status else ""
 
-    def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
+    def _write_input(self, store: Store, row: int, latest: Path, given: Path) -> None:
+        analysed = [slab for slab in self._slabs if slab.field in self.source.schema.fields]
+        with contextlib.closing(MemberWriter(self._files(latest), self._files(given), self.scratch)) as writer:
+            for slab in analysed:
+                values = np.empty((1, *slab.shape), store.dtype)
+                store.read(Piece(range(row, row + 1), slab), values)
+                writer.write(Piece(range(1), slab), values)
+
+    def _read_output(self, store: Store, row: int, made: Path) -> str:
+        """What is wrong with it, if anything. A model may write what it likes on land."""
+        with contextlib.closing(MemberReader(self._files(made), self.source.first)) as reader:
+            for slab in self._slabs:
+                before, values = np.empty((2, 1, *slab.shape), store.dtype)
+                reader.read(Piece(range(1), slab), values)
+                if slab.field in self.source.schema.fields:
+                    store.read(Piece(range(row, row + 1), slab), before)
+                    land = np.isnan(before)
+                    if not (np.isfinite(values) | land).all():
+                        return f"has NaN or infinity in {slab.field.name}"
+                    values[land] = np.nan
+                store.write(Piece(range(row, row + 1), slab), values)
+        return ""
+
+    def advance(self, store: Store, members: range, start: float, end: float) -> None:
+        """Change the rows of `store`, which are these `members`."""
         numbers = {
             "start": start,
             "end": end,
@@ -113,15 +137,16 @@ class Program:
             ) as fresh:  # so that an old output is never taken for new
                 given, made = Path(fresh, "in", result.name), Path(fresh, result.name)
                 latest = result if resumed else self.file_after(self._cycle - 1, member)
-                write_members(self._files(latest), self._files(given), self.schema, range(1), vectors[k : k + 1])
+                self._write_input(store, k, latest, given)
                 words = {
                     name: f"{number:.12g}"
                     for name, number in (numbers | {"member": member + 1, "ranks": self.told.ranks_per_member}).items()
                 }
                 problem = self._run(member, words | {"input": str(given), "output": str(made)}, resumed)
                 try:
-                    if not (problem := problem or ("" if made.exists() else "wrote no output file")):
-                        MemberReader(self._files(made), self.schema, self.catalog).read(range(1), vectors[k : k + 1])
+                    problem = problem or (
+                        self._read_output(store, k, made) if made.exists() else "wrote no output file"
+                    )
                 except InputError as error:
                     problem = f"wrote an unusable file ({error})"
                 if problem:

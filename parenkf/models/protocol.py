@@ -17,7 +17,7 @@ class Model(Protocol):
 
 
 class Stepper(Protocol):
-    """Any model, as the forecast sees it."""
+    """A model that runs in memory, as the forecast sees it."""
 
     def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
         """Change `vectors` (members, size) in place."""

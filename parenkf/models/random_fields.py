@@ -1,5 +1,7 @@
 """Smooth pseudorandom fields with mean 0, variance 1, and the correlation exp(-d² / length²) (Evensen, appendix E)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parenkf.geometry.grid import Grid
@@ -50,7 +52,13 @@ class RandomFields:
         amplitude = np.exp(-np.add.outer(wavenumbers[0] ** 2, wavenumbers[1] ** 2) / sigma**2)
         return (amplitude / np.sqrt(np.mean(amplitude**2)))[:, : len(wavenumbers[1]) // 2 + 1]
 
-    def _by_waves(self, generator: np.random.Generator, count: int) -> Array:
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether `by_waves` applies, so that some columns can be had without the rest."""
+        return bool(self.length and not self._axes)
+
+    def by_waves(self, generator: np.random.Generator, count: int) -> Callable[[slice], Array]:
+        """`count` new fields, as a function that gives them on some columns."""
         space = self.grid.space
         assert space is not None
         length = 2 * np.sin(min(space.length(self.length), np.pi) / 2) if space.spherical else self.length
@@ -60,18 +68,25 @@ class RandomFields:
         )
         waves = np.where(space.periods, np.rint(waves / fundamental) * fundamental, waves)
         amplitudes = generator.standard_normal((2, count, _WAVES)) / _WAVES**0.5
-        xyz, fields = np.nan_to_num(space.embed(*self.grid.coordinates())), np.empty((count, self.grid.size))
-        for first in range(0, len(xyz), _CHUNK):
-            phase = (waves @ (xyz[first : first + _CHUNK] - xyz[0]).T).astype(np.float32)
-            fields[:, first : first + _CHUNK] = amplitudes[0] @ np.cos(phase) + amplitudes[1] @ np.sin(phase)
-        return fields
+        origin = np.nan_to_num(space.embed(*self.grid.coordinates(np.arange(1))))
+
+        def on(columns: slice) -> Array:
+            numbers = np.arange(columns.start, columns.stop)
+            fields = np.empty((count, len(numbers)))
+            for first in range(0, len(numbers), _CHUNK):
+                xyz = np.nan_to_num(space.embed(*self.grid.coordinates(numbers[first : first + _CHUNK])))
+                phase = (waves @ (xyz - origin).T).astype(np.float32)
+                fields[:, first : first + _CHUNK] = amplitudes[0] @ np.cos(phase) + amplitudes[1] @ np.sin(phase)
+            return fields
+
+        return on
 
     def draw(self, generator: np.random.Generator, count: int) -> Array:
         """(count, columns)."""
         if not self.length:
             return generator.standard_normal((count, self.grid.size))
         if not self._axes:
-            return self._by_waves(generator, count)
+            return self.by_waves(generator, count)(slice(0, self.grid.size))
         smooth = np.fft.irfft2(
             self._amplitude * np.fft.rfft2(generator.standard_normal((count, *self._shape))), self._shape
         )

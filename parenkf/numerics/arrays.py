@@ -31,3 +31,12 @@ def ranges(starts: Array, counts: Array) -> Array:
     """
     bounds = offsets(counts)
     return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], counts)
+
+
+def groups_of(*keys: Array) -> list[Array]:
+    """The positions of each distinct combination of small integers, rising within a group."""
+    key = np.zeros(len(keys[0]), np.int64)
+    for part in keys:
+        key = key * (1 << 16) + part
+    order = np.argsort(key, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(key[order])) + 1) if len(key) else []

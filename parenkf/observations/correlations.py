@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
-from parenkf.observations.operators import groups_of
+from parenkf.numerics.arrays import Array, groups_of
 
 LARGEST_BATCH = 2000
 
@@ -61,7 +60,7 @@ def batches_of(first: Array, second: Array, correlation: Array, count: int, sour
 
 def gather_batches(rows: Array, batches: list[Batch]) -> tuple[Array, list[Batch]]:
     """Reorder rising `rows` so that each batch follows its first member; batches then count in that order."""
-    if not len(rows):
+    if not len(rows) or not batches:
         return rows, []
     leader, found = np.arange(len(rows)), []
     for batch in batches:

@@ -1,7 +1,11 @@
-"""Interpolating one variable to the places and times of some observations."""
+"""Interpolating one variable to the places and times of some observations.
+
+Each rank has its own observations, perhaps none, and fetches the few values of their stencils that others hold.
+"""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,6 +16,8 @@ from parenkf.kernels.jit import kernel
 from parenkf.numerics.arrays import Array, offsets
 from parenkf.observations.spline import layered_value
 from parenkf.observations.table import Level, Table, pick
+from parenkf.parallel.sharing import made_once
+from parenkf.parallel.world import World
 from parenkf.state import units
 from parenkf.state.fields import Field, Schema
 
@@ -22,19 +28,42 @@ class Where(NamedTuple):
     x: Array
     y: Array
     level: Array
-    level_kind: Array
+    level_kind: Level  # of all
     time: Array
 
     @staticmethod
-    def of(table: Table, rows: Array) -> "Where":
-        return Where(table.x, table.y, table.level, table.level_kind, table.time).take(rows)
+    def of(table: Table, rows: Array, level_kind: Level) -> "Where":
+        x, y, level, time = (pick(column, rows) for column in (table.x, table.y, table.level, table.time))
+        return Where(x, y, level, level_kind, time)
 
-    def take(self, rows: Array) -> "Where":
-        return Where(*(pick(column, rows) for column in self))
+
+class Members(Protocol):
+    """Some rows of the ensemble, or of what is derived from it."""
+
+    def at(self, plane: Array, slot: Array, repeats: int) -> Array:
+        """(rows, slots times repeats): this rank's values there, and on the next few planes; NaN for land."""
+
+
+class Request(Protocol):
+    """Some values that this rank needs, wherever they are."""
+
+    index: Array  # for each value that was asked for, its place in what `fetch` returns
+
+    def fetch(self, members: Members) -> Array:
+        """Collective: (values, repeats, rows)."""
+
+
+class Columns(NamedTuple):
+    """What interpolation needs to know of how the state is dealt."""
+
+    world: World
+    schema: Schema
+    wet: Callable[[Field], Array]  # whether each column has any values
+    request: Callable[[Field, Array, int], Request]  # collective, for a variable's elements and the repeats
 
 
 class Sparse(NamedTuple):
-    """Weighted sums of a member's values: sum i has the terms from start[i] to start[i + 1]."""
+    """Weighted sums of a variable's values: sum i has the terms from start[i] to start[i + 1]."""
 
     start: Array
     element: Array
@@ -43,39 +72,45 @@ class Sparse(NamedTuple):
     @staticmethod
     def of(stencil: Stencil) -> "Sparse":
         used = stencil.weight > 0  # a point with no weight may well be masked
-        return Sparse(offsets(used.sum(1)), stencil.column[used], stencil.weight[used])
+        return Sparse(offsets(used.sum(1)).astype(np.int32), stencil.column[used], stencil.weight[used])
 
-    def apply(self, vectors: Array, repeats: int = 1, stride: int = 0) -> Array:
-        """(members, sums, repeats), each repeat `stride` further on; NaN for a sum with no terms."""
-        sums = np.empty((len(vectors), len(self.start) - 1, repeats))
-        _weighted_sums(vectors, self.start, self.element, self.weight, stride, sums)
-        return sums
+
+class Interpolation(NamedTuple):
+    """The same sums, ready to be taken."""
+
+    start: Array
+    weight: Array
+    request: Request
+
+    def apply(self, members: Members) -> Array:
+        """Collective: (rows, sums, repeats); NaN for a sum with no terms."""
+        return _weighted_sums(self.request.fetch(members), self.start, self.request.index, self.weight)
 
 
 @kernel
-def _weighted_sums(vectors: Array, start: Array, index: Array, weight: Array, stride: int, sums: Array) -> None:
-    for member in range(len(vectors)):
-        for i in range(len(start) - 1):
-            for repeat in range(sums.shape[2]):
+def _weighted_sums(values: Array, start: Array, index: Array, weight: Array) -> Array:
+    _, repeats, rows = values.shape
+    sums = np.empty((rows, len(start) - 1, repeats))
+    for i in range(len(start) - 1):
+        for repeat in range(repeats):
+            for row in range(rows):
                 total = 0.0 if start[i] < start[i + 1] else np.nan
                 for term in range(start[i], start[i + 1]):
-                    total += weight[term] * vectors[member, index[term] + repeat * stride]
-                sums[member, i, repeat] = total
+                    total += weight[term] * values[index[term], repeat, row]
+                sums[row, i, repeat] = total
+    return sums
 
 
 def _across(stencil: Stencil, bracket: Bracket, stride: int) -> Stencil:
     """A stencil with one more direction."""
     low, high, share = (part[:, None] for part in bracket)
-    index = stencil.column.dtype.type
-    column = np.hstack(
-        [stencil.column + low.astype(index) * index(stride), stencil.column + high.astype(index) * index(stride)]
-    )
+    column = np.hstack([stencil.column + side.astype(np.int64) * stride for side in (low, high)])
     return Stencil(column, np.hstack([stencil.weight * (1 - share), stencil.weight * share]))
 
 
 def bracket_profiles(coordinate: Array, level: Array, clamp: bool = False) -> Bracket:
-    """Where each `level` (n,) lies in its own profile (members, n, levels), which may end in NaN."""
-    offset = coordinate - level[:, None]
+    """Where each `level` lies in its own profile (members, n, levels), which may end in NaN."""
+    offset = coordinate - level[..., None]
     offset[np.abs(offset) <= 1e-12 * np.abs(coordinate)] = 0
     if coordinate.shape[-1] == 1:
         offset = np.concatenate([offset, offset], axis=-1)
@@ -104,34 +139,33 @@ def _log_if(pressure: bool, values: Array) -> Array:
         return np.log(np.maximum(values, 1e-30)) if pressure else values
 
 
-class Sampler:
-    """All observations have the same kind of level. Results are (members, observations)."""
+def is_by_formula(field: Field, kind: Level) -> bool:
+    """Whether levels of this kind are placed by the members' own values, so that H is not linear."""
+    if not field.vertical or not (formula := field.vertical.formula) or field.vertical.quantity:
+        return False
+    return formula.quantity == QUANTITIES.get(kind, "length" if formula.layered and kind == Level.NATIVE else "")
 
-    def __init__(self, schema: Schema, field: Field, where: Where, usable: Array, anywhere: bool = False) -> None:
+
+class Sampler:
+    """Every method is collective. Results are (rows, observations)."""
+
+    def __init__(self, columns: Columns, field: Field, where: Where, anywhere: bool = False) -> None:
         """With `anywhere`, a place off the grid takes the nearest column."""
-        self.schema, self.field, self.where, self.usable, self.anywhere = schema, field, where, usable, anywhere
-        self.kind = Level(int(where.level_kind[0])) if len(where.x) else Level.NATIVE
-        vertical = field.vertical
-        self.formula = vertical.formula if vertical else None
-        wanted = QUANTITIES.get(
-            self.kind, "length" if self.formula and self.formula.layered and self.kind == Level.NATIVE else ""
-        )
-        self.by_formula = bool(
-            self.formula and self.formula.quantity == wanted and not (vertical and vertical.quantity)
-        )
+        self.columns, self.field, self.where, self.anywhere = columns, field, where, anywhere
+        self.kind = where.level_kind
+        self.formula = field.vertical.formula if field.vertical else None
+        self.by_formula = is_by_formula(field, self.kind)
         self.outside = np.zeros(len(where.x), bool)  # known once the observations have been located
 
-    def _columns(self) -> Stencil:
-        """Where the first level lies in a member's vector."""
+    def _first_level(self) -> Stencil:
         field, where, grid = self.field, self.where, self.field.grid
-        usable = np.asarray(self.usable[field.span].reshape(-1, grid.size).any(0))
-        grid.prepare(lambda work: work())
-        column, weight = grid.locate(where.x, where.y, usable)
+        grid.prepare(functools.partial(made_once, self.columns.world))
+        column, weight = grid.locate(where.x, where.y, self.columns.wet(field))
         lost = np.flatnonzero(np.isnan(weight[:, 0]) & np.isfinite(where.x) & self.anywhere)
         if len(lost) and grid.space:
             column[lost] = grid.nearest(where.x[lost], where.y[lost])[:, None]
             weight[lost] = (1, 0, 0, 0)
-        stencil = Stencil(column.astype(self.schema.index_type, copy=False) + field.offset, weight)
+        stencil = Stencil(column.astype(np.int64), weight)
         if field.times:
             times = Axis(field.times.values - field.times.values[0])
             stencil = _across(stencil, times.bracket(where.time - field.times.values[0]), field.snapshot)
@@ -146,11 +180,12 @@ class Sampler:
         if self.kind not in QUANTITIES:
             return np.full(len(level), np.nan) if self.kind == Level.SURFACE else level
         if vertical.quantity != QUANTITIES[self.kind]:
-            if self.field.levels > 1 and not np.isnan(level).all():
-                raise InputError(
-                    f"observations are placed by {self.kind.name.lower()}, which the levels of {self.field.name} "
-                    f"({vertical.describe()}) do not give; name a variable that does in grid.vertical"
-                )
+            with self.columns.world.together():
+                if self.field.levels > 1 and not np.isnan(level).all():
+                    raise InputError(
+                        f"observations are placed by {self.kind.name.lower()}, which the levels of {self.field.name} "
+                        f"({vertical.describe()}) do not give; name a variable that does in grid.vertical"
+                    )
             return np.full(len(level), np.nan)
         level = level / float(units.to_si(1.0, vertical.units))
         if self.kind == Level.HEIGHT and (vertical.downward or vertical.values.max() <= 0):
@@ -170,73 +205,77 @@ class Sampler:
             share[inner] = np.log(level[inner] / below[inner]) / np.log(above[inner] / below[inner])
         return Bracket(low, high, share)
 
-    @functools.cached_property
-    def linear(self) -> Sparse:
+    def sums(self) -> Sparse:
         """The operator itself, unless it is `by_formula`."""
         if self.field.layers > 1:
             raise InputError(
                 f"{self.field.name} {self.field.dims} has more than one value at a place and level, so it cannot be "
                 "observed directly; give its observations a function in observations.operators"
             )
-        stencil = self._columns()
+        stencil = self._first_level()
         if self.field.vertical:
             bracket = self.fixed_bracket()
             self.outside |= np.isnan(bracket.fraction)
             stencil = _across(stencil, bracket, self.field.grid.size)
         return Sparse.of(stencil)
 
-    @functools.cached_property
-    def _flat(self) -> Sparse:
-        return Sparse.of(self._columns())
+    def interpolation(self, sums: Sparse, repeats: int = 1) -> Interpolation:
+        return Interpolation(sums.start, sums.weight, self.columns.request(self.field, sums.element, repeats))
 
-    def profiles(self, vectors: Array) -> Array:
-        """(members, observations, levels)."""
-        return self._flat.apply(vectors, self.field.layers * self.field.levels, self.field.grid.size)
+    @functools.cached_property
+    def _linear(self) -> Interpolation:
+        return self.interpolation(self.sums())
+
+    @functools.cached_property
+    def _by_column(self) -> Interpolation:
+        return self.interpolation(Sparse.of(self._first_level()), self.field.layers * self.field.levels)
+
+    def profiles(self, members: Members) -> Array:
+        """(rows, observations, levels)."""
+        return self._by_column.apply(members)
 
     @functools.cached_property
     def _terms(self) -> dict[str, "Sampler"]:
         assert self.formula is not None
-        fields = {term: self.schema.by_name[name] for term, name in self.formula.fields.items()}
-        return {
-            term: Sampler(self.schema, item, self.where, self.usable, anywhere=True) for term, item in fields.items()
-        }
+        fields = {term: self.columns.schema.by_name[name] for term, name in self.formula.fields.items()}
+        return {term: Sampler(self.columns, item, self.where, anywhere=True) for term, item in fields.items()}
 
-    def _evaluate(self, vectors: Array) -> Array:
+    def _evaluate(self, members: Members) -> Array:
         assert self.formula is not None
-        terms = {**self.formula.constants, **{term: sampler.profiles(vectors) for term, sampler in self._terms.items()}}
-        result, levels = self.formula.evaluate(terms), self.field.levels
+        profiles = {term: sampler.profiles(members) for term, sampler in self._terms.items()}
+        result, levels = self.formula.evaluate({**self.formula.constants, **profiles}), self.field.levels
         if result.shape[-1] == levels - 1 > 0:  # the variable lies between the formula's levels, and beyond them
             result = np.concatenate(
                 [2 * result[..., :1] - result[..., 1:2], result, 2 * result[..., -1:] - result[..., -2:-1]], -1
             )
         if result.shape[-1] == levels + 1:
             result = (result[..., :-1] + result[..., 1:]) / 2
-        return np.broadcast_to(result, (len(vectors), len(self.where.x), levels))
+        return np.broadcast_to(result, (max(map(len, profiles.values()), default=1), len(self.where.x), levels))
 
-    def coordinate(self, vectors: Array) -> Array:
+    def coordinate(self, members: Members) -> Array:
         """The formula's pressure or length at each level: (members, observations, levels)."""
-        result = self._evaluate(vectors)
+        result = self._evaluate(members)
         return np.cumsum(result, -1) - result / 2 if self.formula and self.formula.layered else result
 
-    def bracket(self, vectors: Array, clamp: bool = False) -> Bracket:
+    def bracket(self, members: Members, clamp: bool = False) -> Bracket:
         if not self.by_formula:
             return Bracket(*(part[None] for part in self.fixed_bracket()))
-        coordinate, level, pressure = self.coordinate(vectors), self.where.level, self.kind == Level.PRESSURE
-        if not pressure and not (coordinate[..., [0, -1]].sum(-1) > 0).any():
-            level = -np.abs(level)
+        coordinate, level, pressure = self.coordinate(members), self.where.level, self.kind == Level.PRESSURE
+        if not pressure:  # in the sea, files give depths with either sign
+            level = np.where(np.nansum(coordinate, -1) > 0, level, -np.abs(level))
         return bracket_profiles(_log_if(pressure, coordinate), _log_if(pressure, level), clamp)
 
-    def __call__(self, vectors: Array) -> tuple[Array, Array]:
+    def __call__(self, members: Members) -> tuple[Array, Array]:
         """The values, NaN where there are none; and whether that is because the place is outside the model."""
         if not self.by_formula:
-            return self.linear.apply(vectors)[..., 0], self.outside
-        profiles = self.profiles(vectors)
+            return self._linear.apply(members)[..., 0], self.outside
+        profiles = self.profiles(members)
         if self.formula and self.formula.layered:
             values = layered_value(
-                self._evaluate(vectors), profiles, np.abs(self.where.level) + np.zeros((len(vectors), 1))
+                self._evaluate(members), profiles, np.abs(self.where.level) + np.zeros((len(profiles), 1))
             )
             beyond = np.isnan(values)
         else:
-            bracket = self.bracket(vectors)
+            bracket = self.bracket(members)
             values, beyond = between(profiles, bracket), np.isnan(bracket.fraction)
         return values, self.outside | (beyond & ~np.isnan(profiles).all(-1))

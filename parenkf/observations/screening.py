@@ -10,8 +10,8 @@ import numpy as np
 from parenkf.config.plugins import resolve
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing, log, suggestion
-from parenkf.numerics.arrays import Array
-from parenkf.observations.operators import HeldValues, Precomputed, Sources, groups_of
+from parenkf.numerics.arrays import Array, groups_of
+from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.table import NUMBERS, Labels, Level, Status, Table, plain
 from parenkf.observations.thinning import average, box_key, duplicates, repeat_key, thin
 from parenkf.parallel.sharing import collect, join, made_once
@@ -21,6 +21,11 @@ from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
 
 _LARGEST = 1e30  # beyond this a value is some format's fill
+
+
+def is_candidate(status: Array) -> Array:
+    """Whether an observation goes on to H."""
+    return (status == np.int8(Status.ASSIMILATED)) | (status == np.int8(Status.EVALUATED))
 
 
 class Screened(NamedTuple):
@@ -34,7 +39,7 @@ class Screened(NamedTuple):
         return Screened(self.table.take(rows), self.status[rows], self.sources)
 
     def candidates(self) -> Array:
-        return np.flatnonzero((self.status == Status.ASSIMILATED) | (self.status == Status.EVALUATED))
+        return np.flatnonzero(is_candidate(self.status)).astype(np.int32)
 
 
 def _match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Array:

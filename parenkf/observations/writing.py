@@ -1,6 +1,6 @@
 """The observations and their fates, as a CF file."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +23,14 @@ def _flags(name: str, values: Array, meanings: Iterable[str], **attrs: Any) -> V
 
 
 def write_observations(
-    path: Path, table: Table, status: Array, statistics: Mapping[str, Array], schema: Schema
+    path: Path,
+    table: Table,
+    status: Array,
+    statistics: Mapping[str, Array],
+    schema: Schema,
+    release: Callable[[], None] = lambda: None,
 ) -> None:
+    """`release` is called after each column, for a table that lies in a file."""
     spherical = not schema.space or schema.space.spherical
     described = {
         "lon": (table.x, {"standard_name": "longitude", "units": "degrees_east"} if spherical else {"long_name": "x"}),
@@ -43,4 +49,10 @@ def write_observations(
         _flags("level_kind", np.asarray(table.level_kind), (kind.name.lower() for kind in Level)),
         _flags("status", status, (fate.name.lower() for fate in Status), standard_name="status_flag"),
     ]
-    write_variables(path, variables, {"featureType": "point"})
+
+    def one_by_one() -> Iterator[Variable]:
+        for variable in variables:
+            yield variable
+            release()
+
+    write_variables(path, one_by_one(), {"featureType": "point"})

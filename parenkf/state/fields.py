@@ -9,7 +9,7 @@ import numpy as np
 
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import Space
-from parenkf.numerics.arrays import Array, is_code, offsets
+from parenkf.numerics.arrays import Array, offsets
 from parenkf.state.clock import STANDARD, Times
 
 
@@ -162,11 +162,6 @@ class Schema:
         """Its grid's columns among all."""
         first = int(self.first_column[self.grid_number(item)])
         return slice(first, first + item.grid.size)
-
-    def mask_missing(self, vectors: Array) -> None:
-        if self.missing:
-            analysed = vectors[:, : self.size]
-            analysed[is_code(analysed, self.missing)] = np.nan
 
     def bounds(self, told: Mapping[str, tuple[float, float]]) -> Array:
         """(lowest or highest, variable): as told, and within what the files call valid."""

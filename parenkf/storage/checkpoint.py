@@ -3,20 +3,26 @@
 checkpoint/state.json            names the one folder that counts, and is replaced in one step
 checkpoint/FOLDER/NAME.ROW.npy   some rows of an array of whole members, from row ROW
 checkpoint/FOLDER/records.npz    the history, and other small arrays
+
+Version 1 also kept the mask among the records. It is the same as that of the first member, and is not read.
 """
 
 import contextlib
 import secrets
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.errors import InputError
+from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array
+from parenkf.state.slabs import Piece
+from parenkf.storage.flat import FlatFile, NewFlatFile
 from parenkf.storage.output_folder import flush_to_disk, read_json, remove, write_json
+
+VERSION = 2
 
 
 @contextlib.contextmanager
@@ -34,9 +40,27 @@ def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     partial.replace(path)
 
 
-def load_arrays(path: Path) -> dict[str, Array]:
+def load_arrays(path: Path, names: Iterable[str]) -> dict[str, Array]:
+    """Those of `names` that the file has."""
     with _damage(path), np.load(path, allow_pickle=False) as stored:
-        return dict(stored)
+        return {name: stored[name] for name in names if name in stored}
+
+
+class StoredRows(NamedTuple):
+    """Whole members in .npy files, of which any rank can read any piece."""
+
+    files: dict[range, Path]
+
+    def read(self, piece: Piece, out: Array) -> None:
+        found = 0
+        for rows, path in self.files.items():
+            if (low := max(rows.start, piece.rows.start)) < (high := min(rows.stop, piece.rows.stop)):
+                with _damage(path), open(path, "rb") as file:
+                    part = Piece(range(low, high), piece.slab).counted_from(rows.start)
+                    FlatFile(file).read(part, out[low - piece.rows.start : high - piece.rows.start])
+                found += high - low
+        if found != len(piece.rows):
+            raise InputError(f"{listing(self.files.values(), 1)} is damaged (it has fewer members than the run)")
 
 
 class Checkpoint(NamedTuple):
@@ -49,7 +73,7 @@ class Checkpoint(NamedTuple):
     def latest(output: Path) -> "Checkpoint | None":
         if not (path := output / "checkpoint" / "state.json").exists():
             return None
-        state = read_json(path)
+        state = read_json(path, VERSION)
         with _damage(path):
             return Checkpoint(
                 path.parent / Path(state["folder"]).name, int(state["cycle"]), state["settings"], state["pieces"]
@@ -61,27 +85,26 @@ class Checkpoint(NamedTuple):
         folder.mkdir(parents=True)
         return Checkpoint(folder, cycle, settings, {})
 
-    def write_rows(self, name: str, first: int, rows: Array) -> None:
-        np.save(path := self.folder / f"{name}.{first}.npy", rows)
-        flush_to_disk(path)
+    def new_file(self, name: str, rows: range, size: int) -> NewFlatFile:
+        self.pieces.setdefault(name, []).append([rows.start, rows.stop])
+        return NewFlatFile(self.folder / f"{name}.{rows.start}.npy", rows, size)
 
-    def read_rows(self, name: str, rows: range, out: Array) -> None:
+    def rows_of(self, name: str) -> "StoredRows":
         with _damage(self.folder):
-            if not rows.stop <= max(end for _, end in self.pieces[name]):
-                raise ValueError("it has fewer members than the run")
-            for first, end in self.pieces[name]:
-                if (low := max(first, rows.start)) < (high := min(end, rows.stop)):
-                    stored = np.load(self.folder / f"{name}.{first}.npy", mmap_mode="r", allow_pickle=False)
-                    out[low - rows.start : high - rows.start] = stored[low - first : high - first]
+            return StoredRows(
+                {range(first, end): self.folder / f"{name}.{first}.npy" for first, end in self.pieces[name]}
+            )
 
-    def records(self) -> dict[str, Array]:
-        return load_arrays(self.folder / "records.npz")
+    def records(self, *names: str) -> dict[str, Array]:
+        found = load_arrays(path := self.folder / "records.npz", names)
+        with _damage(path):
+            return {name: found[name] for name in names}
 
     def commit(self, records: Mapping[str, Array]) -> None:
         save_arrays(self.folder / "records.npz", records)
         flush_to_disk(self.folder)
         state = {"folder": self.folder.name, "cycle": self.cycle, "pieces": self.pieces, "settings": self.settings}
-        write_json(self.folder.parent / "state.json", state)
+        write_json(self.folder.parent / "state.json", {"format_version": VERSION, **state})
         flush_to_disk(self.folder.parent)
         for other in self.folder.parent.iterdir():
             if other.is_dir() and other != self.folder:

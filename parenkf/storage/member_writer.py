@@ -1,21 +1,31 @@
 """Copies of member files in which only the analysed values differ."""
 
 import itertools
+import math
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array
 from parenkf.state.clock import decode_times
-from parenkf.state.fields import Schema
+from parenkf.state.slabs import Piece
 from parenkf.storage.members import Member, MemberFiles
-from parenkf.storage.netcdf import Coding, is_numeric, member_index, writing
+from parenkf.storage.netcdf import (
+    Coding,
+    box_index,
+    is_numeric,
+    open_to_write,
+    without_chunk_cache,
+    write_errors,
+    writing,
+)
+from parenkf.storage.scratch import Scratch
 
-Extremes = Mapping[str, tuple[float, float]]
+_REPACKED_AT_ONCE = 1 << 20  # values
 
 
 def copies_in(folder: Path, files: MemberFiles) -> MemberFiles:
@@ -59,50 +69,103 @@ def advance_clocks(paths: Iterable[Path], hours: float) -> None:
                         )
 
 
-def write_members(
-    sources: MemberFiles,
-    targets: MemberFiles,
-    schema: Schema,
-    members: range,
-    vectors: Array,
-    extremes: Extremes | None = None,
-    copy: bool = True,
-) -> set[str]:
-    """Write `vectors` (members, size), in which NaN means no change. A file's members must come in order.
+class _Waiting(NamedTuple):
+    """A slab of a variable that is stored as integers. Its packing must first fit all the new values."""
 
-    `extremes` are each variable's over the whole ensemble, for packed files that hold several members.
-    Returns the variables that had to be packed anew.
-    """
-    repacked = set()
-    for paths, run in itertools.groupby(members, lambda member: targets.members[member].paths):
-        rows, waiting = list(run), [item for item in schema.fields if item.stored]
-        for source, path in zip(sources.members[rows[0]].paths, paths, strict=True):
-            if copy and targets.members[rows[0]].position == 0:
+    box: tuple[Any, ...]
+    lowest: float
+    highest: float
+    position: int  # in the spool
+
+
+class MemberWriter:
+    """Writes pieces, in which NaN means no change, to `targets`. These begin as copies of `sources`, if given."""
+
+    def __init__(self, sources: MemberFiles | None, targets: MemberFiles, scratch: Scratch) -> None:
+        self.sources, self.targets, self.scratch = sources, targets, scratch
+        self.repacked: set[str] = set()
+        self._copied: set[tuple[Path, ...]] = set()
+        self._datasets: dict[Path, Any] = {}
+        self._waiting: dict[tuple[Path, str], list[_Waiting]] = {}
+        self._spool: IO[bytes] | None = None
+
+    def write(self, piece: Piece, values: Array) -> None:
+        name = piece.slab.field.name
+        for member, slab in zip(piece.rows, values, strict=True):
+            paths, position = self.targets.members[member]
+            if paths != tuple(self._datasets):
+                self._open(member)
+            path = next((path for path in paths if name in self._datasets[path].variables), None)
+            if path is None:  # it was read from the grid's file, or the member has been replaced
+                raise InputError(f"{name} cannot be written, since {paths[0].name} has no such variable")
+            with write_errors(path):
+                variable = self._datasets[path][name]
+                index = box_index(variable, self.targets.dimension, position, piece.slab.stored_box)
+                if variable.dtype.kind == "f":
+                    _store(variable, index, piece.slab.as_stored(slab))
+                else:
+                    self._hold_back(path, name, index, piece.slab.as_stored(slab))
+
+    def _open(self, member: int) -> None:
+        self.close()
+        paths = self.targets.members[member].paths
+        if self.sources and paths not in self._copied:
+            self._copied.add(paths)
+            for source, path in zip(self.sources.members[member].paths, paths, strict=True):
                 _copy(source, path)
-            with writing(path, "a") as dataset:
-                here = [item for item in waiting if item.name in dataset.variables]
-                for item, member in itertools.product(here, rows):
-                    variable, values = dataset[item.name], item.view(vectors[member - members.start])
-                    index = member_index(variable, targets.dimension, targets.members[member].position)
-                    if _store(variable, index, values, extremes[item.name] if extremes else None):
-                        repacked.add(item.name)
-            waiting = [item for item in waiting if item not in here]
-    return repacked
+        for path in paths:
+            with write_errors(path):
+                self._datasets[path] = dataset = open_to_write(path, "a")
+                for variable in dataset.variables.values():
+                    without_chunk_cache(variable)
+
+    def _hold_back(self, path: Path, name: str, index: tuple[Any, ...], values: Array) -> None:
+        if np.isnan(values).all():
+            return
+        self._spool = self._spool or self.scratch.file()
+        waiting = _Waiting(index, float(np.nanmin(values)), float(np.nanmax(values)), self._spool.tell())
+        self._waiting.setdefault((path, name), []).append(waiting)
+        np.save(self._spool, values)
+
+    def _store_waiting(self, variable: Any, slabs: list[_Waiting]) -> None:
+        assert self._spool
+        if _make_room(variable, min(slab.lowest for slab in slabs), max(slab.highest for slab in slabs)):
+            self.repacked.add(variable.name)
+        for slab in slabs:
+            self._spool.seek(slab.position)
+            _store(variable, slab.box, np.load(self._spool))
+
+    def close(self) -> None:
+        """Finish the files that are open. Writing may go on afterwards."""
+        for (path, name), slabs in self._waiting.items():
+            with write_errors(path):
+                self._store_waiting(self._datasets[path][name], slabs)
+        self._waiting.clear()
+        if self._spool:
+            self._spool.close()
+            self._spool = None
+        while self._datasets:
+            path, dataset = self._datasets.popitem()
+            with write_errors(path):
+                dataset.close()
 
 
-def _store(variable: Any, index: Any, values: Array, extremes: tuple[float, float] | None) -> bool:
+def _store(variable: Any, index: Any, values: Array) -> None:
     plain = variable.dtype.kind == "f" and not {"scale_factor", "add_offset"} & set(variable.ncattrs())
-    if plain and not np.isnan(values.sum()):
+    if plain and not np.isnan(values.min()):
         variable[index] = values
-        return False
-    repacked = False
-    if variable.dtype.kind != "f" and not np.isnan(values).all():
-        own = (float(np.nanmin(values)), float(np.nanmax(values)))
-        repacked = _make_room(
-            variable, *(own if extremes is None else (min(own[0], extremes[0]), max(own[1], extremes[1])))
-        )
-    variable[index] = Coding(variable).encode(values, variable[index])
-    return repacked
+    else:
+        variable[index] = Coding(variable).encode(values, variable[index])
+
+
+def _boxes(shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
+    """Indices that cover a whole variable, a bounded part at a time."""
+    axis = next(k for k in range(len(shape) + 1) if math.prod(shape[k:]) <= _REPACKED_AT_ONCE) - 1
+    if axis < 0:
+        return [(...,)]
+    step = _REPACKED_AT_ONCE // math.prod(shape[axis + 1 :])
+    runs = [slice(first, min(first + step, shape[axis])) for first in range(0, shape[axis], step)]
+    return list(itertools.product(*map(range, shape[:axis]), runs))
 
 
 def _make_room(variable: Any, lowest: float, highest: float) -> bool:
@@ -116,13 +179,15 @@ def _make_room(variable: Any, lowest: float, highest: float) -> bool:
         raise InputError(
             f"{variable.name} is stored as {old.dtype}, which cannot hold {lowest:g} to {highest:g}; set [bounds]"
         )
-    raw = variable[...]
-    values = old.decode(raw)
-    lowest, highest = float(np.nanmin(values, initial=lowest)), float(np.nanmax(values, initial=highest))
+    for box in _boxes(variable.shape):
+        values = old.decode(variable[box])
+        lowest, highest = float(np.nanmin(values, initial=lowest)), float(np.nanmax(values, initial=highest))
     kind = np.asarray(getattr(variable, "scale_factor", 1.0)).dtype
     kind = kind if kind.kind == "f" else np.dtype(float)
     margin = 1e-3 * (highest - lowest) + 4 * float(np.finfo(kind).eps) * max(abs(lowest), abs(highest))
     scale = (highest - lowest + 2 * margin) / (last - first)
     variable.setncatts({"scale_factor": kind.type(scale), "add_offset": kind.type(lowest - margin - first * scale)})
-    variable[...] = Coding(variable).encode(values, raw)
+    for box in _boxes(variable.shape):
+        raw = variable[box]
+        variable[box] = Coding(variable).encode(old.decode(raw), raw)
     return True

@@ -1,4 +1,4 @@
-"""Finding the members among the files, and reading them."""
+"""Finding the members among the files."""
 
 import itertools
 import os
@@ -6,18 +6,13 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from parenkf.config.schema import MOST_MEMBERS, Config
 from parenkf.errors import InputError, listing, suggestion
-from parenkf.numerics.arrays import Array
-from parenkf.state import units
 from parenkf.state.catalog import Catalog
-from parenkf.state.fields import Field, Schema
 from parenkf.state.joining import join_catalogs
-from parenkf.storage.netcdf import is_numeric, member_index, read_catalog, read_values, reading
+from parenkf.storage.netcdf import read_catalog, reading
 from parenkf.storage.patterns import expand
 
 MEMBER_NAMES = ("member", "members", "realization", "ensemble", "ens", "number", "ensemble_member", "nens")
@@ -141,61 +136,3 @@ def _count(paths: Iterable[Path], dimension: str, variables: list[str]) -> int:
             f"{listing(paths)}: {listing(counts)} members along {dimension!r}; 1 to {MOST_MEMBERS:,} in each are needed"
         )
     return counts.pop()
-
-
-class MemberReader:
-    """Reads members into flat vectors, and holds each to the first one's grid and units."""
-
-    def __init__(self, files: MemberFiles, schema: Schema, catalog: Catalog) -> None:
-        self.files, self.schema, self._catalog = files, schema, catalog
-
-    def read(self, members: range, out: Array) -> None:
-        """Fill `out` (members, full size), but for what exists only in memory."""
-        wanted = [item for item in self.schema.by_name.values() if item.stored]
-        for paths, run in itertools.groupby(members, lambda member: self.files.members[member].paths):
-            rows, waiting = list(run), wanted
-            for path in (*paths, *filter(None, [self.files.mesh])):
-                if waiting:
-                    with reading(path) as dataset:
-                        here = [item for item in waiting if item.name in dataset.variables]
-                        for member in rows:
-                            self._read_one(dataset, path, member, here, out[member - members.start])
-                    waiting = [item for item in waiting if item not in here]
-            if waiting:
-                raise InputError(f"{listing(paths)} has no variable {waiting[0].name}")
-        self.schema.mask_missing(out[: len(members)])
-
-    def _stored_as(self, name: str) -> tuple[str, tuple[str, ...]]:
-        return self._catalog[name].stored_as or (name, self._catalog[name].dims)
-
-    def _read_one(self, dataset: Any, path: Path, member: int, fields: list[Field], vector: Array) -> None:
-        dimension, position = self.files.dimension, self.files.members[member].position
-        where = f"{path}" + (f" ({dimension} index {position})" if dimension else "")
-        for item in fields:
-            variable = dataset[item.name]
-            layout = [pair for pair in zip(variable.dimensions, variable.shape, strict=True) if pair[0] != dimension]
-            if layout != (
-                expected := list(zip(self._stored_as(item.name)[1], item.shape, strict=True))
-            ) or not is_numeric(variable):
-                raise InputError(f"{where} is on another grid: {item.name} has {dict(layout)}, not {dict(expected)}")
-            theirs = str(getattr(variable, "units", item.units)).strip()
-            if (
-                item.units
-                and theirs != item.units
-                and not (units.convertible(theirs, item.units) and units.convert(1, theirs, item.units) == 1)
-            ):
-                raise InputError(f"{where} has {item.name} in {theirs!r}, but the first member in {item.units!r}")
-            item.view(vector)[...] = read_values(variable, member_index(variable, dimension, position))
-        dims = {dim for item in fields for dim in item.dims}
-        for name in self.schema.coordinates:
-            known = name in self._catalog and dims >= set(self._catalog[name].long_dims)
-            variable = dataset.variables.get(self._stored_as(name)[0]) if known else None
-            if variable is not None and (position == 0 or dimension in variable.dimensions):
-                mine, first = (
-                    read_values(variable, member_index(variable, dimension, position)),
-                    self._catalog[name].values,
-                )
-                if mine.shape != first.shape or not (
-                    np.array_equal(mine, first) or np.allclose(mine, first, rtol=3e-7, atol=1e-6, equal_nan=True)
-                ):
-                    raise InputError(f"{where} is on another grid: its {name} differs from the first member's")

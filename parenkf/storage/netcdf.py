@@ -37,16 +37,10 @@ def _reason(error: Exception) -> str:
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[Any]:
-    """An open dataset that gives raw values. Whatever the library cannot read is bad input, by name."""
+def read_errors(path: Path) -> Iterator[None]:
+    """Whatever the library cannot read is bad input, by name."""
     try:
-        with open(path, "rb") as file:
-            if is_cut_short(file):
-                raise InputError(f"{path} is cut short or garbled: it is smaller than its header says")
-        with netCDF4.Dataset(path) as dataset:
-            dataset.set_auto_maskandscale(False)
-            dataset.set_auto_chartostring(False)
-            yield dataset
+        yield
     except RunError:
         raise
     except (OSError, RuntimeError, UnicodeError) as error:
@@ -55,15 +49,49 @@ def reading(path: Path) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def writing(path: Path, mode: Literal["w", "a"] = "w") -> Iterator[Any]:
+def write_errors(path: Path) -> Iterator[None]:
     try:
-        with netCDF4.Dataset(path, mode) as dataset:
-            dataset.set_auto_maskandscale(False)
-            yield dataset
+        yield
     except RunError:
         raise
     except (OSError, RuntimeError) as error:
         raise RunError(f"cannot write {path}; is the disk full? ({_reason(error)})") from None
+
+
+def open_to_read(path: Path) -> Any:
+    """A dataset that gives raw values."""
+    with open(path, "rb") as file:
+        if is_cut_short(file):
+            raise InputError(f"{path} is cut short or garbled: it is smaller than its header says")
+    dataset = netCDF4.Dataset(path)
+    dataset.set_auto_maskandscale(False)
+    dataset.set_auto_chartostring(False)
+    return dataset
+
+
+def open_to_write(path: Path, mode: Literal["w", "a"]) -> Any:
+    dataset = netCDF4.Dataset(path, mode)
+    dataset.set_auto_maskandscale(False)
+    return dataset
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    with read_errors(path), open_to_read(path) as dataset:
+        yield dataset
+
+
+@contextlib.contextmanager
+def writing(path: Path, mode: Literal["w", "a"] = "w") -> Iterator[Any]:
+    with write_errors(path), open_to_write(path, mode) as dataset:
+        yield dataset
+
+
+def without_chunk_cache(variable: Any) -> Any:
+    """Slabs are whole chunks, so the library's tens of MiB for each variable would hold nothing that is used again."""
+    if isinstance(variable.chunking(), list):
+        variable.set_var_chunk_cache(size=1 << 10)
+    return variable
 
 
 def attributes(item: Any) -> dict[str, Any]:
@@ -106,19 +134,28 @@ class Coding:
         with np.errstate(all="ignore"):
             return numbers.astype(self.stored).view(self.dtype)
 
-    def decode(self, raw: Any) -> Array:
-        """Values, with NaN for missing. Plain floats keep their precision."""
+    def _unpacked(self, raw: Any) -> tuple[Array, Array]:
+        """The values, and where they are missing."""
         codes = np.asarray(raw, self.stored).view(self.dtype)
-        values = (
-            np.asarray(codes * np.float64(self.scale) + self.offset)
-            if self.packed or codes.dtype.kind != "f"
-            else codes
-        )
-        tests = [codes == fill for fill in self.fills if fill == fill]
+        values = codes
+        if self.packed or codes.dtype.kind != "f":
+            values = np.asarray(codes * np.float64(self.scale) + self.offset)
+        tests = [codes == fill for fill in dict.fromkeys(self.fills) if fill == fill]
         tests += [codes < self.lowest] if self.lowest is not None else []
         tests += [codes > self.highest] if self.highest is not None else []
-        missing = functools.reduce(np.logical_or, tests, np.False_)
+        return values, functools.reduce(np.logical_or, tests or [np.False_])
+
+    def decode(self, raw: Any) -> Array:
+        """Values, with NaN for missing. Plain floats keep their precision."""
+        values, missing = self._unpacked(raw)
         return np.where(missing, np.nan, values) if missing.any() else values
+
+    def decode_into(self, raw: Any, out: Array) -> None:
+        values, missing = self._unpacked(raw)
+        with np.errstate(over="ignore"):  # a fill value may be too large for float32
+            out[...] = values
+        if missing.any():
+            np.copyto(out, np.nan, where=missing)
 
     def code_range(self) -> tuple[float, float]:
         """The widest run of integer codes that holds no fill value."""
@@ -134,12 +171,20 @@ class Coding:
         codes = (values.astype(float) - self.offset) / self.scale if self.packed else values
         if self.dtype.kind != "f":
             codes = np.clip(np.rint(codes), *self.code_range())
-        missing = np.isnan(values)
-        return np.where(missing, old, np.where(missing, 0, codes).astype(self.dtype).view(self.stored))
+        with np.errstate(invalid="ignore"):
+            codes = np.array(codes, self.dtype).view(self.stored)
+        np.copyto(codes, old, where=np.isnan(values))
+        return codes
 
 
 def member_index(variable: Any, dimension: str | None, member: int | slice) -> tuple[Any, ...]:
     return tuple(member if dim == dimension else slice(None) for dim in variable.dimensions) or (...,)
+
+
+def box_index(variable: Any, dimension: str | None, member: int, box: Iterable[slice]) -> tuple[Any, ...]:
+    """One member's part within a `box` along the other dimensions."""
+    sides = iter(box)
+    return tuple(member if dim == dimension else next(sides) for dim in variable.dimensions) or (...,)
 
 
 def read_values(variable: Any, index: Any = ...) -> Array:
@@ -168,20 +213,25 @@ def read_catalog(path: Path, member_dimension: str | None = None) -> Catalog:
     return catalog
 
 
+def define_variable(dataset: Any, item: Variable, dtype: np.dtype) -> Any:
+    """An unpacked variable, in which NaN marks what is missing."""
+    for dim, size in zip(item.dims, item.shape, strict=True):
+        if dim not in dataset.dimensions:
+            dataset.createDimension(dim, size)
+    fill = np.nan if dtype.kind == "f" and item.dims != (item.name,) else False
+    variable = dataset.createVariable(item.name, dtype.newbyteorder("="), item.dims, fill_value=fill)
+    variable.setncatts({key: value for key, value in item.attrs.items() if key not in _ENCODING and key[0] != "_"})
+    return variable
+
+
+def fill_dataset(dataset: Any, variables: Iterable[Variable], attrs: Mapping[str, Any] | None) -> None:
+    """Make a new file a CF file of these variables, which are loaded one at a time."""
+    dataset.setncatts({"Conventions": "CF-1.8", "source": "parenkf", "format_version": FORMAT_VERSION, **(attrs or {})})
+    for item in variables:
+        values = item.load()
+        define_variable(dataset, item, values.dtype)[...] = values
+
+
 def write_variables(path: Path, variables: Iterable[Variable], attrs: Mapping[str, Any] | None = None) -> None:
-    """A new CF file of unpacked variables, in which NaN marks what is missing."""
     with writing(path) as dataset:
-        dataset.setncatts(
-            {"Conventions": "CF-1.8", "source": "parenkf", "format_version": FORMAT_VERSION, **(attrs or {})}
-        )
-        for item in variables:
-            values = item.load()
-            for dim, size in zip(item.dims, item.shape, strict=True):
-                if dim not in dataset.dimensions:
-                    dataset.createDimension(dim, size)
-            fill = np.nan if values.dtype.kind == "f" and item.dims != (item.name,) else False
-            variable = dataset.createVariable(item.name, values.dtype.newbyteorder("="), item.dims, fill_value=fill)
-            variable.setncatts(
-                {key: value for key, value in item.attrs.items() if key not in _ENCODING and key[0] != "_"}
-            )
-            variable[...] = values
+        fill_dataset(dataset, variables, attrs)

@@ -53,13 +53,13 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     partial.replace(path)
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     try:
         content = json.loads(path.read_text())
         version = content["format_version"]
     except (OSError, ValueError, LookupError, TypeError, RecursionError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, newest + 1):
         raise InputError(f"{path} has format_version {version}, which this parenkf does not read; upgrade it")
     return dict(content)
 

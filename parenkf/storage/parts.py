@@ -1,21 +1,47 @@
-"""Fitting together the parts of the state that ranks hold, by their coordinates."""
+"""Members of which each rank of a running model holds a part. The parts are fitted together by their coordinates."""
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, offsets
-from parenkf.parallel.transpose import Round, Transpose
+from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
-from parenkf.state.catalog import Catalog
-from parenkf.state.horizontal import is_longitude
+from parenkf.state.catalog import Catalog, Variable
+from parenkf.state.fields import Field, Schema
+from parenkf.state.horizontal import is_latitude, is_longitude
 from parenkf.state.inference import infer_schema
+from parenkf.state.slabs import Slab, Turn, cut
 from parenkf.storage.containers import Held
+from parenkf.storage.sources import mask_missing
 
 Positions = list[dict[str, Array]]  # by rank and dimension: where its entries lie in the whole
+
+
+class _Outline(NamedTuple):
+    """One rank's part, without its members' values."""
+
+    dims: dict[str, tuple[str, ...]]
+    members: int
+    sizes: dict[str, int]
+    coordinates: dict[str, Array]
+
+
+def _outline(held: Held) -> _Outline:
+    def may_place(variable: Variable) -> bool:
+        return len(variable.long_dims) <= 2 or bool(is_longitude(variable) or is_latitude(variable))
+
+    catalog = held.catalog
+    return _Outline(
+        dims={name: variable.dims for name, variable in catalog.items()},
+        members=len(next(iter(held.arrays.values()))),
+        sizes={dim: size for v in catalog.values() for dim, size in zip(v.dims, v.shape, strict=True)},
+        coordinates={name: v.values for name, v in catalog.items() if name not in held.arrays and may_place(v)},
+    )
 
 
 def _union(pieces: list[Array], longitude: bool) -> tuple[int, list[Array]]:
@@ -28,24 +54,25 @@ def _union(pieces: list[Array], longitude: bool) -> tuple[int, list[Array]]:
     return len(values), [len(values) - 1 - place if falling else place for place in places]
 
 
-def _merge(world: World, held: Held) -> tuple[Catalog, dict[str, Array]]:
+def _merge(catalog: Catalog, parts: list[_Outline]) -> tuple[Catalog, Positions]:
     """A dimension with a coordinate of its name is matched by value. A list of points is joined in rank order."""
-    catalog = held.catalog
-    sizes = {dim: size for v in catalog.values() for dim, size in zip(v.dims, v.shape, strict=True)}
-    own = {name: v.values for name, v in catalog.items() if name not in held.arrays}
-    layout = {name: v.dims for name, v in catalog.items()}, len(next(iter(held.arrays.values())))
-    layouts, all_sizes, all_values = zip(*world.gather((layout, sizes, own)), strict=True)
-    if any(other != layouts[0] for other in layouts):
+    if any((part.dims, part.members) != (parts[0].dims, parts[0].members) for part in parts):
         raise InputError("every rank must pass the same variables, dimensions and number of members")
-    differing = [catalog[n] for n in own if any(not np.array_equal(v[n], own[n], equal_nan=True) for v in all_values)]
-    joined = (
-        {v.dims[0] for v in differing if len(v.dims) == 1} if own else {v.dims[-1] for v in catalog.values() if v.dims}
-    )
-    positions: Positions = [{} for _ in range(world.size)]
+    own = {name: values for name, values in parts[0].coordinates.items() if all(name in p.coordinates for p in parts)}
+    differing = [
+        catalog[name]
+        for name, values in own.items()
+        if any(not np.array_equal(part.coordinates[name], values, equal_nan=True) for part in parts)
+    ]
+    joined = {v.dims[0] for v in differing if len(v.dims) == 1}
+    if not own and len(parts) > 1:
+        joined = {v.dims[-1] for v in catalog.values() if v.dims}
+    sizes = dict(parts[0].sizes)
+    positions: Positions = [{} for _ in parts]
     for dim in sizes:
-        counts = [rank[dim] for rank in all_sizes]
+        counts = [part.sizes[dim] for part in parts]
         if dim in own and catalog[dim].dims == (dim,) and dim in joined:
-            sizes[dim], places = _union([rank[dim] for rank in all_values], bool(is_longitude(catalog[dim])))
+            sizes[dim], places = _union([part.coordinates[dim] for part in parts], bool(is_longitude(catalog[dim])))
         elif dim in joined:
             sizes[dim], places = sum(counts), np.split(np.arange(sum(counts)), offsets(counts)[1:-1])
         elif len(set(counts)) > 1 or any(dim in v.dims and not joined & set(v.dims) for v in differing):
@@ -53,7 +80,7 @@ def _merge(world: World, held: Held) -> tuple[Catalog, dict[str, Array]]:
                 f"the ranks' parts cannot be fitted together along {dim!r}; give it a coordinate of global indices"
             )
         else:
-            places = [np.arange(counts[0])] * world.size
+            places = [np.arange(counts[0])] * len(parts)
         for rank, place in zip(positions, places, strict=True):
             rank[dim] = place
     merged = {}
@@ -61,89 +88,117 @@ def _merge(world: World, held: Held) -> tuple[Catalog, dict[str, Array]]:
         shape = tuple(sizes[dim] for dim in variable.dims)
         merged[name] = dataclasses.replace(variable, shape=shape)
         if name in own and joined & set(variable.dims):
-            whole = np.full(shape, np.nan, np.result_type(*(rank[name] for rank in all_values), np.float32))
-            for rank, values in zip(positions, all_values, strict=True):
-                whole[np.ix_(*(rank[dim] for dim in variable.dims))] = values[name]
+            whole = np.full(shape, np.nan, np.result_type(*(part.coordinates[name] for part in parts), np.float32))
+            for rank, part in zip(positions, parts, strict=True):
+                whole[np.ix_(*(rank[dim] for dim in variable.dims))] = part.coordinates[name]
             merged[name].load = lambda whole=whole: whole  # type: ignore[misc]
-    return merged, positions[world.rank]
+    return merged, positions
 
 
-class MemorySource:
-    """Both the source and the sink of an analysis. Parts may overlap, as halos do."""
+def _as_index(sides: list[Array]) -> tuple[Any, ...]:
+    """All rows, and these entries along each further axis; as slices if possible, which are much the faster."""
+    if all((np.diff(side) == 1).all() for side in sides):
+        return (slice(None), *(slice(side[0], side[-1] + 1) for side in sides))
+    return (slice(None), *np.ix_(*sides))
 
-    def __init__(self, world: World, held: Held, config: Config) -> None:
-        catalog, positions = _merge(world, held) if world.size > 1 else (held.catalog, {})
-        self.world, self.schema, self.members = (
-            world,
-            infer_schema(catalog, config),
-            len(next(iter(held.arrays.values()))),
-        )
-        for name in set(self.schema.names) - set(held.arrays):
+
+class _Overlap(NamedTuple):
+    """Where a rank's part and a slab meet."""
+
+    in_part: tuple[Any, ...]
+    in_slab: tuple[Any, ...]
+    shape: tuple[int, ...]
+
+
+class Parts:
+    """`arrays` are (rows, ...) by variable, on each rank its own part. Parts may overlap, as halos do."""
+
+    most_rows: int | None = None
+
+    def __init__(self, world: World, schema: Schema, positions: Positions, arrays: Mapping[str, Array]) -> None:
+        self.world, self.schema, self.positions, self.arrays = world, schema, positions, arrays
+
+    @staticmethod
+    def of(world: World, held: Held, config: Config) -> "Parts":
+        """Collective: the members that the ranks hold."""
+        outlines = world.gather_at_root(_outline(held))
+
+        def describe() -> tuple[Schema, Positions]:
+            catalog, positions = _merge(held.catalog, outlines)
+            return infer_schema(catalog, config), positions
+
+        schema, positions = made_once(world, describe)
+        for name in set(schema.names) - set(held.arrays):
             raise InputError(f"{name} has no member dimension, so it cannot be analysed")
-        every = np.arange(self.schema.full_size, dtype=self.schema.index_type)
-        index, self._arrays = [], {}
-        for name, item in self.schema.by_name.items():
-            index.append(
-                (
-                    item.view(every)[np.ix_(*(positions[d] for d in item.dims))] if positions else item.view(every)
-                ).ravel()
-            )
-            shape = (self.members, *held.catalog[name].shape)
-            self._arrays[name] = (
-                held.arrays[name] if name in held.arrays else np.broadcast_to(held.catalog[name].values, shape)
-            )
-        counts = np.array(world.gather(sum(map(len, index))))
-        self._bounds = offsets([len(part) for part in index])
-        self._transpose = Transpose(world, world.share_rows(np.concatenate(index), counts), offsets(counts))
-        self.results = {
-            name: np.array(held.arrays[name], np.result_type(held.arrays[name].dtype, np.float32))
-            for name in self.schema.names
-        }
+        members, arrays = len(next(iter(held.arrays.values()))), dict(held.arrays)
+        for name in schema.by_name.keys() - arrays.keys():
+            arrays[name] = np.broadcast_to(held.catalog[name].values, (members, *held.catalog[name].shape))
+        return Parts(world, schema, positions, {name: arrays[name] for name in schema.by_name})
+
+    def holding(self, arrays: Mapping[str, Array]) -> "Parts":
+        """Other values on the same parts, to which `ensemble.missing` does not apply."""
+        return Parts(self.world, dataclasses.replace(self.schema, missing=()), self.positions, arrays)
 
     def __len__(self) -> int:
-        return self.members
+        return len(next(iter(self.arrays.values())))
 
     def label(self, member: int) -> str:
         return f"index {member}"
 
-    def load(self, turn: Round, whole: Array) -> None:
-        parts = {
-            rank: np.concatenate(
-                [a[rows.start : rows.stop].reshape(len(rows), -1) for a in self._arrays.values()],
-                axis=1,
-                dtype=whole.dtype,
-            )
-            for rank, rows in turn.items()
+    def slabs(self, item: Field, values: int, columns: slice | None = None) -> list[Slab]:
+        return cut(item, values, None, columns) if item.name in self.arrays else []
+
+    def close(self) -> None:
+        """Nothing is kept open."""
+
+    def _overlap(self, rank: int, slab: Slab) -> _Overlap | None:
+        in_part, in_slab = [], []
+        for dim, side in zip(slab.field.dims, slab.stored_box, strict=True):
+            place = self.positions[rank][dim]
+            inside = np.flatnonzero((place >= side.start) & (place < side.stop))
+            if not len(inside):
+                return None
+            in_part.append(inside)
+            in_slab.append(place[inside] - side.start)
+        return _Overlap(_as_index(in_part), _as_index(in_slab), tuple(map(len, in_part)))
+
+    def _with_holders(self, turn: Turn) -> dict[int, tuple[Array, _Overlap]]:
+        """By the rank that has a piece: those rows of this rank's part, and where they meet it."""
+        found = {}
+        for holder, piece in turn.items():
+            if overlap := self._overlap(self.world.rank, piece.slab):
+                found[holder] = self.arrays[piece.slab.field.name][piece.rows.start : piece.rows.stop], overlap
+        return found
+
+    def _with_parts(self, turn: Turn) -> dict[int, _Overlap]:
+        piece = turn.get(self.world.rank)
+        overlaps = {rank: self._overlap(rank, piece.slab) for rank in range(self.world.size)} if piece else {}
+        return {rank: overlap for rank, overlap in overlaps.items() if overlap}
+
+    def read(self, turn: Turn, out: Array) -> None:
+        outgoing = {
+            holder: np.ascontiguousarray(rows[overlap.in_part], out.dtype)
+            for holder, (rows, overlap) in self._with_holders(turn).items()
         }
-        whole[:] = np.nan
-        self._transpose.gather(turn, parts, whole)
-        self.schema.mask_missing(whole)
+        overlaps = self._with_parts(turn)
+        incoming = {rank: np.empty((len(out), *overlap.shape), out.dtype) for rank, overlap in overlaps.items()}
+        self.world.exchange(outgoing, incoming)
+        if piece := turn.get(self.world.rank):
+            out[...] = np.nan
+            for rank, overlap in overlaps.items():
+                piece.slab.as_stored(out)[overlap.in_slab] = incoming[rank]
+            mask_missing(self.schema, piece.slab, out)
 
-    def _split(self, part: Array) -> dict[str, Array]:
-        pieces = zip(self.schema.names, np.split(part, self._bounds[1:], axis=1), strict=False)
-        return {name: piece.reshape(len(part), *self.results[name].shape[1:]) for name, piece in pieces}
-
-    def store(self, turn: Round, whole: Array) -> None:
-        parts = {rank: np.empty((len(rows), self._bounds[-1]), whole.dtype) for rank, rows in turn.items()}
-        self._transpose.scatter(turn, whole, parts)
-        for rank, rows in turn.items():
-            for name, values in self._split(parts[rank]).items():
-                np.copyto(self.results[name][rows.start : rows.stop], values, where=~np.isnan(values))
-
-    def own_part(self, whole: Array) -> dict[str, Array]:
-        """This rank's part of one vector that every rank has."""
-        return {
-            name: values[0]
-            for name, values in self._split(whole[None, self._transpose.part_of(self.world.rank)]).items()
+    def write(self, turn: Turn, values: Array) -> None:
+        """Collective: the reverse of `read`. NaN means no change."""
+        outgoing = {
+            rank: np.ascontiguousarray(turn[self.world.rank].slab.as_stored(values)[overlap.in_slab])
+            for rank, overlap in self._with_parts(turn).items()
         }
-
-    def whole_of(self, part: Mapping[str, Array]) -> Array:
-        """Collective: the reverse of `own_part`."""
-        with self.world.together():
-            if any(np.shape(part.get(name, ())) != result.shape[1:] for name, result in self.results.items()):
-                raise InputError("`previous` is not the result of an analysis of these variables on this grid")
-        mine = np.full(self._bounds[-1], np.nan)
-        mine[: self._bounds[len(self.results)]] = np.concatenate([np.ravel(part[name]) for name in self.results])
-        whole = np.full(self.schema.full_size, np.nan)
-        whole[self._transpose.order] = self.world.share_rows(mine, np.diff(self._transpose.bounds))
-        return whole
+        mine = self._with_holders(turn)
+        incoming = {
+            holder: np.empty((len(rows), *overlap.shape), values.dtype) for holder, (rows, overlap) in mine.items()
+        }
+        self.world.exchange(outgoing, incoming)
+        for holder, (rows, overlap) in mine.items():
+            rows[overlap.in_part] = np.where(np.isnan(incoming[holder]), rows[overlap.in_part], incoming[holder])

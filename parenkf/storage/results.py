@@ -1,14 +1,19 @@
 """Fields such as the mean and the spread, as CF files."""
 
-from collections.abc import Iterable, Mapping
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog, Variable
-from parenkf.state.fields import Field, Schema
-from parenkf.storage.netcdf import read_catalog, write_variables
+from parenkf.state.fields import Schema
+from parenkf.state.slabs import Piece, cut
+from parenkf.storage.netcdf import Coding, define_variable, fill_dataset, open_to_write, reading, write_errors
 
 _POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
 
@@ -20,41 +25,88 @@ def _coordinates(schema: Schema, catalog: Catalog) -> list[Variable]:
     names += [word for name in names if name in catalog for word in catalog[name].text("formula_terms").split()]
     found = [catalog[name] for name in dict.fromkeys(names) if name in catalog and name not in schema.names]
     return [
-        Variable.of(v.name, v.dims, v.values, **{k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE})
-        for v in found
+        dataclasses.replace(v, attrs={k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE}) for v in found
     ]
 
 
-def write_fields(
-    path: Path,
-    schema: Schema,
-    catalog: Catalog,
-    vectors: Mapping[str, Array],
-    attrs: Mapping[str, Any],
-    dimensionless: bool = False,
-) -> None:
-    """`vectors` maps a suffix of the variables' names to a whole member's vector."""
-    variables = _coordinates(schema, catalog)
-    present = {variable.name for variable in variables}
-    for suffix, vector in vectors.items():
-        for item in schema.fields:
-            described = (
-                {"units": "1"}
-                if dimensionless
-                else {k: v for k, v in item.attrs.items() if not (suffix and "name" in k)}
-            )
-            listed = " ".join(name for name in item.attrs.get("coordinates", "").split() if name in present)
-            described = {key: text for key, text in (described | {"coordinates": listed}).items() if text}
-            variables.append(Variable.of(item.name + suffix, item.dims, item.view(vector), **described))
-    write_variables(path, variables, attrs)
+class FieldFile(NamedTuple):
+    """A file of results, with one variable for each analysed one and each of `suffixes`."""
+
+    path: Path
+    suffixes: Sequence[str]
+    attrs: Mapping[str, Any]
+    dtype: np.dtype
+    dimensionless: bool = False
 
 
-def read_fields(path: Path, fields: Iterable[Field], suffix: str, vector: Array, setting: str) -> None:
-    """The reverse of `write_fields`, for one suffix. Without a suffix every variable must be there."""
-    catalog = read_catalog(path)
-    for item in fields:
-        found = catalog.get(item.name + suffix)
-        if (found is None and not suffix) or (found and (found.dims, found.shape) != (item.dims, item.shape)):
-            raise InputError(f"{setting}: {path} has no {item.name + suffix} of the shape {item.shape}")
-        if found:
-            item.view(vector)[...] = found.values
+class FieldWriter:
+    """Row k of a piece goes to suffix k. If pieces may `overlap`, NaN leaves what an earlier one wrote."""
+
+    def __init__(self, file: FieldFile, schema: Schema, catalog: Callable[[], Catalog], overlap: bool = False) -> None:
+        self.file, self.schema, self.catalog, self.overlap = file, schema, catalog, overlap
+        self._dataset: Any = None
+        self._created = False
+
+    def _create(self) -> None:
+        self.file.path.parent.mkdir(parents=True, exist_ok=True)
+        self._dataset, self._created = open_to_write(self.file.path, "w"), True
+        if not self.overlap:
+            self._dataset.set_fill_off()
+        coordinates = _coordinates(self.schema, self.catalog())
+        fill_dataset(self._dataset, coordinates, self.file.attrs)
+        present = {variable.name for variable in coordinates}
+        for suffix, item in itertools.product(self.file.suffixes, self.schema.fields):
+            described = {key: text for key, text in item.attrs.items() if not (suffix and "name" in key)}
+            if self.file.dimensionless:
+                described = {"units": "1"}
+            described["coordinates"] = " ".join(n for n in item.attrs.get("coordinates", "").split() if n in present)
+            described = {key: text for key, text in described.items() if text}
+            variable = Variable(item.name + suffix, item.dims, item.shape, described, lambda: np.empty(0))
+            define_variable(self._dataset, variable, self.file.dtype)
+
+    def write(self, piece: Piece, values: Array) -> None:
+        with write_errors(self.file.path):
+            if not self._created:
+                self._create()
+            elif self._dataset is None:
+                self._dataset = open_to_write(self.file.path, "a")
+            box = piece.slab.stored_box or ...
+            for row, stored in zip(piece.rows, piece.slab.as_stored(values), strict=True):
+                variable = self._dataset[piece.slab.field.name + self.file.suffixes[row]]
+                variable[box] = np.where(np.isnan(stored), variable[box], stored) if self.overlap else stored
+
+    def close(self) -> None:
+        """Writing may go on afterwards."""
+        dataset, self._dataset = self._dataset, None
+        if dataset is not None:
+            with write_errors(self.file.path):
+                dataset.close()
+
+
+def write_whole(path: Path, schema: Schema, catalog: Catalog, vector: Array) -> None:
+    """One member that is in memory, as a new file."""
+    writer = FieldWriter(FieldFile(path, [""], {}, vector.dtype), schema, lambda: catalog)
+    for item in schema.fields:
+        (slab,) = cut(item, item.size)
+        writer.write(Piece(range(1), slab), vector[item.span].reshape(1, *slab.shape))
+    writer.close()
+
+
+class FieldReader:
+    """The reverse of `FieldWriter`. A variable may be absent, and is then NaN, unless its suffix is empty."""
+
+    def __init__(self, path: Path, suffixes: Sequence[str], setting: str) -> None:
+        self.path, self.suffixes, self.setting = path, suffixes, setting
+
+    def read(self, piece: Piece, out: Array) -> None:
+        item = piece.slab.field
+        with reading(self.path) as dataset:
+            for row, values in zip(piece.rows, out, strict=True):
+                name = item.name + self.suffixes[row]
+                variable = dataset.variables.get(name)
+                if variable is None and self.suffixes[row]:
+                    values[...] = np.nan
+                elif variable is None or (variable.dimensions, variable.shape) != (item.dims, item.shape):
+                    raise InputError(f"{self.setting}: {self.path} has no {name} of the shape {item.shape}")
+                else:
+                    Coding(variable).decode_into(variable[piece.slab.stored_box or ...], piece.slab.as_stored(values))

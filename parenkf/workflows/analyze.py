@@ -6,20 +6,33 @@ from typing import Any
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
+from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
+from parenkf.engine.streams import write_streams
+from parenkf.numerics.arrays import Array
 from parenkf.observations.obs_seq_final import write_obs_seq
 from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
-from parenkf.workflows.open_inputs import FileSource, output_folder, read_inflation, read_observations
-from parenkf.workflows.write_results import FileSink, write_statistics
+from parenkf.storage.member_writer import copies_in
+from parenkf.storage.sources import FileSource
+from parenkf.workflows.open_inputs import output_folder, read_inflation, read_observations
+from parenkf.workflows.write_results import FieldOutput, MemberOutput
 
 
-def _write_members(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
-    ensemble = analysis.ensemble
-    sink = FileSink(ensemble, (background or source).files, folder)
-    analysis.write(None if background else sink)
-    if background:  # the static ensemble stays as it is, and only its centre is a result
-        sink.store({0: range(1)}, ensemble.domain.whole(ensemble.moments()[0])[None])
-    sink.close()
+def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
+    files = (background or source).files
+    members = MemberOutput(source, files, copies_in(folder / "members", files), analysis.ensemble.scratch)
+    fields = FieldOutput(source.catalog)
+
+    def write(ensemble: Ensemble, prior_mean: Array | None) -> None:
+        if background:  # the static ensemble stays as it is, and only its centre is a result
+            posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
+        else:
+            posterior = Stored(ensemble, ensemble.values)
+        statistics = fields.statistics(ensemble, folder, analysis.engine.pipeline.adaptive, prior_mean)
+        write_streams(ensemble, [*members.streams(ensemble, posterior), *statistics], analysis.clock)
+
+    analysis.run(write, background, increments=True)
+    members.conclude(analysis.world)
 
 
 def _write_observations(analysis: Analysis, folder: Path) -> None:
@@ -33,17 +46,13 @@ def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool
     """Collective. Returns the summary."""
     source = FileSource.open(world, config)
     background = source.beside(config, config.ensemble.background, "ensemble.background")
-    observed = read_observations(world, config, source.schema, len(source))
+    screened, batches, _ = read_observations(world, config, source.schema, len(source))
     with output_folder(world, config, source.files, overwrite) as folder:
-        analysis = Analysis(world, config, source, observed.screened, observed.batches, clock)
-        adaptive = analysis.assimilator.pipeline.adaptive
-        if adaptive and config.inflation.file:
-            read_inflation(config.inflation.file, analysis.ensemble, adaptive)
-        analysis.read(background)
-        prior_mean = analysis.ensemble.moments()[0]
-        analysis.update()
-        _write_members(analysis, source, background, folder.staging / "members")
-        write_statistics(folder.staging, analysis.ensemble, source.catalog, adaptive, prior_mean)
+        analysis = Analysis(world, config, source, screened, batches, clock, cheap_in_rows=source.is_cheap_in_rows)
+        if config.inflation.file:
+            read_inflation(config.inflation.file, analysis.engine)
+        _update_files(analysis, source, background, folder.staging)
+        clock.enter("write")
         world.from_root(lambda: _write_observations(analysis, folder.staging))
         summary = analysis.summary() | {"inputs": {"members": [source.label(k) for k in range(len(source))]}}
         world.from_root(lambda: folder.commit(summary))

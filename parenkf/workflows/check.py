@@ -1,160 +1,140 @@
 """`parenkf check`: read everything, and say what was understood."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+import msgspec
 import numpy as np
 
 from parenkf.config.schema import Config
-from parenkf.engine.analysis import first_member, usable_elements
-from parenkf.engine.assimilator import check_ensemble_size
+from parenkf.diagnostics.tally import Tally
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.budget import MIB, Budget, Job, stored_values
+from parenkf.engine.core import Engine, check_ensemble_size
+from parenkf.engine.ensemble import Stored
+from parenkf.engine.footprint import Footprint
 from parenkf.engine.inspection import Inspection
-from parenkf.engine.levels import Levels
-from parenkf.engine.reach import taper_for
-from parenkf.errors import InputError, counted
-from parenkf.numerics.arrays import Array
-from parenkf.observations.operators import Operator, groups_of
+from parenkf.engine.reach import Demand, demand_of
+from parenkf.engine.survey import Survey, survey_first_member
+from parenkf.engine.turns import read_turns, reading_turns
+from parenkf.errors import InputError
 from parenkf.observations.screening import Screened
-from parenkf.observations.table import Status, count_by_status
-from parenkf.parallel.transpose import plan_rounds
+from parenkf.observations.table import Status
+from parenkf.parallel.sharing import collect
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 from parenkf.storage.output_folder import OutputFolder
+from parenkf.storage.sources import FileSource
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
-from parenkf.workflows.open_inputs import FileSource, input_paths, read_observations
+from parenkf.workflows.open_inputs import input_paths, read_observations
 
-_INTERPRETER_MB = 200
 _MOST_LINES = 60
-_REASONS = {
-    Status.INVALID: "no usable value, error, position or level",
-    Status.OUTSIDE: "off the grid, or beyond its top or bottom",
-    Status.MASKED: "interpolation would read a masked point",
-    Status.UNKNOWN_VARIABLE: "no variable matches; see observations.variables",
-    Status.QUALITY_CONTROL: "above observations.max_qc",
-    Status.OUTSIDE_WINDOW: "outside observations.window, or the times of the members or the run",
-    Status.EVALUATED: "compared but not assimilated, by observations.evaluate",
-    Status.DUPLICATE: "repeats an earlier observation",
-    Status.THINNED: "by observations.thin",
-    Status.AVERAGED: "merged into another by observations.average",
-}
 
 
-def _describe_state(schema: Schema, usable: Array) -> Iterator[str]:
-    for item in schema.by_name.values():
+def _describe_state(schema: Schema, survey: Survey) -> Iterator[str]:
+    for item, count in zip(schema.by_name.values(), survey.counts, strict=True):
         parts = [
             item.grid.describe(),
             item.vertical and item.vertical.describe(),
             item.times and f"{len(item.times.values)} times",
+            count < item.size and f"{1 - count / item.size:.0%} masked",
+            item in schema.auxiliary and "only read",
         ]
-        masked = 1 - usable[item.span].mean()
-        parts += [f"{masked:.0%} masked" if masked else "", "only read" * (item in schema.auxiliary)]
         yield f"  {item.name} [{item.units or 'no units'}]: {'; '.join(str(part) for part in parts if part)}"
 
 
-def _read_all(world: World, source: FileSource, usable: Array) -> None:
-    inspection = Inspection(source.schema, usable, source.label)
-    for turn in plan_rounds(range(len(source)), range(world.size), 8 * source.schema.full_size):
-        mine = turn.get(world.rank, range(0))
-        source.load(turn, whole := np.zeros((len(mine), source.schema.full_size)))
-        with world.together():
-            inspection.check(mine, whole)
-    inspection.conclude(world)
+def _read_all(world: World, source: FileSource) -> None:
+    members, dtype = range(len(source)), np.dtype(float)
+    inspection = Inspection(world, source, members)
+    for turn, values in read_turns(world, source, reading_turns(world, source, members, dtype), dtype):
+        inspection.note(turn.get(world.rank), values)
+    inspection.conclude()
 
 
-def _fates(screened: Screened, schema: Schema, usable: Array, member: Array, config: Config) -> Array:
+def _with_first_member(source: FileSource, config: Config, survey: Survey, demand: Demand) -> Engine:
+    world, schema, replace = source.world, source.schema, msgspec.structs.replace
+    config = replace(config, inflation=replace(config.inflation, adaptive=False))
+    budget = Budget(world, config, Job(schema, stored_values(schema, survey.counts), 1, demand.observations))
+    engine = Engine(world, config, schema, survey, demand, budget, Stopwatch())
+    ensemble = engine.make_room()
+    ensemble.load(source, ensemble.values, Stopwatch(), turns=reading_turns(world, source, range(1), ensemble.dtype))
+    return engine
+
+
+def _fates(engine: Engine, screened: Screened) -> np.ndarray:
     """As the first member sees them."""
-    status, rows = screened.status.copy(), screened.candidates()
-    taper_for(screened, schema, config)
-    if config.localization.vertical_cutoff:
-        Levels(schema, usable, config.localization).of_observations(screened, rows, member)
-    (seen,) = Operator(schema, usable, screened.table, screened.sources, rows)(member, range(1))
-    status[rows[np.isinf(seen)]], status[rows[np.isnan(seen)]] = Status.OUTSIDE, Status.MASKED
-    return status
+    network = engine.plan(screened)
+    engine.place_vertically(network)
+    seen = np.zeros(len(network.observations.mine))
+    for own, _, hx in network.operator.apply(Stored(engine.ensemble, engine.ensemble.values), range(1)):
+        seen[own] = hx[0]
+    lost = np.select([np.isinf(seen), np.isnan(seen)], [Status.OUTSIDE, Status.MASKED]).astype(np.int8)
+    lost = collect(engine.world, len(screened.status), network.own_rows, lost)
+    return np.where(lost, lost, screened.status)
 
 
-def _describe_observations(screened: Screened, status: Array, schema: Schema) -> Iterator[str]:
-    table, sources, names = screened.table, screened.sources, list(schema.by_name)
-    yield f"Observations: {counted(count_by_status(status)).replace('assimilated', 'usable')}"
-    for group in groups_of(table.kind.code)[:_MOST_LINES]:
-        kind = int(table.kind.code[group[0]])
-        source = (
-            names[sources.field[kind]]
-            if sources.field[kind] >= 0
-            else "an operator"
-            if kind in sources.functions
-            else "nothing"
-        )
-        source = "precomputed H(x)" if sources.is_precomputed(group).all() else source
-        good = group[status[group] == Status.ASSIMILATED]
-        ranges = [
-            f"{name} {np.nanmin(c[good]):.6g} to {np.nanmax(c[good]):.6g}"
-            for name, c in (("values", table.value), ("errors", table.error_sd), ("levels", table.level))
-            if np.nan_to_num(c[good]).any()
-        ]
-        yield "; ".join([f"  {table.kind.names[kind]} -> {source}: {len(good):,} of {len(group):,} usable", *ranges])
-        for fate, count in zip(*np.unique(status[group], return_counts=True), strict=True):
-            if fate != Status.ASSIMILATED:
-                yield f"    {count:,} {Status(fate).name.lower()}: {_REASONS[Status(fate)]}"
+def _describe_observations(world: World, parts: Iterable[Screened], schema: Schema, engine: Engine | None) -> list[str]:
+    tally = Tally(schema)
+    for screened in parts:
+        status = _fates(engine, screened) if engine else screened.status
+        if world.is_root:
+            tally.add(screened._replace(status=status))
+    return list(tally.lines(_MOST_LINES))
 
 
-def _memory(config: Config, schema: Schema, usable: Array, members: int, observations: int, ranks: int) -> str:
-    size = np.dtype(config.filter.precision).itemsize
-    state = min(
-        members * (usable[: schema.size].sum() + schema.full_size - schema.size) * size / ranks,
-        (config.ensemble.memory_mb or np.inf) * 2**20,
-    )
-    rows = members * observations * size * (1 + config.filter.scheme.perturbed) / ranks
-    rest = _INTERPRETER_MB + (3 * size * schema.full_size + 150 * observations) / 2**20
-    total = (state + rows) / 2**20 + rest
-    return f"Memory a rank on {ranks}: about {total:,.0f} MiB, of which {state / 2**20:,.0f} for the ensemble"
+def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) -> Iterator[str]:
+    total, ensemble = footprint.of_largest_rank(ranks)
+    yield f"Memory a rank on {ranks}: about {total / MIB:,.0f} MiB, of which {ensemble / MIB:,.0f} for the ensemble"
+    if memory_mb is None:
+        return
+    if needed := footprint.ranks_for(memory_mb * MIB):
+        yield f"With {memory_mb:,.0f} MiB a rank: {needed:,} ranks or more"
+    else:
+        yield f"With {memory_mb:,.0f} MiB a rank: no number of ranks is enough"
 
 
-def check_config(world: World, config: Config, ranks: int) -> Iterator[str]:
+def _check_output(config: Config, source: FileSource | None) -> Iterator[str]:
+    folder, inputs = OutputFolder(config.output.directory), input_paths(config, source.files if source else None)
+    folder.check(inputs, overwrite=True)
+    for path in (path for path in inputs if not path.is_file()):
+        raise InputError(f"there is no file {path}")
+    try:
+        folder.check(inputs, overwrite=False)
+    except InputError as held:
+        yield f"Note: {held}"
+
+
+def check_config(world: World, config: Config, ranks: int, memory_mb: float | None = None) -> Iterator[str]:
     """Collective. The outlier test is left to the run, since it needs the whole ensemble."""
-    modelled = config.model.name or config.model.python or config.model.command
     with contextlib.ExitStack() as stack:
-        experiment = (
-            stack.enter_context(contextlib.closing(Experiment(world, config, bool(config.cycle.count))))
-            if modelled
-            else None
-        )
-        source = experiment.source if experiment else FileSource.open(world, config)
-        described = experiment or source
-        assert described is not None
-        schema, members = described.schema, experiment.members if experiment else len(source or ())
-        usable = usable_elements(world, source) if source else np.ones(schema.full_size, bool)
-        yield f"Members: {members}, each with {usable[: schema.size].sum():,} values" + (
-            f"; {source.label(0)} to {source.label(members - 1)}" if source else ""
-        )
-        yield from _describe_state(schema, usable)
+        if config.model.name or config.model.python or config.model.command:
+            experiment = stack.enter_context(contextlib.closing(Experiment(world, config, bool(config.cycle.count))))
+            source, schema, members = experiment.source, experiment.schema, experiment.members
+            survey, extra_rows = experiment.survey_at_start(), experiment.moving.stop - members
+        else:
+            experiment, source = None, FileSource.open(world, config)
+            schema, members, survey, extra_rows = source.schema, len(source), survey_first_member(world, source), 0
+        files = f"; {source.label(0)} to {source.label(members - 1)}" if source else ""
+        yield f"Members: {members}, each with {survey.counts[: len(schema.fields)].sum():,} values{files}"
+        yield from _describe_state(schema, survey)
         if source:
-            _read_all(world, source, usable)
+            _read_all(world, source)
             source.beside(config, config.ensemble.background, "ensemble.background")
         if not experiment or config.cycle.count:
             check_ensemble_size(members, config)
-            screened, _, files = (
-                (feed_for(experiment, usable).everything, [], [])
-                if experiment
-                else read_observations(world, config, schema, members)
-            )
-            yield from (f"File {path}: {form}, {count:,} observations" for path, form, count in files[:_MOST_LINES])
-            member = first_member(world, source) if source else None
-            status = (
-                screened.status
-                if member is None
-                else world.from_root(lambda: _fates(screened, schema, usable, member, config))
-            )
-            yield from _describe_observations(screened, status, schema)
-            yield _memory(
-                config, schema, usable, members, len(status) // (1 if config.twin else config.cycle.count or 1), ranks
-            )
-        folder, inputs = OutputFolder(config.output.directory), input_paths(config, source.files if source else None)
-        folder.check(inputs, overwrite=True)
-        for path in (path for path in inputs if not path.is_file()):
-            raise InputError(f"there is no file {path}")
-        try:
-            folder.check(inputs, overwrite=False)
-        except InputError as held:
-            yield f"Note: {held}"
+            parts: Iterable[Screened]
+            if experiment:
+                feed = feed_for(experiment)
+                parts, demand = feed.parts(), feed.demand()
+            else:
+                screened, _, read = read_observations(world, config, schema, members)
+                parts, demand = [screened], demand_of(world, screened, schema, config)
+                yield from (f"File {path}: {form}, {count:,} observations" for path, form, count in read[:_MOST_LINES])
+            engine = _with_first_member(source, config, survey, demand) if source else None
+            yield from _describe_observations(world, parts, schema, engine)
+            values = stored_values(schema, survey.counts)
+            job = Job(schema, values, members, demand.observations, extra_rows, cycling=bool(experiment))
+            yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
+        yield from _check_output(config, source)
     yield "No fault was found."

@@ -11,48 +11,79 @@ import numpy as np
 from parenkf.config.loading import as_mapping
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.analysis import effort
+from parenkf.engine.core import spent_by_rank
 from parenkf.engine.inspection import Inspection
+from parenkf.engine.sweep import Effort
+from parenkf.engine.turns import read_turns, slab_values, turns_of
 from parenkf.errors import InputError
-from parenkf.parallel.transpose import plan_rounds
 from parenkf.parallel.world import World
-from parenkf.storage.member_writer import advance_clocks, copies_in, copy_files, write_members
+from parenkf.state.slabs import Piece, Slab, pieces_of
+from parenkf.storage.flat import Store, copy_pieces
+from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_files
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.output_folder import OutputFolder
+from parenkf.storage.scratch import Scratch
 from parenkf.workflows.cycling.experiment import Experiment
-from parenkf.workflows.cycling.forecaster import Forecaster
+from parenkf.workflows.cycling.forecaster import Forecaster, Round, rows_in
 from parenkf.workflows.open_inputs import input_paths, output_folder
+from parenkf.workflows.write_results import warn_of_repacking
+
+
+def _read_round(experiment: Experiment, round_: Round, slabs: list[Slab], store: Store) -> None:
+    """Each group's first rank reads its own members."""
+    world, source = experiment.world, experiment.source
+    assert source
+    inspection, size = Inspection(world, source, rows_in(round_)), slab_values(world, store.dtype)
+    turns = turns_of({leader: pieces_of(rows, slabs, size, source.most_rows) for leader, rows in round_.items()})
+    for turn, values in read_turns(world, source, turns, store.dtype):
+        with world.together():
+            if piece := turn.get(world.rank):
+                inspection.note(piece, values)
+                store.write(piece.counted_from(round_[world.rank].start), values)
+    inspection.refuse_unsound()
+
+
+def _write_own(rows: range, slabs: list[Slab], store: Store, writer: MemberWriter) -> None:
+    with contextlib.closing(writer):
+        pieces = (Piece(range(row, row + 1), slab) for row in rows for slab in slabs)
+        copy_pieces(
+            pieces, lambda piece, out: store.read(piece.counted_from(rows.start), out), writer.write, store.dtype
+        )
 
 
 def _advance_files(experiment: Experiment, members: range, staging: Path, clock: Stopwatch) -> MemberFiles:
     """Returns all members' copies under `staging`, of which those of `members` have been written."""
-    world, source, group, program = experiment.world, experiment.source, experiment.group, experiment.program
+    world, source, program, schema = experiment.world, experiment.source, experiment.program, experiment.schema
     assert source
-    files, targets, forecaster = source.files, copies_in(staging / "members", source.files), Forecaster(experiment)
+    files, targets = source.files, copies_in(staging / "members", source.files)
     if program:
         program.work = staging / "work"
         files = MemberFiles(tuple(Member((program.file_after(1, row),)) for row in range(len(files))))
     if shared := bool(files.dimension):
         world.from_root(lambda: copy_files(files, targets))
-    inspection = Inspection(source.schema, np.ones(source.schema.full_size, bool), source.label)
-    rounds = plan_rounds(members, experiment.leaders, 8 * source.schema.full_size)
-    for turn in clock.track("forecast", rounds, len(rounds)):
+    forecaster = Forecaster(experiment, np.dtype(float))
+    writer = MemberWriter(None if shared else files, targets, Scratch(experiment.config))
+    slabs = [
+        slab for item in schema.by_name.values() for slab in source.slabs(item, slab_values(world, forecaster.dtype))
+    ]
+    rounds = forecaster.rounds(members)
+    for round_ in clock.track("forecast", rounds, len(rounds)):
         clock.enter("read")
-        mine, ours = turn.get(world.rank, range(0)), turn.get(world.rank - group.rank, range(0))
-        whole = np.zeros((len(ours), source.schema.full_size))
-        source.load(turn, whole)
-        with world.together():
-            inspection.check(mine, whole[: len(mine)])
+        rows = forecaster.members_in(round_)
+        store = forecaster.room(rows)
+        _read_round(experiment, round_, slabs, store)
         clock.enter("forecast")
         with world.together():
-            if experiment.noise and len(mine):
-                experiment.noise.start(whole, forecaster.generators(mine, 0))
-            forecaster.run(ours, whole, 1, None)
+            if experiment.noise and world.rank in round_:
+                experiment.noise.start(store, forecaster.generators(rows, 0))
+        for _ in forecaster.run(store, rows, 1):
+            pass
         clock.enter("write")
-        for writer in turn if shared else [world.rank]:  # ranks take turns at a file that they share
+        for leader in round_ if shared else [world.rank]:  # ranks take turns at a file that they share
             with world.together():
-                if writer == world.rank:
-                    write_members(files, targets, source.schema, mine, whole, copy=not shared)
+                if leader == world.rank and leader in round_:
+                    _write_own(rows, [slab for slab in slabs if slab.field in schema.fields], store, writer)
+    warn_of_repacking(world, writer.repacked)
     if experiment.timeline.in_hours and not experiment.config.model.command:
         written = list(dict.fromkeys(path for member in members for path in targets.members[member].paths))
         with world.together():
@@ -70,7 +101,7 @@ def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool
                 "command": "forecast",
                 "members": experiment.members,
                 "seconds": clock.reading(),
-                **effort(world, clock, 0),
+                **spent_by_rank(world, clock, Effort()),
                 "settings": as_mapping(config),
             }
             world.from_root(lambda: folder.commit(summary, keep=["logs"]))

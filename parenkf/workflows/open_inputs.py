@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.schema import Config
-from parenkf.engine.ensemble import Ensemble
-from parenkf.engine.pipeline import Adaptive
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.core import Engine
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
 from parenkf.observations.joining import join_tables
 from parenkf.observations.readers.files import PrecomputedFile, observation_paths
@@ -20,43 +19,12 @@ from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import Screened, screen
 from parenkf.observations.table import concatenate
 from parenkf.parallel.sharing import made_once
-from parenkf.parallel.transpose import Round
 from parenkf.parallel.world import World
-from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Schema
-from parenkf.state.inference import infer_schema
-from parenkf.storage.members import MemberFiles, MemberReader, find_members
+from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
-from parenkf.storage.results import read_fields
-
-
-class FileSource:
-    def __init__(self, world: World, files: MemberFiles, schema: Schema, catalog: Catalog) -> None:
-        self.world, self.files, self.schema, self.catalog = world, files, schema, catalog
-        self.reader, self.label = MemberReader(files, schema, catalog), files.label
-
-    @staticmethod
-    def open(world: World, config: Config, noisy: bool = False) -> "FileSource":
-        files = world.from_root(lambda: find_members(config))
-        with world.together():
-            catalog = files.catalog()
-            return FileSource(world, files, infer_schema(catalog, config, config.noise.sd if noisy else ()), catalog)
-
-    def beside(self, config: Config, path: Path | None, setting: str) -> "FileSource | None":
-        """One more state on the same grid."""
-        if path is None:
-            return None
-        files = self.world.from_root(lambda: find_members(config, [str(path)], setting))
-        if len(files) != 1:
-            raise InputError(f"{setting}: {path} holds {len(files)} states, not one")
-        return FileSource(self.world, files, self.schema, self.catalog)
-
-    def __len__(self) -> int:
-        return len(self.files)
-
-    def load(self, turn: Round, whole: Array) -> None:
-        with self.world.together():
-            self.reader.read(turn.get(self.world.rank, range(0)), whole)
+from parenkf.storage.results import FieldReader
+from parenkf.storage.sources import PlainSource
 
 
 class Observed(NamedTuple):
@@ -79,15 +47,16 @@ def read_observations(world: World, config: Config, schema: Schema, members: int
     return Observed(screen(world, table, schema, config, members, precomputed), batches, files)
 
 
-def read_inflation(path: Path, ensemble: Ensemble, adaptive: Adaptive) -> None:
-    """Continue from an earlier run's inflation.nc."""
-    domain, whole = ensemble.domain, np.full((2, ensemble.domain.schema.full_size), np.nan)
-    with ensemble.world.together():
-        for suffix, vector in zip(("", "_sd"), whole, strict=True):
-            read_fields(path, domain.schema.fields, suffix, vector, "inflation.file")
-    if (whole <= 0).any() or np.isinf(whole).any():
-        raise InputError(f"inflation.file: {path} holds a value that is not a positive number")
-    adaptive.take_from(*whole[:, domain.index])
+def read_inflation(path: Path, engine: Engine) -> None:
+    """Collective: continue from an earlier run's inflation.nc."""
+    ensemble, adaptive, schema = engine.ensemble, engine.pipeline.adaptive, engine.domain.schema
+    assert adaptive is not None
+    reader = FieldReader(path, ["", "_sd"], "inflation.file")
+    ensemble.load(PlainSource(engine.world, schema, reader, 2, schema.fields, f"{path}"), adaptive, Stopwatch())
+    engine.pipeline.complete_adaptive()
+    with engine.world.together():
+        if any((adaptive[:, part] <= 0).any() or np.isinf(adaptive[:, part]).any() for part in ensemble.stretches()):
+            raise InputError(f"inflation.file: {path} holds a value that is not a positive number")
 
 
 def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:

@@ -1,42 +1,47 @@
 """`parenkf perturb`: an ensemble from one state file (Evensen, section 4.1)."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from parenkf.config.loading import as_mapping
-from parenkf.config.schema import MOST_MEMBERS, Config
+from parenkf.config.schema import MOST_MEMBERS, Config, Filter
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.analysis import first_member, plan_domain, usable_elements
-from parenkf.engine.ensemble import Ensemble
+from parenkf.engine.budget import Budget, Job, stored_values
+from parenkf.engine.core import Engine
+from parenkf.engine.ensemble import Stored
+from parenkf.engine.reach import demand_of
+from parenkf.engine.streams import write_streams
+from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError
-from parenkf.kernels.inflation import clip
-from parenkf.models.noise import Noise
+from parenkf.models.noise import Draws, Noise
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.screening import screen
 from parenkf.observations.table import concatenate
 from parenkf.parallel.world import World
-from parenkf.storage.members import Member
-from parenkf.workflows.open_inputs import FileSource, output_folder
-from parenkf.workflows.write_results import FileSink, write_statistics
+from parenkf.storage.member_writer import copies_in
+from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.sources import FileSource
+from parenkf.workflows.cycling.start import load_draws
+from parenkf.workflows.open_inputs import output_folder
+from parenkf.workflows.write_results import FieldOutput, MemberOutput
 
 
-def _fill(ensemble: Ensemble, source: FileSource, config: Config, clock: Stopwatch) -> None:
-    noise, domain, state = Noise(config.noise, source.schema), ensemble.domain, np.empty((1, ensemble.values.shape[1]))
-    domain.transpose.scatter({0: range(1)}, first_member(ensemble.world, source), {0: state})
-    for turn in clock.track("perturb", rounds := ensemble.rounds(), len(rounds)):
-        mine, whole = ensemble.buffer(turn)
-        whole[:] = 0
-        for member, vector in zip(mine, whole, strict=True):
-            generator = generator_for(Purpose.INITIAL_STATE, config.filter.seed, member=member)
-            for item in noise.fields:
-                vector[item.span] = config.noise.sd[item.name] * noise.draw(item, generator)
-        ensemble.scatter(turn, whole)
-    ensemble.recentre(state[0])
-    for span in ensemble.spans:
-        clip(ensemble.values[:, span.elements], *source.schema.bounds(config.bounds)[:, span.places.kind])
-        ensemble.release()
+def _engine_for(source: FileSource, config: Config, members: int, clock: Stopwatch) -> Engine:
+    """With no observations, and none of the settings of an analysis."""
+    world, schema = source.world, source.schema
+    precision = Filter(precision=config.filter.precision)
+    plain = Config(ensemble=config.ensemble, filter=precision, bounds=config.bounds, output=config.output)
+    demand = demand_of(world, screen(world, concatenate([]), schema, plain, members), schema, plain)
+    survey = survey_first_member(world, source)
+    budget = Budget(world, plain, Job(schema, stored_values(schema, survey.counts), members, 0))
+    return Engine(world, plain, schema, survey, demand, budget, clock)
+
+
+def _numbered_copies(files: MemberFiles, folder: Path, members: int) -> MemberFiles:
+    paths = copies_in(folder, files).members[0].paths
+    named = (Member(tuple(path.with_stem(f"{path.stem}_{k:03d}") for path in paths)) for k in range(1, members + 1))
+    return dataclasses.replace(files, members=tuple(named))
 
 
 def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, overwrite: bool) -> dict[str, Any]:
@@ -49,25 +54,22 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
     if not config.noise.sd or not 2 <= members <= MOST_MEMBERS:
         raise InputError(f"set noise.sd = {{ variable = size }}, and --members from 2 to {MOST_MEMBERS:,}")
     with output_folder(world, config, source.files, overwrite) as folder:
-        nothing = screen(world, concatenate([]), source.schema, Config(), members)
-        ensemble = Ensemble(
-            plan_domain(world, source.schema, usable_elements(world, source), nothing, config), members, config
-        )
-        _fill(ensemble, source, config, clock)
-        sink = FileSink(
-            ensemble,
-            dataclasses.replace(source.files, members=source.files.members * members),
-            folder.staging / "members",
-        )
-        named = (
-            Member(tuple(p.with_stem(f"{p.stem}_{k:03d}") for p in sink.targets.members[0].paths))
-            for k in range(1, members + 1)
-        )
-        sink.targets = dataclasses.replace(sink.targets, members=tuple(named))
-        for turn in sink.rounds(ensemble, 0):
-            sink.store(turn, ensemble.gather(turn)[1])
-        sink.close()
-        write_statistics(folder.staging, ensemble, source.catalog, None)
+        engine, seed = _engine_for(source, config, members, clock), config.filter.seed
+        ensemble, noise = engine.make_room(), Noise(config.noise, source.schema)
+        draws = Draws(noise, lambda member: generator_for(Purpose.INITIAL_STATE, seed, member=member), scaled=True)
+        load_draws(draws, ensemble, range(members), clock)
+        state = ensemble.new_rows(1, seldom_used=True)
+        ensemble.load(source, state, Stopwatch())
+        ensemble.recentre(state[0])
+        del state
+        engine.pipeline.keep_within_bounds()
+
+        originals = dataclasses.replace(source.files, members=source.files.members * members)
+        targets = _numbered_copies(source.files, folder.staging / "members", members)
+        output = MemberOutput(source, originals, targets, ensemble.scratch)
+        statistics = FieldOutput(source.catalog).statistics(ensemble, folder.staging, None)
+        write_streams(ensemble, [*output.streams(ensemble, Stored(ensemble, ensemble.values)), *statistics], clock)
+        output.conclude(world)
         summary = {"command": "perturb", "members": members, "ranks": world.size, "settings": as_mapping(config)}
         world.from_root(lambda: folder.commit(summary))
     return summary

@@ -18,7 +18,6 @@ from parenkf.workflows.cycling.checkpointing import check_settings
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
 from parenkf.workflows.cycling.handover import forecast_path
-from parenkf.workflows.cycling.start import usable_at_start
 from parenkf.workflows.open_inputs import input_paths
 
 
@@ -54,7 +53,8 @@ class Chain:
             raise InputError("set cycle.count to the number of cycles")
         with contextlib.closing(Experiment(World(), config, cycling=True)) as experiment:
             self.config, self.tasks = experiment.config, len(experiment.moving)
-            feed_for(experiment, usable_at_start(experiment))  # faults are better found now than in the queue
+            experiment.survey_at_start()  # faults are better found now than in the queue
+            feed_for(experiment)
         self.arguments, self.site, self.count = arguments, site, config.cycle.count
         self.output = config.output.directory
         self.name = "parenkf-" + hashlib.sha256(bytes(self.output.resolve())).hexdigest()[:10]

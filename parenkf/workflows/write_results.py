@@ -1,80 +1,93 @@
-"""An ensemble's way out to files."""
+"""An ensemble's way out to files: each file is a stream, and all are written side by side."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from parenkf.engine.ensemble import Ensemble
-from parenkf.engine.pipeline import Adaptive
+from parenkf.engine.ensemble import Derived, Ensemble, Stored, statistics_of
+from parenkf.engine.streams import Stream
+from parenkf.engine.turns import slab_values
 from parenkf.errors import listing, log
 from parenkf.numerics.arrays import Array
-from parenkf.parallel.transpose import Round, rounds_of
+from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
-from parenkf.storage.member_writer import Extremes, copies_in, write_members
+from parenkf.state.slabs import cut, pieces_of
+from parenkf.storage.member_writer import MemberWriter
 from parenkf.storage.members import MemberFiles
-from parenkf.storage.results import write_fields
+from parenkf.storage.results import FieldFile, FieldWriter
+from parenkf.storage.scratch import Scratch
+from parenkf.storage.sources import FileSource
 
 
-def _extremes(ensemble: Ensemble) -> Extremes:
-    domain, ends = ensemble.domain, np.full((2, len(ensemble.domain.schema.fields)), np.nan)
-    for span in ensemble.spans:
-        for end, choose in zip(ends, (np.fmin, np.fmax), strict=True):
-            choose.at(end, span.places.kind, choose.reduce(ensemble.values[: ensemble.members, span.elements]))
-        ensemble.release()
-    found = np.array(domain.world.gather(ends))
-    return dict(
-        zip(
-            domain.schema.names, zip(np.fmin.reduce(found[:, 0]), np.fmax.reduce(found[:, 1]), strict=True), strict=True
-        )
-    )
+class MemberOutput:
+    """`targets` are copies of `sources` with new values. `like` says how their variables are best cut."""
+
+    def __init__(self, like: FileSource, sources: MemberFiles, targets: MemberFiles, scratch: Scratch) -> None:
+        self.like, self.targets = like, targets
+        self._writers = [MemberWriter(sources, targets, scratch) for _ in targets.runs()]
+
+    def streams(self, ensemble: Ensemble, members: Derived) -> list[Stream]:
+        """One for each member, or for all that share their files."""
+        size = slab_values(ensemble.world, members.dtype)
+        slabs = [s for item in self.like.schema.fields for s in self.like.slabs(item, size, ensemble.columns_of(item))]
+        runs = zip(self.targets.runs(), self._writers, strict=True)
+        return [Stream(members, pieces_of(run, slabs, size), writer) for run, writer in runs]
+
+    def conclude(self, world: World) -> None:
+        """Collective."""
+        warn_of_repacking(world, set().union(*(writer.repacked for writer in self._writers)))
 
 
-class FileSink:
-    """Copies of `files` in `folder`. A file that holds several members is written by one rank."""
+def warn_of_repacking(world: World, repacked: set[str]) -> None:
+    if names := sorted(set().union(*world.gather(repacked))):
+        log.warning(f"{listing(names)} outgrew the packed range, so some files have a new scale_factor and add_offset")
 
-    def __init__(self, ensemble: Ensemble, files: MemberFiles, folder: Path) -> None:
-        self.world, self.schema, self.sources, self.targets = (
-            ensemble.world,
-            ensemble.domain.schema,
-            files,
-            copies_in(folder, files),
-        )
-        self._extremes = _extremes(ensemble) if files.dimension else None
-        self._repacked: set[str] = set()
 
-    def rounds(self, ensemble: Ensemble, observations: int) -> list[Round]:
-        runs, shares = self.sources.runs(), dict[int, list[range]]()
-        for k, run in enumerate(runs):
-            share = shares.setdefault(k * self.world.size // len(runs), [])
-            share[-1:] = [range(share[-1].start if share else run.start, run.stop)]
-        return rounds_of(shares, ensemble.member_bytes + 8 * observations)
+class FieldOutput:
+    """Files of results on the members' grids. One that is asked for again, for another band, is added to."""
 
-    def store(self, turn: Round, whole: Array) -> None:
-        with self.world.together():
-            mine = turn.get(self.world.rank, range(0))
-            self._repacked |= write_members(self.sources, self.targets, self.schema, mine, whole, self._extremes)
+    def __init__(self, catalog: Callable[[], Catalog]) -> None:
+        self.catalog = catalog
+        self._writers: dict[Path, FieldWriter] = {}
 
-    def close(self) -> None:
-        if names := sorted(set().union(*self.world.gather(self._repacked))):
-            log.warning(
-                f"{listing(names)} outgrew the packed range, so some files have a new scale_factor and add_offset"
+    def stream(self, ensemble: Ensemble, file: FieldFile, values: Derived) -> Stream:
+        """Row k of `values` goes to the file's suffix k."""
+        schema, size = ensemble.domain.schema, slab_values(ensemble.world, values.dtype)
+        writer = self._writers.get(file.path) or FieldWriter(file, schema, self.catalog, ensemble.in_bands)
+        if ensemble.in_bands:
+            self._writers[file.path] = writer
+        slabs = [slab for item in schema.fields for slab in cut(item, size, None, ensemble.columns_of(item))]
+        return Stream(values, pieces_of(range(len(file.suffixes)), slabs, size), writer)
+
+    def statistics(
+        self, ensemble: Ensemble, folder: Path, adaptive: Array | None, prior_mean: Array | None = None
+    ) -> list[Stream]:
+        """mean.nc and spread.nc; and increment.nc and inflation.nc, if there is what they need."""
+        dtype = ensemble.dtype
+
+        def increment(mean: Array, spread: Array, positions: Array) -> list[Array]:
+            assert prior_mean is not None
+            return [mean.astype(dtype) - ensemble.take(prior_mean, positions)[0]]
+
+        files: list[tuple[str, str, Callable[[Array, Array, Array], list[Array]]]] = [
+            ("mean", "posterior mean", lambda mean, spread, _: [mean]),
+            ("spread", "posterior standard deviation", lambda mean, spread, _: [spread]),
+        ]
+        if prior_mean is not None:
+            files.append(("increment", "posterior mean less prior mean", increment))
+        streams = [
+            self.stream(
+                ensemble,
+                FieldFile(folder / f"{name}.nc", [""], {"title": title}, dtype),
+                statistics_of(ensemble, row, dtype),
             )
-
-
-def write_statistics(
-    folder: Path, ensemble: Ensemble, catalog: Catalog, adaptive: Adaptive | None, prior_mean: Array | None = None
-) -> None:
-    """Collective: mean.nc, spread.nc, increment.nc and inflation.nc, each written by rank 0."""
-    domain, (mean, spread) = ensemble.domain, ensemble.moments()
-    files = {"mean": ({"": mean}, "posterior mean"), "spread": ({"": spread}, "posterior standard deviation")}
-    if prior_mean is not None:
-        files["increment"] = {"": mean - prior_mean}, "posterior mean less prior mean"
-    if adaptive:
-        files["inflation"] = {"": adaptive.factor, "_sd": adaptive.sd}, "variance factors for the next analysis"
-    for name, (parts, title) in files.items():
-        vectors = {suffix: domain.whole(part) for suffix, part in parts.items()}
-        with domain.world.together():
-            if domain.world.is_root:
-                write_fields(
-                    folder / f"{name}.nc", domain.schema, catalog, vectors, {"title": title}, name == "inflation"
-                )
+            for name, title, row in files
+        ]
+        if adaptive is not None:
+            title = "variance factors for the next analysis"
+            file = FieldFile(
+                folder / "inflation.nc", ["", "_sd"], {"title": title}, np.dtype(float), dimensionless=True
+            )
+            streams.append(self.stream(ensemble, file, Stored(ensemble, adaptive)))
+        return streams

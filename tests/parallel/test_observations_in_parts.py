@@ -8,7 +8,8 @@ from parenkf.config.loading import load_config
 from parenkf.observations.readers import in_parts
 from parenkf.observations.table import NUMBERS, Status
 from parenkf.parallel.world import World
-from parenkf.workflows.open_inputs import FileSource, read_observations
+from parenkf.storage.sources import FileSource
+from parenkf.workflows.open_inputs import read_observations
 
 from support import Globe
 

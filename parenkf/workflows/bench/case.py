@@ -13,7 +13,7 @@ from parenkf.models.stations import sounding, station_positions
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.inference import infer_schema
-from parenkf.storage.results import write_fields
+from parenkf.storage.results import write_whole
 
 _CLIMATE = {"u": (0.0, 3.0), "v": (0.0, 3.0), "t": (260.0, 1.5), "ps": (1e5, 200.0)}  # mean and spread
 _T51_COLUMNS, _T51_STATIONS, _T51_CUTOFF_KM = 12800, 600, 4000.0
@@ -60,5 +60,5 @@ def write_case(world: World, folder: Path, truncation: int, members: int) -> dic
             vector = (mixing @ patterns).ravel()
             for item in schema.fields:
                 vector[item.span] = _CLIMATE[item.name][0] + _CLIMATE[item.name][1] * vector[item.span]
-            write_fields(folder / "prior" / f"mem{member + 1:03d}.nc", schema, catalog, {"": vector}, {})
+            write_whole(folder / "prior" / f"mem{member + 1:03d}.nc", schema, catalog, vector)
     return settings | {"observations": {"files": "obs.csv"}, "localization": {"cutoff_km": cutoff}}

@@ -7,15 +7,19 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from parenkf.config.loading import as_mapping
 from parenkf.config.schema import Config
-from parenkf.engine.ensemble import Ensemble
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.streams import Stream, write_streams
+from parenkf.engine.survey import Survey, survey_first_member
+from parenkf.engine.turns import slab_values
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
-from parenkf.parallel.transpose import Round, plan_rounds, slices
+from parenkf.state.slabs import cut_in_flat_order, pieces_of
 from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.sources import PlainSource
+from parenkf.workflows.cycling.experiment import Experiment
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _SHORTEST_SECONDS, _WORK_PER_SAVE = 2.0, 50
@@ -84,34 +88,34 @@ def check_settings(checkpoint: Checkpoint, config: Config) -> None:
         )
 
 
-def _turns(ensemble: Ensemble, array: Array) -> Iterator[tuple[Round, range, Array]]:
-    size, world = ensemble.domain.schema.full_size, ensemble.world
-    for turn in plan_rounds(range(len(array)), range(world.size), size * array.itemsize):
-        mine = turn.get(world.rank, range(0))
-        yield turn, mine, np.full((len(mine), size), np.nan, array.dtype)
-        ensemble.release()
-
-
 def save(
     ensemble: Ensemble, config: Config, cycle: int, arrays: Mapping[str, Array], records: Mapping[str, Array]
 ) -> Checkpoint:
     """Collective. Each of `arrays` is (rows, this rank's part); `records` are rank 0's."""
-    world = ensemble.world
+    world, schema, streams = ensemble.world, ensemble.domain.schema, []
     checkpoint = world.from_root(lambda: Checkpoint.begin(config.output.directory, cycle, binding_settings(config)))
     for name, array in arrays.items():
-        for turn, mine, whole in _turns(ensemble, array):
-            ensemble.domain.transpose.gather(turn, slices(array, turn), whole)
-            checkpoint.pieces.setdefault(name, []).extend([rows.start, rows.stop] for rows in turn.values())
-            with world.together():
-                if len(mine):
-                    checkpoint.write_rows(name, mine.start, whole)
+        size = slab_values(world, array.dtype)
+        slabs = [slab for item in schema.by_name.values() for slab in cut_in_flat_order(item, size)]
+        step = max(size // schema.full_size, 1)  # small members share a file
+        for rows in (range(len(array))[first : first + step] for first in range(0, len(array), step)):
+            file = checkpoint.new_file(name, rows, schema.full_size)
+            streams.append(Stream(Stored(ensemble, array), pieces_of(rows, slabs, size), file))
+    write_streams(ensemble, streams, Stopwatch())
     world.from_root(lambda: checkpoint.commit(records))
     return checkpoint
 
 
-def restore(ensemble: Ensemble, checkpoint: Checkpoint, arrays: Mapping[str, Array]) -> None:
-    for name, array in arrays.items():
-        for turn, mine, whole in _turns(ensemble, array):
-            with ensemble.world.together():
-                checkpoint.read_rows(name, mine, whole)
-            ensemble.domain.transpose.scatter(turn, whole, slices(array, turn))
+def stored_array(experiment: Experiment, checkpoint: Checkpoint, name: str, rows: int) -> PlainSource:
+    schema = experiment.schema
+    return PlainSource(
+        experiment.world, schema, checkpoint.rows_of(name), rows, schema.by_name.values(), f"{checkpoint.folder}"
+    )
+
+
+def survey_checkpoint(experiment: Experiment, checkpoint: Checkpoint) -> Survey:
+    """Collective: the mask that the run began with, which its first member still has."""
+    shape = experiment.world.from_root(lambda: checkpoint.records("shape")["shape"])
+    if tuple(shape) != (experiment.members, experiment.schema.full_size):
+        raise InputError(f"the checkpoint in {checkpoint.folder.parent} is of other members or another grid")
+    return survey_first_member(experiment.world, stored_array(experiment, checkpoint, "ensemble", 1))

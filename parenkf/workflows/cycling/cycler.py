@@ -6,101 +6,98 @@ import numpy as np
 
 from parenkf.diagnostics.innovations import warn_of_huge_innovations
 from parenkf.diagnostics.timing import Progress, Stopwatch
-from parenkf.engine.analysis import plan_domain
-from parenkf.engine.assimilator import Assimilator, check_ensemble_size
-from parenkf.engine.ensemble import Ensemble
-from parenkf.engine.network import Network
+from parenkf.engine.budget import Budget, Job, stored_values
+from parenkf.engine.core import Engine, check_ensemble_size
+from parenkf.engine.ensemble import Stored
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import taper_for
+from parenkf.engine.transpose import Transpose
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
-from parenkf.observations.table import Status
-from parenkf.parallel.transpose import plan_rounds
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import remove
 from parenkf.workflows.cycling import checkpointing
 from parenkf.workflows.cycling.experiment import Experiment
-from parenkf.workflows.cycling.feeds import Window, feed_for
-from parenkf.workflows.cycling.forecaster import Forecaster, Seen
-from parenkf.workflows.cycling.handover import stored_usable
+from parenkf.workflows.cycling.feeds import feed_for
+from parenkf.workflows.cycling.file_feed import FileFeed
+from parenkf.workflows.cycling.forecaster import Forecaster, MemberTransfer, rows_in
+from parenkf.workflows.cycling.handover import take_forecasts
 from parenkf.workflows.cycling.history import PHASES
 from parenkf.workflows.cycling.recorder import Recorder
-from parenkf.workflows.cycling.start import start_ensemble, usable_at_start
+from parenkf.workflows.cycling.start import start_ensemble
+from parenkf.workflows.cycling.twin_feed import observation_errors
+from parenkf.workflows.cycling.window import Window
 from parenkf.workflows.open_inputs import read_inflation
 
 
 class Cycler:
-    """The ensemble lives in the domain layout, and visits the forecast groups a few members at a time.
+    """The ensemble lives on the engine's domains, and visits the forecast groups a few members at a time.
 
     Every method is collective.
     """
 
     def __init__(self, experiment: Experiment, checkpoint: Checkpoint | None) -> None:
-        self.experiment, self.checkpoint, self.world, self.config = (
-            experiment,
-            checkpoint,
-            experiment.world,
-            experiment.config,
-        )
+        self.experiment, self.checkpoint = experiment, checkpoint
+        self.world, self.config, schema = experiment.world, experiment.config, experiment.schema
         check_ensemble_size(experiment.members, self.config)
-        usable = (
-            self.world.from_root(lambda: stored_usable(checkpoint, experiment))
-            if checkpoint
-            else usable_at_start(experiment)
+        survey = checkpointing.survey_checkpoint(experiment, checkpoint) if checkpoint else experiment.survey_at_start()
+        self.feed, self.clock, self.cycle = feed_for(experiment), Stopwatch(), 0
+        demand, extra_rows = self.feed.demand(), experiment.moving.stop - experiment.members
+        job = Job(
+            schema, stored_values(schema, survey.counts), experiment.members, demand.observations, extra_rows, True
         )
-        self.feed, self.clock, self.cycle = feed_for(experiment, usable), Stopwatch(), 0
-        self.taper = taper_for(self.feed.everything, experiment.schema, self.config)
-        domain = plan_domain(self.world, experiment.schema, usable, self.feed.everything, self.config)
-        self.ensemble = Ensemble(domain, experiment.members, self.config, experiment.moving.stop - experiment.members)
-        self.assimilator, self.forecaster = Assimilator(self.ensemble, self.config, self.clock), Forecaster(experiment)
-        self.recorder = Recorder(experiment, self.ensemble, self.feed.everything)
+        self.engine = Engine(
+            self.world, self.config, schema, survey, demand, Budget(self.world, self.config, job), self.clock
+        )
+        self.ensemble = self.engine.make_room()
+        self.recorder, self.forecaster = (
+            Recorder(experiment, self.ensemble),
+            Forecaster(experiment, self.ensemble.dtype),
+        )
+        transpose = Transpose(self.engine.domain, self.ensemble.band)
+        self._transfers = [
+            MemberTransfer(self.ensemble, r, transpose) for r in self.forecaster.rounds(experiment.moving)
+        ]
         self._planned: tuple[Window, Priors] | None = None
         self._spent, self._has_warned = np.zeros(len(PHASES)), False
 
     def _arrays(self) -> dict[str, Array]:
         arrays = {"ensemble": self.ensemble.values, "time_sums": self.recorder.time_sums}
-        if adaptive := self.assimilator.pipeline.adaptive:
-            arrays["inflation"] = np.pad(adaptive, ((0, 0), (0, self.ensemble.values.shape[1] - len(adaptive.factor))))
+        if self.engine.pipeline.adaptive is not None:
+            arrays["inflation"] = self.engine.pipeline.adaptive
         return arrays | {f"past{cycle}": values for cycle, values in self.recorder.past.items()}
 
     def start(self, progress: Progress) -> None:
         start_ensemble(self.experiment, self.ensemble, Stopwatch(progress))
-        if (adaptive := self.assimilator.pipeline.adaptive) and self.config.inflation.file:
-            read_inflation(self.config.inflation.file, self.ensemble, adaptive)
+        if self.config.inflation.file:
+            read_inflation(self.config.inflation.file, self.engine)
         if self.experiment.background is not None:
             self.ensemble.recentre(self.ensemble.values[self.experiment.background])
 
     def resume(self, checkpoint: Checkpoint) -> None:
-        self.cycle, recorder = checkpoint.cycle, self.recorder
-        recorder.past = {
-            int(name[4:]): np.empty_like(self.ensemble.values) for name in checkpoint.pieces if name.startswith("past")
-        }
-        checkpointing.restore(self.ensemble, checkpoint, arrays := self._arrays())
-        for part, stored in zip(self.assimilator.pipeline.adaptive or (), arrays.get("inflation", ()), strict=True):
-            part[:] = stored[: len(part)]
-        recorder.history.restore(records := self.world.from_root(checkpoint.records))
-        known = ~np.isnan(records["prior_mean"]) | np.isin(records["status"], (Status.OUTSIDE, Status.MASKED))
-        for name, column in recorder.fates.items():
-            if len(column) >= len(known):  # files of later observations may have been added
-                column[: len(known)][known] = records[name][known]
+        self.cycle, ensemble = checkpoint.cycle, self.ensemble
+        for name in checkpoint.pieces:
+            if name.startswith("past"):
+                self.recorder.past[int(name.removeprefix("past"))] = ensemble.new_rows(len(ensemble.values))
+        for name, array in self._arrays().items():
+            ensemble.load(checkpointing.stored_array(self.experiment, checkpoint, name, len(array)), array, Stopwatch())
+        if self.engine.pipeline.adaptive is not None:
+            self.engine.pipeline.complete_adaptive()
+        self.recorder.history.restore(checkpoint)
+        if isinstance(self.feed, FileFeed):
+            self.feed.restore(checkpoint)
 
     def save(self) -> float:
         """Returns the seconds that it took."""
         if self.checkpoint and self.checkpoint.cycle == self.cycle:
             return 0.0
         self.clock.enter("checkpoint")
-        began, recorder, output = time.perf_counter(), self.recorder, self.config.output.directory
-        shape = np.array([self.experiment.members, self.experiment.schema.full_size])
-        records = {
-            "usable": np.packbits(self.ensemble.domain.usable),
-            "shape": shape,
-            **recorder.history.records(self.cycle),
-            **recorder.fates,
-        }
+        began, history, output = time.perf_counter(), self.recorder.history, self.config.output.directory
+        records = history.records(self.cycle) | (self.feed.fates() if isinstance(self.feed, FileFeed) else {})
+        records["shape"] = np.array([self.experiment.members, self.experiment.schema.full_size])
         self.checkpoint = checkpointing.save(self.ensemble, self.config, self.cycle, self._arrays(), records)
 
         def tidy() -> None:
-            recorder.history.write(output / "history.nc", self.cycle)
+            history.write(output / "history.nc", self.cycle)
             for path in [output / "forecasts", *(p for p in output.glob("work/*") if p.name != f"{self.cycle:06d}")]:
                 remove(path)
 
@@ -110,93 +107,90 @@ class Cycler:
     def _priors_for(self, window: Window) -> Priors:
         if self._planned and self._planned[0] is window:
             return self._planned[1]
-        with self.world.together():
-            network = Network(self.ensemble.domain, window.screened, self.taper, self.config, window.batches)
-            if not window.simultaneous and network.stencils and not self.forecaster.wants_final:
-                raise InputError(
-                    "filter.priors = 'recomputed' sees only the present state; set cycle.timing = 'interpolated'"
-                )
-        priors = Priors(network, self.ensemble.members, self.ensemble.dtype)
-        self._planned = (window, priors) if window.count else self._planned
+        priors = self.engine.new_priors(self.engine.plan(window.screened, window.batches, window.slot))
+        self._planned = (window, priors) if window.recurs else self._planned
         return priors
 
-    def _forecast(self, window: Window, priors: Priors, earlier: Priors | None) -> dict[int, Seen]:
-        """Fills the priors with the members' H(x), and returns that of the other rows, on every rank."""
-        experiment, ensemble, group, others = self.experiment, self.ensemble, self.experiment.group, dict[int, Seen]()
-        for turn in plan_rounds(experiment.moving, experiment.leaders, ensemble.member_bytes + 8 * window.count):
-            self.clock.enter("transpose")
-            mine, whole = ensemble.gather(turn)
-            self.clock.enter("forecast")
-            shared = turn.get(self.world.rank - group.rank, range(0))
-            with self.world.together():
-                seen = self.forecaster.run(
-                    shared,
-                    whole if group.is_root else np.empty((len(shared), whole.shape[1]), whole.dtype),
-                    self.cycle,
-                    window,
-                )
-            self.clock.enter("transpose")
-            ensemble.scatter(turn, whole)
-            priors.receive(turn, whole, seen.final[: len(mine)])
-            if earlier:
-                earlier.receive(turn, whole, seen.timely[: len(mine)])
-            others |= {
-                row: Seen(seen.timely[row - mine.start], seen.final[row - mine.start])
-                for row in mine[max(ensemble.members - mine.start, 0) :]
-            }
-        return {row: seen for part in self.world.gather(others) for row, seen in part.items()}
+    def _forecast(self, timely: Priors, final: Priors) -> None:
+        """Fill `timely` with H(x) at each observation's own time, and `final` with that at the end."""
+        forecaster, clock, members = self.forecaster, self.clock, Stored(self.ensemble, self.ensemble.values)
+        for transfer in self._transfers:
+            clock.enter("transpose")
+            rows = forecaster.members_in(transfer.round)
+            store = forecaster.room(rows)
+            transfer.to_groups(store)
+            clock.enter("forecast")
+            for slot in forecaster.run(store, rows, self.cycle, timely.network.operator.slots):
+                clock.enter("transpose")
+                transfer.to_owners(store)
+                clock.enter("observe")
+                timely.observe(members, rows_in(transfer.round), slot)
+                clock.enter("forecast")
+            clock.enter("transpose")
+            transfer.to_owners(store)
+        clock.enter("observe")
+        timely.observe(members, self.experiment.moving, self.experiment.timeline.slots)
+        if final is not timely:
+            final.observe(members, self.experiment.moving)
 
-    def _observed_values(
-        self, window: Window, priors: Priors, earlier: Priors | None, others: dict[int, Seen]
-    ) -> Array:
-        experiment, twin = self.experiment, self.config.twin
+    def _observed_values(self, timely: Priors, final: Priors) -> Array | None:
+        """For this rank's observations, unless they are just those of the table."""
+        experiment, twin, network = self.experiment, self.config.twin, final.network
         if twin and experiment.truth is not None:
-            value = others[experiment.truth].timely + window.errors(twin.seed, self.cycle)
+            value = timely.beyond[-1] + observation_errors(network, twin.seed, self.cycle)
+        elif final is timely:
+            return None
         else:
-            value = window.screened.table.value[priors.network.rows]
+            value = network.screened.table.value[network.own_rows]
+        if final is timely or self.config.cycle.timing == "analysis-time":
+            return value
         with np.errstate(invalid="ignore"):  # Hunt's time interpolation: the innovation is that of its own time
-            if earlier:
-                return value + priors.moments()[0] - earlier.moments()[0]
-            if experiment.background is not None and self.config.cycle.timing != "analysis-time":
-                return value + others[experiment.background].final - others[experiment.background].timely
-        return value
+            if experiment.background is not None:
+                return value + final.beyond[0] - timely.beyond[0]
+            return value + final.rows.moments()[0] - timely.rows.moments()[0]
 
-    def step(self) -> None:
+    def step(self, from_forecasts: bool = False) -> None:
+        """`from_forecasts` are those that jobs of their own have made from the last checkpoint."""
         self.cycle += 1
-        ensemble, recorder, background, timing = (
-            self.ensemble,
-            self.recorder,
-            self.experiment.background,
-            self.config.cycle.timing,
-        )
+        engine, ensemble, recorder, background = self.engine, self.ensemble, self.recorder, self.experiment.background
         self.clock.enter("sweep")
-        priors = self._priors_for(window := self.feed.window(self.cycle))
-        interpolating = timing == "interpolated" and background is None and not window.simultaneous
-        earlier = Priors(priors.network, ensemble.members, ensemble.dtype) if interpolating else None
-        others = self._forecast(window, priors, earlier)
+        window = self.feed.window(self.cycle)
+        priors = timely = self._priors_for(window)
+        network, wants_final = priors.network, self.forecaster.wants_final
+        simultaneous = network.operator.slots <= {self.experiment.timeline.slots}
+        if network.stencils and not (simultaneous or wants_final):
+            raise InputError(
+                "filter.priors = 'recomputed' sees only the present state; set cycle.timing = 'interpolated'"
+            )
+        if wants_final and not simultaneous:
+            timely = engine.new_priors(network)
+
+        if from_forecasts:
+            assert self.checkpoint
+            self.clock.enter("transpose")
+            take_forecasts(self.experiment, self.checkpoint, ensemble, window, timely, priors)
+        else:
+            self._forecast(timely, priors)
         if background is not None:
             ensemble.recentre(ensemble.values[background])
-            self.assimilator.observe(priors)
+            engine.observe(priors)
+        priors.read_stencils(Stored(ensemble, ensemble.values))
         self.clock.enter("diagnose")
         recorder.forecast(self.cycle)
-        value = self._observed_values(window, priors, earlier, others)
-        judged = self.assimilator.judge(
-            priors, window.screened, value, window.simultaneous or self.forecaster.wants_final
-        )
-        recorder.observations(self.cycle, window, priors, judged)
-        if window.count and not self._has_warned:
-            warn_of_huge_innovations(
-                window.screened.table,
-                priors.network.rows,
-                value - judged.mean,
-                np.hypot(judged.spread, judged.error_sd),
-            )
+
+        checked = engine.check(priors, self._observed_values(timely, priors), simultaneous or wants_final)
+        recorder.observations(self.cycle, priors, checked)
+        self.feed.record(self.cycle, checked)
+        if len(network) and not self._has_warned:
+            warn_of_huge_innovations(self.world, window.screened.table, network.own_rows, *checked[1:])
             self._has_warned = True
-        self.assimilator.update(priors, window.screened, judged, self.cycle, recorder.past.values())
+        engine.update(engine.sweep(priors, checked, self.cycle, window.recurs), self.cycle, recorder.past.values())
         if background is not None:
-            ensemble.values[background] = ensemble.moments()[0]
+            ensemble.mean_into(ensemble.values[background])
+
         self.clock.enter("diagnose")
         recorder.analysis(self.cycle)
-        self.clock.enter("diagnose")
-        spent = np.array([self.clock.seconds[phase] for phase in PHASES])
+        seconds = self.clock.reading()
+        seconds["sweep"] += seconds.get("observe", 0.0)
+        spent = np.array([seconds.get(phase, 0.0) for phase in PHASES])
         recorder.history.seconds[self.cycle - 1], self._spent = spent - self._spent, spent

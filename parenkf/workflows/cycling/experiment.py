@@ -1,10 +1,13 @@
 """What a config describes for `forecast` and `cycle`: the model, its members, and the groups that advance them."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
 
 from parenkf.config import schema as settings
+from parenkf.engine.survey import Survey, survey_first_member, survey_without_land
 from parenkf.errors import InputError
 from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.in_python import PythonModel
@@ -13,9 +16,10 @@ from parenkf.models.noise import Noise
 from parenkf.models.program import Program
 from parenkf.models.protocol import Stepper
 from parenkf.parallel.world import World
+from parenkf.state.catalog import Catalog
 from parenkf.state.inference import infer_schema
+from parenkf.storage.sources import FileSource
 from parenkf.workflows.cycling.timeline import timeline_of
-from parenkf.workflows.open_inputs import FileSource
 
 _BUILT_IN: dict[str, type[Lorenz96] | type[HeldSuarez]] = {"lorenz96": Lorenz96, "held-suarez": HeldSuarez}
 
@@ -23,6 +27,7 @@ _BUILT_IN: dict[str, type[Lorenz96] | type[HeldSuarez]] = {"lorenz96": Lorenz96,
 class Experiment:
     """Rows are the members, then EnOI's background, then a twin's truth. `moving` are those that are forecast."""
 
+    catalog: Callable[[], Catalog]
     source: FileSource | None = None
     truth_source: FileSource | None = None
     background_source: FileSource | None = None
@@ -64,12 +69,12 @@ class Experiment:
             raise InputError(
                 f"a twin without ensemble.files needs twin.members, no twin.truth, and the variables {model.variables}"
             )
-        self.members, self.catalog = twin.members, model.catalog()
-        self.schema = infer_schema(self.catalog, self.config, self.config.noise.sd)
+        self.members, self.catalog = twin.members, model.catalog
+        self.schema = infer_schema(self.catalog(), self.config, self.config.noise.sd)
 
     def _open_files(self, twin: settings.Twin | None) -> None:
         self.source = source = FileSource.open(self.world, self.config, noisy=True)
-        self.members, self.catalog, self.schema = len(source), source.catalog, source.schema
+        self.members, self.catalog, self.schema = len(source), functools.cache(source.catalog), source.schema
         if twin and (not twin.truth or twin.members not in (None, self.members) or twin.random_share or twin.spin_up):
             raise InputError(
                 "a twin that starts from ensemble.files needs twin.truth, and takes no twin.members, "
@@ -85,8 +90,9 @@ class Experiment:
             return None  # too few are left over to form a group
         if self.config.model.python:
             return PythonModel(self.config, self.schema, self.group, self.name_of)
-        self.program = Program(self.config, self.schema, self.catalog, self.original_files(), self.name_of)
-        return self.program if self.group.is_root else None
+        assert self.source
+        self.program = Program(self.config, self.source, self.original_files(), self.name_of)
+        return None
 
     def original_files(self) -> list[Path]:
         """By row, for a program."""
@@ -100,6 +106,10 @@ class Experiment:
         if self.source.files.dimension or len(members[0].paths) > 1:
             raise InputError("model.command needs each member in one file of its own")
         return [member.paths[0] for member in members]
+
+    def survey_at_start(self) -> Survey:
+        """Collective."""
+        return survey_first_member(self.world, self.source) if self.source else survey_without_land(self.schema)
 
     def name_of(self, row: int) -> str:
         if row >= self.members:

@@ -1,75 +1,131 @@
-"""One forecast group's work: advance a few whole members, and observe them on the way."""
+"""The forecast groups' work: each advances a few whole members at a time."""
 
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.transpose import Transpose
+from parenkf.engine.turns import Buffer, slab_values, turns_of
 from parenkf.errors import RunError
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.state.slabs import cut_in_flat_order, pieces_of
+from parenkf.storage.flat import FlatFile, Store, WholeMembers
+from parenkf.storage.scratch import Scratch
 from parenkf.workflows.cycling.experiment import Experiment
-from parenkf.workflows.cycling.feeds import Window
+
+ROUND_BYTES = 8 << 20  # of whole members that a group has at once, unless one member is larger
+
+Round = dict[int, range]  # the consecutive rows that each group's first rank has
 
 
-class Seen(NamedTuple):
-    """H(x) (members, observations) at each observation's own time, and at the end if that is asked for."""
-
-    timely: Array
-    final: Array
+def rows_in(round_: Round) -> range:
+    return range(min(rows.start for rows in round_.values()), max(rows.stop for rows in round_.values()))
 
 
 class Forecaster:
-    def __init__(self, experiment: Experiment) -> None:
-        self.experiment, config = experiment, experiment.config
+    def __init__(self, experiment: Experiment, dtype: np.dtype) -> None:
+        self.experiment, self.dtype, config = experiment, dtype, experiment.config
         self.wants_final = config.cycle.timing != "4d" or config.filter.scheme.static
+        self._member_bytes, self._room = experiment.schema.full_size * dtype.itemsize, Buffer()
+
+    def rounds(self, rows: range) -> list[Round]:
+        leaders = self.experiment.leaders
+        count = -(-len(rows) // (len(leaders) * max(ROUND_BYTES // self._member_bytes, 1)))
+        step = -(-len(rows) // (count * len(leaders))) * len(leaders)
+        rounds = []
+        for some in (rows[first : first + step] for first in range(0, len(rows), step)):
+            groups = min(len(leaders), len(some))
+            shares = (some[k * len(some) // groups : (k + 1) * len(some) // groups] for k in range(groups))
+            rounds.append({leaders[k * len(leaders) // groups]: share for k, share in enumerate(shares)})
+        return rounds
+
+    def members_in(self, round_: Round) -> range:
+        """Those of this rank's group."""
+        return round_.get(self.experiment.world.rank - self.experiment.group.rank, range(0))
+
+    def room(self, members: range) -> Store:
+        """Collective. Only a model that runs in memory needs large members there; a program's wait on the disk."""
+        experiment, size = self.experiment, self.experiment.schema.full_size
+        count = 0 if experiment.program and not experiment.group.is_root else len(members)
+        with experiment.world.together():
+            if experiment.program and count and self._member_bytes > ROUND_BYTES:
+                return FlatFile.create(Scratch(experiment.config).file(), count, size, self.dtype)
+            return WholeMembers(self._room.room((count, size), self.dtype))
 
     def generators(self, members: range, cycle: int) -> list[np.random.Generator]:
-        return [
-            generator_for(Purpose.MODEL_NOISE, self.experiment.config.filter.seed, cycle, member) for member in members
-        ]
+        seed = self.experiment.config.filter.seed
+        return [generator_for(Purpose.MODEL_NOISE, seed, cycle, member) for member in members]
 
-    def _check(self, vectors: Array, members: range, present: Array | bool) -> None:
+    def _step_in_memory(self, vectors: Array, members: range, start: float, end: float) -> None:
         experiment = self.experiment
         assert experiment.stepper
-        if not (sound := np.isfinite(vectors[:, : experiment.schema.size])).all():
-            for member, element in np.argwhere(~sound & present)[:1]:
-                name = next(item.name for item in experiment.schema.fields if element < item.span.stop)
-                row = members[member]
-                raise RunError(
-                    f"the forecast of {experiment.name_of(row)} has NaN or infinity in "
-                    f"{name}{experiment.stepper.log_of(row)}"
-                )
+        experiment.group.broadcast_into(vectors)
+        analysed = vectors[:, : experiment.schema.size]
+        with np.errstate(all="ignore"):
+            land = False if np.isfinite(analysed.sum()) else np.isnan(analysed)
+        experiment.stepper.advance(vectors, members, start, end)
+        if land is not False:  # a model may write what it likes there
+            analysed[land] = np.nan
+        if experiment.group.is_root and not (sound := np.isfinite(analysed) | land).all():
+            member, element = np.argwhere(~sound)[0]
+            name = next(item.name for item in experiment.schema.fields if element < item.span.stop)
+            row = members[member]
+            raise RunError(
+                f"the forecast of {experiment.name_of(row)} has NaN or infinity in {name}"
+                f"{experiment.stepper.log_of(row)}"
+            )
 
-    def run(self, members: range, vectors: Array, cycle: int, window: Window | None) -> Seen:
-        """Collective in the group. Its rank 0 has the members in `vectors`; on the others that is only room."""
-        experiment, timeline, group = self.experiment, self.experiment.timeline, self.experiment.group
-        operators = window.operators if window else {}
-        timely = np.empty((len(members), window.count if window else 0))
-        if not len(members) or experiment.stepper is None:
-            return Seen(timely, timely)
+    def run(self, store: Store, members: range, cycle: int, pauses: Collection[int] = ()) -> Iterator[int]:
+        """Collective: take the `members` that a group's rank 0 has in `store` through a cycle.
+
+        It yields at the end of each of the slots `pauses`, but not at the end of the cycle.
+        """
+        experiment, timeline, reached = self.experiment, self.experiment.timeline, 0
+        leading = experiment.group.is_root and len(members) > 0
+        noise = experiment.noise if leading else None
+        generators = self.generators(members, cycle) if noise else []
         if experiment.program:
             experiment.program.begin(cycle, timeline.at(cycle - 1))
-        noise, reached = experiment.noise if group.is_root else None, 0
-        generators = self.generators(members, cycle) if noise else []
-        with np.errstate(all="ignore"):
-            present = True if np.isfinite(vectors.sum()) else ~np.isnan(vectors[:, : experiment.schema.size])
-        for slot in range(timeline.slots + 1) if experiment.noise else sorted({*operators, timeline.slots}):
-            if slot:
-                if not experiment.program:
-                    group.broadcast_into(vectors)
-                experiment.stepper.advance(
-                    vectors, members, timeline.at(cycle - 1, reached), timeline.at(cycle - 1, slot)
-                )
-                if noise:
-                    noise.add(vectors, generators, timeline.length / timeline.slots)
-                if present is not True:  # a model may write what it likes on land
-                    vectors[:, : experiment.schema.size][~present] = np.nan
-            if slot in operators and group.is_root:
-                timely[:, operators[slot][0]] = operators[slot][1](vectors, members)
+        for slot in range(timeline.slots + 1) if experiment.noise else sorted({*pauses, timeline.slots}):
+            span = timeline.at(cycle - 1, reached), timeline.at(cycle - 1, slot)
+            with experiment.world.together():
+                if slot and leading and experiment.program:
+                    experiment.program.advance(store, members, *span)
+                elif slot and len(members) and experiment.stepper:
+                    assert isinstance(store, WholeMembers)
+                    self._step_in_memory(store.vectors, members, *span)
+                if slot and noise:
+                    noise.add(store, generators, timeline.length / timeline.slots)
+            if slot in pauses and slot < timeline.slots:
+                yield slot
             reached = slot
-        final = timely.copy() if self.wants_final and window and not window.simultaneous else timely
-        if group.is_root:
-            self._check(vectors, members, present)
-            for part, operator in operators.values() if final is not timely else ():
-                final[:, part] = operator(vectors, members)
-        return Seen(timely, final)
+
+
+class MemberTransfer:
+    """Between the ensemble and the stores of one round's groups, in slabs. Every method is collective."""
+
+    def __init__(self, ensemble: Ensemble, round_: Round, transpose: Transpose) -> None:
+        self.ensemble, self.round, self.world, self._transpose = ensemble, round_, ensemble.world, transpose
+        size = slab_values(self.world, ensemble.dtype)
+        slabs = [slab for item in ensemble.domain.schema.by_name.values() for slab in cut_in_flat_order(item, size)]
+        self._turns = turns_of({leader: pieces_of(rows, slabs, size) for leader, rows in round_.items()})
+        self._first = round_.get(self.world.rank, range(0)).start
+
+    def to_groups(self, store: Store) -> None:
+        members = [Stored(self.ensemble, self.ensemble.values)]
+        for turn in self._turns:
+            values = self._transpose.from_owners(turn, members)
+            with self.world.together():
+                if piece := turn.get(self.world.rank):
+                    store.write(piece.counted_from(self._first), values)
+
+    def to_owners(self, store: Store) -> None:
+        for turn in self._turns:
+            piece = turn.get(self.world.rank)
+            values = self._transpose.room(piece, self.ensemble.dtype)
+            with self.world.together():
+                if piece:
+                    store.read(piece.counted_from(self._first), values)
+            self.ensemble.store(self._transpose.to_owners(turn, values), self.ensemble.values)

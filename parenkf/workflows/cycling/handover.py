@@ -1,65 +1,41 @@
-"""Forecasts that run as jobs of their own, and reach the next analysis through files."""
+"""Forecasts that run as jobs of their own, and reach the next analysis through files.
 
+forecasts/CHECKPOINT/TASK.npy   the member
+forecasts/CHECKPOINT/TASK.npz   its H(x); it is written last. In version 1 it held the member too, as `state`
+"""
+
+import contextlib
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
-from parenkf.config.schema import FORMAT_VERSION, Config
+from parenkf.config.schema import Config
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.budget import MIB, Budget, Job, stored_values
+from parenkf.engine.core import Engine
+from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.priors import Priors
+from parenkf.engine.survey import Survey
+from parenkf.engine.transpose import Transpose
+from parenkf.engine.turns import slab_values
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array
-from parenkf.storage.checkpoint import Checkpoint, load_arrays, save_arrays
-from parenkf.workflows.cycling.checkpointing import check_settings
+from parenkf.parallel.sharing import collect, made_once
+from parenkf.state.slabs import cut_in_flat_order, pieces_of
+from parenkf.storage.checkpoint import VERSION, Checkpoint, StoredRows, load_arrays, save_arrays
+from parenkf.storage.flat import NewFlatFile, Store, WholeMembers, copy_pieces
+from parenkf.storage.sources import PlainSource
+from parenkf.workflows.cycling.checkpointing import check_settings, survey_checkpoint
 from parenkf.workflows.cycling.experiment import Experiment
-from parenkf.workflows.cycling.feeds import Window, feed_for
-from parenkf.workflows.cycling.forecaster import Forecaster, Seen
+from parenkf.workflows.cycling.feeds import feed_for
+from parenkf.workflows.cycling.forecaster import ROUND_BYTES, Forecaster, MemberTransfer
+from parenkf.workflows.cycling.window import Feed, Window
 
 
 def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:
     """The folder is named after the checkpoint that the forecast began from, so a stale one is never found."""
     return config.output.directory / "forecasts" / checkpoint.folder.name / f"{task}.npz"
-
-
-def stored_usable(checkpoint: Checkpoint, experiment: Experiment) -> Array:
-    records = checkpoint.records()
-    if tuple(records["shape"]) != (experiment.members, experiment.schema.full_size):
-        raise InputError(f"the checkpoint in {checkpoint.folder.parent} is of other members or another grid")
-    return np.unpackbits(records["usable"], count=experiment.schema.full_size).astype(bool)
-
-
-def run_task(experiment: Experiment, cycle: int, task: int) -> str:
-    """Collective: forecast one row for one cycle, unless that has been done. Returns what happened."""
-    world, config = experiment.world, experiment.config
-    checkpoint = world.from_root(lambda: Checkpoint.latest(config.output.directory))
-    if not 1 <= task <= len(experiment.moving):
-        raise InputError(f"--member must be from 1 to {len(experiment.moving)}")
-    if checkpoint is None or checkpoint.cycle < cycle - 1:
-        raise InputError(
-            f"cycle {cycle} cannot be forecast before {config.output.directory} holds the analysis of cycle {cycle - 1}"
-        )
-    check_settings(checkpoint, config)
-    path, rows = forecast_path(config, checkpoint, task), experiment.moving[task - 1 : task]
-    if checkpoint.cycle >= cycle or world.from_root(path.exists):
-        return f"{experiment.name_of(rows[0])} already has its forecast for cycle {cycle}"
-    window = feed_for(experiment, world.from_root(lambda: stored_usable(checkpoint, experiment))).window(cycle)
-    vectors = np.empty((1, experiment.schema.full_size), config.filter.precision)
-    with world.together():
-        checkpoint.read_rows("ensemble", rows, vectors)
-    with world.together():
-        seen = Forecaster(experiment).run(
-            rows if world.rank < experiment.group.size else range(0), vectors, cycle, window
-        )
-        if world.is_root:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            save_arrays(
-                path,
-                {
-                    "format_version": FORMAT_VERSION,
-                    "state": vectors,
-                    "observed": _fingerprint(window),
-                    **seen._asdict(),
-                },
-            )
-    return f"forecast {experiment.name_of(rows[0])} for cycle {cycle}"
 
 
 def _fingerprint(window: Window) -> Array:
@@ -68,23 +44,107 @@ def _fingerprint(window: Window) -> Array:
     return np.array([np.nansum(column[rows] * order) for column in (table.x, table.y, table.level, window.slot)])
 
 
-class StoredForecasts(Forecaster):
-    def __init__(self, experiment: Experiment, checkpoint: Checkpoint) -> None:
-        super().__init__(experiment)
-        self.checkpoint = checkpoint
+def _engine_for_one_row(experiment: Experiment, survey: Survey, feed: Feed) -> Engine:
+    """Only to apply H. The copy of the member that this needs goes to the disk, unless it is small."""
+    config, schema, replace = experiment.config, experiment.schema, msgspec.structs.replace
+    config = replace(
+        config,
+        ensemble=replace(config.ensemble, memory_mb=ROUND_BYTES / MIB),
+        filter=replace(config.filter, priors="updated"),
+        inflation=replace(config.inflation, adaptive=False),
+    )
+    demand = feed.demand()
+    budget = Budget(experiment.world, config, Job(schema, stored_values(schema, survey.counts), 1, demand.observations))
+    return Engine(experiment.world, config, schema, survey, demand, budget, Stopwatch())
 
-    def run(self, members: range, vectors: Array, cycle: int, window: Window | None) -> Seen:
-        assert window
-        experiment, seen = self.experiment, Seen(*np.empty((2, len(members), window.count)))
-        for k, row in enumerate(members if experiment.group.is_root else ()):
-            path = forecast_path(experiment.config, self.checkpoint, row - experiment.moving.start + 1)
+
+def _forecast_and_observe(
+    engine: Engine, forecaster: Forecaster, store: Store, rows: range, cycle: int, window: Window
+) -> Array:
+    """(2, observations): H(x) at each observation's own time, and at the end if that is wanted."""
+    network, ensemble = engine.plan(window.screened, window.batches, window.slot), engine.make_room()
+    transfer = MemberTransfer(ensemble, {0: range(1)}, Transpose(engine.domain, ensemble.band))
+    seen, last = np.empty((2, len(network.observations.mine))), forecaster.experiment.timeline.slots
+
+    def observe(when: int, slot: int | None) -> None:
+        for own, _, hx in network.operator.apply(Stored(ensemble, ensemble.values), range(1), slot):
+            seen[when:, own] = hx
+
+    for slot in forecaster.run(store, rows, cycle, network.operator.slots):
+        transfer.to_owners(store)
+        observe(0, slot)
+    transfer.to_owners(store)
+    observe(0, last)
+    if forecaster.wants_final:
+        observe(1, None)
+    return collect(engine.world, len(network), network.observations.mine, seen.T).T
+
+
+def run_task(experiment: Experiment, cycle: int, task: int) -> str:
+    """Collective: forecast one row for one cycle, unless that has been done. Returns what happened."""
+    world, config, schema = experiment.world, experiment.config, experiment.schema
+    checkpoint = world.from_root(lambda: Checkpoint.latest(config.output.directory))
+    if not 1 <= task <= len(experiment.moving):
+        raise InputError(f"--member must be from 1 to {len(experiment.moving)}")
+    if checkpoint is None or checkpoint.cycle < cycle - 1:
+        raise InputError(
+            f"cycle {cycle} cannot be forecast before {config.output.directory} holds the analysis of cycle {cycle - 1}"
+        )
+    check_settings(checkpoint, config)
+    path, row = forecast_path(config, checkpoint, task), experiment.moving[task - 1]
+    if checkpoint.cycle >= cycle or world.from_root(path.exists):
+        return f"{experiment.name_of(row)} already has its forecast for cycle {cycle}"
+
+    feed, dtype = feed_for(experiment), np.dtype(config.filter.precision)
+    engine, window = (
+        _engine_for_one_row(experiment, survey_checkpoint(experiment, checkpoint), feed),
+        feed.window(cycle),
+    )
+    forecaster, size = Forecaster(experiment, dtype), slab_values(world, dtype)
+    rows = forecaster.members_in({0: range(row, row + 1)})
+    store, before = forecaster.room(rows), checkpoint.rows_of("ensemble")
+    pieces = pieces_of(
+        range(1), (slab for item in schema.by_name.values() for slab in cut_in_flat_order(item, size)), size
+    )
+    world.from_root(
+        lambda: copy_pieces(pieces, lambda p, out: before.read(p.counted_from(-row), out), store.write, dtype)
+    )
+    timely, final = _forecast_and_observe(engine, forecaster, store, rows, cycle, window)
+
+    def save() -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with contextlib.closing(NewFlatFile(path.with_suffix(".npy"), range(1), schema.full_size)) as file:
+            copy_pieces(pieces, store.read, file.write, dtype)
+        seen = {"timely": timely[None], "final": final[None]}
+        save_arrays(path, {"format_version": VERSION, "observed": _fingerprint(window), **seen})
+
+    world.from_root(save)
+    return f"forecast {experiment.name_of(row)} for cycle {cycle}"
+
+
+def take_forecasts(
+    experiment: Experiment, checkpoint: Checkpoint, ensemble: Ensemble, window: Window, timely: Priors, final: Priors
+) -> None:
+    """Collective: what the tasks have made of each moving row, in place of a forecast."""
+    world, schema, cycle = experiment.world, experiment.schema, checkpoint.cycle + 1
+    mine, fingerprint = timely.network.observations.mine, world.from_root(lambda: _fingerprint(window))
+    for task, row in enumerate(experiment.moving, 1):
+        path = forecast_path(experiment.config, checkpoint, task)
+
+        def load(path: Path = path, row: int = row) -> dict[str, Array]:
             if not path.exists():
                 raise RunError(f"{experiment.name_of(row)} has no forecast for cycle {cycle}; submit again to make it")
-            stored = load_arrays(path)
-            if not np.array_equal(stored["observed"], _fingerprint(window)):
+            stored = load_arrays(path, ("observed", "timely", "final", "state"))
+            if not np.array_equal(stored["observed"], fingerprint):
                 raise InputError(
                     f"the observations of cycle {cycle} changed after {path} was made; "
                     "remove its folder and submit again"
                 )
-            vectors[k], seen.timely[k], seen.final[k] = stored["state"][0], stored["timely"][0], stored["final"][0]
-        return seen
+            return stored
+
+        stored = made_once(world, load)
+        state = WholeMembers(stored["state"]) if "state" in stored else StoredRows({range(1): path.with_suffix(".npy")})
+        source = PlainSource(world, schema, state, 1, schema.by_name.values(), f"{path}")
+        ensemble.load(source, ensemble.values[row:], Stopwatch())
+        for priors, name in ((final, "final"), (timely, "timely")):
+            priors.put(np.arange(len(mine)), range(row, row + 1), stored[name][:, mine])

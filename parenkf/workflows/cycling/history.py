@@ -8,6 +8,7 @@ import numpy as np
 from parenkf.errors import log
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Variable
+from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.netcdf import write_variables
 from parenkf.workflows.cycling.experiment import Experiment
 
@@ -49,7 +50,9 @@ class History:
             "diverged": np.array(self.diverged, int)
         }
 
-    def restore(self, records: dict[str, Array]) -> None:
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Collective."""
+        records = self.experiment.world.from_root(lambda: checkpoint.records(*self.records(0)))
         for name in ("squares", "observed", "seconds"):
             getattr(self, name)[: len(records[name])] = records[name]
         self.diverged = records["diverged"].tolist()

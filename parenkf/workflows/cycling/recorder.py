@@ -5,118 +5,111 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.diagnostics.scores import innovation_summary, rank_and_crps, weighted_squares
-from parenkf.engine.assimilator import Judged
-from parenkf.engine.ensemble import Ensemble
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.ensemble import Derived, Ensemble, statistics_of
 from parenkf.engine.priors import Priors
-from parenkf.kernels.inflation import moments
+from parenkf.engine.streams import write_streams
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
-from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
-from parenkf.storage.results import write_fields
+from parenkf.parallel.sums import ExactSums
+from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.experiment import Experiment
-from parenkf.workflows.cycling.feeds import Window
 from parenkf.workflows.cycling.history import History
+from parenkf.workflows.write_results import FieldOutput
 
 _DRAWS = 1 << 16
+_FLOAT = np.dtype(float)
 
 
 class Recorder:
     """Every method is collective."""
 
-    def __init__(self, experiment: Experiment, ensemble: Ensemble, everything: Screened) -> None:
+    def __init__(self, experiment: Experiment, ensemble: Ensemble) -> None:
         self.experiment, self.ensemble, self.domain = experiment, ensemble, ensemble.domain
-        config, domain = experiment.config, ensemble.domain
-        self.told, self.burn_in = config.cycle, config.twin.burn_in if config.twin else 0
-        self._area = np.empty(domain.size)
-        for number, item in enumerate(domain.schema.fields):
-            mine = domain.places.kind == number
-            self._area[mine] = item.grid.areas((domain.index[mine] - item.offset) % item.grid.size)
-        self._total_area, counts = domain.totals(np.array([self._area, np.ones(domain.size)]))
-        self.history = History(experiment, counts)
-        self.time_sums = np.zeros((3, ensemble.values.shape[1]))  # of the mean, and the squares of spread and error
+        config, domain, fields = experiment.config, ensemble.domain, len(experiment.schema.fields)
+        self.settings, self.burn_in = config.cycle, config.twin.burn_in if config.twin else 0
+        self._area = np.zeros(len(domain.xyz))  # by slot
+        for grid, own in zip(domain.schema.grids, domain.own, strict=True):
+            self._area[own.slot] = grid.areas(own.rising)
+        areas = ExactSums(domain.world, 1, fields)
+        for span in domain.spans(domain.whole):
+            areas.add(self._area[span.places.point][None], span.places.kind)
+        self._total_area = areas.totals()
+        self.history = History(experiment, domain.counts[:fields].astype(float))
+        self.time_sums = ensemble.new_rows(3, float)  # of the mean, and the squares of spread and error
         self.past: dict[int, Array] = {}
-        self.fates = {
-            "status": everything.status.copy(),
-            **{f"prior_{part}": np.full(len(everything.status), np.nan) for part in ("mean", "spread")},
-        }
+        self.output = FieldOutput(experiment.catalog)
         self._draws = generator_for(Purpose.RANKS, config.filter.seed).standard_normal(_DRAWS + ensemble.members)
-        self._no_truth = np.full(ensemble.values.shape[1], np.nan, ensemble.dtype)
 
-    def _truth_in(self, values: Array) -> Array:
-        return self._no_truth if self.experiment.truth is None else values[self.experiment.truth]
-
-    def _score(self, cycle: int, column: int, mean: Array, spread: Array, values: Array) -> None:
-        squares = (
-            self.domain.totals(weighted_squares(mean, spread, self._truth_in(values), self._area)) / self._total_area
-        )
-        self.history.squares[cycle - 1, column : column + 2] = squares
-        if self.experiment.truth is None:
+    def _score(self, cycle: int, column: int, values: Array, summing: bool = False) -> None:
+        """With `summing`, also add to the time sums."""
+        truth_row, sums = self.experiment.truth, ExactSums(self.domain.world, 2, self._total_area.shape[1])
+        for span in self.domain.spans(self.domain.whole):
+            mean, spread = self.ensemble.moments(span.elements, values)
+            error = mean - (np.nan if truth_row is None else values[truth_row, span.elements])
+            sums.add(weighted_squares(error, spread, span.order, self._area, span.places.point), span.places.kind)
+            if summing:
+                self.time_sums[:, span.elements] += (mean, spread**2, error**2)
+            self.ensemble.release()
+        self.history.squares[cycle - 1, column : column + 2] = sums.totals() / self._total_area
+        if truth_row is None:
             self.history.squares[cycle - 1, column] = np.nan
 
     def forecast(self, cycle: int) -> None:
-        self._score(cycle, 0, *self.ensemble.moments(), self.ensemble.values)
+        self._score(cycle, 0, self.ensemble.values)
 
-    def observations(self, cycle: int, window: Window, priors: Priors, judged: Judged) -> None:
-        held, miss, members = priors.network.observations, judged.value - judged.mean, self.ensemble.members
+    def observations(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
+        network = priors.network
+        used = np.flatnonzero(checked.status[network.own_rows] == np.int8(Status.ASSIMILATED))
+        rows, numbers = network.own_rows[used], network.observations.mine[used]
+        miss, error_sd = checked.value[rows] - checked.mean[rows], checked.error_sd[rows]
         draws = self._draws[cycle * 7919 % (_DRAWS // 2) :]  # another stretch of them each cycle
-        scores = held.everywhere(
-            rank_and_crps(priors.rows.store, priors.rows.slot, held.mine, miss, judged.error_sd, draws)
-        )
-        chosen = judged.status == Status.ASSIMILATED
+        scores = rank_and_crps(priors.rows.store, priors.rows.slot[used], numbers, miss, error_sd, draws)
         self.history.observed[cycle - 1] = innovation_summary(
-            miss, judged.spread, judged.error_sd, scores, chosen, members
+            network.world, miss / error_sd, checked.spread[rows] / error_sd, scores, priors.members
         )
-        if window.origin is not None:
-            for column, values in zip(self.fates.values(), (judged.status, judged.mean, judged.spread), strict=True):
-                column[window.origin[priors.network.rows]] = values
 
-    def _write(self, path: Path, parts: dict[str, Array], **attrs: object) -> None:
-        vectors = {suffix: self.domain.whole(part) for suffix, part in parts.items()}
+    def _write(self, path: Path, suffixes: list[str], values: Derived, **attrs: object) -> None:
+        file = FieldFile(path.with_name(f".{path.name}"), suffixes, attrs, _FLOAT)
+        write_streams(self.ensemble, [self.output.stream(self.ensemble, file, values)], Stopwatch())
+        self.domain.world.from_root(lambda: file.path.replace(path))
 
-        def write() -> None:
-            path.parent.mkdir(exist_ok=True)
-            write_fields(
-                partial := path.with_name(f".{path.name}"), self.domain.schema, self.experiment.catalog, vectors, attrs
-            )
-            partial.replace(path)
-
-        self.domain.world.from_root(write)
-
-    def _save_state(self, folder: str, cycle: int, mean: Array, spread: Array, values: Array) -> None:
-        parts = {"": mean, "_spread": spread} | (
-            {} if self.experiment.truth is None else {"_truth": self._truth_in(values)}
-        )
+    def _save_state(self, folder: str, cycle: int, values: Array) -> None:
+        truth = values[:0] if self.experiment.truth is None else values[self.experiment.truth :][:1]
+        rows = statistics_of(self.ensemble, lambda *m: [*m[:2], *self.ensemble.take(truth, m[2])], _FLOAT, values)
         path = self.experiment.config.output.directory / folder / f"{cycle:06d}.nc"
-        self._write(path, parts, cycle=cycle, model_time=self.experiment.timeline.at(cycle))
+        suffixes = ["", "_spread", "_truth"][: 2 + len(truth)]
+        self._write(path, suffixes, rows, cycle=cycle, model_time=self.experiment.timeline.at(cycle))
 
     def analysis(self, cycle: int) -> None:
         """Cycle 0 is the start."""
-        told, values = self.told, self.ensemble.values
-        mean, spread = self.ensemble.moments()
+        settings, values = self.settings, self.ensemble.values
         if cycle:
-            self._score(cycle, 2, mean, spread, values)
+            self._score(cycle, 2, values, summing=cycle > self.burn_in)
             self.history.watch(cycle)
-        if cycle > self.burn_in:
-            self.time_sums += (mean, spread**2, (mean - self._truth_in(values)) ** 2)
-        if told.save_every and cycle % told.save_every == 0:
-            self._save_state("states", cycle, mean, spread, values)
-        if told.smoother_lag and cycle % (told.save_every or 1) == 0:
-            self.past[cycle] = values.copy()
-        if isinstance(told.smoother_lag, int) and cycle - told.smoother_lag in self.past:
-            self.smoothed(cycle - told.smoother_lag)
-            del self.past[cycle - told.smoother_lag]
+        if settings.save_every and cycle % settings.save_every == 0:
+            self._save_state("states", cycle, values)
+        if settings.smoother_lag and cycle % (settings.save_every or 1) == 0:
+            self.past[cycle] = past = self.ensemble.new_rows(len(values))
+            for stretch in self.ensemble.stretches():
+                past[:, stretch] = values[:, stretch]
+        if isinstance(settings.smoother_lag, int) and cycle - settings.smoother_lag in self.past:
+            self.smoothed(cycle - settings.smoother_lag)
+            del self.past[cycle - settings.smoother_lag]
 
     def smoothed(self, cycle: int) -> None:
-        mean, spread = moments(self.past[cycle][: self.ensemble.members])
         if cycle:
-            self._score(cycle, 4, mean, spread, self.past[cycle])
-        self._save_state("smoothed", cycle, mean, spread, self.past[cycle])
+            self._score(cycle, 4, self.past[cycle])
+        self._save_state("smoothed", cycle, self.past[cycle])
 
     def write_time_mean(self, path: Path, cycles: int) -> None:
+        def means(rows: range, positions: Array) -> Array:
+            mean, variance, error = self.ensemble.take(self.time_sums, positions) / (cycles - self.burn_in)
+            return np.array([mean, np.sqrt(variance), np.sqrt(error)])[rows.start : rows.stop]
+
         if cycles > self.burn_in:
-            mean, variance, error = self.time_sums / (cycles - self.burn_in)
-            parts = {"": mean, "_spread": np.sqrt(variance)} | (
-                {} if self.experiment.truth is None else {"_rmse": np.sqrt(error)}
-            )
-            self._write(path, parts, title=f"analyses of cycles {self.burn_in + 1} to {cycles}")
+            suffixes = ["", "_spread", "_rmse"][: 2 + (self.experiment.truth is not None)]
+            title = f"analyses of cycles {self.burn_in + 1} to {cycles}"
+            self._write(path, suffixes, Derived(self.ensemble, means, _FLOAT), title=title)

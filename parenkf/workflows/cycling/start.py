@@ -1,70 +1,89 @@
 """The ensemble that a cycling run begins with."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.analysis import first_member, load_members, usable_elements
 from parenkf.engine.ensemble import Ensemble
+from parenkf.engine.inspection import Inspection
+from parenkf.engine.transpose import Transpose
+from parenkf.engine.turns import turns_by_member
 from parenkf.errors import InputError, RunError
+from parenkf.models.noise import Draws
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
-from parenkf.parallel.transpose import plan_rounds
+from parenkf.storage.flat import WholeMembers
+from parenkf.storage.sources import PlainSource, Source
 from parenkf.workflows.cycling.experiment import Experiment
-from parenkf.workflows.cycling.forecaster import Forecaster
+from parenkf.workflows.cycling.forecaster import MemberTransfer
 
 _CLOSE = 0.001**0.5
 
 
-def usable_at_start(experiment: Experiment) -> Array:
-    return (
-        usable_elements(experiment.world, experiment.source)
-        if experiment.source
-        else np.ones(experiment.schema.full_size, bool)
-    )
-
-
-def _simulate(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
-    """Members that are mostly the truth, and for the rest a state of the model's climate, which rank 0 runs."""
+def _simulated_states(experiment: Experiment) -> Iterator[Array]:
+    """The truth; and then members that are mostly the truth, and for the rest a state of the model's climate."""
     model, twin = experiment.built_in, experiment.config.twin
-    assert model and twin and experiment.truth is not None
+    assert model and twin
     generator = generator_for(Purpose.INITIAL_STATE, twin.seed)
     climate = model.climate(model.spin_up if twin.spin_up is None else twin.spin_up, generator)
     share = twin.random_share or (1.0 if experiment.background else model.random_share)
-    rows = [experiment.truth, *range(experiment.members)]
+    state = truth = next(climate)
+    while True:
+        if not np.isfinite(state).all():
+            raise RunError(f"the model blew up during the spin-up{model.log_of(0)}")
+        yield state
+        state = truth + (share * (next(climate) - truth) if share else generator.normal(0, _CLOSE, len(truth)))
+
+
+def _simulate(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
+    """Rank 0 runs the model."""
+    assert experiment.truth is not None
+    world, states, rows = (
+        experiment.world,
+        _simulated_states(experiment),
+        [experiment.truth, *range(experiment.members)],
+    )
+    store = WholeMembers(np.zeros((int(world.is_root), experiment.schema.full_size), ensemble.dtype))
+    transpose = Transpose(ensemble.domain, ensemble.band)
     for row in clock.track("spin-up", rows, len(rows)):
-        _, whole = ensemble.buffer(turn := {0: range(row, row + 1)})
-        with experiment.world.together():
-            for vector in whole:
-                if row == experiment.truth:
-                    state = truth = next(climate)
-                else:
-                    state = truth + (
-                        share * (next(climate) - truth) if share else generator.normal(0, _CLOSE, len(truth))
-                    )
-                if not np.isfinite(state).all():
-                    raise RunError(f"the model blew up during the spin-up{model.log_of(row)}")
+        with world.together():
+            for vector in store.vectors:
+                state = next(states)
                 vector[: len(state)] = state
-        ensemble.scatter(turn, whole)
+        MemberTransfer(ensemble, {0: range(row, row + 1)}, transpose).to_owners(store)
+
+
+def _load_one(source: Source, ensemble: Ensemble, row: int) -> None:
+    ensemble.load(source, ensemble.values[row:], Stopwatch())
+    analysed = ensemble.values[row, : ensemble.domain.size]
+    if ensemble.world.sum(any(np.isnan(analysed[stretch]).any() for stretch in ensemble.stretches())):
+        raise InputError(f"{source.label(0)} lacks values that the members have")
+
+
+def load_draws(draws: Draws, ensemble: Ensemble, rows: range, clock: Stopwatch) -> None:
+    """Collective: each rank draws the noise of a few rows, and sends it to the columns' owners."""
+    world, schema = ensemble.world, ensemble.domain.schema
+    source = PlainSource(world, schema, draws, rows.stop, schema.fields, "the noise")
+    ensemble.load(source, ensemble.values, clock, turns=turns_by_member(world, rows, draws.slabs, ensemble.dtype))
 
 
 def start_ensemble(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
-    world = experiment.world
     if experiment.source:
-        load_members(experiment.source, ensemble, clock)
+        inspection = Inspection(experiment.world, experiment.source, range(experiment.members))
+        ensemble.load(experiment.source, ensemble.values, clock, inspection=inspection)
+        inspection.conclude()
     else:
         _simulate(experiment, ensemble, clock)
     if experiment.background is not None:
-        ensemble.values[experiment.background] = ensemble.moments()[0]
+        ensemble.mean_into(ensemble.values[experiment.background])
     for row, source in (
         (experiment.truth, experiment.truth_source),
         (experiment.background, experiment.background_source),
     ):
         if source and row is not None:
-            ensemble.scatter({0: range(row, row + 1)}, first_member(world, source))
-            if world.sum(np.isnan(ensemble.values[row, : ensemble.domain.size]).any()):
-                raise InputError(f"{source.label(0)} lacks values that the members have")
-    for turn in plan_rounds(experiment.moving, range(world.size), ensemble.member_bytes) if experiment.noise else ():
-        mine, whole = ensemble.gather(turn)
-        if experiment.noise and len(mine):
-            experiment.noise.start(whole, Forecaster(experiment).generators(mine, 0))
-        ensemble.scatter(turn, whole)
+            _load_one(source, ensemble, row)
+    if experiment.noise:
+        seed = experiment.config.filter.seed
+        draws = Draws(experiment.noise, lambda row: generator_for(Purpose.MODEL_NOISE, seed, 0, row), scaled=False)
+        load_draws(draws, ensemble, experiment.moving, Stopwatch())

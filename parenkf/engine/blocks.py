@@ -1,0 +1,101 @@
+"""The rows of each block of consecutive observations, sent by their owners to just the ranks that need them."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.engine.network import Network
+from parenkf.engine.row_owners import Subscription
+from parenkf.numerics.arrays import Array
+from parenkf.parallel.mailbox import Mailbox
+
+
+class ObservationBlock(NamedTuple):
+    """One block, as this rank takes part in it."""
+
+    needed: slice  # of the observations that this rank needs
+    probes: Array  # the numbers of their probes
+    first_probe: int  # of the whole block
+    sent: dict[int, Array]  # by rank: the probes that it needs, by their position among this rank's own
+    received: dict[int, Array]  # by rank: where its probes go in `probes`
+
+
+class _Messages:
+    """Positions, grouped by block and then by rank."""
+
+    def __init__(self, block: Array, rank: Array, position: Array, ranks: int) -> None:
+        key = block.astype(np.int64) * ranks + rank
+        order = np.argsort(key, kind="stable")
+        key, self._position = key[order], position[order].astype(np.int32)
+        first = np.flatnonzero(np.diff(key, prepend=-1))
+        self.block, self._rank = np.divmod(key[first], ranks)
+        self._start = np.append(first, len(key))
+
+    def of(self, block: int) -> dict[int, Array]:
+        first, end = self.block.searchsorted((block, block + 1)).tolist()
+        start = self._start[first : end + 1].tolist()
+        return {rank: self._position[start[k] : start[k + 1]] for k, rank in enumerate(self._rank[first:end].tolist())}
+
+
+class Blocks:
+    """The blocks in which this rank sends or needs anything. It never hears of the others."""
+
+    def __init__(self, network: Network, needed: Array) -> None:
+        """Collective. `needed` are the rising numbers of the observations that this rank will finish."""
+        self.world, self.needed, owners = network.world, needed, network.probes
+        self._probes = network.probes_of(needed)
+        self._ends = network.stencils.start[network.cuts] if network.stencils else network.cuts
+        self._needed_start = np.searchsorted(needed, network.cuts)
+        self._probe_start = np.searchsorted(self._probes, self._ends)
+        subscription, ranks = Subscription(owners, self._probes), self.world.size
+
+        block = np.searchsorted(self._ends, owners.mine[subscription.sent], "right") - 1
+        self._sent = _Messages(block, np.repeat(np.arange(ranks), subscription.wanted_by), subscription.sent, ranks)
+        block = np.searchsorted(self._ends, self._probes, "right") - 1
+        within = np.arange(len(block)) - self._probe_start[block]
+        self._received = _Messages(block, owners.owner[self._probes], within, ranks)
+        self._numbers = np.union1d(self._sent.block, np.flatnonzero(np.diff(self._needed_start))).tolist()
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __iter__(self) -> Iterator[ObservationBlock]:
+        for k in self._numbers:
+            yield ObservationBlock(
+                needed=slice(*self._needed_start[k : k + 2].tolist()),
+                probes=self._probes[self._probe_start[k] : self._probe_start[k + 1]],
+                first_probe=int(self._ends[k]),
+                sent=self._sent.of(k),
+                received=self._received.of(k),
+            )
+
+
+class Courier:
+    """Carries the blocks' rows. `chain` counts the observations that had to be finished one after another so far."""
+
+    def __init__(self, blocks: Blocks, store: Array, slot: Array) -> None:
+        """This rank's own probe i is `store[slot[i]]`."""
+        self.rank, self.store, self.slot, self.chain = blocks.world.rank, store, slot, 0
+        self._mailbox = Mailbox(blocks.world)
+
+    def exchange(self, block: ObservationBlock, meanwhile: Callable[[], bool] | None = None) -> Array:
+        """The probes that this rank needs of a block, in float64. It calls `meanwhile` while it waits."""
+        store, members = self.store, self.store.shape[1]
+        chain = np.array([self.chain], store.dtype)
+        others = {rank: own for rank, own in block.sent.items() if rank != self.rank}
+        self._mailbox.send({rank: np.append(store[self.slot[own]], chain) for rank, own in others.items()})
+        probes = np.empty((len(block.probes), members))
+        if self.rank in block.sent:
+            probes[block.received[self.rank]] = store[self.slot[block.sent[self.rank]]]
+        others = {rank: places for rank, places in block.received.items() if rank != self.rank}
+        incoming = {rank: np.empty(len(places) * members + 1, store.dtype) for rank, places in others.items()}
+        self._mailbox.receive(incoming, meanwhile)
+        for rank, message in incoming.items():
+            probes[others[rank]] = message[:-1].reshape(-1, members)
+            self.chain = max(self.chain, int(message[-1]))
+        self.chain += block.needed.stop - block.needed.start
+        return probes
+
+    def finish(self) -> None:
+        self._mailbox.finish()

@@ -1,0 +1,56 @@
+"""Each observation's fate, once the ensemble has been seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.engine.network import Network
+from parenkf.numerics.arrays import Array
+from parenkf.observations.screening import is_candidate
+from parenkf.observations.table import Status
+from parenkf.parallel.sharing import assemble, collect
+
+
+class CheckedObservations(NamedTuple):
+    """By row of the table; a node holds them once. The moments are those of the inflated prior, or NaN."""
+
+    status: Array
+    value: Array
+    error_sd: Array
+    mean: Array
+    spread: Array
+
+
+def by_table_row(network: Network, mean: Array, spread: Array) -> Array:
+    """Collective: (2, rows of the table) from each rank's own observations; NaN without a finite mean."""
+
+    def fill(whole: Array) -> None:
+        whole[:, network.own_rows] = np.where(np.isfinite(mean), (mean, spread), np.nan)
+
+    return assemble(network.world, (2, len(network.screened.status)), float, fill, np.nan)
+
+
+def check_innovations(
+    network: Network, mean: Array, spread: Array, outlier_sigma: float | None, value: Array | None = None
+) -> CheckedObservations:
+    """Collective. The arrays are for this rank's observations; `value` replaces the table's."""
+    world, screened, rows = network.world, network.screened, network.own_rows
+    table, status = screened.table, screened.status[rows]
+    every_value = table.value if value is None else collect(world, len(table), rows, value, np.nan)
+    value = table.value[rows] if value is None else value
+    with np.errstate(invalid="ignore"):
+        innovation = value - mean
+    if not (seen := np.isfinite(innovation)).all():
+        status[~seen] = np.where(np.isinf(mean) | np.isinf(value), Status.OUTSIDE, Status.MASKED)[~seen]
+        mean = np.where(seen, mean, np.nan)
+    if outlier_sigma:
+        far = np.abs(innovation) > outlier_sigma * np.hypot(spread, table.error_sd[rows])
+        status[(status == Status.ASSIMILATED) & far] = Status.OUTLIER
+
+    def fill(whole: Array) -> None:
+        part = world.part_of(len(whole))
+        np.copyto(whole[part], screened.status[part], where=~is_candidate(screened.status[part]))
+        whole[rows] = status
+
+    every_status = assemble(world, screened.status.shape, np.int8, fill)
+    return CheckedObservations(every_status, every_value, table.error_sd, *by_table_row(network, mean, spread))

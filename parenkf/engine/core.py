@@ -1,0 +1,223 @@
+"""The one engine of `analyze`, `cycle` and the Python API: deal the state, plan, observe, check, sweep, update."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
+from parenkf.engine.blocks import Blocks
+from parenkf.engine.budget import Budget
+from parenkf.engine.checking import CheckedObservations, check_innovations
+from parenkf.engine.dealing import by_level, cut_districts, deal_in_bands, work_of
+from parenkf.engine.domain import Domain, Span
+from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
+from parenkf.engine.levels import Levels
+from parenkf.engine.network import Network, planes_and_columns
+from parenkf.engine.pipeline import Pipeline
+from parenkf.engine.priors import Priors
+from parenkf.engine.reach import Demand
+from parenkf.engine.requests import SomeRows, Values, columns_of
+from parenkf.engine.survey import Survey
+from parenkf.engine.sweep import Effort, Sweep
+from parenkf.engine.transpose import tell_owners_their_mask
+from parenkf.engine.updates import Update, blocks_for, prepare_update
+from parenkf.errors import InputError
+from parenkf.kernels.inflation import moments
+from parenkf.numerics.arrays import Array
+from parenkf.observations.correlations import Batch
+from parenkf.observations.screening import Screened
+from parenkf.observations.table import Status
+from parenkf.parallel.memory import return_freed_memory
+from parenkf.parallel.world import World
+from parenkf.state.fields import Schema
+from parenkf.storage.scratch import Scratch
+
+_LARGE = 1 << 16  # observations, whose planning leaves memory that is worth giving back
+
+
+def check_ensemble_size(members: int, config: Config) -> None:
+    if members < 2:
+        raise InputError(
+            "an ensemble needs at least 2 members; if they lie along a dimension, set ensemble.member_dimension"
+        )
+    if members < 2 * config.filter.sub_ensembles:
+        raise InputError(
+            f"filter.groups = {config.filter.groups} needs at least {2 * config.filter.groups} members, not {members}"
+        )
+
+
+def spent_by_rank(world: World, clock: Stopwatch, effort: Effort) -> dict[str, Any]:
+    """Collective: what each rank spent, for a summary."""
+    own = {
+        "pairs": effort.pairs,
+        "rows_kept": effort.rows_kept,
+        "sweep_chain": effort.chain,
+        "collectives": world.collectives,
+        "messages": world.messages,
+        "bytes_received": world.bytes_received,
+    }
+    ranks = world.gather(own | {"seconds": clock.reading(), "peak_rss_mb": round(peak_memory_mb(), 1)})
+    return {"ranks": world.size, "peak_rss_mb": [rank.pop("peak_rss_mb") for rank in ranks], "by_rank": ranks}
+
+
+class Engine:
+    """Every method is collective. After the constructor has dealt the state, `make_room` for the ensemble."""
+
+    ensemble: Ensemble
+    pipeline: Pipeline
+
+    def __init__(
+        self,
+        world: World,
+        config: Config,
+        schema: Schema,
+        survey: Survey,
+        demand: Demand,
+        budget: Budget,
+        clock: Stopwatch,
+    ) -> None:
+        self.world, self.config, self.budget, self.clock = world, config, budget, clock
+        self.taper, self.effort = demand.taper, Effort()
+        districts = cut_districts(world, schema, survey.depth, config)
+        work = work_of(world, districts, demand, config) if world.size > 1 else districts.stored.astype(float)
+        band, rank = deal_in_bands(districts, work, world.size, budget.imbalance, budget.bands)
+        self.domain = Domain(
+            world,
+            schema,
+            survey,
+            districts,
+            band=band,
+            rank=rank,
+            span_elements=budget.span_elements,
+            by_level=by_level(config),
+        )
+        tell_owners_their_mask(self.domain, survey)
+        self.levels = (
+            Levels(columns_of(self.domain), config.localization) if config.localization.vertical_cutoff else None
+        )
+        self._element_levels: Array | None = None
+        self._blocks: tuple[Network, Blocks | None] | None = None
+
+    def make_room(self, in_bands: bool = False) -> Ensemble:
+        return_freed_memory()
+        self.ensemble = Ensemble(
+            self.domain,
+            self.budget.job.members,
+            np.dtype(self.config.filter.precision),
+            Scratch(self.config),
+            extra_rows=self.budget.job.extra_rows,
+            on_disk=not in_bands and not self.budget.fits(self.domain.full_size),
+            in_bands=in_bands,
+        )
+        self.pipeline = Pipeline(self.ensemble, self.config, self.effort)
+        return self.ensemble
+
+    def plan(self, screened: Screened, batches: Sequence[Batch] = (), slots: Array | None = None) -> Network:
+        """`slots` say when in a forecast each observation is seen."""
+        members = self.budget.job.members
+        network = Network(self.domain, screened, self.taper, self.config, members=members, batches=batches, slots=slots)
+        self.effort.rows_kept = max(self.effort.rows_kept, len(network.kept))
+        return network
+
+    def new_priors(self, network: Network) -> Priors:
+        job = self.budget.job
+        return Priors(network, job.members, np.dtype(self.config.filter.precision), job.extra_rows)
+
+    def observe(self, priors: Priors, values: Values | None = None) -> None:
+        """Apply H to all members, or to `values` that stand for them."""
+        self.clock.enter("observe")
+        values = values or Stored(self.ensemble, self.ensemble.values)
+        priors.observe(values, range(priors.members))
+        priors.read_stencils(values)
+
+    def _inflate_rows(self, priors: Priors, simultaneous: bool) -> tuple[Array, float]:
+        """The factors that the rows, and the stencils' points, still need to be those of the inflated members."""
+        network, uniform = priors.network, self.config.inflation.prior
+        factor, varies = np.full(len(priors.rows.slot), uniform), self.pipeline.damp()
+        if not varies and (uniform == 1 or network.operator.is_linear or not simultaneous):
+            return factor, uniform
+        if simultaneous:
+            self.observe(priors, self.pipeline.inflated())
+            factor[:] = 1
+        else:  # the members are gone that earlier rows came from; those grow as they would now
+            now, spreads = self.new_priors(network), []
+            for values in (None, self.pipeline.inflated()):
+                self.observe(now, values)
+                spreads.append(now.rows.moments()[1])
+            np.divide(spreads[1], spreads[0], out=factor, where=spreads[0] > 0)
+        factor[network.operator.given] = uniform
+        return factor, 1.0
+
+    def check(self, priors: Priors, value: Array | None = None, simultaneous: bool = True) -> CheckedObservations:
+        """Inflate and centre the rows, and settle each observation's fate. `value` replaces this rank's own values."""
+        factor, probe_factor = self._inflate_rows(priors, simultaneous)
+        self.clock.enter("sweep")
+        mean, spread = priors.rows.moments()
+        priors.centre(mean, factor, probe_factor)
+        return check_innovations(priors.network, mean, spread * factor, self.config.observations.outlier_sigma, value)
+
+    def _place_elements(self, levels: Levels, mean: SomeRows) -> None:
+        domain, ensemble = self.domain, self.ensemble
+        self.pipeline.levels = lambda span: levels.by_plane[span.plane]
+        if not levels.by_column:
+            return
+        if self._element_levels is None:
+            self._element_levels = ensemble.new_rows(1)[0]
+        stored, spans, nothing = self._element_levels, domain.spans(domain.whole), np.empty(0, np.int64)
+        for _ in range(self.world.largest(len(domain.whole.spans))):
+            if span := next(spans, None):
+                kind, column = span.places.kind, domain.packing.column[span.places.point]
+                found = levels.of_elements(kind, span.plane - domain.schema.first_plane[kind], column, mean)
+                stored[span.elements][span.order] = found
+                ensemble.release()
+            else:
+                levels.of_elements(nothing, nothing, nothing, mean)
+
+        def of_span(span: Span) -> Array:
+            return stored[span.elements][span.order].astype(float)
+
+        self.pipeline.levels = of_span
+
+    def place_vertically(self, network: Network) -> None:
+        levels = self.levels
+        if levels is None or (network.has_levels and not levels.uses_mean):
+            return
+        mean = SomeRows(statistics_of(self.ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
+        self._place_elements(levels, mean)
+        network.observations.set_levels(levels.of_observations(network.screened, network.own_rows, mean))
+        if network.stencils:
+            elements = network.stencils.element[network.probes.mine]
+            network.probes.set_levels(levels.of_elements(*planes_and_columns(self.domain.schema, elements), mean))
+        network.has_levels = True
+
+    def sweep(self, priors: Priors, checked: CheckedObservations, cycle: int = 0, again: bool = False) -> Update | None:
+        """What is left to do is rank-local; None if nothing is assimilated. `again` keeps the plan for next time."""
+        network = priors.network
+        if not (checked.status == np.int8(Status.ASSIMILATED)).any():
+            return None
+        self.place_vertically(network)
+        blocks = self._blocks[1] if self._blocks and self._blocks[0] is network else blocks_for(network, self.config)
+        self._blocks = (network, blocks) if again else None
+        sweep = Sweep(priors, checked, blocks, self.config.filter, cycle, self.clock, self.effort)
+        update = prepare_update(sweep, self.config.inflation.adaptive)
+        del sweep, blocks
+        if len(network) > _LARGE:
+            return_freed_memory()
+        return update
+
+    def update(self, update: Update | None, cycle: int = 0, past: Iterable[Array] = ()) -> None:
+        """Apply it to the band that the ensemble holds, and to the smoother's `past` ensembles."""
+        self.clock.enter("update")
+        if update:
+            self.pipeline.run(update, cycle, self.clock)
+            for earlier in past:
+                self.pipeline.smooth(earlier, update)
+
+    def follow(self, network: Network, deviations: Array, update: Update | None) -> tuple[Array, Array]:
+        """The change of the mean, and the new spread, of this rank's rows (members, own) if they were state."""
+        owners = network.observations
+        if update:
+            self.pipeline.follow(deviations, owners.places_of(owners.mine), owners.tiles, update)
+        return moments(deviations)

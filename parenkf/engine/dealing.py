@@ -1,0 +1,158 @@
+"""Cutting the columns into patches, from the problem alone, and dealing them to the ranks by work.
+
+A *patch* is a few neighbouring columns, and a *district* a compact run of patches. Only districts are known to all
+ranks. Their size may depend on the number of ranks, but that of patches never does, and so no result does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.engine.reach import Demand, space_of
+from parenkf.kernels.curve import compact_runs, sort_along_curve
+from parenkf.kernels.places import even_runs, tiles_of
+from parenkf.kernels.sites import site_balls
+from parenkf.kernels.tree import ball_tree, nearest, weight_touching
+from parenkf.numerics.arrays import Array, offsets
+from parenkf.parallel.sharing import assemble, join
+from parenkf.parallel.world import World
+from parenkf.state.fields import Schema
+
+TILE_ELEMENTS = 384  # enough to pay for packing the rows, yet narrow beside a cutoff
+_MOST_COLUMNS = 96
+_FEWEST_DISTRICTS, _DISTRICTS_A_RANK = 8192, 32
+_HANDLING = 20  # copying an element costs about as much as this many observations
+_SOLVING = 600  # and solving a local analysis as this many
+_EMBEDDED_AT_ONCE = 1 << 16
+
+
+class Districts(NamedTuple):
+    xyz: Array  # by column of all grids; a node holds this and the next once
+    columns: Array  # those that hold anything, district after district
+    start: Array
+    patch_width: Array  # by district, as are the rest
+    ball: Array
+    analysed: Array  # values
+    stored: Array  # with the auxiliary ones
+    northing: Array  # how far through its grid's rows it lies, from 0 to 1
+
+
+def by_level(config: Config) -> bool:
+    """Whether a tile is some levels of many columns, and not all levels of a few."""
+    return bool(config.localization.vertical_cutoff) and config.filter.scheme.serial
+
+
+def _embed_columns(world: World, schema: Schema) -> Array:
+    def fill(xyz: Array) -> None:
+        for grid, first in zip(schema.grids, schema.first_column, strict=False):
+            mine = world.part_of(grid.size)
+            for start in range(mine.start, mine.stop, _EMBEDDED_AT_ONCE):
+                columns = np.arange(start, min(start + _EMBEDDED_AT_ONCE, mine.stop))
+                points = space_of(schema).embed(*grid.coordinates(columns))
+                points[np.isnan(points.sum(1))] = np.nan
+                xyz[first + start :][: len(points)] = points
+
+    return assemble(world, (int(schema.first_column[-1]), 3), float, fill)
+
+
+def _sums_by_run(values: Array, start: Array) -> Array:
+    return np.diff(np.append(0, np.cumsum(values))[start])
+
+
+def cut_districts(world: World, schema: Schema, depth: Array, config: Config) -> Districts:
+    """Collective. `depth` is each column's number of analysed values."""
+    xyz, auxiliary = _embed_columns(world, schema), np.zeros(len(schema.grids), np.int64)
+    for item in schema.auxiliary:
+        auxiliary[schema.grid_number(item)] += item.planes
+    analysed, has_position = depth > 0, ~np.isnan(xyz[:, 0])
+    is_only_read = ~analysed & np.repeat(auxiliary > 0, np.diff(schema.first_column))
+    numbers = np.arange(len(depth), dtype=np.int32)
+    placed, loose, only_read = (
+        numbers[analysed & has_position],
+        numbers[analysed & ~has_position],
+        numbers[is_only_read],
+    )
+
+    stacked = min(max(item.levels for item in schema.fields) // 2 + 1, 8) if by_level(config) else 1
+    typical = depth[placed].mean() if len(placed) else 1
+    width = int(np.clip(stacked * TILE_ELEMENTS // typical, 1, _MOST_COLUMNS))
+    wanted = max(_FEWEST_DISTRICTS, _DISTRICTS_A_RANK * world.size)
+    start = compact_runs(len(placed), width, wanted)
+    patch_width = np.full(len(start) - 1, width)
+    for others in (loose, only_read):
+        start = np.append(start, start[-1] + compact_runs(len(others), _MOST_COLUMNS, wanted)[1:])
+    patch_width = np.pad(patch_width, (0, len(start) - 1 - len(patch_width)), constant_values=_MOST_COLUMNS)
+
+    mine = world.part_of(len(patch_width))
+    first, last = int(start[mine.start]), int(start[mine.stop])
+    sort_along_curve(placed, xyz, width, first, last)
+    columns: Array = np.concatenate([placed, loose, only_read])[first:last].copy()
+    own_start = start[mine.start : mine.stop + 1] - first
+    grid = np.searchsorted(schema.first_column, columns, "right") - 1
+    northing = (columns - schema.first_column[grid]) / np.diff(schema.first_column)[grid]
+    sums = [_sums_by_run(values, own_start) for values in (depth[columns], auxiliary[grid], northing)]
+    known = join(world, np.column_stack([tiles_of(xyz, columns, own_start, space_of(schema).periods).ball, *sums]))
+    return Districts(
+        xyz=xyz,
+        columns=join(world, columns),
+        start=start,
+        patch_width=patch_width,
+        ball=np.ascontiguousarray(known[:, :4]),
+        analysed=known[:, 4].astype(np.int64),
+        stored=known[:, 4:6].sum(1).astype(np.int64),
+        northing=known[:, 6] / np.diff(start),
+    )
+
+
+def work_of(world: World, districts: Districts, demand: Demand, config: Config) -> Array:
+    """Collective, by district: its values and the observations in it, times the observations that reach it."""
+    if not config.localization.horizontal or not len(demand.sample.point):
+        return districts.analysed.astype(float)
+    start, balls = site_balls(demand.sample, demand.taper)
+    counts, period = np.diff(start) * demand.weight, demand.taper.period
+    mine = districts.ball[world.part_of(len(districts.ball))]
+    reaching = join(world, weight_touching(ball_tree(balls, period), counts, mine, len(balls)))
+    if not config.filter.scheme.serial:
+        return (reaching + _SOLVING * (reaching > 0) + _HANDLING) * districts.analysed
+    sites = world.part_of(len(balls))
+    homes = nearest(ball_tree(districts.ball, period), balls[sites])
+    held = world.sum(np.bincount(homes, np.diff(start)[sites], len(reaching))) * demand.weight
+    return (reaching + _HANDLING) * (districts.analysed + held / 2)
+
+
+def deal(work: Array, stored: Array, ranks: int, most: float) -> Array:
+    """A rank for each district: runs of equal work, but of at `most` so many times the mean memory."""
+    cost = np.maximum(work, 1e-9 * stored)
+    for _ in range(40):  # raising the cost of idle districts raises the mean, and so the floor
+        cost = np.maximum(cost, stored * (cost.sum() / stored.sum() / most))
+    middles = np.cumsum(cost) - cost / 2
+    return np.minimum(middles * (ranks / cost.sum()), ranks - 1).astype(np.int32)
+
+
+def deal_in_bands(districts: Districts, work: Array, ranks: int, most: float, bands: int) -> tuple[Array, Array]:
+    """Each district's band and rank. A band is some rows of the grids, and every rank has a share of it."""
+    by_row = np.argsort(districts.northing, kind="stable")
+    band: Array = np.empty(len(work), np.int32)
+    band[by_row] = offsets(districts.analysed[by_row])[:-1] * bands // districts.analysed.sum()
+    band[districts.analysed == 0] = band[districts.analysed > 0].max()
+    band = np.unique(band, return_inverse=True)[1]
+    rank = np.empty(len(work), np.int32)
+    for number in range(band.max() + 1):
+        rank[band == number] = deal(work[band == number], districts.stored[band == number], ranks, most)
+    return band, rank
+
+
+def patches_in(districts: Districts, chosen: Array) -> tuple[Array, Array, Array]:
+    """Of some districts: their columns, where each patch starts among those, and each patch's district."""
+    runs = [districts.columns[districts.start[k] : districts.start[k + 1]] for k in chosen]
+    widths = [np.diff(even_runs(len(run), districts.patch_width[k])) for run, k in zip(runs, chosen, strict=True)]
+    start = offsets(np.concatenate([np.empty(0, int), *widths]))
+    return np.concatenate([np.empty(0, np.int32), *runs]), start, np.repeat(chosen, [len(w) for w in widths])
+
+
+def cut_tiles(patch_start: Array) -> Array:
+    """Tile starts: each patch's elements in runs of TILE_ELEMENTS, a short remainder joining the last."""
+    counts = np.maximum((np.diff(patch_start) + TILE_ELEMENTS // 2) // TILE_ELEMENTS, 1)
+    within = np.arange(counts.sum()) - np.repeat(offsets(counts)[:-1], counts)
+    return np.append(np.repeat(patch_start[:-1], counts) + within * TILE_ELEMENTS, patch_start[-1])

@@ -1,0 +1,65 @@
+"""The memory of the largest rank of a job that has not been run, from how its state would be dealt."""
+
+import math
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.engine.budget import MIB, START_UP, Job, bytes_a_value, imbalance_for, own_bytes, shared_bytes
+from parenkf.engine.dealing import cut_districts, deal, work_of
+from parenkf.engine.reach import Demand, sample_rows
+from parenkf.engine.survey import Survey
+from parenkf.kernels.reach import mark_reaching
+from parenkf.kernels.tree import ball_tree
+from parenkf.parallel.world import World
+
+MOST_RANKS = 1 << 17
+_RANKS_A_NODE = 64  # that share the grid and the observations
+_RANKS_LOOKED_AT, _OBSERVATIONS_LOOKED_AT = 16, 4096
+_DISTRICTS_A_RANK = 4  # with fewer, the dealing here is coarser than the job's own
+
+
+class Footprint:
+    def __init__(self, world: World, config: Config, job: Job, survey: Survey, demand: Demand) -> None:
+        """Collective."""
+        self.config, self.job, self.demand = config, job, demand
+        self._districts = cut_districts(world, job.schema, survey.depth, config)
+        self._work = work_of(world, self._districts, demand, config)
+        self._sample = demand.sample.take(sample_rows(np.arange(len(demand.sample.point)), _OBSERVATIONS_LOOKED_AT))
+
+    def _fraction_reaching(self, balls: np.ndarray, ranks: int) -> float:
+        sample, taper = self._sample, self.demand.taper
+        if not len(sample.point) or not (self.config.localization.active or self.config.inflation.adaptive):
+            return 1 / ranks
+        marked = np.zeros(len(sample.point), bool)
+        mark_reaching(ball_tree(balls, taper.period), sample.xyz[sample.point], sample.kind, taper, marked)
+        return float(marked.mean())
+
+    def of_largest_rank(self, ranks: int) -> tuple[float, float]:
+        """Bytes in all, and for the ensemble. What a node holds once counts in equal parts."""
+        job, config, districts = self.job, self.config, self._districts
+        whole = job.values * bytes_a_value(job, config, ranks)
+        dealt_to = max(min(ranks, len(districts.stored) // _DISTRICTS_A_RANK), 1)
+        rank = deal(self._work, districts.stored, dealt_to, imbalance_for(whole / ranks))
+        fractions = np.bincount(rank, districts.stored) / job.values * dealt_to / ranks
+        found = []
+        for number in np.argsort(-fractions)[:_RANKS_LOOKED_AT]:
+            if fractions[number]:
+                rows = self._fraction_reaching(districts.ball[rank == number], ranks)
+                ensemble = min(whole * fractions[number], (config.ensemble.memory_mb or math.inf) * MIB)
+                found.append((ensemble + own_bytes(job, config, ranks, fractions[number], rows), ensemble))
+        total, ensemble = max(found)
+        return total + START_UP + shared_bytes(job) / min(ranks, _RANKS_A_NODE), ensemble
+
+    def ranks_for(self, memory: float) -> int | None:
+        """The fewest ranks of so many bytes that the job fits, if any number does."""
+        enough = 1
+        while self.of_largest_rank(enough)[0] > memory:
+            enough *= 2
+            if enough > MOST_RANKS:
+                return None
+        too_few = enough // 2
+        while enough - too_few > 1:
+            middle = (enough + too_few) // 2
+            too_few, enough = (middle, enough) if self.of_largest_rank(middle)[0] > memory else (too_few, middle)
+        return enough

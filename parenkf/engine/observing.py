@@ -1,0 +1,133 @@
+"""H, applied where the observations are owned, which is beside the columns that they see."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.engine.domain import Domain
+from parenkf.engine.requests import SomeRows, Values, columns_of
+from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
+from parenkf.engine.users_operators import UsersOperator
+from parenkf.numerics.arrays import Array, offsets, ranges
+from parenkf.observations.operators import OUTSIDE
+from parenkf.observations.sampling import Interpolation, Sampler, Sparse, Where, is_by_formula
+from parenkf.observations.screening import Screened
+from parenkf.observations.table import Level, pick
+from parenkf.parallel.sharing import assemble, collect, made_once
+
+VALUES_AT_ONCE = 1 << 19  # observations times members, and times levels where profiles are needed
+_MOST_AT_ONCE = 1 << 15  # observations, whose stencils take some 500 bytes each while they are made
+
+
+class _Linear(NamedTuple):
+    interpolation: Interpolation
+    outside: Array
+    element: Array | None  # of each term, in a member's flat vector; kept only for recomputed priors
+
+
+class _Part(NamedTuple):
+    slot: int  # when in a forecast its observations are seen
+    own: Array  # their positions among this rank's
+    operator: _Linear | Sampler | UsersOperator
+
+
+class Operator:
+    """Every method is collective. `rows` are the table's row for each observation's number."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        screened: Screened,
+        rows: Array,
+        owners: RowOwners,
+        *,
+        members: int,
+        slots: Array | None = None,
+        keep_stencils: bool = False,
+    ) -> None:
+        self.world, self.owners, table, sources = domain.world, owners, screened.table, screened.sources
+        own_rows, fields = rows[owners.mine], list(domain.schema.by_name.values())
+        is_given = sources.is_precomputed(own_rows)
+        self.given, self._precomputed = np.flatnonzero(is_given), sources.precomputed
+        self.has_given = bool(self._precomputed and self.world.sum(len(self.given)))
+        self._given_rows = np.searchsorted(self._precomputed.rows, own_rows[is_given]) if self._precomputed else None
+
+        rest = np.flatnonzero(~is_given).astype(np.int32)
+        by_type = np.where(sources.field >= 0, sources.field, len(fields) + np.arange(len(sources.field)))
+        slot = np.zeros(len(rest), np.int32) if slots is None else slots[own_rows[rest]]
+        keys = slot, by_type[table.kind.code[own_rows[rest]]], pick(table.level_kind, own_rows[rest])
+        self._parts: list[_Part] = []
+        for (when, source, level_kind), group in common_groups(self.world, *keys):
+            level = Level(level_kind)
+            if source >= len(fields):
+                users = UsersOperator(domain, screened, rows, owners, rest[group], source - len(fields), level)
+                self._parts.append(_Part(when, users.own, users))
+                continue
+            item = fields[source]
+            depth = item.levels if is_by_formula(item, level) else 1
+            for own in common_chunks(self.world, rest[group], min(VALUES_AT_ONCE // (members * depth), _MOST_AT_ONCE)):
+                sampler = Sampler(columns_of(domain), item, Where.of(table, own_rows[own], level))
+                self._parts.append(_Part(when, own, sampler if sampler.by_formula else _fixed(sampler, keep_stencils)))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether every row that is not precomputed is a fixed weighted sum."""
+        return all(isinstance(part.operator, _Linear) for part in self._parts)
+
+    @property
+    def slots(self) -> set[int]:
+        return {part.slot for part in self._parts}
+
+    def interpolations(self) -> list[Interpolation]:
+        return [part.operator.interpolation for part in self._parts if isinstance(part.operator, _Linear)]
+
+    def stencils(self) -> Sparse:
+        """The sums of all observations in order, which a node holds once."""
+        linear = [(part.own, part.operator) for part in self._parts if isinstance(part.operator, _Linear)]
+        counts = np.zeros(len(self.owners.mine), np.int16)
+        for own, operator in linear:
+            counts[own] = np.diff(operator.interpolation.start)
+        every_count = collect(self.world, len(self.owners.owner), self.owners.mine, counts)
+        start = made_once(self.world, lambda: offsets(every_count))
+
+        def gathered(dtype: type, terms: list[Array | None]) -> Array:
+            def fill(whole: Array) -> None:
+                for (own, _), values in zip(linear, terms, strict=True):
+                    whole[ranges(start[self.owners.mine[own]], counts[own])] = values
+
+            return assemble(self.world, (int(start[-1]),), dtype, fill)
+
+        elements = gathered(np.int64, [operator.element for _, operator in linear])
+        return Sparse(start, elements, gathered(float, [operator.interpolation.weight for _, operator in linear]))
+
+    def apply(self, values: Values, rows: range, slot: int | None = None) -> Iterator[tuple[Array, range, Array]]:
+        """Some of this rank's observations, some of the rows, and their H(x) (rows, observations); again and again.
+
+        It is OUTSIDE or NaN where a member has no value. With a `slot`, only the observations of that time.
+        """
+        members = SomeRows(values, rows)
+        for when, own, operator in self._parts:
+            if slot not in (None, when):
+                continue
+            if isinstance(operator, _Linear):
+                hx = operator.interpolation.apply(members)[..., 0]
+                hx[:, operator.outside] = OUTSIDE
+            elif isinstance(operator, Sampler):
+                hx, outside = operator(members)
+                hx = np.where(outside & np.isnan(hx), OUTSIDE, hx)
+            else:
+                hx = operator.apply(values, rows)
+            yield own, rows, hx
+        if self._precomputed and self.has_given:
+            precomputed = self._precomputed
+            step = max(8 * VALUES_AT_ONCE // len(precomputed.rows), 1)
+            for some in (rows[first : first + step] for first in range(0, len(rows), step)):
+                given = made_once(self.world, lambda some=some: np.ascontiguousarray(precomputed.read(some)))  # type: ignore[misc]
+                yield self.given, some, given[:, self._given_rows]
+
+
+def _fixed(sampler: Sampler, keep_stencils: bool) -> _Linear:
+    sums = sampler.sums()
+    element = sums.element + sampler.field.offset if keep_stencils else None
+    return _Linear(sampler.interpolation(sums), np.flatnonzero(sampler.outside), element)

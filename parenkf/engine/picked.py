@@ -1,0 +1,68 @@
+"""The values that H reads, for an ensemble that goes from file to file and is never held whole."""
+
+import numpy as np
+
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.domain import Domain
+from parenkf.engine.ensemble import Ensemble
+from parenkf.engine.network import Network
+from parenkf.engine.requests import ValueRequest
+from parenkf.engine.transpose import Portion, Transpose
+from parenkf.engine.turns import deal_pieces, read_turns, slab_values
+from parenkf.kernels.packing import positions_of
+from parenkf.numerics.arrays import Array
+from parenkf.state.slabs import pieces_of
+from parenkf.storage.sources import Source
+
+
+class Picked:
+    """Every member, at those of this rank's values that any rank's observations see."""
+
+    def __init__(self, domain: Domain, network: Network, members: int, dtype: np.dtype) -> None:
+        self.domain, self._slots = domain, max(len(domain.packing.column), 1)
+        requests = [part.request for part in network.operator.interpolations()]
+        keys = [self._key(r.plane, r.slot) for r in requests if isinstance(r, ValueRequest)]
+        self._keys = np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
+        self._plane, self._slot = (part.astype(np.int32) for part in np.divmod(self._keys, self._slots))
+        self._positions = positions_of(domain.packing, self._plane, self._slot, 1)
+        self.values = np.full((members, len(self._keys)), np.nan, dtype)
+
+    def _key(self, plane: Array, slot: Array) -> Array:
+        return plane.astype(np.int64) * self._slots + slot
+
+    def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
+        assert repeats == 1
+        return self.values[rows.start : rows.stop, np.searchsorted(self._keys, self._key(plane, slot))]
+
+    def _pick(self, portion: Portion) -> None:
+        piece, window, values = portion
+        starts, ends = (np.searchsorted(self._plane, window.planes, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        for k in np.flatnonzero(ends > starts):
+            wanted = np.arange(starts[k], ends[k])
+            place = window.place[self._slot[wanted]] - window.first_place
+            inside = (place >= 0) & (place < values.shape[2]) & (self._positions[wanted] >= 0)
+            self.values[piece.rows.start : piece.rows.stop, wanted[inside]] = values[:, k, place[inside]]
+
+    def read(self, source: Source, clock: Stopwatch) -> None:
+        """Collective: from just the slabs that are observed."""
+        world, schema, dtype = self.domain.world, self.domain.schema, self.values.dtype
+        observed = world.sum(np.bincount(self._plane, minlength=schema.first_plane[-1])) > 0
+        size = slab_values(world, dtype)
+        slabs = [
+            slab
+            for item, first in zip(schema.by_name.values(), schema.first_plane, strict=False)
+            for slab in source.slabs(item, size)
+            if observed[first + slab.planes].any()
+        ]
+        turns = deal_pieces(pieces_of(range(len(source)), slabs, size, source.most_rows), world.size)
+        transpose = Transpose(self.domain, self.domain.whole)
+        clock.enter("read")
+        for turn, values in read_turns(world, source, clock.track("read", turns, len(turns)), dtype):
+            for portion in transpose.to_owners(turn, values):
+                self._pick(portion)
+
+    def refresh(self, ensemble: Ensemble) -> None:
+        """Take over the values of the band that the ensemble holds."""
+        band = ensemble.band.elements
+        inside = np.flatnonzero((self._positions >= band.start) & (self._positions < band.stop))
+        self.values[:, inside] = ensemble.take(ensemble.values, self._positions[inside])

@@ -1,0 +1,64 @@
+"""Fetching the few values of the state that a rank needs from the ranks that own their columns."""
+
+import functools
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from parenkf.engine.domain import Domain
+from parenkf.numerics.arrays import Array
+from parenkf.observations.sampling import Columns, Members
+from parenkf.state.fields import Field
+
+
+class Values(Protocol):
+    """Rows of values on this rank's domain."""
+
+    def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
+        """As `Members.at`."""
+
+
+class SomeRows(NamedTuple):
+    """The `Members` that an interpolation is applied to."""
+
+    values: Values
+    rows: range
+
+    def at(self, plane: Array, slot: Array, repeats: int) -> Array:
+        return self.values.at(self.rows, plane, slot, repeats)
+
+
+class ValueRequest:
+    """Made once, and fetched for any members. `plane` and `slot` are what the others want of this rank."""
+
+    def __init__(self, domain: Domain, item: Field, elements: Array, repeats: int) -> None:
+        """Collective. `elements` count within the variable; each is wanted on `repeats` consecutive planes."""
+        self.world, self.item, self.repeats = domain.world, item, repeats
+        schema = domain.schema
+        distinct, inverse = np.unique(elements, return_inverse=True)
+        owner = domain.owner[schema.columns_of(item)][distinct % item.grid.size]
+        by_owner = np.argsort(owner, kind="stable")
+        place = np.empty(len(distinct), np.int32)
+        place[by_owner] = np.arange(len(distinct))
+        self.index = place[inverse]
+        counts = np.bincount(owner + 1, minlength=self.world.size + 1)
+        self._on_land, self._asked_of = int(counts[0]), counts[1:]
+        self._asked_by = self.world.trade_counts(self._asked_of)
+        wanted = self.world.trade_rows(distinct[by_owner[self._on_land :]], self._asked_of, self._asked_by)
+        plane, column = np.divmod(wanted, item.grid.size)
+        own = domain.own[schema.grid_number(item)]
+        self.plane = (plane + schema.first_plane[schema.numbers[item.name]]).astype(np.int32)
+        self.slot = own.slot[np.searchsorted(own.rising, column.astype(np.int32))]
+
+    def fetch(self, members: Members) -> Array:
+        """Collective: (values, repeats, rows)."""
+        found = members.at(self.plane, self.slot, self.repeats)
+        found = np.ascontiguousarray(found.T).reshape(len(self.slot), self.repeats, len(found))
+        received = self.world.trade_rows(found, self._asked_by, self._asked_of)
+        if not self._on_land:
+            return received
+        return np.concatenate([np.full((self._on_land, *found.shape[1:]), np.nan, found.dtype), received])
+
+
+def columns_of(domain: Domain) -> Columns:
+    return Columns(domain.world, domain.schema, domain.wet, functools.partial(ValueRequest, domain))

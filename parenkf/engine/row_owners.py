@@ -1,0 +1,94 @@
+"""Which rank owns the row of each observation, or of each point of their stencils; and how other ranks get it."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from parenkf.engine.domain import Domain
+from parenkf.kernels.backlog import PROBE_TILE
+from parenkf.kernels.curve import sort_along_curve
+from parenkf.kernels.places import Places, Tiles, even_runs, tiles_of
+from parenkf.kernels.tree import Balls, ball_tree, nearest
+from parenkf.numerics.arrays import Array, groups_of, offsets, ranges
+from parenkf.parallel.sharing import collect, join
+from parenkf.parallel.world import World
+
+
+class RowOwners:
+    """Rows in tiles of neighbours, from the problem alone. A tile belongs to the rank whose domain is nearest.
+
+    `everywhere` are the places of all, which a node holds once; `variable` maps their kinds to what they are of.
+    """
+
+    def __init__(self, domain: Domain, everywhere: Places, variable: Array, by_position: bool) -> None:
+        self.world, self.everywhere, self._variable, self._period = domain.world, everywhere, variable, domain.period
+        world, count = domain.world, len(everywhere.xyz)
+        start = even_runs(count, PROBE_TILE)
+        tiles = world.part_of(len(start) - 1)
+        first, last = int(start[tiles.start]), int(start[tiles.stop])
+        order = np.arange(count, dtype=np.int32)
+        sort_along_curve(order, everywhere.xyz, PROBE_TILE, first, last)
+        order = order[first:last].copy()
+        whole_tiles = len(order) // PROBE_TILE * PROBE_TILE
+        order[:whole_tiles].reshape(-1, PROBE_TILE).sort()  # within a tile, in the order of use
+        order[whole_tiles:].sort()
+        balls = tiles_of(everywhere.xyz, order, start[tiles.start : tiles.stop + 1] - first, domain.period).ball
+        if by_position and world.size > 1:
+            rank = domain.district_rank[nearest(domain.district_tree, balls)]
+        else:
+            rank = np.arange(tiles.start, tiles.stop, dtype=np.int32) % world.size
+
+        own = np.flatnonzero(join(world, rank) == world.rank)
+        sizes = np.diff(start)[own]
+        self.mine = join(world, order)[ranges(start[own], sizes)]
+        self.tiles = Tiles(offsets(sizes), join(world, balls)[own])
+        self.owner = collect(world, count, self.mine, np.full(len(self.mine), world.rank, domain.owner.dtype))
+        self.by_number = np.argsort(self.mine).astype(np.int32)
+
+    def places_of(self, numbers: Array) -> Places:
+        """As targets of an update, whose kind is their variable."""
+        places = self.everywhere.take(numbers)
+        return places._replace(kind=self._variable[places.kind])
+
+    @functools.cached_property
+    def tree(self) -> Balls:
+        return ball_tree(self.tiles.ball, self._period)
+
+    def set_levels(self, own: Array) -> None:
+        """Collective."""
+        self.everywhere = self.everywhere._replace(level=collect(self.world, len(self.owner), self.mine, own))
+
+    def positions(self, numbers: Array) -> Array:
+        """Where some of this rank's rows are in `mine`."""
+        return self.by_number[np.searchsorted(self.mine[self.by_number], numbers)]
+
+
+class Subscription:
+    """The rows that each rank wants, as their owners know them."""
+
+    def __init__(self, owners: RowOwners, numbers: Array) -> None:
+        """Collective. `numbers` rise."""
+        self.world, owner = owners.world, owners.owner[numbers]
+        self._by_owner = np.argsort(owner, kind="stable").astype(np.int32)
+        self._wanted_of = np.bincount(owner, minlength=self.world.size)
+        self.wanted_by = self.world.trade_counts(self._wanted_of)
+        self.sent = owners.positions(self.world.trade_rows(numbers[self._by_owner], self._wanted_of, self.wanted_by))
+
+    def deliver(self, store: Array, slot: Array, out: Array) -> None:
+        """Collective: fill `out` with the rows of `numbers`. This rank's own row i is `store[slot[i]]`."""
+        out[self._by_owner] = self.world.trade_rows(store[slot[self.sent]], self.wanted_by, self._wanted_of)
+
+
+def common_groups(world: World, *keys: Array) -> list[tuple[tuple[int, ...], Array]]:
+    """Collective: every combination of keys that any rank has, with this rank's positions of it."""
+    own = {tuple(int(key[group[0]]) for key in keys): group.astype(np.int32) for group in groups_of(*keys)}
+    every = sorted(set().union(*world.gather(set(own))))
+    return [(key, own.get(key, np.empty(0, np.int32))) for key in every]
+
+
+def common_chunks(world: World, positions: Array, length: int) -> Iterator[Array]:
+    """Collective: bounded runs of `positions`, as many on every rank."""
+    length = max(length, 1)
+    for first in range(0, world.largest(len(positions)), length):
+        yield positions[first : first + length]

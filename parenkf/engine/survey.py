@@ -1,0 +1,63 @@
+"""Where the first member has values. It is read before anything else, since land is not stored."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.engine.inspection import Inspection
+from parenkf.engine.turns import read_turns, reading_turns
+from parenkf.numerics.arrays import Array
+from parenkf.parallel.world import World
+from parenkf.state.fields import Field, Schema
+from parenkf.state.inference import NOISE_SUFFIX
+from parenkf.state.slabs import Turn
+from parenkf.storage.sources import Source
+
+
+class Survey(NamedTuple):
+    counts: Array  # by variable: the values that it has
+    wet: list[Array]  # by variable: a bit for each column that has any
+    depth: Array  # by column of all grids: its analysed values
+    slabs: list[tuple[Turn, Array]]  # of the variables that lack some, with the bits of this rank's piece
+
+
+def mask_source(schema: Schema, item: Field) -> Field:
+    """Model noise exists where its variable does."""
+    return item if item.stored else schema.by_name[item.name.removesuffix(NOISE_SUFFIX)]
+
+
+def survey_without_land(schema: Schema) -> Survey:
+    depth = np.zeros(schema.first_column[-1], np.int32)
+    for item in schema.fields:
+        depth[schema.columns_of(item)] += item.planes
+    fields = schema.by_name.values()
+    wet = [np.packbits(np.ones(item.grid.size, bool)) for item in fields]
+    return Survey(np.array([item.size for item in fields]), wet, depth, [])
+
+
+def survey_first_member(world: World, source: Source) -> Survey:
+    """Collective."""
+    schema, dtype = source.schema, np.dtype(float)
+    fields = list(schema.by_name.values())
+    origins = [schema.numbers[mask_source(schema, item).name] for item in fields]
+    uses = np.bincount(origins[: len(schema.fields)], minlength=len(fields))
+    counts, depth = np.zeros(len(fields), np.int64), np.zeros(schema.first_column[-1], np.int32)
+    wet = [np.zeros(-(-item.grid.size // 8), np.uint8) for item in fields]
+    inspection, slabs = Inspection(world, source, range(1)), []
+    turns = reading_turns(world, source, range(1), dtype, [item for item in fields if item.stored])
+    for turn, values in read_turns(world, source, turns, dtype):
+        present = ~np.isnan(values)
+        slabs.append((turn, np.packbits(present)))
+        if piece := turn.get(world.rank):
+            inspection.note(piece, values)
+            item, columns = piece.slab.field, piece.slab.columns
+            number, levels = schema.numbers[item.name], present[0].sum(0, dtype=np.int32)
+            counts[number] += levels.sum()
+            depth[schema.columns_of(item)][columns] += levels * np.int32(uses[number])
+            bits = np.packbits(np.pad(levels > 0, (columns.start % 8, 0)))
+            wet[number][columns.start // 8 :][: len(bits)] |= bits
+    inspection.refuse_unsound()
+    counts, wet = world.sum(counts), [world.either(bits) for bits in wet]
+    masked = {item.name for item, count in zip(schema.fields, counts, strict=False) if count < item.size}
+    slabs = [(turn, bits) for turn, bits in slabs if any(piece.slab.field.name in masked for piece in turn.values())]
+    return Survey(counts[origins], [wet[k] for k in origins], world.add_up(depth), slabs)

@@ -1,0 +1,102 @@
+"""Which rank handles which slab, and when."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from parenkf.numerics.arrays import Array
+from parenkf.parallel.world import World
+from parenkf.state.fields import Field
+from parenkf.state.slabs import Piece, Slab, Turn, pieces_of
+from parenkf.storage.sources import Source
+
+SLAB_BYTES = (4 << 20, 32 << 20)  # small slabs stay in cache; many ranks need large ones, or messages get tiny
+_MESSAGE_BYTES = 64 << 10
+_FEWEST_VALUES = 256
+
+
+def slab_bytes(ranks: int) -> int:
+    return min(max(_MESSAGE_BYTES * ranks, SLAB_BYTES[0]), SLAB_BYTES[1])
+
+
+def slab_values(world: World, dtype: np.dtype) -> int:
+    return max(slab_bytes(world.size) // dtype.itemsize, 1)
+
+
+def turns_of(queues: Mapping[int, Sequence[Piece]]) -> list[Turn]:
+    """Each rank goes through its own queue, a piece a turn."""
+    longest = max(map(len, queues.values()), default=0)
+    return [{rank: queue[k] for rank, queue in queues.items() if k < len(queue)} for k in range(longest)]
+
+
+def deal_runs(sizes: Sequence[int], ranks: int) -> list[int]:
+    """A rank for each item, so that ranks have consecutive runs of about equal size, or few items lie far apart."""
+    total = max(sum(sizes), 1)
+    before = itertools.accumulate(sizes, initial=0)
+    if len(sizes) <= ranks:
+        return [k * ranks // len(sizes) for k in range(len(sizes))]
+    return [
+        min((2 * start + size) * ranks // (2 * total), ranks - 1) for start, size in zip(before, sizes, strict=False)
+    ]
+
+
+def reading_turns(
+    world: World,
+    source: Source,
+    rows: range,
+    dtype: np.dtype,
+    fields: Iterable[Field] | None = None,
+    columns: Callable[[Field], slice] | None = None,
+) -> list[Turn]:
+    """All ranks share the reading, and each has consecutive pieces, so that it opens few files."""
+    fields = list(source.schema.by_name.values() if fields is None else fields)
+    even_share = len(rows) * sum(item.size for item in fields) // world.size
+    values = min(slab_values(world, dtype), max(even_share, _FEWEST_VALUES))
+    slabs = [slab for item in fields for slab in source.slabs(item, values, columns(item) if columns else None)]
+    return deal_pieces(pieces_of(rows, slabs, values, source.most_rows), world.size)
+
+
+def turns_by_member(world: World, rows: range, slabs: Sequence[Slab], dtype: np.dtype) -> list[Turn]:
+    """Each member has one rank, which goes through its slabs in order."""
+    shares = {
+        rank: rows[rank * len(rows) // world.size : (rank + 1) * len(rows) // world.size] for rank in range(world.size)
+    }
+    return turns_of(
+        {rank: pieces_of(share, slabs, slab_values(world, dtype)) for rank, share in shares.items() if share}
+    )
+
+
+def deal_pieces(pieces: Sequence[Piece], ranks: int) -> list[Turn]:
+    queues: dict[int, list[Piece]] = {}
+    for piece, rank in zip(pieces, deal_runs([len(p.rows) * p.slab.size for p in pieces], ranks), strict=True):
+        queues.setdefault(rank, []).append(piece)
+    return turns_of(queues)
+
+
+class Buffer:
+    """Room that is used again, since fresh memory is slow to touch."""
+
+    def __init__(self) -> None:
+        self._bytes = np.empty(0, np.uint8)
+
+    def room(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        size = dtype.itemsize
+        for length in shape:
+            size *= length
+        if size > len(self._bytes):
+            self._bytes = np.empty(size, np.uint8)
+        return self._bytes[:size].view(dtype).reshape(shape)
+
+
+def read_turns(world: World, source: Source, turns: Iterable[Turn], dtype: np.dtype) -> Iterator[tuple[Turn, Array]]:
+    """Collective: each turn with the values of this rank's piece, which last until the next."""
+    buffer = Buffer()
+    try:
+        for turn in turns:
+            piece = turn.get(world.rank)
+            values = buffer.room(piece.shape if piece else (0, 0, 0), dtype)
+            source.read(turn, values)
+            yield turn, values
+    finally:
+        source.close()

@@ -1,0 +1,144 @@
+"""A user's operator on a distributed ensemble.
+
+It is promised one member, and all the observations of its type. So a few ranks call it, each for a member, and every
+rank answers what it asks, for its own observations or columns.
+"""
+
+import functools
+
+import numpy as np
+
+from parenkf.engine.domain import Domain
+from parenkf.engine.ensemble import Derived
+from parenkf.engine.requests import SomeRows, Values, columns_of
+from parenkf.engine.row_owners import RowOwners, common_chunks
+from parenkf.engine.transpose import Transpose
+from parenkf.engine.turns import slab_values, turns_of
+from parenkf.errors import InputError
+from parenkf.numerics.arrays import Array
+from parenkf.observations.operators import OUTSIDE, Question, Sample, call_operator
+from parenkf.observations.sampling import Sampler, Where
+from parenkf.observations.screening import Screened
+from parenkf.observations.table import Level
+from parenkf.parallel.sharing import join
+from parenkf.parallel.world import runs_by_rank
+from parenkf.state.fields import Field
+from parenkf.state.slabs import Piece, cut_in_flat_order
+
+SMALL_JOB = 1 << 21  # values, of a member or of all observations' profiles; beyond it one rank a node calls
+_VALUES_AT_ONCE = 1 << 19
+
+Callers = dict[int, int]  # the row that each calling rank has
+
+
+class UsersOperator:
+    """For the observations of one type and kind of level. Every method is collective."""
+
+    def __init__(
+        self, domain: Domain, screened: Screened, rows: Array, owners: RowOwners, own: Array, kind: int, level: Level
+    ) -> None:
+        """`own` are positions among this rank's observations, and `rows` the table's row for each number."""
+        self.domain, self.world, self.table, self.level = domain, domain.world, screened.table, level
+        self.kind, self.function = screened.table.kind.names[kind], screened.sources.functions[kind]
+        self.own = own[np.argsort(owners.mine[own])]
+        self._rows, self._own_rows = rows, rows[owners.mine[self.own]]
+        self._counts = np.array(self.world.gather(len(own)))
+        self._numbers = join(self.world, owners.mine[self.own])  # by rank, and rising on each
+        deepest = max(item.planes for item in domain.schema.by_name.values())
+        is_small = max(domain.schema.full_size, len(self._numbers) * deepest) <= SMALL_JOB
+        self._callers = np.flatnonzero(self.world.gather(is_small or self.world.node.is_root)).tolist()
+        self._chunk = _VALUES_AT_ONCE // (deepest * len(self._callers))
+        self._samplers: dict[str, list[Sampler]] = {}
+
+    @functools.cached_property
+    def _in_order(self) -> Array:
+        """On a caller: the ranks' observations, one rank after another, as an operator sees them."""
+        return np.argsort(self._numbers)
+
+    def _samplers_for(self, item: Field) -> list[Sampler]:
+        if item.name not in self._samplers:
+            self._samplers[item.name] = [
+                Sampler(columns_of(self.domain), item, Where.of(self.table, rows, self.level))
+                for rows in common_chunks(self.world, self._own_rows, self._chunk)
+            ]
+        return self._samplers[item.name]
+
+    def _whole_variable(self, values: Values, item: Field, asking: Callers) -> Array | None:
+        assert isinstance(values, Derived)
+        slabs = cut_in_flat_order(item, slab_values(self.world, values.dtype))
+        queues = {rank: [Piece(range(row, row + 1), slab) for slab in slabs] for rank, row in asking.items()}
+        whole = np.empty(item.flat_shape, values.dtype) if self.world.rank in asking else None
+        transpose = Transpose(self.domain, self.domain.whole)
+        for turn in turns_of(queues):
+            found = transpose.from_owners(turn, [values])
+            if whole is not None:
+                box = turn[self.world.rank].slab.box
+                whole[box] = found.reshape(whole[box].shape)
+        return None if whole is None else whole.transpose(np.argsort(item.axes))
+
+    def _interpolated(self, values: Values, question: Question, asking: Callers, outside: dict[int, Array]) -> Array:
+        item, rows = (
+            self.domain.schema.by_name[question.variable],
+            range(min(asking.values()), max(asking.values()) + 1),
+        )
+        shape = (item.layers * item.levels,) if question.what == "profile" else ()
+        own, beyond, first = np.empty((len(rows), len(self.own), *shape)), np.empty((len(rows), len(self.own)), bool), 0
+        for sampler in self._samplers_for(item):
+            part, members = slice(first, first + len(sampler.outside)), SomeRows(values, rows)
+            own[:, part], beyond[:, part] = (sampler.profiles(members), sampler.outside) if shape else sampler(members)
+            first = part.stop
+        for row in asking.values():
+            outside[row] |= beyond[row - rows.start]
+        here = self.world.rank in asking
+        gathered = np.empty((len(self._numbers) * here, *shape))
+        outgoing = {rank: own[row - rows.start] for rank, row in asking.items() if len(self.own)}
+        self.world.exchange(outgoing, runs_by_rank(gathered, self._counts * here))
+        return gathered[self._in_order] if here else gathered
+
+    def _answer(
+        self, values: Values, callers: Callers, outside: dict[int, Array], mine: Question | None
+    ) -> Array | None:
+        """One round of questions: the answer to this rank's, an empty one if it has none, or None if no rank has."""
+        questions, answer = self.world.gather(mine), None
+        for question in dict.fromkeys(filter(None, questions)):
+            asking = {rank: callers[rank] for rank, theirs in enumerate(questions) if theirs == question}
+            if question.what == "whole":
+                found = self._whole_variable(values, self.domain.schema.by_name[question.variable], asking)
+            else:
+                found = self._interpolated(values, question, asking, outside)
+            answer = found if question == mine else np.empty(0) if answer is None else answer
+        return answer
+
+    def _call(self, values: Values, callers: Callers) -> Array:
+        """(rows, this rank's observations)."""
+        outside = {row: np.zeros(len(self.own), bool) for row in callers.values()}
+        result, common_faults = np.empty(0), list[InputError]()
+
+        def ask(question: Question | None) -> Array | None:
+            if common_faults:  # every rank has met it, so none answers any more, even if the operator goes on
+                raise common_faults[0]
+            try:
+                return self._answer(values, callers, outside, question)
+            except InputError as fault:
+                common_faults.append(fault)
+                raise
+
+        with self.world.together():
+            try:
+                if self.world.rank in callers:
+                    where = Where.of(self.table, self._rows[self._numbers[self._in_order]], self.level)
+                    sample = Sample(self.domain.schema.by_name, where, ask)  # type: ignore[arg-type]
+                    result = np.empty(len(self._numbers))
+                    result[self._in_order] = call_operator(self.kind, self.function, sample)
+            finally:
+                while ask(None) is not None:
+                    pass
+        own = np.empty((len(callers), len(self.own)))
+        outgoing = runs_by_rank(result, self._counts * (self.world.rank in callers))
+        self.world.exchange(outgoing, dict(zip(callers, own, strict=True)) if len(self.own) else {})
+        return np.where(np.array(list(outside.values())) & np.isnan(own), OUTSIDE, own)
+
+    def apply(self, values: Values, rows: range) -> Array:
+        """(rows, this rank's observations)."""
+        turns = (dict(zip(self._callers, rows[k:], strict=False)) for k in range(0, len(rows), len(self._callers)))
+        return np.concatenate([self._call(values, callers) for callers in turns])

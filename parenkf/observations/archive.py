@@ -1,0 +1,98 @@
+"""All the observations of a long run, of which only the window in use is in memory."""
+
+import tempfile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.in_parts import FileRead, read_in_parts
+from parenkf.observations.table import NUMBERS, Labels, Outline, Table
+from parenkf.parallel.world import World
+from parenkf.state.fields import Schema
+from parenkf.storage.scratch import Scratch
+
+MOST_IN_MEMORY = 100_000  # observations
+_FATES = {"status": np.int8, "prior_mean": np.float64, "prior_spread": np.float64}
+
+
+class Archive:
+    """Rank 0's. Its `columns` lie in scratch files, unless they are short."""
+
+    def __init__(self, outline: Outline, scratch: Scratch) -> None:
+        self.outline, self.scratch = outline, scratch
+        kinds: dict[str, Any] = NUMBERS | {"kind": np.int16, "units": np.int16} | _FATES
+        on_disk = outline.rows > MOST_IN_MEMORY
+        self.columns = {name: scratch.array((outline.rows,), kind, on_disk) for name, kind in kinds.items()}
+        self.put(slice(None), prior_mean=np.nan, prior_spread=np.nan)
+
+    def put(self, rows: Array | slice, **columns: Any) -> None:
+        for name, values in columns.items():
+            self.columns[name][rows] = values
+            self.scratch.release()
+
+    def put_table(self, rows: Array | slice, table: Table) -> None:
+        kind, units = table.kind.codes_among(self.outline.kinds), table.units.codes_among(self.outline.units)
+        self.put(rows, kind=kind, units=units, **{name: getattr(table, name) for name in NUMBERS})
+
+    def get(self, name: str, rows: Array | slice) -> Array:
+        """A slice gives a view of the file, which comes into memory as it is used."""
+        values = self.columns[name][rows]
+        self.scratch.release()
+        return values
+
+    def table(self, rows: Array | slice) -> Table:
+        kind = Labels(self.outline.kinds, self.get("kind", rows))
+        units = Labels(self.outline.units, self.get("units", rows))
+        return self.outline.table(kind, units, {name: self.get(name, rows) for name in NUMBERS}, {})
+
+    def fates(self) -> dict[str, Array]:
+        return {name: self.columns[name] for name in _FATES}
+
+
+class _Spooled(NamedTuple):
+    outline: Outline
+    position: int
+    carrying: dict[int, set[str]]  # by number of members: the types that carry their own H(x)
+
+
+class Archived(NamedTuple):
+    archive: Archive | None  # on rank 0
+    outline: Outline
+    carrying: set[str]
+    files: list[FileRead]
+
+
+def archive_observations(world: World, config: Config, schema: Schema, members: int) -> Archived:
+    """Collective. Ranks set aside each part as they read it, and then hand them to rank 0 one by one."""
+    scratch = Scratch(config)
+    with tempfile.SpooledTemporaryFile(64 * MOST_IN_MEMORY, dir=str(scratch.folder)) as spool:
+
+        def set_aside(table: Table) -> _Spooled:
+            carrying = {
+                count: {table.kind.names[k] for k in np.unique(table.kind.code[rows])}
+                for count, (rows, _) in table.external.items()
+            }
+            spooled = _Spooled(table.outline(), spool.tell(), carrying)
+            for column in (table.kind.code, table.units.code, *(getattr(table, name) for name in NUMBERS)):
+                np.save(spool, column)
+            return spooled
+
+        def take_back(part: _Spooled) -> Table:
+            spool.seek(part.position)
+            kind, units = Labels(part.outline.kinds, np.load(spool)), Labels(part.outline.units, np.load(spool))
+            return part.outline.table(kind, units, {name: np.load(spool) for name in NUMBERS}, {})
+
+        mine, files = read_in_parts(world, config, schema, set_aside)
+        parts = [(rank, part) for rank, theirs in enumerate(world.gather(mine)) for part in theirs if part.outline.rows]
+        outline, first = Outline.joined([part.outline for _, part in parts]), 0
+        with world.together():
+            archive = Archive(outline, scratch) if world.is_root else None
+        for rank, part in parts:
+            tables = world.gather_at_root(take_back(part) if rank == world.rank else None)
+            if archive:
+                archive.put_table(slice(first, first + part.outline.rows), tables[rank])  # type: ignore[arg-type]
+            first += part.outline.rows
+    carrying = set[str]().union(*(part.carrying.get(members, ()) for _, part in parts))
+    return Archived(archive, outline, carrying, files)

@@ -1,0 +1,131 @@
+"""Reading slabs of members from their files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parenkf.errors import InputError, listing
+from parenkf.numerics.arrays import Array
+from parenkf.state import units
+from parenkf.state.catalog import Catalog
+from parenkf.state.fields import Field, Schema
+from parenkf.state.slabs import Piece, Slab
+from parenkf.storage.members import MemberFiles
+from parenkf.storage.netcdf import (
+    Coding,
+    box_index,
+    is_numeric,
+    member_index,
+    open_to_read,
+    read_errors,
+    read_values,
+    without_chunk_cache,
+)
+
+MOST_OPEN_MEMBERS = 8
+
+
+class FirstMember(NamedTuple):
+    """What every other member is held to."""
+
+    schema: Schema
+    stored_as: Mapping[str, tuple[str, tuple[str, ...]]]  # each variable's name and dimensions in its own file
+    coordinates: Mapping[str, tuple[tuple[str, ...], Array]]  # their long dimensions, and values
+
+    @staticmethod
+    def of(schema: Schema, catalog: Catalog) -> "FirstMember":
+        coordinates = [catalog[name] for name in schema.coordinates if name in catalog]
+        return FirstMember(
+            schema,
+            {name: variable.stored_as or (name, variable.dims) for name, variable in catalog.items()},
+            {variable.name: (variable.long_dims, variable.values) for variable in coordinates},
+        )
+
+
+class _OpenFile(NamedTuple):
+    path: Path
+    dataset: Any
+    codings: dict[str, Coding]  # of the variables that are read from it
+
+
+class MemberReader:
+    """The files of the last piece stay open for the next."""
+
+    def __init__(self, files: MemberFiles, first: FirstMember) -> None:
+        self.files, self.first = files, first
+        self._open: dict[tuple[Path, ...], list[_OpenFile]] = {}
+
+    def read(self, piece: Piece, out: Array) -> None:
+        members = [self.files.members[member] for member in piece.rows]
+        for paths in set(self._open) - {member.paths for member in members}:
+            self._close(paths)
+        name = piece.slab.field.name
+        for (paths, position), values in zip(members, out, strict=True):
+            files = self._open.get(paths) or self._open_member(paths)
+            if self._is_first(piece.slab):
+                for file in files:
+                    with read_errors(file.path):
+                        self._check_coordinates(file, position)
+            file = next(file for file in files if name in file.codings)
+            with read_errors(file.path):
+                variable = file.dataset[name]
+                raw = variable[box_index(variable, self.files.dimension, position, piece.slab.stored_box)]
+            file.codings[name].decode_into(raw, piece.slab.as_stored(values))
+
+    def close(self) -> None:
+        for paths in list(self._open):
+            self._close(paths)
+
+    def _close(self, paths: tuple[Path, ...]) -> None:
+        for file in self._open.pop(paths):
+            file.dataset.close()
+
+    def _is_first(self, slab: Slab) -> bool:
+        """Many ranks may read from a member, but one is enough to compare its grid."""
+        return slab.field.offset == 0 and slab.planes[0] == 0 and slab.columns.start == 0
+
+    def _open_member(self, paths: tuple[Path, ...]) -> list[_OpenFile]:
+        waiting = [item for item in self.first.schema.by_name.values() if item.stored]
+        files = self._open[paths] = []
+        for path in (*paths, *filter(None, [self.files.mesh])):
+            if not waiting:
+                break
+            with read_errors(path):
+                files.append(file := _OpenFile(path, open_to_read(path), {}))
+                for item in waiting:
+                    if item.name in file.dataset.variables:
+                        variable = without_chunk_cache(file.dataset[item.name])
+                        self._check_variable(variable, item, path)
+                        file.codings[item.name] = Coding(variable)
+            waiting = [item for item in waiting if item.name not in file.codings]
+        if waiting:
+            raise InputError(f"{listing(paths)} has no variable {waiting[0].name}")
+        return files
+
+    def _check_variable(self, variable: Any, item: Field, path: Path) -> None:
+        layout = dict(zip(variable.dimensions, variable.shape, strict=True))
+        layout.pop(self.files.dimension, None)
+        expected = dict(zip(self.first.stored_as[item.name][1], item.shape, strict=True))
+        if list(layout.items()) != list(expected.items()) or not is_numeric(variable):
+            raise InputError(f"{path} is on another grid: {item.name} has {layout}, not {expected}")
+        theirs = str(getattr(variable, "units", item.units)).strip()
+        if not item.units or theirs == item.units:
+            return
+        if not (units.convertible(theirs, item.units) and units.convert(1, theirs, item.units) == 1):
+            raise InputError(f"{path} has {item.name} in {theirs!r}, but the first member in {item.units!r}")
+
+    def _check_coordinates(self, file: _OpenFile, position: int) -> None:
+        dimension = self.files.dimension
+        dims = {dim for name in file.codings for dim in self.first.schema.by_name[name].dims}
+        for name, (long_dims, first) in self.first.coordinates.items():
+            variable = file.dataset.variables.get(self.first.stored_as[name][0])
+            if variable is None or not dims >= set(long_dims) or (position and dimension not in variable.dimensions):
+                continue
+            mine = read_values(without_chunk_cache(variable), member_index(variable, dimension, position))
+            if mine.shape != first.shape or not (
+                np.array_equal(mine, first) or np.allclose(mine, first, rtol=3e-7, atol=1e-6, equal_nan=True)
+            ):
+                where = f"{file.path}" + (f" ({dimension} index {position})" if dimension else "")
+                raise InputError(f"{where} is on another grid: its {name} differs from the first member's")

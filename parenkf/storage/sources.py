@@ -1,0 +1,163 @@
+"""Where an ensemble comes from, and the commonest case: member files."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from parenkf.config.schema import Config
+from parenkf.errors import InputError
+from parenkf.numerics.arrays import Array, is_code
+from parenkf.parallel.sharing import made_once
+from parenkf.parallel.world import World
+from parenkf.state.catalog import Catalog
+from parenkf.state.fields import Field, Schema
+from parenkf.state.inference import infer_schema
+from parenkf.state.slabs import Piece, Slab, Turn, cut
+from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, MemberReader
+from parenkf.storage.members import MemberFiles, find_members
+from parenkf.storage.netcdf import reading
+
+LARGEST_SLAB = 16 << 20  # values; a row of chunks that is larger is read more than once
+
+
+class Source(Protocol):
+    """Members that any rank can read any slab of."""
+
+    most_rows: int | None  # that a piece should have
+
+    @property
+    def schema(self) -> Schema: ...
+
+    def __len__(self) -> int: ...
+
+    def label(self, member: int) -> str: ...
+
+    def slabs(self, item: Field, values: int, columns: slice | None = None) -> list[Slab]:
+        """A variable in slabs that are cheap to read; none if the source lacks it."""
+
+    def read(self, turn: Turn, out: Array) -> None:
+        """Collective: fill `out` with this rank's piece, if it has one. NaN stands for missing."""
+
+    def close(self) -> None:
+        """Let go of what was kept open. Reading may begin again."""
+
+
+class Encoding(NamedTuple):
+    """How the first member's files hold a variable."""
+
+    chunk: tuple[int, ...] | None
+    compressed: bool
+    floating: bool
+
+
+def _encodings(files: MemberFiles, schema: Schema) -> dict[str, Encoding]:
+    found: dict[str, Encoding] = {}
+    for path in (*files.members[0].paths, *filter(None, [files.mesh])):
+        with reading(path) as dataset:
+            for name in (schema.by_name.keys() & dataset.variables.keys()) - found.keys():
+                variable = dataset[name]
+                chunk = None
+                if isinstance(sizes := variable.chunking(), list):
+                    chunk = tuple(
+                        n for dim, n in zip(variable.dimensions, sizes, strict=True) if dim != files.dimension
+                    )
+                filters = {key: used for key, used in (variable.filters() or {}).items() if key != "complevel"}
+                found[name] = Encoding(chunk, any(filters.values()), variable.dtype.kind == "f")
+    return found
+
+
+class FileSource:
+    def __init__(self, world: World, files: MemberFiles, first: FirstMember, encodings: Mapping[str, Encoding]) -> None:
+        self.world, self.files, self.first, self.encodings = world, files, first, encodings
+        self.schema = first.schema
+        self.most_rows: int | None = None if files.dimension and len(files.runs()) == 1 else MOST_OPEN_MEMBERS
+        self._reader = MemberReader(files, first)
+
+    @staticmethod
+    def open(world: World, config: Config, noisy: bool = False) -> "FileSource":
+        """Collective. With `noisy`, the model noise that the config asks for joins the state."""
+
+        def describe() -> tuple[MemberFiles, FirstMember, dict[str, Encoding]]:
+            files = find_members(config)
+            catalog = files.catalog()
+            schema = infer_schema(catalog, config, config.noise.sd if noisy else ())
+            return files, FirstMember.of(schema, catalog), _encodings(files, schema)
+
+        return FileSource(world, *made_once(world, describe))
+
+    def beside(self, config: Config, path: Path | None, setting: str) -> "FileSource | None":
+        """Collective: one more state on the same grid."""
+        if path is None:
+            return None
+        files = self.world.from_root(lambda: find_members(config, [str(path)], setting))
+        if len(files) != 1:
+            raise InputError(f"{setting}: {path} holds {len(files)} states, not one")
+        return FileSource(self.world, files, self.first, self.encodings)
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def label(self, member: int) -> str:
+        return self.files.label(member)
+
+    def catalog(self) -> Catalog:
+        return self.files.catalog()
+
+    @property
+    def is_cheap_in_rows(self) -> bool:
+        """Whether some rows of the grid can be read and written for their share of the cost, and with no repacking."""
+        return all(encoding.floating and not encoding.compressed for encoding in self.encodings.values())
+
+    def slabs(self, item: Field, values: int, columns: slice | None = None) -> list[Slab]:
+        if not item.stored:
+            return []
+        slabs = cut(item, values, self.encodings[item.name].chunk, columns)
+        return slabs if not slabs or slabs[0].size <= LARGEST_SLAB else cut(item, LARGEST_SLAB // 2, None, columns)
+
+    def read(self, turn: Turn, out: Array) -> None:
+        with self.world.together():
+            if piece := turn.get(self.world.rank):
+                self._reader.read(piece, out)
+                mask_missing(self.schema, piece.slab, out)
+
+    def close(self) -> None:
+        self._reader.close()
+
+
+class Readable(Protocol):
+    def read(self, piece: Piece, out: Array) -> None: ...
+
+
+class PlainSource:
+    """Rows that each rank can read alone, of some `fields`: a checkpoint, a file of results."""
+
+    most_rows: int | None = None
+
+    def __init__(
+        self, world: World, schema: Schema, store: Readable, rows: int, fields: Iterable[Field], name: str
+    ) -> None:
+        self.world, self.schema, self.store, self.rows, self.name = world, schema, store, rows, name
+        self._held = {item.name for item in fields}
+
+    def __len__(self) -> int:
+        return self.rows
+
+    def label(self, member: int) -> str:
+        return self.name
+
+    def slabs(self, item: Field, values: int, columns: slice | None = None) -> list[Slab]:
+        return cut(item, values, None, columns) if item.name in self._held else []
+
+    def read(self, turn: Turn, out: Array) -> None:
+        with self.world.together():
+            if piece := turn.get(self.world.rank):
+                self.store.read(piece, out)
+
+    def close(self) -> None:
+        """Nothing is kept open."""
+
+
+def mask_missing(schema: Schema, slab: Slab, values: Array) -> None:
+    """Apply `ensemble.missing`, which is for analysed variables."""
+    if schema.missing and slab.field.offset < schema.size:
+        values[is_code(values, schema.missing)] = float("nan")

@@ -1,0 +1,176 @@
+"""The observations of each cycle, taken from files by their times."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.reach import Demand, demand_of, sample_rows
+from parenkf.errors import InputError
+from parenkf.numerics.arrays import Array
+from parenkf.observations.archive import Archive, archive_observations
+from parenkf.observations.correlations import Batch
+from parenkf.observations.readers.pairs import read_correlations
+from parenkf.observations.screening import Screened, Screening, is_candidate, require_times
+from parenkf.observations.table import Status, Table, count_by_status
+from parenkf.observations.writing import write_observations
+from parenkf.parallel.sharing import made_once
+from parenkf.state.dates import read_times
+from parenkf.storage.checkpoint import Checkpoint
+from parenkf.workflows.cycling.experiment import Experiment
+from parenkf.workflows.cycling.window import Window
+
+SCREENED_AT_ONCE = 1 << 17  # observations, or one cycle's if those are more
+
+
+class FileFeed:
+    """Cycle k takes the observations after its start, up to and with its end.
+
+    Rank 0 keeps them all in an `Archive`, and knows each one's cycle. Every public method is collective.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.world, config = experiment, experiment.world, experiment.config
+        self._archive, outline, carrying, self.files = archive_observations(
+            self.world, config, experiment.schema, experiment.members
+        )
+        screening = Screening(self.world, outline.kinds, experiment.schema, config)
+        self._sources = screening.sources
+        if config.observations.precomputed or carrying & set(itertools.compress(outline.kinds, screening.sourceless)):
+            raise InputError(
+                "precomputed H(x) belongs to one ensemble, so `cycle` cannot use it; "
+                "map those types in observations.variables"
+            )
+        self._batches: list[Batch] = []
+        self._by_cycle: dict[int, Array] = {}
+        self._parts: list[Array] = []
+        self._part_count = self.world.from_root(self._sort_by_cycle)
+        for number in range(self._part_count):
+            # Observations that repeat each other, or share a box, have one time, and so they are in one part.
+            screened = screening.apply(self._part(number).table)
+            if self._archive:
+                rows = self._parts[number]
+                late = is_candidate(screened.status) & ~self._is_in_run(self._cycles(screened.table.time))
+                self._archive.put_table(rows, screened.table)
+                self._archive.put(rows, status=np.where(late, Status.OUTSIDE_WINDOW, screened.status))
+        screening.conclude()
+
+    @property
+    def archive(self) -> Archive:
+        assert self._archive, "only rank 0 has it"
+        return self._archive
+
+    def _sort_by_cycle(self) -> int:
+        """On rank 0. Returns the number of parts."""
+        table, path = self.archive.table(slice(None)), self.experiment.config.observations.correlations
+        self._batches = read_correlations(path, len(table)) if path else []
+        self._origin, self._unit = self._clock_of(table)
+        cycle = np.nan_to_num(self._cycles(table.time), nan=-np.inf)
+        self.archive.scratch.release()
+        order = np.argsort(cycle, kind="stable").astype(np.int32)
+        cycle = cycle[order]
+        starts = [*np.flatnonzero(np.append(len(cycle) > 0, cycle[1:] != cycle[:-1])).tolist(), len(cycle)]
+        first = 0
+        for start, end in itertools.pairwise(starts):
+            if self._is_in_run(cycle[start]):
+                self._by_cycle[int(cycle[start])] = order[start:end]
+            if end == len(cycle) or (end - first >= SCREENED_AT_ONCE and np.isfinite(cycle[start])):
+                self._parts.append(order[first:end])
+                first = end
+        return len(self._parts)
+
+    def _clock_of(self, table: Table) -> tuple[float, float]:
+        """The time at which the run starts, and the length of a cycle, as the table counts them."""
+        experiment, start = self.experiment, self.experiment.config.cycle.start
+        require_times(table, table.dated, "`cycle`")
+        valid = experiment.schema.time
+        origin, dated = (valid.values[0], True) if table.dated and valid and valid.calendar else (0.0, False)
+        if start is not None:
+            (origin,), dated, problem = read_times([start], experiment.schema.calendar, where="cycle.start")
+            if problem:
+                raise InputError(problem)
+        if table.dated and not (dated and experiment.timeline.in_hours):
+            raise InputError("the observations have dates: set cycle.hours, and cycle.start to the date of the members")
+        require_times(table, dated, "cycle.start")
+        return origin, experiment.timeline.length * (3600 if dated else 1)
+
+    def _cycles(self, time: Array) -> Array:
+        moment = (time - self._origin) / self._unit
+        return np.where(np.abs(moment) < 1e-7, 1, np.ceil(moment - 1e-7))
+
+    def _is_in_run(self, cycle: Array) -> Array:
+        return (cycle >= 1) & (cycle <= (self.experiment.config.cycle.count or 0))
+
+    def _take(self, rows_of: Callable[[], Array]) -> Screened:
+        """`rows_of` is called on rank 0."""
+
+        def take() -> tuple[Table, Array]:
+            rows = rows_of()
+            return self.archive.table(rows), self.archive.get("status", rows)
+
+        return Screened(*made_once(self.world, take), self._sources)
+
+    def _part(self, number: int) -> Screened:
+        return self._take(lambda: self._parts[number])
+
+    def _rows_of(self, cycle: int) -> Array:
+        return self._by_cycle.get(cycle, np.empty(0, np.int32))
+
+    def window(self, cycle: int) -> Window:
+        screened, experiment = self._take(lambda: self._rows_of(cycle)), self.experiment
+
+        def details() -> tuple[list[Batch], Array]:
+            rows = self._rows_of(cycle)
+            here = (batch.among(np.isin(batch.rows, rows)) for batch in self._batches)
+            batches = [Batch(np.searchsorted(rows, b.rows), b.correlation) for b in here if len(b.rows) > 1]
+            moment = (screened.table.time - self._origin) / self._unit - cycle + 1
+            if experiment.config.cycle.timing == "analysis-time":
+                moment[:] = 1
+            return batches, np.rint(moment * experiment.timeline.slots).astype(np.int32)
+
+        return Window(screened, *made_once(self.world, details))
+
+    def demand(self) -> Demand:
+        def some_of_each_type() -> Array:
+            rows = np.flatnonzero(is_candidate(self.archive.columns["status"]))
+            firsts = rows[np.unique(self.archive.get("kind", rows), return_index=True)[1]]
+            return np.union1d(firsts, sample_rows(rows, SCREENED_AT_ONCE))
+
+        largest = self.world.broadcast(max(map(len, self._by_cycle.values()), default=0))
+        experiment = self.experiment
+        return demand_of(self.world, self._take(some_of_each_type), experiment.schema, experiment.config, largest)
+
+    def parts(self) -> Iterator[Screened]:
+        for number in range(self._part_count):
+            yield self._part(number)
+
+    def record(self, cycle: int, checked: CheckedObservations) -> None:
+        if self._archive:
+            fates = {"status": checked.status, "prior_mean": checked.mean, "prior_spread": checked.spread}
+            self._archive.put(self._rows_of(cycle), **fates)
+
+    def fates(self) -> dict[str, Array]:
+        """Not collective: for a checkpoint, on rank 0."""
+        return self._archive.fates() if self._archive else {}
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        def take_over() -> None:
+            stored = checkpoint.records(*self.fates())
+            known = ~np.isnan(stored["prior_mean"]) | np.isin(stored["status"], (Status.OUTSIDE, Status.MASKED))
+            if self.archive.outline.rows >= len(known):  # files of later observations may have been added
+                self.archive.put(np.flatnonzero(known), **{name: column[known] for name, column in stored.items()})
+
+        self.world.from_root(take_over)
+
+    def write(self, path: Path) -> dict[str, int]:
+        """Write every observation with its fate, and return the counts by status."""
+
+        def write() -> dict[str, int]:
+            statistics = self.fates()
+            status, table = statistics.pop("status"), self.archive.table(slice(None))
+            write_observations(path, table, status, statistics, self.experiment.schema, self.archive.scratch.release)
+            return count_by_status(status)
+
+        return self.world.from_root(write)

@@ -1,0 +1,35 @@
+"""One cycle's observations, and what a source of them offers."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Protocol
+
+from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.reach import Demand
+from parenkf.numerics.arrays import Array
+from parenkf.observations.correlations import Batch
+from parenkf.observations.screening import Screened
+
+
+@dataclasses.dataclass(eq=False)
+class Window:
+    """Each observation is seen at the end of its `slot`."""
+
+    screened: Screened
+    batches: list[Batch]
+    slot: Array
+    recurs: bool = False  # later cycles have this same window
+
+
+class Feed(Protocol):
+    """Every method is collective."""
+
+    def demand(self) -> Demand: ...
+
+    def window(self, cycle: int) -> Window: ...
+
+    def parts(self) -> Iterator[Screened]:
+        """All the observations, a bounded number at a time."""
+
+    def record(self, cycle: int, checked: CheckedObservations) -> None:
+        """Keep what became of a window's observations."""
