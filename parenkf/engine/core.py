@@ -80,7 +80,7 @@ class Engine:
     ) -> None:
         self.world, self.config, self.budget, self.clock = world, config, budget, clock
         self.taper, self.effort = demand.taper, Effort()
-        districts = cut_districts(world, schema, survey.depth, config)
+        districts = cut_districts(world, schema, survey.depth, config, budget.job.members)
         work = work_of(world, districts, demand, config) if world.size > 1 else districts.stored.astype(float)
         band, rank = deal_in_bands(districts, work, world.size, budget.imbalance, budget.bands)
         self.domain = Domain(

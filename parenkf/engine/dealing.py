@@ -20,7 +20,7 @@ from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 
 TILE_ELEMENTS = 384  # enough to pay for packing the rows, yet narrow beside a cutoff
-_MOST_COLUMNS = 96
+_MOST_COLUMNS, _MAPPED_COLUMNS = 96, 16
 _FEWEST_DISTRICTS, _DISTRICTS_A_RANK = 8192, 32
 _HANDLING = 20  # copying an element costs about as much as this many observations
 _SOLVING = 600  # and solving a local analysis as this many
@@ -36,11 +36,19 @@ class Districts(NamedTuple):
     analysed: Array  # values
     stored: Array  # with the auxiliary ones
     northing: Array  # how far through its grid's rows it lies, from 0 to 1
+    mapped: bool  # whether a tile is a whole patch, whose columns are each updated by one map of the members
 
 
 def by_level(config: Config) -> bool:
     """Whether a tile is some levels of many columns, and not all levels of a few."""
     return bool(config.localization.vertical_cutoff) and config.filter.scheme.serial
+
+
+def _is_mapped(config: Config, typical_depth: float, members: int) -> bool:
+    """A map costs as much as one value for each member. It needs all values of a column to be weighed alike."""
+    near = config.localization
+    alike = near.horizontal and not (near.vertical_cutoff or near.updates or config.inflation.adaptive)
+    return bool(alike and config.filter.scheme.serial and typical_depth >= members)
 
 
 def _embed_columns(world: World, schema: Schema) -> Array:
@@ -60,7 +68,7 @@ def _sums_by_run(values: Array, start: Array) -> Array:
     return np.diff(np.append(0, np.cumsum(values))[start])
 
 
-def cut_districts(world: World, schema: Schema, depth: Array, config: Config) -> Districts:
+def cut_districts(world: World, schema: Schema, depth: Array, config: Config, members: int) -> Districts:
     """Collective. `depth` is each column's number of analysed values."""
     xyz, auxiliary = _embed_columns(world, schema), np.zeros(len(schema.grids), np.int64)
     for item in schema.auxiliary:
@@ -76,7 +84,8 @@ def cut_districts(world: World, schema: Schema, depth: Array, config: Config) ->
 
     stacked = min(max(item.levels for item in schema.fields) // 2 + 1, 8) if by_level(config) else 1
     typical = depth[placed].mean() if len(placed) else 1
-    width = int(np.clip(stacked * TILE_ELEMENTS // typical, 1, _MOST_COLUMNS))
+    mapped = _is_mapped(config, typical, members)
+    width = _MAPPED_COLUMNS if mapped else int(np.clip(stacked * TILE_ELEMENTS // typical, 1, _MOST_COLUMNS))
     wanted = max(_FEWEST_DISTRICTS, _DISTRICTS_A_RANK * world.size)
     start = compact_runs(len(placed), width, wanted)
     patch_width = np.full(len(start) - 1, width)
@@ -102,6 +111,7 @@ def cut_districts(world: World, schema: Schema, depth: Array, config: Config) ->
         analysed=known[:, 4].astype(np.int64),
         stored=known[:, 4:6].sum(1).astype(np.int64),
         northing=known[:, 6] / np.diff(start),
+        mapped=mapped,
     )
 
 

@@ -23,7 +23,7 @@ class Footprint:
     def __init__(self, world: World, config: Config, job: Job, survey: Survey, demand: Demand) -> None:
         """Collective."""
         self.config, self.job, self.demand = config, job, demand
-        self._districts = cut_districts(world, job.schema, survey.depth, config)
+        self._districts = cut_districts(world, job.schema, survey.depth, config, job.members)
         self._work = work_of(world, self._districts, demand, config)
         self._sample = demand.sample.take(sample_rows(np.arange(len(demand.sample.point)), _OBSERVATIONS_LOOKED_AT))
 

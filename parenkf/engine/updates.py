@@ -14,6 +14,7 @@ from parenkf.engine.network import Network
 from parenkf.engine.sweep import Sweep
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.blocked import update_tiles
+from parenkf.kernels.column_maps import update_columns
 from parenkf.kernels.letkf import inverse_root_rules, letkf_tiles
 from parenkf.kernels.local import update_locally
 from parenkf.kernels.places import Places, Tiles
@@ -49,6 +50,8 @@ def _serial(sweep: Sweep, adaptive: bool) -> Update:
     sites = network.sites_of(rows.places)
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+        if network.domain.mapped:
+            return update_columns(values, places, tiles, rows, sites, network.taper, changed)
         return update_tiles(values, places, tiles, rows, sites, network.taper, changed, learning)
 
     if not adaptive:

@@ -84,6 +84,7 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
     for i in range(first, last):
         prefetch_row(backlog.store, backlog.slot[i])
     aim(bench.targets, backlog.places, first, last)
+    bench.elements[0] = last - first
     if count <= _FEW and rows.widest_step == 1:
         _one_by_one(backlog, first, bench, rows, taper, chosen[:count])
         return
@@ -107,7 +108,7 @@ def catch_up(
 
     Unless `wholly`, they work off only their full batches.
     """
-    bench, chosen = new_bench(rows, PROBE_TILE), np.empty(backlog.notes.shape[1], np.int64)
+    bench, chosen = new_bench(rows, PROBE_TILE, False), np.empty(backlog.notes.shape[1], np.int64)
     near, count, searched = np.empty(len(backlog.noted) + 1, np.int64), 0, -1
     for row in range(first_row, last_row):
         if rows.step[row] < 0:

@@ -48,6 +48,9 @@ class Bench(NamedTuple):
     """Work space for one tile."""
 
     targets: Targets
+    elements: Array  # one number: how many are on the strips
+    own_weights: int  # 1; or 0, if every vector of them has the first one's weights
+    line_length: int
     strips: Array
     mean: Array
     drift: Array  # by element, what is to be added to every member
@@ -66,12 +69,16 @@ class Bench(NamedTuple):
 
 
 @allocating
-def new_bench(rows: Rows, elements: int) -> Bench:
+def new_bench(rows: Rows, elements: int, shared_weights: bool) -> Bench:
     like, members, width = rows.y, rows.y.shape[1], strip_width(rows.y)
     size, tallest = padded(elements, width), padded(rows.widest_step, GROUP)
     packed = PACK + tallest + 2 * GROUP
+    line_length = lanes(like) if shared_weights else size
     return Bench(
-        new_targets(elements),
+        new_targets(line_length),
+        np.zeros(1, np.int64),
+        0 if shared_weights else 1,
+        line_length,
         scratch(size * members, like),
         scratch(size, like),
         scratch(size, like),
@@ -79,7 +86,7 @@ def new_bench(rows: Rows, elements: int) -> Bench:
         scratch(tallest * width + GROUP * width, like),
         scratch(size * GROUP, like),
         np.zeros((size // width, GROUP), np.int64),
-        scratch(packed * size, like),
+        scratch(packed * line_length, like),
         np.zeros((size // width, packed), np.uint8),
         np.zeros(packed, np.int64),
         np.zeros(packed, np.int64),
@@ -94,7 +101,8 @@ def new_bench(rows: Rows, elements: int) -> Bench:
 def _add_line(bench: Bench, line: int, taper: Taper, sources: Places, row: int) -> bool:
     """Weigh a row on the tile, and say whether it reaches any of it."""
     weigh(bench.targets, taper, sources, row)
-    width, weights, reaches = strip_width(bench.strips), at(bench.weights, line * len(bench.mean)), False
+    weights, reaches = at(bench.weights, line * bench.line_length), False
+    width = strip_width(bench.strips) if bench.own_weights else lanes(weights)
     for start in range(0, bench.targets.size[0], width):
         source, live = at(bench.targets.weight, start), False
         for i in range(width):
@@ -186,7 +194,7 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
 @inlined
 def _set_gains(bench: Bench, first: int, products: Pointer, start: int) -> None:
     """Bring a group's D up to date, and leave its C waiting on the strip at `start`."""
-    width, gains = strip_width(products), at(bench.gains, start * GROUP)
+    width, gains, own = strip_width(products), at(bench.gains, start * GROUP), bench.own_weights
     gram, line, scale, shift = (
         at(bench.gram, first * GROUP),
         at(bench.line, first),
@@ -199,7 +207,7 @@ def _set_gains(bench: Bench, first: int, products: Pointer, start: int) -> None:
             product = load(products, q * width + i)
             for p in range(q):
                 product += gram[q * GROUP + p] * load(gains, p * width + i)
-            gain = product * (scale[q] * load(bench.weights, line[q] * len(bench.mean) + start + i))
+            gain = product * (scale[q] * load(bench.weights, line[q] * bench.line_length + own * (start + i)))
             store(products, q * width + i, product)
             store(gains, q * width + i, gain)
             drift += shift[q] * gain
@@ -212,7 +220,7 @@ def _set_gains(bench: Bench, first: int, products: Pointer, start: int) -> None:
 @inlined
 def _pass(bench: Bench, rows: Rows, start: int, measured: Pointer, products: Pointer) -> None:
     members, strip = rows.y.shape[1], start // strip_width(products)
-    vectors = min(STRIP_VECTORS, padded(bench.targets.size[0] - start, lanes(products)) // lanes(products))
+    vectors = min(STRIP_VECTORS, padded(bench.elements[0] - start, lanes(products)) // lanes(products))
     applied = at(rows.z, 0), at(bench.waiting, strip * GROUP), at(bench.gains, start * GROUP)
     apply_and_measure(
         vectors, (at(bench.strips, start * members), members) + applied + (at(rows.y, 0), measured, products)
@@ -253,9 +261,9 @@ def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Lea
         bench.drift[i] = 0.0
     while position < len(chosen):
         blocks, position = _pack(bench, rows, taper, chosen, position)
-        for start in range(0, bench.targets.size[0], width):
+        for start in range(0, bench.elements[0], width):
             live, line, bounds = (
-                at(bench.live, start // width * bench.live.shape[1]),
+                at(bench.live, bench.own_weights * (start // width) * bench.live.shape[1]),
                 at(bench.line, 0),
                 at(bench.block, 0),
             )
@@ -272,9 +280,12 @@ def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Lea
                 if learner is not None:
                     for q in range(first, last):
                         if live[line[q]]:
-                            weight, product = at(bench.weights, line[q] * len(bench.mean) + start), (q - first) * width
+                            weight, product = (
+                                at(bench.weights, line[q] * bench.line_length + start),
+                                (q - first) * width,
+                            )
                             learn(learner, bench.row[q], -bench.scale[q], at(products, product), weight, start)
-    for start in range(0, bench.targets.size[0], width):
+    for start in range(0, bench.elements[0], width):
         _flush(bench, rows, start)
 
 
@@ -293,7 +304,7 @@ def update_tiles(
     largest, pairs = 1, 0
     for tile in range(len(tiles.ball)):
         largest = max(largest, tiles.start[tile + 1] - tiles.start[tile])
-    bench = new_bench(rows, largest)
+    bench = new_bench(rows, largest, False)
     spare, chosen = np.empty(len(sites.start), np.int64), np.empty(len(rows.step) + 1, np.int64)
     if learning is not None:
         learner = new_learner(learning, bench.mean, len(values))
@@ -304,6 +315,7 @@ def update_tiles(
             continue
         pairs += count * (last - first)
         aim(bench.targets, places, first, last)
+        bench.elements[0] = last - first
         fill_strips(values, first, last - first, bench.strips, bench.mean)
         for i in range(len(bench.reached)):
             bench.reached[i] = 0.0

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import parenkf
+from parenkf.engine import updates
 
 import oracles
 from support import Globe, close, perturbations
@@ -79,3 +80,26 @@ def test_any_shape_on_a_ring(members, size, count, cutoff, perturbed):
     )
     draws = perturbations(count, members) if perturbed else None
     close(found.ensemble, oracles.serial(x, x[:, at], values, sd, taper, taper[:, at], draws))
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize(("method", "members"), [("ensrf", 2), ("ensrf", 7), ("enkf", 20), ("double-enkf", 8)])
+def test_deep_columns_are_updated_by_their_maps(method, members, precision, monkeypatch):
+    generator = np.random.default_rng(members)
+    x, at = generator.standard_normal((members, 70, 45)), generator.integers(0, 30, 140)
+    x[:, 30:, ::3], x[1, 5, 7] = np.nan, np.nan
+    values, sd = generator.standard_normal(140), generator.uniform(0.5, 2, 140)
+    taper = oracles.gaspari_cohn(np.abs(at[:, None] - np.arange(45)) / 6)
+    monkeypatch.setattr(updates, "update_tiles", None)
+    found = parenkf.analyze(
+        x,
+        {"x": at, "level": 0, "value": values, "error_sd": sd},
+        coords={"x": np.arange(45), "level": np.arange(70)},
+        cutoff=6,
+        settings={"filter": {"method": method, "precision": precision}},
+    ).ensemble
+    draws, groups = None if method == "ensrf" else perturbations(140, members), 1 + (method == "double-enkf")
+    flat = x.reshape(members, -1)
+    expected = oracles.serial(flat, x[:, 0, at], values, sd, np.tile(taper, 70), taper[:, at], draws, groups=groups)
+    expected = np.where(np.isnan(expected), flat, expected)
+    close(found.reshape(members, -1), expected, 1e-10 if precision == "float64" else 2e-5)

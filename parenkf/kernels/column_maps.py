@@ -1,0 +1,95 @@
+"""The serial filters, where a column has more values than there are members.
+
+Without vertical localization all values of a column get the same linear map of the members. So the identity is
+carried through the rows in their place, a column to a lane, and the result is applied once.
+"""
+
+import numpy as np
+
+from parenkf.kernels.blocked import Bench, Rows, new_bench, run_rows
+from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.matmul import multiply
+from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.simd import at, lanes, scratch, splat, store
+from parenkf.kernels.sites import Sites, reaching
+from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
+from parenkf.kernels.taper import Taper, Targets
+from parenkf.numerics.arrays import Array
+
+
+@helper
+def _aim_at_columns(targets: Targets, places: Places, first: int, last: int, starts: Array) -> int:
+    """Make the next few columns the targets, and set where their elements start. Returns how many."""
+    count, element = 0, first
+    while element < last and count < len(starts) - 1:
+        point, starts[count] = places.point[element], element
+        targets.x[count], targets.y[count] = places.xyz[point, 0], places.xyz[point, 1]
+        targets.z[count] = places.xyz[point, 2]
+        count += 1
+        while element < last and places.point[element] == point:
+            element += 1
+    starts[count] = element
+    targets.size[0], targets.size[1] = count, count
+    return count
+
+
+@helper
+def _place_of(strips: Array, members: int, vector: int, member: int) -> int:
+    width, element = strip_width(strips), vector * lanes(strips)
+    return (element - element % width) * members + member * width + element % width
+
+
+@helper
+def _set_identity(bench: Bench, members: int) -> None:
+    """Vector j has a 1 for member j, in every lane."""
+    for i in range(0, len(bench.strips), lanes(bench.strips)):
+        store(bench.strips, i, splat(bench.strips, 0.0))
+    for j in range(members):
+        store(bench.strips, _place_of(bench.strips, members, j, j), splat(bench.strips, 1.0))
+    store(bench.reached, 0, splat(bench.strips, 0.0))
+
+
+@helper
+def _take_map(bench: Bench, members: int, lane: int, matrix: Array) -> None:
+    """`matrix[j, m]`: what member m gets of member j's deviation."""
+    for j in range(members):
+        source = at(bench.strips, _place_of(bench.strips, members, j, 0) + lane)
+        drift = bench.drift[j * lanes(matrix) + lane]
+        for member in range(members):
+            matrix[j * members + member] = source[member * strip_width(matrix)] + drift
+
+
+@kernel
+def update_columns(
+    values: Array, places: Places, tiles: Tiles, rows: Rows, sites: Sites, taper: Taper, changed: Array
+) -> int:
+    """As `blocked.update_tiles`, for tiles that list their elements column by column."""
+    members, width, pairs = len(values), strip_width(values), 0
+    bench = new_bench(rows, members * lanes(values), True)
+    bench.elements[0] = members * lanes(values)
+    spare, chosen = np.empty(len(sites.start), np.int64), np.empty(len(rows.step) + 1, np.int64)
+    starts, matrix = np.empty(lanes(values) + 1, np.int64), scratch(members * members, values)
+    before, after = scratch(members * width, values), scratch(members * width, values)
+    mean = scratch(width, values)
+    for tile in range(len(tiles.ball)):
+        first, last = tiles.start[tile], tiles.start[tile + 1]
+        count = reaching(sites, rows.places, taper, tiles.ball, tile, places.level[first : first + 1], spare, chosen)
+        pairs += count * (last - first)
+        while count and first < last:
+            columns = _aim_at_columns(bench.targets, places, first, last, starts)
+            _set_identity(bench, members)
+            run_rows(bench, rows, taper, chosen[:count], None)
+            for lane in range(columns):
+                if bench.reached[lane] > 0:
+                    _take_map(bench, members, lane, matrix)
+                    for start in range(starts[lane], starts[lane + 1], width):
+                        used = min(width, starts[lane + 1] - start)
+                        fill_strips(values, start, used, before, mean)
+                        shape = (members, members, width)
+                        multiply(
+                            (at(after, 0), width), (at(matrix, 0), 1, members), (at(before, 0), width), shape, False
+                        )
+                        changed[start : start + used] = True
+                        empty_strips(after, mean, changed, values, start, used)
+            first = starts[columns]
+    return pairs
