@@ -50,7 +50,7 @@ def bytes_a_value(job: Job, config: Config, ranks: int) -> float:
         saved = -(-((config.cycle.count or 0) if lag == "full" else lag) // (config.cycle.save_every or 1))
         beside = 3 * 8 + size * rows * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
     else:
-        beside = 0 if job.members < FEW_MEMBERS and job.values / ranks * size > LARGE_ROW else size  # the prior mean
+        beside = 0 if job.members < FEW_MEMBERS and job.values / ranks * size > LARGE_ROW else 3 * size  # statistics
     placed_by_state = config.localization.vertical_cutoff and config.localization.vertical_coordinate != "native"
     return size * rows + beside + 16 * config.inflation.adaptive + size * bool(placed_by_state)
 

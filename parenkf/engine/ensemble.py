@@ -9,7 +9,7 @@ from parenkf.engine.domain import Band, Domain
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.transpose import Portion, Transpose
 from parenkf.engine.turns import read_turns, reading_turns
-from parenkf.kernels.inflation import moments
+from parenkf.kernels.inflation import moments, moments_of_stretch
 from parenkf.kernels.packing import list_slab, move_slab, positions_of, take_positions
 from parenkf.numerics.arrays import Array
 from parenkf.state.fields import Field
@@ -17,8 +17,8 @@ from parenkf.state.slabs import Turn
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import Source
 
-_AT_ONCE = 1 << 18  # values, with all members counted, of a pass that makes copies
-FEW_MEMBERS, LARGE_ROW = 8, 32 << 20  # with so few, a row of so many bytes beside them goes to the disk
+_AT_ONCE = 1 << 20  # values, with all members counted, of a pass that makes copies
+FEW_MEMBERS, LARGE_ROW = 16, 8 << 20  # beside so few, statistics of so many bytes a row wait on the disk
 
 
 class Ensemble:
@@ -66,14 +66,15 @@ class Ensemble:
 
     def stretches(self) -> Iterator[slice]:
         """The elements that are held, few enough at a time for copies of them to be small."""
-        count, step = self.band.elements.stop - self.origin, max(_AT_ONCE // self.members, 1)
+        count, step = self.band.elements.stop - self.origin, max(_AT_ONCE // max(self.members, 8), 1)
         for first in range(0, count, step):
             yield slice(first, min(first + step, count))
             self.release()
 
     def moments(self, stretch: slice, values: Array | None = None) -> tuple[Array, Array]:
         """The mean and spread of the members, or of the same rows of other `values`."""
-        return moments(np.ascontiguousarray((self.values if values is None else values)[: self.members, stretch]))
+        members = (self.values if values is None else values)[: self.members]
+        return moments_of_stretch(members, stretch.start, stretch.stop - stretch.start)
 
     def mean_into(self, row: Array) -> None:
         for stretch in self.stretches():
@@ -138,7 +139,7 @@ class Derived:
 
     def fill(self, portion: Portion) -> None:
         positions, places = list_slab(self.ensemble.domain.packing, portion.window, portion.values.shape[2])
-        lines, step = portion.values.reshape(len(portion.values), -1), max(_AT_ONCE // self.ensemble.members, 1)
+        lines, step = portion.values.reshape(len(portion.values), -1), max(_AT_ONCE // max(self.ensemble.members, 8), 1)
         for first in range(0, len(positions), step):
             lines[:, places[first : first + step]] = self.compute(portion.piece.rows, positions[first : first + step])
         self.ensemble.release()

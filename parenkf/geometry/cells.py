@@ -13,6 +13,7 @@ _CHUNK = 1 << 14
 _CANDIDATES = (1, 4, 16, 64)  # nearest cells tried, round by round
 _POLAR = 80.0
 _INSIDE = 1e-9
+_NEAR_A_CORNER = 0.8  # of the weight
 
 
 def _cross(a: Array, b: Array) -> Array:
@@ -139,7 +140,8 @@ class CellGrid:
 
     def _settle_on_points(self, xyz: Array, usable: Array, found: Stencil) -> None:
         """A position on a grid point takes that point alone; a masked halo point gives way to its twin."""
-        known = np.flatnonzero(np.isfinite(xyz).all(1))
+        well_inside = found.weight.max(1) < _NEAR_A_CORNER
+        known = np.flatnonzero(np.isfinite(xyz).all(1) & ~well_inside)
         point = self._columns_within(xyz[known], self._snap, 1)
         on = point[:, 0] >= 0
         found.column[known[on]], found.weight[known[on]] = point[on], (1, 0, 0, 0)

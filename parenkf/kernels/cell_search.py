@@ -9,7 +9,8 @@ from parenkf.kernels.jit import helper, kernel
 from parenkf.kernels.tree import Balls, ball_tree, gap, separation2, touching
 from parenkf.numerics.arrays import Array
 
-_MARGIN = 1.5  # a cell's edges may be curves, which leave the ball through its corners
+_ROUNDING = 1e-6
+_MARGIN = 1.3  # a cell's edges may be curves, which leave the ball through its corners
 
 
 class CellIndex(NamedTuple):
@@ -17,6 +18,7 @@ class CellIndex(NamedTuple):
 
     corners: Array  # (cells, corners): rows of `xyz`
     start: Array  # by group
+    rough: Array  # by cell, in float32: its ball, with the centre as seen from its group's
     tree: Balls
     xyz: Array
 
@@ -39,11 +41,20 @@ def _enclose(corners: Array, xyz: Array, first: int, last: int, period: Array, b
 
 
 @kernel
-def _group_balls(corners: Array, start: Array, xyz: Array, period: Array) -> Array:
-    balls = np.empty((len(start) - 1, 4))
-    for group in range(len(balls)):
-        _enclose(corners, xyz, start[group], start[group + 1], period, balls, group)
-    return balls
+def _balls(corners: Array, start: Array, xyz: Array, period: Array) -> tuple[Array, Array]:
+    groups, rough, ball = np.empty((len(start) - 1, 4)), np.empty((len(corners), 4), np.float32), np.empty((1, 4))
+    for group in range(len(groups)):
+        _enclose(corners, xyz, start[group], start[group + 1], period, groups, group)
+        furthest = 0.0
+        for cell in range(start[group], start[group + 1]):
+            _enclose(corners, xyz, cell, cell + 1, period, ball, 0)
+            for axis in range(3):
+                rough[cell, axis] = gap(ball[0, axis], groups[group, axis], period[axis])
+            apart = math.sqrt(separation2(ball, 0, groups, group, period))
+            rough[cell, 3] = ball[0, 3] + _ROUNDING * (apart + ball[0, 3])
+            furthest = max(furthest, apart + rough[cell, 3])
+        groups[group, 3] = furthest
+    return groups, rough
 
 
 def index_cells(corners: Array, neighbourhood: Array, xyz: Array, period: Array) -> CellIndex:
@@ -52,7 +63,8 @@ def index_cells(corners: Array, neighbourhood: Array, xyz: Array, period: Array)
     order = np.argsort(group, kind="stable")
     corners, group = np.ascontiguousarray(corners[order], np.int32), group[order]
     start = np.append(np.flatnonzero(np.diff(group, prepend=-1)), len(group))
-    return CellIndex(corners, start, ball_tree(_group_balls(corners, start, xyz, period), period), xyz)
+    groups, rough = _balls(corners, start, xyz, period)
+    return CellIndex(corners, start, rough, ball_tree(groups, period), xyz)
 
 
 @kernel
@@ -63,7 +75,13 @@ def nearest_cells(index: CellIndex, points: Array, slack: Array, count: int) -> 
     for i in range(len(points)):
         known = 0
         for g in range(touching(index.tree, points, i, slack[i], groups)):
+            centre = index.tree.ball[groups[g]]
+            x, y = gap(points[i, 0], centre[0], period[0]), gap(points[i, 1], centre[1], period[1])
+            z = points[i, 2] - centre[2]
             for cell in range(index.start[groups[g]], index.start[groups[g] + 1]):
+                dx, dy = gap(x, index.rough[cell, 0], period[0]), gap(y, index.rough[cell, 1], period[1])
+                if dx * dx + dy * dy + (z - index.rough[cell, 2]) ** 2 > (index.rough[cell, 3] + slack[i]) ** 2:
+                    continue
                 _enclose(index.corners, index.xyz, cell, cell + 1, period, ball, 0)
                 apart = math.sqrt(separation2(points, i, ball, 0, period))
                 if apart > ball[0, 3] + slack[i] or (known == count and apart >= distance[count - 1]):

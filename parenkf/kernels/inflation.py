@@ -9,26 +9,31 @@ from parenkf.numerics.arrays import Array
 
 
 @kernel
-def moments(values: Array) -> tuple[Array, Array]:
-    """Mean and standard deviation (divisor N - 1) in float64, summed in member order whatever the shape."""
-    members, count = values.shape
+def moments_of_stretch(values: Array, start: int, count: int) -> tuple[Array, Array]:
+    """As `moments`, for `count` elements from `start`."""
+    members = len(values)
     mean, spread = np.zeros(count), np.zeros(count)
     for first in range(0, count, 512):
         last = min(first + 512, count)
-        origin, centre, squares = values[0, first:last], mean[first:last], spread[first:last]
+        origin, centre, squares = values[0, start + first : start + last], mean[first:last], spread[first:last]
         for member in range(members):
-            row = values[member, first:last]
+            row = values[member, start + first : start + last]
             for i in range(len(row)):
                 centre[i] += np.float64(row[i]) - origin[i]
         for i in range(len(centre)):
             centre[i] = origin[i] + centre[i] / members
         for member in range(members):
-            row = values[member, first:last]
+            row = values[member, start + first : start + last]
             for i in range(len(row)):
                 squares[i] += (row[i] - centre[i]) ** 2
         for i in range(len(squares)):
             squares[i] = math.sqrt(squares[i] / (members - 1))
     return mean, spread
+
+
+def moments(values: Array) -> tuple[Array, Array]:
+    """Mean and standard deviation (divisor N - 1) in float64, summed in member order whatever the shape."""
+    return moments_of_stretch(values, 0, values.shape[1])
 
 
 @kernel

@@ -12,6 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from parenkf.kernels.jit import inlined, kernel
+from parenkf.kernels.simd import at
 from parenkf.numerics.arrays import Array
 
 WORD = 64
@@ -56,8 +57,12 @@ def _meets(packing: Packing, window: Window, word: int) -> bool:
 @inlined
 def _position(packing: Packing, plane: int, slot: int) -> int:
     """-1 where there is no value."""
-    at, bit = packing.base[plane] + slot // WORD, np.uint64(1) << np.uint64(slot % WORD)
-    return packing.start[at] + _count_bits(packing.mask[at] & (bit - np.uint64(1))) if packing.mask[at] & bit else -1
+    index, bit = packing.base[plane] + slot // WORD, np.uint64(1) << np.uint64(slot % WORD)
+    return (
+        packing.start[index] + _count_bits(packing.mask[index] & (bit - np.uint64(1)))
+        if packing.mask[index] & bit
+        else -1
+    )
 
 
 @kernel
@@ -73,15 +78,13 @@ def set_mask(packing: Packing, window: Window, present: Array) -> None:
 
 @kernel
 def move_slab(packing: Packing, window: Window, values: Array, origin: int, slab: Array, storing: bool) -> None:
-    """Copy from `slab` to the stored `values` (rows, elements from `origin` on), or back."""
+    """Copy from `slab` to the stored `values` (rows, elements from `origin` on), or back. Both are contiguous."""
     width = np.uint64(slab.shape[2])
     for row in range(len(slab)):
-        stored = values[row]
-        for k, plane in enumerate(window.planes):
-            line = slab[row, k]
-            for word in range(window.first_word, window.end_word):
-                if not _meets(packing, window, word):
-                    continue
+        stored = at(values, row * values.shape[1])
+        for word in range(window.first_word, window.end_word):
+            for k in range(len(window.planes) if _meets(packing, window, word) else 0):
+                plane, line = window.planes[k], at(slab, (row * slab.shape[1] + k) * slab.shape[2])
                 bits = packing.mask[packing.base[plane] + word]
                 position = np.uint64(packing.start[packing.base[plane] + word] - origin)
                 while bits:
@@ -102,8 +105,8 @@ def list_slab(packing: Packing, window: Window, width: int) -> tuple[Array, Arra
     places, count = np.empty(len(positions), np.int32), 0
     for word in range(window.first_word, window.end_word):
         for k in range(len(window.planes) if _meets(packing, window, word) else 0):
-            at = packing.base[window.planes[k]] + word
-            bits, position = packing.mask[at], packing.start[at]
+            index = packing.base[window.planes[k]] + word
+            bits, position = packing.mask[index], packing.start[index]
             while bits:
                 place = window.place[word * WORD + _lowest_bit(bits)] - window.first_place
                 if 0 <= place < width:
@@ -138,14 +141,19 @@ def take_positions(values: Array, positions: Array, origin: int) -> Array:
 @kernel
 def reorder(values: Array, first: int, order: Array, ordered: Array, storing: bool) -> None:
     """Copy `values[:, first + order]` to `ordered`, or back."""
+    cached = np.empty(len(order), values.dtype)  # main memory is quick only when it is gone through in order
     for row in range(len(ordered)):
         stored, line = values[row, first:], ordered[row]
         if storing:
             for i in range(len(order)):
-                stored[np.uint32(order[i])] = line[i]
+                cached[np.uint32(order[i])] = line[i]
+            for i in range(len(order)):
+                stored[i] = cached[i]
         else:
             for i in range(len(order)):
-                line[i] = stored[np.uint32(order[i])]
+                cached[i] = stored[i]
+            for i in range(len(order)):
+                line[i] = cached[np.uint32(order[i])]
 
 
 @kernel
@@ -183,8 +191,8 @@ def sort_by_owner(slab: Array, owner: Array, counts: Array, start: Array, runs: 
             end += 1
         if rank >= 0 and counts[rank]:
             for line in range(len(slab)):
-                at = start[rank] + line * counts[rank] + done[rank]
-                whole, run = slab[line, first:end], runs[at : at + end - first]
+                place = start[rank] + line * counts[rank] + done[rank]
+                whole, run = slab[line, first:end], runs[place : place + end - first]
                 source, target = (whole, run) if packing else (run, whole)
                 for i in range(len(source)):
                     target[i] = source[i]

@@ -1,9 +1,12 @@
 """Copies of member files in which only the analysed values differ."""
 
+import concurrent.futures
+import contextlib
 import itertools
 import math
+import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -39,10 +42,20 @@ def copies_in(folder: Path, files: MemberFiles) -> MemberFiles:
     return MemberFiles(tuple(members), files.dimension, files.mesh)
 
 
+def _copy_in_kernel(source: Path, target: Path) -> bool:
+    """Where the system can: a file server then copies by itself, and some file systems only share the blocks."""
+    with open(source, "rb") as old, open(target, "wb") as new, contextlib.suppress(AttributeError, OSError):
+        while os.copy_file_range(old.fileno(), new.fileno(), 1 << 30):
+            pass
+        return os.fstat(new.fileno()).st_size == os.fstat(old.fileno()).st_size
+    return False
+
+
 def _copy(source: Path, target: Path) -> None:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source, target)
+        if not _copy_in_kernel(source, target):
+            shutil.copyfile(source, target)
     except OSError as error:
         raise RunError(f"cannot copy {source} to {target}: {error.strerror}") from None
 
@@ -51,6 +64,28 @@ def copy_files(sources: MemberFiles, targets: MemberFiles) -> None:
     for run in sources.runs():
         for source, target in zip(sources.members[run.start].paths, targets.members[run.start].paths, strict=True):
             _copy(source, target)
+
+
+@contextlib.contextmanager
+def copying_meanwhile(
+    sources: MemberFiles, targets: MemberFiles, runs: Iterable[range]
+) -> Iterator[Callable[[], None]]:
+    """Copy some members' files while the block runs. It gets a function that waits for them, and may raise."""
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        copies = [
+            thread.submit(_copy, source, target)
+            for run in runs
+            for source, target in zip(sources.members[run.start].paths, targets.members[run.start].paths, strict=True)
+        ]
+
+        def wait() -> None:
+            for copy in copies:
+                copy.result()
+
+        try:
+            yield wait
+        finally:
+            thread.shutdown(cancel_futures=True)
 
 
 def advance_clocks(paths: Iterable[Path], hours: float) -> None:

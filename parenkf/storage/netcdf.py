@@ -12,6 +12,7 @@ import numpy as np
 
 from parenkf.config.schema import FORMAT_VERSION
 from parenkf.errors import InputError, RunError
+from parenkf.kernels.coding import copy_without_fill, overlay
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.storage.classic import is_cut_short
@@ -150,7 +151,15 @@ class Coding:
         values, missing = self._unpacked(raw)
         return np.where(missing, np.nan, values) if missing.any() else values
 
+    def _is_plain(self, *arrays: Array) -> bool:
+        is_flat = all(array.flags.c_contiguous and array.dtype.isnative and array.size > 1 for array in arrays)
+        return is_flat and self.dtype.kind == "f" and not self.packed
+
     def decode_into(self, raw: Any, out: Array) -> None:
+        fills = {fill for fill in self.fills if fill == fill}
+        if self._is_plain(np.asarray(raw), out) and len(fills) < 2 and self.lowest is None and self.highest is None:
+            copy_without_fill(raw.reshape(-1), self.dtype.type(next(iter(fills), np.nan)), out.reshape(-1))
+            return
         values, missing = self._unpacked(raw)
         with np.errstate(over="ignore"):  # a fill value may be too large for float32
             out[...] = values
@@ -167,7 +176,10 @@ class Coding:
         return below + 1, above - 1
 
     def encode(self, values: Array, old: Any) -> Array:
-        """Codes for `values`, keeping the `old` ones where a value is NaN."""
+        """Codes for `values`, keeping the `old` ones where a value is NaN. It may change `old`."""
+        if self._is_plain(values, np.asarray(old)):
+            overlay(values.reshape(-1), old.reshape(-1))
+            return np.asarray(old)
         codes = (values.astype(float) - self.offset) / self.scale if self.packed else values
         if self.dtype.kind != "f":
             codes = np.clip(np.rint(codes), *self.code_range())

@@ -8,22 +8,31 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.streams import write_streams
+from parenkf.engine.turns import deal_runs
 from parenkf.numerics.arrays import Array
 from parenkf.observations.obs_seq_final import write_obs_seq
 from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
-from parenkf.storage.member_writer import copies_in
+from parenkf.storage.member_writer import copies_in, copying_meanwhile
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.open_inputs import output_folder, read_inflation, read_observations
 from parenkf.workflows.write_results import FieldOutput, MemberOutput
 
 
 def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
-    files = (background or source).files
-    members = MemberOutput(source, files, copies_in(folder / "members", files), analysis.ensemble.scratch)
-    fields = FieldOutput(source.catalog)
+    world, files = analysis.world, (background or source).files
+    targets = copies_in(folder / "members", files)
+    members, fields = MemberOutput(source, None, targets, analysis.ensemble.scratch), FieldOutput(source.catalog)
+    runs = files.runs()
+    own_runs = [
+        run for run, rank in zip(runs, deal_runs([1] * len(runs), world.size), strict=True) if rank == world.rank
+    ]
 
     def write(ensemble: Ensemble, prior_mean: Array | None) -> None:
+        analysis.clock.enter("write")
+        with world.together():
+            wait_for_copies()
+        analysis.clock.enter("gather")
         if background:  # the static ensemble stays as it is, and only its centre is a result
             posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
         else:
@@ -31,7 +40,8 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
         statistics = fields.statistics(ensemble, folder, analysis.engine.pipeline.adaptive, prior_mean)
         write_streams(ensemble, [*members.streams(ensemble, posterior), *statistics], analysis.clock)
 
-    analysis.run(write, background, increments=True)
+    with copying_meanwhile(files, targets, own_runs) as wait_for_copies:
+        analysis.run(write, background, increments=True)
     members.conclude(analysis.world)
 
 

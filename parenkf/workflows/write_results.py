@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.engine.ensemble import Derived, Ensemble, Stored, statistics_of
+from parenkf.engine.ensemble import Derived, Ensemble, Stored
 from parenkf.engine.streams import Stream
 from parenkf.engine.turns import slab_values
 from parenkf.errors import listing, log
@@ -21,9 +21,9 @@ from parenkf.storage.sources import FileSource
 
 
 class MemberOutput:
-    """`targets` are copies of `sources` with new values. `like` says how their variables are best cut."""
+    """`targets` get new values, and are first copied from any `sources`. They are cut `like` the prior."""
 
-    def __init__(self, like: FileSource, sources: MemberFiles, targets: MemberFiles, scratch: Scratch) -> None:
+    def __init__(self, like: FileSource, sources: MemberFiles | None, targets: MemberFiles, scratch: Scratch) -> None:
         self.like, self.targets = like, targets
         self._writers = [MemberWriter(sources, targets, scratch) for _ in targets.runs()]
 
@@ -50,6 +50,7 @@ class FieldOutput:
     def __init__(self, catalog: Callable[[], Catalog]) -> None:
         self.catalog = catalog
         self._writers: dict[Path, FieldWriter] = {}
+        self._moments: Array | None = None
 
     def stream(self, ensemble: Ensemble, file: FieldFile, values: Derived) -> Stream:
         """Row k of `values` goes to the file's suffix k."""
@@ -63,24 +64,21 @@ class FieldOutput:
     def statistics(
         self, ensemble: Ensemble, folder: Path, adaptive: Array | None, prior_mean: Array | None = None
     ) -> list[Stream]:
-        """mean.nc and spread.nc; and increment.nc and inflation.nc, if there is what they need."""
-        dtype = ensemble.dtype
+        """mean.nc and spread.nc; and increment.nc and inflation.nc, if there is what they need.
 
-        def increment(mean: Array, spread: Array, positions: Array) -> list[Array]:
-            assert prior_mean is not None
-            return [mean.astype(dtype) - ensemble.take(prior_mean, positions)[0]]
-
-        files: list[tuple[str, str, Callable[[Array, Array, Array], list[Array]]]] = [
-            ("mean", "posterior mean", lambda mean, spread, _: [mean]),
-            ("spread", "posterior standard deviation", lambda mean, spread, _: [spread]),
-        ]
+        Collective. `prior_mean` becomes the increment.
+        """
+        rows = self._moments = ensemble.new_rows(2, seldom_used=True) if self._moments is None else self._moments
+        for stretch in ensemble.stretches():
+            rows[:, stretch] = ensemble.moments(stretch)
+            if prior_mean is not None:
+                prior_mean[0, stretch] = rows[0, stretch] - prior_mean[0, stretch]
+        files = [("mean", "posterior mean", rows[:1]), ("spread", "posterior standard deviation", rows[1:])]
         if prior_mean is not None:
-            files.append(("increment", "posterior mean less prior mean", increment))
+            files.append(("increment", "posterior mean less prior mean", prior_mean))
         streams = [
             self.stream(
-                ensemble,
-                FieldFile(folder / f"{name}.nc", [""], {"title": title}, dtype),
-                statistics_of(ensemble, row, dtype),
+                ensemble, FieldFile(folder / f"{name}.nc", [""], {"title": title}, row.dtype), Stored(ensemble, row)
             )
             for name, title, row in files
         ]

@@ -1,0 +1,19 @@
+"""The usual way between a file's floats and the ensemble's, in one pass over flat arrays."""
+
+import numpy as np
+
+from parenkf.kernels.jit import kernel
+from parenkf.numerics.arrays import Array
+
+
+@kernel
+def copy_without_fill(raw: Array, fill: float, out: Array) -> None:
+    for i in range(len(raw)):
+        out[i] = np.nan if raw[i] == fill else raw[i]
+
+
+@kernel
+def overlay(values: Array, old: Array) -> None:
+    """Replace `old` where a value is not NaN."""
+    for i in range(len(old)):
+        old[i] = values[i] if values[i] == values[i] else old[i]
