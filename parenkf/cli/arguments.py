@@ -85,15 +85,16 @@ def make_parser() -> argparse.ArgumentParser:
         help="for the results, and the case files while it runs",
     )
     bench.add_argument(
-        "--truncation", type=_count, nargs="+", default=[51], metavar="T", help="sizes for strong scaling (default 51)"
+        "--truncation", type=_count, nargs="+", default=[], metavar="T", help="sizes of the atmosphere (default 51)"
     )
+    bench.add_argument("--ocean", type=_count, nargs="+", default=[], metavar="LONGITUDES", help="sizes of the ocean")
     bench.add_argument("--members", type=_count, default=100, metavar="N")
     bench.add_argument("--ranks", type=_count, nargs="+", default=[], metavar="P", help="only these rank counts")
     bench.add_argument(
         "--weak",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="weak scaling too, from the first truncation",
+        help="weak scaling too, from the first size",
     )
     bench.add_argument("--forecast", action=argparse.BooleanOptionalAction, default=True, help="time the forecast too")
     return parser

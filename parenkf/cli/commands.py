@@ -146,21 +146,19 @@ def submit(options: Namespace, world: World) -> None:
 
 
 def bench(options: Namespace, world: World) -> None:
-    from parenkf.workflows.bench.scaling import run_benchmark
+    from parenkf.workflows.bench.scaling import Case, run_benchmark
 
     def report(run: dict[str, Any]) -> None:
         seconds = ", ".join(f"{name} {value:.2f}" for name, value in run["seconds"].items())
         balance = max(run["pairs"]) * run["ranks"] / sum(run["pairs"])
         _say(
             world,
-            f"{run['series']} T{run['truncation']} on {run['ranks']}: {seconds} s; "
-            f"busiest rank {balance:.2f} of the mean",
+            f"{run['series']} {run['case']} on {run['ranks']}: {seconds} s; busiest rank {balance:.2f} of the mean",
         )
 
     folder = options.directory.absolute()
-    path = run_benchmark(
-        world, folder, options.truncation, options.members, options.ranks, options.weak, options.forecast, report
-    )
+    cases = [*map(Case, options.truncation), *(Case(size, is_ocean=True) for size in options.ocean)] or [Case(51)]
+    path = run_benchmark(world, folder, cases, options.members, options.ranks, options.weak, options.forecast, report)
     _say(world, f"Results: {path}")
     if not options.ranks:  # the tasks of an array leave this to the step that collects them
         _say(world, world.from_root(lambda: _draw_if_able(folder)))

@@ -16,9 +16,8 @@ def plot_scaling(folder: Path) -> Path:
     write_json(folder / "scaling.json", {"runs": runs})
     series: dict[str, list[dict[str, Any]]] = {}
     for run in runs:
-        series.setdefault(
-            f"Strong scaling, T{run['truncation']}" if run["series"] == "strong" else "Weak scaling", []
-        ).append(run)
+        case = run.get("case") or f"T{run['truncation']}"
+        series.setdefault(f"Strong scaling, {case}" if run["series"] == "strong" else "Weak scaling", []).append(run)
     figure, (axes,) = new_figure(1, len(series), 5.5 * len(series), 4.6)
     for panel, (title, points) in zip(axes, series.items(), strict=True):
         ranks = [point["ranks"] for point in points]

@@ -7,7 +7,7 @@ import tempfile
 import timeit
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from parenkf.parallel.world import World
 from parenkf.storage.output_folder import write_json
 from parenkf.workflows.analyze import run_analysis
 from parenkf.workflows.bench.case import write_case
+from parenkf.workflows.bench.ocean import write_ocean
 from parenkf.workflows.forecast import forecast_all
 
 PHASES = {
@@ -29,7 +30,35 @@ PHASES = {
     "plan": ("plan",),
 }
 FORECAST_HOURS = 6
-_WARM_UP = (5, 4)  # a truncation and members that only load the kernels
+_COUNTS = ("pairs", "rows_kept", "sweep_chain", "collectives", "messages", "bytes_received")
+_OCEAN_SIZES = (32, 20_000)  # longitudes
+
+
+class Case(NamedTuple):
+    """The atmosphere at a truncation, or the ocean with so many longitudes."""
+
+    size: int
+    is_ocean: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"ocean {self.size}" if self.is_ocean else f"T{self.size}"
+
+    def times(self, factor: int) -> "Case":
+        """With about so many times the values."""
+        extra = int(not self.is_ocean)
+        return self._replace(size=round((self.size + extra) * math.sqrt(factor)) - extra)
+
+    def check(self, members: int) -> None:
+        load_config({"twin": {"members": members}, "model": {} if self.is_ocean else {"truncation": self.size}})
+        if self.is_ocean and not _OCEAN_SIZES[0] <= self.size <= _OCEAN_SIZES[1]:
+            raise InputError(f"an ocean has {_OCEAN_SIZES[0]} to {_OCEAN_SIZES[1]:,} longitudes, not {self.size:,}")
+
+    def write(self, world: World, folder: Path, members: int) -> dict[str, Any]:
+        return (write_ocean if self.is_ocean else write_case)(world, folder, self.size, members)
+
+
+_WARM_UP = {False: Case(5), True: Case(_OCEAN_SIZES[0], is_ocean=True)}  # they only load the kernels
 
 
 def matrix_rate() -> float:
@@ -57,45 +86,48 @@ def _measure(team: World, settings: dict[str, Any], forecast: bool) -> dict[str,
         "observations": summary["counts"]["assimilated"],
         "seconds": seconds,
         "peak_rss_mb": summary["peak_rss_mb"],
-        **{key: [rank[key] for rank in ranks] for key in ("pairs", "rows_kept", "collectives", "bytes_received")},
+        **{key: [rank[key] for rank in ranks] for key in _COUNTS},
     }
 
 
 def run_benchmark(
     world: World,
     folder: Path,
-    truncations: Sequence[int],
+    cases: Sequence[Case],
     members: int,
     rank_counts: Sequence[int],
     weak: bool,
     forecast: bool,
     report: Callable[[dict[str, Any]], None],
 ) -> Path:
-    """Collective. In weak scaling the truncation grows so that a rank's share of the state stays about the same."""
+    """Collective. In weak scaling the first case grows so that a rank's share of the state stays about the same."""
     counts = sorted(set(rank_counts) or {world.size, *(2**k for k in range(world.size.bit_length()))})
     if not 1 <= counts[0] <= counts[-1] <= world.size:
         raise InputError(f"--ranks must be from 1 to {world.size}, the ranks that this job has")
-    plan = {("strong", truncation): counts for truncation in truncations}
-    plan |= {(f"weak {count}", round((truncations[0] + 1) * math.sqrt(count)) - 1): [count] for count in counts if weak}
-    for _, truncation in plan:
-        load_config({"model": {"truncation": truncation}, "twin": {"members": members}})
+    plan = [("strong", case, counts) for case in cases]
+    plan += [("weak", cases[0].times(count), [count]) for count in counts if weak]
+    for _, case, _ in plan:
+        case.check(members)
     world.from_root(lambda: folder.mkdir(parents=True, exist_ok=True))
     scratch, runs = world.from_root(lambda: Path(tempfile.mkdtemp(prefix="case-", dir=folder))), []
     try:
-        _measure(world, write_case(world, scratch, *_WARM_UP), forecast)
-        for (series, truncation), sizes in plan.items():
+        for is_ocean in sorted({case.is_ocean for case in cases}):
             world.from_root(lambda: shutil.rmtree(scratch))
-            settings = write_case(world, scratch, truncation, members)
+            _measure(world, _WARM_UP[is_ocean].write(world, scratch, 4), forecast and not is_ocean)
+        for series, case, sizes in plan:
+            world.from_root(lambda: shutil.rmtree(scratch))
+            settings = case.write(world, scratch, members)
             for size in sizes:
                 team = world.split(world.rank < size)
                 with world.together():
                     if world.rank < size:
                         runs.append(
                             {
-                                "series": series.split()[0],
-                                "truncation": truncation,
+                                "series": series,
+                                "case": case.name,
+                                "truncation": None if case.is_ocean else case.size,
                                 "members": members,
-                                **_measure(team, settings, forecast),
+                                **_measure(team, settings, forecast and not case.is_ocean),
                             }
                         )
                         report(runs[-1])
