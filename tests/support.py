@@ -103,6 +103,18 @@ def run(*arguments, ranks=1, status=0, env=None, **options):
     return done.stdout + done.stderr
 
 
+def alone_and_together(comm, work):
+    """`work(comm)` returns an array; rank 0's are compared, and every rank learns the verdict."""
+    results, patient = [], World(comm)
+    for size in sorted({1, 2, comm.size}):
+        team = comm.Split(comm.rank < size)
+        results.append(patient.broadcast(work(team) if comm.rank < size else None))
+        team.Free()
+    for result in results[1:]:
+        np.testing.assert_array_equal(result, results[0])
+    return results[0]
+
+
 def analyze_in(folder, variables, observations, /, **changes):
     """Analyse one file with a member dimension; returns the output folder."""
     write_netcdf(folder / "prior.nc", variables)
@@ -202,6 +214,63 @@ class Globe:
 
     def stored(self, folder):
         return self.flat({name: members_in(folder, name) for name in self.members})
+
+
+class Basin:
+    """An ocean in files: staggered curvilinear grids, land, a sea floor, and layers whose thickness is state."""
+
+    def __init__(self, members=5, rows=18, columns=26, levels=6, count=300):
+        generator = np.random.default_rng(1)
+        j, i = np.mgrid[:rows, :columns]
+        self.lon, self.lat = 2.0 * i + 3 * np.sin(j / 5), 2.0 * j - 15 + 0.1 * i
+        wet = np.arange(levels)[:, None, None] < np.clip(np.hypot(i - 8, j - 6) - 3, 0, levels)
+        wet[:, -2:] = False
+        self.members = {
+            name: np.where(wet, mean + generator.standard_normal((members, *wet.shape)), np.nan)
+            for name, mean in (("t", 10), ("u", 0), ("h", 50))
+        }
+        self.depths = 25 + 50.0 * np.arange(levels)
+        self.observations = {
+            "variable": generator.choice(["t", "u"], count),
+            "lon": np.linspace(0, 6 * columns, count) % (2 * columns),
+            "lat": generator.uniform(-15, 2 * rows - 15, count),
+            "level": generator.uniform(25, 200, count),
+            "value": 5.0,
+            "error_sd": 3.0,
+        }
+
+    def variables(self, member, order="z j i", along=None):
+        """`member` may be a slice, for the dimension `along`."""
+        found = {"z": ("z", self.depths, {"units": "m", "positive": "down"})}
+        for grid, shift in (("t", 0), ("u", 1)):
+            found |= {f"lon_{grid}": ("j i", self.lon + shift, EAST), f"lat_{grid}": ("j i", self.lat, NORTH)}
+        for name, values in self.members.items():
+            dims = order if along is None else f"{along} {order}"
+            values = np.einsum(f"...zji->...{order.replace(' ', '')}", np.nan_to_num(values[member], nan=1e20))
+            grid = "u" if name == "u" else "t"
+            found[name] = dims, values, {"_FillValue": 1e20, "coordinates": f"lon_{grid} lat_{grid}", "units": "m"}
+        return found
+
+    def write(self, folder, order="z j i", options=None, **changes):
+        for member in range(len(self.members["t"])):
+            variables = self.variables(member, order)
+            if "thickness" in changes.get("grid", {}):
+                del variables["z"]
+            write_netcdf(folder / "prior" / f"mem{member + 1}.nc", variables, **(options or {}))
+        write_csv(folder / "obs.csv", self.observations)
+        settings = {
+            "ensemble": {"files": "prior/*.nc", "variables": list(self.members)},
+            "observations": {"files": "obs.csv"},
+            "localization": {"cutoff_km": 700.0},
+        }
+        return write_toml(folder / "analysis.toml", merged(settings, **changes))
+
+    def results(self, folder):
+        """Every number that an analysis wrote."""
+        parts = [members_in(folder, name) for name in self.members]
+        parts += [read(folder / f"{name}.nc", "u") for name in ("mean", "spread", "increment")]
+        parts += [read(folder / "observations.nc", name) for name in ("status", "prior_mean", "posterior_spread")]
+        return np.concatenate([part.ravel() for part in parts])
 
 
 def table_reader(folder):

@@ -1,6 +1,7 @@
 """The memory of the largest rank of a job that has not been run, from how its state would be dealt."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,16 @@ from parenkf.kernels.tree import ball_tree
 from parenkf.parallel.world import World
 
 MOST_RANKS = 1 << 17
-_RANKS_A_NODE = 64  # that share the grid and the observations
 _RANKS_LOOKED_AT, _OBSERVATIONS_LOOKED_AT = 16, 4096
 _DISTRICTS_A_RANK = 4  # with fewer, the dealing here is coarser than the job's own
+
+
+class Memory(NamedTuple):
+    """Bytes of one rank."""
+
+    resident: float
+    ensemble: float
+    shared: float  # the part that it has in common with the other ranks of its node
 
 
 class Footprint:
@@ -35,8 +43,7 @@ class Footprint:
         mark_reaching(ball_tree(balls, taper.period), sample.xyz[sample.point], sample.kind, taper, marked)
         return float(marked.mean())
 
-    def of_largest_rank(self, ranks: int) -> tuple[float, float]:
-        """Bytes in all, and for the ensemble. What a node holds once counts in equal parts."""
+    def of_largest_rank(self, ranks: int) -> Memory:
         job, config, districts = self.job, self.config, self._districts
         whole = job.values * bytes_a_value(job, config, ranks)
         dealt_to = max(min(ranks, len(districts.stored) // _DISTRICTS_A_RANK), 1)
@@ -49,17 +56,22 @@ class Footprint:
                 ensemble = min(whole * fractions[number], (config.ensemble.memory_mb or math.inf) * MIB)
                 found.append((ensemble + own_bytes(job, config, ranks, fractions[number], rows), ensemble))
         total, ensemble = max(found)
-        return total + START_UP + shared_bytes(job) / min(ranks, _RANKS_A_NODE), ensemble
+        return Memory(total + START_UP + shared_bytes(job), ensemble, shared_bytes(job) * (ranks > 1))
 
-    def ranks_for(self, memory: float) -> int | None:
+    def ranks_for(self, memory: float, counting_shared: bool) -> int | None:
         """The fewest ranks of so many bytes that the job fits, if any number does."""
+
+        def is_too_few(ranks: int) -> bool:
+            needed = self.of_largest_rank(ranks)
+            return needed.resident - needed.shared * (not counting_shared) > memory
+
         enough = 1
-        while self.of_largest_rank(enough)[0] > memory:
+        while is_too_few(enough):
             enough *= 2
             if enough > MOST_RANKS:
                 return None
         too_few = enough // 2
         while enough - too_few > 1:
             middle = (enough + too_few) // 2
-            too_few, enough = (middle, enough) if self.of_largest_rank(middle)[0] > memory else (too_few, middle)
+            too_few, enough = (middle, enough) if is_too_few(middle) else (too_few, middle)
         return enough

@@ -84,14 +84,17 @@ def _describe_observations(world: World, parts: Iterable[Screened], schema: Sche
 
 
 def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) -> Iterator[str]:
-    total, ensemble = footprint.of_largest_rank(ranks)
-    yield f"Memory a rank on {ranks}: about {total / MIB:,.0f} MiB, of which {ensemble / MIB:,.0f} for the ensemble"
+    resident, ensemble, shared = (part / MIB for part in footprint.of_largest_rank(ranks))
+    in_common = f" and {shared:,.0f} in common with the other ranks of its node" if shared >= 1 else ""
+    yield f"Memory a rank on {ranks}: about {resident:,.0f} MiB, of which {ensemble:,.0f} for the ensemble{in_common}"
     if memory_mb is None:
         return
-    if needed := footprint.ranks_for(memory_mb * MIB):
-        yield f"With {memory_mb:,.0f} MiB a rank: {needed:,} ranks or more"
-    else:
-        yield f"With {memory_mb:,.0f} MiB a rank: no number of ranks is enough"
+    answer = "no number of ranks is enough"
+    if needed := footprint.ranks_for(memory_mb * MIB, counting_shared=True):
+        answer = f"{needed:,} ranks or more"
+    elif needed := footprint.ranks_for(memory_mb * MIB, counting_shared=False):
+        answer = f"{needed:,} ranks or more, and {footprint.of_largest_rank(needed).shared / MIB:,.0f} MiB more a node"
+    yield f"With {memory_mb:,.0f} MiB a rank: {answer}"
 
 
 def _check_output(config: Config, source: FileSource | None) -> Iterator[str]:

@@ -1,3 +1,4 @@
+import json
 import tomllib
 
 import numpy as np
@@ -61,3 +62,16 @@ def test_the_demo_beats_its_prior(tmp_path):
 def test_bench_writes_its_figures(tmp_path):
     assert "weak T" in run("bench", tmp_path, "--truncation=10", "--members=6", ranks=2)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["bench-1-2.json", "scaling.json", "scaling.png"]
+
+
+def test_bench_has_an_ocean_with_land_and_swaths(tmp_path):
+    assert "strong ocean 96 on 2" in run("bench", tmp_path, "--ocean=96", "--members=4", "--no-weak", ranks=2)
+    alone, shared = json.loads((tmp_path / "scaling.json").read_text())["runs"]
+    assert 0.4 < alone["state_size"] / (96 * 48 * 161) < 0.7 and alone["observations"] > 0.7 * 96 * 48
+    assert sum(shared["pairs"]) == sum(alone["pairs"]) and max(shared["sweep_chain"]) <= alone["sweep_chain"][0]
+
+
+def test_check_says_how_many_ranks_are_needed(globe, tmp_path):
+    config = globe.write(tmp_path)
+    assert "With 1,000 MiB a rank: 1 ranks or more" in run("check", config, "--memory=1000")
+    assert "no number of ranks is enough" in run("check", config, "--memory=50", ranks=2)

@@ -7,21 +7,9 @@ import parenkf
 from parenkf.engine import turns
 from parenkf.parallel import world
 
-from support import Globe, close, members_in, read, statuses
+from support import Globe, alone_and_together, close, members_in, read, statuses
 
 pytestmark = pytest.mark.mpi
-
-
-def alone_and_together(comm, work):
-    """`work(comm)` returns an array; rank 0's are compared, and every rank learns the verdict."""
-    results, patient = [], world.World(comm)
-    for size in sorted({1, 2, comm.size}):
-        team = comm.Split(comm.rank < size)
-        results.append(patient.broadcast(work(team) if comm.rank < size else None))
-        team.Free()
-    for result in results[1:]:
-        np.testing.assert_array_equal(result, results[0])
-    return results[0]
 
 
 def analysed(comm, folder, globe, **changes):
