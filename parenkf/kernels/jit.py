@@ -5,8 +5,11 @@ import fcntl
 import functools
 import hashlib
 import os
+import pickle
 import re
+import sys
 import tempfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, TypeVar
@@ -15,10 +18,19 @@ import llvmlite.binding
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-CPU_FEATURES: str = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
+
+def _host_features() -> str:
+    try:
+        return str(llvmlite.binding.get_host_cpu_features().flatten())
+    except RuntimeError:  # as on POWER; the narrowest vectors then serve
+        return ""
+
+
+CPU_FEATURES: str = numba.config.CPU_FEATURES or _host_features()
 
 
 @functools.cache
@@ -35,7 +47,9 @@ def cache_folder() -> Path | None:
     """The first usable place for compiled code, or None to compile in memory."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     fallback = Path(tempfile.gettempdir(), f"parenkf-{os.getuid()}")
-    name = hashlib.sha256(f"{numba.__version__} {CPU_FEATURES}".encode()).hexdigest()[:16]
+    name = hashlib.sha256(f"{numba.__version__} {sys.implementation.cache_tag} {CPU_FEATURES}".encode()).hexdigest()[
+        :16
+    ]
     for root in (Path(os.environ.get("PARENKF_CACHE") or Path(home, "parenkf")), fallback):
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -47,17 +61,53 @@ def cache_folder() -> Path | None:
     return None
 
 
+class _CheckedFiles:
+    """A file for each compiled signature, with a checksum. One that is damaged counts as absent."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self.folder, self.name = folder, name
+
+    def _path(self, key: Any) -> Path:
+        return self.folder / f"{self.name}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
+
+    def load(self, key: Any) -> Any:
+        try:
+            stored = self._path(key).read_bytes()
+        except OSError:
+            return None
+        if stored[:4] != zlib.crc32(stored[4:]).to_bytes(4) or len(stored) == 4:
+            return None
+        stored_key, compiled = pickle.loads(stored[4:])  # noqa: S301 (Numba's own form, and executable code in any case)
+        return compiled if stored_key == key else None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        content = dumps((key, compiled))
+        with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
+            file.write(zlib.crc32(content).to_bytes(4) + content)
+        os.chmod(file.name, 0o644)
+        os.replace(file.name, self._path(key))
+
+
 class _TurnTakingCache(FunctionCache):
     """On a miss one process compiles while the others wait, and then load what it saved."""
 
     _lock: IO[bytes] | None = None
+
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            super().__init__(function)
+        finally:
+            numba.config.CACHE_DIR = users_folder
+        name = f"{function.__name__}.{_fingerprint(Path(function.__code__.co_filename))}"
+        self._cache_file = _CheckedFiles(folder, name)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
         found = self._load_overload(signature, context)  # spares setting up the compiler, a third of a second
         if found is None:
             try:
-                self._lock = open(Path(self.cache_path, f"{self._py_func.__name__}.lock"), "ab")  # noqa: SIM115
+                self._lock = open(self._cache_file.folder / f"{self._cache_file.name}.lock", "ab")  # noqa: SIM115
                 fcntl.flock(self._lock, fcntl.LOCK_EX)
             except OSError:
                 self._unlock()
@@ -67,9 +117,8 @@ class _TurnTakingCache(FunctionCache):
         return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if self._lock is not None:  # without a lock, two writers could cross their index entries
-            with contextlib.suppress(OSError):
-                super().save_overload(signature, compiled)
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
         self._unlock()
 
     def _unlock(self) -> None:
@@ -82,12 +131,7 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     dispatcher = numba.njit(function, error_model="numpy", nogil=True)
     if folder := cache_folder():
-        users_folder = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(folder / _fingerprint(Path(function.__code__.co_filename)))
-        try:
-            dispatcher._cache = _TurnTakingCache(function)
-        finally:
-            numba.config.CACHE_DIR = users_folder
+        dispatcher._cache = _TurnTakingCache(function, folder)
     return dispatcher
 
 

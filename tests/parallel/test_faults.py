@@ -1,6 +1,8 @@
 """A fault ends the whole job, leaves no result, and a rerun succeeds."""
 
 import os
+import subprocess
+import sys
 import tempfile
 
 import numpy as np
@@ -67,6 +69,20 @@ def test_ranks_that_compile_and_ranks_that_load_agree_to_the_bit(globe, tmp_path
     run("analyze", config, ranks=3, env={"PARENKF_CACHE": str(tmp_path / "cold")})
     assert np.array_equal(globe.stored(tmp_path / "posterior"), globe.analyze("letkf", 5000))
     assert list((tmp_path / "cold").rglob("letkf*.nbc"))
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda stored: stored[: len(stored) // 2], lambda stored: stored[:-900] + bytes(900)]
+)
+def test_a_damaged_kernel_is_compiled_anew(tmp_path, damage):
+    code = (
+        "import numpy as np; from parenkf.kernels.coding import overlay as f; f(np.ones(2), x := np.zeros(2)); print(x)"
+    )
+    command, env = [sys.executable, "-c", code], os.environ | {"PARENKF_CACHE": str(tmp_path)}
+    subprocess.run(command, env=env, check=True)
+    (kernel,) = tmp_path.rglob("*.nbc")
+    kernel.write_bytes(damaged := damage(kernel.read_bytes()))
+    assert subprocess.check_output(command, env=env, text=True) == "[1. 1.]\n" and kernel.read_bytes() != damaged
 
 
 def test_a_cache_that_cannot_be_written_gives_way_to_another(tmp_path, monkeypatch):
