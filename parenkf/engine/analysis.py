@@ -115,7 +115,6 @@ class Analysis:
             if prior_mean is not None:
                 ensemble.mean_into(prior_mean[0])
             engine.update(update)
-            self.world.barrier()  # so that the wait for the slowest rank counts as analysis
             if picked:
                 picked.refresh(ensemble)
             sink(ensemble, prior_mean)

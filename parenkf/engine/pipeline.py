@@ -11,6 +11,7 @@ from parenkf.engine.ensemble import Derived, Ensemble
 from parenkf.engine.sweep import Effort
 from parenkf.engine.turns import Buffer
 from parenkf.engine.updates import Update
+from parenkf.errors import RunError
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.inflation import clip, inflate, moments, relax_to_perturbations, relax_to_spread
 from parenkf.kernels.packing import reorder
@@ -91,6 +92,18 @@ class Pipeline:
     def _put(self, values: Array, span: Span, x: Array) -> None:
         reorder(values, span.elements.start - self.ensemble.origin, span.order, x, True)
 
+    def _put_if_finite(self, values: Array, span: Span, x: Array) -> None:
+        with np.errstate(all="ignore"):
+            is_plain = np.isfinite(x.sum())
+        if not is_plain:
+            lost = np.isfinite(values[: len(x), span.elements][:, span.order]) & ~np.isfinite(x)
+            for kind in span.places.kind[lost.any(0)][:1]:
+                raise RunError(
+                    f"the analysis of {self.ensemble.domain.schema.names[kind]} overflowed {x.dtype}; "
+                    "look for an observation with a wild value, and set observations.outlier_sigma"
+                )
+        self._put(values, span, x)
+
     def _mix(self, x: Array, mixings: Sequence[Transform]) -> None:
         for left, right in mixings:
             apply_transform(x, left, right, np.ones(x.shape[1], bool))
@@ -139,16 +152,17 @@ class Pipeline:
             np.copyto(x, before, where=self._frozen[span.places.kind] | (settings.only_updated & ~changed))
         if self._bounded and not settings.additive:
             self._bound(x, span)
-        self._put(self.ensemble.values, span, x)
+        self._put_if_finite(self.ensemble.values, span, x)
 
     def run(self, update: Update, cycle: int, clock: Stopwatch) -> None:
-        """Update the band that the ensemble holds. It is collective only with additive inflation."""
+        """Collective: update the band that the ensemble holds."""
         ensemble, self._mixings = self.ensemble, []
         if self.config.filter.rotate:
             generator = generator_for(Purpose.ROTATION, self.config.filter.seed, cycle)
             self._mixings.append(random_rotation(ensemble.members, generator).cheapest(ensemble.dtype))
-        for span in clock.track("update", self._spans(), len(ensemble.band.spans)):
-            self._run_span(span, update)
+        with ensemble.world.together():
+            for span in clock.track("update", self._spans(), len(ensemble.band.spans)):
+                self._run_span(span, update)
         if self.settings.additive:
             self._add_inflation()
 
@@ -171,12 +185,13 @@ class Pipeline:
         self.revise(ensemble.values, lambda x, span: self._mix(x, [growth]))
 
     def revise(self, values: Array, change: Callable[[Array, Span], object]) -> None:
-        """Change the members in `values` a span at a time, and then keep them within their bounds."""
-        for span in self._spans():
-            change(x := self._take(values, span), span)
-            if self._bounded:
-                self._bound(x, span)
-            self._put(values, span, x)
+        """Collective: change the members in `values` a span at a time, and then keep them within their bounds."""
+        with self.ensemble.world.together():
+            for span in self._spans():
+                change(x := self._take(values, span), span)
+                if self._bounded:
+                    self._bound(x, span)
+                self._put_if_finite(values, span, x)
 
     def keep_within_bounds(self) -> None:
         if self._bounded:

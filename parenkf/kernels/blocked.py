@@ -327,6 +327,7 @@ def update_tiles(
             end_tile(learner, first, last)
         for i in range(first, last):
             changed[i] = bench.reached[i - first] > 0
-            bench.mean[i - first] += bench.drift[i - first]
+            drift = bench.drift[i - first]
+            bench.mean[i - first] += math.inf if math.isnan(drift) else drift  # an overflow must not pass for land
         empty_strips(bench.strips, bench.mean, changed, values, first, last - first)
     return pairs

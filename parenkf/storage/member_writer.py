@@ -22,6 +22,7 @@ from parenkf.storage.netcdf import (
     box_index,
     is_numeric,
     open_to_write,
+    refuse_overflow,
     without_chunk_cache,
     write_errors,
     writing,
@@ -135,6 +136,8 @@ class MemberWriter:
                 raise InputError(f"{name} cannot be written, since {paths[0].name} has no such variable")
             with write_errors(path):
                 variable = self._datasets[path][name]
+                if "checksum" in variable.ncattrs():  # FV3 and MOM6 stop on a stale one, and go on without
+                    variable.delncattr("checksum")
                 index = box_index(variable, self.targets.dimension, position, piece.slab.stored_box)
                 if variable.dtype.kind == "f":
                     _store(variable, index, piece.slab.as_stored(slab))
@@ -186,6 +189,7 @@ class MemberWriter:
 
 
 def _store(variable: Any, index: Any, values: Array) -> None:
+    refuse_overflow(variable.name, values, variable.dtype)
     plain = variable.dtype.kind == "f" and not {"scale_factor", "add_offset"} & set(variable.ncattrs())
     if plain and not np.isnan(values.min()):
         variable[index] = values

@@ -189,6 +189,15 @@ class Coding:
         return codes
 
 
+def refuse_overflow(name: str, values: Array, dtype: np.dtype) -> None:
+    """For values that are about to be stored in a narrower type of float, where they would become infinite."""
+    if dtype.kind == "f" and dtype.itemsize < values.itemsize and (np.abs(values) > np.finfo(dtype).max).any():
+        raise RunError(
+            f"{name} reaches {np.nanmax(np.abs(values)):.3g}, which its {dtype.name} cannot hold; "
+            "look for an observation with a wild value, and set observations.outlier_sigma"
+        )
+
+
 def member_index(variable: Any, dimension: str | None, member: int | slice) -> tuple[Any, ...]:
     return tuple(member if dim == dimension else slice(None) for dim in variable.dimensions) or (...,)
 

@@ -17,6 +17,7 @@ from parenkf.state.horizontal import is_latitude, is_longitude
 from parenkf.state.inference import infer_schema
 from parenkf.state.slabs import Slab, Turn, cut
 from parenkf.storage.containers import Held
+from parenkf.storage.netcdf import refuse_overflow
 from parenkf.storage.sources import mask_missing
 
 Positions = list[dict[str, Array]]  # by rank and dimension: where its entries lie in the whole
@@ -200,5 +201,7 @@ class Parts:
             holder: np.empty((len(rows), *overlap.shape), values.dtype) for holder, (rows, overlap) in mine.items()
         }
         self.world.exchange(outgoing, incoming)
-        for holder, (rows, overlap) in mine.items():
-            rows[overlap.in_part] = np.where(np.isnan(incoming[holder]), rows[overlap.in_part], incoming[holder])
+        with self.world.together():
+            for holder, (rows, overlap) in mine.items():
+                refuse_overflow(turn[holder].slab.field.name, incoming[holder], rows.dtype)
+                rows[overlap.in_part] = np.where(np.isnan(incoming[holder]), rows[overlap.in_part], incoming[holder])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.errors import InputError
+from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.fields import Schema
@@ -70,6 +70,8 @@ class FieldWriter:
                 self._create()
             elif self._dataset is None:
                 self._dataset = open_to_write(self.file.path, "a")
+            if np.isinf(values).any():
+                raise RunError(f"{piece.slab.field.name} overflowed {values.dtype} in {self.file.path.name}")
             box = piece.slab.stored_box or ...
             for row, stored in zip(piece.rows, piece.slab.as_stored(values), strict=True):
                 variable = self._dataset[piece.slab.field.name + self.file.suffixes[row]]
