@@ -15,6 +15,7 @@ from parenkf.observations.readers.files import CSV, check_positions, format_of, 
 from parenkf.observations.table import Table
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
+from parenkf.storage.watch import Watch
 
 Kept = TypeVar("Kept")
 
@@ -77,7 +78,8 @@ def read_in_parts(
     world: World, config: Config, schema: Schema, keep: Callable[[Table], Kept]
 ) -> tuple[list[Kept], list[FileRead]]:
     """Collective: what `keep` makes of this rank's tables, which follow those of the ranks before; and the files."""
-    dealt = world.from_root(lambda: _deal(observation_paths(config), world.size))
+    paths = world.from_root(lambda: observation_paths(config))
+    watch, dealt = world.from_root(lambda: (Watch(paths), _deal(paths, world.size)))
     read: dict[_Part, tuple[Kept, int]] = {}
     habits: list[tuple[Path, Habits | None]] = []
 
@@ -101,6 +103,7 @@ def read_in_parts(
                 read.pop(part, None)
                 if part.start == 0:
                     read_whole(part)
+    world.from_root(watch.require_unchanged)
     mine = [part for part in dealt[world.rank] if part in read]
     counts: dict[tuple[Path, str], int] = {}
     for part, count in itertools.chain(*world.gather([(part, read[part][1]) for part in mine])):

@@ -1,0 +1,31 @@
+"""Noticing that an input has changed while a run was using it."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from parenkf.errors import RunError, listing
+
+
+def _signature(path: Path) -> tuple[int, int, int] | None:
+    try:
+        with open(path, "rb") as file:  # opening makes an NFS client ask the server, where stat alone may not
+            status = os.fstat(file.fileno())
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+class Watch:
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._before = {path: _signature(path) for path in paths}
+
+    def changed(self) -> list[Path]:
+        return [path for path, before in self._before.items() if _signature(path) != before]
+
+    def require_unchanged(self) -> None:
+        if changed := self.changed():
+            raise RunError(
+                f"{listing(changed, 3)} changed during the run, so no result was kept; "
+                "run again when nothing writes to it"
+            )
