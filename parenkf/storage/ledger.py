@@ -1,0 +1,134 @@
+"""The record of the files that runs have written in a folder. Only those are ever replaced or removed.
+
+A path is recorded before it is written, so a run that is killed leaves nothing unaccounted for. Each process appends
+to a file of its own, since the tasks of a job array share the folder, and appends are not safe across NFS.
+"""
+
+import contextlib
+import itertools
+import json
+import os
+import secrets
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from parenkf.config.schema import FORMAT_VERSION
+from parenkf.errors import InputError
+from parenkf.storage.unrecorded import plainly_ours
+
+PRIVATE = ".parenkf"  # all below it is ours
+
+
+class Ledger:
+    """A name is a path from the folder, with a final / for a folder that we made."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.private = folder, folder / PRIVATE
+        self._own = self.private / f"written-{secrets.token_hex(8)}.jsonl"
+        self.reload()
+
+    def reload(self) -> None:
+        self._files = sorted(self.private.glob("written-*.jsonl"))
+        self._names: set[str] = set()
+        for file in self._files:
+            with contextlib.suppress(FileNotFoundError):
+                for line in file.read_bytes().splitlines():
+                    with contextlib.suppress(ValueError, LookupError, TypeError):  # a kill may have cut the last line
+                        self._names.update(map(str, json.loads(line)["written"]))
+        self._adopted = set() if self._files else {self.name_of(path) for path in plainly_ours(self.folder)}
+        self._adopted |= {f"{parent}/" for name in self._adopted for parent in Path(name).parents[:-1]}
+        self._names |= self._adopted
+
+    def name_of(self, path: Path) -> str:
+        """Links to folders are followed, so that one made later cannot bring other files under our names."""
+        real, folder = Path(os.path.realpath(path.parent), path.name), os.path.realpath(self.folder)
+        return str(real.relative_to(folder) if real.is_relative_to(folder) else real)
+
+    def holds(self, path: Path) -> bool:
+        return self.name_of(path) in self._names
+
+    def files(self, chosen: Callable[[str], bool] = bool) -> list[str]:
+        """Those that exist within the folder."""
+        inside = (
+            name for name in self._names if chosen(name) and not name.endswith("/") and not Path(name).is_absolute()
+        )
+        return sorted(
+            n for n in inside if self.name_of(path := self.folder / n) == n and path.is_file() and not path.is_symlink()
+        )
+
+    def check_free(self, paths: Iterable[Path]) -> None:
+        """Refuse to go on if another's file is in the way of one of these."""
+        for path in paths:
+            blocking = [parent for parent in path.parents if os.path.lexists(parent) and not parent.is_dir()]
+            if os.path.lexists(path) and not (self.holds(path) and path.is_file() and not path.is_symlink()):
+                blocking.append(path)
+            if blocking:
+                raise InputError(
+                    f"{blocking[0]} is in the way of a result, and parenkf did not write it; "
+                    "move it, or choose another output.directory"
+                )
+
+    def _append(self, names: set[str]) -> None:
+        self.private.mkdir(parents=True, exist_ok=True)
+        with open(self._own, "a") as file:
+            file.write(json.dumps({"format_version": FORMAT_VERSION, "written": sorted(names)}) + "\n")
+
+    def claim(self, paths: Iterable[Path], anyway: bool = False) -> None:
+        """Record files that are about to be written. Unless `anyway`, none may be another's."""
+        paths = [path for path in paths if self.private not in path.parents]
+        if not anyway:
+            self.check_free(paths)
+        parents = {parent for path in paths for parent in path.parents if self.folder in parent.parents}
+        names = {*map(self.name_of, paths), *(f"{self.name_of(parent)}/" for parent in parents if not parent.exists())}
+        if new := (names - self._names) | self._adopted:
+            self._append(new)
+            self._names |= new
+            self._adopted = set()
+
+    def claim_log(self, member: int) -> Path:
+        """A member's log, under another name if a file that is not ours has the usual one."""
+        for tag in itertools.chain([""], (f"-{k}" for k in itertools.count(2))):
+            path = self.folder / "logs" / f"member{member + 1:04d}{tag}.log"
+            if not os.path.lexists(path) or (self.holds(path) and not path.is_symlink()):
+                break
+        self.claim([path])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def temporary(self, name: str) -> Path:
+        """Where to write a file that is then moved into its place."""
+        (folder := self.private / "temporary").mkdir(parents=True, exist_ok=True)
+        return folder / f"{secrets.token_hex(4)}-{name}"
+
+    def publish(self, path: Path, write: Callable[[Path], object]) -> Path:
+        """Have one file written, so that it appears whole or not at all."""
+        self.check_free([path])
+        write(partial := self.temporary(path.name))
+        self.move_in(partial, path)
+        return path
+
+    def move_in(self, partial: Path, path: Path) -> None:
+        self.claim([path])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.replace(path)
+
+    def remove(self, chosen: Callable[[str], bool]) -> None:
+        """Remove some of our files, and those of our folders that are then empty. Hold the folder's lock."""
+        self.reload()
+        for name in self.files(chosen):
+            (self.folder / name).unlink()
+        for name in sorted(filter(chosen, self._names), reverse=True):
+            if name.endswith("/") and f"{self.name_of(self.folder / name)}/" == name and not Path(name).is_absolute():
+                with contextlib.suppress(OSError):
+                    (self.folder / name).rmdir()
+        self.forget(lambda name: chosen(name) and not os.path.lexists(self.folder / name))
+
+    def forget(self, chosen: Callable[[str], bool]) -> None:
+        """Take some names off the record, which is then one file again. Hold the folder's lock."""
+        self.reload()
+        self._names = {name for name in self._names if not chosen(name)}
+        self._own, self._adopted = self.private / f"written-{secrets.token_hex(8)}.jsonl", set()
+        if self._names:
+            self._append(self._names)
+        for file in self._files:
+            file.unlink(missing_ok=True)
