@@ -10,7 +10,8 @@ array=$(sbatch --parsable --job-name=parenkf-settings --chdir="$folder" --time="
     --ntasks="${RANKS:-4}" --array="1-$#" /dev/stdin "$command" "$config" "$@" <<'JOB'
 #!/bin/bash
 setting=${*:SLURM_ARRAY_TASK_ID+2:1}
-rm -f "$SLURM_ARRAY_TASK_ID/summary.json"  # a run that fails must not be credited with an older result
+# A run that fails must not be credited with an older result.
+if grep -qs '"summary.json"' "$SLURM_ARRAY_TASK_ID"/.parenkf/written-*; then rm -f "$SLURM_ARRAY_TASK_ID/summary.json"; fi
 exec srun parenkf "$1" "$2" --overwrite --set="$setting" --set="output.directory=$PWD/$SLURM_ARRAY_TASK_ID"
 JOB
 )

@@ -42,6 +42,9 @@ def write_demo(folder: Path, overwrite: bool) -> Config:
     config, stations = folder / "demo.toml", folder / "stations.csv"
     if not overwrite and (held := [path for path in (config, stations) if path.exists()]):
         raise InputError(f"{held[0]} exists; replace the demo with --overwrite, or name another folder")
+    is_ours = config.is_file() and config.read_bytes().startswith(_CONFIG.partition("\n")[0].encode())
+    if not is_ours and (held := [path for path in (config, stations) if path.exists()]):
+        raise InputError(f"{held[0]} is not the demo's own; name another folder")
     folder.mkdir(parents=True, exist_ok=True)
     config.write_text(_CONFIG)
     write_stations(stations, _STATIONS, _LEVELS)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.loading import load_config
-from parenkf.diagnostics.figures import BLUE, GREY, literal, new_figure, save
+from parenkf.diagnostics.figures import BLUE, GREY, literal, new_figure, publish
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Status
@@ -108,4 +108,4 @@ def plot_analysis(folder: Path, summary: dict[str, Any]) -> Path:
         _draw_observations(row[1], item, folder)
     if (legend := axes[0, 1].get_legend_handles_labels())[0]:
         figure.legend(*legend, loc="outside lower right", ncols=2, frameon=False, labelcolor=GREY)
-    return save(figure, folder / "analysis.png")
+    return publish(figure, folder / "analysis.png")

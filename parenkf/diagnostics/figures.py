@@ -1,9 +1,11 @@
 """What all figures share."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
 from parenkf.errors import InputError
+from parenkf.storage.ledger import Ledger
 
 BLUE, ORANGE, GREEN, GREY = "#1f6fb4", "#d9731a", "#2e9467", "#6b6b6b"
 
@@ -27,6 +29,10 @@ def literal(text: str) -> str:
 
 
 def save(figure: Any, path: Path) -> Path:
-    figure.savefig(partial := path.with_name(f".{path.name}"), dpi=100)
-    partial.replace(path)
+    figure.savefig(path, dpi=100)
     return path
+
+
+def publish(figure: Any, path: Path) -> Path:
+    """In a run's folder, where only our own figure may be replaced."""
+    return Ledger(path.parent).publish(path, functools.partial(save, figure))

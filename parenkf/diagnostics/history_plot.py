@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, save
+from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, publish
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog
@@ -82,4 +82,4 @@ def plot_history(folder: Path) -> Path:
     }
     seconds.bar_label(seconds.barh(list(phases)[::-1], list(phases.values())[::-1], color=BLUE), fmt=" %.3g")
     seconds.set(title="Time by phase", xlabel="seconds")
-    return save(figure, folder / "history.png")
+    return publish(figure, folder / "history.png")

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from parenkf.diagnostics.figures import GREY, new_figure, save
+from parenkf.diagnostics.figures import GREY, new_figure, publish
+from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import read_json, write_json
 
 
@@ -13,7 +14,7 @@ def plot_scaling(folder: Path) -> Path:
         (run for path in sorted(folder.glob("bench-*.json")) for run in read_json(path)["runs"]),
         key=lambda run: run["ranks"],
     )
-    write_json(folder / "scaling.json", {"runs": runs})
+    Ledger(folder).publish(folder / "scaling.json", lambda path: write_json(path, {"runs": runs}))
     series: dict[str, list[dict[str, Any]]] = {}
     for run in runs:
         case = run.get("case") or f"T{run['truncation']}"
@@ -35,4 +36,4 @@ def plot_scaling(folder: Path) -> Path:
         panel.set_xticks(ranks, map(str, ranks))
         panel.set_xticks([], minor=True)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    return save(figure, folder / "scaling.png")
+    return publish(figure, folder / "scaling.png")

@@ -5,7 +5,6 @@ import signal
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from parenkf.models.protocol import Model
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
+from parenkf.storage.ledger import Ledger
 
 _GRACE_SECONDS = 5
 
@@ -24,7 +24,7 @@ _GRACE_SECONDS = 5
 class PythonModel:
     def __init__(self, config: Config, schema: Schema, group: World, name_of: Callable[[int], str]) -> None:
         self.schema, self.group, self.name_of = schema, group, name_of
-        self.timeout, self.logs = config.model.timeout_seconds, config.output.directory / "logs"
+        self.timeout, self.output = config.model.timeout_seconds, config.output.directory
         make = resolve(config.model.python, config.folder, "model.python")
         try:
             self.model: Model = make(group.comm.Dup() if group.comm else None, **config.model.options)
@@ -76,8 +76,7 @@ class PythonModel:
                 with self._in_time(member):
                     self._advance_one(vector, start, end)
             except (Exception, SystemExit) as error:
-                log = Path(self.logs, f"member{member + 1:04d}.log")
-                log.parent.mkdir(parents=True, exist_ok=True)
+                log = Ledger(self.output).claim_log(member)
                 log.write_text(traceback.format_exc())
                 message = (
                     f"the forecast of {self.name_of(member)} failed: {type(error).__name__}: {error}; its log is {log}"

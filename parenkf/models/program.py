@@ -1,6 +1,7 @@
 """An external program as the model: it turns one member file into the next."""
 
 import contextlib
+import functools
 import os
 import re
 import shutil
@@ -17,6 +18,7 @@ from parenkf.errors import InputError, RunError
 from parenkf.parallel.launch import environment_for_child
 from parenkf.state.slabs import Piece
 from parenkf.storage.flat import Store
+from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_writer import MemberWriter
 from parenkf.storage.members import Member, MemberFiles
@@ -42,7 +44,8 @@ class Program:
         self.told, self.folder, self.source, self.scratch = config.model, config.folder, source, Scratch(config)
         self._slabs = [slab for item in source.schema.by_name.values() for slab in source.slabs(item, _SLAB_VALUES)]
         self.originals, self.name_of = originals, name_of
-        self.work, self.logs = config.output.directory / "work", config.output.directory / "logs"
+        self.output, self.work = config.output.directory, config.output.directory / "work"
+        self._logs: dict[int, Path] = {}
         self._cycle, self._start = 1, 0.0
         for needed in ("{input}", "{output}"):
             if not any(needed in part for part in self.told.command):
@@ -58,8 +61,14 @@ class Program:
         original = self.originals[member]
         return self.work / f"{cycle:06d}" / f"{member + 1}" / original.name if cycle else original
 
+    @functools.cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger(self.output)
+
     def _log(self, member: int) -> Path:
-        return self.logs / f"member{member + 1:04d}.log"
+        if member not in self._logs:
+            self._logs[member] = self._ledger.claim_log(member)
+        return self._logs[member]
 
     def log_of(self, member: int) -> str:
         lines = self._log(member).read_bytes()[-300:].decode(errors="replace").strip().splitlines()
@@ -71,7 +80,6 @@ class Program:
     def _run(self, member: int, words: dict[str, str], append: bool) -> str:
         """What went wrong, if anything."""
         command = [_PLACEHOLDER.sub(lambda match: words[match[1]], part) for part in self.told.command]
-        self.logs.mkdir(parents=True, exist_ok=True)
         with open(self._log(member), "ab" if append else "wb") as log:
             try:
                 child = subprocess.Popen(
@@ -131,10 +139,8 @@ class Program:
         }
         for k, member in enumerate(members):
             resumed, result = start != self._start, self.file_after(self._cycle, member)
-            result.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(
-                dir=result.parent
-            ) as fresh:  # so that an old output is never taken for new
+            # A new folder, so that an old output is never taken for new.
+            with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh:
                 given, made = Path(fresh, "in", result.name), Path(fresh, result.name)
                 latest = result if resumed else self.file_after(self._cycle - 1, member)
                 self._write_input(store, k, latest, given)
@@ -151,4 +157,4 @@ class Program:
                     problem = f"wrote an unusable file ({error})"
                 if problem:
                     raise RunError(f"the forecast of {self.name_of(member)} {problem}{self.log_of(member)}")
-                made.replace(result)
+                self._ledger.move_in(made, result)

@@ -1,43 +1,76 @@
 """Checkpoints on disk. They hold whole members, so any number of ranks can go on from one.
 
-checkpoint/state.json            names the one folder that counts, and is replaced in one step
+checkpoint/state.json            names the folder that counts and the one before, and is replaced in one step
+checkpoint/FOLDER/index.json     the cycle, the settings, and each file's checksum
 checkpoint/FOLDER/NAME.ROW.npy   some rows of an array of whole members, from row ROW
 checkpoint/FOLDER/records.npz    the history, and other small arrays
 
-Version 1 also kept the mask among the records. It is the same as that of the first member, and is not read.
+In version 1 state.json was the index too, there were no checksums, and the records held the mask, which is not read.
 """
 
 import contextlib
+import json
+import re
 import secrets
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+import zlib
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from parenkf.config.loading import json_ready
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array
 from parenkf.state.slabs import Piece
-from parenkf.storage.flat import FlatFile, NewFlatFile
-from parenkf.storage.output_folder import flush_to_disk, read_json, remove, write_json
+from parenkf.storage.flat import FlatFile, NewFlatFile, checksum_of
+from parenkf.storage.ledger import Ledger
+from parenkf.storage.output_folder import flush_to_disk, write_json
+from parenkf.storage.unrecorded import FOLDER_NAME
 
 VERSION = 2
+
+
+_RECORDS, _INDEX = "records.npz", "index.json"
+
+
+class Damage(InputError):
+    """A stored file is not as it was written."""
 
 
 @contextlib.contextmanager
 def _damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError, EOFError, LookupError, TypeError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is damaged ({error})") from None
+    except Damage:
+        raise
+    except (OSError, ValueError, EOFError, LookupError, TypeError, RecursionError, zipfile.BadZipFile) as error:
+        raise Damage(f"{path} is damaged ({getattr(error, 'strerror', None) or error})") from None
+
+
+def _read_stored(path: Path) -> dict[str, Any]:
+    with _damage(path):
+        content = dict(json.loads(path.read_bytes()))
+        version = int(content["format_version"])
+    if version > VERSION:
+        raise InputError(f"{path} has format_version {version}, which this parenkf does not read; upgrade it")
+    return content
+
+
+def _digest(index: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps(json_ready([index[key] for key in Checkpoint._fields[1:]]), sort_keys=True).encode())
+
+
+def verify_file(path: Path, checksum: int) -> None:
+    with _damage(path):
+        if checksum_of(path) != checksum:
+            raise ValueError("its checksum differs")
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    partial = path.with_name(f".{secrets.token_hex(4)}.npz")
-    np.savez(partial, **arrays)
-    flush_to_disk(partial)
-    partial.replace(path)
+    np.savez(path, **arrays)
+    flush_to_disk(path)
 
 
 def load_arrays(path: Path, names: Iterable[str]) -> dict[str, Array]:
@@ -60,7 +93,7 @@ class StoredRows(NamedTuple):
                     FlatFile(file).read(part, out[low - piece.rows.start : high - piece.rows.start])
                 found += high - low
         if found != len(piece.rows):
-            raise InputError(f"{listing(self.files.values(), 1)} is damaged (it has fewer members than the run)")
+            raise Damage(f"{listing(self.files.values(), 1)} is damaged (it has fewer members than the run)")
 
 
 class Checkpoint(NamedTuple):
@@ -68,22 +101,42 @@ class Checkpoint(NamedTuple):
     cycle: int
     settings: dict[str, Any]
     pieces: dict[str, list[list[int]]]  # by array, the first and the end row of each file
+    checksums: dict[str, int]  # by file
 
     @staticmethod
-    def latest(output: Path) -> "Checkpoint | None":
-        if not (path := output / "checkpoint" / "state.json").exists():
-            return None
-        state = read_json(path, VERSION)
-        with _damage(path):
-            return Checkpoint(
-                path.parent / Path(state["folder"]).name, int(state["cycle"]), state["settings"], state["pieces"]
-            )
+    def at(folder: Path) -> "Checkpoint":
+        """From its index. `verify` reads the rest."""
+        path = folder.parent / "state.json"
+        if not (folder / _INDEX).exists() and path.exists():
+            state = _read_stored(path)
+            if state["format_version"] == 1 and state.get("folder") == folder.name:
+                with _damage(path):
+                    return Checkpoint(folder, int(state["cycle"]), dict(state["settings"]), dict(state["pieces"]), {})
+        index = _read_stored(folder / _INDEX)
+        with _damage(folder / _INDEX):
+            if index["checksum"] != _digest(index):
+                raise ValueError("its checksum differs")
+            return Checkpoint(folder, *(index[key] for key in Checkpoint._fields[1:]))
 
-    @staticmethod
-    def begin(output: Path, cycle: int, settings: dict[str, Any]) -> "Checkpoint":
-        folder = output / "checkpoint" / f"{cycle:06d}-{secrets.token_hex(4)}"
-        folder.mkdir(parents=True)
-        return Checkpoint(folder, cycle, settings, {})
+    def verify(self, names: Iterable[str]) -> None:
+        """Read these of its files. Without checksums, as in version 1, only a loss or a cut shows."""
+        for name in names:
+            if name in self.checksums:
+                verify_file(self.folder / name, self.checksums[name])
+            elif name == _RECORDS:
+                self.records("shape")
+            else:
+                with _damage(self.folder / name):
+                    np.load(self.folder / name, mmap_mode="r")
+
+    def files(self, array: str | None = None, rows: Collection[int] = ()) -> list[str]:
+        """All; or the records, and those that hold some rows of one array."""
+        return [_RECORDS] + [
+            f"{name}.{first}.npy"
+            for name, runs in self.pieces.items()
+            for first, end in runs
+            if array is None or (name == array and any(first <= row < end for row in rows))
+        ]
 
     def new_file(self, name: str, rows: range, size: int) -> NewFlatFile:
         self.pieces.setdefault(name, []).append([rows.start, rows.stop])
@@ -96,16 +149,58 @@ class Checkpoint(NamedTuple):
             )
 
     def records(self, *names: str) -> dict[str, Array]:
-        found = load_arrays(path := self.folder / "records.npz", names)
+        found = load_arrays(path := self.folder / _RECORDS, names)
         with _damage(path):
             return {name: found[name] for name in names}
 
-    def commit(self, records: Mapping[str, Array]) -> None:
-        save_arrays(self.folder / "records.npz", records)
+    @staticmethod
+    def begin(ledger: Ledger, cycle: int, settings: dict[str, Any]) -> "Checkpoint":
+        """An empty one, out of sight until `commit`."""
+        (folder := ledger.temporary("checkpoint")).mkdir()
+        return Checkpoint(folder, cycle, settings, {}, {})
+
+    def commit(self, ledger: Ledger, records: Mapping[str, Array], previous: "Checkpoint | None") -> "Checkpoint":
+        """Put it in its place, and remove those before `previous`."""
+        save_arrays(self.folder / _RECORDS, records)
+        self.checksums[_RECORDS] = checksum_of(self.folder / _RECORDS)
+        index = {key: getattr(self, key) for key in self._fields[1:]}
+        write_json(self.folder / _INDEX, {"format_version": VERSION, **index, "checksum": _digest(index)})
         flush_to_disk(self.folder)
-        state = {"folder": self.folder.name, "cycle": self.cycle, "pieces": self.pieces, "settings": self.settings}
-        write_json(self.folder.parent / "state.json", {"format_version": VERSION, **state})
+        placed = self._replace(folder=ledger.folder / "checkpoint" / f"{self.cycle:06d}-{secrets.token_hex(4)}")
+        ledger.claim(placed.folder / path.name for path in self.folder.iterdir())
+        placed.folder.parent.mkdir(exist_ok=True)
+        self.folder.replace(placed.folder)
+        placed.make_current(ledger, previous)
+        kept = {placed.folder.name, "state.json", *([previous.folder.name] if previous else [])}
+        ledger.remove(lambda name: name.startswith("checkpoint/") and name.split("/")[1] not in kept | {""})
+        return placed
+
+    def make_current(self, ledger: Ledger, previous: "Checkpoint | None" = None) -> None:
+        state = {"format_version": VERSION, "folder": self.folder.name, "cycle": self.cycle}
+        state["previous"] = previous and previous.folder.name
+        ledger.publish(self.folder.parent / "state.json", lambda path: write_json(path, state))
         flush_to_disk(self.folder.parent)
-        for other in self.folder.parent.iterdir():
-            if other.is_dir() and other != self.folder:
-                remove(other)
+
+
+def checkpoint_folders(output: Path) -> tuple[list[Path], Damage | None]:
+    """Those that a run may go on from, the best first; and what is wrong with state.json, if anything."""
+    path = output / "checkpoint" / "state.json"
+    present = [folder for folder in path.parent.glob("*-*") if re.fullmatch(FOLDER_NAME, folder.name)]
+    if not present and not path.exists():
+        return [], None
+    try:
+        state = _read_stored(path)
+        with _damage(path):
+            return [path.parent / Path(name).name for name in (state["folder"], state.get("previous")) if name], None
+    except Damage as damage:
+        return sorted(present, key=lambda folder: (int(folder.name.partition("-")[0]), folder.stat().st_mtime))[
+            ::-1
+        ], damage
+
+
+def current_checkpoint(output: Path) -> Checkpoint | None:
+    """The one that state.json names, unread."""
+    folders, damage = checkpoint_folders(output)
+    if damage:
+        raise damage
+    return Checkpoint.at(folders[0]) if folders else None

@@ -2,6 +2,7 @@
 
 import io
 import os
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Protocol
@@ -87,12 +88,22 @@ class FlatFile:
                 done += os.pwrite(self.file.fileno(), stretch[done:], position + done)
 
 
+def checksum_of(path: Path) -> int:
+    """The file's CRC-32."""
+    checksum = 0
+    with open(path, "rb") as file:
+        while block := file.read(1 << 20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
 class NewFlatFile:
     """It is made at the first piece, and is on the disk once it is closed. Pieces count their rows from `rows[0]`."""
 
     def __init__(self, path: Path, rows: range, size: int) -> None:
         self.path, self.rows, self.size = path, rows, size
         self._flat: FlatFile | None = None
+        self.checksum: int | None = None  # once it is closed, on the rank that wrote it
 
     def write(self, piece: Piece, values: Array) -> None:
         if self._flat is None:
@@ -104,6 +115,7 @@ class NewFlatFile:
         if flat:
             with flat.file:
                 os.fsync(flat.file.fileno())
+            self.checksum = checksum_of(self.path)
 
 
 def copy_pieces(pieces: Iterable[Piece], read: Transfer, write: Transfer, dtype: np.dtype) -> None:

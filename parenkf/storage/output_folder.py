@@ -1,41 +1,24 @@
-"""An output folder whose results appear whole or not at all."""
+"""An output folder whose results appear whole or not at all, and in which we touch nothing but our own."""
 
 import contextlib
 import fcntl
+import functools
 import json
 import os
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 from parenkf.config.loading import json_ready
 from parenkf.config.schema import FORMAT_VERSION
 from parenkf.errors import InputError
+from parenkf.storage.ledger import PRIVATE, Ledger
+from parenkf.storage.watch import Watch
 
 SUMMARY = "summary.json"
 ONGOING = ("checkpoint", "states", "smoothed", "logs", "work", "forecasts")  # what a cycling run writes as it goes
-_RESULTS = (
-    *(
-        SUMMARY,
-        "members",
-        "mean.nc",
-        "spread.nc",
-        "increment.nc",
-        "observations.nc",
-        "inflation.nc",
-        "obs_seq.final",
-        "truth.nc",
-    ),
-    *("history.nc", "time_mean.nc", "history.png", "analysis.png", *ONGOING),
-)
-
-
-def remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+_OTHER_COMMANDS = ("bench-", "scaling.")  # which a run leaves alone
 
 
 def flush_to_disk(path: Path) -> None:
@@ -47,10 +30,8 @@ def flush_to_disk(path: Path) -> None:
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(json.dumps(json_ready({"format_version": FORMAT_VERSION, **content}), indent=2) + "\n")
-    flush_to_disk(partial)
-    partial.replace(path)
+    path.write_text(json.dumps(json_ready({"format_version": FORMAT_VERSION, **content}), indent=2) + "\n")
+    flush_to_disk(path)
 
 
 def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
@@ -64,32 +45,65 @@ def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     return dict(content)
 
 
+def _top(name: str) -> str:
+    return name.partition("/")[0]
+
+
+def _move(source: Path, target: Path) -> None:
+    """A folder in one step, if there is none yet; else beside what is there."""
+    if source.is_dir() and target.is_dir():
+        for path in source.iterdir():
+            _move(path, target / path.name)
+    else:
+        source.replace(target)
+
+
 class OutputFolder:
-    """Results are written under `staging`, and moved into place when all are there, the summary last."""
+    """Results are written under `staging`, and moved into place when all are there, the summary last.
+
+    One rank calls its methods.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.staging = path, path / ".partial"
+        self.path, self.staging = path, path / PRIVATE / "results"
         self._lock: IO[bytes] | None = None
+        self.watch = Watch([])  # the inputs that must not change before a commit
 
-    def check(self, inputs: Iterable[Path], overwrite: bool) -> None:
+    @functools.cached_property
+    def ledger(self) -> Ledger:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"output.directory: {self.path} is a file")
-        ours = {(self.path / name).resolve() for name in (*_RESULTS, self.staging.name)}
+        return Ledger(self.path)
+
+    def results(self) -> list[str]:
+        """What earlier runs left, but for their logs."""
+        return [name for name in self.ledger.files() if _top(name) != "logs" and not name.startswith(_OTHER_COMMANDS)]
+
+    def refuse_inputs(self, inputs: Iterable[Path], planned: Collection[Path]) -> None:
+        """Refuse a run that would remove an input, or write one of the `planned` files over it."""
+        names = {*map(self.ledger.name_of, planned), *self.results()}
         for path in inputs:
-            if ours & {(real := path.resolve()), *real.parents}:
+            real = path.resolve()
+            if self.ledger.name_of(real) in names or real.is_relative_to(self.ledger.private.resolve()):
                 raise InputError(
                     f"the results in {self.path} would replace the input {path}; choose another output.directory"
                 )
-        held = [name for name in _RESULTS if name != "logs" and (self.path / name).exists()]
+
+    def check(self, inputs: Iterable[Path], planned: Collection[Path], overwrite: bool) -> None:
+        """Also refuse a run that would write over another's file, or over results unasked."""
+        self.refuse_inputs(inputs, planned)
+        held = self.results()
         unfinished = (self.staging / SUMMARY).exists()  # a run was killed while it moved its results
         if held and not overwrite and not unfinished:
-            resume = ", or continue it with --resume" if "checkpoint" in held else ""
-            raise InputError(f"{self.path} already holds results ({held[0]}); replace them with --overwrite{resume}")
+            resume = ", or continue it with --resume" if "checkpoint" in map(_top, held) else ""
+            first = SUMMARY if SUMMARY in held else _top(held[0])
+            raise InputError(f"{self.path} already holds results ({first}); replace them with --overwrite{resume}")
+        self.ledger.check_free(planned)
 
     def begin(self) -> None:
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = open(self.path / ".lock", "ab")  # noqa: SIM115
+            self.ledger.private.mkdir(parents=True, exist_ok=True)
+            self._lock = open(self.ledger.private / "lock", "ab")  # noqa: SIM115
         except OSError as error:
             raise InputError(f"output.directory: cannot write in {self.path}: {error.strerror}") from None
         try:
@@ -100,28 +114,43 @@ class OutputFolder:
             raise InputError(f"another run is writing to {self.path}") from None
         except OSError:
             pass  # a file system without locks
+        self._forget_the_absent()
         if (self.staging / SUMMARY).exists():
             self.clear(keep=ONGOING)
-        remove(self.staging)
+        for leftover in (self.staging, self.ledger.private / "temporary"):
+            shutil.rmtree(leftover, ignore_errors=True)
         self.staging.mkdir()
 
-    def clear(self, keep: Iterable[str] = ()) -> None:
-        for name in _RESULTS:
-            if name not in keep:
-                remove(self.path / name)
+    def _forget_the_absent(self) -> None:
+        """A file that appears later under such a name is not ours."""
+        self.ledger.forget(lambda name: not os.path.lexists(self.path / name))
 
-    def commit(self, summary: Mapping[str, Any], keep: Iterable[str] = ()) -> None:
+    def clear(self, keep: Collection[str] = ()) -> None:
+        """Remove what earlier runs wrote, the summary first, since it marks their results as whole."""
+        self.ledger.remove(lambda name: name == SUMMARY)
+        self.ledger.remove(lambda name: _top(name) not in keep and not name.startswith(_OTHER_COMMANDS))
+
+    def commit(self, summary: Mapping[str, Any], keep: Collection[str] = ()) -> None:
+        self.watch.require_unchanged()
+        staged = [Path(parent, name) for parent, _, names in os.walk(self.staging) for name in names]
+        targets = [self.path / path.relative_to(self.staging) for path in [*staged, self.staging / SUMMARY]]
+        self.ledger.reload()
+        self.ledger.check_free(targets)
         write_json(self.staging / SUMMARY, summary)
         self.clear(keep)
+        self.ledger.claim(targets)
         for path in sorted(self.staging.iterdir(), key=lambda path: path.name == SUMMARY):
-            path.replace(self.path / path.name)
+            _move(path, self.path / path.name)
 
     def close(self) -> None:
         if self._lock is None:
             return
         with contextlib.suppress(OSError):
             if not (self.staging / SUMMARY).exists():
-                remove(self.staging)
-            (self.path / ".lock").unlink()
+                shutil.rmtree(self.staging, ignore_errors=True)
+            shutil.rmtree(self.ledger.private / "temporary", ignore_errors=True)
+            self._forget_the_absent()
+            (self.ledger.private / "lock").unlink()
+            self.ledger.private.rmdir()  # only if nothing is left to record
         self._lock.close()
         self._lock = None

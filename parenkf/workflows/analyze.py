@@ -15,7 +15,7 @@ from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
 from parenkf.storage.member_writer import copies_in, copying_meanwhile
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.open_inputs import output_folder, read_inflation, read_observations
+from parenkf.workflows.open_inputs import output_folder, planned_by_analysis, read_inflation, read_observations
 from parenkf.workflows.write_results import FieldOutput, MemberOutput
 
 
@@ -57,7 +57,8 @@ def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool
     source = FileSource.open(world, config)
     background = source.beside(config, config.ensemble.background, "ensemble.background")
     screened, batches, _ = read_observations(world, config, source.schema, len(source))
-    with output_folder(world, config, source.files, overwrite) as folder:
+    planned = planned_by_analysis(config, (background or source).files)
+    with output_folder(world, config, source.files, overwrite, planned) as folder:
         analysis = Analysis(world, config, source, screened, batches, clock, cheap_in_rows=source.is_cheap_in_rows)
         if config.inflation.file:
             read_inflation(config.inflation.file, analysis.engine)

@@ -27,7 +27,7 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
-from parenkf.workflows.open_inputs import input_paths, read_observations
+from parenkf.workflows.open_inputs import input_paths, planned_by_analysis, planned_results, read_observations
 
 _MOST_LINES = 60
 
@@ -99,11 +99,15 @@ def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) 
 
 def _check_output(config: Config, source: FileSource | None) -> Iterator[str]:
     folder, inputs = OutputFolder(config.output.directory), input_paths(config, source.files if source else None)
-    folder.check(inputs, overwrite=True)
+    is_analysis = source and not (
+        config.model.name or config.model.python or config.model.command or config.ensemble.background
+    )
+    planned = planned_by_analysis(config, source.files) if source and is_analysis else planned_results(config, None, [])
+    folder.check(inputs, planned, overwrite=True)
     for path in (path for path in inputs if not path.is_file()):
         raise InputError(f"there is no file {path}")
     try:
-        folder.check(inputs, overwrite=False)
+        folder.check(inputs, planned, overwrite=False)
     except InputError as held:
         yield f"Note: {held}"
 

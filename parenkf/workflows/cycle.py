@@ -13,16 +13,16 @@ from parenkf.engine.ensemble import Stored
 from parenkf.engine.streams import Stream, write_streams
 from parenkf.errors import InputError
 from parenkf.parallel.world import World
-from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.checkpoint import checkpoint_folders
 from parenkf.storage.member_writer import advance_clocks, copies_in
 from parenkf.storage.members import Member, MemberFiles
-from parenkf.storage.output_folder import ONGOING, SUMMARY, OutputFolder, remove
+from parenkf.storage.output_folder import ONGOING, SUMMARY, OutputFolder
 from parenkf.storage.results import FieldFile
-from parenkf.workflows.cycling.checkpointing import Schedule, check_settings
+from parenkf.workflows.cycling.checkpointing import Schedule, check_settings, latest_whole, set_aside
 from parenkf.workflows.cycling.cycler import Cycler
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.file_feed import FileFeed
-from parenkf.workflows.open_inputs import output_folder
+from parenkf.workflows.open_inputs import output_folder, planned_results
 from parenkf.workflows.write_results import MemberOutput
 
 
@@ -103,6 +103,19 @@ def _advance(cycler: Cycler, last: int, schedule: Schedule, progress: Progress, 
     cycler.save()
 
 
+def _may_resume(output: Path) -> bool:
+    """Whether the folder has a checkpoint, or no more than a run leaves that is killed before its first."""
+    return checkpoint_folders(output) != ([], None) or set(OutputFolder(output).results()) <= {"states/000000.nc"}
+
+
+def _planned(experiment: Experiment) -> list[Path]:
+    config, source = experiment.config, experiment.background_source or experiment.source
+    names = ["mean.nc", "spread.nc", "history.nc", "time_mean.nc", "truth.nc" if config.twin else "observations.nc"]
+    return planned_results(
+        config, source.files if source else None, names + ["inflation.nc"] * config.inflation.adaptive
+    )
+
+
 def run_cycles(
     world: World,
     config: Config,
@@ -122,23 +135,24 @@ def run_cycles(
     schedule = Schedule(config.cycle.checkpoint_seconds)
     with schedule.listening(), contextlib.closing(Experiment(world, config, cycling=True)) as experiment:
         config, last = experiment.config, count if stop_after is None else min(stop_after, count)
-        unfinished = resume and world.from_root(
-            lambda: (output / "checkpoint").exists() or not (output / SUMMARY).exists()
-        )
-        with output_folder(
-            world, config, experiment.source.files if experiment.source else None, overwrite or unfinished
-        ) as folder:
-            checkpoint = world.from_root(lambda: Checkpoint.latest(output)) if resume else None
+        replacing = overwrite or (resume and world.from_root(lambda: _may_resume(output)))
+        members = experiment.source.files if experiment.source else None
+        with output_folder(world, config, members, replacing, _planned(experiment)) as folder:
+            checkpoint, damaged = latest_whole(world, output) if resume else (None, [])
             if checkpoint:
                 check_settings(checkpoint, config)
             if from_forecasts and (not checkpoint or checkpoint.cycle < last - 1):
                 raise InputError(f"--from-forecasts makes one analysis, and needs --resume from cycle {last - 1}")
-            cycler = Cycler(experiment, checkpoint)
+            cycler = Cycler(experiment, folder, checkpoint)
             if checkpoint:
                 cycler.resume(checkpoint)
-                world.from_root(lambda: remove(output / SUMMARY) if checkpoint.cycle < last else None)
+                if damaged:
+                    world.from_root(lambda: set_aside(folder.ledger, damaged, checkpoint))
+                if checkpoint.cycle < last:
+                    world.from_root(lambda: folder.ledger.remove(lambda name: name == SUMMARY))
             else:
                 cycler.start(progress)
+                world.from_root(folder.watch.require_unchanged)
                 world.from_root(folder.clear)
                 cycler.recorder.analysis(0)
                 schedule.saved(cycler.save())

@@ -2,7 +2,6 @@
 
 import contextlib
 import shutil
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +20,13 @@ from parenkf.state.slabs import Piece, Slab, pieces_of
 from parenkf.storage.flat import Store, copy_pieces
 from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_files
 from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.scratch import Scratch
+from parenkf.storage.watch import Watch
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.forecaster import Forecaster, Round, rows_in
-from parenkf.workflows.open_inputs import input_paths, output_folder
+from parenkf.workflows.open_inputs import input_paths, output_folder, planned_results
 from parenkf.workflows.write_results import warn_of_repacking
 
 
@@ -95,7 +96,8 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
 def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool) -> dict[str, Any]:
     with contextlib.closing(Experiment(world, config, cycling=False)) as experiment:
         assert experiment.source
-        with output_folder(world, config, experiment.source.files, overwrite) as folder:
+        files = experiment.source.files
+        with output_folder(world, config, files, overwrite, planned_results(config, files, [])) as folder:
             _advance_files(experiment, experiment.moving, folder.staging, clock)
             summary = {
                 "command": "forecast",
@@ -106,6 +108,14 @@ def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool
             }
             world.from_root(lambda: folder.commit(summary, keep=["logs"]))
     return summary
+
+
+def _is_forecast_of(path: Path, prior: Path) -> bool:
+    """Format version 1 kept no record of single forecasts, so one is known by having its member's variables."""
+    try:
+        return path.is_file() and not path.is_symlink() and set(read_catalog(path)) >= set(read_catalog(prior))
+    except InputError:
+        return False
 
 
 def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, overwrite: bool) -> Path:
@@ -119,19 +129,28 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
             raise InputError(f"--member needs a file for each member, but these share files along {files.dimension!r}")
         results = copies_in(output / "members", files).members[member - 1].paths
 
+        folder = OutputFolder(output)
+
         def claim() -> Path:
-            OutputFolder(output).check(input_paths(config, files), overwrite=True)
+            inputs, ledger = input_paths(config, files), folder.ledger
+            folder.refuse_inputs(inputs, results)
             if not overwrite and any(path.exists() for path in results):
                 raise InputError(f"{results[0]} exists; replace it with --overwrite")
-            for path in results:  # a forecast that fails must not leave an older one in its place
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.unlink(missing_ok=True)
-            return Path(tempfile.mkdtemp(prefix=f".member{member}-", dir=output))
+            for path, prior in zip(results, files.members[member - 1].paths, strict=True):
+                ledger.claim([path], anyway=not ledger.holds(path) and _is_forecast_of(path, prior))
+                path.unlink(missing_ok=True)  # a forecast that fails must not leave an older one in its place
+            folder.watch = Watch(files.members[member - 1].paths)
+            return ledger.temporary("forecast")
+
+        def commit() -> None:
+            folder.watch.require_unchanged()
+            for path, result in zip(made, results, strict=True):
+                folder.ledger.move_in(path, result)
 
         staging = world.from_root(claim)
         try:
             made = _advance_files(experiment, range(member - 1, member), staging, clock).members[member - 1].paths
-            world.from_root(lambda: [path.replace(result) for path, result in zip(made, results, strict=True)])
+            world.from_root(commit)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
     return results[0]

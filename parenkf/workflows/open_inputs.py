@@ -1,7 +1,7 @@
 """The files that a config names, opened on every rank."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,10 +21,12 @@ from parenkf.observations.table import concatenate
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
+from parenkf.storage.member_writer import copies_in
 from parenkf.storage.members import MemberFiles
-from parenkf.storage.output_folder import OutputFolder
+from parenkf.storage.output_folder import SUMMARY, OutputFolder
 from parenkf.storage.results import FieldReader
 from parenkf.storage.sources import PlainSource
+from parenkf.storage.watch import Watch
 
 
 class Observed(NamedTuple):
@@ -72,14 +74,35 @@ def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:
     return [*filter(None, paths), *(files.paths if files else [])]
 
 
+def planned_results(config: Config, members: MemberFiles | None, names: Iterable[str]) -> list[Path]:
+    """In the output folder: the summary, these names, and the copies of `members`."""
+    folder = config.output.directory
+    copies = copies_in(folder / "members", members).paths if members else []
+    return [*(folder / name for name in (SUMMARY, *names)), *copies]
+
+
+def planned_by_analysis(config: Config, members: MemberFiles) -> list[Path]:
+    names = ["mean.nc", "spread.nc", "increment.nc", "observations.nc"]
+    names += ["inflation.nc"] * config.inflation.adaptive + ["obs_seq.final"] * config.output.obs_seq
+    return planned_results(config, members, names)
+
+
 @contextlib.contextmanager
-def output_folder(world: World, config: Config, files: MemberFiles | None, overwrite: bool) -> Iterator[OutputFolder]:
+def output_folder(
+    world: World, config: Config, files: MemberFiles | None, overwrite: bool, planned: list[Path]
+) -> Iterator[OutputFolder]:
     """Held by rank 0. What was not committed is removed."""
     folder = OutputFolder(config.output.directory)
 
     def claim() -> None:
-        folder.check(input_paths(config, files), overwrite)
+        inputs = input_paths(config, files)
+        folder.check(inputs, planned, overwrite)
         folder.begin()
+        # Observations are read once, and watched only then; a long run may well be given more.
+        observed = (
+            observation_paths(config, warn=False) if config.observations.files or config.observations.optional else []
+        )
+        folder.watch = Watch(set(inputs) - set(observed))
 
     try:
         world.from_root(claim)

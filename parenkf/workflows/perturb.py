@@ -23,7 +23,7 @@ from parenkf.storage.member_writer import copies_in
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.cycling.start import load_draws
-from parenkf.workflows.open_inputs import output_folder
+from parenkf.workflows.open_inputs import output_folder, planned_results
 from parenkf.workflows.write_results import FieldOutput, MemberOutput
 
 
@@ -53,7 +53,9 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
         )
     if not config.noise.sd or not 2 <= members <= MOST_MEMBERS:
         raise InputError(f"set noise.sd = {{ variable = size }}, and --members from 2 to {MOST_MEMBERS:,}")
-    with output_folder(world, config, source.files, overwrite) as folder:
+    copies = _numbered_copies(source.files, config.output.directory / "members", members).paths
+    planned = planned_results(config, None, ["mean.nc", "spread.nc"]) + copies
+    with output_folder(world, config, source.files, overwrite, planned) as folder:
         engine, seed = _engine_for(source, config, members, clock), config.filter.seed
         ensemble, noise = engine.make_room(), Noise(config.noise, source.schema)
         draws = Draws(noise, lambda member: generator_for(Purpose.INITIAL_STATE, seed, member=member), scaled=True)

@@ -12,9 +12,8 @@ from typing import NamedTuple
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, RunError
 from parenkf.parallel.world import World
-from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import SUMMARY, OutputFolder
-from parenkf.workflows.cycling.checkpointing import check_settings
+from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
 from parenkf.workflows.cycling.handover import forecast_path
@@ -58,15 +57,17 @@ class Chain:
         self.arguments, self.site, self.count = arguments, site, config.cycle.count
         self.output = config.output.directory
         self.name = "parenkf-" + hashlib.sha256(bytes(self.output.resolve())).hexdigest()[:10]
-        self.checkpoint = Checkpoint.latest(self.output)
+        self.checkpoint, self.damaged = latest_whole(World(), self.output)
         if self.checkpoint:
             check_settings(self.checkpoint, self.config)
-        elif (self.output / SUMMARY).exists():
+        elif set(OutputFolder(self.output).results()) - {"states/000000.nc"}:
             raise InputError(
                 f"{self.output} holds the results of another run; remove them, or choose another output.directory"
             )
         OutputFolder(self.output).check(
-            input_paths(config, experiment.source.files if experiment.source else None), overwrite=True
+            input_paths(config, experiment.source.files if experiment.source else None),
+            [self.output / SUMMARY],
+            overwrite=True,
         )
 
     def _job(self, title: str, ranks: int, options: Sequence[str], command: list[str], tail: str = "") -> Job:
@@ -75,7 +76,7 @@ class Chain:
         fixed = [f"--job-name={self.name}", f"--chdir={self.output / 'slurm'}", f"--ntasks={ranks}"]
         # The shell opens the log, since SLURM would expand a % anywhere in its path.
         log = f"{title}-$SLURM_ARRAY_TASK_ID.log" if tail else f"{title}.log"
-        script = f'#!/bin/sh\nexec {shlex.join(words)}{tail} >"{log}" 2>&1\n'
+        script = f'#!/bin/sh\nexec {shlex.join(words)}{tail} >>"{log}" 2>&1\n'
         return Job(title, [*fixed, "--kill-on-invalid-dep=yes", "--output=/dev/null", *options], script)
 
     def _analysis(self, cycle: int, *flags: str) -> Job:
@@ -85,7 +86,7 @@ class Chain:
     def jobs(self, most_cycles: int | None) -> Iterator[Job]:
         """Only what is missing."""
         checkpoint, done = self.checkpoint, self.checkpoint.cycle if self.checkpoint else 0
-        if not checkpoint or (done == self.count and not (self.output / SUMMARY).exists()):
+        if not checkpoint or self.damaged or (done == self.count and not (self.output / SUMMARY).exists()):
             yield self._analysis(done)
         for cycle in range(done + 1, min(self.count, done + (most_cycles or self.count)) + 1):
             tasks = [

@@ -61,7 +61,12 @@ def test_the_demo_beats_its_prior(tmp_path):
 
 def test_bench_writes_its_figures(tmp_path):
     assert "weak T" in run("bench", tmp_path, "--truncation=10", "--members=6", ranks=2)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["bench-1-2.json", "scaling.json", "scaling.png"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        ".parenkf",
+        "bench-1-2.json",
+        "scaling.json",
+        "scaling.png",
+    ]
 
 
 def test_bench_has_an_ocean_with_land_and_swaths(tmp_path):

@@ -15,6 +15,7 @@ from parenkf.config.loading import load_config
 from parenkf.diagnostics.timing import Stopwatch, forget_peak_memory
 from parenkf.errors import InputError
 from parenkf.parallel.world import World
+from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import write_json
 from parenkf.workflows.analyze import run_analysis
 from parenkf.workflows.bench.case import write_case
@@ -108,6 +109,8 @@ def run_benchmark(
     plan += [("weak", cases[0].times(count), [count]) for count in counts if weak]
     for _, case, _ in plan:
         case.check(members)
+    path = folder / f"bench-{'-'.join(map(str, counts))}.json"
+    world.from_root(lambda: Ledger(folder).check_free([path]))
     world.from_root(lambda: folder.mkdir(parents=True, exist_ok=True))
     scratch, runs = world.from_root(lambda: Path(tempfile.mkdtemp(prefix="case-", dir=folder))), []
     try:
@@ -135,16 +138,9 @@ def run_benchmark(
     finally:
         if world.is_root:
             shutil.rmtree(scratch, ignore_errors=True)
-    path = folder / f"bench-{'-'.join(map(str, counts))}.json"
-    world.from_root(
-        lambda: write_json(
-            path,
-            {
-                "machine": platform.machine(),
-                "matrix_rate": matrix_rate(),
-                "forecast_hours": FORECAST_HOURS,
-                "runs": runs,
-            },
-        )
-    )
-    return path
+
+    def write(partial: Path) -> None:
+        machine = {"machine": platform.machine(), "matrix_rate": matrix_rate()}
+        write_json(partial, {**machine, "forecast_hours": FORECAST_HOURS, "runs": runs})
+
+    return world.from_root(lambda: Ledger(folder).publish(path, write))

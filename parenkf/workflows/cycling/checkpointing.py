@@ -1,10 +1,13 @@
 """When to save a run, and moving its arrays between the ranks and a checkpoint."""
 
 import contextlib
+import functools
+import secrets
 import signal
 import threading
 import time
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from parenkf.config.loading import as_mapping
@@ -14,10 +17,13 @@ from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.streams import Stream, write_streams
 from parenkf.engine.survey import Survey, survey_first_member
 from parenkf.engine.turns import slab_values
-from parenkf.errors import InputError
+from parenkf.errors import InputError, log
 from parenkf.numerics.arrays import Array
+from parenkf.parallel.world import World
 from parenkf.state.slabs import cut_in_flat_order, pieces_of
-from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.checkpoint import Checkpoint, Damage, checkpoint_folders
+from parenkf.storage.ledger import Ledger
+from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import PlainSource
 from parenkf.workflows.cycling.experiment import Experiment
 
@@ -88,22 +94,62 @@ def check_settings(checkpoint: Checkpoint, config: Config) -> None:
         )
 
 
+def latest_whole(world: World, output: Path) -> tuple[Checkpoint | None, list[Path]]:
+    """Collective: the latest checkpoint that is whole, if any was made; and what was found damaged on the way."""
+    folders, damage = world.from_root(lambda: checkpoint_folders(output))
+    faults = {output / "checkpoint" / "state.json": damage} if damage else {}
+    for folder in folders:
+        try:
+            checkpoint = world.from_root(functools.partial(Checkpoint.at, folder))
+            with world.together():
+                checkpoint.verify(checkpoint.files()[world.rank :: world.size])
+        except Damage as fault:
+            faults[folder] = fault
+            continue
+        if faults:
+            said = "; ".join(map(str, faults.values()))
+            log.warning(f"{said}. It is left as it is, and the run goes on from cycle {checkpoint.cycle}")
+        return checkpoint, list(faults)
+    if faults:
+        said = "; ".join(map(str, faults.values()))
+        raise InputError(f"{said}, and no earlier checkpoint is whole; restore it, or choose another output.directory")
+    return None, []
+
+
+def set_aside(ledger: Ledger, damaged: list[Path], checkpoint: Checkpoint) -> None:
+    """What is damaged is no longer ours to remove, and `checkpoint` counts in its place."""
+    for path in damaged:
+        if path.is_file():
+            path.replace(path.with_name(f"{path.name}.damaged-{secrets.token_hex(4)}"))
+    names = tuple(f"{ledger.name_of(path)}/" for path in damaged)
+    ledger.forget(lambda name: name.startswith(names))
+    checkpoint.make_current(ledger)
+
+
 def save(
-    ensemble: Ensemble, config: Config, cycle: int, arrays: Mapping[str, Array], records: Mapping[str, Array]
+    ensemble: Ensemble,
+    folder: OutputFolder,
+    config: Config,
+    cycle: int,
+    *,
+    arrays: Mapping[str, Array],
+    records: Mapping[str, Array],
+    previous: Checkpoint | None,
 ) -> Checkpoint:
-    """Collective. Each of `arrays` is (rows, this rank's part); `records` are rank 0's."""
-    world, schema, streams = ensemble.world, ensemble.domain.schema, []
-    checkpoint = world.from_root(lambda: Checkpoint.begin(config.output.directory, cycle, binding_settings(config)))
+    """Collective. Each of `arrays` is (rows, this rank's part); `records` are rank 0's. `previous` is kept too."""
+    world, schema, streams, files = ensemble.world, ensemble.domain.schema, [], []
+    checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(config)))
     for name, array in arrays.items():
         size = slab_values(world, array.dtype)
         slabs = [slab for item in schema.by_name.values() for slab in cut_in_flat_order(item, size)]
         step = max(size // schema.full_size, 1)  # small members share a file
         for rows in (range(len(array))[first : first + step] for first in range(0, len(array), step)):
-            file = checkpoint.new_file(name, rows, schema.full_size)
+            files.append(file := checkpoint.new_file(name, rows, schema.full_size))
             streams.append(Stream(Stored(ensemble, array), pieces_of(rows, slabs, size), file))
     write_streams(ensemble, streams, Stopwatch())
-    world.from_root(lambda: checkpoint.commit(records))
-    return checkpoint
+    for checksums in world.gather({file.path.name: file.checksum for file in files if file.checksum is not None}):
+        checkpoint.checksums.update(checksums)
+    return world.from_root(lambda: checkpoint.commit(folder.ledger, records, previous))
 
 
 def stored_array(experiment: Experiment, checkpoint: Checkpoint, name: str, rows: int) -> PlainSource:

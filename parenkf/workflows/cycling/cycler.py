@@ -14,7 +14,7 @@ from parenkf.engine.transpose import Transpose
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.storage.checkpoint import Checkpoint
-from parenkf.storage.output_folder import remove
+from parenkf.storage.output_folder import OutputFolder
 from parenkf.workflows.cycling import checkpointing
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
@@ -35,8 +35,8 @@ class Cycler:
     Every method is collective.
     """
 
-    def __init__(self, experiment: Experiment, checkpoint: Checkpoint | None) -> None:
-        self.experiment, self.checkpoint = experiment, checkpoint
+    def __init__(self, experiment: Experiment, folder: OutputFolder, checkpoint: Checkpoint | None) -> None:
+        self.experiment, self.folder, self.checkpoint = experiment, folder, checkpoint
         self.world, self.config, schema = experiment.world, experiment.config, experiment.schema
         check_ensemble_size(experiment.members, self.config)
         survey = checkpointing.survey_checkpoint(experiment, checkpoint) if checkpoint else experiment.survey_at_start()
@@ -50,7 +50,7 @@ class Cycler:
         )
         self.ensemble = self.engine.make_room()
         self.recorder, self.forecaster = (
-            Recorder(experiment, self.ensemble),
+            Recorder(experiment, self.ensemble, folder),
             Forecaster(experiment, self.ensemble.dtype),
         )
         transpose = Transpose(self.engine.domain, self.ensemble.band)
@@ -94,12 +94,23 @@ class Cycler:
         began, history, output = time.perf_counter(), self.recorder.history, self.config.output.directory
         records = history.records(self.cycle) | (self.feed.fates() if isinstance(self.feed, FileFeed) else {})
         records["shape"] = np.array([self.experiment.members, self.experiment.schema.full_size])
-        self.checkpoint = checkpointing.save(self.ensemble, self.config, self.cycle, self._arrays(), records)
+        # The start is not kept to fall back on: it is only the inputs. Nor is one of version 1, which has no index.
+        previous = self.checkpoint if self.checkpoint and self.checkpoint.cycle and self.checkpoint.checksums else None
+        self.checkpoint = checkpointing.save(
+            self.ensemble,
+            self.folder,
+            self.config,
+            self.cycle,
+            arrays=self._arrays(),
+            records=records,
+            previous=previous,
+        )
+        needed = tuple(f"work/{kept.cycle:06d}/" for kept in (self.checkpoint, previous) if kept)
 
         def tidy() -> None:
-            history.write(output / "history.nc", self.cycle)
-            for path in [output / "forecasts", *(p for p in output.glob("work/*") if p.name != f"{self.cycle:06d}")]:
-                remove(path)
+            ledger = self.folder.ledger
+            ledger.publish(output / "history.nc", lambda path: history.write(path, self.cycle))
+            ledger.remove(lambda name: name.startswith(("forecasts/", "work/")) and not name.startswith(needed))
 
         self.world.from_root(tidy)
         return time.perf_counter() - began

@@ -1,7 +1,7 @@
 """Forecasts that run as jobs of their own, and reach the next analysis through files.
 
 forecasts/CHECKPOINT/TASK.npy   the member
-forecasts/CHECKPOINT/TASK.npz   its H(x); it is written last. In version 1 it held the member too, as `state`
+forecasts/CHECKPOINT/TASK.npz   its H(x) and checksum, written last. Version 1 held the member here, as `state`
 """
 
 import contextlib
@@ -23,8 +23,17 @@ from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.sharing import collect, made_once
 from parenkf.state.slabs import cut_in_flat_order, pieces_of
-from parenkf.storage.checkpoint import VERSION, Checkpoint, StoredRows, load_arrays, save_arrays
+from parenkf.storage.checkpoint import (
+    VERSION,
+    Checkpoint,
+    StoredRows,
+    current_checkpoint,
+    load_arrays,
+    save_arrays,
+    verify_file,
+)
 from parenkf.storage.flat import NewFlatFile, Store, WholeMembers, copy_pieces
+from parenkf.storage.ledger import Ledger
 from parenkf.storage.sources import PlainSource
 from parenkf.workflows.cycling.checkpointing import check_settings, survey_checkpoint
 from parenkf.workflows.cycling.experiment import Experiment
@@ -83,7 +92,7 @@ def _forecast_and_observe(
 def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     """Collective: forecast one row for one cycle, unless that has been done. Returns what happened."""
     world, config, schema = experiment.world, experiment.config, experiment.schema
-    checkpoint = world.from_root(lambda: Checkpoint.latest(config.output.directory))
+    checkpoint = world.from_root(lambda: current_checkpoint(config.output.directory))
     if not 1 <= task <= len(experiment.moving):
         raise InputError(f"--member must be from 1 to {len(experiment.moving)}")
     if checkpoint is None or checkpoint.cycle < cycle - 1:
@@ -95,6 +104,7 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     if checkpoint.cycle >= cycle or world.from_root(path.exists):
         return f"{experiment.name_of(row)} already has its forecast for cycle {cycle}"
 
+    world.from_root(lambda: checkpoint.verify(checkpoint.files("ensemble", (0, row))))
     feed, dtype = feed_for(experiment), np.dtype(config.filter.precision)
     engine, window = (
         _engine_for_one_row(experiment, survey_checkpoint(experiment, checkpoint), feed),
@@ -112,11 +122,17 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     timely, final = _forecast_and_observe(engine, forecaster, store, rows, cycle, window)
 
     def save() -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with contextlib.closing(NewFlatFile(path.with_suffix(".npy"), range(1), schema.full_size)) as file:
+        ledger = Ledger(config.output.directory)
+        with contextlib.closing(NewFlatFile(ledger.temporary("member.npy"), range(1), schema.full_size)) as file:
             copy_pieces(pieces, store.read, file.write, dtype)
-        seen = {"timely": timely[None], "final": final[None]}
-        save_arrays(path, {"format_version": VERSION, "observed": _fingerprint(window), **seen})
+        ledger.move_in(file.path, path.with_suffix(".npy"))
+        seen = {
+            "timely": timely[None],
+            "final": final[None],
+            "observed": _fingerprint(window),
+            "checksum": file.checksum,
+        }
+        ledger.publish(path, lambda partial: save_arrays(partial, {"format_version": VERSION, **seen}))
 
     world.from_root(save)
     return f"forecast {experiment.name_of(row)} for cycle {cycle}"
@@ -134,7 +150,9 @@ def take_forecasts(
         def load(path: Path = path, row: int = row) -> dict[str, Array]:
             if not path.exists():
                 raise RunError(f"{experiment.name_of(row)} has no forecast for cycle {cycle}; submit again to make it")
-            stored = load_arrays(path, ("observed", "timely", "final", "state"))
+            stored = load_arrays(path, ("observed", "timely", "final", "state", "checksum"))
+            if "state" not in stored:
+                verify_file(path.with_suffix(".npy"), int(stored["checksum"]))
             if not np.array_equal(stored["observed"], fingerprint):
                 raise InputError(
                     f"the observations of cycle {cycle} changed after {path} was made; "

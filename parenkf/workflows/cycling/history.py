@@ -112,8 +112,7 @@ class History:
             Variable.of(f"seconds_{name}", ("cycle",), self.seconds[:cycles, k], units="s")
             for k, name in enumerate(PHASES)
         ]
-        write_variables(partial := path.with_name(f".{path.name}"), variables)
-        partial.replace(path)
+        write_variables(path, variables)
 
     def summary(self, burn_in: int) -> dict[str, Any]:
         """Means over the cycles after the burn-in."""

@@ -14,6 +14,7 @@ from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.table import Status
 from parenkf.parallel.sums import ExactSums
+from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.history import History
@@ -26,7 +27,8 @@ _FLOAT = np.dtype(float)
 class Recorder:
     """Every method is collective."""
 
-    def __init__(self, experiment: Experiment, ensemble: Ensemble) -> None:
+    def __init__(self, experiment: Experiment, ensemble: Ensemble, folder: OutputFolder) -> None:
+        self.folder = folder
         self.experiment, self.ensemble, self.domain = experiment, ensemble, ensemble.domain
         config, domain, fields = experiment.config, ensemble.domain, len(experiment.schema.fields)
         self.settings, self.burn_in = config.cycle, config.twin.burn_in if config.twin else 0
@@ -72,9 +74,10 @@ class Recorder:
         )
 
     def _write(self, path: Path, suffixes: list[str], values: Derived, **attrs: object) -> None:
-        file = FieldFile(path.with_name(f".{path.name}"), suffixes, attrs, _FLOAT)
+        world = self.domain.world
+        file = FieldFile(world.from_root(lambda: self.folder.ledger.temporary(path.name)), suffixes, attrs, _FLOAT)
         write_streams(self.ensemble, [self.output.stream(self.ensemble, file, values)], Stopwatch())
-        self.domain.world.from_root(lambda: file.path.replace(path))
+        world.from_root(lambda: self.folder.ledger.move_in(file.path, path))
 
     def _save_state(self, folder: str, cycle: int, values: Array) -> None:
         truth = values[:0] if self.experiment.truth is None else values[self.experiment.truth :][:1]
