@@ -1,5 +1,6 @@
 """What the first release stored still opens. tests/data has how it was made."""
 
+import json
 import shutil
 
 import pytest
@@ -45,3 +46,33 @@ def test_results_are_matched_continued_drawn_and_replaced(folder):
     assert "analysis.png" in run("plot", folder / "analysed") and "history.png" in run("plot", folder / "whole")
     analyse("output.directory=analysed")
     close(members_in(folder / "analysed", "h"), released)
+
+
+@pytest.mark.parametrize("priors_are_gone", [False, True])
+@pytest.mark.parametrize("name", ["analysed", "whole", "cut"])
+def test_overwrite_removes_all_that_the_release_wrote_and_nothing_else(folder, name, priors_are_gone):
+    output = folder / name
+    foreign = {
+        output / path for path in ("members/notes.txt", "logs/slurm-1.out", "checkpoint/mine", "truth.nc", "work/x")
+    }
+    for path in foreign:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    for k in range(3):
+        (shutil.move if priors_are_gone else shutil.copy)(folder / f"m{k}.nc", folder / f"new{k}.nc")
+    settings = [f"output.directory={name}", "ensemble.files=new?.nc", "inflation.adaptive=false"]
+    for summary in output.glob("summary.json"):
+        summary.write_text(summary.read_text().replace('"folder": "."', f'"folder": {json.dumps(str(folder))}'))
+    parenkf.analyze_files(as_mapping(load_config(folder / "run.toml", settings)), overwrite=True)
+    left = {path for path in output.rglob("*") if path.is_file() and ".parenkf" not in path.parts} - foreign
+    results = {
+        "summary.json",
+        "mean.nc",
+        "spread.nc",
+        "increment.nc",
+        "observations.nc",
+        "new0.nc",
+        "new1.nc",
+        "new2.nc",
+    }
+    assert {path.name for path in left} == results and all(path.read_text() == "mine" for path in foreign)
