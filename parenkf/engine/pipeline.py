@@ -96,7 +96,8 @@ class Pipeline:
         with np.errstate(all="ignore"):
             is_plain = np.isfinite(x.sum())
         if not is_plain:
-            lost = np.isfinite(values[: len(x), span.elements][:, span.order]) & ~np.isfinite(x)
+            before = values[: len(x), span.elements.start - self.ensemble.origin + span.order.astype(np.int64)]
+            lost = np.isfinite(before) & ~np.isfinite(x)
             for kind in span.places.kind[lost.any(0)][:1]:
                 raise RunError(
                     f"the analysis of {self.ensemble.domain.schema.names[kind]} overflowed {x.dtype}; "
