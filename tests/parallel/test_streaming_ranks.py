@@ -70,12 +70,13 @@ def test_a_rank_draws_and_receives_only_what_reaches_it(comm, folder, monkeypatc
     told = {"localization": {"cutoff_km": 500.0}, "filter": {"method": "enkf"}}
     config = comm.bcast(globe.write(folder, **told) if comm.rank == 0 else None)
     rows = NumberedNormals.rows
-    monkeypatch.setattr(
-        NumberedNormals, "rows", lambda self, numbers: drawn.append(len(numbers)) or rows(self, numbers)
-    )
+    monkeypatch.setattr(NumberedNormals, "rows", lambda self, numbers: drawn.extend(numbers) or rows(self, numbers))
     ranks = parenkf.analyze_files(config, comm=comm)["by_rank"]
-    assert sum(drawn) == ranks[comm.rank]["rows_kept"] < 3000 * (1 / comm.size + 0.2)
-    assert max(rank["sweep_chain"] for rank in ranks) < 3000 * (1 / comm.size + 0.3)
+    by_block = np.array(comm.allgather(np.bincount(np.array(drawn, int) // 128, minlength=24)))
+    assert by_block.sum(1).tolist() == [rank["rows_kept"] for rank in ranks]
+    assert comm.size == 1 or by_block.sum(1).max() < 3000
+    # The chain is at its longest if each block waits for the rank that has most to do in it.
+    assert all(rank["rows_kept"] <= rank["sweep_chain"] <= by_block.max(0).sum() for rank in ranks)
 
 
 def by_its_own_weights(at):
