@@ -29,5 +29,5 @@ $(VENV)/.demo: pyproject.toml $(VENV)/pyvenv.cfg
 	touch $@
 
 $(VENV)/.dev: pyproject.toml $(VENV)/pyvenv.cfg
-	"$(BIN)/pip" install --quiet --editable '.[mpich,dev]'
+	"$(BIN)/pip" install --quiet --no-compile --editable '.[mpich,dev]'
 	touch $@ $(VENV)/.demo

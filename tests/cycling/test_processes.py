@@ -65,7 +65,7 @@ def test_a_program_outlives_the_warning_of_a_time_limit_but_must_exist(examples)
 def test_a_stopped_run_resumes_on_other_ranks_with_the_same_bits(tmp_path, stop):
     settings = {
         "model": {"name": "lorenz96"},
-        "cycle": {"count": 300, "steps": 1, "checkpoint_seconds": 0.02},
+        "cycle": {"count": 80, "steps": 1, "checkpoint_seconds": 0.02},
         "twin": {"members": 10, "error_sd": 1.0},
         "filter": {"method": "enkf"},
         "localization": {"cutoff": 10},

@@ -1,6 +1,7 @@
 """A fault ends the whole job, leaves no result, and a rerun succeeds."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -66,8 +67,13 @@ def test_a_launcher_that_mpi_did_not_hear(globe, tmp_path):
 
 def test_ranks_that_compile_and_ranks_that_load_agree_to_the_bit(globe, tmp_path):
     config = globe.write(tmp_path, filter={"method": "letkf"})
+    expected = globe.analyze("letkf", 5000)
+    # Only the filter's own kernel is compiled anew, since all of them would take a minute.
+    shutil.copytree(
+        cache_folder(), tmp_path / "cold" / cache_folder().name, ignore=shutil.ignore_patterns("letkf*", "tmp*")
+    )
     run("analyze", config, ranks=3, env={"PARENKF_CACHE": str(tmp_path / "cold")})
-    assert np.array_equal(globe.stored(tmp_path / "posterior"), globe.analyze("letkf", 5000))
+    assert np.array_equal(globe.stored(tmp_path / "posterior"), expected)
     assert list((tmp_path / "cold").rglob("letkf*.nbc"))
 
 
