@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 
 log = logging.getLogger("parenkf")
 
+OVERFLOW_ADVICE = "look for an observation with a wild value, and set observations.outlier_sigma"
+
 
 class RunError(RuntimeError):
     """A failure with a known cause outside the input: a model that crashed, a full disk."""

@@ -11,7 +11,7 @@ from parenkf.engine.ensemble import Derived, Ensemble
 from parenkf.engine.sweep import Effort
 from parenkf.engine.turns import Buffer
 from parenkf.engine.updates import Update
-from parenkf.errors import RunError
+from parenkf.errors import OVERFLOW_ADVICE, RunError
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.inflation import clip, inflate, moments, relax_to_perturbations, relax_to_spread
 from parenkf.kernels.packing import reorder
@@ -100,8 +100,7 @@ class Pipeline:
             lost = np.isfinite(before) & ~np.isfinite(x)
             for kind in span.places.kind[lost.any(0)][:1]:
                 raise RunError(
-                    f"the analysis of {self.ensemble.domain.schema.names[kind]} overflowed {x.dtype}; "
-                    "look for an observation with a wild value, and set observations.outlier_sigma"
+                    f"the analysis of {self.ensemble.domain.schema.names[kind]} overflowed {x.dtype}; {OVERFLOW_ADVICE}"
                 )
         self._put(values, span, x)
 

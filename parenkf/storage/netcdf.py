@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 
 from parenkf.config.schema import FORMAT_VERSION
-from parenkf.errors import InputError, RunError
+from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.coding import copy_without_fill, overlay
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog, Variable
@@ -193,8 +193,7 @@ def refuse_overflow(name: str, values: Array, dtype: np.dtype) -> None:
     """For values that are about to be stored in a narrower type of float, where they would become infinite."""
     if dtype.kind == "f" and dtype.itemsize < values.itemsize and (np.abs(values) > np.finfo(dtype).max).any():
         raise RunError(
-            f"{name} reaches {np.nanmax(np.abs(values)):.3g}, which its {dtype.name} cannot hold; "
-            "look for an observation with a wild value, and set observations.outlier_sigma"
+            f"{name} reaches {np.nanmax(np.abs(values)):.3g}, which its {dtype.name} cannot hold; {OVERFLOW_ADVICE}"
         )
 
 
