@@ -1,11 +1,12 @@
 """The failures that end a run with one message, and the log that warnings go to."""
 
-import contextlib
+import contextvars
 import difflib
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 log = logging.getLogger("parenkf")
+MOST_WARNINGS = 200
 
 OVERFLOW_ADVICE = "look for an observation with a wild value, and set observations.outlier_sigma"
 
@@ -28,20 +29,43 @@ def as_run_error(error: OSError | MemoryError) -> RunError:
     return RunError(f"{error.filename or 'a file operation failed'}: {error.strerror or error}")
 
 
-@contextlib.contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Warnings go to the list instead of the log."""
-    held: list[str] = []
+class Warnings:
+    """Where a run's warnings go. Each is kept once, and unless `held` it is logged too."""
 
-    def hold(record: logging.LogRecord) -> bool:
-        held.append(record.getMessage())
-        return False
+    def __init__(self, held: bool = False) -> None:
+        self.held = held
+        self.said: list[str] = []
 
-    log.filters.insert(0, hold)
-    try:
-        yield held
-    finally:
-        log.removeFilter(hold)
+    def add(self, message: str) -> None:
+        if message not in self.said and len(self.said) < MOST_WARNINGS:
+            self.said.append(message)
+            if not self.held:
+                log.warning(message)
+
+    def __enter__(self) -> list[str]:
+        self._token = _current.set(self)
+        return self.said
+
+    def __exit__(self, *failure: object) -> None:
+        _current.reset(self._token)
+
+
+_current: contextvars.ContextVar[Warnings | None] = contextvars.ContextVar("warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Say what may be wrong, and what to do about it. Call it on every rank, or within `World.together`."""
+    (_current.get() or Warnings()).add(message)
+
+
+def warnings_so_far() -> list[str]:
+    return list((_current.get() or Warnings()).said)
+
+
+def refuse_if_warned() -> None:
+    """For `--strict`."""
+    for message in warnings_so_far()[:1]:
+        raise InputError(f"--strict allows no warning, and there is this one: {message}")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -30,6 +30,13 @@ def make_parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a setting; may repeat"
             )
+            command.add_argument(
+                "--strict",
+                action="append_const",
+                dest="set",
+                const="output.strict=true",
+                help="make every warning an error",
+            )
         if writes:
             command.add_argument("--overwrite", action="store_true", help="replace the results in the output folder")
         return command

@@ -14,20 +14,9 @@ from parenkf.cli.arguments import make_parser
 from parenkf.errors import InputError, RunError, log
 
 
-class _Once(logging.Filter):
-    def __init__(self) -> None:
-        self.said: set[str] = set()
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        new = record.getMessage() not in self.said
-        self.said.add(record.getMessage())
-        return new
-
-
 def _send_warnings(speaks: bool) -> None:
     handler = logging.StreamHandler() if speaks else logging.NullHandler()
     handler.setFormatter(logging.Formatter("parenkf: warning: %(message)s"))
-    handler.addFilter(_Once())
     log.handlers, log.propagate = [handler], False
 
 

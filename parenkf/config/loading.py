@@ -131,8 +131,20 @@ def _tidy(settings: dict[str, Any], section: type[Section], prefix: str) -> None
             raise InputError(f"unknown setting {prefix}{key}; {advice}")
         if (inner := _section_type(hints[key])) and isinstance(value, dict):
             _tidy(value, inner, f"{key}.")
+        elif isinstance(value, str) and (choices := _choices(hints[key])):
+            settings[key] = next((choice for choice in choices if _bare(choice) == _bare(value)), value)
         elif isinstance(value, str | int | float) and _is_list(hints[key]):
             settings[key] = [value]
+
+
+def _choices(hint: Any) -> tuple[str, ...]:
+    literals = [t for t in (hint, *typing.get_args(hint)) if typing.get_origin(t) is typing.Literal]
+    return typing.get_args(literals[0]) if literals else ()
+
+
+def _bare(choice: str) -> str:
+    """So that a choice may be spelt as the papers spell it: EnSRF, Gaspari-Cohn, Lorenz-96."""
+    return re.sub(r"[-_ –]", "", choice).lower()
 
 
 def _is_list(hint: Any) -> bool:
@@ -151,6 +163,5 @@ def _explain(complaint: str) -> str:
     for name in where.split("."):
         section = _section_type(hint)
         hint = typing.get_type_hints(section).get(name) if section else None
-    literals = [t for t in (hint, *typing.get_args(hint)) if typing.get_origin(t) is typing.Literal]
-    choices = f"; the choices are {', '.join(map(repr, typing.get_args(literals[0])))}" if literals else ""
+    choices = f"; the choices are {', '.join(map(repr, _choices(hint)))}" if _choices(hint) else ""
     return f"setting {where}: {problem[0].lower()}{problem[1:].replace('`', '')}{choices}"

@@ -143,6 +143,7 @@ class Inflation(Section, frozen=True):
 class Output(Section, frozen=True):
     directory: Path = Path("posterior")
     obs_seq: bool = False
+    strict: bool = False
 
 
 class Model(Section, frozen=True):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from parenkf.errors import log
+from parenkf.errors import warn
 from parenkf.numerics.arrays import Array
 from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import Table
@@ -59,7 +59,7 @@ def warn_of_huge_innovations(
     for k in np.flatnonzero(2 * huge > known):
         rows = np.flatnonzero((table.kind.code == k) & ~np.isnan(mean))
         innovation, size = misses(rows[:: len(rows) // _SHOWN_SAMPLE + 1])
-        log.warning(
+        warn(
             f"CHECK THE UNITS of {table.kind.names[k]}: its observations typically lie "
             f"{np.median(size):.0f} standard deviations from the ensemble (by {np.median(innovation):.4g})"
         )

@@ -17,7 +17,7 @@ from parenkf.engine.inspection import Inspection
 from parenkf.engine.picked import Picked
 from parenkf.engine.reach import demand_of
 from parenkf.engine.survey import survey_first_member
-from parenkf.errors import InputError, log
+from parenkf.errors import InputError, warn, warnings_so_far
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
@@ -104,7 +104,7 @@ class Analysis:
         given = np.ascontiguousarray(priors.rows.store[priors.rows.slot].T) if network.operator.has_given else None
         update = engine.sweep(priors, checked)
         if update is None:
-            log.warning("no observation was assimilated, so the result is the prior")
+            warn("no observation was assimilated, so the result is the prior")
 
         prior_mean = ensemble.new_rows(1, seldom_used=True) if increments else None
         for band in ensemble.bands:
@@ -157,5 +157,6 @@ class Analysis:
             "partly_missing": self._partly_missing,
             "seconds": {name: sum(phases.get(part, 0.0) for part in parts) for name, parts in _PHASES.items()},
             **spent,
+            "warnings": warnings_so_far(),
             "settings": as_mapping(self.config),
         }

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.engine.turns import read_turns, slab_values, turns_of
-from parenkf.errors import InputError, listing, log
+from parenkf.errors import InputError, listing, warn
 from parenkf.kernels.sums import fingerprint
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
@@ -49,11 +49,11 @@ class Inspection:
             alike.setdefault(marks.tobytes(), []).append(member)
         for twins in [members for members in alike.values() if len(members) > 1][:3]:
             labels = listing(map(self.source.label, twins), 2)
-            log.warning(f"members {listing((member + 1 for member in twins), 6)} are identical ({labels})")
+            warn(f"members {listing((member + 1 for member in twins), 6)} are identical ({labels})")
         masks_differ = (found[..., _MASK_HASH] != found[0, :, _MASK_HASH]).any(0)
         odd = sum(self._count_partly_missing(self._fields[k]) for k in np.flatnonzero(masks_differ))
         if odd:
-            log.warning(f"{odd:,} values are missing in some members but not in all; they are left as they are")
+            warn(f"{odd:,} values are missing in some members but not in all; they are left as they are")
         return odd
 
     def _count_partly_missing(self, item: Field) -> int:

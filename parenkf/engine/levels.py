@@ -4,7 +4,7 @@ import numpy as np
 
 from parenkf.config import schema as settings
 from parenkf.engine.row_owners import common_chunks, common_groups
-from parenkf.errors import InputError, listing, log
+from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array
 from parenkf.observations.sampling import QUANTITIES, Columns, Members, Sampler, Where, between
 from parenkf.observations.screening import Screened
@@ -35,7 +35,7 @@ class Levels:
         ]
         self.by_plane = np.concatenate([self._of_planes(item) for item in schema.by_name.values()])
         if apart := [item.name for item in layered if not self._comparable(item)]:
-            log.warning(
+            warn(
                 f"the levels of {listing(apart)} are not like those of {self.leading.name}; "
                 "they get no vertical localization"
             )

@@ -9,7 +9,7 @@ import numpy as np
 
 from parenkf.config.plugins import resolve
 from parenkf.config.schema import Config
-from parenkf.errors import InputError, listing, log, suggestion
+from parenkf.errors import InputError, listing, suggestion, warn
 from parenkf.numerics.arrays import Array, groups_of
 from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.table import NUMBERS, Labels, Level, Status, Table, plain
@@ -67,7 +67,7 @@ def _external(table: Table, sourceless: Array, members: int) -> Precomputed | No
     unmatched = sourceless[table.kind.code]
     for count, (rows, _) in table.external.items():
         if count != members and unmatched[rows].any():
-            log.warning(f"some observations carry H(x) for {count} members, which {members} members cannot use")
+            warn(f"some observations carry H(x) for {count} members, which {members} members cannot use")
     if members not in table.external:
         return None
     rows, values = table.external[members]
@@ -86,7 +86,7 @@ def _check_type_settings(kinds: tuple[str, ...], schema: Schema, config: Config)
     }
     for setting, types in named.items():
         for kind in set(types) - known:
-            log.warning(f"{setting}: no observation has the type {kind!r}; {suggestion(kind, known)}")
+            warn(f"{setting}: no observation has the type {kind!r}; {suggestion(kind, known)}")
 
 
 def for_types(setting: Mapping[str, Any], kinds: Labels, field: Array, schema: Schema) -> list[Any]:
@@ -108,7 +108,7 @@ def _in_model_units(table: Table, field: Array, schema: Schema, config: Config) 
         if field[kind] < 0 or not given or given == (target := fields[field[kind]]).units:
             continue
         if not target.units:
-            log.warning(
+            warn(
                 f"{table.kind.names[kind]} is observed in {given}, but {target.name} has no units; nothing is converted"
             )
         elif not units.convertible(given, target.units):
@@ -289,7 +289,7 @@ class Screening:
                 "or set observations.error_sd"
             )
         if repeated := int(self.world.sum(self._repeated)):
-            log.warning(
+            warn(
                 f"{repeated:,} observations repeat an earlier one and count twice; "
                 "observations.duplicates = 'drop' leaves them out"
             )

@@ -10,7 +10,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from parenkf.errors import InputError, RunError, as_run_error
+from parenkf.errors import InputError, RunError, Warnings, as_run_error
 from parenkf.parallel.world import World
 
 # Each launcher's (size, rank). SLURM_NTASKS is no use: a batch script has it too.
@@ -79,7 +79,8 @@ def guarded(comm: Any) -> Iterator[World]:
     """A private copy of `comm` to work in. A fault on one rank alone ends all, instead of leaving them waiting."""
     world, exit_door = (World(comm.Dup() if comm else None) for _ in range(2))
     try:
-        with _blas_threads().limit(limits=1):  # ranks are the parallelism; threads would also change the bits
+        # Ranks are the parallelism; threads would also change the bits.
+        with Warnings(), _blas_threads().limit(limits=1):
             try:
                 yield world
             except (OSError, MemoryError) as error:

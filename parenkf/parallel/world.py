@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from parenkf.errors import InputError, RunError, as_run_error, held_warnings, log
+from parenkf.errors import InputError, RunError, Warnings, as_run_error, warn
 from parenkf.numerics.arrays import Array, offsets
 
 Value = TypeVar("Value")
@@ -181,7 +181,7 @@ class World:
     def together(self) -> Iterator[None]:
         """Work of one rank alone. If it fails on any, all raise the lowest rank's error; and all give its warnings."""
         failure: Exception | None = None
-        holding: Any = held_warnings() if self.size > 1 else contextlib.nullcontext([])
+        holding: Any = Warnings(held=True) if self.size > 1 else contextlib.nullcontext([])
         with holding as warnings:
             try:
                 yield
@@ -193,7 +193,7 @@ class World:
             return
         failures, said = zip(*self.gather((failure, warnings)), strict=True)
         for message in dict.fromkeys(message for messages in said for message in messages):
-            log.warning(message)
+            warn(message)
         if first := next(filter(None, failures), None):
             raise failure if failure and str(failure) == str(first) else first
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from parenkf.config import schema as settings
-from parenkf.errors import InputError, log, suggestion
+from parenkf.errors import InputError, suggestion, warn
 from parenkf.geometry.axis import is_monotonic
 from parenkf.numerics.arrays import Array
 from parenkf.state import units
@@ -101,9 +101,7 @@ def _cf_formula(axis: Variable, catalog: Catalog) -> Formula | None:
     constants, fields = {}, {}
     for term, source in terms.items():
         if source not in catalog:
-            log.warning(
-                f"the formula_terms of {axis.name} name {source}, which is absent; only its own values can be used"
-            )
+            warn(f"the formula_terms of {axis.name} name {source}, which is absent; only its own values can be used")
             return None
         if set(catalog[source].long_dims) <= set(axis.dims) and term not in ("ps", "eta", "orog"):
             constants[term] = units.to_si(catalog[source].values.squeeze(), catalog[source].text("units"))

@@ -153,6 +153,10 @@ class Checkpoint(NamedTuple):
         with _damage(path):
             return {name: found[name] for name in names}
 
+    def warnings(self) -> list[str]:
+        """Those that the run had given. Older checkpoints keep none."""
+        return [str(line) for line in load_arrays(self.folder / _RECORDS, ["warnings"]).get("warnings", [])]
+
     @staticmethod
     def begin(ledger: Ledger, cycle: int, settings: dict[str, Any]) -> "Checkpoint":
         """An empty one, out of sight until `commit`."""

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 from parenkf.config.loading import json_ready
 from parenkf.config.schema import FORMAT_VERSION
-from parenkf.errors import InputError
+from parenkf.errors import InputError, refuse_if_warned
 from parenkf.storage.ledger import PRIVATE, Ledger
 from parenkf.storage.watch import Watch
 
@@ -64,7 +64,8 @@ class OutputFolder:
     One rank calls its methods.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, strict: bool = False) -> None:
+        self.strict = strict
         self.path, self.staging = path, path / PRIVATE / "results"
         self._lock: IO[bytes] | None = None
         self.watch = Watch([])  # the inputs that must not change before a commit
@@ -132,6 +133,8 @@ class OutputFolder:
 
     def commit(self, summary: Mapping[str, Any], keep: Collection[str] = ()) -> None:
         self.watch.require_unchanged()
+        if self.strict:
+            refuse_if_warned()
         staged = [Path(parent, name) for parent, _, names in os.walk(self.staging) for name in names]
         targets = [self.path / path.relative_to(self.staging) for path in [*staged, self.staging / SUMMARY]]
         self.ledger.reload()

@@ -17,7 +17,7 @@ from parenkf.engine.inspection import Inspection
 from parenkf.engine.reach import Demand, demand_of
 from parenkf.engine.survey import Survey, survey_first_member
 from parenkf.engine.turns import read_turns, reading_turns
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warnings_so_far
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
 from parenkf.parallel.sharing import collect
@@ -27,7 +27,13 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
-from parenkf.workflows.open_inputs import input_paths, planned_by_analysis, planned_results, read_observations
+from parenkf.workflows.open_inputs import (
+    input_paths,
+    planned_by_analysis,
+    planned_results,
+    read_observations,
+    stop_if_strict,
+)
 
 _MOST_LINES = 60
 
@@ -144,4 +150,6 @@ def check_config(world: World, config: Config, ranks: int, memory_mb: float | No
             job = Job(schema, values, members, demand.observations, extra_rows, cycling=bool(experiment))
             yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
         yield from _check_output(config, source)
-    yield "No fault was found."
+    stop_if_strict(world, config)
+    count = len(warnings_so_far())
+    yield f"It can run, but see the {count} warning{'s' * (count > 1)} above." if count else "No fault was found."

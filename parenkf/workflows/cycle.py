@@ -22,7 +22,7 @@ from parenkf.workflows.cycling.checkpointing import Schedule, check_settings, la
 from parenkf.workflows.cycling.cycler import Cycler
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.file_feed import FileFeed
-from parenkf.workflows.open_inputs import output_folder, planned_results
+from parenkf.workflows.open_inputs import output_folder, planned_results, stop_if_strict
 from parenkf.workflows.write_results import MemberOutput
 
 
@@ -81,6 +81,7 @@ def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any
     summary["wall_seconds"] = time.perf_counter() - began
     if isinstance(cycler.feed, FileFeed):
         summary["counts"] = cycler.feed.write(folder.staging / "observations.nc")
+    summary["warnings"] = cycler.warnings()
     summary["settings"] = as_mapping(cycler.config)
 
     def commit() -> None:
@@ -96,6 +97,7 @@ def _advance(cycler: Cycler, last: int, schedule: Schedule, progress: Progress, 
     while cycler.cycle < last and not stopping:
         progress("cycle", cycler.cycle, count)
         cycler.step(from_forecasts)
+        stop_if_strict(cycler.world, cycler.config)
         due, stopping = cycler.world.sum([schedule.is_due() and cycler.world.is_root, schedule.asked_to_stop])
         if due or cycler.config.model.command:  # a program's files of earlier cycles can go only after a checkpoint
             schedule.saved(cycler.save())
@@ -144,6 +146,7 @@ def run_cycles(
             if from_forecasts and (not checkpoint or checkpoint.cycle < last - 1):
                 raise InputError(f"--from-forecasts makes one analysis, and needs --resume from cycle {last - 1}")
             cycler = Cycler(experiment, folder, checkpoint)
+            stop_if_strict(world, config)
             if checkpoint:
                 cycler.resume(checkpoint)
                 if damaged:
@@ -152,6 +155,7 @@ def run_cycles(
                     world.from_root(lambda: folder.ledger.remove(lambda name: name == SUMMARY))
             else:
                 cycler.start(progress)
+                stop_if_strict(world, config)
                 world.from_root(folder.watch.require_unchanged)
                 world.from_root(folder.clear)
                 cycler.recorder.analysis(0)

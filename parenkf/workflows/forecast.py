@@ -14,7 +14,7 @@ from parenkf.engine.core import spent_by_rank
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.sweep import Effort
 from parenkf.engine.turns import read_turns, slab_values, turns_of
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warnings_so_far
 from parenkf.parallel.world import World
 from parenkf.state.slabs import Piece, Slab, pieces_of
 from parenkf.storage.flat import Store, copy_pieces
@@ -26,7 +26,7 @@ from parenkf.storage.scratch import Scratch
 from parenkf.storage.watch import Watch
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.forecaster import Forecaster, Round, rows_in
-from parenkf.workflows.open_inputs import input_paths, output_folder, planned_results
+from parenkf.workflows.open_inputs import input_paths, output_folder, planned_results, stop_if_strict
 from parenkf.workflows.write_results import warn_of_repacking
 
 
@@ -104,6 +104,7 @@ def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool
                 "members": experiment.members,
                 "seconds": clock.reading(),
                 **spent_by_rank(world, clock, Effort()),
+                "warnings": warnings_so_far(),
                 "settings": as_mapping(config),
             }
             world.from_root(lambda: folder.commit(summary, keep=["logs"]))
@@ -150,6 +151,7 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
         staging = world.from_root(claim)
         try:
             made = _advance_files(experiment, range(member - 1, member), staging, clock).members[member - 1].paths
+            stop_if_strict(world, config)
             world.from_root(commit)
         finally:
             shutil.rmtree(staging, ignore_errors=True)

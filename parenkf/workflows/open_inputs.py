@@ -10,7 +10,7 @@ import numpy as np
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.core import Engine
-from parenkf.errors import InputError
+from parenkf.errors import InputError, refuse_if_warned
 from parenkf.observations.correlations import Batch
 from parenkf.observations.joining import join_tables
 from parenkf.observations.readers.files import PrecomputedFile, observation_paths
@@ -47,6 +47,12 @@ def read_observations(world: World, config: Config, schema: Schema, members: int
     batches = made_once(world, lambda: read_correlations(pairs, len(table))) if pairs else []
     precomputed = made_once(world, lambda: PrecomputedFile(path, len(table), members)) if path else None
     return Observed(screen(world, table, schema, config, members, precomputed), batches, files)
+
+
+def stop_if_strict(world: World, config: Config) -> None:
+    """Collective: with `--strict`, end the run if anything has been warned of."""
+    if config.output.strict:
+        world.from_root(refuse_if_warned)
 
 
 def read_inflation(path: Path, engine: Engine) -> None:
@@ -92,7 +98,7 @@ def output_folder(
     world: World, config: Config, files: MemberFiles | None, overwrite: bool, planned: list[Path]
 ) -> Iterator[OutputFolder]:
     """Held by rank 0. What was not committed is removed."""
-    folder = OutputFolder(config.output.directory)
+    folder = OutputFolder(config.output.directory, config.output.strict)
 
     def claim() -> None:
         inputs = input_paths(config, files)
@@ -104,6 +110,7 @@ def output_folder(
         )
         folder.watch = Watch(set(inputs) - set(observed))
 
+    stop_if_strict(world, config)
     try:
         world.from_root(claim)
         yield folder

@@ -13,7 +13,7 @@ from parenkf.engine.ensemble import Stored
 from parenkf.engine.reach import demand_of
 from parenkf.engine.streams import write_streams
 from parenkf.engine.survey import survey_first_member
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warnings_so_far
 from parenkf.models.noise import Draws, Noise
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.screening import screen
@@ -72,6 +72,12 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
         statistics = FieldOutput(source.catalog).statistics(ensemble, folder.staging, None)
         write_streams(ensemble, [*output.streams(ensemble, Stored(ensemble, ensemble.values)), *statistics], clock)
         output.conclude(world)
-        summary = {"command": "perturb", "members": members, "ranks": world.size, "settings": as_mapping(config)}
+        summary = {
+            "command": "perturb",
+            "members": members,
+            "ranks": world.size,
+            "warnings": warnings_so_far(),
+            "settings": as_mapping(config),
+        }
         world.from_root(lambda: folder.commit(summary))
     return summary

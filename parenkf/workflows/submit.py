@@ -17,7 +17,7 @@ from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
 from parenkf.workflows.cycling.handover import forecast_path
-from parenkf.workflows.open_inputs import input_paths
+from parenkf.workflows.open_inputs import input_paths, stop_if_strict
 
 
 class Site(NamedTuple):
@@ -54,6 +54,7 @@ class Chain:
             self.config, self.tasks = experiment.config, len(experiment.moving)
             experiment.survey_at_start()  # faults are better found now than in the queue
             feed_for(experiment)
+            stop_if_strict(experiment.world, config)
         self.arguments, self.site, self.count = arguments, site, config.cycle.count
         self.output = config.output.directory
         self.name = "parenkf-" + hashlib.sha256(bytes(self.output.resolve())).hexdigest()[:10]

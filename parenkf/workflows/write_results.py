@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.engine.ensemble import Derived, Ensemble, Stored
 from parenkf.engine.streams import Stream
 from parenkf.engine.turns import slab_values
-from parenkf.errors import listing, log
+from parenkf.errors import listing, warn
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
@@ -41,7 +41,7 @@ class MemberOutput:
 
 def warn_of_repacking(world: World, repacked: set[str]) -> None:
     if names := sorted(set().union(*world.gather(repacked))):
-        log.warning(f"{listing(names)} outgrew the packed range, so some files have a new scale_factor and add_offset")
+        warn(f"{listing(names)} outgrew the packed range, so some files have a new scale_factor and add_offset")
 
 
 class FieldOutput:

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 
-from parenkf.errors import InputError, log
+from parenkf.errors import InputError, warn
 from parenkf.observations.readers.columns import Layout, Request, assemble, check_layout, find_layout
 from parenkf.observations.readers.text import BadNumber, decimal_mark, numbers, open_text
 from parenkf.observations.table import Table, concatenate
@@ -159,7 +159,7 @@ def _parsing(path: Path) -> Iterator[None]:
 def _warn_of_code_page(path: Path, table: Table, file: TextIO, raw: Callable[[], bytes]) -> None:
     for name in [name for name in table.kind.names if not name.isascii() and file.errors != "strict"][:1]:
         if name.encode() not in raw():
-            log.warning(f"{path} is not UTF-8; if {name!r} is misread, set observations.encoding")
+            warn(f"{path} is not UTF-8; if {name!r} is misread, set observations.encoding")
 
 
 def read_csv(path: Path, request: Request) -> Table:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.schema import Config
-from parenkf.errors import InputError, listing, log
+from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array
 from parenkf.observations.readers.cf_points import read_cf_points
 from parenkf.observations.readers.columns import Request
@@ -42,7 +42,7 @@ def observation_paths(config: Config, warn: bool = True) -> list[Path]:
                 "list it in observations.optional"
             )
         if not matches and warn:
-            log.warning(f"the optional observations {pattern!r} are absent")
+            warn(f"the optional observations {pattern!r} are absent")
     return list(dict.fromkeys(paths))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.errors import InputError, log
+from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array
 from parenkf.observations.table import MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Table
 from parenkf.state.clock import STANDARD, recalendar
@@ -68,9 +68,7 @@ def _linked_order(path: Path, first: int, keys: Array, following: Array) -> Arra
         order.append(place.pop(key))
         key = links[order[-1]]
     if len(order) < len(keys):
-        log.warning(
-            f"{path}: {len(keys) - len(order):,} records are not in its linked list, and are left out as in DART"
-        )
+        warn(f"{path}: {len(keys) - len(order):,} records are not in its linked list, and are left out as in DART")
     return np.array(order, int)
 
 
@@ -95,7 +93,7 @@ def as_table(
     for vertical, kind in VERTICAL_CODES.items():
         level_kind[c["vertical"] == vertical] = kind
     if (c["vertical"] == 4).any():
-        log.warning(f"{path}: scale heights are measured differently by each model, so they are read as no level")
+        warn(f"{path}: scale heights are measured differently by each model, so they are read as no level")
     seconds, place = c["days"] * 86400 + c["seconds"], np.full(found, -1)
     place[order] = np.arange(len(order))
     kept = {members: np.argsort(place[rows])[(place[rows] < 0).sum() :] for members, (rows, _) in external.items()}

@@ -8,7 +8,7 @@ from typing import TextIO
 
 import numpy as np
 
-from parenkf.errors import InputError, log
+from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array
 from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, check_counts
 from parenkf.observations.readers.text import BadNumber, numbers, open_text
@@ -52,7 +52,7 @@ def _whole_records(file: TextIO, path: Path) -> Iterator[list[str]]:
             raise InputError(f"{path} is garbled: a record is longer than {LONGEST_RECORD >> 20} MiB")
         yield text[:cut].replace(",", " ").split()
     if rest and rest[-1] not in " \t\r\n\x1a":
-        log.warning(f"{path} ends without a line break; if it was cut short, its last error variance is wrong")
+        warn(f"{path} ends without a line break; if it was cut short, its last error variance is wrong")
     yield rest.replace(",", " ").replace("\x1a", " ").split()
 
 

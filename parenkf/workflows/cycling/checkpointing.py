@@ -17,7 +17,7 @@ from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.streams import Stream, write_streams
 from parenkf.engine.survey import Survey, survey_first_member
 from parenkf.engine.turns import slab_values
-from parenkf.errors import InputError, log
+from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.slabs import cut_in_flat_order, pieces_of
@@ -33,6 +33,7 @@ _FREE_TO_CHANGE = {
     *(
         "output.directory",
         "output.obs_seq",
+        "output.strict",
         "cycle.count",
         "cycle.checkpoint_seconds",
         "observations.files",
@@ -108,7 +109,7 @@ def latest_whole(world: World, output: Path) -> tuple[Checkpoint | None, list[Pa
             continue
         if faults:
             said = "; ".join(map(str, faults.values()))
-            log.warning(f"{said}. It is left as it is, and the run goes on from cycle {checkpoint.cycle}")
+            warn(f"{said}. It is left as it is, and the run goes on from cycle {checkpoint.cycle}")
         return checkpoint, list(faults)
     if faults:
         said = "; ".join(map(str, faults.values()))

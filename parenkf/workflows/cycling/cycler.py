@@ -11,7 +11,7 @@ from parenkf.engine.core import Engine, check_ensemble_size
 from parenkf.engine.ensemble import Stored
 from parenkf.engine.priors import Priors
 from parenkf.engine.transpose import Transpose
-from parenkf.errors import InputError
+from parenkf.errors import MOST_WARNINGS, InputError, warnings_so_far
 from parenkf.numerics.arrays import Array
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import OutputFolder
@@ -57,6 +57,7 @@ class Cycler:
         self._transfers = [
             MemberTransfer(self.ensemble, r, transpose) for r in self.forecaster.rounds(experiment.moving)
         ]
+        self._earlier_warnings: list[str] = []
         self._planned: tuple[Window, Priors] | None = None
         self._spent, self._has_warned = np.zeros(len(PHASES)), False
 
@@ -65,6 +66,10 @@ class Cycler:
         if self.engine.pipeline.adaptive is not None:
             arrays["inflation"] = self.engine.pipeline.adaptive
         return arrays | {f"past{cycle}": values for cycle, values in self.recorder.past.items()}
+
+    def warnings(self) -> list[str]:
+        """Not collective: those of the whole run, before it was resumed too."""
+        return list(dict.fromkeys(self._earlier_warnings + warnings_so_far()))[:MOST_WARNINGS]
 
     def start(self, progress: Progress) -> None:
         start_ensemble(self.experiment, self.ensemble, Stopwatch(progress))
@@ -83,6 +88,7 @@ class Cycler:
         if self.engine.pipeline.adaptive is not None:
             self.engine.pipeline.complete_adaptive()
         self.recorder.history.restore(checkpoint)
+        self._earlier_warnings = self.world.from_root(checkpoint.warnings)
         if isinstance(self.feed, FileFeed):
             self.feed.restore(checkpoint)
 
@@ -93,6 +99,7 @@ class Cycler:
         self.clock.enter("checkpoint")
         began, history, output = time.perf_counter(), self.recorder.history, self.config.output.directory
         records = history.records(self.cycle) | (self.feed.fates() if isinstance(self.feed, FileFeed) else {})
+        records["warnings"] = np.array(self.warnings(), str)
         records["shape"] = np.array([self.experiment.members, self.experiment.schema.full_size])
         # The start is not kept to fall back on: it is only the inputs. Nor is one of version 1, which has no index.
         previous = self.checkpoint if self.checkpoint and self.checkpoint.cycle and self.checkpoint.checksums else None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.errors import log
+from parenkf.errors import warn
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Variable
 from parenkf.storage.checkpoint import Checkpoint
@@ -72,7 +72,7 @@ class History:
         else:
             return
         if not self.diverged:
-            log.warning(
+            warn(
                 f"the filter is diverging at cycle {cycle}: {sign}; try more inflation, "
                 "a shorter cutoff or more members"
             )
