@@ -1,6 +1,7 @@
 """Times as seconds since 1970-01-01 in the model's calendar."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,20 @@ import cftime
 import numpy as np
 
 from parenkf.numerics.arrays import Array
+from parenkf.state import units
 
 EPOCH = "seconds since 1970-01-01"
 STANDARD = "proleptic_gregorian"
-_REAL = ("", "standard", "gregorian", STANDARD)
+_REAL = ("", "standard", "gregorian", "utc", STANDARD)
+_SAME_CALENDAR = {"365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap", "thirty_day_months": "360_day"}
+_SINCE = re.compile(r"\s*(\S.*?)\s+(?:since|after|from|ref|@)\s+([-+]?\d.*?)\s*", re.I)
+_ORIGIN = re.compile(
+    r"([-+]?\d{1,4})-(\d\d?)(?:-(\d\d?))?(?:[T _]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?:Z|UTC|GMT)?\s*(?:([-+ ])(\d\d?):?(\d\d)?)?",
+    re.I,
+)
+_SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": 86400.0}
+_WHOLE_PERIODS = {("month", "360_day"): 30, ("year", "360_day"): 360, ("year", "noleap"): 365}  # in days
 
 
 @dataclass(frozen=True)
@@ -21,7 +32,7 @@ class Times:
 
 
 def calendar_of(name: str) -> str:
-    return STANDARD if name.lower() in _REAL else name.lower()
+    return STANDARD if name.lower() in _REAL else _SAME_CALENDAR.get(name.lower(), name.lower())
 
 
 def seconds_of(moment: Any, calendar: str) -> float:
@@ -51,11 +62,46 @@ def recalendar(seconds: Array, source: str, target: str) -> Array:
     return moved
 
 
-def decode_times(values: Array, units: str, calendar: str) -> Times:
-    """A CF time coordinate; plain numbers if its units name no date."""
-    values, calendar = np.asarray(values, float), calendar.lower() or "standard"
-    try:
-        origin, after_one = cftime.date2num(cftime.num2date([0, 1], units, calendar), EPOCH, calendar)
-    except (ValueError, TypeError, OverflowError):
+def names_a_date(time_units: str) -> bool:
+    """Whether these are the units of a time coordinate, such as "hours since 2020-01-01"."""
+    return bool(_SINCE.fullmatch(time_units))
+
+
+def _seconds_in(unit: str, calendar: str) -> float:
+    word = unit.lower().removeprefix("common_").removesuffix("s")
+    if word in ("month", "year"):  # in other calendars they have no one length, and files disagree on it
+        return 86400.0 * _WHOLE_PERIODS[word, calendar]
+    if word in _SECONDS:
+        return _SECONDS[word]
+    if not units.convertible(unit.lower(), "s"):
+        raise ValueError
+    return float(units.convert(1, unit.lower(), "s"))
+
+
+def _origin_of(text: str, calendar: str) -> float:
+    """Not left to cftime, some versions of which drop a zone, or anything else that they cannot read, in silence."""
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?![-\d])", r"\1-\2-\3", text)
+    parts = _ORIGIN.fullmatch(text)
+    if not parts:
+        raise ValueError
+    year, month, day, hour, minute, second, sign, zone_hours, zone_minutes = parts.groups()
+    midnight = cftime.date2num(
+        cftime.datetime(int(year), int(month), int(day or 1), calendar=calendar), EPOCH, calendar
+    )
+    zone = (3600 * int(zone_hours or 0) + 60 * int(zone_minutes or 0)) * (-1 if sign == "-" else 1)
+    return float(midnight) + 3600 * int(hour or 0) + 60 * int(minute or 0) + float(second or 0) - zone
+
+
+def decode_times(values: Array, time_units: str, calendar: str) -> Times:
+    """A CF time coordinate (section 4.4); plain numbers if its units name no date that can be read."""
+    values = np.asarray(values, float)
+    parts = _SINCE.fullmatch(time_units)
+    if not parts:
         return Times(values, None)
-    return Times(origin + values * (after_one - origin), calendar_of(calendar))
+    name = calendar_of(calendar)
+    is_julian_before_1582 = name == STANDARD and calendar.lower() != STANDARD
+    try:
+        origin = _origin_of(parts[2], "standard" if is_julian_before_1582 else name)
+        return Times(origin + values * _seconds_in(parts[1], name), name)
+    except (ValueError, TypeError, OverflowError, KeyError):
+        return Times(values, None)

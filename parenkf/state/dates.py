@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.numerics.arrays import Array
-from parenkf.state.clock import STANDARD, recalendar, seconds_of
+from parenkf.state.clock import STANDARD, decode_times, names_a_date, recalendar, seconds_of
 
 _YEAR_FIRST = re.compile(
     r"(\d{4})(?:[-/. ](\d\d?)[-/. ](\d\d?)|(\d\d)(\d\d))"
@@ -56,6 +56,7 @@ def _parse(text: str, layout: str | None, day_first: bool) -> Any:
         )
     from dateutil import parser
 
+    text = re.sub(r"(?:UTC|GMT) *(?=[-+]\d)", "", text)  # dateutil would turn the sign of UTC+3 round, as POSIX does
     day_first &= bool(_YEAR_LAST.match(text))
     first, second = (
         parser.parse(text, default=datetime.datetime(2000 + 4 * k, 1 + 2 * k, 1 + k), dayfirst=day_first, tzinfos=_zone)
@@ -84,7 +85,7 @@ def _in_bulk(texts: Sequence[str], calendar: str) -> Array | None:
 
 
 def _read_distinct(texts: list[str], calendar: str, layout: str | None) -> tuple[Array, bool]:
-    if not layout and not any(_DIGITS_ONLY.fullmatch(text) for text in texts[:100]):
+    if layout == "" or not (layout or any(_DIGITS_ONLY.fullmatch(text) for text in texts[:100])):
         try:
             return np.array([text.replace(",", ".") for text in texts], float), False
         except ValueError:
@@ -99,12 +100,26 @@ def _read_distinct(texts: list[str], calendar: str, layout: str | None) -> tuple
     return seconds, True
 
 
+def _counted_from_a_date(moments: Moments, time_units: str, calendar: str, where: str) -> Moments:
+    if moments.dated or moments.time_problem:
+        return moments
+    times = decode_times(moments.time, time_units, "")
+    if times.calendar is None:
+        return Moments(np.full(len(moments.time), np.nan), False, f"{where}: cannot read times in {time_units!r}")
+    return Moments(recalendar(times.values, STANDARD, calendar), True, "")
+
+
 def read_times(given: Any, calendar: str, layout: str | None = None, where: str = "") -> Moments:
-    """Texts, dates or plain numbers. A blank, or a day that the calendar lacks, becomes NaN."""
+    """Texts, dates or plain numbers. A blank, or a day that the calendar lacks, becomes NaN.
+
+    `layout` is as for strptime, or CF units such as "days since 1899-12-30"; if empty, digits are never a date.
+    """
     if isinstance(given, np.ndarray) and given.dtype.kind == "M":
         return Moments(
             recalendar((given - np.datetime64(0, "s")) / np.timedelta64(1, "s"), STANDARD, calendar), True, ""
         )
+    if layout and names_a_date(layout):
+        return _counted_from_a_date(read_times(given, calendar, "", where), layout, calendar, where)
     if isinstance(given, np.ndarray) and given.dtype.kind in "fiu":
         return Moments(given.astype(float), False, "")
     items = given.tolist() if isinstance(given, np.ndarray) else list(given)

@@ -12,7 +12,7 @@ from parenkf.errors import InputError, suggestion
 from parenkf.geometry.axis import is_monotonic
 from parenkf.geometry.grid import Unplaced
 from parenkf.state.catalog import Catalog, Variable
-from parenkf.state.clock import Times, decode_times
+from parenkf.state.clock import Times, decode_times, names_a_date
 from parenkf.state.fields import Field, Schema, Vertical
 from parenkf.state.horizontal import GridFinder, Horizontal, mesh_centres
 from parenkf.state.vertical import find_vertical, is_vertical
@@ -24,7 +24,7 @@ NOISE_SUFFIX = "_noise"
 
 def is_time(dim: str, catalog: Catalog) -> bool:
     axis = catalog.get(dim)
-    declared = axis and (axis.text("axis").upper() == "T" or " since " in axis.text("units"))
+    declared = axis and (axis.text("axis").upper() == "T" or names_a_date(axis.text("units")))
     return bool(declared or re.search(r"time|^t$|^step$", dim, re.I))
 
 
@@ -85,7 +85,7 @@ class _Inference:
         """Candidates, the best first: a valid time before the time that a forecast started."""
         names = dict.fromkeys([*dims, *variable.text("coordinates").split(), "time", "valid_time"])
         found = [self.catalog[name] for name in names if name in self.catalog]
-        dated = [other for other in found if " since " in other.text("units") and set(other.long_dims) <= set(dims)]
+        dated = [other for other in found if names_a_date(other.text("units")) and set(other.long_dims) <= set(dims)]
         return sorted(dated, key=lambda other: other.text("standard_name") == "forecast_reference_time")
 
     def _times(self, variable: Variable, dim: str) -> Times:

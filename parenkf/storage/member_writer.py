@@ -14,7 +14,7 @@ import numpy as np
 
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array
-from parenkf.state.clock import decode_times
+from parenkf.state.clock import decode_times, names_a_date
 from parenkf.state.slabs import Piece
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.netcdf import (
@@ -94,10 +94,15 @@ def advance_clocks(paths: Iterable[Path], hours: float) -> None:
     for path in paths:
         with writing(path, "a") as dataset:
             for variable in dataset.variables.values():
-                dated = variable.size == 1 and is_numeric(variable) and " since " in str(getattr(variable, "units", ""))
+                dated = (
+                    variable.size == 1 and is_numeric(variable) and names_a_date(str(getattr(variable, "units", "")))
+                )
                 if dated and getattr(variable, "standard_name", "time") == "time":
-                    zero, one = decode_times(np.arange(2), variable.units, getattr(variable, "calendar", "")).values
-                    variable[...] = later = variable[...] + hours * 3600 / (one - zero)
+                    many = 1e9  # of its units, so that their length keeps its digits beside the origin
+                    zero, last = decode_times(
+                        np.array([0, many]), variable.units, getattr(variable, "calendar", "")
+                    ).values
+                    variable[...] = later = variable[...] + hours * 3600 * many / (last - zero)
                     if variable.dtype.kind != "f" and (variable[...] != later).any():
                         raise InputError(
                             f"{variable.name} in {path.name} counts whole {variable.units}, "

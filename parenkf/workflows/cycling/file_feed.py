@@ -23,6 +23,7 @@ from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.window import Window
 
 SCREENED_AT_ONCE = 1 << 17  # observations, or one cycle's if those are more
+_SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
 
 
 class FileFeed:
@@ -93,12 +94,19 @@ class FileFeed:
                 raise InputError(problem)
         if table.dated and not (dated and experiment.timeline.in_hours):
             raise InputError("the observations have dates: set cycle.hours, and cycle.start to the date of the members")
+        run_length = experiment.timeline.length * (experiment.config.cycle.count or 0)
+        days = (table.time > max(_SPREADSHEET_DAYS[0], origin + run_length)) & (table.time < _SPREADSHEET_DAYS[1])
+        if not table.dated and days.any() and (days | np.isnan(table.time)).all():
+            raise InputError(
+                f"the observations' times, such as {table.time[days][0]:g}, all lie after the run, and look like a "
+                "spreadsheet's day numbers; if they are, set observations.date_format = 'days since 1899-12-30'"
+            )
         require_times(table, dated, "cycle.start")
         return origin, experiment.timeline.length * (3600 if dated else 1)
 
     def _cycles(self, time: Array) -> Array:
         moment = (time - self._origin) / self._unit
-        return np.where(np.abs(moment) < 1e-7, 1, np.ceil(moment - 1e-7))
+        return np.ceil(moment - 1e-7)
 
     def _is_in_run(self, cycle: Array) -> Array:
         return (cycle >= 1) & (cycle <= (self.experiment.config.cycle.count or 0))
