@@ -11,6 +11,7 @@ from parenkf.config.plugins import resolve
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, listing, suggestion, warn
 from parenkf.numerics.arrays import Array, groups_of
+from parenkf.observations.conversion import conversion_for
 from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.table import NUMBERS, Labels, Level, Status, Table, plain
 from parenkf.observations.thinning import average, box_key, duplicates, repeat_key, thin
@@ -105,23 +106,15 @@ def _in_model_units(table: Table, field: Array, schema: Schema, config: Config) 
     for rows in groups_of(table.kind.code, table.units.code) if told.units or any(table.units.names) else ():
         kind = table.kind.code[rows[0]]
         given = table.units.names[table.units.code[rows[0]]] or str(fallback[kind] or "")
-        if field[kind] < 0 or not given or given == (target := fields[field[kind]]).units:
+        if field[kind] < 0 or not units.is_stated(given) or given == (target := fields[field[kind]]).units:
             continue
-        if not target.units:
-            warn(
-                f"{table.kind.names[kind]} is observed in {given}, but {target.name} has no units; nothing is converted"
-            )
-        elif not units.convertible(given, target.units):
-            raise InputError(
-                f"{table.kind.names[kind]} is observed in {given!r}, "
-                f"which cannot be converted to {target.name}'s {target.units!r}"
-            )
-        else:
-            zero, step = units.convert([0, 1 << 20], given, target.units)
-            value[rows], error_sd[rows] = (
-                units.convert(value[rows], given, target.units),
-                error_sd[rows] * (step - zero) / (1 << 20),
-            )
+        name = table.kind.names[kind]
+        if not units.is_stated(target.units):
+            warn(f"{name} is observed in {given}, but {target.name} has no units; make sure that they are the same")
+            continue
+        scale, offset = conversion_for(name, given, target)
+        value[rows] = scale * value[rows] + offset
+        error_sd[rows] *= scale
     table = dataclasses.replace(table, value=value, error_sd=error_sd)
     if not told.level_units:
         return table

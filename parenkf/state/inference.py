@@ -18,7 +18,7 @@ from parenkf.state.horizontal import GridFinder, Horizontal, mesh_centres
 from parenkf.state.vertical import find_vertical, is_vertical
 
 LARGEST_MEMBER = 2**40
-_KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "coordinates", "grid_mapping")
+_KEPT_ATTRIBUTES = ("units", "units_metadata", "standard_name", "long_name", "coordinates", "grid_mapping")
 NOISE_SUFFIX = "_noise"
 
 

@@ -1,34 +1,51 @@
 """Units as files and people spell them."""
 
 import functools
+import re
 from typing import Any
 
 import numpy as np
 
 from parenkf.numerics.arrays import Array
 
-# Spellings that UDUNITS reads as something else (millibarn, coulomb, farad), or not at all.
+PRACTICAL_SALINITY = ("psu", "p.s.u.", "pss", "pss-78", "pss78", "practical salinity units")
+
+# Spellings that UDUNITS reads as something else (millibarn, coulomb, farad, per millisecond), or not at all.
 _SPELLINGS = {
     **dict.fromkeys(["mb", "hpa", "millibars", "hectopascals"], "hPa"),
-    **dict.fromkeys(["c", "°c", "ºc", "deg c", "degc", "degree c", "degrees c", "degrees celsius", "celsius"], "degC"),
-    **dict.fromkeys(["f", "°f", "deg f", "degf", "degree f", "degrees f", "fahrenheit"], "degF"),
-    **dict.fromkeys(["k", "deg k", "degrees k", "degrees kelvin"], "K"),
+    **dict.fromkeys(["db", "dbars", "decibars"], "dbar"),
+    **dict.fromkeys(["c", "celsius", "centigrade"], "degC"),
+    **dict.fromkeys(["f", "fahrenheit"], "degF"),
     **dict.fromkeys(["kt", "kts", "kn"], "knot"),
-    **dict.fromkeys(["psu", "pss-78", "pss"], "1e-3"),
+    **dict.fromkeys([*PRACTICAL_SALINITY, "‰", "permil", "per mil"], "1e-3"),
+    **dict.fromkeys(["unitless", "dimensionless", "nondimensional", "fraction", "0-1", "(0 - 1)"], "1"),
+    "k": "K",
     "pa": "Pa",
     "gpm": "m",
-    "unitless": "1",
-    "dimensionless": "1",
+    "ms-1": "m s-1",
 }
+# UDUNITS reads two words as a product, and a degree as an angle.
+_DEGREES_OF = re.compile(
+    r"(?:\bdeg(?:rees?)?\.?|[°º])[ _]*(c(?:elsius|entigrade)?|f(?:ahrenheit)?|k(?:elvin)?)\b", re.I
+)
+_SCALES = {"c": "degC", "f": "degF", "k": "K"}
+_UNSTATED = ("", "none", "unknown", "n/a", "-", "?", "no units")
+_USUAL = {"Pa": "pressure", "hPa": "pressure", "m": "length", "": "", "1": ""}  # which spare the import of UDUNITS
+
+
+def is_stated(units: str) -> bool:
+    """False for the words that models write where they give no units."""
+    return units.strip().lower() not in _UNSTATED
 
 
 @functools.cache
 def _parse(text: str) -> Any:
     import cf_units
 
+    spelt = _SPELLINGS.get(text.strip().lower(), text)
     try:
         with cf_units.suppress_errors():
-            unit = cf_units.Unit(_SPELLINGS.get(text.strip().lower(), text))
+            unit = cf_units.Unit(_DEGREES_OF.sub(lambda found: _SCALES[found[1][0].lower()], spelt))
     except ValueError:
         return None
     return None if unit.is_unknown() or unit.is_no_unit() else unit
@@ -50,8 +67,8 @@ def convert(values: Any, source: str, target: str) -> Array:
 
 def quantity_of(units: str) -> str:
     """'pressure', 'length', or '' for anything else."""
-    if units in ("", "1"):
-        return ""
+    if units in _USUAL:
+        return _USUAL[units]
     return "pressure" if convertible(units, "Pa") else "length" if convertible(units, "m") else ""
 
 

@@ -119,11 +119,16 @@ class Coding:
             raise InputError(f"the scale_factor or add_offset of {variable.name} is not a number") from None
         default: Any = netCDF4.default_fillvals[self.stored.str[1:]] if self.stored.itemsize > 1 else []
         self.fills = [*self._codes(attrs.get("_FillValue", default)), *self._codes(attrs.get("missing_value", []))]
+        # Limits of another type than the codes are those of the unpacked values.
+        attrs = {key: given for key, given in attrs.items() if not self._is_unpacked(given)}
         limits = [*self._codes(attrs.get("valid_range", []))] + [None] * 2
         self.lowest, self.highest = (
             next(iter(self._codes(attrs.get(key, []))), limit)
             for key, limit in zip(("valid_min", "valid_max"), limits, strict=False)
         )
+
+    def _is_unpacked(self, given: Any) -> bool:
+        return self.packed and self.stored.kind != "f" and np.asarray(given).dtype.kind not in "iu"
 
     def _codes(self, given: Any) -> Array:
         try:
@@ -131,7 +136,8 @@ class Coding:
         except ValueError:
             return np.empty(0)
         if self.stored.kind != "f" and numbers.dtype.kind == "f":
-            numbers = numbers[numbers == np.rint(numbers)] if not self.packed else numbers[np.abs(numbers) < 0]
+            held = (numbers >= np.iinfo(self.stored).min) & (numbers <= np.iinfo(self.dtype).max)
+            numbers = numbers[held & (numbers == np.rint(numbers))].astype(np.int64)
         with np.errstate(all="ignore"):
             return numbers.astype(self.stored).view(self.dtype)
 
