@@ -2,12 +2,25 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parenkf.numerics.arrays import Array
+
+TILE = "tile"  # the dimension along which the files of a cubed sphere's faces are stacked
+
+
+class File(NamedTuple):
+    """What is known of the file that a variable is in."""
+
+    path: Path | None = None
+    attrs: Mapping[str, Any] = {}
+    texts: Mapping[str, str] = {}  # its short character variables, such as a date
+    is_grid: bool = False  # it is from `grid.file`
+    tiles: int = 1
 
 
 @dataclass
@@ -18,6 +31,8 @@ class Variable:
     attrs: Mapping[str, Any]
     load: Callable[[], Array]  # unpacked, with NaN for missing
     stored_as: tuple[str, tuple[str, ...]] | None = None  # its name and dimensions in its file, if those differ
+    read_box: Callable[[tuple[slice, ...]], Array] | None = None  # a part of `load`; it can travel to other ranks
+    file: File = File()
 
     @staticmethod
     def of(name: str, dims: tuple[str, ...], values: Any, /, **attrs: Any) -> "Variable":
@@ -35,6 +50,28 @@ class Variable:
 
     def text(self, attribute: str) -> str:
         return str(self.attrs.get(attribute, "")).strip()
+
+    @property
+    def axis(self) -> str:
+        """X, Y, Z or T, where CF's attribute or FMS's says so."""
+        return (self.text("axis") or self.text("cartesian_axis")).upper()
+
+    def size_of(self, dim: str) -> int:
+        return self.shape[self.dims.index(dim)]
+
+    def on(self, dims: Mapping[str, str]) -> "Variable":
+        """The same with some dimensions renamed."""
+        return replace(self, dims=tuple(dims.get(dim, dim) for dim in self.dims), load=lambda: self.values)
+
+    def declaring(self, **attrs: Any) -> "Variable":
+        """The same with more attributes."""
+        return replace(self, attrs={**self.attrs, **attrs})
+
+    def at(self, dim: str, index: int) -> "Variable":
+        """One entry along a dimension, which stays as a singleton."""
+        box = tuple(slice(index, index + 1) if own == dim else slice(None) for own in self.dims)
+        values = self.read_box(box) if self.read_box else self.values[box]
+        return Variable(self.name, self.dims, values.shape, self.attrs, lambda: values, file=self.file)
 
 
 Catalog = dict[str, Variable]

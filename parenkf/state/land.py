@@ -1,0 +1,53 @@
+"""Finding what marks a variable's land: by the settings, or else by the model's convention."""
+
+from parenkf.config import schema as settings
+from parenkf.errors import InputError, suggestion
+from parenkf.state.catalog import Catalog, Variable
+from parenkf.state.conventions.convention import Convention
+from parenkf.state.coordinates import fitted, lies_on
+from parenkf.state.masks import Land
+
+
+class LandFinder:
+    """A setting that names no variable, like a convention, is for those that are analysed."""
+
+    def __init__(self, catalog: Catalog, ensemble: settings.Ensemble, convention: Convention) -> None:
+        self.catalog, self.settings, self.convention = catalog, ensemble, convention
+
+    def missing_in(self, name: str) -> tuple[float, ...]:
+        given = self.settings.missing
+        by_variable = given if isinstance(given, dict) else dict.fromkeys(self.settings.variables, given)
+        own = by_variable.get(name, [])
+        return (*(own if isinstance(own, list) else [own]), *self.convention.missing_values())
+
+    def _named(self, variable: Variable, key: str) -> Variable | None:
+        given = getattr(self.settings, key)
+        if isinstance(given, dict):
+            names = [given[variable.name]] if variable.name in given else []
+        else:
+            names = given if variable.name in self.settings.variables else []
+        for name in set(names) - set(self.catalog):
+            raise InputError(
+                f"ensemble.{key}: no variable {name!r} in the members or grid.file; {suggestion(name, self.catalog)}"
+            )
+        masks = [self.catalog[name] for name in names]
+        fitting = [mask for mask in masks if lies_on(mask, variable)] or [m for m in masks if fitted([m], variable)]
+        fitting = [mask for mask in fitting if len(mask.long_dims) == max(len(m.long_dims) for m in fitting)]
+        if len(fitting) > 1:
+            raise InputError(
+                f"ensemble.{key}: {fitting[0].name} and {fitting[1].name} both fit {variable.name}; "
+                f'give each variable its own, as {{ {variable.name} = "{fitting[0].name}" }}'
+            )
+        if names and isinstance(given, dict) and not fitting:
+            raise InputError(
+                f"ensemble.{key}: {names[0]} {masks[0].shape} does not fit {variable.name} {variable.shape}"
+            )
+        return next(iter(fitted(fitting, variable) or ()), None)
+
+    def mask_of(self, variable: Variable) -> Land | None:
+        if mask := self._named(variable, "mask"):
+            return Land(mask)
+        if count := self._named(variable, "wet_levels"):
+            return Land(count, counts_levels=True)
+        is_read_state = variable.name in self.settings.auxiliary and variable.name in self.convention.state
+        return self.convention.land(variable) if variable.name in self.settings.variables or is_read_state else None
