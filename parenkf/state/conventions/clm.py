@@ -1,0 +1,26 @@
+"""CLM and CTSM. Restarts are vectors of the parts of grid cells, each part at its cell's position."""
+
+from parenkf.state.catalog import Variable
+from parenkf.state.conventions.convention import Convention
+
+_PARTS = {"gridcell": "grid1d", "landunit": "land1d", "column": "cols1d", "pft": "pfts1d"}
+_SPECIAL_VALUE = 1e36
+
+
+class CLM(Convention):
+    name = "CLM"
+    state = ("H2OSOI_LIQ", "H2OSOI_ICE", "T_SOISNO", "SNOW_DEPTH", "leafc", "H2OSOI", "TSOI", "H2OSNO", "TLAI")
+
+    def is_recognized(self) -> bool:
+        return self.has("cols1d_lon") or "levgrnd" in self.dims
+
+    def position(self, variable: Variable) -> tuple[Variable, Variable] | None:
+        part = next((part for dim, part in _PARTS.items() if dim in variable.dims), None)
+        return self.pair(variable, f"{part}_lon", f"{part}_lat") if part else None
+
+    def missing_values(self) -> tuple[float, ...]:
+        return (_SPECIAL_VALUE,)
+
+    def why_unobservable(self, variable: Variable) -> str:
+        parts = [dim for dim in variable.dims if dim in _PARTS and dim != "gridcell"]
+        return f"a grid cell has several values along {parts[0]}" if parts else ""

@@ -1,0 +1,46 @@
+"""MPAS: atmosphere, ocean and sea ice. Positions are in radians, on cells, edges or vertices."""
+
+from collections.abc import Iterator
+
+from parenkf.state.catalog import Variable
+from parenkf.state.conventions.convention import Convention
+from parenkf.state.masks import Land
+
+_PLACES = {"nCells": "Cell", "nEdges": "Edge", "nVertices": "Vertex"}
+
+
+class MPAS(Convention):
+    name = "MPAS"
+    state = ("theta", "rho", "u", "w", "qv", "temperature", "salinity", "layerThickness", "normalVelocity")
+    restarts_from = {"uReconstructZonal": "u", "uReconstructMeridional": "u"}
+
+    def is_recognized(self) -> bool:
+        return bool(self.dims & set(_PLACES))
+
+    def _is_on_a_sphere(self) -> bool:
+        mesh = self.catalog["lonCell"].file.attrs if self.has("lonCell") else self.attrs
+        return str(mesh.get("on_a_sphere", "YES")).strip().upper() != "NO"
+
+    def declarations(self) -> Iterator[Variable]:
+        yield from self.in_units({"layerThickness": "m"})
+        for place in _PLACES.values():
+            if self.has(f"lat{place}") and not (abs(self.catalog[f"lat{place}"].values) > 1.571).any():
+                yield from self.in_units({f"lon{place}": "radians", f"lat{place}": "radians"})
+
+    def position(self, variable: Variable) -> tuple[Variable, Variable] | None:
+        place = next((place for dim, place in _PLACES.items() if dim in variable.dims), None)
+        return self.pair(variable, f"lon{place}", f"lat{place}") if place and self._is_on_a_sphere() else None
+
+    def land(self, variable: Variable) -> Land | None:
+        if not {"nCells", "nVertLevels"} <= set(variable.dims):
+            return None
+        return self.land_from(variable, "maxLevelCell", counts_levels=True)
+
+    def thickness(self, variable: Variable, dim: str) -> Variable | None:
+        return self.catalog.get("layerThickness") if dim == "nVertLevels" and "nCells" in variable.dims else None
+
+    def vertical(self) -> list[str]:
+        return next((names for names in (["pressure"], ["pressure_p", "pressure_base"]) if self.has(*names)), [])
+
+    def date(self) -> str:
+        return self.texts.get("xtime", "")

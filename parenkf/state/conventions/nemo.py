@@ -1,0 +1,53 @@
+"""NEMO. Restarts give all variables the T points' nav_lon, and zeros on land; mesh_mask.nc has the truth."""
+
+from collections.abc import Collection, Iterator
+
+from parenkf.state.catalog import Variable
+from parenkf.state.conventions.convention import Convention
+from parenkf.state.masks import Land
+
+_POINT_OF = dict.fromkeys(["un", "ub", "uo", "uos", "vozocrtx", "ssu_m", "u_ice"], "u")
+_POINT_OF |= dict.fromkeys(["vn", "vb", "vo", "vos", "vomecrty", "ssv_m", "v_ice"], "v")
+_RESTART, _OUTPUT = ("tn", "sn", "un", "vn", "sshn"), ("thetao", "so", "uo", "vo", "zos", "tos")
+_LEVEL_DIMS = {"z", "nav_lev", "deptht", "depthu", "depthv", "olevel"}
+
+
+class NEMO(Convention):
+    name = "NEMO"
+    state = (*_RESTART, *_OUTPUT, "votemper", "vosaline", "vozocrtx", "vomecrty", "sossheig")
+
+    def is_recognized(self) -> bool:
+        return self.has("nav_lon", "nav_lat")
+
+    def declarations(self) -> Iterator[Variable]:
+        """nav_lev holds the depths, also where the dimension is z and plain levels are therefore numbers."""
+        depths = self.catalog.get("nav_lev")
+        if depths is None or len(depths.dims) != 1:
+            return
+        yield depths.declaring(units="m", positive="down") if not depths.text("units") else depths
+        if depths.dims != ("nav_lev",) and depths.dims[0] not in self.catalog:
+            yield Variable.of(depths.dims[0], depths.dims, range(1, depths.shape[0] + 1), axis="Z")
+            for variable in self.catalog.values():
+                if depths.dims[0] in variable.dims and len(variable.long_dims) > 1:
+                    yield variable.declaring(coordinates=f"{variable.text('coordinates')} nav_lev".strip())
+
+    @staticmethod
+    def _point(variable: Variable) -> str:
+        by_dimension = next((point for point in "uv" if f"depth{point}" in variable.dims), "t")
+        return _POINT_OF.get(variable.name, by_dimension)
+
+    def position(self, variable: Variable) -> tuple[Variable, Variable] | None:
+        return self.pair(variable, f"glam{self._point(variable)}", f"gphi{self._point(variable)}")
+
+    def land(self, variable: Variable) -> Land | None:
+        name = f"{self._point(variable)}mask"
+        if not self.has(name) or _LEVEL_DIMS & set(variable.long_dims) or len(self.catalog[name].long_dims) != 3:
+            return self.land_from(variable, name)
+        if len(variable.long_dims) < 2:
+            return None
+        mask = self.catalog[name]
+        return self.land_from(variable, f"{name}util") or self.fitting(variable, mask.at(mask.long_dims[0], 0))
+
+    def warnings(self, analysed: Collection[str]) -> Iterator[str]:
+        if int(self.attrs.get("DOMAIN_number_total", 1)) > 1:
+            yield "the first member is one processor's part of a NEMO file; join the parts with rebuild_nemo"

@@ -1,0 +1,33 @@
+"""ROMS and CROCO. Land may hold any value, so only the masks tell it."""
+
+from collections.abc import Iterator
+
+from parenkf.state.catalog import Variable
+from parenkf.state.conventions.convention import Convention
+from parenkf.state.masks import Land
+
+_STRETCHING = {"s_rho": "Cs_r", "s_w": "Cs_w"}
+
+
+class ROMS(Convention):
+    name = "ROMS"
+    state = ("zeta", "temp", "salt", "u", "v", "ubar", "vbar")
+
+    def is_recognized(self) -> bool:
+        return bool({"xi_rho", "eta_rho"} & self.dims)
+
+    def declarations(self) -> Iterator[Variable]:
+        if not self.has("Vtransform", "zeta", "h", "hc"):
+            return
+        for dim, stretching in _STRETCHING.items():
+            if self.has(dim, stretching) and "formula_terms" not in self.catalog[dim].attrs:
+                yield self.catalog[dim].declaring(
+                    standard_name=f"ocean_s_coordinate_g{self.catalog['Vtransform'].values.item():g}",
+                    formula_terms=f"s: {dim} C: {stretching} eta: zeta depth: h depth_c: hc",
+                )
+
+    def land(self, variable: Variable) -> Land | None:
+        for name in ("mask_rho", "mask_u", "mask_v", "mask_psi"):
+            if self.has(name) and set(self.catalog[name].long_dims) <= set(variable.dims):
+                return self.land_from(variable, name)
+        return None
