@@ -1,142 +1,188 @@
-"""Finding the levels of a variable, and the pressure or height that they stand for."""
+"""Finding the levels of a variable, and the pressure or height that they stand for (CF, sections 4.3 and 5.7)."""
 
-import functools
 import re
-from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from parenkf.config import schema as settings
-from parenkf.errors import InputError, suggestion, warn
+from parenkf.errors import InputError, suggestion
 from parenkf.geometry.axis import is_monotonic
 from parenkf.numerics.arrays import Array
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable
+from parenkf.state.conventions.convention import Convention
 from parenkf.state.fields import Formula, Vertical
+from parenkf.state.parametric import Terms, UnusableFormula, is_parametric, parametric_formula
 
-Terms = Mapping[str, Array]
 _PLAIN = re.compile(
-    r"(n|n_|i|p|o|model_|pressure_|nvert)?(lev(el)?s?|z|k|depth|height|alt(itude)?|sigma|eta|layers?|pres(sure)?|pfull"
-    r"|phalf|isobaric\w*|bottom_top|soil_layers|s_rho|s_w|hybrid)(_\w+|p1|[tuvwli])?",
+    r"(n|n_|i|p|o|model_|pressure_|nvert|nav_)?(lev(el)?s?|z|k|depth|height|alt(itude)?|sigma|eta|layers?|pres(sure)?"
+    r"|pfull|phalf|isobaric\w*|bottom_top|soil_layers|s_rho|s_w|hybrid)(_\w+|p1|[tuvwli])?",
     re.I,
 )
 _DOWNWARD = re.compile(r"depth|soil|^z_?[tlw]$|olevel", re.I)
+_STANDARD_NAMES = ("air_pressure", "sea_water_pressure", "depth", "height", "altitude", "model_level_number")
+_SEA_PRESSURES = ("dbar", "dbars", "db", "decibar", "decibars")
+_NEAR_THE_SURFACE = 10.0  # m
 
 
-def _sigma(t: Terms) -> Array:
-    return t.get("ptop", 0) + t["sigma"] * (t["ps"] - t.get("ptop", 0))
-
-
-def _hybrid(t: Terms) -> Array:
-    return (t["ap"] if "ap" in t else t["a"] * t["p0"]) + t["b"] * t["ps"]
-
-
-def _ocean_g1(t: Terms) -> Array:
-    stretch = t["depth_c"] * t["s"] + (t["depth"] - t["depth_c"]) * t["C"]
-    return stretch + t["eta"] * (1 + stretch / t["depth"])
-
-
-def _ocean_g2(t: Terms) -> Array:
-    stretch = (t["depth_c"] * t["s"] + t["depth"] * t["C"]) / (t["depth_c"] + t["depth"])
-    return t["eta"] + (t["eta"] + t["depth"]) * stretch
-
-
-def _ln_pressure(t: Terms) -> Array:
-    return t["p0"] * np.exp(-t["lev"])
-
-
-def _hybrid_height(t: Terms) -> Array:
-    return t["a"] + t["b"] * t["orog"]
-
-
-def _ocean_sigma(t: Terms) -> Array:
-    return t["eta"] + t["sigma"] * (t["depth"] + t["eta"])
-
-
-# CF, appendix D. They are named functions, since they travel to other ranks.
-_PARAMETRIC: dict[str, tuple[str, Callable[[Terms], Array]]] = {
-    "atmosphere_sigma_coordinate": ("pressure", _sigma),
-    "atmosphere_hybrid_sigma_pressure_coordinate": ("pressure", _hybrid),
-    "atmosphere_ln_pressure_coordinate": ("pressure", _ln_pressure),
-    "atmosphere_hybrid_height_coordinate": ("length", _hybrid_height),
-    "ocean_sigma_coordinate": ("length", _ocean_sigma),
-    "ocean_s_coordinate_g1": ("length", _ocean_g1),
-    "ocean_s_coordinate_g2": ("length", _ocean_g2),
-}
-
-
-def is_vertical(dim: str, catalog: Catalog, told: settings.Grid) -> bool:
-    if told.vertical_dimension:
-        return dim in told.vertical_dimension
-    if (axis := catalog.get(dim)) and (
-        axis.text("axis").upper() == "Z" or {"positive", "formula_terms"} & set(axis.attrs)
-    ):
+def declares_levels(axis: Variable) -> bool:
+    """Whether a coordinate's own attributes say that it is vertical."""
+    if axis.axis == "Z" or "positive" in axis.attrs or is_parametric(axis):
         return True
-    return bool(_PLAIN.fullmatch(dim) or (axis and units.quantity_of(axis.text("units")) == "pressure"))
+    return axis.text("standard_name") in _STANDARD_NAMES or units.quantity_of(axis.text("units")) == "pressure"
 
 
-def find_vertical(variable: Variable, dim: str, catalog: Catalog, told: settings.Grid) -> Vertical:
-    size = variable.shape[variable.dims.index(dim)]
-    listed = [catalog[name] for name in variable.text("coordinates").split() if name in catalog]
-    axes = [axis for axis in (catalog.get(dim), *listed) if axis and axis.dims == (dim,)]
-    axis = next((axis for axis in axes if is_monotonic(axis.values)), None)
-    formula = _told_formula(size, catalog, told) or next(filter(None, (_cf_formula(a, catalog) for a in axes)), None)
-    if axis is None:
-        if axes and not formula:
-            raise InputError(f"the levels in {axes[0].name} neither rise nor fall throughout, or lack a value")
-        return Vertical(dim, np.arange(1.0, size + 1), "", "", numbered=True, formula=formula)
-    quantity = "" if formula and "formula_terms" in axis.attrs else units.quantity_of(axis.text("units"))
-    downward = axis.text("positive").lower() == "down" or ("positive" not in axis.attrs and bool(_DOWNWARD.search(dim)))
-    return Vertical(dim, axis.values, axis.text("units"), quantity, False, downward, formula)
+def is_vertical(dim: str, catalog: Catalog, grid: settings.Grid) -> bool:
+    if grid.vertical_dimension:
+        return dim in grid.vertical_dimension
+    return bool(_PLAIN.fullmatch(dim)) or (dim in catalog and declares_levels(catalog[dim]))
 
 
-def _cf_formula(axis: Variable, catalog: Catalog) -> Formula | None:
-    terms = dict(re.findall(r"(\w+)\s*:\s*(\S+)", axis.text("formula_terms")))
-    name = axis.text("standard_name")
-    if name not in _PARAMETRIC:
-        name = "atmosphere_hybrid_sigma_pressure_coordinate" if {"b", "ps"} <= set(terms) else name
-    if not terms or name not in _PARAMETRIC:
+def _sum_of(terms: Terms) -> Array:
+    return np.asarray(sum(terms.values()))
+
+
+def _formula_from(sources: list[Variable], quantity: str, factor: float = 1.0, layered: bool = False) -> Formula:
+    """The sum of whole variables."""
+    scales = {source.name: factor * float(units.to_si(1.0, source.text("units"))) for source in sources}
+    return Formula(quantity, {}, {name: name for name in scales}, _sum_of, scales, layered)
+
+
+def _quantity_of(variable: Variable) -> str:
+    return units.quantity_of(variable.text("units"))
+
+
+def _is_downward(axis: Variable) -> bool:
+    if "positive" in axis.attrs:
+        return axis.text("positive").lower() == "down"
+    return bool(_DOWNWARD.search(axis.name) or _DOWNWARD.search(axis.text("standard_name")))
+
+
+def _is_below_the_surface(axis: Variable) -> bool:
+    if is_parametric(axis):
+        return axis.text("standard_name").startswith("ocean_")
+    if _quantity_of(axis) == "pressure":
+        return axis.text("units").lower() in _SEA_PRESSURES or axis.text("standard_name").startswith("sea_water")
+    if _quantity_of(axis) != "length":
+        return False
+    return _is_downward(axis) or (len(axis.long_dims) == 1 and axis.values.max() <= 0)
+
+
+class LevelFinder:
+    def __init__(self, catalog: Catalog, grid: settings.Grid, convention: Convention) -> None:
+        self.catalog, self.grid, self.convention = catalog, grid, convention
+        self.setting = "thickness" if grid.thickness else "vertical"
+        names = [grid.thickness] if grid.thickness else grid.vertical
+        for name in names:
+            if name not in catalog:
+                raise InputError(f"grid.{self.setting}: no variable {name!r}; {suggestion(name, catalog)}")
+        self.named = [catalog[name] for name in names]
+
+    def level_dimension(self, variable: Variable, dims: list[str]) -> str | None:
+        """The one of `dims` that counts levels. A singleton does only if it says which level it is."""
+        long = [dim for dim in dims if dim in variable.long_dims]
+        found = [dim for dim in long if is_vertical(dim, self.catalog, self.grid)]
+        if not found and not self.grid.vertical_dimension:
+            found = long if len(long) == 1 else [d for d in long if d in self.catalog and self._is_in_metres(d)]
+        found += [dim for dim in dims if dim in self.catalog and is_vertical(dim, self.catalog, self.grid)]
+        return found[0] if found else None
+
+    def _is_in_metres(self, dim: str) -> bool:
+        return _quantity_of(self.catalog[dim]) == "length"
+
+    def _listed(self, variable: Variable) -> list[Variable]:
+        return [self.catalog[name] for name in variable.text("coordinates").split() if name in self.catalog]
+
+    def single_level(self, variable: Variable) -> Vertical | None:
+        """From a scalar coordinate. One within a few metres of the surface marks a surface field, with no level."""
+        for axis in self._listed(variable):
+            quantity = _quantity_of(axis)
+            if axis.dims or not quantity or not declares_levels(axis) or is_parametric(axis):
+                continue
+            level = axis.values.reshape(1)
+            if quantity == "pressure" or abs(units.to_si(level[0], axis.text("units"))) > _NEAR_THE_SURFACE:
+                return self._along(axis.name, axis, level, None)
         return None
-    quantity, evaluate = _PARAMETRIC[name]
-    constants, fields = {}, {}
-    for term, source in terms.items():
-        if source not in catalog:
-            warn(f"the formula_terms of {axis.name} name {source}, which is absent; only its own values can be used")
-            return None
-        if set(catalog[source].long_dims) <= set(axis.dims) and term not in ("ps", "eta", "orog"):
-            constants[term] = units.to_si(catalog[source].values.squeeze(), catalog[source].text("units"))
-        else:
-            fields[term] = source
-    try:
-        evaluate(dict.fromkeys(terms, np.ones(1)))
-    except KeyError as missing:
-        raise InputError(f"the formula_terms of {axis.name} lack the term {missing}") from None
-    return Formula(quantity, constants, fields, evaluate)
 
-
-def _scaled_sum(scale: float, terms: Terms) -> Array:
-    return scale * sum(terms.values())  # type: ignore[return-value]
-
-
-def _told_formula(levels: int, catalog: Catalog, told: settings.Grid) -> Formula | None:
-    key, names = ("thickness", [told.thickness]) if told.thickness else ("vertical", told.vertical)
-    for name in names:
-        if name not in catalog:
-            raise InputError(f"grid.{key}: no variable {name!r}; {suggestion(name, catalog)}")
-    if not names:
-        return None
-    first = catalog[names[0]]
-    sizes = [size for dim, size in zip(first.dims, first.shape, strict=True) if is_vertical(dim, catalog, told)]
-    if not sizes:
-        raise InputError(f"grid.{key}: {first.name} has no vertical dimension; set grid.vertical_dimension")
-    if abs(sizes[0] - levels) > (0 if told.thickness else 1):
-        return None  # other levels altogether, such as soil beneath an atmosphere
-    declared = told.vertical_units or first.text("units")
-    if not (quantity := units.quantity_of(declared)):
-        raise InputError(
-            f"grid.{key}: {first.name} is in {declared or 'no units'}, not a pressure or a length; "
-            "set grid.vertical_units, and grid.vertical_scale to convert (1/9.81 for geopotential)"
+    def _along(self, dim: str, axis: Variable, values: Array, formula: Formula | None, problem: str = "") -> Vertical:
+        return Vertical(
+            dimension=dim,
+            values=values,
+            units=axis.text("units"),
+            quantity="" if is_parametric(axis) else _quantity_of(axis),
+            numbered=False,
+            downward=_is_downward(axis),
+            formula=formula,
+            submerged=_is_below_the_surface(axis),
+            problem=problem,
         )
-    # Terms reach a formula in SI where their own units are known; told units replace those.
-    scale = told.vertical_scale * float(units.to_si(1.0, declared) / units.to_si(1.0, first.text("units")))
-    return Formula(quantity, {}, {n: n for n in names}, functools.partial(_scaled_sum, scale), bool(told.thickness))
+
+    def find(self, variable: Variable, dim: str, horizontal_dims: tuple[str, ...]) -> Vertical:
+        count = variable.size_of(dim)
+        axes = [axis for axis in (self.catalog.get(dim), *self._listed(variable)) if axis and axis.dims == (dim,)]
+        axis = next((axis for axis in axes if is_monotonic(axis.values)), None)
+        formula, source, problem = self._named_formula(variable, dim, axis), None, ""
+        if not formula:
+            try:
+                formula, source = self._declared_formula(variable, dim, axes, horizontal_dims)
+            except UnusableFormula as unusable:
+                problem = str(unusable)
+        if axis is None and axes and not formula:
+            raise InputError(f"the levels in {axes[0].name} neither rise nor fall throughout, or lack a value")
+        vertical = Vertical(dim, np.arange(1.0, count + 1), "", "", numbered=True, formula=formula, problem=problem)
+        if axis is not None:
+            vertical = self._along(dim, axis, axis.values, formula, problem)
+        if not formula:
+            return vertical
+        is_named = source is None
+        source = source or self.named[0]
+        in_the_sea = formula.layered or _is_below_the_surface(source)
+        # A plain level is a depth in a layered model, and where the axis only labels the levels with nominal ones.
+        is_nominal = vertical.quantity == formula.quantity and bool(formula.fields)
+        by_formula = is_nominal or (formula.layered and is_named and not vertical.quantity)
+        return vertical._replace(submerged=vertical.submerged or in_the_sea, plain_by_formula=by_formula)
+
+    def _declared_formula(
+        self, variable: Variable, dim: str, axes: list[Variable], horizontal_dims: tuple[str, ...]
+    ) -> tuple[Formula | None, Variable | None]:
+        """By CF or by the model's convention; and the variable that it is from."""
+        for axis in filter(is_parametric, axes):
+            return parametric_formula(axis, self.catalog, horizontal_dims), axis
+        if thickness := self.convention.thickness(variable, dim):
+            return _formula_from([thickness], "length", layered=True), thickness
+        if axes and _quantity_of(axes[0]):
+            return None, None
+        for other in self._listed(variable):
+            if dim not in other.long_dims or not _quantity_of(other) or not declares_levels(other):
+                continue
+            if other.long_dims != (dim,):
+                return _formula_from([other], _quantity_of(other)), other
+            if other is not axes[0]:
+                levels = units.to_si(other.values.ravel(), other.text("units"))
+                return Formula(_quantity_of(other), {other.name: levels}, {}, _sum_of), other
+        return None, None
+
+    def _named_formula(self, variable: Variable, dim: str, axis: Variable | None) -> Formula | None:
+        """From `grid.vertical` or `grid.thickness`, if they are for this variable's levels."""
+        if not self.named:
+            return None
+        first, grid = self.named[0], self.grid
+        dims = [other for other in first.dims if other == dim or is_vertical(other, self.catalog, grid)]
+        if not dims:
+            raise InputError(
+                f"grid.{self.setting}: {first.name} has no vertical dimension; set grid.vertical_dimension"
+            )
+        staggered = abs(first.size_of(dims[0]) - variable.size_of(dim)) <= (0 if grid.thickness else 1)
+        if not staggered or (dim not in dims and axis is not None and _quantity_of(axis) and not is_parametric(axis)):
+            return None  # other levels altogether, such as soil beneath an atmosphere
+        declared = grid.vertical_units or first.text("units")
+        if not (quantity := units.quantity_of(declared)):
+            raise InputError(
+                f"grid.{self.setting}: {first.name} is in {declared or 'no units'}, not a pressure or a length; "
+                "set grid.vertical_units, and grid.vertical_scale to convert (1/9.81 for geopotential)"
+            )
+        formula = _formula_from(self.named, quantity, grid.vertical_scale, layered=bool(grid.thickness))
+        if grid.vertical_units or not all(map(_quantity_of, self.named)):
+            scale = grid.vertical_scale * float(units.to_si(1.0, declared))
+            return formula._replace(scales=dict.fromkeys(formula.fields, scale))
+        return formula
