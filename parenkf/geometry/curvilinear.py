@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.geometry.cells import CellGrid
-from parenkf.geometry.space import SPHERE, Space, degrees_of
+from parenkf.geometry.space import Space
 from parenkf.kernels.cell_search import edge_lengths
 from parenkf.numerics.arrays import Array
 
@@ -11,6 +11,17 @@ from parenkf.numerics.arrays import Array
 def _between(first: Array, second: Array) -> Array:
     """The quadrilaterals that join two lines of columns, along the last axis."""
     return np.stack([first[..., :-1], first[..., 1:], second[..., 1:], second[..., :-1]], axis=-1).reshape(-1, 4)
+
+
+def cells_within(index: Array) -> Array:
+    """The quadrilaterals of a block of columns (rows, columns)."""
+    return _between(index[:-1], index[1:])
+
+
+def neighbourhoods_in(shape: tuple[int, ...]) -> Array:
+    """A number for each column of such a block, the same for squares of four by four."""
+    rows, columns = (np.arange(count, dtype=np.int32) // 4 for count in shape)
+    return (rows[:, None] * (columns[-1] + 1) + columns).ravel()
 
 
 class Curvilinear(CellGrid):
@@ -43,20 +54,13 @@ class Curvilinear(CellGrid):
         return seams
 
     def neighbourhoods(self, xyz: Array) -> Array:
-        rows, columns = (np.arange(count, dtype=np.int32) // 4 for count in self.shape)
-        return (rows[:, None] * (columns[-1] + 1) + columns).ravel()
+        return neighbourhoods_in(self.shape)
 
     def make_cells(self, xyz: Array) -> Array:
         index = np.arange(self.size, dtype=np.int32).reshape(self.shape)
-        cells = np.concatenate([_between(index[:-1], index[1:]), *self._seams(xyz, index)])
+        cells = np.concatenate([cells_within(index), *self._seams(xyz, index)])
         edges = edge_lengths(cells, xyz, self.space.periods)
         sound = np.isfinite(edges).all(1) & ((edges > 0).sum(1) >= 3)
         cells, longest = cells[sound], edges.max(1)[sound]
         # Ocean models write a dummy position for blocks of land, which gives cells that span the globe.
         return cells[longest <= 8 * np.percentile(longest, 90)] if len(cells) else cells
-
-
-def unrotate(lon: Array, lat: Array, pole_lon: float, pole_lat: float) -> tuple[Array, Array]:
-    """True longitude and latitude of positions on a CF rotated-pole grid."""
-    origin, pole = SPHERE.embed(np.array([pole_lon + 180, pole_lon]), np.array([90 - pole_lat, pole_lat]))
-    return degrees_of(SPHERE.embed(lon, lat) @ np.stack([origin, np.cross(pole, origin), pole]))

@@ -11,6 +11,24 @@ from parenkf.numerics.arrays import Array
 _LONGEST_EDGE = 2.2  # times the local spacing: a longer one spans a gap in the mesh, such as land
 
 
+def triangulate(space: Space, xyz: Array) -> Array:
+    """Delaunay's triangles (n, 3) between embedded positions."""
+    from scipy.spatial import ConvexHull, Delaunay, QhullError
+
+    placed = np.flatnonzero(np.isfinite(xyz).all(1))
+    try:
+        if space.spherical:
+            hull = ConvexHull(xyz[placed])
+            return placed[hull.simplices[hull.equations[:, 3] < -1e-9]]
+        shifts = [(-period, 0.0, period) if period else (0.0,) for period in space.period]
+        points = np.concatenate([xyz[placed, :2] + (dx, dy) for dx in shifts[0] for dy in shifts[1]])
+        triangles = Delaunay(points).simplices
+        middle = triangles // len(placed) == len(points) // len(placed) // 2
+        return placed[triangles[middle.any(1)] % len(placed)]
+    except (QhullError, ValueError):  # too few points, or all in a line
+        return np.empty((0, 3), int)
+
+
 class Unstructured(CellGrid):
     def __init__(
         self, space: Space, x: Array, y: Array, rings: Array | None = None, corners: Array | None = None
@@ -23,22 +41,6 @@ class Unstructured(CellGrid):
     def describe(self) -> str:
         joined = "no connectivity" if self._rings is None and self._corners is None else "with connectivity"
         return f"unstructured, {self.size} columns, {joined}"
-
-    def _delaunay(self, xyz: Array) -> Array:
-        from scipy.spatial import ConvexHull, Delaunay, QhullError
-
-        placed = np.flatnonzero(np.isfinite(xyz).all(1))
-        try:
-            if self.space.spherical:
-                hull = ConvexHull(xyz[placed])
-                return placed[hull.simplices[hull.equations[:, 3] < -1e-9]]
-            shifts = [(-period, 0.0, period) if period else (0.0,) for period in self.space.period]
-            points = np.concatenate([xyz[placed, :2] + (dx, dy) for dx in shifts[0] for dy in shifts[1]])
-            triangles = Delaunay(points).simplices
-            middle = triangles // len(placed) == len(points) // len(placed) // 2
-            return placed[triangles[middle.any(1)] % len(placed)]
-        except (QhullError, ValueError):  # too few points, or all in a line
-            return np.empty((0, 3), int)
 
     def _spacing(self, xyz: Array) -> Array:
         """The distance from each column to its sixth neighbour."""
@@ -59,7 +61,7 @@ class Unstructured(CellGrid):
         if (rings := self._rings) is not None:
             fans = np.concatenate([rings[:, [0, k, k + 1]] for k in range(1, rings.shape[1] - 1)])
             return fans[(fans >= 0).all(1)]
-        triangles = self._delaunay(xyz)
+        triangles = triangulate(self.space, xyz)
         if self._corners is not None:
             mine, next_ones = self._corners[triangles], self._corners[np.roll(triangles, 1, 1)]
             touch = (mine[..., None] == next_ones[..., None, :]) & (mine[..., None] >= 0)

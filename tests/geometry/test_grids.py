@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull, Delaunay
 
 import parenkf
-from parenkf.geometry.curvilinear import unrotate
+from parenkf.state.projections import rotated_pole
 
 import oracles
 from support import EAST, NORTH, analyze_in, close, read, statuses, write_netcdf
@@ -52,7 +52,11 @@ def regional_grids():
             "rlon": ("rlon", lon, {"standard_name": "grid_longitude"}),
             "rlat": ("rlat", lat - 40, {"standard_name": "grid_latitude"}),
             "pole": ("", 0, rotated),
-            "h": ("member rlat rlon", members(linear(*unrotate(x, y - 40, 180, 50))), {"grid_mapping": "pole"}),
+            "h": (
+                "member rlat rlon",
+                members(linear(*rotated_pole(180, 50).to_degrees(x, y - 40))),
+                {"grid_mapping": "pole"},
+            ),
         },
         "staggered": {
             "XLONG": ("j i", x[:, 1:] - 1, EAST),
@@ -100,7 +104,10 @@ def test_land_is_never_read_or_changed(tmp_path, name):
 
 
 def test_a_rotated_pole_lies_where_cf_says():
-    close(unrotate(np.array([0.0, 0.0]), np.array([0.0, 90.0]), -162.0, 39.25), [[18, -162], [50.75, 39.25]])
+    close(
+        rotated_pole(-162.0, 39.25).to_degrees(np.array([0.0, 0.0]), np.array([0.0, 90.0])),
+        [[18, -162], [50.75, 39.25]],
+    )
 
 
 def smooth(lon, lat):

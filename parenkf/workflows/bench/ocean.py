@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.loading import load_config
-from parenkf.geometry.curvilinear import unrotate
 from parenkf.geometry.space import EARTH_RADIUS_KM, SPHERE, degrees_of
 from parenkf.models.random_fields import RandomFields
 from parenkf.numerics.arrays import Array
@@ -15,6 +14,7 @@ from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.fields import Schema
 from parenkf.state.inference import infer_schema
+from parenkf.state.projections import rotated_pole
 from parenkf.state.slabs import Piece, Slab, cut_across_planes
 from parenkf.storage.results import FieldFile, FieldWriter
 
@@ -44,7 +44,7 @@ def sea_floor(lon: Array, lat: Array) -> Array:
 def _catalog(longitudes: int) -> Catalog:
     rows = longitudes // 2
     along, across = np.meshgrid((np.arange(longitudes) + 0.5) * 360 / longitudes, np.linspace(-84, 84, rows))
-    lon, lat = (part.astype(np.float32) for part in unrotate(along, across, 140.0, 80.0))
+    lon, lat = (part.astype(np.float32) for part in rotated_pole(140.0, 80.0).to_degrees(along, across))
     shapes = {name: (rows, longitudes) if name == "height" else (len(_DEPTHS), rows, longitudes) for name in _CLIMATE}
     return catalog_of(
         Variable.of("depth", ("depth",), _DEPTHS, units="m", positive="down"),
