@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,21 +12,24 @@ from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import Space
 from parenkf.numerics.arrays import Array, offsets
 from parenkf.state.clock import STANDARD, Times
+from parenkf.state.masks import Mask
+from parenkf.state.projections import Projection
+
+NOISE_SUFFIX = "_noise"
 
 
-@dataclass(frozen=True)
-class Formula:
+class Formula(NamedTuple):
     """A pressure (Pa) or length (m) that differs from column to column, and maybe from member to member."""
 
     quantity: str
     constants: Mapping[str, Array]  # scalars, or one value a level
     fields: Mapping[str, str]  # the variable behind each of the other terms
     evaluate: Callable[[Mapping[str, Array]], Array]  # terms have levels on the last axis
+    scales: Mapping[str, float] = {}  # from the units of `fields` to SI
     layered: bool = False  # it gives layer thicknesses, and values are layer means
 
 
-@dataclass(frozen=True)
-class Vertical:
+class Vertical(NamedTuple):
     dimension: str
     values: Array  # the coordinate; level numbers from 1 where the file has none
     units: str
@@ -33,12 +37,33 @@ class Vertical:
     numbered: bool
     downward: bool = False
     formula: Formula | None = None
+    submerged: bool = False  # in the sea or the soil, where lengths are depths
+    plain_by_formula: bool = False  # a level without units is the formula's, and not the coordinate's
+    problem: str = ""  # why a formula that the file declares cannot be used
+
+    @property
+    def quantities(self) -> set[str]:
+        """Those by which an observation can be placed. In the sea, depth and pressure stand for each other."""
+        known = {self.quantity, self.formula.quantity if self.formula else ""} - {""}
+        return {"pressure", "length"} if known and self.submerged else known
 
     def describe(self) -> str:
         unit = "" if self.units in ("", "1") else f" {self.units}"
         extent = "" if self.numbered else f" from {self.values[0]:g} to {self.values[-1]:g}{unit}"
-        derived = f", {self.formula.quantity} from {', '.join(self.formula.fields.values())}" if self.formula else ""
+        derived = f", but {self.problem}" if self.problem else ""
+        if self.formula:
+            derived = (
+                f", {self.formula.quantity} from {', '.join(self.formula.fields.values() or self.formula.constants)}"
+            )
         return f"{len(self.values)} levels{extent}{derived}"
+
+
+class Horizontal(NamedTuple):
+    """Where a variable's columns lie."""
+
+    dims: tuple[str, ...] = ()  # slowest first
+    sources: tuple[str, ...] = ()  # the variables that say so
+    derived: bool = False  # a file with just those and the variable would not show it
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +81,10 @@ class Field:
     valid_range: tuple[float, float] = (-math.inf, math.inf)
     offset: int = 0
     stored: bool = True  # False for what exists only in memory, such as model noise
+    horizontal: Horizontal = Horizontal()
+    missing: tuple[float, ...] = ()  # values that stand for land, beyond those that the files declare
+    mask: Mask | None = None
+    why_unobservable: str = ""
 
     @property
     def units(self) -> str:
@@ -102,6 +131,11 @@ class Field:
         """The columns in one row of the grid."""
         return math.prod(self.flat_shape[self.plane_axes + 1 :])
 
+    @property
+    def why_not_interpolated(self) -> str:
+        """Empty if it can be observed directly."""
+        return "it has more than one value at a place and level" if self.layers > 1 else self.why_unobservable
+
     def view(self, vector: Array) -> Array:
         """This variable's part of a flat vector, in its stored shape. Writing to it changes the vector."""
         ordered = vector[self.span].reshape(self.flat_shape)
@@ -117,7 +151,10 @@ class Schema:
     space: Space | None
     time: Times | None = None  # when the members are valid
     coordinates: tuple[str, ...] = ()  # the variables that the grids were read from
-    missing: tuple[float, ...] = ()  # values that stand for land, beyond those that the files declare
+    convention: str = ""  # the family of the model, if it was recognized
+    date: float = math.nan  # when the members are valid, by CF or by that convention
+    plane_units: str = ""
+    projection: Projection | None = None
 
     @functools.cached_property
     def by_name(self) -> dict[str, Field]:
@@ -154,6 +191,10 @@ class Schema:
     def first_plane(self) -> Array:
         """By variable, with the planes of all numbered in a row; and then their count."""
         return offsets([item.planes for item in self.by_name.values()])
+
+    def leaves_out_land(self, item: Field, count: int) -> bool:
+        """Whether only the `count` values of the first member are stored. An auxiliary variable mostly is whole."""
+        return count < item.size and (item.offset < self.size or item.mask is not None)
 
     def grid_number(self, item: Field) -> int:
         return next(k for k, grid in enumerate(self.grids) if grid is item.grid)

@@ -1,170 +1,193 @@
-"""Finding the horizontal grid of a variable, by CF, by plain names, or by the [grid] settings."""
+"""Finding the horizontal grid of a variable: by the [grid] settings, the model's convention, or CF."""
 
+import contextlib
 import math
-import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from parenkf.config import schema as settings
-from parenkf.errors import InputError, suggestion
+from parenkf.errors import InputError, suggestion, warn
 from parenkf.geometry.axis import is_monotonic
-from parenkf.geometry.curvilinear import Curvilinear, unrotate
+from parenkf.geometry.curvilinear import Curvilinear
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.rectilinear import Rectilinear
-from parenkf.geometry.space import SPHERE, Space, degrees_of
+from parenkf.geometry.space import SPHERE, Space
+from parenkf.geometry.tiled import Tiled
 from parenkf.geometry.unstructured import Unstructured
 from parenkf.numerics.arrays import Array
-from parenkf.state import units
-from parenkf.state.catalog import Catalog, Variable
+from parenkf.state.catalog import TILE, Catalog, Variable
+from parenkf.state.conventions.convention import Convention
+from parenkf.state.coordinates import (
+    Score,
+    along,
+    axes_agree,
+    best_of,
+    candidates_for,
+    fitted,
+    is_latitude,
+    is_longitude,
+    lies_on,
+)
+from parenkf.state.fields import Horizontal
+from parenkf.state.meshes import connectivity
+from parenkf.state.projections import Projected, Projection, find_projection
 
-_PLAIN = r"(nav_|x|geo|[tuvn]_?|grid_?)?({})(_\w+|cell|edge|vertex|[tuvc])?"
-_NOT_POSITIONS = re.compile(r"bnds|bounds|corner|vertices", re.I)
+Pair = tuple[Variable, Variable]
 
 
-class Horizontal(NamedTuple):
+class Placed(NamedTuple):
     grid: Grid
-    dims: tuple[str, ...]  # slowest first
-    sources: tuple[str, ...]
-
-
-def _looks_like(standard_name: str, direction: str, names: str) -> Callable[[Variable], int]:
-    """A test that scores 2 for a declared coordinate, 1 for a plainly named one, else 0."""
-
-    def score(variable: Variable) -> int:
-        if variable.text("standard_name").startswith("grid_") or _NOT_POSITIONS.search(variable.name):
-            return 0
-        declared = re.fullmatch(rf"degrees?[_ ]?({direction}|{direction[0]})", variable.text("units"), re.I)
-        if declared or variable.text("standard_name") == standard_name:
-            return 2
-        return bool(re.fullmatch(_PLAIN.format(names), variable.name, re.I))
-
-    return score
-
-
-is_longitude = _looks_like("longitude", "east", "lon|long|lons|longitude")
-is_latitude = _looks_like("latitude", "north", "lat|lats|latitude")
-
-
-def _along(axis: str) -> Callable[[Variable], int]:
-    def score(variable: Variable) -> int:
-        if "degree" in variable.text("units") or variable.text("standard_name").startswith("grid_"):
-            return 0
-        if variable.text("axis").lower() == axis or variable.text("standard_name") == f"projection_{axis}_coordinate":
-            return 2
-        return bool(
-            re.fullmatch(rf"{axis}(cell|edge|vertex|[cfhqtuv]|_\w)?|\w+_(node|face|edge)_{axis}", variable.name, re.I)
-        )
-
-    return score
+    horizontal: Horizontal
 
 
 class GridFinder:
     """Variables on the same coordinates get the same grid object."""
 
-    def __init__(self, catalog: Catalog, told: settings.Grid) -> None:
-        self.catalog, self.told = catalog, told
-        self._found: dict[tuple[str, ...], Horizontal] = {}
+    def __init__(
+        self, catalog: Catalog, grid: settings.Grid, localization: settings.Localization, convention: Convention
+    ) -> None:
+        self.catalog, self.settings, self.localization, self.convention = catalog, grid, localization, convention
+        self.projection: Projection | None = None
+        self.plane_units = ""
+        self._grids: dict[tuple[str, ...], Grid] = {}
         for key in ("lon", "lat", "x", "y"):
-            for name in getattr(told, key):
+            for name in getattr(grid, key):
                 if name not in catalog:
                     raise InputError(f"grid.{key}: no variable {name!r}; {suggestion(name, catalog)}")
 
-    def find(self, variable: Variable) -> Horizontal | None:
-        told = self.told
-        if not told.x:
-            lon, lat = (
-                self._best(variable, is_longitude, told.lon, "lon"),
-                self._best(variable, is_latitude, told.lat, "lat"),
-            )
-            if lon and lat and (lon.dims or lat.dims):
-                return self._build(SPHERE, lon, lat)
-            if rotated := self._rotated(variable):
-                return rotated
-        x, y = self._best(variable, _along("x"), told.x, "x"), self._best(variable, _along("y"), told.y, "y")
-        if x and x.dims and not told.lon:
-            x_period, y_period = [*told.period, 0.0, 0.0][:2]
-            y = y if y and y.long_dims and (told.y or not told.x) else None
-            space = Space(False, (x_period or float(x.attrs.get("period", 0)), y_period))
-            return self._build(space, x, y)
-        return None
-
-    def _best(
-        self, variable: Variable, score: Callable[[Variable], int], named: list[str], key: str
-    ) -> Variable | None:
-        listed = variable.text("coordinates").split()
-        ranked: dict[tuple[int, ...], list[Variable]] = {}
-        for other in [self.catalog[name] for name in named] or self.catalog.values():
-            if other is not variable and set(other.long_dims) <= set(variable.dims) and (named or score(other)):
-                rank = (other.name in listed or other.dims == (other.name,), len(other.long_dims) > 0, score(other))
-                ranked.setdefault((*rank, len(other.long_dims)), []).append(other)
-        best = ranked[max(ranked)] if ranked else []
-        if len(best) > 1 and not all(np.array_equal(best[0].values, other.values, equal_nan=True) for other in best):
-            names = " or ".join(other.name for other in best)
-            raise InputError(f"{variable.name} could lie at {names}; name the right one in grid.{key}")
-        return best[0] if best else None
-
-    def _rotated(self, variable: Variable) -> Horizontal | None:
-        mapping = self.catalog.get(variable.text("grid_mapping"))
-        axes = {
-            self.catalog[dim].text("standard_name"): self.catalog[dim] for dim in variable.dims if dim in self.catalog
-        }
-        if (
-            not mapping
-            or "grid_north_pole_latitude" not in mapping.attrs
-            or not {"grid_longitude", "grid_latitude"} <= set(axes)
-        ):
+    def find(self, variable: Variable) -> Placed | None:
+        if not self.settings.x and (pair := self._longitude_and_latitude(variable)):
+            return self._build(SPHERE, *pair)
+        if self.settings.lon:
             return None
-        x, y = axes["grid_longitude"], axes["grid_latitude"]
-        if (sources := (x.name, y.name)) not in self._found:
-            pole = [float(mapping.attrs.get(f"grid_north_pole_{part}", 0)) for part in ("longitude", "latitude")]
-            turned = x.values.astype(float) - float(mapping.attrs.get("north_pole_grid_longitude", 0))
-            lon, lat = unrotate(*np.meshgrid(turned, y.values.astype(float)), *pole)  # type: ignore[call-arg]
-            self._found[sources] = Horizontal(Curvilinear(SPHERE, lon, lat), (y.name, x.name), sources)
-        return self._found[sources]
+        projected = None
+        if self.localization.cutoff_km:
+            projected = find_projection(variable, self.catalog)
+        else:
+            with contextlib.suppress(InputError):  # a plane needs none
+                projected = find_projection(variable, self.catalog)
+        if projected and not projected.projection.is_rotation:
+            self.projection = projected.projection
+        if projected and not self.settings.x and (projected.projection.is_rotation or self.localization.cutoff_km):
+            return self._unproject(projected)
+        return self._on_a_plane(variable)
 
-    def _build(self, space: Space, x: Variable, y: Variable | None) -> Horizontal:
+    def _best(self, variable: Variable, score: Score, key: str) -> Variable | None:
+        named = [self.catalog[name] for name in getattr(self.settings, key)]
+        if named:
+            candidates = [other for other in named if other.name != variable.name and fitted([other], variable)]
+        else:
+            candidates = candidates_for(variable, self.catalog, score)
+        return best_of(candidates, variable, score, key)
+
+    def _pair(self, variable: Variable, x: Variable | None, y: Variable | None) -> Pair | None:
+        found = fitted([y, x], variable) if x and y and (x.dims or y.dims) else None
+        return (found[1], found[0]) if found else None
+
+    def _longitude_and_latitude(self, variable: Variable) -> Pair | None:
+        if not self.settings.lon:
+            true, axes = self.convention.position(variable), self._axes(variable)
+            true = true or (self._true_beside(variable, axes) if axes else None)
+            if true:
+                return axes if axes and all(map(axes_agree, axes, true)) else true
+        return self._pair(variable, self._best(variable, is_longitude, "lon"), self._best(variable, is_latitude, "lat"))
+
+    def _axes(self, variable: Variable) -> Pair | None:
+        """Its own 1-D longitude and latitude, which may be only nominal."""
+        axes = [self.catalog[dim] for dim in variable.dims if dim in self.catalog and self.catalog[dim].dims == (dim,)]
+        return self._pair(variable, next(filter(is_longitude, axes), None), next(filter(is_latitude, axes), None))
+
+    def _true_beside(self, variable: Variable, axes: Pair) -> Pair | None:
+        """2-D coordinates on the same dimensions as those axes, unless they are other variables' own."""
+        listed = variable.text("coordinates").split()
+        others_own = {name for other in self.catalog.values() for name in other.text("coordinates").split()}
+        found = []
+        for axis, score, key in zip(axes, (is_longitude, is_latitude), ("lon", "lat"), strict=True):
+            candidates = [
+                placed
+                for other in candidates_for(variable, self.catalog, score)
+                for placed in fitted([other], variable) or ()
+                if {axes[0].name, axes[1].name} <= set(placed.long_dims)
+                and (other.name in listed or other.name not in others_own or other.file.is_grid)
+            ]
+            agreeing = [other for other in candidates if other.name not in listed and axes_agree(axis, other)]
+            is_listed = any(other.name in listed for other in candidates)
+            found.append(agreeing[0] if agreeing and not is_listed else best_of(candidates, variable, score, key))
+        return (found[0], found[1]) if found[0] and found[1] else None
+
+    def _on_a_plane(self, variable: Variable) -> Placed | None:
+        x, y = self._best(variable, along("x"), "x"), self._best(variable, along("y"), "y")
+        if not x or not x.dims:
+            return None
+        x_period, y_period = [*self.settings.period, 0.0, 0.0][:2]
+        space = Space(False, (x_period or float(x.attrs.get("period", 0)), y_period))
+        self.plane_units = x.text("units")
+        if y and y.long_dims and (self.settings.y or not self.settings.x) and (pair := self._pair(variable, x, y)):
+            return self._build(space, *pair)
+        return self._build(space, (fitted([x], variable) or [x])[0], None)
+
+    def _unproject(self, projected: Projected) -> Placed:
+        projection, x, y = projected
+        sources = (x.name, y.name, projection.name)
+        along_x, along_y = x.values.astype(float).ravel(), y.values.astype(float).ravel()
+        is_list = x.long_dims == y.long_dims
+        if sources not in self._grids and is_list:
+            self._grids[sources] = Unstructured(SPHERE, *projection.to_degrees(along_x, along_y))
+        elif sources not in self._grids:
+            self._grids[sources] = Curvilinear(SPHERE, *projection.to_degrees(*np.meshgrid(along_x, along_y)))
+        dims = x.long_dims if is_list else y.long_dims + x.long_dims
+        return Placed(self._grids[sources], Horizontal(dims, sources, derived=True))
+
+    def _build(self, space: Space, x: Variable, y: Variable | None) -> Placed:
         sources = (x.name, y.name) if y else (x.name,)
-        if sources not in self._found:
-            self._found[sources] = Horizontal(*self._new_grid(space, x, y), sources)
-        return self._found[sources]
-
-    def _new_grid(self, space: Space, x: Variable, y: Variable | None) -> tuple[Grid, tuple[str, ...]]:
-        x_dims, x_values = _steady(x)
-        if y is None:
-            if len(x_dims) > 1:
-                raise InputError(f"{x.name} has two dimensions, but no y was found; set grid.y")
-            return Rectilinear(space, _ordered(x, x_values, False), None), x_dims
-        y_dims, y_values = _steady(y)
-        if space.spherical:
-            x_values, y_values = self._in_degrees(x, x_values, y, y_values)
-        if len(x_dims) <= 1 and len(y_dims) <= 1 and (x_dims != y_dims or not x_dims):
-            return Rectilinear(
-                space, _ordered(x, x_values, space.spherical), _ordered(y, y_values, False)
-            ), y_dims + x_dims
-        if set(x_dims) != set(y_dims):
+        x_dims, y_dims = _steady_dims(x), _steady_dims(y) if y else ()
+        is_product = len(x_dims) <= 1 and len(y_dims) <= 1 and (x_dims != y_dims or not x_dims)
+        if y is None and len(x_dims) > 1:
+            raise InputError(f"{x.name} has two dimensions, but no y was found; set grid.y")
+        if y and not is_product and set(x_dims) != set(y_dims):
             raise InputError(
                 f"{x.name} {x_dims} and {y.name} {y_dims} do not form a grid; name the coordinates under [grid]"
             )
-        if len(x_dims) == 1:
-            return Unstructured(
-                space, x_values, y_values, *self._connectivity(x_dims[0], x.name, x_values.size)
-            ), x_dims
-        return Curvilinear(space, x_values, y_values if x_dims == y_dims else y_values.T), x_dims
+        if sources not in self._grids:
+            self._grids[sources] = self._new_grid(space, x, y, is_product)
+        derived = not all(lies_on(self.catalog[used.name], used) for used in (x, y) if used)
+        return Placed(self._grids[sources], Horizontal(y_dims + x_dims if is_product else x_dims, sources, derived))
+
+    def _new_grid(self, space: Space, x: Variable, y: Variable | None, is_product: bool) -> Grid:
+        x_values = _steady_values(x)
+        if y is None:
+            return Rectilinear(space, _ordered(x, x_values, False), None)
+        y_values = _steady_values(y)
+        self._check_extent(x, x_values, y, y_values)
+        if space.spherical:
+            x_values, y_values = self._in_degrees(x, x_values, y, y_values)
+        if is_product:
+            return Rectilinear(space, _ordered(x, x_values, space.spherical), _ordered(y, y_values, False))
+        dims = _steady_dims(x)
+        if len(dims) == 1:
+            return Unstructured(space, x_values, y_values, *connectivity(self.catalog, dims[0], x.name, x_values.size))
+        y_values = y_values.transpose([_steady_dims(y).index(dim) for dim in dims])
+        return (Curvilinear if len(dims) == 2 else Tiled)(space, x_values, y_values)
+
+    def _check_extent(self, x: Variable, x_values: Array, y: Variable, y_values: Array) -> None:
+        if x_values.size == 1 or any(np.nanmin(values) < np.nanmax(values) for values in (x_values, y_values)):
+            return
+        problem = (
+            f"{x.name} is {np.nanmin(x_values):g} and {y.name} {np.nanmin(y_values):g} throughout, so what lies there "
+            "has no position; name true coordinates under [grid], or leave it out of ensemble.variables"
+        )
+        if self.localization.horizontal:
+            raise InputError(problem)
+        warn(problem)
 
     def _in_degrees(self, lon: Variable, x: Array, lat: Variable, y: Array) -> tuple[Array, Array]:
-        radians = self.told.radians
+        radians = self.settings.radians
         if radians is None and lon.text("units"):
             radians = lon.text("units").lower().startswith("rad")
-        if (
-            radians is None
-            and np.nanmax(np.abs(x)) <= 2 * math.pi + 1e-6
-            and np.nanmax(np.abs(y)) <= math.pi / 2 + 1e-6
-        ):
-            radians = lon.name in ("lonCell", "lonEdge", "lonVertex")  # MPAS
-            if not radians:
-                raise InputError(f"{lon.name} and {lat.name} have no units, and could be radians; set grid.radians")
+        could_be_radians = np.nanmax(np.abs(x)) <= 2 * math.pi + 1e-6 and np.nanmax(np.abs(y)) <= math.pi / 2 + 1e-6
+        if radians is None and could_be_radians:
+            raise InputError(f"{lon.name} and {lat.name} have no units, and could be radians; set grid.radians")
         x, y = (np.degrees(x), np.degrees(y)) if radians else (x, y)
         if (beyond := np.abs(y) > 90.001).any() and x.shape != y.shape:
             raise InputError(
@@ -172,63 +195,38 @@ class GridFinder:
             )
         return x, np.where(beyond, np.nan, y)
 
-    def _connectivity(self, dim: str, lon_name: str, columns: int) -> tuple[Array | None, Array | None]:
-        """(rings, corners) as `Unstructured` takes them, from MPAS or UGRID."""
-        if dim == "nCells" and "cellsOnVertex" in self.catalog:
-            return _indices(self.catalog["cellsOnVertex"], 1, columns), None
-        for mesh in self.catalog.values():
-            faces = self.catalog.get(mesh.text("face_node_connectivity"))
-            if faces and mesh.text("cf_role") == "mesh_topology":
-                on_nodes = lon_name in mesh.text("node_coordinates").split()
-                table = _indices(faces, int(faces.attrs.get("start_index", 0)), columns if on_nodes else None)
-                table = table.T if mesh.text("face_dimension") == faces.dims[-1] else table
-                if on_nodes:
-                    return table, None
-                if dim in faces.dims:
-                    return None, table
-        return None, None
+
+def _steady_dims(coordinate: Variable) -> tuple[str, ...]:
+    """A coordinate's long dimensions, without a leading one along which it does not move, such as time."""
+    dims = coordinate.long_dims
+    if len(dims) > 1 and "time" in dims[0].lower():
+        return dims[1:]
+    if len(dims) > 2 and _is_steady(coordinate.values.squeeze()):
+        return dims[1:]
+    return dims
 
 
-def _indices(table: Variable, first: int, count: int | None) -> Array:
-    indices = np.maximum(np.nan_to_num(table.values.astype(float), nan=-1) - first, -1).astype(np.int64)
-    if indices.ndim != 2 or min(indices.shape) < 1 or (count is not None and indices.max() >= count):
-        raise InputError(f"{table.name} does not describe this mesh: it points beyond its {count} points")
-    return indices
+def _is_steady(values: Array) -> bool:
+    return np.allclose(values, values[:1], rtol=0, atol=1e-5, equal_nan=True)
 
 
-def _steady(coordinate: Variable) -> tuple[tuple[str, ...], Array]:
-    """A coordinate without its singletons, or a leading time axis along which it does not move."""
-    dims, values = coordinate.long_dims, np.atleast_1d(coordinate.values.squeeze())
-    if len(dims) > 2 or (len(dims) == 2 and "time" in dims[0].lower()):
-        if len(dims) > 3 or not np.allclose(values, values[:1], rtol=0, atol=1e-5, equal_nan=True):
-            raise InputError(f"the grid moves along {dims[0]}: {coordinate.name} differs; give one time to a file")
-        dims, values = dims[1:], values[0]
+def _steady_values(coordinate: Variable) -> Array:
+    dims, values = _steady_dims(coordinate), np.atleast_1d(coordinate.values.squeeze())
+    if dims != coordinate.long_dims and _is_steady(values):
+        values = values[0]
+    elif dims != coordinate.long_dims or len(dims) > 3 or (len(dims) == 3 and not _are_tiles(dims[0], values)):
+        moving = coordinate.long_dims[0]
+        raise InputError(f"the grid moves along {moving}: {coordinate.name} differs; give one time to a file")
     if not np.isfinite(values).any():
         raise InputError(f"the coordinate {coordinate.name} holds no values")
-    return dims, values
+    return values
+
+
+def _are_tiles(dim: str, values: Array) -> bool:
+    return len(values) == 6 or dim.lower() in (TILE, "tiles", "ntiles", "face", "faces", "nf", "panel")
 
 
 def _ordered(coordinate: Variable, values: Array, wraps: bool) -> Array:
     if not is_monotonic(np.unwrap(values.astype(float), period=360) if wraps else values):
         raise InputError(f"the coordinate {coordinate.name} neither rises nor falls throughout, or lacks a value")
     return values
-
-
-def mesh_centres(catalog: Catalog) -> Catalog:
-    """Face coordinates for a UGRID mesh that gives only its nodes."""
-    added: Catalog = {}
-    for mesh in catalog.values():
-        faces = catalog.get(mesh.text("face_node_connectivity"))
-        nodes = [catalog[name] for name in mesh.text("node_coordinates").split() if name in catalog]
-        if not faces or len(nodes) != 2 or mesh.text("face_coordinates"):
-            continue
-        x, y = nodes[::-1] if is_latitude(nodes[0]) else nodes
-        flipped = mesh.text("face_dimension") == faces.dims[-1]
-        table = _indices(faces, int(faces.attrs.get("start_index", 0)), x.values.size)
-        table, dim = (table.T, faces.dims[-1]) if flipped else (table, faces.dims[0])
-        spherical = is_longitude(x) and not units.quantity_of(x.text("units"))
-        corners = Space(bool(spherical)).embed(x.values, y.values)[table] * (table >= 0)[..., None]
-        middle = corners.sum(1) / (table >= 0).sum(1, keepdims=True)
-        for axis, node, values in zip("xy", (x, y), degrees_of(middle) if spherical else middle.T, strict=False):
-            added[f"{mesh.name}_face_{axis}"] = Variable.of(f"{mesh.name}_face_{axis}", (dim,), values, **node.attrs)
-    return added

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parenkf.state.catalog import Catalog, Variable
-from parenkf.state.horizontal import is_latitude, is_longitude
+from parenkf.state.coordinates import is_latitude, is_longitude
 
 
 def _clashing_dimensions(first: Catalog, second: Catalog) -> set[str]:
