@@ -58,6 +58,10 @@ def warn(message: str) -> None:
     (_current.get() or Warnings()).add(message)
 
 
+def warn_of_idle_setting(setting: str, reason: str) -> None:
+    warn(f"{setting} has no effect, since {reason}; correct it, or leave it out")
+
+
 def warnings_so_far() -> list[str]:
     return list((_current.get() or Warnings()).said)
 

@@ -13,6 +13,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from parenkf.config.idle import warn_of_idle_settings
 from parenkf.config.rules import check_combinations
 from parenkf.config.schema import FORMAT_VERSION, Config, Section
 from parenkf.errors import InputError, suggestion
@@ -40,6 +41,7 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any], overrides: I
     except msgspec.ValidationError as error:
         raise InputError(_explain(str(error))) from None
     check_combinations(config)
+    warn_of_idle_settings(config)
     return config
 
 

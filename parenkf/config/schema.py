@@ -30,14 +30,17 @@ class Ensemble(Section, frozen=True):
     member_dimension: str | None = None
     auxiliary: list[str] = []
     parameters: list[str] = []
-    missing: list[Finite] = []
+    missing: list[Finite] | dict[str, Finite | list[Finite]] = []
+    mask: list[str] | dict[str, str] = []
+    wet_levels: list[str] | dict[str, str] = []
+    mixed_times: bool = False
     background: Path | None = None
     memory_mb: Positive | None = None
     scratch: Path | None = None
 
 
 class Grid(Section, frozen=True):
-    file: Path | None = None
+    file: str | list[str] | None = None
     lon: list[str] = []
     lat: list[str] = []
     x: list[str] = []
@@ -70,6 +73,7 @@ class Observations(Section, frozen=True):
     correlations: Path | None = None
     outlier_sigma: Positive | None = None
     max_qc: Finite | None = None
+    min_quality: Annotated[int, Meta(ge=0, le=5)] = 4
     window: Annotated[list[Any], Meta(min_length=2, max_length=2)] | None = None
     evaluate: list[str] = []
     duplicates: Literal["keep", "drop"] = "keep"

@@ -10,8 +10,7 @@ from parenkf.config import schema as config
 from parenkf.errors import InputError
 from parenkf.models.random_fields import RandomFields
 from parenkf.numerics.arrays import Array
-from parenkf.state.fields import Schema
-from parenkf.state.inference import NOISE_SUFFIX
+from parenkf.state.fields import NOISE_SUFFIX, Schema
 from parenkf.state.slabs import Piece, Slab, cut_across_planes, cut_in_flat_order
 from parenkf.storage.flat import Store
 

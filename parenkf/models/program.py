@@ -75,7 +75,7 @@ class Program:
         return f"; its log is {self._log(member)}" + (f", which ends {lines[-1]!r}" if lines else "")
 
     def _files(self, path: Path) -> MemberFiles:
-        return MemberFiles((Member((path,)),), None, self.source.files.mesh)
+        return MemberFiles((Member((path,)),), None, self.source.files.grid_files)
 
     def _run(self, member: int, words: dict[str, str], append: bool) -> str:
         """What went wrong, if anything."""

@@ -50,6 +50,10 @@ def seconds_of(moment: Any, calendar: str) -> float:
     return float(day) + clock - (offset.total_seconds() if offset else 0)
 
 
+def date_text(seconds: float, calendar: str) -> str:
+    return str(cftime.num2date(round(seconds), EPOCH, calendar)) if abs(seconds) < 2e11 else f"{seconds:g} s"
+
+
 def recalendar(seconds: Array, source: str, target: str) -> Array:
     """The same dates in another calendar."""
     if source == target:

@@ -8,88 +8,135 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from parenkf.config.schema import Config
-from parenkf.errors import InputError, suggestion
+from parenkf.errors import InputError, listing, suggestion, warn
 from parenkf.geometry.axis import is_monotonic
 from parenkf.geometry.grid import Unplaced
-from parenkf.state.catalog import Catalog, Variable
-from parenkf.state.clock import Times, decode_times, names_a_date
-from parenkf.state.fields import Field, Schema, Vertical
-from parenkf.state.horizontal import GridFinder, Horizontal, mesh_centres
-from parenkf.state.vertical import find_vertical, is_vertical
+from parenkf.state.catalog import TILE, Catalog, Variable, catalog_of
+from parenkf.state.clock import STANDARD, Times, decode_times, names_a_date
+from parenkf.state.conventions.convention import Convention
+from parenkf.state.conventions.registry import convention_of
+from parenkf.state.dates import read_times
+from parenkf.state.fields import NOISE_SUFFIX, Field, Horizontal, Schema
+from parenkf.state.horizontal import GridFinder, Placed
+from parenkf.state.land import LandFinder
+from parenkf.state.masks import Mask
+from parenkf.state.meshes import gathered_points, mesh_centres
+from parenkf.state.settings_check import check_settings
+from parenkf.state.vertical import LevelFinder
 
 LARGEST_MEMBER = 2**40
 _KEPT_ATTRIBUTES = ("units", "units_metadata", "standard_name", "long_name", "coordinates", "grid_mapping")
-NOISE_SUFFIX = "_noise"
 
 
 def is_time(dim: str, catalog: Catalog) -> bool:
     axis = catalog.get(dim)
-    declared = axis and (axis.text("axis").upper() == "T" or names_a_date(axis.text("units")))
+    declared = axis and (axis.axis == "T" or names_a_date(axis.text("units")))
     return bool(declared or re.search(r"time|^t$|^step$", dim, re.I))
+
+
+def understood(catalog: Catalog) -> tuple[Catalog, Convention]:
+    """The catalog with what its model's convention and its mesh leave unsaid; and that convention."""
+    convention = convention_of(catalog)
+    catalog = catalog | catalog_of(*convention.declarations())
+    convention.catalog = mesh_centres(catalog) | gathered_points(catalog) | catalog
+    return convention.catalog, convention
+
+
+def date_of(catalog: Catalog, variable: str, calendar: str = STANDARD) -> float:
+    """When a member is valid, in seconds since 1970; NaN if it does not say."""
+    time = _valid_time(catalog, catalog[variable])
+    if time and time.calendar:
+        return float(time.values[0])
+    text = convention_of(catalog).date()
+    return float(read_times([text], calendar).time[0]) if text else math.nan
+
+
+def _time_coordinates(catalog: Catalog, variable: Variable, dims: Sequence[str]) -> list[Variable]:
+    """Candidates, the best first: a valid time before the time that a forecast started."""
+    names = dict.fromkeys([*dims, *variable.text("coordinates").split(), "time", "valid_time"])
+    found = [catalog[name] for name in names if name in catalog]
+    dated = [other for other in found if names_a_date(other.text("units")) and set(other.long_dims) <= set(dims)]
+    return sorted(dated, key=lambda other: other.text("standard_name") == "forecast_reference_time")
+
+
+def _valid_time(catalog: Catalog, variable: Variable) -> Times | None:
+    singles = [dim for dim in variable.dims if dim not in variable.long_dims]
+    for axis in _time_coordinates(catalog, variable, singles):
+        return decode_times(axis.values.ravel(), axis.text("units"), axis.text("calendar"))
+    return None
 
 
 class _Inference:
     def __init__(self, catalog: Catalog, config: Config) -> None:
-        self.catalog, self.config = mesh_centres(catalog) | catalog, config
-        self.finder = GridFinder(self.catalog, config.grid)
+        self.config, self._stored = config, catalog
+        self.catalog, self.convention = understood(catalog)
+        self.grids = GridFinder(self.catalog, config.grid, config.localization, self.convention)
+        self.levels = LevelFinder(self.catalog, config.grid, self.convention)
+        self.land = LandFinder(self.catalog, config.ensemble, self.convention)
         self.coordinates: dict[str, None] = {}
-        self._verticals: dict[str, Vertical] = {}
 
-    def field(self, name: str, setting: str) -> Field:
+    def _variable(self, name: str, setting: str) -> Variable:
         if name not in self.catalog:
             raise InputError(f"{setting}: the members have no variable {name!r}; {suggestion(name, self.catalog)}")
-        variable, told = self.catalog[name], self.config.grid
+        variable = self.catalog[name]
         if not 0 < math.prod(variable.shape) <= LARGEST_MEMBER or len(set(variable.dims)) < len(variable.dims):
             raise InputError(
                 f"{name} has the shape {dict(zip(variable.dims, variable.shape, strict=True))}, "
                 "which cannot be analysed"
             )
-        found = None if name in self.config.ensemble.parameters else self.finder.find(variable)
-        rest = [dim for dim in variable.dims if not found or dim not in found.dims]
-        time_dims = [d for d in rest if (d == told.time_dimension if told.time_dimension else is_time(d, self.catalog))]
-        time_dims = [dim for dim in time_dims if dim in variable.long_dims][:1]
+        return variable
+
+    def _place(self, variable: Variable) -> Placed | None:
+        placed = None if variable.name in self.config.ensemble.parameters else self.grids.find(variable)
+        if placed is None:
+            return None
+        if variable.file.tiles > 1 and TILE not in placed.horizontal.dims:
+            raise InputError(
+                f"{variable.name} has {variable.file.tiles} tiles, but {listing(placed.horizontal.sources)} are those "
+                "of one; name a file for each tile in grid.file, such as 'grid_spec.tile?.nc'"
+            )
+        derived = placed.horizontal.derived or not set(placed.horizontal.sources) <= set(self._stored)
+        return placed._replace(horizontal=placed.horizontal._replace(derived=derived))
+
+    def _is_time(self, dim: str) -> bool:
+        named = self.config.grid.time_dimension
+        return dim == named if named else is_time(dim, self.catalog)
+
+    def field(self, name: str, setting: str) -> Field:
+        variable = self._variable(name, setting)
+        placed = self._place(variable)
+        rest = [dim for dim in variable.dims if not placed or dim not in placed.horizontal.dims]
+        time_dims = [dim for dim in rest if dim in variable.long_dims and self._is_time(dim)][:1]
         rest = [dim for dim in rest if dim not in time_dims]
-        level_dims = self._level_dims(variable, rest) if found else []
-        rest = [dim for dim in rest if dim not in level_dims]
-        if not found:
-            size = math.prod(variable.shape[variable.dims.index(dim)] for dim in rest)
-            found, rest = Horizontal(Unplaced(size), tuple(rest), ()), []
-        vertical = None
-        for dim in level_dims:
-            if dim not in self._verticals:
-                self._verticals[dim] = find_vertical(variable, dim, self.catalog, told)
-            vertical = self._verticals[dim]
-        self.coordinates |= dict.fromkeys([*found.sources, *(d for d in time_dims + level_dims if d in self.catalog)])
+        vertical, level_dims = None, []
+        if not placed:
+            placed, rest = Placed(Unplaced(math.prod(map(variable.size_of, rest))), Horizontal(tuple(rest))), []
+        elif level_dim := self.levels.level_dimension(variable, rest):
+            vertical, level_dims = self.levels.find(variable, level_dim, placed.horizontal.dims), [level_dim]
+            rest.remove(level_dim)
+        else:
+            vertical = self.levels.single_level(variable)
+        axes = [*time_dims, *([vertical.dimension] if vertical else [])]
+        self.coordinates |= dict.fromkeys([*placed.horizontal.sources, *(dim for dim in axes if dim in self.catalog)])
+        land = self.land.mask_of(variable)
         return Field(
-            name,
-            variable.dims,
-            variable.shape,
-            tuple(variable.dims.index(dim) for dim in (*time_dims, *rest, *level_dims, *found.dims)),
-            found.grid,
-            vertical,
-            self._times(variable, time_dims[0]) if time_dims else None,
-            {key: variable.text(key) for key in _KEPT_ATTRIBUTES if key in variable.attrs},
-            _valid_range(variable),
+            name=name,
+            dims=variable.dims,
+            shape=variable.shape,
+            axes=tuple(variable.dims.index(dim) for dim in (*time_dims, *rest, *level_dims, *placed.horizontal.dims)),
+            grid=placed.grid,
+            vertical=vertical,
+            times=self._times(variable, time_dims[0]) if time_dims else None,
+            attrs={key: variable.text(key) for key in _KEPT_ATTRIBUTES if key in variable.attrs},
+            valid_range=_valid_range(variable),
+            horizontal=placed.horizontal,
+            missing=self.land.missing_in(name),
+            mask=Mask.of(land, variable.dims, next(iter(level_dims), None)) if land else None,
+            why_unobservable=self.convention.why_unobservable(variable),
         )
 
-    def _level_dims(self, variable: Variable, dims: list[str]) -> list[str]:
-        """The one dimension that counts levels. A singleton does only if it says which level it is."""
-        told = self.config.grid
-        long = [dim for dim in dims if dim in variable.long_dims]
-        named = [dim for dim in long if is_vertical(dim, self.catalog, told)]
-        if named or (len(long) == 1 and not told.vertical_dimension):
-            return (named or long)[:1]
-        return [dim for dim in dims if dim in self.catalog and is_vertical(dim, self.catalog, told)][:1]
-
-    def _time_coordinates(self, variable: Variable, dims: Iterable[str]) -> list[Variable]:
-        """Candidates, the best first: a valid time before the time that a forecast started."""
-        names = dict.fromkeys([*dims, *variable.text("coordinates").split(), "time", "valid_time"])
-        found = [self.catalog[name] for name in names if name in self.catalog]
-        dated = [other for other in found if names_a_date(other.text("units")) and set(other.long_dims) <= set(dims)]
-        return sorted(dated, key=lambda other: other.text("standard_name") == "forecast_reference_time")
-
     def _times(self, variable: Variable, dim: str) -> Times:
-        axes = [axis for axis in self._time_coordinates(variable, [dim]) if axis.long_dims]
+        axes = [axis for axis in _time_coordinates(self.catalog, variable, [dim]) if axis.long_dims]
         if axis := axes[0] if axes else self.catalog.get(dim):
             times = decode_times(axis.values.ravel(), axis.text("units"), axis.text("calendar"))
             if not is_monotonic(times.values):
@@ -100,11 +147,7 @@ class _Inference:
     def valid_time(self, fields: Sequence[Field]) -> Times | None:
         if times := next((item.times for item in fields if item.times), None):
             return times
-        variable = self.catalog[fields[0].name]
-        singles = [dim for dim in variable.dims if dim not in variable.long_dims]
-        for axis in self._time_coordinates(variable, singles):
-            return decode_times(axis.values.ravel(), axis.text("units"), axis.text("calendar"))
-        return None
+        return _valid_time(self.catalog, self.catalog[fields[0].name])
 
 
 def _valid_range(variable: Variable) -> tuple[float, float]:
@@ -133,7 +176,13 @@ def infer_schema(catalog: Catalog, config: Config, noise: Iterable[str] = ()) ->
     noisy = [item for item in fields if item.name in noise]
     fields += [
         dataclasses.replace(
-            f, name=f.name + NOISE_SUFFIX, attrs={"units": "1"}, stored=False, valid_range=(-math.inf, math.inf)
+            f,
+            name=f.name + NOISE_SUFFIX,
+            attrs={"units": "1"},
+            stored=False,
+            missing=(),
+            mask=None,
+            valid_range=(-math.inf, math.inf),
         )
         for f in noisy
     ]
@@ -148,42 +197,17 @@ def infer_schema(catalog: Catalog, config: Config, noise: Iterable[str] = ()) ->
             f"{' and '.join(spaces.values())} lie on different kinds of surface; name their coordinates under [grid]"
         )
     schema = Schema(
-        tuple(placed[: len(fields)]),
-        tuple(placed[len(fields) :]),
-        next(iter(spaces), None),
-        time,
-        tuple(inference.coordinates),
-        tuple(config.ensemble.missing),
+        fields=tuple(placed[: len(fields)]),
+        auxiliary=tuple(placed[len(fields) :]),
+        space=next(iter(spaces), None),
+        time=time,
+        coordinates=tuple(inference.coordinates),
+        convention=inference.convention.name,
+        date=date_of(catalog, fields[0].name) if fields[0].name in catalog else math.nan,
+        plane_units=inference.grids.plane_units,
+        projection=inference.grids.projection,
     )
-    _check_settings(schema, config)
+    check_settings(schema, config, inference.catalog)
+    for message in inference.convention.warnings(schema.names):
+        warn(message)
     return schema
-
-
-def _check_settings(schema: Schema, config: Config) -> None:
-    near = config.localization
-    named = {
-        "bounds": config.bounds,
-        "ensemble.parameters": config.ensemble.parameters,
-        "noise.sd": config.noise.sd,
-        "localization.updates": [name for names in near.updates.values() for name in names],
-    }
-    for setting, names in named.items():
-        for name in names:
-            if name not in schema.names:
-                raise InputError(f"{setting}: {name!r} is not in ensemble.variables; {suggestion(name, schema.names)}")
-    if not near.horizontal:
-        return
-    for item in schema.fields:
-        loose = item.snapshot == 1 or item.name.removesuffix(NOISE_SUFFIX) in config.ensemble.parameters
-        if item.grid.space is None and (schema.space is None or not loose):
-            raise InputError(
-                f"a cutoff is set, but no coordinates were found for {item.name} {item.dims}. "
-                "Name them in grid.lon and "
-                "grid.lat (or grid.x and grid.y), or their file in grid.file; "
-                "list what lies nowhere in ensemble.parameters"
-            )
-    spherical = bool(schema.space and schema.space.spherical)
-    if near.cutoff and spherical:
-        raise InputError("the grid is on the sphere: set localization.cutoff_km, not localization.cutoff")
-    if near.cutoff_km and not spherical:
-        raise InputError("the grid is a line or plane: set localization.cutoff, in the units of its coordinates")

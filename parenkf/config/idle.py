@@ -1,0 +1,56 @@
+"""Settings that can have no effect beside the others, whatever the files hold."""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from parenkf.config.schema import Config, Section
+from parenkf.errors import warn_of_idle_setting
+
+
+def _changed(section: Section, *keys: str) -> Iterator[str]:
+    defaults = {item.name: item.default for item in msgspec.structs.fields(section)}
+    return (key for key in keys if getattr(section, key) != defaults[key])
+
+
+def warn_of_idle_settings(config: Config) -> None:
+    localization, inflation, filter_, model = config.localization, config.inflation, config.filter, config.model
+    inflates = inflation.adaptive or any(_changed(inflation, "prior", "posterior", "rtps", "rtpp"))
+    is_random = filter_.draws_perturbations or filter_.rotate or config.noise.sd or config.cycle.count
+    # (whether they are idle, their table, their keys, the reason)
+    rules = [
+        (
+            not localization.vertical_cutoff,
+            "localization",
+            "vertical_coordinate surface_level",
+            "no vertical_cutoff is set",
+        ),
+        (not (localization.horizontal or localization.vertical_cutoff), "localization", "taper", "no cutoff is set"),
+        (not inflation.adaptive, "inflation", "initial sd sd_floor damping limits", "inflation.adaptive is not set"),
+        (not (inflates or config.bounds), "inflation", "only_updated", "nothing is inflated"),
+        (filter_.error_covariance == "exact", "filter", "truncation", "filter.error_covariance is 'exact'"),
+        (not filter_.scheme.serial, "filter", "correlated", f"{filter_.method} takes all observations at once"),
+        (not is_random, "filter", "seed", f"{filter_.method} draws no random numbers"),
+        (
+            not (config.grid.vertical or config.grid.thickness),
+            "grid",
+            "vertical_scale vertical_units",
+            "no grid.vertical is set",
+        ),
+        (
+            not config.noise.sd,
+            "noise",
+            "length decorrelation vertical_correlation time_unit estimate",
+            "no noise.sd is set",
+        ),
+        (model.name != "lorenz96", "model", "size forcing", "the model is not 'lorenz96'"),
+        (
+            model.name != "held-suarez",
+            "model",
+            "truncation levels step_seconds diffusion precision",
+            "the model is not 'held-suarez'",
+        ),
+    ]
+    for is_idle, table, keys, reason in rules:
+        for key in _changed(getattr(config, table), *keys.split()) if is_idle else ():
+            warn_of_idle_setting(f"{table}.{key}", reason)

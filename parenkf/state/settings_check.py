@@ -1,0 +1,92 @@
+"""Settings that do not fit the members: refused where the result would be wrong, and warned of where they are idle."""
+
+from collections.abc import Iterator
+
+from parenkf.config.schema import Config
+from parenkf.errors import InputError, listing, suggestion, warn_of_idle_setting
+from parenkf.state.catalog import Catalog
+from parenkf.state.fields import NOISE_SUFFIX, Schema
+
+
+def _check_names(schema: Schema, config: Config) -> None:
+    named = {
+        "bounds": config.bounds,
+        "ensemble.parameters": config.ensemble.parameters,
+        "noise.sd": config.noise.sd,
+        "localization.updates": [name for names in config.localization.updates.values() for name in names],
+    }
+    for setting, names in named.items():
+        for name in names:
+            if name not in schema.names:
+                raise InputError(f"{setting}: {name!r} is not in ensemble.variables; {suggestion(name, schema.names)}")
+    for key in ("missing", "mask", "wet_levels"):
+        given = getattr(config.ensemble, key)
+        for name in given.keys() - schema.by_name.keys() if isinstance(given, dict) else ():
+            raise InputError(f"ensemble.{key}: {name!r} is not among the variables; {suggestion(name, schema.by_name)}")
+
+
+def _check_positions(schema: Schema, config: Config, catalog: Catalog) -> None:
+    localization, named = config.localization, config.grid.lon or config.grid.x
+    if not localization.horizontal:
+        return
+    for item in schema.fields:
+        loose = item.snapshot == 1 or item.name.removesuffix(NOISE_SUFFIX) in config.ensemble.parameters
+        if item.grid.space is None and (schema.space is None or not loose):
+            shapes = listing(
+                f"{name} {dict(zip(catalog[name].dims, catalog[name].shape, strict=True))}" for name in named
+            )
+            raise InputError(
+                f"a cutoff is set, but no coordinates were found for {item.name} "
+                f"{dict(zip(item.dims, item.shape, strict=True))}{f', which {shapes} cannot give' if named else ''}. "
+                "Name them in grid.lon and grid.lat (or grid.x and grid.y), or their file in grid.file; "
+                "list what lies nowhere in ensemble.parameters"
+            )
+    spherical = bool(schema.space and schema.space.spherical)
+    if localization.cutoff and spherical:
+        raise InputError("the grid is on the sphere: set localization.cutoff_km, not localization.cutoff")
+    if localization.cutoff_km and not spherical:
+        raise InputError("the grid is a line or plane: set localization.cutoff, in the units of its coordinates")
+
+
+def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[str, str]]:
+    """Each setting that has no effect on these members, and why."""
+    grid, fields = config.grid, schema.by_name.values()
+    spherical = bool(schema.space and schema.space.spherical)
+    dims = {dim for item in fields for dim in item.dims}
+    terms = {
+        name
+        for item in fields
+        if item.vertical and item.vertical.formula
+        for name in item.vertical.formula.fields.values()
+    }
+    masks = {item.mask.name for item in fields if item.mask}
+    used = {*schema.coordinates, *schema.by_name, *masks}
+    if grid.period and spherical:
+        yield "grid.period", "the grid is on the sphere"
+    if grid.radians is not None and not spherical:
+        yield "grid.radians", "no longitudes and latitudes were found"
+    for key in ("lon", "x"):
+        if unused := set(getattr(grid, key)) - used:
+            yield f"grid.{key}", f"no variable lies at {listing(sorted(unused))}"
+    if absent := set(grid.vertical_dimension) - dims:
+        yield "grid.vertical_dimension", f"no variable has {listing(sorted(absent))}"
+    if grid.time_dimension and grid.time_dimension not in dims:
+        yield "grid.time_dimension", f"no variable has {grid.time_dimension}"
+    if (named := grid.thickness or next(iter(grid.vertical), None)) and named not in terms:
+        yield f"grid.{'thickness' if grid.thickness else 'vertical'}", f"no variable has the levels of {named}"
+    in_file = {name for name, variable in catalog.items() if variable.file.is_grid}
+    if in_file and not in_file & used and not any(item.horizontal.derived for item in fields):
+        yield "grid.file", "nothing in it fits the variables, or the members' own coordinates say the same"
+    for key in ("mask", "wet_levels"):
+        if isinstance(given := getattr(config.ensemble, key), list) and (unused := set(given) - masks):
+            yield f"ensemble.{key}", f"{listing(sorted(unused))} fits none of the variables"
+    observed = config.observations.operators or config.model.python
+    if config.localization.surface_level is not None and not observed and all(item.vertical for item in fields):
+        yield "localization.surface_level", "every variable has levels"
+
+
+def check_settings(schema: Schema, config: Config, catalog: Catalog) -> None:
+    _check_names(schema, config)
+    _check_positions(schema, config, catalog)
+    for setting, reason in _idle(schema, config, catalog):
+        warn_of_idle_setting(setting, reason)
