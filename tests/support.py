@@ -28,10 +28,11 @@ def close(found, expected, tolerance=1e-10):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
-def write_netcdf(path, variables, form="NETCDF4", **options):
+def write_netcdf(path, variables, form="NETCDF4", file_attrs=None, **options):
     """`variables` maps a name, or group/name, to (dimensions in a string, values[, attributes])."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with netCDF4.Dataset(path, "w", format=form) as dataset:
+        dataset.setncatts(file_attrs or {})
         for name, (dims, values, *rest) in variables.items():
             values, attrs = np.asarray(values), dict(*rest)
             for dim, size in zip(dims.split(), values.shape, strict=True):
@@ -123,6 +124,73 @@ def analyze_in(folder, variables, observations, /, **changes):
     settings = {"ensemble": {"files": "prior.nc", "variables": names}, "observations": {"files": "obs.csv"}}
     parenkf.analyze_files({"folder": folder, **merged(settings, **changes)}, overwrite=True)
     return folder / "posterior"
+
+
+OFFSETS = (-1.0, 0.0, 1.0)
+
+
+def three_members(folder, variables, analysed, file_attrs=None):
+    """They differ by `OFFSETS` where the `analysed` variables are above 0. Returns the settings."""
+    for number, offset in enumerate(OFFSETS):
+        own = {
+            name: (variables[name][0], variables[name][1] + offset * (variables[name][1] > 0), *variables[name][2:])
+            for name in analysed
+        }
+        write_netcdf(folder / f"prior/mem{number}.nc", variables | own, file_attrs=file_attrs)
+    return {
+        "folder": folder,
+        "ensemble": {"files": "prior/*.nc", "variables": analysed},
+        "observations": {"files": "obs.csv"},
+    }
+
+
+def observe(settings, observations, /, **changes):
+    """Analyse; returns each observation's status, or the prior mean of H(x) if it was assimilated; and the warnings."""
+    folder = settings["folder"]
+    if observations:
+        write_csv(folder / "obs.csv", {"value": 10, "error_sd": 100} | observations)
+    summary = parenkf.analyze_files(merged(settings, **changes), overwrite=True)
+    fates = zip(statuses(folder / "posterior"), read(folder / "posterior/observations.nc", "prior_mean"), strict=True)
+    return [mean if fate == "assimilated" else fate for fate, mean in fates], summary["warnings"]
+
+
+def cubed_sphere(along_x, along_y):
+    """Longitudes and latitudes (6, y, x) at these angles in degrees from the middle of each face."""
+    u, v = np.meshgrid(np.tan(np.radians(along_x)), np.tan(np.radians(along_y)))
+    w = np.ones_like(u)
+    faces = [(w, u, v), (-u, w, v), (-u, -v, w), (-w, -v, -u), (v, -w, -u), (v, u, -w)]  # FV3 turns its faces so
+    x, y, z = np.moveaxis(np.array(faces), 1, 0)
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def smooth_on_the_sphere(lon, lat):
+    return 10 + np.sin(np.radians(lat)) + np.cos(np.radians(lat)) * np.cos(np.radians(lon - 30))
+
+
+def write_fv3(folder, cells=12, supergrid=False):
+    """Three members of six restart tiles, with T at the centres and u on the edges. Returns the settings."""
+    corners = np.linspace(-45, 45, cells + 1)
+    centres = (corners[1:] + corners[:-1]) / 2
+    t, u = (smooth_on_the_sphere(*cubed_sphere(centres, rows)) for rows in (centres, corners))
+    grid = dict(zip(("grid_lon", "grid_lat"), cubed_sphere(corners, corners), strict=True))
+    if supergrid:
+        grid = dict(zip("xy", cubed_sphere(*[np.linspace(-45, 45, 2 * cells + 1)] * 2), strict=True))
+    for tile in range(6):
+        dims = "nyp nxp" if supergrid else "grid_y grid_x"
+        write_netcdf(folder / f"grid.tile{tile + 1}.nc", {name: (dims, values[tile]) for name, values in grid.items()})
+        for number, offset in enumerate(OFFSETS):
+            variables = {
+                "T": ("Time yaxis_2 xaxis_1", t[tile][None] + offset, {"checksum": "C0D5"}),
+                "u": ("Time yaxis_1 xaxis_1", u[tile][None] + offset),
+            }
+            write_netcdf(folder / f"mem{number}/fv_core.res.tile{tile + 1}.nc", variables)
+    return {
+        "folder": folder,
+        "ensemble": {"files": "mem*/*.nc", "variables": ["T", "u"]},
+        "grid": {"file": "grid.tile?.nc"},
+        "observations": {"files": "obs.csv"},
+        "localization": {"cutoff_km": 3000.0},
+    }
 
 
 def perturbations(count, members):

@@ -7,6 +7,7 @@ import numpy as np
 
 from parenkf.config.loading import load_config
 from parenkf.diagnostics.figures import BLUE, GREY, literal, new_figure, publish
+from parenkf.errors import Warnings
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Status
@@ -87,7 +88,11 @@ def plot_analysis(folder: Path, summary: dict[str, Any]) -> Path:
     told = summary["settings"]
     ensemble = {key: told["ensemble"][key] for key in ("variables", "parameters")}
     grid = {key: value for key, value in told["grid"].items() if key not in ("file", "vertical", "thickness")}
-    schema = infer_schema(read_catalog(folder / "mean.nc"), load_config({"ensemble": ensemble, "grid": grid}))
+    catalog = read_catalog(folder / "mean.nc")
+    if {"lon_1", "x_1"} & set(catalog):  # the results have positions of their own
+        grid = {key: value for key, value in grid.items() if key not in ("lon", "lat", "x", "y", "radians")}
+    with Warnings(held=True):  # the run has given them
+        schema = infer_schema(catalog, load_config({"ensemble": ensemble, "grid": grid}))
     panels = [("increment.nc", "", "increment", True), ("spread.nc", "", "posterior spread", False)]
     if summary["command"] == "cycle":
         first = (

@@ -9,7 +9,7 @@ import numpy as np
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array
 from parenkf.state import units
-from parenkf.state.catalog import Catalog
+from parenkf.state.catalog import TILE, Catalog
 from parenkf.state.fields import Field, Schema
 from parenkf.state.slabs import Piece, Slab
 from parenkf.storage.members import MemberFiles
@@ -23,6 +23,7 @@ from parenkf.storage.netcdf import (
     read_values,
     without_chunk_cache,
 )
+from parenkf.storage.tiles import by_tile
 
 MOST_OPEN_MEMBERS = 8
 
@@ -48,6 +49,7 @@ class _OpenFile(NamedTuple):
     path: Path
     dataset: Any
     codings: dict[str, Coding]  # of the variables that are read from it
+    tile: int | None  # its place among the files of several tiles
 
 
 class MemberReader:
@@ -68,11 +70,13 @@ class MemberReader:
                 for file in files:
                     with read_errors(file.path):
                         self._check_coordinates(file, position)
-            file = next(file for file in files if name in file.codings)
-            with read_errors(file.path):
-                variable = file.dataset[name]
-                raw = variable[box_index(variable, self.files.dimension, position, piece.slab.stored_box)]
-            file.codings[name].decode_into(raw, piece.slab.as_stored(values))
+            holders = [file for file in files if name in file.codings]
+            for number, box, part in by_tile(piece.slab.stored_box, piece.slab.as_stored(values), len(holders)):
+                file = holders[number]
+                with read_errors(file.path):
+                    variable = file.dataset[name]
+                    raw = variable[box_index(variable, self.files.dimension, position, box)]
+                file.codings[name].decode_into(raw, part)
 
     def close(self) -> None:
         for paths in list(self._open):
@@ -89,25 +93,34 @@ class MemberReader:
     def _open_member(self, paths: tuple[Path, ...]) -> list[_OpenFile]:
         waiting = [item for item in self.first.schema.by_name.values() if item.stored]
         files = self._open[paths] = []
-        for path in (*paths, *filter(None, [self.files.mesh])):
-            if not waiting:
-                break
-            with read_errors(path):
-                files.append(file := _OpenFile(path, open_to_read(path), {}))
-                for item in waiting:
-                    if item.name in file.dataset.variables:
-                        variable = without_chunk_cache(file.dataset[item.name])
-                        self._check_variable(variable, item, path)
-                        file.codings[item.name] = Coding(variable)
-            waiting = [item for item in waiting if item.name not in file.codings]
+        for group in self.files.groups_of(paths):
+            for tile, path in enumerate(group if waiting else ()):
+                with read_errors(path):
+                    files.append(file := _OpenFile(path, open_to_read(path), {}, tile if len(group) > 1 else None))
+                    for item in waiting if tile == 0 else [self.first.schema.by_name[n] for n in files[-2].codings]:
+                        self._take_variable(file, item)
+            waiting = [item for item in waiting if item.name not in files[-1].codings]
         if waiting:
             raise InputError(f"{listing(paths)} has no variable {waiting[0].name}")
         return files
 
-    def _check_variable(self, variable: Any, item: Field, path: Path) -> None:
+    def _take_variable(self, file: _OpenFile, item: Field) -> None:
+        if item.name not in file.dataset.variables and file.tile:
+            raise InputError(f"{file.path} has no variable {item.name}, which the tile before it has")
+        if item.name not in file.dataset.variables:
+            return
+        if file.tile is not None and item.dims[:1] != (TILE,):
+            raise InputError(f"{item.name} in {file.path} is not on the tiles' grid, so it cannot be used")
+        variable = without_chunk_cache(file.dataset[item.name])
+        self._check_variable(variable, item, file)
+        file.codings[item.name] = Coding(variable)
+
+    def _check_variable(self, variable: Any, item: Field, file: _OpenFile) -> None:
+        path = file.path
         layout = dict(zip(variable.dimensions, variable.shape, strict=True))
         layout.pop(self.files.dimension, None)
         expected = dict(zip(self.first.stored_as[item.name][1], item.shape, strict=True))
+        expected = dict(list(expected.items())[file.tile is not None :])
         if list(layout.items()) != list(expected.items()) or not is_numeric(variable):
             raise InputError(f"{path} is on another grid: {item.name} has {layout}, not {expected}")
         theirs = str(getattr(variable, "units", item.units)).strip()
@@ -121,9 +134,13 @@ class MemberReader:
         dims = {dim for name in file.codings for dim in self.first.schema.by_name[name].dims}
         for name, (long_dims, first) in self.first.coordinates.items():
             variable = file.dataset.variables.get(self.first.stored_as[name][0])
-            if variable is None or not dims >= set(long_dims) or (position and dimension not in variable.dimensions):
+            if variable is None or not is_numeric(variable):  # a grid_mapping may be a character
+                continue
+            if not dims >= set(long_dims) or (position and dimension not in variable.dimensions):
                 continue
             mine = read_values(without_chunk_cache(variable), member_index(variable, dimension, position))
+            if file.tile is not None and first.ndim > mine.ndim:
+                first = first[file.tile]
             if mine.shape != first.shape or not (
                 np.array_equal(mine, first) or np.allclose(mine, first, rtol=3e-7, atol=1e-6, equal_nan=True)
             ):

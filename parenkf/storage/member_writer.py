@@ -15,6 +15,7 @@ import numpy as np
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array
 from parenkf.state.clock import decode_times, names_a_date
+from parenkf.state.conventions.registry import stale_attributes
 from parenkf.state.slabs import Piece
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.netcdf import (
@@ -28,6 +29,7 @@ from parenkf.storage.netcdf import (
     writing,
 )
 from parenkf.storage.scratch import Scratch
+from parenkf.storage.tiles import by_tile, group_tiles
 
 _REPACKED_AT_ONCE = 1 << 20  # values
 
@@ -40,7 +42,7 @@ def copies_in(folder: Path, files: MemberFiles) -> MemberFiles:
         seen[paths] = seen.get(paths, 0) + (position == 0)
         tag = f".{seen[paths]}" if seen[paths] > 1 else ""
         members.append(Member(tuple(folder / relative[p].with_stem(p.stem + tag) for p in paths), position))
-    return MemberFiles(tuple(members), files.dimension, files.mesh)
+    return MemberFiles(tuple(members), files.dimension, files.grid_files)
 
 
 def _copy_in_kernel(source: Path, target: Path) -> bool:
@@ -127,6 +129,7 @@ class MemberWriter:
         self.repacked: set[str] = set()
         self._copied: set[tuple[Path, ...]] = set()
         self._datasets: dict[Path, Any] = {}
+        self._groups: list[tuple[Path, ...]] = []
         self._waiting: dict[tuple[Path, str], list[_Waiting]] = {}
         self._spool: IO[bytes] | None = None
 
@@ -136,22 +139,27 @@ class MemberWriter:
             paths, position = self.targets.members[member]
             if paths != tuple(self._datasets):
                 self._open(member)
-            path = next((path for path in paths if name in self._datasets[path].variables), None)
-            if path is None:  # it was read from the grid's file, or the member has been replaced
+            tiles = next((group for group in self._groups if name in self._datasets[group[0]].variables), None)
+            if tiles is None:  # it was read from the grid's file, or the member has been replaced
                 raise InputError(f"{name} cannot be written, since {paths[0].name} has no such variable")
-            with write_errors(path):
-                variable = self._datasets[path][name]
-                if "checksum" in variable.ncattrs():  # FV3 and MOM6 stop on a stale one, and go on without
-                    variable.delncattr("checksum")
-                index = box_index(variable, self.targets.dimension, position, piece.slab.stored_box)
-                if variable.dtype.kind == "f":
-                    _store(variable, index, piece.slab.as_stored(slab))
-                else:
-                    self._hold_back(path, name, index, piece.slab.as_stored(slab))
+            for number, box, part in by_tile(piece.slab.stored_box, piece.slab.as_stored(slab), len(tiles)):
+                with write_errors(tiles[number]):
+                    self._write_box(tiles[number], name, position, box, part)
+
+    def _write_box(self, path: Path, name: str, position: int, box: tuple[slice, ...], values: Array) -> None:
+        variable = self._datasets[path][name]
+        for stale in stale_attributes().intersection(variable.ncattrs()):
+            variable.delncattr(stale)
+        index = box_index(variable, self.targets.dimension, position, box)
+        if variable.dtype.kind == "f":
+            _store(variable, index, values)
+        else:
+            self._hold_back(path, name, index, values)
 
     def _open(self, member: int) -> None:
         self.close()
         paths = self.targets.members[member].paths
+        self._groups = group_tiles(paths)
         if self.sources and paths not in self._copied:
             self._copied.add(paths)
             for source, path in zip(self.sources.members[member].paths, paths, strict=True):

@@ -4,22 +4,25 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from parenkf.config.schema import MOST_MEMBERS, Config
 from parenkf.errors import InputError, listing, suggestion
-from parenkf.state.catalog import Catalog
+from parenkf.state.catalog import Catalog, catalog_of
+from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.state.joining import join_catalogs
 from parenkf.storage.netcdf import read_catalog, reading
 from parenkf.storage.patterns import expand
+from parenkf.storage.tiles import group_tiles, require_same_tiles, stack_tiles
 
 MEMBER_NAMES = ("member", "members", "realization", "ensemble", "ens", "number", "ensemble_member", "nens")
+_MOST_FILES_A_MEMBER = 32
 
 
 class Member(NamedTuple):
-    paths: tuple[Path, ...]  # more than one where a member is split by variable
+    paths: tuple[Path, ...]  # more than one where a member is split by variable or into tiles
     position: int = 0  # along the member dimension
 
 
@@ -27,7 +30,7 @@ class Member(NamedTuple):
 class MemberFiles:
     members: tuple[Member, ...]
     dimension: str | None = None
-    mesh: Path | None = None
+    grid_files: tuple[Path, ...] = ()
 
     def __len__(self) -> int:
         return len(self.members)
@@ -50,9 +53,30 @@ class MemberFiles:
         common = os.path.commonpath([path.parent for path in self.paths])
         return {path: path.relative_to(common) for path in self.paths}
 
+    def groups_of(self, paths: tuple[Path, ...]) -> list[tuple[Path, ...]]:
+        """Where to look for a variable of the member with these files: each file, or each set of tiles."""
+        return group_tiles(paths) + group_tiles(self.grid_files)
+
     def catalog(self) -> Catalog:
-        own = join_catalogs([read_catalog(path, self.dimension) for path in self.members[0].paths])
-        return (read_catalog(self.mesh) if self.mesh else {}) | own
+        return with_grid(joined_catalog(self.members[0].paths, self.dimension), self.grid_files)
+
+
+def joined_catalog(paths: Iterable[Path], dimension: str | None = None, is_grid: bool = False) -> Catalog:
+    """Of one member's files."""
+    groups = group_tiles(paths)
+    return join_catalogs([stack_tiles([read_catalog(path, dimension, is_grid) for path in group]) for group in groups])
+
+
+def with_grid(own: Catalog, grid_files: Sequence[Path]) -> Catalog:
+    """A name that both have is the member's. True coordinates that this would hide get another."""
+    grid = joined_catalog(grid_files, is_grid=True) if grid_files else {}
+    hidden = [
+        replace(variable, name=f"{name}_grid")
+        for name, variable in grid.items()
+        if name in own and len(own[name].long_dims) < len(variable.long_dims)
+        if is_longitude(variable) or is_latitude(variable)
+    ]
+    return grid | catalog_of(*hidden) | own
 
 
 def find_member_dimension(path: Path) -> str | None:
@@ -68,8 +92,10 @@ def _variables_in(path: Path) -> set[str]:
         return set(dataset.variables)
 
 
-def _group_split_members(paths: list[Path], wanted: list[str]) -> list[tuple[Path, ...]]:
-    """Match up the files of each member, where no file holds all the variables."""
+def _group_split_members(tiled: list[tuple[Path, ...]], wanted: list[str]) -> list[tuple[Path, ...]]:
+    """Match up the files of each member, where no file holds all the variables. A set of tiles counts as one."""
+    tiles_of = {group[0]: group for group in tiled}
+    paths = [group[0] for group in tiled]
     held = {path: _variables_in(path) for path in paths}
     series: dict[tuple[Path, ...], str] = {}
     for name in wanted:
@@ -86,7 +112,10 @@ def _group_split_members(paths: list[Path], wanted: list[str]) -> list[tuple[Pat
         for a, b, mine, theirs in zip(first, files, _member_numbers(first), _member_numbers(files), strict=True):
             if mine and theirs and mine != theirs:
                 raise InputError(f"{a} and {b} would form one member, but their numbers differ; is a file missing?")
-    return [tuple(dict.fromkeys(group)) for group in zip(*series, strict=True)]
+    for files in series:
+        require_same_tiles([tiles_of[path] for path in files])
+    members = (dict.fromkeys(group) for group in zip(*series, strict=True))
+    return [tuple(tile for path in member for tile in tiles_of[path]) for member in members]
 
 
 def _member_numbers(files: Sequence[Path]) -> list[set[int]]:
@@ -96,20 +125,39 @@ def _member_numbers(files: Sequence[Path]) -> list[set[int]]:
     return [set(itertools.compress(row, varying)) for row in numbers]
 
 
+def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]:
+    paths: list[Path] = []
+    for pattern in patterns:
+        paths += (matches := expand(pattern, folder))
+        if not matches and any(expand(f"{pattern}/{name}", folder) for name in (".zgroup", ".zarray", "zarr.json")):
+            raise InputError(
+                f"{setting}: {pattern!r} is Zarr, and only netCDF is read; open it with xarray.open_zarr, "
+                "and either pass it to parenkf.analyze or save it with to_netcdf"
+            )
+        if not matches:
+            raise InputError(f"{setting}: no file matches {pattern!r} (from {folder})")
+    return paths
+
+
+def grid_paths(config: Config) -> tuple[Path, ...]:
+    given = config.grid.file or []
+    return tuple(_matching([given] if isinstance(given, str) else given, config.folder, "grid.file"))
+
+
 def find_members(config: Config, patterns: Sequence[str] | None = None, setting: str = "ensemble.files") -> MemberFiles:
     told = config.ensemble
-    paths: list[Path] = []
-    for pattern in told.files if patterns is None else patterns:
-        paths += (matches := expand(pattern, config.folder))
-        if not matches:
-            raise InputError(f"{setting}: no file matches {pattern!r} (from {config.folder})")
+    paths = _matching(told.files if patterns is None else patterns, config.folder, setting)
     if not paths:
         raise InputError(f"set {setting} to the member files")
-    if len(paths) > 8 * MOST_MEMBERS:
+    if len(paths) > _MOST_FILES_A_MEMBER * MOST_MEMBERS:
         raise InputError(f"{setting} matches {len(paths):,} files; the limit is {MOST_MEMBERS:,} members")
     held = _variables_in(paths[0])
     wanted = told.variables + [name for name in told.auxiliary if not config.grid.file]
-    groups = [(path,) for path in paths] if held >= set(wanted) else _group_split_members(paths, wanted)
+    groups = group_tiles(paths)
+    if held >= set(wanted):
+        require_same_tiles(groups)
+    else:
+        groups = _group_split_members(groups, wanted)
     dimension = told.member_dimension if patterns is None else None
     if not (dimension := dimension or find_member_dimension(groups[0][0])):
         members = [Member(group) for group in groups]
@@ -117,7 +165,7 @@ def find_members(config: Config, patterns: Sequence[str] | None = None, setting:
         members = [Member(group, k) for group in groups for k in range(_count(group, dimension, told.variables))]
     if len(members) > MOST_MEMBERS:
         raise InputError(f"{setting} holds {len(members):,} members; the limit is {MOST_MEMBERS:,}")
-    return MemberFiles(tuple(members), dimension, config.grid.file)
+    return MemberFiles(tuple(members), dimension, grid_paths(config))
 
 
 def _count(paths: Iterable[Path], dimension: str, variables: list[str]) -> int:

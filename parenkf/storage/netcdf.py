@@ -14,12 +14,13 @@ from parenkf.config.schema import FORMAT_VERSION
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.coding import copy_without_fill, overlay
 from parenkf.numerics.arrays import Array
-from parenkf.state.catalog import Catalog, Variable
+from parenkf.state.catalog import Catalog, File, Variable
 from parenkf.storage.classic import is_cut_short
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EAGAIN, 524)
 _LOCK_ADVICE = "; if the file system has no locks, set HDF5_USE_FILE_LOCKING=FALSE"
 _HDF_ERROR = -101
+_LONGEST_TEXT = 256
 _ENCODING = {
     "_FillValue",
     "missing_value",
@@ -62,6 +63,13 @@ def write_errors(path: Path) -> Iterator[None]:
 def open_to_read(path: Path) -> Any:
     """A dataset that gives raw values."""
     with open(path, "rb") as file:
+        head = file.read(256)
+        if b"GRIB" in head and not head.startswith((b"CDF", b"\x89HDF")):
+            raise InputError(
+                f"{path} is GRIB, and only netCDF is read; convert it with `cfgrib to_netcdf` or `grib_to_netcdf`, "
+                "or open it with xarray and pass it to parenkf.analyze"
+            )
+        file.seek(0)
         if is_cut_short(file):
             raise InputError(f"{path} is cut short or garbled: it is smaller than its header says")
     dataset = netCDF4.Dataset(path)
@@ -217,25 +225,39 @@ def read_values(variable: Any, index: Any = ...) -> Array:
     return Coding(variable).decode(variable[index])
 
 
-def _load(path: Path, name: str, index: Any) -> Array:
+def _load(path: Path, name: str, member_dimension: str | None, box: tuple[slice, ...] | None = None) -> Array:
     with reading(path) as dataset:
-        return read_values(dataset[name], index)
+        variable = dataset[name]
+        sides = box or [slice(None)] * variable.ndim
+        return read_values(variable, box_index(variable, member_dimension, 0, sides))
 
 
-def read_catalog(path: Path, member_dimension: str | None = None) -> Catalog:
+def _short_texts(dataset: Any) -> dict[str, str]:
+    """The character variables that hold a single short line."""
+    return {
+        name: np.asarray(variable[...]).tobytes().decode("latin-1").strip("\0 ")
+        for name, variable in dataset.variables.items()
+        if variable.dtype == "S1" and variable.ndim and 0 < variable.size == variable.shape[-1] <= _LONGEST_TEXT
+    }
+
+
+def read_catalog(path: Path, member_dimension: str | None = None, is_grid: bool = False) -> Catalog:
     """The numeric variables of a file, as its first member has them. Values are read when asked for."""
     catalog = {}
     with reading(path) as dataset:
+        file = File(path, attributes(dataset), _short_texts(dataset), is_grid)
         for name, variable in dataset.variables.items():
+            attrs = attributes(variable)
             if is_numeric(variable):
-                kept = [
-                    pair
-                    for pair in zip(variable.dimensions, variable.shape, strict=True)
-                    if pair[0] != member_dimension
-                ]
-                load = functools.partial(_load, path, name, member_index(variable, member_dimension, 0))
+                sizes = zip(variable.dimensions, variable.shape, strict=True)
+                kept = [(dim, size) for dim, size in sizes if dim != member_dimension]
+                load = functools.partial(_load, path, name, member_dimension)
                 dims, shape = tuple(dim for dim, _ in kept), tuple(size for _, size in kept)
-                catalog[name] = Variable(name, dims, shape, attributes(variable), load)
+                catalog[name] = Variable(name, dims, shape, attrs, load, read_box=load, file=file)
+            elif {"grid_mapping_name", "crs_wkt", "spatial_ref", "cf_role"} & set(attrs) and variable.size <= 1:
+                catalog[name] = Variable(
+                    name, (), (), attrs, lambda: np.array(0), file=file
+                )  # it only holds attributes
     return catalog
 
 

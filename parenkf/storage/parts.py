@@ -12,8 +12,8 @@ from parenkf.numerics.arrays import Array, offsets
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog, Variable
+from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.state.fields import Field, Schema
-from parenkf.state.horizontal import is_latitude, is_longitude
 from parenkf.state.inference import infer_schema
 from parenkf.state.slabs import Slab, Turn, cut
 from parenkf.storage.containers import Held
@@ -115,6 +115,7 @@ class Parts:
     """`arrays` are (rows, ...) by variable, on each rank its own part. Parts may overlap, as halos do."""
 
     most_rows: int | None = None
+    _are_members = True
 
     def __init__(self, world: World, schema: Schema, positions: Positions, arrays: Mapping[str, Array]) -> None:
         self.world, self.schema, self.positions, self.arrays = world, schema, positions, arrays
@@ -126,7 +127,11 @@ class Parts:
 
         def describe() -> tuple[Schema, Positions]:
             catalog, positions = _merge(held.catalog, outlines)
-            return infer_schema(catalog, config), positions
+            schema = infer_schema(catalog, config)
+            for mask in (item.mask for item in schema.by_name.values() if item.mask):
+                if world.size > 1 and mask.name not in outlines[0].coordinates:
+                    raise InputError(f"{mask.name} cannot be fitted together from the ranks' parts; put NaN on land")
+            return schema, positions
 
         schema, positions = made_once(world, describe)
         for name in set(schema.names) - set(held.arrays):
@@ -138,7 +143,9 @@ class Parts:
 
     def holding(self, arrays: Mapping[str, Array]) -> "Parts":
         """Other values on the same parts, to which `ensemble.missing` does not apply."""
-        return Parts(self.world, dataclasses.replace(self.schema, missing=()), self.positions, arrays)
+        other = Parts(self.world, self.schema, self.positions, arrays)
+        other._are_members = False
+        return other
 
     def __len__(self) -> int:
         return len(next(iter(self.arrays.values())))
@@ -188,7 +195,8 @@ class Parts:
             out[...] = np.nan
             for rank, overlap in overlaps.items():
                 piece.slab.as_stored(out)[overlap.in_slab] = incoming[rank]
-            mask_missing(self.schema, piece.slab, out)
+            if self._are_members:
+                mask_missing(piece.slab, out)
 
     def write(self, turn: Turn, values: Array) -> None:
         """Collective: the reverse of `read`. NaN means no change."""

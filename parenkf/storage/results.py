@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,9 @@ import numpy as np
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Catalog, Variable
-from parenkf.state.fields import Schema
+from parenkf.state.conventions.convention import EAST, NORTH
+from parenkf.state.fields import Field, Schema
+from parenkf.state.projections import mapping_names
 from parenkf.state.slabs import Piece, cut
 from parenkf.storage.netcdf import Coding, define_variable, fill_dataset, open_to_write, reading, write_errors
 
@@ -19,14 +21,37 @@ _POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
 
 
 def _coordinates(schema: Schema, catalog: Catalog) -> list[Variable]:
-    names = list(schema.coordinates)
+    elsewhere = {
+        name for item in schema.by_name.values() if item.horizontal.derived for name in item.horizontal.sources
+    }
+    names = [name for name in schema.coordinates if name not in elsewhere]
     for item in schema.fields:
-        names += [*item.dims, *item.attrs.get("coordinates", "").split(), item.attrs.get("grid_mapping", "")]
+        names += [*item.dims, *item.attrs.get("coordinates", "").split(), *mapping_names(item.attrs)]
     names += [word for name in names if name in catalog for word in catalog[name].text("formula_terms").split()]
     found = [catalog[name] for name in dict.fromkeys(names) if name in catalog and name not in schema.names]
+    sizes = {dim: size for item in schema.fields for dim, size in zip(item.dims, item.shape, strict=True)}
+    found = [v for v in found if all(sizes.get(dim, size) == size for dim, size in zip(v.dims, v.shape, strict=True))]
     return [
         dataclasses.replace(v, attrs={k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE}) for v in found
     ]
+
+
+def _position_names(schema: Schema, item: Field) -> list[str]:
+    if not item.horizontal.derived:
+        return [name for name in item.horizontal.sources if name not in item.dims]
+    axes = ("lon", "lat") if schema.space and schema.space.spherical else ("x", "y")
+    return [f"{axis}_{schema.grid_number(item) + 1}" for axis in axes]
+
+
+def _derived_positions(schema: Schema) -> Iterator[Variable]:
+    """Where the members' own files do not show them, so that the results can be read alone."""
+    derived = {id(item.grid): item for item in schema.fields if item.horizontal.derived}
+    for item in derived.values():
+        dims = item.horizontal.dims
+        shape = [item.shape[item.dims.index(dim)] for dim in dims]
+        for name, values in zip(_position_names(schema, item), item.grid.coordinates(), strict=True):
+            described = {"lon": {"units": EAST}, "lat": {"units": NORTH}}.get(name[:3], {"axis": name[0].upper()})
+            yield Variable.of(name, dims, values.reshape(shape), **described)
 
 
 class FieldFile(NamedTuple):
@@ -52,14 +77,16 @@ class FieldWriter:
         self._dataset, self._created = open_to_write(self.file.path, "w"), True
         if not self.overlap:
             self._dataset.set_fill_off()
-        coordinates = _coordinates(self.schema, self.catalog())
+        coordinates = [*_coordinates(self.schema, self.catalog()), *_derived_positions(self.schema)]
+        coordinates = list({variable.name: variable for variable in coordinates}.values())
         fill_dataset(self._dataset, coordinates, self.file.attrs)
         present = {variable.name for variable in coordinates}
         for suffix, item in itertools.product(self.file.suffixes, self.schema.fields):
             described = {key: text for key, text in item.attrs.items() if not (suffix and "name" in key)}
             if self.file.dimensionless:
                 described = {"units": "1"}
-            described["coordinates"] = " ".join(n for n in item.attrs.get("coordinates", "").split() if n in present)
+            listed = dict.fromkeys([*item.attrs.get("coordinates", "").split(), *_position_names(self.schema, item)])
+            described["coordinates"] = " ".join(name for name in listed if name in present)
             described = {key: text for key, text in described.items() if text}
             variable = Variable(item.name + suffix, item.dims, item.shape, described, lambda: np.empty(0))
             define_variable(self._dataset, variable, self.file.dtype)

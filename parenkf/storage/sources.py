@@ -1,5 +1,6 @@
 """Where an ensemble comes from, and the commonest case: member files."""
 
+import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -14,6 +15,7 @@ from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import infer_schema
 from parenkf.state.slabs import Piece, Slab, Turn, cut
 from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, MemberReader
+from parenkf.storage.member_times import share_one_time, warn_of_other_times
 from parenkf.storage.members import MemberFiles, find_members
 from parenkf.storage.netcdf import reading
 
@@ -52,8 +54,8 @@ class Encoding(NamedTuple):
 
 def _encodings(files: MemberFiles, schema: Schema) -> dict[str, Encoding]:
     found: dict[str, Encoding] = {}
-    for path in (*files.members[0].paths, *filter(None, [files.mesh])):
-        with reading(path) as dataset:
+    for tiles in files.groups_of(files.members[0].paths):
+        with reading(tiles[0]) as dataset:
             for name in (schema.by_name.keys() & dataset.variables.keys()) - found.keys():
                 variable = dataset[name]
                 chunk = None
@@ -61,6 +63,7 @@ def _encodings(files: MemberFiles, schema: Schema) -> dict[str, Encoding]:
                     chunk = tuple(
                         n for dim, n in zip(variable.dimensions, sizes, strict=True) if dim != files.dimension
                     )
+                    chunk = (1, *chunk) if len(tiles) > 1 else chunk
                 filters = {key: used for key, used in (variable.filters() or {}).items() if key != "complevel"}
                 found[name] = Encoding(chunk, any(filters.values()), variable.dtype.kind == "f")
     return found
@@ -83,7 +86,10 @@ class FileSource:
             schema = infer_schema(catalog, config, config.noise.sd if noisy else ())
             return files, FirstMember.of(schema, catalog), _encodings(files, schema)
 
-        return FileSource(world, *made_once(world, describe))
+        source = FileSource(world, *made_once(world, describe))
+        if share_one_time(config) and not math.isnan(source.schema.date):
+            warn_of_other_times(world, source.files, source.schema)
+        return source
 
     def beside(self, config: Config, path: Path | None, setting: str) -> "FileSource | None":
         """Collective: one more state on the same grid."""
@@ -118,7 +124,7 @@ class FileSource:
         with self.world.together():
             if piece := turn.get(self.world.rank):
                 self._reader.read(piece, out)
-                mask_missing(self.schema, piece.slab, out)
+                mask_missing(piece.slab, out)
 
     def close(self) -> None:
         self._reader.close()
@@ -157,7 +163,7 @@ class PlainSource:
         """Nothing is kept open."""
 
 
-def mask_missing(schema: Schema, slab: Slab, values: Array) -> None:
-    """Apply `ensemble.missing`, which is for analysed variables."""
-    if schema.missing and slab.field.offset < schema.size:
-        values[is_code(values, schema.missing)] = float("nan")
+def mask_missing(slab: Slab, values: Array) -> None:
+    """Apply `ensemble.missing`, and the like values of the model's convention."""
+    if slab.field.missing:
+        values[is_code(values, slab.field.missing)] = float("nan")
