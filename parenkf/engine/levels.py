@@ -101,7 +101,7 @@ class Levels:
         sampler = Sampler(self.columns, item, where, anywhere=True)
         assert item.vertical
         if self.quantity and QUANTITIES.get(sampler.kind) == self.quantity:
-            return self._finished(where.level)
+            return self._finished(sampler.where.level)
         if self._is_fixed(item) and not sampler.by_formula and sampler.kind != Level.NUMBER:
             level = sampler.native_level()
             return self._finished(
@@ -120,7 +120,7 @@ class Levels:
         world, field = self.columns.world, screened.sources.field[table.kind.code[rows]]
         for (number, level_kind), group in common_groups(world, field + 1, pick(table.level_kind, rows)):
             item = fields[number - 1] if number else self.leading
-            if item.vertical is None or level_kind == Level.SURFACE:
+            if item.vertical is None or (level_kind == Level.SURFACE and not (number and item.vertical.submerged)):
                 levels[group] = self._surface() if item.grid.space else np.nan
             elif self._comparable(item):
                 for part in common_chunks(world, group, _VALUES_AT_ONCE // item.levels):

@@ -14,7 +14,7 @@ from parenkf.geometry.axis import Axis, Bracket
 from parenkf.geometry.grid import Stencil
 from parenkf.kernels.jit import kernel
 from parenkf.numerics.arrays import Array, offsets
-from parenkf.observations.spline import layered_value
+from parenkf.observations.spline import has_vanished, layered_value
 from parenkf.observations.table import Level, Table, pick
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
@@ -22,6 +22,9 @@ from parenkf.state import units
 from parenkf.state.fields import Field, Schema
 
 QUANTITIES = {Level.PRESSURE: "pressure", Level.HEIGHT: "length"}
+_KINDS = {quantity: kind for kind, quantity in QUANTITIES.items()}
+_DECIBAR = 1e4  # Pa
+_TOP_CELL = 0.6  # of the distance to the second centre; a first centre that is deeper is that of a subset of levels
 
 
 class Where(NamedTuple):
@@ -139,11 +142,52 @@ def _log_if(pressure: bool, values: Array) -> Array:
         return np.log(np.maximum(values, 1e-30)) if pressure else values
 
 
+def _kind_for(field: Field, kind: Level) -> Level:
+    """What levels of this kind are turned into, to be placed on the field's."""
+    vertical = field.vertical
+    if vertical is None or (kind == Level.NATIVE and not vertical.plain_by_formula) or kind == Level.NUMBER:
+        return kind
+    if kind == Level.NATIVE:
+        return _KINDS[vertical.formula.quantity] if vertical.formula else kind
+    known = [vertical.quantity, vertical.formula.quantity if vertical.formula else ""]
+    if vertical.submerged and any(known) and QUANTITIES.get(kind) not in known and field.levels > 1:
+        return _KINDS[next(filter(None, known))]
+    return kind
+
+
+def _as_placed_on(field: Field, where: Where) -> Where:
+    """In the sea, depth and pressure stand for each other (TEOS-10), and the surface is a depth of 0."""
+    kind = _kind_for(field, where.level_kind)
+    if kind == where.level_kind or field.vertical is None:
+        return where
+    if where.level_kind == Level.NATIVE:
+        level = units.to_si(where.level, field.vertical.units if field.vertical.quantity else "")
+    elif where.level_kind == Level.SURFACE:
+        level = np.zeros(len(where.x))
+    else:
+        import gsw
+
+        is_on_the_sphere = field.grid.space and field.grid.space.spherical
+        latitude = np.array(where.y if is_on_the_sphere else 45.0)
+        if kind == Level.HEIGHT:
+            level = -gsw.z_from_p(np.maximum(where.level, 0) / _DECIBAR, latitude)
+        else:
+            level = _DECIBAR * gsw.p_from_z(-np.abs(where.level), latitude)
+    return where._replace(level=level, level_kind=kind)
+
+
 def is_by_formula(field: Field, kind: Level) -> bool:
     """Whether levels of this kind are placed by the members' own values, so that H is not linear."""
-    if not field.vertical or not (formula := field.vertical.formula) or field.vertical.quantity:
-        return False
-    return formula.quantity == QUANTITIES.get(kind, "length" if formula.layered and kind == Level.NATIVE else "")
+    formula = field.vertical.formula if field.vertical else None
+    return formula is not None and formula.quantity == QUANTITIES.get(_kind_for(field, kind))
+
+
+def _into_the_top_cell(level: Array, centres: Array) -> Array:
+    """What lies above the first centre is in that cell, if the cell reaches the surface."""
+    depths = np.sort(np.abs(centres))
+    if len(depths) < 2 or depths[0] > _TOP_CELL * (depths[1] - depths[0]):
+        return level
+    return np.where(np.abs(level) < depths[0], centres[np.abs(centres).argmin()], level)
 
 
 class Sampler:
@@ -151,6 +195,7 @@ class Sampler:
 
     def __init__(self, columns: Columns, field: Field, where: Where, anywhere: bool = False) -> None:
         """With `anywhere`, a place off the grid takes the nearest column."""
+        where = _as_placed_on(field, where)
         self.columns, self.field, self.where, self.anywhere = columns, field, where, anywhere
         self.kind = where.level_kind
         self.formula = field.vertical.formula if field.vertical else None
@@ -199,18 +244,25 @@ class Sampler:
         values = np.arange(1.0, self.field.levels + 1) if self.kind == Level.NUMBER else vertical.values
         if len(values) == 1:
             level = np.where(np.isnan(level) | vertical.numbered, values[0], level)
+        if vertical.submerged and vertical.quantity and self.kind != Level.NUMBER:
+            level = _into_the_top_cell(level, values)
         low, high, share = Axis(values).bracket(level)
-        if vertical.quantity == "pressure" and self.kind != Level.NUMBER and values.min() > 0:
+        if (
+            vertical.quantity == "pressure"
+            and self.kind != Level.NUMBER
+            and values.min() > 0
+            and not vertical.submerged
+        ):
             inner, below, above = (share > 0) & (share < 1), values[low].astype(float), values[high].astype(float)
             share[inner] = np.log(level[inner] / below[inner]) / np.log(above[inner] / below[inner])
         return Bracket(low, high, share)
 
     def sums(self) -> Sparse:
         """The operator itself, unless it is `by_formula`."""
-        if self.field.layers > 1:
+        if reason := self.field.why_not_interpolated:
             raise InputError(
-                f"{self.field.name} {self.field.dims} has more than one value at a place and level, so it cannot be "
-                "observed directly; give its observations a function in observations.operators"
+                f"{self.field.name} {self.field.dims} cannot be observed directly, since {reason}; "
+                "give its observations a function in observations.operators"
             )
         stencil = self._first_level()
         if self.field.vertical:
@@ -242,7 +294,9 @@ class Sampler:
 
     def _evaluate(self, members: Members) -> Array:
         assert self.formula is not None
-        profiles = {term: sampler.profiles(members) for term, sampler in self._terms.items()}
+        profiles = {
+            term: self.formula.scales[term] * sampler.profiles(members) for term, sampler in self._terms.items()
+        }
         result, levels = self.formula.evaluate({**self.formula.constants, **profiles}), self.field.levels
         if result.shape[-1] == levels - 1 > 0:  # the variable lies between the formula's levels, and beyond them
             result = np.concatenate(
@@ -263,19 +317,46 @@ class Sampler:
         coordinate, level, pressure = self.coordinate(members), self.where.level, self.kind == Level.PRESSURE
         if not pressure:  # in the sea, files give depths with either sign
             level = np.where(np.nansum(coordinate, -1) > 0, level, -np.abs(level))
+            if self.field.vertical and self.field.vertical.submerged:  # the top cell reaches the surface
+                top = np.take_along_axis(
+                    coordinate, np.nan_to_num(np.abs(coordinate), nan=np.inf).argmin(-1)[..., None], -1
+                )[..., 0]
+                level = np.where((np.abs(level) < np.abs(top)) & (top * np.nansum(coordinate, -1) > 0), top, level)
         return bracket_profiles(_log_if(pressure, coordinate), _log_if(pressure, level), clamp)
+
+    @functools.cached_property
+    def _thickness_beneath(self) -> Request | None:
+        """For the same columns as `_by_column`, if the thicknesses lie on them."""
+        ((_, sampler),) = self._terms.items()
+        thickness = sampler.field
+        if thickness.grid is not self.field.grid or thickness.planes != self.field.planes:
+            return None
+        return self.columns.request(thickness, Sparse.of(self._first_level()).element, self.field.levels)
+
+    def _layer_means(self, members: Members) -> Array:
+        """As `profiles`, but leaving out a column in which a layer has vanished, where another has it."""
+        if self._thickness_beneath is None:
+            return self.profiles(members)
+        assert self.formula is not None
+        start, weight, request = self._by_column
+        values, (scale,) = request.fetch(members), self.formula.scales.values()
+        present = ~has_vanished(scale * self._thickness_beneath.fetch(members), axis=1)
+        total, share = (
+            _weighted_sums(part * present, start, request.index, weight) for part in (values, np.ones_like(values))
+        )
+        return np.divide(total, share, out=_weighted_sums(values, start, request.index, weight), where=share > 0)
 
     def __call__(self, members: Members) -> tuple[Array, Array]:
         """The values, NaN where there are none; and whether that is because the place is outside the model."""
         if not self.by_formula:
             return self._linear.apply(members)[..., 0], self.outside
-        profiles = self.profiles(members)
         if self.formula and self.formula.layered:
+            profiles = self._layer_means(members)
             values = layered_value(
                 self._evaluate(members), profiles, np.abs(self.where.level) + np.zeros((len(profiles), 1))
             )
             beyond = np.isnan(values)
         else:
-            bracket = self.bracket(members)
+            profiles, bracket = self.profiles(members), self.bracket(members)
             values, beyond = between(profiles, bracket), np.isnan(bracket.fraction)
         return values, self.outside | (beyond & ~np.isnan(profiles).all(-1))

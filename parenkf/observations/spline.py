@@ -4,7 +4,13 @@ import numpy as np
 
 from parenkf.numerics.arrays import Array
 
+_VANISHED = 0.01  # m
 _THINNEST = 1e-9  # of the whole depth; empty layers are given this, and moved beneath the floor
+
+
+def has_vanished(thickness: Array, axis: int = -1) -> Array:
+    """Whether each layer is as good as empty. Models keep a millimetre or less there, with some stale value."""
+    return ~(thickness > np.minimum(_VANISHED, 1e-3 * np.nansum(thickness, axis, keepdims=True)))
 
 
 def layered_value(thickness: Array, means: Array, depth: Array) -> Array:
@@ -13,7 +19,7 @@ def layered_value(thickness: Array, means: Array, depth: Array) -> Array:
     The profile is a parabola in each layer and keeps each layer's mean. It is continuous with its slope,
     constant in the upper half of the first layer, and equal to the last mean at the floor.
     """
-    thickness = np.where(np.isnan(means), 0, np.nan_to_num(thickness))  # masked layers lie beneath the floor
+    thickness = np.where(np.isnan(means) | has_vanished(thickness), 0, thickness)  # these lie beneath the floor
     order = np.argsort(thickness <= 0, axis=-1, kind="stable")
     thickness, means = (np.take_along_axis(part, order, -1) for part in (thickness, means))
     total, layers = thickness.sum(-1, keepdims=True), means.shape[-1]
