@@ -38,6 +38,15 @@ def linear_conversion(source: str, target: str) -> Conversion:
     return Conversion((many - zero) / (1 << 20), zero)
 
 
+def conversion_for_errors(source: str, target: str) -> float:
+    """The factor from an error's units to those of its value."""
+    return (
+        1.0
+        if {source.lower(), target.lower()} & set(units.PRACTICAL_SALINITY)
+        else linear_conversion(source, target).scale
+    )
+
+
 def _what_ratio(spelt: str, standard_name: str = "") -> str:
     """What a dimensionless unit is a ratio of, as far as it or the variable's name tells."""
     by_units = [ratio for ratio, (pattern, _) in _RATIOS.items() if pattern.fullmatch(spelt)]

@@ -14,6 +14,7 @@ from parenkf.numerics.arrays import Array, offsets
 
 MOST_OBSERVATIONS = 200_000_000
 MOST_TYPES = 30_000
+FLAGGED_BAD = np.inf  # as a `qc`: the provider calls it bad, so it is left out whatever the settings
 NUMBERS: dict[str, Any] = dict.fromkeys(("x", "y", "level", "value", "error_sd", "time", "qc"), np.float64) | {
     "level_kind": np.int8
 }
@@ -44,6 +45,17 @@ class Level(enum.IntEnum):
     HEIGHT = 2  # m
     NUMBER = 3  # model levels, counted from 1
     SURFACE = 4
+
+
+class Surface(enum.Enum):
+    """What a file says of its positions."""
+
+    UNKNOWN = enum.auto()
+    SPHERE = enum.auto()  # the format has nothing but longitudes and latitudes
+    DEGREES = enum.auto()  # their units are degrees
+    LON_LAT = enum.auto()  # only their headings are lon and lat, which may serve for a plane's x and y
+    X_Y = enum.auto()
+    LINE = enum.auto()  # DART's unit circle
 
 
 def plain(name: str) -> str:
@@ -100,7 +112,8 @@ class Table:
     qc: Array
     dated: bool = False
     time_problem: str = ""  # why some times could not be read, which matters only if they are needed
-    surface: str = ""  # 'sphere' or 'line', where the format says
+    surface: Surface = Surface.UNKNOWN
+    level_word: str = ""  # 'pressure' or 'length', where a heading says so and gives no units
     external: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # members: (rows, H(x) by row and member)
 
     @staticmethod
@@ -136,6 +149,7 @@ class Table:
             dated=dated,
             time_problem=self.time_problem,
             surface=self.surface,
+            level_word=self.level_word,
             external=tuple(self.external),
         )
 
@@ -155,7 +169,8 @@ class Outline(NamedTuple):
     constants: dict[str, Any]  # the columns that hold one value
     dated: bool | None  # None without times
     time_problem: str
-    surface: str
+    surface: Surface
+    level_word: str
     external: tuple[int, ...]
 
     @staticmethod
@@ -180,12 +195,18 @@ class Outline(NamedTuple):
             constants=constants,
             dated=True in clocks if clocks else None,
             time_problem=problems[0] if problems else "",
-            surface=parts[0].surface if parts else "",
+            surface=parts[0].surface if parts else Surface.UNKNOWN,
+            level_word=next((part.level_word for part in parts if part.level_word), ""),
             external=tuple(sorted({members for part in parts for members in part.external})),
         )
 
     def table(self, kind: Labels, units: Labels, columns: dict[str, Any], external: dict[int, Any]) -> Table:
-        said = {"dated": bool(self.dated), "time_problem": self.time_problem, "surface": self.surface}
+        said = {
+            "dated": bool(self.dated),
+            "time_problem": self.time_problem,
+            "surface": self.surface,
+            "level_word": self.level_word,
+        }
         return Table.of(kind, units=units, external=external, **said, **columns)
 
 

@@ -1,6 +1,7 @@
 """Observations in netCDF: CF's discrete sampling geometries (chapter 9), or the columns of a CSV as variables."""
 
 import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,22 +9,49 @@ import numpy as np
 
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array
+from parenkf.observations.conversion import DIFFERENCE
 from parenkf.observations.readers.columns import (
     Request,
     assemble,
     check_layout,
+    error_in_units,
     find_layout,
     placed_levels,
     without_codes,
 )
-from parenkf.observations.readers.point_variables import dims_of, numbers_of, text_of, times_of, words_of
-from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Table, concatenate, plain
+from parenkf.observations.readers.point_variables import dims_of, flags_of, numbers_of, text_of, times_of, words_of
+from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Surface, Table, concatenate, plain
+from parenkf.state import units
 from parenkf.state.catalog import Variable
-from parenkf.state.horizontal import is_latitude, is_longitude
+from parenkf.state.clock import names_a_date
+from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.storage.netcdf import attributes, is_numeric
 
+_LEVEL_NAMES = ("air_pressure", "sea_water_pressure", "depth", "height", "altitude")
+_ERROR_ENDINGS = ("_error", "_error_sd", "_sd", "_err", "_ERROR")
 
-class _Points:
+
+def _claims(variable: Any, is_listed: bool) -> dict[str, int]:
+    """How surely a variable has each role: 2 and more by CF's attributes, 1 by its name alone."""
+    described = Variable(variable.name, (), (), attributes(variable), lambda: np.empty(0))
+    axis, name, standard_name = described.axis, plain(variable.name), described.text("standard_name")
+    is_pressure = is_listed and units.quantity_of(described.text("units")) == "pressure"
+    is_vertical = axis == "Z" or "positive" in described.attrs or standard_name in _LEVEL_NAMES or is_pressure
+    is_of_the_station = standard_name.startswith(("surface_", "platform_", "sea_floor_"))
+    is_dated = names_a_date(described.text("units")) and standard_name != "forecast_reference_time"
+    return {
+        "lon": 2 * is_longitude(described) or (axis == "X" or name == "x"),
+        "lat": 2 * is_latitude(described) or (axis == "Y" or name == "y"),
+        "time": 3 * (axis == "T" or standard_name == "time") or 2 * is_dated or name in ("time", "datetime"),
+        "level": (1 if is_of_the_station else 2 + (axis == "Z"))
+        if is_vertical
+        else name in ("level", "lev", "depth", "plev"),
+    }
+
+
+class Points:
+    """The variables of a file, each spread over the samples of another."""
+
     def __init__(self, dataset: Any, path: Path, request: Request) -> None:
         self.variables, self.path, self.request = dataset.variables, path, request
         self.sizes = {name: len(dimension) for name, dimension in dataset.dimensions.items()}
@@ -67,85 +95,118 @@ class _Points:
     def numbers(self, variable: Any, dims: tuple[str, ...]) -> Array:
         return self.spread(numbers_of(variable, self.path), variable.dimensions, dims)
 
-    def _role_of(self, variable: Any) -> str:
-        for role, name in self.request.told.columns.items():
-            if name == variable.name:
-                return role
-        described = Variable(variable.name, (), (), attributes(variable), lambda: np.empty(0))
-        axis, name = described.text("axis").upper(), plain(variable.name)
-        tests = {
-            "lon": is_longitude(described) or axis == "X" or name == "x",
-            "lat": is_latitude(described) or axis == "Y" or name == "y",
-            "time": axis == "T" or described.text("standard_name") == "time" or name in ("time", "datetime"),
-            "level": axis == "Z" or "positive" in described.attrs or name in ("level", "lev", "depth", "plev"),
-        }
-        return next((role for role, holds in tests.items() if holds and role not in self.request.told.columns), "")
+    def _is_coordinate(self, variable: Any) -> bool:
+        if variable.name in self.request.told.columns.values():
+            return True
+        claims = _claims(variable, is_listed=False)
+        is_observed = self.request.type_for(variable.name, "") and "axis" not in variable.ncattrs()
+        return any(claim for role, claim in claims.items() if not (role == "level" and is_observed))
 
-    def _coordinates(self, variable: Any) -> dict[str, Any]:
-        """Those that it lists come first; of the rest, the one that varies most."""
+    def _named(self, role: str, dims: tuple[str, ...]) -> Any:
+        """The variable that observations.columns names for a role, if this file has it."""
+        found = self.variables.get(self.request.told.columns.get(role))
+        if found is not None and not self.applies(found, dims):
+            raise InputError(f"{self.path}: {found.name} does not have one value for each observation")
+        return found
+
+    def _in_role(self, role: str, variable: Any) -> Any:
+        """Its own coordinates come before the rest; then the best declared; then the one that varies most."""
         listed, dims = text_of(variable, "coordinates").split(), variable.dimensions
-        others = [other for other in self.variables.values() if other is not variable and self.applies(other, dims)]
-        found = {self._role_of(other): other for other in sorted(others, key=lambda o: (o.name in listed, o.size))}
-        columns = {
-            key: self.numbers(found[role], dims)
-            for role, key in (("lon", "x"), ("lat", "y"), ("qc", "qc"))
-            if role in found
-        }
-        if "level" in found:
-            columns |= placed_levels(self.numbers(found["level"], dims), text_of(found["level"], "units"))
-        if "time" in found:
-            moments = times_of(found["time"], self.path, self.request)
-            columns |= moments._replace(time=self.spread(moments.time, dims_of(found["time"]), dims))._asdict()
+        if role in self.request.told.columns and (named := self._named(role, dims)) is not None:
+            return named
+        ranked: dict[tuple[int, ...], list[Any]] = {}
+        for other in self.variables.values():
+            is_own = other.name in listed or other.dimensions == (other.name,)
+            if other is not variable and self.applies(other, dims) and (claim := _claims(other, is_own)[role]):
+                is_declared = claim > 1
+                ranked.setdefault((is_declared, is_own, claim, other.size), []).append(other)
+        if not ranked:
+            return None
+        best = ranked[max(ranked)]
+        if role != "time" and not all(np.array_equal(best[0][...], other[...]) for other in best[1:]):
+            raise InputError(
+                f"{self.path}: the {role} of {variable.name} could be {listing(other.name for other in best)}; "
+                f"name it in observations.columns.{role}"
+            )
+        return next((other for other in best if other.name == "time"), best[0])
+
+    def coordinates(self, variable: Any) -> dict[str, Any]:
+        """The columns of a table that say where and when a variable was observed."""
+        dims, columns = variable.dimensions, dict[str, Any]()
+        for role, key in (("lon", "x"), ("lat", "y")):
+            if (place := self._in_role(role, variable)) is not None:
+                declared = text_of(place, "units").lower()
+                columns[key] = self.numbers(place, dims) * (180 / np.pi if declared.startswith("rad") else 1)
+                by_name = Surface.LON_LAT if _claims(place, False)[role] > 1 else Surface.X_Y
+                columns["surface"] = Surface.DEGREES if declared.startswith(("deg", "rad")) else by_name
+        if (level := self._in_role("level", variable)) is not None:
+            columns |= placed_levels(self.numbers(level, dims), text_of(level, "units"), level.name)
+        if (time := self._in_role("time", variable)) is not None:
+            moments = times_of(time, self.path, self.request)
+            columns |= moments._replace(time=self.spread(moments.time, dims_of(time), dims))._asdict()
         return columns
 
-    def _companions(self, variable: Any) -> dict[str, Any]:
-        named = [
-            self.variables[name] for name in text_of(variable, "ancillary_variables").split() if name in self.variables
-        ]
-        errors = [other for other in named if text_of(other, "standard_name").endswith("standard_error")]
-        errors += [self.variables.get(variable.name + end) for end in ("_error", "_error_sd", "_sd", "_err", "_ERROR")]
-        checks = [self.variables.get(variable.name + end) for end in ("_qc", "_QC")]
-        checks += [other for other in named if "flag_values" in other.ncattrs()]
-        found = {
-            key: [v for v in choices if v is not None and is_numeric(v)]
-            for key, choices in (("error_sd", errors), ("qc", checks))
-        }
-        return {
-            key: choices[0]
-            for key, choices in found.items()
-            if choices and self.applies(choices[0], variable.dimensions)
-        }
+    def _companion(self, role: str, variable: Any, is_declared: Callable[[Any], bool], endings: Iterable[str]) -> Any:
+        if (named := self._named(role, variable.dimensions)) is not None:
+            return named
+        ancillary = map(self.variables.get, text_of(variable, "ancillary_variables").split())
+        declared = [other for other in ancillary if other is not None and is_declared(other)]
+        by_name = [self.variables.get(variable.name + end) for end in endings]
+        choices = declared + by_name if role == "error_sd" else by_name + declared
+        return next(
+            (other for other in choices if other is not None and self.applies(other, variable.dimensions)), None
+        )
+
+    def errors(self, error: Any, variable: Any) -> Array:
+        """As standard deviations, in the variable's units (CF, appendix C)."""
+        multiplier = np.ravel(getattr(error, "standard_error_multiplier", 1.0))
+        if multiplier.dtype.kind not in "fiu" or not multiplier[0] > 0:
+            raise InputError(f"{self.path}: the standard_error_multiplier of {error.name} is not a number above 0")
+        own, of_values = text_of(error, "units"), text_of(variable, "units")
+        deviations = self.numbers(error, variable.dimensions) / multiplier[0]
+        return error_in_units(deviations, own, of_values or own, f"{self.path}")
+
+    def table_of(self, variable: Any, kind: str) -> Table:
+        dims, columns = variable.dimensions, self.coordinates(variable)
+        value = without_codes(self.numbers(variable, dims), self.request.told)
+        if (bias := self._named("bias", dims)) is not None:
+            value = value - self.numbers(bias, dims)
+        error = self._companion("error_sd", variable, _is_standard_error, _ERROR_ENDINGS)
+        if (variance := self._named("error_variance", dims)) is not None:
+            columns["error_sd"] = np.sqrt(self.numbers(variance, dims))
+        elif error is not None and is_numeric(error):
+            columns["error_sd"] = self.errors(error, variable)
+        flags = self._companion("qc", variable, lambda other: "flag_values" in other.ncattrs(), ("_qc", "_QC"))
+        if flags is not None:
+            shaped = flags_of(flags, self.path)
+            own = flags.dimensions if set(flags.dimensions) <= set(dims) else dims_of(flags)
+            columns["qc"] = self.spread(shaped if own == flags.dimensions else shaped[..., 0], own, dims)
+        declared = text_of(variable, "units")
+        if "difference" in text_of(variable, "units_metadata"):
+            declared += DIFFERENCE
+        return Table.of(
+            Labels.alike(kind, len(value)), units=Labels.alike(declared, len(value)), value=value, **columns
+        )
 
     def wide(self) -> Table:
         """A variable for each type. Those that match nothing are passed over, unless all do."""
-        data = [
-            v
-            for v in self.variables.values()
-            if is_numeric(v) and v.ndim and not self._role_of(v) and v.dimensions != (v.name,)
-        ]
-        wanted = [v for v in data if {plain(v.name), plain(text_of(v, "standard_name"))} & self.request.wanted]
-        tables = []
-        for variable in wanted or data:
-            columns, dims = self._coordinates(variable), variable.dimensions
-            columns |= {key: self.numbers(other, dims) for key, other in self._companions(variable).items()}
-            name = (
-                variable.name
-                if plain(variable.name) in self.request.wanted or not wanted
-                else text_of(variable, "standard_name")
-            )
-            value, units = without_codes(self.numbers(variable, dims), self.request.told), text_of(variable, "units")
-            tables.append(
-                Table.of(Labels.alike(name, len(value)), units=Labels.alike(units, len(value)), value=value, **columns)
-            )
-        if not tables:
+        arrays = [v for v in self.variables.values() if is_numeric(v) and v.ndim and v.dimensions != (v.name,)]
+        data = [variable for variable in arrays if not self._is_coordinate(variable)]
+        kinds = {v.name: self.request.type_for(v.name, text_of(v, "standard_name")) for v in data}
+        wanted = [variable for variable in data if kinds[variable.name]]
+        if not data:
             raise InputError(
                 f"{self.path} holds no observations: its variables are {listing(self.variables) or 'none'}"
             )
-        return concatenate(tables)
+        return concatenate([self.table_of(v, kinds[v.name] or v.name) for v in wanted or data])
+
+
+def _is_standard_error(variable: Any) -> bool:
+    return text_of(variable, "standard_name").endswith("standard_error")
 
 
 def read_cf_points(dataset: Any, path: Path, request: Request) -> Table:
-    points, variables = _Points(dataset, path, request), list(dataset.variables.values())
+    points, variables = Points(dataset, path, request), list(dataset.variables.values())
     headings = [f"{v.name} ({text_of(v, 'units')})" if text_of(v, "units") else v.name for v in variables]
     layout = find_layout(
         [h if plain(v.name) != "obs" else "" for h, v in zip(headings, variables, strict=True)], request, f"{path}"

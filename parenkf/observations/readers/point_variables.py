@@ -1,6 +1,7 @@
 """Numbers, words and times in the variables of a netCDF observation file."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,13 @@ import numpy as np
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.observations.readers.columns import Request
-from parenkf.observations.table import MOST_OBSERVATIONS
-from parenkf.state.clock import decode_times, recalendar
+from parenkf.observations.table import FLAGGED_BAD, MOST_OBSERVATIONS
+from parenkf.state.clock import decode_times, names_a_date, recalendar
 from parenkf.state.dates import Moments, read_times
 from parenkf.storage.netcdf import is_numeric, read_values
 
 _LARGEST = 1e30
+_BAD = re.compile(r"(?<!not_)(?<![a-z])(bad|fail|failed|erroneous)(?![a-z])", re.I)
 
 
 def _check_size(variable: Any, path: Path, most: int) -> None:
@@ -48,6 +50,28 @@ def words_of(variable: Any, path: Path) -> Array:
     )
 
 
+def letters_of(variable: Any, path: Path) -> Array:
+    """A variable of one character for each item, as Argo's flags are."""
+    _check_size(variable, path, MOST_OBSERVATIONS)
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    return np.asarray(variable[...]).astype("S1")
+
+
+def flags_of(variable: Any, path: Path) -> Array:
+    """Quality flags as numbers, NaN where there is none. One that the file itself calls bad is FLAGGED_BAD."""
+    if is_numeric(variable):
+        flags = numbers_of(variable, path)
+    else:
+        flags = letters_of(variable, path).view(np.uint8) - float(ord("0"))
+        flags[(flags < 0) | (flags > 9)] = np.nan
+    codes = np.ravel(getattr(variable, "flag_values", []))
+    if codes.dtype.kind not in "fiu":
+        codes = np.array(re.findall(r"-?\d+", " ".join(map(str, codes))), float)
+    meanings = zip(codes, text_of(variable, "flag_meanings").split(), strict=False)
+    return np.where(np.isin(flags, [code for code, meaning in meanings if _BAD.search(meaning)]), FLAGGED_BAD, flags)
+
+
 def dims_of(variable: Any) -> tuple[str, ...]:
     """Without the length of a word."""
     return tuple(variable.dimensions[:-1] if variable.dtype == "S1" else variable.dimensions)
@@ -63,6 +87,8 @@ def times_of(variable: Any, path: Path, request: Request) -> Moments:
         moments = read_times(words.ravel(), request.calendar, request.told.date_format, f"{path}")
         return moments._replace(time=moments.time.reshape(words.shape))
     times = decode_times(numbers_of(variable, path), text_of(variable, "units"), text_of(variable, "calendar"))
+    if times.calendar is None and names_a_date(declared := text_of(variable, "units")):
+        return Moments(np.full(variable.shape, np.nan), False, f"{path}: cannot read times in {declared!r}")
     if times.calendar is None:
         return Moments(times.values, False, "")
     return Moments(recalendar(times.values.ravel(), times.calendar, request.calendar).reshape(variable.shape), True, "")

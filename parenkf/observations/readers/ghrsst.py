@@ -1,0 +1,49 @@
+"""GHRSST's sea surface temperatures: swaths (L2P), gridded swaths (L3) and analyses (L4), by its GDS 2."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parenkf.observations.readers.cf_points import Points
+from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.point_variables import text_of
+from parenkf.observations.table import FLAGGED_BAD, Level, Table, concatenate
+from parenkf.state import units
+
+_ERRORS = {"sea_surface_temperature": "sses_standard_deviation", "analysed_sst": "analysis_error"}
+_BEST = 5
+
+
+def is_ghrsst(dataset: Any) -> bool:
+    is_declared = "gds_version_id" in dataset.ncattrs() or "quality_level" in dataset.variables
+    return is_declared and bool(_ERRORS.keys() & dataset.variables.keys())
+
+
+def _pixels(points: Points, variable: Any, kind: str) -> Table:
+    table, dims, request = points.table_of(variable, kind), variable.dimensions, points.request
+    beside = {name: other for name, other in points.variables.items() if points.applies(other, dims)}
+    columns: dict[str, Any] = {"level_kind": np.broadcast_to(np.int8(Level.SURFACE), len(table))}
+    if "sst_dtime" in beside and "time" not in request.told.columns:
+        given = text_of(beside["sst_dtime"], "units")
+        seconds = units.convert(1, given, "s") if units.convertible(given, "s") else 1
+        columns["time"] = table.time + seconds * points.numbers(beside["sst_dtime"], dims)
+    if "quality_level" in beside and "qc" not in request.told.columns:
+        quality = points.numbers(beside["quality_level"], dims)
+        columns["qc"] = np.where(quality >= request.told.min_quality, _BEST - quality, FLAGGED_BAD)
+    is_named = "error_sd" in request.told.columns or request.has_error_for(kind)
+    if _ERRORS.get(variable.name) in beside and not is_named:
+        columns["error_sd"] = points.errors(beside[_ERRORS[variable.name]], variable)
+    return dataclasses.replace(table, **columns).take(np.flatnonzero(~np.isnan(table.value)))
+
+
+def read_ghrsst(dataset: Any, path: Path, request: Request) -> Table:
+    """The pixels that have a value. Other variables, such as the wind, are read only if the settings name them."""
+    points, tables = Points(dataset, path, request), []
+    for name, variable in dataset.variables.items():
+        if name in _ERRORS:
+            tables.append(_pixels(points, variable, request.type_for(name, text_of(variable, "standard_name")) or name))
+        elif name in request.told.variables or name in request.told.operators:
+            tables.append(_pixels(points, variable, name))
+    return concatenate(tables)
