@@ -30,6 +30,7 @@ _OUTCOMES = {
     Status.OUTLIER: 7,
 }
 _NOT_USED, _NO_LEVEL = 5, -2
+_FLAGGED_BAD = 99  # an incoming QC above any usual threshold
 _CHUNK = 1 << 15
 
 
@@ -55,6 +56,13 @@ def _levels(screened: Screened, schema: Schema) -> tuple[Array, Array]:
     return level, np.where(np.isnan(level), _NO_LEVEL, code[kind])
 
 
+def _on_the_unit_circle(x: Array, schema: Schema) -> Array:
+    if not schema.space or not (period := schema.space.period[0]):
+        return x
+    own = next(item.grid for item in schema.by_name.values() if item.grid.space).coordinates()[0]
+    return x if own.min() >= 0 and own.max() <= 1 else (x - own.min()) / period % 1
+
+
 def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Array], schema: Schema) -> None:
     """Records are in input order, and linked in order of time."""
     table, count = screened.table, len(screened.table)
@@ -66,7 +74,7 @@ def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Array
     place = np.argsort(chain[1:-1])
     outcome = np.array([_OUTCOMES.get(fate, _NOT_USED) for fate in Status])[screened.status]
     columns = [np.arange(1, count + 1), table.value, *(statistics[name] for name in _COPIES.values())]
-    columns += [np.nan_to_num(table.qc), outcome, chain[place], chain[place + 2]]
+    columns += [np.nan_to_num(table.qc, posinf=_FLAGGED_BAD), outcome, chain[place], chain[place + 2]]
     if schema.space and schema.space.spherical:
         columns += [
             np.radians(np.where(np.abs(table.x) <= 360, table.x % 360, np.nan)),
@@ -75,7 +83,7 @@ def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Array
         ]
         location = "loc3d\n%r %r %r %d"
     else:
-        columns, location = [*columns, table.x], "loc1d\n%r"
+        columns, location = [*columns, _on_the_unit_circle(table.x, schema)], "loc1d\n%r"
     columns += [table.kind.code + 1, seconds, days, table.error_sd**2]
     record = " OBS %d\n" + "%r\n" * 7 + f"%d %d -1\nobdef\n{location}\nkind\n%d\n%d %d\n%r\n"
     names = [re.sub(r"\W", "_", name, flags=re.ASCII).upper()[:31] or "UNNAMED" for name in table.kind.names]

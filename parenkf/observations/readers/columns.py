@@ -1,7 +1,7 @@
 """From named columns, however they were stored, to a table of observations."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from parenkf.config import schema as settings
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.numerics.arrays import Array, is_code
-from parenkf.observations.table import Labels, Level, Table, concatenate, plain
+from parenkf.observations.conversion import conversion_for_errors
+from parenkf.observations.table import Labels, Level, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.state.dates import Moments
 from parenkf.state.fields import Schema
@@ -19,7 +20,7 @@ SYNONYMS = {
     "variable": "variable var varname variablename obstype observationtype type kind parameter param element quantity",
     "lon": "lon longitude long lng londeg x",
     "lat": "lat latitude latdeg y",
-    "level": "level lev z sigma plev pressurelevel depth pressure height altitude",
+    "level": "level lev z sigma plev pressurelevel depth pressure height altitude pres",
     "value": "value obsvalue observedvalue observationvalue observation obs observed val measurement",
     "error_sd": "errorsd errorstd obserrorsd obserror errsd errstd errorstddev sd std stddev stdev "
     "uncertainty error err",
@@ -28,7 +29,11 @@ SYNONYMS = {
     "date": "date",
     "units": "units unit",
     "qc": "qc qcflag quality qualityflag preqc",
+    "bias": "",  # which is subtracted, and so only where it is named
 }
+_LEVEL_WORDS = dict.fromkeys(["pressure", "pres", "plev", "pressurelevel"], "pressure")
+_LEVEL_WORDS |= dict.fromkeys(["depth", "height", "altitude"], "length")
+_COMPANIONS = {"qc": ("qc",), "error_sd": ("error", "errorsd", "sd", "err")}  # the endings of their headings
 _CODES = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888888, -999999, -32767, -32768]
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]\s*")
 
@@ -40,6 +45,7 @@ class Request(NamedTuple):
     calendar: str
     wanted: frozenset[str]  # the types that something can be done with, spelt `plain`
     valueless: bool = False  # a list of stations will do
+    quantities: frozenset[str] = frozenset()  # by which the members can place a level
 
     @staticmethod
     def of(told: settings.Observations, schema: Schema) -> "Request":
@@ -47,9 +53,16 @@ class Request(NamedTuple):
             if role not in SYNONYMS:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
         standard = [item.attrs.get("standard_name", item.name) for item in schema.by_name.values()]
-        return Request(
-            told, schema.calendar, frozenset(map(plain, [*schema.by_name, *standard, *told.variables, *told.operators]))
-        )
+        wanted = frozenset(map(plain, [*schema.by_name, *standard, *told.variables, *told.operators]))
+        quantities = [name for item in schema.by_name.values() if item.vertical for name in item.vertical.quantities]
+        return Request(told, schema.calendar, wanted, quantities=frozenset(quantities))
+
+    def type_for(self, name: str, standard_name: str) -> str | None:
+        """What to call the observations in a variable, if anything can be done with them."""
+        return next((word for word in (name, standard_name) if word and plain(word) in self.wanted), None)
+
+    def has_error_for(self, kind: str) -> bool:
+        return kind in self.told.error_sd or self.told.variables.get(kind) in self.told.error_sd
 
 
 class Layout(NamedTuple):
@@ -58,6 +71,28 @@ class Layout(NamedTuple):
     roles: dict[str, int]
     wide: dict[str, int]
     units: dict[int, str]  # as in the heading "level (hPa)"
+    names: Sequence[str] = ()  # of all columns, spelt `plain`
+
+    def companions(self, column: int) -> dict[str, int]:
+        """By role, the columns such as temp_qc that go with one of `wide`."""
+        found = {
+            role: self.names[column] + end
+            for role, ends in _COMPANIONS.items()
+            for end in ends
+            if self.names[column] + end in self.names
+        }
+        return {role: self.names.index(name) for role, name in found.items() if role not in self.roles}
+
+    def used(self) -> set[int]:
+        beside = [k for column in self.wide.values() for k in self.companions(column).values()]
+        return {*self.roles.values(), *self.wide.values(), *beside}
+
+    def surface(self) -> Surface:
+        if "lon" not in self.roles:
+            return Surface.UNKNOWN
+        if self.units.get(self.roles["lon"], "").lower().startswith(("deg", "rad", "°")):
+            return Surface.DEGREES
+        return Surface.X_Y if self.names[self.roles["lon"]] == "x" else Surface.LON_LAT
 
     def lacks(self) -> list[str]:
         return [] if self.wide else [role for role in ("variable", "value") if role not in self.roles]
@@ -83,7 +118,7 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
     wide = {} if "value" in roles else {split[k][0]: k for k, name in enumerate(names) if name in request.wanted}
     roles = {role: k for role, k in roles.items() if k not in wide.values() or role in ("lon", "lat")}
     wide = {name: k for name, k in wide.items() if k not in roles.values()}
-    return Layout(roles, wide, {k: unit for k, (_, unit) in enumerate(split) if unit})
+    return Layout(roles, wide, {k: unit for k, (_, unit) in enumerate(split) if unit}, names)
 
 
 def check_layout(layout: Layout, headings: Iterable[Any], request: Request, where: str) -> None:
@@ -99,10 +134,24 @@ def check_layout(layout: Layout, headings: Iterable[Any], request: Request, wher
         )
 
 
-def placed_levels(level: Array, declared: str) -> dict[str, Any]:
-    """A table's `level` and `level_kind`, for levels whose units may be known."""
+def placed_levels(level: Array, declared: str, name: str = "") -> dict[str, Any]:
+    """A table's `level` and `level_kind`, for levels whose units may be known. `name` is their column's."""
     kind = {"pressure": Level.PRESSURE, "length": Level.HEIGHT}.get(units.quantity_of(declared), Level.NATIVE)
-    return {"level": level if kind == Level.NATIVE else units.to_si(level, declared), "level_kind": np.int8(kind)}
+    if kind == Level.NATIVE:
+        return {"level": level, "level_kind": np.int8(kind), "level_word": _LEVEL_WORDS.get(plain(name), "")}
+    return {"level": units.to_si(level, declared), "level_kind": np.int8(kind)}
+
+
+def error_in_units(error: Array, own: str, of_values: str, where: str) -> Array:
+    """Errors in the units of their values."""
+    if not units.is_stated(own) or own == of_values:
+        return error
+    is_relative = own in ("%", "percent") and of_values not in ("%", "percent")
+    if is_relative or not units.convertible(own, of_values):
+        raise InputError(
+            f"{where} gives errors in {own!r}, but values in {of_values or 'no units'!r}; use the same units"
+        )
+    return error * conversion_for_errors(own, of_values)
 
 
 def without_codes(numbers: Array, told: settings.Observations) -> Array:
@@ -112,7 +161,7 @@ def without_codes(numbers: Array, told: settings.Observations) -> Array:
 def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, request: Request, where: str) -> Table:
     """`cells` holds arrays of numbers, but words for `variable` and `units`."""
     roles, told = layout.roles, request.told
-    given: dict[str, Any] = moments._asdict() if moments else {}
+    given: dict[str, Any] = {"surface": layout.surface(), **(moments._asdict() if moments else {})}
     for role, name in (("lon", "x"), ("lat", "y")):
         if role in roles:
             radians = layout.units.get(roles[role], "").lower().startswith("rad")
@@ -120,7 +169,11 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
     if "qc" in roles:
         given["qc"] = cells[roles["qc"]]
     if "level" in roles:
-        given |= placed_levels(without_codes(cells[roles["level"]], told), layout.units.get(roles["level"], ""))
+        given |= placed_levels(
+            without_codes(cells[roles["level"]], told),
+            layout.units.get(roles["level"], ""),
+            layout.names[roles["level"]],
+        )
     if "error_sd" in roles:
         given["error_sd"] = without_codes(cells[roles["error_sd"]], told)
     elif "error_variance" in roles:
@@ -129,11 +182,15 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
     tables = []
     for name, column in layout.wide.items() or [("", roles["value"])]:
         value, heading = without_codes(cells[column], told), layout.units.get(column, "")
-        if layout.units.get(roles.get("error_sd", -1), heading) != heading:
-            raise InputError(
-                f"{where} gives errors in {layout.units[roles['error_sd']]!r}, but not values; use the same units"
+        own = layout.companions(column) if name else {}
+        beside = {role: without_codes(cells[k], told) for role, k in own.items()}
+        if (errors := (roles | own).get("error_sd")) is not None:
+            beside["error_sd"] = error_in_units(
+                (given | beside)["error_sd"], layout.units.get(errors, ""), heading, where
             )
+        if "bias" in roles:
+            value = value - cells[roles["bias"]]
         kind = Labels.alike(name, len(value)) if name else Labels.of(cells[roles["variable"]])
         declared = Labels.of(cells[roles["units"]]) if "units" in roles else Labels.alike(heading, len(value))
-        tables.append(Table.of(kind, units=declared, value=value, **given))
+        tables.append(Table.of(kind, units=declared, value=value, **given | beside))
     return concatenate(tables)

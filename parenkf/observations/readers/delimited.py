@@ -16,8 +16,10 @@ import numpy as np
 
 from parenkf.errors import InputError, warn
 from parenkf.observations.readers.columns import Layout, Request, assemble, check_layout, find_layout
-from parenkf.observations.readers.text import BadNumber, decimal_mark, numbers, open_text
+from parenkf.observations.readers.text import BadNumber, decimal_mark, is_number, numbers, open_text
 from parenkf.observations.table import Table, concatenate
+from parenkf.state import units
+from parenkf.state.clock import names_a_date
 from parenkf.state.dates import has_year_last, read_times
 
 LONGEST_LINE = 1 << 20
@@ -67,17 +69,38 @@ def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[in
     raise InputError(f"{path} has no header; begin it with one such as variable,lon,lat,level,value,error_sd")
 
 
+def _are_units(cells: list[str]) -> bool:
+    """Not a row of data with a typing error: no number but a unit's, and at least one unit that is known."""
+    if any(is_number(cell) and cell not in ("1", "1e-3", "0.001") for cell in cells):
+        return False
+    return any(units.convertible(cell, "degree") or units.quantity_of(cell) for cell in cells if not is_number(cell))
+
+
 class _Reader:
     def __init__(self, path: Path, request: Request, lines: Iterator[str]) -> None:
         self.path, self.request = path, request
         self.line, self.separator, self.headings, self.layout = _find_header(lines, request, path)
-        self.rows, self.header_line, roles = _rows(lines, self.separator), self.line, self.layout.roles
-        self.numeric = sorted({*(k for role, k in roles.items() if role not in _WORDS), *self.layout.wide.values()})
+        self.header_line, roles = self.line, self.layout.roles
+        self.numeric = sorted(self.layout.used() - {k for role, k in roles.items() if role in _WORDS})
+        self.rows = _rows(self._past_the_units(lines), self.separator)
         self.needed = 1 + max(
             k for k in [*self.layout.wide.values(), *(k for r, k in roles.items() if r not in _OPTIONAL)]
         )
         self.mark: str | None = request.told.decimal
         self.times: list[str] = []
+
+    def _past_the_units(self, lines: Iterator[str]) -> Iterator[str]:
+        """Take in a row of units beneath the header, as ERDDAP writes one, and return the lines that follow."""
+        line = next(lines, "")
+        cells = [cell.strip().strip("()[]") for cell in next(_rows([line.rstrip("\r\n")], self.separator), [])]
+        stated = [cells[k] for k in self.numeric if k < len(cells) and cells[k]]
+        words = [cell for cell in stated if not is_number(cell)]
+        places = [cells[k] for role, k in self.layout.roles.items() if role in ("lon", "lat") and k < len(cells)]
+        if line.startswith("#") or not words or any(map(is_number, filter(None, places))) or not _are_units(stated):
+            return itertools.chain([line] if line else [], lines)
+        self.layout = self.layout._replace(units={k: cell for k, cell in enumerate(cells) if cell} | self.layout.units)
+        self.line = self.header_line = self.line + 1
+        return lines
 
     def _tidy(self, rows: list[list[str]]) -> tuple[list[list[str]], list[int]]:
         """Rows of equal width, without blanks, comments and repeated headers; and their line numbers."""
@@ -105,7 +128,7 @@ class _Reader:
             lines = list(range(self.line + 1, self.line + 1 + len(rows)))
         self.line = self.header_line + self.rows.line_num
         roles = self.layout.roles
-        cells: dict[int, Any] = {k: [row[k] for row in rows] for k in (*roles.values(), *self.layout.wide.values())}
+        cells: dict[int, Any] = {k: [row[k] for row in rows] for k in self.layout.used()}
         self.mark = self.mark or self._find_mark(cells, lines)
         for k in self.numeric:
             try:
@@ -135,7 +158,9 @@ class _Reader:
         table = concatenate([self._table(rows) for rows in iter(lambda: list(itertools.islice(self.rows, _CHUNK)), [])])
         if not self.times:
             return table
-        moments = read_times(self.times, self.request.calendar, self.request.told.date_format, f"{self.path}")
+        declared = self.layout.units.get(self.layout.roles.get("time", self.layout.roles.get("date", -1)), "")
+        layout = declared if names_a_date(declared) else self.request.told.date_format
+        moments = read_times(self.times, self.request.calendar, layout, f"{self.path}")
         return dataclasses.replace(
             table, time=np.asarray(moments.time), dated=moments.dated, time_problem=moments.time_problem
         )

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.schema import Config
-from parenkf.errors import InputError, listing
+from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.argo import is_argo, read_argo
 from parenkf.observations.readers.cf_points import read_cf_points
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.delimited import read_csv
-from parenkf.observations.readers.ioda import group_of, read_ioda
+from parenkf.observations.readers.ghrsst import is_ghrsst, read_ghrsst
+from parenkf.observations.readers.ioda import is_ioda, read_ioda
 from parenkf.observations.readers.obs_seq_binary import read_binary_obs_seq
 from parenkf.observations.readers.obs_seq_text import read_text_obs_seq
+from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
 from parenkf.storage.members import find_member_dimension
@@ -23,25 +26,31 @@ from parenkf.storage.netcdf import is_numeric, member_index, read_values, readin
 from parenkf.storage.patterns import expand
 
 CSV = "CSV"
+_NETCDF_FORMATS = {"IODA": is_ioda, "Argo": is_argo, "GHRSST": is_ghrsst}
 _NOT_READ = {
     b"\x1f\x8b": "compressed; unpack it",
     b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
+    b"GRIB": "GRIB, which holds fields; convert it to netCDF",
     b"BUFR": "BUFR; convert it to IODA or obs_seq",
 }
 
 
-def observation_paths(config: Config, warn: bool = True) -> list[Path]:
+def observation_paths(config: Config, quiet: bool = False) -> list[Path]:
     told, paths = config.observations, list[Path]()
     if not told.files and not told.optional:
         raise InputError("set observations.files to the observation files")
     for pattern in dict.fromkeys(told.files + told.optional):
-        paths += (matches := expand(pattern, config.folder))
+        matches = expand(pattern, config.folder)
+        empty = [path for path in matches if pattern in told.optional and not path.stat().st_size]
+        paths += [path for path in matches if path not in empty]
+        if empty and not quiet:
+            warn(f"the optional observations {listing(empty, 3)} are empty")
         if not matches and pattern not in told.optional:
             raise InputError(
                 f"observations.files: no file matches {pattern!r} (from {config.folder}); if it may be absent, "
                 "list it in observations.optional"
             )
-        if not matches and warn:
+        if not matches and not quiet:
             warn(f"the optional observations {pattern!r} are absent")
     return list(dict.fromkeys(paths))
 
@@ -58,7 +67,7 @@ def format_of(path: Path) -> str:
             raise InputError(f"{path} is {advice}")
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         with reading(path) as dataset:
-            return "IODA" if group_of(dataset, "ObsValue") else "netCDF points"
+            return next((name for name, is_one in _NETCDF_FORMATS.items() if is_one(dataset)), "netCDF points")
     if head[4:16] == b"obs_sequence" and 0 in head[:4]:
         return "binary obs_seq"
     if head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").split()[:1] == [b"obs_sequence"]:
@@ -74,6 +83,8 @@ def _from_netcdf(read: Callable[[Any, Path, Request], Table], path: Path, reques
 _READERS: dict[str, Callable[[Path, Request], Table]] = {
     CSV: read_csv,
     "IODA": functools.partial(_from_netcdf, read_ioda),
+    "Argo": functools.partial(_from_netcdf, read_argo),
+    "GHRSST": functools.partial(_from_netcdf, read_ghrsst),
     "netCDF points": functools.partial(_from_netcdf, read_cf_points),
     "obs_seq": lambda path, request: read_text_obs_seq(path, request.calendar),
     "binary obs_seq": lambda path, request: read_binary_obs_seq(path, request.calendar),
@@ -88,24 +99,7 @@ def read_observation_file(path: Path, config: Config, schema: Schema, valueless:
             table = _READERS[format_of(path)](path, request)
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    check_positions(path, table, schema)
-    return table
-
-
-def check_positions(path: Path, table: Table, schema: Schema) -> None:
-    if schema.space and table.surface and (table.surface == "sphere") != schema.space.spherical:
-        grid = "on the sphere" if schema.space.spherical else "a line or plane"
-        held = "longitudes and latitudes" if table.surface == "sphere" else "1-D locations (loc1d)"
-        raise InputError(f"{path} has {held}, but the grid is {grid}")
-    if (
-        schema.space
-        and len(table)
-        and np.isnan(table.x).all()
-        and set(table.kind.names) & {f.name for f in schema.fields if f.grid.space}
-    ):
-        raise InputError(
-            f"{path} gives no positions; name its columns in observations.columns.lon and observations.columns.lat"
-        )
+    return on_the_grid(f"{path}", table, schema, config)
 
 
 class PrecomputedFile:

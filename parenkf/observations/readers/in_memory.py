@@ -11,6 +11,7 @@ from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch, batches_of
 from parenkf.observations.operators import HeldValues
 from parenkf.observations.readers.columns import Request, assemble, check_layout, find_layout
+from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.table import Table
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
@@ -48,7 +49,7 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
             ) from None
     time = layout.roles.get("time", layout.roles.get("date"))
     moments = None if time is None else read_times(cells[time], schema.calendar, told.date_format, _WHERE)
-    return assemble(layout, cells, moments, request, _WHERE)
+    return on_the_grid(_WHERE, assemble(layout, cells, moments, request, _WHERE), schema, config)
 
 
 def shared_table(world: World, observations: Any, config: Config, schema: Schema) -> Table:

@@ -7,11 +7,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from parenkf.config.schema import Config
-from parenkf.errors import InputError
+from parenkf.config.schema import Config, Observations
+from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.delimited import Habits, read_csv_part
-from parenkf.observations.readers.files import CSV, check_positions, format_of, observation_paths, read_observation_file
+from parenkf.observations.readers.files import CSV, format_of, observation_paths, read_observation_file
+from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.table import Table
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
@@ -56,11 +57,9 @@ def _try_part(part: _Part, config: Config, schema: Schema) -> tuple[Table, Habit
     try:
         with np.errstate(all="ignore"):
             found = read_csv_part(part.path, Request.of(config.observations, schema), part.start, part.end)
-        if found:
-            check_positions(part.path, found[0], schema)
+        return (on_the_grid(f"{part.path}", found[0], schema, config), found[1]) if found else None
     except (InputError, OSError):
         return None  # reading the whole file will name the fault, and its line
-    return found
 
 
 def _in_doubt(habits: list[tuple[Path, Habits | None]]) -> set[Path]:
@@ -72,6 +71,17 @@ def _in_doubt(habits: list[tuple[Path, Habits | None]]) -> set[Path]:
             if habit is not None and shown.setdefault((path, k), habit) != habit:
                 doubtful.add(path)
     return doubtful
+
+
+def _warn_of_idle_settings(formats: set[str], config: Config) -> None:
+    settings = config.observations
+    for key, is_set, form in (
+        ("encoding", settings.encoding, CSV),
+        ("decimal", settings.decimal, CSV),
+        ("min_quality", settings.min_quality != Observations().min_quality, "GHRSST"),
+    ):
+        if is_set and form not in formats:
+            warn_of_idle_setting(f"observations.{key}", f"no file is {form}")
 
 
 def read_in_parts(
@@ -108,4 +118,5 @@ def read_in_parts(
     counts: dict[tuple[Path, str], int] = {}
     for part, count in itertools.chain(*world.gather([(part, read[part][1]) for part in mine])):
         counts[part.path, part.format] = counts.get((part.path, part.format), 0) + count
+    _warn_of_idle_settings({form for _, form in counts}, config)
     return [read[part][0] for part in mine], [FileRead(*file, count) for file, count in counts.items()]

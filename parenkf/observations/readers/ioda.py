@@ -9,7 +9,8 @@ from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array
 from parenkf.observations.readers.columns import Request, placed_levels
 from parenkf.observations.readers.point_variables import dims_of, numbers_of, text_of, times_of
-from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Table, concatenate, plain
+from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Surface, Table, concatenate, plain
+from parenkf.state import units
 from parenkf.storage.netcdf import is_numeric
 
 _LEVELS = {
@@ -18,14 +19,32 @@ _LEVELS = {
     "depth": "m",
     "depthbelowwatersurface": "m",
     "height": "m",
+    "geopotentialheight": "m",
     "altitude": "m",
 }
+_FAILED = 1e9  # as a `qc`; JEDI's PreQC filter fails a flag that is missing or negative, whatever its limit
 
 
 def group_of(dataset: Any, group: str) -> dict[str, Any]:
     if group in dataset.groups:
         return dict(dataset[group].variables)
     return {name.removesuffix(f"@{group}"): v for name, v in dataset.variables.items() if name.endswith(f"@{group}")}
+
+
+def is_ioda(dataset: Any) -> bool:
+    return bool(group_of(dataset, "ObsValue"))
+
+
+def _levels(candidates: list[Any], path: Path, request: Request) -> dict[str, Any]:
+    """Each location takes the first level that it has, of the kinds that the members can place."""
+    declared = [text_of(v, "units") or _LEVELS.get(plain(v.name.split("@")[0]), "") for v in candidates]
+    usable = [k for k, given in enumerate(declared) if units.quantity_of(given) in request.quantities]
+    found = [placed_levels(numbers_of(candidates[k], path), declared[k]) for k in usable or range(len(candidates))]
+    level, kind = found[0]["level"], found[0]["level_kind"]
+    for other in found[1:] if usable or not np.isfinite(level).any() else ():
+        kind = np.where(np.isnan(level), other["level_kind"], kind)
+        level = np.where(np.isnan(level), other["level"], level)
+    return {"level": level, "level_kind": kind}
 
 
 def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, Any]]:
@@ -52,10 +71,9 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
         "x": numbers_of(lon := find("lon", "longitude"), path),
         "y": numbers_of(find("lat", "latitude"), path),
     }
-    if (level := find("level", *_LEVELS)) is not None:
-        shared |= placed_levels(
-            numbers_of(level, path), text_of(level, "units") or _LEVELS.get(plain(level.name.split("@")[0]), "")
-        )
+    named = [find("level")] if "level" in request.told.columns else [find("level", name) for name in _LEVELS]
+    if levels := [variable for variable in named if variable is not None]:
+        shared |= _levels(levels, path, request)
     if (time := find("time", "datetime")) is not None:
         shared |= times_of(time, path, request)._asdict()
     return lon.dimensions[0], shared
@@ -80,13 +98,24 @@ def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
                     raise InputError(f"{path}: the {key} of {name} has the shape {source.shape}, not {variable.shape}")
                 values = numbers_of(source, path).reshape(len(variable), -1)
                 columns[key] = np.broadcast_to(values, (len(variable), variable.size // len(variable)))
+        if "qc" in columns:
+            columns["qc"] = np.where(columns["qc"] >= 0, columns["qc"], _FAILED)
         labels = np.arange(1, columns["value"].shape[1] + 1)
         if variable.ndim == 2 and (axis := dataset.variables.get(variable.dimensions[1])) is not None:
             labels = axis[:] if len(set(axis[:].tolist())) == len(labels) else labels
         for k, label in enumerate(labels):
-            kind = Labels.alike(f"{name}_{label:g}" if len(labels) > 1 else name, len(variable))
-            units = Labels.alike(text_of(variable, "units"), len(variable))
+            numbered = f"{name}_{label:g}"
+            is_channel = len(labels) > 1 or (variable.ndim == 2 and "chan" in variable.dimensions[1].lower())
+            is_known_without = len(labels) == 1 and request.type_for(numbered, name) == name
+            kind = Labels.alike(numbered if is_channel and not is_known_without else name, len(variable))
+            declared = Labels.alike(text_of(variable, "units"), len(variable))
             tables.append(
-                Table.of(kind, units=units, surface="sphere", **shared, **{key: c[:, k] for key, c in columns.items()})
+                Table.of(
+                    kind,
+                    units=declared,
+                    surface=Surface.SPHERE,
+                    **shared,
+                    **{key: c[:, k] for key, c in columns.items()},
+                )
             )
     return concatenate(tables)

@@ -1,5 +1,6 @@
 """What DART's observation sequences hold, whether as text or as Fortran records."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array
-from parenkf.observations.table import MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Table
+from parenkf.observations.table import MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Surface, Table
 from parenkf.state.clock import STANDARD, recalendar
 
 MISSING = -888888.0
@@ -15,6 +16,7 @@ DAYS_BEFORE_1970 = 134774  # from 1601
 MOST_COPIES = 100_000
 VERTICAL_CODES = {-1: Level.SURFACE, 1: Level.NUMBER, 2: Level.PRESSURE, 3: Level.HEIGHT}
 IDENTITY = "IDENTITY"
+_QC_LABEL = re.compile("QC|qc|Quality Control|QUALITY CONTROL")
 
 
 class Header(NamedTuple):
@@ -23,9 +25,14 @@ class Header(NamedTuple):
     checks: list[str]
     total: int
     first: int
+    last: int
 
     def value_copy(self, path: Path) -> int:
+        """As in DART, the first that is labelled an observation; or else one that could be."""
         labels = [label.lower() for label in self.copies]
+        for k, label in enumerate(self.copies):
+            if "observation" in label:
+                return k
         plausible = [
             k for k, label in enumerate(labels) if not any(w in label for w in ("truth", "prior", "posterior"))
         ]
@@ -34,7 +41,9 @@ class Header(NamedTuple):
         return next((k for k in plausible if "obs" in labels[k]), plausible[0])
 
     def incoming_check(self) -> int | None:
-        return next((len(self.copies) + k for k, label in enumerate(self.checks) if "dart" not in label.lower()), None)
+        """As in DART, the first whose label says that it is one. DART's own is in small letters, and is not."""
+        is_qc = (bool(_QC_LABEL.search(label)) and "not initialized" not in label for label in self.checks)
+        return next((len(self.copies) + k for k, found in enumerate(is_qc) if found), None)
 
 
 def check_counts(path: Path, types: int = 0, copies: int = 0, checks: int = 0, total: int = 0) -> None:
@@ -51,43 +60,50 @@ def check_counts(path: Path, types: int = 0, copies: int = 0, checks: int = 0, t
 
 
 # The columns that each parser gives, one row for each record in the file's order.
-COLUMNS = ("key", "next", "value", "qc", "x", "y", "level", "vertical", "kind", "seconds", "days", "variance")
+COLUMNS = ("next", "value", "qc", "x", "y", "level", "vertical", "kind", "seconds", "days", "variance")
 External = dict[int, tuple[Array, Array]]
 
 
-def _linked_order(path: Path, first: int, keys: Array, following: Array) -> Array:
-    if first == keys[0] and following[-1] == -1 and (following[:-1] == keys[1:]).all():
-        return np.arange(len(keys))
-    place, links, order = dict(zip(keys.tolist(), range(len(keys)), strict=True)), following.tolist(), []
-    key = first
+def _linked_order(path: Path, header: Header, following: Array) -> Array:
+    """Links count the records from 1, whatever number stands after OBS."""
+    count = len(following)
+    if header.first == 1 and following[-1] == -1 and (following[:-1] == np.arange(2, count + 1)).all():
+        return np.arange(count)
+    links, order, key = dict(enumerate(following.tolist(), 1)), [], header.first
     while key != -1:
-        if key not in place:
+        if key not in links:
             raise InputError(
                 f"{path} is garbled: its linked list leads to observation {key:g}, which is absent or was passed"
             )
-        order.append(place.pop(key))
-        key = links[order[-1]]
-    if len(order) < len(keys):
-        warn(f"{path}: {len(keys) - len(order):,} records are not in its linked list, and are left out as in DART")
+        order.append(int(key) - 1)
+        is_last, key = key == header.last, links.pop(key)
+        if is_last and key not in links:  # the file was cut by hand after this record
+            break
+    if len(order) < count:
+        warn(f"{path}: {count - len(order):,} records are not in its linked list, and are left out as in DART")
     return np.array(order, int)
 
 
 def as_table(
     path: Path, header: Header, columns: dict[str, Array], external: External, spherical: bool, calendar: str
 ) -> Table:
-    if (found := len(columns["key"])) != header.total:
+    if (found := len(columns["next"])) > header.total > 0:
+        warn(
+            f"{path}: its header announces {header.total:,} of its {found:,} records; as in DART, the rest are left out"
+        )
+    elif found != header.total:
         raise InputError(
             f"{path} is cut short or garbled: it ends at observation {found:,}, "
             f"but its header announces {header.total:,}"
         )
     if not found:
         return Table.of(Labels.joined([]))
-    order = _linked_order(path, header.first, columns["key"], columns["next"])
+    order = _linked_order(path, header, columns["next"][: header.total])
     c = {name: np.where(values[order] == MISSING, np.nan, values[order]) for name, values in columns.items()}
     numbers, code = np.unique(np.maximum(c["kind"], -1), return_inverse=True)
     for number in set(numbers.tolist()) - {-1, *header.types}:
         raise InputError(
-            f"{path}, observation {c['key'][np.argmax(~(c['kind'] != number))]:g}: the header has no type {number:g}"
+            f"{path}, observation {order[np.argmax(~(c['kind'] != number))] + 1}: the header has no type {number:g}"
         )
     level_kind = np.zeros(len(order), np.int8)
     for vertical, kind in VERTICAL_CODES.items():
@@ -109,7 +125,7 @@ def as_table(
             qc=c["qc"],
             time=recalendar(seconds - DAYS_BEFORE_1970 * 86400.0, STANDARD, calendar) if spherical else seconds,
             dated=spherical,
-            surface="sphere" if spherical else "line",
+            surface=Surface.SPHERE if spherical else Surface.LINE,
             external={
                 members: (place[rows[kept[members]]], np.where(values == MISSING, np.nan, values)[kept[members]])
                 for members, (rows, values) in external.items()

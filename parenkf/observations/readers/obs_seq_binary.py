@@ -66,7 +66,8 @@ class _Records:
         last = 4 + count + copies + checks
         if self.length[last] != 8:
             raise IndexError
-        return Header(types, labels[:copies], labels[copies:], total, int(self.read(last, "i4"))), last + 1
+        ends = (int(self.read(last, "i4", skip)) for skip in (0, 4))
+        return Header(types, labels[:copies], labels[copies:], total, *ends), last + 1
 
 
 def _external(records: _Records, first: Array, end: Array, real: int) -> External:
@@ -112,7 +113,6 @@ def read_binary_obs_seq(path: Path, calendar: str) -> Table:
         )
     columns = dict.fromkeys(COLUMNS, np.full(len(links), np.nan))
     columns |= {
-        "key": np.arange(1.0, len(links) + 1),
         "next": records.read(links, "i4", 4),
         "x": records.read(links + 1, number),
     }

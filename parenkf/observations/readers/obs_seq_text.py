@@ -16,6 +16,7 @@ from parenkf.observations.table import Table
 
 _CHUNK = 1 << 21  # characters
 LONGEST_RECORD = 1 << 26
+_REPEATED = re.compile(r"(?<!\S)(\d{1,3})\*(\S{1,32})(?!\S)")
 
 
 def _read_header(file: TextIO, path: Path) -> Header:
@@ -33,13 +34,19 @@ def _read_header(file: TextIO, path: Path) -> Header:
         labels: list[str] = []
         while not (line := next(lines)).startswith("first:") and len(labels) < copies + checks:
             labels.append(line)
-        first = int(re.findall(r"first:\s*(-?\d+)", line)[0])
+        first, last = map(int, re.findall(r"first:\s*(-?\d+)\D*?(-?\d+)", line)[0])
     except InputError:
         raise
     except (StopIteration, ValueError, IndexError):
         raise InputError(f"{path}: the obs_seq header is cut short or garbled") from None
     labels += [""] * (copies + checks - len(labels))  # a label may be blank
-    return Header(types, labels[:copies], labels[copies:], total, first)
+    return Header(types, labels[:copies], labels[copies:], total, first, last)
+
+
+def _words(text: str) -> list[str]:
+    """Fortran's list-directed output may have commas, and writes -1 -1 as 2*-1."""
+    text = text.replace(",", " ").replace("\x1a", " ")
+    return (_REPEATED.sub(lambda found: f"{found[2]} " * int(found[1]), text) if "*" in text else text).split()
 
 
 def _whole_records(file: TextIO, path: Path) -> Iterator[list[str]]:
@@ -50,10 +57,10 @@ def _whole_records(file: TextIO, path: Path) -> Iterator[list[str]]:
         cut = max(text.rfind("OBS "), 0)
         if len(rest := text[cut:]) > LONGEST_RECORD:
             raise InputError(f"{path} is garbled: a record is longer than {LONGEST_RECORD >> 20} MiB")
-        yield text[:cut].replace(",", " ").split()
+        yield _words(text[:cut])
     if rest and rest[-1] not in " \t\r\n\x1a":
         warn(f"{path} ends without a line break; if it was cut short, its last error variance is wrong")
-    yield rest.replace(",", " ").replace("\x1a", " ").split()
+    yield _words(rest)
 
 
 class _Records:
@@ -91,7 +98,6 @@ class _Records:
             self.require(self.words[place] == word, f"{word!r} is not where it belongs")
         check = header.incoming_check()
         places = {
-            "key": self.start + 1,
             "next": links + 1,
             "value": self.start + 2 + header.value_copy(self.path),
             "x": links + 5,

@@ -1,6 +1,7 @@
 """Text files and numbers, as people save them."""
 
 import codecs
+import contextlib
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -77,6 +78,15 @@ def _number(cell: str, mark: str) -> float:
     if other in text and not _GROUPED[other].fullmatch(text.partition(mark)[0]):
         raise ValueError
     return float(text.replace(other, "").replace(mark, ".").replace("_", "?"))
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark; or a blank."""
+    for mark in ".,":
+        with contextlib.suppress(ValueError):
+            _number(cell, mark)
+            return True
+    return False
 
 
 def numbers(cells: Sequence[str], mark: str = ".") -> Array:
