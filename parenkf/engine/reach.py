@@ -12,12 +12,12 @@ from parenkf.geometry.space import Space
 from parenkf.kernels.places import Places
 from parenkf.kernels.taper import Taper
 from parenkf.numerics.arrays import Array
-from parenkf.observations.screening import Screened, for_types
+from parenkf.observations.matching import for_types
+from parenkf.observations.screening import Screened
 from parenkf.observations.table import Table
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
-from parenkf.state.fields import Schema
-from parenkf.state.inference import NOISE_SUFFIX
+from parenkf.state.fields import NOISE_SUFFIX, Schema
 
 _SAMPLE, _SAMPLE_A_RANK = 1 << 15, 128
 

@@ -1,27 +1,36 @@
 """Everything that can be decided about observations before the model is looked at."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parenkf.config.plugins import resolve
 from parenkf.config.schema import Config
-from parenkf.errors import InputError, listing, suggestion, warn
+from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array, groups_of
 from parenkf.observations.conversion import conversion_for
+from parenkf.observations.idle_settings import count_uses, warn_of_idle_settings
+from parenkf.observations.matching import for_types, match_fields
 from parenkf.observations.operators import HeldValues, Precomputed, Sources
-from parenkf.observations.table import NUMBERS, Labels, Level, Status, Table, plain
+from parenkf.observations.table import FLAGGED_BAD, NUMBERS, Labels, Level, Status, Table
 from parenkf.observations.thinning import average, box_key, duplicates, repeat_key, thin
 from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World
 from parenkf.state import units
+from parenkf.state.clock import date_text
 from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
+from parenkf.storage.member_times import share_one_time
 
 _LARGEST = 1e30  # beyond this a value is some format's fill
+_FAR_DAYS = 20  # more than half of a monthly mean's month
+_PLACED_AT_ONCE = 1 << 15
+
+Wet = Callable[[], Sequence[Array]]  # collective, by variable: a bit for each column that has values
 
 
 def is_candidate(status: Array) -> Array:
@@ -43,26 +52,6 @@ class Screened(NamedTuple):
         return np.flatnonzero(is_candidate(self.status)).astype(np.int32)
 
 
-def _match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Array:
-    """By type, the variable that it observes: as told, by its name in any case, or by CF's standard name."""
-    told, names = config.observations, list(schema.by_name)
-    for kind, name in told.variables.items():
-        if name not in names:
-            raise InputError(
-                f"observations.variables maps {kind} to {name!r}, which is not in ensemble.variables; "
-                f"{suggestion(name, names)}"
-            )
-    field = np.full(len(kinds), -1)
-    for k, kind in enumerate(kinds):
-        exact = [told.variables.get(kind, kind)] if told.variables.get(kind, kind) in names else []
-        loose = [
-            n for n, f in schema.by_name.items() if plain(kind) in (plain(n), plain(f.attrs.get("standard_name", n)))
-        ]
-        if len(matches := exact or loose) == 1 and kind not in told.operators:
-            field[k] = names.index(matches[0])
-    return field
-
-
 def _external(table: Table, sourceless: Array, members: int) -> Precomputed | None:
     """The H(x) that came in the observation files, for the types that have no other source."""
     unmatched = sourceless[table.kind.code]
@@ -73,27 +62,6 @@ def _external(table: Table, sourceless: Array, members: int) -> Precomputed | No
         return None
     rows, values = table.external[members]
     return HeldValues(rows[unmatched[rows]], values[unmatched[rows]]) if unmatched[rows].any() else None
-
-
-def _check_type_settings(kinds: tuple[str, ...], schema: Schema, config: Config) -> None:
-    told, near = config.observations, config.localization
-    known = {*kinds, *told.variables, *told.operators, *schema.by_name}
-    named: dict[str, Iterable[str]] = {
-        "observations.error_sd": told.error_sd,
-        "observations.units": told.units,
-        "observations.evaluate": told.evaluate,
-        "localization.cutoffs": near.cutoffs,
-        "localization.updates": near.updates,
-    }
-    for setting, types in named.items():
-        for kind in set(types) - known:
-            warn(f"{setting}: no observation has the type {kind!r}; {suggestion(kind, known)}")
-
-
-def for_types(setting: Mapping[str, Any], kinds: Labels, field: Array, schema: Schema) -> list[Any]:
-    """A setting's entry for each type, which may be given under the name of the variable that it observes."""
-    names = [*schema.by_name, ""]
-    return [setting.get(kind, setting.get(names[f])) for kind, f in zip(kinds.names, field, strict=True)]
 
 
 def _in_model_units(table: Table, field: Array, schema: Schema, config: Config) -> Table:
@@ -176,20 +144,24 @@ def _reject(status: Array, rows: Array, fate: Status) -> None:
 class Screening:
     """Takes tables with the same types, one after another. Every method is collective, and ranks share the rows."""
 
-    def __init__(self, world: World, kinds: tuple[str, ...], schema: Schema, config: Config) -> None:
+    def __init__(
+        self, world: World, kinds: tuple[str, ...], schema: Schema, config: Config, wet: Wet | None = None
+    ) -> None:
+        self._wet = functools.cache(wet) if wet else None
         self.world, self.kinds, self.schema, self.config = world, kinds, schema, config
         operators = config.observations.operators
         with world.together():
-            _check_type_settings(kinds, schema, config)
             functions = {
                 k: resolve(operators[name], config.folder, f"observations.operators.{name}")
                 for k, name in enumerate(kinds)
                 if name in operators
             }
-            self.sources = Sources(_match_fields(kinds, schema, config), functions)
+            self.sources = Sources(match_fields(kinds, schema, config), functions)
         self.sourceless = (self.sources.field < 0) & ~np.isin(np.arange(len(kinds)), list(functions))
         self._counts = np.zeros((3, len(kinds)), np.int64)  # of unknown values, of known values, and of errors
+        self._uses = count_uses(Table.of(Labels(kinds, np.empty(0, np.int16))))
         self._repeated = 0
+        self._untimely = 0
 
     def _row_by_row(self, part: Table, unknown: Array, limits: list[tuple[float, float]]) -> Array:
         kind, has_value = part.kind.code, ~np.isnan(part.value)
@@ -200,11 +172,32 @@ class Screening:
         status = np.zeros(len(part), np.int8)
         _reject(status, unknown, Status.UNKNOWN_VARIABLE)
         _reject(status, _invalid(part, self.sources.field, self.schema, self.config), Status.INVALID)
+        _reject(status, part.qc == FLAGGED_BAD, Status.QUALITY_CONTROL)
         if self.config.observations.max_qc is not None:
             _reject(status, part.qc > self.config.observations.max_qc, Status.QUALITY_CONTROL)
         for first, last in limits:
             _reject(status, ~((part.time >= first) & (part.time <= last)), Status.OUTSIDE_WINDOW)
+        if part.dated and not limits and not self.config.cycle.count and share_one_time(self.config):
+            is_far = np.abs(part.time - self.schema.date) > _FAR_DAYS * 86400
+            self._untimely += int(np.count_nonzero(is_far & (status == Status.ASSIMILATED)))
         return status
+
+    def _fates_of_places(self, kind: Array, x: Array, y: Array) -> Array:
+        """OUTSIDE or MASKED where H will find nothing at any level, and else ASSIMILATED."""
+        fates, fields = np.zeros(len(kind), np.int8), list(self.schema.by_name.values())
+        for number in np.unique(self.sources.field[self.sources.field >= 0]):
+            grid, rows = fields[number].grid, np.flatnonzero(self.sources.field[kind] == number)
+            wet = (
+                np.unpackbits(self._wet()[number], count=grid.size).view(bool)
+                if self._wet
+                else np.ones(grid.size, bool)
+            )
+            grid.prepare(functools.partial(made_once, self.world))
+            for some in np.split(rows, range(_PLACED_AT_ONCE, len(rows), _PLACED_AT_ONCE)):
+                column, weight = grid.locate(x[some], y[some], wet)
+                fates[some[((weight > 0) & ~wet[column]).any(1)]] = Status.MASKED
+                fates[some[np.isnan(weight.sum(1))]] = Status.OUTSIDE
+        return fates
 
     def _meeting_here(self, key: Array, eligible: Array) -> Array:
         """The rows of the whole table that this rank compares: rows with one key meet on one rank."""
@@ -238,6 +231,9 @@ class Screening:
             _reject(status, self._marked(table, repeated), Status.DUPLICATE)
         else:
             self._repeated += len(repeated)
+        if settings.thin or settings.average:  # one that H cannot see must not take a good one with it
+            fates = self._fates_of_places(part.kind.code, part.x, part.y)
+            np.copyto(status, fates, where=(status == Status.ASSIMILATED) & ~given)
         if settings.thin:
             rows = self._meeting_here(key, status == Status.ASSIMILATED)
             _reject(status, self._marked(table, thin(table, rows, self.schema, self.config)), Status.THINNED)
@@ -245,6 +241,9 @@ class Screening:
             return table
         rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~given)
         firsts, means, others = average(table, rows, self.schema, self.config)
+        is_lost = self._fates_of_places(table.kind.code[firsts], means["x"], means["y"]) != Status.ASSIMILATED
+        for name in ("x", "y"):  # round a cape, their middle may lie on land
+            means[name] = np.where(is_lost, getattr(table, name)[firsts], means[name])
         _reject(status, self._marked(table, others), Status.AVERAGED)
         is_mean = self._marked(table, firsts)
         columns: dict[str, Any] = {
@@ -256,6 +255,7 @@ class Screening:
     def apply(self, table: Table, precomputed: Precomputed | None = None) -> Screened:
         sources, mine = self.sources._replace(precomputed=precomputed), self.world.part_of(len(table))
         given = sources.is_precomputed(np.arange(mine.start, mine.stop))
+        self._uses += count_uses(table.take(mine))
         with self.world.together():
             part = _in_model_units(table.take(mine), sources.field, self.schema, self.config)
             limits = _time_limits(table, self.schema, self.config)
@@ -281,6 +281,12 @@ class Screening:
                 f"observations of {self.kinds[k]} have no error; give them an error_sd column, "
                 "or set observations.error_sd"
             )
+        warn_of_idle_settings(self.kinds, self.sources.field, self.world.sum(self._uses), self.schema, self.config)
+        if untimely := int(self.world.sum(self._untimely)):
+            warn(
+                f"{untimely:,} observations are more than {_FAR_DAYS} days from the members' time, "
+                f"{date_text(self.schema.date, self.schema.calendar)}; check the files, or set observations.window"
+            )
         if repeated := int(self.world.sum(self._repeated)):
             warn(
                 f"{repeated:,} observations repeat an earlier one and count twice; "
@@ -296,10 +302,16 @@ def carried_values(screening: Screening, table: Table, members: int) -> Precompu
 
 
 def screen(
-    world: World, table: Table, schema: Schema, config: Config, members: int, precomputed: Precomputed | None = None
+    world: World,
+    table: Table,
+    schema: Schema,
+    config: Config,
+    members: int,
+    precomputed: Precomputed | None = None,
+    wet: Wet | None = None,
 ) -> Screened:
     """Collective, for one table that every rank can read."""
-    screening = Screening(world, table.kind.names, schema, config)
+    screening = Screening(world, table.kind.names, schema, config, wet)
     screened = screening.apply(table, precomputed or carried_values(screening, table, members))
     screening.conclude()
     return screened

@@ -1,0 +1,58 @@
+"""Settings that can have no effect on these observations."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.errors import suggestion, warn, warn_of_idle_setting
+from parenkf.numerics.arrays import Array
+from parenkf.observations.table import Level, Table
+from parenkf.state.fields import Schema
+
+# For each setting that stands in for a column, why it is idle if no observation needs it.
+_REASONS = {
+    "max_qc": "no observation has a quality flag",
+    "level_units": "no observation has a level without units",
+    "error_sd": "the files give every error of {}",
+    "units": "the files give the units of {}",
+}
+
+
+def count_uses(table: Table) -> Array:
+    """(settings, types): the observations, as they were read, on which each of those settings can act."""
+    has_no_units = np.array([not name for name in table.units.names], bool)
+    needing = [
+        ~np.isnan(table.qc),
+        (table.level_kind == Level.NATIVE) & ~np.isnan(table.level),
+        np.isnan(table.error_sd),
+        has_no_units[table.units.code],
+    ]
+    return np.array([np.bincount(table.kind.code[rows], minlength=len(table.kind.names)) for rows in needing])
+
+
+def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
+    for key in ("variables", "operators", "error_sd", "units", "evaluate"):
+        yield f"observations.{key}", getattr(config.observations, key)
+    for key in ("cutoffs", "updates"):
+        yield f"localization.{key}", getattr(config.localization, key)
+
+
+def warn_of_idle_settings(kinds: tuple[str, ...], field: Array, uses: Array, schema: Schema, config: Config) -> None:
+    """`field` is the variable that each type observes, and `uses` is from `count_uses`, over all observations."""
+    if not kinds:
+        return
+    variables = [*schema.by_name, ""]
+    known = {*kinds, *(variables[number] for number in field)} - {""}
+    for setting, types in _by_type(config):
+        for name in sorted(set(types) - known):
+            warn(f"{setting} has no effect for {name!r}, since no observation has that type; {suggestion(name, known)}")
+    for (key, reason), counts in zip(_REASONS.items(), uses, strict=True):
+        given = getattr(config.observations, key)
+        for name in given.keys() & known if isinstance(given, dict) else ():
+            if not any(
+                count for count, kind, f in zip(counts, kinds, field, strict=True) if name in (kind, variables[f])
+            ):
+                warn_of_idle_setting(f"observations.{key}.{name}", reason.format(name))
+        if not isinstance(given, dict) and given is not None and not counts.any():
+            warn_of_idle_setting(f"observations.{key}", reason)
