@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from parenkf.engine.turns import read_turns, slab_values, turns_of
+from parenkf.engine.turns import read_turns, reading_turns, slab_values, turns_of
 from parenkf.errors import InputError, listing, warn
-from parenkf.kernels.sums import fingerprint
+from parenkf.kernels.sums import ABSURD, fingerprint
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Piece
 from parenkf.storage.sources import Source
 
-_PRESENT, _INFINITE, _MASK_HASH, _VALUE_HASH = range(4)
+_PRESENT, _INFINITE, _ABSURD, _MASK_HASH, _VALUE_HASH = range(5)
 
 
 class Inspection:
@@ -20,7 +20,7 @@ class Inspection:
     def __init__(self, world: World, source: Source, members: range) -> None:
         self.world, self.source, self.members = world, source, members
         self._fields = [item for item in source.schema.fields if item.stored]
-        self._found = np.zeros((len(members), len(self._fields), 4), np.uint64)
+        self._found = np.zeros((len(members), len(self._fields), 5), np.uint64)
 
     def note(self, piece: Piece | None, values: Array) -> None:
         """Take in the piece that this rank has read."""
@@ -41,9 +41,23 @@ class Inspection:
             )
         return found
 
+    def warn_of_absurd_values(self) -> None:
+        """Collective, for the first member, in which they count as land."""
+        for item, count in zip(self._fields, self.world.add_up(self._found[0, :, _ABSURD].copy()), strict=True):
+            if count:
+                warn(
+                    f"{item.name} has {count:,} values beyond {ABSURD:g} that no fill value declares, and they are "
+                    "taken for land; name their value in ensemble.missing"
+                )
+
     def conclude(self) -> int:
         """Collective: refuse or warn of what was found, and return the number of points that only some members have."""
         found = self.refuse_unsound()
+        for member, number in np.argwhere(found[..., _ABSURD] > found[0, :, _ABSURD])[:1]:
+            raise InputError(
+                f"{self.source.label(self.members[member])} has values beyond {ABSURD:g} where the first member has "
+                f"none; if in {self._fields[number].name} they stand for no value, name it in ensemble.missing"
+            )
         alike: dict[bytes, list[int]] = {}
         for member, marks in zip(self.members, found, strict=True):
             alike.setdefault(marks.tobytes(), []).append(member)
@@ -71,3 +85,12 @@ class Inspection:
                 if piece.rows.stop == self.members.stop:
                     odd += int(np.count_nonzero((lacking > 0) & (lacking < len(self.members))))
         return int(world.sum(odd))
+
+
+def inspect_members(world: World, source: Source) -> None:
+    """Collective: read them all, only to refuse or warn of what is found."""
+    members, dtype = range(len(source)), np.dtype(float)
+    inspection = Inspection(world, source, members)
+    for turn, values in read_turns(world, source, reading_turns(world, source, members, dtype), dtype):
+        inspection.note(turn.get(world.rank), values)
+    inspection.conclude()

@@ -6,11 +6,14 @@ import numpy as np
 
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.turns import read_turns, reading_turns
+from parenkf.engine.undeclared_land import commonest, sample_of
+from parenkf.errors import InputError, warn
+from parenkf.geometry.cells import CellGrid
+from parenkf.kernels.sums import ABSURD
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
-from parenkf.state.fields import Field, Schema
-from parenkf.state.inference import NOISE_SUFFIX
-from parenkf.state.slabs import Turn
+from parenkf.state.fields import NOISE_SUFFIX, Field, Schema
+from parenkf.state.slabs import Piece, Turn
 from parenkf.storage.sources import Source
 
 
@@ -19,6 +22,7 @@ class Survey(NamedTuple):
     wet: list[Array]  # by variable: a bit for each column that has any
     depth: Array  # by column of all grids: its analysed values
     slabs: list[tuple[Turn, Array]]  # of the variables that lack some, with the bits of this rank's piece
+    common: dict[str, float] = {}  # by variable: a value that it has at many points
 
 
 def mask_source(schema: Schema, item: Field) -> Field:
@@ -35,6 +39,24 @@ def survey_without_land(schema: Schema) -> Survey:
     return Survey(np.array([item.size for item in fields]), wet, depth, [])
 
 
+def _present(piece: Piece | None, values: Array) -> Array:
+    """Where the first member has values that are to be stored."""
+    present = np.abs(values) < ABSURD
+    if piece and (mask := piece.slab.field.mask):
+        piece.slab.as_stored(present[0])[...] &= mask.wet_in(piece.slab.stored_box)
+    return present
+
+
+def _warn_of_unplaced(item: Field, wet: Array) -> None:
+    if not isinstance(item.grid, CellGrid):
+        return
+    if count := int(np.bitwise_count(wet & np.packbits(np.isnan(item.grid.x) | np.isnan(item.grid.y))).sum()):
+        warn(
+            f"{item.name} has values in {count:,} columns to which {' and '.join(item.horizontal.sources[:2])} give no "
+            "position, so every observation updates them; complete the coordinates, or set ensemble.mask"
+        )
+
+
 def survey_first_member(world: World, source: Source) -> Survey:
     """Collective."""
     schema, dtype = source.schema, np.dtype(float)
@@ -43,21 +65,34 @@ def survey_first_member(world: World, source: Source) -> Survey:
     uses = np.bincount(origins[: len(schema.fields)], minlength=len(fields))
     counts, depth = np.zeros(len(fields), np.int64), np.zeros(schema.first_column[-1], np.int32)
     wet = [np.zeros(-(-item.grid.size // 8), np.uint8) for item in fields]
+    samples = {item.name: [np.empty(0)] for item in schema.fields if item.grid.space}
     inspection, slabs = Inspection(world, source, range(1)), []
     turns = reading_turns(world, source, range(1), dtype, [item for item in fields if item.stored])
     for turn, values in read_turns(world, source, turns, dtype):
-        present = ~np.isnan(values)
+        with world.together():
+            present = _present(turn.get(world.rank), values)
         slabs.append((turn, np.packbits(present)))
         if piece := turn.get(world.rank):
             inspection.note(piece, values)
             item, columns = piece.slab.field, piece.slab.columns
             number, levels = schema.numbers[item.name], present[0].sum(0, dtype=np.int32)
+            if item.name in samples:
+                samples[item.name].append(sample_of(piece.slab, values[0], present[0]))
             counts[number] += levels.sum()
             depth[schema.columns_of(item)][columns] += levels * np.int32(uses[number])
             bits = np.packbits(np.pad(levels > 0, (columns.start % 8, 0)))
             wet[number][columns.start // 8 :][: len(bits)] |= bits
     inspection.refuse_unsound()
+    inspection.warn_of_absurd_values()
     counts, wet = world.sum(counts), [world.either(bits) for bits in wet]
-    masked = {item.name for item, count in zip(schema.fields, counts, strict=False) if count < item.size}
+    for item, count in zip(schema.fields, counts, strict=False):
+        if item.stored and not count:
+            raise InputError(f"{item.name} has no values{f' where {item.mask.name} is not 0' if item.mask else ''}")
+    masked = {item.name for item, count in zip(fields, counts, strict=True) if schema.leaves_out_land(item, int(count))}
     slabs = [(turn, bits) for turn, bits in slabs if any(piece.slab.field.name in masked for piece in turn.values())]
-    return Survey(counts[origins], [wet[k] for k in origins], world.add_up(depth), slabs)
+    for item, bits in zip(schema.fields, wet, strict=False):
+        _warn_of_unplaced(item, bits)
+    parts = world.gather({name: np.concatenate(own) for name, own in samples.items()})
+    common = {name: commonest(np.concatenate([part[name] for part in parts])) for name in samples}
+    found = {name: value for name, value in common.items() if value is not None}
+    return Survey(counts[origins], [wet[k] for k in origins], world.add_up(depth), slabs, found)

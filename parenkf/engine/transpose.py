@@ -110,7 +110,7 @@ def tell_owners_their_mask(domain: Domain, survey: Survey) -> None:
         for portion in transpose.to_owners(turn, np.unpackbits(bits, count=np.prod(shape)).reshape(shape)):
             set_mask(domain.packing, portion.window, portion.values[0])
     for item, count in zip(schema.by_name.values(), survey.counts, strict=True):
-        if count == item.size or item in schema.auxiliary:
+        if not schema.leaves_out_land(item, count):
             domain.fill_mask(item)
         elif not item.stored:
             mask = domain.packing.mask

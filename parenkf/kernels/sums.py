@@ -9,6 +9,7 @@ from parenkf.numerics.arrays import Array
 
 _BITS = 24  # of a digit, which leaves room in an int64 for the carries of 2³⁹ terms
 DIGITS = 2047 // _BITS + 4
+ABSURD = 1e30  # no quantity of a model is so large, so this is a fill value
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -45,21 +46,24 @@ def value_of(digits: Array) -> Array:
 
 @kernel
 def fingerprint(values: Array, raw: Array, firsts: Array, found: Array) -> None:
-    """Add to `found` the numbers of present and of infinite values, and hashes of the mask and of the values.
+    """Add to `found` the numbers of present, infinite and absurd values, and hashes of the mask and the values.
 
     `values` is (lines, n), `raw` the same as unsigned integers, and `firsts` numbers each line's first value.
     """
     for line in range(len(values)):
         present, infinite, mask_hash, value_hash = np.uint64(0), np.uint64(0), np.uint64(0), np.uint64(0)
+        absurd = np.uint64(0)
         key, row, bits = np.uint64(firsts[line] + 1) * _MIXER, values[line], raw[line]
         for i in range(len(row)):
             mixed, here = key ^ (key >> np.uint64(29)), row[i] == row[i]
             present += np.uint64(here)
             infinite += np.uint64(abs(row[i]) == math.inf)
+            absurd += np.uint64(abs(row[i]) >= ABSURD)
             mask_hash += mixed if here else np.uint64(0)
             value_hash += (mixed | np.uint64(1)) * np.uint64(bits[i]) if here else np.uint64(0)
             key += _MIXER
         found[0] += present
         found[1] += infinite
-        found[2] += mask_hash
-        found[3] += value_hash
+        found[2] += absurd
+        found[3] += mask_hash
+        found[4] += value_hash

@@ -1,0 +1,74 @@
+"""Noticing land that nothing declares: one value, at the same points in every member, among values that differ.
+
+Dry air and open water are blocks of zeros too, but their outlines differ from member to member.
+"""
+
+import math
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.engine.turns import read_turns, slab_values, turns_of
+from parenkf.errors import warn
+from parenkf.numerics.arrays import Array
+from parenkf.parallel.world import World
+from parenkf.state.fields import Field
+from parenkf.state.slabs import Piece, Slab
+from parenkf.storage.sources import Source
+
+_SAMPLED = 4096  # values of each variable
+_SMALLEST_SHARE, _FEWEST = 0.005, 3
+
+
+def sample_of(slab: Slab, values: Array, present: Array) -> Array:
+    """Some of a slab's values (planes, columns) that are present; over all slabs, the same whatever the ranks."""
+    size = slab.field.grid.size
+    stride = slab.field.size // _SAMPLED + 1
+    while math.gcd(stride, size) > 1:  # else it would stay in a few columns
+        stride += 1
+    firsts = -(slab.planes * size + slab.columns.start) % stride
+    return np.concatenate(
+        [line[k::stride][here[k::stride]] for line, here, k in zip(values, present, firsts, strict=True)]
+    )
+
+
+def commonest(sample: Array) -> float | None:
+    """The value that a noticeable share of a sample has, if there is one."""
+    values, counts = np.unique(sample, return_counts=True)
+    is_common = len(values) > 1 and counts.max() >= max(_FEWEST, _SMALLEST_SHARE * len(sample))
+    return float(values[counts.argmax()]) if is_common else None
+
+
+def _count_fixed(world: World, source: Source, item: Field, value: float) -> int:
+    """The points at which the first and the last member have `value`; 0 unless it looks like land."""
+    dtype, members = np.dtype(float), (range(1), range(len(source) - 1, len(source)))
+    slabs = source.slabs(item, slab_values(world, dtype))
+    queues = {
+        rank: [Piece(m, slab) for slab in slabs[rank :: world.size] for m in members] for rank in range(world.size)
+    }
+    holding, differing, first = np.zeros(item.planes, np.int64), 0, np.empty(0)
+    for turn, values in read_turns(world, source, turns_of(queues), dtype):
+        piece, has_moved = turn.get(world.rank), False
+        if piece and piece.rows == members[0]:
+            first = values[0].copy()
+        elif piece:
+            has_moved = not np.array_equal(first == value, values[0] == value)
+            holding[piece.slab.planes] += (first == value).sum(1)
+            differing += int(np.count_nonzero(np.abs(first - values[0]) > 0))
+        if world.sum(has_moved):
+            return 0
+    holding = world.sum(holding)
+    has_a_coast = ((holding > 0) & (holding < item.grid.size)).any()  # a whole level of zeros is a boundary
+    return int(holding.sum()) if world.sum(differing) and has_a_coast else 0
+
+
+def warn_of_undeclared_land(world: World, source: Source, common: dict[str, float], config: Config) -> None:
+    """Collective. `common` has the variables in whose first member some value is."""
+    settled = config.ensemble.missing if isinstance(config.ensemble.missing, dict) else {}
+    for name, value in common.items() if len(source) > 1 else ():
+        if name not in settled and (count := _count_fixed(world, source, source.schema.by_name[name], value)):
+            warn(
+                f"{name} is {value:g} at the same {count:,} points in the first and the last member, and these are "
+                f"taken for true values. If they are land, set ensemble.missing = {{ {name} = {value:g} }} or "
+                f"ensemble.mask; if not, ensemble.missing = {{ {name} = [] }} says so"
+            )
