@@ -11,6 +11,7 @@ from parenkf.config.loading import load_config
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
+from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Sample
@@ -106,7 +107,9 @@ def analyze(
         )
         if batches and (config.filter.priors == "recomputed" or config.observations.average):
             raise InputError("`correlations` cannot be used with filter.priors = 'recomputed' or observations.average")
-        screened = screen(world, table, source.schema, config, len(source), given)
+        screened = screen(
+            world, table, source.schema, config, len(source), given, lambda: survey_first_member(world, source).wet
+        )
         analysis = Analysis(world, config, source, screened, batches, Stopwatch())
         if previous and previous.inflation and previous.inflation_sd:
             take_inflation(analysis, source, previous.inflation, previous.inflation_sd)

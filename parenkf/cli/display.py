@@ -93,12 +93,19 @@ def closing_table(summary: Mapping[str, Any]) -> str:
                 ([name, *map(row.get, keys)] for name, row in list(types.items())[:30]),
             )
         )
+    if moved := {name: row for name, row in summary.get("largest_increments", {}).items() if row["increment"]}:
+        places = {
+            name: [f"{key} {row[key]:.5g}" for key in ("lon", "lat", "x", "y", "level") if key in row]
+            for name, row in moved.items()
+        }
+        rows = [[name, row["increment"], ", ".join(places[name])] for name, row in list(moved.items())[:30]]
+        lines.append(table(["largest increments", "of the mean", "at"], rows))
     if any(summary.get("clipped", {}).values()):
         clipped = {f"of {name}": count for name, count in summary["clipped"].items()}
         lines.append(f"Values clipped to their bounds: {counted(clipped)}")
     if variables := summary.get("by_variable"):
         keys = tuple(next(iter(variables.values())))
-        rows = [*variables.items(), *[("together", summary)] * (len(variables) > 1)]
+        means = [*variables.items(), *[("together", summary)] * (len(variables) > 1)]
         lines.append(
             f"{summary['cycles']:,} cycles of {summary['members']} members; "
             f"{summary['assimilated']:,} observations assimilated"
@@ -106,7 +113,7 @@ def closing_table(summary: Mapping[str, Any]) -> str:
         lines.append(
             table(
                 ["time means", *(key.replace("_", " ") for key in keys)],
-                ([name, *map(row.get, keys)] for name, row in rows),
+                ([name, *map(row.get, keys)] for name, row in means),
             )
         )
     return "\n".join(lines + _footer(summary))

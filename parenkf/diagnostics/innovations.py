@@ -7,7 +7,7 @@ import numpy as np
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Array
 from parenkf.observations.screening import is_candidate
-from parenkf.observations.table import Table
+from parenkf.observations.table import Status, Table
 from parenkf.parallel.sums import ExactSums
 from parenkf.parallel.world import World
 
@@ -44,22 +44,49 @@ def innovations_by_type(
     }
 
 
+def _described(table: Table, row: int) -> str:
+    level = "" if np.isnan(table.level[row]) else f", level {table.level[row]:g}"
+    return f"observation {row + 1:,} ({table.value[row]:g} at {table.x[row]:g}, {table.y[row]:g}{level})"
+
+
 def warn_of_huge_innovations(
-    world: World, table: Table, own_rows: Array, value: Array, error_sd: Array, mean: Array, spread: Array
-) -> None:
-    """Collective. Wrong units look like this."""
+    world: World,
+    table: Table,
+    own_rows: Array,
+    status: Array,
+    value: Array,
+    error_sd: Array,
+    mean: Array,
+    spread: Array,
+) -> set[str]:
+    """Collective. Wrong units look like many of them, and a gross error like one. Returns the types that have any."""
 
     def misses(rows: Array) -> tuple[Array, Array]:
         innovation = value[rows] - mean[rows]
         return innovation, np.abs(innovation) / np.hypot(spread[rows], error_sd[rows])
 
     size, kind = misses(own_rows)[1], table.kind.code[own_rows]
-    kinds = len(table.kind.names)
-    huge, known = world.sum([np.bincount(kind[chosen], minlength=kinds) for chosen in (size > _HUGE, size >= 0)])
-    for k in np.flatnonzero(2 * huge > known):
-        rows = np.flatnonzero((table.kind.code == k) & ~np.isnan(mean))
-        innovation, size = misses(rows[:: len(rows) // _SHOWN_SAMPLE + 1])
+    is_wild = (size > _HUGE) & (status[own_rows] == np.int8(Status.ASSIMILATED))
+    counts = [
+        np.bincount(kind[chosen], minlength=len(table.kind.names)) for chosen in (size > _HUGE, size >= 0, is_wild)
+    ]
+    huge, known, wild = world.sum(counts)
+    found = np.flatnonzero((2 * huge > known) | (wild > 0))
+    for k in found:
+        name, rows = table.kind.names[k], np.flatnonzero((table.kind.code == k) & ~np.isnan(mean))
+        if 2 * huge[k] > known[k]:
+            innovation, size = misses(rows[:: len(rows) // _SHOWN_SAMPLE + 1])
+            warn(
+                f"CHECK THE UNITS of {name}: its observations typically lie {np.median(size):.0f} standard deviations "
+                f"from the ensemble (by {np.median(innovation):.4g})"
+                + ("; observations.outlier_sigma would leave them out" if wild[k] else "")
+            )
+            continue
+        rows = rows[status[rows] == np.int8(Status.ASSIMILATED)]
+        size = misses(rows)[1]
         warn(
-            f"CHECK THE UNITS of {table.kind.names[k]}: its observations typically lie "
-            f"{np.median(size):.0f} standard deviations from the ensemble (by {np.median(innovation):.4g})"
+            f"{wild[k]:,} of {name} are assimilated from more than {_HUGE:g} standard deviations away; the worst is "
+            f"{_described(table, rows[size.argmax()])}, at {size.max():.0f}. "
+            "Set observations.outlier_sigma to leave such out"
         )
+    return {table.kind.names[k] for k in found}

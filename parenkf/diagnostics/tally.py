@@ -1,13 +1,14 @@
-"""Observations counted by type and fate, for `parenkf check`."""
+"""Observations counted by type and fate, for `parenkf check` and for warnings."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from parenkf.errors import counted
-from parenkf.numerics.arrays import groups_of
+from parenkf.errors import counted, listing, warn
+from parenkf.numerics.arrays import Array, groups_of
 from parenkf.observations.screening import Screened
-from parenkf.observations.table import Status
+from parenkf.observations.table import Status, Table
 from parenkf.state.fields import Schema
 
 _REASONS = {
@@ -15,7 +16,8 @@ _REASONS = {
     Status.OUTSIDE: "off the grid, or beyond its top or bottom",
     Status.MASKED: "interpolation would read a masked point",
     Status.UNKNOWN_VARIABLE: "no variable matches; see observations.variables",
-    Status.QUALITY_CONTROL: "above observations.max_qc",
+    Status.QUALITY_CONTROL: "flagged bad in its file, or above observations.max_qc",
+    Status.OUTLIER: "failed observations.outlier_sigma",
     Status.OUTSIDE_WINDOW: "outside observations.window, or the times of the members or the run",
     Status.EVALUATED: "compared but not assimilated, by observations.evaluate",
     Status.DUPLICATE: "repeats an earlier observation",
@@ -25,19 +27,41 @@ _REASONS = {
 _RANGES = {"values": "value", "errors": "error_sd", "levels": "level"}
 
 
+def count_by_type(table: Table, status: Array) -> Array:
+    """(types, statuses)."""
+    cells = np.bincount(
+        table.kind.code.astype(np.int32) * len(Status) + status, minlength=len(table.kind.names) * len(Status)
+    )
+    return cells.reshape(-1, len(Status))
+
+
+def warn_of_unused_types(kinds: Sequence[str], counts: Array) -> None:
+    """`counts` are from `count_by_type`. A type that is skipped as unknown was left out on purpose."""
+    for kind, row in zip(kinds, counts, strict=True):
+        if row.any() and not row[[Status.ASSIMILATED, Status.EVALUATED, Status.UNKNOWN_VARIABLE]].any():
+            fate = Status(row.argmax())
+            warn(
+                f"none of the {row.sum():,} observations of {kind} is used; "
+                f"{row.max():,} are {fate.name.lower()}: {_REASONS[fate]}"
+            )
+
+
 class _OfType:
     def __init__(self) -> None:
         self.source = "precomputed H(x)"
         self.counts = np.zeros(len(Status), np.int64)
         self.ranges = dict.fromkeys(_RANGES, (np.inf, -np.inf))
+        self.units: set[str] = set()
+        self.innovations = np.zeros(3)  # their number, sum and sum of squares
 
 
 class Tally:
     def __init__(self, schema: Schema) -> None:
-        self._variables = list(schema.by_name)
+        self._variables = [f"{name} [{item.units or 'no units'}]" for name, item in schema.by_name.items()]
         self._types: dict[tuple[int, str], _OfType] = {}
 
-    def add(self, screened: Screened) -> None:
+    def add(self, screened: Screened, hx: Array | None = None) -> None:
+        """`hx` is the model's value for each observation, if it is known."""
         table, status, sources = screened
         for group in groups_of(table.kind.code):
             kind = int(table.kind.code[group[0]])
@@ -47,9 +71,18 @@ class Tally:
                 found.source = self._variables[sources.field[kind]] if sources.field[kind] >= 0 else unmatched
             found.counts += np.bincount(status[group], minlength=len(Status))
             usable = group[status[group] == Status.ASSIMILATED]
+            found.units |= {table.units.names[code] for code in np.unique(table.units.code[group])} - {""}
+            if hx is not None:
+                innovation = table.value[usable] - hx[usable]
+                found.innovations += len(usable), innovation.sum(), innovation @ innovation
             for name, column in _RANGES.items():
                 values, (lowest, highest) = getattr(table, column)[usable], found.ranges[name]
                 found.ranges[name] = np.nanmin(values, initial=lowest), np.nanmax(values, initial=highest)
+
+    def warn(self) -> None:
+        warn_of_unused_types(
+            [name for _, name in self._types], np.array([found.counts for found in self._types.values()])
+        )
 
     def lines(self, most_types: int) -> Iterator[str]:
         totals = sum((found.counts for found in self._types.values()), np.zeros(len(Status), np.int64))
@@ -64,7 +97,11 @@ class Tally:
             }
             ranges = [f"{what} {lowest:.6g} to {highest:.6g}" for what, (lowest, highest) in shown.items()]
             usable = f"{found.counts[Status.ASSIMILATED]:,} of {found.counts.sum():,} usable"
-            yield "; ".join([f"  {name} -> {found.source}: {usable}", *ranges])
+            given_in = f" [{listing(sorted(found.units))}]" if found.units else ""
+            yield "; ".join([f"  {name}{given_in} -> {found.source}: {usable}", *ranges])
+            count, total, squares = found.innovations
+            if count:
+                yield f"    innovations: mean {total / count:.4g}, rms {math.sqrt(squares / count):.4g}"
             for fate, reason in _REASONS.items():
                 if found.counts[fate]:
                     yield f"    {found.counts[fate]:,} {fate.name.lower()}: {reason}"

@@ -7,17 +7,20 @@ import numpy as np
 
 from parenkf.config.loading import as_mapping
 from parenkf.config.schema import Config
-from parenkf.diagnostics.innovations import innovations_by_type, warn_of_huge_innovations
+from parenkf.diagnostics.innovations import innovations_by_type
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import Budget, Job, stored_values
 from parenkf.engine.checking import by_table_row
 from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
 from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.increments import Increments
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.picked import Picked
 from parenkf.engine.reach import demand_of
+from parenkf.engine.review import review_observations, stop_if_strict, unreached_variables, warn_of_unreached
 from parenkf.engine.survey import survey_first_member
-from parenkf.errors import InputError, warn, warnings_so_far
+from parenkf.engine.undeclared_land import warn_of_undeclared_land
+from parenkf.errors import warnings_so_far
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
@@ -32,7 +35,7 @@ _PHASES = {
 }
 _MOST_READ_TWICE = 2.0  # times the files; bands that overlap more, as on a mesh in no order, give way to a scratch file
 
-Sink = Callable[[Ensemble, Array | None], None]  # collective, for each band: the posterior, and the prior mean
+Sink = Callable[[Ensemble, Array | None, Array], None]  # collective, for each band: the posterior, moments, increment
 
 
 def may_stream(config: Config, screened: Screened) -> bool:
@@ -65,10 +68,12 @@ class Analysis:
         job = Job(source.schema, stored_values(source.schema, survey.counts), len(source), demand.observations)
         budget = Budget(world, config, job, cheap_in_rows and may_stream(config, screened))
         self.engine = Engine(world, config, source.schema, survey, demand, budget, clock)
+        self._common = survey.common
         del demand, survey
         self.network = self.engine.plan(screened, batches)
         self.ensemble = self.engine.make_room(self._can_go_in_bands())
         self._partly_missing = 0
+        self._largest_increments: dict[str, dict[str, Any]] = {}
 
     def _can_go_in_bands(self) -> bool:
         domain, levels = self.engine.domain, self.engine.levels
@@ -78,14 +83,14 @@ class Analysis:
         return len(domain.bands) > 1 and overlap_is_small and self.network.operator.is_linear and not placed_by_state
 
     def _move_to(self, background: Source) -> None:
-        if self.network.operator.has_given:
-            raise InputError("ensemble.background cannot be used with precomputed H(x), which is the members' own")
+        self.network.operator.refuse_background()
         centre = self.ensemble.new_rows(1, seldom_used=True)
         self.ensemble.load(background, centre, self.clock)
         self.ensemble.recentre(centre[0])
 
-    def run(self, sink: Sink, background: Source | None = None, increments: bool = False) -> None:
-        """With `increments`, the sink is given the prior mean."""
+    def run(self, sink: Sink, background: Source | None = None, statistics: bool = False) -> None:
+        """With `statistics`, the sink is given the mean and the spread too."""
+        warn_of_undeclared_land(self.world, self.source, self._common, self.config)
         engine, ensemble, network, clock = self.engine, self.ensemble, self.network, self.clock
         inspection, picked = Inspection(self.world, self.source, range(ensemble.members)), None
         if ensemble.in_bands:
@@ -100,24 +105,28 @@ class Analysis:
         priors = engine.new_priors(network)
         engine.observe(priors, picked)
         checked = engine.check(priors)
-        warn_of_huge_innovations(self.world, self.screened.table, network.own_rows, *checked[1:])
+        review_observations(network, checked)
+        stop_if_strict(self.world, self.config)
         given = np.ascontiguousarray(priors.rows.store[priors.rows.slot].T) if network.operator.has_given else None
         update = engine.sweep(priors, checked)
-        if update is None:
-            warn("no observation was assimilated, so the result is the prior")
-
-        prior_mean = ensemble.new_rows(1, seldom_used=True) if increments else None
+        if update:
+            schema = self.source.schema
+            warn_of_unreached(schema, unreached_variables(engine, network, checked.status, set(schema.names)))
+        increments = Increments(ensemble, seldom_used=statistics)
+        moments = ensemble.new_rows(2, seldom_used=True) if statistics else None
         for band in ensemble.bands:
             ensemble.enter(band)
             if picked:
                 ensemble.load(self.source, ensemble.values, clock, inspection=inspection)
             clock.enter("gather")
-            if prior_mean is not None:
-                ensemble.mean_into(prior_mean[0])
+            increments.before()
             engine.update(update)
             if picked:
                 picked.refresh(ensemble)
-            sink(ensemble, prior_mean)
+            clock.enter("gather")
+            increments.after(moments)
+            sink(ensemble, moments, increments.row)
+        self._largest_increments = increments.largest()
         if picked:
             self._partly_missing = inspection.conclude()
 
@@ -153,6 +162,7 @@ class Analysis:
             "on_scratch": on_disk,
             "counts": count_by_status(self.status),
             "innovations": innovations,
+            "largest_increments": self._largest_increments,
             "clipped": {name: count for name, count in clipped.items() if count or name in self.config.bounds},
             "partly_missing": self._partly_missing,
             "seconds": {name: sum(phases.get(part, 0.0) for part in parts) for name, parts in _PHASES.items()},

@@ -45,7 +45,7 @@ def check_innovations(
         mean = np.where(seen, mean, np.nan)
     if outlier_sigma:
         far = np.abs(innovation) > outlier_sigma * np.hypot(spread, table.error_sd[rows])
-        status[(status == Status.ASSIMILATED) & far] = Status.OUTLIER
+        status[is_candidate(status) & far] = Status.OUTLIER
 
     def fill(whole: Array) -> None:
         part = world.part_of(len(whole))

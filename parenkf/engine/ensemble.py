@@ -98,8 +98,9 @@ class Ensemble:
         *,
         inspection: Inspection | None = None,
         turns: list[Turn] | None = None,
+        first_row: int = 0,
     ) -> None:
-        """Collective: read this band of a source's rows to the first rows of `into`."""
+        """Collective: read this band of a source's rows to `into`, which begins with the `first_row`."""
         schema, transpose = self.domain.schema, Transpose(self.domain, self.band)
         if turns is None:
             fields = schema.fields if self.in_bands else None
@@ -109,7 +110,8 @@ class Ensemble:
             if inspection:
                 inspection.note(turn.get(self.world.rank), values)
             clock.enter("transpose")
-            self.store(transpose.to_owners(turn, values), into)
+            portions = transpose.to_owners(turn, values)
+            self.store((p._replace(piece=p.piece.counted_from(first_row)) for p in portions), into)
             clock.enter("read")
 
     def columns_of(self, item: Field) -> slice:
@@ -146,15 +148,17 @@ class Derived:
 
 
 class Stored(Derived):
-    """Rows that are stored as the members are."""
+    """Rows that are stored as the members are. `values` begins with the `first_row`."""
 
-    def __init__(self, ensemble: Ensemble, values: Array) -> None:
-        super().__init__(ensemble, lambda rows, at: ensemble.take(values[rows.start : rows.stop], at), values.dtype)
-        self.values = values
+    def __init__(self, ensemble: Ensemble, values: Array, first_row: int = 0) -> None:
+        super().__init__(ensemble, lambda rows, at: ensemble.take(self._rows(rows), at), values.dtype)
+        self.values, self.first_row = values, first_row
+
+    def _rows(self, rows: range) -> Array:
+        return self.values[rows.start - self.first_row : rows.stop - self.first_row]
 
     def fill(self, portion: Portion) -> None:
-        ensemble, rows = self.ensemble, portion.piece.rows
-        stored = self.values[rows.start : rows.stop]
+        ensemble, stored = self.ensemble, self._rows(portion.piece.rows)
         move_slab(ensemble.domain.packing, portion.window, stored, ensemble.origin, portion.values, False)
         ensemble.release()
 

@@ -9,6 +9,7 @@ from parenkf.engine.domain import Domain
 from parenkf.engine.requests import SomeRows, Values, columns_of
 from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.engine.users_operators import UsersOperator
+from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, offsets, ranges
 from parenkf.observations.operators import OUTSIDE
 from parenkf.observations.sampling import Interpolation, Sampler, Sparse, Where, is_by_formula
@@ -78,6 +79,10 @@ class Operator:
     @property
     def slots(self) -> set[int]:
         return {part.slot for part in self._parts}
+
+    def refuse_background(self) -> None:
+        if self.has_given:
+            raise InputError("ensemble.background cannot be used with precomputed H(x), which is the members' own")
 
     def interpolations(self) -> list[Interpolation]:
         return [part.operator.interpolation for part in self._parts if isinstance(part.operator, _Linear)]

@@ -28,7 +28,7 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
         run for run, rank in zip(runs, deal_runs([1] * len(runs), world.size), strict=True) if rank == world.rank
     ]
 
-    def write(ensemble: Ensemble, prior_mean: Array | None) -> None:
+    def write(ensemble: Ensemble, moments: Array | None, increment: Array) -> None:
         analysis.clock.enter("write")
         with world.together():
             wait_for_copies()
@@ -37,11 +37,11 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
             posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
         else:
             posterior = Stored(ensemble, ensemble.values)
-        statistics = fields.statistics(ensemble, folder, analysis.engine.pipeline.adaptive, prior_mean)
+        statistics = fields.statistics(ensemble, folder, analysis.engine.pipeline.adaptive, moments, increment)
         write_streams(ensemble, [*members.streams(ensemble, posterior), *statistics], analysis.clock)
 
     with copying_meanwhile(files, targets, own_runs) as wait_for_copies:
-        analysis.run(write, background, increments=True)
+        analysis.run(write, background, statistics=True)
     members.conclude(analysis.world)
 
 
@@ -56,7 +56,7 @@ def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool
     """Collective. Returns the summary."""
     source = FileSource.open(world, config)
     background = source.beside(config, config.ensemble.background, "ensemble.background")
-    screened, batches, _ = read_observations(world, config, source.schema, len(source))
+    screened, batches, _ = read_observations(world, config, source)
     planned = planned_by_analysis(config, (background or source).files)
     with output_folder(world, config, source.files, overwrite, planned) as folder:
         analysis = Analysis(world, config, source, screened, batches, clock, cheap_in_rows=source.is_cheap_in_rows)

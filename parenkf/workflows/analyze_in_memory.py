@@ -43,7 +43,7 @@ def analyze_parts(analysis: Analysis, source: Parts) -> list[Arrays]:
     priors = {name: source.arrays[name] for name in source.schema.names}
     posterior = {name: np.array(prior, np.result_type(prior.dtype, np.float32)) for name, prior in priors.items()}
 
-    def write(ensemble: Ensemble, prior_mean: Array | None) -> None:
+    def write(ensemble: Ensemble, moments: Array | None, increment: Array) -> None:
         _hand_back(analysis, ensemble.values, source.holding(posterior))
 
     analysis.run(write)

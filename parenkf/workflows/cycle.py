@@ -10,8 +10,9 @@ from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.engine.core import spent_by_rank
 from parenkf.engine.ensemble import Stored
+from parenkf.engine.review import stop_if_strict
 from parenkf.engine.streams import Stream, write_streams
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.parallel.world import World
 from parenkf.storage.checkpoint import checkpoint_folders
 from parenkf.storage.member_writer import advance_clocks, copies_in
@@ -22,7 +23,7 @@ from parenkf.workflows.cycling.checkpointing import Schedule, check_settings, la
 from parenkf.workflows.cycling.cycler import Cycler
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.file_feed import FileFeed
-from parenkf.workflows.open_inputs import output_folder, planned_results, stop_if_strict
+from parenkf.workflows.open_inputs import output_folder, planned_results
 from parenkf.workflows.write_results import MemberOutput
 
 
@@ -132,6 +133,8 @@ def run_cycles(
     began, count, output = time.perf_counter(), config.cycle.count, config.output.directory
     if not count:
         raise InputError("set cycle.count to the number of cycles")
+    if config.output.obs_seq:
+        warn_of_idle_setting("output.obs_seq", "only `analyze` writes an obs_seq.final")
     if config.twin and config.twin.burn_in >= count:
         raise InputError(f"twin.burn_in = {config.twin.burn_in} leaves none of the {count} cycles to average")
     schedule = Schedule(config.cycle.checkpoint_seconds)

@@ -12,6 +12,7 @@ from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.core import spent_by_rank
 from parenkf.engine.inspection import Inspection
+from parenkf.engine.review import stop_if_strict
 from parenkf.engine.sweep import Effort
 from parenkf.engine.turns import read_turns, slab_values, turns_of
 from parenkf.errors import InputError, warnings_so_far
@@ -26,7 +27,7 @@ from parenkf.storage.scratch import Scratch
 from parenkf.storage.watch import Watch
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.forecaster import Forecaster, Round, rows_in
-from parenkf.workflows.open_inputs import input_paths, output_folder, planned_results, stop_if_strict
+from parenkf.workflows.open_inputs import input_paths, output_folder, planned_results
 from parenkf.workflows.write_results import warn_of_repacking
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.core import Engine
-from parenkf.errors import InputError, refuse_if_warned
+from parenkf.engine.review import stop_if_strict
+from parenkf.engine.survey import survey_first_member
+from parenkf.errors import InputError
 from parenkf.observations.correlations import Batch
 from parenkf.observations.joining import join_tables
 from parenkf.observations.readers.files import PrecomputedFile, observation_paths
@@ -20,12 +22,11 @@ from parenkf.observations.screening import Screened, screen
 from parenkf.observations.table import concatenate
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
-from parenkf.state.fields import Schema
 from parenkf.storage.member_writer import copies_in
-from parenkf.storage.members import MemberFiles
+from parenkf.storage.members import MemberFiles, grid_paths
 from parenkf.storage.output_folder import SUMMARY, OutputFolder
 from parenkf.storage.results import FieldReader
-from parenkf.storage.sources import PlainSource
+from parenkf.storage.sources import PlainSource, Source
 from parenkf.storage.watch import Watch
 
 
@@ -35,9 +36,9 @@ class Observed(NamedTuple):
     files: list[FileRead]
 
 
-def read_observations(world: World, config: Config, schema: Schema, members: int) -> Observed:
+def read_observations(world: World, config: Config, source: Source) -> Observed:
     """Collective: all that the config names, screened."""
-    settings = config.observations
+    settings, schema, members = config.observations, source.schema, len(source)
     tables, files = read_in_parts(world, config, schema, lambda table: table)
     with world.together():
         table = concatenate(tables)
@@ -46,13 +47,10 @@ def read_observations(world: World, config: Config, schema: Schema, members: int
     pairs, path = settings.correlations, settings.precomputed
     batches = made_once(world, lambda: read_correlations(pairs, len(table))) if pairs else []
     precomputed = made_once(world, lambda: PrecomputedFile(path, len(table), members)) if path else None
-    return Observed(screen(world, table, schema, config, members, precomputed), batches, files)
-
-
-def stop_if_strict(world: World, config: Config) -> None:
-    """Collective: with `--strict`, end the run if anything has been warned of."""
-    if config.output.strict:
-        world.from_root(refuse_if_warned)
+    screened = screen(
+        world, table, schema, config, members, precomputed, lambda: survey_first_member(world, source).wet
+    )
+    return Observed(screened, batches, files)
 
 
 def read_inflation(path: Path, engine: Engine) -> None:
@@ -69,11 +67,17 @@ def read_inflation(path: Path, engine: Engine) -> None:
 
 def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:
     told, twin = config.observations, config.twin
-    paths = [config.grid.file, config.ensemble.background, config.inflation.file, told.precomputed, told.correlations]
+    paths = [
+        *grid_paths(config),
+        config.ensemble.background,
+        config.inflation.file,
+        told.precomputed,
+        told.correlations,
+    ]
     paths += (
         [twin.truth, twin.stations]
         if twin
-        else observation_paths(config, warn=False)
+        else observation_paths(config, quiet=True)
         if told.files or told.optional
         else []
     )
@@ -106,7 +110,7 @@ def output_folder(
         folder.begin()
         # Observations are read once, and watched only then; a long run may well be given more.
         observed = (
-            observation_paths(config, warn=False) if config.observations.files or config.observations.optional else []
+            observation_paths(config, quiet=True) if config.observations.files or config.observations.optional else []
         )
         folder.watch = Watch(set(inputs) - set(observed))
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from parenkf.config.schema import Config
+from parenkf.engine.review import stop_if_strict
 from parenkf.errors import InputError, RunError
 from parenkf.parallel.world import World
 from parenkf.storage.output_folder import SUMMARY, OutputFolder
@@ -17,7 +18,7 @@ from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
 from parenkf.workflows.cycling.handover import forecast_path
-from parenkf.workflows.open_inputs import input_paths, stop_if_strict
+from parenkf.workflows.open_inputs import input_paths
 
 
 class Site(NamedTuple):

@@ -50,7 +50,6 @@ class FieldOutput:
     def __init__(self, catalog: Callable[[], Catalog]) -> None:
         self.catalog = catalog
         self._writers: dict[Path, FieldWriter] = {}
-        self._moments: Array | None = None
 
     def stream(self, ensemble: Ensemble, file: FieldFile, values: Derived) -> Stream:
         """Row k of `values` goes to the file's suffix k."""
@@ -62,20 +61,24 @@ class FieldOutput:
         return Stream(values, pieces_of(range(len(file.suffixes)), slabs, size), writer)
 
     def statistics(
-        self, ensemble: Ensemble, folder: Path, adaptive: Array | None, prior_mean: Array | None = None
+        self,
+        ensemble: Ensemble,
+        folder: Path,
+        adaptive: Array | None,
+        moments: Array | None = None,
+        increment: Array | None = None,
     ) -> list[Stream]:
         """mean.nc and spread.nc; and increment.nc and inflation.nc, if there is what they need.
 
-        Collective. `prior_mean` becomes the increment.
+        Collective. `moments` are the rows of the mean and the spread, if they are known.
         """
-        rows = self._moments = ensemble.new_rows(2, seldom_used=True) if self._moments is None else self._moments
-        for stretch in ensemble.stretches():
-            rows[:, stretch] = ensemble.moments(stretch)
-            if prior_mean is not None:
-                prior_mean[0, stretch] = rows[0, stretch] - prior_mean[0, stretch]
-        files = [("mean", "posterior mean", rows[:1]), ("spread", "posterior standard deviation", rows[1:])]
-        if prior_mean is not None:
-            files.append(("increment", "posterior mean less prior mean", prior_mean))
+        if moments is None:
+            moments = ensemble.new_rows(2, seldom_used=True)
+            for stretch in ensemble.stretches():
+                moments[:, stretch] = ensemble.moments(stretch)
+        files = [("mean", "posterior mean", moments[:1]), ("spread", "posterior standard deviation", moments[1:])]
+        if increment is not None:
+            files.append(("increment", "posterior mean less prior mean", increment))
         streams = [
             self.stream(
                 ensemble, FieldFile(folder / f"{name}.nc", [""], {"title": title}, row.dtype), Stored(ensemble, row)

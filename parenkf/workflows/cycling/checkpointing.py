@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import secrets
 import signal
 import threading
@@ -72,6 +73,8 @@ def binding_settings(config: Config) -> dict[str, Any]:
     """Those that a resumed run must share. Paths count from the config, so a project may be moved."""
     sections = {name: part for name, part in as_mapping(config).items() if isinstance(part, dict)}
     flat = {f"{section}.{key}": value for section, part in sections.items() for key, value in part.items()}
+    if isinstance(config.grid.file, str):  # as a path, which is how format version 1 kept it
+        flat["grid.file"] = str(config.folder / os.path.expanduser(config.grid.file))
     flat = {
         key: value.removeprefix(f"{config.folder}/") if isinstance(value, str) else value for key, value in flat.items()
     }

@@ -7,10 +7,14 @@ import numpy as np
 from parenkf.diagnostics.innovations import warn_of_huge_innovations
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.engine.budget import Budget, Job, stored_values
+from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.core import Engine, check_ensemble_size
 from parenkf.engine.ensemble import Stored
+from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
+from parenkf.engine.review import unreached_variables, warn_of_unreached
 from parenkf.engine.transpose import Transpose
+from parenkf.engine.undeclared_land import warn_of_undeclared_land
 from parenkf.errors import MOST_WARNINGS, InputError, warnings_so_far
 from parenkf.numerics.arrays import Array
 from parenkf.storage.checkpoint import Checkpoint
@@ -40,6 +44,8 @@ class Cycler:
         self.world, self.config, schema = experiment.world, experiment.config, experiment.schema
         check_ensemble_size(experiment.members, self.config)
         survey = checkpointing.survey_checkpoint(experiment, checkpoint) if checkpoint else experiment.survey_at_start()
+        if experiment.source and not checkpoint:
+            warn_of_undeclared_land(self.world, experiment.source, survey.common, self.config)
         self.feed, self.clock, self.cycle = feed_for(experiment), Stopwatch(), 0
         demand, extra_rows = self.feed.demand(), experiment.moving.stop - experiment.members
         job = Job(
@@ -58,6 +64,7 @@ class Cycler:
             MemberTransfer(self.ensemble, r, transpose) for r in self.forecaster.rounds(experiment.moving)
         ]
         self._earlier_warnings: list[str] = []
+        self._unreached = set() if checkpoint else set(schema.names)  # a checkpoint does not say which were reached
         self._planned: tuple[Window, Priors] | None = None
         self._spent, self._has_warned = np.zeros(len(PHASES)), False
 
@@ -167,6 +174,12 @@ class Cycler:
                 return value + final.beyond[0] - timely.beyond[0]
             return value + final.rows.moments()[0] - timely.rows.moments()[0]
 
+    def _warn_of_innovations(self, window: Window, network: Network, checked: CheckedObservations) -> None:
+        """In one cycle only, so that a long run does not say the same again and again."""
+        if len(network) and not self._has_warned:
+            found = warn_of_huge_innovations(self.world, window.screened.table, network.own_rows, *checked)
+            self._has_warned = bool(found) or window.recurs
+
     def step(self, from_forecasts: bool = False) -> None:
         """`from_forecasts` are those that jobs of their own have made from the last checkpoint."""
         self.cycle += 1
@@ -199,10 +212,14 @@ class Cycler:
         checked = engine.check(priors, self._observed_values(timely, priors), simultaneous or wants_final)
         recorder.observations(self.cycle, priors, checked)
         self.feed.record(self.cycle, checked)
-        if len(network) and not self._has_warned:
-            warn_of_huge_innovations(self.world, window.screened.table, network.own_rows, *checked[1:])
-            self._has_warned = True
-        engine.update(engine.sweep(priors, checked, self.cycle, window.recurs), self.cycle, recorder.past.values())
+        self._warn_of_innovations(window, network, checked)
+        update = engine.sweep(priors, checked, self.cycle, window.recurs)
+        if update and self._unreached:
+            self._unreached = unreached_variables(engine, network, checked.status, self._unreached)
+        if self.cycle == self.config.cycle.count or (update and window.recurs):
+            warn_of_unreached(self.experiment.schema, self._unreached)
+            self._unreached = set()
+        engine.update(update, self.cycle, recorder.past.values())
         if background is not None:
             ensemble.mean_into(ensemble.values[background])
 

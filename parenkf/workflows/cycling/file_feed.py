@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parenkf.diagnostics.tally import count_by_type, warn_of_unused_types
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.reach import Demand, demand_of, sample_rows
 from parenkf.errors import InputError
@@ -37,7 +38,9 @@ class FileFeed:
         self._archive, outline, carrying, self.files = archive_observations(
             self.world, config, experiment.schema, experiment.members
         )
-        screening = Screening(self.world, outline.kinds, experiment.schema, config)
+        screening = Screening(
+            self.world, outline.kinds, experiment.schema, config, lambda: experiment.survey_at_start().wet
+        )
         self._sources = screening.sources
         if config.observations.precomputed or carrying & set(itertools.compress(outline.kinds, screening.sourceless)):
             raise InputError(
@@ -57,11 +60,17 @@ class FileFeed:
                 self._archive.put_table(rows, screened.table)
                 self._archive.put(rows, status=np.where(late, Status.OUTSIDE_WINDOW, screened.status))
         screening.conclude()
+        self.world.from_root(self._warn_of_unused_types)
 
     @property
     def archive(self) -> Archive:
         assert self._archive, "only rank 0 has it"
         return self._archive
+
+    def _warn_of_unused_types(self) -> None:
+        table = self.archive.table(slice(None))
+        warn_of_unused_types(table.kind.names, count_by_type(table, self.archive.columns["status"]))
+        self.archive.scratch.release()
 
     def _sort_by_cycle(self) -> int:
         """On rank 0. Returns the number of parts."""
@@ -176,6 +185,7 @@ class FileFeed:
         """Write every observation with its fate, and return the counts by status."""
 
         def write() -> dict[str, int]:
+            self._warn_of_unused_types()
             statistics = self.fates()
             status, table = statistics.pop("status"), self.archive.table(slice(None))
             write_observations(path, table, status, statistics, self.experiment.schema, self.archive.scratch.release)

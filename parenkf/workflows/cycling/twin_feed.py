@@ -33,7 +33,7 @@ def _every_point(experiment: Experiment, names: list[str]) -> Table:
             values = np.zeros((1, *slab.shape))
             if reader:
                 reader.read(Piece(range(1), slab), values)
-                mask_missing(experiment.schema, slab, values)
+                mask_missing(slab, values)
             plane, column = np.nonzero(~np.isnan(values[0]))
             x, y = item.grid.coordinates(slab.columns.start + column)
             level = item.vertical.values[slab.planes[plane] % item.levels].astype(float) if item.vertical else np.nan

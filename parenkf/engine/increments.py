@@ -1,0 +1,76 @@
+"""How far an analysis moved the mean, and where it moved each variable most."""
+
+from typing import Any
+
+import numpy as np
+
+from parenkf.engine.ensemble import Ensemble
+from parenkf.kernels.packing import list_slab
+from parenkf.numerics.arrays import Array
+from parenkf.state.fields import Field
+from parenkf.state.slabs import cut
+
+_AT_ONCE = 1 << 18  # values
+
+
+def _place_of(item: Field, element: int) -> dict[str, Any]:
+    index = np.unravel_index(element, item.flat_shape)
+    place: dict[str, Any] = {
+        "index": {item.dims[axis]: int(k) for axis, k in sorted(zip(item.axes, index, strict=True))}
+    }
+    plane, column = divmod(element, item.grid.size)
+    if item.grid.space:
+        x, y = item.grid.coordinates(np.array([column]))
+        place |= zip(
+            ("lon", "lat") if item.grid.space.spherical else ("x", "y"), (float(x[0]), float(y[0])), strict=True
+        )
+    if item.vertical:
+        place["level"] = float(item.vertical.values[plane % item.levels])
+    return place
+
+
+class Increments:
+    """`row` holds the prior mean of a band from `before` the update, and its increment `after`."""
+
+    def __init__(self, ensemble: Ensemble, seldom_used: bool) -> None:
+        self.ensemble = ensemble
+        self.row = ensemble.new_rows(1, seldom_used=seldom_used)
+        # By variable: (size, the negative of its element, increment), so that the first of equals is the greatest.
+        self._largest = [(0.0, 0, 0.0)] * len(ensemble.domain.schema.fields)
+
+    def before(self) -> None:
+        self.ensemble.mean_into(self.row[0])
+
+    def after(self, moments: Array | None) -> None:
+        """It also fills `moments` (2, elements) with the posterior mean and spread."""
+        ensemble, increment = self.ensemble, self.row[0]
+        for stretch in ensemble.stretches():
+            mean, spread = ensemble.moments(stretch)
+            increment[stretch] = mean.astype(increment.dtype) - increment[stretch]
+            if moments is not None:
+                moments[:, stretch] = mean, spread
+        for number, item in enumerate(ensemble.domain.schema.fields):
+            self._note(number, item)
+
+    def _note(self, number: int, item: Field) -> None:
+        ensemble, domain = self.ensemble, self.ensemble.domain
+        for slab in cut(item, _AT_ONCE, None, ensemble.columns_of(item)):
+            window, width = domain.window(slab, ensemble.band, entire=True)
+            positions, places = list_slab(domain.packing, window, width)
+            values = np.nan_to_num(self.row[0, positions - ensemble.origin])
+            size = np.abs(values)
+            if size.max(initial=0) > 0:
+                best = np.flatnonzero(size == size.max())
+                best = best[places[best].argmin()]
+                plane, column = divmod(int(places[best]), width)
+                element = int(slab.planes[plane]) * item.grid.size + slab.columns.start + column
+                self._largest[number] = max(self._largest[number], (float(size[best]), -element, float(values[best])))
+            ensemble.release()
+
+    def largest(self) -> dict[str, dict[str, Any]]:
+        """Collective: by variable, the increment of the greatest size, and where it is."""
+        by_variable = map(max, zip(*self.ensemble.world.gather(self._largest), strict=True))
+        return {
+            item.name: {"increment": increment, **(_place_of(item, -negative) if size else {})}
+            for item, (size, negative, increment) in zip(self.ensemble.domain.schema.fields, by_variable, strict=True)
+        }

@@ -1,0 +1,90 @@
+"""What is warned of once the observations have met the ensemble. `check` and the runs both come here."""
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.diagnostics.innovations import warn_of_huge_innovations
+from parenkf.diagnostics.tally import count_by_type, warn_of_unused_types
+from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.core import Engine
+from parenkf.engine.network import Network
+from parenkf.errors import listing, refuse_if_warned, warn
+from parenkf.kernels.reach import mark_reaching
+from parenkf.kernels.tree import ball_tree
+from parenkf.numerics.arrays import Array
+from parenkf.observations.table import Status
+from parenkf.parallel.world import World
+from parenkf.state.fields import Field, Schema
+
+_TRIED_FIRST = 4  # observations, of which one nearly always reaches a variable
+
+
+def stop_if_strict(world: World, config: Config) -> None:
+    """Collective: with `--strict`, end the run if anything has been warned of."""
+    if config.output.strict:
+        world.from_root(refuse_if_warned)
+
+
+def review_observations(network: Network, checked: CheckedObservations) -> None:
+    """Collective, for one analysis."""
+    world, table = network.world, network.screened.table
+    part = world.part_of(len(table))
+    counts = world.sum(count_by_type(table.take(part), checked.status[part]))
+    warn_of_huge_innovations(world, table, network.own_rows, *checked)
+    warn_of_unused_types(table.kind.names, counts)
+    if not counts[:, Status.ASSIMILATED].any():
+        warn("no observation was assimilated, so the result is the prior")
+
+
+def _may_update(engine: Engine, network: Network, numbers: Array, item: Field) -> Array:
+    """Those of these observations that the settings and their levels let reach a variable."""
+    schema, places, taper = engine.domain.schema, network.observations.everywhere, network.taper
+    number = schema.numbers[item.name]
+    numbers = numbers[taper.impact[places.kind[numbers], number] > 0]
+    if engine.levels is None:
+        return numbers
+    levels = np.unique(engine.levels.by_plane[schema.first_plane[number] : schema.first_plane[number + 1]])
+    if np.isnan(levels).any():
+        return numbers
+    own = places.level[numbers]
+    above = np.minimum(np.searchsorted(levels, own), len(levels) - 1)
+    distance = np.minimum(np.abs(levels[above] - own), np.abs(levels[np.maximum(above - 1, 0)] - own))
+    return numbers[~(distance >= (engine.config.localization.vertical_cutoff or np.inf))]
+
+
+def _is_within_reach(engine: Engine, network: Network, numbers: Array, item: Field) -> bool:
+    """Whether any of these observations comes within its cutoff of one of this rank's columns of a variable."""
+    domain, places = engine.domain, network.observations.everywhere
+    own = domain.own[domain.schema.grid_number(item)]
+    xyz = domain.xyz[own.slot[domain.wet(item)[own.rising]]]
+    if not len(xyz) or not len(numbers):
+        return False
+    for number in numbers[:: len(numbers) // _TRIED_FIRST + 1]:
+        distance = np.linalg.norm(xyz - places.xyz[number], axis=1)
+        if not (distance >= network.taper.reach[places.kind[number]]).all():
+            return True
+    marked, tree = np.zeros(len(numbers), bool), ball_tree(np.column_stack([xyz, np.zeros(len(xyz))]), domain.period)
+    mark_reaching(tree, places.xyz[numbers], places.kind[numbers], network.taper, marked)
+    return bool(marked.any())
+
+
+def unreached_variables(engine: Engine, network: Network, status: Array, names: set[str]) -> set[str]:
+    """Collective: those of these variables that no assimilated observation changes. Levels must have been placed."""
+    schema, kinds = engine.domain.schema, network.observations.everywhere.kind
+    numbers = network.kept[status[network.rows[network.kept]] == np.int8(Status.ASSIMILATED)]
+    fields, reached = [item for item in schema.fields if item.name in names], []
+    for item in fields:
+        allowed = _may_update(engine, network, numbers, item)
+        is_observed = (network.screened.sources.field[kinds[allowed]] == schema.numbers[item.name]).any()
+        is_everywhere = len(allowed) > 0 and not engine.config.localization.horizontal
+        reached.append(is_observed or is_everywhere or _is_within_reach(engine, network, allowed, item))
+    return {item.name for item, count in zip(fields, engine.world.sum(reached), strict=True) if not count}
+
+
+def warn_of_unreached(schema: Schema, names: set[str]) -> None:
+    unreached = [item.name for item in schema.fields if item.stored and item.name in names]
+    if unreached and names < set(schema.names):
+        warn(
+            f"no observation reaches {listing(unreached)}, which the analysis therefore leaves alone; "
+            "check the coordinates, the cutoffs and localization.updates, or take it out of ensemble.variables"
+        )
