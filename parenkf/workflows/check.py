@@ -1,28 +1,26 @@
 """`parenkf check`: read everything, and say what was understood."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
-
-import msgspec
-import numpy as np
+import math
+from collections.abc import Iterator
+from pathlib import Path
 
 from parenkf.config.schema import Config
 from parenkf.diagnostics.tally import Tally
-from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import MIB, Budget, Job, stored_values
-from parenkf.engine.core import Engine, check_ensemble_size
-from parenkf.engine.ensemble import Stored
+from parenkf.engine.budget import MIB, Job, stored_values
+from parenkf.engine.core import check_ensemble_size
 from parenkf.engine.footprint import Footprint
-from parenkf.engine.inspection import Inspection
-from parenkf.engine.reach import Demand, demand_of
+from parenkf.engine.inspection import inspect_members
+from parenkf.engine.reach import demand_of
+from parenkf.engine.rehearsal import Rehearsal
+from parenkf.engine.review import stop_if_strict
 from parenkf.engine.survey import Survey, survey_first_member
-from parenkf.engine.turns import read_turns, reading_turns
+from parenkf.engine.undeclared_land import warn_of_undeclared_land
 from parenkf.errors import InputError, warnings_so_far
-from parenkf.observations.screening import Screened
-from parenkf.observations.table import Status
-from parenkf.parallel.sharing import collect
 from parenkf.parallel.world import World
-from parenkf.state.fields import Schema
+from parenkf.state.clock import date_text
+from parenkf.state.fields import Field, Schema
+from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.cycling.experiment import Experiment
@@ -31,62 +29,37 @@ from parenkf.workflows.open_inputs import (
     input_paths,
     planned_by_analysis,
     planned_results,
+    read_inflation,
     read_observations,
-    stop_if_strict,
 )
 
 _MOST_LINES = 60
 
 
-def _describe_state(schema: Schema, survey: Survey) -> Iterator[str]:
+def _describe_variable(item: Field, count: int, is_analysed: bool) -> str:
+    marks = [item.mask.name] if item.mask else []
+    marks += [f"the value {value:g}" for value in item.missing]
+    parts = [
+        item.grid.describe() + (f" at {', '.join(item.horizontal.sources)}" if item.horizontal.sources else ""),
+        item.vertical and f"{item.vertical.describe()} along {item.vertical.dimension}",
+        item.times and f"{len(item.times.values)} times",
+        f"{1 - count / item.size:.0%} masked, by {' and '.join(marks) or 'fill values'}"
+        if count < item.size
+        else "no mask",
+        not is_analysed and "only read",
+    ]
+    return f"  {item.name} [{item.units or 'no units'}]: {'; '.join(str(part) for part in parts if part)}"
+
+
+def _describe_state(schema: Schema, survey: Survey, members: int, source: FileSource | None) -> Iterator[str]:
+    files = f"; {source.label(0)} to {source.label(members - 1)}" if source else ""
+    yield f"Members: {members}, each with {survey.counts[: len(schema.fields)].sum():,} values{files}"
+    if schema.convention:
+        yield f"  read by the conventions of {schema.convention}"
+    if not math.isnan(schema.date):
+        yield f"  valid at {date_text(schema.date, schema.calendar)}"
     for item, count in zip(schema.by_name.values(), survey.counts, strict=True):
-        parts = [
-            item.grid.describe(),
-            item.vertical and item.vertical.describe(),
-            item.times and f"{len(item.times.values)} times",
-            count < item.size and f"{1 - count / item.size:.0%} masked",
-            item in schema.auxiliary and "only read",
-        ]
-        yield f"  {item.name} [{item.units or 'no units'}]: {'; '.join(str(part) for part in parts if part)}"
-
-
-def _read_all(world: World, source: FileSource) -> None:
-    members, dtype = range(len(source)), np.dtype(float)
-    inspection = Inspection(world, source, members)
-    for turn, values in read_turns(world, source, reading_turns(world, source, members, dtype), dtype):
-        inspection.note(turn.get(world.rank), values)
-    inspection.conclude()
-
-
-def _with_first_member(source: FileSource, config: Config, survey: Survey, demand: Demand) -> Engine:
-    world, schema, replace = source.world, source.schema, msgspec.structs.replace
-    config = replace(config, inflation=replace(config.inflation, adaptive=False))
-    budget = Budget(world, config, Job(schema, stored_values(schema, survey.counts), 1, demand.observations))
-    engine = Engine(world, config, schema, survey, demand, budget, Stopwatch())
-    ensemble = engine.make_room()
-    ensemble.load(source, ensemble.values, Stopwatch(), turns=reading_turns(world, source, range(1), ensemble.dtype))
-    return engine
-
-
-def _fates(engine: Engine, screened: Screened) -> np.ndarray:
-    """As the first member sees them."""
-    network = engine.plan(screened)
-    engine.place_vertically(network)
-    seen = np.zeros(len(network.observations.mine))
-    for own, _, hx in network.operator.apply(Stored(engine.ensemble, engine.ensemble.values), range(1)):
-        seen[own] = hx[0]
-    lost = np.select([np.isinf(seen), np.isnan(seen)], [Status.OUTSIDE, Status.MASKED]).astype(np.int8)
-    lost = collect(engine.world, len(screened.status), network.own_rows, lost)
-    return np.where(lost, lost, screened.status)
-
-
-def _describe_observations(world: World, parts: Iterable[Screened], schema: Schema, engine: Engine | None) -> list[str]:
-    tally = Tally(schema)
-    for screened in parts:
-        status = _fates(engine, screened) if engine else screened.status
-        if world.is_root:
-            tally.add(screened._replace(status=status))
-    return list(tally.lines(_MOST_LINES))
+        yield _describe_variable(item, count, item in schema.fields)
 
 
 def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) -> Iterator[str]:
@@ -103,12 +76,8 @@ def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) 
     yield f"With {memory_mb:,.0f} MiB a rank: {answer}"
 
 
-def _check_output(config: Config, source: FileSource | None) -> Iterator[str]:
-    folder, inputs = OutputFolder(config.output.directory), input_paths(config, source.files if source else None)
-    is_analysis = source and not (
-        config.model.name or config.model.python or config.model.command or config.ensemble.background
-    )
-    planned = planned_by_analysis(config, source.files) if source and is_analysis else planned_results(config, None, [])
+def _check_output(config: Config, members: MemberFiles | None, planned: list[Path]) -> Iterator[str]:
+    folder, inputs = OutputFolder(config.output.directory), input_paths(config, members)
     folder.check(inputs, planned, overwrite=True)
     for path in (path for path in inputs if not path.is_file()):
         raise InputError(f"there is no file {path}")
@@ -118,38 +87,63 @@ def _check_output(config: Config, source: FileSource | None) -> Iterator[str]:
         yield f"Note: {held}"
 
 
+def _check_analysis(world: World, config: Config, ranks: int, memory_mb: float | None) -> Iterator[str]:
+    source = FileSource.open(world, config)
+    schema, members, survey = source.schema, len(source), survey_first_member(world, source)
+    yield from _describe_state(schema, survey, members, source)
+    check_ensemble_size(members, config)
+    warn_of_undeclared_land(world, source, survey.common, config)
+    background = source.beside(config, config.ensemble.background, "ensemble.background")
+    screened, batches, read = read_observations(world, config, source)
+    yield from (f"File {path}: {form}, {count:,} observations" for path, form, count in read[:_MOST_LINES])
+    demand = demand_of(world, screened, schema, config)
+    rehearsal = Rehearsal(world, config, source, survey, demand)
+    if config.inflation.file:
+        read_inflation(config.inflation.file, rehearsal.engine)
+    checked, tally = rehearsal.analysis(rehearsal.engine.plan(screened, batches), background), Tally(schema)
+    if world.is_root:
+        tally.add(screened._replace(status=checked.status), checked.mean)
+    yield from tally.lines(_MOST_LINES)
+    job = Job(schema, stored_values(schema, survey.counts), members, demand.observations)
+    yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
+    yield from _check_output(config, source.files, planned_by_analysis(config, (background or source).files))
+
+
+def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: float | None) -> Iterator[str]:
+    world, config, source, schema = experiment.world, experiment.config, experiment.source, experiment.schema
+    check_ensemble_size(experiment.members, config)
+    feed, tally = feed_for(experiment), Tally(schema)
+    demand = feed.demand()
+    rehearsal = Rehearsal(world, config, source, survey, demand) if source else None
+    if rehearsal:
+        warn_of_undeclared_land(world, rehearsal.source, survey.common, config)
+        rehearsal.read_members()
+    for screened in feed.parts():
+        status, hx = rehearsal.as_first_member_sees(screened) if rehearsal else (screened.status, None)
+        if world.is_root:
+            tally.add(screened._replace(status=status), None if config.twin else hx)
+    world.from_root(tally.warn)
+    yield from tally.lines(_MOST_LINES)
+    values, extra_rows = stored_values(schema, survey.counts), experiment.moving.stop - experiment.members
+    job = Job(schema, values, experiment.members, demand.observations, extra_rows, cycling=True)
+    yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
+
+
+def _check_experiment(world: World, config: Config, ranks: int, memory_mb: float | None) -> Iterator[str]:
+    with contextlib.closing(Experiment(world, config, bool(config.cycle.count))) as experiment:
+        source, survey = experiment.source, experiment.survey_at_start()
+        yield from _describe_state(experiment.schema, survey, experiment.members, source)
+        if config.cycle.count:
+            yield from _check_cycle(experiment, survey, ranks, memory_mb)
+        elif source:
+            inspect_members(world, source)
+        yield from _check_output(config, source.files if source else None, planned_results(config, None, []))
+
+
 def check_config(world: World, config: Config, ranks: int, memory_mb: float | None = None) -> Iterator[str]:
-    """Collective. The outlier test is left to the run, since it needs the whole ensemble."""
-    with contextlib.ExitStack() as stack:
-        if config.model.name or config.model.python or config.model.command:
-            experiment = stack.enter_context(contextlib.closing(Experiment(world, config, bool(config.cycle.count))))
-            source, schema, members = experiment.source, experiment.schema, experiment.members
-            survey, extra_rows = experiment.survey_at_start(), experiment.moving.stop - members
-        else:
-            experiment, source = None, FileSource.open(world, config)
-            schema, members, survey, extra_rows = source.schema, len(source), survey_first_member(world, source), 0
-        files = f"; {source.label(0)} to {source.label(members - 1)}" if source else ""
-        yield f"Members: {members}, each with {survey.counts[: len(schema.fields)].sum():,} values{files}"
-        yield from _describe_state(schema, survey)
-        if source:
-            _read_all(world, source)
-            source.beside(config, config.ensemble.background, "ensemble.background")
-        if not experiment or config.cycle.count:
-            check_ensemble_size(members, config)
-            parts: Iterable[Screened]
-            if experiment:
-                feed = feed_for(experiment)
-                parts, demand = feed.parts(), feed.demand()
-            else:
-                screened, _, read = read_observations(world, config, schema, members)
-                parts, demand = [screened], demand_of(world, screened, schema, config)
-                yield from (f"File {path}: {form}, {count:,} observations" for path, form, count in read[:_MOST_LINES])
-            engine = _with_first_member(source, config, survey, demand) if source else None
-            yield from _describe_observations(world, parts, schema, engine)
-            values = stored_values(schema, survey.counts)
-            job = Job(schema, values, members, demand.observations, extra_rows, cycling=bool(experiment))
-            yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
-        yield from _check_output(config, source)
+    """Collective: the lines to show. It refuses and warns as the run would."""
+    has_model = config.model.name or config.model.python or config.model.command
+    yield from (_check_experiment if has_model else _check_analysis)(world, config, ranks, memory_mb)
     stop_if_strict(world, config)
     count = len(warnings_so_far())
     yield f"It can run, but see the {count} warning{'s' * (count > 1)} above." if count else "No fault was found."

@@ -8,7 +8,18 @@ from parenkf.engine import turns, users_operators
 from parenkf.numerics.randomness import NumberedNormals
 from parenkf.storage.member_reader import MemberReader
 
-from support import Basin, Globe, alone_and_together, members_in, read, write_netcdf
+from support import (
+    Basin,
+    Globe,
+    alone_and_together,
+    cubed_sphere,
+    members_in,
+    merged,
+    read,
+    write_csv,
+    write_fv3,
+    write_netcdf,
+)
 
 pytestmark = pytest.mark.mpi
 
@@ -182,3 +193,24 @@ def test_a_cycle_on_files(comm, folder, timing):
         return np.append(members_in(result, "t"), read(result / "observations.nc", "prior_mean"))
 
     assert np.isfinite(alone_and_together(comm, work)[-300:]).sum() > 100
+
+
+def test_tiles_masks_and_warnings_do_not_depend_on_the_ranks(comm, folder):
+    def prepare():
+        write_csv(
+            folder / "obs.csv", {"variable": "T", "lon": [44, 46, 200], "lat": 35, "value": [11, 99, 9], "error_sd": 1}
+        )
+        settings = write_fv3(folder)
+        for tile, lat in enumerate(cubed_sphere(*[np.linspace(-41.25, 41.25, 12)] * 2)[1], 1):
+            write_netcdf(folder / f"mask.tile{tile}.nc", {"sea": ("j i", (lat > -50) * 1.0)})
+        return merged(settings, grid={"file": ["grid.tile?.nc", "mask.tile?.nc"]}, ensemble={"mask": {"T": "sea"}})
+
+    settings, said = comm.bcast(prepare() if comm.rank == 0 else None), []
+
+    def work(team):
+        summary = parenkf.analyze_files(settings, comm=team, overwrite=True)
+        said.append((summary["warnings"], summary["largest_increments"]))
+        return np.array([read(path, "T") for path in sorted(folder.glob("posterior/members/*/*.nc"))])
+
+    alone_and_together(comm, work)
+    assert all(other == said[0] for other in said) and "observation 2" in said[0][0][0]

@@ -1,0 +1,89 @@
+"""An analysis up to its sweep, for `parenkf check`. It holds only a few members at a time."""
+
+import numpy as np
+
+from parenkf.config.schema import Config
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.budget import MIB, Budget, Job, stored_values
+from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.core import Engine
+from parenkf.engine.ensemble import Stored
+from parenkf.engine.inspection import Inspection
+from parenkf.engine.network import Network
+from parenkf.engine.priors import Priors
+from parenkf.engine.reach import Demand
+from parenkf.engine.review import review_observations, unreached_variables, warn_of_unreached
+from parenkf.engine.survey import Survey
+from parenkf.engine.turns import reading_turns
+from parenkf.numerics.arrays import Array
+from parenkf.observations.screening import Screened
+from parenkf.observations.table import Status
+from parenkf.parallel.sharing import collect
+from parenkf.parallel.world import World
+from parenkf.storage.sources import Source
+
+MEMBERS_AT_ONCE = 256 * MIB  # in bytes; but at least two, which have a spread
+
+
+class Rehearsal:
+    """Every method is collective."""
+
+    def __init__(self, world: World, config: Config, source: Source, survey: Survey, demand: Demand) -> None:
+        self.source, values = source, stored_values(source.schema, survey.counts)
+        self._count = min(max(MEMBERS_AT_ONCE // (8 * values), 2), len(source))
+        budget = Budget(world, config, Job(source.schema, values, self._count, demand.observations))
+        self.engine = Engine(world, config, source.schema, survey, demand, budget, Stopwatch())
+        self.ensemble = self.engine.make_room()
+
+    def _load(self, source: Source, rows: range, inspection: Inspection | None = None) -> Stored:
+        ensemble = self.ensemble
+        turns = reading_turns(ensemble.world, source, rows, ensemble.dtype)
+        ensemble.load(source, ensemble.values, Stopwatch(), inspection=inspection, turns=turns, first_row=rows.start)
+        return Stored(ensemble, ensemble.values, rows.start)
+
+    def read_members(self, priors: Priors | None = None) -> None:
+        """Inspect all, and apply H to them. The first ones are read last, and so they stay."""
+        members = range(len(self.source))
+        inspection = Inspection(self.ensemble.world, self.source, members)
+        for first in reversed(members[:: self._count]):
+            rows = members[first : first + self._count]
+            values = self._load(self.source, rows, inspection)
+            if priors:
+                priors.observe(values, rows)
+        inspection.conclude()
+
+    def _seen_in_first_row(self, network: Network) -> Array:
+        seen = np.zeros(len(network.observations.mine))
+        for own, _, hx in network.operator.apply(Stored(self.ensemble, self.ensemble.values), range(1)):
+            seen[own] = hx[0]
+        return seen
+
+    def analysis(self, network: Network, background: Source | None) -> CheckedObservations:
+        """The observations' fates and priors, with all that `analyze` would warn of on its way there."""
+        priors, centre = Priors(network, len(self.source), self.ensemble.dtype), None
+        if background:
+            network.operator.refuse_background()
+            self._load(background, range(1))
+            centre = self._seen_in_first_row(network)
+        self.read_members(priors)
+        if centre is not None:
+            with np.errstate(invalid="ignore"):
+                priors.rows.store[priors.rows.slot] += np.nan_to_num(
+                    centre - priors.rows.moments()[0], posinf=0, neginf=0
+                )[:, None]
+        checked = self.engine.check(priors, simultaneous=self._count == len(self.source) and not background)
+        review_observations(network, checked)
+        if (checked.status == np.int8(Status.ASSIMILATED)).any():
+            self.engine.place_vertically(network)
+            schema = self.source.schema
+            warn_of_unreached(schema, unreached_variables(self.engine, network, checked.status, set(schema.names)))
+        return checked
+
+    def as_first_member_sees(self, screened: Screened) -> tuple[Array, Array]:
+        """The fates and H(x) of observations that are for later times, after `read_members`."""
+        network = self.engine.plan(screened)
+        self.engine.place_vertically(network)
+        seen = self._seen_in_first_row(network)
+        lost = np.select([np.isinf(seen), np.isnan(seen)], [Status.OUTSIDE, Status.MASKED]).astype(np.int8)
+        lost, seen = (collect(network.world, len(screened.status), network.own_rows, own) for own in (lost, seen))
+        return np.where(lost, lost, screened.status), seen
