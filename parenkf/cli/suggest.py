@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.loading import load_config
-from parenkf.errors import InputError
+from parenkf.errors import InputError, Warnings
 from parenkf.state.catalog import Catalog
+from parenkf.state.conventions.registry import convention_of
 from parenkf.state.fields import Field
-from parenkf.state.horizontal import is_latitude, is_longitude
 from parenkf.state.inference import infer_schema, is_time
 from parenkf.state.joining import join_catalogs
-from parenkf.storage.members import find_member_dimension
+from parenkf.state.proposal import state_variables
+from parenkf.storage.members import find_member_dimension, grid_paths, joined_catalog, with_grid
 from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.patterns import expand, natural
+from parenkf.storage.tiles import group_tiles
 
 _MOST_SHOWN, _FILES_OPENED = 40, 64
-_WRF_STATE = ("U", "V", "W", "PH", "T", "THM", "MU", "QVAPOR")
 _CUTOFF_CELLS = 15
 
 
@@ -44,12 +45,18 @@ def _pattern(paths: list[Path], given: Sequence[str]) -> Any:
 
 def _inspect(catalog: Catalog, names: list[str]) -> tuple[list[Field], list[str]]:
     fields, problems = list[Field](), list[str]()
-    together = {"ensemble": {"variables": names}}
+
+    def infer(chosen: list[str]) -> list[Field]:
+        settings = {"ensemble": {"variables": chosen}}
+        with contextlib.suppress(InputError):  # on the sphere if it can be, as a projection can
+            return list(infer_schema(catalog, load_config(settings | {"localization": {"cutoff_km": 1.0}})).fields)
+        return list(infer_schema(catalog, load_config(settings)).fields)
+
     with contextlib.suppress(InputError):
-        return list(infer_schema(catalog, load_config(together)).fields), []
+        return infer(names), []
     for name in names[: 10 * _MOST_SHOWN]:
         try:
-            fields += infer_schema(catalog, load_config({"ensemble": {"variables": [name]}})).fields
+            fields += infer([name])
         except InputError as error:
             problems.append(str(error))
     return fields, list(dict.fromkeys(problems))
@@ -65,8 +72,8 @@ def _grid_advice(catalog: Catalog, fields: list[Field], problems: list[str], mes
             '# lat = "..."',
             '# file = "mesh.nc"',
         ]
-    if {"P", "PB"} <= set(catalog):
-        lines.append('vertical = ["P", "PB"]  # their sum is the pressure')
+    if vertical := convention_of(catalog).vertical():
+        lines.append(f"vertical = {_toml(vertical)}  # their sum is the pressure")
     elif any(item.vertical and not (item.vertical.quantity or item.vertical.formula) for item in fields):
         lines.append('# vertical = "..."  # a 3-D pressure or height, if observations are placed by one')
     return ["", "[grid]", *lines] if lines else []
@@ -90,30 +97,23 @@ def suggest_config(patterns: Sequence[str], mesh: str | None) -> str:
         raise InputError(f"no file matches {pattern!r}")
     dimension, notes = find_member_dimension(paths[0]), []
     catalog = read_catalog(paths[0], dimension)
-    if len(paths) == 1 and not dimension:
+    if len(group_tiles(paths)) == 1 and not dimension:
         dimension = next((dim for v in catalog.values() for dim in v.long_dims if is_time(dim, catalog)), None)
         notes = (
             [f"member_dimension = {_toml(dimension)}  # a guess: there is one file"]
             if dimension
             else ["# This is one state; `parenkf perturb` makes an ensemble of it."]
         )
-    catalog = read_catalog(Path(mesh)) if mesh else {}
-    kinds = {
-        frozenset(part): part
-        for part in (read_catalog(path, dimension) for path in paths[:8] + paths[:: len(paths) // _FILES_OPENED + 1])
-    }
-    own = join_catalogs(list(kinds.values()))  # a member may be split over files
-    catalog |= own
-    helpers = {word for v in catalog.values() for key in ("coordinates", "bounds") for word in v.text(key).split()}
-    names = [
-        n
-        for n, v in own.items()
-        if v.long_dims and v.dims != (n,) and n not in helpers and not (is_longitude(v) or is_latitude(v))
-    ]
-    found, problems = _inspect(catalog, names) if names else ([], [])
+    groups = group_tiles(paths)
+    opened = [joined_catalog(group, dimension) for group in groups[:8] + groups[:: len(groups) // _FILES_OPENED + 1]]
+    kinds = {frozenset(part): part for part in reversed(opened)}
+    own = join_catalogs(list(kinds.values())[::-1])  # a member may be split over files
+    catalog = with_grid(own, grid_paths(load_config({"grid": {"file": mesh}})))
+    names = state_variables(own, convention_of(catalog), opened)
+    with Warnings(held=True):  # `check` gives them, for the config as it then is
+        found, problems = _inspect(catalog, names) if names else ([], [])
     fields = [item for item in found if item.grid.space]
-    chosen = [name for name in _WRF_STATE if name in own] if "XLONG" in catalog else []
-    chosen = chosen or [item.name for item in fields] or names
+    chosen = [item.name for item in fields] or names
     lines = [
         "# Paths count from this file's folder. Try `parenkf check` on it, then `parenkf analyze`.",
         "",
@@ -131,7 +131,7 @@ def suggest_config(patterns: Sequence[str], mesh: str | None) -> str:
     lines += [
         "",
         "[observations]",
-        'files = "obs.csv"  # CSV (variable, lon, lat, level, value, error_sd), obs_seq, IODA or CF points',
+        'files = "obs.csv"  # CSV (variable, lon, lat, level, value, error_sd), obs_seq, IODA, Argo, GHRSST or CF',
     ]
     lines += [
         "# outlier_sigma = 3.0",
