@@ -227,7 +227,7 @@ def read_values(variable: Any, index: Any = ...) -> Array:
 
 def _load(path: Path, name: str, member_dimension: str | None, box: tuple[slice, ...] | None = None) -> Array:
     with reading(path) as dataset:
-        variable = dataset[name]
+        variable = dataset.variables[name]  # not by its path, since a name may hold a slash
         sides = box or [slice(None)] * variable.ndim
         return read_values(variable, box_index(variable, member_dimension, 0, sides))
 
