@@ -20,12 +20,12 @@ def warn_of_idle_settings(config: Config) -> None:
     # (whether they are idle, their table, their keys, the reason)
     rules = [
         (
-            not localization.vertical_cutoff,
+            not localization.vertical,
             "localization",
             "vertical_coordinate surface_level",
             "no vertical_cutoff is set",
         ),
-        (not (localization.horizontal or localization.vertical_cutoff), "localization", "taper", "no cutoff is set"),
+        (not (localization.horizontal or localization.vertical), "localization", "taper", "no cutoff is set"),
         (not inflation.adaptive, "inflation", "initial sd sd_floor damping limits", "inflation.adaptive is not set"),
         (not (inflates or config.bounds), "inflation", "only_updated", "nothing is inflated"),
         (filter_.error_covariance == "exact", "filter", "truncation", "filter.error_covariance is 'exact'"),

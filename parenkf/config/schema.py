@@ -117,6 +117,7 @@ class Localization(Section, frozen=True):
     vertical_coordinate: Literal["native", "pressure", "log-pressure", "height"] = "native"
     taper: Literal["gaspari-cohn", "boxcar"] = "gaspari-cohn"
     cutoffs: dict[str, Positive] = {}
+    vertical_cutoffs: dict[str, Positive] = {}
     updates: dict[str, list[str]] = {}
 
     @property
@@ -124,8 +125,12 @@ class Localization(Section, frozen=True):
         return bool(self.cutoff_km or self.cutoff or self.cutoffs)
 
     @property
+    def vertical(self) -> bool:
+        return bool(self.vertical_cutoff or self.vertical_cutoffs)
+
+    @property
     def active(self) -> bool:
-        return bool(self.horizontal or self.vertical_cutoff or self.updates)
+        return bool(self.horizontal or self.vertical or self.updates)
 
 
 class Inflation(Section, frozen=True):

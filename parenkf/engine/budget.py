@@ -51,7 +51,7 @@ def bytes_a_value(job: Job, config: Config, ranks: int) -> float:
         beside = 3 * 8 + size * rows * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
     else:
         beside = 0 if job.members < FEW_MEMBERS and job.values / ranks * size > LARGE_ROW else 3 * size  # statistics
-    placed_by_state = config.localization.vertical_cutoff and config.localization.vertical_coordinate != "native"
+    placed_by_state = config.localization.vertical and config.localization.vertical_coordinate != "native"
     return size * rows + beside + 16 * config.inflation.adaptive + size * bool(placed_by_state)
 
 

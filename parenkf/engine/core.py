@@ -94,9 +94,7 @@ class Engine:
             by_level=by_level(config),
         )
         tell_owners_their_mask(self.domain, survey)
-        self.levels = (
-            Levels(columns_of(self.domain), config.localization) if config.localization.vertical_cutoff else None
-        )
+        self.levels = Levels(columns_of(self.domain), config.localization) if config.localization.vertical else None
         self._element_levels: Array | None = None
         self._blocks: tuple[Network, Blocks | None] | None = None
 

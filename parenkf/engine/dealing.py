@@ -41,13 +41,13 @@ class Districts(NamedTuple):
 
 def by_level(config: Config) -> bool:
     """Whether a tile is some levels of many columns, and not all levels of a few."""
-    return bool(config.localization.vertical_cutoff) and config.filter.scheme.serial
+    return config.localization.vertical and config.filter.scheme.serial
 
 
 def _is_mapped(config: Config, typical_depth: float, members: int) -> bool:
     """A map costs as much as one value for each member. It needs all values of a column to be weighed alike."""
     near = config.localization
-    alike = near.horizontal and not (near.vertical_cutoff or near.updates or config.inflation.adaptive)
+    alike = near.horizontal and not (near.vertical or near.updates or config.inflation.adaptive)
     return bool(alike and config.filter.scheme.serial and typical_depth >= members)
 
 

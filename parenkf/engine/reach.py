@@ -43,7 +43,9 @@ def taper_for(screened: Screened, schema: Schema, config: Config) -> Taper:
         if allowed is not None:
             impact[kind, :-1] = [(f.name if f.stored else f.name.removesuffix(NOISE_SUFFIX)) in allowed for f in fields]
     cutoffs[~placed] = math.inf
-    return make_taper(space_of(schema), cutoffs, impact, near.vertical_cutoff or math.inf, near.taper == "boxcar")
+    own = for_types(near.vertical_cutoffs, kinds, field, schema)
+    vertical = np.array([cutoff or near.vertical_cutoff or math.inf for cutoff in own], float)
+    return make_taper(space_of(schema), cutoffs, impact, vertical, near.taper == "boxcar")
 
 
 def embed_observations(table: Table, rows: Array, schema: Schema) -> Array:

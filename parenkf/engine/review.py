@@ -49,7 +49,7 @@ def _may_update(engine: Engine, network: Network, numbers: Array, item: Field) -
     own = places.level[numbers]
     above = np.minimum(np.searchsorted(levels, own), len(levels) - 1)
     distance = np.minimum(np.abs(levels[above] - own), np.abs(levels[np.maximum(above - 1, 0)] - own))
-    return numbers[~(distance >= (engine.config.localization.vertical_cutoff or np.inf))]
+    return numbers[~(distance >= taper.vertical_cutoff[places.kind[numbers]])]
 
 
 def _is_within_reach(engine: Engine, network: Network, numbers: Array, item: Field) -> bool:

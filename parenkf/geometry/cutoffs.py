@@ -9,10 +9,8 @@ from parenkf.kernels.taper import Taper
 from parenkf.numerics.arrays import Array
 
 
-def make_taper(
-    space: Space, cutoffs: Array, impact: Array, vertical_cutoff: float = math.inf, boxcar: bool = False
-) -> Taper:
-    """`cutoffs` has one for each observation type, in km on the sphere."""
+def make_taper(space: Space, cutoffs: Array, impact: Array, vertical_cutoffs: Array, boxcar: bool = False) -> Taper:
+    """Both kinds of cutoff are by observation type, and inf for none. `cutoffs` are in km on the sphere."""
     cutoff = np.array([space.length(c) for c in cutoffs], float)
     reach, series = cutoff, [1.0]
     if space.spherical:
@@ -27,7 +25,8 @@ def make_taper(
         space.periods,
         cutoff,
         reach,
-        float(vertical_cutoff),
+        vertical_cutoffs,
+        bool(np.isfinite(vertical_cutoffs).any()),
         impact,
         selective,
         np.array(series),

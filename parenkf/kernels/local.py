@@ -20,7 +20,7 @@ def end_of_spot(places: Places, taper: Taper, first: int, last: int) -> int:
     """Where the run of elements ends that every observation weighs as it does element `first`."""
     for i in range(first + 1, last):
         level, other = places.level[first], places.level[i]
-        same_level = level == other or (math.isnan(level) and math.isnan(other)) or taper.vertical_cutoff == math.inf
+        same_level = level == other or (math.isnan(level) and math.isnan(other)) or not taper.vertical
         same_kind = places.kind[i] == places.kind[first] or not taper.selective
         if places.point[i] != places.point[first] or not same_level or not same_kind:
             return i

@@ -69,7 +69,8 @@ def reaching(
         for source in range(sites.start[site], sites.start[site + 1]):
             level = sources.level[source]
             dz = lowest - level if level < lowest else level - highest if level > highest else 0.0
-            if (clear / taper.cutoff[sources.kind[source]]) ** 2 + (dz / taper.vertical_cutoff) ** 2 < 1 + 1e-9:
+            kind = sources.kind[source]
+            if (clear / taper.cutoff[kind]) ** 2 + (dz / taper.vertical_cutoff[kind]) ** 2 < 1 + 1e-9:
                 found[count] = source
                 count += 1
     return count

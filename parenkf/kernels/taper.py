@@ -20,7 +20,8 @@ class Taper(NamedTuple):
     period: Array
     cutoff: Array  # (types,) in radians or coordinate units; inf for none
     reach: Array  # (types,) the cutoff as a straight line between embedded positions
-    vertical_cutoff: float  # inf for none
+    vertical_cutoff: Array  # (types,) inf for none
+    vertical: bool  # whether any type has one
     impact: Array  # (types, variables): 1 where a type may update a variable, else 0
     selective: bool  # whether `impact` holds a 0
     arc_series: Array  # arc² as a polynomial in chord², highest power first; empty where it converges slowly
@@ -109,7 +110,8 @@ def same_weights(taper: Taper, sources: Places, a: int, b: int) -> bool:
     return (
         sources.point[a] == sources.point[b]
         and (kind == other or (taper.cutoff[kind] == taper.cutoff[other] and not taper.selective))
-        and (taper.vertical_cutoff == math.inf or sources.level[a] == sources.level[b])
+        and taper.vertical_cutoff[kind] == taper.vertical_cutoff[other]
+        and (not taper.vertical or sources.level[a] == sources.level[b])
     )
 
 
@@ -118,7 +120,7 @@ def weigh(targets: Targets, taper: Taper, sources: Places, source: int) -> None:
     """Set `targets.weight` for one observation."""
     count, points, weight, kind = targets.size[0], targets.size[1], targets.weight, sources.kind[source]
     _measure(targets, taper, sources.xyz, sources.point[source], kind)
-    if taper.vertical_cutoff == math.inf:
+    if not taper.vertical:
         by_point = weight if points == count else targets.radius2
         for i in range(0, points, lanes(weight)):
             store(by_point, i, _shape(load(targets.radius2, i), taper.boxcar))
@@ -129,7 +131,7 @@ def weigh(targets: Targets, taper: Taper, sources: Places, source: int) -> None:
         for i in range(count):
             weight[i] = targets.radius2[targets.point[i]]
         for i in range(0, count, lanes(weight)):
-            dz = (load(targets.level, i) - sources.level[source]) * (1 / taper.vertical_cutoff)
+            dz = (load(targets.level, i) - sources.level[source]) * (1 / taper.vertical_cutoff[kind])
             store(weight, i, _shape(load(weight, i) + if_less(0.0, dz * dz, dz * dz, 0.0), taper.boxcar))
     if taper.selective:
         for i in range(count):

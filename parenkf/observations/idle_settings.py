@@ -34,7 +34,7 @@ def count_uses(table: Table) -> Array:
 def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
     for key in ("variables", "operators", "error_sd", "units", "evaluate"):
         yield f"observations.{key}", getattr(config.observations, key)
-    for key in ("cutoffs", "updates"):
+    for key in ("cutoffs", "vertical_cutoffs", "updates"):
         yield f"localization.{key}", getattr(config.localization, key)
 
 

@@ -105,3 +105,11 @@ def test_layers_are_observed_through_a_spline_that_keeps_their_means(tmp_path):
 def test_an_observation_without_a_level_is_localized_horizontally(globe):
     globe.observations["variable"][:], globe.observations["level"][:] = "ps", np.nan
     close(globe.analyze("ensrf", 4000, localization={"vertical_cutoff": 0.1}), globe.analyze("ensrf", 4000))
+
+
+def test_cutoffs_by_type_that_scale_the_vertical_as_darts_do(globe):
+    scale = np.where(globe.observations["variable"] == "u", 0.5, 1.0)
+    by_type = {"vertical_cutoff": 0.8, "surface_level": 1.0, "cutoffs": {"u": 3000.0}, "vertical_cutoffs": {"u": 0.4}}
+    tapers = globe.tapers(6000 * scale, 0.8 * scale[:, None], 1.0)
+    expected = oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *tapers)
+    close(globe.analyze("ensrf", 6000, localization=by_type), expected)
