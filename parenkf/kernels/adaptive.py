@@ -17,17 +17,17 @@ import numpy as np
 from parenkf.kernels.jit import allocating, helper, inlined
 from parenkf.kernels.simd import (
     Pointer,
-    Vector,
+    any_lane,
     if_less,
     lanes,
     larger,
     load,
+    padded,
     root,
     scratch,
     smaller,
     splat,
     store,
-    total,
 )
 from parenkf.kernels.strips import strip_width
 from parenkf.numerics.arrays import Array
@@ -57,24 +57,31 @@ class Learner(NamedTuple):
     applied: Array  # √λ - 1 of the inflation that the prior carries
     shape: Array  # α + 1 of the inverse gamma
     squares: Array  # x′·x′
-    before: Array  # one vector each of λ and γ, for the rare update of the standard deviation
-    coupling: Array
+    precision: Array  # 1 / sd²
+    coupling: Array  # γ of the row in hand
+    before: Array  # λ before it, for the update of the standard deviation
+    narrows: Array  # one flag: whether any standard deviation is above its floor
 
 
 @allocating
 def new_learner(learning: Learning, like: Array, members: int) -> Learner:
     n = len(like)
     factor, sd, applied, shape = scratch(n, like), scratch(n, like), scratch(n, like), scratch(n, like)
-    return Learner(learning, members, factor, sd, applied, shape, scratch(n, like), scratch(n, like), scratch(n, like))
+    squares, precision, coupling, before = scratch(n, like), scratch(n, like), scratch(n, like), scratch(n, like)
+    return Learner(
+        learning, members, factor, sd, applied, shape, squares, precision, coupling, before, np.zeros(1, np.bool_)
+    )
 
 
 @helper
 def begin_tile(learner: Learner, strips: Array, first: int, last: int) -> None:
-    width = strip_width(strips)
-    for i in range(len(learner.factor)):
+    width, learner.narrows[0] = strip_width(strips), False
+    for i in range(min(padded(last - first, width), len(learner.factor))):
         source = min(first + i, last - 1)
         learner.factor[i], learner.sd[i] = learner.whole.factor[source], learner.whole.sd[source]
         learner.applied[i] = math.sqrt(learner.factor[i]) - 1
+        learner.precision[i] = 1 / learner.sd[i] ** 2
+        learner.narrows[0] |= learner.whole.sd[source] > learner.whole.sd_floor
         learner.shape[i] = (learner.factor[i] / learner.sd[i]) ** 2 + 7
     for i in range(0, last - first, lanes(strips)):
         squares = splat(strips, 0.0)
@@ -91,24 +98,19 @@ def end_tile(learner: Learner, first: int, last: int) -> None:
 
 
 @inlined
-def _solve_shape(shape: Vector, ratio: Vector) -> Vector:
+def _solve_shapes(learner: Learner, start: int, end: int) -> None:
     """Newton's method, from the last answer, on (s - 2)² (s - 3) = s² (mode / sd)²."""
-    for _ in range(30):
-        shape = smaller(larger(shape, ratio + 3.0), ratio + 7.0)
-        excess = ((shape - ratio - 7.0) * shape + 16.0) * shape - 12.0
-        step = excess * shape / (shape * (shape * shape - 16.0) + 24.0)
-        shape -= step
-        if not total(step * step) > 1e-6:
-            break
-    return shape
-
-
-@inlined
-def _spread2(factor_root: Vector, coupling: Vector, variance: Vector, members: int) -> tuple[Vector, Vector]:
-    """θ² / r, and the growth of the deviations that it comes from."""
-    growth = 1.0 + coupling * (factor_root - 1.0)
-    squared = growth * growth
-    return if_less(squared, 1 / members, squared, squared - 1 / members) * variance + 1.0, growth
+    for i in range(start, end, lanes(learner.shape)):
+        factor, shape = load(learner.factor, i), load(learner.shape, i)
+        ratio = factor * factor * load(learner.precision, i)
+        for _ in range(30):
+            shape = smaller(larger(shape, ratio + 3.0), ratio + 7.0)
+            excess = ((shape - ratio - 7.0) * shape + 16.0) * shape - 12.0
+            step = excess * shape / (shape * (shape * shape - 16.0) + 24.0)
+            shape -= step
+            if not any_lane(if_less(1e-6, step * step, 1.0, 0.0)):
+                break
+        store(learner.shape, i, shape)
 
 
 @helper
@@ -130,6 +132,7 @@ def _narrow(learner: Learner, start: int, miss2: float, inflated_variance: float
         fitted = rate / (alpha - 1) / math.sqrt(alpha - 2) if alpha > 2 else math.inf
         if fitted <= _LARGEST_SD_GROWTH * sd:
             learner.sd[i] = max(fitted, learner.whole.sd_floor)
+            learner.precision[i] = 1 / learner.sd[i] ** 2
 
 
 @helper
@@ -137,28 +140,39 @@ def learn(learner: Learner, row: int, shrink: float, products: Pointer, weights:
     """Update the strip at `start` from one square-root step x′ -= ρ (x·y) shrink y."""
     whole = learner.whole
     miss2, inflated_variance, row_squares = whole.evidence[row, 0], whole.evidence[row, 1], whole.evidence[row, 2]
-    for lane in range(0, strip_width(products), lanes(products)):
-        i, product, weight = start + lane, load(products, lane), load(weights, lane)
-        squares, factor, sd = load(learner.squares, i), load(learner.factor, i), load(learner.sd, i)
+    end, lane = start + strip_width(products), lanes(products)
+    # In short loops, so that the slow roots and divisions of one vector overlap those of the next.
+    for i in range(start, end, lane):
+        product, weight, squares = load(products, i - start), load(weights, i - start), load(learner.squares, i)
         step = weight * shrink
         store(learner.squares, i, squares - product * product * step * (2.0 - step * row_squares))
-        unit = product * (1 / math.sqrt(row_squares))
-        coupling = if_less(0.0, squares, weight * root(smaller(unit * unit / squares, 1.0)), 0.0)
-
-        undone = 1.0 + coupling * load(learner.applied, i)
-        variance, factor_root = inflated_variance / (undone * undone), root(factor)
-        spread2, growth = _spread2(factor_root, coupling, variance, learner.members)
-        shape = _solve_shape(load(learner.shape, i), factor * factor / (sd * sd))
+        correlation = root(smaller(product * product / (squares * row_squares), 1.0))
+        store(learner.coupling, i, if_less(0.0, squares, weight * correlation, 0.0))
+    _solve_shapes(learner, start, end)
+    for i in range(start, end, lane):
+        coupling, factor, shape = load(learner.coupling, i), load(learner.factor, i), load(learner.shape, i)
+        factor_root, undone = root(factor), 1.0 + coupling * load(learner.applied, i)
+        growth = 1.0 + coupling * (factor_root - 1.0)
+        squared = growth * growth
+        # θ² / r and d² / r, both times the applied inflation's growth of the variance.
+        spread2 = (
+            if_less(squared, 1 / learner.members, squared, squared - 1 / learner.members) * inflated_variance
+            + undone * undone
+        )
+        miss = miss2 * (undone * undone)
         # `slope` is λ/(α + 1) times d ln(likelihood)/dλ; the step is the smaller root of a quadratic.
-        slope = 0.5 * variance * coupling * growth * (miss2 - spread2) * factor_root / (spread2 * spread2 * shape)
+        slope = (
+            0.5 * inflated_variance * coupling * growth * (miss - spread2) * factor_root / (spread2 * spread2 * shape)
+        )
+        store(learner.before, i, if_less(miss, _UNDERFLOW * spread2, slope, 0.0))
+    for i in range(start, end, lane):
+        slope, factor = load(learner.before, i), load(learner.factor, i)
         linear = 1.0 - 2.0 * slope
-        discriminant = root(linear * linear + 4.0 * (shape - 1.0) * slope * slope)
+        discriminant = root(linear * linear + 4.0 * (load(learner.shape, i) - 1.0) * slope * slope)
         moved = factor + 2.0 * factor * slope / if_less(linear, 0.0, linear - discriminant, linear + discriminant)
-        moved = if_less(miss2, _UNDERFLOW * spread2, if_less(0.0, moved, moved, factor), factor)
-        store(learner.shape, i, shape)
-        if total(larger(sd - whole.sd_floor, 0.0)) > 0:
+        moved = if_less(0.0, moved, moved, factor)
+        if learner.narrows[0]:
             store(learner.before, i, factor)
-            store(learner.coupling, i, coupling)
             store(learner.factor, i, moved)
             _narrow(learner, i, miss2, inflated_variance)
         store(learner.factor, i, smaller(larger(moved, whole.lowest), whole.highest))

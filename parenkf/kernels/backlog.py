@@ -57,8 +57,8 @@ def new_backlog(
 def _one_by_one(backlog: Backlog, first: int, bench: Bench, rows: Rows, taper: Taper, notes: Array) -> None:
     members = backlog.store.shape[1]
     for row in notes:
-        weigh(bench.targets, taper, rows.places, row)
-        for i in range(bench.targets.size[0]):
+        is_near = weigh(bench.targets, taper, rows.places, row)
+        for i in range(bench.targets.size[0] if is_near else 0):
             if bench.targets.weight[i] > 0:
                 x = at(backlog.store, backlog.slot[first + i] * members)
                 gain = bench.targets.weight[i] * dot(x, at(rows.y, row * members), members)

@@ -21,7 +21,21 @@ from parenkf.kernels.fused import GROUP, apply_and_measure
 from parenkf.kernels.jit import allocating, helper, inlined, kernel
 from parenkf.kernels.matmul import STRIP_VECTORS
 from parenkf.kernels.places import Places, Tiles
-from parenkf.kernels.simd import Pointer, at, dot, lanes, load, padded, prefetch, prefetch_row, scratch, splat, store
+from parenkf.kernels.simd import (
+    Pointer,
+    any_lane,
+    at,
+    dot,
+    lanes,
+    load,
+    load_as,
+    padded,
+    prefetch,
+    prefetch_row,
+    scratch,
+    splat,
+    store,
+)
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.taper import Taper, Targets, aim, new_targets, same_weights, weigh
@@ -100,16 +114,17 @@ def new_bench(rows: Rows, elements: int, shared_weights: bool) -> Bench:
 @helper
 def _add_line(bench: Bench, line: int, taper: Taper, sources: Places, row: int) -> bool:
     """Weigh a row on the tile, and say whether it reaches any of it."""
-    weigh(bench.targets, taper, sources, row)
+    if not weigh(bench.targets, taper, sources, row):
+        return False
     weights, reaches = at(bench.weights, line * bench.line_length), False
     width = strip_width(bench.strips) if bench.own_weights else lanes(weights)
     for start in range(0, bench.targets.size[0], width):
-        source, live = at(bench.targets.weight, start), False
-        for i in range(width):
-            weights[start + i] = source[i]
-            live |= source[i] > 0
+        live = False
         for i in range(start, start + width, lanes(weights)):
-            store(bench.reached, i, load(bench.reached, i) + load(weights, i))
+            weight = load_as(weights, bench.targets.weight, i)
+            store(weights, i, weight)
+            store(bench.reached, i, load(bench.reached, i) + weight)
+            live |= any_lane(weight)
         bench.live[start // width, line] = live
         reaches |= live
     return reaches

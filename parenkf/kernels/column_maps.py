@@ -7,10 +7,10 @@ carried through the rows in their place, a column to a lane, and the result is a
 import numpy as np
 
 from parenkf.kernels.blocked import Bench, Rows, new_bench, run_rows
-from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.jit import allocating, helper, kernel
 from parenkf.kernels.matmul import multiply
 from parenkf.kernels.places import Places, Tiles
-from parenkf.kernels.simd import at, lanes, scratch, splat, store
+from parenkf.kernels.simd import add_scaled, at, lanes, padded, scratch, splat, store
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.taper import Taper, Targets
@@ -29,7 +29,7 @@ def _aim_at_columns(targets: Targets, places: Places, first: int, last: int, sta
         while element < last and places.point[element] == point:
             element += 1
     starts[count] = element
-    targets.size[0], targets.size[1] = count, count
+    targets.size[0], targets.size[1], targets.size[2], targets.measured[0] = count, count, count, -1.0
     return count
 
 
@@ -59,18 +59,37 @@ def _take_map(bench: Bench, members: int, lane: int, matrix: Array) -> None:
             matrix[j * members + member] = source[member * strip_width(matrix)] + drift
 
 
+@helper
+def apply_map(matrix: Array, values: Array, first: int, last: int, work: Array, changed: Array) -> None:
+    """Give some elements the `matrix` of `_take_map`. `work` is from `room_for_maps`."""
+    members, width = len(values), strip_width(values)
+    before, after, mean = work[: members * width], work[members * width :], work[2 * members * width :]
+    for start in range(first, last, width):
+        used = min(width, last - start)
+        fill_strips(values, start, used, before, mean)
+        shape = (members, members, padded(used, lanes(values)))
+        multiply((at(after, 0), width), (at(matrix, 0), 1, members), (at(before, 0), width), shape, False)
+        for i in range(start, start + used):
+            changed[i] = True
+        empty_strips(after, mean, changed, values, start, used)
+
+
+@allocating
+def room_for_maps(values: Array) -> Array:
+    return scratch((2 * len(values) + 1) * strip_width(values), values)
+
+
 @kernel
 def update_columns(
     values: Array, places: Places, tiles: Tiles, rows: Rows, sites: Sites, taper: Taper, changed: Array
 ) -> int:
     """As `blocked.update_tiles`, for tiles that list their elements column by column."""
-    members, width, pairs = len(values), strip_width(values), 0
+    members, pairs = len(values), 0
     bench = new_bench(rows, members * lanes(values), True)
     bench.elements[0] = members * lanes(values)
     spare, chosen = np.empty(len(sites.start), np.int64), np.empty(len(rows.step) + 1, np.int64)
     starts, matrix = np.empty(lanes(values) + 1, np.int64), scratch(members * members, values)
-    before, after = scratch(members * width, values), scratch(members * width, values)
-    mean = scratch(width, values)
+    work = room_for_maps(values)
     for tile in range(len(tiles.ball)):
         first, last = tiles.start[tile], tiles.start[tile + 1]
         count = reaching(sites, rows.places, taper, tiles.ball, tile, places.level[first : first + 1], spare, chosen)
@@ -82,14 +101,19 @@ def update_columns(
             for lane in range(columns):
                 if bench.reached[lane] > 0:
                     _take_map(bench, members, lane, matrix)
-                    for start in range(starts[lane], starts[lane + 1], width):
-                        used = min(width, starts[lane + 1] - start)
-                        fill_strips(values, start, used, before, mean)
-                        shape = (members, members, width)
-                        multiply(
-                            (at(after, 0), width), (at(matrix, 0), 1, members), (at(before, 0), width), shape, False
-                        )
-                        changed[start : start + used] = True
-                        empty_strips(after, mean, changed, values, start, used)
+                    apply_map(matrix, values, starts[lane], starts[lane + 1], work, changed)
             first = starts[columns]
     return pairs
+
+
+@kernel
+def interpolate_maps(values: Array, extent: Array, node: Array, weight: Array, maps: Array, changed: Array) -> None:
+    """Give each column a weighted sum of a few `maps` (nodes, N²). `extent` has its first and its end element."""
+    matrix, work = scratch(maps.shape[1], values), room_for_maps(values)
+    for column in range(len(node)):
+        for i in range(len(matrix)):
+            matrix[i] = 0.0
+        for k in range(node.shape[1]):
+            if weight[column, k] > 0:
+                add_scaled(at(matrix, 0), weight[column, k], at(maps, node[column, k] * maps.shape[1]), len(matrix))
+        apply_map(matrix, values, extent[column, 0], extent[column, 1], work, changed)

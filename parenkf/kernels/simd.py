@@ -196,6 +196,34 @@ def total(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def any_lane(typing: Any, value: Any) -> Any:
+    """Whether any lane is other than 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _widened(context, builder, arguments[0], value, value.dtype)
+        flags = builder.fcmp_unordered("!=", vector, ir.Constant(vector.type, None))
+        bits = builder.bitcast(flags, ir.IntType(vector.type.count))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(value), emit
+
+
+@intrinsic
+def load_as(typing: Any, like: Any, memory: Any, offset: Any) -> Any:
+    """As many float64 values as a vector of `like`'s precision holds, in that precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = vector_ir(like.dtype)
+        address = _address(context, builder, types.void(memory, offset), arguments[1:])
+        wide = builder.load(
+            builder.bitcast(address, ir.VectorType(ir.DoubleType(), vector.count).as_pointer()), align=1
+        )
+        return wide if like.dtype == types.float64 else builder.fptrunc(wide, vector)
+
+    return (_VectorType(like.dtype)(like, memory, offset), emit) if memory.dtype == types.float64 else None
+
+
+@intrinsic
 def _times(typing: Any, a: Any, b: Any) -> Any:
     _, emit = _lanewise((a, b), lambda builder, x, y: cgutils.make_anonymous_struct(builder, [x, y]))
     return _ProductType(_precision(a, b))(a, b), emit

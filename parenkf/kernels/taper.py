@@ -7,7 +7,20 @@ import numpy as np
 
 from parenkf.kernels.jit import allocating, helper, inlined
 from parenkf.kernels.places import Places
-from parenkf.kernels.simd import Vector, if_less, lanes, larger, load, padded, root, scratch, smaller, splat, store
+from parenkf.kernels.simd import (
+    Vector,
+    any_lane,
+    if_less,
+    lanes,
+    larger,
+    load,
+    padded,
+    root,
+    scratch,
+    smaller,
+    splat,
+    store,
+)
 from parenkf.kernels.tree import gap
 from parenkf.numerics.arrays import Array
 
@@ -28,41 +41,71 @@ class Taper(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """A few places, laid out so that their weights are computed a vector at a time."""
+    """A few places, laid out so that their weights are computed a vector at a time.
 
-    size: Array  # the number of places, and of distinct points among them
-    x: Array
+    Places at one position share a *point*. Those that are also at one level share a *spot*, and so a weight.
+    """
+
+    size: Array  # the numbers of places, of points and of spots
+    x: Array  # by point, as are the next five
     y: Array
     z: Array
-    point: Array
+    number: Array  # its row in the places' xyz
+    latest_spot: Array
+    radius2: Array  # (distance / cutoff)² from the observation that was last `measured`
+    point: Array  # by spot, as are the next two
     level: Array
+    spot_weight: Array
+    spot: Array  # by place, as are the next two
     kind: Array
-    radius2: Array  # by point: (distance / cutoff)² from the last observation
-    weight: Array  # by place
+    weight: Array
+    measured: Array  # that observation's point and cutoff
 
 
 @allocating
 def new_targets(capacity: int) -> Targets:
-    size, like = padded(capacity, _PAD), np.empty(0)
-    x, y, z = scratch(size, like), scratch(size, like), scratch(size, like)
-    point, kind = np.zeros(size, np.uint32), np.zeros(size, np.uint32)
-    level, radius2, weight = scratch(size, like), scratch(size, like), scratch(size, like)
-    return Targets(np.zeros(2, np.int64), x, y, z, point, level, kind, radius2, weight)
+    size = padded(capacity, _PAD)
+    floats = scratch(7 * size + 2, np.empty(0))
+    integers = np.zeros(5 * size, np.uint32)
+    return Targets(
+        size=np.zeros(3, np.int64),
+        x=floats[:size],
+        y=floats[size : 2 * size],
+        z=floats[2 * size : 3 * size],
+        radius2=floats[3 * size : 4 * size],
+        level=floats[4 * size : 5 * size],
+        spot_weight=floats[5 * size : 6 * size],
+        weight=floats[6 * size : 7 * size],
+        measured=floats[7 * size :],
+        number=integers[:size],
+        latest_spot=integers[size : 2 * size],
+        point=integers[2 * size : 3 * size],
+        spot=integers[3 * size : 4 * size],
+        kind=integers[4 * size :],
+    )
 
 
 @helper
 def aim(targets: Targets, places: Places, first: int, last: int) -> None:
     """Make places `first` to `last` the targets."""
-    points = 0
+    points, spots, point = 0, 0, 0
     for i in range(first, last):
-        point = places.point[i]
-        if i == first or point != places.point[i - 1]:
-            targets.x[points], targets.y[points] = places.xyz[point, 0], places.xyz[point, 1]
-            targets.z[points] = places.xyz[point, 2]
-            points += 1
-        targets.point[i - first] = points - 1
-        targets.level[i - first], targets.kind[i - first] = places.level[i], places.kind[i]
-    targets.size[0], targets.size[1] = last - first, points
+        number, level = places.point[i], places.level[i]
+        # Without levels the places of a point come in a row. With them they may come round again, level after level.
+        tries = min(points, 1) if math.isnan(level) else points
+        while tries and targets.number[point] != number:
+            point, tries = (point + 1 if point + 1 < points else 0), tries - 1
+        if not tries:
+            point, points = points, points + 1
+            targets.number[point], targets.x[point] = number, places.xyz[number, 0]
+            targets.y[point], targets.z[point] = places.xyz[number, 1], places.xyz[number, 2]
+        known = targets.level[targets.latest_spot[point]]
+        if not tries or not (known == level or (math.isnan(known) and math.isnan(level))):
+            targets.latest_spot[point], targets.point[spots], targets.level[spots] = spots, point, level
+            spots += 1
+        targets.spot[i - first], targets.kind[i - first] = targets.latest_spot[point], places.kind[i]
+    targets.size[0], targets.size[1], targets.size[2] = last - first, points, spots
+    targets.measured[0] = -1.0
 
 
 @inlined
@@ -77,13 +120,21 @@ def _shape(radius2: Vector, boxcar: bool) -> Vector:
     return if_less(z, 1.0, inner, outer)
 
 
+@inlined
+def _any_below(values: Vector, limit: float) -> bool:
+    return any_lane(if_less(values, limit, -1.0, 0.0))
+
+
 @helper
 def _measure(targets: Targets, taper: Taper, xyz: Array, point: int, kind: int) -> None:
     points, radius2, cutoff = targets.size[1], targets.radius2, taper.cutoff[kind]
+    if targets.measured[0] == point and targets.measured[1] == cutoff:
+        return
+    targets.measured[0], targets.measured[1] = point, cutoff
     x, y, z = xyz[point, 0], xyz[point, 1], xyz[point, 2]
     if cutoff == math.inf:
-        for i in range(points):
-            radius2[i] = 0.0
+        for i in range(0, points, lanes(radius2)):
+            store(radius2, i, splat(radius2, 0.0))
         return
     if taper.period[0] > 0 or taper.period[1] > 0:
         for i in range(points):
@@ -116,25 +167,31 @@ def same_weights(taper: Taper, sources: Places, a: int, b: int) -> bool:
 
 
 @helper
-def weigh(targets: Targets, taper: Taper, sources: Places, source: int) -> None:
-    """Set `targets.weight` for one observation."""
-    count, points, weight, kind = targets.size[0], targets.size[1], targets.weight, sources.kind[source]
+def weigh(targets: Targets, taper: Taper, sources: Places, source: int) -> bool:
+    """Set `targets.weight` for one observation. If it is too far from them all, this may say so by False."""
+    count, spots, kind = targets.size[0], targets.size[2], sources.kind[source]
     _measure(targets, taper, sources.xyz, sources.point[source], kind)
-    if not taper.vertical:
-        by_point = weight if points == count else targets.radius2
-        for i in range(0, points, lanes(weight)):
-            store(by_point, i, _shape(load(targets.radius2, i), taper.boxcar))
-        if points < count:
-            for i in range(count):
-                weight[i] = by_point[targets.point[i]]
-    else:
-        for i in range(count):
-            weight[i] = targets.radius2[targets.point[i]]
-        for i in range(0, count, lanes(weight)):
-            dz = (load(targets.level, i) - sources.level[source]) * (1 / taper.vertical_cutoff[kind])
-            store(weight, i, _shape(load(weight, i) + if_less(0.0, dz * dz, dz * dz, 0.0), taper.boxcar))
-    if taper.selective:
-        for i in range(count):
-            weight[i] *= taper.impact[kind, targets.kind[i]]
+    by_spot, radius2 = targets.weight if spots == count else targets.spot_weight, targets.radius2
+    if spots > targets.size[1]:
+        for i in range(spots):
+            by_spot[i] = radius2[targets.point[i]]
+        radius2 = by_spot
+    is_near, level, per_cutoff = False, sources.level[source], 1 / taper.vertical_cutoff[kind]
+    for i in range(0, spots, lanes(by_spot)):
+        squared = load(radius2, i)
+        if taper.vertical:
+            dz = (load(targets.level, i) - level) * per_cutoff
+            squared = squared + if_less(0.0, dz * dz, dz * dz, 0.0)
+        if _any_below(squared, 1.0):  # else it spares a root and a division
+            store(by_spot, i, _shape(squared, taper.boxcar))
+            is_near = True
+        else:
+            store(by_spot, i, splat(by_spot, 0.0))
+    weight = targets.weight
+    for i in range(count if spots < count else 0):
+        weight[i] = by_spot[targets.spot[i]]
+    for i in range(count if taper.selective else 0):
+        weight[i] *= taper.impact[kind, targets.kind[i]]
     for i in range(count, padded(count, _PAD)):
         weight[i] = 0.0
+    return is_near
