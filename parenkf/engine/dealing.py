@@ -11,6 +11,7 @@ import numpy as np
 from parenkf.config.schema import Config
 from parenkf.engine.reach import Demand, space_of
 from parenkf.kernels.curve import compact_runs, sort_along_curve
+from parenkf.kernels.information import MOST_SPOTS
 from parenkf.kernels.places import even_runs, tiles_of
 from parenkf.kernels.sites import site_balls
 from parenkf.kernels.tree import ball_tree, nearest, weight_touching
@@ -36,7 +37,8 @@ class Districts(NamedTuple):
     analysed: Array  # values
     stored: Array  # with the auxiliary ones
     northing: Array  # how far through its grid's rows it lies, from 0 to 1
-    mapped: bool  # whether a tile is a whole patch, whose columns are each updated by one map of the members
+    mapped: bool  # whether each column is updated by one map of the members
+    whole_patches: bool  # whether a tile is a whole patch, as it is for maps and for the local filters
 
 
 def by_level(config: Config) -> bool:
@@ -86,6 +88,9 @@ def cut_districts(world: World, schema: Schema, depth: Array, config: Config, me
     typical = depth[placed].mean() if len(placed) else 1
     mapped = _is_mapped(config, typical, members)
     width = _MAPPED_COLUMNS if mapped else int(np.clip(stacked * TILE_ELEMENTS // typical, 1, _MOST_COLUMNS))
+    solves_locally = config.localization.horizontal and not config.filter.scheme.serial
+    if solves_locally:
+        width = MOST_SPOTS * -(-width // MOST_SPOTS)
     wanted = max(_FEWEST_DISTRICTS, _DISTRICTS_A_RANK * world.size)
     start = compact_runs(len(placed), width, wanted)
     patch_width = np.full(len(start) - 1, width)
@@ -112,6 +117,7 @@ def cut_districts(world: World, schema: Schema, depth: Array, config: Config, me
         stored=known[:, 4:6].sum(1).astype(np.int64),
         northing=known[:, 6] / np.diff(start),
         mapped=mapped,
+        whole_patches=mapped or solves_locally,
     )
 
 

@@ -73,7 +73,7 @@ class Domain:
     ) -> None:
         self.world, self.schema, self.period = world, schema, space_of(schema).periods
         self.counts, self._wet, self._by_level = survey.counts, survey.wet, by_level
-        self.mapped = districts.mapped
+        self.mapped, self._whole_patches = districts.mapped, districts.whole_patches
         mine = np.flatnonzero(rank == world.rank)
         mine = mine[np.argsort(band[mine], kind="stable")]
         self.balls = districts.ball[mine[districts.analysed[mine] > 0]]
@@ -197,7 +197,7 @@ class Domain:
             end - origin,
         )
         places = Places(self.xyz, slot, np.full(len(slot), np.nan), self.plane_kind[plane])
-        tile_start = start - origin if self.mapped else cut_tiles(start - origin)
+        tile_start = start - origin if self._whole_patches else cut_tiles(start - origin)
         return Span(slice(origin, end), order, plane, places, tiles_of(self.xyz, slot, tile_start, self.period))
 
     def spans(self, band: Band) -> Iterator[Span]:

@@ -15,7 +15,8 @@ from parenkf.engine.sweep import Sweep
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.blocked import update_tiles
 from parenkf.kernels.column_maps import update_columns
-from parenkf.kernels.letkf import inverse_root_rules, letkf_tiles
+from parenkf.kernels.information import Observed
+from parenkf.kernels.letkf import Form, inverse_root_rules, update_spots
 from parenkf.kernels.local import update_locally
 from parenkf.kernels.places import Places, Tiles
 from parenkf.kernels.transform import apply_transform
@@ -31,6 +32,7 @@ Apply = Callable[[Array, Places, Tiles, Array, Learning | None], int]
 class Update(NamedTuple):
     apply: Apply
     evidence: Array | None = None  # for adaptive inflation
+    exact: "Update | None" = None  # if this one only approximates it, and only on the state
 
 
 def blocks_for_root(network: Network) -> Blocks:
@@ -50,7 +52,7 @@ def _serial(sweep: Sweep, adaptive: bool) -> Update:
     sites = network.sites_of(rows.places)
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
-        if network.domain.mapped:
+        if network.domain.mapped or network.strided:
             return update_columns(values, places, tiles, rows, sites, network.taper, changed)
         return update_tiles(values, places, tiles, rows, sites, network.taper, changed, learning)
 
@@ -76,14 +78,19 @@ def transforming(transform: Transform, dtype: np.dtype, observations: int = 0) -
 def _local(sweep: Sweep) -> Update:
     network, seen = sweep.priors.network, sweep.kept_scaled()
     sources = network.kept_places()
-    near = sweep.is_active(network.kept), sources, network.sites_of(sources), network.taper
+    active, sites, settings = sweep.is_active(network.kept), network.sites_of(sources), sweep.settings
+
+    def by_equations(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+        equations = settings.scheme.bound(settings)
+        return update_locally(values, places, tiles, seen, active, sources, sites, network.taper, changed, equations)
+
+    if settings.scheme.form is None or settings.error_covariance != "exact":
+        return Update(by_equations)
+    observed = Observed(seen.deviations, seen.innovation, seen.perturbations, active, sources)
+    form = Form(*settings.scheme.form, weight=settings.alpha, rules=inverse_root_rules())
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
-        if sweep.settings.scheme.compiled:
-            return letkf_tiles(
-                values, places, tiles, seen.deviations, seen.innovation, *near, changed, inverse_root_rules()
-            )
-        return update_locally(values, places, tiles, seen, *near, changed, sweep.settings.scheme.bound(sweep.settings))
+        return update_spots(values, places, tiles, observed, sites, network.taper, form, changed)
 
     return Update(apply)
 

@@ -1,8 +1,9 @@
-"""The local symmetric square-root filter, with no eigenvectors.
+"""The local filters that take all observations at once, with no eigenvectors.
 
-At each place A = I + Sᵀρ S / (N - 1). The new deviations are A^(-1/2) x′, and the mean moves by
-x′·A⁻¹ Sᵀρ d / (N - 1). A is brought to tridiagonal form by reflections; there the inverse root is
-a short sum of shifted inverses, exact to round-off, applied to just the place's own few vectors.
+At each place A = I + Sᵀρ S / (N - 1), and the mean moves by x′·A⁻¹ Sᵀρ d / (N - 1). The new deviations are a function
+of A times x′: A^(-1/2) for the LETKF, and A⁻¹ for perturbed observations ε, whose members also move by
+x′·A⁻¹ Sᵀρ ε / (N - 1). A is brought to tridiagonal form by reflections. There the inverse root is a short sum of
+shifted inverses, exact to round-off, applied to just the place's own few vectors.
 """
 
 import functools
@@ -11,17 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parenkf.kernels.information import MOST_SPOTS, Observed, Sums, add_up, new_sums
 from parenkf.kernels.jit import allocating, helper, kernel
 from parenkf.kernels.local import end_of_spot
 from parenkf.kernels.matmul import multiply
 from parenkf.kernels.places import Places, Tiles
-from parenkf.kernels.simd import add_scaled, at, dot, lanes, load, padded, scratch, splat, store
+from parenkf.kernels.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import strip_width
-from parenkf.kernels.taper import Taper, aim, new_targets, same_weights, weigh
+from parenkf.kernels.taper import Taper, aim, new_targets
 from parenkf.numerics.arrays import Array
-
-_CHUNK = 64  # observations summed into A at once
 
 
 @functools.cache
@@ -44,9 +44,19 @@ def inverse_root_rules() -> Array:
     return rules
 
 
-class _Desk(NamedTuple):
+class Form(NamedTuple):
+    """A `methods.batch.LocalForm`, with what its kernel needs."""
+
+    identity: float
+    inverse: float
+    inverse_root: float
+    weight: float  # on the ensemble's covariance
+    rules: Array
+
+
+class _Workspace(NamedTuple):
     matrix: Array  # A (lower triangle); afterwards row k holds reflection k
-    rows: Array  # a chunk of √ρ S
+    mean: Array  # of one strip, after the update and before it
     pull: Array  # Sᵀρ d
     diagonal: Array
     beside: Array
@@ -58,64 +68,45 @@ class _Desk(NamedTuple):
 
 
 @allocating
-def _new_desk(members: int) -> _Desk:
+def _new_workspace(members: int) -> _Workspace:
     like = np.empty(0)
     pitch, strip = padded(members, lanes(like)), members * strip_width(like)
-    matrix, rows, pull = scratch(members * pitch, like), scratch(_CHUNK * pitch, like), scratch(pitch, like)
+    matrix, mean, pull = scratch(members * pitch, like), scratch(2 * strip_width(like), like), scratch(pitch, like)
     diagonal, beside, product = scratch(pitch, like), scratch(pitch, like), scratch(pitch, like)
     x, solved, result = scratch(strip, like), scratch(strip, like), scratch(strip, like)
-    return _Desk(matrix, rows, pull, diagonal, beside, product, scratch(pitch, like), x, solved, result)
+    return _Workspace(matrix, mean, pull, diagonal, beside, product, scratch(pitch, like), x, solved, result)
 
 
 @helper
-def _add_chunk(desk: _Desk, members: int, count: int) -> None:
-    pitch, width = len(desk.pull), strip_width(desk.matrix)
-    for column in range(0, members, width):
-        corner, rows = at(desk.matrix, column * pitch + column), at(desk.rows, column)
-        shape = (members - column, count, min(width, pitch - column))
-        multiply((corner, pitch), (rows, 1, pitch), (rows, pitch), shape, True)
-
-
-@helper
-def _assemble(desk: _Desk, deviations: Array, innovation: Array, chosen: Array, weights: Array) -> int:
-    """Form A and Sᵀρ d, both over N - 1; return the number of observations with weight."""
-    members, pitch, used = deviations.shape[1], len(desk.pull), 0
-    for i in range(len(desk.matrix)):
-        desk.matrix[i] = 0.0
+def _unpack(work: _Workspace, sums: Sums, place: int, members: int, scale: float) -> None:
+    """Set A and Sᵀρ d from a place's sums."""
+    pitch, total = len(work.pull), at(sums.total, place * sums.total.shape[1])
+    for line in range(members + 1):
+        target = at(work.matrix, line * pitch) if line < members else at(work.pull, 0)
+        for i in range(0, sums.line_start[line + 1] - sums.line_start[line], lanes(target)):
+            store(target, i, scale * load(total, sums.line_start[line] + i))
     for i in range(members):
-        desk.matrix[i * pitch + i], desk.pull[i] = 1.0, 0.0
-    for k in range(len(chosen)):
-        if weights[k] > 0:
-            root = math.sqrt(weights[k] / (members - 1))
-            row, source = at(desk.rows, used % _CHUNK * pitch), at(deviations, chosen[k] * members)
-            for i in range(members):
-                row[i] = root * source[i]
-            add_scaled(at(desk.pull, 0), root * innovation[chosen[k]], row, pitch)
-            used += 1
-            if used % _CHUNK == 0:
-                _add_chunk(desk, members, _CHUNK)
-    _add_chunk(desk, members, used % _CHUNK)
-    return used
+        work.matrix[i * pitch + i] += 1.0
 
 
 @helper
-def _tridiagonalize(desk: _Desk, members: int) -> None:
+def _tridiagonalize(work: _Workspace, members: int) -> None:
     """Householder's reduction from the last row up. Reflection k is I - v vᵀ, with v in row k."""
-    pitch, lane, matrix, p = len(desk.pull), lanes(desk.matrix), at(desk.matrix, 0), at(desk.product, 0)
+    pitch, lane, matrix, p = len(work.pull), lanes(work.matrix), at(work.matrix, 0), at(work.product, 0)
     for i in range(members):
         for j in range(i):
             matrix[j * pitch + i] = matrix[i * pitch + j]
     for k in range(members - 1, -1, -1):
         v, length = at(matrix, k * pitch), padded(k, lane)
-        desk.diagonal[k], desk.beside[k] = v[k], 0.0
+        work.diagonal[k], work.beside[k] = v[k], 0.0
         for i in range(k, pitch):
             v[i] = 0.0
         norm = math.sqrt(dot(v, v, length))
         if norm < 1e-140:
             continue
-        desk.beside[k] = -math.copysign(norm, v[k - 1])
+        work.beside[k] = -math.copysign(norm, v[k - 1])
         scale = 1 / math.sqrt(norm * (norm + abs(v[k - 1])))
-        v[k - 1] -= desk.beside[k]
+        v[k - 1] -= work.beside[k]
         for i in range(0, length, lane):
             store(v, i, load(v, i) * scale)
         multiply((p, 0), (v, 0, 1), (matrix, pitch), (1, k, length), False)
@@ -127,11 +118,11 @@ def _tridiagonalize(desk: _Desk, members: int) -> None:
 
 
 @helper
-def _reflect(desk: _Desk, x: Array, members: int, used: int, backwards: bool) -> None:
-    pitch, width = len(desk.pull), strip_width(x)
+def _reflect(work: _Workspace, x: Array, members: int, used: int, backwards: bool) -> None:
+    pitch, width = len(work.pull), strip_width(x)
     for turn in range(1, members):
         k = turn if backwards else members - turn
-        v, along = at(desk.matrix, k * pitch), at(desk.solved, 0)
+        v, along = at(work.matrix, k * pitch), at(work.solved, 0)
         multiply((along, 0), (v, 0, 1), (at(x, 0), width), (1, k, used), False)
         for i in range(0, used, lanes(x)):
             part = load(along, i)
@@ -140,43 +131,47 @@ def _reflect(desk: _Desk, x: Array, members: int, used: int, backwards: bool) ->
 
 
 @helper
-def _add_inverse(desk: _Desk, members: int, used: int, shift: float, weight: float) -> None:
+def _add_inverse(work: _Workspace, members: int, used: int, shift: float, weight: float) -> None:
     """result += weight (T + shift)⁻¹ x. T is positive definite, so no pivoting is needed."""
-    width, pivots, beside = strip_width(desk.x), at(desk.pivots, 0), at(desk.beside, 0)
+    width, pivots, beside = strip_width(work.x), at(work.pivots, 0), at(work.beside, 0)
     for k in range(members):
-        pivots[k] = 1 / (desk.diagonal[k] + shift - (beside[k] ** 2 * pivots[k - 1] if k else 0.0))
-    for i in range(0, used, lanes(desk.x)):
-        carried = splat(desk.x, 0.0)
+        pivots[k] = 1 / (work.diagonal[k] + shift - (beside[k] ** 2 * pivots[k - 1] if k else 0.0))
+    for i in range(0, used, lanes(work.x)):
+        carried = splat(work.x, 0.0)
         for k in range(members):
-            carried = load(desk.x, k * width + i) * pivots[k] - (beside[k] * pivots[k]) * carried
-            store(desk.solved, k * width + i, carried)
+            carried = load(work.x, k * width + i) * pivots[k] - (beside[k] * pivots[k]) * carried
+            store(work.solved, k * width + i, carried)
         for k in range(members - 1, -1, -1):
             if k < members - 1:
-                carried = load(desk.solved, k * width + i) - (beside[k + 1] * pivots[k]) * carried
-            store(desk.result, k * width + i, load(desk.result, k * width + i) + weight * carried)
+                carried = load(work.solved, k * width + i) - (beside[k + 1] * pivots[k]) * carried
+            store(work.result, k * width + i, load(work.result, k * width + i) + weight * carried)
 
 
 @helper
-def _mean_weights(desk: _Desk, members: int) -> None:
+def _mean_weights(work: _Workspace, members: int) -> None:
     """Replace `pull` by T⁻¹ times its reflection."""
-    width, pitch, pull = strip_width(desk.x), len(desk.pull), at(desk.pull, 0)
+    width, pitch, pull = strip_width(work.x), len(work.pull), at(work.pull, 0)
     for k in range(members - 1, 0, -1):
-        v = at(desk.matrix, k * pitch)
+        v = at(work.matrix, k * pitch)
         add_scaled(pull, -dot(v, pull, pitch), v, pitch)
     for k in range(members):
-        store(desk.x, k * width, splat(pull, pull[k]))
-        store(desk.result, k * width, splat(pull, 0.0))
-    _add_inverse(desk, members, lanes(pull), 0.0, 1.0)
+        store(work.x, k * width, splat(pull, pull[k]))
+        store(work.result, k * width, splat(pull, 0.0))
+    _add_inverse(work, members, lanes(pull), 0.0, 1.0)
     for k in range(members):
-        pull[k] = desk.result[k * width]
+        pull[k] = work.result[k * width]
 
 
 @helper
-def _update_spot(desk: _Desk, rules: Array, values: Array, first: int, last: int, changed: Array) -> None:
-    members, width, x, mean = len(values), strip_width(desk.x), at(desk.x, 0), at(desk.rows, 0)
-    top = 2.0
+def _update_spot(
+    work: _Workspace, form: Form, errors: tuple[Pointer, int], values: Array, first: int, last: int, changed: Array
+) -> None:
+    """`errors` are the rows of Sᵀρ ε, and their number."""
+    rules, pitch = form.rules, len(work.pull)
+    members, width, x, mean = len(values), strip_width(work.x), at(work.x, 0), at(work.mean, 0)
+    prior_mean, top = at(mean, width), 2.0
     for k in range(members):  # Gershgorin's bound on the eigenvalues
-        top = max(top, desk.diagonal[k] + abs(desk.beside[k]) + (abs(desk.beside[k + 1]) if k + 1 < members else 0.0))
+        top = max(top, work.diagonal[k] + abs(work.beside[k]) + (abs(work.beside[k + 1]) if k + 1 < members else 0.0))
     rule = rules[min(math.ceil(math.log2(top)), len(rules)) - 1]
     for start in range(first, last, width):
         count = min(width, last - start)
@@ -190,56 +185,68 @@ def _update_spot(desk: _Desk, rules: Array, values: Array, first: int, last: int
                 mean[i] += x[member * width + i]
         for i in range(0, used, lanes(x)):
             store(mean, i, load(mean, i) / members)
+            store(prior_mean, i, load(mean, i))
             for member in range(members):
                 store(x, member * width + i, load(x, member * width + i) - load(mean, i))
-                store(desk.result, member * width + i, splat(x, 0.0))
-        _reflect(desk, desk.x, members, used, False)
-        multiply((mean, 0), (at(desk.pull, 0), 0, 1), (x, width), (1, members, used), True)
-        for pole in range(len(rule)):
+                store(work.result, member * width + i, splat(x, 0.0))
+        _reflect(work, work.x, members, used, False)
+        multiply((mean, 0), (at(work.pull, 0), 0, 1), (x, width), (1, members, used), True)
+        for pole in range(len(rule) if form.inverse_root else 0):
             if rule[pole, 1] > 0:
-                _add_inverse(desk, members, used, rule[pole, 0], rule[pole, 1])
-        _reflect(desk, desk.result, members, used, True)
+                _add_inverse(work, members, used, rule[pole, 0], form.inverse_root * rule[pole, 1])
+        if form.inverse:
+            _add_inverse(work, members, used, 0.0, form.inverse)
+        if form.inverse_root or form.inverse:
+            _reflect(work, work.result, members, used, True)
+        for i in range(0, errors[1] * width, lanes(x)):
+            store(x, i, load(work.result, i) * (1 / (members - 1)))
+        multiply((at(work.result, 0), width), (errors[0], pitch, 1), (x, width), (errors[1], members, used), True)
         for i in range(count):
             changed[start + i] = not math.isnan(mean[i])
         for member in range(members):
+            row, result = at(values, member * values.shape[1] + start), at(work.result, member * width)
             for i in range(count):
-                if changed[start + i]:
-                    values[member, start + i] = mean[i] + desk.result[member * width + i]
+                new = mean[i] + result[i] + form.identity * (row[i] - prior_mean[i])
+                row[i] = new if new == new else row[i]
 
 
 @kernel
-def letkf_tiles(
-    values: Array,
-    places: Places,
-    tiles: Tiles,
-    deviations: Array,
-    innovation: Array,
-    active: Array,
-    sources: Places,
-    sites: Sites,
-    taper: Taper,
-    changed: Array,
-    rules: Array,
+def update_spots(
+    values: Array, places: Places, tiles: Tiles, seen: Observed, sites: Sites, taper: Taper, form: Form, changed: Array
 ) -> int:
-    """Update `values` (members, elements) in place from scaled observations; return the pairs computed."""
+    """Update `values` (members, elements) in place, and set `changed`. Returns the pairs computed."""
     members, pairs = len(values), 0
-    desk, targets, weights = _new_desk(members), new_targets(1), np.empty(len(active))
-    spare, chosen = np.empty(len(sites.start), np.int64), np.empty(len(active) + 1, np.int64)
+    work, sums, targets = _new_workspace(members), new_sums(seen), new_targets(MOST_SPOTS)
+    spots = Places(places.xyz, np.empty(MOST_SPOTS, np.int32), np.empty(MOST_SPOTS), np.empty(MOST_SPOTS, np.int32))
+    starts = np.empty(MOST_SPOTS + 1, np.int64)
+    spare, chosen = np.empty(len(sites.start), np.int64), np.empty(len(seen.active) + 1, np.int64)
     for tile in range(len(tiles.ball)):
-        first, last = tiles.start[tile], tiles.start[tile + 1]
-        count = reaching(sites, sources, taper, tiles.ball, tile, places.level[first:last], spare, chosen)
-        while count and first < last:
-            end = end_of_spot(places, taper, first, last)
-            aim(targets, places, first, first + 1)
-            for k in range(count):
-                if k == 0 or not same_weights(taper, sources, chosen[k], chosen[k - 1]):
-                    weigh(targets, taper, sources, chosen[k])
-                weights[k] = targets.weight[0] if active[chosen[k]] else 0.0
-            used = _assemble(desk, deviations, innovation, chosen[:count], weights)
-            if used:
-                _tridiagonalize(desk, members)
-                _mean_weights(desk, members)
-                _update_spot(desk, rules, values, first, end, changed)
-                pairs += used * (end - first)
-            first = end
+        starts[0], last = tiles.start[tile], tiles.start[tile + 1]
+        near = reaching(sites, seen.places, taper, tiles.ball, tile, places.level[starts[0] : last], spare, chosen)
+        while near and starts[0] < last:
+            count = 0
+            while count < len(sums.total) and starts[count] < last:
+                first = starts[count]
+                spots.point[count], spots.level[count] = places.point[first], places.level[first]
+                spots.kind[count], starts[count + 1] = places.kind[first], end_of_spot(places, taper, first, last)
+                count += 1
+            aim(targets, spots, 0, count)
+            add_up(sums, targets, taper, seen, chosen[:near])
+            for spot in range(count):
+                if sums.used[spot]:
+                    _unpack(work, sums, spot, members, form.weight / (members - 1))
+                    _tridiagonalize(work, members)
+                    _mean_weights(work, members)
+                    errors = at(sums.total, spot * sums.total.shape[1] + sums.line_start[members + 1])
+                    _update_spot(
+                        work,
+                        form,
+                        (errors, seen.perturbations.shape[1]),
+                        values,
+                        starts[spot],
+                        starts[spot + 1],
+                        changed,
+                    )
+                    pairs += sums.used[spot] * (starts[spot + 1] - starts[spot])
+            starts[0] = starts[count]
     return pairs

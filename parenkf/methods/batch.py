@@ -30,6 +30,17 @@ class Scaled(NamedTuple):
         return self.innovation[:, None] + self.perturbations - self.deviations
 
 
+class LocalForm(NamedTuple):
+    """A method whose new deviations are (identity + inverse A⁻¹ + inverse_root A^(-1/2)) x′, for the kernels.
+
+    A is I + SᵀS / (N - 1). The mean takes the Kalman gain, and so does any perturbation of the observations.
+    """
+
+    identity: float = 0.0
+    inverse: float = 0.0
+    inverse_root: float = 0.0
+
+
 def gain(deviations: Array, innovations: Array, weight: float = 1.0) -> Transform:
     """Sᵀ (S Sᵀ + (N - 1) I / weight)⁻¹ D, solved in the smaller of the two spaces."""
     count, members = deviations.shape

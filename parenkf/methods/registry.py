@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from parenkf.methods.batch import LocalForm
 from parenkf.methods.batch_enkf import batch_enkf
 from parenkf.methods.double_enkf import double_enkf
 from parenkf.methods.enkf import enkf
@@ -21,7 +22,8 @@ class Method(NamedTuple):
     perturbed: bool = False  # each member sees the observations with errors of its own
     local: bool = True  # it takes a taper
     static: bool = False  # only the mean is a state; the deviations stay as they are
-    compiled: bool = False  # kernels/ has a faster copy of its equations
+    compiled: bool = False  # kernels/ has a faster copy of a serial method's equations
+    form: LocalForm | None = None  # the same for the others, with the exact R
 
     def bound(self, settings: Any) -> Callable[..., Any]:
         """The equations, with their options taken from the table [filter]."""
@@ -34,10 +36,10 @@ METHODS = {
     "ensrf": Method(ensrf, serial=True, compiled=True),
     "enkf": Method(enkf, serial=True, perturbed=True, compiled=True),
     "double-enkf": Method(double_enkf, ("groups",), serial=True, perturbed=True),
-    "batch-enkf": Method(batch_enkf, _ERROR_OPTIONS, perturbed=True),
+    "batch-enkf": Method(batch_enkf, _ERROR_OPTIONS, perturbed=True, form=LocalForm(inverse=1.0)),
     "etkf": Method(etkf, local=False),
-    "letkf": Method(etkf, compiled=True),
-    "enoi": Method(enoi, ("alpha", *_ERROR_OPTIONS), static=True),
+    "letkf": Method(etkf, form=LocalForm(inverse_root=1.0)),
+    "enoi": Method(enoi, ("alpha", *_ERROR_OPTIONS), static=True, form=LocalForm(identity=1.0)),
 }
 SQUARE_ROOT = "ensrf"  # the default, and the filter for which adaptive inflation is defined
 

@@ -1,0 +1,153 @@
+"""The sums over observations that a local filter needs, for several neighbouring places at once.
+
+Each place needs Σ ρ y yᵀ, Σ ρ d y, and for perturbed observations Σ ρ ε yᵀ. Only ρ differs from place to place. So
+the outer products are formed once, and all the sums are one matrix product of the weights with them. Observations
+that weigh alike, as those of a sounding do, are added up before that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.kernels.jit import allocating, helper
+from parenkf.kernels.matmul import STRIP_VECTORS, multiply
+from parenkf.kernels.places import Places
+from parenkf.kernels.simd import any_lane, at, lanes, load, padded, prefetch_row, scratch, splat, store
+from parenkf.kernels.taper import Taper, Targets, same_weights, weigh
+from parenkf.numerics.arrays import Array
+
+MOST_SPOTS = 16
+_ROWS, _RUNS = 192, 64  # observations, and runs of them that weigh alike, that are summed at once
+_LARGEST_SUMS = 4 << 20  # values, of all places together
+_AHEAD = 4
+
+
+class Observed(NamedTuple):
+    """Observations in units of their errors."""
+
+    deviations: Array  # (observations, members)
+    innovation: Array
+    perturbations: Array  # (observations, members), or no columns
+    active: Array
+    places: Places
+
+
+class Sums(NamedTuple):
+    """A place's sums are a row of `total`: the lower triangle of Σ ρ y yᵀ, Σ ρ d y, and the rows of Σ ρ ε yᵀ.
+
+    Each line of those is padded to whole vectors. They are in float64, since A may be far from the identity.
+    """
+
+    total: Array  # (places, length)
+    line_start: Array
+    factor: Array  # by vector of a row: where in an observation's copy its factor is, and where its part of y is
+    part: Array
+    copies: Array  # (observations, [y, d, ε])
+    run_start: Array
+    weights: Array  # (runs, MOST_SPOTS)
+    products: Array  # (runs, one strip)
+    used: Array  # by place: its observations with any weight
+
+
+@allocating
+def new_sums(seen: Observed) -> Sums:
+    like, members, lane = np.empty(0), seen.deviations.shape[1], lanes(np.empty(0))
+    pitch, lines = padded(members, lane), members + 1 + seen.perturbations.shape[1]
+    line_start = np.zeros(lines + 1, np.int64)
+    for line in range(lines):
+        line_start[line + 1] = line_start[line] + (padded(line + 1, lane) if line < members else pitch)
+    length = padded(line_start[-1], STRIP_VECTORS * lane)
+    factor, part = np.zeros(length // lane, np.int64), np.zeros(length // lane, np.int64)
+    for line in range(lines):
+        for i in range(line_start[line], line_start[line + 1], lane):
+            factor[i // lane], part[i // lane] = (
+                line if line < members else line - members + pitch,
+                i - line_start[line],
+            )
+    places, width = max(min(_LARGEST_SUMS // length, MOST_SPOTS), 1), pitch + padded(lines - members, lane)
+    return Sums(
+        total=scratch(places * length, like).reshape(places, length),
+        line_start=line_start,
+        factor=factor,
+        part=part,
+        copies=scratch(_ROWS * width, like).reshape(_ROWS, width),
+        run_start=np.zeros(_RUNS + 1, np.int64),
+        weights=scratch(_RUNS * MOST_SPOTS, like),
+        products=scratch(_RUNS * STRIP_VECTORS * lane, like),
+        used=np.zeros(MOST_SPOTS, np.int64),
+    )
+
+
+@helper
+def _add_runs(sums: Sums, places: int, runs: int, add: bool) -> None:
+    lane, width, start = lanes(sums.total), sums.copies.shape[1], at(sums.run_start, 0)
+    strip, products = STRIP_VECTORS * lane, at(sums.products, 0)
+    for first in range(0, sums.total.shape[1], strip):
+        factor, part = at(sums.factor, first // lane), at(sums.part, first // lane)
+        a, b, c = at(sums.copies, factor[0]), at(sums.copies, factor[1]), at(sums.copies, factor[2])
+        x, y, z = at(sums.copies, part[0]), at(sums.copies, part[1]), at(sums.copies, part[2])
+        for run in range(runs if start[runs] == runs else 0):
+            store(products, run * strip, a[run * width] * load(x, run * width))
+            store(products, run * strip + lane, b[run * width] * load(y, run * width))
+            store(products, run * strip + 2 * lane, c[run * width] * load(z, run * width))
+        for run in range(runs if start[runs] > runs else 0):
+            u, v, w, i = splat(products, 0.0), splat(products, 0.0), splat(products, 0.0), start[run] * width
+            while i < start[run + 1] * width:
+                u, v, w = u + a[i] * load(x, i), v + b[i] * load(y, i), w + c[i] * load(z, i)
+                i += width
+            store(products, run * strip, u)
+            store(products, run * strip + lane, v)
+            store(products, run * strip + 2 * lane, w)
+        total, weights = (at(sums.total, first), sums.total.shape[1]), (at(sums.weights, 0), 1, MOST_SPOTS)
+        multiply(total, weights, (products, strip), (places, runs, strip), add)
+
+
+@helper
+def _copy(sums: Sums, row: int, seen: Observed, number: int) -> None:
+    members, copy = seen.deviations.shape[1], at(sums.copies, row * sums.copies.shape[1])
+    y, pitch = at(seen.deviations, number * members), padded(members, lanes(copy))
+    for i in range(members):
+        copy[i] = y[i]
+    copy[pitch] = seen.innovation[number]
+    for i in range(seen.perturbations.shape[1]):
+        copy[pitch + 1 + i] = seen.perturbations[number, i]
+
+
+@helper
+def _has_weight(targets: Targets) -> bool:
+    found = False
+    for i in range(0, targets.size[0], lanes(targets.weight)):
+        found |= any_lane(load(targets.weight, i))
+    return found
+
+
+@helper
+def add_up(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: Array) -> None:
+    """Set `total` and `used` for the places that are the `targets`, from the `chosen` observations."""
+    places, rows, runs, previous, reaches, add = targets.size[0], 0, 0, -1, False, False
+    for place in range(places):
+        sums.used[place] = 0
+    for k in range(len(chosen)):
+        number = chosen[k]
+        prefetch_row(seen.deviations, chosen[min(k + _AHEAD, len(chosen) - 1)])
+        if not seen.active[number]:
+            continue
+        is_new = previous < 0 or not same_weights(taper, seen.places, number, previous)
+        if is_new:
+            reaches, previous = weigh(targets, taper, seen.places, number) and _has_weight(targets), number
+        if not reaches:
+            continue
+        if rows == _ROWS or (is_new and runs == _RUNS):
+            _add_runs(sums, places, runs, add)
+            rows, runs, add = 0, 0, True
+        if is_new or not runs:
+            for i in range(0, MOST_SPOTS, lanes(sums.weights)):
+                store(sums.weights, runs * MOST_SPOTS + i, load(targets.weight, i))
+            runs += 1
+        _copy(sums, rows, seen, number)
+        rows += 1
+        sums.run_start[runs] = rows
+        for place in range(places):
+            sums.used[place] += targets.weight[place] > 0
+    if runs:
+        _add_runs(sums, places, runs, add)
