@@ -67,6 +67,12 @@ def check_combinations(config: Config) -> None:
             inflation.only_updated and (filter_.rotate or inflation.additive),
             "filter.rotate and inflation.additive act on the whole state, against inflation.only_updated",
         ),
+        (near.stride > 1 and not near.horizontal, "localization.stride needs a cutoff"),
+        (
+            near.stride > 1 and (near.vertical or near.updates or inflation.adaptive),
+            "localization.stride gives all values of a column one update, so it cannot be used with "
+            "localization.vertical_cutoff, localization.updates or inflation.adaptive",
+        ),
         (inflation.file and not inflation.adaptive, "inflation.file needs inflation.adaptive = true"),
         (inflation.limits[0] > inflation.limits[1], "inflation.limits must be [lowest, highest]"),
         ((inflation.sd_floor or 0) > inflation.sd, "inflation.sd_floor is above inflation.sd"),

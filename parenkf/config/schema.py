@@ -119,6 +119,7 @@ class Localization(Section, frozen=True):
     cutoffs: dict[str, Positive] = {}
     vertical_cutoffs: dict[str, Positive] = {}
     updates: dict[str, list[str]] = {}
+    stride: Annotated[int, Meta(ge=1, le=1000)] = 1
 
     @property
     def horizontal(self) -> bool:

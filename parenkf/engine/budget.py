@@ -10,6 +10,7 @@ import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.engine.ensemble import FEW_MEMBERS, LARGE_ROW
+from parenkf.engine.stride import KEPT_MAPS
 from parenkf.engine.turns import slab_bytes
 from parenkf.errors import RunError
 from parenkf.parallel.memory import room_for_a_rank
@@ -74,7 +75,8 @@ def own_bytes(job: Job, config: Config, ranks: int, state: float, rows: float) -
     slabs = _SLABS_IN_USE * min(slab_bytes(ranks), size * job.schema.full_size * job.members)
     domain = _OWN_COLUMN * float(job.schema.first_column[-1]) + _MASK_VALUE * job.schema.full_size
     observations = (_OWN_OBSERVATION + _KEPT_ROW + copies * job.members * size) * job.observations
-    return slabs + state * domain + rows * observations
+    maps = 1.5 * KEPT_MAPS * (config.localization.stride > 1)
+    return slabs + maps + state * domain + rows * observations
 
 
 class Budget:

@@ -19,6 +19,7 @@ from parenkf.engine.pipeline import Pipeline
 from parenkf.engine.priors import Priors
 from parenkf.engine.reach import Demand
 from parenkf.engine.requests import SomeRows, Values, columns_of
+from parenkf.engine.stride import Stride
 from parenkf.engine.survey import Survey
 from parenkf.engine.sweep import Effort, Sweep
 from parenkf.engine.transpose import tell_owners_their_mask
@@ -95,6 +96,10 @@ class Engine:
         )
         tell_owners_their_mask(self.domain, survey)
         self.levels = Levels(columns_of(self.domain), config.localization) if config.localization.vertical else None
+        self._stride = None
+        if config.localization.stride > 1:
+            self._stride = Stride(self.domain, config.localization.stride, float(self.taper.reach.min(initial=np.inf)))
+            self.domain.balls = self._stride.balls
         self._element_levels: Array | None = None
         self._blocks: tuple[Network, Blocks | None] | None = None
 
@@ -203,7 +208,7 @@ class Engine:
         del sweep, blocks
         if len(network) > _LARGE:
             return_freed_memory()
-        return update
+        return self._stride.interpolating(update) if self._stride else update
 
     def update(self, update: Update | None, cycle: int = 0, past: Iterable[Array] = ()) -> None:
         """Apply it to the band that the ensemble holds, and to the smoother's `past` ensembles."""
@@ -217,5 +222,5 @@ class Engine:
         """The change of the mean, and the new spread, of this rank's rows (members, own) if they were state."""
         owners = network.observations
         if update:
-            self.pipeline.follow(deviations, owners.places_of(owners.mine), owners.tiles, update)
+            self.pipeline.follow(deviations, owners.places_of(owners.mine), owners.tiles, update.exact or update)
         return moments(deviations)

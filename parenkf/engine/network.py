@@ -57,7 +57,7 @@ class Network:
         self.localized = config.localization.active
         self.row_by_row = self.localized or config.inflation.adaptive  # else one transform serves every element
         self.width = config.filter.sub_ensembles  # rows for each observation
-        self.has_levels = False
+        self.has_levels, self.strided = False, config.localization.stride > 1
         self._sites: Sites | None = None
         self._by_position = config.localization.horizontal
 

@@ -14,7 +14,7 @@ class Rectilinear:
     def __init__(self, space: Space, x: Array, y: Array | None) -> None:
         self.space, self.is_line = space, y is None
         self.x, self.y = x, np.zeros(1) if y is None else y
-        self.size = len(self.x) * len(self.y)
+        self.shape, self.size = (len(self.y), len(self.x)), len(self.x) * len(self.y)
         self._y_axis = Axis(self.y, space.period[1], closed=space.period[1] > 0)
         self.poles = (False, False)
         if not space.spherical:

@@ -51,6 +51,8 @@ def analysed(comm, folder, basin, **changes):
             "localization": {"vertical_cutoff": 90.0, "vertical_coordinate": "height"},
             "inflation": {"adaptive": True, "initial": 1.1},
         },
+        {"localization": {"stride": 2}, "ensemble": {"memory_mb": 0.05}},
+        {"localization": {"stride": 3}, "filter": {"method": "batch-enkf"}},
         {"filter": {"method": "etkf"}, "localization": None, "inflation": {"adaptive": True}},
     ],
 )

@@ -1,0 +1,126 @@
+"""`localization.stride`: the update is found exactly at a few columns, and interpolated to the rest.
+
+This is the weight interpolation of Yang and others (2009). Without vertical localization every filter gives all values
+of a column one linear map of the members. A node's map is found by updating the identity in its place.
+"""
+
+import collections
+import functools
+
+import numpy as np
+
+from parenkf.engine.domain import Domain
+from parenkf.engine.reach import space_of
+from parenkf.engine.updates import Update
+from parenkf.geometry.grid import Grid, nowhere
+from parenkf.geometry.nodes import TILE_NODES, nodes_of
+from parenkf.kernels.adaptive import Learning
+from parenkf.kernels.column_maps import interpolate_maps
+from parenkf.kernels.places import Places, Tiles, tiles_of
+from parenkf.numerics.arrays import Array, offsets, ranges
+from parenkf.parallel.sharing import made_once
+
+KEPT_MAPS = 32 << 20  # bytes; neighbouring spans need the same nodes
+
+
+class Stride:
+    """The nodes that this rank's columns need. Their tiles come from the grid alone, so no bit depends on ranks."""
+
+    def __init__(self, domain: Domain, stride: int, reach: float) -> None:
+        """Collective. A node beyond `reach` of a column, as one with a dummy position is, is not used."""
+        self.domain, self.stride, self.reach = domain, stride, reach
+        self._node = np.zeros((len(domain.xyz), 4), np.int32)  # by slot, as is the next
+        self._weight = np.zeros((len(domain.xyz), 4))
+        positions, sizes = [np.empty((0, 3))], [np.empty(0, np.int64)]
+        for grid, own in zip(domain.schema.grids, domain.own, strict=True):
+            if any(item.grid is grid for item in domain.schema.fields):
+                node, self._weight[own.slot], xyz, counts = self._nodes_on(grid, own.rising, domain.xyz[own.slot])
+                self._node[own.slot] = sum(map(len, positions)) + node
+                positions.append(xyz)
+                sizes.append(counts)
+        self._xyz = np.concatenate(positions)
+        self._tiles = tiles_of(self._xyz, np.arange(len(self._xyz)), offsets(np.concatenate(sizes)), domain.period)
+
+    @property
+    def balls(self) -> Array:
+        """Every observation that reaches one of these is needed."""
+        return self._tiles.ball
+
+    def _nodes_on(self, grid: Grid, columns: Array, xyz: Array) -> tuple[Array, Array, Array, Array]:
+        """Each column's nodes and their weights; and the positions of the nodes, and their count in each tile."""
+        nodes = nodes_of(grid, self.stride, functools.partial(made_once, self.domain.world))
+        node, weight = nodes.stencil(columns) if nodes else nowhere(len(columns))
+        tiles = np.unique(node[weight > 0] // TILE_NODES)
+        listed = nodes.column.reshape(-1, TILE_NODES)[tiles].ravel() if nodes else np.empty(0, int)
+        places = space_of(self.domain.schema).embed(*grid.coordinates(listed))
+        exists = (listed >= 0) & np.isfinite(places).all(1)
+        position = np.searchsorted(tiles, node // TILE_NODES) * TILE_NODES + node % TILE_NODES
+        used = np.nonzero(weight > 0)
+        apart, period = places[position[used]] - xyz[used[0]], self.domain.period
+        apart -= period * np.rint(apart / np.where(period > 0, period, np.inf))
+        weight[used] *= exists[position[used]] & (np.linalg.norm(apart, axis=1) < self.reach)
+        weight = np.nan_to_num(weight)
+        node = np.zeros_like(position)
+        node[used] = (np.cumsum(exists) - 1)[position[used]]
+        counts = exists.reshape(-1, TILE_NODES).sum(1)
+        alone = np.flatnonzero(weight.sum(1) == 0)  # each of these is its own node, in a tile of its own
+        node[alone, 0], weight[alone, 0] = exists.sum() + np.arange(len(alone)), 1
+        counts = np.concatenate([counts[counts > 0], np.ones(len(alone), int)])
+        return node, weight / weight.sum(1, keepdims=True), np.concatenate([places[exists], xyz[alone]]), counts
+
+    def _find_maps(self, exact: Update, tiles: Array, like: Array) -> tuple[list[tuple[Array, Array]], int]:
+        """By tile: its maps (nodes, N²), and whether any observation reaches each. And the pairs computed."""
+        members, counts = len(like), np.diff(self._tiles.start)[tiles]
+        point = np.repeat(ranges(self._tiles.start[tiles], counts), members).astype(np.int32)
+        places = Places(self._xyz, point, np.full(len(point), np.nan), np.zeros(len(point), np.int32))
+        values, changed = np.tile(np.eye(members, dtype=like.dtype), counts.sum()), np.zeros(len(point), bool)
+        pairs = exact.apply(values, places, Tiles(members * offsets(counts), self._tiles.ball[tiles]), changed, None)
+        maps, cuts = values.T.reshape(-1, members**2), offsets(counts)[1:-1]
+        return list(zip(map(np.copy, np.split(maps, cuts)), np.split(changed[::members], cuts), strict=True)), pairs
+
+    def interpolating(self, exact: Update) -> Update:
+        """For the state's elements, listed column by column."""
+        known: collections.OrderedDict[int, tuple[Array, Array]] = collections.OrderedDict()
+
+        def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+            bounds = np.append(np.flatnonzero(np.diff(places.point, prepend=-1)), len(places.point))
+            extents, tile_bytes = (
+                np.column_stack([bounds[:-1], bounds[1:]]),
+                TILE_NODES * len(values) ** 2 * values.itemsize,
+            )
+            return self._apply(exact, known, values, extents, places.point[bounds[:-1]], changed, tile_bytes)
+
+        return Update(apply, exact=exact)
+
+    def _apply(
+        self,
+        exact: Update,
+        known: collections.OrderedDict[int, tuple[Array, Array]],
+        values: Array,
+        extents: Array,
+        slots: Array,
+        changed: Array,
+        tile_bytes: int,
+    ) -> int:
+        weight = self._weight[slots]
+        node = np.where(weight > 0, self._node[slots], self._node[slots, weight.argmax(1)][:, None])
+        tile = np.searchsorted(self._tiles.start, node, "right") - 1
+        needed = np.unique(tile)
+        if len(needed) * tile_bytes > KEPT_MAPS / 2 and len(slots) > 1:
+            halves = slice(len(slots) // 2), slice(len(slots) // 2, None)
+            return sum(self._apply(exact, known, values, extents[h], slots[h], changed, tile_bytes) for h in halves)
+        new, pairs = np.array([number for number in needed.tolist() if number not in known], int), 0
+        if len(new):
+            found, pairs = self._find_maps(exact, new, values)
+            known.update(zip(new.tolist(), found, strict=True))
+        for number in needed.tolist():
+            known.move_to_end(number)
+        maps, reached = (np.concatenate(parts) for parts in zip(*map(known.get, needed.tolist()), strict=True))
+        node = (
+            offsets(np.diff(self._tiles.start)[needed])[np.searchsorted(needed, tile)] + node - self._tiles.start[tile]
+        )
+        moves = reached[node].any(1)
+        interpolate_maps(values, extents[moves], node[moves], weight[moves], maps, changed)
+        while len(known) * tile_bytes > KEPT_MAPS:
+            known.popitem(last=False)
+        return pairs
