@@ -1,7 +1,8 @@
 """The T51 analysis and the other shapes that users bring, each beside its floor. Keep the machine quiet.
 
 A floor is the time of 4 N operations for each (observation, element) pair and each pair of observations within a
-cutoff, at one core's rate in a 2000 x 2000 matrix product. Set CASES to some of the names below to run only those.
+cutoff, at one core's rate in a 2000 x 2000 matrix product. Set CASES to some of the names below to run only those,
+and REPEATS to the number of runs of each.
 """
 
 import json
@@ -47,9 +48,12 @@ CASES = {
     "float32": Case(("filter.precision=float32",)),
     "enkf": Case(("filter.method=enkf",)),
     "letkf": Case(("filter.method=letkf",)),
-    "batch-enkf": Case(("filter.method=batch-enkf",), repeats=1),
+    "letkf-vertical": Case(("filter.method=letkf", "localization.surface_level=1"), vertical_cutoff=0.4, repeats=1),
+    "batch-enkf": Case(("filter.method=batch-enkf",)),
+    "enoi": Case(("filter.method=enoi",)),
     "adaptive": Case(("inflation.adaptive=true",)),
     "vertical": Case(("localization.surface_level=1",), vertical_cutoff=0.4),
+    "adaptive-vertical": Case(("inflation.adaptive=true", "localization.surface_level=1"), vertical_cutoff=0.4),
     "20-members": Case(members=20),
     "1000-members": Case(truncation=21, members=1000),
     "dense": Case(truncation=170, members=40, scattered=100_000, cutoff_km=400.0),
@@ -103,7 +107,8 @@ def _pairs(result: Path, case: Case, cutoff_km: float) -> float:
 def _measure(folder: Path, case: Case) -> dict[str, Any]:
     arguments, runs = _prepare(folder, case), []
     result, launcher = Path(arguments[0]).with_name("posterior"), ["mpiexec", "-n", str(case.ranks)] * (case.ranks > 1)
-    for _ in range(case.repeats):
+    subprocess.run([*launcher, sys.executable, "-m", "parenkf", "compile", *arguments], check=True, capture_output=True)
+    for _ in range(int(os.environ.get("REPEATS", case.repeats))):
         shutil.rmtree(result, ignore_errors=True)
         rate, began = matrix_rate(), time.perf_counter()
         subprocess.run(
@@ -131,7 +136,7 @@ def run(folder: Path, quick: bool) -> dict[str, Any]:
     with threadpool_limits(1):
         for name, case in cases.items():
             numbers[name] = {key: round(float(value), 3) for key, value in _measure(folder, case).items()}
-            if name == "t51":
+            if name == "t51" and "CASES" not in os.environ:
                 numbers[name] |= _rivals(case.within(folder))
             print(name, numbers[name], file=sys.stderr, flush=True)
     (folder / "speed.json").write_text(json.dumps(numbers, indent=2))

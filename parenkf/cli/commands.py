@@ -88,6 +88,19 @@ def check(options: Namespace, world: World) -> None:
         _say(world, line)
 
 
+def compile(options: Namespace, world: World) -> None:
+    from parenkf.kernels.jit import cache_folder
+    from parenkf.workflows.precompile import compile_kernels
+
+    if cache_folder() is None:
+        raise InputError("no folder for compiled kernels can be written; name one in PARENKF_CACHE")
+    if options.set and not options.config:
+        raise InputError("--set needs a CONFIG")
+    _progress(world)  # which says when it is compiling
+    compile_kernels(world, _config(options, world) if options.config else None)
+    _say(world, f"The kernels are in {cache_folder()}")
+
+
 def _draw(folder: Path) -> str:
     from parenkf.diagnostics.analysis_plot import plot_analysis
     from parenkf.diagnostics.history_plot import plot_history
@@ -120,7 +133,7 @@ def demo(options: Namespace, world: World) -> None:
     from parenkf.workflows.cycle import run_cycles
 
     config = world.from_root(lambda: write_demo(options.directory, options.overwrite))
-    _say(world, "A twin experiment with the Held-Suarez atmosphere. The first run also compiles the kernels.")
+    _say(world, "A twin experiment with the Held-Suarez atmosphere.")
     _say(world, closing_table(run_cycles(world, config, _progress(world), overwrite=options.overwrite)))
     _say(
         world, world.from_root(lambda: f"{verdict(config.output.directory)}\n{_draw_if_able(config.output.directory)}")

@@ -1,6 +1,7 @@
 """What a run shows: its progress, and a closing table."""
 
 import contextlib
+import functools
 import os
 import sys
 import time
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.errors import counted
+from parenkf.kernels.jit import compiling
 
 _SECONDS_BETWEEN_LINES = 15
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
@@ -31,10 +33,19 @@ class ProgressDisplay:
     def __init__(self) -> None:
         self._terminal, self._phase, self._bar = _on_terminal(), "", None
         self._began = self._said = 0.0
-        self._first = 0
+        self._first, self._compiled = 0, 0.0
+        compiling.announce = functools.cache(self._announce_compiling)
+
+    def _announce_compiling(self) -> None:
+        self.close()
+        print(
+            "Compiling kernels for this machine. Later runs reuse them; see `parenkf compile`.",
+            file=sys.stderr,
+            flush=True,
+        )
 
     def __call__(self, phase: str, done: int, total: int) -> None:
-        now, new = time.monotonic(), phase != self._phase
+        now, new = time.monotonic() - compiling.seconds, phase != self._phase
         if new:
             self._phase, self._began, self._first = phase, now, done
         if self._terminal:
@@ -47,7 +58,8 @@ class ProgressDisplay:
     def _draw(self, new: bool, done: int, total: int) -> None:
         from tqdm import tqdm
 
-        if new or self._bar is None:
+        if new or self._bar is None or self._compiled != compiling.seconds:  # its pace is then measured anew
+            self._compiled = compiling.seconds
             self.close()
             self._bar = tqdm(desc=self._phase, total=total, initial=done, leave=False, ncols=79, unit="")
         assert self._bar is not None

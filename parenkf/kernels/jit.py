@@ -9,6 +9,7 @@ import pickle
 import re
 import sys
 import tempfile
+import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,8 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+
+from parenkf.kernels.linking import HELPER_OPTIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -59,6 +62,27 @@ def cache_folder() -> Path | None:
             tempfile.TemporaryFile(dir=root / name).close()
             return root / name
     return None
+
+
+class _Compiling:
+    """The time that kernels took to compile, which says nothing of a run's pace."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.announce: Callable[[], None] = lambda: None  # called as each begins
+        self._since: float | None = None
+
+    def begin(self) -> None:
+        self.announce()
+        self._since = self._since or time.monotonic()
+
+    def end(self) -> None:
+        if self._since:
+            self.seconds += time.monotonic() - self._since
+        self._since = None
+
+
+compiling = _Compiling()
 
 
 class _CheckedFiles:
@@ -106,11 +130,12 @@ class _TurnTakingCache(FunctionCache):
         rtsys.initialize(context)
         found = self._load_overload(signature, context)  # spares setting up the compiler, a third of a second
         if found is None:
+            compiling.begin()
             try:
                 self._lock = open(self._cache_file.folder / f"{self._cache_file.name}.lock", "ab")  # noqa: SIM115
                 fcntl.flock(self._lock, fcntl.LOCK_EX)
             except OSError:
-                self._unlock()
+                self._lock = None
             found = super().load_overload(signature, context)
         if found is not None:
             self._unlock()
@@ -122,6 +147,7 @@ class _TurnTakingCache(FunctionCache):
         self._unlock()
 
     def _unlock(self) -> None:
+        compiling.end()
         if self._lock is not None:
             self._lock.close()
             self._lock = None
@@ -129,13 +155,13 @@ class _TurnTakingCache(FunctionCache):
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
-    dispatcher = numba.njit(function, error_model="numpy", nogil=True)
+    dispatcher = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
     if folder := cache_folder():
         dispatcher._cache = _TurnTakingCache(function, folder)
     return dispatcher
 
 
-_INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **HELPER_OPTIONS}
 
 
 def helper(function: Function) -> Function:

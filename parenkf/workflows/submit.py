@@ -74,11 +74,14 @@ class Chain:
 
     def _job(self, title: str, ranks: int, options: Sequence[str], command: list[str], tail: str = "") -> Job:
         launcher = ["srun", *[f"--mpi={self.site.mpi}"] * bool(self.site.mpi)]
-        words = [*launcher, sys.executable, "-m", "parenkf", *command, *self.arguments]
+        program = [*launcher, sys.executable, "-m", "parenkf"]
+        words = [*program, *command, *self.arguments]
         fixed = [f"--job-name={self.name}", f"--chdir={self.output / 'slurm'}", f"--ntasks={ranks}"]
         # The shell opens the log, since SLURM would expand a % anywhere in its path.
         log = f"{title}-$SLURM_ARRAY_TASK_ID.log" if tail else f"{title}.log"
-        script = f'#!/bin/sh\nexec {shlex.join(words)}{tail} >>"{log}" 2>&1\n'
+        # On a compute node, whose processor may differ from this one's, and once for all the jobs that follow.
+        before = f'{shlex.join([*program, "compile", *self.arguments])} >>"{log}" 2>&1\n' if title == "start" else ""
+        script = f'#!/bin/sh\n{before}exec {shlex.join(words)}{tail} >>"{log}" 2>&1\n'
         return Job(title, [*fixed, "--kill-on-invalid-dep=yes", "--output=/dev/null", *options], script)
 
     def _analysis(self, cycle: int, *flags: str) -> Job:
