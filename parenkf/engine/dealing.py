@@ -22,6 +22,7 @@ from parenkf.state.fields import Schema
 
 TILE_ELEMENTS = 384  # enough to pay for packing the rows, yet narrow beside a cutoff
 _MOST_COLUMNS, _MAPPED_COLUMNS = 96, 16
+_LAYER_COLUMNS, _LAYER_ELEMENTS = 32, 192  # a tile of a few levels is thin, so that most of a profile misses it
 _FEWEST_DISTRICTS, _DISTRICTS_A_RANK = 8192, 32
 _HANDLING = 20  # copying an element costs about as much as this many observations
 _SOLVING = 600  # and solving a local analysis as this many
@@ -84,10 +85,11 @@ def cut_districts(world: World, schema: Schema, depth: Array, config: Config, me
         numbers[is_only_read],
     )
 
-    stacked = min(max(item.levels for item in schema.fields) // 2 + 1, 8) if by_level(config) else 1
     typical = depth[placed].mean() if len(placed) else 1
     mapped = _is_mapped(config, typical, members)
-    width = _MAPPED_COLUMNS if mapped else int(np.clip(stacked * TILE_ELEMENTS // typical, 1, _MOST_COLUMNS))
+    width = _MAPPED_COLUMNS if mapped else int(np.clip(TILE_ELEMENTS // typical, 1, _MOST_COLUMNS))
+    if by_level(config):
+        width = max(width, _LAYER_COLUMNS)
     solves_locally = config.localization.horizontal and not config.filter.scheme.serial
     if solves_locally:
         width = MOST_SPOTS * -(-width // MOST_SPOTS)
@@ -167,8 +169,9 @@ def patches_in(districts: Districts, chosen: Array) -> tuple[Array, Array, Array
     return np.concatenate([np.empty(0, np.int32), *runs]), start, np.repeat(chosen, [len(w) for w in widths])
 
 
-def cut_tiles(patch_start: Array) -> Array:
-    """Tile starts: each patch's elements in runs of TILE_ELEMENTS, a short remainder joining the last."""
-    counts = np.maximum((np.diff(patch_start) + TILE_ELEMENTS // 2) // TILE_ELEMENTS, 1)
+def cut_tiles(patch_start: Array, by_level: bool) -> Array:
+    """Tile starts: each patch's elements in equal runs, a short remainder joining the last."""
+    length = _LAYER_ELEMENTS if by_level else TILE_ELEMENTS
+    counts = np.maximum((np.diff(patch_start) + length // 2) // length, 1)
     within = np.arange(counts.sum()) - np.repeat(offsets(counts)[:-1], counts)
-    return np.append(np.repeat(patch_start[:-1], counts) + within * TILE_ELEMENTS, patch_start[-1])
+    return np.append(np.repeat(patch_start[:-1], counts) + within * length, patch_start[-1])

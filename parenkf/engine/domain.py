@@ -197,7 +197,7 @@ class Domain:
             end - origin,
         )
         places = Places(self.xyz, slot, np.full(len(slot), np.nan), self.plane_kind[plane])
-        tile_start = start - origin if self._whole_patches else cut_tiles(start - origin)
+        tile_start = start - origin if self._whole_patches else cut_tiles(start - origin, self._by_level)
         return Span(slice(origin, end), order, plane, places, tiles_of(self.xyz, slot, tile_start, self.period))
 
     def spans(self, band: Band) -> Iterator[Span]:

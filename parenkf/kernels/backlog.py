@@ -60,6 +60,9 @@ def _one_by_one(backlog: Backlog, first: int, bench: Bench, rows: Rows, taper: T
         is_near = weigh(bench.targets, taper, rows.places, row)
         for i in range(bench.targets.size[0] if is_near else 0):
             if bench.targets.weight[i] > 0:
+                prefetch_row(backlog.store, backlog.slot[first + i])
+        for i in range(bench.targets.size[0] if is_near else 0):
+            if bench.targets.weight[i] > 0:
                 x = at(backlog.store, backlog.slot[first + i] * members)
                 gain = bench.targets.weight[i] * dot(x, at(rows.y, row * members), members)
                 add_scaled(x, gain * rows.scale[row], at(rows.z, row * members), members)
@@ -81,13 +84,13 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
         first += 1
     for k in range(min(count, _FEW)):
         fetch_ahead(rows, chosen[k])
-    for i in range(first, last):
-        prefetch_row(backlog.store, backlog.slot[i])
     aim(bench.targets, backlog.places, first, last)
     bench.elements[0] = last - first
     if count <= _FEW and rows.widest_step == 1:
         _one_by_one(backlog, first, bench, rows, taper, chosen[:count])
         return
+    for i in range(first, last):
+        prefetch_row(backlog.store, backlog.slot[i])
     members, width = backlog.store.shape[1], strip_width(bench.strips)
     for i in range(padded(last - first, width)):
         slot, lane = backlog.slot[min(first + i, last - 1)], (i - i % width) * members + i % width
