@@ -37,3 +37,11 @@ def test_every_method_of_the_registry(name, cutoff):
     cutoff = cutoff if settings.scheme.local else None
     plain = by_serial_equations if settings.scheme.serial else by_batch_equations
     close(globe.analyze(name, cutoff), plain(globe, settings, *globe.tapers(cutoff or np.inf)))
+
+
+@pytest.mark.parametrize("name", ["letkf", "batch-enkf", "enoi"])
+def test_local_filters_with_levels_and_more_observations_than_are_summed_at_once(name):
+    globe = Globe(members=19, count=700, columns=6)
+    settings = Filter(method=name, alpha=0.6 if name == "enoi" else 1.0)
+    found = globe.analyze(name, 15000, localization={"vertical_cutoff": 0.6}, filter={"alpha": settings.alpha})
+    close(found, by_batch_equations(globe, settings, *globe.tapers(15000, 0.6)))

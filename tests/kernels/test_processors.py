@@ -1,0 +1,40 @@
+"""The kernels on other processors, and their way through Numba."""
+
+import os
+import platform
+import subprocess
+import sys
+
+import pytest
+
+from parenkf.kernels import linking
+
+from support import ROOT, run
+
+NARROW = """
+from parenkf.kernels.simd import VECTOR_BYTES
+from test_against_equations import test_every_method_of_the_registry as against_its_equations
+
+assert VECTOR_BYTES == 16
+against_its_equations("ensrf", 6000.0)
+against_its_equations("letkf", 6000.0)
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")
+def test_vectors_of_128_bits():
+    paths = os.pathsep.join([str(ROOT / "tests"), str(ROOT / "tests/kernels"), str(ROOT)])
+    narrow = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2", "PYTHONPATH": paths}
+    done = subprocess.run([sys.executable, "-c", NARROW], env=os.environ | narrow, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_numba_still_has_the_private_parts_that_spare_compiling():
+    """Without them the kernels are right, but the first run is slower."""
+    assert linking.IS_SUPPORTED, linking.PRIVATE_PARTS
+
+
+def test_after_compile_a_run_compiles_nothing(globe, tmp_path):
+    config = globe.write(tmp_path, filter={"method": "letkf", "precision": "float32"})
+    assert "The kernels are in" in run("compile", config)
+    assert "Compiling" not in run("analyze", config)
