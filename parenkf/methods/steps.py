@@ -13,3 +13,9 @@ class Step(NamedTuple):
 
     y: Array
     w: Array
+
+
+def regression(prior: Array, posterior: Array) -> Step:
+    """The step that carries an observation's increments to the state, by linear regression."""
+    deviations = prior - prior.mean()
+    return Step(deviations[None], (posterior - prior)[None] / (deviations @ deviations))

@@ -1,0 +1,9 @@
+"""The deterministic ensemble Kalman filter (Sakov and Oke 2008)."""
+
+from parenkf.methods.batch import Scaled, gain
+from parenkf.methods.transform import Transform
+
+
+def denkf(seen: Scaled) -> Transform:
+    """The Kalman gain for the mean, and half of it for the deviations."""
+    return gain(seen.deviations, seen.innovation[:, None] - seen.deviations / 2)
