@@ -86,7 +86,7 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
         fetch_ahead(rows, chosen[k])
     aim(bench.targets, backlog.places, first, last)
     bench.elements[0] = last - first
-    if count <= _FEW and rows.widest_step == 1:
+    if count <= _FEW and rows.widest_step == 1 and not len(rows.correction):
         _one_by_one(backlog, first, bench, rows, taper, chosen[:count])
         return
     for i in range(first, last):

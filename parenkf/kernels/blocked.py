@@ -21,6 +21,7 @@ from parenkf.kernels.fused import GROUP, apply_and_measure
 from parenkf.kernels.jit import allocating, helper, inlined, kernel
 from parenkf.kernels.matmul import STRIP_VECTORS
 from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.sampling_error import apply_and_correlate
 from parenkf.kernels.simd import (
     Pointer,
     any_lane,
@@ -56,6 +57,7 @@ class Rows(NamedTuple):
     places: Places
     widest_step: int
     overlaps: Array  # (rows, GROUP): y·z with each of the rows just before, or NaN until needed; empty if scattered
+    correction: Array  # the table for sampling error, or no rows
 
 
 class Bench(NamedTuple):
@@ -97,7 +99,7 @@ def new_bench(rows: Rows, elements: int, shared_weights: bool) -> Bench:
         scratch(size, like),
         scratch(size, like),
         scratch(size, like),
-        scratch(tallest * width + GROUP * width, like),
+        scratch(max(tallest, 3) * width + GROUP * width, like),
         scratch(size * GROUP, like),
         np.zeros((size // width, GROUP), np.int64),
         scratch(packed * line_length, like),
@@ -269,6 +271,34 @@ def _run_wide_step(bench: Bench, rows: Rows, first: int, last: int, start: int) 
 
 
 @helper
+def _run_corrected(bench: Bench, rows: Rows, packed: int, start: int) -> None:
+    """With sampling error correction a gain depends on the strip as it is, so rows go one by one."""
+    members, width, room = rows.y.shape[1], strip_width(rows.y), at(bench.products, 0)
+    strip, live = at(bench.strips, start * members), at(bench.live, start // width * bench.live.shape[1])
+    for i in range(0, width, lanes(strip)):
+        mean = splat(strip, 0.0)
+        for member in range(members):
+            mean += load(strip, member * width + i) * (1 / members)
+        for member in range(members):
+            store(strip, member * width + i, load(strip, member * width + i) - mean)
+        store(bench.drift, start + i, load(bench.drift, start + i) + mean)
+        store(room, i, splat(strip, 0.0))
+    waiting = at(rows.z, bench.row[0] * members)
+    for q in range(packed):
+        if live[bench.line[q]]:
+            apply_and_correlate(strip, members, waiting, at(rows.y, bench.row[q] * members), rows.correction, room)
+            waiting, weights = (
+                at(rows.z, bench.row[q] * members),
+                at(bench.weights, bench.line[q] * bench.line_length + start),
+            )
+            for i in range(0, width, lanes(strip)):
+                gain = load(room, i) * (bench.scale[q] * load(weights, i))
+                store(room, i, gain)
+                store(bench.drift, start + i, load(bench.drift, start + i) + bench.shift[q] * gain)
+    apply_and_correlate(strip, members, waiting, waiting, rows.correction, room)
+
+
+@helper
 def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Learner | None) -> None:
     """Apply the `chosen` rows to the strips on the bench, whose targets are set; and set its `drift`."""
     width, products, position = strip_width(rows.y), at(bench.products, 0), 0
@@ -276,7 +306,10 @@ def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Lea
         bench.drift[i] = 0.0
     while position < len(chosen):
         blocks, position = _pack(bench, rows, taper, chosen, position)
-        for start in range(0, bench.elements[0], width):
+        for start in range(0, bench.elements[0] if blocks else 0, width):
+            if len(rows.correction):
+                _run_corrected(bench, rows, bench.block[blocks], start)
+                continue
             live, line, bounds = (
                 at(bench.live, bench.own_weights * (start // width) * bench.live.shape[1]),
                 at(bench.line, 0),

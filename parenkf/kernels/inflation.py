@@ -27,7 +27,7 @@ def moments_of_stretch(values: Array, start: int, count: int) -> tuple[Array, Ar
             for i in range(len(row)):
                 squares[i] += (row[i] - centre[i]) ** 2
         for i in range(len(squares)):
-            squares[i] = math.sqrt(squares[i] / (members - 1))
+            squares[i] = math.sqrt(squares[i] / max(members - 1, 1))
     return mean, spread
 
 

@@ -30,6 +30,7 @@ class Observed(NamedTuple):
     perturbations: Array  # (observations, members), or no columns
     active: Array
     places: Places
+    most: int  # that a place takes
 
 
 class Sums(NamedTuple):
@@ -47,6 +48,8 @@ class Sums(NamedTuple):
     weights: Array  # (runs, MOST_SPOTS)
     products: Array  # (runs, one strip)
     used: Array  # by place: its observations with any weight
+    largest: Array  # (places, most): a heap of each one's largest weights, if there is a cap
+    ties: Array  # by place: how many more it takes of the smallest of those
 
 
 @allocating
@@ -75,6 +78,8 @@ def new_sums(seen: Observed) -> Sums:
         weights=scratch(_RUNS * MOST_SPOTS, like),
         products=scratch(_RUNS * STRIP_VECTORS * lane, like),
         used=np.zeros(MOST_SPOTS, np.int64),
+        largest=np.zeros((MOST_SPOTS, seen.most if seen.most < len(seen.active) else 0)),
+        ties=np.zeros(MOST_SPOTS, np.int64),
     )
 
 
@@ -122,19 +127,64 @@ def _has_weight(targets: Targets) -> bool:
 
 
 @helper
+def _replace_smallest(heap: Array, value: float) -> None:
+    node, child = 0, 1
+    while child < len(heap):
+        child += child + 1 < len(heap) and heap[child + 1] < heap[child]
+        if value <= heap[child]:
+            break
+        heap[node], node, child = heap[child], child, 2 * child + 1
+    heap[node] = value
+
+
+@helper
+def _find_largest(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: Array) -> None:
+    for place in range(targets.size[0]):
+        for i in range(seen.most):
+            sums.largest[place, i] = 0.0
+    for number in chosen:
+        for place in range(
+            targets.size[0] if seen.active[number] and weigh(targets, taper, seen.places, number) else 0
+        ):
+            if targets.weight[place] > sums.largest[place, 0]:
+                _replace_smallest(sums.largest[place], targets.weight[place])
+    for place in range(targets.size[0]):
+        sums.ties[place] = 0
+        for weight in sums.largest[place]:
+            sums.ties[place] += weight == sums.largest[place, 0]
+
+
+@helper
+def _drop_smaller(sums: Sums, targets: Targets) -> None:
+    """Leave each place the weight of this observation only if it is among its largest; the earlier of equals are."""
+    for place in range(targets.size[0]):
+        sums.ties[place] -= targets.weight[place] == sums.largest[place, 0]
+        if targets.weight[place] <= sums.largest[place, 0] and not (
+            targets.weight[place] == sums.largest[place, 0] and sums.ties[place] >= 0
+        ):
+            targets.weight[place] = 0.0
+
+
+@helper
 def add_up(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: Array) -> None:
     """Set `total` and `used` for the places that are the `targets`, from the `chosen` observations."""
     places, rows, runs, previous, reaches, add = targets.size[0], 0, 0, -1, False, False
     for place in range(places):
         sums.used[place] = 0
+    is_capped = len(chosen) > seen.most
+    if is_capped:
+        _find_largest(sums, targets, taper, seen, chosen)
     for k in range(len(chosen)):
         number = chosen[k]
         prefetch_row(seen.deviations, chosen[min(k + _AHEAD, len(chosen) - 1)])
         if not seen.active[number]:
             continue
-        is_new = previous < 0 or not same_weights(taper, seen.places, number, previous)
+        is_new = is_capped or previous < 0 or not same_weights(taper, seen.places, number, previous)
         if is_new:
-            reaches, previous = weigh(targets, taper, seen.places, number) and _has_weight(targets), number
+            reaches, previous = weigh(targets, taper, seen.places, number), number
+            if reaches and is_capped:
+                _drop_smaller(sums, targets)
+            reaches = reaches and _has_weight(targets)
         if not reaches:
             continue
         if rows == _ROWS or (is_new and runs == _RUNS):

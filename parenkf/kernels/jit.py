@@ -38,10 +38,10 @@ CPU_FEATURES: str = numba.config.CPU_FEATURES or _host_features()
 
 @functools.cache
 def _fingerprint(path: Path) -> str:
-    """Of a file and all that it takes from this folder. Numba notices a change only in a kernel's own file."""
+    """Of a file and the kernels and methods that it uses. Numba notices a change only in a kernel's own file."""
     source = path.read_bytes()
-    used = re.findall(rb"^from parenkf\.kernels\.(\w+) import", source, re.M)
-    theirs = "".join(_fingerprint(Path(__file__).with_name(f"{name.decode()}.py")) for name in used)
+    used = re.findall(r"^from parenkf\.(kernels|methods)\.(\w+) import", source.decode(), re.M)
+    theirs = "".join(_fingerprint(Path(__file__).parents[1] / folder / f"{name}.py") for folder, name in used)
     return hashlib.sha256(source + theirs.encode()).hexdigest()[:16]
 
 

@@ -52,6 +52,7 @@ class Form(NamedTuple):
     inverse_root: float
     weight: float  # on the ensemble's covariance
     rules: Array
+    measures: bool = False  # instead of updating, set the first two rows to the signal and the number of observations
 
 
 class _Workspace(NamedTuple):
@@ -163,6 +164,18 @@ def _mean_weights(work: _Workspace, members: int) -> None:
 
 
 @helper
+def _signal(work: _Workspace, members: int) -> float:
+    """The degrees of freedom for signal, the trace of I - A⁻¹, from the pivots of T taken from both ends."""
+    for k in range(members):
+        work.pivots[k] = work.diagonal[k] - (work.beside[k] ** 2 / work.pivots[k - 1] if k else 0.0)
+    signal, from_below = 0.0, 0.0
+    for k in range(members - 1, -1, -1):
+        signal += 1 - 1 / (work.pivots[k] - from_below)
+        from_below = work.beside[k] ** 2 / (work.diagonal[k] - from_below)
+    return signal
+
+
+@helper
 def _update_spot(
     work: _Workspace, form: Form, errors: tuple[Pointer, int], values: Array, first: int, last: int, changed: Array
 ) -> None:
@@ -215,7 +228,7 @@ def update_spots(
     values: Array, places: Places, tiles: Tiles, seen: Observed, sites: Sites, taper: Taper, form: Form, changed: Array
 ) -> int:
     """Update `values` (members, elements) in place, and set `changed`. Returns the pairs computed."""
-    members, pairs = len(values), 0
+    members, pairs = seen.deviations.shape[1], 0
     work, sums, targets = _new_workspace(members), new_sums(seen), new_targets(MOST_SPOTS)
     spots = Places(places.xyz, np.empty(MOST_SPOTS, np.int32), np.empty(MOST_SPOTS), np.empty(MOST_SPOTS, np.int32))
     starts = np.empty(MOST_SPOTS + 1, np.int64)
@@ -236,6 +249,10 @@ def update_spots(
                 if sums.used[spot]:
                     _unpack(work, sums, spot, members, form.weight / (members - 1))
                     _tridiagonalize(work, members)
+                    signal = _signal(work, members) if form.measures else 0.0
+                    for i in range(starts[spot], starts[spot + 1] if form.measures else 0):
+                        values[0, i], values[1, i] = signal, sums.used[spot]
+                if sums.used[spot] and not form.measures:
                     _mean_weights(work, members)
                     errors = at(sums.total, spot * sums.total.shape[1] + sums.line_start[members + 1])
                     _update_spot(

@@ -53,8 +53,9 @@ def update_locally(
     taper: Taper,
     changed: Array,
     method: Callable[[Scaled], Transform],
+    most: int,
 ) -> int:
-    """Update `values` (members, elements) in place, and set `changed`. Returns the pairs computed."""
+    """Update `values` (members, elements) in place, each from at `most` so many observations. Returns the pairs."""
     pairs = 0
     for tile in range(len(tiles.ball)):
         near, starts = _survey(places, tiles, tile, sources, sites, taper)
@@ -63,6 +64,7 @@ def update_locally(
         for first, last, weight in zip(starts[:-1], starts[1:], weights.T, strict=True):
             if not (reach := weight > 0).any():
                 continue
+            reach[np.argsort(-weight, kind="stable")[most:]] = False
             left, right = method(seen.tapered(near[reach], weight[reach]))
             x = np.array(values[:, first:last], float)
             deviations = x - x.mean(0)

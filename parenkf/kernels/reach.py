@@ -1,8 +1,11 @@
 """Which observations a rank needs."""
 
+import math
+
 import numpy as np
 
 from parenkf.kernels.jit import kernel
+from parenkf.kernels.places import Places
 from parenkf.kernels.taper import Taper
 from parenkf.kernels.tree import Balls, separation2, touching
 from parenkf.numerics.arrays import Array
@@ -37,3 +40,19 @@ def mark_precursors(
                     reach = taper.reach[kind[earlier]] * _SLACK
                     if not separation2(xyz, earlier, probe_xyz, probe, taper.period) > reach * reach:
                         marked[earlier] = True
+
+
+@kernel
+def count_within(others: Balls, levels: Array, places: Places, taper: Taper) -> Array:
+    """For each of some observations: how many of the `others`, at these `levels`, lie within its cutoffs."""
+    counts, found = np.zeros(len(places.point), np.int64), np.empty(len(levels) + 1, np.int64)
+    for i in range(len(counts)):
+        point, kind = places.point[i], places.kind[i]
+        near = touching(others, places.xyz, point, taper.reach[kind], found)
+        for other in found[: near if taper.vertical else 0]:
+            distance = math.sqrt(separation2(others.ball, other, places.xyz, point, taper.period))
+            distance = 2 * math.asin(min(distance / 2, 1.0)) if taper.spherical else distance
+            dz = (levels[other] - places.level[i]) / taper.vertical_cutoff[kind]
+            near -= (distance / taper.cutoff[kind]) ** 2 + dz * dz > 1
+        counts[i] = near
+    return counts

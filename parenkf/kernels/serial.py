@@ -12,6 +12,7 @@ import numpy as np
 
 from parenkf.kernels.jit import helper, kernel
 from parenkf.kernels.places import Places
+from parenkf.kernels.sampling_error import correction_for
 from parenkf.kernels.simd import add_scaled, at, dot
 from parenkf.kernels.taper import Taper, Targets, aim, new_targets, same_weights, weigh
 from parenkf.numerics.arrays import Array
@@ -26,6 +27,7 @@ class Block(NamedTuple):
     value: Array
     variance: Array
     active: Array
+    correction: Array  # the table for sampling error, or no rows
 
 
 class Finished(NamedTuple):
@@ -38,11 +40,13 @@ class Finished(NamedTuple):
 
 
 @helper
-def _pass_on(block: Block, targets: Targets, later: int, y: Array, w: Array, before: Array) -> None:
+def pass_on(block: Block, targets: Targets, later: int, y: Array, w: Array, before: Array) -> None:
     """x += ρ (x·y) w for the probes from `later`, with x·y taken on `before`."""
     members = len(y)
     for probe in range(later, len(block.probes)):
         weight = targets.weight[probe] if probe < targets.size[0] else 1.0
+        if weight > 0 and len(block.correction):
+            weight *= correction_for(block.correction, at(before, probe * members), at(y, 0), members)
         if weight > 0:
             gain = weight * dot(at(before, probe * members), at(y, 0), members)
             add_scaled(at(block.probes, probe * members), gain, at(w, 0), members)
@@ -78,7 +82,7 @@ def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
         if weighed < 0 or not same_weights(taper, block.places, j, weighed):
             weigh(targets, taper, block.places, j)
             weighed = j
-        _pass_on(block, targets, block.probe_start[j + 1], y[j], w, block.probes)
+        pass_on(block, targets, block.probe_start[j + 1], y[j], w, block.probes)
     return Finished(y, z, shift, scale)
 
 
@@ -89,7 +93,7 @@ def pass_on_step(block: Block, taper: Taper, sources: Array, y: Array, w: Array)
     aim(targets, block.probe_places, 0, len(block.probe_places.point))
     for row in range(len(sources)):
         weigh(targets, taper, block.places, sources[row])
-        _pass_on(block, targets, block.probe_start[sources[-1] + 1], y[row], w[row], before)
+        pass_on(block, targets, block.probe_start[sources[-1] + 1], y[row], w[row], before)
 
 
 @kernel

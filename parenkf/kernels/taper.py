@@ -28,13 +28,16 @@ _PAD = 48  # the widest strip
 
 
 class Taper(NamedTuple):
+    """Its *kinds* are the types of observation; or the observations themselves, if each has its own cutoff."""
+
     spherical: bool
     boxcar: bool
     period: Array
-    cutoff: Array  # (types,) in radians or coordinate units; inf for none
-    reach: Array  # (types,) the cutoff as a straight line between embedded positions
-    vertical_cutoff: Array  # (types,) inf for none
+    cutoff: Array  # (kinds,) in radians or coordinate units; inf for none
+    reach: Array  # (kinds,) the cutoff as a straight line between embedded positions
+    vertical_cutoff: Array  # (kinds,) inf for none
     vertical: bool  # whether any type has one
+    type_of: Array  # (kinds,)
     impact: Array  # (types, variables): 1 where a type may update a variable, else 0
     selective: bool  # whether `impact` holds a 0
     arc_series: Array  # arc² as a polynomial in chord², highest power first; empty where it converges slowly
@@ -160,7 +163,8 @@ def same_weights(taper: Taper, sources: Places, a: int, b: int) -> bool:
     kind, other = sources.kind[a], sources.kind[b]
     return (
         sources.point[a] == sources.point[b]
-        and (kind == other or (taper.cutoff[kind] == taper.cutoff[other] and not taper.selective))
+        and taper.cutoff[kind] == taper.cutoff[other]
+        and (taper.type_of[kind] == taper.type_of[other] or not taper.selective)
         and taper.vertical_cutoff[kind] == taper.vertical_cutoff[other]
         and (not taper.vertical or sources.level[a] == sources.level[b])
     )
@@ -191,7 +195,7 @@ def weigh(targets: Targets, taper: Taper, sources: Places, source: int) -> bool:
     for i in range(count if spots < count else 0):
         weight[i] = by_spot[targets.spot[i]]
     for i in range(count if taper.selective else 0):
-        weight[i] *= taper.impact[kind, targets.kind[i]]
+        weight[i] *= taper.impact[taper.type_of[kind], targets.kind[i]]
     for i in range(count, padded(count, _PAD)):
         weight[i] = 0.0
     return is_near

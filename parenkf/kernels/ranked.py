@@ -1,0 +1,103 @@
+"""A block of the sweep by rank histograms: methods/rhf.py and methods/qceff.py, compiled."""
+
+import math
+
+import numpy as np
+
+from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.rank_histogram import Histogram, from_probit, normal, probit, quantile_of, sd_of, value_at
+from parenkf.kernels.serial import Block, Finished, pass_on
+from parenkf.kernels.simd import add_scaled, at
+from parenkf.kernels.taper import Taper, aim, new_targets, same_weights, weigh
+from parenkf.methods.qceff import TIED
+from parenkf.numerics.arrays import Array
+
+
+@helper
+def _rank(values: Array, order: Array) -> None:
+    """Shell's sort, which compiles in a fraction of the time of Numba's own."""
+    for i in range(len(order)):
+        order[i] = i
+    gap = len(order)
+    while gap > 1:
+        gap = gap * 5 // 16 + 1
+        for i in range(gap, len(order)):
+            moving, j = order[i], i
+            while j >= gap and values[order[j - gap]] > values[moving]:
+                order[j], j = order[j - gap], j - gap
+            order[j] = moving
+
+
+@helper
+def _weigh_gaps(histogram: Histogram, value: float, variance: float, cumulative: Array) -> None:
+    h, sd, nearest = histogram.sorted, math.sqrt(variance), math.inf
+    for member in h:
+        nearest = min(nearest, (member - value) ** 2)
+    is_bounded, total, before = histogram.lowest > -math.inf or histogram.highest < math.inf, 0.0, 0.0
+    for i in range(len(h)):
+        likelihood = math.exp((nearest - (h[i] - value) ** 2) / (2 * variance))
+        if is_bounded:
+            likelihood /= normal((histogram.highest - h[i]) / sd) - normal((histogram.lowest - h[i]) / sd)
+        total += (before + likelihood) / 2 if i else likelihood
+        cumulative[i], before = total, likelihood
+    for i in range(len(h)):
+        cumulative[i] /= total + before
+
+
+@helper
+def _recover(probits: Array, order: Array, first: Histogram, ordered: Array) -> None:
+    """Set `ordered` to the sorted members that these probits stand for."""
+    for i in range(len(order)):
+        is_tied = i > 0 and probits[order[i]] - probits[order[i - 1]] < TIED
+        ordered[i] = ordered[i - 1] if is_tied else from_probit(first, probits[order[i]])
+
+
+@kernel
+def finish_by_ranks(block: Block, taper: Taper, first: Array, bounds: Array) -> Finished:
+    """If the probes are probits, `first` has each observation's sorted prior, and `bounds` its two; else no rows."""
+    count, members = len(block.value), block.probes.shape[1]
+    y, z, shift = np.zeros((count, members)), np.zeros((count, members)), np.zeros(count)
+    ordered, cumulative, w, order = np.empty(members), np.empty(members), np.empty(members), np.empty(members, np.int64)
+    targets, weighed, least = new_targets(len(block.probe_places.point)), -1, 1 / (members + 1) ** 2
+    aim(targets, block.probe_places, 0, len(block.probe_places.point))
+    for j in range(count):
+        if not block.active[j]:
+            continue
+        prior, lowest, highest = y[j], -math.inf, math.inf
+        for probe in range(block.probe_start[j], block.probe_start[j + 1]):
+            add_scaled(at(prior, 0), block.probe_weight[probe], at(block.probes, probe * members), members)
+        _rank(prior, order)
+        for i in range(members):
+            ordered[i] = prior[order[i]]
+        if len(first):
+            lowest, highest = bounds[j, 0], bounds[j, 1]
+            _recover(prior, order, Histogram(first[j], sd_of(first[j]), lowest, highest), ordered)
+        if not ordered[0] < ordered[-1] or (len(first) and first[j, 0] == first[j, -1]):
+            for i in range(members):
+                prior[i] = 0.0
+            continue
+        now, mean, squares = Histogram(ordered, sd_of(ordered), lowest, highest), 0.0, 0.0
+        _weigh_gaps(now, block.value[j], block.variance[j], cumulative)
+        for i in range(members):
+            quantile = quantile_of(now, ordered[i])
+            before, after = ordered[i], value_at(now, quantile, cumulative)
+            if len(first):
+                before, after = probit(quantile), probit(min(max(quantile_of(now, after), least), 1 - least))
+            prior[order[i]], w[order[i]] = before, after - before
+            mean += before / members
+        for i in range(members):
+            prior[i] -= mean
+            squares += prior[i] ** 2
+        for i in range(members):
+            w[i] /= squares
+            shift[j] += w[i] / members
+        for i in range(members):
+            z[j, i] = w[i] - shift[j]
+        if weighed < 0 or not same_weights(taper, block.places, j, weighed):
+            weigh(targets, taper, block.places, j)
+            weighed = j
+        pass_on(block, targets, block.probe_start[j + 1], prior, w, block.probes)
+    scale = np.empty(count)
+    for j in range(count):
+        scale[j] = 1.0
+    return Finished(y, z, shift, scale)
