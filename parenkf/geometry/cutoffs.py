@@ -9,12 +9,16 @@ from parenkf.kernels.taper import Taper
 from parenkf.numerics.arrays import Array
 
 
+def reach_of(cutoff: Array, spherical: bool) -> Array:
+    """A cutoff, in radians on the sphere, as a straight line between embedded positions."""
+    return np.where(cutoff < np.pi, 2 * np.sin(np.minimum(cutoff, np.pi) / 2), np.inf) if spherical else cutoff
+
+
 def make_taper(space: Space, cutoffs: Array, impact: Array, vertical_cutoffs: Array, boxcar: bool = False) -> Taper:
     """Both kinds of cutoff are by observation type, and inf for none. `cutoffs` are in km on the sphere."""
     cutoff = np.array([space.length(c) for c in cutoffs], float)
-    reach, series = cutoff, [1.0]
+    reach, series = reach_of(cutoff, space.spherical), [1.0]
     if space.spherical:
-        reach = np.where(cutoff < np.pi, 2 * np.sin(np.minimum(cutoff, np.pi) / 2), np.inf)
         ratio = float(reach[np.isfinite(cutoff)].max(initial=1e-6)) ** 2 / 4
         terms = math.ceil(-37 / math.log(ratio)) if ratio < 0.4 else 0
         series = [2 / (n * n * math.comb(2 * n, n)) for n in range(terms, 0, -1)]
@@ -27,6 +31,7 @@ def make_taper(space: Space, cutoffs: Array, impact: Array, vertical_cutoffs: Ar
         reach,
         vertical_cutoffs,
         bool(np.isfinite(vertical_cutoffs).any()),
+        np.arange(len(cutoff), dtype=np.int32),
         impact,
         selective,
         np.array(series),

@@ -1,0 +1,50 @@
+"""How much the analysis takes from the observations: their degrees of freedom for signal (Cardinali and others 2004).
+
+An observation's own is its diagonal element of H K, which is the variance of H x after a square-root update, over that
+of its error. It is that of the local square-root filter with the same taper, whatever the method.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from parenkf.engine.domain import Span
+from parenkf.engine.hybrid import Hybrid
+from parenkf.engine.sweep import Sweep
+from parenkf.engine.updates import by_method, independent, local_update, plain_update, with_static
+from parenkf.kernels.inflation import moments
+from parenkf.methods.registry import LOCAL_SQUARE_ROOT
+from parenkf.numerics.arrays import Array
+
+
+class Influence:
+    """`of_observations` are this rank's own, 0 for those that are left out."""
+
+    def __init__(self, sweep: Sweep, hybrid: Hybrid | None, most: int | None) -> None:
+        """Collective, before the sweep has changed the rows."""
+        owners, scale = sweep.priors.network.observations, math.sqrt(sweep.settings.alpha)
+        sweep = independent(with_static(by_method(sweep, LOCAL_SQUARE_ROOT), hybrid))
+        rows = sweep.priors.rows
+        rows.store *= scale
+        own = np.ascontiguousarray(rows.store[rows.slot].T)
+        self._measure = None
+        if sweep.priors.network.localized:
+            self._measure = local_update(dataclasses.replace(sweep, priors=sweep.priors.copy()), most, measures=True)
+        plain_update(sweep, most).apply(
+            own, owners.places_of(owners.mine), owners.tiles, np.zeros(own.shape[1], bool), None
+        )
+        self.of_observations = np.where(
+            sweep.is_active(owners.mine), (moments(own)[1] / sweep.error_sd(owners.mine)) ** 2, 0
+        )
+
+    @property
+    def has_maps(self) -> bool:
+        return self._measure is not None
+
+    def of_elements(self, span: Span, dtype: np.dtype) -> Array:
+        """(2, elements): the signal of each one's local analysis, and the number of its observations."""
+        assert self._measure
+        found = np.zeros((2, len(span.order)), dtype)
+        self._measure.apply(found, span.places, span.tiles, np.zeros(len(span.order), bool), None)
+        return found

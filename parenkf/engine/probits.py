@@ -1,0 +1,38 @@
+"""To probits and back, around the linear update of the quantile-conserving filter."""
+
+import functools
+
+import numpy as np
+
+from parenkf.kernels.rank_histogram import from_probits, to_probits
+from parenkf.methods.rank_histogram import probit
+from parenkf.numerics.arrays import Array
+
+_ROUNDING = 8  # units in the last place, by which interpolating between equal values may miss them
+
+
+@functools.cache
+def _by_half_rank(members: int) -> Array:
+    return probit(np.arange(2 * members + 2) / (2 * members + 2))
+
+
+class Probits:
+    """`values` (elements, members) are those of some members, each by its own rank histogram within `bounds` (2, n)."""
+
+    def __init__(self, members: Array, bounds: Array, interpolated: bool = False) -> None:
+        self.lowest, self.highest = np.ascontiguousarray(bounds)
+        self.values = np.array(members, float, order="C")
+        if np.isfinite(bounds).any():
+            np.clip(self.values, self.lowest[:, None], self.highest[:, None], out=self.values)
+            for bound in bounds[:, :, None] if interpolated else ():
+                is_on_it = np.abs(self.values - bound) <= _ROUNDING * np.spacing(
+                    np.abs(np.nan_to_num(bound, posinf=0, neginf=0))
+                )
+                np.copyto(self.values, bound, where=is_on_it)
+        self.sorted = np.sort(self.values)
+        to_probits(self.values, self.sorted, self.lowest, self.highest, _by_half_rank(members.shape[1]))
+
+    def undo(self, changed: Array) -> Array:
+        """The members that `values` now stand for, where `changed`."""
+        from_probits(self.values, self.sorted, self.lowest, self.highest, changed)
+        return self.values

@@ -1,0 +1,34 @@
+"""Each member's posterior less its prior, as a file that holds the analysed variables alone."""
+
+from pathlib import Path
+
+import numpy as np
+
+from parenkf.numerics.arrays import Array
+from parenkf.state.slabs import Piece
+from parenkf.storage.member_reader import MemberReader
+from parenkf.storage.member_writer import copies_in
+from parenkf.storage.members import MemberFiles
+from parenkf.storage.results import FieldWriter
+
+
+def increment_paths(folder: Path, files: MemberFiles) -> list[Path]:
+    """By member: the name of its first file, with its number if it shares that with others."""
+    paths = [member.paths[0] for member in copies_in(folder, files).members]
+    return [path.with_stem(f"{path.stem}_{k:03d}") if files.dimension else path for k, path in enumerate(paths, 1)]
+
+
+class IncrementWriter:
+    """It is handed one member's posterior, and reads the prior again, so that none has to be kept."""
+
+    def __init__(self, priors: MemberReader, file: FieldWriter) -> None:
+        self.priors, self.file = priors, file
+
+    def write(self, piece: Piece, values: Array) -> None:
+        prior = np.empty_like(values)
+        self.priors.read(piece, prior)
+        self.file.write(piece.counted_from(piece.rows.start), np.subtract(values, prior, out=prior))
+
+    def close(self) -> None:
+        self.priors.close()
+        self.file.close()
