@@ -11,6 +11,7 @@ from parenkf.config.loading import load_config
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
+from parenkf.engine.companions import Companions
 from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
@@ -19,14 +20,15 @@ from parenkf.observations.readers.in_memory import batches_from_matrix, held_val
 from parenkf.observations.screening import screen
 from parenkf.parallel.launch import guarded
 from parenkf.parallel.sharing import made_once
-from parenkf.storage.containers import hold
+from parenkf.storage.containers import hold, one_state
 from parenkf.storage.parts import Parts
 from parenkf.workflows.analyze_in_memory import analyze_parts, observation_columns, take_inflation
 
 Settings = str | os.PathLike[str] | Mapping[str, Any]
-_SECTIONS = ("ensemble", "grid", "observations", "filter", "localization", "inflation", "bounds")
+_SECTIONS = ("ensemble", "grid", "observations", "filter", "localization", "inflation", "bounds", "output")
 _FILE_SETTINGS = {
-    "ensemble": ("files", "background"),
+    "ensemble": ("files", "background", "static", "recentre"),
+    "output": ("directory", "obs_seq", "members", "increments"),
     "grid": ("file",),
     "observations": ("files", "optional", "precomputed", "correlations"),
     "inflation": ("file",),
@@ -72,6 +74,8 @@ def analyze(
     precomputed: Any = None,
     correlations: Any = None,
     previous: Result | None = None,
+    static: Any = None,
+    recentre: Any = None,
     comm: Any = None,
 ) -> Result:
     """One analysis of data in memory, which is left unchanged. docs/python.md has the details.
@@ -105,12 +109,28 @@ def analyze(
         batches = made_once(
             world, lambda: [] if correlations is None else batches_from_matrix(correlations, len(table))
         )
-        if batches and (config.filter.priors == "recomputed" or config.observations.average):
-            raise InputError("`correlations` cannot be used with filter.priors = 'recomputed' or observations.average")
+        if batches and (
+            config.filter.priors == "recomputed" or config.observations.average or config.filter.scheme.probits
+        ):
+            raise InputError(
+                "`correlations` cannot be used with filter.priors = 'recomputed', observations.average or 'qceff'"
+            )
         screened = screen(
             world, table, source.schema, config, len(source), given, lambda: survey_first_member(world, source).wet
         )
-        analysis = Analysis(world, config, source, screened, batches, Stopwatch())
+        with world.together():
+            states = (
+                None
+                if static is None
+                else hold(static, coords, config.ensemble.member_dimension, config.ensemble.parameters).arrays
+            )
+            control = None if recentre is None else one_state(recentre, held)
+            beside = Companions(source.other_states(states, "static"), source.other_states(control, "recentre"))
+        if (static is None) != (config.ensemble.static_weight is None):
+            raise InputError("`static` and the setting ensemble.static_weight go together")
+        if recentre is not None and (config.filter.scheme.static or config.inflation.only_updated):
+            raise InputError("`recentre` cannot be used with inflation.only_updated or the method 'enoi'")
+        analysis = Analysis(world, config, source, screened, batches, Stopwatch(), beside=beside)
         if previous and previous.inflation and previous.inflation_sd:
             take_inflation(analysis, source, previous.inflation, previous.inflation_sd)
         posterior, *learnt = analyze_parts(analysis, source)

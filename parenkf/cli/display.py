@@ -98,7 +98,16 @@ def _footer(summary: Mapping[str, Any]) -> list[str]:
 def closing_table(summary: Mapping[str, Any]) -> str:
     lines = [f"Observations: {counted(summary['counts'])}"] if "counts" in summary else []
     if types := summary.get("innovations"):
-        keys = ("count", "prior_bias", "prior_rms", "expected_rms", "posterior_rms")
+        keys: tuple[str, ...] = (
+            "count",
+            "prior_bias",
+            "prior_rms",
+            "expected_rms",
+            "posterior_rms",
+            "error_sd",
+            "desroziers_error_sd",
+        )
+        keys += ("dfs",) * any("dfs" in row for row in types.values())
         lines.append(
             table(
                 ["innovations", *(key.replace("_", " ") for key in keys)],

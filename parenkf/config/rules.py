@@ -9,6 +9,61 @@ def _taking(option: str) -> str:
     return names_of(lambda method: option in method.options)
 
 
+def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
+    """(whether it is broken, the message) for each rule."""
+    localization, ensemble, method = config.localization, config.ensemble, config.filter.scheme
+    named = f"filter.method = {config.filter.method!r}"
+    acts_at_once = config.filter.sub_ensembles > 1 or config.filter.correlated == "batch"
+    return [
+        (
+            localization.sampling_error_correction and (not method.serial or acts_at_once),
+            "localization.sampling_error_correction is for serial filters with one gain for each observation, "
+            f"not {named}{' with filter.correlated = batch' * (config.filter.correlated == 'batch')}",
+        ),
+        (
+            localization.sampling_error_correction and (localization.stride > 1 or ensemble.static_weight),
+            "localization.sampling_error_correction is for each value's own sample correlation, "
+            "so it cannot be used with localization.stride or ensemble.static",
+        ),
+        (
+            localization.adaptive_threshold and not method.serial,
+            f"localization.adaptive_threshold is for serial filters; with {named} set localization.max_observations",
+        ),
+        (
+            localization.max_observations and method.serial,
+            f"localization.max_observations is for local filters; with {named} set localization.adaptive_threshold",
+        ),
+        *(
+            (getattr(localization, key) and not localization.horizontal, f"localization.{key} needs a cutoff")
+            for key in ("adaptive_threshold", "max_observations", "cutoff_file")
+        ),
+        (
+            bool(localization.cutoff_file) != bool(localization.cutoff_variable),
+            "set localization.cutoff_file and localization.cutoff_variable together",
+        ),
+        (ensemble.static and not ensemble.static_weight, "ensemble.static needs ensemble.static_weight"),
+        (
+            (ensemble.static or ensemble.static_weight)
+            and (method.ranked or method.static or config.filter.sub_ensembles > 1),
+            f"ensemble.static adds covariance to the members' one Kalman gain, which {named} has not",
+        ),
+        (
+            ensemble.recentre and (method.static or config.inflation.only_updated),
+            "ensemble.recentre moves the whole ensemble, against inflation.only_updated and the method 'enoi'",
+        ),
+        (method.ranked and config.filter.correlated == "batch", f"{named} needs filter.correlated = 'transform'"),
+        (
+            method.probits and (config.observations.correlations or config.filter.priors == "recomputed"),
+            f"{named} ranks each observation's own prior, so it takes no observations.correlations or "
+            "filter.priors = 'recomputed'",
+        ),
+        (
+            config.output.influence and config.filter.priors == "recomputed",
+            "output.influence cannot be used with filter.priors = 'recomputed'",
+        ),
+    ]
+
+
 def check_combinations(config: Config) -> None:
     filter_, near, inflation, seen = config.filter, config.localization, config.inflation, config.observations
     model, grid, cycle, method = config.model, config.grid, config.cycle, config.filter.scheme
@@ -16,7 +71,7 @@ def check_combinations(config: Config) -> None:
     local_form = names_of(lambda other: other.local and other.equations is method.equations)
     spread_changed = inflation.adaptive or inflation.rtps or inflation.rtpp or inflation.additive or filter_.rotate
     listed = config.ensemble.variables + config.ensemble.auxiliary
-    rules = [
+    rules: list[tuple[object, str]] = [
         (len(set(listed)) < len(listed), "ensemble.variables and ensemble.auxiliary name a variable twice"),
         (near.cutoff and near.cutoff_km, "set localization.cutoff_km (on the sphere) or localization.cutoff, not both"),
         (
@@ -103,6 +158,6 @@ def check_combinations(config: Config) -> None:
     rules += [
         (not low <= high, f"bounds.{name} must be [lowest, highest]") for name, (low, high) in config.bounds.items()
     ]
-    for broken, message in rules:
+    for broken, message in [*rules, *_of_operational_settings(config)]:
         if broken:
             raise InputError(message)

@@ -35,6 +35,9 @@ class Ensemble(Section, frozen=True):
     wet_levels: list[str] | dict[str, str] = []
     mixed_times: bool = False
     background: Path | None = None
+    static: list[str] = []
+    static_weight: Positive | None = None
+    recentre: Path | None = None
     memory_mb: Positive | None = None
     scratch: Path | None = None
 
@@ -72,6 +75,7 @@ class Observations(Section, frozen=True):
     level_units: str | None = None
     correlations: Path | None = None
     outlier_sigma: Positive | None = None
+    k_factor: Positive | None = None
     max_qc: Finite | None = None
     min_quality: Annotated[int, Meta(ge=0, le=5)] = 4
     window: Annotated[list[Any], Meta(min_length=2, max_length=2)] | None = None
@@ -120,6 +124,11 @@ class Localization(Section, frozen=True):
     vertical_cutoffs: dict[str, Positive] = {}
     updates: dict[str, list[str]] = {}
     stride: Annotated[int, Meta(ge=1, le=1000)] = 1
+    sampling_error_correction: bool = False
+    adaptive_threshold: Count | None = None
+    max_observations: Count | None = None
+    cutoff_file: Path | None = None
+    cutoff_variable: str | None = None
 
     @property
     def horizontal(self) -> bool:
@@ -153,6 +162,9 @@ class Inflation(Section, frozen=True):
 class Output(Section, frozen=True):
     directory: Path = Path("posterior")
     obs_seq: bool = False
+    members: bool = True
+    increments: bool = False
+    influence: bool = False
     strict: bool = False
 
 

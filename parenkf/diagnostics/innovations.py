@@ -14,34 +14,49 @@ from parenkf.parallel.world import World
 _HUGE = 10.0  # standard deviations
 _AT_ONCE = 1 << 15
 _SHOWN_SAMPLE = 10_000
+_TERMS = ("before", "before²", "expected", "after", "after²", "variance", "before·after", "signal")
 
 
-def innovations_by_type(
-    world: World, table: Table, status: Array, statistics: Mapping[str, Array]
-) -> dict[str, dict[str, float]]:
-    """Collective. In a well-tuned filter `prior_rms` is near `expected_rms`, √(HPHᵀ + R) (Evensen, appendix A)."""
+def sums_by_type(world: World, table: Table, status: Array, statistics: Mapping[str, Array]) -> dict[str, Array]:
+    """Collective: the count of each type's compared observations, and the sums of the `_TERMS` over them."""
     part = world.part_of(len(table))
     rows = part.start + np.flatnonzero(is_candidate(status[part]))
     counts = world.sum(np.bincount(table.kind.code[rows], minlength=len(table.kind.names)))
     kinds = np.flatnonzero(counts)
-    sums = ExactSums(world, 5, len(kinds))
+    sums = ExactSums(world, len(_TERMS), len(kinds))
     for some in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
-        before, after = (table.value[some] - statistics[f"{when}_mean"][some] for when in ("prior", "posterior"))
-        expected = statistics["prior_spread"][some] ** 2 + table.error_sd[some] ** 2
-        sums.add(
-            np.array([before, before**2, expected, after, after**2]), np.searchsorted(kinds, table.kind.code[some])
-        )
-    return {
-        table.kind.names[kind]: {
-            "count": int(counts[kind]),
-            "prior_bias": means[0],
-            "prior_rms": means[1] ** 0.5,
-            "expected_rms": means[2] ** 0.5,
-            "posterior_bias": means[3],
-            "posterior_rms": means[4] ** 0.5,
+        before = table.value[some] - statistics["prior_mean"][some]
+        after = table.value[some] - statistics["posterior_mean"][some]
+        variance = table.error_sd[some] ** 2
+        expected = statistics["prior_spread"][some] ** 2 + variance
+        signal = statistics["dfs"][some] if "dfs" in statistics else np.zeros(len(some))
+        terms = [before, before**2, expected, after, after**2, variance, before * after, signal]
+        sums.add(np.array(terms), np.searchsorted(kinds, table.kind.code[some]))
+    totals = np.vstack([counts[kinds], sums.totals()])
+    return {table.kind.names[kind]: column for kind, column in zip(kinds, totals.T, strict=True)}
+
+
+def means_by_type(sums: Mapping[str, Array], with_signal: bool) -> dict[str, dict[str, float]]:
+    """For a summary. In a well-tuned filter `prior_rms` is near `expected_rms`, √(HPHᵀ + R) (Evensen, appendix A).
+
+    The error that Desroziers and others (2005) estimate, √mean((y - Hxᵃ)(y - Hxᶠ)), is then near the stated one.
+    """
+    found = {}
+    for name, (count, *totals) in sums.items():
+        mean = {term: float(total / count) for term, total in zip(_TERMS, totals, strict=True)}
+        found[name] = {
+            "count": int(count),
+            "prior_bias": mean["before"],
+            "prior_rms": mean["before²"] ** 0.5,
+            "expected_rms": mean["expected"] ** 0.5,
+            "posterior_bias": mean["after"],
+            "posterior_rms": mean["after²"] ** 0.5,
+            "error_sd": mean["variance"] ** 0.5,
+            "desroziers_error_sd": mean["before·after"] ** 0.5 if mean["before·after"] >= 0 else np.nan,
         }
-        for kind, means in zip(kinds, (sums.totals() / counts[kinds]).T.tolist(), strict=True)
-    }
+        if with_signal:
+            found[name]["dfs"] = float(totals[-1])
+    return found
 
 
 def _described(table: Table, row: int) -> str:

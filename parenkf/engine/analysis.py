@@ -3,16 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from parenkf.config.loading import as_mapping
 from parenkf.config.schema import Config
-from parenkf.diagnostics.innovations import innovations_by_type
+from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import Budget, Job, stored_values
 from parenkf.engine.checking import by_table_row
+from parenkf.engine.companions import Companions
 from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
 from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.following import FollowedRows
 from parenkf.engine.increments import Increments
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.picked import Picked
@@ -59,19 +59,28 @@ class Analysis:
         batches: Sequence[Batch],
         clock: Stopwatch,
         *,
+        beside: Companions,
         cheap_in_rows: bool = False,
     ) -> None:
         """With `cheap_in_rows`, an ensemble that does not fit may go from the source to the sink in bands."""
         check_ensemble_size(len(source), config)
         self.world, self.config, self.source, self.screened, self.clock = world, config, source, screened, clock
         demand, survey = demand_of(world, screened, source.schema, config), survey_first_member(world, source)
-        job = Job(source.schema, stored_values(source.schema, survey.counts), len(source), demand.observations)
-        budget = Budget(world, config, job, cheap_in_rows and may_stream(config, screened))
+        job = Job(
+            source.schema,
+            stored_values(source.schema, survey.counts),
+            len(source),
+            demand.observations,
+            static=beside.static_states,
+        )
+        budget = Budget(world, config, job, cheap_in_rows and beside == Companions() and may_stream(config, screened))
         self.engine = Engine(world, config, source.schema, survey, demand, budget, clock)
         self._common = survey.common
         del demand, survey
         self.network = self.engine.plan(screened, batches)
         self.ensemble = self.engine.make_room(self._can_go_in_bands())
+        beside.hand_to(self.engine)
+        self.influence_maps: Array | None = None  # of the band in hand: the signal, and the number of observations
         self._partly_missing = 0
         self._largest_increments: dict[str, dict[str, Any]] = {}
 
@@ -107,7 +116,7 @@ class Analysis:
         checked = engine.check(priors)
         review_observations(network, checked)
         stop_if_strict(self.world, self.config)
-        given = np.ascontiguousarray(priors.rows.store[priors.rows.slot].T) if network.operator.has_given else None
+        given = FollowedRows(priors, checked) if network.operator.has_given else None
         update = engine.sweep(priors, checked)
         if update:
             schema = self.source.schema
@@ -125,19 +134,21 @@ class Analysis:
                 picked.refresh(ensemble)
             clock.enter("gather")
             increments.after(moments)
+            self.influence_maps = engine.map_influence(self.influence_maps)
             sink(ensemble, moments, increments.row)
         self._largest_increments = increments.largest()
         if picked:
             self._partly_missing = inspection.conclude()
 
-        followed = None if given is None else engine.follow(network, given, update)
+        followed = None if given is None else given.posterior(engine.pipeline, update)
         clock.enter("gather")
         del update
         priors.observe(picked or Stored(ensemble, ensemble.values), range(ensemble.members))
         mean, spread = priors.rows.moments()
         if followed:  # precomputed H(x) cannot be taken anew, so its rows were updated as if they were state
             own = network.operator.given
-            mean[own], spread[own] = checked.mean[network.own_rows[own]] + followed[0][own], followed[1][own]
+            mean[own] = followed[0][own]
+            spread[own] = followed[1][own]
         posterior = by_table_row(network, mean, spread)
         self.status = checked.status
         self.statistics = {
@@ -146,11 +157,15 @@ class Analysis:
             "posterior_mean": posterior[0],
             "posterior_spread": posterior[1],
         }
+        if self.config.observations.k_factor:
+            self.statistics["moderated_error_sd"] = checked.error_sd
+        if self.config.output.influence:
+            self.statistics["dfs"] = engine.signal(network)
 
     def summary(self) -> dict[str, Any]:
         schema, engine = self.source.schema, self.engine
         clipped = dict(zip(schema.names, self.world.sum(engine.pipeline.clipped).tolist(), strict=True))
-        innovations = innovations_by_type(self.world, self.screened.table, self.status, self.statistics)
+        innovations = sums_by_type(self.world, self.screened.table, self.status, self.statistics)
         on_disk = bool(self.world.sum(self.ensemble.on_disk))
         spent = spent_by_rank(self.world, self.clock, engine.effort)
         phases = spent["by_rank"][0]["seconds"]
@@ -161,7 +176,7 @@ class Analysis:
             "bands": len(self.ensemble.bands),
             "on_scratch": on_disk,
             "counts": count_by_status(self.status),
-            "innovations": innovations,
+            "innovations": means_by_type(innovations, self.config.output.influence),
             "largest_increments": self._largest_increments,
             "clipped": {name: count for name, count in clipped.items() if count or name in self.config.bounds},
             "partly_missing": self._partly_missing,

@@ -36,6 +36,7 @@ class Job(NamedTuple):
     observations: int
     extra_rows: int = 0
     cycling: bool = False
+    static: int = 0  # states beside the members
 
 
 def stored_values(schema: Schema, counts: np.ndarray) -> int:
@@ -53,6 +54,7 @@ def bytes_a_value(job: Job, config: Config, ranks: int) -> float:
     else:
         beside = 0 if job.members < FEW_MEMBERS and job.values / ranks * size > LARGE_ROW else 3 * size  # statistics
     placed_by_state = config.localization.vertical and config.localization.vertical_coordinate != "native"
+    beside += size * (job.static + bool(config.ensemble.recentre) + 2 * config.output.influence)
     return size * rows + beside + 16 * config.inflation.adaptive + size * bool(placed_by_state)
 
 
@@ -69,12 +71,18 @@ def shared_bytes(job: Job) -> float:
 def own_bytes(job: Job, config: Config, ranks: int, state: float, rows: float) -> float:
     """What a rank needs beside start-up and the ensemble, if it has these fractions of the state and of the rows."""
     size, settings = np.dtype(config.filter.precision).itemsize, config.filter
-    copies = (1 + settings.draws_perturbations) * settings.sub_ensembles + (
-        config.inflation.adaptive and not settings.scheme.serial
+    members = job.members + job.static
+    if settings.scheme.probits:
+        size = 8
+    more = 3 * settings.scheme.probits + bool(job.static) + 3 * config.output.influence
+    copies = (
+        more
+        + (1 + (settings.draws_perturbations or settings.scheme.ranked)) * settings.sub_ensembles
+        + (config.inflation.adaptive and not settings.scheme.serial)
     )
     slabs = _SLABS_IN_USE * min(slab_bytes(ranks), size * job.schema.full_size * job.members)
     domain = _OWN_COLUMN * float(job.schema.first_column[-1]) + _MASK_VALUE * job.schema.full_size
-    observations = (_OWN_OBSERVATION + _KEPT_ROW + copies * job.members * size) * job.observations
+    observations = (_OWN_OBSERVATION + _KEPT_ROW + copies * members * size) * job.observations
     maps = 1.5 * KEPT_MAPS * (config.localization.stride > 1)
     return slabs + maps + state * domain + rows * observations
 

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parenkf.config.schema import Observations
 from parenkf.engine.network import Network
+from parenkf.methods.k_factor import moderated_error
 from parenkf.numerics.arrays import Array
 from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import Status
@@ -31,7 +33,7 @@ def by_table_row(network: Network, mean: Array, spread: Array) -> Array:
 
 
 def check_innovations(
-    network: Network, mean: Array, spread: Array, outlier_sigma: float | None, value: Array | None = None
+    network: Network, mean: Array, spread: Array, settings: Observations, value: Array | None = None
 ) -> CheckedObservations:
     """Collective. The arrays are for this rank's observations; `value` replaces the table's."""
     world, screened, rows = network.world, network.screened, network.own_rows
@@ -43,8 +45,8 @@ def check_innovations(
     if not (seen := np.isfinite(innovation)).all():
         status[~seen] = np.where(np.isinf(mean) | np.isinf(value), Status.OUTSIDE, Status.MASKED)[~seen]
         mean = np.where(seen, mean, np.nan)
-    if outlier_sigma:
-        far = np.abs(innovation) > outlier_sigma * np.hypot(spread, table.error_sd[rows])
+    if settings.outlier_sigma:
+        far = np.abs(innovation) > settings.outlier_sigma * np.hypot(spread, table.error_sd[rows])
         status[is_candidate(status) & far] = Status.OUTLIER
 
     def fill(whole: Array) -> None:
@@ -53,4 +55,10 @@ def check_innovations(
         whole[rows] = status
 
     every_status = assemble(world, screened.status.shape, np.int8, fill)
-    return CheckedObservations(every_status, every_value, table.error_sd, *by_table_row(network, mean, spread))
+    error_sd = table.error_sd
+    if settings.k_factor:
+        moderated = moderated_error(
+            np.where(seen, innovation, 0), np.where(seen, spread, 0), error_sd[rows], settings.k_factor
+        )
+        error_sd = collect(world, len(table), rows, moderated, np.nan)
+    return CheckedObservations(every_status, every_value, error_sd, *by_table_row(network, mean, spread))

@@ -13,8 +13,12 @@ from parenkf.engine.checking import CheckedObservations, check_innovations
 from parenkf.engine.dealing import by_level, cut_districts, deal_in_bands, work_of
 from parenkf.engine.domain import Domain, Span
 from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
+from parenkf.engine.hybrid import Hybrid
+from parenkf.engine.influence import Influence
+from parenkf.engine.inspection import Inspection
 from parenkf.engine.levels import Levels
 from parenkf.engine.network import Network, planes_and_columns
+from parenkf.engine.own_cutoffs import read_cutoff_field
 from parenkf.engine.pipeline import Pipeline
 from parenkf.engine.priors import Priors
 from parenkf.engine.reach import Demand
@@ -25,20 +29,26 @@ from parenkf.engine.sweep import Effort, Sweep
 from parenkf.engine.transpose import tell_owners_their_mask
 from parenkf.engine.updates import Update, blocks_for, prepare_update
 from parenkf.errors import InputError
-from parenkf.kernels.inflation import moments
+from parenkf.methods.sampling_error import FEWEST_MEMBERS, correction_table
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
 from parenkf.parallel.memory import return_freed_memory
+from parenkf.parallel.sharing import collect, made_once
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 from parenkf.storage.scratch import Scratch
+from parenkf.storage.sources import Source
 
 _LARGE = 1 << 16  # observations, whose planning leaves memory that is worth giving back
 
 
 def check_ensemble_size(members: int, config: Config) -> None:
+    if config.localization.sampling_error_correction and members < FEWEST_MEMBERS:
+        raise InputError(f"localization.sampling_error_correction needs {FEWEST_MEMBERS} members, not {members}")
+    if members == 1 and config.ensemble.static_weight and not config.inflation.adaptive:
+        return
     if members < 2:
         raise InputError(
             "an ensemble needs at least 2 members; if they lie along a dimension, set ensemble.member_dimension"
@@ -96,6 +106,10 @@ class Engine:
         )
         tell_owners_their_mask(self.domain, survey)
         self.levels = Levels(columns_of(self.domain), config.localization) if config.localization.vertical else None
+        self.influence: Influence | None = None  # of the last analysis, if it was asked for
+        self._cutoff_field = None
+        if config.localization.cutoff_file:
+            self._cutoff_field = made_once(world, lambda: read_cutoff_field(config, schema))
         self._stride = None
         if config.localization.stride > 1:
             self._stride = Stride(self.domain, config.localization.stride, float(self.taper.reach.min(initial=np.inf)))
@@ -117,16 +131,51 @@ class Engine:
         self.pipeline = Pipeline(self.ensemble, self.config, self.effort)
         return self.ensemble
 
+    def add_static(self, source: Source | None) -> None:
+        """Read a static ensemble, if there is one."""
+        weight = self.config.ensemble.static_weight
+        if weight and source is None:
+            raise InputError("ensemble.static_weight needs a static ensemble, in ensemble.static")
+        if source is not None:
+            self.pipeline.hybrid = Hybrid(self.ensemble, source, weight or 1.0, self.clock)
+
+    def set_centre(self, source: Source) -> None:
+        """Read the state that is to be the posterior's mean."""
+        ensemble = self.ensemble
+        if self.pipeline.centre is None:
+            self.pipeline.centre = ensemble.new_rows(1, seldom_used=True)
+        centre, inspection = self.pipeline.centre, Inspection(self.world, source, range(1))
+        for stretch in ensemble.stretches():
+            centre[:, stretch] = np.nan  # as it stays for model noise
+        ensemble.load(source, centre, Stopwatch(), inspection=inspection)
+        inspection.refuse_unsound()
+        present = sum(np.count_nonzero(~np.isnan(centre[0, : self.domain.size][part])) for part in ensemble.stretches())
+        needed = sum(
+            count for item, count in zip(self.domain.schema.fields, self.domain.counts, strict=False) if item.stored
+        )
+        if self.world.sum(present) < needed:
+            raise InputError(f"ensemble.recentre: {source.label(0)} lacks values that the members have")
+
     def plan(self, screened: Screened, batches: Sequence[Batch] = (), slots: Array | None = None) -> Network:
         """`slots` say when in a forecast each observation is seen."""
         members = self.budget.job.members
-        network = Network(self.domain, screened, self.taper, self.config, members=members, batches=batches, slots=slots)
+        network = Network(
+            self.domain,
+            screened,
+            self.taper,
+            self.config,
+            members=members,
+            batches=batches,
+            slots=slots,
+            cutoff_field=self._cutoff_field,
+        )
         self.effort.rows_kept = max(self.effort.rows_kept, len(network.kept))
         return network
 
     def new_priors(self, network: Network) -> Priors:
-        job = self.budget.job
-        return Priors(network, job.members, np.dtype(self.config.filter.precision), job.extra_rows)
+        job, settings = self.budget.job, self.config.filter
+        dtype = np.dtype(float if settings.scheme.probits else settings.precision)  # ties between members must last
+        return Priors(network, job.members, dtype, job.extra_rows)
 
     def observe(self, priors: Priors, values: Values | None = None) -> None:
         """Apply H to all members, or to `values` that stand for them."""
@@ -158,8 +207,22 @@ class Engine:
         factor, probe_factor = self._inflate_rows(priors, simultaneous)
         self.clock.enter("sweep")
         mean, spread = priors.rows.moments()
+        if self.config.filter.scheme.probits:
+            as_read = np.nan_to_num(priors.rows.store[priors.rows.slot], posinf=0.0)
+            priors.members_as_read = as_read + (factor - 1)[:, None] * (
+                as_read - np.nan_to_num(mean, posinf=0.0)[:, None]
+            )
         priors.centre(mean, factor, probe_factor)
-        return check_innovations(priors.network, mean, spread * factor, self.config.observations.outlier_sigma, value)
+        spread = spread * factor
+        if self.pipeline.hybrid:
+            mean, spread = self.pipeline.hybrid.observe(priors, mean, spread)
+        return check_innovations(priors.network, mean, spread, self.config.observations, value)
+
+    def place(self, network: Network, status: Array) -> None:
+        """Settle where each observation reaches, which may depend on the ensemble and on the others' fates."""
+        self.place_vertically(network)
+        if threshold := self.config.localization.adaptive_threshold:
+            network.shrink_cutoffs(status, threshold)
 
     def _place_elements(self, levels: Levels, mean: SomeRows) -> None:
         domain, ensemble = self.domain, self.ensemble
@@ -198,17 +261,23 @@ class Engine:
     def sweep(self, priors: Priors, checked: CheckedObservations, cycle: int = 0, again: bool = False) -> Update | None:
         """What is left to do is rank-local; None if nothing is assimilated. `again` keeps the plan for next time."""
         network = priors.network
+        self.influence = None
         if not (checked.status == np.int8(Status.ASSIMILATED)).any():
             return None
-        self.place_vertically(network)
+        self.place(network, checked.status)
         blocks = self._blocks[1] if self._blocks and self._blocks[0] is network else blocks_for(network, self.config)
         self._blocks = (network, blocks) if again else None
         sweep = Sweep(priors, checked, blocks, self.config.filter, cycle, self.clock, self.effort)
-        update = prepare_update(sweep, self.config.inflation.adaptive)
+        if self.config.localization.sampling_error_correction:
+            sweep.correction = correction_table(priors.members)
+        hybrid = self.pipeline.hybrid
+        if self.config.output.influence:
+            self.influence = Influence(sweep, hybrid, self.config.localization.max_observations)
+        update = prepare_update(sweep, self.config, hybrid, self._stride.interpolating if self._stride else None)
         del sweep, blocks
         if len(network) > _LARGE:
             return_freed_memory()
-        return self._stride.interpolating(update) if self._stride else update
+        return update
 
     def update(self, update: Update | None, cycle: int = 0, past: Iterable[Array] = ()) -> None:
         """Apply it to the band that the ensemble holds, and to the smoother's `past` ensembles."""
@@ -217,10 +286,20 @@ class Engine:
             self.pipeline.run(update, cycle, self.clock)
             for earlier in past:
                 self.pipeline.smooth(earlier, update)
+        else:
+            self.pipeline.only_recentre()
 
-    def follow(self, network: Network, deviations: Array, update: Update | None) -> tuple[Array, Array]:
-        """The change of the mean, and the new spread, of this rank's rows (members, own) if they were state."""
-        owners = network.observations
-        if update:
-            self.pipeline.follow(deviations, owners.places_of(owners.mine), owners.tiles, update.exact or update)
-        return moments(deviations)
+    def signal(self, network: Network) -> Array:
+        """The degrees of freedom for signal in the last analysis, by row of the table."""
+        own = self.influence.of_observations if self.influence else np.zeros(len(network.own_rows))
+        return collect(self.world, len(network.screened.status), network.own_rows, own)
+
+    def map_influence(self, maps: Array | None = None) -> Array | None:
+        """Two rows for the band in hand, the signal and the number of observations; or None without localization."""
+        influence = self.influence
+        if influence is None or not influence.has_maps:
+            return None
+        if maps is None:
+            maps = self.ensemble.new_rows(2, seldom_used=True)
+        self.pipeline.fill(maps, lambda span: influence.of_elements(span, self.ensemble.dtype))
+        return maps

@@ -8,6 +8,7 @@ import numpy as np
 from parenkf.config.schema import Config
 from parenkf.engine.domain import Domain
 from parenkf.engine.observing import VALUES_AT_ONCE, Operator
+from parenkf.engine.own_cutoffs import CutoffField, by_observation, shrunk
 from parenkf.engine.reach import embed_observations, first_at_each_place, space_of
 from parenkf.engine.requests import ValueRequest
 from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
@@ -21,6 +22,7 @@ from parenkf.numerics.arrays import Array, groups_of, ranges
 from parenkf.observations.correlations import Batch, gather_batches
 from parenkf.observations.sampling import Sparse
 from parenkf.observations.screening import Screened
+from parenkf.observations.table import Status
 from parenkf.parallel.sharing import join, made_once
 from parenkf.state.fields import Schema
 
@@ -51,11 +53,13 @@ class Network:
         members: int,
         batches: Sequence[Batch] = (),
         slots: Array | None = None,
+        cutoff_field: CutoffField | None = None,
     ) -> None:
         self.domain, self.screened, self.taper, self.world = domain, screened, taper, domain.world
         self.rows, self.batches = made_once(self.world, lambda: gather_batches(screened.candidates(), list(batches)))
         self.localized = config.localization.active
-        self.row_by_row = self.localized or config.inflation.adaptive  # else one transform serves every element
+        is_nonlinear = config.inflation.adaptive or config.localization.sampling_error_correction
+        self.row_by_row = self.localized or is_nonlinear  # else one transform serves every element
         self.width = config.filter.sub_ensembles  # rows for each observation
         self.has_levels, self.strided = False, config.localization.stride > 1
         self._sites: Sites | None = None
@@ -63,7 +67,14 @@ class Network:
 
         field = screened.sources.field
         variable = np.where(field < 0, len(domain.schema.by_name), field).astype(np.int32)
-        self.observations = self.probes = RowOwners(domain, self._locate(), variable, self._by_position)
+        places = self._locate()
+        if cutoff_field or config.localization.adaptive_threshold:
+            table, mine = screened.table, self.rows[self.world.part_of(len(self))]
+            longest = cutoff_field.at(self.world, table.x[mine], table.y[mine]) if cutoff_field else np.inf
+            self.taper, variable = by_observation(self.world, taper, places.kind, longest), variable[places.kind]
+            places = places._replace(kind=made_once(self.world, lambda: np.arange(len(self), dtype=np.int32)))
+        self._unshrunk = self.taper
+        self.observations = self.probes = RowOwners(domain, places, variable, self._by_position)
         recomputed = config.filter.priors == "recomputed"
         self.operator = Operator(
             domain, screened, self.rows, self.observations, members=members, slots=slots, keep_stencils=recomputed
@@ -150,6 +161,11 @@ class Network:
                 marked[rows] = True
             settled = not partly_marked
         return np.flatnonzero(marked).astype(np.int32)
+
+    def shrink_cutoffs(self, status: Array, threshold: int) -> None:
+        """Collective, once the levels and the fates are known."""
+        is_assimilated = (status == np.int8(Status.ASSIMILATED))[self.rows]
+        self.taper, self._sites = shrunk(self._unshrunk, self.observations, is_assimilated, threshold), None
 
     def kept_places(self) -> Places:
         """As sources of an update, whose kind is their type; one for each row."""

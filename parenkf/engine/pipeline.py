@@ -8,6 +8,7 @@ from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.domain import Span
 from parenkf.engine.ensemble import Derived, Ensemble
+from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.sweep import Effort
 from parenkf.engine.turns import Buffer
 from parenkf.engine.updates import Update
@@ -35,6 +36,8 @@ class Pipeline:
                 self.adaptive[:, stretch] = np.nan
             self.complete_adaptive()
         self.levels: Callable[[Span], Array] | None = None  # each element's, for vertical localization
+        self.hybrid: Hybrid | None = None
+        self.centre: Array | None = None  # one row, which takes the place of the posterior's mean
         self.clipped = np.zeros(len(domain.schema.fields), np.int64)
         self._bounds = domain.schema.bounds(config.bounds)
         self._bounded = bool(np.isfinite(self._bounds).any())
@@ -108,11 +111,42 @@ class Pipeline:
         for left, right in mixings:
             apply_transform(x, left, right, np.ones(x.shape[1], bool))
 
-    def _update(self, x: Array, places: Places, tiles: Tiles, update: Update, learning: Learning | None) -> Array:
+    def _of_span(self, values: Array, span: Span) -> Array:
+        """A copy of some rows, in the order of its tiles."""
+        first = span.elements.start - self.ensemble.origin
+        return np.take(values[:, first : first + len(span.order)], span.order, axis=1)
+
+    def _apply(
+        self, x: Array, places: Places, tiles: Tiles, update: Update, learning: Learning | None, static: Array | None
+    ) -> Array:
+        """The filter alone; returns which elements the observations changed."""
+        changed = np.zeros(x.shape[1], bool)
+        if learning is not None and update.teacher:
+            update.teacher(x.copy(), places, tiles, changed.copy(), learning)
+            learning = None
+        seen = self.hybrid.joined(x, static) if self.hybrid else x
+        self.effort.pairs += update.apply(seen, places, tiles, changed, learning)
+        if self.hybrid:
+            self.hybrid.take_posterior(x, seen, changed)
+        return changed
+
+    def _recentre(self, x: Array, span: Span) -> None:
+        if self.centre is not None:
+            x += np.nan_to_num(self._of_span(self.centre, span)[0] - moments(x)[0])
+
+    def _update(
+        self,
+        x: Array,
+        places: Places,
+        tiles: Tiles,
+        update: Update,
+        learning: Learning | None,
+        static: Array | None,
+    ) -> Array:
         """From the inflated prior to the posterior; returns which elements the observations changed."""
-        settings, changed = self.settings, np.zeros(x.shape[1], bool)
+        settings = self.settings
         prior = x.copy() if settings.rtps or settings.rtpp else x
-        self.effort.pairs += update.apply(x, places, tiles, changed, learning)
+        changed = self._apply(x, places, tiles, update, learning, static)
         if settings.rtpp:
             relax_to_perturbations(x, prior, settings.rtpp)
         if settings.rtps:
@@ -145,11 +179,13 @@ class Pipeline:
             )
         elif settings.prior != 1:
             inflate(x, settings.prior)
-        changed = self._update(x, span.places, span.tiles, update, learning)
+        static = self._of_span(self.hybrid.values, span) if self.hybrid else None
+        changed = self._update(x, span.places, span.tiles, update, learning, static)
         if self.adaptive is not None:
             self._put(self.adaptive, span, adaptive)
         if before is not None:
             np.copyto(x, before, where=self._frozen[span.places.kind] | (settings.only_updated & ~changed))
+        self._recentre(x, span)
         if self._bounded and not settings.additive:
             self._bound(x, span)
         self._put_if_finite(self.ensemble.values, span, x)
@@ -193,19 +229,29 @@ class Pipeline:
                     self._bound(x, span)
                 self._put_if_finite(values, span, x)
 
+    def only_recentre(self) -> None:
+        """Collective, for when nothing is assimilated."""
+        if self.centre is not None:
+            self.revise(self.ensemble.values, self._recentre)
+
+    def fill(self, rows: Array, of_span: Callable[[Span], Array]) -> None:
+        """Set rows that are stored as the members are, from their values in the order of each span's tiles."""
+        for span in self._spans():
+            self._put(rows, span, of_span(span))
+
     def keep_within_bounds(self) -> None:
         if self._bounded:
             self.revise(self.ensemble.values, lambda x, span: None)
 
-    def follow(self, x: Array, places: Places, tiles: Tiles, update: Update) -> None:
+    def follow(self, x: Array, places: Places, tiles: Tiles, update: Update, static: Array | None) -> None:
         """Treat other values, already inflated, as the state was treated."""
-        self._update(x, places, tiles, update, None)
+        self._update(x, places, tiles, update, None, static)
 
     def smooth(self, past: Array, update: Update) -> None:
         """The smoother: an earlier ensemble takes the same update (Evensen, appendix D), but no inflation."""
 
         def change(x: Array, span: Span) -> None:
-            update.apply(x, span.places, span.tiles, np.zeros(x.shape[1], bool), None)
+            self._apply(x, span.places, span.tiles, update, None, None)
             self._mix(x, self._mixings)
 
         self.revise(past, change)

@@ -1,5 +1,6 @@
 """The rows H·x, each with the rank that owns its observation."""
 
+import copy
 import math
 
 import numpy as np
@@ -22,7 +23,7 @@ def _row_moments(store: Array, slot: Array) -> Array:
         mean = row[0] + total / members
         for value in row:
             squares += (value - mean) ** 2
-        found[i, 0], found[i, 1] = math.inf if outside else mean, math.sqrt(squares / (members - 1))
+        found[i, 0], found[i, 1] = math.inf if outside else mean, math.sqrt(squares / max(members - 1, 1))
     return found
 
 
@@ -62,6 +63,8 @@ class Priors:
         self.network, self.members = network, members
         slot = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
         self.rows = self.probes = RowStore(slot, len(network.kept) * network.width, members, dtype)
+        self.members_as_read: Array | None = None  # (own, members), for the filter that ranks them
+        self.static: Priors | None = None  # those of a static ensemble
         self.beyond = np.empty((extra_rows, len(slot)))
         if network.stencils:
             count = len(network.probes.mine)
@@ -76,6 +79,16 @@ class Priors:
         """Collective: apply H to some rows of `values`; with a `slot`, only for the observations of that time."""
         for found in self.network.operator.apply(values, rows, slot):
             self.put(*found)
+
+    def copy(self) -> "Priors":
+        """With rows of its own, for a second sweep."""
+        other = copy.copy(self)
+        other.rows = other.probes = copy.copy(self.rows)
+        if self.probes is not self.rows:
+            other.probes = copy.copy(self.probes)
+        for rows in {other.rows, other.probes}:
+            rows.store = rows.store.copy()
+        return other
 
     def read_stencils(self, values: Values) -> None:
         """Collective: for recomputed priors, take the members at the points of the stencils."""

@@ -6,6 +6,7 @@ from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import MIB, Budget, Job, stored_values
 from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.companions import Companions
 from parenkf.engine.core import Engine
 from parenkf.engine.ensemble import Stored
 from parenkf.engine.inspection import Inspection
@@ -28,12 +29,17 @@ MEMBERS_AT_ONCE = 256 * MIB  # in bytes; but at least two, which have a spread
 class Rehearsal:
     """Every method is collective."""
 
-    def __init__(self, world: World, config: Config, source: Source, survey: Survey, demand: Demand) -> None:
+    def __init__(
+        self, world: World, config: Config, source: Source, survey: Survey, demand: Demand, beside: Companions
+    ) -> None:
         self.source, values = source, stored_values(source.schema, survey.counts)
         self._count = min(max(MEMBERS_AT_ONCE // (8 * values), 2), len(source))
-        budget = Budget(world, config, Job(source.schema, values, self._count, demand.observations))
+        budget = Budget(
+            world, config, Job(source.schema, values, self._count, demand.observations, static=beside.static_states)
+        )
         self.engine = Engine(world, config, source.schema, survey, demand, budget, Stopwatch())
         self.ensemble = self.engine.make_room()
+        beside.hand_to(self.engine)
 
     def _load(self, source: Source, rows: range, inspection: Inspection | None = None) -> Stored:
         ensemble = self.ensemble
@@ -74,7 +80,7 @@ class Rehearsal:
         checked = self.engine.check(priors, simultaneous=self._count == len(self.source) and not background)
         review_observations(network, checked)
         if (checked.status == np.int8(Status.ASSIMILATED)).any():
-            self.engine.place_vertically(network)
+            self.engine.place(network, checked.status)
             schema = self.source.schema
             warn_of_unreached(schema, unreached_variables(self.engine, network, checked.status, set(schema.names)))
         return checked

@@ -40,7 +40,7 @@ def _may_update(engine: Engine, network: Network, numbers: Array, item: Field) -
     """Those of these observations that the settings and their levels let reach a variable."""
     schema, places, taper = engine.domain.schema, network.observations.everywhere, network.taper
     number = schema.numbers[item.name]
-    numbers = numbers[taper.impact[places.kind[numbers], number] > 0]
+    numbers = numbers[taper.impact[taper.type_of[places.kind[numbers]], number] > 0]
     if engine.levels is None:
         return numbers
     levels = np.unique(engine.levels.by_plane[schema.first_plane[number] : schema.first_plane[number + 1]])
@@ -75,7 +75,9 @@ def unreached_variables(engine: Engine, network: Network, status: Array, names: 
     fields, reached = [item for item in schema.fields if item.name in names], []
     for item in fields:
         allowed = _may_update(engine, network, numbers, item)
-        is_observed = (network.screened.sources.field[kinds[allowed]] == schema.numbers[item.name]).any()
+        is_observed = (
+            network.screened.sources.field[network.taper.type_of[kinds[allowed]]] == schema.numbers[item.name]
+        ).any()
         is_everywhere = len(allowed) > 0 and not engine.config.localization.horizontal
         reached.append(is_observed or is_everywhere or _is_within_reach(engine, network, allowed, item))
     return {item.name for item, count in zip(fields, engine.world.sum(reached), strict=True) if not count}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,10 +13,12 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.blocks import Blocks, Courier, ObservationBlock
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.priors import Priors
+from parenkf.engine.probits import Probits
 from parenkf.engine.row_owners import Subscription
 from parenkf.kernels.backlog import catch_up, full_tiles, new_backlog
 from parenkf.kernels.blocked import Rows
 from parenkf.kernels.fused import GROUP
+from parenkf.kernels.ranked import finish_by_ranks
 from parenkf.kernels.serial import Block, Finished, finish_block
 from parenkf.kernels.simultaneous import finish_steps
 from parenkf.methods.batch import Scaled, compress, unstack
@@ -51,6 +54,12 @@ class Sweep:
     clock: Stopwatch
     effort: Effort
     correlated: bool = True  # False once the batches have been whitened
+    correction: Array = dataclasses.field(default_factory=lambda: np.empty((0, 3)))  # the table for sampling error
+    perturbed_members: int | None = None  # if static states follow them
+    first: tuple[Array, Array] = (
+        np.empty((0, 0)),
+        np.empty((0, 2)),
+    )  # for probits: the kept rows' sorted priors and bounds
 
     def is_active(self, numbers: Array) -> Array:
         return self.checked.status[self.priors.network.rows[numbers]] == np.int8(Status.ASSIMILATED)
@@ -90,15 +99,18 @@ class Sweep:
     def _normals(self) -> tuple[NumberedNormals, Array]:
         generator = generator_for(Purpose.PERTURBATIONS, self.settings.seed, self.cycle)
         rejected = (self.checked.status != np.int8(Status.ASSIMILATED))[self.priors.network.rows]
-        return NumberedNormals(generator, self.priors.members), np.flatnonzero(rejected)
+        return NumberedNormals(generator, self.perturbed_members or self.priors.members), np.flatnonzero(rejected)
 
     def _perturbations(self, numbers: Array) -> Array:
         """In standard deviations, with zero mean. Rejected observations draw none, and so change nothing."""
         draws = np.zeros((len(numbers) * self.settings.draws_perturbations, self.priors.members))
         if len(draws) and self.settings.perturb:
             (normals, rejected), active = self._normals, self.is_active(numbers)
-            draws[active] = normals.rows(numbers[active] - np.searchsorted(rejected, numbers[active]))
-            draws -= draws.mean(1, keepdims=True)
+            own = draws[:, : self.perturbed_members]
+            own[active] = normals.rows(numbers[active] - np.searchsorted(rejected, numbers[active]))
+            own -= own.mean(1, keepdims=True)
+            if self.perturbed_members:  # scaled as those members' deviations are
+                own *= math.sqrt((self.priors.members - 1) / max(self.perturbed_members - 1, 1))
         return draws
 
     def whitened(self) -> "Sweep":
@@ -123,6 +135,16 @@ class Sweep:
         value, spread = (collect(network.world, len(checked.status), own_rows, part) for part in (value, spread))
         return dataclasses.replace(self, checked=checked._replace(value=value, spread=spread), correlated=False)
 
+    def on_probits(self, bounds: Array) -> "Sweep":
+        """With each row replaced by its probits. `bounds` (2, variables) are those of what each observes."""
+        owners, rows, members = self.priors.network.observations, self.priors.rows, self.priors.members_as_read
+        assert self.blocks is not None and members is not None
+        own = Probits(members, bounds[:, owners.places_of(owners.mine).kind], interpolated=True)
+        rows.store[rows.slot] = own.values
+        first = np.empty((len(self.blocks.needed), self.priors.members))
+        Subscription(owners, self.blocks.needed).deliver(own.sorted, np.arange(len(own.sorted)), first)
+        return dataclasses.replace(self, first=(first, bounds.T[owners.places_of(self.blocks.needed).kind]))
+
     def _finish(self, numbers: Array, probe_numbers: Array, probes: Array) -> Finished:
         network, method = self.priors.network, self.settings.scheme
         start, weight = np.arange(len(numbers) + 1), np.ones(len(numbers))
@@ -139,7 +161,14 @@ class Sweep:
             value=self.innovation(numbers),
             variance=error_sd**2,
             active=self.is_active(numbers),
+            correction=self.correction,
         )
+        if method.probits:
+            kept = np.searchsorted(self.blocks.needed, numbers) if self.blocks else numbers
+            block = block._replace(value=self.checked.value[network.rows[numbers]])
+            return finish_by_ranks(block, network.taper, *(part[kept] for part in self.first))
+        if method.ranked:
+            return finish_by_ranks(block, network.taper, *self.first)
         if len(draws):
             draws *= error_sd[:, None]
         if method.compiled and not self.batches:
@@ -175,6 +204,7 @@ class Sweep:
             places=network.kept_places(),
             widest_step=max([width, *(len(batch.rows) for batch in self.batches)]),
             overlaps=np.full((0 if network.is_scattered else len(y), GROUP), np.nan, y.dtype),
+            correction=self.correction,
         )
 
     def serial_rows(self) -> Rows:

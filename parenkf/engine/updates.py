@@ -1,6 +1,5 @@
 """Each method as one rank-local operation on a few tiles of the state."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +9,9 @@ import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.engine.blocks import Blocks
+from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.network import Network
+from parenkf.engine.probits import Probits
 from parenkf.engine.sweep import Sweep
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.blocked import update_tiles
@@ -32,6 +33,7 @@ Apply = Callable[[Array, Places, Tiles, Array, Learning | None], int]
 class Update(NamedTuple):
     apply: Apply
     evidence: Array | None = None  # for adaptive inflation
+    teacher: Apply | None = None  # what that learns from, on a copy of the members, if not from `apply`
     exact: "Update | None" = None  # if this one only approximates it, and only on the state
 
 
@@ -75,19 +77,22 @@ def transforming(transform: Transform, dtype: np.dtype, observations: int = 0) -
     return Update(apply)
 
 
-def _local(sweep: Sweep) -> Update:
+def local_update(sweep: Sweep, most: int | None, measures: bool = False) -> Update:
+    """Collective. Each place takes at `most` so many observations. `measures` is as in `letkf.Form`."""
     network, seen = sweep.priors.network, sweep.kept_scaled()
-    sources = network.kept_places()
+    sources, most = network.kept_places(), most or len(network)
     active, sites, settings = sweep.is_active(network.kept), network.sites_of(sources), sweep.settings
 
     def by_equations(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
         equations = settings.scheme.bound(settings)
-        return update_locally(values, places, tiles, seen, active, sources, sites, network.taper, changed, equations)
+        return update_locally(
+            values, places, tiles, seen, active, sources, sites, network.taper, changed, equations, most
+        )
 
     if settings.scheme.form is None or settings.error_covariance != "exact":
         return Update(by_equations)
-    observed = Observed(seen.deviations, seen.innovation, seen.perturbations, active, sources)
-    form = Form(*settings.scheme.form, weight=settings.alpha, rules=inverse_root_rules())
+    observed = Observed(seen.deviations, seen.innovation, seen.perturbations, active, sources, most)
+    form = Form(*settings.scheme.form, weight=settings.alpha, rules=inverse_root_rules(), measures=measures)
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
         return update_spots(values, places, tiles, observed, sites, network.taper, form, changed)
@@ -95,42 +100,69 @@ def _local(sweep: Sweep) -> Update:
     return Update(apply)
 
 
-def _plain(sweep: Sweep) -> Update:
+def plain_update(sweep: Sweep, most: int | None) -> Update:
+    """Collective: that of the sweep's method, with nothing around it."""
     network, dtype = sweep.priors.network, sweep.priors.rows.store.dtype
     serial = sweep.settings.scheme.serial
     if serial and network.row_by_row:
         return _serial(sweep, False)
     if network.localized:
-        return _local(sweep)
+        return local_update(sweep, most)
     count = np.count_nonzero(sweep.checked.status == np.int8(Status.ASSIMILATED))
     if network.row_by_row:  # its blocks are those of adaptive inflation's own sweep
         sweep = dataclasses.replace(sweep, blocks=blocks_for_root(network))
     return transforming(sweep.serial_transform() if serial else sweep.batch_transform(), dtype, int(count))
 
 
-def _learning_beside(sweep: Sweep) -> Update:
-    """Adaptive inflation is defined for the serial square-root filter, so that runs on a copy to teach it."""
-    priors = copy.copy(sweep.priors)
-    priors.rows = priors.probes = copy.copy(sweep.priors.rows)
-    if sweep.priors.probes is not sweep.priors.rows:
-        priors.probes = copy.copy(sweep.priors.probes)
-    for rows in {priors.rows, priors.probes}:
-        rows.store = rows.store.copy()
-    settings = msgspec.structs.replace(sweep.settings, method=SQUARE_ROOT, error_covariance="exact")
-    teacher, update = _serial(dataclasses.replace(sweep, priors=priors, settings=settings), True), _plain(sweep)
+def independent(sweep: Sweep) -> Sweep:
+    """Collective: with correlated errors transformed away, unless the method takes them in batches."""
+    takes_batches = sweep.settings.correlated == "batch" and sweep.settings.scheme.serial
+    return sweep.whitened() if sweep.batches and not takes_batches else sweep
 
+
+def by_method(sweep: Sweep, name: str) -> Sweep:
+    """A sweep of another method, on a copy of the rows."""
+    settings = msgspec.structs.replace(sweep.settings, method=name, error_covariance="exact", alpha=1.0)
+    return dataclasses.replace(sweep, priors=sweep.priors.copy(), settings=settings, correction=sweep.correction[:0])
+
+
+def with_static(sweep: Sweep, hybrid: Hybrid | None) -> Sweep:
+    if hybrid is None:
+        return sweep
+    return dataclasses.replace(sweep, priors=hybrid.joined_priors(sweep.priors), perturbed_members=hybrid.members)
+
+
+def _around_probits(update: Update, bounds: Array) -> Update:
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
-        if learning is not None:
-            teacher.apply(values.copy(), places, tiles, changed.copy(), learning)
-        return update.apply(values, places, tiles, changed, None)
+        probits = Probits(values.T, bounds[:, places.kind])
+        by_member = np.ascontiguousarray(probits.values.T)
+        pairs = update.apply(by_member, places, tiles, changed, None)
+        probits.values[:] = by_member.T
+        np.copyto(values, probits.undo(changed).T, where=changed, casting="same_kind")
+        return pairs
 
-    return Update(apply, teacher.evidence)
+    return Update(apply, exact=update.exact and _around_probits(update.exact, bounds))
 
 
-def prepare_update(sweep: Sweep, adaptive: bool) -> Update:
+def _bounds_by_variable(sweep: Sweep, config: Config) -> Array:
+    """(2, variables): none for auxiliary ones, nor for what is no single variable."""
+    schema = sweep.priors.network.domain.schema
+    return np.hstack([schema.bounds(config.bounds), np.tile([[-np.inf], [np.inf]], len(schema.auxiliary) + 1)])
+
+
+def prepare_update(
+    sweep: Sweep, config: Config, hybrid: Hybrid | None, approximate: Callable[[Update], Update] | None
+) -> Update:
     """Collective. All that is left afterwards is rank-local."""
-    if sweep.batches and not (sweep.settings.correlated == "batch" and sweep.settings.scheme.serial):
-        sweep = sweep.whitened()
-    if not adaptive:
-        return _plain(sweep)
-    return _serial(sweep, True) if sweep.settings.method == SQUARE_ROOT else _learning_beside(sweep)
+    teacher = None
+    if config.inflation.adaptive:
+        # It is defined for the plain serial square-root filter, so beside any other that runs on a copy to teach it.
+        if sweep.settings.method == SQUARE_ROOT and not hybrid and not len(sweep.correction):
+            return _serial(independent(sweep), True)
+        teacher = _serial(independent(by_method(sweep, SQUARE_ROOT)), True)
+    sweep = independent(with_static(sweep, hybrid))
+    bounds = _bounds_by_variable(sweep, config) if sweep.settings.scheme.probits else None
+    update = plain_update(sweep if bounds is None else sweep.on_probits(bounds), config.localization.max_observations)
+    update = approximate(update) if approximate else update
+    update = update if bounds is None else _around_probits(update, bounds)
+    return update._replace(evidence=teacher.evidence, teacher=teacher.apply) if teacher else update

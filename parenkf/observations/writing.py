@@ -13,6 +13,11 @@ from parenkf.state.clock import EPOCH
 from parenkf.state.fields import Schema
 from parenkf.storage.netcdf import write_variables
 
+_MEANINGS = {
+    "dfs": "degrees of freedom for signal",
+    "moderated_error_sd": "error_sd, as observations.k_factor enlarged it",
+}
+
 
 def _flags(name: str, values: Array, meanings: Iterable[str], **attrs: Any) -> Variable:
     words = ["_".join(word.split()) or "unnamed" for word in meanings]
@@ -41,7 +46,8 @@ def write_observations(
         "error_sd": (table.error_sd, {"long_name": "standard deviation of the observation's error"}),
     }
     described |= {
-        name: (values, {"long_name": f"{name.replace('_', ' ')} of H(x)"}) for name, values in statistics.items()
+        name: (values, {"long_name": _MEANINGS.get(name, f"{name.replace('_', ' ')} of H(x)")})
+        for name, values in statistics.items()
     }
     variables = [Variable.of(name, ("obs",), values, **attrs) for name, (values, attrs) in described.items()]
     variables += [

@@ -185,3 +185,15 @@ def hold(ensemble: Any, coords: Mapping[str, Any] | None, member_dimension: str 
         counts = listing(f"{name}: {len(array)}" for name, array in held.arrays.items())
         raise InputError(f"all variables need the same number of members; they have {counts or 'none'}")
     return held
+
+
+def one_state(state: Any, like: Held) -> dict[str, Array]:
+    """A state in the form of the ensemble, but without members, as arrays (1, ...)."""
+    named = isinstance(state, Mapping)
+    given = {name: state[name] for name in like.arrays if name in state} if named else {next(iter(like.arrays)): state}
+    arrays = {}
+    for name, values in given.items():
+        if set(getattr(values, "dims", ["unnamed"])) == set(like.catalog[name].dims):
+            values = values.transpose(*like.catalog[name].dims)
+        arrays[name] = _numbers(name, values)[None]
+    return arrays

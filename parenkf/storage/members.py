@@ -87,6 +87,11 @@ def find_member_dimension(path: Path) -> str | None:
         return next((dim for dim in dataset.dimensions if dim.lower() in MEMBER_NAMES), None)
 
 
+def _dimensions_in(path: Path) -> set[str]:
+    with reading(path) as dataset:
+        return set(dataset.dimensions)
+
+
 def _variables_in(path: Path) -> set[str]:
     with reading(path) as dataset:
         return set(dataset.variables)
@@ -158,7 +163,9 @@ def find_members(config: Config, patterns: Sequence[str] | None = None, setting:
         require_same_tiles(groups)
     else:
         groups = _group_split_members(groups, wanted)
-    dimension = told.member_dimension if patterns is None else None
+    dimension = told.member_dimension
+    if patterns is not None and (setting != "ensemble.static" or dimension not in _dimensions_in(paths[0])):
+        dimension = None
     if not (dimension := dimension or find_member_dimension(groups[0][0])):
         members = [Member(group) for group in groups]
     else:

@@ -17,7 +17,8 @@ from parenkf.storage.ledger import PRIVATE, Ledger
 from parenkf.storage.watch import Watch
 
 SUMMARY = "summary.json"
-ONGOING = ("checkpoint", "states", "smoothed", "logs", "work", "forecasts")  # what a cycling run writes as it goes
+# What a cycling run writes as it goes.
+ONGOING = ("checkpoint", "states", "smoothed", "increments", "influence", "logs", "work", "forecasts")
 _OTHER_COMMANDS = ("bench-", "scaling.")  # which a run leaves alone
 
 

@@ -147,6 +147,20 @@ class Parts:
         other._are_members = False
         return other
 
+    def other_states(self, arrays: Mapping[str, Array] | None, name: str) -> "Parts | None":
+        """Further states on the same parts, from the argument `name`. Auxiliary variables may be left out."""
+        if arrays is None:
+            return None
+        for variable in self.schema.names:
+            shape = self.arrays[variable].shape[1:]
+            if variable not in arrays or arrays[variable].shape[1:] != shape:
+                raise InputError(f"`{name}` needs {variable} in the shape of a member, {shape}")
+        count = len(arrays[self.schema.names[0]])
+        only_read = {
+            variable: np.broadcast_to(own[0], (count, *own.shape[1:])) for variable, own in self.arrays.items()
+        }
+        return Parts(self.world, self.schema, self.positions, {v: arrays.get(v, only_read[v]) for v in self.arrays})
+
     def __len__(self) -> int:
         return len(next(iter(self.arrays.values())))
 

@@ -1,7 +1,7 @@
 """Where an ensemble comes from, and the commonest case: member files."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -90,6 +90,27 @@ class FileSource:
         if share_one_time(config) and not math.isnan(source.schema.date):
             warn_of_other_times(world, source.files, source.schema)
         return source
+
+    @staticmethod
+    def like(
+        world: World,
+        config: Config,
+        schema: Schema,
+        catalog: Callable[[], Catalog],
+        patterns: Sequence[str],
+        setting: str,
+    ) -> "FileSource":
+        """Collective: further states, on the grid of the members that have this schema and catalog."""
+
+        def describe() -> tuple[MemberFiles, FirstMember, dict[str, Encoding]]:
+            files = find_members(config, patterns, setting)
+            encodings = _encodings(files, schema)
+            for name in {item.name for item in schema.by_name.values() if item.stored} - set(encodings):
+                raise InputError(f"{setting}: {files.label(0)} has no variable {name}")
+            return files, FirstMember.of(schema, catalog()), encodings
+
+        files, first, encodings = made_once(world, describe)
+        return FileSource(world, files, first._replace(schema=schema), encodings)
 
     def beside(self, config: Config, path: Path | None, setting: str) -> "FileSource | None":
         """Collective: one more state on the same grid."""

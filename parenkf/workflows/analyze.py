@@ -15,15 +15,24 @@ from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
 from parenkf.storage.member_writer import copies_in, copying_meanwhile
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.open_inputs import output_folder, planned_by_analysis, read_inflation, read_observations
-from parenkf.workflows.write_results import FieldOutput, MemberOutput
+from parenkf.workflows.open_inputs import (
+    open_companions,
+    output_folder,
+    planned_by_analysis,
+    read_inflation,
+    read_observations,
+)
+from parenkf.workflows.write_results import FieldOutput, IncrementOutput, MemberOutput, influence_file
 
 
 def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
     world, files = analysis.world, (background or source).files
     targets = copies_in(folder / "members", files)
     members, fields = MemberOutput(source, None, targets, analysis.ensemble.scratch), FieldOutput(source.catalog)
-    runs = files.runs()
+    settings, runs = analysis.config.output, files.runs() if analysis.config.output.members else []
+    outputs: list[MemberOutput | IncrementOutput] = [members] * settings.members
+    if settings.increments:
+        outputs.append(IncrementOutput(background or source, folder / "increments", analysis.ensemble))
     own_runs = [
         run for run, rank in zip(runs, deal_runs([1] * len(runs), world.size), strict=True) if rank == world.rank
     ]
@@ -38,7 +47,11 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
         else:
             posterior = Stored(ensemble, ensemble.values)
         statistics = fields.statistics(ensemble, folder, analysis.engine.pipeline.adaptive, moments, increment)
-        write_streams(ensemble, [*members.streams(ensemble, posterior), *statistics], analysis.clock)
+        if analysis.influence_maps is not None:
+            file = influence_file(folder / "influence.nc", ensemble.dtype)
+            statistics.append(fields.stream(ensemble, file, Stored(ensemble, analysis.influence_maps)))
+        streams = [stream for output in outputs for stream in output.streams(ensemble, posterior)]
+        write_streams(ensemble, streams + statistics, analysis.clock)
 
     with copying_meanwhile(files, targets, own_runs) as wait_for_copies:
         analysis.run(write, background, statistics=True)
@@ -56,10 +69,13 @@ def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool
     """Collective. Returns the summary."""
     source = FileSource.open(world, config)
     background = source.beside(config, config.ensemble.background, "ensemble.background")
+    beside = open_companions(world, config, source.schema, source.catalog)
     screened, batches, _ = read_observations(world, config, source)
     planned = planned_by_analysis(config, (background or source).files)
     with output_folder(world, config, source.files, overwrite, planned) as folder:
-        analysis = Analysis(world, config, source, screened, batches, clock, cheap_in_rows=source.is_cheap_in_rows)
+        analysis = Analysis(
+            world, config, source, screened, batches, clock, beside=beside, cheap_in_rows=source.is_cheap_in_rows
+        )
         if config.inflation.file:
             read_inflation(config.inflation.file, analysis.engine)
         _update_files(analysis, source, background, folder.staging)

@@ -27,6 +27,7 @@ from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
 from parenkf.workflows.open_inputs import (
     input_paths,
+    open_companions,
     planned_by_analysis,
     planned_results,
     read_inflation,
@@ -97,14 +98,15 @@ def _check_analysis(world: World, config: Config, ranks: int, memory_mb: float |
     screened, batches, read = read_observations(world, config, source)
     yield from (f"File {path}: {form}, {count:,} observations" for path, form, count in read[:_MOST_LINES])
     demand = demand_of(world, screened, schema, config)
-    rehearsal = Rehearsal(world, config, source, survey, demand)
+    beside = open_companions(world, config, schema, source.catalog)
+    rehearsal = Rehearsal(world, config, source, survey, demand, beside)
     if config.inflation.file:
         read_inflation(config.inflation.file, rehearsal.engine)
     checked, tally = rehearsal.analysis(rehearsal.engine.plan(screened, batches), background), Tally(schema)
     if world.is_root:
         tally.add(screened._replace(status=checked.status), checked.mean)
     yield from tally.lines(_MOST_LINES)
-    job = Job(schema, stored_values(schema, survey.counts), members, demand.observations)
+    job = Job(schema, stored_values(schema, survey.counts), members, demand.observations, static=beside.static_states)
     yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
     yield from _check_output(config, source.files, planned_by_analysis(config, (background or source).files))
 
@@ -114,7 +116,8 @@ def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: 
     check_ensemble_size(experiment.members, config)
     feed, tally = feed_for(experiment), Tally(schema)
     demand = feed.demand()
-    rehearsal = Rehearsal(world, config, source, survey, demand) if source else None
+    beside = open_companions(world, config, schema, experiment.catalog)
+    rehearsal = Rehearsal(world, config, source, survey, demand, beside) if source else None
     if rehearsal:
         warn_of_undeclared_land(world, rehearsal.source, survey.common, config)
         rehearsal.read_members()
@@ -125,7 +128,9 @@ def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: 
     world.from_root(tally.warn)
     yield from tally.lines(_MOST_LINES)
     values, extra_rows = stored_values(schema, survey.counts), experiment.moving.stop - experiment.members
-    job = Job(schema, values, experiment.members, demand.observations, extra_rows, cycling=True)
+    job = Job(
+        schema, values, experiment.members, demand.observations, extra_rows, cycling=True, static=beside.static_states
+    )
     yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
 
 

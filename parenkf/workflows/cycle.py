@@ -51,7 +51,10 @@ def _member_output(cycler: Cycler, rows: range, folder: Path) -> MemberOutput | 
 def _write_state(cycler: Cycler, folder: Path) -> None:
     experiment, ensemble, world = cycler.experiment, cycler.ensemble, cycler.world
     rows = range(experiment.members) if experiment.background is None else experiment.moving[:1]
-    if output := _member_output(cycler, rows, folder / "members"):
+    output = _member_output(cycler, rows, folder / "members") if cycler.config.output.members else None
+    if not cycler.config.output.members:
+        streams = []
+    elif output:
         streams = output.streams(ensemble, Stored(ensemble, ensemble.values[rows.start :]))
     else:
         streams = _new_files(cycler, rows, [folder / f"members/mem{k + 1:03d}.nc" for k in range(len(rows))])

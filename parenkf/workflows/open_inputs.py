@@ -1,7 +1,8 @@
 """The files that a config names, opened on every rank."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+import glob
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.companions import Companions
 from parenkf.engine.core import Engine
 from parenkf.engine.review import stop_if_strict
 from parenkf.engine.survey import survey_first_member
@@ -22,11 +24,15 @@ from parenkf.observations.screening import Screened, screen
 from parenkf.observations.table import concatenate
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
+from parenkf.state.catalog import Catalog
+from parenkf.state.fields import Schema
+from parenkf.storage.member_increments import increment_paths
 from parenkf.storage.member_writer import copies_in
 from parenkf.storage.members import MemberFiles, grid_paths
 from parenkf.storage.output_folder import SUMMARY, OutputFolder
+from parenkf.storage.patterns import expand
 from parenkf.storage.results import FieldReader
-from parenkf.storage.sources import PlainSource, Source
+from parenkf.storage.sources import FileSource, PlainSource, Source
 from parenkf.storage.watch import Watch
 
 
@@ -53,6 +59,30 @@ def read_observations(world: World, config: Config, source: Source) -> Observed:
     return Observed(screened, batches, files)
 
 
+def open_control(
+    world: World, config: Config, schema: Schema, catalog: Callable[[], Catalog], cycle: int
+) -> Source | None:
+    """Collective: the state of `ensemble.recentre`, whose name may hold the number of the {cycle}."""
+    if config.ensemble.recentre is None:
+        return None
+    path = str(config.ensemble.recentre).replace("{cycle}", str(cycle))
+    control = FileSource.like(world, config, schema, catalog, [path], "ensemble.recentre")
+    if len(control) != 1:
+        raise InputError(f"ensemble.recentre: {path} holds {len(control)} states, not one")
+    return control
+
+
+def open_static(world: World, config: Config, schema: Schema, catalog: Callable[[], Catalog]) -> Source | None:
+    """Collective."""
+    patterns = config.ensemble.static
+    return FileSource.like(world, config, schema, catalog, patterns, "ensemble.static") if patterns else None
+
+
+def open_companions(world: World, config: Config, schema: Schema, catalog: Callable[[], Catalog]) -> Companions:
+    """Collective, for the first analysis."""
+    return Companions(open_static(world, config, schema, catalog), open_control(world, config, schema, catalog, 1))
+
+
 def read_inflation(path: Path, engine: Engine) -> None:
     """Collective: continue from an earlier run's inflation.nc."""
     ensemble, adaptive, schema = engine.ensemble, engine.pipeline.adaptive, engine.domain.schema
@@ -65,23 +95,32 @@ def read_inflation(path: Path, engine: Engine) -> None:
             raise InputError(f"inflation.file: {path} holds a value that is not a positive number")
 
 
+def observation_inputs(config: Config) -> list[Path]:
+    settings = config.observations
+    return observation_paths(config, quiet=True) if settings.files or settings.optional else []
+
+
 def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:
-    told, twin = config.observations, config.twin
+    """Every file that the run reads, so that no output replaces one."""
     paths = [
         *grid_paths(config),
         config.ensemble.background,
         config.inflation.file,
-        told.precomputed,
-        told.correlations,
+        config.localization.cutoff_file,
+        config.observations.precomputed,
+        config.observations.correlations,
     ]
-    paths += (
-        [twin.truth, twin.stations]
-        if twin
-        else observation_paths(config, quiet=True)
-        if told.files or told.optional
-        else []
-    )
-    return [*filter(None, paths), *(files.paths if files else [])]
+    if config.twin:
+        paths += [config.twin.truth, config.twin.stations]
+    else:
+        paths += observation_inputs(config)
+    for pattern in config.ensemble.static:
+        paths += expand(pattern, config.folder)
+    if config.ensemble.recentre:
+        paths += expand(glob.escape(str(config.ensemble.recentre)).replace("{cycle}", "[0-9]*"), config.folder)
+    if files:
+        paths += files.paths
+    return [path for path in paths if path]
 
 
 def planned_results(config: Config, members: MemberFiles | None, names: Iterable[str]) -> list[Path]:
@@ -94,7 +133,9 @@ def planned_results(config: Config, members: MemberFiles | None, names: Iterable
 def planned_by_analysis(config: Config, members: MemberFiles) -> list[Path]:
     names = ["mean.nc", "spread.nc", "increment.nc", "observations.nc"]
     names += ["inflation.nc"] * config.inflation.adaptive + ["obs_seq.final"] * config.output.obs_seq
-    return planned_results(config, members, names)
+    names += ["influence.nc"] * (config.output.influence and config.localization.active)
+    increments = increment_paths(config.output.directory / "increments", members) if config.output.increments else []
+    return planned_results(config, members if config.output.members else None, names) + increments
 
 
 @contextlib.contextmanager
@@ -109,10 +150,7 @@ def output_folder(
         folder.check(inputs, planned, overwrite)
         folder.begin()
         # Observations are read once, and watched only then; a long run may well be given more.
-        observed = (
-            observation_paths(config, quiet=True) if config.observations.files or config.observations.optional else []
-        )
-        folder.watch = Watch(set(inputs) - set(observed))
+        folder.watch = Watch(set(inputs) - set(observation_inputs(config)))
 
     stop_if_strict(world, config)
     try:

@@ -48,6 +48,8 @@ def _like(config: Config) -> dict[str, Any]:
             "cutoff_km": 500.0 if localization.horizontal or localization.updates else None,
             "vertical_cutoff": 2.0 if localization.vertical else None,
             "stride": min(localization.stride, 2),
+            "adaptive_threshold": localization.adaptive_threshold,
+            "sampling_error_correction": localization.sampling_error_correction,
         },
     }
 

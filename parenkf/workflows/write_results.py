@@ -1,5 +1,6 @@
 """An ensemble's way out to files: each file is a stream, and all are written side by side."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,12 +13,20 @@ from parenkf.errors import listing, warn
 from parenkf.numerics.arrays import Array
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
-from parenkf.state.slabs import cut, pieces_of
+from parenkf.state.slabs import Slab, cut, pieces_of
+from parenkf.storage.member_increments import IncrementWriter, increment_paths
+from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_writer import MemberWriter
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.results import FieldFile, FieldWriter
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
+
+
+def _slabs_like(source: FileSource, ensemble: Ensemble, dtype: np.dtype) -> tuple[list[Slab], int]:
+    """Those of the band in hand, cut as the source's files are; and how many values one should have at most."""
+    size = slab_values(ensemble.world, dtype)
+    return [slab for item in source.schema.fields for slab in source.slabs(item, size, ensemble.columns_of(item))], size
 
 
 class MemberOutput:
@@ -29,8 +38,7 @@ class MemberOutput:
 
     def streams(self, ensemble: Ensemble, members: Derived) -> list[Stream]:
         """One for each member, or for all that share their files."""
-        size = slab_values(ensemble.world, members.dtype)
-        slabs = [s for item in self.like.schema.fields for s in self.like.slabs(item, size, ensemble.columns_of(item))]
+        slabs, size = _slabs_like(self.like, ensemble, members.dtype)
         runs = zip(self.targets.runs(), self._writers, strict=True)
         return [Stream(members, pieces_of(run, slabs, size), writer) for run, writer in runs]
 
@@ -39,9 +47,37 @@ class MemberOutput:
         warn_of_repacking(world, set().union(*(writer.repacked for writer in self._writers)))
 
 
+class IncrementOutput:
+    """A file in `folder` for each of the `priors`."""
+
+    def __init__(self, priors: FileSource, folder: Path, ensemble: Ensemble) -> None:
+        self.priors, catalog = priors, functools.cache(priors.catalog)
+        files = (
+            FieldFile(path, [""], {"title": "posterior less prior"}, ensemble.dtype)
+            for path in increment_paths(folder, priors.files)
+        )
+        self._writers = [
+            IncrementWriter(
+                MemberReader(priors.files, priors.first), FieldWriter(file, priors.schema, catalog, ensemble.in_bands)
+            )
+            for file in files
+        ]
+
+    def streams(self, ensemble: Ensemble, members: Derived) -> list[Stream]:
+        slabs, size = _slabs_like(self.priors, ensemble, members.dtype)
+        return [
+            Stream(members, pieces_of(range(k, k + 1), slabs, size), writer) for k, writer in enumerate(self._writers)
+        ]
+
+
 def warn_of_repacking(world: World, repacked: set[str]) -> None:
     if names := sorted(set().union(*world.gather(repacked))):
         warn(f"{listing(names)} outgrew the packed range, so some files have a new scale_factor and add_offset")
+
+
+def influence_file(path: Path, dtype: np.dtype) -> FieldFile:
+    title = "degrees of freedom for signal, and number of observations, of each local analysis"
+    return FieldFile(path, ["_dfs", "_observations"], {"title": title}, dtype, dimensionless=True)
 
 
 class FieldOutput:

@@ -35,6 +35,8 @@ _FREE_TO_CHANGE = {
         "output.directory",
         "output.obs_seq",
         "output.strict",
+        "output.members",
+        "output.increments",
         "cycle.count",
         "cycle.checkpoint_seconds",
         "observations.files",

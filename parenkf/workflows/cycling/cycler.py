@@ -7,9 +7,10 @@ import numpy as np
 from parenkf.diagnostics.innovations import warn_of_huge_innovations
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.engine.budget import Budget, Job, stored_values
-from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.checking import CheckedObservations, by_table_row
 from parenkf.engine.core import Engine, check_ensemble_size
 from parenkf.engine.ensemble import Stored
+from parenkf.engine.following import FollowedRows
 from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
 from parenkf.engine.review import unreached_variables, warn_of_unreached
@@ -30,7 +31,7 @@ from parenkf.workflows.cycling.recorder import Recorder
 from parenkf.workflows.cycling.start import start_ensemble
 from parenkf.workflows.cycling.twin_feed import observation_errors
 from parenkf.workflows.cycling.window import Window
-from parenkf.workflows.open_inputs import read_inflation
+from parenkf.workflows.open_inputs import open_control, open_static, read_inflation
 
 
 class Cycler:
@@ -48,13 +49,21 @@ class Cycler:
             warn_of_undeclared_land(self.world, experiment.source, survey.common, self.config)
         self.feed, self.clock, self.cycle = feed_for(experiment), Stopwatch(), 0
         demand, extra_rows = self.feed.demand(), experiment.moving.stop - experiment.members
+        static = open_static(self.world, self.config, schema, experiment.catalog)
         job = Job(
-            schema, stored_values(schema, survey.counts), experiment.members, demand.observations, extra_rows, True
+            schema,
+            stored_values(schema, survey.counts),
+            experiment.members,
+            demand.observations,
+            extra_rows,
+            True,
+            len(static or ()),
         )
         self.engine = Engine(
             self.world, self.config, schema, survey, demand, Budget(self.world, self.config, job), self.clock
         )
         self.ensemble = self.engine.make_room()
+        self.engine.add_static(static)
         self.recorder, self.forecaster = (
             Recorder(experiment, self.ensemble, folder),
             Forecaster(experiment, self.ensemble.dtype),
@@ -180,6 +189,37 @@ class Cycler:
             found = warn_of_huge_innovations(self.world, window.screened.table, network.own_rows, *checked)
             self._has_warned = bool(found) or window.recurs
 
+    def _review_reach(self, window: Window, network: Network, status: Array, has_update: bool) -> None:
+        if has_update and self._unreached:
+            self._unreached = unreached_variables(self.engine, network, status, self._unreached)
+        if self.cycle == self.config.cycle.count or (has_update and window.recurs):
+            warn_of_unreached(self.experiment.schema, self._unreached)
+            self._unreached = set()
+
+    def _record_influence(self, network: Network, checked: CheckedObservations, posterior: tuple[Array, Array]) -> None:
+        after = {"posterior_mean": by_table_row(network, *posterior)[0], "dfs": self.engine.signal(network)}
+        self.recorder.innovations(self.cycle, network, checked, after)
+        maps = self.engine.map_influence() if self.recorder.is_kept(self.cycle) else None
+        if maps is not None:
+            self.recorder.influence(self.cycle, maps)
+
+    def _analyse(self, window: Window, priors: Priors, checked: CheckedObservations) -> None:
+        engine, experiment, output = self.engine, self.experiment, self.config.output
+        followed = FollowedRows(priors, checked) if output.influence else None
+        prior = self.recorder.copy_of_members() if output.increments and self.recorder.is_kept(self.cycle) else None
+        update = engine.sweep(priors, checked, self.cycle, window.recurs)
+        self._review_reach(window, priors.network, checked.status, update is not None)
+        control = open_control(self.world, self.config, experiment.schema, experiment.catalog, self.cycle)
+        if control:
+            engine.set_centre(control)
+        engine.update(update, self.cycle, self.recorder.past.values())
+        if experiment.background is not None:
+            self.ensemble.mean_into(self.ensemble.values[experiment.background])
+        if followed:
+            self._record_influence(priors.network, checked, followed.posterior(engine.pipeline, update))
+        if prior is not None:
+            self.recorder.increments(self.cycle, prior)
+
     def step(self, from_forecasts: bool = False) -> None:
         """`from_forecasts` are those that jobs of their own have made from the last checkpoint."""
         self.cycle += 1
@@ -213,15 +253,7 @@ class Cycler:
         recorder.observations(self.cycle, priors, checked)
         self.feed.record(self.cycle, checked)
         self._warn_of_innovations(window, network, checked)
-        update = engine.sweep(priors, checked, self.cycle, window.recurs)
-        if update and self._unreached:
-            self._unreached = unreached_variables(engine, network, checked.status, self._unreached)
-        if self.cycle == self.config.cycle.count or (update and window.recurs):
-            warn_of_unreached(self.experiment.schema, self._unreached)
-            self._unreached = set()
-        engine.update(update, self.cycle, recorder.past.values())
-        if background is not None:
-            ensemble.mean_into(ensemble.values[background])
+        self._analyse(window, priors, checked)
 
         self.clock.enter("diagnose")
         recorder.analysis(self.cycle)

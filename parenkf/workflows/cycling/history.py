@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from parenkf.diagnostics.innovations import means_by_type
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Variable
@@ -44,11 +45,16 @@ class History:
             else shares * stored / shares[stored].sum()
         )
         self.diverged: list[int] = []
+        self.by_type: dict[str, Array] = {}  # with output.influence: the sums of `sums_by_type` after the burn-in
 
     def records(self, cycles: int) -> dict[str, Array]:
-        return {name: getattr(self, name)[:cycles] for name in ("squares", "observed", "seconds")} | {
-            "diverged": np.array(self.diverged, int)
-        }
+        """What a checkpoint keeps."""
+        records = {name: getattr(self, name)[:cycles] for name in ("squares", "observed", "seconds")}
+        records["diverged"] = np.array(self.diverged, int)
+        if self.experiment.config.output.influence:
+            records["types"] = np.array(list(self.by_type), str)
+            records["sums_by_type"] = np.array(list(self.by_type.values()))
+        return records
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Collective."""
@@ -56,6 +62,8 @@ class History:
         for name in ("squares", "observed", "seconds"):
             getattr(self, name)[: len(records[name])] = records[name]
         self.diverged = records["diverged"].tolist()
+        if "types" in records:
+            self.by_type = dict(zip(records["types"].tolist(), records["sums_by_type"], strict=True))
 
     def watch(self, cycle: int) -> None:
         """Warn when the errors have outgrown the spread, so that the filter no longer heeds its observations."""
@@ -127,6 +135,8 @@ class History:
         found |= {
             name: np.average(seen[:, k], weights=seen[:, 0]) for k, name in enumerate(_OBSERVED) if k and len(seen)
         }
+        if self.by_type:
+            found["innovations"] = means_by_type(self.by_type, with_signal=True)
         seconds = dict(zip(PHASES, self.seconds.sum(0), strict=True))
         return found | {
             "assimilated": int(self.observed[:, 0].sum()),

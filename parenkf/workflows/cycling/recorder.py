@@ -1,13 +1,16 @@
 """What a cycling run keeps: scores, time means, saved states, and the smoother's past ensembles."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
+from parenkf.diagnostics.innovations import sums_by_type
 from parenkf.diagnostics.scores import innovation_summary, rank_and_crps, weighted_squares
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.checking import CheckedObservations
-from parenkf.engine.ensemble import Derived, Ensemble, statistics_of
+from parenkf.engine.ensemble import Derived, Ensemble, Stored, statistics_of
+from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
 from parenkf.engine.streams import write_streams
 from parenkf.numerics.arrays import Array
@@ -18,7 +21,7 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.history import History
-from parenkf.workflows.write_results import FieldOutput
+from parenkf.workflows.write_results import FieldOutput, influence_file
 
 _DRAWS = 1 << 16
 _FLOAT = np.dtype(float)
@@ -73,11 +76,50 @@ class Recorder:
             network.world, miss / error_sd, checked.spread[rows] / error_sd, scores, priors.members
         )
 
+    def innovations(self, cycle: int, network: Network, checked: CheckedObservations, after: dict[str, Array]) -> None:
+        """Add to the sums by type. `after` has each observation's posterior_mean and dfs."""
+        if cycle <= self.burn_in:
+            return
+        table = dataclasses.replace(network.screened.table, value=checked.value)
+        statistics = {"prior_mean": checked.mean, "prior_spread": checked.spread, **after}
+        for name, sums in sums_by_type(network.world, table, checked.status, statistics).items():
+            self.history.by_type[name] = self.history.by_type.get(name, 0) + sums
+
+    def is_kept(self, cycle: int) -> bool:
+        """Not collective: whether this analysis's increments and maps of influence are to be written."""
+        every = self.settings.save_every
+        return cycle == self.settings.count or bool(every and cycle % every == 0)
+
+    def copy_of_members(self) -> Array:
+        values = self.ensemble.values
+        copy = self.ensemble.new_rows(len(values), seldom_used=True)
+        for stretch in self.ensemble.stretches():
+            copy[:, stretch] = values[:, stretch]
+        return copy
+
+    def increments(self, cycle: int, prior: Array) -> None:
+        """Write each member's posterior less its `prior`, which is used up."""
+        experiment, values = self.experiment, self.ensemble.values
+        for stretch in self.ensemble.stretches():
+            prior[:, stretch] = values[:, stretch] - prior[:, stretch]
+        rows = range(experiment.members) if experiment.background is None else [experiment.background]
+        folder = experiment.config.output.directory / "increments" / f"{cycle:06d}"
+        for number, row in enumerate(rows, 1):
+            increment = Stored(self.ensemble, prior[row:])
+            self._write(folder / f"mem{number:03d}.nc", [""], increment, title="posterior less prior", cycle=cycle)
+
+    def influence(self, cycle: int, maps: Array) -> None:
+        path = self.experiment.config.output.directory / "influence" / f"{cycle:06d}.nc"
+        self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps))
+
     def _write(self, path: Path, suffixes: list[str], values: Derived, **attrs: object) -> None:
+        self._publish(FieldFile(path, suffixes, attrs, values.dtype), values)
+
+    def _publish(self, file: FieldFile, values: Derived) -> None:
         world = self.domain.world
-        file = FieldFile(world.from_root(lambda: self.folder.ledger.temporary(path.name)), suffixes, attrs, _FLOAT)
-        write_streams(self.ensemble, [self.output.stream(self.ensemble, file, values)], Stopwatch())
-        world.from_root(lambda: self.folder.ledger.move_in(file.path, path))
+        partial = file._replace(path=world.from_root(lambda: self.folder.ledger.temporary(file.path.name)))
+        write_streams(self.ensemble, [self.output.stream(self.ensemble, partial, values)], Stopwatch())
+        world.from_root(lambda: self.folder.ledger.move_in(partial.path, file.path))
 
     def _save_state(self, folder: str, cycle: int, values: Array) -> None:
         truth = values[:0] if self.experiment.truth is None else values[self.experiment.truth :][:1]
