@@ -31,8 +31,9 @@ def by_batch_equations(globe, settings, on_state, on_rows):
 
 
 @pytest.mark.parametrize("cutoff", [None, 6000.0])
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if not method.probits])
 def test_every_method_of_the_registry(name, cutoff):
+    """One that works on probits has a loop of its own, in tests/methods/test_rank_histograms.py."""
     globe, settings = Globe(count=140, columns=8), Filter(method=name)
     cutoff = cutoff if settings.scheme.local else None
     plain = by_serial_equations if settings.scheme.serial else by_batch_equations
