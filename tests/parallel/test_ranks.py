@@ -43,6 +43,14 @@ def test_every_method(comm, folder, globe, method, cutoff):
         {"inflation": {"additive": 0.1}, "ensemble": {"memory_mb": 0.01}},
         {"filter": {"correlated": "batch"}, "observations": {"correlations": "pairs.csv"}},
         {"observations": {"correlations": "pairs.csv"}},
+        {"filter": {"method": "rhf"}, "localization": {"adaptive_threshold": 15, "sampling_error_correction": True}},
+        {"filter": {"method": "qceff"}, "bounds": {"u": [-1.0, 9.0]}, "observations": {"k_factor": 1.0}},
+        {
+            "filter": {"method": "denkf"},
+            "localization": {"max_observations": 9},
+            "ensemble": {"static": "prior/mem0[1-4].nc", "static_weight": 0.3, "recentre": "prior/mem01.nc"},
+            "output": {"increments": True, "influence": True},
+        },
     ],
 )
 def test_options(comm, folder, globe, changes):
