@@ -2,15 +2,13 @@
 
 from collections.abc import Iterator
 
-import msgspec
-
 from parenkf.config.schema import Config, Section
 from parenkf.errors import warn_of_idle_setting
 
 
 def _changed(section: Section, *keys: str) -> Iterator[str]:
-    defaults = {item.name: item.default for item in msgspec.structs.fields(section)}
-    return (key for key in keys if getattr(section, key) != defaults[key])
+    defaults = type(section)()
+    return (key for key in keys if getattr(section, key) != getattr(defaults, key))
 
 
 def warn_of_idle_settings(config: Config) -> None:
