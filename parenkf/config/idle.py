@@ -41,6 +41,19 @@ def warn_of_idle_settings(config: Config) -> None:
             "length decorrelation vertical_correlation time_unit estimate",
             "no noise.sd is set",
         ),
+        (
+            not model.command,
+            "model",
+            "template input output launcher retries replace_failed",
+            "no model.command is set",
+        ),
+        (
+            not config.observations.quantities,
+            "observations",
+            "max_terrain_difference mean_dynamic_topography",
+            "no observations.quantities are set",
+        ),
+        (not config.observations.quantities, "ensemble", "standard_names", "no observations.quantities are set"),
         (model.name != "lorenz96", "model", "size forcing", "the model is not 'lorenz96'"),
         (
             model.name != "held-suarez",

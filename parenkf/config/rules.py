@@ -148,6 +148,7 @@ def check_combinations(config: Config) -> None:
             model.name and model.ranks_per_member > 1,
             "the built-in models run a member on one rank; model.ranks_per_member is for your own model",
         ),
+        ((model.namelists or model.copy) and not model.template, "model.namelists and model.copy need model.template"),
         (cycle.hours and cycle.steps, "set cycle.hours or cycle.steps, not both"),
         (config.forecast.hours and config.forecast.steps, "set forecast.hours or forecast.steps, not both"),
         (
@@ -155,9 +156,11 @@ def check_combinations(config: Config) -> None:
             "cycle.smoother_lag keeps past ensembles in memory, against ensemble.memory_mb",
         ),
     ]
-    rules += [
-        (not low <= high, f"bounds.{name} must be [lowest, highest]") for name, (low, high) in config.bounds.items()
-    ]
+    for table in ("bounds", "sum_bounds"):
+        limits = getattr(config, table).items()
+        rules += [(not low <= high, f"{table}.{name} must be [lowest, highest]") for name, (low, high) in limits]
+    for kind in seen.quantities.keys() & {*seen.variables, *seen.operators}:
+        raise InputError(f"{kind} is in observations.quantities, and in observations.variables or operators; keep one")
     for broken, message in [*rules, *_of_operational_settings(config)]:
         if broken:
             raise InputError(message)

@@ -33,6 +33,7 @@ class Ensemble(Section, frozen=True):
     missing: list[Finite] | dict[str, Finite | list[Finite]] = []
     mask: list[str] | dict[str, str] = []
     wet_levels: list[str] | dict[str, str] = []
+    standard_names: dict[str, str] = {}
     mixed_times: bool = False
     background: Path | None = None
     static: list[str] = []
@@ -62,6 +63,9 @@ class Observations(Section, frozen=True):
     files: list[str] = []
     optional: list[str] = []
     variables: dict[str, str] = {}
+    quantities: dict[str, str] = {}
+    max_terrain_difference: Annotated[float, Meta(gt=0)] = 200.0
+    mean_dynamic_topography: str | None = None
     operators: dict[str, Any] = {}
     precomputed: Path | None = None
     skip_unknown: bool = False
@@ -172,6 +176,14 @@ class Model(Section, frozen=True):
     name: Literal["lorenz96", "held-suarez"] | None = None
     python: Any = None
     command: list[str] = []
+    template: Path | None = None
+    namelists: list[str] = []
+    copy: list[str] = []
+    input: list[str] = []
+    output: list[str] = []
+    launcher: Literal["auto", "mpi", "none"] | Annotated[list[str], Meta(min_length=1)] = "auto"
+    retries: Annotated[int, Meta(ge=0, le=100)] = 0
+    replace_failed: Whole = 0
     options: dict[str, Any] = {}
     ranks_per_member: Count = 1
     timeout_seconds: Positive | None = None
@@ -232,6 +244,7 @@ class Config(Section, frozen=True):
     localization: Localization = field(default_factory=Localization)
     inflation: Inflation = field(default_factory=Inflation)
     bounds: dict[str, tuple[float, float]] = {}
+    sum_bounds: dict[str, tuple[float, float]] = {}
     output: Output = field(default_factory=Output)
     model: Model = field(default_factory=Model)
     noise: Noise = field(default_factory=Noise)

@@ -40,11 +40,19 @@ class Vertical(NamedTuple):
     submerged: bool = False  # in the sea or the soil, where lengths are depths
     plain_by_formula: bool = False  # a level without units is the formula's, and not the coordinate's
     problem: str = ""  # why a formula that the file declares cannot be used
+    second_formula: Formula | None = None  # for the other of pressure and length
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [formula for formula in (self.formula, self.second_formula) if formula]
+
+    def formula_for(self, quantity: str | None) -> Formula | None:
+        return next((formula for formula in self.formulas if formula.quantity == quantity), None)
 
     @property
     def quantities(self) -> set[str]:
         """Those by which an observation can be placed. In the sea, depth and pressure stand for each other."""
-        known = {self.quantity, self.formula.quantity if self.formula else ""} - {""}
+        known = {self.quantity, *(formula.quantity for formula in self.formulas)} - {""}
         return {"pressure", "length"} if known and self.submerged else known
 
     def describe(self) -> str:
@@ -52,8 +60,9 @@ class Vertical(NamedTuple):
         extent = "" if self.numbered else f" from {self.values[0]:g} to {self.values[-1]:g}{unit}"
         derived = f", but {self.problem}" if self.problem else ""
         if self.formula:
-            derived = (
-                f", {self.formula.quantity} from {', '.join(self.formula.fields.values() or self.formula.constants)}"
+            derived = "".join(
+                f", {formula.quantity} from {', '.join(formula.fields.values() or formula.constants)}"
+                for formula in self.formulas
             )
         return f"{len(self.values)} levels{extent}{derived}"
 
@@ -142,6 +151,29 @@ class Field:
         return ordered.transpose(np.argsort(self.axes))
 
 
+class Meaning(NamedTuple):
+    """What CF calls `name` is `scale` times the sum of some variables, plus `offset`."""
+
+    name: str
+    variables: tuple[str, ...]
+    units: str = ""  # of the variables, where they state none
+    scale: float = 1.0
+    offset: float = 0.0
+    doubt: str = ""  # why it might be something else, as the end of a warning
+
+
+class Ingredient(NamedTuple):
+    """Something that the members hold, from which observed quantities can be derived."""
+
+    meaning: Meaning
+    field: Field  # of its first variable
+    is_analysed: bool
+    rivals: tuple[str, ...] = ()  # variables with as good a claim to its name
+
+
+Ingredients = Mapping[tuple[str, bool], Ingredient]  # by standard name, and whether it has levels
+
+
 @dataclass(frozen=True)
 class Schema:
     """Analysed variables come first in a member's vector. Auxiliary ones follow, and are only read."""
@@ -155,6 +187,7 @@ class Schema:
     date: float = math.nan  # when the members are valid, by CF or by that convention
     plane_units: str = ""
     projection: Projection | None = None
+    ingredients: Ingredients = field(default_factory=dict)  # only with `observations.quantities`
 
     @functools.cached_property
     def by_name(self) -> dict[str, Field]:

@@ -3,12 +3,12 @@
 import dataclasses
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from parenkf.config.schema import Config
-from parenkf.errors import InputError, listing, suggestion, warn
+from parenkf.errors import InputError, Warnings, listing, suggestion, warn
 from parenkf.geometry.axis import is_monotonic
 from parenkf.geometry.grid import Unplaced
 from parenkf.state.catalog import TILE, Catalog, Variable, catalog_of
@@ -16,13 +16,16 @@ from parenkf.state.clock import STANDARD, Times, decode_times, names_a_date
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.conventions.registry import convention_of
 from parenkf.state.dates import read_times
-from parenkf.state.fields import NOISE_SUFFIX, Field, Horizontal, Schema
+from parenkf.state.fields import NOISE_SUFFIX, Field, Horizontal, Ingredients, Schema
 from parenkf.state.horizontal import GridFinder, Placed
 from parenkf.state.land import LandFinder
 from parenkf.state.masks import Mask
+from parenkf.state.meanings import find_ingredients, with_both_coordinates
 from parenkf.state.meshes import gathered_points, mesh_centres
 from parenkf.state.settings_check import check_settings
 from parenkf.state.vertical import LevelFinder
+
+NeededVariables = Callable[[Ingredients, Config], list[str]]
 
 LARGEST_MEMBER = 2**40
 _KEPT_ATTRIBUTES = ("units", "units_metadata", "standard_name", "long_name", "coordinates", "grid_mapping")
@@ -74,6 +77,7 @@ class _Inference:
         self.levels = LevelFinder(self.catalog, config.grid, self.convention)
         self.land = LandFinder(self.catalog, config.ensemble, self.convention)
         self.coordinates: dict[str, None] = {}
+        self.ingredients: Ingredients = {}
 
     def _variable(self, name: str, setting: str) -> Variable:
         if name not in self.catalog:
@@ -119,7 +123,7 @@ class _Inference:
         axes = [*time_dims, *([vertical.dimension] if vertical else [])]
         self.coordinates |= dict.fromkeys([*placed.horizontal.sources, *(dim for dim in axes if dim in self.catalog)])
         land = self.land.mask_of(variable)
-        return Field(
+        field = Field(
             name=name,
             dims=variable.dims,
             shape=variable.shape,
@@ -134,6 +138,22 @@ class _Inference:
             mask=Mask.of(land, variable.dims, next(iter(level_dims), None)) if land else None,
             why_unobservable=self.convention.why_unobservable(variable),
         )
+        return with_both_coordinates(field, self.ingredients)
+
+    def field_if_placed(self, name: str) -> Field | None:
+        """For a variable that may never be used, and so leaves no trace."""
+        coordinates = dict(self.coordinates)
+        try:
+            with Warnings(held=True):
+                field = (
+                    self.field(name, "")
+                    if len(self.catalog[name].long_dims) and name not in self.catalog[name].dims
+                    else None
+                )
+        except InputError:
+            field = None
+        self.coordinates = coordinates
+        return field if field and field.grid.space else None
 
     def _times(self, variable: Variable, dim: str) -> Times:
         axes = [axis for axis in _time_coordinates(self.catalog, variable, [dim]) if axis.long_dims]
@@ -161,17 +181,27 @@ def _valid_range(variable: Variable) -> tuple[float, float]:
     )
 
 
-def infer_schema(catalog: Catalog, config: Config, noise: Iterable[str] = ()) -> Schema:
-    """`noise` names the variables whose model noise joins the state."""
+def _formula_terms(fields: Iterable[Field]) -> list[str]:
+    formulas = (formula for item in fields if item.vertical for formula in item.vertical.formulas)
+    return [name for formula in formulas for name in formula.fields.values()]
+
+
+def infer_schema(
+    catalog: Catalog, config: Config, noise: Iterable[str] = (), for_quantities: NeededVariables | None = None
+) -> Schema:
+    """`noise` names the variables whose model noise joins the state. What `for_quantities` names is auxiliary."""
     if not config.ensemble.variables:
         raise InputError("set ensemble.variables to the variables to analyse; `parenkf init FILES` lists them")
     inference = _Inference(catalog, config)
+    needed: list[str] = []
+    if for_quantities and config.observations.quantities:
+        meanings = inference.convention.all_meanings()
+        inference.ingredients = find_ingredients(inference.catalog, config, meanings, inference.field_if_placed)
+        needed = for_quantities(inference.ingredients, config)
     fields = [inference.field(name, "ensemble.variables") for name in config.ensemble.variables]
-    terms = [name for f in fields if f.vertical and f.vertical.formula for name in f.vertical.formula.fields.values()]
-    extra = [
-        name for name in dict.fromkeys([*config.ensemble.auxiliary, *terms]) if name not in config.ensemble.variables
-    ]
-    auxiliary = [inference.field(name, "ensemble.auxiliary") for name in extra]
+    terms = _formula_terms([*fields, *(inference.field(name, "ensemble.auxiliary") for name in dict.fromkeys(needed))])
+    extra = dict.fromkeys([*config.ensemble.auxiliary, *needed, *terms])
+    auxiliary = [inference.field(name, "ensemble.auxiliary") for name in extra if name not in config.ensemble.variables]
     time = inference.valid_time(fields)
     noisy = [item for item in fields if item.name in noise]
     fields += [
@@ -206,6 +236,7 @@ def infer_schema(catalog: Catalog, config: Config, noise: Iterable[str] = ()) ->
         date=date_of(catalog, fields[0].name) if fields[0].name in catalog else math.nan,
         plane_units=inference.grids.plane_units,
         projection=inference.grids.projection,
+        ingredients=inference.ingredients,
     )
     check_settings(schema, config, inference.catalog)
     for message in inference.convention.warnings(schema.names):

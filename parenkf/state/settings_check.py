@@ -11,6 +11,7 @@ from parenkf.state.fields import NOISE_SUFFIX, Schema
 def _check_names(schema: Schema, config: Config) -> None:
     named = {
         "bounds": config.bounds,
+        "sum_bounds": config.sum_bounds,
         "ensemble.parameters": config.ensemble.parameters,
         "noise.sd": config.noise.sd,
         "localization.updates": [name for names in config.localization.updates.values() for name in names],
@@ -80,7 +81,7 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
     for key in ("mask", "wet_levels"):
         if isinstance(given := getattr(config.ensemble, key), list) and (unused := set(given) - masks):
             yield f"ensemble.{key}", f"{listing(sorted(unused))} fits none of the variables"
-    observed = config.observations.operators or config.model.python
+    observed = config.observations.operators or config.observations.quantities or config.model.python
     if config.localization.surface_level is not None and not observed and all(item.vertical for item in fields):
         yield "localization.surface_level", "every variable has levels"
 

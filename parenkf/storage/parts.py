@@ -14,7 +14,7 @@ from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.state.fields import Field, Schema
-from parenkf.state.inference import infer_schema
+from parenkf.state.inference import NeededVariables, infer_schema
 from parenkf.state.slabs import Slab, Turn, cut
 from parenkf.storage.containers import Held
 from parenkf.storage.netcdf import refuse_overflow
@@ -121,13 +121,13 @@ class Parts:
         self.world, self.schema, self.positions, self.arrays = world, schema, positions, arrays
 
     @staticmethod
-    def of(world: World, held: Held, config: Config) -> "Parts":
+    def of(world: World, held: Held, config: Config, for_quantities: NeededVariables | None = None) -> "Parts":
         """Collective: the members that the ranks hold."""
         outlines = world.gather_at_root(_outline(held))
 
         def describe() -> tuple[Schema, Positions]:
             catalog, positions = _merge(held.catalog, outlines)
-            schema = infer_schema(catalog, config)
+            schema = infer_schema(catalog, config, (), for_quantities)
             for mask in (item.mask for item in schema.by_name.values() if item.mask):
                 if world.size > 1 and mask.name not in outlines[0].coordinates:
                     raise InputError(f"{mask.name} cannot be fitted together from the ranks' parts; put NaN on land")

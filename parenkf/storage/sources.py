@@ -12,7 +12,7 @@ from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field, Schema
-from parenkf.state.inference import infer_schema
+from parenkf.state.inference import NeededVariables, infer_schema
 from parenkf.state.slabs import Piece, Slab, Turn, cut
 from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, MemberReader
 from parenkf.storage.member_times import share_one_time, warn_of_other_times
@@ -77,13 +77,15 @@ class FileSource:
         self._reader = MemberReader(files, first)
 
     @staticmethod
-    def open(world: World, config: Config, noisy: bool = False) -> "FileSource":
+    def open(
+        world: World, config: Config, noisy: bool = False, for_quantities: NeededVariables | None = None
+    ) -> "FileSource":
         """Collective. With `noisy`, the model noise that the config asks for joins the state."""
 
         def describe() -> tuple[MemberFiles, FirstMember, dict[str, Encoding]]:
             files = find_members(config)
             catalog = files.catalog()
-            schema = infer_schema(catalog, config, config.noise.sd if noisy else ())
+            schema = infer_schema(catalog, config, config.noise.sd if noisy else (), for_quantities)
             return files, FirstMember.of(schema, catalog), _encodings(files, schema)
 
         source = FileSource(world, *made_once(world, describe))

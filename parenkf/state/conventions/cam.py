@@ -13,6 +13,19 @@ _USUAL_P0 = 1e5  # Pa; some files leave it out
 class CAM(Convention):
     name = "CAM"
     state = ("T", "U", "V", "US", "VS", "Q", "PS", "CLDLIQ", "CLDICE")
+    meanings = {
+        "U": "eastward_wind",
+        "V": "northward_wind",
+        "US": "eastward_wind",
+        "VS": "northward_wind",
+        "Q": "specific_humidity",
+        "T": "air_temperature",
+        "PS": "surface_air_pressure",
+        "PHIS": "surface_geopotential",
+        "Z3": "altitude",
+        "TREFHT": "air_temperature",
+        "QREFHT": "specific_humidity",
+    }
 
     def is_recognized(self) -> bool:
         return self.has("hyam", "hybm") or any("A_var" in variable.attrs for variable in self.catalog.values())

@@ -10,6 +10,12 @@ _ON_CORNERS = ("uvel", "vvel")
 class CICE(Convention):
     name = "CICE"
     state = ("aicen", "vicen", "vsnon", "aice", "hi", "hs")
+    meanings = {
+        "aicen": "sea_ice_area_fraction",
+        "aice": "sea_ice_area_fraction",
+        "vicen": "sea_ice_volume_per_area",
+        "hi": "sea_ice_volume_per_area",
+    }
 
     def is_recognized(self) -> bool:
         return {"ni", "nj"} <= self.dims and (self.has("aicen") or self.has("TLON", "TLAT"))

@@ -5,6 +5,7 @@ from typing import Any
 
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import fitted
+from parenkf.state.fields import Meaning
 from parenkf.state.masks import Land
 
 EAST, NORTH = "degrees_east", "degrees_north"
@@ -17,6 +18,7 @@ class Convention:
     state: tuple[str, ...] = ()  # what the model's forecast starts from; `init` proposes those that a member has
     stale_attributes: tuple[str, ...] = ()  # of a variable, which no longer hold once it is analysed
     restarts_from: Mapping[str, str] = {}  # for a variable that a restart ignores, the one that it reads instead
+    meanings: Mapping[str, str] = {}  # by variable: its standard name, which the file does not state
 
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
@@ -54,6 +56,11 @@ class Convention:
     def vertical(self) -> list[str]:
         """What `grid.vertical` would be. It is only proposed, since those variables take memory."""
         return []
+
+    def all_meanings(self) -> Iterator[Meaning]:
+        """Those of `meanings`, and any that take more than a name to say."""
+        for variable, name in self.meanings.items():
+            yield Meaning(name, (variable,), "degC" if name.startswith("sea_") and "temperature" in name else "")
 
     def date(self) -> str:
         """When the member is valid, if no CF coordinate says."""

@@ -10,6 +10,13 @@ _COUNTS = {"nod2": "nlevels_nod2D", "elem": "nlevels"}
 class FESOM(Convention):
     name = "FESOM"
     state = ("temp", "salt", "u", "v", "ssh", "a_ice", "m_ice")
+    meanings = {
+        "temp": "sea_water_potential_temperature",
+        "salt": "sea_water_salinity",
+        "ssh": "sea_surface_height_above_geoid",
+        "a_ice": "sea_ice_area_fraction",
+        "m_ice": "sea_ice_volume_per_area",
+    }
 
     def is_recognized(self) -> bool:
         return "FESOM_model" in self.attrs or "nod2" in self.dims

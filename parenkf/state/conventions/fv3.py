@@ -12,6 +12,7 @@ from parenkf.geometry.space import SPHERE, degrees_of
 from parenkf.numerics.arrays import Array
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import EAST, NORTH, Convention
+from parenkf.state.fields import Meaning
 
 # Where each kind of point begins on the supergrid, along y and x.
 _POINTS = {"centre": (1, 1), "south_edge": (0, 1), "west_edge": (1, 0)}
@@ -22,6 +23,14 @@ class FV3(Convention):
     state = ("u", "v", "W", "DZ", "T", "delp", "sphum", "U", "V", "DELP", "QV")
     stale_attributes = ("checksum",)  # FMS stops on a wrong one, and goes on without
     restarts_from = {"ua": "u", "va": "v"}
+    meanings = {
+        "sphum": "specific_humidity",
+        "ua": "eastward_wind",
+        "va": "northward_wind",
+        "W": "upward_air_velocity",
+        "phis": "surface_geopotential",
+        "PHIS": "surface_geopotential",
+    }
 
     def is_recognized(self) -> bool:
         return bool({"xaxis_1", "grid_xt"} & self.dims) or {"nf", "Xdim"} <= self.dims
@@ -56,3 +65,9 @@ class FV3(Convention):
         fitting = (self.pair(variable, lon, lat) for lon, lat in pairs)
         # Sizes alone could take the levels for rows, so the last two dimensions must be the ones.
         return next((found for found in fitting if found and found[0].long_dims[-2:] == variable.dims[-2:]), None)
+
+    def all_meanings(self) -> Iterator[Meaning]:
+        yield from super().all_meanings()
+        yield Meaning("air_temperature", ("T",), "K")
+        if self.has("ak"):  # from fv_core.res.nc; its first value is the pressure at the model's top
+            yield Meaning("air_pressure_thickness", ("delp",), "Pa", offset=float(self.catalog["ak"].values.flat[0]))

@@ -13,6 +13,22 @@ class MOM6(Convention):
     name = "MOM6"
     state = ("Temp", "Salt", "h", "u", "v", "thetao", "so", "uo", "vo", "temp", "salt", "zos", "SSH")
     stale_attributes = ("checksum",)  # it stops on a wrong one, and goes on without
+    meanings = {
+        "Temp": "sea_water_potential_temperature",
+        "temp": "sea_water_potential_temperature",
+        "thetao": "sea_water_potential_temperature",
+        "Salt": "sea_water_salinity",
+        "salt": "sea_water_salinity",
+        "so": "sea_water_salinity",
+        "u": "sea_water_x_velocity",
+        "uo": "sea_water_x_velocity",
+        "v": "sea_water_y_velocity",
+        "vo": "sea_water_y_velocity",
+        "SSH": "sea_surface_height_above_geoid",
+        "zos": "sea_surface_height_above_geoid",
+        "ave_ssh": "sea_surface_height_above_geoid",
+        "sfc": "sea_surface_height_above_geoid",
+    }
 
     def is_recognized(self) -> bool:
         return {"lonh", "lath"} <= self.dims or ({"xh", "yh"} <= self.dims and self.has("geolon"))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
+from parenkf.state.fields import Meaning
 from parenkf.state.masks import Land
 
 _PLACES = {"nCells": "Cell", "nEdges": "Edge", "nVertices": "Vertex"}
@@ -13,6 +14,25 @@ class MPAS(Convention):
     name = "MPAS"
     state = ("theta", "rho", "u", "w", "qv", "temperature", "salinity", "layerThickness", "normalVelocity")
     restarts_from = {"uReconstructZonal": "u", "uReconstructMeridional": "u"}
+    meanings = {
+        "theta": "air_potential_temperature",
+        "qv": "humidity_mixing_ratio",
+        "uReconstructZonal": "eastward_wind",
+        "uReconstructMeridional": "northward_wind",
+        "w": "upward_air_velocity",
+        "t2m": "air_temperature",
+        "q2": "humidity_mixing_ratio",
+        "u10": "eastward_wind",
+        "v10": "northward_wind",
+        "surface_pressure": "surface_air_pressure",
+        "ter": "surface_altitude",
+        "salinity": "sea_water_salinity",
+        "velocityZonal": "eastward_sea_water_velocity",
+        "velocityMeridional": "northward_sea_water_velocity",
+        "ssh": "sea_surface_height_above_geoid",
+        "iceAreaCategory": "sea_ice_area_fraction",
+        "iceVolumeCategory": "sea_ice_volume_per_area",
+    }
 
     def is_recognized(self) -> bool:
         return bool(self.dims & set(_PLACES))
@@ -44,3 +64,11 @@ class MPAS(Convention):
 
     def date(self) -> str:
         return self.texts.get("xtime", "")
+
+    def all_meanings(self) -> Iterator[Meaning]:
+        yield from super().all_meanings()
+        if self.has("salinity"):
+            yield Meaning("sea_water_potential_temperature", ("temperature",), "degC")
+        yield Meaning("air_pressure", ("pressure",), "Pa")
+        yield Meaning("air_pressure", ("pressure_p", "pressure_base"), "Pa")
+        yield Meaning("altitude", ("zgrid",), "m")

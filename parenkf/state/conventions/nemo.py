@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
+from parenkf.state.fields import Meaning
 from parenkf.state.masks import Land
 
 _POINT_OF = dict.fromkeys(["un", "ub", "uo", "uos", "vozocrtx", "ssu_m", "u_ice"], "u")
@@ -15,6 +16,23 @@ _LEVEL_DIMS = {"z", "nav_lev", "deptht", "depthu", "depthv", "olevel"}
 class NEMO(Convention):
     name = "NEMO"
     state = (*_RESTART, *_OUTPUT, "votemper", "vosaline", "vozocrtx", "vomecrty", "sossheig")
+    meanings = {
+        "thetao": "sea_water_potential_temperature",
+        "votemper": "sea_water_potential_temperature",
+        "so": "sea_water_salinity",
+        "vosaline": "sea_water_salinity",
+        "un": "sea_water_x_velocity",
+        "uo": "sea_water_x_velocity",
+        "vozocrtx": "sea_water_x_velocity",
+        "vn": "sea_water_y_velocity",
+        "vo": "sea_water_y_velocity",
+        "vomecrty": "sea_water_y_velocity",
+        "sshn": "sea_surface_height_above_geoid",
+        "zos": "sea_surface_height_above_geoid",
+        "sossheig": "sea_surface_height_above_geoid",
+        "a_i": "sea_ice_area_fraction",
+        "v_i": "sea_ice_volume_per_area",
+    }
 
     def is_recognized(self) -> bool:
         return self.has("nav_lon", "nav_lat")
@@ -51,3 +69,9 @@ class NEMO(Convention):
     def warnings(self, analysed: Collection[str]) -> Iterator[str]:
         if int(self.attrs.get("DOMAIN_number_total", 1)) > 1:
             yield "the first member is one processor's part of a NEMO file; join the parts with rebuild_nemo"
+
+    def all_meanings(self) -> Iterator[Meaning]:
+        yield from super().all_meanings()
+        doubt = "as under EOS-80; if NEMO ran with TEOS-10, say what it is in ensemble.standard_names"
+        yield Meaning("sea_water_potential_temperature", ("tn",), "degC", doubt=doubt)
+        yield Meaning("sea_water_salinity", ("sn",), doubt=doubt)

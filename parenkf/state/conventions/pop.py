@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
+from parenkf.state.fields import Meaning
 from parenkf.state.masks import Land
 
 _ON_CORNERS = ("UVEL", "VVEL", "UBTROP", "VBTROP")
@@ -13,6 +14,10 @@ _LEVEL_DIMS = {"k", "z_t", "z_t_150m"}
 class POP(Convention):
     name = "POP"
     state = ("TEMP_CUR", "SALT_CUR", "UVEL_CUR", "VVEL_CUR", "PSURF_CUR", "TEMP", "SALT", "UVEL", "VVEL", "SSH")
+    meanings = {
+        "TEMP": "sea_water_potential_temperature",
+        "TEMP_CUR": "sea_water_potential_temperature",
+    }
 
     def is_recognized(self) -> bool:
         return self.has("TEMP_CUR") or self.has("TLONG", "KMT")
@@ -42,3 +47,12 @@ class POP(Convention):
         for name in analysed:
             if name.endswith("_OLD") and name.replace("_OLD", "_CUR") not in analysed:
                 yield f"{name} is POP's previous time step; analyse {name.replace('_OLD', '_CUR')}"
+
+    def all_meanings(self) -> Iterator[Meaning]:
+        yield from super().all_meanings()
+        yield Meaning("sea_water_salinity", ("SALT",))
+        yield Meaning("sea_water_salinity", ("SALT_CUR",), "kg/kg")
+        yield Meaning("sea_surface_height_above_geoid", ("SSH",), "cm")
+        for suffix in ("", "_CUR"):
+            yield Meaning("sea_water_x_velocity", (f"UVEL{suffix}",), "cm/s")
+            yield Meaning("sea_water_y_velocity", (f"VVEL{suffix}",), "cm/s")

@@ -12,6 +12,16 @@ _STRETCHING = {"s_rho": "Cs_r", "s_w": "Cs_w"}
 class ROMS(Convention):
     name = "ROMS"
     state = ("zeta", "temp", "salt", "u", "v", "ubar", "vbar")
+    meanings = {
+        "temp": "sea_water_potential_temperature",
+        "salt": "sea_water_salinity",
+        "u": "sea_water_x_velocity",
+        "v": "sea_water_y_velocity",
+        "u_eastward": "eastward_sea_water_velocity",
+        "v_northward": "northward_sea_water_velocity",
+        "zeta": "sea_surface_height_above_geoid",
+        "aice": "sea_ice_area_fraction",
+    }
 
     def is_recognized(self) -> bool:
         return bool({"xi_rho", "eta_rho"} & self.dims)

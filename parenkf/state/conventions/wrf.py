@@ -4,13 +4,31 @@ from collections.abc import Collection, Iterator
 
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
+from parenkf.state.fields import Meaning
+from parenkf.state.meanings import GRAVITY
 
+_BASE_THETA = 300.0  # K
+_OWN_GRAVITY = 9.81
 _STAGGERS = {"west_east_stag": "_U", "south_north_stag": "_V"}
 
 
 class WRF(Convention):
     name = "WRF"
     state = ("U", "V", "W", "PH", "T", "THM", "MU", "QVAPOR")
+    meanings = {
+        "U": "x_wind",
+        "V": "y_wind",
+        "W": "upward_air_velocity",
+        "QVAPOR": "humidity_mixing_ratio",
+        "T2": "air_temperature",
+        "Q2": "humidity_mixing_ratio",
+        "U10": "x_wind",
+        "V10": "y_wind",
+        "PSFC": "surface_air_pressure",
+        "HGT": "surface_altitude",
+        "COSALPHA": "cosine_of_grid_angle",
+        "SINALPHA": "sine_of_grid_angle",
+    }
 
     def is_recognized(self) -> bool:
         return {"west_east", "south_north"} <= self.dims
@@ -33,3 +51,11 @@ class WRF(Convention):
                 "with USE_THETA_M = 1 WRF starts its forecast from THM, so the analysis of T alone will not reach it; "
                 "add THM to ensemble.variables"
             )
+
+    def all_meanings(self) -> Iterator[Meaning]:
+        yield from super().all_meanings()
+        is_moist = str(self.attrs.get("USE_THETA_M")) == "1"
+        yield Meaning("air_potential_temperature", ("T",), "K", offset=_BASE_THETA)
+        yield Meaning(f"{'moist' if is_moist else 'air'}_potential_temperature", ("THM",), "K", offset=_BASE_THETA)
+        yield Meaning("air_pressure", ("P", "PB"), "Pa")
+        yield Meaning("geopotential", ("PH", "PHB"), scale=GRAVITY / _OWN_GRAVITY)
