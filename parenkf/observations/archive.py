@@ -7,6 +7,7 @@ import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.numerics.arrays import Array
+from parenkf.observations.further import conformed
 from parenkf.observations.readers.in_parts import FileRead, read_in_parts
 from parenkf.observations.table import NUMBERS, Labels, Outline, Table
 from parenkf.parallel.world import World
@@ -14,7 +15,7 @@ from parenkf.state.fields import Schema
 from parenkf.storage.scratch import Scratch
 
 MOST_IN_MEMORY = 100_000  # observations
-_FATES = {"status": np.int8, "prior_mean": np.float64, "prior_spread": np.float64}
+_FATES = {"status": np.int8, "prior_mean": np.float64, "prior_spread": np.float64, "rank": np.float32}
 
 
 class Archive:
@@ -25,7 +26,10 @@ class Archive:
         kinds: dict[str, Any] = NUMBERS | {"kind": np.int16, "units": np.int16} | _FATES
         on_disk = outline.rows > MOST_IN_MEMORY
         self.columns = {name: scratch.array((outline.rows,), kind, on_disk) for name, kind in kinds.items()}
-        self.put(slice(None), prior_mean=np.nan, prior_spread=np.nan)
+        self._further = {
+            name: scratch.array((outline.rows,), np.dtype(kind), on_disk) for name, kind in outline.further.items()
+        }
+        self.put(slice(None), prior_mean=np.nan, prior_spread=np.nan, rank=np.nan)
 
     def put(self, rows: Array | slice, **columns: Any) -> None:
         for name, values in columns.items():
@@ -35,6 +39,8 @@ class Archive:
     def put_table(self, rows: Array | slice, table: Table) -> None:
         kind, units = table.kind.codes_among(self.outline.kinds), table.units.codes_among(self.outline.units)
         self.put(rows, kind=kind, units=units, **{name: getattr(table, name) for name in NUMBERS})
+        for name, column in conformed(table.further, len(table), self.outline.further).items():
+            self._further[name][rows] = column
 
     def get(self, name: str, rows: Array | slice) -> Array:
         """A slice gives a view of the file, which comes into memory as it is used."""
@@ -45,7 +51,8 @@ class Archive:
     def table(self, rows: Array | slice) -> Table:
         kind = Labels(self.outline.kinds, self.get("kind", rows))
         units = Labels(self.outline.units, self.get("units", rows))
-        return self.outline.table(kind, units, {name: self.get(name, rows) for name in NUMBERS}, {})
+        further = {name: column[rows] for name, column in self._further.items()}
+        return self.outline.table(kind, units, {name: self.get(name, rows) for name in NUMBERS}, {}, further)
 
     def fates(self) -> dict[str, Array]:
         return {name: self.columns[name] for name in _FATES}
@@ -75,14 +82,21 @@ def archive_observations(world: World, config: Config, schema: Schema, members: 
                 for count, (rows, _) in table.external.items()
             }
             spooled = _Spooled(table.outline(), spool.tell(), carrying)
-            for column in (table.kind.code, table.units.code, *(getattr(table, name) for name in NUMBERS)):
+            for column in (
+                table.kind.code,
+                table.units.code,
+                *(getattr(table, name) for name in NUMBERS),
+                *table.further.values(),
+            ):
                 np.save(spool, column)
             return spooled
 
         def take_back(part: _Spooled) -> Table:
             spool.seek(part.position)
             kind, units = Labels(part.outline.kinds, np.load(spool)), Labels(part.outline.units, np.load(spool))
-            return part.outline.table(kind, units, {name: np.load(spool) for name in NUMBERS}, {})
+            numbers = {name: np.load(spool) for name in NUMBERS}
+            further = {name: np.load(spool) for name in part.outline.further}
+            return part.outline.table(kind, units, numbers, {}, further)
 
         mine, files = read_in_parts(world, config, schema, set_aside)
         parts = [(rank, part) for rank, theirs in enumerate(world.gather(mine)) for part in theirs if part.outline.rows]

@@ -2,9 +2,17 @@
 
 import numpy as np
 
+from parenkf.numerics.arrays import Array
+from parenkf.observations.further import conformed
 from parenkf.observations.table import NUMBERS, Labels, Outline, Table
 from parenkf.parallel.sharing import join
 from parenkf.parallel.world import World
+
+
+def _join_bytes(world: World, column: Array) -> Array:
+    """For any type, since MPI knows no strings."""
+    as_bytes = np.ascontiguousarray(column).view(np.uint8).reshape(len(column), column.itemsize)
+    return join(world, as_bytes).view(column.dtype)[:, 0]
 
 
 def join_tables(world: World, mine: Table) -> Table:
@@ -24,4 +32,5 @@ def join_tables(world: World, mine: Table) -> Table:
         external[members] = join(world, first_row + rows.astype(np.int64)), join(world, np.asarray(values, float))
     kind = Labels(whole.kinds, join(world, mine.kind.codes_among(whole.kinds)))
     units = Labels(whole.units, join(world, mine.units.codes_among(whole.units)))
-    return whole.table(kind, units, columns, external)
+    further = {name: _join_bytes(world, own) for name, own in conformed(mine.further, len(mine), whole.further).items()}
+    return whole.table(kind, units, columns, external, further)

@@ -11,6 +11,7 @@ import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, offsets
+from parenkf.observations.further import Further, common_types, stacked
 
 MOST_OBSERVATIONS = 200_000_000
 MOST_TYPES = 30_000
@@ -35,6 +36,7 @@ class Status(enum.IntEnum):
     DUPLICATE = 9
     THINNED = 10
     AVERAGED = 11
+    TERRAIN = 12
 
 
 class Level(enum.IntEnum):
@@ -115,6 +117,7 @@ class Table:
     surface: Surface = Surface.UNKNOWN
     level_word: str = ""  # 'pressure' or 'length', where a heading says so and gives no units
     external: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # members: (rows, H(x) by row and member)
+    further: Further = field(default_factory=dict)  # kept only for quantities and users' operators
 
     @staticmethod
     def of(kind: Labels, **given: Any) -> "Table":
@@ -136,7 +139,8 @@ class Table:
             name: Labels(labels.names, labels.code[rows])
             for name, labels in (("kind", self.kind), ("units", self.units))
         }
-        return dataclasses.replace(self, external={}, **columns)
+        further = {name: column[rows] for name, column in self.further.items()}
+        return dataclasses.replace(self, external={}, further=further, **columns)
 
     def outline(self) -> "Outline":
         constants = {name: getattr(self, name)[0] for name in NUMBERS if _is_constant(getattr(self, name))}
@@ -151,6 +155,7 @@ class Table:
             surface=self.surface,
             level_word=self.level_word,
             external=tuple(self.external),
+            further={name: column.dtype.str for name, column in self.further.items()},
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -172,6 +177,7 @@ class Outline(NamedTuple):
     surface: Surface
     level_word: str
     external: tuple[int, ...]
+    further: dict[str, str]  # their types
 
     @staticmethod
     def joined(outlines: Sequence["Outline"]) -> "Outline":
@@ -198,16 +204,19 @@ class Outline(NamedTuple):
             surface=parts[0].surface if parts else Surface.UNKNOWN,
             level_word=next((part.level_word for part in parts if part.level_word), ""),
             external=tuple(sorted({members for part in parts for members in part.external})),
+            further=common_types(part.further for part in parts),
         )
 
-    def table(self, kind: Labels, units: Labels, columns: dict[str, Any], external: dict[int, Any]) -> Table:
+    def table(
+        self, kind: Labels, units: Labels, columns: dict[str, Any], external: dict[int, Any], further: Further
+    ) -> Table:
         said = {
             "dated": bool(self.dated),
             "time_problem": self.time_problem,
             "surface": self.surface,
             "level_word": self.level_word,
         }
-        return Table.of(kind, units=units, external=external, **said, **columns)
+        return Table.of(kind, units=units, external=external, further=further, **said, **columns)
 
 
 def _rebuild(parts: dict[str, Any]) -> Table:
@@ -240,7 +249,8 @@ def concatenate(tables: Sequence[Table]) -> Table:
     varying = [name for name in NUMBERS if name not in whole.constants]
     columns = {name: np.concatenate([getattr(table, name) for table in tables]) for name in varying}
     kind, units = Labels.joined([table.kind for table in tables]), Labels.joined([table.units for table in tables])
-    return whole.table(kind, units, whole.constants | columns, external)
+    further = stacked([table.further for table in tables], [len(table) for table in tables], whole.further)
+    return whole.table(kind, units, whole.constants | columns, external, further)
 
 
 def count_by_status(status: Array) -> dict[str, int]:

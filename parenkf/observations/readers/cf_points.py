@@ -1,5 +1,6 @@
 """Observations in netCDF: CF's discrete sampling geometries (chapter 9), or the columns of a CSV as variables."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array
 from parenkf.observations.conversion import DIFFERENCE
+from parenkf.observations.further import Further
 from parenkf.observations.readers.columns import (
     Request,
     assemble,
@@ -19,7 +21,15 @@ from parenkf.observations.readers.columns import (
     placed_levels,
     without_codes,
 )
-from parenkf.observations.readers.point_variables import dims_of, flags_of, numbers_of, text_of, times_of, words_of
+from parenkf.observations.readers.point_variables import (
+    dims_of,
+    flags_of,
+    further_column,
+    numbers_of,
+    text_of,
+    times_of,
+    words_of,
+)
 from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.state.catalog import Variable
@@ -166,6 +176,14 @@ class Points:
         deviations = self.numbers(error, variable.dimensions) / multiplier[0]
         return error_in_units(deviations, own, of_values or own, f"{self.path}")
 
+    def further(self, dims: tuple[str, ...]) -> Further:
+        """The other variables that have a value for each observation along `dims`, as far as they are wanted."""
+        others = {name: other for name, other in self.variables.items() if self.applies(other, dims)}
+        return {
+            key: self.spread(further_column(key, others[name], self.path, self.request), dims_of(others[name]), dims)
+            for key, name in self.request.further(others).items()
+        }
+
     def table_of(self, variable: Any, kind: str) -> Table:
         dims, columns = variable.dimensions, self.coordinates(variable)
         value = without_codes(self.numbers(variable, dims), self.request.told)
@@ -181,6 +199,7 @@ class Points:
             shaped = flags_of(flags, self.path)
             own = flags.dimensions if set(flags.dimensions) <= set(dims) else dims_of(flags)
             columns["qc"] = self.spread(shaped if own == flags.dimensions else shaped[..., 0], own, dims)
+        columns["further"] = self.further(dims)
         declared = text_of(variable, "units")
         if "difference" in text_of(variable, "units_metadata"):
             declared += DIFFERENCE
@@ -226,4 +245,4 @@ def read_cf_points(dataset: Any, path: Path, request: Request) -> Table:
         elif role != "date":
             read = words_of if role in ("variable", "units") else numbers_of
             cells[k] = points.spread(read(variable, path), dims_of(variable), dims)
-    return assemble(layout, cells, moments, request, f"{path}")
+    return dataclasses.replace(assemble(layout, cells, moments, request, f"{path}"), further=points.further(dims))

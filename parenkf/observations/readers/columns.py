@@ -1,5 +1,6 @@
 """From named columns, however they were stored, to a table of observations."""
 
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from parenkf.config import schema as settings
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.numerics.arrays import Array, is_code
 from parenkf.observations.conversion import conversion_for_errors
+from parenkf.observations.further import MOST_COLUMNS
 from parenkf.observations.table import Labels, Level, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.state.dates import Moments
@@ -31,6 +33,12 @@ SYNONYMS = {
     "qc": "qc qcflag quality qualityflag preqc",
     "bias": "",  # which is subtracted, and so only where it is named
 }
+# Columns that are read only for `observations.quantities`, each with its units.
+FOR_QUANTITIES = {
+    "elevation": ("elevation stationelevation elev stationheight stationaltitude", "m"),
+    "azimuth": ("azimuth beamazimuth beamazimuthangle radarazimuth", "degree"),
+    "beam_elevation": ("beamelevation beamtiltangle radartilt", "degree"),
+}
 _LEVEL_WORDS = dict.fromkeys(["pressure", "pres", "plev", "pressurelevel"], "pressure")
 _LEVEL_WORDS |= dict.fromkeys(["depth", "height", "altitude"], "length")
 _COMPANIONS = {"qc": ("qc",), "error_sd": ("error", "errorsd", "sd", "err")}  # the endings of their headings
@@ -50,10 +58,10 @@ class Request(NamedTuple):
     @staticmethod
     def of(told: settings.Observations, schema: Schema) -> "Request":
         for role in told.columns:
-            if role not in SYNONYMS:
+            if role not in SYNONYMS and role not in FOR_QUANTITIES:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
         standard = [item.attrs.get("standard_name", item.name) for item in schema.by_name.values()]
-        wanted = frozenset(map(plain, [*schema.by_name, *standard, *told.variables, *told.operators]))
+        wanted = frozenset(map(plain, [*schema.by_name, *standard, *told.variables, *told.operators, *told.quantities]))
         quantities = [name for item in schema.by_name.values() if item.vertical for name in item.vertical.quantities]
         return Request(told, schema.calendar, wanted, quantities=frozenset(quantities))
 
@@ -62,7 +70,33 @@ class Request(NamedTuple):
         return next((word for word in (name, standard_name) if word and plain(word) in self.wanted), None)
 
     def has_error_for(self, kind: str) -> bool:
-        return kind in self.told.error_sd or self.told.variables.get(kind) in self.told.error_sd
+        names = {kind, self.told.variables.get(kind), self.told.quantities.get(kind)}
+        return bool(names & self.told.error_sd.keys())
+
+    def further(self, names: Iterable[str]) -> dict[str, str]:
+        """Those of a file's other columns that are to be kept: for each key of `Table.further`, the file's name."""
+        spelt = {plain(name): name for name in names if plain(name)}
+        found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.told.operators else 0))
+        for role, (spellings, _) in FOR_QUANTITIES.items() if self.told.quantities else ():
+            words = [plain(self.told.columns[role])] if role in self.told.columns else spellings.split()
+            for word in [word for word in words if word in spelt][:1]:
+                found[plain(role)] = spelt[word]
+        return found
+
+    def is_for_quantities(self, key: str) -> bool:
+        """Whether a further column must be numbers."""
+        return bool(self.told.quantities) and key in map(plain, FOR_QUANTITIES)
+
+    def in_usual_units(self, key: str, values: Array, declared: str, where: object) -> Array:
+        """A further column of numbers. One that quantities need comes in m or degrees."""
+        values = without_codes(np.asarray(values, float), self.told)
+        if not self.is_for_quantities(key) or not units.is_stated(declared):
+            return values
+        wanted = next(unit for role, (_, unit) in FOR_QUANTITIES.items() if plain(role) == key)
+        declared = "degree" if declared.lower().startswith(("deg", "°")) else declared
+        if not units.convertible(declared, wanted):
+            raise InputError(f"{where} gives the {key} in {declared!r}, which cannot be converted to {wanted}")
+        return units.convert(values, declared, wanted)
 
 
 class Layout(NamedTuple):
@@ -72,6 +106,7 @@ class Layout(NamedTuple):
     wide: dict[str, int]
     units: dict[int, str]  # as in the heading "level (hPa)"
     names: Sequence[str] = ()  # of all columns, spelt `plain`
+    further: Mapping[str, int] = {}  # by key of `Table.further`
 
     def companions(self, column: int) -> dict[str, int]:
         """By role, the columns such as temp_qc that go with one of `wide`."""
@@ -103,7 +138,8 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
     split = [match.groups() if (match := _WITH_UNITS.fullmatch(text)) else (text, "") for text in full]
     names, roles = [plain(name) for name, _ in split], dict[str, int]()
     for role, name in request.told.columns.items():
-        if found := [k for k in range(len(full)) if plain(name) in (names[k], plain(full[k]))]:
+        found = [k for k in range(len(full)) if plain(name) in (names[k], plain(full[k]))]
+        if found and role in SYNONYMS:
             roles[role] = found[-1]
     for role, spellings in SYNONYMS.items():
         found = [
@@ -118,11 +154,20 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
     wide = {} if "value" in roles else {split[k][0]: k for k, name in enumerate(names) if name in request.wanted}
     roles = {role: k for role, k in roles.items() if k not in wide.values() or role in ("lon", "lat")}
     wide = {name: k for name, k in wide.items() if k not in roles.values()}
-    return Layout(roles, wide, {k: unit for k, (_, unit) in enumerate(split) if unit}, names)
+    declared = {k: unit for k, (_, unit) in enumerate(split) if unit}
+    others = [k for k in range(len(names)) if k not in (*roles.values(), *wide.values())]
+    further = {key: names.index(name) for key, name in request.further(names[k] for k in others).items()}
+    for k in others if "level" in roles and request.told.quantities else ():
+        if names[k] in _LEVEL_WORDS and units.quantity_of(declared.get(k, "")) in request.quantities:
+            roles.setdefault("other_level", k)
+    return Layout(roles, wide, declared, names, further)
 
 
 def check_layout(layout: Layout, headings: Iterable[Any], request: Request, where: str) -> None:
-    for role in [*(role for role in request.told.columns if role not in layout.roles), *layout.lacks()]:
+    for role in [
+        *(role for role in request.told.columns if role in SYNONYMS and role not in layout.roles),
+        *layout.lacks(),
+    ]:
         name = request.told.columns.get(role, role)
         wide = "" if "value" in layout.roles else ", or map a column of values in observations.variables"
         raise InputError(
@@ -174,6 +219,17 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
             layout.units.get(roles["level"], ""),
             layout.names[roles["level"]],
         )
+    if "other_level" in roles:  # some rows are placed by pressure, and others by height
+        other = placed_levels(without_codes(cells[roles["other_level"]], told), layout.units[roles["other_level"]])
+        is_blank = np.isnan(given["level"])
+        given |= {key: np.where(is_blank, other[key], given[key]) for key in ("level", "level_kind")}
+    given["further"] = {
+        key: cells[k]
+        if cells[k].dtype.kind == "S"
+        else request.in_usual_units(key, cells[k], layout.units.get(k, ""), where)
+        for key, k in layout.further.items()
+        if k in cells
+    }
     if "error_sd" in roles:
         given["error_sd"] = without_codes(cells[roles["error_sd"]], told)
     elif "error_variance" in roles:

@@ -15,6 +15,7 @@ from typing import Any, BinaryIO, NamedTuple, TextIO
 import numpy as np
 
 from parenkf.errors import InputError, warn
+from parenkf.observations.further import as_text
 from parenkf.observations.readers.columns import Layout, Request, assemble, check_layout, find_layout
 from parenkf.observations.readers.text import BadNumber, decimal_mark, is_number, numbers, open_text
 from parenkf.observations.table import Table, concatenate
@@ -25,8 +26,9 @@ from parenkf.state.dates import has_year_last, read_times
 LONGEST_LINE = 1 << 20
 MOST_TITLE_LINES = 200
 _CHUNK = 1 << 15
+_DECIMAL_COMMA = re.compile(r"^\s*([-+]?\d*),(\d+([eE][-+]?\d+)?)\s*$")
 _WORDS = ("variable", "units", "time", "date")
-_OPTIONAL = ("level", "units", "time", "date", "qc")
+_OPTIONAL = ("level", "units", "time", "date", "qc", "other_level")
 
 
 def _lines(file: TextIO, where: Path) -> Iterator[str]:
@@ -81,7 +83,8 @@ class _Reader:
         self.path, self.request = path, request
         self.line, self.separator, self.headings, self.layout = _find_header(lines, request, path)
         self.header_line, roles = self.line, self.layout.roles
-        self.numeric = sorted(self.layout.used() - {k for role, k in roles.items() if role in _WORDS})
+        for_quantities = {k for key, k in self.layout.further.items() if request.is_for_quantities(key)}
+        self.numeric = sorted(self.layout.used() - {k for role, k in roles.items() if role in _WORDS} | for_quantities)
         self.rows = _rows(self._past_the_units(lines), self.separator)
         self.needed = 1 + max(
             k for k in [*self.layout.wide.values(), *(k for r, k in roles.items() if r not in _OPTIONAL)]
@@ -128,7 +131,7 @@ class _Reader:
             lines = list(range(self.line + 1, self.line + 1 + len(rows)))
         self.line = self.header_line + self.rows.line_num
         roles = self.layout.roles
-        cells: dict[int, Any] = {k: [row[k] for row in rows] for k in self.layout.used()}
+        cells: dict[int, Any] = {k: [row[k] for row in rows] for k in {*self.layout.used(), *self.numeric}}
         self.mark = self.mark or self._find_mark(cells, lines)
         for k in self.numeric:
             try:
@@ -137,6 +140,8 @@ class _Reader:
                 raise InputError(
                     f"{self.path}, line {lines[bad.position]}, column {self.headings[k]}: {bad.problem}"
                 ) from None
+        for k in set(self.layout.further.values()) - cells.keys():
+            cells[k] = as_text(_DECIMAL_COMMA.sub(r"\1.\2", row[k]) if self.mark == "," else row[k] for row in rows)
         if parts := [cells[roles[role]] for role in ("date", "time") if role in roles]:
             texts = parts[0] if len(parts) == 1 else [f"{date} {time}" for date, time in zip(*parts, strict=True)]
             shared: dict[str, str] = {}

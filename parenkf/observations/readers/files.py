@@ -86,7 +86,7 @@ _READERS: dict[str, Callable[[Path, Request], Table]] = {
     "Argo": functools.partial(_from_netcdf, read_argo),
     "GHRSST": functools.partial(_from_netcdf, read_ghrsst),
     "netCDF points": functools.partial(_from_netcdf, read_cf_points),
-    "obs_seq": lambda path, request: read_text_obs_seq(path, request.calendar),
+    "obs_seq": read_text_obs_seq,
     "binary obs_seq": lambda path, request: read_binary_obs_seq(path, request.calendar),
 }
 

@@ -44,6 +44,6 @@ def read_ghrsst(dataset: Any, path: Path, request: Request) -> Table:
     for name, variable in dataset.variables.items():
         if name in _ERRORS:
             tables.append(_pixels(points, variable, request.type_for(name, text_of(variable, "standard_name")) or name))
-        elif name in request.told.variables or name in request.told.operators:
+        elif name in (*request.told.variables, *request.told.operators, *request.told.quantities):
             tables.append(_pixels(points, variable, name))
     return concatenate(tables)

@@ -1,5 +1,6 @@
 """Observations given as columns in Python."""
 
+import contextlib
 import zlib
 from typing import Any
 
@@ -9,6 +10,7 @@ from parenkf.config.schema import Config
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch, batches_of
+from parenkf.observations.further import as_text
 from parenkf.observations.operators import HeldValues
 from parenkf.observations.readers.columns import Request, assemble, check_layout, find_layout
 from parenkf.observations.readers.placing import on_the_grid
@@ -21,6 +23,10 @@ from parenkf.state.fields import Schema
 _WHERE = "`observations`"
 
 
+def _unmasked(column: Any) -> Array:
+    return np.asarray(np.ma.filled(column.astype(float), np.nan) if np.ma.is_masked(column) else column)
+
+
 def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
     if not hasattr(observations, "keys"):
         raise InputError(f"{_WHERE} must be a mapping of columns, or a DataFrame")
@@ -31,7 +37,7 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
     if (
         "variable" not in layout.roles
         and "value" in layout.roles
-        and len(only := list(told.operators) or schema.names) == 1
+        and len(only := [*told.operators, *told.quantities] or schema.names) == 1
     ):
         columns["variable"], layout.roles["variable"] = only[0], len(columns)
     check_layout(layout, columns, request, _WHERE)
@@ -47,6 +53,11 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
                 f"{_WHERE}: the column {names[k]!r} must hold one {'entry' if words else 'number'}, "
                 "or one for each value"
             ) from None
+    for key, k in layout.further.items():
+        with contextlib.suppress(ValueError):  # of another length, and so not about the observations
+            column = np.broadcast_to(_unmasked(given[k]), shape).ravel()
+            is_numbers = column.dtype.kind in "fiub" or request.is_for_quantities(key)
+            cells.setdefault(k, column.astype(float) if is_numbers else as_text(column))
     time = layout.roles.get("time", layout.roles.get("date"))
     moments = None if time is None else read_times(cells[time], schema.calendar, told.date_format, _WHERE)
     return on_the_grid(_WHERE, assemble(layout, cells, moments, request, _WHERE), schema, config)

@@ -1,5 +1,6 @@
 """JEDI's IODA files: `name@Group` variables (layout 1), or real groups (2 and 3)."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array
 from parenkf.observations.readers.columns import Request, placed_levels
-from parenkf.observations.readers.point_variables import dims_of, numbers_of, text_of, times_of
-from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Surface, Table, concatenate, plain
+from parenkf.observations.readers.point_variables import dims_of, further_column, numbers_of, text_of, times_of
+from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Level, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.storage.netcdf import is_numeric
 
@@ -22,6 +23,7 @@ _LEVELS = {
     "geopotentialheight": "m",
     "altitude": "m",
 }
+_AT_A_STATION = re.compile(r"At\d+M$")
 _FAILED = 1e9  # as a `qc`; JEDI's PreQC filter fails a flag that is missing or negative, whatever its limit
 
 
@@ -76,6 +78,10 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
         shared |= _levels(levels, path, request)
     if (time := find("time", "datetime")) is not None:
         shared |= times_of(time, path, request)._asdict()
+    metadata = {name: v for name, v in group_of(dataset, "MetaData").items() if dims_of(v) == dims_of(lon)}
+    shared["further"] = {
+        key: further_column(key, metadata[name], path, request) for key, name in request.further(metadata).items()
+    }
     return lon.dimensions[0], shared
 
 
@@ -100,6 +106,9 @@ def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
                 columns[key] = np.broadcast_to(values, (len(variable), variable.size // len(variable)))
         if "qc" in columns:
             columns["qc"] = np.where(columns["qc"] >= 0, columns["qc"], _FAILED)
+        own = shared
+        if name in request.told.quantities and _AT_A_STATION.search(name):
+            own = shared | {"level": np.nan, "level_kind": np.int8(Level.SURFACE)}
         labels = np.arange(1, columns["value"].shape[1] + 1)
         if variable.ndim == 2 and (axis := dataset.variables.get(variable.dimensions[1])) is not None:
             labels = axis[:] if len(set(axis[:].tolist())) == len(labels) else labels
@@ -114,7 +123,7 @@ def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
                     kind,
                     units=declared,
                     surface=Surface.SPHERE,
-                    **shared,
+                    **own,
                     **{key: c[:, k] for key, c in columns.items()},
                 )
             )

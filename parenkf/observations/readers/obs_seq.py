@@ -84,6 +84,14 @@ def _linked_order(path: Path, header: Header, following: Array) -> Array:
     return np.array(order, int)
 
 
+def beam_columns(count: int, records: Array, direction: Array) -> dict[str, Array]:
+    """A radar's azimuth and elevation, from the unit vectors (east, north, up) that some of `count` records have."""
+    east, north, up = direction.T
+    angles = np.full((2, count), np.nan)
+    angles[:, records] = np.degrees([np.arctan2(east, north) % (2 * np.pi), np.arctan2(up, np.hypot(east, north))])
+    return {"azimuth": angles[0], "beamelevation": angles[1]} if len(records) else {}
+
+
 def as_table(
     path: Path, header: Header, columns: dict[str, Array], external: External, spherical: bool, calendar: str
 ) -> Table:
@@ -125,6 +133,7 @@ def as_table(
             qc=c["qc"],
             time=recalendar(seconds - DAYS_BEFORE_1970 * 86400.0, STANDARD, calendar) if spherical else seconds,
             dated=spherical,
+            further={name: values for name, values in c.items() if name not in COLUMNS},
             surface=Surface.SPHERE if spherical else Surface.LINE,
             external={
                 members: (place[rows[kept[members]]], np.where(values == MISSING, np.nan, values)[kept[members]])

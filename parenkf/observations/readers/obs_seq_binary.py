@@ -7,7 +7,7 @@ import numpy as np
 from parenkf.errors import InputError
 from parenkf.kernels.jit import kernel
 from parenkf.numerics.arrays import Array
-from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, check_counts
+from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts
 from parenkf.observations.table import Table
 
 _EXTERNAL_MARK = -123  # in the place of the days
@@ -127,4 +127,9 @@ def read_binary_obs_seq(path: Path, calendar: str) -> Table:
     if place > real:
         columns |= {name: records.read(links + 1, number, k * real) for k, name in ((1, "y"), (2, "level"))}
         columns["vertical"] = records.read(links + 1, "i4", 3 * real)
+    # A radar's metadata is its place, the beam's direction, the Nyquist velocity and a key.
+    radar = np.flatnonzero(end >= links + 9)
+    radar = radar[(length[links[radar, None] + np.arange(3, 7)] == [place, 3 * real, real, 4]).all(1)]
+    direction = np.column_stack([records.read(links[radar] + 4, number, k * real) for k in range(3)])
+    columns |= beam_columns(len(links), radar, direction)
     return as_table(path, header, columns, _external(records, links + 3, end, real), place > real, calendar)

@@ -10,8 +10,10 @@ import numpy as np
 
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array
-from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, check_counts
-from parenkf.observations.readers.text import BadNumber, numbers, open_text
+from parenkf.observations.further import MOST_COLUMNS
+from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts
+from parenkf.observations.readers.text import BadNumber, is_number, numbers, open_text
 from parenkf.observations.table import Table
 
 _CHUNK = 1 << 21  # characters
@@ -111,6 +113,23 @@ class _Records:
         self.require((found["seconds"] % 1 == 0) & (found["days"] % 1 == 0), "it has no time")
         return found
 
+    def beams(self) -> dict[str, Array]:
+        marks = np.flatnonzero(self.words[:-3] == "dir3d")
+        direction = self.numbers(marks[:, None] + np.arange(1, 4))
+        return beam_columns(len(self.start), np.searchsorted(self.start, marks) - 1, direction)
+
+    def metadata(self, header: Header, spherical: bool) -> dict[str, Array]:
+        """The numbers between each record's type and its time, as metadata1, metadata2 and so on."""
+        first = self.start + 4 + len(header.copies) + len(header.checks) + (9 if spherical else 6)
+        found: dict[str, Array] = {}
+        for record in np.flatnonzero(first < self.end - 3):
+            words = itertools.takewhile("external_FO".__ne__, self.words[first[record] : self.end[record] - 3])
+            for k, number in enumerate(numbers(list(filter(is_number, words))[:MOST_COLUMNS]), 1):
+                if f"metadata{k}" not in found:
+                    found[f"metadata{k}"] = np.full(len(self.start), np.nan)
+                found[f"metadata{k}"][record] = number
+        return found
+
     def external(self) -> External:
         marks = np.flatnonzero(self.words == "external_FO")
         record = np.searchsorted(self.start, marks) - 1
@@ -126,7 +145,7 @@ class _Records:
         }
 
 
-def read_text_obs_seq(path: Path, calendar: str) -> Table:
+def read_text_obs_seq(path: Path, request: Request) -> Table:
     parts: list[dict[str, Array]] = [dict.fromkeys(COLUMNS, np.empty(0))]
     externals: list[External] = []
     spherical, count = True, 0
@@ -135,7 +154,9 @@ def read_text_obs_seq(path: Path, calendar: str) -> Table:
         for words in filter(None, _whole_records(file, path)):
             spherical = spherical if count else "loc1d" not in words
             records = _Records(words, path, count)
-            parts.append(records.columns(header, spherical))
+            parts.append(records.columns(header, spherical) | records.beams())
+            if request.told.operators:
+                parts[-1] |= records.metadata(header, spherical)
             externals.append(records.external())
             count += len(records.start)
     external = {
@@ -145,5 +166,9 @@ def read_text_obs_seq(path: Path, calendar: str) -> Table:
         )
         for members in set().union(*externals)
     }
-    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in COLUMNS}
-    return as_table(path, header, columns, external, spherical, calendar)
+    blanks = [np.broadcast_to(np.nan, len(part["next"])) for part in parts]
+    columns = {
+        name: np.concatenate([part.pop(name, blank) for part, blank in zip(parts, blanks, strict=True)])
+        for name in dict.fromkeys(itertools.chain(*parts))
+    }
+    return as_table(path, header, columns, external, spherical, request.calendar)

@@ -10,6 +10,7 @@ import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
+from parenkf.observations.further import as_text
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.table import FLAGGED_BAD, MOST_OBSERVATIONS
 from parenkf.state.clock import decode_times, names_a_date, recalendar
@@ -92,3 +93,13 @@ def times_of(variable: Any, path: Path, request: Request) -> Moments:
     if times.calendar is None:
         return Moments(times.values, False, "")
     return Moments(recalendar(times.values.ravel(), times.calendar, request.calendar).reshape(variable.shape), True, "")
+
+
+def further_column(key: str, variable: Any, path: Path, request: Request) -> Array:
+    """An entry of `Table.further`, in the variable's own shape."""
+    if is_numeric(variable):
+        return request.in_usual_units(key, numbers_of(variable, path), text_of(variable, "units"), path)
+    if request.is_for_quantities(key):
+        raise InputError(f"{path}: {variable.name} does not hold numbers")
+    words = words_of(variable, path)
+    return as_text(words.ravel()).reshape(words.shape)
