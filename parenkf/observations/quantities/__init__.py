@@ -1,0 +1,1 @@
+"""Observed quantities that no variable holds as it is. Each file is a family, and registry.py lists them."""

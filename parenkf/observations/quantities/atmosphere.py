@@ -1,0 +1,95 @@
+"""Temperature, humidity, surface pressure and refractivity. Pressures are in Pa."""
+
+import numpy as np
+
+from parenkf.numerics.arrays import Array
+from parenkf.observations.quantities.view import Height, View
+from parenkf.state.meanings import GRAVITY
+
+DRY_AIR = 287.04  # its gas constant, J kg-1 K-1
+EPSILON = 0.622  # that, over the gas constant of water vapour
+KAPPA = 2 / 7
+LAPSE_RATE = 0.0065  # K m-1
+FREEZING = 273.15
+_TEMPERATURES = ("air_temperature", "air_potential_temperature", "moist_potential_temperature")
+_HUMIDITIES = ("humidity_mixing_ratio", "specific_humidity", "dew_point_temperature", "relative_humidity")
+_DRIEST = 1e-6  # Pa of vapour; a model may hold none, or less than none
+
+
+def saturation_pressure(temperature: Array) -> Array:
+    """Over water (Bolton 1980, equation 10)."""
+    celsius = temperature - FREEZING
+    return 611.2 * np.exp(17.67 * celsius / (celsius + 243.5))
+
+
+def _pressure(at: View, on: str) -> Array:
+    return at("surface_air_pressure") if at.height == Height.SURFACE else at.air_pressure(on)
+
+
+def air_temperature(at: View) -> Array:
+    held = at.best_of(*_TEMPERATURES)
+    if held == "air_temperature":
+        return at(held)
+    theta = at(held)
+    if held == "moist_potential_temperature":
+        theta = theta / (1 + at("humidity_mixing_ratio") / EPSILON)
+    return theta * (_pressure(at, held) / 1e5) ** KAPPA
+
+
+def _vapour_pressure(at: View) -> Array:
+    held = at.best_of(*_HUMIDITIES)
+    if held == "dew_point_temperature":
+        return saturation_pressure(at(held))
+    if held == "relative_humidity":
+        return at(held) * saturation_pressure(air_temperature(at))
+    q = specific_humidity(at)
+    return _pressure(at, held) * q / (EPSILON + (1 - EPSILON) * q)
+
+
+def specific_humidity(at: View) -> Array:
+    held = at.best_of(*_HUMIDITIES)
+    if held == "specific_humidity":
+        return at(held)
+    if held == "humidity_mixing_ratio":
+        ratio = at(held)
+        return ratio / (1 + ratio)
+    vapour = _vapour_pressure(at)
+    return EPSILON * vapour / (_pressure(at, held) - (1 - EPSILON) * vapour)
+
+
+def relative_humidity(at: View) -> Array:
+    """Over water at all temperatures, as radiosondes report it."""
+    if at.best_of(*_HUMIDITIES) == "relative_humidity":
+        return at("relative_humidity")
+    return _vapour_pressure(at) / saturation_pressure(air_temperature(at))
+
+
+def dew_point_temperature(at: View) -> Array:
+    """The inverse of `saturation_pressure`."""
+    exponent = np.log(np.maximum(_vapour_pressure(at), _DRIEST) / 611.2)
+    return FREEZING + 243.5 * exponent / (17.67 - exponent)
+
+
+def refractivity(at: View) -> Array:
+    """At the observation's own place (Smith and Weintraub 1953)."""
+    temperature = air_temperature(at)
+    pressure = _pressure(at, at.best_of(*_TEMPERATURES))
+    return 0.776 * pressure / temperature + 3730 * _vapour_pressure(at) / temperature**2
+
+
+def ground(at: View) -> Array:
+    """The model's surface, in m above sea level."""
+    held = at.surface.best_of("surface_altitude", "surface_geopotential", "geopotential")
+    return at.surface(held) / (1 if held == "surface_altitude" else GRAVITY)
+
+
+def surface_air_pressure(at: View) -> Array:
+    """Moved hydrostatically from the model's ground to the station's elevation."""
+    pressure = at("surface_air_pressure")
+    rise = at.column("level") - ground(at)
+    aloft = at.moved(Height.LOWEST_AIR)
+    air = aloft if aloft.has(*_TEMPERATURES) and not at.has(*_TEMPERATURES) else at
+    virtual = air_temperature(air)
+    if air.has(*_HUMIDITIES):
+        virtual = virtual * (1 + (1 / EPSILON - 1) * specific_humidity(air))
+    return pressure * np.exp(-GRAVITY * rise / (DRY_AIR * (virtual - LAPSE_RATE * rise / 2)))
