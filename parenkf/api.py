@@ -16,6 +16,7 @@ from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
 from parenkf.observations.operators import Sample
+from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.observations.readers.in_memory import batches_from_matrix, held_values, shared_table
 from parenkf.observations.screening import screen
 from parenkf.parallel.launch import guarded
@@ -25,7 +26,17 @@ from parenkf.storage.parts import Parts
 from parenkf.workflows.analyze_in_memory import analyze_parts, observation_columns, take_inflation
 
 Settings = str | os.PathLike[str] | Mapping[str, Any]
-_SECTIONS = ("ensemble", "grid", "observations", "filter", "localization", "inflation", "bounds", "output")
+_SECTIONS = (
+    "ensemble",
+    "grid",
+    "observations",
+    "filter",
+    "localization",
+    "inflation",
+    "bounds",
+    "sum_bounds",
+    "output",
+)
 _FILE_SETTINGS = {
     "ensemble": ("files", "background", "static", "recentre"),
     "output": ("directory", "obs_seq", "members", "increments"),
@@ -40,7 +51,7 @@ class Result:
     """What `analyze` returns."""
 
     ensemble: Any  # the posterior, in the form and with the part that was passed
-    observations: dict[str, Array]  # in input order: status, value, error_sd, prior and posterior mean and spread
+    observations: dict[str, Array]  # columns in input order, as pandas.DataFrame takes them
     summary: dict[str, Any]
     inflation: dict[str, Array] | None = None  # with adaptive inflation: the variance factors for the next analysis
     inflation_sd: dict[str, Array] | None = None
@@ -101,7 +112,7 @@ def analyze(
             held = hold(ensemble, coords, config.ensemble.member_dimension, config.ensemble.parameters)
         variables = config.ensemble.variables or [name for name in held.arrays if name not in config.ensemble.auxiliary]
         config = msgspec.structs.replace(config, ensemble=msgspec.structs.replace(config.ensemble, variables=variables))
-        source = Parts.of(world, held, config)
+        source = Parts.of(world, held, config, variables_for_quantities)
         table = shared_table(world, observations, config, source.schema)
         given = made_once(
             world, lambda: None if precomputed is None else held_values(precomputed, len(source), len(table))

@@ -34,6 +34,18 @@ def rank_and_crps(store: Array, slot: Array, number: Array, miss: Array, error_s
     return found
 
 
+@kernel
+def rank_among_members(store: Array, slot: Array, number: Array, miss: Array, error_sd: Array, draws: Array) -> Array:
+    """The ranks of `rank_and_crps` alone, in time linear in the members; NaN where there is no `miss`."""
+    members, ranks = store.shape[1], np.empty(len(slot), np.float32)
+    for i in range(len(slot)):
+        first, below = number[i] % (len(draws) - members), 0
+        for k in range(members):
+            below += store[slot[i], k] + error_sd[i] * draws[first + k] < miss[i]
+        ranks[i] = np.nan if math.isnan(miss[i]) else below
+    return ranks
+
+
 def innovation_summary(world: World, miss: Array, spread: Array, scores: Array, members: int) -> Array:
     """Collective, from each rank's own observations, in units of their errors.
 

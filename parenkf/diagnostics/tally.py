@@ -22,6 +22,7 @@ _REASONS = {
     Status.EVALUATED: "compared but not assimilated, by observations.evaluate",
     Status.DUPLICATE: "repeats an earlier observation",
     Status.THINNED: "by observations.thin",
+    Status.TERRAIN: "further from the model's ground than observations.max_terrain_difference",
     Status.AVERAGED: "merged into another by observations.average",
 }
 _RANGES = {"values": "value", "errors": "error_sd", "levels": "level"}
@@ -68,7 +69,7 @@ class Tally:
             found = self._types.setdefault((kind, table.kind.names[kind]), _OfType())
             if not sources.is_precomputed(group).all():
                 unmatched = "an operator" if kind in sources.functions else "nothing"
-                found.source = self._variables[sources.field[kind]] if sources.field[kind] >= 0 else unmatched
+                found.source = sources.observed[kind] or unmatched
             found.counts += np.bincount(status[group], minlength=len(Status))
             usable = group[status[group] == Status.ASSIMILATED]
             found.units |= {table.units.names[code] for code in np.unique(table.units.code[group])} - {""}

@@ -8,7 +8,7 @@ from parenkf.config.schema import Config
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import Budget, Job, stored_values
-from parenkf.engine.checking import by_table_row
+from parenkf.engine.checking import by_table_row, ranks_of
 from parenkf.engine.companions import Companions
 from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
 from parenkf.engine.ensemble import Ensemble, Stored
@@ -41,7 +41,8 @@ Sink = Callable[[Ensemble, Array | None, Array], None]  # collective, for each b
 def may_stream(config: Config, screened: Screened) -> bool:
     """Whether the settings let the state be updated a band at a time, with no look at the rest."""
     inflation = config.inflation
-    return not (inflation.adaptive or inflation.additive or config.ensemble.background or screened.sources.functions)
+    is_nonlinear = screened.sources.functions or screened.sources.quantities
+    return not (inflation.adaptive or inflation.additive or config.ensemble.background or is_nonlinear)
 
 
 class Analysis:
@@ -116,6 +117,7 @@ class Analysis:
         checked = engine.check(priors)
         review_observations(network, checked)
         stop_if_strict(self.world, self.config)
+        ranks = ranks_of(priors, checked, self.config.filter.seed)
         given = FollowedRows(priors, checked) if network.operator.has_given else None
         update = engine.sweep(priors, checked)
         if update:
@@ -156,6 +158,7 @@ class Analysis:
             "prior_spread": checked.spread,
             "posterior_mean": posterior[0],
             "posterior_spread": posterior[1],
+            "rank": ranks,
         }
         if self.config.observations.k_factor:
             self.statistics["moderated_error_sd"] = checked.error_sd
@@ -164,7 +167,7 @@ class Analysis:
 
     def summary(self) -> dict[str, Any]:
         schema, engine = self.source.schema, self.engine
-        clipped = dict(zip(schema.names, self.world.sum(engine.pipeline.clipped).tolist(), strict=True))
+        clipped = dict(zip(schema.names, self.world.sum(engine.pipeline.bounds.clipped).tolist(), strict=True))
         innovations = sums_by_type(self.world, self.screened.table, self.status, self.statistics)
         on_disk = bool(self.world.sum(self.ensemble.on_disk))
         spent = spent_by_rank(self.world, self.clock, engine.effort)

@@ -5,12 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.schema import Observations
+from parenkf.diagnostics.scores import rank_among_members
 from parenkf.engine.network import Network
+from parenkf.engine.priors import Priors
 from parenkf.methods.k_factor import moderated_error
 from parenkf.numerics.arrays import Array
+from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.observations.operators import OFF_THE_TERRAIN
 from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import Status
 from parenkf.parallel.sharing import assemble, collect
+
+_MOST_DRAWS = 1 << 16
 
 
 class CheckedObservations(NamedTuple):
@@ -32,6 +38,20 @@ def by_table_row(network: Network, mean: Array, spread: Array) -> Array:
     return assemble(network.world, (2, len(network.screened.status)), float, fill, np.nan)
 
 
+def ranks_of(priors: Priors, checked: CheckedObservations, seed: int, cycle: int = 0) -> Array:
+    """Collective, by row of the table: how many members, with errors added, lie below each observation."""
+    network = priors.network
+    rows, table = network.own_rows, network.screened.table
+    draws = generator_for(Purpose.RANKS, seed, cycle).standard_normal(
+        min(len(network), _MOST_DRAWS) + 1 + priors.members
+    )
+    miss = checked.value[rows] - checked.mean[rows]
+    own = rank_among_members(
+        priors.rows.store, priors.rows.slot, network.observations.mine, miss, table.error_sd[rows], draws
+    )
+    return collect(network.world, len(table), rows, own, np.nan)
+
+
 def check_innovations(
     network: Network, mean: Array, spread: Array, settings: Observations, value: Array | None = None
 ) -> CheckedObservations:
@@ -44,6 +64,7 @@ def check_innovations(
         innovation = value - mean
     if not (seen := np.isfinite(innovation)).all():
         status[~seen] = np.where(np.isinf(mean) | np.isinf(value), Status.OUTSIDE, Status.MASKED)[~seen]
+        status[mean == OFF_THE_TERRAIN] = Status.TERRAIN
         mean = np.where(seen, mean, np.nan)
     if settings.outlier_sigma:
         far = np.abs(innovation) > settings.outlier_sigma * np.hypot(spread, table.error_sd[rows])

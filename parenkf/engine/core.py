@@ -208,9 +208,9 @@ class Engine:
         self.clock.enter("sweep")
         mean, spread = priors.rows.moments()
         if self.config.filter.scheme.probits:
-            as_read = np.nan_to_num(priors.rows.store[priors.rows.slot], posinf=0.0)
+            as_read = np.nan_to_num(priors.rows.store[priors.rows.slot], posinf=0.0, neginf=0.0)
             priors.members_as_read = as_read + (factor - 1)[:, None] * (
-                as_read - np.nan_to_num(mean, posinf=0.0)[:, None]
+                as_read - np.nan_to_num(mean, posinf=0.0, neginf=0.0)[:, None]
             )
         priors.centre(mean, factor, probe_factor)
         spread = spread * factor

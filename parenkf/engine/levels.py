@@ -6,7 +6,8 @@ from parenkf.config import schema as settings
 from parenkf.engine.row_owners import common_chunks, common_groups
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array
-from parenkf.observations.sampling import QUANTITIES, Columns, Members, Sampler, Where, between
+from parenkf.observations.matching import leading_fields
+from parenkf.observations.sampling import QUANTITIES, Columns, Members, Where, between, sampler_for
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, pick
 from parenkf.state import units
@@ -43,7 +44,7 @@ class Levels:
     @staticmethod
     def _quantities(item: Field) -> tuple[str, ...]:
         assert item.vertical
-        return item.vertical.quantity, item.vertical.formula.quantity if item.vertical.formula else ""
+        return item.vertical.quantity, *(formula.quantity for formula in item.vertical.formulas)
 
     def _comparable(self, item: Field) -> bool:
         mine, theirs = item.vertical, self.leading.vertical
@@ -93,12 +94,12 @@ class Levels:
                 nothing = np.zeros(len(part))
                 time = item.times.values[moment] if item.times else nothing
                 where = Where(*item.grid.coordinates(columns), nothing, Level.NATIVE, time)
-                profiles[part] = Sampler(self.columns, item, where).coordinate(mean)[0]
+                profiles[part] = sampler_for(self.columns, item, where).levels_as(self.quantity, mean)[0]
             levels[group] = self._finished(profiles[inverse, plane[group] % item.levels])
         return levels
 
     def _sampled(self, item: Field, where: Where, mean: Members) -> Array:
-        sampler = Sampler(self.columns, item, where, anywhere=True)
+        sampler = sampler_for(self.columns, item, where, anywhere=True)
         assert item.vertical
         if self.quantity and QUANTITIES.get(sampler.kind) == self.quantity:
             return self._finished(sampler.where.level)
@@ -110,14 +111,14 @@ class Levels:
         profiles = (
             self._from_native(item, item.vertical.values)[None, None]
             if self._is_fixed(item)
-            else sampler.coordinate(mean)
+            else sampler.levels_as(self.quantity, mean)
         )
         return between(self._finished(profiles), sampler.bracket(mean, clamp=True))[0]
 
     def of_observations(self, screened: Screened, rows: Array, mean: Members) -> Array:
         """Collective, for each rank's own `rows` of the table."""
         table, levels, fields = screened.table, np.full(len(rows), np.nan), list(self.schema.by_name.values())
-        world, field = self.columns.world, screened.sources.field[table.kind.code[rows]]
+        world, field = self.columns.world, leading_fields(screened.sources, self.schema)[table.kind.code[rows]]
         for (number, level_kind), group in common_groups(world, field + 1, pick(table.level_kind, rows)):
             item = fields[number - 1] if number else self.leading
             if item.vertical is None or (level_kind == Level.SURFACE and not (number and item.vertical.submerged)):

@@ -77,7 +77,14 @@ class Network:
         self.observations = self.probes = RowOwners(domain, places, variable, self._by_position)
         recomputed = config.filter.priors == "recomputed"
         self.operator = Operator(
-            domain, screened, self.rows, self.observations, members=members, slots=slots, keep_stencils=recomputed
+            domain,
+            screened,
+            self.rows,
+            self.observations,
+            members=members,
+            slots=slots,
+            keep_stencils=recomputed,
+            max_terrain_difference=config.observations.max_terrain_difference,
         )
         self.stencils: Sparse | None = None
         self.stencil_requests: list[tuple[Array, ValueRequest]] = []
@@ -112,7 +119,7 @@ class Network:
         """The sweep keeps the points of the stencils up to date, in place of the rows."""
         if not self.operator.is_linear or self.operator.has_given:
             raise InputError(
-                "filter.priors = 'recomputed' needs plain interpolation: no observations.operators, "
+                "filter.priors = 'recomputed' needs plain interpolation: no observations.operators or quantities, "
                 "precomputed H(x), or levels that depend on the state"
             )
         world, schema = self.world, self.domain.schema

@@ -1,5 +1,6 @@
 """H, applied where the observations are owned, which is beside the columns that they see."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,12 +10,15 @@ from parenkf.engine.domain import Domain
 from parenkf.engine.requests import SomeRows, Values, columns_of
 from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.engine.users_operators import UsersOperator
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, offsets, ranges
 from parenkf.observations.operators import OUTSIDE
-from parenkf.observations.sampling import Interpolation, Sampler, Sparse, Where, is_by_formula
+from parenkf.observations.quantities.derived import Derived
+from parenkf.observations.quantities.needs import needs_of
+from parenkf.observations.quantities.view import Realm
+from parenkf.observations.sampling import Interpolation, Sampler, Samplers, Sparse, Where, is_by_formula, sampler_for
 from parenkf.observations.screening import Screened
-from parenkf.observations.table import Level, pick
+from parenkf.observations.table import Level, pick, plain
 from parenkf.parallel.sharing import assemble, collect, made_once
 
 VALUES_AT_ONCE = 1 << 19  # observations times members, and times levels where profiles are needed
@@ -30,7 +34,7 @@ class _Linear(NamedTuple):
 class _Part(NamedTuple):
     slot: int  # when in a forecast its observations are seen
     own: Array  # their positions among this rank's
-    operator: _Linear | Sampler | UsersOperator
+    operator: _Linear | Sampler | Derived | UsersOperator
 
 
 class Operator:
@@ -46,6 +50,7 @@ class Operator:
         members: int,
         slots: Array | None = None,
         keep_stencils: bool = False,
+        max_terrain_difference: float = math.inf,
     ) -> None:
         self.world, self.owners, table, sources = domain.world, owners, screened.table, screened.sources
         own_rows, fields = rows[owners.mine], list(domain.schema.by_name.values())
@@ -61,14 +66,21 @@ class Operator:
         self._parts: list[_Part] = []
         for (when, source, level_kind), group in common_groups(self.world, *keys):
             level = Level(level_kind)
+            if source - len(fields) in sources.quantities:
+                chosen = rest[group]
+                derived = _derived(
+                    domain, screened, own_rows[chosen], source - len(fields), level, members, max_terrain_difference
+                )
+                self._parts += [_Part(when, chosen[part], operator) for part, operator in derived]
+                continue
             if source >= len(fields):
                 users = UsersOperator(domain, screened, rows, owners, rest[group], source - len(fields), level)
                 self._parts.append(_Part(when, users.own, users))
                 continue
             item = fields[source]
             depth = item.levels if is_by_formula(item, level) else 1
-            for own in common_chunks(self.world, rest[group], min(VALUES_AT_ONCE // (members * depth), _MOST_AT_ONCE)):
-                sampler = Sampler(columns_of(domain), item, Where.of(table, own_rows[own], level))
+            for own in common_chunks(self.world, rest[group], _chunk_length(members, depth)):
+                sampler = sampler_for(columns_of(domain), item, Where.of(table, own_rows[own], level))
                 self._parts.append(_Part(when, own, sampler if sampler.by_formula else _fixed(sampler, keep_stencils)))
 
     @property
@@ -121,6 +133,8 @@ class Operator:
             elif isinstance(operator, Sampler):
                 hx, outside = operator(members)
                 hx = np.where(outside & np.isnan(hx), OUTSIDE, hx)
+            elif isinstance(operator, Derived):
+                hx = operator.apply(members)
             else:
                 hx = operator.apply(values, rows)
             yield own, rows, hx
@@ -130,6 +144,29 @@ class Operator:
             for some in (rows[first : first + step] for first in range(0, len(rows), step)):
                 given = made_once(self.world, lambda some=some: np.ascontiguousarray(precomputed.read(some)))  # type: ignore[misc]
                 yield self.given, some, given[:, self._given_rows]
+
+
+def _derived(
+    domain: Domain, screened: Screened, rows: Array, kind: int, level: Level, members: int, terrain: float
+) -> Iterator[tuple[Array, Derived]]:
+    """Collective: runs of positions among these rows of the table, which are of one type, each with its operator."""
+    table, quantity, schema = screened.table, screened.sources.quantities[kind], domain.schema
+    is_station = level == Level.SURFACE and quantity.realm in (Realm.AIR, Realm.GROUND)
+    if not (is_station and domain.world.sum(int(np.isfinite(table.level[rows]).sum()))):
+        terrain = math.inf
+    needs = needs_of(schema, table.kind.names[kind], quantity, level == Level.SURFACE, math.isfinite(terrain))
+    for remark in needs.remarks:
+        warn(remark)
+    fields = [schema.by_name[name] for name in needs.variables]
+    depth = max(item.planes if item.name in needs.profiles or is_by_formula(item, level) else 1 for item in fields)
+    for part in common_chunks(domain.world, np.arange(len(rows)), _chunk_length(members, depth)):
+        samplers = Samplers(columns_of(domain), Where.of(table, rows[part], level))
+        columns = {name: table.further[plain(name)][rows[part]] for name in quantity.columns}
+        yield part, Derived(samplers, quantity, needs.height, columns, terrain)
+
+
+def _chunk_length(members: int, depth: int) -> int:
+    return min(VALUES_AT_ONCE // (members * depth), _MOST_AT_ONCE)
 
 
 def _fixed(sampler: Sampler, keep_stencils: bool) -> _Linear:

@@ -6,6 +6,7 @@ import numpy as np
 
 from parenkf.config.schema import Config
 from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.bounds import Bounds
 from parenkf.engine.domain import Span
 from parenkf.engine.ensemble import Derived, Ensemble
 from parenkf.engine.hybrid import Hybrid
@@ -14,7 +15,7 @@ from parenkf.engine.turns import Buffer
 from parenkf.engine.updates import Update
 from parenkf.errors import OVERFLOW_ADVICE, RunError
 from parenkf.kernels.adaptive import Learning
-from parenkf.kernels.inflation import clip, inflate, moments, relax_to_perturbations, relax_to_spread
+from parenkf.kernels.inflation import inflate, moments, relax_to_perturbations, relax_to_spread
 from parenkf.kernels.packing import reorder
 from parenkf.kernels.places import Places, Tiles
 from parenkf.kernels.transform import apply_transform
@@ -38,9 +39,7 @@ class Pipeline:
         self.levels: Callable[[Span], Array] | None = None  # each element's, for vertical localization
         self.hybrid: Hybrid | None = None
         self.centre: Array | None = None  # one row, which takes the place of the posterior's mean
-        self.clipped = np.zeros(len(domain.schema.fields), np.int64)
-        self._bounds = domain.schema.bounds(config.bounds)
-        self._bounded = bool(np.isfinite(self._bounds).any())
+        self.bounds = Bounds(domain.schema, config)
         self._frozen = np.array([not (item.stored or config.noise.estimate) for item in domain.schema.fields])
         self._buffer = Buffer()
         self._mixings: list[Transform] = []
@@ -156,17 +155,6 @@ class Pipeline:
         self._mix(x, self._mixings)
         return changed
 
-    def _bound(self, x: Array, span: Span) -> None:
-        kind = span.places.kind
-        lowest, highest = self._bounds[:, kind]
-        if self.config.filter.scheme.static:  # only the mean is a state; the deviations must stay as they are
-            inside = (mean := moments(x)[0]).copy()[None]
-            moved = clip(inside, lowest, highest)
-            x += np.nan_to_num(inside - mean)
-        else:
-            moved = clip(x, lowest, highest)
-        self.clipped += np.bincount(kind, moved, len(self.clipped)).astype(np.int64)
-
     def _run_span(self, span: Span, update: Update) -> None:
         settings, x, learning = self.settings, self._take(self.ensemble.values, span), None
         before = x.copy() if settings.only_updated or self._frozen.any() else None
@@ -186,8 +174,8 @@ class Pipeline:
         if before is not None:
             np.copyto(x, before, where=self._frozen[span.places.kind] | (settings.only_updated & ~changed))
         self._recentre(x, span)
-        if self._bounded and not settings.additive:
-            self._bound(x, span)
+        if not settings.additive:
+            self.bounds.apply(x, span)
         self._put_if_finite(self.ensemble.values, span, x)
 
     def run(self, update: Update, cycle: int, clock: Stopwatch) -> None:
@@ -204,7 +192,7 @@ class Pipeline:
 
     def _add_inflation(self) -> None:
         """Hunt's, in a second pass since it needs the whole posterior. Variables count alike whatever their units."""
-        ensemble, count = self.ensemble, self.ensemble.domain.counts[: len(self.clipped)]
+        ensemble, count = self.ensemble, self.ensemble.domain.counts[: len(self.bounds.clipped)]
         sums = ExactSums(ensemble.world, 1, len(count))
         for span in self._spans():
             sums.add(moments(self._take(ensemble.values, span))[1][None] ** 2, span.places.kind)
@@ -225,8 +213,7 @@ class Pipeline:
         with self.ensemble.world.together():
             for span in self._spans():
                 change(x := self._take(values, span), span)
-                if self._bounded:
-                    self._bound(x, span)
+                self.bounds.apply(x, span)
                 self._put_if_finite(values, span, x)
 
     def only_recentre(self) -> None:
@@ -240,7 +227,7 @@ class Pipeline:
             self._put(rows, span, of_span(span))
 
     def keep_within_bounds(self) -> None:
-        if self._bounded:
+        if self.bounds.are_set:
             self.revise(self.ensemble.values, lambda x, span: None)
 
     def follow(self, x: Array, places: Places, tiles: Tiles, update: Update, static: Array | None) -> None:

@@ -13,17 +13,18 @@ from parenkf.numerics.arrays import Array
 
 @kernel
 def _row_moments(store: Array, slot: Array) -> Array:
-    """(rows, 2). The mean is infinite if any member's place is outside, else NaN if any is masked."""
+    """(rows, 2). The mean is infinite if any member's value is, with its sign; else NaN if any is masked."""
     members, found = store.shape[1], np.empty((len(slot), 2))
     for i in range(len(slot)):
-        row, total, squares, outside = store[slot[i]], 0.0, 0.0, False
+        row, total, squares, infinite = store[slot[i]], 0.0, 0.0, 0.0
         for value in row:
             total += np.float64(value) - row[0]
-            outside |= math.isinf(value)
+            if math.isinf(value):
+                infinite = value
         mean = row[0] + total / members
         for value in row:
             squares += (value - mean) ** 2
-        found[i, 0], found[i, 1] = math.inf if outside else mean, math.sqrt(squares / max(members - 1, 1))
+        found[i, 0], found[i, 1] = infinite if infinite else mean, math.sqrt(squares / max(members - 1, 1))
     return found
 
 

@@ -14,12 +14,13 @@ from parenkf.engine.requests import SomeRows, Values, columns_of
 from parenkf.engine.row_owners import RowOwners, common_chunks
 from parenkf.engine.transpose import Transpose
 from parenkf.engine.turns import slab_values, turns_of
-from parenkf.errors import InputError
+from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
+from parenkf.observations.further import for_a_user
 from parenkf.observations.operators import OUTSIDE, Question, Sample, call_operator
-from parenkf.observations.sampling import Sampler, Where
+from parenkf.observations.sampling import Sampler, Where, sampler_for
 from parenkf.observations.screening import Screened
-from parenkf.observations.table import Level
+from parenkf.observations.table import Level, plain
 from parenkf.parallel.sharing import join
 from parenkf.parallel.world import runs_by_rank
 from parenkf.state.fields import Field
@@ -58,7 +59,7 @@ class UsersOperator:
     def _samplers_for(self, item: Field) -> list[Sampler]:
         if item.name not in self._samplers:
             self._samplers[item.name] = [
-                Sampler(columns_of(self.domain), item, Where.of(self.table, rows, self.level))
+                sampler_for(columns_of(self.domain), item, Where.of(self.table, rows, self.level))
                 for rows in common_chunks(self.world, self._own_rows, self._chunk)
             ]
         return self._samplers[item.name]
@@ -109,6 +110,14 @@ class UsersOperator:
             answer = found if question == mine else np.empty(0) if answer is None else answer
         return answer
 
+    def _column(self, rows: Array, name: str) -> Array:
+        if plain(name) not in self.table.further:
+            raise InputError(
+                f"the operator for {self.kind} reads the column {name!r}, which no observation file has; "
+                f"{suggestion(plain(name), self.table.further)}"
+            )
+        return for_a_user(self.table.further[plain(name)][rows])
+
     def _call(self, values: Values, callers: Callers) -> Array:
         """(rows, this rank's observations)."""
         outside = {row: np.zeros(len(self.own), bool) for row in callers.values()}
@@ -126,8 +135,9 @@ class UsersOperator:
         with self.world.together():
             try:
                 if self.world.rank in callers:
-                    where = Where.of(self.table, self._rows[self._numbers[self._in_order]], self.level)
-                    sample = Sample(self.domain.schema.by_name, where, ask)  # type: ignore[arg-type]
+                    rows = self._rows[self._numbers[self._in_order]]
+                    where, further = Where.of(self.table, rows, self.level), functools.partial(self._column, rows)
+                    sample = Sample(self.domain.schema.by_name, where, ask, further)  # type: ignore[arg-type]
                     result = np.empty(len(self._numbers))
                     result[self._in_order] = call_operator(self.kind, self.function, sample)
             finally:

@@ -16,6 +16,7 @@ class Purpose(enum.IntEnum):
     INITIAL_STATE = 3
     OBSERVATION_ERRORS = 4
     RANKS = 5
+    REPLACEMENTS = 6
 
 
 def generator_for(purpose: Purpose, seed: int, cycle: int = 0, member: int = 0) -> np.random.Generator:

@@ -4,16 +4,17 @@ UDUNITS knows only dimensions. To it a salinity in 1 is a thousand times one in 
 """
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from parenkf.errors import InputError
 from parenkf.state import units
-from parenkf.state.fields import Field
 
 DIFFERENCE = " (difference)"  # readers add it to the units of a temperature that has no zero point
 
 _SALINITY = re.compile(r"salin|^(so|sos|sss|sal|salt|psal|s[nb])(_\w+)?$", re.I)
 _PARTS_PER_THOUSAND = (*units.PRACTICAL_SALINITY, "1", "ppt", "1e-3", "1.e-3", "1e-03", "0.001", "g/kg", "g kg-1")
+_N_UNITS = re.compile(r"1|n([ _-]?units?)?", re.I)  # of refractivity, which are no newtons
 _HUMIDITY = re.compile(r"specific_humidity|humidity_mixing_ratio|^(q|qv|qvapor|sphum|hus|spfh)$", re.I)
 _DIFFERENCE = re.compile(r"anomal|(?<![a-z])(difference|increment|change)|temperature: difference", re.I)
 _ANGLE = re.compile(r"(arc_?)?deg(rees?)?(_?(t|true|[nesw]|north|east|south|west))?|rad(ians?)?|[°º]", re.I)
@@ -30,6 +31,14 @@ class Conversion(NamedTuple):
 
     scale: float = 1.0
     offset: float = 0.0
+
+
+class Measured(NamedTuple):
+    """The variable or quantity that observations are compared with."""
+
+    name: str
+    units: str
+    attrs: Mapping[str, str]
 
 
 def linear_conversion(source: str, target: str) -> Conversion:
@@ -54,7 +63,7 @@ def _what_ratio(spelt: str, standard_name: str = "") -> str:
     return next(iter(by_name + by_units), "")
 
 
-def _obstacle(given: str, variable: Field) -> str:
+def _obstacle(given: str, variable: Measured) -> str:
     """Why these units cannot become the variable's, or nothing."""
     if not units.convertible(given, variable.units):
         return "they measure different things"
@@ -69,11 +78,13 @@ def _obstacle(given: str, variable: Field) -> str:
     return ""
 
 
-def conversion_for(kind: str, given: str, variable: Field) -> Conversion:
+def conversion_for(kind: str, given: str, variable: Measured) -> Conversion:
     """For observations of the type `kind`, in the units `given`. It refuses what units alone cannot convert."""
     names = [kind, variable.name, *(variable.attrs.get(key, "") for key in ("standard_name", "long_name"))]
     is_difference = any(map(_DIFFERENCE.search, [*names, given, variable.attrs.get("units_metadata", "")]))
     given = given.removesuffix(DIFFERENCE)
+    if variable.name == "refractivity" and _N_UNITS.fullmatch(given):
+        return Conversion()
     pair = [given.lower(), variable.units.lower()]
     if any(map(_SALINITY.search, names)) or set(pair) & set(units.PRACTICAL_SALINITY):
         pair = ["1e-3" if spelt in _PARTS_PER_THOUSAND else spelt for spelt in pair]

@@ -8,7 +8,6 @@ from parenkf.config.schema import Config
 from parenkf.errors import suggestion, warn, warn_of_idle_setting
 from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Level, Table
-from parenkf.state.fields import Schema
 
 # For each setting that stands in for a column, why it is idle if no observation needs it.
 _REASONS = {
@@ -32,27 +31,24 @@ def count_uses(table: Table) -> Array:
 
 
 def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
-    for key in ("variables", "operators", "error_sd", "units", "evaluate"):
+    for key in ("variables", "quantities", "operators", "error_sd", "units", "evaluate"):
         yield f"observations.{key}", getattr(config.observations, key)
     for key in ("cutoffs", "vertical_cutoffs", "updates"):
         yield f"localization.{key}", getattr(config.localization, key)
 
 
-def warn_of_idle_settings(kinds: tuple[str, ...], field: Array, uses: Array, schema: Schema, config: Config) -> None:
-    """`field` is the variable that each type observes, and `uses` is from `count_uses`, over all observations."""
+def warn_of_idle_settings(kinds: tuple[str, ...], observed: tuple[str, ...], uses: Array, config: Config) -> None:
+    """`observed` is what each type observes, and `uses` is from `count_uses`, over all observations."""
     if not kinds:
         return
-    variables = [*schema.by_name, ""]
-    known = {*kinds, *(variables[number] for number in field)} - {""}
+    known = {*kinds, *observed} - {""}
     for setting, types in _by_type(config):
         for name in sorted(set(types) - known):
             warn(f"{setting} has no effect for {name!r}, since no observation has that type; {suggestion(name, known)}")
     for (key, reason), counts in zip(_REASONS.items(), uses, strict=True):
         given = getattr(config.observations, key)
         for name in given.keys() & known if isinstance(given, dict) else ():
-            if not any(
-                count for count, kind, f in zip(counts, kinds, field, strict=True) if name in (kind, variables[f])
-            ):
+            if not any(count for count, *names in zip(counts, kinds, observed, strict=True) if name in names):
                 warn_of_idle_setting(f"observations.{key}.{name}", reason.format(name))
         if not isinstance(given, dict) and given is not None and not counts.any():
             warn_of_idle_setting(f"observations.{key}", reason)

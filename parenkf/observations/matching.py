@@ -8,6 +8,9 @@ import numpy as np
 from parenkf.config.schema import Config
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
+from parenkf.observations.conversion import Measured
+from parenkf.observations.operators import Sources
+from parenkf.observations.quantities.needs import can_derive, needs_of
 from parenkf.observations.table import Labels, plain
 from parenkf.state.fields import Schema
 
@@ -27,12 +30,36 @@ def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Arra
         loose = [
             n for n, f in schema.by_name.items() if plain(kind) in (plain(n), plain(f.attrs.get("standard_name", n)))
         ]
-        if len(matches := exact or loose) == 1 and kind not in told.operators:
+        if len(matches := exact or loose) == 1 and kind not in told.operators and kind not in told.quantities:
             field[k] = names.index(matches[0])
     return field
 
 
-def for_types(setting: Mapping[str, Any], kinds: Labels, field: Array, schema: Schema) -> list[Any]:
-    """A setting's entry for each type, which may be given under the name of the variable that it observes."""
+def names_observed(kinds: tuple[str, ...], field: Array, schema: Schema, config: Config) -> tuple[str, ...]:
+    """By type: the name of the variable or quantity that it observes, or nothing."""
     names = [*schema.by_name, ""]
-    return [setting.get(kind, setting.get(names[f])) for kind, f in zip(kinds.names, field, strict=True)]
+    quantities = config.observations.quantities
+    return tuple(quantities.get(kind, names[number]) for kind, number in zip(kinds, field, strict=True))
+
+
+def measured(kind: int, sources: Sources, schema: Schema) -> Measured | None:
+    """What a type is compared with, unless that is a user's function or precomputed."""
+    name = sources.observed[kind]
+    if kind in sources.quantities:
+        return Measured(name, sources.quantities[kind].units, {})
+    return Measured(name, schema.by_name[name].units, schema.by_name[name].attrs) if name else None
+
+
+def leading_fields(sources: Sources, schema: Schema) -> Array:
+    """By type: the variable that it observes, or the first that its quantity is derived from; else -1."""
+    leading = sources.field.copy()
+    for kind, quantity in sources.quantities.items():
+        for at_the_surface in (True, False):
+            if can_derive(schema, quantity, at_the_surface):
+                leading[kind] = schema.numbers[needs_of(schema, "", quantity, at_the_surface).variables[0]]
+    return leading
+
+
+def for_types(setting: Mapping[str, Any], kinds: Labels, observed: tuple[str, ...]) -> list[Any]:
+    """A setting's entry for each type, which may be given under the name of what it observes."""
+    return [setting.get(kind, setting.get(name)) for kind, name in zip(kinds.names, observed, strict=True)]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.numerics.arrays import Array
+from parenkf.observations.matching import leading_fields
 from parenkf.observations.readers.obs_seq import DAYS_BEFORE_1970, MISSING, VERTICAL_CODES
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, Status
@@ -25,6 +26,7 @@ _OUTCOMES = {
     Status.EVALUATED: 1,
     Status.OUTSIDE: 4,
     Status.MASKED: 4,
+    Status.TERRAIN: 4,
     Status.INVALID: 6,
     Status.QUALITY_CONTROL: 6,
     Status.OUTLIER: 7,
@@ -38,8 +40,9 @@ def _levels(screened: Screened, schema: Schema) -> tuple[Array, Array]:
     """DART has no code for a model's own coordinate: those levels become pressures, heights or level numbers."""
     table, fields = screened.table, list(schema.by_name.values())
     level, kind = np.array(table.level), np.array(table.level_kind)
+    leading = leading_fields(screened.sources, schema)
     for number, item in enumerate(fields):
-        rows = (screened.sources.field[table.kind.code] == number) & (kind == Level.NATIVE)
+        rows = (leading[table.kind.code] == number) & (kind == Level.NATIVE)
         if (vertical := item.vertical) is None:
             level[rows], kind[rows] = 0.0, Level.SURFACE
         elif vertical.quantity:

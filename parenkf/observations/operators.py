@@ -7,9 +7,11 @@ import numpy as np
 
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
+from parenkf.observations.quantities.view import Quantity
 from parenkf.observations.sampling import Where
 
 OUTSIDE = np.inf  # in a result; NaN stands for masked
+OFF_THE_TERRAIN = -np.inf
 
 
 class Precomputed(Protocol):
@@ -34,6 +36,8 @@ class Sources(NamedTuple):
 
     field: Array  # by type: its number among the schema's variables, or -1
     functions: Mapping[int, Callable[["Sample"], Any]]
+    quantities: Mapping[int, Quantity]
+    observed: tuple[str, ...]  # by type: the name of its variable or quantity, or nothing
     precomputed: Precomputed | None = None
 
     def is_precomputed(self, rows: Array) -> Array:
@@ -79,11 +83,14 @@ class Sample:
     """What a user's operator is handed: one member, at the observations of one type.
 
     `at("u")` is u at each observation. `at.profile("t")` is (observations, levels), and `at.state["t"]`
-    the whole variable. `at.lon`, `at.lat` (or `at.x`, `at.y`) and `at.level` say where they are.
+    the whole variable. `at.lon`, `at.lat` (or `at.x`, `at.y`) and `at.level` say where they are,
+    and `at.column("azimuth")` is a further column of their files.
     """
 
-    def __init__(self, names: Collection[str], where: Where, ask: Callable[[Question], Array]) -> None:
-        self._names, self._ask = names, ask
+    def __init__(
+        self, names: Collection[str], where: Where, ask: Callable[[Question], Array], further: Callable[[str], Array]
+    ) -> None:
+        self._names, self._ask, self._further = names, ask, further
         self.lon = self.x = where.x.copy()
         self.lat = self.y = where.y.copy()
         self.level = where.level.copy()
@@ -102,6 +109,9 @@ class Sample:
 
     def profile(self, name: str) -> Array:
         return self._ask(Question("profile", self._known(name)))
+
+    def column(self, name: str) -> Array:
+        return self._further(name)
 
 
 def call_operator(kind: str, function: Callable[[Sample], Any], sample: Sample) -> Array:

@@ -3,9 +3,10 @@
 Each rank has its own observations, perhaps none, and fetches the few values of their stencils that others hold.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -19,11 +20,13 @@ from parenkf.observations.table import Level, Table, pick
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state import units
-from parenkf.state.fields import Field, Schema
+from parenkf.state.fields import Field, Formula, Schema
+
+Found = TypeVar("Found")
 
 QUANTITIES = {Level.PRESSURE: "pressure", Level.HEIGHT: "length"}
 _KINDS = {quantity: kind for kind, quantity in QUANTITIES.items()}
-_DECIBAR = 1e4  # Pa
+DECIBAR = 1e4  # Pa
 _TOP_CELL = 0.6  # of the distance to the second centre; a first centre that is deeper is that of a subset of levels
 
 
@@ -149,7 +152,7 @@ def _kind_for(field: Field, kind: Level) -> Level:
         return kind
     if kind == Level.NATIVE:
         return _KINDS[vertical.formula.quantity] if vertical.formula else kind
-    known = [vertical.quantity, vertical.formula.quantity if vertical.formula else ""]
+    known = [vertical.quantity, *(formula.quantity for formula in vertical.formulas)]
     if vertical.submerged and any(known) and QUANTITIES.get(kind) not in known and field.levels > 1:
         return _KINDS[next(filter(None, known))]
     return kind
@@ -170,16 +173,15 @@ def _as_placed_on(field: Field, where: Where) -> Where:
         is_on_the_sphere = field.grid.space and field.grid.space.spherical
         latitude = np.array(where.y if is_on_the_sphere else 45.0)
         if kind == Level.HEIGHT:
-            level = -gsw.z_from_p(np.maximum(where.level, 0) / _DECIBAR, latitude)
+            level = -gsw.z_from_p(np.maximum(where.level, 0) / DECIBAR, latitude)
         else:
-            level = _DECIBAR * gsw.p_from_z(-np.abs(where.level), latitude)
+            level = DECIBAR * gsw.p_from_z(-np.abs(where.level), latitude)
     return where._replace(level=level, level_kind=kind)
 
 
 def is_by_formula(field: Field, kind: Level) -> bool:
     """Whether levels of this kind are placed by the members' own values, so that H is not linear."""
-    formula = field.vertical.formula if field.vertical else None
-    return formula is not None and formula.quantity == QUANTITIES.get(_kind_for(field, kind))
+    return bool(field.vertical and field.vertical.formula_for(QUANTITIES.get(_kind_for(field, kind))))
 
 
 def _into_the_top_cell(level: Array, centres: Array) -> Array:
@@ -190,22 +192,76 @@ def _into_the_top_cell(level: Array, centres: Array) -> Array:
     return np.where(np.abs(level) < depths[0], centres[np.abs(centres).argmin()], level)
 
 
+class Samplers:
+    """Those of several variables at the same observations. They share their searches, and what they have fetched."""
+
+    def __init__(self, columns: Columns, where: Where) -> None:
+        self.columns, self.where = columns, where
+        self._samplers: dict[tuple[str, bool, int | None], Sampler] = {}
+        self._memory: dict[Hashable, Any] | None = None
+
+    def of(self, field: Field, anywhere: bool = False, level_number: int | None = None) -> "Sampler":
+        """With `anywhere`, a place off the grid takes the nearest column. A `level_number` replaces their own."""
+        key, where = (field.name, anywhere, level_number), self.where
+        if level_number:
+            where = where._replace(level=np.full(len(where.x), float(level_number)), level_kind=Level.NUMBER)
+        if key not in self._samplers:
+            self._samplers[key] = Sampler(self, field, where, anywhere)
+        return self._samplers[key]
+
+    @contextlib.contextmanager
+    def remembering(self) -> Iterator[None]:
+        """For as long as the members stay the same."""
+        self._memory = {}
+        try:
+            yield
+        finally:
+            self._memory = None
+
+    def remembered(self, key: Hashable, compute: Callable[[], Found]) -> Found:
+        if self._memory is None:
+            return compute()
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return cast(Found, self._memory[key])
+
+    def locate(self, field: Field) -> Stencil:
+        """Collective: the columns around each observation."""
+        grid, wet = field.grid, self.columns.wet(field)
+        grid.prepare(functools.partial(made_once, self.columns.world))
+        found = self.remembered(("stencils", id(grid)), list[tuple[Array, Stencil]])
+        stencil = next((stencil for theirs, stencil in found if np.array_equal(theirs, wet)), None)
+        if stencil is None:
+            stencil = grid.locate(self.where.x, self.where.y, wet)
+            found.append((wet, stencil))
+        return Stencil(stencil.column.copy(), stencil.weight.copy())
+
+
+def sampler_for(columns: Columns, field: Field, where: Where, anywhere: bool = False) -> "Sampler":
+    """One that shares nothing."""
+    return Sampler(Samplers(columns, where), field, where, anywhere)
+
+
 class Sampler:
     """Every method is collective. Results are (rows, observations)."""
 
-    def __init__(self, columns: Columns, field: Field, where: Where, anywhere: bool = False) -> None:
-        """With `anywhere`, a place off the grid takes the nearest column."""
+    def __init__(self, shared: Samplers, field: Field, where: Where, anywhere: bool) -> None:
         where = _as_placed_on(field, where)
-        self.columns, self.field, self.where, self.anywhere = columns, field, where, anywhere
+        self.shared, self.columns, self.field, self.where, self.anywhere = (
+            shared,
+            shared.columns,
+            field,
+            where,
+            anywhere,
+        )
         self.kind = where.level_kind
-        self.formula = field.vertical.formula if field.vertical else None
-        self.by_formula = is_by_formula(field, self.kind)
+        self.formula = field.vertical.formula_for(QUANTITIES.get(self.kind)) if field.vertical else None
+        self.by_formula = self.formula is not None
         self.outside = np.zeros(len(where.x), bool)  # known once the observations have been located
 
     def _first_level(self) -> Stencil:
         field, where, grid = self.field, self.where, self.field.grid
-        grid.prepare(functools.partial(made_once, self.columns.world))
-        column, weight = grid.locate(where.x, where.y, self.columns.wet(field))
+        column, weight = self.shared.locate(field)
         lost = np.flatnonzero(np.isnan(weight[:, 0]) & np.isfinite(where.x) & self.anywhere)
         if len(lost) and grid.space:
             column[lost] = grid.nearest(where.x[lost], where.y[lost])[:, None]
@@ -284,20 +340,16 @@ class Sampler:
 
     def profiles(self, members: Members) -> Array:
         """(rows, observations, levels)."""
-        return self._by_column.apply(members)
+        return self.shared.remembered(("profiles", self), lambda: self._by_column.apply(members))
 
-    @functools.cached_property
-    def _terms(self) -> dict[str, "Sampler"]:
-        assert self.formula is not None
-        fields = {term: self.columns.schema.by_name[name] for term, name in self.formula.fields.items()}
-        return {term: Sampler(self.columns, item, self.where, anywhere=True) for term, item in fields.items()}
+    def _term(self, variable: str) -> "Sampler":
+        return self.shared.of(self.columns.schema.by_name[variable], anywhere=True)
 
-    def _evaluate(self, members: Members) -> Array:
-        assert self.formula is not None
+    def _evaluate(self, formula: Formula, members: Members) -> Array:
         profiles = {
-            term: self.formula.scales[term] * sampler.profiles(members) for term, sampler in self._terms.items()
+            term: formula.scales[term] * self._term(name).profiles(members) for term, name in formula.fields.items()
         }
-        result, levels = self.formula.evaluate({**self.formula.constants, **profiles}), self.field.levels
+        result, levels = formula.evaluate({**formula.constants, **profiles}), self.field.levels
         if result.shape[-1] == levels - 1 > 0:  # the variable lies between the formula's levels, and beyond them
             result = np.concatenate(
                 [2 * result[..., :1] - result[..., 1:2], result, 2 * result[..., -1:] - result[..., -2:-1]], -1
@@ -306,15 +358,28 @@ class Sampler:
             result = (result[..., :-1] + result[..., 1:]) / 2
         return np.broadcast_to(result, (max(map(len, profiles.values()), default=1), len(self.where.x), levels))
 
-    def coordinate(self, members: Members) -> Array:
-        """The formula's pressure or length at each level: (members, observations, levels)."""
-        result = self._evaluate(members)
-        return np.cumsum(result, -1) - result / 2 if self.formula and self.formula.layered else result
+    def levels_as(self, quantity: str, members: Members) -> Array:
+        """The 'pressure' (Pa) or 'length' (m) at each level: (members or 1, observations, levels)."""
+        vertical = self.field.vertical
+        assert vertical is not None
+        formula = vertical.formula_for(quantity)
+        if formula is None:
+            levels = units.to_si(vertical.values, vertical.units)
+            return np.broadcast_to(levels, (1, len(self.where.x), len(levels)))
+        result = self._evaluate(formula, members)
+        return np.cumsum(result, -1) - result / 2 if formula.layered else result
 
     def bracket(self, members: Members, clamp: bool = False) -> Bracket:
-        if not self.by_formula:
+        """Where each observation lies among the levels: (members or 1, observations)."""
+        if self.formula is None:
             return Bracket(*(part[None] for part in self.fixed_bracket()))
-        coordinate, level, pressure = self.coordinate(members), self.where.level, self.kind == Level.PRESSURE
+        assert self.field.vertical is not None
+        key = ("bracket", self.field.vertical.dimension, self.kind, tuple(self.formula.fields.values()), clamp)
+        return self.shared.remembered(key, lambda: self._bracket_by_formula(members, clamp))
+
+    def _bracket_by_formula(self, members: Members, clamp: bool) -> Bracket:
+        coordinate = self.levels_as(QUANTITIES[self.kind], members)
+        level, pressure = self.where.level, self.kind == Level.PRESSURE
         if not pressure:  # in the sea, files give depths with either sign
             level = np.where(np.nansum(coordinate, -1) > 0, level, -np.abs(level))
             if self.field.vertical and self.field.vertical.submerged:  # the top cell reaches the surface
@@ -327,8 +392,9 @@ class Sampler:
     @functools.cached_property
     def _thickness_beneath(self) -> Request | None:
         """For the same columns as `_by_column`, if the thicknesses lie on them."""
-        ((_, sampler),) = self._terms.items()
-        thickness = sampler.field
+        assert self.formula is not None
+        (name,) = self.formula.fields.values()
+        thickness = self.columns.schema.by_name[name]
         if thickness.grid is not self.field.grid or thickness.planes != self.field.planes:
             return None
         return self.columns.request(thickness, Sparse.of(self._first_level()).element, self.field.levels)
@@ -353,7 +419,7 @@ class Sampler:
         if self.formula and self.formula.layered:
             profiles = self._layer_means(members)
             values = layered_value(
-                self._evaluate(members), profiles, np.abs(self.where.level) + np.zeros((len(profiles), 1))
+                self._evaluate(self.formula, members), profiles, np.abs(self.where.level) + np.zeros((len(profiles), 1))
             )
             beyond = np.isnan(values)
         else:

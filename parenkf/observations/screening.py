@@ -14,8 +14,11 @@ from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array, groups_of
 from parenkf.observations.conversion import conversion_for
 from parenkf.observations.idle_settings import count_uses, warn_of_idle_settings
-from parenkf.observations.matching import for_types, match_fields
+from parenkf.observations.matching import for_types, leading_fields, match_fields, measured, names_observed
 from parenkf.observations.operators import HeldValues, Precomputed, Sources
+from parenkf.observations.quantities.registry import quantities_in
+from parenkf.observations.quantities.stations import at_the_surface, incomplete, require_columns
+from parenkf.observations.quantities.usual_names import usual_quantity
 from parenkf.observations.table import FLAGGED_BAD, NUMBERS, Labels, Level, Status, Table
 from parenkf.observations.thinning import average, box_key, duplicates, repeat_key, thin
 from parenkf.parallel.sharing import collect, join, made_once
@@ -64,17 +67,18 @@ def _external(table: Table, sourceless: Array, members: int) -> Precomputed | No
     return HeldValues(rows[unmatched[rows]], values[unmatched[rows]]) if unmatched[rows].any() else None
 
 
-def _in_model_units(table: Table, field: Array, schema: Schema, config: Config) -> Table:
-    told, fields = config.observations, list(schema.by_name.values())
+def _in_model_units(table: Table, sources: Sources, schema: Schema, config: Config) -> Table:
+    told = config.observations
     value, error_sd = np.array(table.value, float), np.array(table.error_sd, float)
     if told.error_sd:
-        default = np.array([sd or np.nan for sd in for_types(told.error_sd, table.kind, field, schema)], float)
+        default = np.array([sd or np.nan for sd in for_types(told.error_sd, table.kind, sources.observed)], float)
         error_sd = np.where(np.isnan(error_sd), default[table.kind.code], error_sd)
-    fallback = for_types(told.units, table.kind, field, schema)
+    fallback = for_types(told.units, table.kind, sources.observed)
     for rows in groups_of(table.kind.code, table.units.code) if told.units or any(table.units.names) else ():
         kind = table.kind.code[rows[0]]
         given = table.units.names[table.units.code[rows[0]]] or str(fallback[kind] or "")
-        if field[kind] < 0 or not units.is_stated(given) or given == (target := fields[field[kind]]).units:
+        target = measured(kind, sources, schema)
+        if target is None or not units.is_stated(given) or given == target.units:
             continue
         name = table.kind.names[kind]
         if not units.is_stated(target.units):
@@ -93,9 +97,9 @@ def _in_model_units(table: Table, field: Array, schema: Schema, config: Config) 
     return dataclasses.replace(table, level=level, level_kind=np.where(native, kind, table.level_kind))
 
 
-def _invalid(table: Table, field: Array, schema: Schema, config: Config) -> Array:
+def _invalid(table: Table, sources: Sources, schema: Schema, config: Config) -> Array:
     """A position is needed where a variable is interpolated, or a cutoff measured from it."""
-    fields, kind = list(schema.by_name.values()), table.kind.code
+    fields, kind, field = list(schema.by_name.values()), table.kind.code, sources.field
     sound = (np.abs(table.value) < _LARGEST) & (table.error_sd > 1e-150) & (table.error_sd < _LARGEST)
     if schema.space and schema.space.spherical:
         placed = (np.abs(table.x) <= 360) & (np.abs(table.y) <= 90)
@@ -104,6 +108,8 @@ def _invalid(table: Table, field: Array, schema: Schema, config: Config) -> Arra
     needs = np.array(
         [config.localization.horizontal if f < 0 else fields[f].grid.space is not None for f in field], bool
     )
+    needs[list(sources.quantities)] = True
+    sound &= ~incomplete(table, sources.quantities)
     deep = np.array([f >= 0 and fields[f].levels > 1 for f in field], bool)
     sound &= placed | (~needs[kind] & (np.isnan(table.x) | (schema.space is None)))
     return ~sound | (deep[kind] & ~np.isfinite(table.level) & (table.level_kind != Level.SURFACE))
@@ -137,6 +143,15 @@ def _time_limits(table: Table, schema: Schema, config: Config) -> list[tuple[flo
     return limits
 
 
+def _unknown_types(kinds: list[str], schema: Schema) -> str:
+    usual = [f'{kind} = "{usual_quantity(kind)}"' for kind in kinds if usual_quantity(kind)]
+    offer = f"derive them with observations.quantities = {{ {', '.join(usual[:20])} }}, " if usual else ""
+    return (
+        f"observations of {listing(map(repr, kinds), 8)} match none of the variables ({listing(schema.by_name)}); "
+        f"{offer}map them in observations.variables, or leave them out with observations.skip_unknown = true"
+    )
+
+
 def _reject(status: Array, rows: Array, fate: Status) -> None:
     status[rows & (status == Status.ASSIMILATED)] = fate
 
@@ -156,8 +171,11 @@ class Screening:
                 for k, name in enumerate(kinds)
                 if name in operators
             }
-            self.sources = Sources(match_fields(kinds, schema, config), functions)
-        self.sourceless = (self.sources.field < 0) & ~np.isin(np.arange(len(kinds)), list(functions))
+            by_type = quantities_in(config)
+            quantities = {k: by_type[name] for k, name in enumerate(kinds) if name in by_type}
+            field = match_fields(kinds, schema, config)
+            self.sources = Sources(field, functions, quantities, names_observed(kinds, field, schema, config))
+        self.sourceless = (self.sources.field < 0) & ~np.isin(np.arange(len(kinds)), [*functions, *quantities])
         self._counts = np.zeros((3, len(kinds)), np.int64)  # of unknown values, of known values, and of errors
         self._uses = count_uses(Table.of(Labels(kinds, np.empty(0, np.int16))))
         self._repeated = 0
@@ -171,7 +189,7 @@ class Screening:
             counts += np.bincount(kind[rows], minlength=len(counts))
         status = np.zeros(len(part), np.int8)
         _reject(status, unknown, Status.UNKNOWN_VARIABLE)
-        _reject(status, _invalid(part, self.sources.field, self.schema, self.config), Status.INVALID)
+        _reject(status, _invalid(part, self.sources, self.schema, self.config), Status.INVALID)
         _reject(status, part.qc == FLAGGED_BAD, Status.QUALITY_CONTROL)
         if self.config.observations.max_qc is not None:
             _reject(status, part.qc > self.config.observations.max_qc, Status.QUALITY_CONTROL)
@@ -185,8 +203,9 @@ class Screening:
     def _fates_of_places(self, kind: Array, x: Array, y: Array) -> Array:
         """OUTSIDE or MASKED where H will find nothing at any level, and else ASSIMILATED."""
         fates, fields = np.zeros(len(kind), np.int8), list(self.schema.by_name.values())
-        for number in np.unique(self.sources.field[self.sources.field >= 0]):
-            grid, rows = fields[number].grid, np.flatnonzero(self.sources.field[kind] == number)
+        leading = leading_fields(self.sources, self.schema)
+        for number in np.unique(leading[leading >= 0]):
+            grid, rows = fields[number].grid, np.flatnonzero(leading[kind] == number)
             wet = (
                 np.unpackbits(self._wet()[number], count=grid.size).view(bool)
                 if self._wet
@@ -239,7 +258,8 @@ class Screening:
             _reject(status, self._marked(table, thin(table, rows, self.schema, self.config)), Status.THINNED)
         if not settings.average:
             return table
-        rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~given)
+        has_own_angles = np.isin(part.kind.code, [k for k, own in self.sources.quantities.items() if own.columns])
+        rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~given & ~has_own_angles)
         firsts, means, others = average(table, rows, self.schema, self.config)
         is_lost = self._fates_of_places(table.kind.code[firsts], means["x"], means["y"]) != Status.ASSIMILATED
         for name in ("x", "y"):  # round a cape, their middle may lie on land
@@ -257,12 +277,14 @@ class Screening:
         given = sources.is_precomputed(np.arange(mine.start, mine.stop))
         self._uses += count_uses(table.take(mine))
         with self.world.together():
-            part = _in_model_units(table.take(mine), sources.field, self.schema, self.config)
+            part = _in_model_units(table.take(mine), sources, self.schema, self.config)
+            require_columns(part, sources.quantities)
+            part = at_the_surface(part, sources.quantities, self.schema)
             limits = _time_limits(table, self.schema, self.config)
         status = self._row_by_row(part, self.sourceless[part.kind.code] & ~given, limits)
         table = self._thin_out(self._with_part(table, part), status, given)
         wanted = dict.fromkeys(self.config.observations.evaluate, True)
-        evaluated = np.array([bool(entry) for entry in for_types(wanted, table.kind, sources.field, self.schema)], bool)
+        evaluated = np.array([bool(entry) for entry in for_types(wanted, table.kind, sources.observed)], bool)
         _reject(status, evaluated[part.kind.code], Status.EVALUATED)
         return Screened(table, join(self.world, status), sources)
 
@@ -270,18 +292,13 @@ class Screening:
         """Refuse, or warn of, what only all the rows together show."""
         unknown, known, with_error = self.world.sum(self._counts)
         if unknown.any() and not self.config.observations.skip_unknown:
-            strangers = [repr(self.kinds[k]) for k in np.flatnonzero(unknown)]
-            raise InputError(
-                f"observations of {listing(strangers, 8)} match none of the variables "
-                f"({listing(self.schema.by_name)}); map them in observations.variables, "
-                "or leave them out with observations.skip_unknown = true"
-            )
+            raise InputError(_unknown_types([self.kinds[k] for k in np.flatnonzero(unknown)], self.schema))
         for k in np.flatnonzero((known > 0) & (with_error == 0)):
             raise InputError(
                 f"observations of {self.kinds[k]} have no error; give them an error_sd column, "
                 "or set observations.error_sd"
             )
-        warn_of_idle_settings(self.kinds, self.sources.field, self.world.sum(self._uses), self.schema, self.config)
+        warn_of_idle_settings(self.kinds, self.sources.observed, self.world.sum(self._uses), self.config)
         if untimely := int(self.world.sum(self._untimely)):
             warn(
                 f"{untimely:,} observations are more than {_FAR_DAYS} days from the members' time, "

@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from parenkf.numerics.arrays import Array
-from parenkf.observations.table import Level, Status, Table
+from parenkf.observations.matching import measured
+from parenkf.observations.screening import Screened
+from parenkf.observations.table import Level, Status
 from parenkf.state.catalog import Variable
 from parenkf.state.clock import EPOCH
 from parenkf.state.fields import Schema
 from parenkf.storage.netcdf import write_variables
 
+UNITS_SEPARATOR = "|"
 _MEANINGS = {
+    "rank": "members below the observation, once errors are added to them",
     "dfs": "degrees of freedom for signal",
     "moderated_error_sd": "error_sd, as observations.k_factor enlarged it",
 }
@@ -29,13 +33,15 @@ def _flags(name: str, values: Array, meanings: Iterable[str], **attrs: Any) -> V
 
 def write_observations(
     path: Path,
-    table: Table,
-    status: Array,
+    screened: Screened,
     statistics: Mapping[str, Array],
     schema: Schema,
     release: Callable[[], None] = lambda: None,
 ) -> None:
     """`release` is called after each column, for a table that lies in a file."""
+    table, status, sources = screened
+    targets = (measured(kind, sources, schema) for kind in range(len(table.kind.names)))
+    units = UNITS_SEPARATOR.join(target.units if target else "" for target in targets)
     spherical = not schema.space or schema.space.spherical
     described = {
         "lon": (table.x, {"standard_name": "longitude", "units": "degrees_east"} if spherical else {"long_name": "x"}),
@@ -51,7 +57,7 @@ def write_observations(
     }
     variables = [Variable.of(name, ("obs",), values, **attrs) for name, (values, attrs) in described.items()]
     variables += [
-        _flags("variable", table.kind.code, table.kind.names, long_name="type of observation"),
+        _flags("variable", table.kind.code, table.kind.names, long_name="type of observation", units_by_type=units),
         _flags("level_kind", np.asarray(table.level_kind), (kind.name.lower() for kind in Level)),
         _flags("status", status, (fate.name.lower() for fate in Status), standard_name="status_flag"),
     ]

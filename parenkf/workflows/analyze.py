@@ -11,6 +11,7 @@ from parenkf.engine.streams import write_streams
 from parenkf.engine.turns import deal_runs
 from parenkf.numerics.arrays import Array
 from parenkf.observations.obs_seq_final import write_obs_seq
+from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
 from parenkf.storage.member_writer import copies_in, copying_meanwhile
@@ -60,14 +61,14 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
 
 def _write_observations(analysis: Analysis, folder: Path) -> None:
     screened, schema = analysis.screened._replace(status=analysis.status), analysis.source.schema
-    write_observations(folder / "observations.nc", screened.table, screened.status, analysis.statistics, schema)
+    write_observations(folder / "observations.nc", screened, analysis.statistics, schema)
     if analysis.config.output.obs_seq:
         write_obs_seq(folder / "obs_seq.final", screened, analysis.statistics, schema)
 
 
 def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool = False) -> dict[str, Any]:
     """Collective. Returns the summary."""
-    source = FileSource.open(world, config)
+    source = FileSource.open(world, config, for_quantities=variables_for_quantities)
     background = source.beside(config, config.ensemble.background, "ensemble.background")
     beside = open_companions(world, config, source.schema, source.catalog)
     screened, batches, _ = read_observations(world, config, source)

@@ -1,6 +1,6 @@
 """`parenkf.analyze`: the parts of the members that the ranks hold in, and the same parts out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from parenkf.engine.transpose import Transpose
 from parenkf.engine.turns import reading_turns
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
-from parenkf.observations.table import Status, pick
+from parenkf.observations.table import Level, Status
 from parenkf.parallel.sharing import join
+from parenkf.parallel.world import World
+from parenkf.state.clock import STANDARD
 from parenkf.storage.parts import Parts
 
 Arrays = dict[str, Array]
@@ -54,10 +56,26 @@ def analyze_parts(analysis: Analysis, source: Parts) -> list[Arrays]:
     return [posterior, *({name: both[row, ...] for name, both in learnt.items()} for row in range(2))]
 
 
+def _words(world: World, names: Sequence[str], codes: Array) -> Array:
+    """Collective: the name of each of all ranks' `codes`."""
+    words = np.array([*names, " "])
+    letters = words.view(np.uint32).reshape(len(words), -1)[codes]
+    return join(world, letters).view(words.dtype)[:, 0]
+
+
 def observation_columns(analysis: Analysis) -> Arrays:
-    """Collective: what became of each observation. A node holds it once, until a rank changes its own."""
+    """Collective: each observation, and what became of it. A node holds it once, until a rank changes its own."""
     world, table = analysis.world, analysis.screened.table
-    names, mine = np.array([fate.name.lower() for fate in Status]), world.part_of(len(table))
-    letters = names.view(np.uint32).reshape(len(names), -1)[analysis.status[mine]]
-    numbers = {name: join(world, np.array(pick(getattr(table, name), mine))) for name in ("value", "error_sd")}
-    return {"status": join(world, letters).view(names.dtype)[:, 0], **numbers, **analysis.statistics}
+    mine = world.part_of(len(table))
+    columns = {"variable": _words(world, table.kind.names, table.kind.code[mine])}
+    numbers = {"lon": table.x, "lat": table.y, "level": table.level, "value": table.value, "error_sd": table.error_sd}
+    columns |= {name: join(world, np.array(column[mine])) for name, column in numbers.items()}
+    time = np.array(table.time[mine])
+    if table.dated and analysis.source.schema.calendar == STANDARD:
+        milliseconds = np.where(np.isnan(time), np.iinfo(np.int64).min, np.rint(1000 * time))  # the least is NaT
+        columns["time"] = join(world, milliseconds.astype(np.int64)).view("datetime64[ms]")
+    else:
+        columns["time"] = join(world, time)
+    columns["level_kind"] = _words(world, [kind.name.lower() for kind in Level], table.level_kind[mine])
+    columns["status"] = _words(world, [fate.name.lower() for fate in Status], analysis.status[mine])
+    return columns | analysis.statistics

@@ -17,6 +17,7 @@ from parenkf.engine.review import stop_if_strict
 from parenkf.engine.survey import Survey, survey_first_member
 from parenkf.engine.undeclared_land import warn_of_undeclared_land
 from parenkf.errors import InputError, warnings_so_far
+from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.parallel.world import World
 from parenkf.state.clock import date_text
 from parenkf.state.fields import Field, Schema
@@ -89,7 +90,7 @@ def _check_output(config: Config, members: MemberFiles | None, planned: list[Pat
 
 
 def _check_analysis(world: World, config: Config, ranks: int, memory_mb: float | None) -> Iterator[str]:
-    source = FileSource.open(world, config)
+    source = FileSource.open(world, config, for_quantities=variables_for_quantities)
     schema, members, survey = source.schema, len(source), survey_first_member(world, source)
     yield from _describe_state(schema, survey, members, source)
     check_ensemble_size(members, config)
