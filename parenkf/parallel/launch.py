@@ -20,7 +20,6 @@ _LAUNCHERS = [
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 ]
-_LAUNCH_PREFIXES = ("OMPI_COMM_WORLD_", "OMPI_MCA_ess", "OMPI_MCA_orte", "PMI_", "PMIX_", "HYDI_", "MV2_COMM_WORLD_")
 _PATIENCE_SECONDS = 10
 _blas_threads = functools.cache(ThreadpoolController)
 
@@ -54,15 +53,6 @@ def join_world(needed: bool = True) -> World:
             "`srun --mpi=pmi2` for MPICH or `srun --mpi=pmix` for Open MPI; otherwise use this library's own mpiexec"
         )
     return World(MPI.COMM_WORLD)
-
-
-def environment_for_child() -> dict[str, str]:
-    """This process's environment, without what would make a child take itself for this rank."""
-    return {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(_LAUNCH_PREFIXES) and name != "SLURM_STEP_NUM_TASKS"
-    }
 
 
 def _all_arrive(comm: Any) -> bool:
