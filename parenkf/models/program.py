@@ -1,22 +1,23 @@
-"""An external program as the model: it turns one member file into the next."""
+"""An external program as the model: it turns one member's files into the next."""
 
 import contextlib
 import functools
 import os
-import re
 import shutil
-import signal
-import subprocess
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from parenkf.config.schema import Config
-from parenkf.errors import InputError, RunError
-from parenkf.parallel.launch import environment_for_child
-from parenkf.state.slabs import Piece
+from parenkf.config import schema as settings
+from parenkf.errors import InputError, RunError, warn
+from parenkf.models.command import Command
+from parenkf.models.placeholders import Clock, fill_in, names_in
+from parenkf.models.run_folder import Template, find_output, inside, last_words, read_namelist
+from parenkf.numerics.arrays import Array
+from parenkf.parallel.child_launch import Seat
+from parenkf.state.slabs import Piece, Slab
 from parenkf.storage.flat import Store
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
@@ -26,135 +27,236 @@ from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
 
 _SLAB_VALUES = 1 << 20
-_PLACEHOLDER = re.compile(r"\{(input|output|member|start|end|hours|steps|ranks)\}")
-# SLURM warns every process of a job of its time limit, but the forecast must go on to the checkpoint.
-_DEAF_TO_WARNING = ("/bin/sh", "-c", 'trap "" USR1; exec "$@"', "model.command")
+
+Paths = tuple[Path, ...]  # the files of one member
 
 
-def can_stop_early(command: Sequence[str]) -> bool:
-    return any(word in part for part in command for word in ("{end}", "{hours}", "{steps}"))
+class _Failure(Exception):
+    """How a run went wrong, as the end of a sentence about it."""
+
+
+def can_stop_early(model: settings.Model) -> bool:
+    """Whether the program is told how long to run."""
+    namelists = [read_namelist(model.template, name) for name in model.namelists if model.template]
+    return bool(names_in(" ".join([*model.command, *namelists])) & {"end", "hours", "steps", "seconds"})
+
+
+def _names(paths: Paths) -> list[str]:
+    """Each file's path from the folder that a member's files have in common."""
+    common = os.path.commonpath([path.parent for path in paths])
+    return [str(path.relative_to(common)) for path in paths]
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    return path.stat().st_ino, path.stat().st_mtime_ns
 
 
 class Program:
-    """A member's latest file stays under `work`, since it also carries the variables that are not analysed."""
+    """A member's latest files stay under `work`, since they also carry the variables that are not analysed."""
 
     def __init__(
-        self, config: Config, source: FileSource, originals: Sequence[Path], name_of: Callable[[int], str]
+        self,
+        config: settings.Config,
+        source: FileSource,
+        originals: Sequence[Paths],
+        *,
+        name_of: Callable[[int], str],
+        seats: list[Seat],
+        clock: Clock,
     ) -> None:
-        self.told, self.folder, self.source, self.scratch = config.model, config.folder, source, Scratch(config)
+        """`originals` are by row. `seats` are those of the forecast group."""
+        self.model, self.source, self.originals, self.name_of = config.model, source, originals, name_of
+        self.output = config.output.directory
+        self.work = self.output / "work"
+        self.may_be_lost = range(0)  # the rows whose failure does not end the run
+        self.lost: dict[int, str] = {}  # those that have failed in this cycle, and how
+        self._folder, self._clock, self._scratch = config.folder, clock, Scratch(config)
         self._slabs = [slab for item in source.schema.by_name.values() for slab in source.slabs(item, _SLAB_VALUES)]
-        self.originals, self.name_of = originals, name_of
-        self.output, self.work = config.output.directory, config.output.directory / "work"
         self._logs: dict[int, Path] = {}
-        self._cycle, self._start = 1, 0.0
-        for needed in ("{input}", "{output}"):
-            if not any(needed in part for part in self.told.command):
-                raise InputError(f"model.command must hold {needed}, where the file's path goes")
-        program = self.told.command[0]
-        if "\0" in program or not shutil.which(self.folder / program if "/" in program else program):
-            raise InputError(f"model.command: there is no program {program!r} that can be run")
+        self._cycle = 1
+        self._start = 0.0
+        self._template = Template(self.model, self.output)
+        self._command = Command(config, seats)
+        self._check_names()
+
+    def _check_names(self) -> None:
+        texts = [*self.model.command, *self._template.namelists.values()]
+        count = len(self.originals[0])
+        for setting, patterns in (("input", self.model.input), ("output", self.model.output)):
+            if not patterns and setting not in names_in(" ".join(texts)):
+                raise InputError(
+                    f"model.command must hold {{{setting}}}, where the file's path goes; or name it in model.{setting}"
+                )
+            serves_all = len(patterns) == 1 and "name" in names_in(patterns[0])
+            if patterns and len(patterns) != count and not serves_all:
+                raise InputError(
+                    f"model.{setting} needs a name for each of a member's {count} files, or one with {{name}}"
+                )
+        for text in (
+            *texts,
+            *self.model.input,
+            *self.model.output,
+        ):  # a bad format is better found before the first run
+            fill_in(text, self._words(0, 0.0, 0.0), self._clock)
 
     def begin(self, cycle: int, start: float) -> None:
         self._cycle, self._start = cycle, start
+        self.lost = {}
 
-    def file_after(self, cycle: int, member: int) -> Path:
-        original = self.originals[member]
-        return self.work / f"{cycle:06d}" / f"{member + 1}" / original.name if cycle else original
+    def files_after(self, cycle: int, row: int) -> Paths:
+        folder = self.work / f"{cycle:06d}" / f"{row + 1}"
+        return tuple(folder / name for name in _names(self.originals[row])) if cycle else self.originals[row]
+
+    def borrow_files(self, cycle: int, row: int, lender: int) -> None:
+        """For a member that was lost: take the variables that are not analysed from another."""
+        for theirs, own in zip(self.files_after(cycle, lender), self.files_after(cycle, row), strict=True):
+            self._ledger.publish(own, functools.partial(shutil.copyfile, theirs))
 
     @functools.cached_property
     def _ledger(self) -> Ledger:
         return Ledger(self.output)
 
-    def _log(self, member: int) -> Path:
-        if member not in self._logs:
-            self._logs[member] = self._ledger.claim_log(member)
-        return self._logs[member]
+    def _log(self, row: int) -> Path:
+        if row not in self._logs:
+            self._logs[row] = self._ledger.claim_log(row)
+        return self._logs[row]
 
-    def log_of(self, member: int) -> str:
-        lines = self._log(member).read_bytes()[-300:].decode(errors="replace").strip().splitlines()
-        return f"; its log is {self._log(member)}" + (f", which ends {lines[-1]!r}" if lines else "")
+    def log_of(self, row: int) -> str:
+        with open(self._log(row), "rb") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - 300, 0))
+            lines = log.read().decode(errors="replace").strip().splitlines()
+        return f"; its log is {self._log(row)}" + (f", which ends {lines[-1]!r}" if lines else "")
 
-    def _files(self, path: Path) -> MemberFiles:
-        return MemberFiles((Member((path,)),), None, self.source.files.grid_files)
+    def _files(self, paths: Paths) -> MemberFiles:
+        return MemberFiles((Member(paths),), None, self.source.files.grid_files)
 
-    def _run(self, member: int, words: dict[str, str], append: bool) -> str:
-        """What went wrong, if anything."""
-        command = [_PLACEHOLDER.sub(lambda match: words[match[1]], part) for part in self.told.command]
-        with open(self._log(member), "ab" if append else "wb") as log:
-            try:
-                child = subprocess.Popen(
-                    [*_DEAF_TO_WARNING, *command],
-                    cwd=self.folder,
-                    env=environment_for_child(),
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    start_new_session=True,
-                )
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"model.command: cannot run {command[0]!r}: {getattr(error, 'strerror', error)}"
-                ) from None
-            try:
-                status = child.wait(self.told.timeout_seconds)
-            except subprocess.TimeoutExpired:
-                return f"timed out after {self.told.timeout_seconds:g} s"
-            finally:
-                if child.poll() is None:
-                    with contextlib.suppress(ProcessLookupError):
-                        os.killpg(child.pid, signal.SIGKILL)
-                    child.wait()
-        return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}" if status else ""
-
-    def _write_input(self, store: Store, row: int, latest: Path, given: Path) -> None:
-        analysed = [slab for slab in self._slabs if slab.field in self.source.schema.fields]
-        with contextlib.closing(MemberWriter(self._files(latest), self._files(given), self.scratch)) as writer:
-            for slab in analysed:
-                values = np.empty((1, *slab.shape), store.dtype)
-                store.read(Piece(range(row, row + 1), slab), values)
-                writer.write(Piece(range(1), slab), values)
-
-    def _read_output(self, store: Store, row: int, made: Path) -> str:
-        """What is wrong with it, if anything. A model may write what it likes on land."""
-        with contextlib.closing(MemberReader(self._files(made), self.source.first)) as reader:
-            for slab in self._slabs:
-                before, values = np.empty((2, 1, *slab.shape), store.dtype)
-                reader.read(Piece(range(1), slab), values)
-                if slab.field in self.source.schema.fields:
-                    store.read(Piece(range(row, row + 1), slab), before)
-                    land = np.isnan(before)
-                    if not (np.isfinite(values) | land).all():
-                        return f"has NaN or infinity in {slab.field.name}"
-                    values[land] = np.nan
-                store.write(Piece(range(row, row + 1), slab), values)
-        return ""
-
-    def advance(self, store: Store, members: range, start: float, end: float) -> None:
-        """Change the rows of `store`, which are these `members`."""
-        numbers = {
+    def _words(self, row: int, start: float, end: float) -> dict[str, float | str]:
+        return {
+            "member": row + 1,
+            "cycle": self._cycle,
             "start": start,
             "end": end,
             "hours": end - start,
-            "steps": round((end - start) / (self.told.step or 1)),
+            "seconds": 3600 * (end - start),
+            "steps": round((end - start) / (self.model.step or 1)),
+            "ranks": self.model.ranks_per_member,
+            "hosts": self._command.hosts,
+            "folder": str(self._folder),
         }
-        for k, member in enumerate(members):
-            resumed, result = start != self._start, self.file_after(self._cycle, member)
-            # A new folder, so that an old output is never taken for new.
-            with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh:
-                given, made = Path(fresh, "in", result.name), Path(fresh, result.name)
-                latest = result if resumed else self.file_after(self._cycle - 1, member)
-                self._write_input(store, k, latest, given)
-                words = {
-                    name: f"{number:.12g}"
-                    for name, number in (numbers | {"member": member + 1, "ranks": self.told.ranks_per_member}).items()
-                }
-                problem = self._run(member, words | {"input": str(given), "output": str(made)}, resumed)
+
+    def _named(self, patterns: Sequence[str], row: int, words: Mapping[str, float | str]) -> list[str]:
+        """A name in the run's folder for each of a member's files."""
+        names = _names(self.originals[row])
+        patterns = list(patterns) * (len(names) // len(patterns))
+        return [
+            os.path.normpath(fill_in(pattern, {**words, "name": name}, self._clock))
+            for pattern, name in zip(patterns, names, strict=True)
+        ]
+
+    def _write_input(self, store: Store, place: range, latest: Paths, given: Paths) -> None:
+        analysed = [slab for slab in self._slabs if slab.field in self.source.schema.fields]
+        with contextlib.closing(MemberWriter(self._files(latest), self._files(given), self._scratch)) as writer:
+            for slab in analysed:
+                values = np.empty((1, *slab.shape), store.dtype)
+                store.read(Piece(place, slab), values)
+                writer.write(Piece(range(1), slab), values)
+
+    def _slabs_of(self, made: Paths, store: Store, place: range) -> Iterator[tuple[Slab, Array]]:
+        """A model may write what it likes on land."""
+        with contextlib.closing(MemberReader(self._files(made), self.source.first)) as reader:
+            for slab in self._slabs:
+                before, values = np.empty((2, 1, *slab.shape), store.dtype)
                 try:
-                    problem = problem or (
-                        self._read_output(store, k, made) if made.exists() else "wrote no output file"
-                    )
+                    reader.read(Piece(range(1), slab), values)
                 except InputError as error:
-                    problem = f"wrote an unusable file ({error})"
-                if problem:
-                    raise RunError(f"the forecast of {self.name_of(member)} {problem}{self.log_of(member)}")
-                self._ledger.move_in(made, result)
+                    raise _Failure(f"wrote an unusable file ({error})") from None
+                if slab.field in self.source.schema.fields:
+                    store.read(Piece(place, slab), before)
+                    land = np.isnan(before)
+                    if not (np.isfinite(values) | land).all():
+                        raise _Failure(f"has NaN or infinity in {slab.field.name}")
+                    values[land] = np.nan
+                yield slab, values
+
+    def _take_output(self, store: Store, place: range, made: Paths) -> None:
+        if self.model.retries:  # the store must stay as it is, unless all of the output is sound
+            for _ in self._slabs_of(made, store, place):
+                pass
+        for slab, values in self._slabs_of(made, store, place):
+            store.write(Piece(place, slab), values)
+
+    def _run_in(self, folder: Path, store: Store, place: range, row: int, start: float, end: float) -> Paths:
+        """Returns the files that the program has made."""
+        words = self._words(row, start, end)
+        inputs = self._named(self.model.input or ["in/{name}"], row, words)
+        outputs = self._named(self.model.output or ["{name}"], row, words)
+        given = tuple(inside(folder, name, "model.input") for name in inputs)
+        expected = [inside(folder, name, "model.output") for name in outputs]
+        words |= {"input": str(given[0]), "output": str(expected[0])}
+        fill = functools.partial(fill_in, words=words, clock=self._clock)
+
+        self._template.lay_out(folder, fill, [*inputs, *outputs])
+        for path in expected:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        staged = tuple(folder.with_name("given") / name for name in _names(self.originals[row]))
+        latest = self.files_after(self._cycle - (start == self._start), row)
+        self._write_input(store, place, latest, staged)
+        for path, target in zip(staged, given, strict=True):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(target)
+        for path in given:
+            os.utime(path, (0, 0))  # so that a model's rewriting it shows, however coarse the file system's clock
+        untouched = {path: _stamp(path) for path in given}
+        has_own_folder = self.model.template or self.model.input or self.model.output
+        with open(self._log(row), "ab") as log:
+            launcher, command = (list(map(fill, part)) for part in (self._command.launcher, self._command.words))
+            problem = self._command.run(launcher, command, folder if has_own_folder else self._folder, log)
+            if problem:
+                log.write(last_words(folder, [*self._template.files, *inputs]))
+                raise _Failure(problem)
+
+        made = []
+        for found in (find_output(folder, name) for name in outputs):
+            if isinstance(found, str):
+                raise _Failure(found)
+            if untouched.get(found) == _stamp(found):
+                raise _Failure(f"left {found.name} as it was given")
+            made.append(found)
+        return tuple(made)
+
+    def _try(self, store: Store, place: range, row: int, start: float, end: float) -> None:
+        # A new folder, so that an old output is never taken for new.
+        with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh:
+            kept = Path(fresh, "made")
+            folder = Path(fresh, "run")
+            folder.mkdir()
+            made = self._run_in(folder, store, place, row, start, end)
+            # Under their first names, by which tiles are known.
+            renamed = tuple(kept / name for name in _names(self.originals[row]))
+            for path, target in zip(made, renamed, strict=True):
+                target.parent.mkdir(parents=True, exist_ok=True)
+                (shutil.copyfile if path.is_symlink() else os.replace)(path, target)
+            self._take_output(store, place, renamed)
+            for path, result in zip(renamed, self.files_after(self._cycle, row), strict=True):
+                self._ledger.move_in(path, result)
+
+    def _advance_one(self, store: Store, place: range, row: int, start: float, end: float) -> None:
+        if start == self._start:
+            self._log(row).write_bytes(b"")
+        for retries_left in range(self.model.retries, -1, -1):
+            try:
+                self._try(store, place, row, start, end)
+                return
+            except _Failure as failure:
+                message = f"the forecast of {self.name_of(row)} {failure}{self.log_of(row)}"
+            if retries_left:
+                warn(f"in cycle {self._cycle}, {message}; it is tried again")
+        if row not in self.may_be_lost:
+            raise RunError(message)
+        self.lost[row] = message
+
+    def advance(self, store: Store, members: range, start: float, end: float) -> None:
+        """Change the rows of `store`, which are these `members`."""
+        for place, row in enumerate(members):
+            if row not in self.lost:
+                self._advance_one(store, range(place, place + 1), row, start, end)

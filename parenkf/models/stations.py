@@ -13,7 +13,7 @@ _WIND_ERROR = (2.7, 2.5, 3.4, 2.8, 2.4, 1.4)
 _TEMPERATURE_ERROR = (4.0, 3.1, 2.0, 1.3, 1.3, 1.8)
 _PRESSURE_ERROR = 100.0
 
-# Rough outlines, as longitudes and latitudes in turn, each with its density of stations.
+# The regions that have stations, as longitudes and latitudes in turn, each with its density of stations.
 _OUTLINES = (
     (
         "-165 60 -160 70 -125 70 -95 70 -93 59 -80 52 -77 62 -65 60 -56 52 -70 43 -81 31 -80 25 -84 30 -97 28 -97 20 "
@@ -35,15 +35,15 @@ _OUTLINES = (
 _SEA_DENSITY = 0.025
 
 
-def coasts() -> list[Array]:
+def _regions() -> list[Array]:
     """Closed lines (points, 2)."""
     return [np.array(text.split() + text.split()[:2], float).reshape(-1, 2) for text, _ in _OUTLINES]
 
 
 def _density(lon: Array, lat: Array) -> Array:
     density = np.full(len(lon), _SEA_DENSITY)
-    for coast, (_, own) in zip(coasts(), _OUTLINES, strict=True):
-        (x0, y0), (x1, y1) = coast[:-1].T[..., None], coast[1:].T[..., None]
+    for region, (_, own) in zip(_regions(), _OUTLINES, strict=True):
+        (x0, y0), (x1, y1) = region[:-1].T[..., None], region[1:].T[..., None]
         crossings = ((y0 > lat) != (y1 > lat)) & (lon < x0 + (lat - y0) * (x1 - x0) / np.where(y1 == y0, 1, y1 - y0))
         density[crossings.sum(0) % 2 == 1] = own
     return density

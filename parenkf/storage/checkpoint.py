@@ -148,10 +148,11 @@ class Checkpoint(NamedTuple):
                 {range(first, end): self.folder / f"{name}.{first}.npy" for first, end in self.pieces[name]}
             )
 
-    def records(self, *names: str) -> dict[str, Array]:
+    def records(self, *names: str, optional: Collection[str] = ()) -> dict[str, Array]:
+        """Those of `optional` may be absent, from a checkpoint of an earlier release."""
         found = load_arrays(path := self.folder / _RECORDS, names)
         with _damage(path):
-            return {name: found[name] for name in names}
+            return {name: found[name] for name in names if name in found or name not in optional}
 
     def warnings(self) -> list[str]:
         """Those that the run had given. Older checkpoints keep none."""

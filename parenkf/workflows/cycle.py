@@ -43,8 +43,8 @@ def _member_output(cycler: Cycler, rows: range, folder: Path) -> MemberOutput | 
     sources = (experiment.background_source or experiment.source).files
     targets = copies_in(folder, sources)
     if cycler.config.model.command:
-        latest = experiment.program and [experiment.program.file_after(cycler.cycle, row) for row in rows]
-        sources = MemberFiles(tuple(Member((path,)) for path in cycler.world.broadcast(latest) or ()))
+        latest = experiment.program and [experiment.program.files_after(cycler.cycle, row) for row in rows]
+        sources = MemberFiles(tuple(Member(paths) for paths in cycler.world.broadcast(latest) or ()))
     return MemberOutput(experiment.source, sources, targets, cycler.ensemble.scratch)
 
 

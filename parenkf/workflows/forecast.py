@@ -60,7 +60,7 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
     files, targets = source.files, copies_in(staging / "members", source.files)
     if program:
         program.work = staging / "work"
-        files = MemberFiles(tuple(Member((program.file_after(1, row),)) for row in range(len(files))))
+        files = MemberFiles(tuple(Member(program.files_after(1, row)) for row in range(len(files))))
     if shared := bool(files.dimension):
         world.from_root(lambda: copy_files(files, targets))
     forecaster = Forecaster(experiment, np.dtype(float))

@@ -15,6 +15,7 @@ from parenkf.engine.core import Engine
 from parenkf.engine.review import stop_if_strict
 from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError
+from parenkf.models.run_folder import Template
 from parenkf.observations.correlations import Batch
 from parenkf.observations.joining import join_tables
 from parenkf.observations.readers.files import PrecomputedFile, observation_paths
@@ -118,6 +119,7 @@ def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:
         paths += expand(pattern, config.folder)
     if config.ensemble.recentre:
         paths += expand(glob.escape(str(config.ensemble.recentre)).replace("{cycle}", "[0-9]*"), config.folder)
+    paths += Template(config.model, config.output.directory).linked() if config.model.command else []
     if files:
         paths += files.paths
     return [path for path in paths if path]

@@ -100,7 +100,7 @@ class Chain:
                 if not (checkpoint and cycle == done + 1 and forecast_path(self.config, checkpoint, k).exists())
             ]
             if tasks:
-                ranks = 1 if self.config.model.command else self.config.model.ranks_per_member
+                ranks = self.config.model.ranks_per_member
                 options = [f"--array={_ranges(tasks)}", *self.site.forecast_options]
                 yield self._job(
                     f"forecast{cycle}",

@@ -42,6 +42,8 @@ _FREE_TO_CHANGE = {
         "observations.files",
         "observations.optional",
     ),
+    *("model.launcher", "model.retries", "model.replace_failed", "model.template", "model.namelists", "model.copy"),
+    *("model.input", "model.output"),
     *("model.ranks_per_member", "model.timeout_seconds", "model.command", "ensemble.memory_mb", "ensemble.scratch"),
 }
 
@@ -82,6 +84,7 @@ def binding_settings(config: Config) -> dict[str, Any]:
     }
     return {key: value for key, value in flat.items() if key not in _FREE_TO_CHANGE} | {
         "bounds": sections["bounds"],
+        "sum_bounds": sections["sum_bounds"],
         "twin": bool(config.twin),
     }
 

@@ -28,6 +28,7 @@ from parenkf.workflows.cycling.forecaster import Forecaster, MemberTransfer, row
 from parenkf.workflows.cycling.handover import take_forecasts
 from parenkf.workflows.cycling.history import PHASES
 from parenkf.workflows.cycling.recorder import Recorder
+from parenkf.workflows.cycling.replacement import replace_members
 from parenkf.workflows.cycling.start import start_ensemble
 from parenkf.workflows.cycling.twin_feed import observation_errors
 from parenkf.workflows.cycling.window import Window
@@ -145,8 +146,12 @@ class Cycler:
         self._planned = (window, priors) if window.recurs else self._planned
         return priors
 
-    def _forecast(self, timely: Priors, final: Priors) -> None:
-        """Fill `timely` with H(x) at each observation's own time, and `final` with that at the end."""
+    def _forecast(self, timely: Priors, final: Priors) -> dict[int, str]:
+        """Fill `timely` with H(x) at each observation's own time, and `final` with that at the end.
+
+        Returns how any members failed that are to be replaced.
+        """
+        lost: dict[int, str] = {}
         forecaster, clock, members = self.forecaster, self.clock, Stored(self.ensemble, self.ensemble.values)
         for transfer in self._transfers:
             clock.enter("transpose")
@@ -160,12 +165,16 @@ class Cycler:
                 clock.enter("observe")
                 timely.observe(members, rows_in(transfer.round), slot)
                 clock.enter("forecast")
+            lost |= self.experiment.program.lost if self.experiment.program else {}
             clock.enter("transpose")
             transfer.to_owners(store)
         clock.enter("observe")
         timely.observe(members, self.experiment.moving, self.experiment.timeline.slots)
         if final is not timely:
             final.observe(members, self.experiment.moving)
+        if not self.config.model.replace_failed:
+            return {}
+        return {row: failure for theirs in self.world.gather(lost) for row, failure in theirs.items()}
 
     def _observed_values(self, timely: Priors, final: Priors) -> Array | None:
         """For this rank's observations, unless they are just those of the table."""
@@ -239,9 +248,12 @@ class Cycler:
         if from_forecasts:
             assert self.checkpoint
             self.clock.enter("transpose")
-            take_forecasts(self.experiment, self.checkpoint, ensemble, window, timely, priors)
+            lost = take_forecasts(self.experiment, self.checkpoint, ensemble, window, timely, priors)
         else:
-            self._forecast(timely, priors)
+            lost = self._forecast(timely, priors)
+        if lost:
+            replace_members(self.experiment, engine, self.cycle, lost, {timely, priors})
+            recorder.history.replaced += [(self.cycle, row + 1) for row in sorted(lost)]
         if background is not None:
             ensemble.recentre(ensemble.values[background])
             engine.observe(priors)
@@ -251,7 +263,7 @@ class Cycler:
 
         checked = engine.check(priors, self._observed_values(timely, priors), simultaneous or wants_final)
         recorder.observations(self.cycle, priors, checked)
-        self.feed.record(self.cycle, checked)
+        self.feed.record(self.cycle, priors, checked)
         self._warn_of_innovations(window, network, checked)
         self._analyse(window, priors, checked)
 

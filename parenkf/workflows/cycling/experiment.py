@@ -1,6 +1,7 @@
 """What a config describes for `forecast` and `cycle`: the model, its members, and the groups that advance them."""
 
 import functools
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,10 +14,14 @@ from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.in_python import PythonModel
 from parenkf.models.lorenz96 import Lorenz96
 from parenkf.models.noise import Noise
+from parenkf.models.placeholders import Clock
 from parenkf.models.program import Program
 from parenkf.models.protocol import Stepper
+from parenkf.observations.quantities.needs import variables_for_quantities
+from parenkf.parallel.child_launch import Seat, seats_of
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
+from parenkf.state.dates import read_times
 from parenkf.state.inference import infer_schema
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.cycling.timeline import timeline_of
@@ -48,7 +53,7 @@ class Experiment:
         if twin and self.built_in and not config.ensemble.files:
             self._take_built_in(self.built_in, twin)
         else:
-            self._open_files(twin)
+            self._open_files(twin, cycling)
         if any(item.times for item in self.schema.fields):
             raise InputError("the members hold several times; a forecast starts from one")
         static = cycling and config.filter.scheme.static
@@ -61,8 +66,11 @@ class Experiment:
         self.leaders = range(0, world.size // each * each, each)
         self.group = world.split(world.rank // each)
         self.program: Program | None = None
+        seats = seats_of(self.group) if told.command else []
         with world.together():
-            self.stepper = self._make_stepper()
+            self.stepper = self._make_stepper(seats)
+        if self.program and cycling and told.replace_failed:
+            self.program.may_be_lost = range(self.members)
 
     def _take_built_in(self, model: Lorenz96 | HeldSuarez, twin: settings.Twin) -> None:
         if not twin.members or twin.truth or self.config.ensemble.variables != model.variables:
@@ -70,10 +78,12 @@ class Experiment:
                 f"a twin without ensemble.files needs twin.members, no twin.truth, and the variables {model.variables}"
             )
         self.members, self.catalog = twin.members, model.catalog
-        self.schema = infer_schema(self.catalog(), self.config, self.config.noise.sd)
+        self.schema = infer_schema(self.catalog(), self.config, self.config.noise.sd, variables_for_quantities)
 
-    def _open_files(self, twin: settings.Twin | None) -> None:
-        self.source = source = FileSource.open(self.world, self.config, noisy=True)
+    def _open_files(self, twin: settings.Twin | None, cycling: bool) -> None:
+        self.source = source = FileSource.open(
+            self.world, self.config, noisy=True, for_quantities=variables_for_quantities if cycling else None
+        )
         self.members, self.catalog, self.schema = len(source), functools.cache(source.catalog), source.schema
         if twin and (not twin.truth or twin.members not in (None, self.members) or twin.random_share or twin.spin_up):
             raise InputError(
@@ -83,7 +93,7 @@ class Experiment:
         self.truth_source = source.beside(self.config, twin.truth if twin else None, "twin.truth")
         self.background_source = source.beside(self.config, self.config.ensemble.background, "ensemble.background")
 
-    def _make_stepper(self) -> Stepper | None:
+    def _make_stepper(self, seats: list[Seat]) -> Stepper | None:
         if self.built_in:
             return self.built_in.attach(self.schema)
         if self.world.rank >= self.leaders.stop:
@@ -91,10 +101,19 @@ class Experiment:
         if self.config.model.python:
             return PythonModel(self.config, self.schema, self.group, self.name_of)
         assert self.source
-        self.program = Program(self.config, self.source, self.original_files(), self.name_of)
+        self.program = Program(
+            self.config, self.source, self.original_files(), name_of=self.name_of, seats=seats, clock=self._clock()
+        )
         return None
 
-    def original_files(self) -> list[Path]:
+    def _clock(self) -> Clock:
+        start, origin = self.config.cycle.start, self.schema.date
+        if start is not None:
+            (origin,), is_dated, _ = read_times([start], self.schema.calendar, where="cycle.start")
+            origin = origin if is_dated else math.nan
+        return Clock(origin if self.timeline.in_hours else math.nan, self.schema.calendar)
+
+    def original_files(self) -> list[tuple[Path, ...]]:
         """By row, for a program."""
         assert self.source
         sources = [
@@ -103,9 +122,9 @@ class Experiment:
             self.truth_source,
         ]
         members = [m for k, source in enumerate(sources) if source for m in source.files.members[: 1 if k else None]]
-        if self.source.files.dimension or len(members[0].paths) > 1:
-            raise InputError("model.command needs each member in one file of its own")
-        return [member.paths[0] for member in members]
+        if self.source.files.dimension:
+            raise InputError("model.command needs each member in files of its own")
+        return [member.paths for member in members]
 
     def survey_at_start(self) -> Survey:
         """Collective."""

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.diagnostics.tally import count_by_type, warn_of_unused_types
-from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.checking import CheckedObservations, ranks_of
+from parenkf.engine.priors import Priors
 from parenkf.engine.reach import Demand, demand_of, sample_rows
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
@@ -163,10 +164,11 @@ class FileFeed:
         for number in range(self._part_count):
             yield self._part(number)
 
-    def record(self, cycle: int, checked: CheckedObservations) -> None:
+    def record(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
+        ranks = ranks_of(priors, checked, self.experiment.config.filter.seed, cycle)
         if self._archive:
             fates = {"status": checked.status, "prior_mean": checked.mean, "prior_spread": checked.spread}
-            self._archive.put(self._rows_of(cycle), **fates)
+            self._archive.put(self._rows_of(cycle), rank=ranks, **fates)
 
     def fates(self) -> dict[str, Array]:
         """Not collective: for a checkpoint, on rank 0."""
@@ -174,8 +176,10 @@ class FileFeed:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         def take_over() -> None:
-            stored = checkpoint.records(*self.fates())
-            known = ~np.isnan(stored["prior_mean"]) | np.isin(stored["status"], (Status.OUTSIDE, Status.MASKED))
+            stored = checkpoint.records(*self.fates(), optional=["rank"])
+            known = ~np.isnan(stored["prior_mean"]) | np.isin(
+                stored["status"], (Status.OUTSIDE, Status.MASKED, Status.TERRAIN)
+            )
             if self.archive.outline.rows >= len(known):  # files of later observations may have been added
                 self.archive.put(np.flatnonzero(known), **{name: column[known] for name, column in stored.items()})
 
@@ -188,7 +192,13 @@ class FileFeed:
             self._warn_of_unused_types()
             statistics = self.fates()
             status, table = statistics.pop("status"), self.archive.table(slice(None))
-            write_observations(path, table, status, statistics, self.experiment.schema, self.archive.scratch.release)
+            write_observations(
+                path,
+                Screened(table, status, self._sources),
+                statistics,
+                self.experiment.schema,
+                self.archive.scratch.release,
+            )
             return count_by_status(status)
 
         return self.world.from_root(write)

@@ -131,6 +131,7 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
             "final": final[None],
             "observed": _fingerprint(window),
             "checksum": file.checksum,
+            "failure": experiment.program.lost.get(row, "") if experiment.program else "",
         }
         ledger.publish(path, lambda partial: save_arrays(partial, {"format_version": VERSION, **seen}))
 
@@ -140,8 +141,9 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
 
 def take_forecasts(
     experiment: Experiment, checkpoint: Checkpoint, ensemble: Ensemble, window: Window, timely: Priors, final: Priors
-) -> None:
-    """Collective: what the tasks have made of each moving row, in place of a forecast."""
+) -> dict[int, str]:
+    """Collective: what the tasks have made of each moving row, in place of a forecast. Returns how any failed."""
+    lost = {}
     world, schema, cycle = experiment.world, experiment.schema, checkpoint.cycle + 1
     mine, fingerprint = timely.network.observations.mine, world.from_root(lambda: _fingerprint(window))
     for task, row in enumerate(experiment.moving, 1):
@@ -150,7 +152,7 @@ def take_forecasts(
         def load(path: Path = path, row: int = row) -> dict[str, Array]:
             if not path.exists():
                 raise RunError(f"{experiment.name_of(row)} has no forecast for cycle {cycle}; submit again to make it")
-            stored = load_arrays(path, ("observed", "timely", "final", "state", "checksum"))
+            stored = load_arrays(path, ("observed", "timely", "final", "state", "checksum", "failure"))
             if "state" not in stored:
                 verify_file(path.with_suffix(".npy"), int(stored["checksum"]))
             if not np.array_equal(stored["observed"], fingerprint):
@@ -166,3 +168,6 @@ def take_forecasts(
         ensemble.load(source, ensemble.values[row:], Stopwatch())
         for priors, name in ((final, "final"), (timely, "timely")):
             priors.put(np.arange(len(mine)), range(row, row + 1), stored[name][:, mine])
+        if failure := str(stored.get("failure", "")):
+            lost[row] = failure
+    return lost

@@ -45,12 +45,14 @@ class History:
             else shares * stored / shares[stored].sum()
         )
         self.diverged: list[int] = []
+        self.replaced: list[tuple[int, int]] = []  # each cycle and member whose forecast failed
         self.by_type: dict[str, Array] = {}  # with output.influence: the sums of `sums_by_type` after the burn-in
 
     def records(self, cycles: int) -> dict[str, Array]:
         """What a checkpoint keeps."""
         records = {name: getattr(self, name)[:cycles] for name in ("squares", "observed", "seconds")}
         records["diverged"] = np.array(self.diverged, int)
+        records["replaced"] = np.array(self.replaced, int).reshape(-1, 2)
         if self.experiment.config.output.influence:
             records["types"] = np.array(list(self.by_type), str)
             records["sums_by_type"] = np.array(list(self.by_type.values()))
@@ -58,10 +60,11 @@ class History:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Collective."""
-        records = self.experiment.world.from_root(lambda: checkpoint.records(*self.records(0)))
+        records = self.experiment.world.from_root(lambda: checkpoint.records(*self.records(0), optional=["replaced"]))
         for name in ("squares", "observed", "seconds"):
             getattr(self, name)[: len(records[name])] = records[name]
         self.diverged = records["diverged"].tolist()
+        self.replaced = [(cycle, member) for cycle, member in records.get("replaced", np.empty(0)).tolist()]
         if "types" in records:
             self.by_type = dict(zip(records["types"].tolist(), records["sums_by_type"], strict=True))
 
@@ -120,6 +123,12 @@ class History:
             Variable.of(f"seconds_{name}", ("cycle",), self.seconds[:cycles, k], units="s")
             for k, name in enumerate(PHASES)
         ]
+        if self.replaced:
+            cycle, member = np.array(self.replaced, np.int32).T
+            variables += [
+                Variable.of("replaced_cycle", ("replaced",), cycle, long_name="when a member's forecast failed"),
+                Variable.of("replaced_member", ("replaced",), member, long_name="which was replaced, counted from 1"),
+            ]
         write_variables(path, variables)
 
     def summary(self, burn_in: int) -> dict[str, Any]:
@@ -141,5 +150,6 @@ class History:
         return found | {
             "assimilated": int(self.observed[:, 0].sum()),
             "diverging_at": self.diverged[:20],
+            "replaced": [{"cycle": cycle, "member": member} for cycle, member in self.replaced],
             "seconds": seconds,
         }

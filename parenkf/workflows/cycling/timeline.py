@@ -28,10 +28,10 @@ def timeline_of(span: settings.Cycle | settings.Forecast, model: settings.Model,
     if span.hours and model.name == "lorenz96":
         raise InputError(f"Lorenz-96 has no hours; set {section}.steps")
     slots = getattr(span, "slots", None) or span.steps or max(round(span.hours or 0), 1)
-    if model.command and not can_stop_early(model.command):
+    if model.command and not can_stop_early(model):
         if getattr(span, "slots", None) not in (None, 1):
             raise InputError(
-                "cycle.slots needs {end}, {hours} or {steps} in model.command, to tell the program when to stop"
+                "cycle.slots needs {end}, {hours} or {steps} in model.command or a namelist, to tell it when to stop"
             )
         slots = 1
     return Timeline(

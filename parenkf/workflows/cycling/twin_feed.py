@@ -7,6 +7,7 @@ import numpy as np
 
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.network import Network
+from parenkf.engine.priors import Priors
 from parenkf.engine.reach import Demand, demand_of
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
@@ -109,5 +110,5 @@ class TwinFeed:
     def parts(self) -> Iterator[Screened]:
         yield self._stations_once
 
-    def record(self, cycle: int, checked: CheckedObservations) -> None:
+    def record(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
         """A twin keeps only its scores."""

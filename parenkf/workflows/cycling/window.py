@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.priors import Priors
 from parenkf.engine.reach import Demand
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
@@ -31,5 +32,5 @@ class Feed(Protocol):
     def parts(self) -> Iterator[Screened]:
         """All the observations, a bounded number at a time."""
 
-    def record(self, cycle: int, checked: CheckedObservations) -> None:
+    def record(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
         """Keep what became of a window's observations."""

@@ -1,0 +1,51 @@
+"""New members in the place of those whose forecasts failed."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from parenkf.engine.core import Engine
+from parenkf.engine.priors import Priors
+from parenkf.errors import RunError, warn
+from parenkf.numerics.arrays import Array
+from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.workflows.cycling.experiment import Experiment
+
+
+def _combine(by_member: Array, row: int, survivors: list[int], weights: Array) -> None:
+    """One after another, so that the bits do not depend on how the values are dealt."""
+    total = np.zeros(by_member.shape[1])
+    with np.errstate(invalid="ignore"):
+        for survivor, weight in zip(survivors, weights, strict=True):
+            total += weight * by_member[survivor]
+    by_member[row] = total
+
+
+def replace_members(
+    experiment: Experiment, engine: Engine, cycle: int, lost: Mapping[int, str], observed: Iterable[Priors]
+) -> None:
+    """Collective. `lost` says how each failed. It becomes the others' mean, plus a random sum of their deviations.
+
+    That keeps the spread on average. A copy of one member would never part from it again.
+    """
+    most, ensemble = experiment.config.model.replace_failed, engine.ensemble
+    survivors = [row for row in range(experiment.members) if row not in lost]
+    if len(lost) > most or len(survivors) < 2:
+        raise RunError(
+            f"{len(lost)} of {experiment.members} members failed in cycle {cycle}, and model.replace_failed is {most}: "
+            f"{lost[min(lost)]}"
+        )
+    for row in sorted(lost):
+        warn(f"in cycle {cycle}, {lost[row]}; it is replaced from the others")
+        draws = generator_for(Purpose.REPLACEMENTS, experiment.config.filter.seed, cycle, row).standard_normal(
+            len(survivors)
+        )
+        weights = 1 / len(survivors) + (draws - draws.mean()) / np.sqrt(len(survivors) - 1)
+        for stretch in ensemble.stretches():
+            _combine(ensemble.values[:, stretch], row, survivors, weights)
+        for priors in observed:
+            _combine(priors.rows.store.T, row, survivors, weights)
+        with experiment.world.together():
+            if experiment.program and experiment.world.is_root:
+                experiment.program.borrow_files(cycle, row, survivors[weights.argmax()])
+    engine.pipeline.keep_within_bounds()
