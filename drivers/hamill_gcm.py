@@ -16,12 +16,13 @@ from typing import Any
 import numpy as np
 
 from parenkf.diagnostics.figures import BLUE, ORANGE, new_figure, save
+from parenkf.diagnostics.maps import coastlines
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import SPHERE
 from parenkf.kernels.places import Places
 from parenkf.kernels.serial import weights_between
 from parenkf.models.held_suarez.constants import ENERGY_WEIGHTS
-from parenkf.models.stations import coasts, station_positions, write_stations
+from parenkf.models.stations import station_positions, write_stations
 from parenkf.numerics.arrays import Array
 
 from common import main, read
@@ -46,7 +47,7 @@ class Maps:
             lon = (self.lon + 180) % 360 - 180
             drawn = panel.pcolormesh(np.sort(lon), self.lat, values[:, np.argsort(lon)], **style)
             panel.figure.colorbar(drawn, ax=panel, pad=0.01)
-        for coast in coasts():
+        for coast in coastlines():
             panel.plot(*coast.T, color="#444444", linewidth=0.6)
         panel.set(title=title, xlim=(-180, 180), ylim=(-90, 90))
 

@@ -28,6 +28,10 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def with_units(name: str, units: str) -> str:
+    return literal(f"{name} ({units})" if units not in ("", "1") else name)
+
+
 def save(figure: Any, path: Path) -> Path:
     figure.savefig(path, dpi=100)
     return path

@@ -1,0 +1,55 @@
+"""The results in an output folder, read back to be drawn."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from parenkf.config.loading import load_config
+from parenkf.errors import Warnings
+from parenkf.numerics.arrays import Array
+from parenkf.state.fields import Field, Schema
+from parenkf.state.inference import infer_schema
+from parenkf.state.slabs import Piece, cut_in_flat_order
+from parenkf.storage.netcdf import read_catalog
+from parenkf.storage.output_folder import SUMMARY, read_json
+from parenkf.storage.results import FieldReader
+
+
+class FinishedRun:
+    """Of `analyze` or `cycle`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.summary = read_json(folder / SUMMARY)
+
+    @staticmethod
+    def is_in(folder: Path) -> bool:
+        return (folder / SUMMARY).exists() and read_json(folder / SUMMARY).get("command") in ("analyze", "cycle")
+
+    @functools.cached_property
+    def schema(self) -> Schema:
+        settings = self.summary["settings"]
+        ensemble = {key: settings["ensemble"][key] for key in ("variables", "parameters")}
+        dropped = {"file", "vertical", "thickness"}
+        catalog = read_catalog(self.folder / "mean.nc")
+        if {"lon_1", "x_1"} & set(catalog):  # the results have positions of their own
+            dropped |= {"lon", "lat", "x", "y", "radians"}
+        grid = {key: value for key, value in settings["grid"].items() if key not in dropped}
+        cutoff = (
+            {"cutoff_km": 1.0} if settings["localization"]["cutoff_km"] else {}
+        )  # it puts a projection on the sphere
+        with Warnings(held=True):  # the run has given them
+            return infer_schema(catalog, load_config({"ensemble": ensemble, "grid": grid, "localization": cutoff}))
+
+    def plane(self, file: str, suffix: str, field: Field, number: int) -> Array:
+        """One level of a variable in a file of results, by column."""
+        slab = cut_in_flat_order(field, 1, whole_planes=True)[number]
+        values = np.empty((1, *slab.shape))
+        FieldReader(self.folder / file, [suffix], "plot").read(Piece(range(1), slab), values)
+        return values.ravel()
+
+    def wettest_plane(self, field: Field) -> Array:
+        """The mean at the end of the column that has more values, which in the sea is the surface."""
+        ends = [self.plane("mean.nc", "", field, number) for number in (0, -1)]
+        return min(ends, key=lambda values: int(np.isnan(values).sum()))
