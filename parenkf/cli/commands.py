@@ -78,7 +78,7 @@ def perturb(options: Namespace, world: World) -> None:
 def init(options: Namespace, world: World) -> None:
     from parenkf.cli.suggest import suggest_config
 
-    print(suggest_config(options.files, options.grid))
+    print(suggest_config(options.files, options.grid, options.observations))
 
 
 def check(options: Namespace, world: World) -> None:
@@ -101,31 +101,20 @@ def compile(options: Namespace, world: World) -> None:
     _say(world, f"The kernels are in {cache_folder()}")
 
 
-def _draw(folder: Path) -> str:
-    from parenkf.diagnostics.analysis_plot import plot_analysis
-    from parenkf.diagnostics.history_plot import plot_history
-    from parenkf.diagnostics.scaling_plot import plot_scaling
-    from parenkf.storage.output_folder import SUMMARY, read_json
-
-    drawn = [plot_history(folder)] if (folder / "history.nc").exists() else []
-    if (folder / SUMMARY).exists() and (summary := read_json(folder / SUMMARY)).get("command") in ("analyze", "cycle"):
-        drawn.append(plot_analysis(folder, summary))
-    if any(folder.glob("bench-*.json")):
-        drawn.append(plot_scaling(folder))
-    if not drawn:
-        raise InputError(f"{folder} holds no results of analyze, cycle or bench")
-    return "\n".join(f"Figure: {path}" for path in drawn)
-
-
 def _draw_if_able(folder: Path) -> str:
+    from parenkf.workflows.plot import Choices, draw
+
     try:
-        return _draw(folder)
+        return "\n".join(f"Figure: {path}" for path in draw([folder], Choices()))
     except InputError as error:
         return f"No figure: {error}"
 
 
 def plot(options: Namespace, world: World) -> None:
-    print(world.from_root(lambda: _draw(options.directory)))
+    from parenkf.workflows.plot import Choices, draw
+
+    for path in draw(options.runs, Choices(options.series, options.variable, options.level, options.type)):
+        print(f"{'Table' if path.suffix == '.csv' else 'Figure'}: {path}", flush=True)
 
 
 def demo(options: Namespace, world: World) -> None:

@@ -1,5 +1,6 @@
 """The course of a cycling run."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -83,3 +84,24 @@ def plot_history(folder: Path) -> Path:
     seconds.bar_label(seconds.barh(list(phases)[::-1], list(phases.values())[::-1], color=BLUE), fmt=" %.3g")
     seconds.set(title="Time by phase", xlabel="seconds")
     return publish(figure, folder / "history.png")
+
+
+def compared_histories(folders: Mapping[str, Path]) -> Any:
+    """A figure of several runs, which are given by name."""
+    figure, ((errors, innovations),) = new_figure(1, 2, 12, 4.2)
+    for k, (name, folder) in enumerate(folders.items()):
+        history = read_catalog(folder / "history.nc")
+        for panel, actual, expected in (
+            (errors, "analysis_rmse", "analysis_spread"),
+            (innovations, "innovation_rms", "innovation_expected"),
+        ):
+            for key, style in ((actual, "-"), (expected, ":")):
+                if key in history:
+                    label = f"{literal(name)}: {key.split('_')[1]}"
+                    _line(panel, history["cycle"].values, history[key].values, label, f"C{k}", style)
+    errors.set(title="Error and spread of the analyses", ylabel=history["analysis_spread"].text("units"))
+    innovations.set(title="Innovations", ylabel="observation errors")
+    for panel in (errors, innovations):
+        panel.set(xlabel="cycle", ylim=(0, None))
+        panel.legend(frameon=False, fontsize=9)
+    return figure
