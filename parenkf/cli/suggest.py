@@ -4,12 +4,14 @@ import contextlib
 import glob
 import json
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parenkf.cli.suggest_observations import propose
 from parenkf.config.loading import load_config
 from parenkf.errors import InputError, Warnings
 from parenkf.state.catalog import Catalog
@@ -48,9 +50,13 @@ def _inspect(catalog: Catalog, names: list[str]) -> tuple[list[Field], list[str]
 
     def infer(chosen: list[str]) -> list[Field]:
         settings = {"ensemble": {"variables": chosen}}
-        with contextlib.suppress(InputError):  # on the sphere if it can be, as a projection can
+        try:  # on the sphere if it can be, as a projection can
             return list(infer_schema(catalog, load_config(settings | {"localization": {"cutoff_km": 1.0}})).fields)
-        return list(infer_schema(catalog, load_config(settings)).fields)
+        except InputError:
+            schema = infer_schema(catalog, load_config(settings))
+            if schema.space and schema.space.spherical and all(item.grid.space for item in schema.fields):
+                raise
+            return list(schema.fields)
 
     with contextlib.suppress(InputError):
         return infer(names), []
@@ -91,10 +97,48 @@ def _cutoff(fields: list[Field]) -> list[str]:
     return [f"{key} = {guess}  # where an observation's weight reaches zero; a first guess"]
 
 
-def suggest_config(patterns: Sequence[str], mesh: str | None) -> str:
-    paths = sorted({path for pattern in patterns for path in expand(pattern, Path.cwd())}, key=natural)
-    for pattern in (pattern for pattern in patterns if not expand(pattern, Path.cwd())):
-        raise InputError(f"no file matches {pattern!r}")
+def _by_type(key: str, values: Mapping[str, Any], remark: str = "") -> list[str]:
+    """A table of its own, with a line for each type."""
+    lines = [
+        f"{kind if re.fullmatch('[A-Za-z0-9_-]+', kind) else _toml(kind)} = {_toml(value)}"
+        for kind, value in values.items()
+    ]
+    return ["", f"[observations.{key}]" + (f"  # {remark}" if remark else ""), *lines] if lines else []
+
+
+def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[str, Any] | None) -> list[str]:
+    """`settings` are those of the members, if they were understood."""
+    if not patterns:
+        formats = "CSV (variable, lon, lat, level, value, error_sd), obs_seq, IODA, Argo, GHRSST or CF"
+        return [f'files = "obs.csv"  # {formats}', "# outlier_sigma = 3.0"]
+    paths = _matching(patterns)
+    lines = [
+        f"files = {_toml(_pattern(paths, sorted(patterns, key=lambda p: natural(Path(p)))))}",
+        "outlier_sigma = 4.0",
+    ]
+    if settings is None:
+        return lines
+    with Warnings(held=True):
+        found = propose(paths, catalog, settings)
+    if found.left_out:
+        lines.append("skip_unknown = true  # which leaves out:")
+        lines += [_comment(f"  {kind}: {reason}") for kind, reason in list(found.left_out.items())[:_MOST_SHOWN]]
+    lines += [_comment(f"{kind} is compared with its variable as it is: {why}") for kind, why in found.plain.items()]
+    lines += _by_type("quantities", found.quantities)
+    lines += _by_type("units", found.units, "the files give none, and their values are near 0.035")
+    return lines + _by_type("error_sd", found.error_sd, "the files give none; first guesses, in their units")
+
+
+def _matching(patterns: Sequence[str]) -> list[Path]:
+    for pattern in patterns:
+        if not expand(pattern, Path.cwd()):
+            raise InputError(f"no file matches {pattern!r}")
+    return sorted({path for pattern in patterns for path in expand(pattern, Path.cwd())}, key=natural)
+
+
+def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequence[str] = ()) -> str:
+    """The text of a config."""
+    paths = _matching(patterns)
     dimension, notes = find_member_dimension(paths[0]), []
     catalog = read_catalog(paths[0], dimension)
     if len(group_tiles(paths)) == 1 and not dimension:
@@ -128,13 +172,15 @@ def suggest_config(patterns: Sequence[str], mesh: str | None) -> str:
         described = "; ".join(part.describe() for part in (item.grid, item.vertical) if part)
         lines.append(_comment(f"  {item.name} [{item.units or 'no units'}]: {described}"))
     lines += _grid_advice(catalog, fields, problems, mesh)
+    settings = {
+        "ensemble": {"variables": chosen[:_MOST_SHOWN]},
+        "grid": {"vertical": convention_of(catalog).vertical()},
+        "localization": {"cutoff_km": 1.0}
+        if fields and fields[0].grid.space and fields[0].grid.space.spherical
+        else {},
+    }
+    lines += ["", "[observations]", *_observations(observations, catalog, settings if fields else None)]
     lines += [
-        "",
-        "[observations]",
-        'files = "obs.csv"  # CSV (variable, lon, lat, level, value, error_sd), obs_seq, IODA, Argo, GHRSST or CF',
-    ]
-    lines += [
-        "# outlier_sigma = 3.0",
         "",
         "[localization]",
         *_cutoff(fields),
