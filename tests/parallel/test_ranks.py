@@ -59,6 +59,20 @@ def test_options(comm, folder, globe, changes):
     assert np.abs(analysed(comm, folder, globe, **changes) - globe.x).max() > 1
 
 
+def test_derived_observations_further_columns_and_a_bounded_sum(comm, folder, globe):
+    is_wind = globe.observations["variable"] == "u"
+    globe.observations["variable"] = np.where(is_wind, "beam", "mine")
+    globe.observations |= {"azimuth": 90 * globe.values, "beam_elevation": 0, "ship": np.where(globe.sd > 1, "A", "7")}
+    if comm.rank == 0:
+        (folder / "mine.py").write_text("def mine(at): return at('ps') + (at.column('ship') == 'A')")
+    observations = {"quantities": {"beam": "radial_velocity"}, "operators": {"mine": "mine.py:mine"}}
+    names = {"standard_names": {"u": "eastward_wind", "v": "northward_wind"}}
+    own = globe.variables
+    globe.variables = lambda member: own(member) | {"v": ("lev lat lon", globe.members["u"][-1 - member])}
+    found = analysed(comm, folder, globe, observations=observations, ensemble=names, sum_bounds={"u": [-9, 2]})
+    close(found[:, : globe.members["u"][0].size].reshape(globe.members["u"].shape).sum(1).max(), 2)
+
+
 @pytest.mark.parametrize("count", [0, 1])
 def test_more_ranks_than_members_tiles_or_observations(comm, folder, count):
     globe = Globe(members=2, count=count, columns=4)
