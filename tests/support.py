@@ -23,6 +23,18 @@ from oracles import gaspari_cohn, great_circle_km
 ROOT = Path(__file__).parents[1]
 EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
 
+# It copies a member's files, and notes the size of its world and the processors of each rank.
+MPI_PROGRAM = """
+import os, pathlib, shutil, sys
+from mpi4py import MPI
+cpus = MPI.COMM_WORLD.gather(sorted(os.sched_getaffinity(0)))
+if MPI.COMM_WORLD.rank == 0:
+    for path in pathlib.Path(sys.argv[1]).parent.iterdir():
+        shutil.copy(path, pathlib.Path(sys.argv[2]).parent)
+    with open(pathlib.Path(__file__).with_name("sizes"), "a") as sizes:
+        print(len(cpus), cpus, file=sizes)
+"""
+
 
 def close(found, expected, tolerance=1e-10):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)

@@ -4,14 +4,17 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import time
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import parenkf
 
-from support import ROOT, members_in, read, run, summary_in, write_toml
+from support import MPI_PROGRAM, ROOT, command_line, members_in, read, run, summary_in, write_toml
 
 AWKWARD = "it's a $(touch x) `run` 100%j"
 AT_ONCE = """#!/bin/bash
@@ -123,6 +126,46 @@ def test_the_chain_with_a_killed_member_redoes_only_what_is_missing(config):
     assert sorted((folder / "done").read_text().split()) == [
         f"{cycle}.{task}" for cycle in (1, 2) for task in (1, 2, 3)
     ]
+
+
+@pytest.fixture
+def mpi_program(config):
+    """The same run, with a program of two ranks that changes nothing."""
+    (config.parent / "model.py").write_text(MPI_PROGRAM)
+    model = {"command": [sys.executable, "model.py", "{input}", "{output}"], "ranks_per_member": 2}
+    return write_toml(config, tomllib.loads(config.read_text()) | {"model": model})
+
+
+def ran_on_two_ranks(config):
+    sizes = [line.split()[0] for line in config.with_name("sizes").read_text().splitlines()]
+    return sizes == ["2"] * 6 and summary_in(config.with_name("posterior"))["cycles"] == 2
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("launcher", [[], ["srun", "-n", "{ranks}"], ["mpiexec", "-n", "{ranks}"]])
+def test_an_mpi_program_within_a_job_that_parenkf_fills(mpi_program, launcher):
+    command = json.dumps(launcher + tomllib.loads(mpi_program.read_text())["model"]["command"])
+    script = ROOT / "slurm" / "cycle.sbatch"
+    ask("sbatch", "--ntasks=4", script, mpi_program, f"--set=model.command={command}", cwd=mpi_program.parents[1])
+    drain()
+    assert ran_on_two_ranks(mpi_program)
+
+
+@pytest.mark.slurm
+def test_an_mpi_program_in_the_chain(mpi_program):
+    run("submit", mpi_program)
+    drain()
+    assert ran_on_two_ranks(mpi_program)
+
+
+@pytest.mark.slurm
+def test_an_mpi_program_under_open_mpi(mpi_program):
+    """Debian's, beside the MPICH of the environment."""
+    (library,) = Path("/usr/lib").glob("*/libmpi.so.40")
+    site = {"MPI4PY_LIBMPI": str(library), "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    launcher = ["mpiexec.openmpi", "--oversubscribe", "-n", 4]
+    ask(*launcher, *command_line("cycle", mpi_program), env=os.environ | site, timeout=300, stdin=subprocess.DEVNULL)
+    assert ran_on_two_ranks(mpi_program)
 
 
 @pytest.mark.slurm

@@ -1,11 +1,12 @@
 #!/bin/bash
-# Run a command beside a one-node SLURM of its own, in a private network namespace. It needs root.
+# Run a command beside a one-node SLURM of its own, in a private network and /dev/shm. It needs root.
 set -euo pipefail
-if ! command -v slurmctld munged ip >/dev/null || ((EUID)); then
-    echo "This needs root, and Debian's slurm-wlm, munge and iproute2" >&2
+if ! command -v slurmctld >/dev/null || ! command -v mpiexec.openmpi >/dev/null || ((EUID)); then
+    echo "This needs root, and Debian's slurm-wlm, munge, iproute2 and openmpi-bin" >&2
     exit 1
 fi
-[[ ${IN_NAMESPACE:-} ]] || IN_NAMESPACE=1 exec unshare --net "$0" "$@"
+[[ ${IN_NAMESPACE:-} ]] || IN_NAMESPACE=1 exec unshare --net --mount "$0" "$@"
+mount -t tmpfs -o size=1g tmpfs /dev/shm # a container's own is too small for several MPI jobs at once
 ip link set lo up
 ip address add 127.0.0.2/8 dev lo # with one address alone, the daemons resolve none
 
