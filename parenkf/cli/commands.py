@@ -43,7 +43,8 @@ def forecast(options: Namespace, world: World) -> None:
     from parenkf.workflows.cycling.handover import run_task
     from parenkf.workflows.forecast import forecast_all, forecast_one
 
-    config, clock = _config(options, world), Stopwatch(_progress(world))
+    config = _config(options, world)
+    clock = Stopwatch(_progress(world))
     if options.cycle and not options.member:
         raise InputError("--cycle needs --member")
     if options.cycle:

@@ -8,7 +8,8 @@ from parenkf.errors import InputError
 from parenkf.models.stations import write_stations
 from parenkf.storage.netcdf import read_catalog
 
-_STATIONS, _LEVELS = 250, (0.9, 0.7, 0.5, 0.3, 0.1)
+_STATIONS = 250
+_LEVELS = (0.9, 0.7, 0.5, 0.3, 0.1)
 _CONFIG = """\
 # Change what you like, and run `parenkf cycle demo.toml --overwrite`.
 [model]
@@ -39,11 +40,13 @@ directory = "run"
 
 
 def write_demo(folder: Path, overwrite: bool) -> Config:
-    config, stations = folder / "demo.toml", folder / "stations.csv"
-    if not overwrite and (held := [path for path in (config, stations) if path.exists()]):
+    config = folder / "demo.toml"
+    stations = folder / "stations.csv"
+    held = [path for path in (config, stations) if path.exists()]
+    if held and not overwrite:
         raise InputError(f"{held[0]} exists; replace the demo with --overwrite, or name another folder")
     is_ours = config.is_file() and config.read_bytes().startswith(_CONFIG.partition("\n")[0].encode())
-    if not is_ours and (held := [path for path in (config, stations) if path.exists()]):
+    if held and not is_ours:
         raise InputError(f"{held[0]} is not the demo's own; name another folder")
     folder.mkdir(parents=True, exist_ok=True)
     config.write_text(_CONFIG)
@@ -53,7 +56,8 @@ def write_demo(folder: Path, overwrite: bool) -> Config:
 
 def verdict(output: Path) -> str:
     history = read_catalog(output / "history.nc")
-    prior, posterior = history["forecast_rmse"].values, history["analysis_rmse"].values
+    prior = history["forecast_rmse"].values
+    posterior = history["analysis_rmse"].values
     return (
         f"Error in the energy norm: {prior[0]:.2f} m/s before the first analysis, "
         f"{posterior[-1]:.2f} m/s after the last. "

@@ -31,9 +31,12 @@ class ProgressDisplay:
     """A bar on a terminal. In a log, a line for each phase and then a few a minute."""
 
     def __init__(self) -> None:
-        self._terminal, self._phase, self._bar = _on_terminal(), "", None
+        self._terminal = _on_terminal()
+        self._phase = ""
+        self._bar = None
         self._began = self._said = 0.0
-        self._first, self._compiled = 0, 0.0
+        self._first = 0
+        self._compiled = 0.0
         compiling.announce = functools.cache(self._announce_compiling)
 
     def _announce_compiling(self) -> None:
@@ -45,9 +48,12 @@ class ProgressDisplay:
         )
 
     def __call__(self, phase: str, done: int, total: int) -> None:
-        now, new = time.monotonic() - compiling.seconds, phase != self._phase
+        now = time.monotonic() - compiling.seconds
+        new = phase != self._phase
         if new:
-            self._phase, self._began, self._first = phase, now, done
+            self._phase = phase
+            self._began = now
+            self._first = done
         if self._terminal:
             self._draw(new, done, total)
         elif new or (now > self._said + _SECONDS_BETWEEN_LINES and self._first < done < total):
@@ -97,7 +103,8 @@ def _footer(summary: Mapping[str, Any]) -> list[str]:
 
 def closing_table(summary: Mapping[str, Any]) -> str:
     lines = [f"Observations: {counted(summary['counts'])}"] if "counts" in summary else []
-    if types := summary.get("innovations"):
+    types = summary.get("innovations")
+    if types:
         keys: tuple[str, ...] = (
             "count",
             "prior_bias",
@@ -114,7 +121,8 @@ def closing_table(summary: Mapping[str, Any]) -> str:
                 ([name, *map(row.get, keys)] for name, row in list(types.items())[:30]),
             )
         )
-    if moved := {name: row for name, row in summary.get("largest_increments", {}).items() if row["increment"]}:
+    moved = {name: row for name, row in summary.get("largest_increments", {}).items() if row["increment"]}
+    if moved:
         places = {
             name: [f"{key} {row[key]:.5g}" for key in ("lon", "lat", "x", "y", "level") if key in row]
             for name, row in moved.items()
@@ -124,7 +132,8 @@ def closing_table(summary: Mapping[str, Any]) -> str:
     if any(summary.get("clipped", {}).values()):
         clipped = {f"of {name}": count for name, count in summary["clipped"].items()}
         lines.append(f"Values clipped to their bounds: {counted(clipped)}")
-    if variables := summary.get("by_variable"):
+    variables = summary.get("by_variable")
+    if variables:
         keys = tuple(next(iter(variables.values())))
         means = [*variables.items(), *[("together", summary)] * (len(variables) > 1)]
         lines.append(

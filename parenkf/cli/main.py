@@ -17,7 +17,8 @@ from parenkf.errors import InputError, RunError, log
 def _send_warnings(speaks: bool) -> None:
     handler = logging.StreamHandler() if speaks else logging.NullHandler()
     handler.setFormatter(logging.Formatter("parenkf: warning: %(message)s"))
-    log.handlers, log.propagate = [handler], False
+    log.handlers = [handler]
+    log.propagate = False
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -39,7 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from parenkf.cli import commands
 
         launched = join_world(needed=options.command not in commands.SERIAL)
-        _send_warnings(speaks := launched.is_root and speaks)
+        speaks = launched.is_root and speaks
+        _send_warnings(speaks)
         with guarded(launched.comm) as world:
             if speaks or options.command not in commands.SERIAL:
                 getattr(commands, options.command)(options, world)

@@ -25,7 +25,8 @@ from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.patterns import expand, natural
 from parenkf.storage.tiles import group_tiles
 
-_MOST_SHOWN, _FILES_OPENED = 40, 64
+_MOST_SHOWN = 40
+_FILES_OPENED = 64
 _CUTOFF_CELLS = 15
 
 
@@ -46,7 +47,8 @@ def _pattern(paths: list[Path], given: Sequence[str]) -> Any:
 
 
 def _inspect(catalog: Catalog, names: list[str]) -> tuple[list[Field], list[str]]:
-    fields, problems = list[Field](), list[str]()
+    fields = list[Field]()
+    problems = list[str]()
 
     def infer(chosen: list[str]) -> list[Field]:
         settings = {"ensemble": {"variables": chosen}}
@@ -78,7 +80,8 @@ def _grid_advice(catalog: Catalog, fields: list[Field], problems: list[str], mes
             '# lat = "..."',
             '# file = "mesh.nc"',
         ]
-    if vertical := convention_of(catalog).vertical():
+    vertical = convention_of(catalog).vertical()
+    if vertical:
         lines.append(f"vertical = {_toml(vertical)}  # their sum is the pressure")
     elif any(item.vertical and not (item.vertical.quantity or item.vertical.formula) for item in fields):
         lines.append('# vertical = "..."  # a 3-D pressure or height, if observations are placed by one')
@@ -86,7 +89,8 @@ def _grid_advice(catalog: Catalog, fields: list[Field], problems: list[str], mes
 
 
 def _cutoff(fields: list[Field]) -> list[str]:
-    if not fields or not (space := fields[0].grid.space):
+    space = fields[0].grid.space if fields else None
+    if space is None:
         return ["# cutoff_km = 1000.0"]
     xyz = space.embed(*fields[0].grid.coordinates())
     xyz = xyz[~np.isnan(xyz).any(1)]
@@ -139,7 +143,8 @@ def _matching(patterns: Sequence[str]) -> list[Path]:
 def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequence[str] = ()) -> str:
     """The text of a config."""
     paths = _matching(patterns)
-    dimension, notes = find_member_dimension(paths[0]), []
+    dimension = find_member_dimension(paths[0])
+    notes = []
     catalog = read_catalog(paths[0], dimension)
     if len(group_tiles(paths)) == 1 and not dimension:
         dimension = next((dim for v in catalog.values() for dim in v.long_dims if is_time(dim, catalog)), None)

@@ -65,7 +65,7 @@ def _why_not_derived(table: Table, kind: int, name: str, schema: Schema) -> str:
 def propose(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]) -> Proposal:
     """`settings` are those of the members and their grid."""
     kinds = _read(paths, catalog, settings)[0].kind.names
-    usual = {kind: name for kind in kinds if (name := usual_quantity(kind))}
+    usual = {kind: name for kind, name in zip(kinds, map(usual_quantity, kinds), strict=True) if name}
     table, schema = _read(paths, catalog, {**settings, "observations": {"quantities": usual}})
     matched = match_fields(table.kind.names, schema, load_config(settings))
     found = Proposal({}, {}, {}, {}, {})
