@@ -12,7 +12,10 @@ def _changed(section: Section, *keys: str) -> Iterator[str]:
 
 
 def warn_of_idle_settings(config: Config) -> None:
-    localization, inflation, filter_, model = config.localization, config.inflation, config.filter, config.model
+    localization = config.localization
+    inflation = config.inflation
+    filter_ = config.filter
+    model = config.model
     inflates = inflation.adaptive or any(_changed(inflation, "prior", "posterior", "rtps", "rtpp"))
     is_random = filter_.draws_perturbations or filter_.rotate or config.noise.sd or config.cycle.count
     # (whether they are idle, their table, their keys, the reason)

@@ -1,6 +1,7 @@
 """From a TOML file or a mapping, and `--set` overrides, to a checked `Config`."""
 
 import codecs
+import functools
 import math
 import os
 import re
@@ -24,9 +25,11 @@ DEEPEST = 16
 
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
     if isinstance(source, Mapping):
-        settings, folder = _plain(source), Path.cwd()
+        settings = _plain(source)
+        folder = Path.cwd()
     else:
-        settings, folder = _plain(_read_toml(Path(source))), Path(os.path.abspath(source)).parent
+        settings = _plain(_read_toml(Path(source)))
+        folder = Path(os.path.abspath(source)).parent
     for override in overrides:
         _override(settings, override)
     if settings.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
@@ -34,7 +37,8 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any], overrides: I
     folder = folder / str(settings.pop("folder", ""))
     _tidy(settings, Config, "")
     settings["folder"] = folder
-    if isinstance(output := settings.setdefault("output", {}), dict):
+    output = settings.setdefault("output", {})
+    if isinstance(output, dict):
         output.setdefault("directory", "posterior")
     try:
         config = msgspec.convert(settings, Config, dec_hook=lambda _, path: _resolve(folder, path))
@@ -123,17 +127,24 @@ def _section_type(hint: Any) -> type[Section] | None:
     return next((t for t in (hint, *typing.get_args(hint)) if isinstance(t, type) and issubclass(t, Section)), None)
 
 
+@functools.cache
+def _hints_of(section: type) -> dict[str, Any]:
+    return typing.get_type_hints(section)
+
+
 def _tidy(settings: dict[str, Any], section: type[Section], prefix: str) -> None:
     """Refuse unknown keys, and let one value stand for a list of one."""
-    hints = typing.get_type_hints(section)
+    hints = _hints_of(section)
     for key, value in settings.items():
         if key not in hints:
             homes = [name for name, hint in typing.get_type_hints(Config).items() if _holds(hint, key)]
             advice = f"it belongs under [{homes[0]}]" if homes else suggestion(str(key), hints)
             raise InputError(f"unknown setting {prefix}{key}; {advice}")
-        if (inner := _section_type(hints[key])) and isinstance(value, dict):
+        inner = _section_type(hints[key])
+        if inner and isinstance(value, dict):
             _tidy(value, inner, f"{key}.")
-        elif isinstance(value, str) and (choices := _choices(hints[key])):
+        elif isinstance(value, str) and _choices(hints[key]):
+            choices = _choices(hints[key])
             settings[key] = next((choice for choice in choices if _bare(choice) == _bare(value)), value)
         elif isinstance(value, str | int | float) and _is_list(hints[key]):
             settings[key] = [value]

@@ -11,7 +11,9 @@ def _taking(option: str) -> str:
 
 def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
     """(whether it is broken, the message) for each rule."""
-    localization, ensemble, method = config.localization, config.ensemble, config.filter.scheme
+    localization = config.localization
+    ensemble = config.ensemble
+    method = config.filter.scheme
     named = f"filter.method = {config.filter.method!r}"
     acts_at_once = config.filter.sub_ensembles > 1 or config.filter.correlated == "batch"
     return [
@@ -65,8 +67,14 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
 
 
 def check_combinations(config: Config) -> None:
-    filter_, near, inflation, seen = config.filter, config.localization, config.inflation, config.observations
-    model, grid, cycle, method = config.model, config.grid, config.cycle, config.filter.scheme
+    filter_ = config.filter
+    near = config.localization
+    inflation = config.inflation
+    seen = config.observations
+    model = config.model
+    grid = config.grid
+    cycle = config.cycle
+    method = config.filter.scheme
     named = f"filter.method = {filter_.method!r}"
     local_form = names_of(lambda other: other.local and other.equations is method.equations)
     spread_changed = inflation.adaptive or inflation.rtps or inflation.rtpp or inflation.additive or filter_.rotate
