@@ -18,7 +18,9 @@ _POINTS = 400
 def _line(panel: Any, time: Array, values: Array, label: str, colour: str, style: str = "-") -> None:
     """Long runs are shown as means over blocks of cycles."""
     known = ~np.isnan(values)
-    time, values, block = time[known], values[known], max(known.sum() // _POINTS, 1)
+    time = time[known]
+    values = values[known]
+    block = max(known.sum() // _POINTS, 1)
     time, values = (series[: len(series) // block * block].reshape(-1, block).mean(1) for series in (time, values))
     panel.plot(time, values, style, color=colour, label=label, linewidth=1.3, marker="." if len(time) < 15 else None)
 

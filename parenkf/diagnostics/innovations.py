@@ -80,7 +80,8 @@ def warn_of_huge_innovations(
         innovation = value[rows] - mean[rows]
         return innovation, np.abs(innovation) / np.hypot(spread[rows], error_sd[rows])
 
-    size, kind = misses(own_rows)[1], table.kind.code[own_rows]
+    size = misses(own_rows)[1]
+    kind = table.kind.code[own_rows]
     is_wild = (size > _HUGE) & (status[own_rows] == np.int8(Status.ASSIMILATED))
     counts = [
         np.bincount(kind[chosen], minlength=len(table.kind.names)) for chosen in (size > _HUGE, size >= 0, is_wild)
@@ -88,7 +89,8 @@ def warn_of_huge_innovations(
     huge, known, wild = world.sum(counts)
     found = np.flatnonzero((2 * huge > known) | (wild > 0))
     for k in found:
-        name, rows = table.kind.names[k], np.flatnonzero((table.kind.code == k) & ~np.isnan(mean))
+        name = table.kind.names[k]
+        rows = np.flatnonzero((table.kind.code == k) & ~np.isnan(mean))
         if 2 * huge[k] > known[k]:
             innovation, size = misses(rows[:: len(rows) // _SHOWN_SAMPLE + 1])
             warn(

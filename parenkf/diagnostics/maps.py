@@ -49,7 +49,8 @@ class Map:
     def __init__(self, grid: Grid, values: Array | None = None) -> None:
         """With `values` by column, the map is fitted to where there are any."""
         assert grid.space
-        self.grid, self._spherical = grid, grid.space.spherical
+        self.grid = grid
+        self._spherical = grid.space.spherical
         columns = (
             np.arange(grid.size) if values is None or np.isnan(values).all() else np.flatnonzero(~np.isnan(values))
         )

@@ -31,7 +31,8 @@ def _curves(
     position = (bins.centres - bins.centres[0]) / 3600 if is_dated else bins.centres
     label = f"hours since {date_text(bins.centres[0], first.calendar)}" if is_dated else bins.label
     if bins.level_kind == Level.PRESSURE:
-        position, label = position / 100, "pressure (hPa)"
+        position = position / 100
+        label = "pressure (hPa)"
     for k, compared in enumerate(runs.values()):
         statistics = bins.statistics(compared)._asdict()
         for number, (key, (name, line)) in enumerate(shown.items()):
@@ -75,7 +76,9 @@ def _ranks(panel: Any, runs: Mapping[str, Compared]) -> None:
 
 def _innovations(panel: Any, compared: Compared, on: Map, unit: str) -> None:
     used = compared.is_used & np.isfinite(compared.columns["lon"] + compared.columns["lat"])
-    x, y, innovation = compared.columns["lon"][used], compared.columns["lat"][used], compared.innovation[used]
+    x = compared.columns["lon"][used]
+    y = compared.columns["lat"][used]
+    innovation = compared.innovation[used]
     top = float(np.percentile(np.abs(innovation), 95)) if used.any() else 0.0
     drawn = on.draw_means(panel, x, y, innovation, cmap="RdBu_r", vmin=-(top or 1), vmax=top or 1)
     panel.figure.colorbar(drawn, cax=panel.inset_axes([1.02, 0, 0.035, 1]), label=unit)

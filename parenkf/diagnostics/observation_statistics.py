@@ -14,8 +14,10 @@ from parenkf.observations.writing import UNITS_SEPARATOR
 from parenkf.state.clock import date_text
 from parenkf.storage.netcdf import read_catalog
 
-_MOST_LEVELS, _LEVEL_BINS = 40, 16
-_MOST_TIMES, _TIME_BINS = 100, 24
+_MOST_LEVELS = 40
+_LEVEL_BINS = 16
+_MOST_TIMES = 100
+_TIME_BINS = 24
 _COLUMNS = (
     *("lon", "lat", "level", "level_kind", "time", "value", "error_sd", "status"),
     *("prior_mean", "prior_spread", "posterior_mean", "rank"),
@@ -117,7 +119,8 @@ class Bins(NamedTuple):
     level_kind: Level | None = None
 
     def statistics(self, compared: Compared) -> Statistics:
-        columns, count = compared.columns, len(self.centres)
+        columns = compared.columns
+        count = len(self.centres)
         position = columns[self.column] if self.column else np.zeros(len(compared.innovation))
         is_in = np.isfinite(position)
         if self.level_kind is not None:

@@ -17,10 +17,12 @@ def rank_and_crps(store: Array, slot: Array, number: Array, miss: Array, error_s
     The rank is the observation's among the members with errors added, which are `draws` taken in turn.
     The continuous ranked probability score is that of the same members, in units of the error.
     """
-    members, found = store.shape[1], np.zeros((len(slot), 2))
+    members = store.shape[1]
+    found = np.zeros((len(slot), 2))
     x = np.empty(members)
     for i in range(len(slot)):
-        j, apart = number[i], 0.0
+        j = number[i]
+        apart = 0.0
         for k in range(members):
             x[k] = (store[slot[i], k] - miss[i]) / error_sd[i] + draws[j % (len(draws) - members) + k]
             found[i, 0] += x[k] < 0
@@ -37,9 +39,11 @@ def rank_and_crps(store: Array, slot: Array, number: Array, miss: Array, error_s
 @kernel
 def rank_among_members(store: Array, slot: Array, number: Array, miss: Array, error_sd: Array, draws: Array) -> Array:
     """The ranks of `rank_and_crps` alone, in time linear in the members; NaN where there is no `miss`."""
-    members, ranks = store.shape[1], np.empty(len(slot), np.float32)
+    members = store.shape[1]
+    ranks = np.empty(len(slot), np.float32)
     for i in range(len(slot)):
-        first, below = number[i] % (len(draws) - members), 0
+        first = number[i] % (len(draws) - members)
+        below = 0
         for k in range(members):
             below += store[slot[i], k] + error_sd[i] * draws[first + k] < miss[i]
         ranks[i] = np.nan if math.isnan(miss[i]) else below

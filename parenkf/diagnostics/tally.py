@@ -77,7 +77,8 @@ class Tally:
                 innovation = table.value[usable] - hx[usable]
                 found.innovations += len(usable), innovation.sum(), innovation @ innovation
             for name, column in _RANGES.items():
-                values, (lowest, highest) = getattr(table, column)[usable], found.ranges[name]
+                values = getattr(table, column)[usable]
+                lowest, highest = found.ranges[name]
                 found.ranges[name] = np.nanmin(values, initial=lowest), np.nanmax(values, initial=highest)
 
     def warn(self) -> None:

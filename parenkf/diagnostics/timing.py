@@ -24,13 +24,16 @@ class Stopwatch:
 
     def __init__(self, progress: Progress = silent, now: Callable[[], float] = time.perf_counter) -> None:
         self.seconds: dict[str, float] = collections.defaultdict(float)
-        self.progress, self._now = progress, now
-        self._phase, self._since = "plan", now()
+        self.progress = progress
+        self._now = now
+        self._phase = "plan"
+        self._since = now()
 
     def enter(self, phase: str) -> None:
         now = self._now()
         self.seconds[self._phase] += now - self._since
-        self._phase, self._since = phase, now
+        self._phase = phase
+        self._since = now
 
     def track(self, phase: str, items: Iterable[Item], total: int) -> Iterator[Item]:
         for done, item in enumerate(items):
