@@ -65,8 +65,13 @@ class Analysis:
     ) -> None:
         """With `cheap_in_rows`, an ensemble that does not fit may go from the source to the sink in bands."""
         check_ensemble_size(len(source), config)
-        self.world, self.config, self.source, self.screened, self.clock = world, config, source, screened, clock
-        demand, survey = demand_of(world, screened, source.schema, config), survey_first_member(world, source)
+        self.world = world
+        self.config = config
+        self.source = source
+        self.screened = screened
+        self.clock = clock
+        demand = demand_of(world, screened, source.schema, config)
+        survey = survey_first_member(world, source)
         job = Job(
             source.schema,
             stored_values(source.schema, survey.counts),
@@ -86,7 +91,8 @@ class Analysis:
         self._largest_increments: dict[str, dict[str, Any]] = {}
 
     def _can_go_in_bands(self) -> bool:
-        domain, levels = self.engine.domain, self.engine.levels
+        domain = self.engine.domain
+        levels = self.engine.levels
         covered = sum(columns.stop - columns.start for band in domain.bands for columns in band.columns)
         overlap_is_small = covered <= _MOST_READ_TWICE * domain.schema.first_column[-1]
         placed_by_state = levels is not None and bool(levels.by_column)
@@ -101,8 +107,12 @@ class Analysis:
     def run(self, sink: Sink, background: Source | None = None, statistics: bool = False) -> None:
         """With `statistics`, the sink is given the mean and the spread too."""
         warn_of_undeclared_land(self.world, self.source, self._common, self.config)
-        engine, ensemble, network, clock = self.engine, self.ensemble, self.network, self.clock
-        inspection, picked = Inspection(self.world, self.source, range(ensemble.members)), None
+        engine = self.engine
+        ensemble = self.ensemble
+        network = self.network
+        clock = self.clock
+        inspection = Inspection(self.world, self.source, range(ensemble.members))
+        picked = None
         if ensemble.in_bands:
             picked = Picked(engine.domain, network, ensemble.members, ensemble.dtype)
             picked.read(self.source, clock)
@@ -166,7 +176,8 @@ class Analysis:
             self.statistics["dfs"] = engine.signal(network)
 
     def summary(self) -> dict[str, Any]:
-        schema, engine = self.source.schema, self.engine
+        schema = self.source.schema
+        engine = self.engine
         clipped = dict(zip(schema.names, self.world.sum(engine.pipeline.bounds.clipped).tolist(), strict=True))
         innovations = sums_by_type(self.world, self.screened.table, self.status, self.statistics)
         on_disk = bool(self.world.sum(self.ensemble.on_disk))

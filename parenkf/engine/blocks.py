@@ -27,7 +27,8 @@ class _Messages:
     def __init__(self, block: Array, rank: Array, position: Array, ranks: int) -> None:
         key = block.astype(np.int64) * ranks + rank
         order = np.argsort(key, kind="stable")
-        key, self._position = key[order], position[order].astype(np.int32)
+        key = key[order]
+        self._position = position[order].astype(np.int32)
         first = np.flatnonzero(np.diff(key, prepend=-1))
         self.block, self._rank = np.divmod(key[first], ranks)
         self._start = np.append(first, len(key))
@@ -43,12 +44,15 @@ class Blocks:
 
     def __init__(self, network: Network, needed: Array) -> None:
         """Collective. `needed` are the rising numbers of the observations that this rank will finish."""
-        self.world, self.needed, owners = network.world, needed, network.probes
+        self.world = network.world
+        self.needed = needed
+        owners = network.probes
         self._probes = network.probes_of(needed)
         self._ends = network.stencils.start[network.cuts] if network.stencils else network.cuts
         self._needed_start = np.searchsorted(needed, network.cuts)
         self._probe_start = np.searchsorted(self._probes, self._ends)
-        subscription, ranks = Subscription(owners, self._probes), self.world.size
+        subscription = Subscription(owners, self._probes)
+        ranks = self.world.size
 
         block = np.searchsorted(self._ends, owners.mine[subscription.sent], "right") - 1
         self._sent = _Messages(block, np.repeat(np.arange(ranks), subscription.wanted_by), subscription.sent, ranks)
@@ -76,12 +80,16 @@ class Courier:
 
     def __init__(self, blocks: Blocks, store: Array, slot: Array) -> None:
         """This rank's own probe i is `store[slot[i]]`."""
-        self.rank, self.store, self.slot, self.chain = blocks.world.rank, store, slot, 0
+        self.rank = blocks.world.rank
+        self.store = store
+        self.slot = slot
+        self.chain = 0
         self._mailbox = Mailbox(blocks.world)
 
     def exchange(self, block: ObservationBlock, meanwhile: Callable[[], bool] | None = None) -> Array:
         """The probes that this rank needs of a block, in float64. It calls `meanwhile` while it waits."""
-        store, members = self.store, self.store.shape[1]
+        store = self.store
+        members = self.store.shape[1]
         chain = np.array([self.chain], store.dtype)
         others = {rank: own for rank, own in block.sent.items() if rank != self.rank}
         self._mailbox.send({rank: np.append(store[self.slot[own]], chain) for rank, own in others.items()})

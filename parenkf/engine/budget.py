@@ -19,10 +19,16 @@ from parenkf.state.fields import Schema
 
 MIB = 1 << 20
 START_UP = 215 * MIB  # Python, its libraries and the kernels
-_SPAN_BYTES, _LONGEST_SPAN = 4 * MIB, 1 << 16
+_SPAN_BYTES = 4 * MIB
+_LONGEST_SPAN = 1 << 16
 _SLABS_IN_USE = 6
-_SHARED_COLUMN, _OWN_COLUMN, _MASK_VALUE = 30, 60, 0.3  # bytes
-_SHARED_OBSERVATION, _OWN_OBSERVATION, _KEPT_ROW = 110, 90, 110
+# Bytes
+_SHARED_COLUMN = 30
+_OWN_COLUMN = 60
+_MASK_VALUE = 0.3
+_SHARED_OBSERVATION = 110
+_OWN_OBSERVATION = 90
+_KEPT_ROW = 110
 _SMALLEST_BAND = 8 * MIB
 _SAFE_SHARE = 0.9  # of the memory that is free
 
@@ -46,7 +52,8 @@ def stored_values(schema: Schema, counts: np.ndarray) -> int:
 
 def bytes_a_value(job: Job, config: Config, ranks: int) -> float:
     """All that is stored beside each value of the state, the members included."""
-    size, rows = np.dtype(config.filter.precision).itemsize, job.members + job.extra_rows
+    size = np.dtype(config.filter.precision).itemsize
+    rows = job.members + job.extra_rows
     if job.cycling:
         lag = config.cycle.smoother_lag
         saved = -(-((config.cycle.count or 0) if lag == "full" else lag) // (config.cycle.save_every or 1))
@@ -70,7 +77,8 @@ def shared_bytes(job: Job) -> float:
 
 def own_bytes(job: Job, config: Config, ranks: int, state: float, rows: float) -> float:
     """What a rank needs beside start-up and the ensemble, if it has these fractions of the state and of the rows."""
-    size, settings = np.dtype(config.filter.precision).itemsize, config.filter
+    size = np.dtype(config.filter.precision).itemsize
+    settings = config.filter
     members = job.members + job.static
     if settings.scheme.probits:
         size = 8
@@ -92,7 +100,8 @@ class Budget:
 
     def __init__(self, world: World, config: Config, job: Job, may_stream: bool = False) -> None:
         """With `may_stream`, an ensemble that does not fit is dealt in bands."""
-        self.job, ranks = job, world.size
+        self.job = job
+        ranks = world.size
         self._bytes_a_value = bytes_a_value(job, config, ranks)
         share = job.values * self._bytes_a_value / ranks
         room = room_for_a_rank(world)

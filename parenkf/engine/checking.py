@@ -41,7 +41,8 @@ def by_table_row(network: Network, mean: Array, spread: Array) -> Array:
 def ranks_of(priors: Priors, checked: CheckedObservations, seed: int, cycle: int = 0) -> Array:
     """Collective, by row of the table: how many members, with errors added, lie below each observation."""
     network = priors.network
-    rows, table = network.own_rows, network.screened.table
+    rows = network.own_rows
+    table = network.screened.table
     draws = generator_for(Purpose.RANKS, seed, cycle).standard_normal(
         min(len(network), _MOST_DRAWS) + 1 + priors.members
     )
@@ -56,13 +57,17 @@ def check_innovations(
     network: Network, mean: Array, spread: Array, settings: Observations, value: Array | None = None
 ) -> CheckedObservations:
     """Collective. The arrays are for this rank's observations; `value` replaces the table's."""
-    world, screened, rows = network.world, network.screened, network.own_rows
-    table, status = screened.table, screened.status[rows]
+    world = network.world
+    screened = network.screened
+    rows = network.own_rows
+    table = screened.table
+    status = screened.status[rows]
     every_value = table.value if value is None else collect(world, len(table), rows, value, np.nan)
     value = table.value[rows] if value is None else value
     with np.errstate(invalid="ignore"):
         innovation = value - mean
-    if not (seen := np.isfinite(innovation)).all():
+    seen = np.isfinite(innovation)
+    if not seen.all():
         status[~seen] = np.where(np.isinf(mean) | np.isinf(value), Status.OUTSIDE, Status.MASKED)[~seen]
         status[mean == OFF_THE_TERRAIN] = Status.TERRAIN
         mean = np.where(seen, mean, np.nan)

@@ -89,8 +89,12 @@ class Engine:
         budget: Budget,
         clock: Stopwatch,
     ) -> None:
-        self.world, self.config, self.budget, self.clock = world, config, budget, clock
-        self.taper, self.effort = demand.taper, Effort()
+        self.world = world
+        self.config = config
+        self.budget = budget
+        self.clock = clock
+        self.taper = demand.taper
+        self.effort = Effort()
         districts = cut_districts(world, schema, survey.depth, config, budget.job.members)
         work = work_of(world, districts, demand, config) if world.size > 1 else districts.stored.astype(float)
         band, rank = deal_in_bands(districts, work, world.size, budget.imbalance, budget.bands)
@@ -144,7 +148,8 @@ class Engine:
         ensemble = self.ensemble
         if self.pipeline.centre is None:
             self.pipeline.centre = ensemble.new_rows(1, seldom_used=True)
-        centre, inspection = self.pipeline.centre, Inspection(self.world, source, range(1))
+        centre = self.pipeline.centre
+        inspection = Inspection(self.world, source, range(1))
         for stretch in ensemble.stretches():
             centre[:, stretch] = np.nan  # as it stays for model noise
         ensemble.load(source, centre, Stopwatch(), inspection=inspection)
@@ -173,7 +178,8 @@ class Engine:
         return network
 
     def new_priors(self, network: Network) -> Priors:
-        job, settings = self.budget.job, self.config.filter
+        job = self.budget.job
+        settings = self.config.filter
         dtype = np.dtype(float if settings.scheme.probits else settings.precision)  # ties between members must last
         return Priors(network, job.members, dtype, job.extra_rows)
 
@@ -186,15 +192,18 @@ class Engine:
 
     def _inflate_rows(self, priors: Priors, simultaneous: bool) -> tuple[Array, float]:
         """The factors that the rows, and the stencils' points, still need to be those of the inflated members."""
-        network, uniform = priors.network, self.config.inflation.prior
-        factor, varies = np.full(len(priors.rows.slot), uniform), self.pipeline.damp()
+        network = priors.network
+        uniform = self.config.inflation.prior
+        factor = np.full(len(priors.rows.slot), uniform)
+        varies = self.pipeline.damp()
         if not varies and (uniform == 1 or network.operator.is_linear or not simultaneous):
             return factor, uniform
         if simultaneous:
             self.observe(priors, self.pipeline.inflated())
             factor[:] = 1
         else:  # the members are gone that earlier rows came from; those grow as they would now
-            now, spreads = self.new_priors(network), []
+            now = self.new_priors(network)
+            spreads = []
             for values in (None, self.pipeline.inflated()):
                 self.observe(now, values)
                 spreads.append(now.rows.moments()[1])
@@ -221,20 +230,26 @@ class Engine:
     def place(self, network: Network, status: Array) -> None:
         """Settle where each observation reaches, which may depend on the ensemble and on the others' fates."""
         self.place_vertically(network)
-        if threshold := self.config.localization.adaptive_threshold:
+        threshold = self.config.localization.adaptive_threshold
+        if threshold:
             network.shrink_cutoffs(status, threshold)
 
     def _place_elements(self, levels: Levels, mean: SomeRows) -> None:
-        domain, ensemble = self.domain, self.ensemble
+        domain = self.domain
+        ensemble = self.ensemble
         self.pipeline.levels = lambda span: levels.by_plane[span.plane]
         if not levels.by_column:
             return
         if self._element_levels is None:
             self._element_levels = ensemble.new_rows(1)[0]
-        stored, spans, nothing = self._element_levels, domain.spans(domain.whole), np.empty(0, np.int64)
+        stored = self._element_levels
+        spans = domain.spans(domain.whole)
+        nothing = np.empty(0, np.int64)
         for _ in range(self.world.largest(len(domain.whole.spans))):
-            if span := next(spans, None):
-                kind, column = span.places.kind, domain.packing.column[span.places.point]
+            span = next(spans, None)
+            if span:
+                kind = span.places.kind
+                column = domain.packing.column[span.places.point]
                 found = levels.of_elements(kind, span.plane - domain.schema.first_plane[kind], column, mean)
                 stored[span.elements][span.order] = found
                 ensemble.release()

@@ -21,9 +21,13 @@ from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 
 TILE_ELEMENTS = 384  # enough to pay for packing the rows, yet narrow beside a cutoff
-_MOST_COLUMNS, _MAPPED_COLUMNS = 96, 16
-_LAYER_COLUMNS, _LAYER_ELEMENTS = 32, 192  # a tile of a few levels is thin, so that most of a profile misses it
-_FEWEST_DISTRICTS, _DISTRICTS_A_RANK = 8192, 32
+_MOST_COLUMNS = 96
+_MAPPED_COLUMNS = 16
+# A tile of a few levels is thin, so that most of a profile misses it
+_LAYER_COLUMNS = 32
+_LAYER_ELEMENTS = 192
+_FEWEST_DISTRICTS = 8192
+_DISTRICTS_A_RANK = 32
 _HANDLING = 20  # copying an element costs about as much as this many observations
 _SOLVING = 600  # and solving a local analysis as this many
 _EMBEDDED_AT_ONCE = 1 << 16
@@ -75,17 +79,17 @@ def _sums_by_run(values: Array, start: Array) -> Array:
 
 def cut_districts(world: World, schema: Schema, depth: Array, config: Config, members: int) -> Districts:
     """Collective. `depth` is each column's number of analysed values."""
-    xyz, auxiliary = _embed_columns(world, schema), np.zeros(len(schema.grids), np.int64)
+    xyz = _embed_columns(world, schema)
+    auxiliary = np.zeros(len(schema.grids), np.int64)
     for item in schema.auxiliary:
         auxiliary[schema.grid_number(item)] += item.planes
-    analysed, has_position = depth > 0, ~np.isnan(xyz[:, 0])
+    analysed = depth > 0
+    has_position = ~np.isnan(xyz[:, 0])
     is_only_read = ~analysed & np.repeat(auxiliary > 0, np.diff(schema.first_column))
     numbers = np.arange(len(depth), dtype=np.int32)
-    placed, loose, only_read = (
-        numbers[analysed & has_position],
-        numbers[analysed & ~has_position],
-        numbers[is_only_read],
-    )
+    placed = numbers[analysed & has_position]
+    loose = numbers[analysed & ~has_position]
+    only_read = numbers[is_only_read]
 
     typical = depth[placed].mean() if len(placed) else 1
     mapped = _is_mapped(config, typical, members)
@@ -130,7 +134,8 @@ def work_of(world: World, districts: Districts, demand: Demand, config: Config) 
     if not config.localization.horizontal or not len(demand.sample.point):
         return districts.analysed.astype(float)
     start, balls = site_balls(demand.sample, demand.taper)
-    counts, period = np.diff(start) * demand.weight, demand.taper.period
+    counts = np.diff(start) * demand.weight
+    period = demand.taper.period
     mine = districts.ball[world.part_of(len(districts.ball))]
     reaching = join(world, weight_touching(ball_tree(balls, period), counts, mine, len(balls)))
     if not config.filter.scheme.serial:

@@ -71,9 +71,14 @@ class Domain:
         span_elements: int,
         by_level: bool,
     ) -> None:
-        self.world, self.schema, self.period = world, schema, space_of(schema).periods
-        self.counts, self._wet, self._by_level = survey.counts, survey.wet, by_level
-        self.mapped, self._whole_patches = districts.mapped, districts.whole_patches
+        self.world = world
+        self.schema = schema
+        self.period = space_of(schema).periods
+        self.counts = survey.counts
+        self._wet = survey.wet
+        self._by_level = by_level
+        self.mapped = districts.mapped
+        self._whole_patches = districts.whole_patches
         mine = np.flatnonzero(rank == world.rank)
         mine = mine[np.argsort(band[mine], kind="stable")]
         self.balls = districts.ball[mine[districts.analysed[mine] > 0]]
@@ -109,8 +114,11 @@ class Domain:
 
     def _give_slots(self, columns: Array) -> None:
         """Grid after grid, and span after span, each from a new word."""
-        schema, bounds = self.schema, np.append(self._patch_start[self._span_patch], len(columns))
-        self._slots, self.own, words = np.empty(len(columns), np.int32), [], 0
+        schema = self.schema
+        bounds = np.append(self._patch_start[self._span_patch], len(columns))
+        self._slots = np.empty(len(columns), np.int32)
+        self.own = []
+        words = 0
         for first, end in zip(schema.first_column, schema.first_column[1:], strict=False):
             here = np.flatnonzero((columns >= first) & (columns < end))
             before = np.searchsorted(here, bounds)
@@ -121,13 +129,15 @@ class Domain:
             words = int(span_word[-1])
         column, self._rising_place = np.full((2, words * WORD), -1, np.int32)
         for own in self.own:
-            column[own.slot], self._rising_place[own.slot] = own.rising, np.arange(len(own.slot))
+            column[own.slot] = own.rising
+            self._rising_place[own.slot] = np.arange(len(own.slot))
         by_word = column.reshape(words, WORD)
         extent = np.column_stack([np.where(by_word < 0, by_word[:, :1], by_word).min(1), by_word.max(1)])
         ranges = [self.own[schema.grid_number(item)].span_word[[0, -1]] for item in schema.by_name.values()]
         plane_words = np.repeat(ranges, np.diff(schema.first_plane), axis=0)
         firsts = offsets(plane_words[:, 1] - plane_words[:, 0])
-        mask, start = np.zeros(firsts[-1], np.uint64), np.zeros(firsts[-1], np.int64)
+        mask = np.zeros(firsts[-1], np.uint64)
+        start = np.zeros(firsts[-1], np.int64)
         self.packing = Packing(mask, start, firsts[:-1] - plane_words[:, 0], plane_words, column, extent)
 
     def words_of(self, item: Field, flat: Array) -> Array:
@@ -174,7 +184,8 @@ class Domain:
         extents = [[self.packing.extent[run.start : run.stop] for run in band] for band in words]
         ends = [[(part[:, 0].min(initial=2**31 - 1), part[:, 1].max(initial=-1) + 1) for part in b] for b in extents]
         by_rank = np.array(self.world.gather(ends), np.int64)
-        firsts, lasts = by_rank[..., 0].min(0), by_rank[..., 1].max(0)
+        firsts = by_rank[..., 0].min(0)
+        lasts = by_rank[..., 1].max(0)
         # Rows that are all land are read too, so that a value there in another member is noticed.
         lasts[-1] = np.diff(self.schema.first_column)
         firsts = np.minimum(firsts, np.vstack([0 * lasts[0], np.maximum.accumulate(lasts)[:-1]]))
@@ -186,7 +197,8 @@ class Domain:
     def _list_span(self, number: int) -> Span:
         first, last = self._span_patch[number : number + 2]
         start = self._patch_elements[first : last + 1]
-        origin, end = int(start[0]), int(start[-1])
+        origin = int(start[0])
+        end = int(start[-1])
         order, slot, plane = list_patches(
             self.packing,
             self._slots,
@@ -222,8 +234,11 @@ class Domain:
 
     def window(self, slab: Slab, band: Band, entire: bool) -> tuple[Window, int]:
         """For the `entire` slab, or for just this rank's columns of it; and how many columns that is."""
-        grid, columns = self.schema.grid_number(slab.field), slab.columns
-        place, first, end = self.packing.column, columns.start, columns.stop
+        grid = self.schema.grid_number(slab.field)
+        columns = slab.columns
+        place = self.packing.column
+        first = columns.start
+        end = columns.stop
         if not entire:
             place = self._rising_place
             first, end = self.own[grid].rising.searchsorted(np.array([first, end], np.int32)).tolist()

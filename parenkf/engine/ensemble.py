@@ -18,7 +18,9 @@ from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import Source
 
 _AT_ONCE = 1 << 20  # values, with all members counted, of a pass that makes copies
-FEW_MEMBERS, LARGE_ROW = 16, 8 << 20  # beside so few, statistics of so many bytes a row wait on the disk
+# Beside so few, statistics of so many bytes a row wait on the disk
+FEW_MEMBERS = 16
+LARGE_ROW = 8 << 20
 
 
 class Ensemble:
@@ -39,8 +41,13 @@ class Ensemble:
         on_disk: bool = False,
         in_bands: bool = False,
     ) -> None:
-        self.domain, self.world, self.members, self.dtype = domain, domain.world, members, dtype
-        self.scratch, self.on_disk, self.in_bands = scratch, on_disk, in_bands
+        self.domain = domain
+        self.world = domain.world
+        self.members = members
+        self.dtype = dtype
+        self.scratch = scratch
+        self.on_disk = on_disk
+        self.in_bands = in_bands
         self.bands = domain.bands if in_bands else [domain.whole]
         self.band = self.bands[0]
         self._length = max(band.elements.stop - band.elements.start for band in self.bands)
@@ -66,7 +73,8 @@ class Ensemble:
 
     def stretches(self) -> Iterator[slice]:
         """The elements that are held, few enough at a time for copies of them to be small."""
-        count, step = self.band.elements.stop - self.origin, max(_AT_ONCE // max(self.members, 8), 1)
+        count = self.band.elements.stop - self.origin
+        step = max(_AT_ONCE // max(self.members, 8), 1)
         for first in range(0, count, step):
             yield slice(first, min(first + step, count))
             self.release()
@@ -101,7 +109,8 @@ class Ensemble:
         first_row: int = 0,
     ) -> None:
         """Collective: read this band of a source's rows to `into`, which begins with the `first_row`."""
-        schema, transpose = self.domain.schema, Transpose(self.domain, self.band)
+        schema = self.domain.schema
+        transpose = Transpose(self.domain, self.band)
         if turns is None:
             fields = schema.fields if self.in_bands else None
             turns = reading_turns(self.world, source, range(len(source)), into.dtype, fields, self.columns_of)
@@ -133,7 +142,9 @@ class Derived:
     """Rows that are computed where they are asked for: `compute(rows, positions)` gives (rows, positions)."""
 
     def __init__(self, ensemble: Ensemble, compute: Callable[[range, Array], Array], dtype: np.dtype) -> None:
-        self.ensemble, self.compute, self.dtype = ensemble, compute, dtype
+        self.ensemble = ensemble
+        self.compute = compute
+        self.dtype = dtype
 
     def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
         positions = positions_of(self.ensemble.domain.packing, plane, slot, repeats)
@@ -141,7 +152,8 @@ class Derived:
 
     def fill(self, portion: Portion) -> None:
         positions, places = list_slab(self.ensemble.domain.packing, portion.window, portion.values.shape[2])
-        lines, step = portion.values.reshape(len(portion.values), -1), max(_AT_ONCE // max(self.ensemble.members, 8), 1)
+        lines = portion.values.reshape(len(portion.values), -1)
+        step = max(_AT_ONCE // max(self.ensemble.members, 8), 1)
         for first in range(0, len(positions), step):
             lines[:, places[first : first + step]] = self.compute(portion.piece.rows, positions[first : first + step])
         self.ensemble.release()
@@ -152,13 +164,15 @@ class Stored(Derived):
 
     def __init__(self, ensemble: Ensemble, values: Array, first_row: int = 0) -> None:
         super().__init__(ensemble, lambda rows, at: ensemble.take(self._rows(rows), at), values.dtype)
-        self.values, self.first_row = values, first_row
+        self.values = values
+        self.first_row = first_row
 
     def _rows(self, rows: range) -> Array:
         return self.values[rows.start - self.first_row : rows.stop - self.first_row]
 
     def fill(self, portion: Portion) -> None:
-        ensemble, stored = self.ensemble, self._rows(portion.piece.rows)
+        ensemble = self.ensemble
+        stored = self._rows(portion.piece.rows)
         move_slab(ensemble.domain.packing, portion.window, stored, ensemble.origin, portion.values, False)
         ensemble.release()
 

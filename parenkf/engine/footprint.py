@@ -15,7 +15,8 @@ from parenkf.kernels.tree import ball_tree
 from parenkf.parallel.world import World
 
 MOST_RANKS = 1 << 17
-_RANKS_LOOKED_AT, _OBSERVATIONS_LOOKED_AT = 16, 4096
+_RANKS_LOOKED_AT = 16
+_OBSERVATIONS_LOOKED_AT = 4096
 _DISTRICTS_A_RANK = 4  # with fewer, the dealing here is coarser than the job's own
 
 
@@ -30,13 +31,16 @@ class Memory(NamedTuple):
 class Footprint:
     def __init__(self, world: World, config: Config, job: Job, survey: Survey, demand: Demand) -> None:
         """Collective."""
-        self.config, self.job, self.demand = config, job, demand
+        self.config = config
+        self.job = job
+        self.demand = demand
         self._districts = cut_districts(world, job.schema, survey.depth, config, job.members)
         self._work = work_of(world, self._districts, demand, config)
         self._sample = demand.sample.take(sample_rows(np.arange(len(demand.sample.point)), _OBSERVATIONS_LOOKED_AT))
 
     def _fraction_reaching(self, balls: np.ndarray, ranks: int) -> float:
-        sample, taper = self._sample, self.demand.taper
+        sample = self._sample
+        taper = self.demand.taper
         if not len(sample.point) or not (self.config.localization.active or self.config.inflation.adaptive):
             return 1 / ranks
         marked = np.zeros(len(sample.point), bool)
@@ -44,7 +48,9 @@ class Footprint:
         return float(marked.mean())
 
     def of_largest_rank(self, ranks: int) -> Memory:
-        job, config, districts = self.job, self.config, self._districts
+        job = self.job
+        config = self.config
+        districts = self._districts
         whole = job.values * bytes_a_value(job, config, ranks)
         dealt_to = max(min(ranks, len(districts.stored) // _DISTRICTS_A_RANK), 1)
         rank = deal(self._work, districts.stored, dealt_to, imbalance_for(whole / ranks))

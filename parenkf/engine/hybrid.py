@@ -25,11 +25,14 @@ class Hybrid:
         """Collective: it reads them."""
         if len(source) < 2:
             raise InputError(f"ensemble.static needs at least 2 states, but {source.label(0)} is the only one")
-        self.ensemble, self.weight = ensemble, weight
-        self.values, inspection = ensemble.new_rows(len(source)), Inspection(ensemble.world, source, range(len(source)))
+        self.ensemble = ensemble
+        self.weight = weight
+        self.values = ensemble.new_rows(len(source))
+        inspection = Inspection(ensemble.world, source, range(len(source)))
         ensemble.load(source, self.values, clock, inspection=inspection)
         inspection.conclude()
-        self.members, self.size = ensemble.members, ensemble.members + len(source)
+        self.members = ensemble.members
+        self.size = ensemble.members + len(source)
         self.member_scale = math.sqrt((self.size - 1) / max(self.members - 1, 1))
         self.static_scale = math.sqrt(weight * (self.size - 1) / (len(source) - 1))
 

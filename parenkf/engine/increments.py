@@ -43,7 +43,8 @@ class Increments:
 
     def after(self, moments: Array | None) -> None:
         """It also fills `moments` (2, elements) with the posterior mean and spread."""
-        ensemble, increment = self.ensemble, self.row[0]
+        ensemble = self.ensemble
+        increment = self.row[0]
         for stretch in ensemble.stretches():
             mean, spread = ensemble.moments(stretch)
             increment[stretch] = mean.astype(increment.dtype) - increment[stretch]
@@ -53,7 +54,8 @@ class Increments:
             self._note(number, item)
 
     def _note(self, number: int, item: Field) -> None:
-        ensemble, domain = self.ensemble, self.ensemble.domain
+        ensemble = self.ensemble
+        domain = self.ensemble.domain
         for slab in cut(item, _AT_ONCE, None, ensemble.columns_of(item)):
             window, width = domain.window(slab, ensemble.band, entire=True)
             positions, places = list_slab(domain.packing, window, width)

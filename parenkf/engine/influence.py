@@ -23,7 +23,8 @@ class Influence:
 
     def __init__(self, sweep: Sweep, hybrid: Hybrid | None, most: int | None) -> None:
         """Collective, before the sweep has changed the rows."""
-        owners, scale = sweep.priors.network.observations, math.sqrt(sweep.settings.alpha)
+        owners = sweep.priors.network.observations
+        scale = math.sqrt(sweep.settings.alpha)
         sweep = independent(with_static(by_method(sweep, LOCAL_SQUARE_ROOT), hybrid))
         rows = sweep.priors.rows
         rows.store *= scale

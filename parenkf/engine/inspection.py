@@ -18,14 +18,17 @@ class Inspection:
     """The first member's mask says what is stored. A point that others lack is stored, and left alone."""
 
     def __init__(self, world: World, source: Source, members: range) -> None:
-        self.world, self.source, self.members = world, source, members
+        self.world = world
+        self.source = source
+        self.members = members
         self._fields = [item for item in source.schema.fields if item.stored]
         self._found = np.zeros((len(members), len(self._fields), 5), np.uint64)
 
     def note(self, piece: Piece | None, values: Array) -> None:
         """Take in the piece that this rank has read."""
-        if piece is None or (number := self.source.schema.numbers[piece.slab.field.name]) >= len(self._fields):
+        if piece is None or self.source.schema.numbers[piece.slab.field.name] >= len(self._fields):
             return
+        number = self.source.schema.numbers[piece.slab.field.name]
         firsts = piece.slab.planes * piece.slab.field.grid.size + piece.slab.columns.start
         for member, slab in zip(piece.rows, values, strict=True):
             fingerprint(slab, slab.view(f"u{slab.itemsize}"), firsts, self._found[member - self.members.start, number])
@@ -72,15 +75,18 @@ class Inspection:
 
     def _count_partly_missing(self, item: Field) -> int:
         """Rare, and so done by reading the variable again, with all members of a slab on one rank."""
-        world, dtype = self.world, np.dtype(float)
+        world = self.world
+        dtype = np.dtype(float)
         slabs = self.source.slabs(item, slab_values(world, dtype))
         queues = {
             rank: [Piece(range(m, m + 1), slab) for slab in slabs[rank :: world.size] for m in self.members]
             for rank in range(world.size)
         }
-        odd, lacking = 0, np.zeros(0, np.int32)
+        odd = 0
+        lacking = np.zeros(0, np.int32)
         for turn, values in read_turns(world, self.source, turns_of(queues), dtype):
-            if piece := turn.get(world.rank):
+            piece = turn.get(world.rank)
+            if piece:
                 lacking = np.isnan(values).astype(np.int32) + (0 if piece.rows.start == self.members.start else lacking)
                 if piece.rows.stop == self.members.stop:
                     odd += int(np.count_nonzero((lacking > 0) & (lacking < len(self.members))))
@@ -89,7 +95,8 @@ class Inspection:
 
 def inspect_members(world: World, source: Source) -> None:
     """Collective: read them all, only to refuse or warn of what is found."""
-    members, dtype = range(len(source)), np.dtype(float)
+    members = range(len(source))
+    dtype = np.dtype(float)
     inspection = Inspection(world, source, members)
     for turn, values in read_turns(world, source, reading_turns(world, source, members, dtype), dtype):
         inspection.note(turn.get(world.rank), values)

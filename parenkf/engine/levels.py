@@ -21,7 +21,9 @@ class Levels:
     """NaN means no vertical distance. `mean` is the ensemble's, which is looked at only if `uses_mean`."""
 
     def __init__(self, columns: Columns, near: settings.Localization) -> None:
-        self.columns, self.schema, self.near = columns, columns.schema, near
+        self.columns = columns
+        self.schema = columns.schema
+        self.near = near
         schema = columns.schema
         self.quantity = _QUANTITY[near.vertical_coordinate]
         layered = [item for item in schema.fields if item.vertical]
@@ -35,7 +37,8 @@ class Levels:
             f for f in schema.by_name.values() if f.vertical and self._comparable(f) and not self._is_fixed(f)
         ]
         self.by_plane = np.concatenate([self._of_planes(item) for item in schema.by_name.values()])
-        if apart := [item.name for item in layered if not self._comparable(item)]:
+        apart = [item.name for item in layered if not self._comparable(item)]
+        if apart:
             warn(
                 f"the levels of {listing(apart)} are not like those of {self.leading.name}; "
                 "they get no vertical localization"
@@ -47,7 +50,8 @@ class Levels:
         return item.vertical.quantity, *(formula.quantity for formula in item.vertical.formulas)
 
     def _comparable(self, item: Field) -> bool:
-        mine, theirs = item.vertical, self.leading.vertical
+        mine = item.vertical
+        theirs = self.leading.vertical
         assert mine and theirs
         if self.quantity:
             return self.quantity in self._quantities(item)
@@ -117,8 +121,11 @@ class Levels:
 
     def of_observations(self, screened: Screened, rows: Array, mean: Members) -> Array:
         """Collective, for each rank's own `rows` of the table."""
-        table, levels, fields = screened.table, np.full(len(rows), np.nan), list(self.schema.by_name.values())
-        world, field = self.columns.world, leading_fields(screened.sources, self.schema)[table.kind.code[rows]]
+        table = screened.table
+        levels = np.full(len(rows), np.nan)
+        fields = list(self.schema.by_name.values())
+        world = self.columns.world
+        field = leading_fields(screened.sources, self.schema)[table.kind.code[rows]]
         for (number, level_kind), group in common_groups(world, field + 1, pick(table.level_kind, rows)):
             item = fields[number - 1] if number else self.leading
             if item.vertical is None or (level_kind == Level.SURFACE and not (number and item.vertical.submerged)):

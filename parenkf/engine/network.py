@@ -32,7 +32,8 @@ BLOCK_OBSERVATIONS = 128
 def planes_and_columns(schema: Schema, elements: Array) -> tuple[Array, Array, Array]:
     """Of some places in a member's flat vector: the variable, the plane within it, and the column on its grid."""
     fields = schema.by_name.values()
-    starts, sizes = np.array([item.offset for item in fields]), np.array([item.grid.size for item in fields])
+    starts = np.array([item.offset for item in fields])
+    sizes = np.array([item.grid.size for item in fields])
     kind = (np.searchsorted(starts, elements, "right") - 1).astype(np.int32)
     return kind, *np.divmod(elements - starts[kind], sizes[kind])
 
@@ -55,13 +56,17 @@ class Network:
         slots: Array | None = None,
         cutoff_field: CutoffField | None = None,
     ) -> None:
-        self.domain, self.screened, self.taper, self.world = domain, screened, taper, domain.world
+        self.domain = domain
+        self.screened = screened
+        self.taper = taper
+        self.world = domain.world
         self.rows, self.batches = made_once(self.world, lambda: gather_batches(screened.candidates(), list(batches)))
         self.localized = config.localization.active
         is_nonlinear = config.inflation.adaptive or config.localization.sampling_error_correction
         self.row_by_row = self.localized or is_nonlinear  # else one transform serves every element
         self.width = config.filter.sub_ensembles  # rows for each observation
-        self.has_levels, self.strided = False, config.localization.stride > 1
+        self.has_levels = False
+        self.strided = config.localization.stride > 1
         self._sites: Sites | None = None
         self._by_position = config.localization.horizontal
 
@@ -69,9 +74,11 @@ class Network:
         variable = np.where(field < 0, len(domain.schema.by_name), field).astype(np.int32)
         places = self._locate()
         if cutoff_field or config.localization.adaptive_threshold:
-            table, mine = screened.table, self.rows[self.world.part_of(len(self))]
+            table = screened.table
+            mine = self.rows[self.world.part_of(len(self))]
             longest = cutoff_field.at(self.world, table.x[mine], table.y[mine]) if cutoff_field else np.inf
-            self.taper, variable = by_observation(self.world, taper, places.kind, longest), variable[places.kind]
+            self.taper = by_observation(self.world, taper, places.kind, longest)
+            variable = variable[places.kind]
             places = places._replace(kind=made_once(self.world, lambda: np.arange(len(self), dtype=np.int32)))
         self._unshrunk = self.taper
         self.observations = self.probes = RowOwners(domain, places, variable, self._by_position)
@@ -103,7 +110,8 @@ class Network:
         return self.rows[self.observations.mine]
 
     def _locate(self) -> Places:
-        table, mine = self.screened.table, self.rows[self.world.part_of(len(self))]
+        table = self.screened.table
+        mine = self.rows[self.world.part_of(len(self))]
         xyz = join(self.world, embed_observations(table, mine, self.domain.schema))
         point = made_once(self.world, lambda: first_at_each_place(xyz))
         kind = join(self.world, table.kind.code[mine].astype(np.int32))
@@ -122,7 +130,8 @@ class Network:
                 "filter.priors = 'recomputed' needs plain interpolation: no observations.operators or quantities, "
                 "precomputed H(x), or levels that depend on the state"
             )
-        world, schema = self.world, self.domain.schema
+        world = self.world
+        schema = self.domain.schema
         fields = list(schema.by_name.values())
         self.stencils = self.operator.stencils()
         count = len(self.stencils.element)
@@ -150,7 +159,8 @@ class Network:
         """The observations that this rank owns, that reach its elements or probes, or that it needs to finish those."""
         if self.world.size == 1:
             return np.arange(len(self), dtype=np.int32)
-        marked, places = np.zeros(len(self), bool), self.observations.everywhere
+        marked = np.zeros(len(self), bool)
+        places = self.observations.everywhere
         marked[self.observations.mine] = True
         if not self.row_by_row:
             return np.flatnonzero(marked).astype(np.int32)
@@ -172,7 +182,8 @@ class Network:
     def shrink_cutoffs(self, status: Array, threshold: int) -> None:
         """Collective, once the levels and the fates are known."""
         is_assimilated = (status == np.int8(Status.ASSIMILATED))[self.rows]
-        self.taper, self._sites = shrunk(self._unshrunk, self.observations, is_assimilated, threshold), None
+        self.taper = shrunk(self._unshrunk, self.observations, is_assimilated, threshold)
+        self._sites = None
 
     def kept_places(self) -> Places:
         """As sources of an update, whose kind is their type; one for each row."""

@@ -52,10 +52,15 @@ class Operator:
         keep_stencils: bool = False,
         max_terrain_difference: float = math.inf,
     ) -> None:
-        self.world, self.owners, table, sources = domain.world, owners, screened.table, screened.sources
-        own_rows, fields = rows[owners.mine], list(domain.schema.by_name.values())
+        self.world = domain.world
+        self.owners = owners
+        table = screened.table
+        sources = screened.sources
+        own_rows = rows[owners.mine]
+        fields = list(domain.schema.by_name.values())
         is_given = sources.is_precomputed(own_rows)
-        self.given, self._precomputed = np.flatnonzero(is_given), sources.precomputed
+        self.given = np.flatnonzero(is_given)
+        self._precomputed = sources.precomputed
         self.has_given = bool(self._precomputed and self.world.sum(len(self.given)))
         self._given_rows = np.searchsorted(self._precomputed.rows, own_rows[is_given]) if self._precomputed else None
 
@@ -150,7 +155,9 @@ def _derived(
     domain: Domain, screened: Screened, rows: Array, kind: int, level: Level, members: int, terrain: float
 ) -> Iterator[tuple[Array, Derived]]:
     """Collective: runs of positions among these rows of the table, which are of one type, each with its operator."""
-    table, quantity, schema = screened.table, screened.sources.quantities[kind], domain.schema
+    table = screened.table
+    quantity = screened.sources.quantities[kind]
+    schema = domain.schema
     is_station = level == Level.SURFACE and quantity.realm in (Realm.AIR, Realm.GROUND)
     if not (is_station and domain.world.sum(int(np.isfinite(table.level[rows]).sum()))):
         terrain = math.inf

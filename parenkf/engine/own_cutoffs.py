@@ -32,7 +32,8 @@ class CutoffField(NamedTuple):
     def at(self, world: World, x: Array, y: Array) -> Array:
         """Collective. Beside land the other columns count alone. It is inf where there is none."""
         self.grid.prepare(functools.partial(made_once, world))
-        found, is_known = np.full(len(x), np.inf), ~np.isnan(self.cutoff)
+        found = np.full(len(x), np.inf)
+        is_known = ~np.isnan(self.cutoff)
         for first in range(0, len(x), _AT_ONCE):
             part = slice(first, first + _AT_ONCE)
             column, weight = self.grid.locate(x[part], y[part], is_known)
@@ -44,7 +45,8 @@ class CutoffField(NamedTuple):
 
 def read_cutoff_field(config: Config, schema: Schema) -> CutoffField:
     """On one rank. Its file may have a grid of its own, or lie on that of `grid.file`."""
-    path, name = config.localization.cutoff_file, config.localization.cutoff_variable or ""
+    path = config.localization.cutoff_file
+    name = config.localization.cutoff_variable or ""
     assert path and schema.space
     catalog = with_grid(joined_catalog([path]), grid_paths(config))
     if name not in catalog:
@@ -54,7 +56,8 @@ def read_cutoff_field(config: Config, schema: Schema) -> CutoffField:
     cutoff = Localization(cutoff_km=1.0) if schema.space.spherical else Localization()
     with Warnings(held=True):  # they would be of settings that are meant for the members
         own = infer_schema(catalog, Config(ensemble=Ensemble(variables=[name]), grid=grid, localization=cutoff))
-    item, target = own.fields[0], "km" if schema.space.spherical else schema.plane_units
+    item = own.fields[0]
+    target = "km" if schema.space.spherical else schema.plane_units
     if item.planes > 1 or not own.space or own.space.spherical != schema.space.spherical:
         raise InputError(f"localization.cutoff_variable: {name} in {path} is not a 2-D field on the members' surface")
     values = catalog[name].values.transpose(item.axes).ravel()
@@ -85,7 +88,8 @@ def by_observation(world: World, taper: Taper, types: Array, longest: Array | fl
 
 def shrunk(taper: Taper, owners: RowOwners, is_assimilated: Array, threshold: int) -> Taper:
     """Collective: DART's adaptive localization. A cutoff shrinks until it holds some `threshold` observations."""
-    places, mine = owners.everywhere, owners.mine
+    places = owners.everywhere
+    mine = owners.mine
     scale = np.ones(len(mine))
     if len(mine):
         is_near = ~is_assimilated

@@ -19,7 +19,8 @@ class Picked:
     """Every member, at those of this rank's values that any rank's observations see."""
 
     def __init__(self, domain: Domain, network: Network, members: int, dtype: np.dtype) -> None:
-        self.domain, self._slots = domain, max(len(domain.packing.column), 1)
+        self.domain = domain
+        self._slots = max(len(domain.packing.column), 1)
         requests = [part.request for part in network.operator.interpolations()]
         keys = [self._key(r.plane, r.slot) for r in requests if isinstance(r, ValueRequest)]
         self._keys = np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
@@ -45,7 +46,9 @@ class Picked:
 
     def read(self, source: Source, clock: Stopwatch) -> None:
         """Collective: from just the slabs that are observed."""
-        world, schema, dtype = self.domain.world, self.domain.schema, self.values.dtype
+        world = self.domain.world
+        schema = self.domain.schema
+        dtype = self.values.dtype
         observed = world.sum(np.bincount(self._plane, minlength=schema.first_plane[-1])) > 0
         size = slab_values(world, dtype)
         slabs = [

@@ -29,7 +29,10 @@ class Pipeline:
     """`adaptive` has two rows, stored as the members are: the variance factor, and its standard deviation."""
 
     def __init__(self, ensemble: Ensemble, config: Config, effort: Effort) -> None:
-        self.ensemble, self.config, self.settings, self.effort = ensemble, config, config.inflation, effort
+        self.ensemble = ensemble
+        self.config = config
+        self.settings = config.inflation
+        self.effort = effort
         domain = ensemble.domain
         self.adaptive = ensemble.new_rows(2, float) if self.settings.adaptive else None
         if self.adaptive is not None:
@@ -47,7 +50,8 @@ class Pipeline:
     def complete_adaptive(self) -> None:
         """Start anew where an earlier analysis gave no factor. Auxiliary values are never inflated."""
         assert self.adaptive is not None
-        size, initial = self.ensemble.domain.size, np.array([[self.settings.initial], [self.settings.sd]])
+        size = self.ensemble.domain.size
+        initial = np.array([[self.settings.initial], [self.settings.sd]])
         for stretch in self.ensemble.stretches():
             part = self.adaptive[:, stretch]
             np.copyto(part, initial, where=np.isnan(part))
@@ -67,7 +71,8 @@ class Pipeline:
 
     def inflated(self) -> Derived:
         """Collective: the members as prior inflation will leave them."""
-        ensemble, size = self.ensemble, self.ensemble.domain.size
+        ensemble = self.ensemble
+        size = self.ensemble.domain.size
         mean = ensemble.new_rows(1, seldom_used=True)
         ensemble.mean_into(mean[0])
 
@@ -156,7 +161,9 @@ class Pipeline:
         return changed
 
     def _run_span(self, span: Span, update: Update) -> None:
-        settings, x, learning = self.settings, self._take(self.ensemble.values, span), None
+        settings = self.settings
+        x = self._take(self.ensemble.values, span)
+        learning = None
         before = x.copy() if settings.only_updated or self._frozen.any() else None
         if self.adaptive is not None:
             adaptive = np.ascontiguousarray(self.adaptive[:, span.elements][:, span.order])
@@ -180,7 +187,8 @@ class Pipeline:
 
     def run(self, update: Update, cycle: int, clock: Stopwatch) -> None:
         """Collective: update the band that the ensemble holds."""
-        ensemble, self._mixings = self.ensemble, []
+        ensemble = self.ensemble
+        self._mixings = []
         if self.config.filter.rotate:
             generator = generator_for(Purpose.ROTATION, self.config.filter.seed, cycle)
             self._mixings.append(random_rotation(ensemble.members, generator).cheapest(ensemble.dtype))
@@ -192,7 +200,8 @@ class Pipeline:
 
     def _add_inflation(self) -> None:
         """Hunt's, in a second pass since it needs the whole posterior. Variables count alike whatever their units."""
-        ensemble, count = self.ensemble, self.ensemble.domain.counts[: len(self.bounds.clipped)]
+        ensemble = self.ensemble
+        count = self.ensemble.domain.counts[: len(self.bounds.clipped)]
         sums = ExactSums(ensemble.world, 1, len(count))
         for span in self._spans():
             sums.add(moments(self._take(ensemble.values, span))[1][None] ** 2, span.places.kind)
@@ -212,7 +221,8 @@ class Pipeline:
         """Collective: change the members in `values` a span at a time, and then keep them within their bounds."""
         with self.ensemble.world.together():
             for span in self._spans():
-                change(x := self._take(values, span), span)
+                x = self._take(values, span)
+                change(x, span)
                 self.bounds.apply(x, span)
                 self._put_if_finite(values, span, x)
 

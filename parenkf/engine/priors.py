@@ -14,9 +14,13 @@ from parenkf.numerics.arrays import Array
 @kernel
 def _row_moments(store: Array, slot: Array) -> Array:
     """(rows, 2). The mean is infinite if any member's value is, with its sign; else NaN if any is masked."""
-    members, found = store.shape[1], np.empty((len(slot), 2))
+    members = store.shape[1]
+    found = np.empty((len(slot), 2))
     for i in range(len(slot)):
-        row, total, squares, infinite = store[slot[i]], 0.0, 0.0, 0.0
+        row = store[slot[i]]
+        total = 0.0
+        squares = 0.0
+        infinite = 0.0
         for value in row:
             total += np.float64(value) - row[0]
             if math.isinf(value):
@@ -24,7 +28,8 @@ def _row_moments(store: Array, slot: Array) -> Array:
         mean = row[0] + total / members
         for value in row:
             squares += (value - mean) ** 2
-        found[i, 0], found[i, 1] = infinite if infinite else mean, math.sqrt(squares / max(members - 1, 1))
+        found[i, 0] = infinite if infinite else mean
+        found[i, 1] = math.sqrt(squares / max(members - 1, 1))
     return found
 
 
@@ -40,7 +45,8 @@ class RowStore:
     """`store[slot[i]]` holds the members of this rank's probe i."""
 
     def __init__(self, slot: Array, slots: int, members: int, dtype: np.dtype) -> None:
-        self.slot, self.store = slot, np.zeros((slots, members), dtype)
+        self.slot = slot
+        self.store = np.zeros((slots, members), dtype)
 
     def put(self, own: Array, rows: range, values: Array) -> None:
         """`values` is (rows, own). Rows beyond the members are dropped."""
@@ -61,7 +67,8 @@ class Priors:
     """
 
     def __init__(self, network: Network, members: int, dtype: np.dtype, extra_rows: int = 0) -> None:
-        self.network, self.members = network, members
+        self.network = network
+        self.members = members
         slot = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
         self.rows = self.probes = RowStore(slot, len(network.kept) * network.width, members, dtype)
         self.members_as_read: Array | None = None  # (own, members), for the filter that ranks them

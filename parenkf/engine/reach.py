@@ -19,7 +19,8 @@ from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.fields import NOISE_SUFFIX, Schema
 
-_SAMPLE, _SAMPLE_A_RANK = 1 << 15, 128
+_SAMPLE = 1 << 15
+_SAMPLE_A_RANK = 128
 
 
 def space_of(schema: Schema) -> Space:
@@ -28,13 +29,16 @@ def space_of(schema: Schema) -> Space:
 
 def taper_for(screened: Screened, schema: Schema, config: Config) -> Taper:
     """Its variables are the schema's, and one more for observations that are of no single variable."""
-    near, kinds, field = config.localization, screened.table.kind, screened.sources.field
+    near = config.localization
+    kinds = screened.table.kind
+    field = screened.sources.field
     fields = list(schema.by_name.values())
     own = for_types(near.cutoffs, kinds, screened.sources.observed)
     cutoffs = np.array([cutoff or near.cutoff_km or near.cutoff or math.inf for cutoff in own], float)
     placed = np.array([f < 0 or fields[f].grid.space is not None for f in field], bool)
     used = np.bincount(kinds.code[screened.candidates()], minlength=len(field)) > 0
-    if near.horizontal and (bare := np.flatnonzero(np.isinf(cutoffs) & placed & used)).size:
+    bare = np.flatnonzero(np.isinf(cutoffs) & placed & used)
+    if near.horizontal and len(bare):
         raise InputError(
             f"localization.cutoffs has none for {listing(kinds.names[k] for k in bare)}; add them, or a cutoff for all"
         )
@@ -84,7 +88,8 @@ def demand_of(world: World, screened: Screened, schema: Schema, config: Config, 
     def work() -> Demand:
         candidates = screened.candidates()
         rows = sample_rows(candidates, _SAMPLE + _SAMPLE_A_RANK * world.size)
-        xyz, kind = embed_observations(screened.table, rows, schema), screened.table.kind.code[rows].astype(np.int32)
+        xyz = embed_observations(screened.table, rows, schema)
+        kind = screened.table.kind.code[rows].astype(np.int32)
         sample = Places(xyz, first_at_each_place(xyz), np.full(len(rows), np.nan), kind)
         count = len(candidates) if each is None else each
         return Demand(taper_for(screened, schema, config), sample, count / max(len(rows), 1), count)

@@ -32,7 +32,8 @@ class Rehearsal:
     def __init__(
         self, world: World, config: Config, source: Source, survey: Survey, demand: Demand, beside: Companions
     ) -> None:
-        self.source, values = source, stored_values(source.schema, survey.counts)
+        self.source = source
+        values = stored_values(source.schema, survey.counts)
         self._count = min(max(MEMBERS_AT_ONCE // (8 * values), 2), len(source))
         budget = Budget(
             world, config, Job(source.schema, values, self._count, demand.observations, static=beside.static_states)
@@ -66,7 +67,8 @@ class Rehearsal:
 
     def analysis(self, network: Network, background: Source | None) -> CheckedObservations:
         """The observations' fates and priors, with all that `analyze` would warn of on its way there."""
-        priors, centre = Priors(network, len(self.source), self.ensemble.dtype), None
+        priors = Priors(network, len(self.source), self.ensemble.dtype)
+        centre = None
         if background:
             network.operator.refuse_background()
             self._load(background, range(1))

@@ -33,7 +33,9 @@ class ValueRequest:
 
     def __init__(self, domain: Domain, item: Field, elements: Array, repeats: int) -> None:
         """Collective. `elements` count within the variable; each is wanted on `repeats` consecutive planes."""
-        self.world, self.item, self.repeats = domain.world, item, repeats
+        self.world = domain.world
+        self.item = item
+        self.repeats = repeats
         schema = domain.schema
         distinct, inverse = np.unique(elements, return_inverse=True)
         owner = domain.owner[schema.columns_of(item)][distinct % item.grid.size]
@@ -42,7 +44,8 @@ class ValueRequest:
         place[by_owner] = np.arange(len(distinct))
         self.index = place[inverse]
         counts = np.bincount(owner + 1, minlength=self.world.size + 1)
-        self._on_land, self._asked_of = int(counts[0]), counts[1:]
+        self._on_land = int(counts[0])
+        self._asked_of = counts[1:]
         self._asked_by = self.world.trade_counts(self._asked_of)
         wanted = self.world.trade_rows(distinct[by_owner[self._on_land :]], self._asked_of, self._asked_by)
         plane, column = np.divmod(wanted, item.grid.size)

@@ -27,7 +27,8 @@ def stop_if_strict(world: World, config: Config) -> None:
 
 def review_observations(network: Network, checked: CheckedObservations) -> None:
     """Collective, for one analysis."""
-    world, table = network.world, network.screened.table
+    world = network.world
+    table = network.screened.table
     part = world.part_of(len(table))
     counts = world.sum(count_by_type(table.take(part), checked.status[part]))
     warn_of_huge_innovations(world, table, network.own_rows, *checked)
@@ -38,7 +39,9 @@ def review_observations(network: Network, checked: CheckedObservations) -> None:
 
 def _may_update(engine: Engine, network: Network, numbers: Array, item: Field) -> Array:
     """Those of these observations that the settings and their levels let reach a variable."""
-    schema, places, taper = engine.domain.schema, network.observations.everywhere, network.taper
+    schema = engine.domain.schema
+    places = network.observations.everywhere
+    taper = network.taper
     number = schema.numbers[item.name]
     numbers = numbers[taper.impact[taper.type_of[places.kind[numbers]], number] > 0]
     if engine.levels is None:
@@ -54,7 +57,8 @@ def _may_update(engine: Engine, network: Network, numbers: Array, item: Field) -
 
 def _is_within_reach(engine: Engine, network: Network, numbers: Array, item: Field) -> bool:
     """Whether any of these observations comes within its cutoff of one of this rank's columns of a variable."""
-    domain, places = engine.domain, network.observations.everywhere
+    domain = engine.domain
+    places = network.observations.everywhere
     own = domain.own[domain.schema.grid_number(item)]
     xyz = domain.xyz[own.slot[domain.wet(item)[own.rising]]]
     if not len(xyz) or not len(numbers):
@@ -63,16 +67,19 @@ def _is_within_reach(engine: Engine, network: Network, numbers: Array, item: Fie
         distance = np.linalg.norm(xyz - places.xyz[number], axis=1)
         if not (distance >= network.taper.reach[places.kind[number]]).all():
             return True
-    marked, tree = np.zeros(len(numbers), bool), ball_tree(np.column_stack([xyz, np.zeros(len(xyz))]), domain.period)
+    marked = np.zeros(len(numbers), bool)
+    tree = ball_tree(np.column_stack([xyz, np.zeros(len(xyz))]), domain.period)
     mark_reaching(tree, places.xyz[numbers], places.kind[numbers], network.taper, marked)
     return bool(marked.any())
 
 
 def unreached_variables(engine: Engine, network: Network, status: Array, names: set[str]) -> set[str]:
     """Collective: those of these variables that no assimilated observation changes. Levels must have been placed."""
-    schema, kinds = engine.domain.schema, network.observations.everywhere.kind
+    schema = engine.domain.schema
+    kinds = network.observations.everywhere.kind
     numbers = network.kept[status[network.rows[network.kept]] == np.int8(Status.ASSIMILATED)]
-    fields, reached = [item for item in schema.fields if item.name in names], []
+    fields = [item for item in schema.fields if item.name in names]
+    reached = []
     for item in fields:
         allowed = _may_update(engine, network, numbers, item)
         is_observed = (

@@ -22,8 +22,12 @@ class RowOwners:
     """
 
     def __init__(self, domain: Domain, everywhere: Places, variable: Array, by_position: bool) -> None:
-        self.world, self.everywhere, self._variable, self._period = domain.world, everywhere, variable, domain.period
-        world, count = domain.world, len(everywhere.xyz)
+        self.world = domain.world
+        self.everywhere = everywhere
+        self._variable = variable
+        self._period = domain.period
+        world = domain.world
+        count = len(everywhere.xyz)
         start = even_runs(count, PROBE_TILE)
         tiles = world.part_of(len(start) - 1)
         first, last = int(start[tiles.start]), int(start[tiles.stop])
@@ -69,7 +73,8 @@ class Subscription:
 
     def __init__(self, owners: RowOwners, numbers: Array) -> None:
         """Collective. `numbers` rise."""
-        self.world, owner = owners.world, owners.owner[numbers]
+        self.world = owners.world
+        owner = owners.owner[numbers]
         self._by_owner = np.argsort(owner, kind="stable").astype(np.int32)
         self._wanted_of = np.bincount(owner, minlength=self.world.size)
         self.wanted_by = self.world.trade_counts(self._wanted_of)

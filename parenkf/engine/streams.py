@@ -31,7 +31,8 @@ class Stream(NamedTuple):
 
 def write_streams(ensemble: Ensemble, streams: Sequence[Stream], clock: Stopwatch) -> None:
     """Collective, for the band that the ensemble holds. The k-th stream of every call has the same writer."""
-    world, transpose = ensemble.world, Transpose(ensemble.domain, ensemble.band)
+    world = ensemble.world
+    transpose = Transpose(ensemble.domain, ensemble.band)
     queues: dict[int, list[Piece]] = {}
     for number, (stream, rank) in enumerate(zip(streams, deal_runs([1] * len(streams), world.size), strict=True)):
         # Writers that all wanted the same rows of the grid at once would swamp the few ranks that own them.
@@ -39,14 +40,16 @@ def write_streams(ensemble: Ensemble, streams: Sequence[Stream], clock: Stopwatc
         pieces = [*stream.pieces[first:], *stream.pieces[:first]]
         queues.setdefault(rank, []).extend(piece._replace(stream=number) for piece in pieces)
     last = {piece.stream: piece for piece in queues.get(world.rank, ())}
-    turns, providers = turns_of(queues), [stream.provider for stream in streams]
+    turns = turns_of(queues)
+    providers = [stream.provider for stream in streams]
     try:
         for turn in clock.track("write", turns, len(turns)):
             clock.enter("gather")
             values = transpose.from_owners(turn, providers)
             clock.enter("write")
             with world.together():
-                if piece := turn.get(world.rank):
+                piece = turn.get(world.rank)
+                if piece:
                     streams[piece.stream].writer.write(piece, values)
                     if piece is last[piece.stream]:
                         streams[piece.stream].writer.close()

@@ -28,10 +28,13 @@ class Stride:
 
     def __init__(self, domain: Domain, stride: int, reach: float) -> None:
         """Collective. A node beyond `reach` of a column, as one with a dummy position is, is not used."""
-        self.domain, self.stride, self.reach = domain, stride, reach
+        self.domain = domain
+        self.stride = stride
+        self.reach = reach
         self._node = np.zeros((len(domain.xyz), 4), np.int32)  # by slot, as is the next
         self._weight = np.zeros((len(domain.xyz), 4))
-        positions, sizes = [np.empty((0, 3))], [np.empty(0, np.int64)]
+        positions = [np.empty((0, 3))]
+        sizes = [np.empty(0, np.int64)]
         for grid, own in zip(domain.schema.grids, domain.own, strict=True):
             if any(item.grid is grid for item in domain.schema.fields):
                 node, self._weight[own.slot], xyz, counts = self._nodes_on(grid, own.rising, domain.xyz[own.slot])
@@ -56,7 +59,8 @@ class Stride:
         exists = (listed >= 0) & np.isfinite(places).all(1)
         position = np.searchsorted(tiles, node // TILE_NODES) * TILE_NODES + node % TILE_NODES
         used = np.nonzero(weight > 0)
-        apart, period = places[position[used]] - xyz[used[0]], self.domain.period
+        apart = places[position[used]] - xyz[used[0]]
+        period = self.domain.period
         apart -= period * np.rint(apart / np.where(period > 0, period, np.inf))
         weight[used] *= exists[position[used]] & (np.linalg.norm(apart, axis=1) < self.reach)
         weight = np.nan_to_num(weight)
@@ -64,18 +68,22 @@ class Stride:
         node[used] = (np.cumsum(exists) - 1)[position[used]]
         counts = exists.reshape(-1, TILE_NODES).sum(1)
         alone = np.flatnonzero(weight.sum(1) == 0)  # each of these is its own node, in a tile of its own
-        node[alone, 0], weight[alone, 0] = exists.sum() + np.arange(len(alone)), 1
+        node[alone, 0] = exists.sum() + np.arange(len(alone))
+        weight[alone, 0] = 1
         counts = np.concatenate([counts[counts > 0], np.ones(len(alone), int)])
         return node, weight / weight.sum(1, keepdims=True), np.concatenate([places[exists], xyz[alone]]), counts
 
     def _find_maps(self, exact: Update, tiles: Array, like: Array) -> tuple[list[tuple[Array, Array]], int]:
         """By tile: its maps (nodes, N²), and whether any observation reaches each. And the pairs computed."""
-        members, counts = len(like), np.diff(self._tiles.start)[tiles]
+        members = len(like)
+        counts = np.diff(self._tiles.start)[tiles]
         point = np.repeat(ranges(self._tiles.start[tiles], counts), members).astype(np.int32)
         places = Places(self._xyz, point, np.full(len(point), np.nan), np.zeros(len(point), np.int32))
-        values, changed = np.tile(np.eye(members, dtype=like.dtype), counts.sum()), np.zeros(len(point), bool)
+        values = np.tile(np.eye(members, dtype=like.dtype), counts.sum())
+        changed = np.zeros(len(point), bool)
         pairs = exact.apply(values, places, Tiles(members * offsets(counts), self._tiles.ball[tiles]), changed, None)
-        maps, cuts = values.T.reshape(-1, members**2), offsets(counts)[1:-1]
+        maps = values.T.reshape(-1, members**2)
+        cuts = offsets(counts)[1:-1]
         return list(zip(map(np.copy, np.split(maps, cuts)), np.split(changed[::members], cuts), strict=True)), pairs
 
     def interpolating(self, exact: Update) -> Update:
@@ -84,10 +92,8 @@ class Stride:
 
         def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
             bounds = np.append(np.flatnonzero(np.diff(places.point, prepend=-1)), len(places.point))
-            extents, tile_bytes = (
-                np.column_stack([bounds[:-1], bounds[1:]]),
-                TILE_NODES * len(values) ** 2 * values.itemsize,
-            )
+            extents = np.column_stack([bounds[:-1], bounds[1:]])
+            tile_bytes = TILE_NODES * len(values) ** 2 * values.itemsize
             return self._apply(exact, known, values, extents, places.point[bounds[:-1]], changed, tile_bytes)
 
         return Update(apply, exact=exact)
@@ -109,7 +115,8 @@ class Stride:
         if len(needed) * tile_bytes > KEPT_MAPS / 2 and len(slots) > 1:
             halves = slice(len(slots) // 2), slice(len(slots) // 2, None)
             return sum(self._apply(exact, known, values, extents[h], slots[h], changed, tile_bytes) for h in halves)
-        new, pairs = np.array([number for number in needed.tolist() if number not in known], int), 0
+        new = np.array([number for number in needed.tolist() if number not in known], int)
+        pairs = 0
         if len(new):
             found, pairs = self._find_maps(exact, new, values)
             known.update(zip(new.tolist(), found, strict=True))

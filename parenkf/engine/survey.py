@@ -42,15 +42,16 @@ def survey_without_land(schema: Schema) -> Survey:
 def _present(piece: Piece | None, values: Array) -> Array:
     """Where the first member has values that are to be stored."""
     present = np.abs(values) < ABSURD
-    if piece and (mask := piece.slab.field.mask):
-        piece.slab.as_stored(present[0])[...] &= mask.wet_in(piece.slab.stored_box)
+    if piece and piece.slab.field.mask:
+        piece.slab.as_stored(present[0])[...] &= piece.slab.field.mask.wet_in(piece.slab.stored_box)
     return present
 
 
 def _warn_of_unplaced(item: Field, wet: Array) -> None:
     if not isinstance(item.grid, CellGrid):
         return
-    if count := int(np.bitwise_count(wet & np.packbits(np.isnan(item.grid.x) | np.isnan(item.grid.y))).sum()):
+    count = int(np.bitwise_count(wet & np.packbits(np.isnan(item.grid.x) | np.isnan(item.grid.y))).sum())
+    if count:
         warn(
             f"{item.name} has values in {count:,} columns to which {' and '.join(item.horizontal.sources[:2])} give no "
             "position, so every observation updates them; complete the coordinates, or set ensemble.mask"
@@ -59,23 +60,29 @@ def _warn_of_unplaced(item: Field, wet: Array) -> None:
 
 def survey_first_member(world: World, source: Source) -> Survey:
     """Collective."""
-    schema, dtype = source.schema, np.dtype(float)
+    schema = source.schema
+    dtype = np.dtype(float)
     fields = list(schema.by_name.values())
     origins = [schema.numbers[mask_source(schema, item).name] for item in fields]
     uses = np.bincount(origins[: len(schema.fields)], minlength=len(fields))
-    counts, depth = np.zeros(len(fields), np.int64), np.zeros(schema.first_column[-1], np.int32)
+    counts = np.zeros(len(fields), np.int64)
+    depth = np.zeros(schema.first_column[-1], np.int32)
     wet = [np.zeros(-(-item.grid.size // 8), np.uint8) for item in fields]
     samples = {item.name: [np.empty(0)] for item in schema.fields if item.grid.space}
-    inspection, slabs = Inspection(world, source, range(1)), []
+    inspection = Inspection(world, source, range(1))
+    slabs = []
     turns = reading_turns(world, source, range(1), dtype, [item for item in fields if item.stored])
     for turn, values in read_turns(world, source, turns, dtype):
         with world.together():
             present = _present(turn.get(world.rank), values)
         slabs.append((turn, np.packbits(present)))
-        if piece := turn.get(world.rank):
+        piece = turn.get(world.rank)
+        if piece:
             inspection.note(piece, values)
-            item, columns = piece.slab.field, piece.slab.columns
-            number, levels = schema.numbers[item.name], present[0].sum(0, dtype=np.int32)
+            item = piece.slab.field
+            columns = piece.slab.columns
+            number = schema.numbers[item.name]
+            levels = present[0].sum(0, dtype=np.int32)
             if item.name in samples:
                 samples[item.name].append(sample_of(piece.slab, values[0], present[0]))
             counts[number] += levels.sum()
@@ -84,7 +91,8 @@ def survey_first_member(world: World, source: Source) -> Survey:
             wet[number][columns.start // 8 :][: len(bits)] |= bits
     inspection.refuse_unsound()
     inspection.warn_of_absurd_values()
-    counts, wet = world.sum(counts), [world.either(bits) for bits in wet]
+    counts = world.sum(counts)
+    wet = [world.either(bits) for bits in wet]
     for item, count in zip(schema.fields, counts, strict=False):
         if item.stored and not count:
             raise InputError(f"{item.name} has no values{f' where {item.mask.name} is not 0' if item.mask else ''}")

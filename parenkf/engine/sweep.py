@@ -105,7 +105,8 @@ class Sweep:
         """In standard deviations, with zero mean. Rejected observations draw none, and so change nothing."""
         draws = np.zeros((len(numbers) * self.settings.draws_perturbations, self.priors.members))
         if len(draws) and self.settings.perturb:
-            (normals, rejected), active = self._normals, self.is_active(numbers)
+            normals, rejected = self._normals
+            active = self.is_active(numbers)
             own = draws[:, : self.perturbed_members]
             own[active] = normals.rows(numbers[active] - np.searchsorted(rejected, numbers[active]))
             own -= own.mean(1, keepdims=True)
@@ -115,11 +116,15 @@ class Sweep:
 
     def whitened(self) -> "Sweep":
         """With each correlated batch replaced by independent observations (Hamill, appendix 3)."""
-        network, rows, checked = self.priors.network, self.priors.rows, self.checked
-        owners, rank = network.observations, network.world.rank
+        network = self.priors.network
+        rows = self.priors.rows
+        checked = self.checked
+        owners = network.observations
+        rank = network.world.rank
         mine = [batch.rows for batch in self.batches if (owners.owner[batch.rows] == rank).any()]
         numbers = np.sort(np.concatenate([np.empty(0, int), *mine])).astype(np.int32)
-        deviations, innovation = np.empty((len(numbers), self.priors.members)), self.innovation(numbers)
+        deviations = np.empty((len(numbers), self.priors.members))
+        innovation = self.innovation(numbers)
         Subscription(owners, numbers).deliver(rows.store, rows.slot, deviations)
         for batch in self._batches_among(numbers):
             sd = self.error_sd(numbers[batch.rows])
@@ -127,9 +132,11 @@ class Sweep:
             deviations[batch.rows] = mixing @ deviations[batch.rows]
             innovation[batch.rows] = mixing @ innovation[batch.rows]
         is_own = owners.owner[numbers] == rank
-        own, own_rows = owners.positions(numbers[is_own]), network.own_rows
+        own = owners.positions(numbers[is_own])
+        own_rows = network.own_rows
         rows.store[rows.slot[own]] = deviations[is_own]
-        value, spread = checked.value[own_rows], checked.spread[own_rows]
+        value = checked.value[own_rows]
+        spread = checked.spread[own_rows]
         value[own] = checked.mean[own_rows[own]] + innovation[is_own]
         spread[own] = deviations[is_own].std(1, ddof=1)
         value, spread = (collect(network.world, len(checked.status), own_rows, part) for part in (value, spread))
@@ -137,7 +144,9 @@ class Sweep:
 
     def on_probits(self, bounds: Array) -> "Sweep":
         """With each row replaced by its probits. `bounds` (2, variables) are those of what each observes."""
-        owners, rows, members = self.priors.network.observations, self.priors.rows, self.priors.members_as_read
+        owners = self.priors.network.observations
+        rows = self.priors.rows
+        members = self.priors.members_as_read
         assert self.blocks is not None and members is not None
         own = Probits(members, bounds[:, owners.places_of(owners.mine).kind], interpolated=True)
         rows.store[rows.slot] = own.values
@@ -146,12 +155,15 @@ class Sweep:
         return dataclasses.replace(self, first=(first, bounds.T[owners.places_of(self.blocks.needed).kind]))
 
     def _finish(self, numbers: Array, probe_numbers: Array, probes: Array) -> Finished:
-        network, method = self.priors.network, self.settings.scheme
-        start, weight = np.arange(len(numbers) + 1), np.ones(len(numbers))
+        network = self.priors.network
+        method = self.settings.scheme
+        start = np.arange(len(numbers) + 1)
+        weight = np.ones(len(numbers))
         if network.stencils:
             start = offsets(network.stencils.start[numbers + 1] - network.stencils.start[numbers])
             weight = network.stencils.weight[probe_numbers]
-        error_sd, draws = self.error_sd(numbers), self._perturbations(numbers)
+        error_sd = self.error_sd(numbers)
+        draws = self._perturbations(numbers)
         block = Block(
             probes=probes,
             probe_places=network.probes.places_of(probe_numbers),
@@ -186,7 +198,9 @@ class Sweep:
         self.effort.chain += courier.chain
 
     def _unfinished_rows(self) -> Rows:
-        network, y, width = self.priors.network, self.priors.rows.store, self.priors.network.width
+        network = self.priors.network
+        y = self.priors.rows.store
+        width = self.priors.network.width
         step = np.where(self.is_active(network.kept), network.kept, np.int32(-1))
         for batch in self._batches_among(network.kept):
             step[batch.rows] = step[batch.rows[0]]
@@ -209,9 +223,14 @@ class Sweep:
 
     def serial_rows(self) -> Rows:
         """Owners keep their later probes up to date, so that every row is finished before the state is touched."""
-        network, own, rows = self.priors.network, self.priors.probes, self._unfinished_rows()
-        owners, width, taper = network.probes, network.width, network.taper
-        places, deferring = owners.places_of(owners.mine), network.world.size > 1
+        network = self.priors.network
+        own = self.priors.probes
+        rows = self._unfinished_rows()
+        owners = network.probes
+        width = network.width
+        taper = network.taper
+        places = owners.places_of(owners.mine)
+        deferring = network.world.size > 1
         backlog = new_backlog(
             own.store, own.slot, owners.mine, places, owners.tiles.start, owners.tree, rows.widest_step, deferring
         )
@@ -251,7 +270,8 @@ class Sweep:
 
     def _scaled(self, numbers: Array, deviations: Array) -> Array:
         """The columns [H·x′, innovation, perturbations] in standard deviations; 0 for a rejected observation."""
-        stack, draws = np.column_stack([deviations, self.innovation(numbers)]), self._perturbations(numbers)
+        stack = np.column_stack([deviations, self.innovation(numbers)])
+        draws = self._perturbations(numbers)
         stack *= (self.is_active(numbers) / self.error_sd(numbers))[:, None]
         return np.hstack([stack, draws]) if len(draws) else stack
 
@@ -265,15 +285,19 @@ class Sweep:
                 if sum(map(len, waiting)) > 8 * waiting[0].shape[1]:
                     waiting = [compress(np.concatenate(waiting))]
         equations = self.settings.scheme.bound(self.settings)
-        world, members = self.priors.network.world, self.priors.members
+        world = self.priors.network.world
+        members = self.priors.members
         return world.from_root(lambda: equations(unstack(compress(np.concatenate(waiting)), members)))
 
     def kept_scaled(self) -> Scaled:
         """The observations that reach this rank, in one exchange with the ranks that own them."""
-        network, members, y = self.priors.network, self.priors.members, self.priors.rows.store
+        network = self.priors.network
+        members = self.priors.members
+        y = self.priors.rows.store
         if network.world.size > 1:
             Subscription(network.observations, network.kept).deliver(y, self.priors.rows.slot, y)
-        innovation, draws = np.zeros(len(y)), np.zeros((len(y), members * self.settings.draws_perturbations), y.dtype)
+        innovation = np.zeros(len(y))
+        draws = np.zeros((len(y), members * self.settings.draws_perturbations), y.dtype)
         for first in range(0, len(y), _SCALED_AT_ONCE):
             part = slice(first, first + _SCALED_AT_ONCE)
             y[part], innovation[part], draws[part], _ = unstack(self._scaled(network.kept[part], y[part]), members)

@@ -36,8 +36,12 @@ class Transpose:
     """Every method is collective. What they return lasts until the next call."""
 
     def __init__(self, domain: Domain, band: Band) -> None:
-        self.domain, self.world, self.band = domain, domain.world, band
-        self._slab, self._runs, self._portions = Buffer(), Buffer(), Buffer()
+        self.domain = domain
+        self.world = domain.world
+        self.band = band
+        self._slab = Buffer()
+        self._runs = Buffer()
+        self._portions = Buffer()
 
     def room(self, piece: Piece | None, dtype: np.dtype) -> Array:
         """Not collective: for the values of this rank's piece, if it has one."""
@@ -85,7 +89,8 @@ class Transpose:
 
     def from_owners(self, turn: Turn, providers: Sequence[Provider]) -> Array:
         """The values of this rank's piece, NaN on land. A piece's `stream` says which provider it is from."""
-        mine, values = turn.get(self.world.rank), np.empty((0, 0, 0))
+        mine = turn.get(self.world.rank)
+        values = np.empty((0, 0, 0))
         portions = self._others_portions(turn, lambda p: providers[p.stream].dtype) if self.world.size > 1 else {}
         if mine:
             values = self.room(mine, providers[mine.stream].dtype)
@@ -102,7 +107,8 @@ class Transpose:
 
 def tell_owners_their_mask(domain: Domain, survey: Survey) -> None:
     """Collective: each column's owner learns where it has values, from the ranks that read the first member."""
-    schema, rank = domain.schema, domain.world.rank
+    schema = domain.schema
+    rank = domain.world.rank
     every_word = [range(*own.span_word[[0, -1]]) for own in domain.own]
     transpose = Transpose(domain, Band(range(0), slice(0, 0), every_word, []))
     for turn, bits in survey.slabs:

@@ -17,7 +17,8 @@ from parenkf.state.slabs import Piece, Slab
 from parenkf.storage.sources import Source
 
 _SAMPLED = 4096  # values of each variable
-_SMALLEST_SHARE, _FEWEST = 0.005, 3
+_SMALLEST_SHARE = 0.005
+_FEWEST = 3
 
 
 def sample_of(slab: Slab, values: Array, present: Array) -> Array:
@@ -41,14 +42,18 @@ def commonest(sample: Array) -> float | None:
 
 def _count_fixed(world: World, source: Source, item: Field, value: float) -> int:
     """The points at which the first and the last member have `value`; 0 unless it looks like land."""
-    dtype, members = np.dtype(float), (range(1), range(len(source) - 1, len(source)))
+    dtype = np.dtype(float)
+    members = (range(1), range(len(source) - 1, len(source)))
     slabs = source.slabs(item, slab_values(world, dtype))
     queues = {
         rank: [Piece(m, slab) for slab in slabs[rank :: world.size] for m in members] for rank in range(world.size)
     }
-    holding, differing, first = np.zeros(item.planes, np.int64), 0, np.empty(0)
+    holding = np.zeros(item.planes, np.int64)
+    differing = 0
+    first = np.empty(0)
     for turn, values in read_turns(world, source, turns_of(queues), dtype):
-        piece, has_moved = turn.get(world.rank), False
+        piece = turn.get(world.rank)
+        has_moved = False
         if piece and piece.rows == members[0]:
             first = values[0].copy()
         elif piece:
@@ -66,7 +71,8 @@ def warn_of_undeclared_land(world: World, source: Source, common: dict[str, floa
     """Collective. `common` has the variables in whose first member some value is."""
     settled = config.ensemble.missing if isinstance(config.ensemble.missing, dict) else {}
     for name, value in common.items() if len(source) > 1 else ():
-        if name not in settled and (count := _count_fixed(world, source, source.schema.by_name[name], value)):
+        count = 0 if name in settled else _count_fixed(world, source, source.schema.by_name[name], value)
+        if count:
             warn(
                 f"{name} is {value:g} at the same {count:,} points in the first and the last member, and these are "
                 f"taken for true values. If they are land, set ensemble.missing = {{ {name} = {value:g} }} or "

@@ -50,7 +50,8 @@ def blocks_for(network: Network, config: Config) -> Blocks | None:
 
 
 def _serial(sweep: Sweep, adaptive: bool) -> Update:
-    network, rows = sweep.priors.network, sweep.serial_rows()
+    network = sweep.priors.network
+    rows = sweep.serial_rows()
     sites = network.sites_of(rows.places)
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
@@ -79,9 +80,13 @@ def transforming(transform: Transform, dtype: np.dtype, observations: int = 0) -
 
 def local_update(sweep: Sweep, most: int | None, measures: bool = False) -> Update:
     """Collective. Each place takes at `most` so many observations. `measures` is as in `letkf.Form`."""
-    network, seen = sweep.priors.network, sweep.kept_scaled()
-    sources, most = network.kept_places(), most or len(network)
-    active, sites, settings = sweep.is_active(network.kept), network.sites_of(sources), sweep.settings
+    network = sweep.priors.network
+    seen = sweep.kept_scaled()
+    sources = network.kept_places()
+    most = most or len(network)
+    active = sweep.is_active(network.kept)
+    sites = network.sites_of(sources)
+    settings = sweep.settings
 
     def by_equations(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
         equations = settings.scheme.bound(settings)
@@ -102,7 +107,8 @@ def local_update(sweep: Sweep, most: int | None, measures: bool = False) -> Upda
 
 def plain_update(sweep: Sweep, most: int | None) -> Update:
     """Collective: that of the sweep's method, with nothing around it."""
-    network, dtype = sweep.priors.network, sweep.priors.rows.store.dtype
+    network = sweep.priors.network
+    dtype = sweep.priors.rows.store.dtype
     serial = sweep.settings.scheme.serial
     if serial and network.row_by_row:
         return _serial(sweep, False)

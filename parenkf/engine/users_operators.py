@@ -39,10 +39,15 @@ class UsersOperator:
         self, domain: Domain, screened: Screened, rows: Array, owners: RowOwners, own: Array, kind: int, level: Level
     ) -> None:
         """`own` are positions among this rank's observations, and `rows` the table's row for each number."""
-        self.domain, self.world, self.table, self.level = domain, domain.world, screened.table, level
-        self.kind, self.function = screened.table.kind.names[kind], screened.sources.functions[kind]
+        self.domain = domain
+        self.world = domain.world
+        self.table = screened.table
+        self.level = level
+        self.kind = screened.table.kind.names[kind]
+        self.function = screened.sources.functions[kind]
         self.own = own[np.argsort(owners.mine[own])]
-        self._rows, self._own_rows = rows, rows[owners.mine[self.own]]
+        self._rows = rows
+        self._own_rows = rows[owners.mine[self.own]]
         self._counts = np.array(self.world.gather(len(own)))
         self._numbers = join(self.world, owners.mine[self.own])  # by rank, and rising on each
         deepest = max(item.planes for item in domain.schema.by_name.values())
@@ -78,14 +83,15 @@ class UsersOperator:
         return None if whole is None else whole.transpose(np.argsort(item.axes))
 
     def _interpolated(self, values: Values, question: Question, asking: Callers, outside: dict[int, Array]) -> Array:
-        item, rows = (
-            self.domain.schema.by_name[question.variable],
-            range(min(asking.values()), max(asking.values()) + 1),
-        )
+        item = self.domain.schema.by_name[question.variable]
+        rows = range(min(asking.values()), max(asking.values()) + 1)
         shape = (item.layers * item.levels,) if question.what == "profile" else ()
-        own, beyond, first = np.empty((len(rows), len(self.own), *shape)), np.empty((len(rows), len(self.own)), bool), 0
+        own = np.empty((len(rows), len(self.own), *shape))
+        beyond = np.empty((len(rows), len(self.own)), bool)
+        first = 0
         for sampler in self._samplers_for(item):
-            part, members = slice(first, first + len(sampler.outside)), SomeRows(values, rows)
+            part = slice(first, first + len(sampler.outside))
+            members = SomeRows(values, rows)
             own[:, part], beyond[:, part] = (sampler.profiles(members), sampler.outside) if shape else sampler(members)
             first = part.stop
         for row in asking.values():
@@ -100,7 +106,8 @@ class UsersOperator:
         self, values: Values, callers: Callers, outside: dict[int, Array], mine: Question | None
     ) -> Array | None:
         """One round of questions: the answer to this rank's, an empty one if it has none, or None if no rank has."""
-        questions, answer = self.world.gather(mine), None
+        questions = self.world.gather(mine)
+        answer = None
         for question in dict.fromkeys(filter(None, questions)):
             asking = {rank: callers[rank] for rank, theirs in enumerate(questions) if theirs == question}
             if question.what == "whole":
@@ -121,7 +128,8 @@ class UsersOperator:
     def _call(self, values: Values, callers: Callers) -> Array:
         """(rows, this rank's observations)."""
         outside = {row: np.zeros(len(self.own), bool) for row in callers.values()}
-        result, common_faults = np.empty(0), list[InputError]()
+        result = np.empty(0)
+        common_faults = list[InputError]()
 
         def ask(question: Question | None) -> Array | None:
             if common_faults:  # every rank has met it, so none answers any more, even if the operator goes on
@@ -136,7 +144,8 @@ class UsersOperator:
             try:
                 if self.world.rank in callers:
                     rows = self._rows[self._numbers[self._in_order]]
-                    where, further = Where.of(self.table, rows, self.level), functools.partial(self._column, rows)
+                    where = Where.of(self.table, rows, self.level)
+                    further = functools.partial(self._column, rows)
                     sample = Sample(self.domain.schema.by_name, where, ask, further)  # type: ignore[arg-type]
                     result = np.empty(len(self._numbers))
                     result[self._in_order] = call_operator(self.kind, self.function, sample)
