@@ -31,14 +31,13 @@ def is_monotonic(values: Array) -> bool:
 class Axis:
     def __init__(self, coordinates: Array, period: float = 0.0, closed: bool = False) -> None:
         """With a `period` positions are first brought into range; if `closed`, the last point adjoins the first."""
-        self.snap, self.period = resolution(coordinates), period
+        self.snap = resolution(coordinates)
+        self.period = period
         self.index = np.argsort(coordinates, kind="stable").astype(np.int32)
         self.values = np.asarray(coordinates, float)[self.index]
         if closed and self.values[-1] - self.values[0] < period:
-            self.values, self.index = (
-                np.append(self.values, self.values[0] + period),
-                np.append(self.index, self.index[0]),
-            )
+            self.values = np.append(self.values, self.values[0] + period)
+            self.index = np.append(self.index, self.index[0])
         ends = np.abs(self.values[[0, -1]])
         self.edge = np.maximum(EDGE * np.minimum(ends, np.ptp(self.values) or np.inf), self.snap)
 
@@ -58,7 +57,8 @@ class Axis:
         inside = (positions >= values[0] - self.edge[0]) & (positions <= values[-1] + self.edge[1])
         low = np.clip(np.searchsorted(values, positions, side="right") - 1, 0, max(len(values) - 2, 0))
         high = np.minimum(low + 1, len(values) - 1)
-        past, short = positions - values[low], values[high] - positions
+        past = positions - values[low]
+        short = values[high] - positions
         with np.errstate(invalid="ignore", divide="ignore"):
             fraction = np.where(past <= self.snap, 0.0, np.where(short <= self.snap, 1.0, past / (past + short)))
         return Bracket(self.index[low], self.index[high], np.where(inside, fraction, np.nan))

@@ -29,7 +29,9 @@ def _barycentric(corners: Array) -> Array:
 def _bilinear(corners: Array) -> Array:
     """Weights at the origin of quadrilaterals (n, 4, 2), whose corners go round."""
     a, b, c, d = np.moveaxis(corners, 1, 0)
-    across, up, twist = b - a, d - a, a - b + c - d
+    across = b - a
+    up = d - a
+    twist = a - b + c - d
     # a + s across + t up + s t twist = 0; crossing with (across + t twist) leaves a quadratic in t.
     k2, k1, k0 = _cross(up, twist), _cross(a, twist) + _cross(up, across), _cross(a, across)
     q = -(k1 + np.copysign(np.sqrt(k1 * k1 - 4 * k2 * k0), k1)) / 2
@@ -43,8 +45,10 @@ class CellGrid:
     """Scattered columns, and the cells between them that a subclass defines."""
 
     def __init__(self, space: Space, x: Array, y: Array) -> None:
-        self.space, self.size = space, x.size
-        self.x, self.y = x.ravel(), y.ravel()
+        self.space = space
+        self.size = x.size
+        self.x = x.ravel()
+        self.y = y.ravel()
         self._snap = space.length(1.0) if not space.spherical else np.pi / 180
         self._snap *= max(resolution(x), resolution(y))
 
@@ -76,7 +80,8 @@ class CellGrid:
             part = slice(first, first + _CHUNK)
             xyz[part] = self.space.embed(self.x[part], self.y[part])
         placed = np.asarray(np.isfinite(xyz).all(1))
-        cells, near = self.make_cells(xyz), self.neighbourhoods(xyz)
+        cells = self.make_cells(xyz)
+        near = self.neighbourhoods(xyz)
         return (
             index_cells(cells[placed[cells].all(1)], near, xyz, self.space.periods),
             index_cells(np.flatnonzero(placed)[:, None], near, xyz, self.space.periods),
@@ -101,7 +106,8 @@ class CellGrid:
         return np.where(found < 0, -1, self._points.corners[found, 0])
 
     def nearest(self, x: Array, y: Array) -> Array:
-        xyz, tree = self.space.embed(x, y), self._points.tree
+        xyz = self.space.embed(x, y)
+        tree = self._points.tree
         group = tree.ball[nearest(tree, xyz)]
         furthest = np.linalg.norm(self.wrapped(xyz - group[:, :3]), axis=1) + group[:, 3]
         return self._columns_within(xyz, furthest * (1 + 1e-9), 1)[:, 0]
@@ -122,21 +128,26 @@ class CellGrid:
     def _search_cells(self, x: Array, y: Array, xyz: Array, tangent: bool, found: Stencil) -> None:
         """Try ever more of the nearest cells for the positions that have none yet."""
         cells = self._cells.corners
-        corners, waiting, tried = cells.shape[1], np.flatnonzero(np.isfinite(xyz).all(1)), 0
+        corners = cells.shape[1]
+        waiting = np.flatnonzero(np.isfinite(xyz).all(1))
+        tried = 0
         weights_in = _bilinear if corners == 4 else _barycentric
         for count in _CANDIDATES if len(cells) else ():
             waiting = waiting[np.isnan(found.weight[waiting, 0])]
             candidates = nearest_cells(self._cells, xyz[waiting], np.zeros(len(waiting)), count)[:, tried:]
             for candidate in candidates.T if len(waiting) else ():
                 some = np.flatnonzero(np.isnan(found.weight[waiting, 0]) & (candidate >= 0))
-                who, cell = waiting[some], cells[candidate[some]]
+                who = waiting[some]
+                cell = cells[candidate[some]]
                 with np.errstate(all="ignore"):
                     weight = weights_in(self._chart(cell, x[who], y[who], tangent))
                 inside = (weight > -_INSIDE).all(1)
                 weight = np.where(weight[inside] > _INSIDE, weight[inside], 0)
-                found.column[who[inside], :corners], found.weight[who[inside]] = cell[inside], 0
+                found.column[who[inside], :corners] = cell[inside]
+                found.weight[who[inside]] = 0
                 found.weight[who[inside], :corners] = weight / weight.sum(1, keepdims=True)
-            waiting, tried = waiting[candidates[:, -1] >= 0], count
+            waiting = waiting[candidates[:, -1] >= 0]
+            tried = count
 
     def _settle_on_points(self, xyz: Array, usable: Array, found: Stencil) -> None:
         """A position on a grid point takes that point alone; a masked halo point gives way to its twin."""
@@ -144,7 +155,8 @@ class CellGrid:
         known = np.flatnonzero(np.isfinite(xyz).all(1) & ~well_inside)
         point = self._columns_within(xyz[known], self._snap, 1)
         on = point[:, 0] >= 0
-        found.column[known[on]], found.weight[known[on]] = point[on], (1, 0, 0, 0)
+        found.column[known[on]] = point[on]
+        found.weight[known[on]] = (1, 0, 0, 0)
         masked = ~usable[found.column] & (found.weight > 0)
         columns, inverse = np.unique(found.column[masked], return_inverse=True)
         for twin in self._columns_within(self._points.xyz[columns], 4 * self._snap, 3).T:
@@ -155,7 +167,8 @@ class CellGrid:
         found = nowhere(len(x))
         for first in range(0, len(x), _CHUNK):
             part = slice(first, first + _CHUNK)
-            xyz, stencil = self.space.embed(x[part], y[part]), Stencil(found.column[part], found.weight[part])
+            xyz = self.space.embed(x[part], y[part])
+            stencil = Stencil(found.column[part], found.weight[part])
             self._search_cells(x[part], y[part], xyz, False, stencil)
             if self.space.spherical:  # the tangent chart closes the slivers between cells that were charted differently
                 self._search_cells(x[part], y[part], xyz, True, stencil)

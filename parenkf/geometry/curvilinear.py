@@ -37,7 +37,8 @@ class Curvilinear(CellGrid):
 
     def _joins(self, xyz: Array, edge: Array, inner: Array, other: Array) -> bool:
         """Whether `other` lies about one cell beyond an `edge` of the grid."""
-        gap, step = self._distance(xyz, edge, other), self._distance(xyz, edge, inner)
+        gap = self._distance(xyz, edge, other)
+        step = self._distance(xyz, edge, inner)
         return bool(np.mean((gap < 1.8 * step) & (gap > 0.2 * step)) > 0.6)
 
     def _seams(self, xyz: Array, index: Array) -> list[Array]:
@@ -61,6 +62,7 @@ class Curvilinear(CellGrid):
         cells = np.concatenate([cells_within(index), *self._seams(xyz, index)])
         edges = edge_lengths(cells, xyz, self.space.periods)
         sound = np.isfinite(edges).all(1) & ((edges > 0).sum(1) >= 3)
-        cells, longest = cells[sound], edges.max(1)[sound]
+        cells = cells[sound]
+        longest = edges.max(1)[sound]
         # Ocean models write a dummy position for blocks of land, which gives cells that span the globe.
         return cells[longest <= 8 * np.percentile(longest, 90)] if len(cells) else cells

@@ -17,7 +17,8 @@ def reach_of(cutoff: Array, spherical: bool) -> Array:
 def make_taper(space: Space, cutoffs: Array, impact: Array, vertical_cutoffs: Array, boxcar: bool = False) -> Taper:
     """Both kinds of cutoff are by observation type, and inf for none. `cutoffs` are in km on the sphere."""
     cutoff = np.array([space.length(c) for c in cutoffs], float)
-    reach, series = reach_of(cutoff, space.spherical), [1.0]
+    reach = reach_of(cutoff, space.spherical)
+    series = [1.0]
     if space.spherical:
         ratio = float(reach[np.isfinite(cutoff)].max(initial=1e-6)) ** 2 / 4
         terms = math.ceil(-37 / math.log(ratio)) if ratio < 0.4 else 0

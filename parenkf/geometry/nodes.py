@@ -68,7 +68,8 @@ class _Scattered:
 
         chosen, self._coarse = once(choose)
         self._coarse.prepare(once)
-        self._grid, self.column = grid, np.pad(chosen, (0, -len(chosen) % TILE_NODES), constant_values=-1)
+        self._grid = grid
+        self.column = np.pad(chosen, (0, -len(chosen) % TILE_NODES), constant_values=-1)
 
     def stencil(self, columns: Array) -> Stencil:
         return self._coarse.locate(*self._grid.coordinates(columns), np.ones(self._coarse.size, bool))

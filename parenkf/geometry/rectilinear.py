@@ -12,9 +12,12 @@ class Rectilinear:
     """Columns are numbered with x fastest. A line has no y."""
 
     def __init__(self, space: Space, x: Array, y: Array | None) -> None:
-        self.space, self.is_line = space, y is None
-        self.x, self.y = x, np.zeros(1) if y is None else y
-        self.shape, self.size = (len(self.y), len(self.x)), len(self.x) * len(self.y)
+        self.space = space
+        self.is_line = y is None
+        self.x = x
+        self.y = np.zeros(1) if y is None else y
+        self.shape = (len(self.y), len(self.x))
+        self.size = len(self.x) * len(self.y)
         self._y_axis = Axis(self.y, space.period[1], closed=space.period[1] > 0)
         self.poles = (False, False)
         if not space.spherical:
@@ -26,7 +29,8 @@ class Rectilinear:
         self.wraps = len(x) > 2 and 360 - np.ptp(lon) < 1.5 * np.abs(np.diff(lon)).max()
         self._x_axis = Axis(lon, 360.0, self.wraps)
         self._x_axis.snap = Axis(x).snap
-        if self.wraps and len(lat := self._y_axis.values) > 1:
+        lat = self._y_axis.values
+        if self.wraps and len(lat) > 1:
             self.poles = (90 + lat[0] < 1.5 * (lat[1] - lat[0]), 90 - lat[-1] < 1.5 * (lat[-1] - lat[-2]))
 
     def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
@@ -46,11 +50,14 @@ class Rectilinear:
         for end, sign in ((0, -1), (-1, 1)):
             # Beyond the last row, the next one is the same row on the other side of the pole.
             last = sign * self._y_axis.values[end]
-            if self.poles[end] and (cap := np.isnan(row.fraction) & (sign * y > last)).any():
+            cap = np.isnan(row.fraction) & (sign * y > last)
+            if self.poles[end] and cap.any():
                 row.low[cap] = row.high[cap] = self._y_axis.index[end]
                 row.fraction[cap] = (sign * y[cap] - last) / (2 * (90 - last))
                 far.low[cap], far.high[cap], far.fraction[cap] = self._x_axis.bracket(x[cap] + 180)
-        low, high, up = row.low * len(self.x), row.high * len(self.x), row.fraction
+        low = row.low * len(self.x)
+        high = row.high * len(self.x)
+        up = row.fraction
         column = np.stack([low + near.low, low + near.high, high + far.low, high + far.high], axis=1)
         weight = [(1 - up) * (1 - near.fraction), (1 - up) * near.fraction, up * (1 - far.fraction), up * far.fraction]
         return Stencil(column, np.stack(weight, axis=1))

@@ -36,7 +36,8 @@ class Unstructured(CellGrid):
         """Connectivity, padded with -1, is either `rings`, polygons whose corners are columns, or for
         columns that are themselves polygons, their `corners` in any numbering."""
         super().__init__(space, x, y)
-        self._rings, self._corners = rings, corners
+        self._rings = rings
+        self._corners = corners
 
     def describe(self) -> str:
         joined = "no connectivity" if self._rings is None and self._corners is None else "with connectivity"
@@ -46,7 +47,8 @@ class Unstructured(CellGrid):
         """The distance from each column to its sixth neighbour."""
         from scipy.spatial import KDTree
 
-        placed, period = np.flatnonzero(np.isfinite(xyz).all(1)), self.space.periods
+        placed = np.flatnonzero(np.isfinite(xyz).all(1))
+        period = self.space.periods
         cycle = np.where(period > 0, period, 1)
         points = np.where(period > 0, xyz[placed] % cycle % cycle, xyz[placed])
         tree = KDTree(points, balanced_tree=False, boxsize=period if period.any() else None)
@@ -58,12 +60,14 @@ class Unstructured(CellGrid):
         return np.argsort(spatial_order(xyz, 16)) // 16
 
     def make_cells(self, xyz: Array) -> Array:
-        if (rings := self._rings) is not None:
+        rings = self._rings
+        if rings is not None:
             fans = np.concatenate([rings[:, [0, k, k + 1]] for k in range(1, rings.shape[1] - 1)])
             return fans[(fans >= 0).all(1)]
         triangles = triangulate(self.space, xyz)
         if self._corners is not None:
-            mine, next_ones = self._corners[triangles], self._corners[np.roll(triangles, 1, 1)]
+            mine = self._corners[triangles]
+            next_ones = self._corners[np.roll(triangles, 1, 1)]
             touch = (mine[..., None] == next_ones[..., None, :]) & (mine[..., None] >= 0)
             return triangles[touch.any((2, 3)).all(1)]
         longest = edge_lengths(triangles.astype(np.int32), xyz, self.space.periods).max(1)
