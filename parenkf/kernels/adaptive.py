@@ -66,8 +66,14 @@ class Learner(NamedTuple):
 @allocating
 def new_learner(learning: Learning, like: Array, members: int) -> Learner:
     n = len(like)
-    factor, sd, applied, shape = scratch(n, like), scratch(n, like), scratch(n, like), scratch(n, like)
-    squares, precision, coupling, before = scratch(n, like), scratch(n, like), scratch(n, like), scratch(n, like)
+    factor = scratch(n, like)
+    sd = scratch(n, like)
+    applied = scratch(n, like)
+    shape = scratch(n, like)
+    squares = scratch(n, like)
+    precision = scratch(n, like)
+    coupling = scratch(n, like)
+    before = scratch(n, like)
     return Learner(
         learning, members, factor, sd, applied, shape, squares, precision, coupling, before, np.zeros(1, np.bool_)
     )
@@ -75,10 +81,12 @@ def new_learner(learning: Learning, like: Array, members: int) -> Learner:
 
 @helper
 def begin_tile(learner: Learner, strips: Array, first: int, last: int) -> None:
-    width, learner.narrows[0] = strip_width(strips), False
+    width = strip_width(strips)
+    learner.narrows[0] = False
     for i in range(min(padded(last - first, width), len(learner.factor))):
         source = min(first + i, last - 1)
-        learner.factor[i], learner.sd[i] = learner.whole.factor[source], learner.whole.sd[source]
+        learner.factor[i] = learner.whole.factor[source]
+        learner.sd[i] = learner.whole.sd[source]
         learner.applied[i] = math.sqrt(learner.factor[i]) - 1
         learner.precision[i] = 1 / learner.sd[i] ** 2
         learner.narrows[0] |= learner.whole.sd[source] > learner.whole.sd_floor
@@ -94,14 +102,16 @@ def begin_tile(learner: Learner, strips: Array, first: int, last: int) -> None:
 @helper
 def end_tile(learner: Learner, first: int, last: int) -> None:
     for i in range(first, last):
-        learner.whole.factor[i], learner.whole.sd[i] = learner.factor[i - first], learner.sd[i - first]
+        learner.whole.factor[i] = learner.factor[i - first]
+        learner.whole.sd[i] = learner.sd[i - first]
 
 
 @inlined
 def _solve_shapes(learner: Learner, start: int, end: int) -> None:
     """Newton's method, from the last answer, on (s - 2)² (s - 3) = s² (mode / sd)²."""
     for i in range(start, end, lanes(learner.shape)):
-        factor, shape = load(learner.factor, i), load(learner.shape, i)
+        factor = load(learner.factor, i)
+        shape = load(learner.shape, i)
         ratio = factor * factor * load(learner.precision, i)
         for _ in range(30):
             shape = smaller(larger(shape, ratio + 3.0), ratio + 7.0)
@@ -117,7 +127,9 @@ def _solve_shapes(learner: Learner, start: int, end: int) -> None:
 def _narrow(learner: Learner, start: int, miss2: float, inflated_variance: float) -> None:
     """Fit an inverse gamma to the exact posterior at its mode and one old standard deviation above."""
     for i in range(start, start + lanes(learner.factor)):
-        sd, mode, coupling = np.float64(learner.sd[i]), np.float64(learner.factor[i]), np.float64(learner.coupling[i])
+        sd = np.float64(learner.sd[i])
+        mode = np.float64(learner.factor[i])
+        coupling = np.float64(learner.coupling[i])
         if not coupling > 0 or sd <= learner.whole.sd_floor * (1 + 1e-6):
             continue
         variance = inflated_variance / (1 + coupling * learner.applied[i]) ** 2
@@ -139,19 +151,27 @@ def _narrow(learner: Learner, start: int, miss2: float, inflated_variance: float
 def learn(learner: Learner, row: int, shrink: float, products: Pointer, weights: Pointer, start: int) -> None:
     """Update the strip at `start` from one square-root step x′ -= ρ (x·y) shrink y."""
     whole = learner.whole
-    miss2, inflated_variance, row_squares = whole.evidence[row, 0], whole.evidence[row, 1], whole.evidence[row, 2]
-    end, lane = start + strip_width(products), lanes(products)
+    miss2 = whole.evidence[row, 0]
+    inflated_variance = whole.evidence[row, 1]
+    row_squares = whole.evidence[row, 2]
+    end = start + strip_width(products)
+    lane = lanes(products)
     # In short loops, so that the slow roots and divisions of one vector overlap those of the next.
     for i in range(start, end, lane):
-        product, weight, squares = load(products, i - start), load(weights, i - start), load(learner.squares, i)
+        product = load(products, i - start)
+        weight = load(weights, i - start)
+        squares = load(learner.squares, i)
         step = weight * shrink
         store(learner.squares, i, squares - product * product * step * (2.0 - step * row_squares))
         correlation = root(smaller(product * product / (squares * row_squares), 1.0))
         store(learner.coupling, i, if_less(0.0, squares, weight * correlation, 0.0))
     _solve_shapes(learner, start, end)
     for i in range(start, end, lane):
-        coupling, factor, shape = load(learner.coupling, i), load(learner.factor, i), load(learner.shape, i)
-        factor_root, undone = root(factor), 1.0 + coupling * load(learner.applied, i)
+        coupling = load(learner.coupling, i)
+        factor = load(learner.factor, i)
+        shape = load(learner.shape, i)
+        factor_root = root(factor)
+        undone = 1.0 + coupling * load(learner.applied, i)
         growth = 1.0 + coupling * (factor_root - 1.0)
         squared = growth * growth
         # θ² / r and d² / r, both times the applied inflation's growth of the variance.
@@ -166,7 +186,8 @@ def learn(learner: Learner, row: int, shrink: float, products: Pointer, weights:
         )
         store(learner.before, i, if_less(miss, _UNDERFLOW * spread2, slope, 0.0))
     for i in range(start, end, lane):
-        slope, factor = load(learner.before, i), load(learner.factor, i)
+        slope = load(learner.before, i)
+        factor = load(learner.factor, i)
         linear = 1.0 - 2.0 * slope
         discriminant = root(linear * linear + 4.0 * (load(learner.shape, i) - 1.0) * slope * slope)
         moved = factor + 2.0 * factor * slope / if_less(linear, 0.0, linear - discriminant, linear + discriminant)

@@ -73,7 +73,10 @@ def _one_by_one(backlog: Backlog, first: int, bench: Bench, rows: Rows, taper: T
 @helper
 def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows, taper: Taper, chosen: Array) -> None:
     """Apply a tile's first batch of notes, which ends with a whole step, to its probes from number `needed` on."""
-    first, last, notes, count = backlog.start[tile], backlog.start[tile + 1], backlog.notes[tile], 0
+    first = backlog.start[tile]
+    last = backlog.start[tile + 1]
+    notes = backlog.notes[tile]
+    count = 0
     while count < backlog.noted[tile] and (count < _NOTES or rows.step[notes[count]] == rows.step[notes[count - 1]]):
         chosen[count] = notes[count]
         count += 1
@@ -91,14 +94,17 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
         return
     for i in range(first, last):
         prefetch_row(backlog.store, backlog.slot[i])
-    members, width = backlog.store.shape[1], strip_width(bench.strips)
+    members = backlog.store.shape[1]
+    width = strip_width(bench.strips)
     for i in range(padded(last - first, width)):
-        slot, lane = backlog.slot[min(first + i, last - 1)], (i - i % width) * members + i % width
+        slot = backlog.slot[min(first + i, last - 1)]
+        lane = (i - i % width) * members + i % width
         for member in range(members):
             bench.strips[np.uint64(lane + member * width)] = backlog.store[np.uint64(slot), member]
     run_rows(bench, rows, taper, chosen[:count], None)
     for i in range(last - first):
-        slot, lane = backlog.slot[first + i], (i - i % width) * members + i % width
+        slot = backlog.slot[first + i]
+        lane = (i - i % width) * members + i % width
         for member in range(members):
             backlog.store[np.uint64(slot), member] = bench.strips[np.uint64(lane + member * width)] + bench.drift[i]
 
@@ -111,14 +117,19 @@ def catch_up(
 
     Unless `wholly`, they work off only their full batches.
     """
-    bench, chosen = new_bench(rows, PROBE_TILE, False), np.empty(backlog.notes.shape[1], np.int64)
-    near, count, searched = np.empty(len(backlog.noted) + 1, np.int64), 0, -1
+    bench = new_bench(rows, PROBE_TILE, False)
+    chosen = np.empty(backlog.notes.shape[1], np.int64)
+    near = np.empty(len(backlog.noted) + 1, np.int64)
+    count = 0
+    searched = -1
     for row in range(first_row, last_row):
         if rows.step[row] < 0:
             continue
-        point, reach = rows.places.point[row], taper.reach[rows.places.kind[row]]
+        point = rows.places.point[row]
+        reach = taper.reach[rows.places.kind[row]]
         if searched < 0 or point != rows.places.point[searched] or reach != taper.reach[rows.places.kind[searched]]:
-            count, searched = touching(backlog.tree, rows.places.xyz, point, reach, near), row
+            count = touching(backlog.tree, rows.places.xyz, point, reach, near)
+            searched = row
         for tile in near[:count]:
             if backlog.number[backlog.start[tile + 1] - 1] < needed:
                 continue

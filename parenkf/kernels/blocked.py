@@ -86,8 +86,11 @@ class Bench(NamedTuple):
 
 @allocating
 def new_bench(rows: Rows, elements: int, shared_weights: bool) -> Bench:
-    like, members, width = rows.y, rows.y.shape[1], strip_width(rows.y)
-    size, tallest = padded(elements, width), padded(rows.widest_step, GROUP)
+    like = rows.y
+    members = rows.y.shape[1]
+    width = strip_width(rows.y)
+    size = padded(elements, width)
+    tallest = padded(rows.widest_step, GROUP)
     packed = PACK + tallest + 2 * GROUP
     line_length = lanes(like) if shared_weights else size
     return Bench(
@@ -118,7 +121,8 @@ def _add_line(bench: Bench, line: int, taper: Taper, sources: Places, row: int) 
     """Weigh a row on the tile, and say whether it reaches any of it."""
     if not weigh(bench.targets, taper, sources, row):
         return False
-    weights, reaches = at(bench.weights, line * bench.line_length), False
+    weights = at(bench.weights, line * bench.line_length)
+    reaches = False
     width = strip_width(bench.strips) if bench.own_weights else lanes(weights)
     for start in range(0, bench.targets.size[0], width):
         live = False
@@ -135,14 +139,13 @@ def _add_line(bench: Bench, line: int, taper: Taper, sources: Places, row: int) 
 @inlined
 def _overlap(rows: Rows, row: int, earlier: int) -> float:
     """G[row, earlier]. Neighbours in the file meet again on every tile, so theirs is remembered."""
-    members, near, known = (
-        rows.y.shape[1],
-        row - earlier < GROUP and row < len(rows.overlaps),
-        at(rows.overlaps, row * GROUP + row - earlier),
-    )
+    members = rows.y.shape[1]
+    near = row - earlier < GROUP and row < len(rows.overlaps)
+    known = at(rows.overlaps, row * GROUP + row - earlier)
     if near and not math.isnan(known[0]):
         return known[0]
-    y, z = at(rows.y, row * members), at(rows.z, earlier * members)
+    y = at(rows.y, row * members)
+    z = at(rows.z, earlier * members)
     overlap = 0.0 if rows.step[earlier] == rows.step[row] else dot(y, z, members)
     if near:
         known[0] = overlap
@@ -163,7 +166,8 @@ def fetch_ahead(rows: Rows, row: int) -> None:
 def _close_block(bench: Bench, packed: int) -> int:
     """Fill the last group with rows of no weight."""
     while packed % GROUP:
-        bench.row[packed], bench.line[packed] = bench.row[packed - 1], 0
+        bench.row[packed] = bench.row[packed - 1]
+        bench.line[packed] = 0
         packed += 1
     return packed
 
@@ -171,7 +175,11 @@ def _close_block(bench: Bench, packed: int) -> int:
 @helper
 def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) -> tuple[int, int]:
     """List the next rows that reach the tile, in blocks of whole steps. Returns (blocks, the next position)."""
-    packed, blocks, lines, previous, reaches = 0, 0, 1, -1, False
+    packed = 0
+    blocks = 0
+    lines = 1
+    previous = -1
+    reaches = False
     while position < len(chosen):
         row = chosen[position]
         step = rows.step[row]
@@ -184,7 +192,8 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
         if step < 0:
             continue
         if previous < 0 or not same_weights(taper, rows.places, row, previous):
-            reaches, previous = _add_line(bench, lines, taper, rows.places, row), row
+            reaches = _add_line(bench, lines, taper, rows.places, row)
+            previous = row
             lines += reaches
         if not reaches:
             continue
@@ -198,8 +207,10 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
             if packed % GROUP == 0:
                 bench.block[blocks] = packed
                 blocks += 1
-        bench.row[packed], bench.line[packed] = row, lines - 1
-        bench.scale[packed], bench.shift[packed] = rows.scale[row], rows.shift[row] / rows.scale[row]
+        bench.row[packed] = row
+        bench.line[packed] = lines - 1
+        bench.scale[packed] = rows.scale[row]
+        bench.shift[packed] = rows.shift[row] / rows.scale[row]
         for p in range(packed % GROUP):
             earlier = bench.row[packed - packed % GROUP + p]
             bench.gram[packed * GROUP + p] = _overlap(rows, row, earlier)
@@ -211,13 +222,13 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
 @inlined
 def _set_gains(bench: Bench, first: int, products: Pointer, start: int) -> None:
     """Bring a group's D up to date, and leave its C waiting on the strip at `start`."""
-    width, gains, own = strip_width(products), at(bench.gains, start * GROUP), bench.own_weights
-    gram, line, scale, shift = (
-        at(bench.gram, first * GROUP),
-        at(bench.line, first),
-        at(bench.scale, first),
-        at(bench.shift, first),
-    )
+    width = strip_width(products)
+    gains = at(bench.gains, start * GROUP)
+    own = bench.own_weights
+    gram = at(bench.gram, first * GROUP)
+    line = at(bench.line, first)
+    scale = at(bench.scale, first)
+    shift = at(bench.shift, first)
     for i in range(0, width, lanes(products)):
         drift = load(bench.drift, start + i)
         for q in range(GROUP):
@@ -229,14 +240,16 @@ def _set_gains(bench: Bench, first: int, products: Pointer, start: int) -> None:
             store(gains, q * width + i, gain)
             drift += shift[q] * gain
         store(bench.drift, start + i, drift)
-    waiting, row = at(bench.waiting, start // width * GROUP), at(bench.row, first)
+    waiting = at(bench.waiting, start // width * GROUP)
+    row = at(bench.row, first)
     for q in range(GROUP):
         waiting[q] = row[q]
 
 
 @inlined
 def _pass(bench: Bench, rows: Rows, start: int, measured: Pointer, products: Pointer) -> None:
-    members, strip = rows.y.shape[1], start // strip_width(products)
+    members = rows.y.shape[1]
+    strip = start // strip_width(products)
     vectors = min(STRIP_VECTORS, padded(bench.elements[0] - start, lanes(products)) // lanes(products))
     applied = at(rows.z, 0), at(bench.waiting, strip * GROUP), at(bench.gains, start * GROUP)
     apply_and_measure(
@@ -273,8 +286,11 @@ def _run_wide_step(bench: Bench, rows: Rows, first: int, last: int, start: int) 
 @helper
 def _run_corrected(bench: Bench, rows: Rows, packed: int, start: int) -> None:
     """With sampling error correction a gain depends on the strip as it is, so rows go one by one."""
-    members, width, room = rows.y.shape[1], strip_width(rows.y), at(bench.products, 0)
-    strip, live = at(bench.strips, start * members), at(bench.live, start // width * bench.live.shape[1])
+    members = rows.y.shape[1]
+    width = strip_width(rows.y)
+    room = at(bench.products, 0)
+    strip = at(bench.strips, start * members)
+    live = at(bench.live, start // width * bench.live.shape[1])
     for i in range(0, width, lanes(strip)):
         mean = splat(strip, 0.0)
         for member in range(members):
@@ -287,10 +303,8 @@ def _run_corrected(bench: Bench, rows: Rows, packed: int, start: int) -> None:
     for q in range(packed):
         if live[bench.line[q]]:
             apply_and_correlate(strip, members, waiting, at(rows.y, bench.row[q] * members), rows.correction, room)
-            waiting, weights = (
-                at(rows.z, bench.row[q] * members),
-                at(bench.weights, bench.line[q] * bench.line_length + start),
-            )
+            waiting = at(rows.z, bench.row[q] * members)
+            weights = at(bench.weights, bench.line[q] * bench.line_length + start)
             for i in range(0, width, lanes(strip)):
                 gain = load(room, i) * (bench.scale[q] * load(weights, i))
                 store(room, i, gain)
@@ -301,7 +315,9 @@ def _run_corrected(bench: Bench, rows: Rows, packed: int, start: int) -> None:
 @helper
 def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Learner | None) -> None:
     """Apply the `chosen` rows to the strips on the bench, whose targets are set; and set its `drift`."""
-    width, products, position = strip_width(rows.y), at(bench.products, 0), 0
+    width = strip_width(rows.y)
+    products = at(bench.products, 0)
+    position = 0
     for i in range(len(bench.drift)):
         bench.drift[i] = 0.0
     while position < len(chosen):
@@ -310,13 +326,13 @@ def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Lea
             if len(rows.correction):
                 _run_corrected(bench, rows, bench.block[blocks], start)
                 continue
-            live, line, bounds = (
-                at(bench.live, bench.own_weights * (start // width) * bench.live.shape[1]),
-                at(bench.line, 0),
-                at(bench.block, 0),
-            )
+            live = at(bench.live, bench.own_weights * (start // width) * bench.live.shape[1])
+            line = at(bench.line, 0)
+            bounds = at(bench.block, 0)
             for block in range(blocks):
-                first, last, reaches = bounds[block], bounds[block + 1], False
+                first = bounds[block]
+                last = bounds[block + 1]
+                reaches = False
                 if last - first > GROUP:
                     _run_wide_step(bench, rows, first, last, start)
                     continue
@@ -328,10 +344,8 @@ def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Lea
                 if learner is not None:
                     for q in range(first, last):
                         if live[line[q]]:
-                            weight, product = (
-                                at(bench.weights, line[q] * bench.line_length + start),
-                                (q - first) * width,
-                            )
+                            weight = at(bench.weights, line[q] * bench.line_length + start)
+                            product = (q - first) * width
                             learn(learner, bench.row[q], -bench.scale[q], at(products, product), weight, start)
     for start in range(0, bench.elements[0], width):
         _flush(bench, rows, start)
@@ -349,11 +363,13 @@ def update_tiles(
     learning: Learning | None,
 ) -> int:
     """Update `values` (members, elements) in place, and set `changed` by element. Returns the pairs computed."""
-    largest, pairs = 1, 0
+    largest = 1
+    pairs = 0
     for tile in range(len(tiles.ball)):
         largest = max(largest, tiles.start[tile + 1] - tiles.start[tile])
     bench = new_bench(rows, largest, False)
-    spare, chosen = np.empty(len(sites.start), np.int64), np.empty(len(rows.step) + 1, np.int64)
+    spare = np.empty(len(sites.start), np.int64)
+    chosen = np.empty(len(rows.step) + 1, np.int64)
     if learning is not None:
         learner = new_learner(learning, bench.mean, len(values))
     for tile in range(len(tiles.ball)):

@@ -26,7 +26,8 @@ class CellIndex(NamedTuple):
 @helper
 def _enclose(corners: Array, xyz: Array, first: int, last: int, period: Array, ball: Array, row: int) -> None:
     """Set `ball[row]` around the corners of some cells."""
-    origin, count = corners[first, 0], (last - first) * corners.shape[1]
+    origin = corners[first, 0]
+    count = (last - first) * corners.shape[1]
     for axis in range(3):
         total = 0.0
         for cell in range(first, last):
@@ -42,7 +43,9 @@ def _enclose(corners: Array, xyz: Array, first: int, last: int, period: Array, b
 
 @kernel
 def _balls(corners: Array, start: Array, xyz: Array, period: Array) -> tuple[Array, Array]:
-    groups, rough, ball = np.empty((len(start) - 1, 4)), np.empty((len(corners), 4), np.float32), np.empty((1, 4))
+    groups = np.empty((len(start) - 1, 4))
+    rough = np.empty((len(corners), 4), np.float32)
+    ball = np.empty((1, 4))
     for group in range(len(groups)):
         _enclose(corners, xyz, start[group], start[group + 1], period, groups, group)
         furthest = 0.0
@@ -61,7 +64,8 @@ def index_cells(corners: Array, neighbourhood: Array, xyz: Array, period: Array)
     """`neighbourhood` gives each column a number that it shares with a few near it."""
     group = neighbourhood[corners[:, 0]]
     order = np.argsort(group, kind="stable")
-    corners, group = np.ascontiguousarray(corners[order], np.int32), group[order]
+    corners = np.ascontiguousarray(corners[order], np.int32)
+    group = group[order]
     start = np.append(np.flatnonzero(np.diff(group, prepend=-1)), len(group))
     groups, rough = _balls(corners, start, xyz, period)
     return CellIndex(corners, start, rough, ball_tree(groups, period), xyz)
@@ -70,8 +74,11 @@ def index_cells(corners: Array, neighbourhood: Array, xyz: Array, period: Array)
 @kernel
 def nearest_cells(index: CellIndex, points: Array, slack: Array, count: int) -> Array:
     """(points, count): the cells that come within each point's `slack`, by the distance of their centres; then -1."""
-    found, period = np.full((len(points), count), -1, np.int32), index.tree.period
-    groups, distance, ball = np.empty(len(index.start), np.int64), np.empty(count), np.empty((1, 4))
+    found = np.full((len(points), count), -1, np.int32)
+    period = index.tree.period
+    groups = np.empty(len(index.start), np.int64)
+    distance = np.empty(count)
+    ball = np.empty((1, 4))
     for i in range(len(points)):
         known = 0
         for g in range(touching(index.tree, points, i, slack[i], groups)):
@@ -89,9 +96,11 @@ def nearest_cells(index: CellIndex, points: Array, slack: Array, count: int) -> 
                 known = min(known + 1, count)
                 place = known - 1
                 while place and distance[place - 1] > apart:
-                    distance[place], found[i, place] = distance[place - 1], found[i, place - 1]
+                    distance[place] = distance[place - 1]
+                    found[i, place] = found[i, place - 1]
                     place -= 1
-                distance[place], found[i, place] = apart, cell
+                distance[place] = apart
+                found[i, place] = cell
     return found
 
 

@@ -20,22 +20,29 @@ from parenkf.numerics.arrays import Array
 @helper
 def _aim_at_columns(targets: Targets, places: Places, first: int, last: int, starts: Array) -> int:
     """Make the next few columns the targets, and set where their elements start. Returns how many."""
-    count, element = 0, first
+    count = 0
+    element = first
     while element < last and count < len(starts) - 1:
-        point, starts[count] = places.point[element], element
-        targets.x[count], targets.y[count] = places.xyz[point, 0], places.xyz[point, 1]
+        point = places.point[element]
+        starts[count] = element
+        targets.x[count] = places.xyz[point, 0]
+        targets.y[count] = places.xyz[point, 1]
         targets.z[count] = places.xyz[point, 2]
         count += 1
         while element < last and places.point[element] == point:
             element += 1
     starts[count] = element
-    targets.size[0], targets.size[1], targets.size[2], targets.measured[0] = count, count, count, -1.0
+    targets.size[0] = count
+    targets.size[1] = count
+    targets.size[2] = count
+    targets.measured[0] = -1.0
     return count
 
 
 @helper
 def _place_of(strips: Array, members: int, vector: int, member: int) -> int:
-    width, element = strip_width(strips), vector * lanes(strips)
+    width = strip_width(strips)
+    element = vector * lanes(strips)
     return (element - element % width) * members + member * width + element % width
 
 
@@ -62,8 +69,11 @@ def _take_map(bench: Bench, members: int, lane: int, matrix: Array) -> None:
 @helper
 def apply_map(matrix: Array, values: Array, first: int, last: int, work: Array, changed: Array) -> None:
     """Give some elements the `matrix` of `_take_map`. `work` is from `room_for_maps`."""
-    members, width = len(values), strip_width(values)
-    before, after, mean = work[: members * width], work[members * width :], work[2 * members * width :]
+    members = len(values)
+    width = strip_width(values)
+    before = work[: members * width]
+    after = work[members * width :]
+    mean = work[2 * members * width :]
     for start in range(first, last, width):
         used = min(width, last - start)
         fill_strips(values, start, used, before, mean)
@@ -84,11 +94,14 @@ def update_columns(
     values: Array, places: Places, tiles: Tiles, rows: Rows, sites: Sites, taper: Taper, changed: Array
 ) -> int:
     """As `blocked.update_tiles`, for tiles that list their elements column by column."""
-    members, pairs = len(values), 0
+    members = len(values)
+    pairs = 0
     bench = new_bench(rows, members * lanes(values), True)
     bench.elements[0] = members * lanes(values)
-    spare, chosen = np.empty(len(sites.start), np.int64), np.empty(len(rows.step) + 1, np.int64)
-    starts, matrix = np.empty(lanes(values) + 1, np.int64), scratch(members * members, values)
+    spare = np.empty(len(sites.start), np.int64)
+    chosen = np.empty(len(rows.step) + 1, np.int64)
+    starts = np.empty(lanes(values) + 1, np.int64)
+    matrix = scratch(members * members, values)
     work = room_for_maps(values)
     for tile in range(len(tiles.ball)):
         first, last = tiles.start[tile], tiles.start[tile + 1]
@@ -109,7 +122,8 @@ def update_columns(
 @kernel
 def interpolate_maps(values: Array, extent: Array, node: Array, weight: Array, maps: Array, changed: Array) -> None:
     """Give each column a weighted sum of a few `maps` (nodes, N²). `extent` has its first and its end element."""
-    matrix, work = scratch(maps.shape[1], values), room_for_maps(values)
+    matrix = scratch(maps.shape[1], values)
+    work = room_for_maps(values)
     for column in range(len(node)):
         for i in range(len(matrix)):
             matrix[i] = 0.0

@@ -20,7 +20,9 @@ def _along(xyz: Array, point: int, axis: int) -> float:
 def select(order: Array, xyz: Array, axis: int, low: int, high: int, split: int) -> None:
     """Hoare's selection: afterwards nothing before `split` lies further along the axis than anything after."""
     while low < high:
-        pivot, i, j = _along(xyz, order[(low + high) // 2], axis), low, high
+        pivot = _along(xyz, order[(low + high) // 2], axis)
+        i = low
+        j = high
         while i <= j:
             while _along(xyz, order[i], axis) < pivot:
                 i += 1
@@ -38,21 +40,27 @@ def select(order: Array, xyz: Array, axis: int, low: int, high: int, split: int)
 @helper
 def _widest_axis(order: Array, xyz: Array, low: int, high: int) -> int:
     """-1 if the points seem all to be one."""
-    widest, width = -1, 0.0
+    widest = -1
+    width = 0.0
     for axis in range(3):
-        least, most = math.inf, -math.inf
+        least = math.inf
+        most = -math.inf
         for i in range(low, high, (high - low) // _SAMPLE | 1):
             value = _along(xyz, order[i], axis)
-            least, most = min(least, value), max(most, value)
+            least = min(least, value)
+            most = max(most, value)
         if most - least > width:
-            widest, width = axis, most - least
+            widest = axis
+            width = most - least
     return widest
 
 
 @kernel
 def sort_along_curve(order: Array, xyz: Array, leaf: int, first: int, last: int) -> None:
     """Reorder these rows of `xyz` so that each run of `leaf` is compact. Only `order[first:last]` is finished."""
-    lows, highs, waiting = np.zeros(64, np.int64), np.full(64, len(order), np.int64), 1
+    lows = np.zeros(64, np.int64)
+    highs = np.full(64, len(order), np.int64)
+    waiting = 1
     while waiting:
         waiting -= 1
         low, high = lows[waiting], highs[waiting]
@@ -62,8 +70,10 @@ def sort_along_curve(order: Array, xyz: Array, leaf: int, first: int, last: int)
         axis = _widest_axis(order, xyz, low, high)
         if axis >= 0:
             select(order, xyz, axis, low, high - 1, split)
-        lows[waiting], highs[waiting] = low, split
-        lows[waiting + 1], highs[waiting + 1] = split, high
+        lows[waiting] = low
+        highs[waiting] = split
+        lows[waiting + 1] = split
+        highs[waiting + 1] = high
         waiting += 2
 
 

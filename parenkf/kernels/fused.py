@@ -19,7 +19,8 @@ GROUP = REGISTERS // 8
 
 def _emit_pass(builder: Any, vector: Any, width: int, operands: Any) -> None:
     strip, members, z, applied, gains, y, measured, products = operands
-    index, columns = members.type, range(width)
+    index = members.type
+    columns = range(width)
 
     def cell(base: Any, row: Any, column: int) -> Any:
         start = builder.mul(row, index(STRIP_VECTORS * vector.count))
@@ -31,7 +32,8 @@ def _emit_pass(builder: Any, vector: Any, width: int, operands: Any) -> None:
         starts = (builder.mul(builder.load(builder.gep(numbers, [index(q)])), members) for q in range(GROUP))
         return [builder.gep(base, [start]) for start in starts]
 
-    z_rows, y_rows = rows(z, applied), rows(y, measured)
+    z_rows = rows(z, applied)
+    y_rows = rows(y, measured)
     c = [[builder.load(cell(gains, index(q), j), align=1) for j in columns] for q in range(GROUP)]
     d = [[cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for _ in columns] for _ in range(GROUP)]
     with cgutils.for_range(builder, members) as loop:

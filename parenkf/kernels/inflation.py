@@ -12,10 +12,13 @@ from parenkf.numerics.arrays import Array
 def moments_of_stretch(values: Array, start: int, count: int) -> tuple[Array, Array]:
     """As `moments`, for `count` elements from `start`."""
     members = len(values)
-    mean, spread = np.zeros(count), np.zeros(count)
+    mean = np.zeros(count)
+    spread = np.zeros(count)
     for first in range(0, count, 512):
         last = min(first + 512, count)
-        origin, centre, squares = values[0, start + first : start + last], mean[first:last], spread[first:last]
+        origin = values[0, start + first : start + last]
+        centre = mean[first:last]
+        squares = spread[first:last]
         for member in range(members):
             row = values[member, start + first : start + last]
             for i in range(len(row)):

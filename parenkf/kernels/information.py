@@ -17,7 +17,9 @@ from parenkf.kernels.taper import Taper, Targets, same_weights, weigh
 from parenkf.numerics.arrays import Array
 
 MOST_SPOTS = 16
-_ROWS, _RUNS = 192, 64  # observations, and runs of them that weigh alike, that are summed at once
+# Observations, and runs of them that weigh alike, that are summed at once
+_ROWS = 192
+_RUNS = 64
 _LARGEST_SUMS = 4 << 20  # values, of all places together
 _AHEAD = 4
 
@@ -54,20 +56,23 @@ class Sums(NamedTuple):
 
 @allocating
 def new_sums(seen: Observed) -> Sums:
-    like, members, lane = np.empty(0), seen.deviations.shape[1], lanes(np.empty(0))
-    pitch, lines = padded(members, lane), members + 1 + seen.perturbations.shape[1]
+    like = np.empty(0)
+    members = seen.deviations.shape[1]
+    lane = lanes(np.empty(0))
+    pitch = padded(members, lane)
+    lines = members + 1 + seen.perturbations.shape[1]
     line_start = np.zeros(lines + 1, np.int64)
     for line in range(lines):
         line_start[line + 1] = line_start[line] + (padded(line + 1, lane) if line < members else pitch)
     length = padded(line_start[-1], STRIP_VECTORS * lane)
-    factor, part = np.zeros(length // lane, np.int64), np.zeros(length // lane, np.int64)
+    factor = np.zeros(length // lane, np.int64)
+    part = np.zeros(length // lane, np.int64)
     for line in range(lines):
         for i in range(line_start[line], line_start[line + 1], lane):
-            factor[i // lane], part[i // lane] = (
-                line if line < members else line - members + pitch,
-                i - line_start[line],
-            )
-    places, width = max(min(_LARGEST_SUMS // length, MOST_SPOTS), 1), pitch + padded(lines - members, lane)
+            factor[i // lane] = line if line < members else line - members + pitch
+            part[i // lane] = i - line_start[line]
+    places = max(min(_LARGEST_SUMS // length, MOST_SPOTS), 1)
+    width = pitch + padded(lines - members, lane)
     return Sums(
         total=scratch(places * length, like).reshape(places, length),
         line_start=line_start,
@@ -85,32 +90,46 @@ def new_sums(seen: Observed) -> Sums:
 
 @helper
 def _add_runs(sums: Sums, places: int, runs: int, add: bool) -> None:
-    lane, width, start = lanes(sums.total), sums.copies.shape[1], at(sums.run_start, 0)
-    strip, products = STRIP_VECTORS * lane, at(sums.products, 0)
+    lane = lanes(sums.total)
+    width = sums.copies.shape[1]
+    start = at(sums.run_start, 0)
+    strip = STRIP_VECTORS * lane
+    products = at(sums.products, 0)
     for first in range(0, sums.total.shape[1], strip):
-        factor, part = at(sums.factor, first // lane), at(sums.part, first // lane)
-        a, b, c = at(sums.copies, factor[0]), at(sums.copies, factor[1]), at(sums.copies, factor[2])
+        factor = at(sums.factor, first // lane)
+        part = at(sums.part, first // lane)
+        a = at(sums.copies, factor[0])
+        b = at(sums.copies, factor[1])
+        c = at(sums.copies, factor[2])
         x, y, z = at(sums.copies, part[0]), at(sums.copies, part[1]), at(sums.copies, part[2])
         for run in range(runs if start[runs] == runs else 0):
             store(products, run * strip, a[run * width] * load(x, run * width))
             store(products, run * strip + lane, b[run * width] * load(y, run * width))
             store(products, run * strip + 2 * lane, c[run * width] * load(z, run * width))
         for run in range(runs if start[runs] > runs else 0):
-            u, v, w, i = splat(products, 0.0), splat(products, 0.0), splat(products, 0.0), start[run] * width
+            u = splat(products, 0.0)
+            v = splat(products, 0.0)
+            w = splat(products, 0.0)
+            i = start[run] * width
             while i < start[run + 1] * width:
-                u, v, w = u + a[i] * load(x, i), v + b[i] * load(y, i), w + c[i] * load(z, i)
+                u = u + a[i] * load(x, i)
+                v = v + b[i] * load(y, i)
+                w = w + c[i] * load(z, i)
                 i += width
             store(products, run * strip, u)
             store(products, run * strip + lane, v)
             store(products, run * strip + 2 * lane, w)
-        total, weights = (at(sums.total, first), sums.total.shape[1]), (at(sums.weights, 0), 1, MOST_SPOTS)
+        total = (at(sums.total, first), sums.total.shape[1])
+        weights = (at(sums.weights, 0), 1, MOST_SPOTS)
         multiply(total, weights, (products, strip), (places, runs, strip), add)
 
 
 @helper
 def _copy(sums: Sums, row: int, seen: Observed, number: int) -> None:
-    members, copy = seen.deviations.shape[1], at(sums.copies, row * sums.copies.shape[1])
-    y, pitch = at(seen.deviations, number * members), padded(members, lanes(copy))
+    members = seen.deviations.shape[1]
+    copy = at(sums.copies, row * sums.copies.shape[1])
+    y = at(seen.deviations, number * members)
+    pitch = padded(members, lanes(copy))
     for i in range(members):
         copy[i] = y[i]
     copy[pitch] = seen.innovation[number]
@@ -128,12 +147,15 @@ def _has_weight(targets: Targets) -> bool:
 
 @helper
 def _replace_smallest(heap: Array, value: float) -> None:
-    node, child = 0, 1
+    node = 0
+    child = 1
     while child < len(heap):
         child += child + 1 < len(heap) and heap[child + 1] < heap[child]
         if value <= heap[child]:
             break
-        heap[node], node, child = heap[child], child, 2 * child + 1
+        heap[node] = heap[child]
+        node = child
+        child = 2 * child + 1
     heap[node] = value
 
 
@@ -168,7 +190,12 @@ def _drop_smaller(sums: Sums, targets: Targets) -> None:
 @helper
 def add_up(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: Array) -> None:
     """Set `total` and `used` for the places that are the `targets`, from the `chosen` observations."""
-    places, rows, runs, previous, reaches, add = targets.size[0], 0, 0, -1, False, False
+    places = targets.size[0]
+    rows = 0
+    runs = 0
+    previous = -1
+    reaches = False
+    add = False
     for place in range(places):
         sums.used[place] = 0
     is_capped = len(chosen) > seen.most
@@ -181,7 +208,8 @@ def add_up(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: A
             continue
         is_new = is_capped or previous < 0 or not same_weights(taper, seen.places, number, previous)
         if is_new:
-            reaches, previous = weigh(targets, taper, seen.places, number), number
+            reaches = weigh(targets, taper, seen.places, number)
+            previous = number
             if reaches and is_capped:
                 _drop_smaller(sums, targets)
             reaches = reaches and _has_weight(targets)
@@ -189,7 +217,9 @@ def add_up(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: A
             continue
         if rows == _ROWS or (is_new and runs == _RUNS):
             _add_runs(sums, places, runs, add)
-            rows, runs, add = 0, 0, True
+            rows = 0
+            runs = 0
+            add = True
         if is_new or not runs:
             for i in range(0, MOST_SPOTS, lanes(sums.weights)):
                 store(sums.weights, runs * MOST_SPOTS + i, load(targets.weight, i))

@@ -89,7 +89,8 @@ class _CheckedFiles:
     """A file for each compiled signature, with a checksum. One that is damaged counts as absent."""
 
     def __init__(self, folder: Path, name: str) -> None:
-        self.folder, self.name = folder, name
+        self.folder = folder
+        self.name = name
 
     def _path(self, key: Any) -> Path:
         return self.folder / f"{self.name}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
@@ -118,7 +119,8 @@ class _TurnTakingCache(FunctionCache):
     _lock: IO[bytes] | None = None
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        users_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
         try:
             super().__init__(function)
         finally:
@@ -156,7 +158,8 @@ class _TurnTakingCache(FunctionCache):
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     dispatcher = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
-    if folder := cache_folder():
+    folder = cache_folder()
+    if folder:
         dispatcher._cache = _TurnTakingCache(function, folder)
     return dispatcher
 

@@ -38,7 +38,8 @@ def inverse_root_rules() -> Array:
         half = math.ceil((math.log(top) + 3) * 0.9)
         step = ellipkm1(1 / top) / (2 * half)
         sn, cn, dn, _ = ellipj((np.arange(half) + 0.5) * step, 1 - 1 / top)
-        shift, weight = (sn / cn) ** 2, 2 / np.pi * step * dn / cn**2
+        shift = (sn / cn) ** 2
+        weight = 2 / np.pi * step * dn / cn**2
         # The upper half mirrors the lower, where the elliptic functions are the more accurate.
         rule[: 2 * half] = np.column_stack([np.r_[shift, top / shift], np.r_[weight, weight * np.sqrt(top) / shift]])
     return rules
@@ -71,17 +72,25 @@ class _Workspace(NamedTuple):
 @allocating
 def _new_workspace(members: int) -> _Workspace:
     like = np.empty(0)
-    pitch, strip = padded(members, lanes(like)), members * strip_width(like)
-    matrix, mean, pull = scratch(members * pitch, like), scratch(2 * strip_width(like), like), scratch(pitch, like)
-    diagonal, beside, product = scratch(pitch, like), scratch(pitch, like), scratch(pitch, like)
-    x, solved, result = scratch(strip, like), scratch(strip, like), scratch(strip, like)
+    pitch = padded(members, lanes(like))
+    strip = members * strip_width(like)
+    matrix = scratch(members * pitch, like)
+    mean = scratch(2 * strip_width(like), like)
+    pull = scratch(pitch, like)
+    diagonal = scratch(pitch, like)
+    beside = scratch(pitch, like)
+    product = scratch(pitch, like)
+    x = scratch(strip, like)
+    solved = scratch(strip, like)
+    result = scratch(strip, like)
     return _Workspace(matrix, mean, pull, diagonal, beside, product, scratch(pitch, like), x, solved, result)
 
 
 @helper
 def _unpack(work: _Workspace, sums: Sums, place: int, members: int, scale: float) -> None:
     """Set A and Sᵀρ d from a place's sums."""
-    pitch, total = len(work.pull), at(sums.total, place * sums.total.shape[1])
+    pitch = len(work.pull)
+    total = at(sums.total, place * sums.total.shape[1])
     for line in range(members + 1):
         target = at(work.matrix, line * pitch) if line < members else at(work.pull, 0)
         for i in range(0, sums.line_start[line + 1] - sums.line_start[line], lanes(target)):
@@ -93,13 +102,18 @@ def _unpack(work: _Workspace, sums: Sums, place: int, members: int, scale: float
 @helper
 def _tridiagonalize(work: _Workspace, members: int) -> None:
     """Householder's reduction from the last row up. Reflection k is I - v vᵀ, with v in row k."""
-    pitch, lane, matrix, p = len(work.pull), lanes(work.matrix), at(work.matrix, 0), at(work.product, 0)
+    pitch = len(work.pull)
+    lane = lanes(work.matrix)
+    matrix = at(work.matrix, 0)
+    p = at(work.product, 0)
     for i in range(members):
         for j in range(i):
             matrix[j * pitch + i] = matrix[i * pitch + j]
     for k in range(members - 1, -1, -1):
-        v, length = at(matrix, k * pitch), padded(k, lane)
-        work.diagonal[k], work.beside[k] = v[k], 0.0
+        v = at(matrix, k * pitch)
+        length = padded(k, lane)
+        work.diagonal[k] = v[k]
+        work.beside[k] = 0.0
         for i in range(k, pitch):
             v[i] = 0.0
         norm = math.sqrt(dot(v, v, length))
@@ -113,17 +127,21 @@ def _tridiagonalize(work: _Workspace, members: int) -> None:
         multiply((p, 0), (v, 0, 1), (matrix, pitch), (1, k, length), False)
         add_scaled(p, -dot(p, v, length) / 2, v, length)
         for row in range(k):
-            line, v_here, p_here = at(matrix, row * pitch), v[row], p[row]
+            line = at(matrix, row * pitch)
+            v_here = v[row]
+            p_here = p[row]
             for i in range(0, length, lane):
                 store(line, i, load(line, i) - v_here * load(p, i) - p_here * load(v, i))
 
 
 @helper
 def _reflect(work: _Workspace, x: Array, members: int, used: int, backwards: bool) -> None:
-    pitch, width = len(work.pull), strip_width(x)
+    pitch = len(work.pull)
+    width = strip_width(x)
     for turn in range(1, members):
         k = turn if backwards else members - turn
-        v, along = at(work.matrix, k * pitch), at(work.solved, 0)
+        v = at(work.matrix, k * pitch)
+        along = at(work.solved, 0)
         multiply((along, 0), (v, 0, 1), (at(x, 0), width), (1, k, used), False)
         for i in range(0, used, lanes(x)):
             part = load(along, i)
@@ -134,7 +152,9 @@ def _reflect(work: _Workspace, x: Array, members: int, used: int, backwards: boo
 @helper
 def _add_inverse(work: _Workspace, members: int, used: int, shift: float, weight: float) -> None:
     """result += weight (T + shift)⁻¹ x. T is positive definite, so no pivoting is needed."""
-    width, pivots, beside = strip_width(work.x), at(work.pivots, 0), at(work.beside, 0)
+    width = strip_width(work.x)
+    pivots = at(work.pivots, 0)
+    beside = at(work.beside, 0)
     for k in range(members):
         pivots[k] = 1 / (work.diagonal[k] + shift - (beside[k] ** 2 * pivots[k - 1] if k else 0.0))
     for i in range(0, used, lanes(work.x)):
@@ -151,7 +171,9 @@ def _add_inverse(work: _Workspace, members: int, used: int, shift: float, weight
 @helper
 def _mean_weights(work: _Workspace, members: int) -> None:
     """Replace `pull` by T⁻¹ times its reflection."""
-    width, pitch, pull = strip_width(work.x), len(work.pull), at(work.pull, 0)
+    width = strip_width(work.x)
+    pitch = len(work.pull)
+    pull = at(work.pull, 0)
     for k in range(members - 1, 0, -1):
         v = at(work.matrix, k * pitch)
         add_scaled(pull, -dot(v, pull, pitch), v, pitch)
@@ -168,7 +190,8 @@ def _signal(work: _Workspace, members: int) -> float:
     """The degrees of freedom for signal, the trace of I - A⁻¹, from the pivots of T taken from both ends."""
     for k in range(members):
         work.pivots[k] = work.diagonal[k] - (work.beside[k] ** 2 / work.pivots[k - 1] if k else 0.0)
-    signal, from_below = 0.0, 0.0
+    signal = 0.0
+    from_below = 0.0
     for k in range(members - 1, -1, -1):
         signal += 1 - 1 / (work.pivots[k] - from_below)
         from_below = work.beside[k] ** 2 / (work.diagonal[k] - from_below)
@@ -180,9 +203,14 @@ def _update_spot(
     work: _Workspace, form: Form, errors: tuple[Pointer, int], values: Array, first: int, last: int, changed: Array
 ) -> None:
     """`errors` are the rows of Sᵀρ ε, and their number."""
-    rules, pitch = form.rules, len(work.pull)
-    members, width, x, mean = len(values), strip_width(work.x), at(work.x, 0), at(work.mean, 0)
-    prior_mean, top = at(mean, width), 2.0
+    rules = form.rules
+    pitch = len(work.pull)
+    members = len(values)
+    width = strip_width(work.x)
+    x = at(work.x, 0)
+    mean = at(work.mean, 0)
+    prior_mean = at(mean, width)
+    top = 2.0
     for k in range(members):  # Gershgorin's bound on the eigenvalues
         top = max(top, work.diagonal[k] + abs(work.beside[k]) + (abs(work.beside[k + 1]) if k + 1 < members else 0.0))
     rule = rules[min(math.ceil(math.log2(top)), len(rules)) - 1]
@@ -217,7 +245,8 @@ def _update_spot(
         for i in range(count):
             changed[start + i] = not math.isnan(mean[i])
         for member in range(members):
-            row, result = at(values, member * values.shape[1] + start), at(work.result, member * width)
+            row = at(values, member * values.shape[1] + start)
+            result = at(work.result, member * width)
             for i in range(count):
                 new = mean[i] + result[i] + form.identity * (row[i] - prior_mean[i])
                 row[i] = new if new == new else row[i]
@@ -228,20 +257,27 @@ def update_spots(
     values: Array, places: Places, tiles: Tiles, seen: Observed, sites: Sites, taper: Taper, form: Form, changed: Array
 ) -> int:
     """Update `values` (members, elements) in place, and set `changed`. Returns the pairs computed."""
-    members, pairs = seen.deviations.shape[1], 0
-    work, sums, targets = _new_workspace(members), new_sums(seen), new_targets(MOST_SPOTS)
+    members = seen.deviations.shape[1]
+    pairs = 0
+    work = _new_workspace(members)
+    sums = new_sums(seen)
+    targets = new_targets(MOST_SPOTS)
     spots = Places(places.xyz, np.empty(MOST_SPOTS, np.int32), np.empty(MOST_SPOTS), np.empty(MOST_SPOTS, np.int32))
     starts = np.empty(MOST_SPOTS + 1, np.int64)
-    spare, chosen = np.empty(len(sites.start), np.int64), np.empty(len(seen.active) + 1, np.int64)
+    spare = np.empty(len(sites.start), np.int64)
+    chosen = np.empty(len(seen.active) + 1, np.int64)
     for tile in range(len(tiles.ball)):
-        starts[0], last = tiles.start[tile], tiles.start[tile + 1]
+        starts[0] = tiles.start[tile]
+        last = tiles.start[tile + 1]
         near = reaching(sites, seen.places, taper, tiles.ball, tile, places.level[starts[0] : last], spare, chosen)
         while near and starts[0] < last:
             count = 0
             while count < len(sums.total) and starts[count] < last:
                 first = starts[count]
-                spots.point[count], spots.level[count] = places.point[first], places.level[first]
-                spots.kind[count], starts[count + 1] = places.kind[first], end_of_spot(places, taper, first, last)
+                spots.point[count] = places.point[first]
+                spots.level[count] = places.level[first]
+                spots.kind[count] = places.kind[first]
+                starts[count + 1] = end_of_spot(places, taper, first, last)
                 count += 1
             aim(targets, spots, 0, count)
             add_up(sums, targets, taper, seen, chosen[:near])
@@ -251,7 +287,8 @@ def update_spots(
                     _tridiagonalize(work, members)
                     signal = _signal(work, members) if form.measures else 0.0
                     for i in range(starts[spot], starts[spot + 1] if form.measures else 0):
-                        values[0, i], values[1, i] = signal, sums.used[spot]
+                        values[0, i] = signal
+                        values[1, i] = sums.used[spot]
                 if sums.used[spot] and not form.measures:
                     _mean_weights(work, members)
                     errors = at(sums.total, spot * sums.total.shape[1] + sums.line_start[members + 1])

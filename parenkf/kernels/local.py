@@ -19,7 +19,8 @@ from parenkf.numerics.arrays import Array
 def end_of_spot(places: Places, taper: Taper, first: int, last: int) -> int:
     """Where the run of elements ends that every observation weighs as it does element `first`."""
     for i in range(first + 1, last):
-        level, other = places.level[first], places.level[i]
+        level = places.level[first]
+        other = places.level[i]
         same_level = level == other or (math.isnan(level) and math.isnan(other)) or not taper.vertical
         same_kind = places.kind[i] == places.kind[first] or not taper.selective
         if places.point[i] != places.point[first] or not same_level or not same_kind:
@@ -33,9 +34,11 @@ def _survey(
 ) -> tuple[Array, Array]:
     """The observations that may reach a tile, and where each of its spots starts."""
     first, last = tiles.start[tile], tiles.start[tile + 1]
-    spare, found = np.empty(len(sites.start), np.int64), np.empty(len(sources.point) + 1, np.int64)
+    spare = np.empty(len(sites.start), np.int64)
+    found = np.empty(len(sources.point) + 1, np.int64)
     count = reaching(sites, sources, taper, tiles.ball, tile, places.level[first:last], spare, found)
-    starts, spots = np.full(last - first + 1, first), 0
+    starts = np.full(last - first + 1, first)
+    spots = 0
     while starts[spots] < last:
         starts[spots + 1] = end_of_spot(places, taper, starts[spots], last)
         spots += 1
@@ -62,7 +65,8 @@ def update_locally(
         near = near[active[near]]
         weights = weights_between(taper, sources.take(near), places.take(starts[:-1]))
         for first, last, weight in zip(starts[:-1], starts[1:], weights.T, strict=True):
-            if not (reach := weight > 0).any():
+            reach = weight > 0
+            if not reach.any():
                 continue
             reach[np.argsort(-weight, kind="stable")[most:]] = False
             left, right = method(seen.tapered(near[reach], weight[reach]))

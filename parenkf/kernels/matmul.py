@@ -25,7 +25,8 @@ def emit_cases(builder: Any, selector: Any, cases: Iterable[int]) -> Iterator[in
     done = builder.append_basic_block()
     choice = builder.switch(selector, done)
     for case in cases:
-        choice.add_case(selector.type(case), block := builder.append_basic_block())
+        block = builder.append_basic_block()
+        choice.add_case(selector.type(case), block)
         builder.position_at_end(block)
         yield case
         builder.branch(done)
@@ -63,7 +64,8 @@ def _block(typing: Any, height: Any, width: Any, operands: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         unpacked = cgutils.unpack_tuple(builder, arguments[2])
         shape = builder.add(builder.mul(arguments[0], arguments[0].type(4)), arguments[1])
-        heights, widths = (2**power for power in range(_TALLEST.bit_length())), range(1, STRIP_VECTORS + 1)
+        heights = (2**power for power in range(_TALLEST.bit_length()))
+        widths = range(1, STRIP_VECTORS + 1)
         for case in emit_cases(builder, shape, [4 * rows + vectors for rows in heights for vectors in widths]):
             _emit_block(builder, vector_ir(operands[0].dtype), *divmod(case, 4), unpacked)
 
@@ -83,10 +85,13 @@ def multiply(
     lane = lanes(c[0])
     for column in range(0, columns, STRIP_VECTORS * lane):
         width = min(STRIP_VECTORS, (columns - column) // lane)
-        row, height = 0, _TALLEST
+        row = 0
+        height = _TALLEST
         while row < rows:
             while row + height > rows:
                 height >>= 1
-            target, left, right = at(c[0], row * c[1] + column), at(a[0], row * a[1]), at(b[0], column)
+            target = at(c[0], row * c[1] + column)
+            left = at(a[0], row * a[1])
+            right = at(b[0], column)
             _block(height, width, (target, c[1], left, a[1], a[2], right, b[1], depth, add))
             row += height

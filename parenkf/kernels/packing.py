@@ -57,7 +57,8 @@ def _meets(packing: Packing, window: Window, word: int) -> bool:
 @inlined
 def _position(packing: Packing, plane: int, slot: int) -> int:
     """-1 where there is no value."""
-    index, bit = packing.base[plane] + slot // WORD, np.uint64(1) << np.uint64(slot % WORD)
+    index = packing.base[plane] + slot // WORD
+    bit = np.uint64(1) << np.uint64(slot % WORD)
     return (
         packing.start[index] + _count_bits(packing.mask[index] & (bit - np.uint64(1)))
         if packing.mask[index] & bit
@@ -84,7 +85,8 @@ def move_slab(packing: Packing, window: Window, values: Array, origin: int, slab
         stored = at(values, row * values.shape[1])
         for word in range(window.first_word, window.end_word):
             for k in range(len(window.planes) if _meets(packing, window, word) else 0):
-                plane, line = window.planes[k], at(slab, (row * slab.shape[1] + k) * slab.shape[2])
+                plane = window.planes[k]
+                line = at(slab, (row * slab.shape[1] + k) * slab.shape[2])
                 bits = packing.mask[packing.base[plane] + word]
                 position = np.uint64(packing.start[packing.base[plane] + word] - origin)
                 while bits:
@@ -102,15 +104,18 @@ def move_slab(packing: Packing, window: Window, values: Array, origin: int, slab
 def list_slab(packing: Packing, window: Window, width: int) -> tuple[Array, Array]:
     """Where a slab's values are stored, and where they lie in its (planes, `width`) flattened."""
     positions = np.empty(len(window.planes) * width, np.int64)
-    places, count = np.empty(len(positions), np.int32), 0
+    places = np.empty(len(positions), np.int32)
+    count = 0
     for word in range(window.first_word, window.end_word):
         for k in range(len(window.planes) if _meets(packing, window, word) else 0):
             index = packing.base[window.planes[k]] + word
-            bits, position = packing.mask[index], packing.start[index]
+            bits = packing.mask[index]
+            position = packing.start[index]
             while bits:
                 place = window.place[word * WORD + _lowest_bit(bits)] - window.first_place
                 if 0 <= place < width:
-                    positions[count], places[count] = position, k * width + place
+                    positions[count] = position
+                    places[count] = k * width + place
                     count += 1
                 position += 1
                 bits &= bits - np.uint64(1)
@@ -143,7 +148,8 @@ def reorder(values: Array, first: int, order: Array, ordered: Array, storing: bo
     """Copy `values[:, first + order]` to `ordered`, or back."""
     cached = np.empty(len(order), values.dtype)  # main memory is quick only when it is gone through in order
     for row in range(len(ordered)):
-        stored, line = values[row, first:], ordered[row]
+        stored = values[row, first:]
+        line = ordered[row]
         if storing:
             for i in range(len(order)):
                 cached[np.uint32(order[i])] = line[i]
@@ -164,16 +170,21 @@ def list_patches(
 
     Within a patch they come column by column, or level by level; and then in the order of `planes`.
     """
-    found, n = np.empty((3, count), np.int32), 0
+    found = np.empty((3, count), np.int32)
+    n = 0
     for patch in range(len(patch_start) - 1):
-        first, width = patch_start[patch], patch_start[patch + 1] - patch_start[patch]
+        first = patch_start[patch]
+        width = patch_start[patch + 1] - patch_start[patch]
         for outer in range(len(planes) if by_level else width):
             for inner in range(width if by_level else len(planes)):
-                plane, slot = planes[outer if by_level else inner], slots[first + (inner if by_level else outer)]
+                plane = planes[outer if by_level else inner]
+                slot = slots[first + (inner if by_level else outer)]
                 if packing.words[plane, 0] <= slot // WORD < packing.words[plane, 1]:
                     position = _position(packing, plane, slot)
                     if position >= 0:
-                        found[0, n], found[1, n], found[2, n] = position - origin, slot, plane
+                        found[0, n] = position - origin
+                        found[1, n] = slot
+                        found[2, n] = plane
                         n += 1
     return found
 
@@ -184,15 +195,18 @@ def sort_by_owner(slab: Array, owner: Array, counts: Array, start: Array, runs: 
 
     Rank r's `counts[r]` columns go to `runs[start[r]:]` as (lines, counts[r]). A rank whose count is 0 is left out.
     """
-    done, first = np.zeros(len(counts), np.int64), 0
+    done = np.zeros(len(counts), np.int64)
+    first = 0
     while first < len(owner):
-        rank, end = owner[first], first + 1
+        rank = owner[first]
+        end = first + 1
         while end < len(owner) and owner[end] == rank:
             end += 1
         if rank >= 0 and counts[rank]:
             for line in range(len(slab)):
                 place = start[rank] + line * counts[rank] + done[rank]
-                whole, run = slab[line, first:end], runs[place : place + end - first]
+                whole = slab[line, first:end]
+                run = runs[place : place + end - first]
                 source, target = (whole, run) if packing else (run, whole)
                 for i in range(len(source)):
                     target[i] = source[i]

@@ -38,12 +38,15 @@ def _enclose(xyz: Array, point: Array, start: Array, period: Array) -> Array:
     ball = np.zeros((len(start) - 1, 4))
     for tile in range(len(ball)):
         for axis in range(3):
-            least, most = math.inf, -math.inf
+            least = math.inf
+            most = -math.inf
             for i in range(start[tile], start[tile + 1]):
                 value = xyz[point[i], axis]
                 if math.isnan(value):
-                    value, ball[tile, 3] = 0.0, math.inf
-                least, most = min(least, value), max(most, value)
+                    value = 0.0
+                    ball[tile, 3] = math.inf
+                least = min(least, value)
+                most = max(most, value)
             ball[tile, axis] = (least + most) / 2
         if ball[tile, 3] == 0:
             for i in range(start[tile], start[tile + 1]):

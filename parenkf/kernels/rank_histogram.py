@@ -36,7 +36,8 @@ def probit(quantile: float) -> float:
 
 @helper
 def sd_of(members: Array) -> float:
-    mean, squares = 0.0, 0.0
+    mean = 0.0
+    squares = 0.0
     for value in members:
         mean += value / len(members)
     for value in members:
@@ -46,7 +47,8 @@ def sd_of(members: Array) -> float:
 
 @inlined
 def _count_below(values: Array, value: float) -> int:
-    first, count = 0, len(values)
+    first = 0
+    count = len(values)
     while count > 1:
         half = count >> 1
         first += half * (values[np.uint64(first + half - 1)] < value)
@@ -70,7 +72,8 @@ def _tail(histogram: Histogram, gap: float, given: float, to_share: bool) -> flo
 @inlined
 def half_rank(histogram: Histogram, value: float) -> int:
     """The quantile of a member, in steps of δ / 2; or 0, if no member has this value."""
-    h, below = histogram.sorted, _count_below(histogram.sorted, value)
+    h = histogram.sorted
+    below = _count_below(histogram.sorted, value)
     equal = 0
     while below + equal < len(h) and h[below + equal] == value:
         equal += 1
@@ -81,8 +84,10 @@ def half_rank(histogram: Histogram, value: float) -> int:
 
 @helper
 def quantile_of(histogram: Histogram, value: float) -> float:
-    h, delta = histogram.sorted, 1 / (len(histogram.sorted) + 1)
-    steps, below = half_rank(histogram, value), _count_below(histogram.sorted, value)
+    h = histogram.sorted
+    delta = 1 / (len(histogram.sorted) + 1)
+    steps = half_rank(histogram, value)
+    below = _count_below(histogram.sorted, value)
     if steps:
         return steps * delta / 2
     if below == 0:
@@ -129,7 +134,8 @@ def from_probit(histogram: Histogram, z: float) -> float:
 def to_probits(values: Array, ordered: Array, lowest: Array, highest: Array, by_half_rank: Array) -> None:
     """In place, for `values` (elements, members). Those of which all are equal, or some are missing, become 0."""
     for element in range(len(values)):
-        row, histogram = values[element], Histogram(ordered[element], 0.0, lowest[element], highest[element])
+        row = values[element]
+        histogram = Histogram(ordered[element], 0.0, lowest[element], highest[element])
         varies = histogram.sorted[0] < histogram.sorted[-1]
         for member in range(len(row)):
             row[member] = by_half_rank[half_rank(histogram, row[member])] if varies else 0.0
@@ -141,9 +147,7 @@ def from_probits(values: Array, ordered: Array, lowest: Array, highest: Array, c
     for element in range(len(values)):
         changed[element] &= ordered[element, 0] < ordered[element, -1]
         if changed[element]:
-            row, histogram = (
-                values[element],
-                Histogram(ordered[element], sd_of(ordered[element]), lowest[element], highest[element]),
-            )
+            row = values[element]
+            histogram = Histogram(ordered[element], sd_of(ordered[element]), lowest[element], highest[element])
             for member in range(len(row)):
                 row[member] = from_probit(histogram, row[member])

@@ -22,24 +22,31 @@ def _rank(values: Array, order: Array) -> None:
     while gap > 1:
         gap = gap * 5 // 16 + 1
         for i in range(gap, len(order)):
-            moving, j = order[i], i
+            moving = order[i]
+            j = i
             while j >= gap and values[order[j - gap]] > values[moving]:
-                order[j], j = order[j - gap], j - gap
+                order[j] = order[j - gap]
+                j = j - gap
             order[j] = moving
 
 
 @helper
 def _weigh_gaps(histogram: Histogram, value: float, variance: float, cumulative: Array) -> None:
-    h, sd, nearest = histogram.sorted, math.sqrt(variance), math.inf
+    h = histogram.sorted
+    sd = math.sqrt(variance)
+    nearest = math.inf
     for member in h:
         nearest = min(nearest, (member - value) ** 2)
-    is_bounded, total, before = histogram.lowest > -math.inf or histogram.highest < math.inf, 0.0, 0.0
+    is_bounded = histogram.lowest > -math.inf or histogram.highest < math.inf
+    total = 0.0
+    before = 0.0
     for i in range(len(h)):
         likelihood = math.exp((nearest - (h[i] - value) ** 2) / (2 * variance))
         if is_bounded:
             likelihood /= normal((histogram.highest - h[i]) / sd) - normal((histogram.lowest - h[i]) / sd)
         total += (before + likelihood) / 2 if i else likelihood
-        cumulative[i], before = total, likelihood
+        cumulative[i] = total
+        before = likelihood
     for i in range(len(h)):
         cumulative[i] /= total + before
 
@@ -55,15 +62,25 @@ def _recover(probits: Array, order: Array, first: Histogram, ordered: Array) -> 
 @kernel
 def finish_by_ranks(block: Block, taper: Taper, first: Array, bounds: Array) -> Finished:
     """If the probes are probits, `first` has each observation's sorted prior, and `bounds` its two; else no rows."""
-    count, members = len(block.value), block.probes.shape[1]
-    y, z, shift = np.zeros((count, members)), np.zeros((count, members)), np.zeros(count)
-    ordered, cumulative, w, order = np.empty(members), np.empty(members), np.empty(members), np.empty(members, np.int64)
-    targets, weighed, least = new_targets(len(block.probe_places.point)), -1, 1 / (members + 1) ** 2
+    count = len(block.value)
+    members = block.probes.shape[1]
+    y = np.zeros((count, members))
+    z = np.zeros((count, members))
+    shift = np.zeros(count)
+    ordered = np.empty(members)
+    cumulative = np.empty(members)
+    w = np.empty(members)
+    order = np.empty(members, np.int64)
+    targets = new_targets(len(block.probe_places.point))
+    weighed = -1
+    least = 1 / (members + 1) ** 2
     aim(targets, block.probe_places, 0, len(block.probe_places.point))
     for j in range(count):
         if not block.active[j]:
             continue
-        prior, lowest, highest = y[j], -math.inf, math.inf
+        prior = y[j]
+        lowest = -math.inf
+        highest = math.inf
         for probe in range(block.probe_start[j], block.probe_start[j + 1]):
             add_scaled(at(prior, 0), block.probe_weight[probe], at(block.probes, probe * members), members)
         _rank(prior, order)
@@ -76,14 +93,19 @@ def finish_by_ranks(block: Block, taper: Taper, first: Array, bounds: Array) -> 
             for i in range(members):
                 prior[i] = 0.0
             continue
-        now, mean, squares = Histogram(ordered, sd_of(ordered), lowest, highest), 0.0, 0.0
+        now = Histogram(ordered, sd_of(ordered), lowest, highest)
+        mean = 0.0
+        squares = 0.0
         _weigh_gaps(now, block.value[j], block.variance[j], cumulative)
         for i in range(members):
             quantile = quantile_of(now, ordered[i])
-            before, after = ordered[i], value_at(now, quantile, cumulative)
+            before = ordered[i]
+            after = value_at(now, quantile, cumulative)
             if len(first):
-                before, after = probit(quantile), probit(min(max(quantile_of(now, after), least), 1 - least))
-            prior[order[i]], w[order[i]] = before, after - before
+                before = probit(quantile)
+                after = probit(min(max(quantile_of(now, after), least), 1 - least))
+            prior[order[i]] = before
+            w[order[i]] = after - before
             mean += before / members
         for i in range(members):
             prior[i] -= mean

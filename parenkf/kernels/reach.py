@@ -45,9 +45,11 @@ def mark_precursors(
 @kernel
 def count_within(others: Balls, levels: Array, places: Places, taper: Taper) -> Array:
     """For each of some observations: how many of the `others`, at these `levels`, lie within its cutoffs."""
-    counts, found = np.zeros(len(places.point), np.int64), np.empty(len(levels) + 1, np.int64)
+    counts = np.zeros(len(places.point), np.int64)
+    found = np.empty(len(levels) + 1, np.int64)
     for i in range(len(counts)):
-        point, kind = places.point[i], places.kind[i]
+        point = places.point[i]
+        kind = places.kind[i]
         near = touching(others, places.xyz, point, taper.reach[kind], found)
         for other in found[: near if taper.vertical else 0]:
             distance = math.sqrt(separation2(others.ball, other, places.xyz, point, taper.period))

@@ -24,15 +24,16 @@ def _interpolated(table: Array, correlation: float) -> tuple[float, float]:
 @helper
 def correction_for(table: Array, x: Pointer, y: Pointer, members: int) -> float:
     """For one element's members, and an observation's deviations."""
-    mean, product, squares, row_squares = 0.0, 0.0, 0.0, 0.0
+    mean = 0.0
+    product = 0.0
+    squares = 0.0
+    row_squares = 0.0
     for i in range(members):
         mean += x[i] / members
     for i in range(members):
-        product, squares, row_squares = (
-            product + (x[i] - mean) * y[i],
-            squares + (x[i] - mean) ** 2,
-            row_squares + y[i] ** 2,
-        )
+        product = product + (x[i] - mean) * y[i]
+        squares = squares + (x[i] - mean) ** 2
+        row_squares = row_squares + y[i] ** 2
     correlation = product / math.sqrt(squares * row_squares)
     if not abs(correlation) > NEGLIGIBLE:
         return 0.0
@@ -48,11 +49,22 @@ def apply_and_correlate(strip: Pointer, members: int, z: Pointer, y: Pointer, ta
     `room` has three lines of a strip's width.
     """
     lane = lanes(strip)
-    width, row_squares = 3 * lane, 0.0
-    g0, g1, g2, zero = load(room, 0), load(room, lane), load(room, 2 * lane), splat(strip, 0.0)
-    d0, d1, d2, s0, s1, s2 = zero, zero, zero, zero, zero, zero
+    width = 3 * lane
+    row_squares = 0.0
+    g0 = load(room, 0)
+    g1 = load(room, lane)
+    g2 = load(room, 2 * lane)
+    zero = splat(strip, 0.0)
+    d0 = zero
+    d1 = zero
+    d2 = zero
+    s0 = zero
+    s1 = zero
+    s2 = zero
     for member in range(members):
-        row, along, against = at(strip, member * width), z[member], y[member]
+        row = at(strip, member * width)
+        along = z[member]
+        against = y[member]
         x0, x1, x2 = load(row, 0) + along * g0, load(row, lane) + along * g1, load(row, 2 * lane) + along * g2
         store(row, 0, x0)
         store(row, lane, x1)
@@ -68,10 +80,8 @@ def apply_and_correlate(strip: Pointer, members: int, z: Pointer, y: Pointer, ta
     for i in range(width):
         correlation = room[width + i]
         expected, alpha = _interpolated(table, correlation)
-        room[width + i], room[2 * width + i] = (
-            alpha * min(max(math.copysign(1.0, correlation) * expected, 0.0), abs(correlation)),
-            abs(correlation),
-        )
+        room[width + i] = alpha * min(max(math.copysign(1.0, correlation) * expected, 0.0), abs(correlation))
+        room[2 * width + i] = abs(correlation)
     for i in range(0, width, lane):
         size_of = load(room, 2 * width + i)
         store(room, i, if_less(0.0, size_of, load(room, i) * load(room, width + i) / size_of, 0.0))

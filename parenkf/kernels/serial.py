@@ -55,10 +55,15 @@ def pass_on(block: Block, targets: Targets, later: int, y: Array, w: Array, befo
 @kernel
 def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
     """The EnSRF (Hamill, equations 38 to 40); or, given `perturbations` of the values, the EnKF (Burgers, 13)."""
-    count, members = len(block.value), block.probes.shape[1]
-    y, shift, scale, w = np.zeros((count, members)), np.zeros(count), np.zeros(count), np.empty(members)
+    count = len(block.value)
+    members = block.probes.shape[1]
+    y = np.zeros((count, members))
+    shift = np.zeros(count)
+    scale = np.zeros(count)
+    w = np.empty(members)
     z = np.zeros((count, members)) if len(perturbations) else y
-    targets, weighed = new_targets(len(block.probe_places.point)), -1
+    targets = new_targets(len(block.probe_places.point))
+    weighed = -1
     aim(targets, block.probe_places, 0, len(block.probe_places.point))
     for j in range(count):
         if not block.active[j]:
@@ -71,7 +76,8 @@ def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
         for i in range(members):
             y[j, i] -= mean
         total = dot(at(y, j * members), at(y, j * members), members) / (members - 1) + block.variance[j]
-        shift[j], scale[j] = (block.value[j] - mean) / (total * (members - 1)), -1 / (total * (members - 1))
+        shift[j] = (block.value[j] - mean) / (total * (members - 1))
+        scale[j] = -1 / (total * (members - 1))
         if len(perturbations):
             for i in range(members):
                 z[j, i] = y[j, i] - perturbations[j, i]
@@ -89,7 +95,8 @@ def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
 @kernel
 def pass_on_step(block: Block, taper: Taper, sources: Array, y: Array, w: Array) -> None:
     """Apply rows that act at once, each from the place of one of `sources`, to the block's later probes."""
-    targets, before = new_targets(len(block.probe_places.point)), block.probes.copy()
+    targets = new_targets(len(block.probe_places.point))
+    before = block.probes.copy()
     aim(targets, block.probe_places, 0, len(block.probe_places.point))
     for row in range(len(sources)):
         weigh(targets, taper, block.places, sources[row])
@@ -100,7 +107,8 @@ def pass_on_step(block: Block, taper: Taper, sources: Array, y: Array, w: Array)
 def weights_between(taper: Taper, sources: Places, places: Places) -> Array:
     """The taper as a matrix (sources, places)."""
     count = len(places.point)
-    targets, weights = new_targets(count), np.empty((len(sources.point), count))
+    targets = new_targets(count)
+    weights = np.empty((len(sources.point), count))
     aim(targets, places, 0, count)
     for source in range(len(weights)):
         weigh(targets, taper, sources, source)

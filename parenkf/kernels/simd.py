@@ -90,7 +90,8 @@ def _widened(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> A
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    memory, base = signature.args[0], arguments[0]
+    memory = signature.args[0]
+    base = arguments[0]
     if isinstance(memory, types.Array):
         base = context.make_array(memory)(context, builder, base).data
     return builder.gep(base, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
@@ -131,10 +132,8 @@ def prefetch(typing: Any, memory: Any, offset: Any) -> Any:
     """Ask for what will soon be needed. The processor cannot guess values that lie scattered."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, word = (
-            builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t),
-            ir.IntType(32),
-        )
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        word = ir.IntType(32)
         shape = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
         builder.call(function, [address, word(0), word(2), word(1)])  # to read, into the second cache, as data
@@ -187,7 +186,8 @@ def total(typing: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = _widened(context, builder, arguments[0], value, value.dtype)
-        while (half := vector.type.count // 2) >= 1:
+        while vector.type.count > 1:
+            half = vector.type.count // 2
             picks = [ir.Constant(ir.VectorType(ir.IntType(32), half), list(range(s, s + half))) for s in (0, half)]
             vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
         return builder.extract_element(vector, ir.IntType(32)(0))
@@ -317,7 +317,8 @@ def scratch(count: int, like: Array) -> Array:
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     """`scratch`, for Python."""
-    count, size = int(np.prod(shape)), np.dtype(dtype).itemsize
+    count = int(np.prod(shape))
+    size = np.dtype(dtype).itemsize
     memory = np.zeros(count + CACHE_LINE, dtype)
     skip = -memory.ctypes.data % CACHE_LINE // size
     return memory[skip : skip + count].reshape(shape)

@@ -41,13 +41,16 @@ def _sort(values: Array, count: int, spare: Array) -> None:
     width = 1
     while width < count:
         for low in range(0, count, 2 * width):
-            middle, high = min(low + width, count), min(low + 2 * width, count)
+            middle = min(low + width, count)
+            high = min(low + 2 * width, count)
             i, j = low, middle
             for k in range(low, high):
                 if j >= high or (i < middle and values[i] < values[j]):
-                    spare[k], i = values[i], i + 1
+                    spare[k] = values[i]
+                    i = i + 1
                 else:
-                    spare[k], j = values[j], j + 1
+                    spare[k] = values[j]
+                    j = j + 1
         for k in range(count):
             values[k] = spare[k]
         width *= 2

@@ -20,10 +20,12 @@ def strip_width(like: Array) -> int:
 @helper
 def fill_strips(values: Array, first: int, count: int, strips: Array, mean: Array) -> None:
     """Copy `count` elements of `values` (members, elements) from `first`, less their `mean`, which is set."""
-    members, width = len(values), strip_width(strips)
+    members = len(values)
+    width = strip_width(strips)
     whole = count - count % width
     for member in range(members):  # along the rows, which the processor then fetches ahead
-        row, line = at(values, member * values.shape[1] + first), at(strips, member * width)
+        row = at(values, member * values.shape[1] + first)
+        line = at(strips, member * width)
         for start in range(0, whole, width):
             for i in range(0, width, lanes(strips)):
                 store(line, start * members + i, load(row, start + i))
@@ -32,7 +34,8 @@ def fill_strips(values: Array, first: int, count: int, strips: Array, mean: Arra
     for start in range(0, count, width):
         strip = at(strips, start * members)
         for i in range(0, width, lanes(strips)):
-            origin, sums = load(strip, i), splat(strips, 0.0)
+            origin = load(strip, i)
+            sums = splat(strips, 0.0)
             for member in range(members):
                 sums += load(strip, member * width + i) - origin
             centre = origin + sums / members
@@ -44,9 +47,12 @@ def fill_strips(values: Array, first: int, count: int, strips: Array, mean: Arra
 @helper
 def empty_strips(strips: Array, mean: Array, changed: Array, values: Array, first: int, count: int) -> None:
     """Undo `fill_strips` where `changed[first + i]`. An element that some member lacks stays as it was."""
-    members, width = len(values), strip_width(strips)
+    members = len(values)
+    width = strip_width(strips)
     for start in range(0, count, width):
-        strip, used, moved = at(strips, start * members), min(width, count - start), 0
+        strip = at(strips, start * members)
+        used = min(width, count - start)
+        moved = 0
         for i in range(start, start + used):
             changed[first + i] &= not math.isnan(mean[i])
             moved += changed[first + i]

@@ -24,7 +24,8 @@ def add_exactly(terms: Array, kind: Array, digits: Array) -> None:
             exponent = raw[i] >> 52 & 2047
             mantissa = raw[i] & ((1 << 52) - 1) | (1 << 52 if exponent else 0)
             digit, shift = divmod(max(exponent, 1), _BITS)
-            sign, sums = -1 if raw[i] < 0 else 1, digits[row, kind[i]]
+            sign = -1 if raw[i] < 0 else 1
+            sums = digits[row, kind[i]]
             sums[digit] += sign * ((mantissa & ((1 << _BITS - shift) - 1)) << shift)
             mantissa >>= _BITS - shift
             for k in range(1, 4):
@@ -51,11 +52,17 @@ def fingerprint(values: Array, raw: Array, firsts: Array, found: Array) -> None:
     `values` is (lines, n), `raw` the same as unsigned integers, and `firsts` numbers each line's first value.
     """
     for line in range(len(values)):
-        present, infinite, mask_hash, value_hash = np.uint64(0), np.uint64(0), np.uint64(0), np.uint64(0)
+        present = np.uint64(0)
+        infinite = np.uint64(0)
+        mask_hash = np.uint64(0)
+        value_hash = np.uint64(0)
         absurd = np.uint64(0)
-        key, row, bits = np.uint64(firsts[line] + 1) * _MIXER, values[line], raw[line]
+        key = np.uint64(firsts[line] + 1) * _MIXER
+        row = values[line]
+        bits = raw[line]
         for i in range(len(row)):
-            mixed, here = key ^ (key >> np.uint64(29)), row[i] == row[i]
+            mixed = key ^ (key >> np.uint64(29))
+            here = row[i] == row[i]
             present += np.uint64(here)
             infinite += np.uint64(abs(row[i]) == math.inf)
             absurd += np.uint64(abs(row[i]) >= ABSURD)

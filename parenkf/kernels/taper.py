@@ -91,23 +91,35 @@ def new_targets(capacity: int) -> Targets:
 @helper
 def aim(targets: Targets, places: Places, first: int, last: int) -> None:
     """Make places `first` to `last` the targets."""
-    points, spots, point = 0, 0, 0
+    points = 0
+    spots = 0
+    point = 0
     for i in range(first, last):
-        number, level = places.point[i], places.level[i]
+        number = places.point[i]
+        level = places.level[i]
         # Without levels the places of a point come in a row. With them they may come round again, level after level.
         tries = min(points, 1) if math.isnan(level) else points
         while tries and targets.number[point] != number:
-            point, tries = (point + 1 if point + 1 < points else 0), tries - 1
+            point = point + 1 if point + 1 < points else 0
+            tries = tries - 1
         if not tries:
-            point, points = points, points + 1
-            targets.number[point], targets.x[point] = number, places.xyz[number, 0]
-            targets.y[point], targets.z[point] = places.xyz[number, 1], places.xyz[number, 2]
+            point = points
+            points = points + 1
+            targets.number[point] = number
+            targets.x[point] = places.xyz[number, 0]
+            targets.y[point] = places.xyz[number, 1]
+            targets.z[point] = places.xyz[number, 2]
         known = targets.level[targets.latest_spot[point]]
         if not tries or not (known == level or (math.isnan(known) and math.isnan(level))):
-            targets.latest_spot[point], targets.point[spots], targets.level[spots] = spots, point, level
+            targets.latest_spot[point] = spots
+            targets.point[spots] = point
+            targets.level[spots] = level
             spots += 1
-        targets.spot[i - first], targets.kind[i - first] = targets.latest_spot[point], places.kind[i]
-    targets.size[0], targets.size[1], targets.size[2] = last - first, points, spots
+        targets.spot[i - first] = targets.latest_spot[point]
+        targets.kind[i - first] = places.kind[i]
+    targets.size[0] = last - first
+    targets.size[1] = points
+    targets.size[2] = spots
     targets.measured[0] = -1.0
 
 
@@ -130,10 +142,13 @@ def _any_below(values: Vector, limit: float) -> bool:
 
 @helper
 def _measure(targets: Targets, taper: Taper, xyz: Array, point: int, kind: int) -> None:
-    points, radius2, cutoff = targets.size[1], targets.radius2, taper.cutoff[kind]
+    points = targets.size[1]
+    radius2 = targets.radius2
+    cutoff = taper.cutoff[kind]
     if targets.measured[0] == point and targets.measured[1] == cutoff:
         return
-    targets.measured[0], targets.measured[1] = point, cutoff
+    targets.measured[0] = point
+    targets.measured[1] = cutoff
     x, y, z = xyz[point, 0], xyz[point, 1], xyz[point, 2]
     if cutoff == math.inf:
         for i in range(0, points, lanes(radius2)):
@@ -144,7 +159,9 @@ def _measure(targets: Targets, taper: Taper, xyz: Array, point: int, kind: int) 
             radius2[i] = gap(targets.x[i], x, taper.period[0]) ** 2 + gap(targets.y[i], y, taper.period[1]) ** 2
     else:
         for i in range(0, points, lanes(radius2)):
-            dx, dy, dz = load(targets.x, i) - x, load(targets.y, i) - y, load(targets.z, i) - z
+            dx = load(targets.x, i) - x
+            dy = load(targets.y, i) - y
+            dz = load(targets.z, i) - z
             store(radius2, i, dx * dx + dy * dy + dz * dz)
     if len(taper.arc_series) == 0:
         for i in range(points):
@@ -160,7 +177,8 @@ def _measure(targets: Targets, taper: Taper, xyz: Array, point: int, kind: int) 
 @inlined
 def same_weights(taper: Taper, sources: Places, a: int, b: int) -> bool:
     """Whether two observations weigh alike everywhere, as those of one sounding do."""
-    kind, other = sources.kind[a], sources.kind[b]
+    kind = sources.kind[a]
+    other = sources.kind[b]
     return (
         sources.point[a] == sources.point[b]
         and taper.cutoff[kind] == taper.cutoff[other]
@@ -173,14 +191,19 @@ def same_weights(taper: Taper, sources: Places, a: int, b: int) -> bool:
 @helper
 def weigh(targets: Targets, taper: Taper, sources: Places, source: int) -> bool:
     """Set `targets.weight` for one observation. If it is too far from them all, this may say so by False."""
-    count, spots, kind = targets.size[0], targets.size[2], sources.kind[source]
+    count = targets.size[0]
+    spots = targets.size[2]
+    kind = sources.kind[source]
     _measure(targets, taper, sources.xyz, sources.point[source], kind)
-    by_spot, radius2 = targets.weight if spots == count else targets.spot_weight, targets.radius2
+    by_spot = targets.weight if spots == count else targets.spot_weight
+    radius2 = targets.radius2
     if spots > targets.size[1]:
         for i in range(spots):
             by_spot[i] = radius2[targets.point[i]]
         radius2 = by_spot
-    is_near, level, per_cutoff = False, sources.level[source], 1 / taper.vertical_cutoff[kind]
+    is_near = False
+    level = sources.level[source]
+    per_cutoff = 1 / taper.vertical_cutoff[kind]
     for i in range(0, spots, lanes(by_spot)):
         squared = load(radius2, i)
         if taper.vertical:

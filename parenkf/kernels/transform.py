@@ -10,9 +10,14 @@ from parenkf.numerics.arrays import Array
 @kernel
 def apply_transform(values: Array, left: Array, right: Array, changed: Array) -> None:
     """Update `values` (members, elements) in place where `changed`, which is cleared where a member is missing."""
-    members, width, rank = len(values), strip_width(values), len(right)
-    strip, mean, weights = scratch(members * width, values), scratch(width, values), scratch(rank * width, values)
-    x, c = (at(strip, 0), width), (at(weights, 0), width)
+    members = len(values)
+    width = strip_width(values)
+    rank = len(right)
+    strip = scratch(members * width, values)
+    mean = scratch(width, values)
+    weights = scratch(rank * width, values)
+    x = (at(strip, 0), width)
+    c = (at(weights, 0), width)
     for first in range(0, values.shape[1], width):
         count = min(width, values.shape[1] - first)
         fill_strips(values, first, count, strip, mean)

@@ -41,25 +41,33 @@ def _bisect(xyz: Array, leaf: int, order: Array, span: Array, middle: Array) -> 
         low, high = span[node, 0], span[node, 1]
         if high == low:
             continue
-        widest, width = 0, -1.0
+        widest = 0
+        width = -1.0
         for axis in range(3):
-            least, most = math.inf, -math.inf
+            least = math.inf
+            most = -math.inf
             for i in range(low, high):
-                least, most = min(least, xyz[order[i], axis]), max(most, xyz[order[i], axis])
+                least = min(least, xyz[order[i], axis])
+                most = max(most, xyz[order[i], axis])
             middle[node, axis] = (least + most) / 2
             if most - least > width:
-                widest, width = axis, most - least
+                widest = axis
+                width = most - least
         if high - low > leaf:
             split = low + ((high - low + leaf - 1) // leaf + 1) // 2 * leaf
             if width > 0:
                 select(order, xyz, widest, low, high - 1, split)
-            span[2 * node, 0], span[2 * node, 1] = low, split
-            span[2 * node + 1, 0], span[2 * node + 1, 1] = split, high
+            span[2 * node, 0] = low
+            span[2 * node, 1] = split
+            span[2 * node + 1, 0] = split
+            span[2 * node + 1, 1] = high
 
 
 def _halve(xyz: Array, leaf: int) -> tuple[Array, Array, Array]:
     nodes = 2 << max(-(-len(xyz) // leaf) - 1, 0).bit_length()
-    order, span, middle = np.arange(len(xyz)), np.zeros((nodes, 2), np.int64), np.zeros((nodes, 4))
+    order = np.arange(len(xyz))
+    span = np.zeros((nodes, 2), np.int64)
+    middle = np.zeros((nodes, 4))
     span[1, 1] = len(xyz)
     _bisect(np.ascontiguousarray(xyz, float), leaf, order, span, middle)
     return order, span, middle
@@ -96,7 +104,8 @@ def touching(tree: Balls, points: Array, point: int, radius: float, found: Array
 
     A point at NaN touches all.
     """
-    count, node = 0, 1
+    count = 0
+    node = 1
     while True:
         low, high = tree.span[node, 0], tree.span[node, 1]
         if not separation2(tree.node, node, points, point, tree.period) > (radius + tree.node[node, 3]) ** 2:
@@ -118,7 +127,8 @@ def touching(tree: Balls, points: Array, point: int, radius: float, found: Array
 @kernel
 def weight_touching(tree: Balls, weight: Array, balls: Array, most: int) -> Array:
     """For each of `balls`, the summed weight of the first `most` balls of the tree that touch it."""
-    sums, found = np.zeros(len(balls)), np.empty(max(most, 1), np.int64)
+    sums = np.zeros(len(balls))
+    found = np.empty(max(most, 1), np.int64)
     for i in range(len(balls)):
         for k in range(touching(tree, balls, i, balls[i, 3] * (1 + _SLACK), found)):
             sums[i] += weight[found[k]]
@@ -128,9 +138,11 @@ def weight_touching(tree: Balls, weight: Array, balls: Array, most: int) -> Arra
 @kernel
 def nearest(tree: Balls, points: Array) -> Array:
     """The ball whose centre is nearest to each point. Neighbouring points in a row make it quick."""
-    closest, best = np.empty(len(points), np.int64), 0
+    closest = np.empty(len(points), np.int64)
+    best = 0
     for point in range(len(points)):
-        distance, node = math.sqrt(separation2(tree.ball, best, points, point, tree.period)), 1
+        distance = math.sqrt(separation2(tree.ball, best, points, point, tree.period))
+        node = 1
         while distance > 0:
             low, high = tree.span[node, 0], tree.span[node, 1]
             if separation2(tree.node, node, points, point, tree.period) < (distance + tree.node[node, 3]) ** 2:
@@ -140,7 +152,8 @@ def nearest(tree: Balls, points: Array) -> Array:
                 for i in range(low, high):
                     candidate = math.sqrt(separation2(tree.ball, tree.order[i], points, point, tree.period))
                     if candidate < distance:
-                        best, distance = tree.order[i], candidate
+                        best = tree.order[i]
+                        distance = candidate
             node = _skip(node)
             if node == 1:
                 break
