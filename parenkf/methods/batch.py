@@ -20,7 +20,8 @@ class Scaled(NamedTuple):
 
     def tapered(self, rows: Array, weight: Array) -> "Scaled":
         """Some observations, with each inverse error variance multiplied by its weight."""
-        root, errors = np.sqrt(weight), self.errors[rows]
+        root = np.sqrt(weight)
+        errors = self.errors[rows]
         return Scaled(
             self.deviations[rows] * root[:, None], self.innovation[rows] * root, errors * root[:, None], errors
         )

@@ -18,8 +18,12 @@ def etkf(seen: Scaled) -> Transform:
     squares = np.maximum(squares, 0)
     root = np.sqrt(1 + squares)
     if few:
-        directions, pull, shrink = vectors.T @ s, vectors.T @ seen.innovation, -1 / (root * (1 + root))
+        directions = vectors.T @ s
+        pull = vectors.T @ seen.innovation
+        shrink = -1 / (root * (1 + root))
     else:
-        directions, pull, shrink = vectors.T, vectors.T @ (s.T @ seen.innovation), 1 / root - 1
+        directions = vectors.T
+        pull = vectors.T @ (s.T @ seen.innovation)
+        shrink = 1 / root - 1
     mean_weights = pull / (1 + squares) / np.sqrt(members - 1)
     return Transform(directions, mean_weights[:, None] + shrink[:, None] * directions)

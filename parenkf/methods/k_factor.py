@@ -7,5 +7,6 @@ from parenkf.numerics.arrays import Array
 
 def moderated_error(innovation: Array, spread: Array, error_sd: Array, k: float) -> Array:
     """The standard deviation with which no increment exceeds `k` times the prior's `spread`."""
-    total, excess = spread**2 + error_sd**2, spread * innovation / k
+    total = spread**2 + error_sd**2
+    excess = spread * innovation / k
     return np.sqrt(error_sd**2 + excess**2 / (np.hypot(total, excess) + total))  # √(total² + excess²) - spread², stably

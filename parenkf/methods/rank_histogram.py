@@ -29,8 +29,11 @@ class RankHistogram:
     """Of `members` that are not all equal."""
 
     def __init__(self, members: Array, lowest: float = -math.inf, highest: float = math.inf) -> None:
-        self.sorted, self.sd, self.delta = np.sort(members), members.std(ddof=1), 1 / (len(members) + 1)
-        self.lowest, self.highest = lowest, highest
+        self.sorted = np.sort(members)
+        self.sd = members.std(ddof=1)
+        self.delta = 1 / (len(members) + 1)
+        self.lowest = lowest
+        self.highest = highest
         self._gaps = self.sorted[0] - lowest, highest - self.sorted[-1]
 
     def _beyond_the_bound(self, gap: float) -> float:
@@ -51,8 +54,10 @@ class RankHistogram:
 
     def quantile(self, value: float) -> float:
         """F. Tied members share the middle of their ranks; on a bound, the middle of all that lies there."""
-        h, delta = self.sorted, self.delta
-        below, equal = int((h < value).sum()), int((h == value).sum())
+        h = self.sorted
+        delta = self.delta
+        below = int((h < value).sum())
+        equal = int((h == value).sum())
         if equal and value == self.lowest:
             return equal * delta / 2
         if equal and value == self.highest:
@@ -86,7 +91,8 @@ class RankHistogram:
 
     def updated(self, members: Array, value: float, variance: float) -> Array:
         """Each member moved to where its quantile lies once an observation has weighed the gaps."""
-        h, sd = self.sorted, math.sqrt(variance)
+        h = self.sorted
+        sd = math.sqrt(variance)
         exponent = -((h - value) ** 2) / (2 * variance)
         likelihood = np.exp(exponent - exponent.max()) / (
             _normal((self.highest - h) / sd) - _normal((self.lowest - h) / sd)

@@ -6,7 +6,8 @@ import numpy as np
 
 from parenkf.numerics.arrays import Array
 
-BINS, FEWEST_MEMBERS = 200, 4
+BINS = 200
+FEWEST_MEMBERS = 4
 NEGLIGIBLE = 0.001  # a correlation
 
 
@@ -19,7 +20,8 @@ def correction_table(members: int) -> Array:
     """
     from scipy.special import hyp2f1
 
-    n, centres = members - 1, (np.arange(BINS) + 0.5) * 2 / BINS - 1
+    n = members - 1
+    centres = (np.arange(BINS) + 0.5) * 2 / BINS - 1
     nodes, weights = np.polynomial.legendre.leggauss(8)
     c = (centres[:, None] + nodes / BINS)[..., None]
     tau = np.tanh(np.arctanh(c) + np.arange(-12, 12.125, 0.25) / np.sqrt(n))

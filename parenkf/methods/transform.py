@@ -47,6 +47,7 @@ def subspace_inflation(gram: Array, fraction: float) -> Transform:
     """Add `fraction` of their mean to the covariance's eigenvalues (Hunt, section 4). `gram` is X′ᵀX′."""
     eigenvalues, vectors = np.linalg.eigh(gram)
     spanned = eigenvalues > 1e-12 * eigenvalues[-1]
-    eigenvalues, vectors = eigenvalues[spanned], vectors[:, spanned]
+    eigenvalues = eigenvalues[spanned]
+    vectors = vectors[:, spanned]
     growth = np.sqrt(1 + fraction * eigenvalues.sum() / max(len(eigenvalues), 1) / eigenvalues) - 1
     return Transform.dense((vectors * growth) @ vectors.T)
