@@ -38,7 +38,8 @@ class Command:
     """`words` and `launcher` may still hold placeholders."""
 
     def __init__(self, config: Config, seats: list[Seat]) -> None:
-        self._model, self._seats = config.model, seats
+        self._model = config.model
+        self._seats = seats
         self._folders = [*filter(None, [config.model.template]), config.folder]
         program, *arguments = config.model.command
         is_path = "/" in program and "\0" not in program
@@ -53,7 +54,8 @@ class Command:
         return [folder / name for folder in self._folders]
 
     def _choose_launcher(self) -> list[str]:
-        chosen, ranks = self._model.launcher, self._model.ranks_per_member
+        chosen = self._model.launcher
+        ranks = self._model.ranks_per_member
         if isinstance(chosen, list):
             return chosen
         if chosen == "auto":

@@ -16,7 +16,8 @@ import subprocess
 import sys
 import time
 
-_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+_PR_SET_PDEATHSIG = 1
+_PR_SET_CHILD_SUBREAPER = 36
 _GRACE_SECONDS = 1.5  # for a launcher to end its ranks on other nodes
 _POLL_SECONDS = 0.005
 

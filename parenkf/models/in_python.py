@@ -23,8 +23,11 @@ _GRACE_SECONDS = 5
 
 class PythonModel:
     def __init__(self, config: Config, schema: Schema, group: World, name_of: Callable[[int], str]) -> None:
-        self.schema, self.group, self.name_of = schema, group, name_of
-        self.timeout, self.output = config.model.timeout_seconds, config.output.directory
+        self.schema = schema
+        self.group = group
+        self.name_of = name_of
+        self.timeout = config.model.timeout_seconds
+        self.output = config.output.directory
         make = resolve(config.model.python, config.folder, "model.python")
         try:
             self.model: Model = make(group.comm.Dup() if group.comm else None, **config.model.options)

@@ -18,13 +18,17 @@ _FORGETTING_TIME = 5.0
 
 @kernel
 def _integrate(vectors: Array, size: int, forcing: float, step: float, steps: int) -> None:
-    x, total, slope, ring = np.empty(size), np.empty(size), np.empty(size), np.empty(size + 3)
+    x = np.empty(size)
+    total = np.empty(size)
+    slope = np.empty(size)
+    ring = np.empty(size + 3)
     for vector in vectors:
         for i in range(size):
             x[i] = vector[i]
         for _ in range(steps):
             for i in range(size):
-                total[i], slope[i] = 0.0, 0.0
+                total[i] = 0.0
+                slope[i] = 0.0
             for reach, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
                 for i in range(size):
                     ring[i + 2] = x[i] + reach * step * slope[i]
@@ -39,17 +43,22 @@ def _integrate(vectors: Array, size: int, forcing: float, step: float, steps: in
 
 
 class Lorenz96:
-    spin_up, random_share = 50.0, 0.0
+    spin_up = 50.0
+    random_share = 0.0
 
     def __init__(self, told: settings.Model) -> None:
-        self.variables, self.size, self.forcing, self.step = ["state"], told.size, told.forcing, told.step or USUAL_STEP
+        self.variables = ["state"]
+        self.size = told.size
+        self.forcing = told.forcing
+        self.step = told.step or USUAL_STEP
 
     def catalog(self) -> Catalog:
         ring = Variable.of("x", ("x",), np.arange(float(self.size)), axis="X", period=float(self.size))
         return catalog_of(ring, Variable.of("state", ("x",), np.zeros(self.size)))
 
     def attach(self, schema: Schema) -> "Lorenz96":
-        if (first := schema.fields[0]).size != self.size:
+        first = schema.fields[0]
+        if first.size != self.size:
             raise InputError(f"model.size is {self.size}, but {first.name} has {first.size} values")
         return self
 
@@ -64,7 +73,8 @@ class Lorenz96:
         return None
 
     def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
-        state, span = self.forcing + generator.standard_normal((1, self.size)), spin_up
+        state = self.forcing + generator.standard_normal((1, self.size))
+        span = spin_up
         while True:
             if span:
                 self.advance(state, range(1), 0, span)

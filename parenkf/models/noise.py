@@ -30,7 +30,8 @@ class Noise:
     """It is drawn in `slabs`, whose size never depends on the ranks. Each member has its own generator."""
 
     def __init__(self, settings: config.Noise, schema: Schema) -> None:
-        self.settings, self.schema = settings, schema
+        self.settings = settings
+        self.schema = schema
         self.fields = [item for item in schema.fields if item.name in settings.sd]
         self._smooth = {item.name: RandomFields(item.grid, settings.length) for item in self.fields}
         self.slabs: list[Slab] = []
@@ -42,7 +43,8 @@ class Noise:
 
     def draws(self, generator: np.random.Generator) -> Iterator[Array]:
         """Values with variance 1 for each of the slabs in turn."""
-        kept, above = self.settings.vertical_correlation, np.empty(0)
+        kept = self.settings.vertical_correlation
+        above = np.empty(0)
         for item in self.fields:
             smooth = self._smooth[item.name]
             waves = smooth.by_waves(generator, item.planes) if smooth.is_pointwise else None
@@ -60,7 +62,8 @@ class Noise:
         return [Slab(self.schema.by_name[slab.field.name + NOISE_SUFFIX], slab.box) for slab in self.slabs]
 
     def _each_slab(self, generators: Sequence[np.random.Generator]) -> Iterator[tuple[Piece, Piece, Array]]:
-        rows, draws = range(len(generators)), [self.draws(generator) for generator in generators]
+        rows = range(len(generators))
+        draws = [self.draws(generator) for generator in generators]
         for slab, memory in zip(self.slabs, self.memory_slabs, strict=True):
             yield Piece(rows, slab), Piece(rows, memory), np.array([next(member) for member in draws])
 
@@ -70,7 +73,8 @@ class Noise:
 
     def add(self, members: Store, generators: Sequence[np.random.Generator], step: float) -> None:
         """Equations 34 and 37."""
-        settings, steps = self.settings, self.settings.time_unit / step
+        settings = self.settings
+        steps = self.settings.time_unit / step
         kept = max(0.0, 1 - step / settings.decorrelation) if settings.decorrelation else 0.0
         if kept and steps < 1 - 1e-9:
             raise InputError(
@@ -91,7 +95,9 @@ class Draws:
 
     def __init__(self, noise: Noise, generator_of: Callable[[int], np.random.Generator], scaled: bool) -> None:
         """If `scaled`, they are the variables' slabs, in their units; else those of the noise's memory."""
-        self.noise, self.generator_of, self.scaled = noise, generator_of, scaled
+        self.noise = noise
+        self.generator_of = generator_of
+        self.scaled = scaled
         self.slabs = noise.slabs if scaled else noise.memory_slabs
         self._draws: list[Iterator[Array]] = []
 

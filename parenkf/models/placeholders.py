@@ -52,7 +52,8 @@ def fill_in(text: str, words: Mapping[str, float | str], clock: Clock) -> str:
     """`{member:03d}` is a number in that format, and `{end:%Y%m%d}` a date. Other braces stay as they are."""
 
     def word(match: re.Match[str]) -> str:
-        name, layout = match[1] or match[2] or match[3], match[4]
+        name = match[1] or match[2] or match[3]
+        layout = match[4]
         value = words.get(name, match[0])
         if isinstance(value, str):
             return value

@@ -65,12 +65,17 @@ class Program:
         clock: Clock,
     ) -> None:
         """`originals` are by row. `seats` are those of the forecast group."""
-        self.model, self.source, self.originals, self.name_of = config.model, source, originals, name_of
+        self.model = config.model
+        self.source = source
+        self.originals = originals
+        self.name_of = name_of
         self.output = config.output.directory
         self.work = self.output / "work"
         self.may_be_lost = range(0)  # the rows whose failure does not end the run
         self.lost: dict[int, str] = {}  # those that have failed in this cycle, and how
-        self._folder, self._clock, self._scratch = config.folder, clock, Scratch(config)
+        self._folder = config.folder
+        self._clock = clock
+        self._scratch = Scratch(config)
         self._slabs = [slab for item in source.schema.by_name.values() for slab in source.slabs(item, _SLAB_VALUES)]
         self._logs: dict[int, Path] = {}
         self._cycle = 1
@@ -100,7 +105,8 @@ class Program:
             fill_in(text, self._words(0, 0.0, 0.0), self._clock)
 
     def begin(self, cycle: int, start: float) -> None:
-        self._cycle, self._start = cycle, start
+        self._cycle = cycle
+        self._start = start
         self.lost = {}
 
     def files_after(self, cycle: int, row: int) -> Paths:

@@ -29,7 +29,9 @@ class RandomFields:
     """By Fourier transform on an even grid; elsewhere as a sum of waves with the same spectrum."""
 
     def __init__(self, grid: Grid, length: float) -> None:
-        self.grid, self.length, self._axes = grid, length if grid.space and grid.size > 1 else 0, _even_axes(grid)
+        self.grid = grid
+        self.length = length if grid.space and grid.size > 1 else 0
+        self._axes = _even_axes(grid)
         if self._axes and self.length > min(count * step for count, step, _ in self._axes if count > 1):
             self._axes = None  # the margin against wrapping around would dwarf the grid
         if self.length and self._axes:
@@ -62,10 +64,8 @@ class RandomFields:
         space = self.grid.space
         assert space is not None
         length = 2 * np.sin(min(space.length(self.length), np.pi) / 2) if space.spherical else self.length
-        waves, fundamental = (
-            generator.normal(0, 2**0.5 / length, (_WAVES, 3)),
-            2 * np.pi / np.where(space.periods, space.periods, 1),
-        )
+        waves = generator.normal(0, 2**0.5 / length, (_WAVES, 3))
+        fundamental = 2 * np.pi / np.where(space.periods, space.periods, 1)
         waves = np.where(space.periods, np.rint(waves / fundamental) * fundamental, waves)
         amplitudes = generator.standard_normal((2, count, _WAVES)) / _WAVES**0.5
         origin = np.nan_to_num(space.embed(*self.grid.coordinates(np.arange(1))))

@@ -12,7 +12,8 @@ from parenkf.errors import InputError, listing
 
 MOST_FILES = 100_000
 LARGEST_NAMELIST = 16 << 20  # bytes
-_SHOWN_FILES, _SHOWN_BYTES = 3, 2000
+_SHOWN_FILES = 3
+_SHOWN_BYTES = 2000
 
 
 def read_namelist(template: Path, name: str) -> str:
@@ -39,7 +40,8 @@ class Template:
     """`files` are paths from its folder. A link to a folder counts as one file."""
 
     def __init__(self, model: settings.Model, output: Path) -> None:
-        self.folder, self._copied = model.template, model.copy
+        self.folder = model.template
+        self._copied = model.copy
         self.files: list[str] = []
         self.folders: list[str] = []
         self.namelists: dict[str, str] = {}

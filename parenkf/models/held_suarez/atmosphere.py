@@ -22,9 +22,12 @@ def usual_step(truncation: int) -> float:
 
 class Atmosphere:
     def __init__(self, truncation: int, levels: int, step_seconds: float, diffusion: bool, dtype: Any) -> None:
-        self.truncation, self.step_seconds, self.dtype = truncation, step_seconds, np.dtype(dtype)
+        self.truncation = truncation
+        self.step_seconds = step_seconds
+        self.dtype = np.dtype(dtype)
         lane = VECTOR_BYTES // self.dtype.itemsize
-        self.harmonics, self.levels = Harmonics(truncation, dtype), Levels(levels, (levels // lane + 1) * lane)
+        self.harmonics = Harmonics(truncation, dtype)
+        self.levels = Levels(levels, (levels // lane + 1) * lane)
         self._cosine = np.sqrt(1 - self.harmonics.sine**2).astype(dtype)[:, None]
         self._solvers: dict[float, Array] = {}
         north = self.harmonics.legendre[..., len(self._cosine) // 2 :]
@@ -39,8 +42,11 @@ class Atmosphere:
         return table
 
     def _new_physics(self, orders: Array) -> Physics:
-        harmonics, levels, size = self.harmonics, self.levels, self.levels.lanes
-        latitudes, quarter = harmonics.shape[0], harmonics.shape[1] // 4
+        harmonics = self.harmonics
+        levels = self.levels
+        size = self.levels.lanes
+        latitudes = harmonics.shape[0]
+        quarter = harmonics.shape[1] // 4
         waves = harmonics.waves(np.arange(quarter) + 0.5)  # half a cell east, so that no column is its own mirror
         by_lane = levels.padded(1.0), np.arange(size) == levels.count, levels.in_boundary_layer
         by_lane += levels.padded(np.log(levels.sigma)), levels.padded(levels.sigma**c.KAPPA), np.zeros(size)  # type: ignore[assignment]
@@ -56,7 +62,9 @@ class Atmosphere:
         )
 
     def _new_spectra(self, legendre: Array, latitudes: Array, diffusion: bool) -> Spectra:
-        (orders, rows), levels, size = self.harmonics.n.shape, self.levels, self.levels.lanes
+        orders, rows = self.harmonics.n.shape
+        levels = self.levels
+        size = self.levels.lanes
         laplacian = np.arange(orders) * np.arange(1.0, orders + 1)
         return Spectra(
             aligned((orders, rows, 2, 3, size), self.dtype),
@@ -75,7 +83,8 @@ class Atmosphere:
         )
 
     def _load(self, state: Mapping[str, Array]) -> None:
-        count, now = self.levels.count, self._spectra.now
+        count = self.levels.count
+        now = self._spectra.now
         grids = np.empty((3 * count + 1, *self.harmonics.shape), self.dtype)
         np.divide(state["u"], self._cosine, out=grids[:count])
         np.divide(state["v"], self._cosine, out=grids[count : 2 * count])
@@ -85,15 +94,14 @@ class Atmosphere:
         now[...] = 0
         for field, spectrum in enumerate([*self.harmonics.curl_and_divergence(u, v), heat]):
             spectrum[~self.harmonics.inside] = 0
-            now[:, :, 0, field, : spectrum.shape[2]], now[:, :, 1, field, : spectrum.shape[2]] = (
-                spectrum.real,
-                spectrum.imag,
-            )
+            now[:, :, 0, field, : spectrum.shape[2]] = spectrum.real
+            now[:, :, 1, field, : spectrum.shape[2]] = spectrum.imag
         self._spectra.before[...] = now
         self._spectra.work[...] = 0
 
     def _unload(self, state: Mapping[str, Array]) -> None:
-        count, now = self.levels.count, self._spectra.now
+        count = self.levels.count
+        now = self._spectra.now
         curl, divergence, heat = np.moveaxis(now[:, :, 0] + 1j * now[:, :, 1], 2, 0)
         winds = self.harmonics.winds(curl[..., :count], divergence[..., :count])
         grids = self.harmonics.synthesize(np.concatenate([*winds, heat[..., : count + 1]], axis=2))
@@ -116,7 +124,8 @@ class Atmosphere:
 
     def at_rest(self, generator: np.random.Generator) -> dict[str, Array]:
         """Calm air in radiative equilibrium with half the contrast, and a little noise to start the eddies."""
-        sigma, sine = self.levels.sigma[:, None, None], self.harmonics.sine[:, None]
+        sigma = self.levels.sigma[:, None, None]
+        sine = self.harmonics.sine[:, None]
         theta = (
             c.WARMEST - c.POLE_TO_EQUATOR * (1 / 6 + sine**2 / 2) - c.STATIC_STABILITY * np.log(sigma) * (1 - sine**2)
         )

@@ -14,7 +14,8 @@ from parenkf.kernels.simd import Pointer, at, lanes, larger, load, store
 from parenkf.models.held_suarez import constants as c
 from parenkf.numerics.arrays import Array
 
-FIELDS_IN, FIELDS_OUT = 5, 6
+FIELDS_IN = 5
+FIELDS_OUT = 6
 
 
 class Physics(NamedTuple):
@@ -43,9 +44,12 @@ def _mirror(source: Pointer, source_step: int, target: Pointer, target_step: int
     """From eight parts to eight columns, or back."""
     for i in range(0, count, lanes(source)):
         a, b = load(source, i), load(source, source_step + i)
-        d, e = load(source, 2 * source_step + i), load(source, 3 * source_step + i)
-        f, g = load(source, 4 * source_step + i), load(source, 5 * source_step + i)
-        h, k = load(source, 6 * source_step + i), load(source, 7 * source_step + i)
+        d = load(source, 2 * source_step + i)
+        e = load(source, 3 * source_step + i)
+        f = load(source, 4 * source_step + i)
+        g = load(source, 5 * source_step + i)
+        h = load(source, 6 * source_step + i)
+        k = load(source, 7 * source_step + i)
         a, b, d, e, f, g, h, k = a + b, a - b, d + e, d - e, f + g, f - g, h + k, h - k
         a, b, d, e, f, g, h, k = a + d, b + e, a - d, b - e, f + h, g + k, f - h, g - k
         for row, symmetric, antisymmetric in ((0, a, f), (1, b, g), (2, d, h), (3, e, k)):
@@ -62,9 +66,12 @@ def _carried_down(values: Pointer, descent: Pointer, i: int) -> Pointer:
 
 @inlined
 def _tendencies(physics: Physics, sine: float, weight: float) -> None:
-    size, spare, lane = len(physics.present), physics.levels, lanes(physics.mass)
+    size = len(physics.present)
+    spare = physics.levels
+    lane = lanes(physics.mass)
     cos2 = 1 - sine * sine
-    secant2, flux_weight = 1 / cos2, weight / cos2
+    secant2 = 1 / cos2
+    flux_weight = weight / cos2
     for column in range(8):
         x = at(physics.columns, (1 + column * FIELDS_IN) * size)
         for i in range(0, size, lane):
@@ -73,22 +80,21 @@ def _tendencies(physics: Physics, sine: float, weight: float) -> None:
     left, right = (at(physics.mass, 0), size, 1), (at(physics.vertical, 0), 2 * size)
     multiply((at(physics.motion, size), 3 * size), left, right, (8, physics.levels, 2 * size), False)
     for column in range(8):
-        x, out = (
-            at(physics.columns, (1 + column * FIELDS_IN) * size),
-            at(physics.tendencies, column * FIELDS_OUT * size),
-        )
-        descent, log_ps = at(physics.motion, (1 + 3 * column) * size), x[4 * size + spare]
+        x = at(physics.columns, (1 + column * FIELDS_IN) * size)
+        out = at(physics.tendencies, column * FIELDS_OUT * size)
+        descent = at(physics.motion, (1 + 3 * column) * size)
+        log_ps = x[4 * size + spare]
         coriolis = 2 * c.ROTATION * c.RADIUS * (sine if column < 4 else -sine)
         e = c.KAPPA * log_ps
         ps_to_kappa = 1 + e * (1 + e * (1 / 2 + e * (1 / 6 + e * (1 / 24 + e * (1 / 120 + e * (1 / 720))))))
         for i in range(0, size, lane):
-            present, expansion, divergence = load(physics.present, i), load(descent, size + i), load(x, 3 * size + i)
-            u, v, spin, t = (
-                load(x, i),
-                load(x, size + i),
-                load(x, 2 * size + i) + coriolis,
-                load(x, 4 * size + i) * present,
-            )
+            present = load(physics.present, i)
+            expansion = load(descent, size + i)
+            divergence = load(x, 3 * size + i)
+            u = load(x, i)
+            v = load(x, size + i)
+            spin = load(x, 2 * size + i) + coriolis
+            t = load(x, 4 * size + i) * present
             east = spin * v - _carried_down(x, descent, i) - c.GAS_CONSTANT * t * x[spare]
             south = spin * u + _carried_down(at(x, size), descent, i) + c.GAS_CONSTANT * t * x[size + spare]
             speed2 = (u * u + v * v) * secant2
@@ -120,14 +126,18 @@ def on_the_grid(physics: Physics, fourier: Array) -> None:
 
     A row of `fourier` holds (symmetric or not, cos or sin, m, 6 fields, lanes).
     """
-    size, orders, quarter = len(physics.present), physics.waves.shape[1], physics.waves.shape[2]
-    pitch, part_step = FIELDS_OUT * size, physics.parts.size // 8
+    size = len(physics.present)
+    orders = physics.waves.shape[1]
+    quarter = physics.waves.shape[2]
+    pitch = FIELDS_OUT * size
+    part_step = physics.parts.size // 8
     for i in range(size):
         physics.fastest[i] = 0.0
     for latitude in range(len(fourier)):
         for forward in (False, True):
             for part in range(8):
-                odd, first_wave = part % 2, (part // 2 % 2 * orders + part % 2) * quarter
+                odd = part % 2
+                first_wave = (part // 2 % 2 * orders + part % 2) * quarter
                 count = (physics.orders[latitude] + 1 - odd) // 2
                 spectral = (at(fourier, latitude * fourier.shape[1] + (part // 2 * orders + odd) * pitch), 2 * pitch)
                 grid = (at(physics.parts, part * part_step), pitch)

@@ -24,7 +24,8 @@ def grid_shape(truncation: int) -> tuple[int, int]:
 
 class Harmonics:
     def __init__(self, truncation: int, dtype: Any) -> None:
-        self.dtype, self.shape = np.dtype(dtype), grid_shape(truncation)
+        self.dtype = np.dtype(dtype)
+        self.shape = grid_shape(truncation)
         self.sine, self.weight = np.polynomial.legendre.leggauss(self.shape[0])
         self.m = np.arange(truncation + 1)[:, None]
         self.n = self.m + np.arange(-1, truncation + 3)
@@ -81,6 +82,7 @@ class Harmonics:
     def winds(self, curl: Array, divergence: Array) -> tuple[Array, Array]:
         """The spectra of u cos φ and v cos φ."""
         inverse = np.where(self.n > 0, -1 / np.maximum(self.n * (self.n + 1), 1), 0).astype(self.dtype)[..., None]
-        stream, potential = inverse * curl, inverse * divergence
+        stream = inverse * curl
+        potential = inverse * divergence
         north_stream, north_potential = (self._neighbours(part, 1 - self.n, self.n + 2) for part in (stream, potential))
         return self._eastward(potential) - north_stream, self._eastward(stream) + north_potential

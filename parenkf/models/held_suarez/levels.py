@@ -10,7 +10,8 @@ class Levels:
     """Matrices are (lane in, lane out). Lane `count` is the spare one."""
 
     def __init__(self, count: int, lanes: int) -> None:
-        self.count, self.lanes = count, lanes
+        self.count = count
+        self.lanes = lanes
         self.sigma = (np.arange(count) + 0.5) / count
         alpha = np.append(np.diff(np.log(self.sigma)) / 2, -np.log(self.sigma[-1]))
         above = np.triu(np.ones((count, count)))  # sums from the top down

@@ -23,14 +23,18 @@ _DESCRIBED = {
     "t": ("air_temperature", "K"),
     "ps": ("surface_air_pressure", "Pa"),
 }
-_FORGETTING_DAYS, _DAYS_APART = 20, 3
+_FORGETTING_DAYS = 20
+_DAYS_APART = 3
 
 
 class HeldSuarez:
-    spin_up, random_share = 100 * 24.0, 0.2
+    spin_up = 100 * 24.0
+    random_share = 0.2
 
     def __init__(self, told: settings.Model) -> None:
-        self.variables, self.told, self.shape = list(_DESCRIBED), told, grid_shape(told.truncation)
+        self.variables = list(_DESCRIBED)
+        self.told = told
+        self.shape = grid_shape(told.truncation)
         self.step = (told.step_seconds or usual_step(told.truncation)) / 3600
         self.sigma = (np.arange(told.levels) + 0.5) / told.levels
         self.lat = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(self.shape[0])[0]))
@@ -44,7 +48,8 @@ class HeldSuarez:
 
     def catalog(self) -> Catalog:
         level = {"standard_name": "atmosphere_sigma_coordinate", "formula_terms": "sigma: lev ps: ps ptop: ptop"}
-        shape, dims = (len(self.sigma), *self.shape), ("lev", "lat", "lon")
+        shape = (len(self.sigma), *self.shape)
+        dims = ("lev", "lat", "lon")
         return catalog_of(
             Variable.of("lev", ("lev",), self.sigma, units="1", axis="Z", positive="down", **level),
             Variable.of("lat", ("lat",), self.lat, units="degrees_north", standard_name="latitude"),
@@ -66,7 +71,8 @@ class HeldSuarez:
 
     def _orient(self, item: Field) -> tuple[slice, slice]:
         """The slices that put levels from the top, and latitudes from the south."""
-        grid, told = item.grid, self.told
+        grid = item.grid
+        told = self.told
         points = f"{self.shape[1]} x {self.shape[0]} Gaussian points"
         wanted = f"T{told.truncation} L{told.levels} needs {points} and even sigma levels"
         sigma = item.vertical.values if item.vertical and not item.vertical.numbered else self.sigma

@@ -31,10 +31,12 @@ class Spectra(NamedTuple):
 @helper
 def _legendre(spectra: Spectra, m: int, forward: bool) -> None:
     orders, rows, latitudes = spectra.legendre.shape
-    size, reached = len(spectra.friction), spectra.latitudes[m]
+    size = len(spectra.friction)
+    reached = spectra.latitudes[m]
     pitch = FIELDS_OUT * size
     for part in range(4):
-        odd, count = part // 2, (orders - m + 2 - part // 2) // 2
+        odd = part // 2
+        count = (orders - m + 2 - part // 2) // 2
         table = at(spectra.legendre, (m * rows + 1 + odd) * latitudes)
         work = (at(spectra.work, (2 * (1 + odd) + part % 2) * pitch), 4 * pitch)
         fourier = (at(spectra.fourier, (part * orders + m) * pitch), spectra.fourier.shape[1])
@@ -52,17 +54,19 @@ def _inverse_laplacian(n: int) -> float:
 @helper
 def _prepare(spectra: Spectra, physics: Physics, m: int) -> None:
     """The five fields that the grid needs. In the spare lane the wind is the gradient of ln(ps)."""
-    size, rows = len(spectra.friction), spectra.epsilon.shape[1]
+    size = len(spectra.friction)
+    rows = spectra.epsilon.shape[1]
     for row in range(1, len(spectra.epsilon) - m + 2):
         n = m + row - 1
         low, high = (1 - n) * spectra.epsilon[m, row], (n + 2) * spectra.epsilon[m, row + 1]
-        below, here, above = _inverse_laplacian(n - 1), _inverse_laplacian(n), _inverse_laplacian(n + 1)
+        below = _inverse_laplacian(n - 1)
+        here = _inverse_laplacian(n)
+        above = _inverse_laplacian(n + 1)
         for part in range(2):
-            x, out = (
-                at(spectra.now, ((m * rows + row) * 2 + part) * 3 * size),
-                at(spectra.work, (2 * row + part) * 6 * size),
-            )
-            other, turn = at(x, (3 - 6 * part) * size), m * (2.0 * part - 1)
+            x = at(spectra.now, ((m * rows + row) * 2 + part) * 3 * size)
+            out = at(spectra.work, (2 * row + part) * 6 * size)
+            other = at(x, (3 - 6 * part) * size)
+            turn = m * (2.0 * part - 1)
             for i in range(0, size, lanes(x)):
                 spare = load(physics.spare, i)
                 north_stream = low * below * load(x, i - 6 * size) + high * above * load(x, i + 6 * size)
@@ -86,18 +90,30 @@ def _shift(before: Pointer, now: Pointer, i: int, after: Vector, leap: bool) -> 
 @helper
 def _step(spectra: Spectra, physics: Physics, m: int, half: float, solvers: Array, leap: bool) -> None:
     """From `before` over two `half` spans, by the tendencies in `work`."""
-    size, rows, count = len(spectra.friction), spectra.epsilon.shape[1], len(spectra.epsilon) - m
-    stage, pitch, lane = spectra.stages.size // 4, FIELDS_OUT * size, lanes(spectra.work)
-    heat, pull = at(spectra.stages, 0), at(spectra.stages, stage)
-    swing, spin = at(spectra.stages, 2 * stage), at(spectra.stages, 3 * stage)
+    size = len(spectra.friction)
+    rows = spectra.epsilon.shape[1]
+    count = len(spectra.epsilon) - m
+    stage = spectra.stages.size // 4
+    pitch = FIELDS_OUT * size
+    lane = lanes(spectra.work)
+    heat = at(spectra.stages, 0)
+    pull = at(spectra.stages, stage)
+    swing = at(spectra.stages, 2 * stage)
+    spin = at(spectra.stages, 3 * stage)
     for k in range(2 * count):
-        row, n, place = 1 + k // 2, m + k // 2, (m * rows * 2 + 2 + k) * 3 * size
-        before, now, x = at(spectra.before, place), at(spectra.now, place), at(spectra.work, (2 + k) * pitch)
-        other, turn = at(x, pitch - 2 * pitch * (k % 2)), m * (2.0 * (k % 2) - 1)
+        row = 1 + k // 2
+        n = m + k // 2
+        place = (m * rows * 2 + 2 + k) * 3 * size
+        before = at(spectra.before, place)
+        now = at(spectra.now, place)
+        x = at(spectra.work, (2 + k) * pitch)
+        other = at(x, pitch - 2 * pitch * (k % 2))
+        turn = m * (2.0 * (k % 2) - 1)
         low, high = -(n + 1) * spectra.epsilon[m, row], n * spectra.epsilon[m, row + 1]
         below, above = at(x, -2 * pitch), at(x, 2 * pitch)
         for i in range(0, size, lane):
-            present, drag = load(physics.present, i), half * load(spectra.friction, i)
+            present = load(physics.present, i)
+            drag = half * load(spectra.friction, i)
             curl = turn * load(other, size + i) - low * load(below, i) - high * load(above, i)
             push = turn * load(other, i) + low * load(below, size + i) + high * load(above, size + i)
             push += n * (n + 1) * load(x, 4 * size + i)
@@ -124,8 +140,10 @@ def _step(spectra: Spectra, physics: Physics, m: int, half: float, solvers: Arra
         multiply((at(swing, k * size), size), (at(pull, k * size), size, 1), solver, (2, physics.levels, size), False)
     multiply((pull, size), (swing, size, 1), (at(spectra.cooling, 0), size), (2 * count, physics.levels, size), False)
     for k in range(2 * count):
-        n, place = m + k // 2, (m * rows * 2 + 2 + k) * 3 * size
-        before, now = at(spectra.before, place), at(spectra.now, place)
+        n = m + k // 2
+        place = (m * rows * 2 + 2 + k) * 3 * size
+        before = at(spectra.before, place)
+        now = at(spectra.now, place)
         for i in range(0, size, lane):
             loss = splat(now, 2 * half * spectra.diffusion[n])
             if spectra.limited:  # Simmons and Jarraud (1984)
