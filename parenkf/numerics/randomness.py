@@ -27,7 +27,9 @@ class NumberedNormals:
     """Rows of standard normal numbers, of which any can be had without drawing those before it."""
 
     def __init__(self, generator: np.random.Generator, width: int) -> None:
-        self._generator, self._width, self._next_row = generator, width, 0
+        self._generator = generator
+        self._width = width
+        self._next_row = 0
 
     def rows(self, numbers: Array) -> Array:
         """(numbers, width)."""
