@@ -22,7 +22,8 @@ class Archive:
     """Rank 0's. Its `columns` lie in scratch files, unless they are short."""
 
     def __init__(self, outline: Outline, scratch: Scratch) -> None:
-        self.outline, self.scratch = outline, scratch
+        self.outline = outline
+        self.scratch = scratch
         kinds: dict[str, Any] = NUMBERS | {"kind": np.int16, "units": np.int16} | _FATES
         on_disk = outline.rows > MOST_IN_MEMORY
         self.columns = {name: scratch.array((outline.rows,), kind, on_disk) for name, kind in kinds.items()}
@@ -37,7 +38,8 @@ class Archive:
             self.scratch.release()
 
     def put_table(self, rows: Array | slice, table: Table) -> None:
-        kind, units = table.kind.codes_among(self.outline.kinds), table.units.codes_among(self.outline.units)
+        kind = table.kind.codes_among(self.outline.kinds)
+        units = table.units.codes_among(self.outline.units)
         self.put(rows, kind=kind, units=units, **{name: getattr(table, name) for name in NUMBERS})
         for name, column in conformed(table.further, len(table), self.outline.further).items():
             self._further[name][rows] = column
@@ -93,14 +95,16 @@ def archive_observations(world: World, config: Config, schema: Schema, members: 
 
         def take_back(part: _Spooled) -> Table:
             spool.seek(part.position)
-            kind, units = Labels(part.outline.kinds, np.load(spool)), Labels(part.outline.units, np.load(spool))
+            kind = Labels(part.outline.kinds, np.load(spool))
+            units = Labels(part.outline.units, np.load(spool))
             numbers = {name: np.load(spool) for name in NUMBERS}
             further = {name: np.load(spool) for name in part.outline.further}
             return part.outline.table(kind, units, numbers, {}, further)
 
         mine, files = read_in_parts(world, config, schema, set_aside)
         parts = [(rank, part) for rank, theirs in enumerate(world.gather(mine)) for part in theirs if part.outline.rows]
-        outline, first = Outline.joined([part.outline for _, part in parts]), 0
+        outline = Outline.joined([part.outline for _, part in parts])
+        first = 0
         with world.together():
             archive = Archive(outline, scratch) if world.is_root else None
         for rank, part in parts:

@@ -70,7 +70,8 @@ def _obstacle(given: str, variable: Measured) -> str:
     if bool(_ANGLE.fullmatch(given)) != bool(_ANGLE.fullmatch(variable.units)):
         return "only one of them is an angle"
     standard_name = variable.attrs.get("standard_name", "")
-    observed, modelled = _what_ratio(given), _what_ratio(variable.units, standard_name)
+    observed = _what_ratio(given)
+    modelled = _what_ratio(variable.units, standard_name)
     if observed and modelled and observed != modelled:
         return f"one is a ratio of {observed} and the other of {modelled}"
     if given in ("%", "percent") and (_HUMIDITY.search(standard_name) or _HUMIDITY.search(variable.name)):
@@ -90,7 +91,8 @@ def conversion_for(kind: str, given: str, variable: Measured) -> Conversion:
         pair = ["1e-3" if spelt in _PARTS_PER_THOUSAND else spelt for spelt in pair]
         if units.convertible(*pair):
             return linear_conversion(*pair)
-    if obstacle := _obstacle(given, variable):
+    obstacle = _obstacle(given, variable)
+    if obstacle:
         raise InputError(
             f"{kind} is observed in {given!r}, which cannot be converted to {variable.name}'s {variable.units!r}: "
             f"{obstacle}; convert the observations, or give them a function in observations.operators"

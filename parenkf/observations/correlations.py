@@ -37,7 +37,9 @@ def batches_of(first: Array, second: Array, correlation: Array, count: int, sour
         )
         raise InputError(f"{source}: the pair ({first[k] + 1:g}, {second[k] + 1:g}) {problem}")
     linked = (first != second) & (correlation != 0)
-    first, second, correlation = first[linked].astype(int), second[linked].astype(int), correlation[linked]
+    first = first[linked].astype(int)
+    second = second[linked].astype(int)
+    correlation = correlation[linked]
     label = csgraph.connected_components(
         coo_array((correlation, (first, second)), shape=(count, count)), directed=False
     )[1]
@@ -46,7 +48,8 @@ def batches_of(first: Array, second: Array, correlation: Array, count: int, sour
         rows, place = np.unique([first[pairs], second[pairs]], return_inverse=True)
         if len(rows) > LARGEST_BATCH:
             raise InputError(f"{source} links {len(rows):,} observations in one batch; the limit is {LARGEST_BATCH:,}")
-        matrix, (i, j) = np.eye(len(rows)), np.sort(place.reshape(2, -1), axis=0)
+        matrix = np.eye(len(rows))
+        i, j = np.sort(place.reshape(2, -1), axis=0)
         matrix[i, j] = matrix[j, i] = correlation[pairs]
         if not np.allclose(matrix[i, j], correlation[pairs], rtol=0, atol=1e-9):
             raise InputError(f"{source} gives two values for a pair in the batch of observation {rows[0] + 1}")
@@ -62,10 +65,12 @@ def gather_batches(rows: Array, batches: list[Batch]) -> tuple[Array, list[Batch
     """Reorder rising `rows` so that each batch follows its first member; batches then count in that order."""
     if not len(rows) or not batches:
         return rows, []
-    leader, found = np.arange(len(rows)), []
+    leader = np.arange(len(rows))
+    found = []
     for batch in batches:
         place = np.minimum(np.searchsorted(rows, batch.rows), len(rows) - 1)
-        if len((kept := Batch(place, batch.correlation).among(rows[place] == batch.rows)).rows) > 1:
+        kept = Batch(place, batch.correlation).among(rows[place] == batch.rows)
+        if len(kept.rows) > 1:
             leader[kept.rows] = kept.rows[0]
             found.append(kept)
     order = np.argsort(leader, kind="stable")

@@ -17,7 +17,8 @@ from parenkf.state.fields import Schema
 
 def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Array:
     """By type, the variable that it observes: as told, by its name in any case, or by CF's standard name."""
-    told, names = config.observations, list(schema.by_name)
+    told = config.observations
+    names = list(schema.by_name)
     for kind, name in told.variables.items():
         if name not in names:
             raise InputError(
@@ -30,7 +31,8 @@ def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Arra
         loose = [
             n for n, f in schema.by_name.items() if plain(kind) in (plain(n), plain(f.attrs.get("standard_name", n)))
         ]
-        if len(matches := exact or loose) == 1 and kind not in told.operators and kind not in told.quantities:
+        matches = exact or loose
+        if len(matches) == 1 and kind not in told.operators and kind not in told.quantities:
             field[k] = names.index(matches[0])
     return field
 

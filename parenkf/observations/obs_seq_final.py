@@ -31,36 +31,40 @@ _OUTCOMES = {
     Status.QUALITY_CONTROL: 6,
     Status.OUTLIER: 7,
 }
-_NOT_USED, _NO_LEVEL = 5, -2
+_NOT_USED = 5
+_NO_LEVEL = -2
 _FLAGGED_BAD = 99  # an incoming QC above any usual threshold
 _CHUNK = 1 << 15
 
 
 def _levels(screened: Screened, schema: Schema) -> tuple[Array, Array]:
     """DART has no code for a model's own coordinate: those levels become pressures, heights or level numbers."""
-    table, fields = screened.table, list(schema.by_name.values())
-    level, kind = np.array(table.level), np.array(table.level_kind)
+    table = screened.table
+    fields = list(schema.by_name.values())
+    level = np.array(table.level)
+    kind = np.array(table.level_kind)
     leading = leading_fields(screened.sources, schema)
     for number, item in enumerate(fields):
         rows = (leading[table.kind.code] == number) & (kind == Level.NATIVE)
-        if (vertical := item.vertical) is None:
-            level[rows], kind[rows] = 0.0, Level.SURFACE
+        vertical = item.vertical
+        if vertical is None:
+            level[rows] = 0.0
+            kind[rows] = Level.SURFACE
         elif vertical.quantity:
             level[rows] = units.to_si(level[rows], vertical.units)
             kind[rows] = Level.PRESSURE if vertical.quantity == "pressure" else Level.HEIGHT
         else:
             order = np.argsort(vertical.values)
-            level[rows], kind[rows] = (
-                np.interp(level[rows], vertical.values[order], order + 1, np.nan, np.nan),
-                Level.NUMBER,
-            )
+            level[rows] = np.interp(level[rows], vertical.values[order], order + 1, np.nan, np.nan)
+            kind[rows] = Level.NUMBER
     code = np.full(len(Level), _NO_LEVEL)
     code[list(VERTICAL_CODES.values())] = list(VERTICAL_CODES)
     return level, np.where(np.isnan(level), _NO_LEVEL, code[kind])
 
 
 def _on_the_unit_circle(x: Array, schema: Schema) -> Array:
-    if not schema.space or not (period := schema.space.period[0]):
+    period = schema.space.period[0] if schema.space else 0
+    if not period:
         return x
     own = next(item.grid for item in schema.by_name.values() if item.grid.space).coordinates()[0]
     return x if own.min() >= 0 and own.max() <= 1 else (x - own.min()) / period % 1
@@ -68,7 +72,8 @@ def _on_the_unit_circle(x: Array, schema: Schema) -> Array:
 
 def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Array], schema: Schema) -> None:
     """Records are in input order, and linked in order of time."""
-    table, count = screened.table, len(screened.table)
+    table = screened.table
+    count = len(screened.table)
     seconds = (
         recalendar(table.time, schema.calendar, STANDARD) + DAYS_BEFORE_1970 * 86400.0 if table.dated else table.time
     )
@@ -86,7 +91,8 @@ def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Array
         ]
         location = "loc3d\n%r %r %r %d"
     else:
-        columns, location = [*columns, _on_the_unit_circle(table.x, schema)], "loc1d\n%r"
+        columns = [*columns, _on_the_unit_circle(table.x, schema)]
+        location = "loc1d\n%r"
     columns += [table.kind.code + 1, seconds, days, table.error_sd**2]
     record = " OBS %d\n" + "%r\n" * 7 + f"%d %d -1\nobdef\n{location}\nkind\n%d\n%d %d\n%r\n"
     names = [re.sub(r"\W", "_", name, flags=re.ASCII).upper()[:31] or "UNNAMED" for name in table.kind.names]

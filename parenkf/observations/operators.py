@@ -41,7 +41,8 @@ class Sources(NamedTuple):
     precomputed: Precomputed | None = None
 
     def is_precomputed(self, rows: Array) -> Array:
-        if not self.precomputed or not len(given := self.precomputed.rows):
+        given = self.precomputed.rows if self.precomputed else rows[:0]
+        if not len(given):
             return np.zeros(len(rows), bool)
         return given[np.minimum(np.searchsorted(given, rows), len(given) - 1)] == rows
 
@@ -55,7 +56,8 @@ class Question(NamedTuple):
 
 class _WholeVariables(Mapping[str, Array]):
     def __init__(self, names: Collection[str], ask: Callable[[Question], Array]) -> None:
-        self._names, self._ask = names, ask
+        self._names = names
+        self._ask = ask
         self._gathered: dict[str, Array] = {}
 
     def __getitem__(self, name: str) -> Array:
@@ -90,7 +92,9 @@ class Sample:
     def __init__(
         self, names: Collection[str], where: Where, ask: Callable[[Question], Array], further: Callable[[str], Array]
     ) -> None:
-        self._names, self._ask, self._further = names, ask, further
+        self._names = names
+        self._ask = ask
+        self._further = further
         self.lon = self.x = where.x.copy()
         self.lat = self.y = where.y.copy()
         self.level = where.level.copy()

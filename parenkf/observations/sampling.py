@@ -126,10 +126,8 @@ def bracket_profiles(coordinate: Array, level: Array, clamp: bool = False) -> Br
     share = np.where(crossed.any(-1), past / np.where(past > 0, past + short, 1), np.nan)
     if clamp:
         beyond = np.isnan(share) & ~np.isnan(offset).all(-1)
-        low, share = (
-            np.where(beyond, np.nan_to_num(np.abs(offset), nan=np.inf).argmin(-1), low),
-            np.where(beyond, 0, share),
-        )
+        low = np.where(beyond, np.nan_to_num(np.abs(offset), nan=np.inf).argmin(-1), low)
+        share = np.where(beyond, 0, share)
     top = coordinate.shape[-1] - 1
     return Bracket(np.minimum(low, top), np.minimum(low + 1, top), share)
 
@@ -196,13 +194,15 @@ class Samplers:
     """Those of several variables at the same observations. They share their searches, and what they have fetched."""
 
     def __init__(self, columns: Columns, where: Where) -> None:
-        self.columns, self.where = columns, where
+        self.columns = columns
+        self.where = where
         self._samplers: dict[tuple[str, bool, int | None], Sampler] = {}
         self._memory: dict[Hashable, Any] | None = None
 
     def of(self, field: Field, anywhere: bool = False, level_number: int | None = None) -> "Sampler":
         """With `anywhere`, a place off the grid takes the nearest column. A `level_number` replaces their own."""
-        key, where = (field.name, anywhere, level_number), self.where
+        key = (field.name, anywhere, level_number)
+        where = self.where
         if level_number:
             where = where._replace(level=np.full(len(where.x), float(level_number)), level_kind=Level.NUMBER)
         if key not in self._samplers:
@@ -227,7 +227,8 @@ class Samplers:
 
     def locate(self, field: Field) -> Stencil:
         """Collective: the columns around each observation."""
-        grid, wet = field.grid, self.columns.wet(field)
+        grid = field.grid
+        wet = self.columns.wet(field)
         grid.prepare(functools.partial(made_once, self.columns.world))
         found = self.remembered(("stencils", id(grid)), list[tuple[Array, Stencil]])
         stencil = next((stencil for theirs, stencil in found if np.array_equal(theirs, wet)), None)
@@ -247,20 +248,20 @@ class Sampler:
 
     def __init__(self, shared: Samplers, field: Field, where: Where, anywhere: bool) -> None:
         where = _as_placed_on(field, where)
-        self.shared, self.columns, self.field, self.where, self.anywhere = (
-            shared,
-            shared.columns,
-            field,
-            where,
-            anywhere,
-        )
+        self.shared = shared
+        self.columns = shared.columns
+        self.field = field
+        self.where = where
+        self.anywhere = anywhere
         self.kind = where.level_kind
         self.formula = field.vertical.formula_for(QUANTITIES.get(self.kind)) if field.vertical else None
         self.by_formula = self.formula is not None
         self.outside = np.zeros(len(where.x), bool)  # known once the observations have been located
 
     def _first_level(self) -> Stencil:
-        field, where, grid = self.field, self.where, self.field.grid
+        field = self.field
+        where = self.where
+        grid = self.field.grid
         column, weight = self.shared.locate(field)
         lost = np.flatnonzero(np.isnan(weight[:, 0]) & np.isfinite(where.x) & self.anywhere)
         if len(lost) and grid.space:
@@ -276,7 +277,8 @@ class Sampler:
 
     def native_level(self) -> Array:
         """The levels in the variable's own coordinate, or as numbers if they were given so."""
-        vertical, level = self.field.vertical, np.asarray(self.where.level, float)
+        vertical = self.field.vertical
+        level = np.asarray(self.where.level, float)
         assert vertical is not None
         if self.kind not in QUANTITIES:
             return np.full(len(level), np.nan) if self.kind == Level.SURFACE else level
@@ -295,7 +297,8 @@ class Sampler:
 
     def fixed_bracket(self) -> Bracket:
         """Where the levels lie, if that is the same in every column."""
-        vertical, level = self.field.vertical, self.native_level()
+        vertical = self.field.vertical
+        level = self.native_level()
         assert vertical is not None
         values = np.arange(1.0, self.field.levels + 1) if self.kind == Level.NUMBER else vertical.values
         if len(values) == 1:
@@ -309,13 +312,16 @@ class Sampler:
             and values.min() > 0
             and not vertical.submerged
         ):
-            inner, below, above = (share > 0) & (share < 1), values[low].astype(float), values[high].astype(float)
+            inner = (share > 0) & (share < 1)
+            below = values[low].astype(float)
+            above = values[high].astype(float)
             share[inner] = np.log(level[inner] / below[inner]) / np.log(above[inner] / below[inner])
         return Bracket(low, high, share)
 
     def sums(self) -> Sparse:
         """The operator itself, unless it is `by_formula`."""
-        if reason := self.field.why_not_interpolated:
+        reason = self.field.why_not_interpolated
+        if reason:
             raise InputError(
                 f"{self.field.name} {self.field.dims} cannot be observed directly, since {reason}; "
                 "give its observations a function in observations.operators"
@@ -349,7 +355,8 @@ class Sampler:
         profiles = {
             term: formula.scales[term] * self._term(name).profiles(members) for term, name in formula.fields.items()
         }
-        result, levels = formula.evaluate({**formula.constants, **profiles}), self.field.levels
+        result = formula.evaluate({**formula.constants, **profiles})
+        levels = self.field.levels
         if result.shape[-1] == levels - 1 > 0:  # the variable lies between the formula's levels, and beyond them
             result = np.concatenate(
                 [2 * result[..., :1] - result[..., 1:2], result, 2 * result[..., -1:] - result[..., -2:-1]], -1
@@ -379,7 +386,8 @@ class Sampler:
 
     def _bracket_by_formula(self, members: Members, clamp: bool) -> Bracket:
         coordinate = self.levels_as(QUANTITIES[self.kind], members)
-        level, pressure = self.where.level, self.kind == Level.PRESSURE
+        level = self.where.level
+        pressure = self.kind == Level.PRESSURE
         if not pressure:  # in the sea, files give depths with either sign
             level = np.where(np.nansum(coordinate, -1) > 0, level, -np.abs(level))
             if self.field.vertical and self.field.vertical.submerged:  # the top cell reaches the surface
@@ -405,7 +413,8 @@ class Sampler:
             return self.profiles(members)
         assert self.formula is not None
         start, weight, request = self._by_column
-        values, (scale,) = request.fetch(members), self.formula.scales.values()
+        values = request.fetch(members)
+        (scale,) = self.formula.scales.values()
         present = ~has_vanished(scale * self._thickness_beneath.fetch(members), axis=1)
         total, share = (
             _weighted_sums(part * present, start, request.index, weight) for part in (values, np.ones_like(values))
@@ -423,6 +432,8 @@ class Sampler:
             )
             beyond = np.isnan(values)
         else:
-            profiles, bracket = self.profiles(members), self.bracket(members)
-            values, beyond = between(profiles, bracket), np.isnan(bracket.fraction)
+            profiles = self.profiles(members)
+            bracket = self.bracket(members)
+            values = between(profiles, bracket)
+            beyond = np.isnan(bracket.fraction)
         return values, self.outside | (beyond & ~np.isnan(profiles).all(-1))

@@ -69,7 +69,8 @@ def _external(table: Table, sourceless: Array, members: int) -> Precomputed | No
 
 def _in_model_units(table: Table, sources: Sources, schema: Schema, config: Config) -> Table:
     told = config.observations
-    value, error_sd = np.array(table.value, float), np.array(table.error_sd, float)
+    value = np.array(table.value, float)
+    error_sd = np.array(table.error_sd, float)
     if told.error_sd:
         default = np.array([sd or np.nan for sd in for_types(told.error_sd, table.kind, sources.observed)], float)
         error_sd = np.where(np.isnan(error_sd), default[table.kind.code], error_sd)
@@ -90,16 +91,20 @@ def _in_model_units(table: Table, sources: Sources, schema: Schema, config: Conf
     table = dataclasses.replace(table, value=value, error_sd=error_sd)
     if not told.level_units:
         return table
-    if not (quantity := units.quantity_of(told.level_units)):
+    quantity = units.quantity_of(told.level_units)
+    if not quantity:
         raise InputError(f"observations.level_units: {told.level_units!r} is neither a pressure nor a length")
-    native, kind = table.level_kind == Level.NATIVE, np.int8(Level.PRESSURE if quantity == "pressure" else Level.HEIGHT)
+    native = table.level_kind == Level.NATIVE
+    kind = np.int8(Level.PRESSURE if quantity == "pressure" else Level.HEIGHT)
     level = np.where(native, units.to_si(table.level, told.level_units), table.level)
     return dataclasses.replace(table, level=level, level_kind=np.where(native, kind, table.level_kind))
 
 
 def _invalid(table: Table, sources: Sources, schema: Schema, config: Config) -> Array:
     """A position is needed where a variable is interpolated, or a cutoff measured from it."""
-    fields, kind, field = list(schema.by_name.values()), table.kind.code, sources.field
+    fields = list(schema.by_name.values())
+    kind = table.kind.code
+    field = sources.field
     sound = (np.abs(table.value) < _LARGEST) & (table.error_sd > 1e-150) & (table.error_sd < _LARGEST)
     if schema.space and schema.space.spherical:
         placed = (np.abs(table.x) <= 360) & (np.abs(table.y) <= 90)
@@ -137,7 +142,8 @@ def _time_limits(table: Table, schema: Schema, config: Config) -> list[tuple[flo
             raise InputError(problem or "observations.window must be [earliest, latest]")
         require_times(table, dated, "observations.window")
         limits.append((first, last))
-    if times := next((item.times for item in schema.fields if item.times), None):
+    times = next((item.times for item in schema.fields if item.times), None)
+    if times:
         require_times(table, times.calendar is not None, "an ensemble that holds several times")
         limits.append((times.values.min(), times.values.max()))
     return limits
@@ -163,7 +169,10 @@ class Screening:
         self, world: World, kinds: tuple[str, ...], schema: Schema, config: Config, wet: Wet | None = None
     ) -> None:
         self._wet = functools.cache(wet) if wet else None
-        self.world, self.kinds, self.schema, self.config = world, kinds, schema, config
+        self.world = world
+        self.kinds = kinds
+        self.schema = schema
+        self.config = config
         operators = config.observations.operators
         with world.together():
             functions = {
@@ -182,7 +191,8 @@ class Screening:
         self._untimely = 0
 
     def _row_by_row(self, part: Table, unknown: Array, limits: list[tuple[float, float]]) -> Array:
-        kind, has_value = part.kind.code, ~np.isnan(part.value)
+        kind = part.kind.code
+        has_value = ~np.isnan(part.value)
         for counts, rows in zip(
             self._counts, (unknown & has_value, ~unknown & has_value, ~np.isnan(part.error_sd)), strict=True
         ):
@@ -202,10 +212,12 @@ class Screening:
 
     def _fates_of_places(self, kind: Array, x: Array, y: Array) -> Array:
         """OUTSIDE or MASKED where H will find nothing at any level, and else ASSIMILATED."""
-        fates, fields = np.zeros(len(kind), np.int8), list(self.schema.by_name.values())
+        fates = np.zeros(len(kind), np.int8)
+        fields = list(self.schema.by_name.values())
         leading = leading_fields(self.sources, self.schema)
         for number in np.unique(leading[leading >= 0]):
-            grid, rows = fields[number].grid, np.flatnonzero(leading[kind] == number)
+            grid = fields[number].grid
+            rows = np.flatnonzero(leading[kind] == number)
             wet = (
                 np.unpackbits(self._wet()[number], count=grid.size).view(bool)
                 if self._wet
@@ -242,7 +254,8 @@ class Screening:
         return dataclasses.replace(table, external={}, **columns)
 
     def _thin_out(self, table: Table, status: Array, given: Array) -> Table:
-        settings, part = self.config.observations, table.take(self.world.part_of(len(table)))
+        settings = self.config.observations
+        part = table.take(self.world.part_of(len(table)))
         with np.errstate(all="ignore"):
             repeated = duplicates(table, self._meeting_here(repeat_key(part), status == Status.ASSIMILATED))
             key = box_key(part, self.schema, self.config) if settings.thin or settings.average else np.empty(0)
@@ -273,7 +286,8 @@ class Screening:
         return self._with_part(table, dataclasses.replace(part, **columns))
 
     def apply(self, table: Table, precomputed: Precomputed | None = None) -> Screened:
-        sources, mine = self.sources._replace(precomputed=precomputed), self.world.part_of(len(table))
+        sources = self.sources._replace(precomputed=precomputed)
+        mine = self.world.part_of(len(table))
         given = sources.is_precomputed(np.arange(mine.start, mine.stop))
         self._uses += count_uses(table.take(mine))
         with self.world.together():
@@ -299,12 +313,14 @@ class Screening:
                 "or set observations.error_sd"
             )
         warn_of_idle_settings(self.kinds, self.sources.observed, self.world.sum(self._uses), self.config)
-        if untimely := int(self.world.sum(self._untimely)):
+        untimely = int(self.world.sum(self._untimely))
+        if untimely:
             warn(
                 f"{untimely:,} observations are more than {_FAR_DAYS} days from the members' time, "
                 f"{date_text(self.schema.date, self.schema.calendar)}; check the files, or set observations.window"
             )
-        if repeated := int(self.world.sum(self._repeated)):
+        repeated = int(self.world.sum(self._repeated))
+        if repeated:
             warn(
                 f"{repeated:,} observations repeat an earlier one and count twice; "
                 "observations.duplicates = 'drop' leaves them out"

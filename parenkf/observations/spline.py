@@ -22,16 +22,20 @@ def layered_value(thickness: Array, means: Array, depth: Array) -> Array:
     thickness = np.where(np.isnan(means) | has_vanished(thickness), 0, thickness)  # these lie beneath the floor
     order = np.argsort(thickness <= 0, axis=-1, kind="stable")
     thickness, means = (np.take_along_axis(part, order, -1) for part in (thickness, means))
-    total, layers = thickness.sum(-1, keepdims=True), means.shape[-1]
+    total = thickness.sum(-1, keepdims=True)
+    layers = means.shape[-1]
     last = np.maximum.accumulate(np.where(thickness > 0, np.arange(layers), 0), axis=-1)
     means = np.take_along_axis(means, last, -1)
     h = np.maximum(thickness, _THINNEST * np.where(total > 0, total, 1))
 
     # Equal slopes at each interface give a tridiagonal system for the values there.
-    edges, carried = np.empty((*means.shape[:-1], layers + 1)), np.zeros((*means.shape[:-1], layers + 1))
-    edges[..., 0], edges[..., -1] = means[..., 0], means[..., -1]
+    edges = np.empty((*means.shape[:-1], layers + 1))
+    carried = np.zeros((*means.shape[:-1], layers + 1))
+    edges[..., 0] = means[..., 0]
+    edges[..., -1] = means[..., -1]
     for k in range(1, layers):
-        up, down = 1 / h[..., k - 1], 1 / h[..., k]
+        up = 1 / h[..., k - 1]
+        down = 1 / h[..., k]
         beside, own, pull = (0, 4.8, 4.8) if k == 1 else (2, 4, 6)
         pivot = own * up + 4 * down - beside * up * carried[..., k - 1]
         carried[..., k] = 2 * down / pivot

@@ -248,7 +248,8 @@ def concatenate(tables: Sequence[Table]) -> Table:
         external[members] = np.concatenate([start + rows for start, rows, _ in parts]), np.vstack([p[2] for p in parts])
     varying = [name for name in NUMBERS if name not in whole.constants]
     columns = {name: np.concatenate([getattr(table, name) for table in tables]) for name in varying}
-    kind, units = Labels.joined([table.kind for table in tables]), Labels.joined([table.units for table in tables])
+    kind = Labels.joined([table.kind for table in tables])
+    units = Labels.joined([table.units for table in tables])
     further = stacked([table.further for table in tables], [len(table) for table in tables], whole.further)
     return whole.table(kind, units, whole.constants | columns, external, further)
 

@@ -39,7 +39,8 @@ def duplicates(table: Table, rows: Array) -> Array:
 def _box_of(x: Array, y: Array, schema: Schema, config: Config) -> list[Array]:
     if schema.space is None:
         raise InputError("observations.thin and observations.average need a grid with coordinates")
-    size, y = config.observations.thin or config.observations.average or 0, np.nan_to_num(y)
+    size = config.observations.thin or config.observations.average or 0
+    y = np.nan_to_num(y)
     if not schema.space.spherical:
         return [np.floor(x / size), np.floor(y / size)]
     size = np.degrees(size / EARTH_RADIUS_KM)
@@ -78,7 +79,8 @@ def average(table: Table, rows: Array, schema: Schema, config: Config) -> tuple[
     """
     first = _boxes(table, rows, schema, config)
     assert schema.space is not None
-    count, weight = np.bincount(first), table.error_sd[rows] ** -2.0
+    count = np.bincount(first)
+    weight = table.error_sd[rows] ** -2.0
     merged = np.flatnonzero(count > 1)
     total = np.bincount(first, weight)[merged]
 

@@ -31,8 +31,11 @@ class _Interpolated(View):
     def __init__(self, operator: "Derived", members: Members) -> None:
         schema = operator.samplers.columns.schema
         super().__init__(schema, schema.ingredients, operator.height)
-        self._operator, self._members, self._fields = operator, members, schema.by_name
-        self._samplers, self._where = operator.samplers, operator.samplers.where
+        self._operator = operator
+        self._members = members
+        self._fields = schema.by_name
+        self._samplers = operator.samplers
+        self._where = operator.samplers.where
         self.outside: list[Array] = []
 
     def _sampler(self, field: Field) -> Sampler:
@@ -75,7 +78,8 @@ class _Interpolated(View):
         if self._where.level_kind == Level.PRESSURE:
             return self._where.level / DECIBAR
         sampler = self._sampler(self.field_of(on))
-        vertical, level = sampler.field.vertical, sampler.where.level
+        vertical = sampler.field.vertical
+        level = sampler.where.level
         assert vertical
         is_pressure = sampler.kind == Level.PRESSURE
         if sampler.kind not in (Level.PRESSURE, Level.HEIGHT):
@@ -102,7 +106,10 @@ class Derived:
         self, samplers: Samplers, quantity: Quantity, height: Height, columns: Mapping[str, Array], terrain: float
     ) -> None:
         """`terrain` is how far a station may be from the model's ground, in m."""
-        self.samplers, self.quantity, self.height, self.columns = samplers, quantity, height, columns
+        self.samplers = samplers
+        self.quantity = quantity
+        self.height = height
+        self.columns = columns
         self._terrain = terrain
         self.grid_angle = functools.cache(functools.partial(grid_angle, samplers))
 

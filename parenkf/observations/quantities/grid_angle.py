@@ -22,7 +22,8 @@ def _along(field: Field, column: Array, stride: int, length: int) -> Array:
 
 def grid_angle(samplers: Samplers, field: Field) -> Array:
     """Collective: at each observation, in radians, anticlockwise from east."""
-    where, schema = samplers.where, samplers.columns.schema
+    where = samplers.where
+    schema = samplers.columns.schema
     is_spherical = bool(field.grid.space and field.grid.space.spherical)
     if not is_spherical and schema.projection:
         raise InputError(f"to turn {field.name} to the earth's directions, set localization.cutoff_km, not cutoff")

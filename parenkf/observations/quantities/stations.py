@@ -17,7 +17,8 @@ def at_the_surface(table: Table, quantities: Mapping[int, Quantity], schema: Sch
     """With the kind of level SURFACE for stations and for the sea's surface. A station's level is its elevation."""
     if not quantities:
         return table
-    level, level_kind = np.array(table.level), np.array(table.level_kind)
+    level = np.array(table.level)
+    level_kind = np.array(table.level_kind)
     elevation = table.further.get("elevation", np.full(len(table), np.nan))
     for kind, quantity in quantities.items():
         rows = np.flatnonzero(table.kind.code == kind)

@@ -58,7 +58,9 @@ class View(abc.ABC):
     """Ingredients are asked for by CF's standard names, and come in `UNITS`, as (members, observations)."""
 
     def __init__(self, schema: Schema | None, ingredients: Ingredients, height: Height) -> None:
-        self.schema, self.ingredients, self.height = schema, ingredients, height
+        self.schema = schema
+        self.ingredients = ingredients
+        self.height = height
 
     def moved(self, height: Height) -> Self:
         other = copy.copy(self)
@@ -70,7 +72,8 @@ class View(abc.ABC):
         return self.moved(Height.SURFACE)
 
     def _find(self, name: str) -> Ingredient | None:
-        with_levels, without = self.ingredients.get((name, True)), self.ingredients.get((name, False))
+        with_levels = self.ingredients.get((name, True))
+        without = self.ingredients.get((name, False))
         if self.height == Height.SEA_TOP:
             return with_levels or without
         return without if self.height == Height.SURFACE else with_levels
@@ -146,7 +149,8 @@ class View(abc.ABC):
 
 
 def _conversion(ingredient: Ingredient) -> Conversion:
-    meaning, field = ingredient.meaning, ingredient.field
+    meaning = ingredient.meaning
+    field = ingredient.field
     wanted = _UNITS_OF[meaning.name]
     given = field.units if units.is_stated(field.units) else meaning.units or wanted
     if not units.is_stated(field.units) and not meaning.units and wanted in ("K", "degC", "Pa"):

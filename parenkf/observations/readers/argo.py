@@ -24,7 +24,9 @@ def is_argo(dataset: Any) -> bool:
 
 class _Profiles:
     def __init__(self, dataset: Any, path: Path) -> None:
-        self.variables, self.path, self.shape = dataset.variables, path, dataset["PRES"].shape
+        self.variables = dataset.variables
+        self.path = path
+        self.shape = dataset["PRES"].shape
         for name in {"JULD", "LATITUDE", "LONGITUDE", "JULD_QC", "POSITION_QC", "DATA_MODE"} & set(self.variables):
             if self.variables[name].shape != self.shape[:1]:
                 raise InputError(f"{path}: {name} does not have one value for each profile")
@@ -48,7 +50,8 @@ class _Profiles:
 
     def best(self, name: str) -> tuple[Array, Array]:
         """A parameter's values and flags (profiles, levels), adjusted where the profile's mode says so."""
-        values, flags = numbers_of(self.variables[name], self.path), self.flags(f"{name}_QC")
+        values = numbers_of(self.variables[name], self.path)
+        flags = self.flags(f"{name}_QC")
         if name + _ADJUSTED not in self.variables:
             return values, np.broadcast_to(flags, self.shape)
         is_adjusted = self._is_adjusted(name)[:, None]
@@ -63,7 +66,8 @@ class _Profiles:
 
 def read_argo(dataset: Any, path: Path, request: Request) -> Table:
     """Parameter after parameter. The errors in the file are the sensor's alone, and are not used."""
-    profiles, variables = _Profiles(dataset, path), dataset.variables
+    profiles = _Profiles(dataset, path)
+    variables = dataset.variables
     pressure, pressure_flags = profiles.best("PRES")
     is_misplaced = np.isinf(profiles.flags("POSITION_QC")) | np.isinf(profiles.flags("JULD_QC"))
     is_bad = profiles.by_level(is_misplaced) | np.isinf(pressure_flags).ravel()

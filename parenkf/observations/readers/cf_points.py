@@ -44,7 +44,9 @@ _ERROR_ENDINGS = ("_error", "_error_sd", "_sd", "_err", "_ERROR")
 def _claims(variable: Any, is_listed: bool) -> dict[str, int]:
     """How surely a variable has each role: 2 and more by CF's attributes, 1 by its name alone."""
     described = Variable(variable.name, (), (), attributes(variable), lambda: np.empty(0))
-    axis, name, standard_name = described.axis, plain(variable.name), described.text("standard_name")
+    axis = described.axis
+    name = plain(variable.name)
+    standard_name = described.text("standard_name")
     is_pressure = is_listed and units.quantity_of(described.text("units")) == "pressure"
     is_vertical = axis == "Z" or "positive" in described.attrs or standard_name in _LEVEL_NAMES or is_pressure
     is_of_the_station = standard_name.startswith(("surface_", "platform_", "sea_floor_"))
@@ -63,12 +65,15 @@ class Points:
     """The variables of a file, each spread over the samples of another."""
 
     def __init__(self, dataset: Any, path: Path, request: Request) -> None:
-        self.variables, self.path, self.request = dataset.variables, path, request
+        self.variables = dataset.variables
+        self.path = path
+        self.request = request
         self.sizes = {name: len(dimension) for name, dimension in dataset.dimensions.items()}
         # For a ragged dimension: that of its instances, and each sample's instance.
         self.parents: dict[str, tuple[str, Array]] = {}
         for variable in self.variables.values():
-            if (samples := text_of(variable, "sample_dimension")) in self.sizes and variable.ndim == 1:
+            samples = text_of(variable, "sample_dimension")
+            if samples in self.sizes and variable.ndim == 1:
                 counts = np.nan_to_num(numbers_of(variable, path)).astype(np.int64)
                 if counts.min(initial=0) < 0 or not counts.sum() <= self.sizes[samples] <= MOST_OBSERVATIONS:
                     raise InputError(f"{path}: the counts in {variable.name} do not fit the dimension {samples}")
@@ -76,7 +81,8 @@ class Points:
                     np.append(np.arange(len(counts)), -1), np.append(counts, self.sizes[samples] - counts.sum())
                 )
                 self.parents[samples] = variable.dimensions[0], owner
-            elif (instances := text_of(variable, "instance_dimension")) in self.sizes and variable.ndim == 1:
+            elif text_of(variable, "instance_dimension") in self.sizes and variable.ndim == 1:
+                instances = text_of(variable, "instance_dimension")
                 owner = np.nan_to_num(numbers_of(variable, path), nan=-1).astype(np.int64)
                 if owner.min(initial=0) < -1 or owner.max(initial=-1) >= self.sizes[instances]:
                     raise InputError(f"{path}: {variable.name} points beyond the dimension {instances}")
@@ -121,13 +127,16 @@ class Points:
 
     def _in_role(self, role: str, variable: Any) -> Any:
         """Its own coordinates come before the rest; then the best declared; then the one that varies most."""
-        listed, dims = text_of(variable, "coordinates").split(), variable.dimensions
-        if role in self.request.told.columns and (named := self._named(role, dims)) is not None:
+        listed = text_of(variable, "coordinates").split()
+        dims = variable.dimensions
+        named = self._named(role, dims) if role in self.request.told.columns else None
+        if named is not None:
             return named
         ranked: dict[tuple[int, ...], list[Any]] = {}
         for other in self.variables.values():
             is_own = other.name in listed or other.dimensions == (other.name,)
-            if other is not variable and self.applies(other, dims) and (claim := _claims(other, is_own)[role]):
+            claim = _claims(other, is_own)[role] if other is not variable and self.applies(other, dims) else 0
+            if claim:
                 is_declared = claim > 1
                 ranked.setdefault((is_declared, is_own, claim, other.size), []).append(other)
         if not ranked:
@@ -142,22 +151,27 @@ class Points:
 
     def coordinates(self, variable: Any) -> dict[str, Any]:
         """The columns of a table that say where and when a variable was observed."""
-        dims, columns = variable.dimensions, dict[str, Any]()
+        dims = variable.dimensions
+        columns = dict[str, Any]()
         for role, key in (("lon", "x"), ("lat", "y")):
-            if (place := self._in_role(role, variable)) is not None:
+            place = self._in_role(role, variable)
+            if place is not None:
                 declared = text_of(place, "units").lower()
                 columns[key] = self.numbers(place, dims) * (180 / np.pi if declared.startswith("rad") else 1)
                 by_name = Surface.LON_LAT if _claims(place, False)[role] > 1 else Surface.X_Y
                 columns["surface"] = Surface.DEGREES if declared.startswith(("deg", "rad")) else by_name
-        if (level := self._in_role("level", variable)) is not None:
+        level = self._in_role("level", variable)
+        if level is not None:
             columns |= placed_levels(self.numbers(level, dims), text_of(level, "units"), level.name)
-        if (time := self._in_role("time", variable)) is not None:
+        time = self._in_role("time", variable)
+        if time is not None:
             moments = times_of(time, self.path, self.request)
             columns |= moments._replace(time=self.spread(moments.time, dims_of(time), dims))._asdict()
         return columns
 
     def _companion(self, role: str, variable: Any, is_declared: Callable[[Any], bool], endings: Iterable[str]) -> Any:
-        if (named := self._named(role, variable.dimensions)) is not None:
+        named = self._named(role, variable.dimensions)
+        if named is not None:
             return named
         ancillary = map(self.variables.get, text_of(variable, "ancillary_variables").split())
         declared = [other for other in ancillary if other is not None and is_declared(other)]
@@ -172,7 +186,8 @@ class Points:
         multiplier = np.ravel(getattr(error, "standard_error_multiplier", 1.0))
         if multiplier.dtype.kind not in "fiu" or not multiplier[0] > 0:
             raise InputError(f"{self.path}: the standard_error_multiplier of {error.name} is not a number above 0")
-        own, of_values = text_of(error, "units"), text_of(variable, "units")
+        own = text_of(error, "units")
+        of_values = text_of(variable, "units")
         deviations = self.numbers(error, variable.dimensions) / multiplier[0]
         return error_in_units(deviations, own, of_values or own, f"{self.path}")
 
@@ -185,12 +200,15 @@ class Points:
         }
 
     def table_of(self, variable: Any, kind: str) -> Table:
-        dims, columns = variable.dimensions, self.coordinates(variable)
+        dims = variable.dimensions
+        columns = self.coordinates(variable)
         value = without_codes(self.numbers(variable, dims), self.request.told)
-        if (bias := self._named("bias", dims)) is not None:
+        bias = self._named("bias", dims)
+        if bias is not None:
             value = value - self.numbers(bias, dims)
         error = self._companion("error_sd", variable, _is_standard_error, _ERROR_ENDINGS)
-        if (variance := self._named("error_variance", dims)) is not None:
+        variance = self._named("error_variance", dims)
+        if variance is not None:
             columns["error_sd"] = np.sqrt(self.numbers(variance, dims))
         elif error is not None and is_numeric(error):
             columns["error_sd"] = self.errors(error, variable)
@@ -225,7 +243,8 @@ def _is_standard_error(variable: Any) -> bool:
 
 
 def read_cf_points(dataset: Any, path: Path, request: Request) -> Table:
-    points, variables = Points(dataset, path, request), list(dataset.variables.values())
+    points = Points(dataset, path, request)
+    variables = list(dataset.variables.values())
     headings = [f"{v.name} ({text_of(v, 'units')})" if text_of(v, "units") else v.name for v in variables]
     layout = find_layout(
         [h if plain(v.name) != "obs" else "" for h, v in zip(headings, variables, strict=True)], request, f"{path}"
@@ -233,11 +252,14 @@ def read_cf_points(dataset: Any, path: Path, request: Request) -> Table:
     if not {"value", "variable"} <= set(layout.roles):
         return points.wide()
     check_layout(layout, dataset.variables, request, f"{path}")
-    dims, cells, moments = variables[layout.roles["value"]].dimensions, {}, None
+    dims = variables[layout.roles["value"]].dimensions
+    cells = {}
+    moments = None
     if math.prod(points.sizes[dim] for dim in dims) > MOST_OBSERVATIONS:
         raise InputError(f"{path} holds more than {MOST_OBSERVATIONS:,} observations")
     for role, k in layout.roles.items():
-        if not points.applies(variable := variables[k], dims):
+        variable = variables[k]
+        if not points.applies(variable, dims):
             raise InputError(f"{path}: {variable.name} does not have one value for each observation")
         if role == "time":
             moments = times_of(variable, path, request)

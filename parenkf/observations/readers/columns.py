@@ -133,10 +133,16 @@ class Layout(NamedTuple):
         return [] if self.wide else [role for role in ("variable", "value") if role not in self.roles]
 
 
+def _name_and_units(heading: str) -> tuple[str, str]:
+    match = _WITH_UNITS.fullmatch(heading)
+    return (match[1], match[2]) if match else (heading, "")
+
+
 def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout:
     full = [str(heading).strip() for heading in headings]
-    split = [match.groups() if (match := _WITH_UNITS.fullmatch(text)) else (text, "") for text in full]
-    names, roles = [plain(name) for name, _ in split], dict[str, int]()
+    split = [_name_and_units(text) for text in full]
+    names = [plain(name) for name, _ in split]
+    roles = dict[str, int]()
     for role, name in request.told.columns.items():
         found = [k for k in range(len(full)) if plain(name) in (names[k], plain(full[k]))]
         if found and role in SYNONYMS:
@@ -173,7 +179,8 @@ def check_layout(layout: Layout, headings: Iterable[Any], request: Request, wher
         raise InputError(
             f"{where} has no column {name!r} among {listing(headings)}; name it in observations.columns.{role}{wide}"
         )
-    if len(layout.wide) > 1 and (shared := {"error_sd", "error_variance", "units"} & set(layout.roles)):
+    shared = {"error_sd", "error_variance", "units"} & set(layout.roles)
+    if len(layout.wide) > 1 and shared:
         raise InputError(
             f"{where} has one {shared.pop()} column for {listing(layout.wide)}; give each observation its own row"
         )
@@ -205,7 +212,8 @@ def without_codes(numbers: Array, told: settings.Observations) -> Array:
 
 def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, request: Request, where: str) -> Table:
     """`cells` holds arrays of numbers, but words for `variable` and `units`."""
-    roles, told = layout.roles, request.told
+    roles = layout.roles
+    told = request.told
     given: dict[str, Any] = {"surface": layout.surface(), **(moments._asdict() if moments else {})}
     for role, name in (("lon", "x"), ("lat", "y")):
         if role in roles:
@@ -237,10 +245,12 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
         given["error_sd"] = np.sign(variance) * np.sqrt(np.abs(variance))
     tables = []
     for name, column in layout.wide.items() or [("", roles["value"])]:
-        value, heading = without_codes(cells[column], told), layout.units.get(column, "")
+        value = without_codes(cells[column], told)
+        heading = layout.units.get(column, "")
         own = layout.companions(column) if name else {}
         beside = {role: without_codes(cells[k], told) for role, k in own.items()}
-        if (errors := (roles | own).get("error_sd")) is not None:
+        errors = (roles | own).get("error_sd")
+        if errors is not None:
             beside["error_sd"] = error_in_units(
                 (given | beside)["error_sd"], layout.units.get(errors, ""), heading, where
             )

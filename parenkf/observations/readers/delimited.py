@@ -80,9 +80,11 @@ def _are_units(cells: list[str]) -> bool:
 
 class _Reader:
     def __init__(self, path: Path, request: Request, lines: Iterator[str]) -> None:
-        self.path, self.request = path, request
+        self.path = path
+        self.request = request
         self.line, self.separator, self.headings, self.layout = _find_header(lines, request, path)
-        self.header_line, roles = self.line, self.layout.roles
+        self.header_line = self.line
+        roles = self.layout.roles
         for_quantities = {k for key, k in self.layout.further.items() if request.is_for_quantities(key)}
         self.numeric = sorted(self.layout.used() - {k for role, k in roles.items() if role in _WORDS} | for_quantities)
         self.rows = _rows(self._past_the_units(lines), self.separator)
@@ -107,7 +109,9 @@ class _Reader:
 
     def _tidy(self, rows: list[list[str]]) -> tuple[list[list[str]], list[int]]:
         """Rows of equal width, without blanks, comments and repeated headers; and their line numbers."""
-        kept, lines, width = [], [], len(self.headings)
+        kept = []
+        lines = []
+        width = len(self.headings)
         for row in rows:
             self.line += 1
             if (
@@ -142,7 +146,8 @@ class _Reader:
                 ) from None
         for k in set(self.layout.further.values()) - cells.keys():
             cells[k] = as_text(_DECIMAL_COMMA.sub(r"\1.\2", row[k]) if self.mark == "," else row[k] for row in rows)
-        if parts := [cells[roles[role]] for role in ("date", "time") if role in roles]:
+        parts = [cells[roles[role]] for role in ("date", "time") if role in roles]
+        if parts:
             texts = parts[0] if len(parts) == 1 else [f"{date} {time}" for date, time in zip(*parts, strict=True)]
             shared: dict[str, str] = {}
             self.times += [shared.setdefault(text, text) for text in texts] * max(len(self.layout.wide), 1)
@@ -152,7 +157,8 @@ class _Reader:
         text = "".join(cell for k in self.numeric for cell in cells[k])
         if "," not in text:
             return "." if "." in text else None
-        if mark := decimal_mark((cell for k in self.numeric for cell in cells[k]), None):
+        mark = decimal_mark((cell for k in self.numeric for cell in cells[k]), None)
+        if mark:
             return mark
         row, cell = min((row, cell) for k in self.numeric for row, cell in enumerate(cells[k]) if "," in cell)
         raise InputError(

@@ -36,7 +36,8 @@ _NOT_READ = {
 
 
 def observation_paths(config: Config, quiet: bool = False) -> list[Path]:
-    told, paths = config.observations, list[Path]()
+    told = config.observations
+    paths = list[Path]()
     if not told.files and not told.optional:
         raise InputError("set observations.files to the observation files")
     for pattern in dict.fromkeys(told.files + told.optional):
@@ -106,7 +107,8 @@ class PrecomputedFile:
     """H(x) in netCDF: a variable with a member dimension and one value for each observation, in input order."""
 
     def __init__(self, path: Path, observations: int, members: int) -> None:
-        self.path, self.dimension = path, find_member_dimension(path)
+        self.path = path
+        self.dimension = find_member_dimension(path)
         with reading(path) as dataset:
             fitting = [
                 v
@@ -120,7 +122,8 @@ class PrecomputedFile:
                     "observations.precomputed: "
                     f"{path} needs one variable of {members} members by {observations:,} observations; it has {found}"
                 )
-            self.name, dims = fitting[0].name, fitting[0].dimensions
+            self.name = fitting[0].name
+            dims = fitting[0].dimensions
             if self.dimension not in dims:
                 if observations == members:
                     raise InputError(

@@ -22,7 +22,9 @@ def is_ghrsst(dataset: Any) -> bool:
 
 
 def _pixels(points: Points, variable: Any, kind: str) -> Table:
-    table, dims, request = points.table_of(variable, kind), variable.dimensions, points.request
+    table = points.table_of(variable, kind)
+    dims = variable.dimensions
+    request = points.request
     beside = {name: other for name, other in points.variables.items() if points.applies(other, dims)}
     columns: dict[str, Any] = {"level_kind": np.broadcast_to(np.int8(Level.SURFACE), len(table))}
     if "sst_dtime" in beside and "time" not in request.told.columns:
@@ -40,7 +42,8 @@ def _pixels(points: Points, variable: Any, kind: str) -> Table:
 
 def read_ghrsst(dataset: Any, path: Path, request: Request) -> Table:
     """The pixels that have a value. Other variables, such as the wind, are read only if the settings name them."""
-    points, tables = Points(dataset, path, request), []
+    points = Points(dataset, path, request)
+    tables = []
     for name, variable in dataset.variables.items():
         if name in _ERRORS:
             tables.append(_pixels(points, variable, request.type_for(name, text_of(variable, "standard_name")) or name))

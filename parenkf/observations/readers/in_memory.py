@@ -34,15 +34,16 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
     request = Request.of(told, schema)
     columns = {name: observations[name] for name in observations}
     layout = find_layout(columns, request, _WHERE)
-    if (
-        "variable" not in layout.roles
-        and "value" in layout.roles
-        and len(only := [*told.operators, *told.quantities] or schema.names) == 1
-    ):
-        columns["variable"], layout.roles["variable"] = only[0], len(columns)
+    types = [*told.operators, *told.quantities] or schema.names
+    if "variable" not in layout.roles and "value" in layout.roles and len(types) == 1:
+        layout.roles["variable"] = len(columns)
+        columns["variable"] = types[0]
     check_layout(layout, columns, request, _WHERE)
-    names, given, roles = list(columns), list(columns.values()), {k: role for role, k in layout.roles.items()}
-    cells, shape = {}, np.shape(given[next(iter(layout.wide.values()), layout.roles.get("value", 0))]) or (1,)
+    names = list(columns)
+    given = list(columns.values())
+    roles = {k: role for role, k in layout.roles.items()}
+    cells = {}
+    shape = np.shape(given[next(iter(layout.wide.values()), layout.roles.get("value", 0))]) or (1,)
     for k in (*roles, *layout.wide.values()):
         try:
             words = roles.get(k) in ("variable", "units", "time", "date")

@@ -20,7 +20,9 @@ from parenkf.storage.watch import Watch
 
 Kept = TypeVar("Kept")
 
-SMALLEST_PART, LARGEST_PART = 1 << 20, 16 << 20  # bytes
+# Bytes
+SMALLEST_PART = 1 << 20
+LARGEST_PART = 16 << 20
 
 
 class FileRead(NamedTuple):

@@ -42,7 +42,8 @@ def _levels(candidates: list[Any], path: Path, request: Request) -> dict[str, An
     declared = [text_of(v, "units") or _LEVELS.get(plain(v.name.split("@")[0]), "") for v in candidates]
     usable = [k for k, given in enumerate(declared) if units.quantity_of(given) in request.quantities]
     found = [placed_levels(numbers_of(candidates[k], path), declared[k]) for k in usable or range(len(candidates))]
-    level, kind = found[0]["level"], found[0]["level_kind"]
+    level = found[0]["level"]
+    kind = found[0]["level_kind"]
     for other in found[1:] if usable or not np.isfinite(level).any() else ():
         kind = np.where(np.isnan(level), other["level_kind"], kind)
         level = np.where(np.isnan(level), other["level"], level)
@@ -69,14 +70,17 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
             raise InputError(f"{path}: {found.name} does not have one value for each location")
         return found
 
+    lon = find("lon", "longitude")
     shared: dict[str, Any] = {
-        "x": numbers_of(lon := find("lon", "longitude"), path),
+        "x": numbers_of(lon, path),
         "y": numbers_of(find("lat", "latitude"), path),
     }
     named = [find("level")] if "level" in request.told.columns else [find("level", name) for name in _LEVELS]
-    if levels := [variable for variable in named if variable is not None]:
+    levels = [variable for variable in named if variable is not None]
+    if levels:
         shared |= _levels(levels, path, request)
-    if (time := find("time", "datetime")) is not None:
+    time = find("time", "datetime")
+    if time is not None:
         shared |= times_of(time, path, request)._asdict()
     metadata = {name: v for name, v in group_of(dataset, "MetaData").items() if dims_of(v) == dims_of(lon)}
     shared["further"] = {
@@ -88,13 +92,16 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
 def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
     """Type after type. Channel 7 of a variable has the type `name_7`."""
     locations, shared = _places(dataset, path, request)
-    errors, checks, tables = group_of(dataset, "ObsError"), group_of(dataset, "PreQC"), []
+    errors = group_of(dataset, "ObsError")
+    checks = group_of(dataset, "PreQC")
+    tables = []
     observed = {
         name: v
         for name, v in group_of(dataset, "ObsValue").items()
         if is_numeric(v) and v.dimensions[:1] == (locations,)
     }
-    if (total := sum(v.size for v in observed.values())) > MOST_OBSERVATIONS:
+    total = sum(v.size for v in observed.values())
+    if total > MOST_OBSERVATIONS:
         raise InputError(f"{path} holds {total:,} observations; the limit is {MOST_OBSERVATIONS:,}")
     for name, variable in observed.items() if total else ():
         columns: dict[str, Array] = {}
@@ -110,7 +117,8 @@ def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
         if name in request.told.quantities and _AT_A_STATION.search(name):
             own = shared | {"level": np.nan, "level_kind": np.int8(Level.SURFACE)}
         labels = np.arange(1, columns["value"].shape[1] + 1)
-        if variable.ndim == 2 and (axis := dataset.variables.get(variable.dimensions[1])) is not None:
+        axis = dataset.variables.get(variable.dimensions[1]) if variable.ndim == 2 else None
+        if axis is not None:
             labels = axis[:] if len(set(axis[:].tolist())) == len(labels) else labels
         for k, label in enumerate(labels):
             numbered = f"{name}_{label:g}"

@@ -69,14 +69,17 @@ def _linked_order(path: Path, header: Header, following: Array) -> Array:
     count = len(following)
     if header.first == 1 and following[-1] == -1 and (following[:-1] == np.arange(2, count + 1)).all():
         return np.arange(count)
-    links, order, key = dict(enumerate(following.tolist(), 1)), [], header.first
+    links = dict(enumerate(following.tolist(), 1))
+    order = []
+    key = header.first
     while key != -1:
         if key not in links:
             raise InputError(
                 f"{path} is garbled: its linked list leads to observation {key:g}, which is absent or was passed"
             )
         order.append(int(key) - 1)
-        is_last, key = key == header.last, links.pop(key)
+        is_last = key == header.last
+        key = links.pop(key)
         if is_last and key not in links:  # the file was cut by hand after this record
             break
     if len(order) < count:
@@ -95,7 +98,8 @@ def beam_columns(count: int, records: Array, direction: Array) -> dict[str, Arra
 def as_table(
     path: Path, header: Header, columns: dict[str, Array], external: External, spherical: bool, calendar: str
 ) -> Table:
-    if (found := len(columns["next"])) > header.total > 0:
+    found = len(columns["next"])
+    if found > header.total > 0:
         warn(
             f"{path}: its header announces {header.total:,} of its {found:,} records; as in DART, the rest are left out"
         )
@@ -118,7 +122,8 @@ def as_table(
         level_kind[c["vertical"] == vertical] = kind
     if (c["vertical"] == 4).any():
         warn(f"{path}: scale heights are measured differently by each model, so they are read as no level")
-    seconds, place = c["days"] * 86400 + c["seconds"], np.full(found, -1)
+    seconds = c["days"] * 86400 + c["seconds"]
+    place = np.full(found, -1)
     place[order] = np.arange(len(order))
     kept = {members: np.argsort(place[rows])[(place[rows] < 0).sum() :] for members, (rows, _) in external.items()}
     with np.errstate(all="ignore"):

@@ -16,7 +16,8 @@ _EXTERNAL_MARK = -123  # in the place of the days
 @kernel
 def _walk(data: Array, big_endian: bool, starts: Array) -> int:
     """Count the whole records, and note where each one's content starts, as far as `starts` has room."""
-    place, count = 0, 0
+    place = 0
+    count = 0
     while place + 8 <= len(data):
         length = 0
         for i in range(4):
@@ -27,19 +28,20 @@ def _walk(data: Array, big_endian: bool, starts: Array) -> int:
             if data[place + i] != data[place + 4 + length + i]:
                 return count
         if count + 1 < len(starts):
-            starts[count], starts[count + 1] = place + 4, place + length + 12
-        place, count = place + length + 8, count + 1
+            starts[count] = place + 4
+            starts[count + 1] = place + length + 12
+        place = place + length + 8
+        count = count + 1
     return count
 
 
 class _Records:
     def __init__(self, path: Path) -> None:
-        self.path, self.data = path, np.fromfile(path, np.uint8)
+        self.path = path
+        self.data = np.fromfile(path, np.uint8)
         big_endian = bool(self.data[0] == 0)
-        self.order, self.start = (
-            "<>"[big_endian],
-            np.zeros(_walk(self.data, big_endian, np.empty(0, np.int64)) + 1, np.int64),
-        )
+        self.order = "<>"[big_endian]
+        self.start = np.zeros(_walk(self.data, big_endian, np.empty(0, np.int64)) + 1, np.int64)
         _walk(self.data, big_endian, self.start)
         self.length = np.diff(self.start) - 8
 
@@ -58,7 +60,8 @@ class _Records:
 
     def header(self) -> tuple[Header, int]:
         """The header, and the number of its records."""
-        check_counts(self.path, types=(count := int(self.read(2, "i4"))))
+        count = int(self.read(2, "i4"))
+        check_counts(self.path, types=count)
         types = {int(self.read(k, "i4")): self.text(k, 4) for k in range(3, 3 + count)}
         copies, checks, total = (int(self.read(3 + count, "i4", 4 * k)) for k in range(3))
         check_counts(self.path, copies=copies, checks=checks, total=total)
@@ -89,18 +92,22 @@ def read_binary_obs_seq(path: Path, calendar: str) -> Table:
         header, begin = records.header()
     except IndexError:
         raise InputError(f"{path}: the obs_seq header is cut short or garbled") from None
-    length, ahead = records.length, len(header.copies) + len(header.checks)
+    length = records.length
+    ahead = len(header.copies) + len(header.checks)
     columns = dict.fromkeys(COLUMNS, np.empty(0))
-    value, check = header.value_copy(path), header.incoming_check()
+    value = header.value_copy(path)
+    check = header.incoming_check()
     if len(length) < begin + ahead + 5:
         return as_table(path, header, columns, {}, True, calendar)
-    real, place = int(length[begin]), int(length[begin + ahead + 1])
+    real = int(length[begin])
+    place = int(length[begin + ahead + 1])
     if real not in (4, 8) or place not in (real, 3 * real + 4):
         raise InputError(f"{path} is garbled at observation 1, or its locations are neither 1-D nor on the sphere")
     # An observation is known by its links, location and type in a row. What lies between them varies.
     links = np.flatnonzero((length[:-4] == 12) & (length[1:-3] == place) & (length[2:-2] == 4))
     links = links[links >= begin + ahead]
-    end, number = np.append(links[1:] - ahead, len(length)), f"f{real}"
+    end = np.append(links[1:] - ahead, len(length))
+    number = f"f{real}"
     sound = (
         (end >= links + 5)
         & (length[end - 1] == real)

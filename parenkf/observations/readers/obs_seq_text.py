@@ -29,13 +29,17 @@ def _read_header(file: TextIO, path: Path) -> Header:
 
     try:
         next(line for line in itertools.islice(lines, 50) if "_definitions" in line)
-        check_counts(path, types=(count := integers()[0]))
+        count = integers()[0]
+        check_counts(path, types=count)
         types = {int(number): name for number, name in [next(lines).split(maxsplit=1) for _ in range(count)]}
-        (copies, checks), total = integers(), integers()[0]
+        copies, checks = integers()
+        total = integers()[0]
         check_counts(path, copies=copies, checks=checks, total=total)
         labels: list[str] = []
-        while not (line := next(lines)).startswith("first:") and len(labels) < copies + checks:
+        line = next(lines)
+        while not line.startswith("first:") and len(labels) < copies + checks:
             labels.append(line)
+            line = next(lines)
         first, last = map(int, re.findall(r"first:\s*(-?\d+)\D*?(-?\d+)", line)[0])
     except InputError:
         raise
@@ -57,7 +61,8 @@ def _whole_records(file: TextIO, path: Path) -> Iterator[list[str]]:
     while piece := file.read(_CHUNK):
         text = rest + piece
         cut = max(text.rfind("OBS "), 0)
-        if len(rest := text[cut:]) > LONGEST_RECORD:
+        rest = text[cut:]
+        if len(rest) > LONGEST_RECORD:
             raise InputError(f"{path} is garbled: a record is longer than {LONGEST_RECORD >> 20} MiB")
         yield _words(text[:cut])
     if rest and rest[-1] not in " \t\r\n\x1a":
@@ -67,7 +72,9 @@ def _whole_records(file: TextIO, path: Path) -> Iterator[list[str]]:
 
 class _Records:
     def __init__(self, words: list[str], path: Path, before: int) -> None:
-        self.words, self.path, self.before = np.array(words, object), path, before
+        self.words = np.array(words, object)
+        self.path = path
+        self.before = before
         self.start = np.flatnonzero(self.words == "OBS")
         self.end = np.append(self.start[1:], len(words))
         if not len(self.start) or self.start[0]:
@@ -148,7 +155,8 @@ class _Records:
 def read_text_obs_seq(path: Path, request: Request) -> Table:
     parts: list[dict[str, Array]] = [dict.fromkeys(COLUMNS, np.empty(0))]
     externals: list[External] = []
-    spherical, count = True, 0
+    spherical = True
+    count = 0
     with open_text(path) as file:
         header = _read_header(file, path)
         for words in filter(None, _whole_records(file, path)):

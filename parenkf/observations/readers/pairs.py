@@ -33,7 +33,8 @@ def read_correlations(path: Path, observations: int) -> list[Batch]:
         titles = next((k for k, (_, row) in enumerate(rows) if len(row) > 1 and row[0][:1].isdigit()), len(rows))
         if titles == len(rows):
             raise InputError(f"{path} lists no pairs; if there are none, give it the header {','.join(_COLUMNS)}")
-    columns, cells = [header.index(name) for name in _COLUMNS] if header else range(3), list[str]()
+    columns = [header.index(name) for name in _COLUMNS] if header else range(3)
+    cells = list[str]()
     for number, row in rows[titles:]:
         if len(row) <= max(columns) or (not header and any(row[3:])):
             raise InputError(f"{path}, line {number}: two observation numbers and a correlation are needed")

@@ -65,7 +65,8 @@ def _measures(vertical: Vertical, quantity: str) -> bool:
 
 
 def _check_level_word(where: str, table: Table, schema: Schema, config: Config) -> None:
-    fields, observed = list(schema.by_name.values()), match_fields(table.kind.names, schema, config)
+    fields = list(schema.by_name.values())
+    observed = match_fields(table.kind.names, schema, config)
     has_level = (table.level_kind == Level.NATIVE) & ~np.isnan(table.level)
     for item in (fields[number] for number in np.unique(observed[table.kind.code[has_level]]) if number >= 0):
         if item.vertical and item.levels > 1 and not _measures(item.vertical, table.level_word):

@@ -88,7 +88,8 @@ def times_of(variable: Any, path: Path, request: Request) -> Moments:
         moments = read_times(words.ravel(), request.calendar, request.told.date_format, f"{path}")
         return moments._replace(time=moments.time.reshape(words.shape))
     times = decode_times(numbers_of(variable, path), text_of(variable, "units"), text_of(variable, "calendar"))
-    if times.calendar is None and names_a_date(declared := text_of(variable, "units")):
+    declared = text_of(variable, "units")
+    if times.calendar is None and names_a_date(declared):
         return Moments(np.full(variable.shape, np.nan), False, f"{path}: cannot read times in {declared!r}")
     if times.calendar is None:
         return Moments(times.values, False, "")

@@ -55,14 +55,17 @@ def open_text(path: Path, encoding: str | None = None) -> TextIO:
 
 class BadNumber(ValueError):
     def __init__(self, position: int, problem: str) -> None:
-        self.position, self.problem = position, problem
+        self.position = position
+        self.problem = problem
 
 
 def decimal_mark(cells: Iterable[str], usual: str | None) -> str | None:
     """The mark that these numbers show to be the decimal one, `usual` if they have none, or None if in doubt."""
-    seen, proven = set(), set()
+    seen = set()
+    proven = set()
     for cell in map(str.strip, cells):
-        if marks := [mark for mark in ".," if mark in cell and cell.lower() not in _BLANK]:
+        marks = [mark for mark in ".," if mark in cell and cell.lower() not in _BLANK]
+        if marks:
             last = max(marks, key=cell.rfind)
             seen.add(last)
             if len(marks) > 1 or not _GROUPED[last].fullmatch(cell):
@@ -73,7 +76,8 @@ def decimal_mark(cells: Iterable[str], usual: str | None) -> str | None:
 
 
 def _number(cell: str, mark: str) -> float:
-    text, other = _SPACED.sub("", cell.strip()), "," if mark == "." else "."
+    text = _SPACED.sub("", cell.strip())
+    other = "," if mark == "." else "."
     text = _BLANK.get(text.lower()) or text.translate(_TIDY)
     if other in text and not _GROUPED[other].fullmatch(text.partition(mark)[0]):
         raise ValueError
