@@ -56,7 +56,8 @@ def join_world(needed: bool = True) -> World:
 
 
 def _all_arrive(comm: Any) -> bool:
-    barrier, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS + min(comm.Get_rank(), 10) / 2
+    barrier = comm.Ibarrier()
+    deadline = time.monotonic() + _PATIENCE_SECONDS + min(comm.Get_rank(), 10) / 2
     while not barrier.Test():
         if time.monotonic() > deadline:
             return False

@@ -11,7 +11,8 @@ class ExactSums:
     """Sums by kind, over many calls and all ranks, whose bits do not depend on how the terms were dealt."""
 
     def __init__(self, world: World, rows: int, kinds: int) -> None:
-        self.world, self._digits = world, np.zeros((rows, kinds, DIGITS), np.int64)
+        self.world = world
+        self._digits = np.zeros((rows, kinds, DIGITS), np.int64)
 
     def add(self, terms: Array, kind: Array) -> None:
         """`terms` is (rows, n). NaN is left out."""

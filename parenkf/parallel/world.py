@@ -84,7 +84,8 @@ class World:
         if self.size == 1:
             return counts
         theirs = np.empty(self.size, np.int64)
-        self._wait([self.comm.Ialltoall(mine := np.array(counts, np.int64), theirs)])
+        mine = np.array(counts, np.int64)
+        self._wait([self.comm.Ialltoall(mine, theirs)])
         self.bytes_received += mine.nbytes
         return theirs
 
@@ -101,7 +102,8 @@ class World:
         if self.size == 1:
             return mine
         whole = np.empty((int(counts.sum()), *mine.shape[1:]), mine.dtype)
-        bounds, mine = offsets(counts), np.ascontiguousarray(mine)
+        bounds = offsets(counts)
+        mine = np.ascontiguousarray(mine)
         if whole.nbytes > LARGEST_MESSAGE:
             parts = {rank: whole[bounds[rank] : bounds[rank + 1]] for rank in range(self.size)}
             self.exchange(dict.fromkeys(parts, mine), parts)
@@ -194,7 +196,8 @@ class World:
         failures, said = zip(*self.gather((failure, warnings)), strict=True)
         for message in dict.fromkeys(message for messages in said for message in messages):
             warn(message)
-        if first := next(filter(None, failures), None):
+        first = next(filter(None, failures), None)
+        if first:
             raise failure if failure and str(failure) == str(first) else first
 
     def from_root(self, work: Callable[[], Value]) -> Value:
