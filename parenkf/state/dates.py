@@ -33,7 +33,7 @@ def has_year_last(texts: Iterable[str]) -> bool:
 
 def _day_first(texts: Sequence[str]) -> bool:
     """Which comes first in dates such as 03/04/2020, as far as any of them tells."""
-    found = [match for text in texts if (match := _YEAR_LAST.match(text))]
+    found = list(filter(None, map(_YEAR_LAST.match, texts)))
     days, months = (any(int(match[group]) > 12 for match in found) for group in (1, 3))
     days |= not months and any(match[2] == "." for match in found)
     doubtful = [match.string for match in found if int(match[1]) != int(match[3])]
@@ -45,7 +45,8 @@ def _day_first(texts: Sequence[str]) -> bool:
 def _parse(text: str, layout: str | None, day_first: bool) -> Any:
     if layout:
         return datetime.datetime.strptime(text, layout)
-    if match := _YEAR_FIRST.fullmatch(text):  # not through datetime, which knows no 30 February
+    match = _YEAR_FIRST.fullmatch(text)
+    if match:  # not through datetime, which knows no 30 February
         year, month, day, hour, minute, second = (
             float(p.replace(",", ".")) for p in [*filter(None, match.groups()), *"000"][:6]
         )
@@ -89,9 +90,11 @@ def _read_distinct(texts: list[str], calendar: str, layout: str | None) -> tuple
         try:
             return np.array([text.replace(",", ".") for text in texts], float), False
         except ValueError:
-            if (seconds := _in_bulk(texts, calendar)) is not None:
+            seconds = _in_bulk(texts, calendar)
+            if seconds is not None:
                 return seconds, True
-    day_first, seconds = not layout and _day_first(texts), np.empty(len(texts))
+    day_first = not layout and _day_first(texts)
+    seconds = np.empty(len(texts))
     for k, text in enumerate(texts):
         try:
             seconds[k] = seconds_of(_parse(text, layout, day_first), calendar)
@@ -123,7 +126,8 @@ def read_times(given: Any, calendar: str, layout: str | None = None, where: str 
     if isinstance(given, np.ndarray) and given.dtype.kind in "fiu":
         return Moments(given.astype(float), False, "")
     items = given.tolist() if isinstance(given, np.ndarray) else list(given)
-    texts = {item: text for item in dict.fromkeys(items) if (text := str(item).strip()).lower() not in _BLANK}
+    texts = {item: str(item).strip() for item in dict.fromkeys(items)}
+    texts = {item: text for item, text in texts.items() if text.lower() not in _BLANK}
     try:
         seconds, dated = _read_distinct(list(texts.values()), calendar, layout)
     except ValueError as error:

@@ -47,7 +47,10 @@ class GridFinder:
     def __init__(
         self, catalog: Catalog, grid: settings.Grid, localization: settings.Localization, convention: Convention
     ) -> None:
-        self.catalog, self.settings, self.localization, self.convention = catalog, grid, localization, convention
+        self.catalog = catalog
+        self.settings = grid
+        self.localization = localization
+        self.convention = convention
         self.projection: Projection | None = None
         self.plane_units = ""
         self._grids: dict[tuple[str, ...], Grid] = {}
@@ -57,7 +60,8 @@ class GridFinder:
                     raise InputError(f"grid.{key}: no variable {name!r}; {suggestion(name, catalog)}")
 
     def find(self, variable: Variable) -> Placed | None:
-        if not self.settings.x and (pair := self._longitude_and_latitude(variable)):
+        pair = None if self.settings.x else self._longitude_and_latitude(variable)
+        if pair:
             return self._build(SPHERE, *pair)
         if self.settings.lon:
             return None
@@ -87,7 +91,8 @@ class GridFinder:
 
     def _longitude_and_latitude(self, variable: Variable) -> Pair | None:
         if not self.settings.lon:
-            true, axes = self.convention.position(variable), self._axes(variable)
+            true = self.convention.position(variable)
+            axes = self._axes(variable)
             true = true or (self._true_beside(variable, axes) if axes else None)
             if true:
                 return axes if axes and all(map(axes_agree, axes, true)) else true
@@ -123,14 +128,16 @@ class GridFinder:
         x_period, y_period = [*self.settings.period, 0.0, 0.0][:2]
         space = Space(False, (x_period or float(x.attrs.get("period", 0)), y_period))
         self.plane_units = x.text("units")
-        if y and y.long_dims and (self.settings.y or not self.settings.x) and (pair := self._pair(variable, x, y)):
+        pair = self._pair(variable, x, y) if y and y.long_dims and (self.settings.y or not self.settings.x) else None
+        if pair:
             return self._build(space, *pair)
         return self._build(space, (fitted([x], variable) or [x])[0], None)
 
     def _unproject(self, projected: Projected) -> Placed:
         projection, x, y = projected
         sources = (x.name, y.name, projection.name)
-        along_x, along_y = x.values.astype(float).ravel(), y.values.astype(float).ravel()
+        along_x = x.values.astype(float).ravel()
+        along_y = y.values.astype(float).ravel()
         is_list = x.long_dims == y.long_dims
         if sources not in self._grids and is_list:
             self._grids[sources] = Unstructured(SPHERE, *projection.to_degrees(along_x, along_y))
@@ -141,7 +148,8 @@ class GridFinder:
 
     def _build(self, space: Space, x: Variable, y: Variable | None) -> Placed:
         sources = (x.name, y.name) if y else (x.name,)
-        x_dims, y_dims = _steady_dims(x), _steady_dims(y) if y else ()
+        x_dims = _steady_dims(x)
+        y_dims = _steady_dims(y) if y else ()
         is_product = len(x_dims) <= 1 and len(y_dims) <= 1 and (x_dims != y_dims or not x_dims)
         if y is None and len(x_dims) > 1:
             raise InputError(f"{x.name} has two dimensions, but no y was found; set grid.y")
@@ -189,7 +197,8 @@ class GridFinder:
         if radians is None and could_be_radians:
             raise InputError(f"{lon.name} and {lat.name} have no units, and could be radians; set grid.radians")
         x, y = (np.degrees(x), np.degrees(y)) if radians else (x, y)
-        if (beyond := np.abs(y) > 90.001).any() and x.shape != y.shape:
+        beyond = np.abs(y) > 90.001
+        if beyond.any() and x.shape != y.shape:
             raise InputError(
                 f"{lat.name} holds {y[beyond][0]:g}, which is no latitude; for a plane set grid.x and grid.y"
             )
@@ -211,7 +220,8 @@ def _is_steady(values: Array) -> bool:
 
 
 def _steady_values(coordinate: Variable) -> Array:
-    dims, values = _steady_dims(coordinate), np.atleast_1d(coordinate.values.squeeze())
+    dims = _steady_dims(coordinate)
+    values = np.atleast_1d(coordinate.values.squeeze())
     if dims != coordinate.long_dims and _is_steady(values):
         values = values[0]
     elif dims != coordinate.long_dims or len(dims) > 3 or (len(dims) == 3 and not _are_tiles(dims[0], values)):

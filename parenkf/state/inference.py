@@ -71,7 +71,8 @@ def _valid_time(catalog: Catalog, variable: Variable) -> Times | None:
 
 class _Inference:
     def __init__(self, catalog: Catalog, config: Config) -> None:
-        self.config, self._stored = config, catalog
+        self.config = config
+        self._stored = catalog
         self.catalog, self.convention = understood(catalog)
         self.grids = GridFinder(self.catalog, config.grid, config.localization, self.convention)
         self.levels = LevelFinder(self.catalog, config.grid, self.convention)
@@ -112,11 +113,15 @@ class _Inference:
         rest = [dim for dim in variable.dims if not placed or dim not in placed.horizontal.dims]
         time_dims = [dim for dim in rest if dim in variable.long_dims and self._is_time(dim)][:1]
         rest = [dim for dim in rest if dim not in time_dims]
-        vertical, level_dims = None, []
+        vertical = None
+        level_dims = []
+        level_dim = self.levels.level_dimension(variable, rest) if placed else None
         if not placed:
-            placed, rest = Placed(Unplaced(math.prod(map(variable.size_of, rest))), Horizontal(tuple(rest))), []
-        elif level_dim := self.levels.level_dimension(variable, rest):
-            vertical, level_dims = self.levels.find(variable, level_dim, placed.horizontal.dims), [level_dim]
+            placed = Placed(Unplaced(math.prod(map(variable.size_of, rest))), Horizontal(tuple(rest)))
+            rest = []
+        elif level_dim:
+            vertical = self.levels.find(variable, level_dim, placed.horizontal.dims)
+            level_dims = [level_dim]
             rest.remove(level_dim)
         else:
             vertical = self.levels.single_level(variable)
@@ -157,7 +162,8 @@ class _Inference:
 
     def _times(self, variable: Variable, dim: str) -> Times:
         axes = [axis for axis in _time_coordinates(self.catalog, variable, [dim]) if axis.long_dims]
-        if axis := axes[0] if axes else self.catalog.get(dim):
+        axis = axes[0] if axes else self.catalog.get(dim)
+        if axis:
             times = decode_times(axis.values.ravel(), axis.text("units"), axis.text("calendar"))
             if not is_monotonic(times.values):
                 raise InputError(f"the times in {axis.name} neither rise nor fall throughout")
@@ -165,7 +171,8 @@ class _Inference:
         return Times(np.arange(float(variable.shape[variable.dims.index(dim)])), None)
 
     def valid_time(self, fields: Sequence[Field]) -> Times | None:
-        if times := next((item.times for item in fields if item.times), None):
+        times = next((item.times for item in fields if item.times), None)
+        if times:
             return times
         return _valid_time(self.catalog, self.catalog[fields[0].name])
 
@@ -217,7 +224,8 @@ def infer_schema(
         for f in noisy
     ]
 
-    placed, offset = [], 0
+    placed = []
+    offset = 0
     for item in fields + auxiliary:
         placed.append(dataclasses.replace(item, offset=offset))
         offset += item.size

@@ -12,7 +12,9 @@ class LandFinder:
     """A setting that names no variable, like a convention, is for those that are analysed."""
 
     def __init__(self, catalog: Catalog, ensemble: settings.Ensemble, convention: Convention) -> None:
-        self.catalog, self.settings, self.convention = catalog, ensemble, convention
+        self.catalog = catalog
+        self.settings = ensemble
+        self.convention = convention
 
     def missing_in(self, name: str) -> tuple[float, ...]:
         given = self.settings.missing
@@ -45,9 +47,11 @@ class LandFinder:
         return next(iter(fitted(fitting, variable) or ()), None)
 
     def mask_of(self, variable: Variable) -> Land | None:
-        if mask := self._named(variable, "mask"):
+        mask = self._named(variable, "mask")
+        if mask:
             return Land(mask)
-        if count := self._named(variable, "wet_levels"):
+        count = self._named(variable, "wet_levels")
+        if count:
             return Land(count, counts_levels=True)
         is_read_state = variable.name in self.settings.auxiliary and variable.name in self.convention.state
         return self.convention.land(variable) if variable.name in self.settings.variables or is_read_state else None

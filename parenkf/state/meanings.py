@@ -34,7 +34,8 @@ _ALIASES = {
 def _declared(catalog: Catalog, config: Config) -> Iterator[list[Meaning]]:
     """Those of the settings, and then those of the variables' own attributes."""
     named = dict(config.ensemble.standard_names)
-    if topography := config.observations.mean_dynamic_topography:
+    topography = config.observations.mean_dynamic_topography
+    if topography:
         named[topography] = "mean_dynamic_topography"
     for variable in named.keys() - catalog.keys():
         setting = "observations.mean_dynamic_topography" if variable == topography else "ensemble.standard_names"
@@ -88,14 +89,17 @@ class _Coordinate(NamedTuple):
 
 
 def _coordinate(ingredient: Ingredient) -> _Coordinate | None:
-    meaning, stated = ingredient.meaning, ingredient.field.units or ingredient.meaning.units
+    meaning = ingredient.meaning
+    stated = ingredient.field.units or ingredient.meaning.units
     scale = meaning.scale * float(units.to_si(1.0, stated))
     terms = {name: name for name in meaning.variables}
     if meaning.name == "air_pressure_thickness":
-        top, thickness = {"top": np.array(meaning.offset)}, {"thickness": meaning.variables[0]}
+        top = {"top": np.array(meaning.offset)}
+        thickness = {"thickness": meaning.variables[0]}
         return _Coordinate(Formula("pressure", top, thickness, _from_the_top, {"thickness": scale}), ingredient.field)
     if meaning.name == "geopotential":
-        quantity, scale = "length", scale / GRAVITY
+        quantity = "length"
+        scale = scale / GRAVITY
     else:
         quantity = units.quantity_of(stated)
     formula = Formula(quantity, {}, terms, _sum_of, dict.fromkeys(terms, scale))

@@ -43,7 +43,8 @@ def _ocean_sigma(t: Terms) -> Array:
 
 
 def _ocean_s(t: Terms) -> Array:
-    s, b = t["s"], t["b"]
+    s = t["s"]
+    b = t["b"]
     a = np.where(t["a"] == 0, 1e-8, t["a"])  # in the limit the stretching is s itself
     stretch = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * (np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5)
     return t["eta"] * (1 + s) + t["depth_c"] * s + (t["depth"] - t["depth_c"]) * stretch
@@ -69,7 +70,9 @@ def _ocean_sigma_z(t: Terms) -> Array:
 
 
 def _ocean_double_sigma(t: Terms) -> Array:
-    sigma, z1, z2 = t["sigma"], t["z1"], t["z2"]
+    sigma = t["sigma"]
+    z1 = t["z1"]
+    z2 = t["z2"]
     join = (z1 + z2) / 2 + (z1 - z2) / 2 * np.tanh(2 * t["a"] / (z1 - z2) * (t["depth"] - t["href"]))
     return np.where(np.arange(sigma.shape[-1]) < t["k_c"], sigma * join, join + (sigma - 1) * (t["depth"] - join))
 
@@ -125,7 +128,8 @@ def _scale_to_si(term: str, source: Variable, form: _Form) -> float:
 
 
 def _by_level(source: Variable, axis: Variable) -> Array:
-    values, numbers = source.values.astype(float).ravel(), axis.values.ravel()
+    values = source.values.astype(float).ravel()
+    numbers = axis.values.ravel()
     if len(values) in (1, len(numbers)):
         return values
     if np.isin(numbers, np.arange(1, len(values) + 1)).all():  # CDO keeps all coefficients beside a few of the levels
@@ -164,12 +168,14 @@ def parametric_formula(axis: Variable, catalog: Catalog, horizontal_dims: tuple[
     if form is _FORMS[_HYBRID]:
         _check_hybrid(terms, axis, catalog)
     constants: dict[str, Array] = {term: np.zeros(1) for term in known if term not in terms}
-    fields, scales = {}, {}
+    fields = {}
+    scales = {}
     for term, name in terms.items():
         source = catalog[name]
         scale = _scale_to_si(term, source, form)
         if len(source.long_dims) > 1 or set(source.long_dims) & set(horizontal_dims) or term in _OF_EACH_MEMBER:
-            fields[term], scales[term] = name, scale
+            fields[term] = name
+            scales[term] = scale
         else:
             constants[term] = scale * _by_level(source, axis)
     return Formula(form.quantity, constants, fields, form.evaluate, scales)

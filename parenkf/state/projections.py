@@ -92,7 +92,8 @@ def _axis(variable: Variable, catalog: Catalog, axis: str, rotated: bool) -> Var
 
 
 def _in_metres(mapping: Variable, x: Variable) -> Projection:
-    given, attrs = x.text("units"), dict(mapping.attrs)
+    given = x.text("units")
+    attrs = dict(mapping.attrs)
     if given.lower().startswith("rad") and "perspective_point_height" in attrs:  # a geostationary scanner's angles
         scale = float(attrs["perspective_point_height"])
     elif units.quantity_of(given) == "length":

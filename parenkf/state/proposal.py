@@ -37,7 +37,8 @@ def _differs(first: Variable, other: Variable) -> bool:
 
 def state_variables(member: Catalog, convention: Convention, files: Sequence[Catalog]) -> list[str]:
     """Those that the convention names; else those that vary in `files`, but for masks, metrics and terrain."""
-    if known := [name for name in convention.state if name in member]:
+    known = [name for name in convention.state if name in member]
+    if known:
         return known
     helpers = {word for variable in member.values() for key in _REFERENCES for word in variable.text(key).split()}
     names = [name for name, v in member.items() if v.long_dims and v.dims != (name,) and name not in helpers]

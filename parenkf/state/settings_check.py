@@ -27,7 +27,8 @@ def _check_names(schema: Schema, config: Config) -> None:
 
 
 def _check_positions(schema: Schema, config: Config, catalog: Catalog) -> None:
-    localization, named = config.localization, config.grid.lon or config.grid.x
+    localization = config.localization
+    named = config.grid.lon or config.grid.x
     if not localization.horizontal:
         return
     for item in schema.fields:
@@ -51,7 +52,8 @@ def _check_positions(schema: Schema, config: Config, catalog: Catalog) -> None:
 
 def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[str, str]]:
     """Each setting that has no effect on these members, and why."""
-    grid, fields = config.grid, schema.by_name.values()
+    grid = config.grid
+    fields = schema.by_name.values()
     spherical = bool(schema.space and schema.space.spherical)
     dims = {dim for item in fields for dim in item.dims}
     terms = {
@@ -67,19 +69,24 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
     if grid.radians is not None and not spherical:
         yield "grid.radians", "no longitudes and latitudes were found"
     for key in ("lon", "x"):
-        if unused := set(getattr(grid, key)) - used:
+        unused = set(getattr(grid, key)) - used
+        if unused:
             yield f"grid.{key}", f"no variable lies at {listing(sorted(unused))}"
-    if absent := set(grid.vertical_dimension) - dims:
+    absent = set(grid.vertical_dimension) - dims
+    if absent:
         yield "grid.vertical_dimension", f"no variable has {listing(sorted(absent))}"
     if grid.time_dimension and grid.time_dimension not in dims:
         yield "grid.time_dimension", f"no variable has {grid.time_dimension}"
-    if (named := grid.thickness or next(iter(grid.vertical), None)) and named not in terms:
+    named = grid.thickness or next(iter(grid.vertical), None)
+    if named and named not in terms:
         yield f"grid.{'thickness' if grid.thickness else 'vertical'}", f"no variable has the levels of {named}"
     in_file = {name for name, variable in catalog.items() if variable.file.is_grid}
     if in_file and not in_file & used and not any(item.horizontal.derived for item in fields):
         yield "grid.file", "nothing in it fits the variables, or the members' own coordinates say the same"
     for key in ("mask", "wet_levels"):
-        if isinstance(given := getattr(config.ensemble, key), list) and (unused := set(given) - masks):
+        given = getattr(config.ensemble, key)
+        unused = set(given) - masks
+        if isinstance(given, list) and unused:
             yield f"ensemble.{key}", f"{listing(sorted(unused))} fits none of the variables"
     observed = config.observations.operators or config.observations.quantities or config.model.python
     if config.localization.surface_level is not None and not observed and all(item.vertical for item in fields):

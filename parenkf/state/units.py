@@ -54,7 +54,8 @@ def _parse(text: str) -> Any:
 def convertible(source: str, target: str) -> bool:
     if source == target or not (source and target):
         return bool(source and target)
-    first, second = _parse(source), _parse(target)
+    first = _parse(source)
+    second = _parse(target)
     if first is None or second is None or not first.is_convertible(second):
         return False
     return first.is_dimensionless() or not (first * second).is_dimensionless()  # UDUNITS takes 1/x for a conversion

@@ -70,7 +70,9 @@ def _is_below_the_surface(axis: Variable) -> bool:
 
 class LevelFinder:
     def __init__(self, catalog: Catalog, grid: settings.Grid, convention: Convention) -> None:
-        self.catalog, self.grid, self.convention = catalog, grid, convention
+        self.catalog = catalog
+        self.grid = grid
+        self.convention = convention
         self.setting = "thickness" if grid.thickness else "vertical"
         names = [grid.thickness] if grid.thickness else grid.vertical
         for name in names:
@@ -121,7 +123,9 @@ class LevelFinder:
         count = variable.size_of(dim)
         axes = [axis for axis in (self.catalog.get(dim), *self._listed(variable)) if axis and axis.dims == (dim,)]
         axis = next((axis for axis in axes if is_monotonic(axis.values)), None)
-        formula, source, problem = self._named_formula(variable, dim, axis), None, ""
+        formula = self._named_formula(variable, dim, axis)
+        source = None
+        problem = ""
         if not formula:
             try:
                 formula, source = self._declared_formula(variable, dim, axes, horizontal_dims)
@@ -148,7 +152,8 @@ class LevelFinder:
         """By CF or by the model's convention; and the variable that it is from."""
         for axis in filter(is_parametric, axes):
             return parametric_formula(axis, self.catalog, horizontal_dims), axis
-        if thickness := self.convention.thickness(variable, dim):
+        thickness = self.convention.thickness(variable, dim)
+        if thickness:
             return _formula_from([thickness], "length", layered=True), thickness
         if axes and _quantity_of(axes[0]):
             return None, None
@@ -166,7 +171,8 @@ class LevelFinder:
         """From `grid.vertical` or `grid.thickness`, if they are for this variable's levels."""
         if not self.named:
             return None
-        first, grid = self.named[0], self.grid
+        first = self.named[0]
+        grid = self.grid
         dims = [other for other in first.dims if other == dim or is_vertical(other, self.catalog, grid)]
         if not dims:
             raise InputError(
@@ -176,7 +182,8 @@ class LevelFinder:
         if not staggered or (dim not in dims and axis is not None and _quantity_of(axis) and not is_parametric(axis)):
             return None  # other levels altogether, such as soil beneath an atmosphere
         declared = grid.vertical_units or first.text("units")
-        if not (quantity := units.quantity_of(declared)):
+        quantity = units.quantity_of(declared)
+        if not quantity:
             raise InputError(
                 f"grid.{self.setting}: {first.name} is in {declared or 'no units'}, not a pressure or a length; "
                 "set grid.vertical_units, and grid.vertical_scale to convert (1/9.81 for geopotential)"

@@ -48,9 +48,11 @@ class FV3(Convention):
 
     def declarations(self) -> Iterator[Variable]:
         if self.has("x", "y") and self.catalog["x"].dims[-2:] == ("nyp", "nxp"):
-            source, positions = self.catalog["x"], self._from_supergrid
+            source = self.catalog["x"]
+            positions = self._from_supergrid
         elif self.has("grid_lon", "grid_lat"):
-            source, positions = self.catalog["grid_lon"], self._from_corners
+            source = self.catalog["grid_lon"]
+            positions = self._from_corners
         else:
             return
         for point, first in _POINTS.items():

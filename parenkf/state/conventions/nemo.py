@@ -9,7 +9,8 @@ from parenkf.state.masks import Land
 
 _POINT_OF = dict.fromkeys(["un", "ub", "uo", "uos", "vozocrtx", "ssu_m", "u_ice"], "u")
 _POINT_OF |= dict.fromkeys(["vn", "vb", "vo", "vos", "vomecrty", "ssv_m", "v_ice"], "v")
-_RESTART, _OUTPUT = ("tn", "sn", "un", "vn", "sshn"), ("thetao", "so", "uo", "vo", "zos", "tos")
+_RESTART = ("tn", "sn", "un", "vn", "sshn")
+_OUTPUT = ("thetao", "so", "uo", "vo", "zos", "tos")
 _LEVEL_DIMS = {"z", "nav_lev", "deptht", "depthu", "depthv", "olevel"}
 
 
