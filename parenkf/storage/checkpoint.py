@@ -32,7 +32,8 @@ from parenkf.storage.unrecorded import FOLDER_NAME
 VERSION = 2
 
 
-_RECORDS, _INDEX = "records.npz", "index.json"
+_RECORDS = "records.npz"
+_INDEX = "index.json"
 
 
 class Damage(InputError):
@@ -87,7 +88,9 @@ class StoredRows(NamedTuple):
     def read(self, piece: Piece, out: Array) -> None:
         found = 0
         for rows, path in self.files.items():
-            if (low := max(rows.start, piece.rows.start)) < (high := min(rows.stop, piece.rows.stop)):
+            low = max(rows.start, piece.rows.start)
+            high = min(rows.stop, piece.rows.stop)
+            if low < high:
                 with _damage(path), open(path, "rb") as file:
                     part = Piece(range(low, high), piece.slab).counted_from(rows.start)
                     FlatFile(file).read(part, out[low - piece.rows.start : high - piece.rows.start])
@@ -150,7 +153,8 @@ class Checkpoint(NamedTuple):
 
     def records(self, *names: str, optional: Collection[str] = ()) -> dict[str, Array]:
         """Those of `optional` may be absent, from a checkpoint of an earlier release."""
-        found = load_arrays(path := self.folder / _RECORDS, names)
+        path = self.folder / _RECORDS
+        found = load_arrays(path, names)
         with _damage(path):
             return {name: found[name] for name in names if name in found or name not in optional}
 
@@ -161,7 +165,8 @@ class Checkpoint(NamedTuple):
     @staticmethod
     def begin(ledger: Ledger, cycle: int, settings: dict[str, Any]) -> "Checkpoint":
         """An empty one, out of sight until `commit`."""
-        (folder := ledger.temporary("checkpoint")).mkdir()
+        folder = ledger.temporary("checkpoint")
+        folder.mkdir()
         return Checkpoint(folder, cycle, settings, {}, {})
 
     def commit(self, ledger: Ledger, records: Mapping[str, Array], previous: "Checkpoint | None") -> "Checkpoint":

@@ -10,7 +10,8 @@ _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 
 
 class _Header:
     def __init__(self, file: BinaryIO, version: int) -> None:
-        self.file, self.length = file, os.fstat(file.fileno()).st_size
+        self.file = file
+        self.length = os.fstat(file.fileno()).st_size
         self.count_format = ">Q" if version == 5 else ">I"
         self.offset_format = ">I" if version == 1 else ">Q"
 
@@ -20,7 +21,8 @@ class _Header:
 
     def count(self) -> int:
         """A number of things that follow, each at least a byte long."""
-        if (count := self.number()) > self.length:
+        count = self.number()
+        if count > self.length:
             raise ValueError
         return count
 
@@ -37,12 +39,14 @@ class _Header:
             self.skip(_TYPE_BYTES[self.number(">I")])
 
     def end_of_data(self) -> int:
-        records, sizes = self.number(), []
+        records = self.number()
+        sizes = []
         for _ in self.entries():
             self.skip()
             sizes.append(self.number())
         self.skip_attributes()
-        end, by_record = 0, []
+        end = 0
+        by_record = []
         for _ in self.entries():
             self.skip()
             shape = [sizes[self.number()] for _ in range(min(self.count(), 1024))]

@@ -43,7 +43,8 @@ def _numbers(name: str, given: Any) -> Array:
 def _time_variable(name: str, dims: tuple[str, ...], values: Array, attrs: Mapping[str, Any]) -> Variable:
     calendar = getattr(values.flat[0], "calendar", "") or STANDARD
     if isinstance(values.flat[0], cftime.datetime):
-        seconds, dated = cftime.date2num(values.ravel(), EPOCH, calendar), True
+        seconds = cftime.date2num(values.ravel(), EPOCH, calendar)
+        dated = True
     else:
         seconds, dated, _ = read_times(values.ravel(), calendar)
     return Variable(
@@ -67,10 +68,12 @@ def _horizontal(coords: Mapping[str, Array], shapes: list[tuple[int, ...]]) -> t
         )
     own: list[tuple[str, ...]]
     if gridded or len(names) == 1:
-        own, sizes = [(name,) for name in names], {name: coords[name].size for name in reversed(names)}
+        own = [(name,) for name in names]
+        sizes = {name: coords[name].size for name in reversed(names)}
     else:
         dims = ("row", "column")[-values[0].ndim :] if values else ()
-        own, sizes = [dims] * len(names), dict(zip(dims, values[0].shape if values else (), strict=False))
+        own = [dims] * len(names)
+        sizes = dict(zip(dims, values[0].shape if values else (), strict=False))
     for name, dims in zip(names, own, strict=True):
         if coords[name].shape != tuple(sizes[dim] for dim in dims):
             raise InputError(
@@ -104,7 +107,8 @@ def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str])
         variables.append(_time_variable("time", ("time",), np.ravel(coords["time"]), {"axis": "T"}))
     upper = {v.name: v.shape[0] for v in variables if v.name in _VERTICAL}
     for name, array in arrays.items():
-        shape, wanted = array.shape[1:], tuple(horizontal.values())
+        shape = array.shape[1:]
+        wanted = tuple(horizontal.values())
         if array.ndim == 0:
             raise InputError(f"{name} must have its members along the first axis")
         timed = ("time",) * ("time" in coords and shape[:1] == (np.size(coords["time"]),) and len(shape) > len(wanted))
@@ -146,7 +150,8 @@ def _from_xarray(ensemble: Any, member_dimension: str | None) -> Held:
     )
     if member not in dataset.dims:
         raise InputError(f"set member_dimension to the dimension of the members, one of {listing(dataset.dims)}")
-    catalog, arrays = {}, {}
+    catalog = {}
+    arrays = {}
     for name, variable in dataset.variables.items():
         dims = tuple(dim for dim in variable.dims if dim != member)
         first = variable.isel({member: 0}) if member in variable.dims else variable

@@ -29,7 +29,8 @@ class WholeMembers:
     """`vectors` (rows, size) in memory."""
 
     def __init__(self, vectors: Array) -> None:
-        self.vectors, self.dtype = vectors, vectors.dtype
+        self.vectors = vectors
+        self.dtype = vectors.dtype
 
     def _view(self, piece: Piece) -> Array:
         return piece.slab.within(self.vectors[piece.rows.start : piece.rows.stop])
@@ -101,7 +102,9 @@ class NewFlatFile:
     """It is made at the first piece, and is on the disk once it is closed. Pieces count their rows from `rows[0]`."""
 
     def __init__(self, path: Path, rows: range, size: int) -> None:
-        self.path, self.rows, self.size = path, rows, size
+        self.path = path
+        self.rows = rows
+        self.size = size
         self._flat: FlatFile | None = None
         self.checksum: int | None = None  # once it is closed, on the rank that wrote it
 
@@ -111,7 +114,8 @@ class NewFlatFile:
         self._flat.write(piece.counted_from(self.rows.start), values)
 
     def close(self) -> None:
-        flat, self._flat = self._flat, None
+        flat = self._flat
+        self._flat = None
         if flat:
             with flat.file:
                 os.fsync(flat.file.fileno())

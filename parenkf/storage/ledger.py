@@ -23,7 +23,8 @@ class Ledger:
     """A name is a path from the folder, with a final / for a folder that we made."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.private = folder, folder / PRIVATE
+        self.folder = folder
+        self.private = folder / PRIVATE
         self._own = self.private / f"written-{secrets.token_hex(8)}.jsonl"
         self.reload()
 
@@ -41,7 +42,8 @@ class Ledger:
 
     def name_of(self, path: Path) -> str:
         """Links to folders are followed, so that one made later cannot bring other files under our names."""
-        real, folder = Path(os.path.realpath(path.parent), path.name), os.path.realpath(self.folder)
+        real = Path(os.path.realpath(path.parent), path.name)
+        folder = os.path.realpath(self.folder)
         return str(real.relative_to(folder) if real.is_relative_to(folder) else real)
 
     def holds(self, path: Path) -> bool:
@@ -52,9 +54,9 @@ class Ledger:
         inside = (
             name for name in self._names if chosen(name) and not name.endswith("/") and not Path(name).is_absolute()
         )
-        return sorted(
-            n for n in inside if self.name_of(path := self.folder / n) == n and path.is_file() and not path.is_symlink()
-        )
+        paths = {name: self.folder / name for name in inside}
+        plain = (name for name, path in paths.items() if path.is_file() and not path.is_symlink())
+        return sorted(name for name in plain if self.name_of(paths[name]) == name)
 
     def check_free(self, paths: Iterable[Path]) -> None:
         """Refuse to go on if another's file is in the way of one of these."""
@@ -80,7 +82,8 @@ class Ledger:
             self.check_free(paths)
         parents = {parent for path in paths for parent in path.parents if self.folder in parent.parents}
         names = {*map(self.name_of, paths), *(f"{self.name_of(parent)}/" for parent in parents if not parent.exists())}
-        if new := (names - self._names) | self._adopted:
+        new = (names - self._names) | self._adopted
+        if new:
             self._append(new)
             self._names |= new
             self._adopted = set()
@@ -97,13 +100,15 @@ class Ledger:
 
     def temporary(self, name: str) -> Path:
         """Where to write a file that is then moved into its place."""
-        (folder := self.private / "temporary").mkdir(parents=True, exist_ok=True)
+        folder = self.private / "temporary"
+        folder.mkdir(parents=True, exist_ok=True)
         return folder / f"{secrets.token_hex(4)}-{name}"
 
     def publish(self, path: Path, write: Callable[[Path], object]) -> Path:
         """Have one file written, so that it appears whole or not at all."""
         self.check_free([path])
-        write(partial := self.temporary(path.name))
+        partial = self.temporary(path.name)
+        write(partial)
         self.move_in(partial, path)
         return path
 
@@ -127,7 +132,8 @@ class Ledger:
         """Take some names off the record, which is then one file again. Hold the folder's lock."""
         self.reload()
         self._names = {name for name in self._names if not chosen(name)}
-        self._own, self._adopted = self.private / f"written-{secrets.token_hex(8)}.jsonl", set()
+        self._own = self.private / f"written-{secrets.token_hex(8)}.jsonl"
+        self._adopted = set()
         if self._names:
             self._append(self._names)
         for file in self._files:

@@ -22,7 +22,8 @@ class IncrementWriter:
     """It is handed one member's posterior, and reads the prior again, so that none has to be kept."""
 
     def __init__(self, priors: MemberReader, file: FieldWriter) -> None:
-        self.priors, self.file = priors, file
+        self.priors = priors
+        self.file = file
 
     def write(self, piece: Piece, values: Array) -> None:
         prior = np.empty_like(values)

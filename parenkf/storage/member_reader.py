@@ -56,7 +56,8 @@ class MemberReader:
     """The files of the last piece stay open for the next."""
 
     def __init__(self, files: MemberFiles, first: FirstMember) -> None:
-        self.files, self.first = files, first
+        self.files = files
+        self.first = first
         self._open: dict[tuple[Path, ...], list[_OpenFile]] = {}
 
     def read(self, piece: Piece, out: Array) -> None:
@@ -96,7 +97,8 @@ class MemberReader:
         for group in self.files.groups_of(paths):
             for tile, path in enumerate(group if waiting else ()):
                 with read_errors(path):
-                    files.append(file := _OpenFile(path, open_to_read(path), {}, tile if len(group) > 1 else None))
+                    file = _OpenFile(path, open_to_read(path), {}, tile if len(group) > 1 else None)
+                    files.append(file)
                     for item in waiting if tile == 0 else [self.first.schema.by_name[n] for n in files[-2].codings]:
                         self._take_variable(file, item)
             waiting = [item for item in waiting if item.name not in files[-1].codings]

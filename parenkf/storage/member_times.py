@@ -37,7 +37,8 @@ def warn_of_other_times(world: World, files: MemberFiles, schema: Schema) -> Non
         if date == date
     }
     usual = collections.Counter(dates.values()).most_common(1)
-    if others := [member for member, date in dates.items() if date != usual[0][0]]:
+    others = [member for member, date in dates.items() if date != usual[0][0]]
+    if others:
         said = listing((f"{files.label(m)} ({date_text(dates[m], schema.calendar)})" for m in others), 3)
         warn(
             f"the members are valid at {date_text(usual[0][0], schema.calendar)}, but for {said}; "

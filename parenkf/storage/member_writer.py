@@ -36,7 +36,8 @@ _REPACKED_AT_ONCE = 1 << 20  # values
 
 def copies_in(folder: Path, files: MemberFiles) -> MemberFiles:
     """Where the copies of `files` go. A file that is listed twice gets a second name."""
-    relative, seen = files.copies(), dict[tuple[Path, ...], int]()
+    relative = files.copies()
+    seen = dict[tuple[Path, ...], int]()
     members = []
     for paths, position in files.members:
         seen[paths] = seen.get(paths, 0) + (position == 0)
@@ -125,7 +126,9 @@ class MemberWriter:
     """Writes pieces, in which NaN means no change, to `targets`. These begin as copies of `sources`, if given."""
 
     def __init__(self, sources: MemberFiles | None, targets: MemberFiles, scratch: Scratch) -> None:
-        self.sources, self.targets, self.scratch = sources, targets, scratch
+        self.sources = sources
+        self.targets = targets
+        self.scratch = scratch
         self.repacked: set[str] = set()
         self._copied: set[tuple[Path, ...]] = set()
         self._datasets: dict[Path, Any] = {}

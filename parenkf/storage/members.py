@@ -133,7 +133,8 @@ def _member_numbers(files: Sequence[Path]) -> list[set[int]]:
 def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]:
     paths: list[Path] = []
     for pattern in patterns:
-        paths += (matches := expand(pattern, folder))
+        matches = expand(pattern, folder)
+        paths += matches
         if not matches and any(expand(f"{pattern}/{name}", folder) for name in (".zgroup", ".zarray", "zarr.json")):
             raise InputError(
                 f"{setting}: {pattern!r} is Zarr, and only netCDF is read; open it with xarray.open_zarr, "
@@ -166,7 +167,8 @@ def find_members(config: Config, patterns: Sequence[str] | None = None, setting:
     dimension = told.member_dimension
     if patterns is not None and (setting != "ensemble.static" or dimension not in _dimensions_in(paths[0])):
         dimension = None
-    if not (dimension := dimension or find_member_dimension(groups[0][0])):
+    dimension = dimension or find_member_dimension(groups[0][0])
+    if not dimension:
         members = [Member(group) for group in groups]
     else:
         members = [Member(group, k) for group in groups for k in range(_count(group, dimension, told.variables))]

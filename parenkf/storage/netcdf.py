@@ -115,7 +115,8 @@ class Coding:
     """How a variable's stored numbers stand for values (CF, sections 2.5.1 and 8.1)."""
 
     def __init__(self, variable: Any) -> None:
-        attrs, self.stored = attributes(variable), variable.dtype.newbyteorder("=")
+        attrs = attributes(variable)
+        self.stored = variable.dtype.newbyteorder("=")
         unsigned = str(attrs.get("_Unsigned", "")).lower() == "true" and self.stored.kind == "i"
         self.dtype = np.dtype(f"u{self.stored.itemsize}") if unsigned else self.stored
         self.packed = "scale_factor" in attrs or "add_offset" in attrs
@@ -252,7 +253,8 @@ def read_catalog(path: Path, member_dimension: str | None = None, is_grid: bool 
                 sizes = zip(variable.dimensions, variable.shape, strict=True)
                 kept = [(dim, size) for dim, size in sizes if dim != member_dimension]
                 load = functools.partial(_load, path, name, member_dimension)
-                dims, shape = tuple(dim for dim, _ in kept), tuple(size for _, size in kept)
+                dims = tuple(dim for dim, _ in kept)
+                shape = tuple(size for _, size in kept)
                 catalog[name] = Variable(name, dims, shape, attrs, load, read_box=load, file=file)
             elif {"grid_mapping_name", "crs_wkt", "spatial_ref", "cf_role"} & set(attrs) and variable.size <= 1:
                 catalog[name] = Variable(

@@ -67,7 +67,8 @@ class OutputFolder:
 
     def __init__(self, path: Path, strict: bool = False) -> None:
         self.strict = strict
-        self.path, self.staging = path, path / PRIVATE / "results"
+        self.path = path
+        self.staging = path / PRIVATE / "results"
         self._lock: IO[bytes] | None = None
         self.watch = Watch([])  # the inputs that must not change before a commit
 

@@ -75,7 +75,8 @@ def _merge(catalog: Catalog, parts: list[_Outline]) -> tuple[Catalog, Positions]
         if dim in own and catalog[dim].dims == (dim,) and dim in joined:
             sizes[dim], places = _union([part.coordinates[dim] for part in parts], bool(is_longitude(catalog[dim])))
         elif dim in joined:
-            sizes[dim], places = sum(counts), np.split(np.arange(sum(counts)), offsets(counts)[1:-1])
+            sizes[dim] = sum(counts)
+            places = np.split(np.arange(sum(counts)), offsets(counts)[1:-1])
         elif len(set(counts)) > 1 or any(dim in v.dims and not joined & set(v.dims) for v in differing):
             raise InputError(
                 f"the ranks' parts cannot be fitted together along {dim!r}; give it a coordinate of global indices"
@@ -118,7 +119,10 @@ class Parts:
     _are_members = True
 
     def __init__(self, world: World, schema: Schema, positions: Positions, arrays: Mapping[str, Array]) -> None:
-        self.world, self.schema, self.positions, self.arrays = world, schema, positions, arrays
+        self.world = world
+        self.schema = schema
+        self.positions = positions
+        self.arrays = arrays
 
     @staticmethod
     def of(world: World, held: Held, config: Config, for_quantities: NeededVariables | None = None) -> "Parts":
@@ -136,7 +140,8 @@ class Parts:
         schema, positions = made_once(world, describe)
         for name in set(schema.names) - set(held.arrays):
             raise InputError(f"{name} has no member dimension, so it cannot be analysed")
-        members, arrays = len(next(iter(held.arrays.values()))), dict(held.arrays)
+        members = len(next(iter(held.arrays.values())))
+        arrays = dict(held.arrays)
         for name in schema.by_name.keys() - arrays.keys():
             arrays[name] = np.broadcast_to(held.catalog[name].values, (members, *held.catalog[name].shape))
         return Parts(world, schema, positions, {name: arrays[name] for name in schema.by_name})
@@ -174,7 +179,8 @@ class Parts:
         """Nothing is kept open."""
 
     def _overlap(self, rank: int, slab: Slab) -> _Overlap | None:
-        in_part, in_slab = [], []
+        in_part = []
+        in_slab = []
         for dim, side in zip(slab.field.dims, slab.stored_box, strict=True):
             place = self.positions[rank][dim]
             inside = np.flatnonzero((place >= side.start) & (place < side.stop))
@@ -188,7 +194,8 @@ class Parts:
         """By the rank that has a piece: those rows of this rank's part, and where they meet it."""
         found = {}
         for holder, piece in turn.items():
-            if overlap := self._overlap(self.world.rank, piece.slab):
+            overlap = self._overlap(self.world.rank, piece.slab)
+            if overlap:
                 found[holder] = self.arrays[piece.slab.field.name][piece.rows.start : piece.rows.stop], overlap
         return found
 
@@ -205,7 +212,8 @@ class Parts:
         overlaps = self._with_parts(turn)
         incoming = {rank: np.empty((len(out), *overlap.shape), out.dtype) for rank, overlap in overlaps.items()}
         self.world.exchange(outgoing, incoming)
-        if piece := turn.get(self.world.rank):
+        piece = turn.get(self.world.rank)
+        if piece:
             out[...] = np.nan
             for rank, overlap in overlaps.items():
                 piece.slab.as_stored(out)[overlap.in_slab] = incoming[rank]

@@ -68,13 +68,17 @@ class FieldWriter:
     """Row k of a piece goes to suffix k. If pieces may `overlap`, NaN leaves what an earlier one wrote."""
 
     def __init__(self, file: FieldFile, schema: Schema, catalog: Callable[[], Catalog], overlap: bool = False) -> None:
-        self.file, self.schema, self.catalog, self.overlap = file, schema, catalog, overlap
+        self.file = file
+        self.schema = schema
+        self.catalog = catalog
+        self.overlap = overlap
         self._dataset: Any = None
         self._created = False
 
     def _create(self) -> None:
         self.file.path.parent.mkdir(parents=True, exist_ok=True)
-        self._dataset, self._created = open_to_write(self.file.path, "w"), True
+        self._dataset = open_to_write(self.file.path, "w")
+        self._created = True
         if not self.overlap:
             self._dataset.set_fill_off()
         coordinates = [*_coordinates(self.schema, self.catalog()), *_derived_positions(self.schema)]
@@ -106,7 +110,8 @@ class FieldWriter:
 
     def close(self) -> None:
         """Writing may go on afterwards."""
-        dataset, self._dataset = self._dataset, None
+        dataset = self._dataset
+        self._dataset = None
         if dataset is not None:
             with write_errors(self.file.path):
                 dataset.close()
@@ -125,7 +130,9 @@ class FieldReader:
     """The reverse of `FieldWriter`. A variable may be absent, and is then NaN, unless its suffix is empty."""
 
     def __init__(self, path: Path, suffixes: Sequence[str], setting: str) -> None:
-        self.path, self.suffixes, self.setting = path, suffixes, setting
+        self.path = path
+        self.suffixes = suffixes
+        self.setting = setting
 
     def read(self, piece: Piece, out: Array) -> None:
         item = piece.slab.field

@@ -19,7 +19,8 @@ from parenkf.numerics.arrays import Array
 
 class Scratch:
     def __init__(self, config: Config) -> None:
-        self._named, self._output = config.ensemble.scratch, config.output.directory
+        self._named = config.ensemble.scratch
+        self._output = config.output.directory
         self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
     @property

@@ -59,7 +59,8 @@ def _encodings(files: MemberFiles, schema: Schema) -> dict[str, Encoding]:
             for name in (schema.by_name.keys() & dataset.variables.keys()) - found.keys():
                 variable = dataset[name]
                 chunk = None
-                if isinstance(sizes := variable.chunking(), list):
+                sizes = variable.chunking()
+                if isinstance(sizes, list):
                     chunk = tuple(
                         n for dim, n in zip(variable.dimensions, sizes, strict=True) if dim != files.dimension
                     )
@@ -71,7 +72,10 @@ def _encodings(files: MemberFiles, schema: Schema) -> dict[str, Encoding]:
 
 class FileSource:
     def __init__(self, world: World, files: MemberFiles, first: FirstMember, encodings: Mapping[str, Encoding]) -> None:
-        self.world, self.files, self.first, self.encodings = world, files, first, encodings
+        self.world = world
+        self.files = files
+        self.first = first
+        self.encodings = encodings
         self.schema = first.schema
         self.most_rows: int | None = None if files.dimension and len(files.runs()) == 1 else MOST_OPEN_MEMBERS
         self._reader = MemberReader(files, first)
@@ -145,7 +149,8 @@ class FileSource:
 
     def read(self, turn: Turn, out: Array) -> None:
         with self.world.together():
-            if piece := turn.get(self.world.rank):
+            piece = turn.get(self.world.rank)
+            if piece:
                 self._reader.read(piece, out)
                 mask_missing(piece.slab, out)
 
@@ -165,7 +170,11 @@ class PlainSource:
     def __init__(
         self, world: World, schema: Schema, store: Readable, rows: int, fields: Iterable[Field], name: str
     ) -> None:
-        self.world, self.schema, self.store, self.rows, self.name = world, schema, store, rows, name
+        self.world = world
+        self.schema = schema
+        self.store = store
+        self.rows = rows
+        self.name = name
         self._held = {item.name for item in fields}
 
     def __len__(self) -> int:
@@ -179,7 +188,8 @@ class PlainSource:
 
     def read(self, turn: Turn, out: Array) -> None:
         with self.world.together():
-            if piece := turn.get(self.world.rank):
+            piece = turn.get(self.world.rank)
+            if piece:
                 self.store.read(piece, out)
 
     def close(self) -> None:

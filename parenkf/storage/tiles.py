@@ -20,7 +20,8 @@ def group_tiles(paths: Iterable[Path]) -> list[tuple[Path, ...]]:
     latest: dict[Path, dict[int, Path]] = {}
     for path in paths:
         found = _NUMBER.search(path.name)
-        key, number = path.with_name(_NUMBER.sub("tile", path.name)), int(found[1]) if found else 0
+        key = path.with_name(_NUMBER.sub("tile", path.name))
+        number = int(found[1]) if found else 0
         if key not in latest or number in latest[key]:  # a file may be listed twice
             latest[key] = {}
             groups.append(latest[key])

@@ -42,14 +42,14 @@ def _signed(path: Path) -> bool:
 def _matching(folder: Path, pattern: str) -> Iterator[Path]:
     """The files whose whole path from `folder` matches a regular expression. Its first part is a plain name."""
     for parent, _, names in os.walk(folder / pattern.partition("/")[0]):
-        yield from (
-            path for name in names if re.fullmatch(pattern, str((path := Path(parent, name)).relative_to(folder)))
-        )
+        paths = (Path(parent, name) for name in names)
+        yield from (path for path in paths if re.fullmatch(pattern, str(path.relative_to(folder))))
 
 
 def _members(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
     """Copies of the priors have their names, perhaps with a number. New members are signed."""
-    settings, written = summary["settings"], (folder / "summary.json").stat().st_mtime
+    settings = summary["settings"]
+    written = (folder / "summary.json").stat().st_mtime
     patterns = [*settings["ensemble"]["files"], *filter(None, [settings["ensemble"]["background"]])]
     labels = [re.sub(r" \(\S+ index \d+\)$", "", label) for label in summary.get("inputs", {}).get("members", ())]
     priors = [path for pattern in patterns for path in expand(pattern, Path(settings["folder"]))]
@@ -65,9 +65,10 @@ def _members(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
 
 
 def _results(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
-    settings, command = summary["settings"], summary["command"]
+    settings = summary["settings"]
+    command = summary["command"]
     names = [*_RESULTS[command], *["truth.nc"] * bool(command == "cycle" and settings["twin"])]
-    yield from (path for name in names if _signed(path := folder / name))
+    yield from filter(_signed, (folder / name for name in names))
     yield from _members(folder, summary)
     if command == "analyze" and settings["output"]["obs_seq"]:
         yield folder / "obs_seq.final"
@@ -95,15 +96,15 @@ def _is_our_figure(path: Path) -> bool:
 def plainly_ours(folder: Path) -> list[Path]:
     """The files that the folder's summary or checkpoint accounts for."""
     found: list[Path] = []
-    if summary := _stored(folder / "summary.json", "command", "settings"):
+    summary = _stored(folder / "summary.json", "command", "settings")
+    if summary:
         with contextlib.suppress(LookupError, TypeError, AttributeError):
             found += list(_results(folder, summary))
     if _stored(folder / "checkpoint" / "state.json", "folder", "cycle"):
         found += _of_a_cycle(folder)
     figures = ["analysis.png", "history.png"] if found else []
-    if benchmarks := [
-        path for path in [*folder.glob("bench-*.json"), folder / "scaling.json"] if _stored(path, "runs")
-    ]:
+    benchmarks = [path for path in [*folder.glob("bench-*.json"), folder / "scaling.json"] if _stored(path, "runs")]
+    if benchmarks:
         found += benchmarks
         figures.append("scaling.png")
-    return [*found, *(path for name in figures if _is_our_figure(path := folder / name))]
+    return [*found, *filter(_is_our_figure, (folder / name for name in figures))]

@@ -24,7 +24,8 @@ class Watch:
         return [path for path, before in self._before.items() if _signature(path) != before]
 
     def require_unchanged(self) -> None:
-        if changed := self.changed():
+        changed = self.changed()
+        if changed:
             raise RunError(
                 f"{listing(changed, 3)} changed during the run, so no result was kept; "
                 "run again when nothing writes to it"
