@@ -27,10 +27,13 @@ from parenkf.workflows.write_results import FieldOutput, IncrementOutput, Member
 
 
 def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
-    world, files = analysis.world, (background or source).files
+    world = analysis.world
+    files = (background or source).files
     targets = copies_in(folder / "members", files)
-    members, fields = MemberOutput(source, None, targets, analysis.ensemble.scratch), FieldOutput(source.catalog)
-    settings, runs = analysis.config.output, files.runs() if analysis.config.output.members else []
+    members = MemberOutput(source, None, targets, analysis.ensemble.scratch)
+    fields = FieldOutput(source.catalog)
+    settings = analysis.config.output
+    runs = files.runs() if analysis.config.output.members else []
     outputs: list[MemberOutput | IncrementOutput] = [members] * settings.members
     if settings.increments:
         outputs.append(IncrementOutput(background or source, folder / "increments", analysis.ensemble))
@@ -60,7 +63,8 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
 
 
 def _write_observations(analysis: Analysis, folder: Path) -> None:
-    screened, schema = analysis.screened._replace(status=analysis.status), analysis.source.schema
+    screened = analysis.screened._replace(status=analysis.status)
+    schema = analysis.source.schema
     write_observations(folder / "observations.nc", screened, analysis.statistics, schema)
     if analysis.config.output.obs_seq:
         write_obs_seq(folder / "obs_seq.final", screened, analysis.statistics, schema)

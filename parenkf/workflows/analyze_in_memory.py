@@ -21,7 +21,8 @@ Arrays = dict[str, Array]
 
 def take_inflation(analysis: Analysis, source: Parts, factor: Mapping[str, Array], sd: Mapping[str, Array]) -> None:
     """Collective: go on from an earlier result's adaptive inflation, if this analysis has any."""
-    pipeline, names = analysis.engine.pipeline, source.schema.names
+    pipeline = analysis.engine.pipeline
+    names = source.schema.names
     if pipeline.adaptive is None:
         return
     with analysis.world.together():
@@ -33,8 +34,10 @@ def take_inflation(analysis: Analysis, source: Parts, factor: Mapping[str, Array
 
 
 def _hand_back(analysis: Analysis, values: Array, parts: Parts) -> None:
-    ensemble, clock = analysis.ensemble, analysis.clock
-    transpose, provider = Transpose(ensemble.domain, ensemble.band), Stored(ensemble, values)
+    ensemble = analysis.ensemble
+    clock = analysis.clock
+    transpose = Transpose(ensemble.domain, ensemble.band)
+    provider = Stored(ensemble, values)
     clock.enter("gather")
     for turn in reading_turns(analysis.world, parts, range(len(parts)), values.dtype):
         parts.write(turn, transpose.from_owners(turn, [provider]))
@@ -49,7 +52,8 @@ def analyze_parts(analysis: Analysis, source: Parts) -> list[Arrays]:
         _hand_back(analysis, ensemble.values, source.holding(posterior))
 
     analysis.run(write)
-    if (adaptive := analysis.engine.pipeline.adaptive) is None:
+    adaptive = analysis.engine.pipeline.adaptive
+    if adaptive is None:
         return [posterior]
     learnt = {name: np.full((2, *prior.shape[1:]), np.nan) for name, prior in priors.items()}
     _hand_back(analysis, adaptive, source.holding(learnt))
@@ -65,7 +69,8 @@ def _words(world: World, names: Sequence[str], codes: Array) -> Array:
 
 def observation_columns(analysis: Analysis) -> Arrays:
     """Collective: each observation, and what became of it. A node holds it once, until a rank changes its own."""
-    world, table = analysis.world, analysis.screened.table
+    world = analysis.world
+    table = analysis.screened.table
     mine = world.part_of(len(table))
     columns = {"variable": _words(world, table.kind.names, table.kind.code[mine])}
     numbers = {"lon": table.x, "lat": table.y, "level": table.level, "value": table.value, "error_sd": table.error_sd}

@@ -71,7 +71,8 @@ def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) 
     if memory_mb is None:
         return
     answer = "no number of ranks is enough"
-    if needed := footprint.ranks_for(memory_mb * MIB, counting_shared=True):
+    needed = footprint.ranks_for(memory_mb * MIB, counting_shared=True)
+    if needed:
         answer = f"{needed:,} ranks or more"
     elif needed := footprint.ranks_for(memory_mb * MIB, counting_shared=False):
         answer = f"{needed:,} ranks or more, and {footprint.of_largest_rank(needed).shared / MIB:,.0f} MiB more a node"
@@ -79,7 +80,8 @@ def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) 
 
 
 def _check_output(config: Config, members: MemberFiles | None, planned: list[Path]) -> Iterator[str]:
-    folder, inputs = OutputFolder(config.output.directory), input_paths(config, members)
+    folder = OutputFolder(config.output.directory)
+    inputs = input_paths(config, members)
     folder.check(inputs, planned, overwrite=True)
     for path in (path for path in inputs if not path.is_file()):
         raise InputError(f"there is no file {path}")
@@ -91,7 +93,9 @@ def _check_output(config: Config, members: MemberFiles | None, planned: list[Pat
 
 def _check_analysis(world: World, config: Config, ranks: int, memory_mb: float | None) -> Iterator[str]:
     source = FileSource.open(world, config, for_quantities=variables_for_quantities)
-    schema, members, survey = source.schema, len(source), survey_first_member(world, source)
+    schema = source.schema
+    members = len(source)
+    survey = survey_first_member(world, source)
     yield from _describe_state(schema, survey, members, source)
     check_ensemble_size(members, config)
     warn_of_undeclared_land(world, source, survey.common, config)
@@ -103,7 +107,8 @@ def _check_analysis(world: World, config: Config, ranks: int, memory_mb: float |
     rehearsal = Rehearsal(world, config, source, survey, demand, beside)
     if config.inflation.file:
         read_inflation(config.inflation.file, rehearsal.engine)
-    checked, tally = rehearsal.analysis(rehearsal.engine.plan(screened, batches), background), Tally(schema)
+    checked = rehearsal.analysis(rehearsal.engine.plan(screened, batches), background)
+    tally = Tally(schema)
     if world.is_root:
         tally.add(screened._replace(status=checked.status), checked.mean)
     yield from tally.lines(_MOST_LINES)
@@ -113,9 +118,13 @@ def _check_analysis(world: World, config: Config, ranks: int, memory_mb: float |
 
 
 def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: float | None) -> Iterator[str]:
-    world, config, source, schema = experiment.world, experiment.config, experiment.source, experiment.schema
+    world = experiment.world
+    config = experiment.config
+    source = experiment.source
+    schema = experiment.schema
     check_ensemble_size(experiment.members, config)
-    feed, tally = feed_for(experiment), Tally(schema)
+    feed = feed_for(experiment)
+    tally = Tally(schema)
     demand = feed.demand()
     beside = open_companions(world, config, schema, experiment.catalog)
     rehearsal = Rehearsal(world, config, source, survey, demand, beside) if source else None
@@ -128,7 +137,8 @@ def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: 
             tally.add(screened._replace(status=status), None if config.twin else hx)
     world.from_root(tally.warn)
     yield from tally.lines(_MOST_LINES)
-    values, extra_rows = stored_values(schema, survey.counts), experiment.moving.stop - experiment.members
+    values = stored_values(schema, survey.counts)
+    extra_rows = experiment.moving.stop - experiment.members
     job = Job(
         schema, values, experiment.members, demand.observations, extra_rows, cycling=True, static=beside.static_states
     )
@@ -137,7 +147,8 @@ def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: 
 
 def _check_experiment(world: World, config: Config, ranks: int, memory_mb: float | None) -> Iterator[str]:
     with contextlib.closing(Experiment(world, config, bool(config.cycle.count))) as experiment:
-        source, survey = experiment.source, experiment.survey_at_start()
+        source = experiment.source
+        survey = experiment.survey_at_start()
         yield from _describe_state(experiment.schema, survey, experiment.members, source)
         if config.cycle.count:
             yield from _check_cycle(experiment, survey, ranks, memory_mb)

@@ -29,7 +29,8 @@ from parenkf.workflows.write_results import MemberOutput
 
 def _new_files(cycler: Cycler, rows: range, paths: list[Path]) -> list[Stream]:
     """For rows that have no file to be a copy of."""
-    ensemble, output = cycler.ensemble, cycler.recorder.output
+    ensemble = cycler.ensemble
+    output = cycler.recorder.output
     return [
         output.stream(ensemble, FieldFile(path, [""], {}, ensemble.dtype), Stored(ensemble, ensemble.values[row:]))
         for row, path in zip(rows, paths, strict=True)
@@ -49,7 +50,9 @@ def _member_output(cycler: Cycler, rows: range, folder: Path) -> MemberOutput | 
 
 
 def _write_state(cycler: Cycler, folder: Path) -> None:
-    experiment, ensemble, world = cycler.experiment, cycler.ensemble, cycler.world
+    experiment = cycler.experiment
+    ensemble = cycler.ensemble
+    world = cycler.world
     rows = range(experiment.members) if experiment.background is None else experiment.moving[:1]
     output = _member_output(cycler, rows, folder / "members") if cycler.config.output.members else None
     if not cycler.config.output.members:
@@ -70,7 +73,9 @@ def _write_state(cycler: Cycler, folder: Path) -> None:
 
 
 def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any]:
-    experiment, recorder, world = cycler.experiment, cycler.recorder, cycler.world
+    experiment = cycler.experiment
+    recorder = cycler.recorder
+    world = cycler.world
     for cycle in recorder.past:
         recorder.smoothed(cycle)
     _write_state(cycler, folder.staging)
@@ -97,7 +102,8 @@ def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any
 
 
 def _advance(cycler: Cycler, last: int, schedule: Schedule, progress: Progress, from_forecasts: bool) -> None:
-    count, stopping = cycler.config.cycle.count or 0, cycler.world.sum(schedule.asked_to_stop)
+    count = cycler.config.cycle.count or 0
+    stopping = cycler.world.sum(schedule.asked_to_stop)
     while cycler.cycle < last and not stopping:
         progress("cycle", cycler.cycle, count)
         cycler.step(from_forecasts)
@@ -115,7 +121,8 @@ def _may_resume(output: Path) -> bool:
 
 
 def _planned(experiment: Experiment) -> list[Path]:
-    config, source = experiment.config, experiment.background_source or experiment.source
+    config = experiment.config
+    source = experiment.background_source or experiment.source
     names = ["mean.nc", "spread.nc", "history.nc", "time_mean.nc", "truth.nc" if config.twin else "observations.nc"]
     return planned_results(
         config, source.files if source else None, names + ["inflation.nc"] * config.inflation.adaptive
@@ -133,7 +140,9 @@ def run_cycles(
     from_forecasts: bool = False,
 ) -> dict[str, Any]:
     """Collective. Returns the summary; or, if the run stopped early, only the cycle that it `stopped_at`."""
-    began, count, output = time.perf_counter(), config.cycle.count, config.output.directory
+    began = time.perf_counter()
+    count = config.cycle.count
+    output = config.output.directory
     if not count:
         raise InputError("set cycle.count to the number of cycles")
     if config.output.obs_seq:
@@ -142,7 +151,8 @@ def run_cycles(
         raise InputError(f"twin.burn_in = {config.twin.burn_in} leaves none of the {count} cycles to average")
     schedule = Schedule(config.cycle.checkpoint_seconds)
     with schedule.listening(), contextlib.closing(Experiment(world, config, cycling=True)) as experiment:
-        config, last = experiment.config, count if stop_after is None else min(stop_after, count)
+        config = experiment.config
+        last = count if stop_after is None else min(stop_after, count)
         replacing = overwrite or (resume and world.from_root(lambda: _may_resume(output)))
         members = experiment.source.files if experiment.source else None
         with output_folder(world, config, members, replacing, _planned(experiment)) as folder:

@@ -33,13 +33,16 @@ from parenkf.workflows.write_results import warn_of_repacking
 
 def _read_round(experiment: Experiment, round_: Round, slabs: list[Slab], store: Store) -> None:
     """Each group's first rank reads its own members."""
-    world, source = experiment.world, experiment.source
+    world = experiment.world
+    source = experiment.source
     assert source
-    inspection, size = Inspection(world, source, rows_in(round_)), slab_values(world, store.dtype)
+    inspection = Inspection(world, source, rows_in(round_))
+    size = slab_values(world, store.dtype)
     turns = turns_of({leader: pieces_of(rows, slabs, size, source.most_rows) for leader, rows in round_.items()})
     for turn, values in read_turns(world, source, turns, store.dtype):
         with world.together():
-            if piece := turn.get(world.rank):
+            piece = turn.get(world.rank)
+            if piece:
                 inspection.note(piece, values)
                 store.write(piece.counted_from(round_[world.rank].start), values)
     inspection.refuse_unsound()
@@ -55,13 +58,18 @@ def _write_own(rows: range, slabs: list[Slab], store: Store, writer: MemberWrite
 
 def _advance_files(experiment: Experiment, members: range, staging: Path, clock: Stopwatch) -> MemberFiles:
     """Returns all members' copies under `staging`, of which those of `members` have been written."""
-    world, source, program, schema = experiment.world, experiment.source, experiment.program, experiment.schema
+    world = experiment.world
+    source = experiment.source
+    program = experiment.program
+    schema = experiment.schema
     assert source
-    files, targets = source.files, copies_in(staging / "members", source.files)
+    files = source.files
+    targets = copies_in(staging / "members", source.files)
     if program:
         program.work = staging / "work"
         files = MemberFiles(tuple(Member(program.files_after(1, row)) for row in range(len(files))))
-    if shared := bool(files.dimension):
+    shared = bool(files.dimension)
+    if shared:
         world.from_root(lambda: copy_files(files, targets))
     forecaster = Forecaster(experiment, np.dtype(float))
     writer = MemberWriter(None if shared else files, targets, Scratch(experiment.config))
@@ -124,7 +132,8 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
     """For job arrays, whose tasks share the output folder: only this member's files are touched."""
     with contextlib.closing(Experiment(world, config, cycling=False)) as experiment:
         assert experiment.source
-        files, output = experiment.source.files, config.output.directory
+        files = experiment.source.files
+        output = config.output.directory
         if not 1 <= member <= len(files):
             raise InputError(f"--member must be from 1 to {len(files)}")
         if files.dimension:
@@ -134,7 +143,8 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
         folder = OutputFolder(output)
 
         def claim() -> Path:
-            inputs, ledger = input_paths(config, files), folder.ledger
+            inputs = input_paths(config, files)
+            ledger = folder.ledger
             folder.refuse_inputs(inputs, results)
             if not overwrite and any(path.exists() for path in results):
                 raise InputError(f"{results[0]} exists; replace it with --overwrite")

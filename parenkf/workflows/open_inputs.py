@@ -45,13 +45,16 @@ class Observed(NamedTuple):
 
 def read_observations(world: World, config: Config, source: Source) -> Observed:
     """Collective: all that the config names, screened."""
-    settings, schema, members = config.observations, source.schema, len(source)
+    settings = config.observations
+    schema = source.schema
+    members = len(source)
     tables, files = read_in_parts(world, config, schema, lambda table: table)
     with world.together():
         table = concatenate(tables)
     tables.clear()
     table = join_tables(world, table)
-    pairs, path = settings.correlations, settings.precomputed
+    pairs = settings.correlations
+    path = settings.precomputed
     batches = made_once(world, lambda: read_correlations(pairs, len(table))) if pairs else []
     precomputed = made_once(world, lambda: PrecomputedFile(path, len(table), members)) if path else None
     screened = screen(
@@ -86,7 +89,9 @@ def open_companions(world: World, config: Config, schema: Schema, catalog: Calla
 
 def read_inflation(path: Path, engine: Engine) -> None:
     """Collective: continue from an earlier run's inflation.nc."""
-    ensemble, adaptive, schema = engine.ensemble, engine.pipeline.adaptive, engine.domain.schema
+    ensemble = engine.ensemble
+    adaptive = engine.pipeline.adaptive
+    schema = engine.domain.schema
     assert adaptive is not None
     reader = FieldReader(path, ["", "_sd"], "inflation.file")
     ensemble.load(PlainSource(engine.world, schema, reader, 2, schema.fields, f"{path}"), adaptive, Stopwatch())

@@ -29,7 +29,8 @@ from parenkf.workflows.write_results import FieldOutput, MemberOutput
 
 def _engine_for(source: FileSource, config: Config, members: int, clock: Stopwatch) -> Engine:
     """With no observations, and none of the settings of an analysis."""
-    world, schema = source.world, source.schema
+    world = source.world
+    schema = source.schema
     precision = Filter(precision=config.filter.precision)
     plain = Config(ensemble=config.ensemble, filter=precision, bounds=config.bounds, output=config.output)
     demand = demand_of(world, screen(world, concatenate([]), schema, plain, members), schema, plain)
@@ -56,8 +57,10 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
     copies = _numbered_copies(source.files, config.output.directory / "members", members).paths
     planned = planned_results(config, None, ["mean.nc", "spread.nc"]) + copies
     with output_folder(world, config, source.files, overwrite, planned) as folder:
-        engine, seed = _engine_for(source, config, members, clock), config.filter.seed
-        ensemble, noise = engine.make_room(), Noise(config.noise, source.schema)
+        engine = _engine_for(source, config, members, clock)
+        seed = config.filter.seed
+        ensemble = engine.make_room()
+        noise = Noise(config.noise, source.schema)
         draws = Draws(noise, lambda member: generator_for(Purpose.INITIAL_STATE, seed, member=member), scaled=True)
         load_draws(draws, ensemble, range(members), clock)
         state = ensemble.new_rows(1, seldom_used=True)

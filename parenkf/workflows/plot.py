@@ -60,7 +60,8 @@ def _file_names(kinds: Sequence[str]) -> list[str]:
 
 
 def _in_observation_space(runs: Sequence[FinishedRun], choices: Choices, prefix: str) -> Iterator[Path]:
-    folder, by_type = runs[0].folder, _by_type(runs, choices.series)
+    folder = runs[0].folder
+    by_type = _by_type(runs, choices.series)
     for kind in set(choices.types) - set(by_type):
         raise InputError(f"--type: there are no observations of {kind!r}; {suggestion(kind, by_type)}")
     yield Ledger(folder).publish(folder / f"{prefix}statistics.csv", functools.partial(write_table, by_type=by_type))

@@ -18,12 +18,16 @@ from parenkf.storage.netcdf import write_variables
 from parenkf.workflows.analyze import run_analysis
 from parenkf.workflows.cycle import run_cycles
 
-_MEMBERS, _LEVELS, _ROWS, _COLUMNS = 4, 6, 10, 12
+_MEMBERS = 4
+_LEVELS = 6
+_ROWS = 10
+_COLUMNS = 12
 
 
 def _write_case(folder: Path) -> None:
     """A curvilinear grid with land, and variables in both precisions: a deep one, and one at the surface."""
-    generator, (row, column) = np.random.default_rng(0), np.mgrid[:_ROWS, :_COLUMNS].astype(float)
+    generator = np.random.default_rng(0)
+    row, column = np.mgrid[:_ROWS, :_COLUMNS].astype(float)
     grid = [
         Variable.of("lon", ("j", "i"), column + row / 10, units="degrees_east"),
         Variable.of("lat", ("j", "i"), row, units="degrees_north"),
@@ -40,7 +44,8 @@ def _write_case(folder: Path) -> None:
 
 def _like(config: Config) -> dict[str, Any]:
     """The settings that decide which kernels run, with nothing that names the user's files or variables."""
-    given, localization = as_mapping(config), config.localization
+    given = as_mapping(config)
+    localization = config.localization
     return {
         "filter": given["filter"] | {"groups": 2},
         "inflation": given["inflation"] | {"file": None},

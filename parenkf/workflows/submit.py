@@ -52,11 +52,14 @@ class Chain:
         if not config.cycle.count:
             raise InputError("set cycle.count to the number of cycles")
         with contextlib.closing(Experiment(World(), config, cycling=True)) as experiment:
-            self.config, self.tasks = experiment.config, len(experiment.moving)
+            self.config = experiment.config
+            self.tasks = len(experiment.moving)
             experiment.survey_at_start()  # faults are better found now than in the queue
             feed_for(experiment)
             stop_if_strict(experiment.world, config)
-        self.arguments, self.site, self.count = arguments, site, config.cycle.count
+        self.arguments = arguments
+        self.site = site
+        self.count = config.cycle.count
         self.output = config.output.directory
         self.name = "parenkf-" + hashlib.sha256(bytes(self.output.resolve())).hexdigest()[:10]
         self.checkpoint, self.damaged = latest_whole(World(), self.output)
@@ -90,7 +93,8 @@ class Chain:
 
     def jobs(self, most_cycles: int | None) -> Iterator[Job]:
         """Only what is missing."""
-        checkpoint, done = self.checkpoint, self.checkpoint.cycle if self.checkpoint else 0
+        checkpoint = self.checkpoint
+        done = self.checkpoint.cycle if self.checkpoint else 0
         if not checkpoint or self.damaged or (done == self.count and not (self.output / SUMMARY).exists()):
             yield self._analysis(done)
         for cycle in range(done + 1, min(self.count, done + (most_cycles or self.count)) + 1):
@@ -124,7 +128,8 @@ class Chain:
 
     def submit(self, jobs: Sequence[Job]) -> Iterator[tuple[str, str]]:
         """Each job's title and number, as it is accepted."""
-        if waiting := _ask(["squeue", "--noheader", "--format=%F", f"--name={self.name}"]).split():
+        waiting = _ask(["squeue", "--noheader", "--format=%F", f"--name={self.name}"]).split()
+        if waiting:
             raise InputError(
                 f"job {waiting[0]} of this run is still in the queue; wait, "
                 f"or end them all with `scancel --name={self.name}`"

@@ -33,7 +33,8 @@ class MemberOutput:
     """`targets` get new values, and are first copied from any `sources`. They are cut `like` the prior."""
 
     def __init__(self, like: FileSource, sources: MemberFiles | None, targets: MemberFiles, scratch: Scratch) -> None:
-        self.like, self.targets = like, targets
+        self.like = like
+        self.targets = targets
         self._writers = [MemberWriter(sources, targets, scratch) for _ in targets.runs()]
 
     def streams(self, ensemble: Ensemble, members: Derived) -> list[Stream]:
@@ -51,7 +52,8 @@ class IncrementOutput:
     """A file in `folder` for each of the `priors`."""
 
     def __init__(self, priors: FileSource, folder: Path, ensemble: Ensemble) -> None:
-        self.priors, catalog = priors, functools.cache(priors.catalog)
+        self.priors = priors
+        catalog = functools.cache(priors.catalog)
         files = (
             FieldFile(path, [""], {"title": "posterior less prior"}, ensemble.dtype)
             for path in increment_paths(folder, priors.files)
@@ -71,7 +73,8 @@ class IncrementOutput:
 
 
 def warn_of_repacking(world: World, repacked: set[str]) -> None:
-    if names := sorted(set().union(*world.gather(repacked))):
+    names = sorted(set().union(*world.gather(repacked)))
+    if names:
         warn(f"{listing(names)} outgrew the packed range, so some files have a new scale_factor and add_offset")
 
 
@@ -89,7 +92,8 @@ class FieldOutput:
 
     def stream(self, ensemble: Ensemble, file: FieldFile, values: Derived) -> Stream:
         """Row k of `values` goes to the file's suffix k."""
-        schema, size = ensemble.domain.schema, slab_values(ensemble.world, values.dtype)
+        schema = ensemble.domain.schema
+        size = slab_values(ensemble.world, values.dtype)
         writer = self._writers.get(file.path) or FieldWriter(file, schema, self.catalog, ensemble.in_bands)
         if ensemble.in_bands:
             self._writers[file.path] = writer

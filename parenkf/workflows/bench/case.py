@@ -16,12 +16,15 @@ from parenkf.state.inference import infer_schema
 from parenkf.storage.results import write_whole
 
 _CLIMATE = {"u": (0.0, 3.0), "v": (0.0, 3.0), "t": (260.0, 1.5), "ps": (1e5, 200.0)}  # mean and spread
-_T51_COLUMNS, _T51_STATIONS, _T51_CUTOFF_KM = 12800, 600, 4000.0
+_T51_COLUMNS = 12800
+_T51_STATIONS = 600
+_T51_CUTOFF_KM = 4000.0
 _PATTERNS = 256
 
 
 def _write_observations(path: Path, stations: int) -> None:
-    generator, reports = np.random.default_rng(1), sounding()
+    generator = np.random.default_rng(1)
+    reports = sounding()
     with open(path, "w") as file:
         file.write("variable,lon,lat,level,value,error_sd\n")
         for x, y in zip(*station_positions(stations), strict=True):

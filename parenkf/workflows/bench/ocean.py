@@ -26,17 +26,22 @@ _CLIMATE = {
     "height": (0.0, 0.05),
 }
 _DEPTHS = np.round(np.geomspace(5, 5000, 40), 1)
-_CUTOFF_CELLS, _SWATH_CELLS = 8, 20
+_CUTOFF_CELLS = 8
+_SWATH_CELLS = 20
 _OBSERVATIONS_A_COLUMN = 1.0
 _FLOAT_LEVELS = 25
-_INCLINATION, _DRIFT = np.radians(98.0), np.radians(25.3)  # of the orbit, and of the earth beneath it in one turn
-_MODES, _SLAB_VALUES = 3, 1 << 20
+# Of the orbit, and of the earth beneath it in one turn
+_INCLINATION = np.radians(98.0)
+_DRIFT = np.radians(25.3)
+_MODES = 3
+_SLAB_VALUES = 1 << 20
 
 
 def sea_floor(lon: Array, lat: Array) -> Array:
     """Depth in m. About a third of the globe is land, with the same coasts at every size."""
     generator = np.random.default_rng(3)
-    waves, phases = generator.normal(0, 2.5, (24, 3)), generator.uniform(0, 2 * np.pi, 24)
+    waves = generator.normal(0, 2.5, (24, 3))
+    phases = generator.uniform(0, 2 * np.pi, 24)
     relief = np.cos(SPHERE.embed(lon, lat) @ waves.T + phases).sum(-1) / 12**0.5
     return np.where(np.abs(lat) < 72, 5000 * (relief + 0.45), -1.0)
 
@@ -63,11 +68,10 @@ def _orbit(number: int, longitudes: int) -> tuple[Array, Array]:
     angle, aside = np.meshgrid(
         np.arange(longitudes) * cell, (np.arange(_SWATH_CELLS) - _SWATH_CELLS / 2) * cell, indexing="ij"
     )
-    ahead, up = np.cos(aside) * np.sin(angle), np.sin(aside)
-    y, z = (
-        ahead * np.cos(_INCLINATION) - up * np.sin(_INCLINATION),
-        ahead * np.sin(_INCLINATION) + up * np.cos(_INCLINATION),
-    )
+    ahead = np.cos(aside) * np.sin(angle)
+    up = np.sin(aside)
+    y = ahead * np.cos(_INCLINATION) - up * np.sin(_INCLINATION)
+    z = ahead * np.sin(_INCLINATION) + up * np.cos(_INCLINATION)
     lon, lat = degrees_of(np.stack([np.cos(aside) * np.cos(angle), y, z], axis=-1))
     lon -= np.degrees(_DRIFT * (number + angle / (2 * np.pi)))
     return lon.ravel() % 360, lat.ravel()
@@ -75,7 +79,8 @@ def _orbit(number: int, longitudes: int) -> tuple[Array, Array]:
 
 def _write_observations(path: Path, longitudes: int) -> None:
     """Nine tenths are surface temperatures, in the order in which a satellite sees them; the rest are profiles."""
-    generator, wanted = np.random.default_rng(1), int(_OBSERVATIONS_A_COLUMN * longitudes * (longitudes // 2))
+    generator = np.random.default_rng(1)
+    wanted = int(_OBSERVATIONS_A_COLUMN * longitudes * (longitudes // 2))
     with open(path, "w") as file:
 
         def write(lon: Array, lat: Array, depth: Array) -> None:
@@ -83,12 +88,14 @@ def _write_observations(path: Path, longitudes: int) -> None:
             np.savetxt(file, np.column_stack([lon, lat, depth, value]), "theta,%.4f,%.4f,%.1f,%.3f,0.5")
 
         file.write("variable,lon,lat,level,value,error_sd\n")
-        left, turn = wanted * 9 // 10, 0
+        left = wanted * 9 // 10
+        turn = 0
         while left:
             lon, lat = _orbit(turn, longitudes)
             at_sea = np.flatnonzero(sea_floor(lon, lat) > _DEPTHS[0])[:left]
             write(lon[at_sea], lat[at_sea], np.full(len(at_sea), _DEPTHS[0]))
-            left, turn = left - len(at_sea), turn + 1
+            left = left - len(at_sea)
+            turn = turn + 1
         floats = wanted // 10 // _FLOAT_LEVELS
         lon, lat = generator.uniform(0, 360, 4 * floats), np.degrees(np.arcsin(generator.uniform(-1, 1, 4 * floats)))
         deep = np.flatnonzero(sea_floor(lon, lat) > _DEPTHS[_FLOAT_LEVELS])[:floats]
@@ -100,7 +107,8 @@ def _write_observations(path: Path, longitudes: int) -> None:
 
 
 def _write_member(path: Path, schema: Schema, catalog: Catalog, member: int, length_km: float) -> None:
-    grid, file = schema.fields[0].grid, FieldFile(path, [""], {}, np.dtype(np.float32))
+    grid = schema.fields[0].grid
+    file = FieldFile(path, [""], {}, np.dtype(np.float32))
     modes = RandomFields(grid, length_km).by_waves(np.random.default_rng([2, member]), _MODES)
     shapes = np.cos(np.outer(np.linspace(0, np.pi, len(_DEPTHS)), np.arange(_MODES))) / _MODES**0.5
     with contextlib.closing(FieldWriter(file, schema, lambda: catalog)) as writer:

@@ -112,7 +112,8 @@ def run_benchmark(
     path = folder / f"bench-{'-'.join(map(str, counts))}.json"
     world.from_root(lambda: Ledger(folder).check_free([path]))
     world.from_root(lambda: folder.mkdir(parents=True, exist_ok=True))
-    scratch, runs = world.from_root(lambda: Path(tempfile.mkdtemp(prefix="case-", dir=folder))), []
+    scratch = world.from_root(lambda: Path(tempfile.mkdtemp(prefix="case-", dir=folder)))
+    runs = []
     try:
         for is_ocean in sorted({case.is_ocean for case in cases}):
             world.from_root(lambda: shutil.rmtree(scratch))

@@ -29,7 +29,8 @@ from parenkf.storage.sources import PlainSource
 from parenkf.workflows.cycling.experiment import Experiment
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
-_SHORTEST_SECONDS, _WORK_PER_SAVE = 2.0, 50
+_SHORTEST_SECONDS = 2.0
+_WORK_PER_SAVE = 50
 _FREE_TO_CHANGE = {
     *(
         "output.directory",
@@ -52,7 +53,8 @@ class Schedule:
     """By default a checkpoint waits until it will cost a fiftieth of the time since the last one."""
 
     def __init__(self, seconds: float | None) -> None:
-        self.seconds, self.asked_to_stop = seconds, False
+        self.seconds = seconds
+        self.asked_to_stop = False
         self._next = time.monotonic() + (_SHORTEST_SECONDS if seconds is None else seconds)
 
     def is_due(self) -> bool:
@@ -146,14 +148,18 @@ def save(
     previous: Checkpoint | None,
 ) -> Checkpoint:
     """Collective. Each of `arrays` is (rows, this rank's part); `records` are rank 0's. `previous` is kept too."""
-    world, schema, streams, files = ensemble.world, ensemble.domain.schema, [], []
+    world = ensemble.world
+    schema = ensemble.domain.schema
+    streams = []
+    files = []
     checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(config)))
     for name, array in arrays.items():
         size = slab_values(world, array.dtype)
         slabs = [slab for item in schema.by_name.values() for slab in cut_in_flat_order(item, size)]
         step = max(size // schema.full_size, 1)  # small members share a file
         for rows in (range(len(array))[first : first + step] for first in range(0, len(array), step)):
-            files.append(file := checkpoint.new_file(name, rows, schema.full_size))
+            file = checkpoint.new_file(name, rows, schema.full_size)
+            files.append(file)
             streams.append(Stream(Stored(ensemble, array), pieces_of(rows, slabs, size), file))
     write_streams(ensemble, streams, Stopwatch())
     for checksums in world.gather({file.path.name: file.checksum for file in files if file.checksum is not None}):

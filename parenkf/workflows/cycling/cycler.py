@@ -42,14 +42,21 @@ class Cycler:
     """
 
     def __init__(self, experiment: Experiment, folder: OutputFolder, checkpoint: Checkpoint | None) -> None:
-        self.experiment, self.folder, self.checkpoint = experiment, folder, checkpoint
-        self.world, self.config, schema = experiment.world, experiment.config, experiment.schema
+        self.experiment = experiment
+        self.folder = folder
+        self.checkpoint = checkpoint
+        self.world = experiment.world
+        self.config = experiment.config
+        schema = experiment.schema
         check_ensemble_size(experiment.members, self.config)
         survey = checkpointing.survey_checkpoint(experiment, checkpoint) if checkpoint else experiment.survey_at_start()
         if experiment.source and not checkpoint:
             warn_of_undeclared_land(self.world, experiment.source, survey.common, self.config)
-        self.feed, self.clock, self.cycle = feed_for(experiment), Stopwatch(), 0
-        demand, extra_rows = self.feed.demand(), experiment.moving.stop - experiment.members
+        self.feed = feed_for(experiment)
+        self.clock = Stopwatch()
+        self.cycle = 0
+        demand = self.feed.demand()
+        extra_rows = experiment.moving.stop - experiment.members
         static = open_static(self.world, self.config, schema, experiment.catalog)
         job = Job(
             schema,
@@ -65,10 +72,8 @@ class Cycler:
         )
         self.ensemble = self.engine.make_room()
         self.engine.add_static(static)
-        self.recorder, self.forecaster = (
-            Recorder(experiment, self.ensemble, folder),
-            Forecaster(experiment, self.ensemble.dtype),
-        )
+        self.recorder = Recorder(experiment, self.ensemble, folder)
+        self.forecaster = Forecaster(experiment, self.ensemble.dtype)
         transpose = Transpose(self.engine.domain, self.ensemble.band)
         self._transfers = [
             MemberTransfer(self.ensemble, r, transpose) for r in self.forecaster.rounds(experiment.moving)
@@ -76,7 +81,8 @@ class Cycler:
         self._earlier_warnings: list[str] = []
         self._unreached = set() if checkpoint else set(schema.names)  # a checkpoint does not say which were reached
         self._planned: tuple[Window, Priors] | None = None
-        self._spent, self._has_warned = np.zeros(len(PHASES)), False
+        self._spent = np.zeros(len(PHASES))
+        self._has_warned = False
 
     def _arrays(self) -> dict[str, Array]:
         arrays = {"ensemble": self.ensemble.values, "time_sums": self.recorder.time_sums}
@@ -96,7 +102,8 @@ class Cycler:
             self.ensemble.recentre(self.ensemble.values[self.experiment.background])
 
     def resume(self, checkpoint: Checkpoint) -> None:
-        self.cycle, ensemble = checkpoint.cycle, self.ensemble
+        self.cycle = checkpoint.cycle
+        ensemble = self.ensemble
         for name in checkpoint.pieces:
             if name.startswith("past"):
                 self.recorder.past[int(name.removeprefix("past"))] = ensemble.new_rows(len(ensemble.values))
@@ -114,7 +121,9 @@ class Cycler:
         if self.checkpoint and self.checkpoint.cycle == self.cycle:
             return 0.0
         self.clock.enter("checkpoint")
-        began, history, output = time.perf_counter(), self.recorder.history, self.config.output.directory
+        began = time.perf_counter()
+        history = self.recorder.history
+        output = self.config.output.directory
         records = history.records(self.cycle) | (self.feed.fates() if isinstance(self.feed, FileFeed) else {})
         records["warnings"] = np.array(self.warnings(), str)
         records["shape"] = np.array([self.experiment.members, self.experiment.schema.full_size])
@@ -152,7 +161,9 @@ class Cycler:
         Returns how any members failed that are to be replaced.
         """
         lost: dict[int, str] = {}
-        forecaster, clock, members = self.forecaster, self.clock, Stored(self.ensemble, self.ensemble.values)
+        forecaster = self.forecaster
+        clock = self.clock
+        members = Stored(self.ensemble, self.ensemble.values)
         for transfer in self._transfers:
             clock.enter("transpose")
             rows = forecaster.members_in(transfer.round)
@@ -178,7 +189,9 @@ class Cycler:
 
     def _observed_values(self, timely: Priors, final: Priors) -> Array | None:
         """For this rank's observations, unless they are just those of the table."""
-        experiment, twin, network = self.experiment, self.config.twin, final.network
+        experiment = self.experiment
+        twin = self.config.twin
+        network = final.network
         if twin and experiment.truth is not None:
             value = timely.beyond[-1] + observation_errors(network, twin.seed, self.cycle)
         elif final is timely:
@@ -213,7 +226,9 @@ class Cycler:
             self.recorder.influence(self.cycle, maps)
 
     def _analyse(self, window: Window, priors: Priors, checked: CheckedObservations) -> None:
-        engine, experiment, output = self.engine, self.experiment, self.config.output
+        engine = self.engine
+        experiment = self.experiment
+        output = self.config.output
         followed = FollowedRows(priors, checked) if output.influence else None
         prior = self.recorder.copy_of_members() if output.increments and self.recorder.is_kept(self.cycle) else None
         update = engine.sweep(priors, checked, self.cycle, window.recurs)
@@ -232,11 +247,15 @@ class Cycler:
     def step(self, from_forecasts: bool = False) -> None:
         """`from_forecasts` are those that jobs of their own have made from the last checkpoint."""
         self.cycle += 1
-        engine, ensemble, recorder, background = self.engine, self.ensemble, self.recorder, self.experiment.background
+        engine = self.engine
+        ensemble = self.ensemble
+        recorder = self.recorder
+        background = self.experiment.background
         self.clock.enter("sweep")
         window = self.feed.window(self.cycle)
         priors = timely = self._priors_for(window)
-        network, wants_final = priors.network, self.forecaster.wants_final
+        network = priors.network
+        wants_final = self.forecaster.wants_final
         simultaneous = network.operator.slots <= {self.experiment.timeline.slots}
         if network.stencils and not (simultaneous or wants_final):
             raise InputError(
@@ -272,4 +291,5 @@ class Cycler:
         seconds = self.clock.reading()
         seconds["sweep"] += seconds.get("observe", 0.0)
         spent = np.array([seconds.get(phase, 0.0) for phase in PHASES])
-        recorder.history.seconds[self.cycle - 1], self._spent = spent - self._spent, spent
+        recorder.history.seconds[self.cycle - 1] = spent - self._spent
+        self._spent = spent

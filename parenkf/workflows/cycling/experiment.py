@@ -38,7 +38,8 @@ class Experiment:
     background_source: FileSource | None = None
 
     def __init__(self, world: World, config: settings.Config, cycling: bool) -> None:
-        told, twin = config.model, config.twin if cycling else None
+        told = config.model
+        twin = config.twin if cycling else None
         if not (told.name or told.python or told.command):
             raise InputError("set model.name, model.python or model.command")
         self.built_in = _BUILT_IN[told.name](told) if told.name else None
@@ -46,7 +47,8 @@ class Experiment:
             config = msgspec.structs.replace(
                 config, ensemble=msgspec.structs.replace(config.ensemble, variables=self.built_in.variables)
             )
-        self.world, self.config = world, config
+        self.world = world
+        self.config = config
         self.timeline = timeline_of(
             config.cycle if cycling else config.forecast, told, self.built_in.step if self.built_in else told.step or 1
         )
@@ -77,14 +79,17 @@ class Experiment:
             raise InputError(
                 f"a twin without ensemble.files needs twin.members, no twin.truth, and the variables {model.variables}"
             )
-        self.members, self.catalog = twin.members, model.catalog
+        self.members = twin.members
+        self.catalog = model.catalog
         self.schema = infer_schema(self.catalog(), self.config, self.config.noise.sd, variables_for_quantities)
 
     def _open_files(self, twin: settings.Twin | None, cycling: bool) -> None:
         self.source = source = FileSource.open(
             self.world, self.config, noisy=True, for_quantities=variables_for_quantities if cycling else None
         )
-        self.members, self.catalog, self.schema = len(source), functools.cache(source.catalog), source.schema
+        self.members = len(source)
+        self.catalog = functools.cache(source.catalog)
+        self.schema = source.schema
         if twin and (not twin.truth or twin.members not in (None, self.members) or twin.random_share or twin.spin_up):
             raise InputError(
                 "a twin that starts from ensemble.files needs twin.truth, and takes no twin.members, "
@@ -107,7 +112,8 @@ class Experiment:
         return None
 
     def _clock(self) -> Clock:
-        start, origin = self.config.cycle.start, self.schema.date
+        start = self.config.cycle.start
+        origin = self.schema.date
         if start is not None:
             (origin,), is_dated, _ = read_times([start], self.schema.calendar, where="cycle.start")
             origin = origin if is_dated else math.nan

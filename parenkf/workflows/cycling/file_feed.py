@@ -35,7 +35,9 @@ class FileFeed:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.world, config = experiment, experiment.world, experiment.config
+        self.experiment = experiment
+        self.world = experiment.world
+        config = experiment.config
         self._archive, outline, carrying, self.files = archive_observations(
             self.world, config, experiment.schema, experiment.members
         )
@@ -75,7 +77,8 @@ class FileFeed:
 
     def _sort_by_cycle(self) -> int:
         """On rank 0. Returns the number of parts."""
-        table, path = self.archive.table(slice(None)), self.experiment.config.observations.correlations
+        table = self.archive.table(slice(None))
+        path = self.experiment.config.observations.correlations
         self._batches = read_correlations(path, len(table)) if path else []
         self._origin, self._unit = self._clock_of(table)
         cycle = np.nan_to_num(self._cycles(table.time), nan=-np.inf)
@@ -94,7 +97,8 @@ class FileFeed:
 
     def _clock_of(self, table: Table) -> tuple[float, float]:
         """The time at which the run starts, and the length of a cycle, as the table counts them."""
-        experiment, start = self.experiment, self.experiment.config.cycle.start
+        experiment = self.experiment
+        start = self.experiment.config.cycle.start
         require_times(table, table.dated, "`cycle`")
         valid = experiment.schema.time
         origin, dated = (valid.values[0], True) if table.dated and valid and valid.calendar else (0.0, False)
@@ -137,7 +141,8 @@ class FileFeed:
         return self._by_cycle.get(cycle, np.empty(0, np.int32))
 
     def window(self, cycle: int) -> Window:
-        screened, experiment = self._take(lambda: self._rows_of(cycle)), self.experiment
+        screened = self._take(lambda: self._rows_of(cycle))
+        experiment = self.experiment
 
         def details() -> tuple[list[Batch], Array]:
             rows = self._rows_of(cycle)
@@ -191,7 +196,8 @@ class FileFeed:
         def write() -> dict[str, int]:
             self._warn_of_unused_types()
             statistics = self.fates()
-            status, table = statistics.pop("status"), self.archive.table(slice(None))
+            status = statistics.pop("status")
+            table = self.archive.table(slice(None))
             write_observations(
                 path,
                 Screened(table, status, self._sources),

@@ -26,9 +26,12 @@ def rows_in(round_: Round) -> range:
 
 class Forecaster:
     def __init__(self, experiment: Experiment, dtype: np.dtype) -> None:
-        self.experiment, self.dtype, config = experiment, dtype, experiment.config
+        self.experiment = experiment
+        self.dtype = dtype
+        config = experiment.config
         self.wants_final = config.cycle.timing != "4d" or config.filter.scheme.static
-        self._member_bytes, self._room = experiment.schema.full_size * dtype.itemsize, Buffer()
+        self._member_bytes = experiment.schema.full_size * dtype.itemsize
+        self._room = Buffer()
 
     def rounds(self, rows: range) -> list[Round]:
         leaders = self.experiment.leaders
@@ -47,7 +50,8 @@ class Forecaster:
 
     def room(self, members: range) -> Store:
         """Collective. Only a model that runs in memory needs large members there; a program's wait on the disk."""
-        experiment, size = self.experiment, self.experiment.schema.full_size
+        experiment = self.experiment
+        size = self.experiment.schema.full_size
         count = 0 if experiment.program and not experiment.group.is_root else len(members)
         with experiment.world.together():
             if experiment.program and count and self._member_bytes > ROUND_BYTES:
@@ -68,7 +72,8 @@ class Forecaster:
         experiment.stepper.advance(vectors, members, start, end)
         if land is not False:  # a model may write what it likes there
             analysed[land] = np.nan
-        if experiment.group.is_root and not (sound := np.isfinite(analysed) | land).all():
+        sound = np.isfinite(analysed) | land
+        if experiment.group.is_root and not sound.all():
             member, element = np.argwhere(~sound)[0]
             name = next(item.name for item in experiment.schema.fields if element < item.span.stop)
             row = members[member]
@@ -82,7 +87,9 @@ class Forecaster:
 
         It yields at the end of each of the slots `pauses`, but not at the end of the cycle.
         """
-        experiment, timeline, reached = self.experiment, self.experiment.timeline, 0
+        experiment = self.experiment
+        timeline = self.experiment.timeline
+        reached = 0
         leading = experiment.group.is_root and len(members) > 0
         noise = experiment.noise if leading else None
         generators = self.generators(members, cycle) if noise else []
@@ -107,7 +114,10 @@ class MemberTransfer:
     """Between the ensemble and the stores of one round's groups, in slabs. Every method is collective."""
 
     def __init__(self, ensemble: Ensemble, round_: Round, transpose: Transpose) -> None:
-        self.ensemble, self.round, self.world, self._transpose = ensemble, round_, ensemble.world, transpose
+        self.ensemble = ensemble
+        self.round = round_
+        self.world = ensemble.world
+        self._transpose = transpose
         size = slab_values(self.world, ensemble.dtype)
         slabs = [slab for item in ensemble.domain.schema.by_name.values() for slab in cut_in_flat_order(item, size)]
         self._turns = turns_of({leader: pieces_of(rows, slabs, size) for leader, rows in round_.items()})
@@ -118,7 +128,8 @@ class MemberTransfer:
         for turn in self._turns:
             values = self._transpose.from_owners(turn, members)
             with self.world.together():
-                if piece := turn.get(self.world.rank):
+                piece = turn.get(self.world.rank)
+                if piece:
                     store.write(piece.counted_from(self._first), values)
 
     def to_owners(self, store: Store) -> None:

@@ -48,14 +48,17 @@ def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:
 
 
 def _fingerprint(window: Window) -> Array:
-    table, rows = window.screened.table, window.screened.candidates()
+    table = window.screened.table
+    rows = window.screened.candidates()
     order = np.arange(1, len(rows) + 1)
     return np.array([np.nansum(column[rows] * order) for column in (table.x, table.y, table.level, window.slot)])
 
 
 def _engine_for_one_row(experiment: Experiment, survey: Survey, feed: Feed) -> Engine:
     """Only to apply H. The copy of the member that this needs goes to the disk, unless it is small."""
-    config, schema, replace = experiment.config, experiment.schema, msgspec.structs.replace
+    config = experiment.config
+    schema = experiment.schema
+    replace = msgspec.structs.replace
     config = replace(
         config,
         ensemble=replace(config.ensemble, memory_mb=ROUND_BYTES / MIB),
@@ -71,9 +74,11 @@ def _forecast_and_observe(
     engine: Engine, forecaster: Forecaster, store: Store, rows: range, cycle: int, window: Window
 ) -> Array:
     """(2, observations): H(x) at each observation's own time, and at the end if that is wanted."""
-    network, ensemble = engine.plan(window.screened, window.batches, window.slot), engine.make_room()
+    network = engine.plan(window.screened, window.batches, window.slot)
+    ensemble = engine.make_room()
     transfer = MemberTransfer(ensemble, {0: range(1)}, Transpose(engine.domain, ensemble.band))
-    seen, last = np.empty((2, len(network.observations.mine))), forecaster.experiment.timeline.slots
+    seen = np.empty((2, len(network.observations.mine)))
+    last = forecaster.experiment.timeline.slots
 
     def observe(when: int, slot: int | None) -> None:
         for own, _, hx in network.operator.apply(Stored(ensemble, ensemble.values), range(1), slot):
@@ -91,7 +96,9 @@ def _forecast_and_observe(
 
 def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     """Collective: forecast one row for one cycle, unless that has been done. Returns what happened."""
-    world, config, schema = experiment.world, experiment.config, experiment.schema
+    world = experiment.world
+    config = experiment.config
+    schema = experiment.schema
     checkpoint = world.from_root(lambda: current_checkpoint(config.output.directory))
     if not 1 <= task <= len(experiment.moving):
         raise InputError(f"--member must be from 1 to {len(experiment.moving)}")
@@ -100,19 +107,21 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
             f"cycle {cycle} cannot be forecast before {config.output.directory} holds the analysis of cycle {cycle - 1}"
         )
     check_settings(checkpoint, config)
-    path, row = forecast_path(config, checkpoint, task), experiment.moving[task - 1]
+    path = forecast_path(config, checkpoint, task)
+    row = experiment.moving[task - 1]
     if checkpoint.cycle >= cycle or world.from_root(path.exists):
         return f"{experiment.name_of(row)} already has its forecast for cycle {cycle}"
 
     world.from_root(lambda: checkpoint.verify(checkpoint.files("ensemble", (0, row))))
-    feed, dtype = feed_for(experiment), np.dtype(config.filter.precision)
-    engine, window = (
-        _engine_for_one_row(experiment, survey_checkpoint(experiment, checkpoint), feed),
-        feed.window(cycle),
-    )
-    forecaster, size = Forecaster(experiment, dtype), slab_values(world, dtype)
+    feed = feed_for(experiment)
+    dtype = np.dtype(config.filter.precision)
+    engine = _engine_for_one_row(experiment, survey_checkpoint(experiment, checkpoint), feed)
+    window = feed.window(cycle)
+    forecaster = Forecaster(experiment, dtype)
+    size = slab_values(world, dtype)
     rows = forecaster.members_in({0: range(row, row + 1)})
-    store, before = forecaster.room(rows), checkpoint.rows_of("ensemble")
+    store = forecaster.room(rows)
+    before = checkpoint.rows_of("ensemble")
     pieces = pieces_of(
         range(1), (slab for item in schema.by_name.values() for slab in cut_in_flat_order(item, size)), size
     )
@@ -144,8 +153,11 @@ def take_forecasts(
 ) -> dict[int, str]:
     """Collective: what the tasks have made of each moving row, in place of a forecast. Returns how any failed."""
     lost = {}
-    world, schema, cycle = experiment.world, experiment.schema, checkpoint.cycle + 1
-    mine, fingerprint = timely.network.observations.mine, world.from_root(lambda: _fingerprint(window))
+    world = experiment.world
+    schema = experiment.schema
+    cycle = checkpoint.cycle + 1
+    mine = timely.network.observations.mine
+    fingerprint = world.from_root(lambda: _fingerprint(window))
     for task, row in enumerate(experiment.moving, 1):
         path = forecast_path(experiment.config, checkpoint, task)
 
@@ -168,6 +180,7 @@ def take_forecasts(
         ensemble.load(source, ensemble.values[row:], Stopwatch())
         for priors, name in ((final, "final"), (timely, "timely")):
             priors.put(np.arange(len(mine)), range(row, row + 1), stored[name][:, mine])
-        if failure := str(stored.get("failure", "")):
+        failure = str(stored.get("failure", ""))
+        if failure:
             lost[row] = failure
     return lost

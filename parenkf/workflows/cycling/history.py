@@ -22,20 +22,20 @@ _OBSERVED = {
     "innovation_expected": "what HPH' + R expects of innovation_rms",
     "crps": "continuous ranked probability score of the forecast, in observation errors",
 }
-_WATCHED_CYCLES, _FEWEST_OBSERVATIONS = 10, 30
+_WATCHED_CYCLES = 10
+_FEWEST_OBSERVATIONS = 30
 
 
 class History:
     """`squares` are mean squares (cycle, the six of `_STATE`, variable)."""
 
     def __init__(self, experiment: Experiment, shares: Array) -> None:
-        count, self.experiment = experiment.config.cycle.count or 0, experiment
+        count = experiment.config.cycle.count or 0
+        self.experiment = experiment
         self.names = experiment.schema.names
         self.squares = np.full((count, len(_STATE), len(self.names)), np.nan)
-        self.observed, self.seconds = (
-            np.zeros((count, len(_OBSERVED) + experiment.members + 1)),
-            np.zeros((count, len(PHASES))),
-        )
+        self.observed = np.zeros((count, len(_OBSERVED) + experiment.members + 1))
+        self.seconds = np.zeros((count, len(PHASES)))
         norm = experiment.built_in.norm() if experiment.built_in else None
         stored = np.array([item.stored for item in experiment.schema.fields])
         self.energy = norm is not None and len(norm) == stored.sum()
@@ -98,7 +98,8 @@ class History:
         ]
 
     def write(self, path: Path, cycles: int) -> None:
-        timeline, done = self.experiment.timeline, np.arange(1, cycles + 1)
+        timeline = self.experiment.timeline
+        done = np.arange(1, cycles + 1)
         unit = {"units": "m s-1", "long_name": "in the total-energy norm"} if self.energy else {}
         variables = [
             Variable.of("cycle", ("cycle",), done),
@@ -133,7 +134,8 @@ class History:
 
     def summary(self, burn_in: int) -> dict[str, Any]:
         """Means over the cycles after the burn-in."""
-        squares, observed = self.squares[burn_in:], self.observed[burn_in:]
+        squares = self.squares[burn_in:]
+        observed = self.observed[burn_in:]
         found: dict[str, Any] = {"by_variable": {name: {} for name in self.names}}
         for k, name in self._columns():
             known = squares[~np.isnan(squares[:, k, 0]), k]

@@ -32,9 +32,14 @@ class Recorder:
 
     def __init__(self, experiment: Experiment, ensemble: Ensemble, folder: OutputFolder) -> None:
         self.folder = folder
-        self.experiment, self.ensemble, self.domain = experiment, ensemble, ensemble.domain
-        config, domain, fields = experiment.config, ensemble.domain, len(experiment.schema.fields)
-        self.settings, self.burn_in = config.cycle, config.twin.burn_in if config.twin else 0
+        self.experiment = experiment
+        self.ensemble = ensemble
+        self.domain = ensemble.domain
+        config = experiment.config
+        domain = ensemble.domain
+        fields = len(experiment.schema.fields)
+        self.settings = config.cycle
+        self.burn_in = config.twin.burn_in if config.twin else 0
         self._area = np.zeros(len(domain.xyz))  # by slot
         for grid, own in zip(domain.schema.grids, domain.own, strict=True):
             self._area[own.slot] = grid.areas(own.rising)
@@ -50,7 +55,8 @@ class Recorder:
 
     def _score(self, cycle: int, column: int, values: Array, summing: bool = False) -> None:
         """With `summing`, also add to the time sums."""
-        truth_row, sums = self.experiment.truth, ExactSums(self.domain.world, 2, self._total_area.shape[1])
+        truth_row = self.experiment.truth
+        sums = ExactSums(self.domain.world, 2, self._total_area.shape[1])
         for span in self.domain.spans(self.domain.whole):
             mean, spread = self.ensemble.moments(span.elements, values)
             error = mean - (np.nan if truth_row is None else values[truth_row, span.elements])
@@ -68,8 +74,10 @@ class Recorder:
     def observations(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
         network = priors.network
         used = np.flatnonzero(checked.status[network.own_rows] == np.int8(Status.ASSIMILATED))
-        rows, numbers = network.own_rows[used], network.observations.mine[used]
-        miss, error_sd = checked.value[rows] - checked.mean[rows], checked.error_sd[rows]
+        rows = network.own_rows[used]
+        numbers = network.observations.mine[used]
+        miss = checked.value[rows] - checked.mean[rows]
+        error_sd = checked.error_sd[rows]
         draws = self._draws[cycle * 7919 % (_DRAWS // 2) :]  # another stretch of them each cycle
         scores = rank_and_crps(priors.rows.store, priors.rows.slot[used], numbers, miss, error_sd, draws)
         self.history.observed[cycle - 1] = innovation_summary(
@@ -99,7 +107,8 @@ class Recorder:
 
     def increments(self, cycle: int, prior: Array) -> None:
         """Write each member's posterior less its `prior`, which is used up."""
-        experiment, values = self.experiment, self.ensemble.values
+        experiment = self.experiment
+        values = self.ensemble.values
         for stretch in self.ensemble.stretches():
             prior[:, stretch] = values[:, stretch] - prior[:, stretch]
         rows = range(experiment.members) if experiment.background is None else [experiment.background]
@@ -130,7 +139,8 @@ class Recorder:
 
     def analysis(self, cycle: int) -> None:
         """Cycle 0 is the start."""
-        settings, values = self.settings, self.ensemble.values
+        settings = self.settings
+        values = self.ensemble.values
         if cycle:
             self._score(cycle, 2, values, summing=cycle > self.burn_in)
             self.history.watch(cycle)

@@ -28,7 +28,8 @@ def replace_members(
 
     That keeps the spread on average. A copy of one member would never part from it again.
     """
-    most, ensemble = experiment.config.model.replace_failed, engine.ensemble
+    most = experiment.config.model.replace_failed
+    ensemble = engine.ensemble
     survivors = [row for row in range(experiment.members) if row not in lost]
     if len(lost) > most or len(survivors) < 2:
         raise RunError(

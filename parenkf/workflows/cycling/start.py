@@ -23,7 +23,8 @@ _CLOSE = 0.001**0.5
 
 def _simulated_states(experiment: Experiment) -> Iterator[Array]:
     """The truth; and then members that are mostly the truth, and for the rest a state of the model's climate."""
-    model, twin = experiment.built_in, experiment.config.twin
+    model = experiment.built_in
+    twin = experiment.config.twin
     assert model and twin
     generator = generator_for(Purpose.INITIAL_STATE, twin.seed)
     climate = model.climate(model.spin_up if twin.spin_up is None else twin.spin_up, generator)
@@ -39,11 +40,9 @@ def _simulated_states(experiment: Experiment) -> Iterator[Array]:
 def _simulate(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
     """Rank 0 runs the model."""
     assert experiment.truth is not None
-    world, states, rows = (
-        experiment.world,
-        _simulated_states(experiment),
-        [experiment.truth, *range(experiment.members)],
-    )
+    world = experiment.world
+    states = _simulated_states(experiment)
+    rows = [experiment.truth, *range(experiment.members)]
     store = WholeMembers(np.zeros((int(world.is_root), experiment.schema.full_size), ensemble.dtype))
     transpose = Transpose(ensemble.domain, ensemble.band)
     for row in clock.track("spin-up", rows, len(rows)):
@@ -63,7 +62,8 @@ def _load_one(source: Source, ensemble: Ensemble, row: int) -> None:
 
 def load_draws(draws: Draws, ensemble: Ensemble, rows: range, clock: Stopwatch) -> None:
     """Collective: each rank draws the noise of a few rows, and sends it to the columns' owners."""
-    world, schema = ensemble.world, ensemble.domain.schema
+    world = ensemble.world
+    schema = ensemble.domain.schema
     source = PlainSource(world, schema, draws, rows.stop, schema.fields, "the noise")
     ensemble.load(source, ensemble.values, clock, turns=turns_by_member(world, rows, draws.slabs, ensemble.dtype))
 

@@ -27,7 +27,8 @@ from parenkf.workflows.cycling.window import Window
 
 def _every_point(experiment: Experiment, names: list[str]) -> Table:
     """On one rank: an observation at each value that the first member has."""
-    source, tables = experiment.source, []
+    source = experiment.source
+    tables = []
     reader = MemberReader(source.files, source.first) if source else None
     for item in (experiment.schema.by_name[name] for name in names):
         for slab in cut_in_flat_order(item, 1 << 20):
@@ -60,17 +61,22 @@ class TwinFeed:
     """The same stations report every `twin.observe_every` slots."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, world = experiment, experiment.world
-        config, schema, slots = experiment.config, experiment.schema, experiment.timeline.slots
+        self.experiment = experiment
+        world = experiment.world
+        config = experiment.config
+        schema = experiment.schema
+        slots = experiment.timeline.slots
         assert config.twin
-        self.every, self.slots = config.twin.observe_every or (1 if config.model.name == "lorenz96" else slots), slots
+        self.every = config.twin.observe_every or (1 if config.model.name == "lorenz96" else slots)
+        self.slots = slots
         if slots % self.every and self.every % slots:
             raise InputError(
                 f"twin.observe_every = {self.every} must divide the {slots} steps of a cycle, or be a multiple of them"
             )
         if config.observations.files or config.observations.precomputed:
             raise InputError("a twin makes its own observations; leave out [twin] to use observations.files")
-        table, path = made_once(world, lambda: self._stations(experiment)), config.observations.correlations
+        table = made_once(world, lambda: self._stations(experiment))
+        path = config.observations.correlations
         batches = made_once(world, lambda: read_correlations(path, len(table))) if path else []
         self._stations_once = once = screen(world, table, schema, config, experiment.members)
         times = np.arange(min(self.every, slots), slots + 1, self.every)
@@ -86,10 +92,13 @@ class TwinFeed:
 
     @staticmethod
     def _stations(experiment: Experiment) -> Table:
-        config, schema, twin = experiment.config, experiment.schema, experiment.config.twin
+        config = experiment.config
+        schema = experiment.schema
+        twin = experiment.config.twin
         assert twin
         names = [item.name for item in schema.fields if item.stored and item.name not in config.ensemble.parameters]
-        if path := twin.stations:
+        path = twin.stations
+        if path:
             table = read_observation_file(path, config, schema, valueless=True)
         elif twin.error_sd is None or (isinstance(twin.error_sd, dict) and not set(twin.error_sd) <= set(schema.names)):
             raise InputError(f"set twin.stations, or twin.error_sd for every point of some of the variables {names}")
