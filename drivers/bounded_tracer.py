@@ -16,7 +16,10 @@ from common import main, rms
 from ring import POSITIONS, SIZE, STEP, State, climate, cycled, step
 
 MEMBERS = 40
-SOURCE, SINK, DECAY = 5.0, 0.1, 0.25  # in a unit of time
+# In a unit of time
+SOURCE = 5.0
+SINK = 0.1
+DECAY = 0.25
 TRACER_ERROR = 0.1
 
 
@@ -52,7 +55,9 @@ def scores(method: str, cycles: int) -> dict[str, Any]:
         inflation={"prior": 1.02},
         bounds={"tracer": [0.0, np.inf]},
     )
-    errors, absent, clipped = [], [], []
+    errors = []
+    absent = []
+    clipped = []
     for truth, result in itertools.islice(analyses, cycles // 5, cycles):
         errors.append([result.ensemble[name].mean(0) - truth[name] for name in ("wind", "tracer")])
         absent.append(truth["tracer"] == 0)

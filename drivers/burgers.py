@@ -16,11 +16,16 @@ from parenkf.models.random_fields import RandomFields
 
 from common import main
 
-PERIOD, LENGTH, MEMBERS, OBSERVATIONS, ERROR_VARIANCE = 50.0, 5.0, 1000, 10, 0.5
+PERIOD = 50.0
+LENGTH = 5.0
+MEMBERS = 1000
+OBSERVATIONS = 10
+ERROR_VARIANCE = 0.5
 
 
 def run(folder: Path, quick: bool) -> dict[str, Any]:
-    x, generator = np.linspace(0, PERIOD, 200 if quick else 1008, endpoint=False), np.random.default_rng(1)
+    x = np.linspace(0, PERIOD, 200 if quick else 1008, endpoint=False)
+    generator = np.random.default_rng(1)
     fields = RandomFields(Rectilinear(Space(False, (PERIOD, 0.0)), x, None), LENGTH)
     truth, error = fields.draw(generator, 2)
     prior = truth + error + fields.draw(generator, MEMBERS)

@@ -20,7 +20,9 @@ from parenkf.observations.spline import layered_value
 
 from common import main, read
 
-MEMBERS, LENGTH, ERROR = 50, 10, 0.5
+MEMBERS = 50
+LENGTH = 10
+ERROR = 0.5
 
 
 def _x5(prior: Array, observations: dict[str, Any]) -> tuple[Array, dict[str, float]]:
@@ -28,7 +30,8 @@ def _x5(prior: Array, observations: dict[str, Any]) -> tuple[Array, dict[str, fl
     seen = prior[:, observations["y"], observations["x"]]
     given = {"variable": "h", "value": observations["value"], "error_sd": ERROR}
     x5 = parenkf.analyze(np.eye(MEMBERS), given, precomputed=seen, method="batch-enkf").ensemble.T
-    a, s = prior.reshape(MEMBERS, -1).T, (seen - seen.mean(0)).T
+    a = prior.reshape(MEMBERS, -1).T
+    s = (seen - seen.mean(0)).T
     gain = (a - a.mean(1, keepdims=True)) @ s.T @ np.linalg.inv(s @ s.T + (MEMBERS - 1) * ERROR**2 * np.eye(len(s)))
     dense = a.mean(1) + gain @ (observations["value"] - seen.mean(0))
     return x5, {
@@ -60,7 +63,8 @@ def _block_update(folder: Path, prior: Array, observations: dict[str, Any]) -> f
 
 
 def run(folder: Path, quick: bool) -> dict[str, Any]:
-    axis, generator = np.arange(64.0 if quick else 256.0), np.random.default_rng(0)
+    axis = np.arange(64.0 if quick else 256.0)
+    generator = np.random.default_rng(0)
     fields = RandomFields(Rectilinear(Space(False), axis, axis), LENGTH).draw(generator, 8 * MEMBERS)
     fields = fields.reshape(-1, len(axis), len(axis))
     lags = np.arange(3 * LENGTH)
@@ -69,7 +73,8 @@ def run(folder: Path, quick: bool) -> dict[str, Any]:
     observations = {"x": x, "y": y, "value": fields[-1, y, x] + generator.normal(0, ERROR, len(x))}
     x5, numbers = _x5(fields[:MEMBERS], observations)
 
-    thickness, means = np.array([40.0, 30, 60, 120, 250]), np.array([18.0, 15, 11, 7, 4])
+    thickness = np.array([40.0, 30, 60, 120, 250])
+    means = np.array([18.0, 15, 11, 7, 4])
     depth = (np.arange(5000) + 0.5) / 10
     profile = layered_value(np.tile(thickness, (len(depth), 1)), np.tile(means, (len(depth), 1)), depth)
     layer = np.searchsorted(np.cumsum(thickness), depth)

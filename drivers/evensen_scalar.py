@@ -17,7 +17,9 @@ from parenkf.numerics.arrays import Array
 
 from common import main, read, rms
 
-STEP, STEPS_APART, ERROR_VARIANCE = 0.1, 20, 0.5
+STEP = 0.1
+STEPS_APART = 20
+ERROR_VARIANCE = 0.5
 NAMES = ("psi", "psi_noise", "beta")
 
 
@@ -78,16 +80,19 @@ def exact_solution(case: Case, values: Array) -> Array:
     """The Kalman filter, and the smoother of Rauch, Tung and Striebel, in the shape of `ensemble_solution`."""
     model = np.array([[1, case.forcing * case.memory, STEP], [0, case.memory, 0], [0, 0, 1]])
     noise = np.array([case.forcing, 1, 0]) * (1 - case.memory**2) ** 0.5
-    analyses, forecasts = [parenkf.KalmanFilter([case.centre, 0, 0], [1, 1, case.bias_variance])], []
+    analyses = [parenkf.KalmanFilter([case.centre, 0, 0], [1, 1, case.bias_variance])]
+    forecasts = []
     for step in range(1, case.steps + 1):
         state = analyses[-1].forecast(model, np.outer(noise, noise))
-        forecasts.append(state := parenkf.KalmanFilter(state.mean + [case.trend * STEP, 0, 0], state.covariance))
+        state = parenkf.KalmanFilter(state.mean + [case.trend * STEP, 0, 0], state.covariance)
+        forecasts.append(state)
         if step % STEPS_APART == 0:
             state = state.analyze(values[step // STEPS_APART - 1], [1, 0, 0], ERROR_VARIANCE)
         analyses.append(state)
     smoothed = analyses[-1:]
     for analysis, forecast in zip(analyses[-2::-1], forecasts[::-1], strict=True):
-        gain, later = analysis.covariance @ model.T @ np.linalg.pinv(forecast.covariance), smoothed[-1]
+        gain = analysis.covariance @ model.T @ np.linalg.pinv(forecast.covariance)
+        later = smoothed[-1]
         covariance = analysis.covariance + gain @ (later.covariance - forecast.covariance) @ gain.T
         smoothed.append(parenkf.KalmanFilter(analysis.mean + gain @ (later.mean - forecast.mean), covariance))
     return np.array(
@@ -96,8 +101,10 @@ def exact_solution(case: Case, values: Array) -> Array:
 
 
 def _band(panel: Any, solution: Array, stage: int, variable: int) -> None:
-    (mean, spread), colour = solution[stage, :, :, variable], f"C{2 * variable + stage}"
-    time, label = STEP * np.arange(len(mean)), f"{('EnKF', 'EnKS')[stage]} {('state', 'noise', 'bias')[variable]}"
+    mean, spread = solution[stage, :, :, variable]
+    colour = f"C{2 * variable + stage}"
+    time = STEP * np.arange(len(mean))
+    label = f"{('EnKF', 'EnKS')[stage]} {('state', 'noise', 'bias')[variable]}"
     panel.plot(time, mean, color=colour, label=label)
     panel.fill_between(time, mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)
 
@@ -127,12 +134,15 @@ def _draw(folder: Path, solutions: dict[str, Array], values: dict[str, Array]) -
 
 
 def run(folder: Path, quick: bool) -> dict[str, Any]:
-    numbers, solutions, values = {}, {}, {}
+    numbers = {}
+    solutions = {}
+    values = {}
     for name, case in CASES.items():
         case = case._replace(steps=40) if quick else case
         values[name] = np.random.default_rng(1).normal(case.centre, ERROR_VARIANCE**0.5, case.steps // STEPS_APART)
         found = solutions[name] = ensemble_solution(folder / name, case, values[name], 200 if quick else 1000)
-        exact, (state, noise, bias) = exact_solution(case, values[name]), found[1, 0].T
+        exact = exact_solution(case, values[name])
+        state, noise, bias = found[1, 0].T
         forced = state[0] + np.cumsum((case.trend + bias[1:]) * STEP + case.forcing * noise[1:])
         misses = rms((found[:, :, :, 0] - exact[:, :, :, 0]) / exact[:, 1:, :, 0], axis=2)
         numbers[name] = {

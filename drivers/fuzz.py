@@ -25,7 +25,8 @@ from parenkf.state.catalog import Variable, catalog_of
 from parenkf.state.inference import infer_schema
 from parenkf.storage.netcdf import read_catalog
 
-SECONDS_A_FILE, MORE_MEMORY = 20, 1 << 30
+SECONDS_A_FILE = 20
+MORE_MEMORY = 1 << 30
 _WORDS = b'-1 0 999999999 1e999 nan 999*999 99999999999999999999 OBS kind external_FO " , ; \r \xff\xfe \0'.split(b" ")
 _INTEGERS = [0, 1, -1, 8, 255, 2**16, 2**28, 2**31 - 1, -(2**31)]
 
@@ -110,7 +111,8 @@ def _read_member(path: Path) -> None:
 
 def fuzz(folder: Path, count: int, seed: int) -> dict[str, int]:
     """Returns how many of each kind were refused. The file that a failure leaves behind is the one that caused it."""
-    config, path = load_config({"ensemble": {"variables": ["t"]}}), folder / "damaged"
+    config = load_config({"ensemble": {"variables": ["t"]}})
+    path = folder / "damaged"
     axes = (Variable.of(name, (name,), [10.0, 20.0]) for name in ("lon", "lat"))
     schema = infer_schema(catalog_of(*axes, Variable.of("t", ("lat", "lon"), np.eye(2))), config)
     observations = functools.partial(read_observation_file, config=config, schema=schema)
@@ -125,7 +127,8 @@ def fuzz(folder: Path, count: int, seed: int) -> dict[str, int]:
         read(path)
     in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (in_use + MORE_MEMORY, resource.getrlimit(resource.RLIMIT_AS)[1]))
-    generator, refused = random.Random(seed), dict.fromkeys(kinds, 0)
+    generator = random.Random(seed)
+    refused = dict.fromkeys(kinds, 0)
     for name, (sound, read) in kinds.items():
         for _ in range(count):
             path.write_bytes(damaged(sound, generator))

@@ -19,10 +19,13 @@ from parenkf.numerics.arrays import Array
 
 from common import main, rms
 
-VALUE, VARIANCE, MEMBERS = 58.0, 100.0, 50
+VALUE = 58.0
+VARIANCE = 100.0
+MEMBERS = 50
 # The paper gives only a sample's covariance. These two equal normals have it between them.
 COVARIANCE = np.array([[121.03, 115.47], [115.47, 232.72]])
-CENTRE, OFFSET = np.array([44.0, 46.0]), np.array([6.0, 12.5])
+CENTRE = np.array([44.0, 46.0])
+OFFSET = np.array([6.0, 12.5])
 MODES = [multivariate_normal(CENTRE + sign * OFFSET, COVARIANCE - np.outer(OFFSET, OFFSET)) for sign in (-1, 1)]
 GRID = np.stack(np.meshgrid(*[np.linspace(-20, 110, 261)] * 2), axis=-1)
 
@@ -37,8 +40,11 @@ def _enkf(prior: Array) -> Array:
 
 
 def _bayes(folder: Path) -> dict[str, Any]:
-    prior, likelihood = sum(mode.pdf(GRID) for mode in MODES), np.exp(-((GRID[..., 0] - VALUE) ** 2) / (2 * VARIANCE))
-    posterior, members, many = prior * likelihood, _sample(MEMBERS), _sample(2000)
+    prior = sum(mode.pdf(GRID) for mode in MODES)
+    likelihood = np.exp(-((GRID[..., 0] - VALUE) ** 2) / (2 * VARIANCE))
+    posterior = prior * likelihood
+    members = _sample(MEMBERS)
+    many = _sample(2000)
     many_after = _enkf(many)
     figure, (upper, lower) = new_figure(2, 3, 12, 8, sharex=True, sharey=True)
     for panel, density, title in zip(
@@ -67,7 +73,8 @@ def _bayes(folder: Path) -> dict[str, Any]:
 
 def _wrong_covariances(folder: Path) -> dict[str, Any]:
     """The true error variances that remain when the gain comes from a wrong background covariance."""
-    true, grid = np.array([[1.0, 0.2], [0.2, 1.0]]), (GRID - 45) / 16
+    true = np.array([[1.0, 0.2], [0.2, 1.0]])
+    grid = (GRID - 45) / 16
     assumed = {"right": true, "too little variance": true / 5, "too much correlation": np.array([[1, 0.9], [0.9, 1]])}
     figure, (panels,), remaining = *new_figure(1, 3, 12, 4.2, sharey=True), {}
     for panel, (name, covariance) in zip(panels, assumed.items(), strict=True):
@@ -84,28 +91,35 @@ def _wrong_covariances(folder: Path) -> dict[str, Any]:
 
 
 def _correlated_errors() -> dict[str, float]:
-    generator, x = np.random.default_rng(3), np.arange(12.0)
-    prior, values = generator.standard_normal((30, len(x))).cumsum(1), generator.standard_normal(len(x))
-    errors, misses = np.exp(-np.abs(x[:, None] - x) / 3), {}
+    generator = np.random.default_rng(3)
+    x = np.arange(12.0)
+    prior = generator.standard_normal((30, len(x))).cumsum(1)
+    values = generator.standard_normal(len(x))
+    errors = np.exp(-np.abs(x[:, None] - x) / 3)
+    misses = {}
     dense = parenkf.KalmanFilter(prior.mean(0), np.cov(prior.T)).analyze(values, np.eye(len(x)), errors)
     for way in ("batch", "transform"):
-        given, told = {"x": x, "value": values, "error_sd": 1.0}, {"filter": {"correlated": way}}
+        given = {"x": x, "value": values, "error_sd": 1.0}
+        told = {"filter": {"correlated": way}}
         found = parenkf.analyze(prior, given, coords={"x": x}, correlations=errors, settings=told).ensemble
         misses[way] = max(np.abs(found.mean(0) - dense.mean).max(), np.abs(np.cov(found.T) - dense.covariance).max())
     return misses
 
 
 def _extended_filter(cycles: int) -> float:
-    model, generator = Lorenz96(Model()), np.random.default_rng(4)
+    model = Lorenz96(Model())
+    generator = np.random.default_rng(4)
 
     def step(state: Array) -> Array:
         model.advance(state[None], range(1), 0, model.step)
         return state
 
-    truth, errors = next(model.climate(50, generator)), []
+    truth = next(model.climate(50, generator))
+    errors = []
     estimate = parenkf.KalmanFilter(truth + generator.standard_normal(model.size), 1.0)
     for _ in range(cycles):
-        truth, estimate = step(truth), estimate.forecast(step)
+        truth = step(truth)
+        estimate = estimate.forecast(step)
         estimate = parenkf.KalmanFilter(estimate.mean, 1.12 * estimate.covariance)
         estimate = estimate.analyze(truth + generator.standard_normal(model.size), np.eye(model.size), 1.0)
         errors.append(rms(estimate.mean - truth))

@@ -27,7 +27,8 @@ from parenkf.numerics.arrays import Array
 
 from common import main, read
 
-STATIONS, CUTOFF_KM = 600, 4000.0
+STATIONS = 600
+CUTOFF_KM = 4000.0
 QUICK = [
     "model.truncation=15",
     "model.levels=5",
@@ -68,7 +69,8 @@ class Maps:
 
 def _covariances(folder: Path, maps: Maps) -> None:
     t = np.array([read(path, "t") for path in sorted(folder.glob("background/members/*.nc"))])
-    aloft, style = t[:, maps.level(0.3)], {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
+    aloft = t[:, maps.level(0.3)]
+    style = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
     figure, axes = new_figure(2, 2, 13, 7)
     for panel, count, localized in zip(axes.flat, (len(t) // 4, len(t), len(t)), (False, False, True), strict=False):
         title = f"Figure 4: 300 hPa T, {count} members{', localized' * localized}"
@@ -80,7 +82,8 @@ def _covariances(folder: Path, maps: Maps) -> None:
 
 
 def _errors(folder: Path, maps: Maps, stations: int) -> dict[str, float]:
-    run, level = folder / "run", maps.level(0.5)
+    run = folder / "run"
+    level = maps.level(0.5)
     figure, ((network, series), (errors, spreads)) = new_figure(2, 2, 13, 7)
     lon, lat = station_positions(stations)
     maps.draw(network, None, f"Figure 6: {stations} stations")
@@ -109,7 +112,8 @@ def _errors(folder: Path, maps: Maps, stations: int) -> dict[str, float]:
 
 def run(folder: Path, quick: bool) -> dict[str, Any]:
     config = shutil.copyfile(Path(__file__).with_suffix(".toml"), folder / "hamill_gcm.toml")
-    write_stations(folder / "stations.csv", stations := STATIONS // 4 if quick else STATIONS)
+    stations = STATIONS // 4 if quick else STATIONS
+    write_stations(folder / "stations.csv", stations)
     launcher = shlex.split(os.environ.get("LAUNCHER", f"mpiexec -n {2 if quick else os.cpu_count()}"))
 
     def parenkf(command: str, flag: str, *settings: str) -> None:
@@ -120,7 +124,8 @@ def run(folder: Path, quick: bool) -> dict[str, Any]:
     parenkf(
         "forecast", "--overwrite", "ensemble.files=run/members/*.nc", "forecast.hours=12", "output.directory=background"
     )
-    maps, summary = Maps(folder / "run"), json.loads((folder / "run" / "summary.json").read_text())
+    maps = Maps(folder / "run")
+    summary = json.loads((folder / "run" / "summary.json").read_text())
     _covariances(folder, maps)
     numbers = {key: summary[key] for key in ("analysis_rmse", "analysis_spread", "forecast_rmse", "seconds")}
     return (

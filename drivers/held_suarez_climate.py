@@ -48,7 +48,8 @@ def zonal_means(run: Run, days: int) -> Array:
 
 def doubling_days(run: Run, days: int) -> float:
     """From the leading Lyapunov exponent: a twin is drawn back to a small distance every 5 days."""
-    pair, growth = np.array([run.state, run.state]), []
+    pair = np.array([run.state, run.state])
+    growth = []
     run.advance(pair[1:], 0.02)
     for _ in range(days // 5):
         pair[1] = pair[0] + (pair[1] - pair[0]) * 0.02 / run.size_of(pair[1] - pair[0])
@@ -59,7 +60,9 @@ def doubling_days(run: Run, days: int) -> float:
 
 def run(folder: Path, quick: bool) -> dict[str, Any]:
     climate = Run(21, 7, 150) if quick else Run(31, 15, 200)
-    (u, t), lat, sigma = zonal_means(climate, 100 if quick else 1000), climate.model.lat, climate.model.sigma
+    u, t = zonal_means(climate, 100 if quick else 1000)
+    lat = climate.model.lat
+    sigma = climate.model.sigma
     figure, (panels,) = new_figure(1, 2, 12, 4.2, sharey=True)
     styles = {"cmap": "RdBu_r", "levels": np.arange(-40, 41, 4)}, {"cmap": "viridis", "levels": np.arange(180, 311, 10)}
     for panel, values, title, style in zip(

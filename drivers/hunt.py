@@ -12,7 +12,8 @@ from parenkf.diagnostics.figures import new_figure, save
 
 from common import main
 
-MEMBERS, INFLATION_A_STEP = 40, 0.005
+MEMBERS = 40
+INFLATION_A_STEP = 0.005
 
 
 def error(folder: Path, steps: int, apart: int, way: str, inflation: float = INFLATION_A_STEP) -> float:

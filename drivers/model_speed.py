@@ -15,7 +15,8 @@ from parenkf.workflows.bench.scaling import matrix_rate
 
 from common import main
 
-STEP_SECONDS, T51_OPERATIONS = 1800, 2.9e11
+STEP_SECONDS = 1800
+T51_OPERATIONS = 2.9e11
 
 
 def _member_day(truncation: int, precision: str) -> float:
@@ -38,11 +39,13 @@ def _dinosaur_day() -> float:
         time_integration,
     )
 
-    specs, units = primitive_equations.PrimitiveEquationsSpecs.from_si(), scales.units
+    specs = primitive_equations.PrimitiveEquationsSpecs.from_si()
+    units = scales.units
     grid = spherical_harmonic.Grid.construct(max_wavenumber=51, gaussian_nodes=40)
     coords = coordinate_systems.CoordinateSystem(grid, sigma_coordinates.SigmaCoordinates.equidistant(15))
     start, extras = primitive_equations_states.isothermal_rest_atmosphere(coords, specs, p1=5e3 * units.pascal)
-    reference, step = extras["ref_temperatures"], specs.nondimensionalize(STEP_SECONDS * units.s)
+    reference = extras["ref_temperatures"]
+    step = specs.nondimensionalize(STEP_SECONDS * units.s)
     dynamics = primitive_equations.PrimitiveEquations(reference, np.zeros(grid.modal_shape), coords, specs)
     equations = time_integration.compose_equations([dynamics, held_suarez.HeldSuarezForcing(coords, specs, reference)])
     filters = [
@@ -50,7 +53,8 @@ def _dinosaur_day() -> float:
         time_integration.robert_asselin_leapfrog_filter(0.05),
     ]
     stepper = time_integration.step_with_filters(time_integration.semi_implicit_leapfrog(equations, step), filters)
-    day, state = jax.jit(time_integration.repeated(stepper, 86400 // STEP_SECONDS)), start(jax.random.PRNGKey(0))
+    day = jax.jit(time_integration.repeated(stepper, 86400 // STEP_SECONDS))
+    state = start(jax.random.PRNGKey(0))
     return float(np.median(timeit.repeat(lambda: jax.block_until_ready(day((state, state))), number=1, repeat=5)))
 
 

@@ -15,13 +15,18 @@ from parenkf.diagnostics.figures import new_figure, save
 
 from common import main, rms
 
-MONTH, POINTS, ERROR, CUTOFF_KM = 20, 100, 0.1, 6000.0
+MONTH = 20
+POINTS = 100
+ERROR = 0.1
+CUTOFF_KM = 6000.0
 
 
 def run(folder: Path, quick: bool) -> dict[str, Any]:
     with xarray.open_dataset(Path(iris_sample_data.path, "ostia_monthly.nc"), decode_timedelta=False) as dataset:
         months = dataset["surface_temperature"].load()
-    truth, prior, generator = months[MONTH], months.drop_isel(time=MONTH), np.random.default_rng(0)
+    truth = months[MONTH]
+    prior = months.drop_isel(time=MONTH)
+    generator = np.random.default_rng(0)
     row, column = generator.choice(np.argwhere(truth.notnull().values), POINTS, replace=False).T
     observations = {
         "lon": truth["longitude"].values[column],
@@ -30,7 +35,8 @@ def run(folder: Path, quick: bool) -> dict[str, Any]:
         "error_sd": ERROR,
     }
     posterior = parenkf.analyze(prior, observations, member_dimension="time", cutoff_km=CUTOFF_KM).ensemble
-    first_guess, analysis = prior.mean("time"), posterior.mean("time")
+    first_guess = prior.mean("time")
+    analysis = posterior.mean("time")
     maps = {
         f"{str(truth['time'].values)[:7]} less the other months' mean, and the points observed": truth - first_guess,
         "As reconstructed": analysis - first_guess,

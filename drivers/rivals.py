@@ -29,10 +29,8 @@ class Problem:
             [read(path, name).reshape(-1, lon.size) for name in ("u", "v", "t", "ps")]
             for path in folder.glob("prior/*")
         )
-        self.state, self.grid = (
-            np.array([np.vstack(fields) for fields in members]),
-            SPHERE.embed(lon.ravel(), lat.ravel()),
-        )
+        self.state = np.array([np.vstack(fields) for fields in members])
+        self.grid = SPHERE.embed(lon.ravel(), lat.ravel())
         self.places = SPHERE.embed(*(read(folder / "posterior" / "observations.nc", name) for name in ("lon", "lat")))
         self.rows = np.random.default_rng(0).standard_normal((len(self.state), len(self.places)))
         self.cutoff = SPHERE.length(load_config(folder / "analysis.toml").localization.cutoff_km)
@@ -62,8 +60,10 @@ def textbook_seconds(problem: Problem) -> float:
     deviations = np.ascontiguousarray(problem.state.T - mean[..., None])
 
     def assimilate(j: int) -> None:
-        y, distance = problem.rows[:, j] - problem.rows[:, j].mean(), problem.distances(problem.grid, problem.places[j])
-        total, near = y.var(ddof=1) + 1, np.flatnonzero(distance < 1)
+        y = problem.rows[:, j] - problem.rows[:, j].mean()
+        distance = problem.distances(problem.grid, problem.places[j])
+        total = y.var(ddof=1) + 1
+        near = np.flatnonzero(distance < 1)
         block = deviations[near]
         gain = _gaspari_cohn(distance[near])[:, None] * (block @ y) / ((len(y) - 1) * total)
         mean[near] += gain * 0.5
@@ -80,22 +80,24 @@ def nedas_seconds(problem: Problem) -> dict[str, float]:
     from NEDAS.assim_tools.assimilators.ETKF.core import local_analysis_main
     from NEDAS.assim_tools.localization.distance_based import gaspari_cohn_func as taper
 
-    state, levels = problem.state, np.zeros(problem.state.shape[1])
+    state = problem.state
+    levels = np.zeros(problem.state.shape[1])
 
     def serial(j: int) -> None:
-        row, distance = problem.rows[:, j].copy(), problem.distances(problem.grid, problem.places[j])
-        distances, reach = (distance, np.zeros(state.shape[1:]), levels), (1.0, np.inf, np.inf)
+        row = problem.rows[:, j].copy()
+        distance = problem.distances(problem.grid, problem.places[j])
+        distances = (distance, np.zeros(state.shape[1:]), levels)
+        reach = (1.0, np.inf, np.inf)
         update_local_state_linear(
             state, row, obs_increment_eakf(row, 0.5, 1.0), *distances, *reach, *[taper] * 3, levels + 1
         )
 
     def local(column: int) -> None:
         distance = problem.distances(problem.places, problem.grid[column])
-        zeros = np.zeros((near := distance < 1).sum())
-        seen, far = (
-            (problem.rows[:, near], zeros, zeros + 1, taper(distance[near], 1.0)),
-            (levels, zeros, zeros + np.inf, taper),
-        )
+        near = distance < 1
+        zeros = np.zeros(near.sum())
+        seen = (problem.rows[:, near], zeros, zeros + 1, taper(distance[near], 1.0))
+        far = (levels, zeros, zeros + np.inf, taper)
         local_analysis_main(
             state[..., column], *seen, *far, *far, np.ones((len(zeros), len(levels))), np.eye(len(state)), True
         )

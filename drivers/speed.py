@@ -68,7 +68,8 @@ CASES = {
 
 def _prepare(folder: Path, case: Case) -> list[str]:
     """Write the case, unless it is there already, and return the command's arguments."""
-    folder, config = case.within(folder), "analysis.toml"
+    folder = case.within(folder)
+    config = "analysis.toml"
     if not (folder / config).exists():
         cutoff = write_case(World(), folder, case.truncation, case.members)["localization"]["cutoff_km"]
         ensemble = 'ensemble = {files = "prior/*.nc", variables = ["u", "v", "t", "ps"]}'
@@ -76,7 +77,8 @@ def _prepare(folder: Path, case: Case) -> list[str]:
     settings = list(case.settings)
     if case.scattered:
         lon, sine, value = np.random.default_rng(0).uniform([0, -1, 99_700], [360, 1, 100_300], (case.scattered, 3)).T
-        rows, header = np.column_stack([lon, np.degrees(np.arcsin(sine)), value]), "variable,lon,lat,value,error_sd"
+        rows = np.column_stack([lon, np.degrees(np.arcsin(sine)), value])
+        header = "variable,lon,lat,value,error_sd"
         np.savetxt(folder / "dense.csv", rows, "ps,%.4f,%.4f,%.2f,100", header=header, comments="")
         settings += [
             "observations.files=dense.csv",
@@ -92,7 +94,8 @@ def _pairs(result: Path, case: Case, cutoff_km: float) -> float:
     """Counted with no help from parenkf, from a sample of the observations."""
     lon, lat = (read(result / "mean.nc", name) for name in ("lon", "lat"))
     seen = [read(result / "observations.nc", name) for name in ("lon", "lat", "level")]
-    places, levels = SPHERE.embed(*seen[:2]), np.nan_to_num(seen[2], nan=1.0)
+    places = SPHERE.embed(*seen[:2])
+    levels = np.nan_to_num(seen[2], nan=1.0)
     sample = np.random.default_rng(0).permutation(len(places))[:3000]
     column = np.array([1.0] if case.scattered else [1.0, *np.tile(read(result / "mean.nc", "lev"), 3)])
 
@@ -109,16 +112,20 @@ def _pairs(result: Path, case: Case, cutoff_km: float) -> float:
 
 
 def _measure(folder: Path, case: Case) -> dict[str, Any]:
-    arguments, runs = _prepare(folder, case), []
-    result, launcher = Path(arguments[0]).with_name("posterior"), ["mpiexec", "-n", str(case.ranks)] * (case.ranks > 1)
+    arguments = _prepare(folder, case)
+    runs = []
+    result = Path(arguments[0]).with_name("posterior")
+    launcher = ["mpiexec", "-n", str(case.ranks)] * (case.ranks > 1)
     subprocess.run([*launcher, sys.executable, "-m", "parenkf", "compile", *arguments], check=True, capture_output=True)
     for _ in range(int(os.environ.get("REPEATS", case.repeats))):
         shutil.rmtree(result, ignore_errors=True)
-        rate, began = matrix_rate(), time.perf_counter()
+        rate = matrix_rate()
+        began = time.perf_counter()
         subprocess.run(
             [*launcher, sys.executable, "-m", "parenkf", "analyze", *arguments], check=True, capture_output=True
         )
-        whole, summary = time.perf_counter() - began, json.loads((result / "summary.json").read_text())
+        whole = time.perf_counter() - began
+        summary = json.loads((result / "summary.json").read_text())
         runs.append((1 / rate, summary["seconds"]["analysis"], whole, max(summary["peak_rss_mb"])))
     slowness, analysis, whole, memory = np.median(runs, 0)
     floor = 4 * case.members * _pairs(result, case, summary["settings"]["localization"]["cutoff_km"]) * slowness

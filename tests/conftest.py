@@ -20,4 +20,5 @@ def globe():
 def warnings_reach_caplog():
     """The command takes the logger for its own."""
     log = logging.getLogger("parenkf")
-    log.handlers, log.propagate = [], True
+    log.handlers = []
+    log.propagate = True

@@ -19,24 +19,29 @@ def gaspari_cohn(distance_over_cutoff):
 
 def kalman(x, hx, values, error_covariance):
     """The posterior mean and covariance, from the ensemble's."""
-    a, y = x - x.mean(0), hx - hx.mean(0)
+    a = x - x.mean(0)
+    y = hx - hx.mean(0)
     gain = a.T @ y @ np.linalg.inv(y.T @ y + (len(x) - 1) * error_covariance)
     return x.mean(0) + gain @ (values - hx.mean(0)), (a.T @ a - gain @ y.T @ a) / (len(x) - 1)
 
 
 def serial(x, hx, values, sd, on_state=1.0, on_rows=1.0, perturbations=None, recompute=None, groups=1, watch=None):
     """The textbook loop. The tapers are (observations, elements) and (observations, observations)."""
-    count, size = hx.shape[1], x.shape[1]
+    count = hx.shape[1]
+    size = x.shape[1]
     taper = np.hstack([np.broadcast_to(on_state, (count, size)), np.broadcast_to(on_rows, (count, count))])
-    both, group = np.hstack([x, hx]), np.arange(len(x)) * groups // len(x)
+    both = np.hstack([x, hx])
+    group = np.arange(len(x)) * groups // len(x)
     for j in range(count):
         before = both.copy()
         row = before[:, size + j] if recompute is None else before[:, :size] @ recompute[j]
         if watch:
             watch(j, before[:, :size], row)
         for g in range(groups):
-            taken, used = group == g, group != g if groups > 1 else group == g
-            y, total = row[used] - row[used].mean(), row[used].var(ddof=1) + sd[j] ** 2
+            taken = group == g
+            used = group != g if groups > 1 else group == g
+            y = row[used] - row[used].mean()
+            total = row[used].var(ddof=1) + sd[j] ** 2
             gain = taper[j] * (y @ before[used]) / (used.sum() - 1) / total
             if perturbations is None:
                 both += np.outer(values[j] - row.mean() - y / (1 + np.sqrt(sd[j] ** 2 / total)), gain)
@@ -46,7 +51,9 @@ def serial(x, hx, values, sd, on_state=1.0, on_rows=1.0, perturbations=None, rec
 
 
 def letkf(x, hx, values, sd, taper):
-    posterior, y, members = x.copy(), hx - hx.mean(0), len(x)
+    posterior = x.copy()
+    y = hx - hx.mean(0)
+    members = len(x)
     weights, inverse = np.unique(np.broadcast_to(taper, (len(values), x.shape[1])), axis=1, return_inverse=True)
     for k, weight in enumerate(weights.T):
         covariance = np.linalg.inv((members - 1) * np.eye(members) + y * weight / sd**2 @ y.T)
@@ -58,7 +65,8 @@ def letkf(x, hx, values, sd, taper):
 
 def local_increments(x, hx, innovations, sd, taper, alpha=1.0):
     """K d for each row of `innovations`, with each inverse error variance multiplied by the taper."""
-    y, taper = hx - hx.mean(0), np.broadcast_to(taper, (len(sd), x.shape[1]))
+    y = hx - hx.mean(0)
+    taper = np.broadcast_to(taper, (len(sd), x.shape[1]))
     increments = np.zeros((len(innovations), x.shape[1]))
     for i in np.flatnonzero(taper.any(0)):
         near = taper[:, i] > 1e-14

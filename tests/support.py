@@ -46,7 +46,8 @@ def write_netcdf(path, variables, form="NETCDF4", file_attrs=None, **options):
     with netCDF4.Dataset(path, "w", format=form) as dataset:
         dataset.setncatts(file_attrs or {})
         for name, (dims, values, *rest) in variables.items():
-            values, attrs = np.asarray(values), dict(*rest)
+            values = np.asarray(values)
+            attrs = dict(*rest)
             for dim, size in zip(dims.split(), values.shape, strict=True):
                 if dim not in dataset.dimensions:
                     dataset.createDimension(dim, size)
@@ -118,7 +119,8 @@ def run(*arguments, ranks=1, status=0, env=None, **options):
 
 def alone_and_together(comm, work):
     """`work(comm)` returns an array; rank 0's are compared, and every rank learns the verdict."""
-    results, patient = [], World(comm)
+    results = []
+    patient = World(comm)
     for size in sorted({1, 2, comm.size}):
         team = comm.Split(comm.rank < size)
         results.append(patient.broadcast(work(team) if comm.rank < size else None))
@@ -216,11 +218,15 @@ class Globe:
 
     def __init__(self, members=11, count=150, columns=24):
         generator = np.random.default_rng(0)
-        lon, lat, level = np.arange(columns) * 360 / columns, np.linspace(-90, 90, 13), np.array([0.2, 0.5, 0.9])
-        self.coords, shape = {"lon": lon, "lat": lat, "level": level}, (members, len(level), len(lat), len(lon))
+        lon = np.arange(columns) * 360 / columns
+        lat = np.linspace(-90, 90, 13)
+        level = np.array([0.2, 0.5, 0.9])
+        self.coords = {"lon": lon, "lat": lat, "level": level}
+        shape = (members, len(level), len(lat), len(lon))
         u = generator.standard_normal(shape) + generator.standard_normal((members, 1, 1, 1))
         self.members = {"u": u, "ps": 10 + u[:, 2] + generator.standard_normal(shape[:1] + shape[2:])}
-        station, surface = np.sort(generator.integers(0, count // 2 + 1, count)), generator.random(count) < 0.3
+        station = np.sort(generator.integers(0, count // 2 + 1, count))
+        surface = generator.random(count) < 0.3
         self.observations = {
             "variable": np.where(surface, "ps", "u"),
             "lon": generator.uniform(0, 360, count + 1)[station],
@@ -229,7 +235,8 @@ class Globe:
             "value": 10 * surface + generator.standard_normal(count),
             "error_sd": generator.uniform(0.5, 1.5, count),
         }
-        self.values, self.sd = self.observations["value"], self.observations["error_sd"]
+        self.values = self.observations["value"]
+        self.sd = self.observations["error_sd"]
 
     @staticmethod
     def flat(members):
@@ -243,7 +250,8 @@ class Globe:
         """H, by scipy."""
         lon, lat, level = self.coords.values()
         grids = x.T.reshape(len(level) + 1, len(lat), len(lon), -1)
-        levels, seen = np.append(level, 1.0), self.observations
+        levels = np.append(level, 1.0)
+        seen = self.observations
         around = RegularGridInterpolator(
             (levels, lat, np.append(lon, 360)), np.concatenate([grids, grids[:, :, :1]], 2)
         )
@@ -255,7 +263,8 @@ class Globe:
 
     def tapers(self, cutoff_km, vertical_cutoff=np.inf, surface_level=np.nan):
         """On the state, and on the observations. `cutoff_km` may have a value for each observation."""
-        seen, (lon, lat, level) = self.observations, self.coords.values()
+        seen = self.observations
+        lon, lat, level = self.coords.values()
         own = seen["lon"], seen["lat"], np.nan_to_num(seen["level"], nan=surface_level)
         grid = [part.ravel() for part in np.meshgrid(np.append(level, surface_level), lat, lon, indexing="ij")][::-1]
         found = []
@@ -302,7 +311,8 @@ class Basin:
     def __init__(self, members=5, rows=18, columns=26, levels=6, count=300):
         generator = np.random.default_rng(1)
         j, i = np.mgrid[:rows, :columns]
-        self.lon, self.lat = 2.0 * i + 3 * np.sin(j / 5), 2.0 * j - 15 + 0.1 * i
+        self.lon = 2.0 * i + 3 * np.sin(j / 5)
+        self.lat = 2.0 * j - 15 + 0.1 * i
         wet = np.arange(levels)[:, None, None] < np.clip(np.hypot(i - 8, j - 6) - 3, 0, levels)
         wet[:, -2:] = False
         self.members = {

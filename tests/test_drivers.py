@@ -81,7 +81,8 @@ def test_the_held_suarez_climate(quick):
 def test_the_speed_benchmark_counts_the_pairs_that_the_filter_needs(tmp_path):
     speed = importlib.import_module("speed")
     assert speed.run(tmp_path, True)["t51"]["MiB"] > 50
-    summary = summary_in(result := tmp_path / "T10-8" / "posterior")
+    result = tmp_path / "T10-8" / "posterior"
+    summary = summary_in(result)
     count = summary["counts"]["assimilated"]
     close(speed._pairs(result, speed.Case(), 1e4) / (count * (summary["state_size"] + count / 2)), 0.5, 0.05)
 

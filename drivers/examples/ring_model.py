@@ -7,10 +7,14 @@ import numpy as np
 
 class Ring:
     def __init__(self, comm: Any, forcing: float = 8.0, step: float = 0.005) -> None:
-        self.comm, self.forcing, self.step = comm, forcing, step
+        self.comm = comm
+        self.forcing = forcing
+        self.step = step
 
     def advance(self, state: dict[str, Any], start: float, end: float) -> dict[str, Any]:
-        comm, left, right = self.comm, (self.comm.rank - 1) % self.comm.size, (self.comm.rank + 1) % self.comm.size
+        comm = self.comm
+        left = (self.comm.rank - 1) % self.comm.size
+        right = (self.comm.rank + 1) % self.comm.size
         x = np.array_split(state["state"], comm.size)[comm.rank]
         for _ in range(round((end - start) / self.step)):
             halo = np.concatenate(

@@ -12,7 +12,8 @@ def test_from_init_through_check_and_analyze_to_plot(globe, tmp_path):
     globe.write(tmp_path)
     suggested = run("init", *sorted(path.relative_to(tmp_path) for path in tmp_path.glob("prior/*")), cwd=tmp_path)
     assert tomllib.loads(suggested)["ensemble"] == {"files": "prior/mem*.nc", "variables": ["u", "ps"]}
-    (config := tmp_path / "new.toml").write_text(suggested)
+    config = tmp_path / "new.toml"
+    config.write_text(suggested)
     said = run("check", config, "--ranks=8")
     assert all(
         part in said for part in ("global longitude-latitude 24 x 13", "148 usable", "2 outside", "Memory a rank on 8")

@@ -22,7 +22,8 @@ def rows_of(path, **wanted):
 
 
 def test_the_table_of_a_series_and_of_runs_side_by_side(tmp_path):
-    folders, innovations = [], []
+    folders = []
+    innovations = []
     for day in (1, 2):
         globe = Globe(members=6)
         globe.values += day

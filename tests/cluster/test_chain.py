@@ -43,7 +43,8 @@ class Decay:
 @pytest.fixture
 def config(tmp_path):
     """Two cycles of two members and a truth. The folder `memory` has the in-memory answer."""
-    (folder := tmp_path / AWKWARD).mkdir()
+    folder = tmp_path / AWKWARD
+    folder.mkdir()
     twin = {"members": 2, "error_sd": 1.0}
     parenkf.cycle(
         {
@@ -170,7 +171,9 @@ def test_an_mpi_program_under_open_mpi(mpi_program):
 
 @pytest.mark.slurm
 def test_one_analysis_and_the_wrong_mpi_type(globe, tmp_path):
-    config, script = globe.write(folder := tmp_path / AWKWARD), ROOT / "slurm" / "analyze.sbatch"
+    folder = tmp_path / AWKWARD
+    config = globe.write(folder)
+    script = ROOT / "slurm" / "analyze.sbatch"
     ask("sbatch", "--output=log", script, config, cwd=tmp_path, env=os.environ | {"SLURM_MPI_TYPE": "none"})
     drain()
     assert (tmp_path / "log").read_text().count("--mpi=pmi2") == 1 and not (folder / "posterior").exists()
@@ -185,7 +188,8 @@ def test_a_run_checkpoints_before_its_time_limit_and_requeues(tmp_path):
     folder = shutil.copytree(ROOT / "drivers" / "examples", tmp_path / AWKWARD)
     parenkf.cycle(folder / "start.toml")
     parenkf.cycle(folder / "ring_program.toml")
-    program, slow = folder / "ring_program.py", "import os, time; time.sleep(1.5 * os.path.exists('slow'))\n"
+    program = folder / "ring_program.py"
+    slow = "import os, time; time.sleep(1.5 * os.path.exists('slow'))\n"
     program.write_text(slow + program.read_text())
     (folder / "slow").touch()
     told = [folder / "ring_program.toml", "--set=output.directory=queued", "--set=cycle.count=10"]
@@ -207,7 +211,8 @@ def test_a_run_checkpoints_before_its_time_limit_and_requeues(tmp_path):
 
 @pytest.mark.slurm
 def test_arrays_over_rank_counts_and_settings(globe, tmp_path):
-    config, folder = globe.write(tmp_path), tmp_path / AWKWARD
+    config = globe.write(tmp_path)
+    folder = tmp_path / AWKWARD
     ask(ROOT / "slurm" / "scaling.sh", folder / "bench", "1,3", "--truncation=10", "--members=6", "--no-weak")
     settings = ["localization.cutoff_km=900", "filter.method=$(touch x)", "filter.method=letkf"]
     ask(ROOT / "slurm" / "settings.sh", "analyze", config, folder / "tried", *settings)

@@ -50,7 +50,8 @@ def test_lorenz96_is_tracked(tmp_path, changes, worst):
 
 
 def test_the_history_of_a_healthy_filter(tmp_path):
-    summary, history = twin(tmp_path, inflation={"prior": 1.02}), tmp_path / "posterior" / "history.nc"
+    summary = twin(tmp_path, inflation={"prior": 1.02})
+    history = tmp_path / "posterior" / "history.nc"
     close(read(history, "analysis_rmse")[100:].mean(), summary["analysis_rmse"])
     close(summary["innovation_rms"], summary["innovation_expected"], 0.02)
     close(summary["crps"], summary["innovation_rms"] / np.pi**0.5 * (1 + 1 / 28), 0.01)  # that of a normal
@@ -80,7 +81,8 @@ def test_a_longer_run_goes_on_with_the_same_bits_but_not_with_other_settings(tmp
 
 MATRIX = np.array([[0.9, 0.4, 0], [-0.4, 0.9, 0.1], [0, 0.2, 0.8]])
 START = np.random.default_rng(0).standard_normal((8, 3))
-VALUES, PLACES = np.array([1.0, -0.5, 0.3, 2, 0, 1]), np.array([0, 1, 2, 0, 1, 2])
+VALUES = np.array([1.0, -0.5, 0.3, 2, 0, 1])
+PLACES = np.array([0, 1, 2, 0, 1, 2])
 
 
 class Linear:

@@ -33,7 +33,8 @@ def test_a_class_on_two_ranks_and_a_program_give_one_answer(examples):
 
 
 def test_forecast_of_all_members_and_of_one(examples):
-    x, told = members_in(examples / "start", "state"), [examples / "ring_model.toml", "--set=forecast.steps=3"]
+    x = members_in(examples / "start", "state")
+    told = [examples / "ring_model.toml", "--set=forecast.steps=3"]
     for _ in range(3):
         x = x + 0.005 * ((np.roll(x, -1, 1) - np.roll(x, 2, 1)) * np.roll(x, 1, 1) - x + 8)
     run("forecast", *told, ranks=4)
@@ -72,7 +73,8 @@ def test_a_stopped_run_resumes_on_other_ranks_with_the_same_bits(tmp_path, stop)
         "inflation": {"prior": 1.1},
     }
     parenkf.cycle({**settings, "output": {"directory": tmp_path / "unbroken"}})
-    config, state = write_toml(tmp_path / "run.toml", settings), tmp_path / "posterior" / "checkpoint" / "state.json"
+    config = write_toml(tmp_path / "run.toml", settings)
+    state = tmp_path / "posterior" / "checkpoint" / "state.json"
     with subprocess.Popen(
         command_line("cycle", config, "--set=cycle.count=1000000", "--set=cycle.checkpoint_seconds=0")
     ) as process:

@@ -162,7 +162,8 @@ def test_nothing_outlives_a_killed_run(tmp_path, settings):
         while job.poll() is None and not (tmp_path / "pids").exists():
             time.sleep(0.02)
         job.send_signal(signal.SIGKILL)
-    pids, deadline = list(map(int, (tmp_path / "pids").read_text().split())), time.monotonic() + 30
+    pids = list(map(int, (tmp_path / "pids").read_text().split()))
+    deadline = time.monotonic() + 30
     while any(map(is_alive, pids)) and time.monotonic() < deadline:
         time.sleep(0.05)
     assert len(pids) == 2 and not any(map(is_alive, pids))

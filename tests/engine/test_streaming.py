@@ -29,8 +29,10 @@ def test_slabs_cover_a_variable_once_and_respect_its_chunks(data):
     axes = tuple(data.draw(st.permutations(range(len(shape)))))
     columns = math.prod(shape[axis] for axis in axes[data.draw(st.integers(0, len(shape))) :])
     item = Field("x", tuple("abcd"[: len(shape)]), shape, axes, Unplaced(columns))
-    chunk, most = [data.draw(st.integers(1, size)) for size in shape], data.draw(st.integers(1, 300))
-    flat, seen = np.arange(item.size), []
+    chunk = [data.draw(st.integers(1, size)) for size in shape]
+    most = data.draw(st.integers(1, 300))
+    flat = np.arange(item.size)
+    seen = []
     for slab in cut(item, most, chunk):
         values = flat.reshape(-1, columns)[slab.planes, slab.columns]
         assert np.array_equal(slab.as_stored(values), item.view(flat)[slab.stored_box])
@@ -59,10 +61,8 @@ def test_a_basin_gets_the_textbook_answer(tmp_path):
     basin = Basin(count=1)
     basin.observations |= {"variable": "t", "lon": basin.lon[9, 20], "lat": basin.lat[9, 20], "level": 75.0}
     analysed(basin, tmp_path, ensemble={"memory_mb": 0.03})
-    x, taper = (
-        basin.members["u"].reshape(5, -1),
-        oracles.great_circle_km(basin.lon + 1, basin.lat, basin.lon[9, 20], basin.lat[9, 20]),
-    )
+    x = basin.members["u"].reshape(5, -1)
+    taper = oracles.great_circle_km(basin.lon + 1, basin.lat, basin.lon[9, 20], basin.lat[9, 20])
     expected = oracles.serial(
         x, basin.members["t"][:, 1, 9, 20:21], [5.0], [3.0], np.tile(oracles.gaspari_cohn(taper / 700).ravel(), 6)
     )

@@ -161,7 +161,8 @@ def test_a_tripolar_fold(tmp_path, halo):
 
 
 def test_a_doubly_periodic_plane():
-    prior, axis = np.random.default_rng(0).standard_normal((5, 10, 10)), np.arange(10.0)
+    prior = np.random.default_rng(0).standard_normal((5, 10, 10))
+    axis = np.arange(10.0)
     found = parenkf.analyze(
         prior,
         {"x": 9.5, "y": 0, "value": 2, "error_sd": 1},

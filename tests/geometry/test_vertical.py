@@ -9,10 +9,12 @@ import oracles
 from support import EAST, NORTH, analyze_in, close, read, statuses
 
 PLACES = {"lon": ("lon", [10.0, 20.0], EAST), "lat": ("lat", [40.0, 50.0], NORTH)}
-DIMS, SIGMA = "member lev lat lon", np.array([0.1, 0.3, 0.6, 0.95])
+DIMS = "member lev lat lon"
+SIGMA = np.array([0.1, 0.3, 0.6, 0.95])
 PS = np.array([9e4, 1e5, 9.6e4])[:, None, None] + np.zeros((2, 2))
 SURFACE = {"ps": ("member lat lon", PS, {"units": "Pa"})}
-A, B = np.array([0.1, 0.2, 0.1, 0.0]), np.array([0.0, 0.1, 0.5, 0.95])
+A = np.array([0.1, 0.2, 0.1, 0.0])
+B = np.array([0.0, 0.1, 0.5, 0.95])
 
 
 def column(profile):
@@ -89,7 +91,8 @@ def test_depths_and_the_sea_floor(tmp_path):
 
 
 def test_layers_are_observed_through_a_spline_that_keeps_their_means(tmp_path):
-    thickness, means = [20.0, 0, 30, 50], np.array([18.0, 99, 12, 5])
+    thickness = [20.0, 0, 30, 50]
+    means = np.array([18.0, 99, 12, 5])
     layers = {
         "h": (DIMS, column(thickness), {"units": "m"}),
         "t": (DIMS, column(means) + column([[-1] * 4, [0] * 4, [1] * 4])),
@@ -103,7 +106,8 @@ def test_layers_are_observed_through_a_spline_that_keeps_their_means(tmp_path):
 
 
 def test_an_observation_without_a_level_is_localized_horizontally(globe):
-    globe.observations["variable"][:], globe.observations["level"][:] = "ps", np.nan
+    globe.observations["variable"][:] = "ps"
+    globe.observations["level"][:] = np.nan
     close(globe.analyze("ensrf", 4000, localization={"vertical_cutoff": 0.1}), globe.analyze("ensrf", 4000))
 
 

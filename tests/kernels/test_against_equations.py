@@ -11,7 +11,8 @@ from support import Globe, close, perturbations
 
 
 def by_serial_equations(globe, settings, on_state, on_rows):
-    both, size = np.hstack([globe.x, globe.hx]), globe.x.shape[1]
+    both = np.hstack([globe.x, globe.hx])
+    size = globe.x.shape[1]
     errors = globe.sd[:, None] * perturbations(len(globe.sd), len(both))
     for j, taper in enumerate(np.hstack([on_state, on_rows])):
         value = globe.values[j] + errors[j] if settings.scheme.perturbed else globe.values[j]
@@ -21,7 +22,9 @@ def by_serial_equations(globe, settings, on_state, on_rows):
 
 
 def by_batch_equations(globe, settings, on_state, on_rows):
-    x, hx, errors = globe.x, globe.hx, perturbations(len(globe.sd), len(globe.x))
+    x = globe.x
+    hx = globe.hx
+    errors = perturbations(len(globe.sd), len(globe.x))
     seen = Scaled(((hx - hx.mean(0)) / globe.sd).T, (globe.values - hx.mean(0)) / globe.sd, errors, errors)
     for i in np.flatnonzero(on_state.any(0)):
         near = np.flatnonzero(on_state[:, i])
@@ -34,7 +37,8 @@ def by_batch_equations(globe, settings, on_state, on_rows):
 @pytest.mark.parametrize("name", [name for name, method in METHODS.items() if not method.probits])
 def test_every_method_of_the_registry(name, cutoff):
     """One that works on probits has a loop of its own, in tests/methods/test_rank_histograms.py."""
-    globe, settings = Globe(count=140, columns=8), Filter(method=name)
+    globe = Globe(count=140, columns=8)
+    settings = Filter(method=name)
     cutoff = cutoff if settings.scheme.local else None
     plain = by_serial_equations if settings.scheme.serial else by_batch_equations
     close(globe.analyze(name, cutoff), plain(globe, settings, *globe.tapers(cutoff or np.inf)))

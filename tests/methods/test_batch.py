@@ -13,10 +13,8 @@ from support import Globe, close, perturbations
 @pytest.mark.parametrize("method", ["ensrf", "etkf", "letkf", "enkf", "batch-enkf", "enoi"])
 def test_without_localization_each_is_the_kalman_filter(method, count):
     globe = Globe(count=count, columns=8)
-    found, (mean, covariance) = (
-        globe.analyze(method),
-        oracles.kalman(globe.x, globe.hx, globe.values, np.diag(globe.sd**2)),
-    )
+    found = globe.analyze(method)
+    mean, covariance = oracles.kalman(globe.x, globe.hx, globe.values, np.diag(globe.sd**2))
     if method != "enkf" or count == 1:  # the serial EnKF's later gains come from perturbed members
         close(found.mean(0), mean)
     if method in ("ensrf", "etkf", "letkf"):
@@ -40,7 +38,10 @@ def test_letkf(members, vertical, accuracy):
 @pytest.mark.parametrize("cutoff", [None, 6000.0])
 def test_batch_enkf_and_enoi(cutoff):
     globe = Globe(count=40, columns=8)
-    taper, (x, hx, sd) = globe.tapers(cutoff or np.inf)[0], (globe.x, globe.hx, globe.sd)
+    taper = globe.tapers(cutoff or np.inf)[0]
+    x = globe.x
+    hx = globe.hx
+    sd = globe.sd
     perturbed = globe.values + sd * perturbations(40, 11).T
     close(globe.analyze("batch-enkf", cutoff), x + oracles.local_increments(x, hx, perturbed - hx, sd, taper))
     shift = oracles.local_increments(x, hx, (globe.values - hx.mean(0))[None], sd, taper, alpha=0.3)
@@ -50,17 +51,20 @@ def test_batch_enkf_and_enoi(cutoff):
 @pytest.mark.parametrize("count", [1, 5, 150, 2500])
 def test_the_ensemble_error_covariance_follows_evensens_pseudo_inverse(count):
     globe = Globe(count=count, columns=8)
-    s, errors = ((globe.hx - globe.hx.mean(0)) / globe.sd).T, perturbations(count, 11)
+    s = ((globe.hx - globe.hx.mean(0)) / globe.sd).T
+    errors = perturbations(count, 11)
     vectors, singular, _ = np.linalg.svd(s + errors, full_matrices=False)
     kept = np.searchsorted(np.cumsum(singular**2) / np.sum(singular**2), 0.9) + 1
-    basis, innovations = vectors[:, :kept] / singular[:kept], ((globe.values - globe.hx) / globe.sd).T + errors
+    basis = vectors[:, :kept] / singular[:kept]
+    innovations = ((globe.values - globe.hx) / globe.sd).T + errors
     expected = globe.x + (s.T @ basis @ (basis.T @ innovations)).T @ (globe.x - globe.x.mean(0))
     close(globe.analyze("batch-enkf", filter={"error_covariance": "ensemble", "truncation": 0.9}), expected)
 
 
 def banded(count):
     """Batches of five that are scattered through the file."""
-    group, place = np.arange(count) % (count // 5), np.arange(count) // (count // 5)
+    group = np.arange(count) % (count // 5)
+    place = np.arange(count) // (count // 5)
     return (group[:, None] == group) * 0.6 ** np.abs(place[:, None] - place)
 
 
@@ -76,7 +80,8 @@ def test_correlated_errors(method, way, cutoff):
 
 def test_a_localized_batch_is_hamills_equation_35():
     globe = Globe(count=10, columns=8)
-    correlation, (on_state, on_rows) = 0.5 ** np.abs(np.subtract.outer(*[np.arange(10)] * 2)), globe.tapers(9000)
+    correlation = 0.5 ** np.abs(np.subtract.outer(*[np.arange(10)] * 2))
+    on_state, on_rows = globe.tapers(9000)
     y = globe.hx - globe.hx.mean(0)
     total = on_rows * (y.T @ y) / 10 + correlation * np.outer(globe.sd, globe.sd)
     mean = globe.x.mean(0) + np.linalg.solve(total, globe.values - globe.hx.mean(0)) @ (on_state * (y.T @ globe.x) / 10)

@@ -16,7 +16,8 @@ def test_prior_and_posterior_factors_multiply_deviations(globe):
 
 
 def test_relaxation(globe):
-    plain, x = globe.analyze("ensrf", 5000), globe.x
+    plain = globe.analyze("ensrf", 5000)
+    x = globe.x
     assert np.array_equal(globe.analyze("ensrf", 5000, inflation={"rtps": 0.0}), plain)
     close(globe.analyze("ensrf", 5000, inflation={"rtps": 1.0}).std(0), x.std(0))
     close(globe.analyze("ensrf", 5000, inflation={"rtps": 0.3}), stretched(plain, 0.7 + 0.3 * x.std(0) / plain.std(0)))
@@ -39,7 +40,8 @@ def test_inflation_can_be_confined_to_what_was_updated():
 
 
 def test_rotation_keeps_mean_and_covariance(globe):
-    plain, turned = globe.analyze("ensrf", 5000), globe.analyze("ensrf", 5000, filter={"rotate": True})
+    plain = globe.analyze("ensrf", 5000)
+    turned = globe.analyze("ensrf", 5000, filter={"rotate": True})
     close(turned.mean(0), plain.mean(0))
     close(np.cov(turned[:, ::7].T), np.cov(plain[:, ::7].T))
     assert np.abs(turned - plain).max() > 1
@@ -55,7 +57,8 @@ def test_hunts_inflation_adds_to_every_eigenvalue(globe):
 
 
 def test_bounds_clip_and_are_counted(globe):
-    free, bounded = globe.result("ensrf", 5000).ensemble["u"], globe.result("ensrf", 5000, bounds={"u": [0, np.inf]})
+    free = globe.result("ensrf", 5000).ensemble["u"]
+    bounded = globe.result("ensrf", 5000, bounds={"u": [0, np.inf]})
     assert np.array_equal(bounded.ensemble["u"], np.maximum(free, 0))
     assert bounded.summary["clipped"] == {"u": (free < 0).sum()}
 
@@ -64,18 +67,20 @@ def test_bounds_clip_and_are_counted(globe):
 def test_adaptive_inflation_is_el_gharamtis_and_carries_over(method):
     globe = Globe(count=12, columns=6)
     globe.values += 3
-    told, previous, factor = {"adaptive": True, "damping": 0.9, "initial": 1.3}, None, np.full(globe.x.shape[1], 1.3)
+    told = {"adaptive": True, "damping": 0.9, "initial": 1.3}
+    previous = None
+    factor = np.full(globe.x.shape[1], 1.3)
     for _ in range(2):
         factor = 1 + 0.9 * (factor - 1)
-        applied, x, tapers = factor.copy(), stretched(globe.x, factor**0.5), globe.tapers(6000)
+        applied = factor.copy()
+        x = stretched(globe.x, factor**0.5)
+        tapers = globe.tapers(6000)
         hx = globe.interpolate(x)
 
         def learn(j, state, row, factor=factor, applied=applied, hx=hx, taper=tapers[0]):
             for i in np.flatnonzero(taper[j]):
-                coupling, miss = (
-                    taper[j, i] * abs(np.corrcoef(state[:, i], row)[0, 1]),
-                    globe.values[j] - hx[:, j].mean(),
-                )
+                coupling = taper[j, i] * abs(np.corrcoef(state[:, i], row)[0, 1])
+                miss = globe.values[j] - hx[:, j].mean()
                 mode = oracles.adaptive_mode(
                     factor[i], applied[i], 0.6, coupling, miss, hx[:, j].var(ddof=1), globe.sd[j] ** 2, 11
                 )

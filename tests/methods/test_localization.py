@@ -12,7 +12,8 @@ from support import EAST, NORTH, Globe, close, perturbations, write_netcdf
 
 
 def test_the_table_of_sampling_error_against_random_draws():
-    members, draws = 10, 400_000
+    members = 10
+    draws = 400_000
     generator = np.random.default_rng(0)
     true = generator.uniform(-1, 1, draws)
     x, noise = generator.standard_normal((2, members, draws))
@@ -32,12 +33,16 @@ def test_the_table_of_sampling_error_against_random_draws():
 )
 def test_every_regression_is_corrected_by_its_own_correlation(method, cutoff, vertical):
     globe = Globe(count=140, columns=8)
-    both, size, members = np.hstack([globe.x, globe.hx]), globe.x.shape[1], len(globe.x)
+    both = np.hstack([globe.x, globe.hx])
+    size = globe.x.shape[1]
+    members = len(globe.x)
     draws = perturbations(len(globe.sd), members)
     for j, taper in enumerate(np.hstack(globe.tapers(cutoff or np.inf, vertical or np.inf))):
-        row, deviations = both[:, size + j], both - both.mean(0)
+        row = both[:, size + j]
+        deviations = both - both.mean(0)
         y = deviations[:, size + j]
-        variance, error = y.var(ddof=1), globe.sd[j] ** 2
+        variance = y.var(ddof=1)
+        error = globe.sd[j] ** 2
         gain = variance / (variance + error)
         if method == "enkf":
             increment = gain * (globe.values[j] + globe.sd[j] * draws[j] - row)

@@ -23,7 +23,8 @@ def test_the_denkf_gives_the_deviations_half_the_gain(cutoff):
 @pytest.mark.parametrize("method", ["ensrf", "letkf"])
 def test_the_k_factor_enlarges_errors(globe, method):
     globe.values[::9] += 25
-    variance, innovation = globe.hx.var(0, ddof=1), globe.values - globe.hx.mean(0)
+    variance = globe.hx.var(0, ddof=1)
+    innovation = globe.values - globe.hx.mean(0)
     moderated = np.sqrt(np.sqrt((variance + globe.sd**2) ** 2 + variance * innovation**2 / 4) - variance)
     result = globe.result(method, 5000, observations={"k_factor": 2.0})
     close(result.observations["moderated_error_sd"], moderated)
@@ -39,7 +40,8 @@ def static_states(globe, count=7):
 
 def hybrid_gain(globe, static, weight):
     """K, as (elements, observations)."""
-    x, s = globe.x, globe.flat(static)
+    x = globe.x
+    s = globe.flat(static)
     covariance = weight * np.cov(np.hstack([s, globe.interpolate(s)]).T)
     if len(x) > 1:
         covariance += np.cov(np.hstack([x, globe.hx]).T)
@@ -115,7 +117,8 @@ def test_the_signal_is_the_diagonal_of_h_k_and_desroziers_finds_the_error(globe,
     influence = covariance @ np.linalg.inv(covariance + np.diag(globe.sd**2))
     close(result.observations["dfs"], np.diag(influence))
     before = globe.values - globe.hx.mean(0)
-    chosen, found = globe.observations["variable"] == "u", result.summary["innovations"]["u"]
+    chosen = globe.observations["variable"] == "u"
+    found = result.summary["innovations"]["u"]
     close(found["dfs"], np.diag(influence)[chosen].sum())
     close(found["desroziers_error_sd"] ** 2, (before * (before - influence @ before))[chosen].mean())
     close(found["error_sd"] ** 2, (globe.sd[chosen] ** 2).mean())

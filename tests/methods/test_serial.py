@@ -29,14 +29,16 @@ def test_vertical_localization(globe, surface):
 @pytest.mark.parametrize("cutoff", [None, 6000.0])
 @pytest.mark.parametrize(("method", "groups"), [("enkf", 1), ("double-enkf", 2), ("double-enkf", 5)])
 def test_perturbed_observations(globe, method, groups, cutoff):
-    draws, tapers = perturbations(150, 11), globe.tapers(cutoff or np.inf)
+    draws = perturbations(150, 11)
+    tapers = globe.tapers(cutoff or np.inf)
     expected = oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *tapers, draws, groups=groups)
     close(globe.analyze(method, cutoff, filter={"groups": max(groups, 2)}), expected)
 
 
 @pytest.mark.parametrize("method", ["ensrf", "enkf"])
 def test_recomputed_priors(globe, method):
-    h, draws = globe.interpolate(np.eye(globe.x.shape[1])).T, perturbations(150, 11) if method == "enkf" else None
+    h = globe.interpolate(np.eye(globe.x.shape[1])).T
+    draws = perturbations(150, 11) if method == "enkf" else None
     expected = oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *globe.tapers(5000), draws, recompute=h)
     close(globe.analyze(method, 5000, filter={"priors": "recomputed"}), expected)
     assert np.abs(globe.analyze(method, 5000) - expected).max() > 1e-3
@@ -52,7 +54,8 @@ def test_cutoffs_and_variables_by_type(globe):
 
 
 def test_single_precision(globe):
-    found, exact = globe.analyze("ensrf", 5000, filter={"precision": "float32"}), globe.analyze("ensrf", 5000)
+    found = globe.analyze("ensrf", 5000, filter={"precision": "float32"})
+    exact = globe.analyze("ensrf", 5000)
     assert 1e-9 < np.abs(found - exact).max() < 2e-5
 
 
@@ -67,8 +70,10 @@ def test_thousands_of_observations_in_random_order():
 @given(st.integers(2, 40), st.integers(2, 500), st.integers(1, 140), st.floats(0.3, 600), st.booleans())
 def test_any_shape_on_a_ring(members, size, count, cutoff, perturbed):
     generator = np.random.default_rng([members, size, count])
-    x, at = generator.standard_normal((members, size)), generator.integers(0, size, count)
-    values, sd = generator.standard_normal(count), generator.uniform(0.5, 2, count)
+    x = generator.standard_normal((members, size))
+    at = generator.integers(0, size, count)
+    values = generator.standard_normal(count)
+    sd = generator.uniform(0.5, 2, count)
     taper = oracles.gaspari_cohn(np.abs((at[:, None] - np.arange(size) + size / 2) % size - size / 2) / cutoff)
     found = parenkf.analyze(
         x,
@@ -86,9 +91,12 @@ def test_any_shape_on_a_ring(members, size, count, cutoff, perturbed):
 @pytest.mark.parametrize(("method", "members"), [("ensrf", 2), ("ensrf", 7), ("enkf", 20), ("double-enkf", 8)])
 def test_deep_columns_are_updated_by_their_maps(method, members, precision, monkeypatch):
     generator = np.random.default_rng(members)
-    x, at = generator.standard_normal((members, 70, 45)), generator.integers(0, 30, 140)
-    x[:, 30:, ::3], x[1, 5, 7] = np.nan, np.nan
-    values, sd = generator.standard_normal(140), generator.uniform(0.5, 2, 140)
+    x = generator.standard_normal((members, 70, 45))
+    at = generator.integers(0, 30, 140)
+    x[:, 30:, ::3] = np.nan
+    x[1, 5, 7] = np.nan
+    values = generator.standard_normal(140)
+    sd = generator.uniform(0.5, 2, 140)
     taper = oracles.gaspari_cohn(np.abs(at[:, None] - np.arange(45)) / 6)
     monkeypatch.setattr(updates, "update_tiles", None)
     found = parenkf.analyze(
@@ -98,7 +106,8 @@ def test_deep_columns_are_updated_by_their_maps(method, members, precision, monk
         cutoff=6,
         settings={"filter": {"method": method, "precision": precision}},
     ).ensemble
-    draws, groups = None if method == "ensrf" else perturbations(140, members), 1 + (method == "double-enkf")
+    draws = None if method == "ensrf" else perturbations(140, members)
+    groups = 1 + (method == "double-enkf")
     flat = x.reshape(members, -1)
     expected = oracles.serial(flat, x[:, 0, at], values, sd, np.tile(taper, 70), taper[:, at], draws, groups=groups)
     expected = np.where(np.isnan(expected), flat, expected)

@@ -27,7 +27,8 @@ def test_lorenz96_against_scipy():
 
 
 def test_spherical_harmonics_are_orthonormal():
-    harmonics, generator = Harmonics(21, float), np.random.default_rng(0)
+    harmonics = Harmonics(21, float)
+    generator = np.random.default_rng(0)
     spectra = (
         generator.standard_normal((22, 25)) + 1j * generator.standard_normal((22, 25)) * (harmonics.m > 0)
     ) * harmonics.inside
@@ -40,18 +41,23 @@ def solid_rotation(model, tilt):
         np.arcsin(model.harmonics.sine)[:, None],
         np.linspace(0, 2 * np.pi, model.harmonics.shape[1], endpoint=False),
     )
-    speed, air = 30.0, np.ones((model.levels.count, *model.harmonics.shape))
+    speed = 30.0
+    air = np.ones((model.levels.count, *model.harmonics.shape))
     ps = 1e5 * np.exp(-(c.RADIUS * c.ROTATION * speed + speed**2 / 2) * np.sin(lat) ** 2 / (c.GAS_CONSTANT * 280))
     u = speed * (np.cos(lat) * np.cos(tilt) + np.sin(lat) * np.cos(lon) * np.sin(tilt))
     return {"u": u * air, "v": -speed * np.sin(lon) * np.sin(tilt) * air, "t": 280 * air, "ps": ps * air[0]}
 
 
 def test_a_balanced_flow_feels_only_the_forcing_of_held_and_suarez():
-    model, seconds = Atmosphere(21, 10, 5.0, False, float), 10.0
-    before, after = solid_rotation(model, 0), solid_rotation(model, 0)
+    model = Atmosphere(21, 10, 5.0, False, float)
+    seconds = 10.0
+    before = solid_rotation(model, 0)
+    after = solid_rotation(model, 0)
     model.advance(after, seconds)
-    sigma, sine = model.levels.sigma[:, None, None], model.harmonics.sine[:, None]
-    p, low = sigma * before["ps"] / 1e5, np.maximum(sigma - 0.7, 0) / 0.3
+    sigma = model.levels.sigma[:, None, None]
+    sine = model.harmonics.sine[:, None]
+    p = sigma * before["ps"] / 1e5
+    low = np.maximum(sigma - 0.7, 0) / 0.3
     equilibrium = np.maximum(200, (315 - 60 * sine**2 - 10 * np.log(p) * (1 - sine**2)) * p ** (2 / 7))
     rate = {name: (after[name] - before[name]) * 86400 / seconds for name in before}  # a day
     close(rate["u"], -low * before["u"], 0.02)
@@ -62,7 +68,8 @@ def test_a_balanced_flow_feels_only_the_forcing_of_held_and_suarez():
 def test_an_unbalanced_flow_keeps_its_mass_and_converges():
     def forecast(step, dtype=float):
         model = Atmosphere(21, 5, step, False, dtype)
-        model.advance(state := solid_rotation(model, 0.5), 7200)
+        state = solid_rotation(model, 0.5)
+        model.advance(state, 7200)
         close(model.harmonics.weight @ (state["ps"] - solid_rotation(model, 0.5)["ps"]).mean(1), 0, 1)
         return state["u"]
 
@@ -75,10 +82,8 @@ def test_an_unbalanced_flow_keeps_its_mass_and_converges():
 @pytest.mark.parametrize("space", [Space(False), Space(False, (120.0, 60.0)), SPHERE])
 def test_random_fields_have_variance_one_and_correlation_one_over_e(space):
     length = great_circle_km(0, 0, 0, 10) if space.spherical else 10.0
-    fields, generator = (
-        RandomFields(Rectilinear(space, np.arange(0, 120.0, 2), np.arange(0, 60.0, 2)), length),
-        np.random.default_rng(0),
-    )
+    fields = RandomFields(Rectilinear(space, np.arange(0, 120.0, 2), np.arange(0, 60.0, 2)), length)
+    generator = np.random.default_rng(0)
     drawn = np.concatenate([fields.draw(generator, 10) for _ in range(40)]).reshape(-1, 30, 60)
     close([drawn.mean(), drawn.var(), np.mean(drawn[:, 5:] * drawn[:, :-5])], [0, 1, np.exp(-1)], 0.03)
 

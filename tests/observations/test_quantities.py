@@ -17,7 +17,8 @@ from support import EAST, NORTH, close, members_in, observe, read, three_members
 LON, LAT = np.meshgrid(np.arange(10.0, 16), np.arange(40.0, 45))
 PRESSURE = np.array([95e3, 85e3, 70e3, 50e3])
 INTERFACES = np.array([100.0, 1000, 2000, 4000, 7000])
-THETA, MIXING = np.array([290.0, 295, 302, 315]), np.array([8e-3, 6e-3, 3e-3, 1e-3])
+THETA = np.array([290.0, 295, 302, 315])
+MIXING = np.array([8e-3, 6e-3, 3e-3, 1e-3])
 ANGLE = 0.4
 
 
@@ -27,7 +28,8 @@ def columns(profile, shape=LON.shape):
 
 def wrf(folder, without=(), **file_attrs):
     """Its members differ in W alone."""
-    flat, deep = "south_north west_east", "bottom_top south_north west_east"
+    flat = "south_north west_east"
+    deep = "bottom_top south_north west_east"
     between = "bottom_top_stag south_north west_east"
     lon_u, lat_u = np.meshgrid(np.arange(9.5, 16), LAT[:, 0])
     lon_v, lat_v = np.meshgrid(LON[0], np.arange(39.5, 45))
@@ -68,7 +70,8 @@ def derive(settings, names, columns, **changes):
 
 TEMPERATURE = THETA[1] * 0.85 ** (2 / 7)
 VAPOUR = 85e3 * MIXING[1] / (0.622 + MIXING[1])
-EASTWARD, NORTHWARD = 12 * np.cos(ANGLE) + 5 * np.sin(ANGLE), 12 * np.sin(ANGLE) - 5 * np.cos(ANGLE)
+EASTWARD = 12 * np.cos(ANGLE) + 5 * np.sin(ANGLE)
+NORTHWARD = 12 * np.sin(ANGLE) - 5 * np.cos(ANGLE)
 AT_850 = {
     "air_temperature": TEMPERATURE,
     "specific_humidity": MIXING[1] / (1 + MIXING[1]),
@@ -92,7 +95,8 @@ def test_humidity_against_the_psychrometric_tables(tmp_path):
     settings = wrf(tmp_path)
     for path in tmp_path.glob("prior/*.nc"):
         with netCDF4.Dataset(path, "a") as dataset:
-            dataset["T2"][:], dataset["Q2"][:] = 283.15, ratio
+            dataset["T2"][:] = 283.15
+            dataset["Q2"][:] = ratio
     humidity, dew_point = derive(settings, ["relative_humidity", "dew_point_temperature"], {"elevation": 100})
     close(humidity, 872.6 / 1228, 1e-3)
     close(dew_point, 278.15, 0.02)
@@ -104,7 +108,8 @@ def test_moist_potential_temperature(tmp_path):
 
 
 def test_an_observation_by_height_is_localized_at_its_pressure(tmp_path):
-    settings, posteriors = wrf(tmp_path), []
+    settings = wrf(tmp_path)
+    posteriors = []
     localization = {"cutoff_km": 300, "vertical_cutoff": 0.3, "vertical_coordinate": "log-pressure"}
     for level in ({"pressure (Pa)": 85e3}, {"height (m)": 1500}):
         beam = {"azimuth": 0, "beam_elevation": 90, "error_sd": 1, **level}
@@ -159,7 +164,8 @@ dir3d
 
 
 def test_radial_velocity_from_columns_and_from_an_obs_seq(tmp_path):
-    settings, expected = wrf(tmp_path), 0.48 * EASTWARD - 0.64 * NORTHWARD + 0.6 * 2
+    settings = wrf(tmp_path)
+    expected = 0.48 * EASTWARD - 0.64 * NORTHWARD + 0.6 * 2
     beam = {"azimuth": np.degrees(np.arctan2(0.48, -0.64)), "beam_elevation (rad)": np.arcsin(0.6), "height (m)": 1500}
     close(derive(settings, ["radial_velocity"], beam), [expected])
     (tmp_path / "obs_seq.out").write_text(RADAR)
@@ -211,7 +217,8 @@ def sea(folder, names, lon=LON, lat=LAT):
 @pytest.mark.parametrize("conservative", [False, True])
 def test_temperature_in_situ_and_at_the_surface(tmp_path, conservative):
     """UNESCO's check value: 10 °C at a salinity of 35 and 4000 dbar is a potential temperature of 9.452."""
-    theta, absolute = np.array([9.452, 9.452, 15, 20]), gsw.SA_from_SP(35, 4000, 12.3, 42.6)
+    theta = np.array([9.452, 9.452, 15, 20])
+    absolute = gsw.SA_from_SP(35, 4000, 12.3, 42.6)
     held = {"t": ("sea_water_potential_temperature", "K", theta + 273.15), "s": ("sea_water_salinity", "psu", [35] * 4)}
     if conservative:
         held = {
@@ -264,10 +271,8 @@ def test_ice_is_summed_and_its_sum_is_bounded(tmp_path, vertical):
         "ensemble": {"files": "prior.nc", "variables": ["aicen"]},
         "observations": {"files": "obs.csv"},
     }
-    names, seen = (
-        ["sea_ice_area_fraction", "sea_ice_thickness"],
-        {"lon": 12, "lat": 42, "value": [1.2, 2], "error_sd": 0.01},
-    )
+    names = ["sea_ice_area_fraction", "sea_ice_thickness"]
+    seen = {"lon": 12, "lat": 42, "value": [1.2, 2], "error_sd": 0.01}
     common = {"bounds": {"aicen": [0, 1]}, "localization": {"cutoff_km": 200, **vertical}}
     close(derive(settings, names, seen, **common), [area[:, :, 2, 2].sum(1).mean(), 2])
     free = read(tmp_path / "posterior/members/prior.nc", "aicen")
@@ -283,7 +288,8 @@ def test_init_writes_a_config_that_runs(tmp_path, monkeypatch):
         tmp_path / "obs.csv", {"variable": kinds, "lon": 12, "lat": 42, "pressure (hPa)": 850, "value": [280, 9, 1, 1]}
     )
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "run.toml").write_text(text := suggest_config(["prior/*.nc"], None, ["obs.csv"]))
+    text = suggest_config(["prior/*.nc"], None, ["obs.csv"])
+    (tmp_path / "run.toml").write_text(text)
     expected = {"RADIOSONDE_TEMPERATURE": "air_temperature", "SAT_U_WIND_COMPONENT": "eastward_wind"}
     assert tomllib.loads(text)["observations"]["quantities"] == expected
     assert "ARGO_SALINITY: observations of ARGO_SALINITY need sea_water_salinity" in text

@@ -24,7 +24,8 @@ from support import EAST, NORTH, Globe, analyze_in, close, read, statuses
     ],
 )
 def test_a_rejected_observation_equals_none(method, column, bad, fate):
-    globe, told = Globe(count=12), {"observations": {"outlier_sigma": 20.0, "skip_unknown": True}}
+    globe = Globe(count=12)
+    told = {"observations": {"outlier_sigma": 20.0, "skip_unknown": True}}
     expected = globe.analyze(method, 6000, **told)
     extra = {"variable": "u", "lon": 50, "lat": 10, "level": 0.5, "value": 1, "error_sd": 1, column: bad}
     globe.observations = {name: np.insert(values, 3, extra[name]) for name, values in globe.observations.items()}
@@ -93,10 +94,8 @@ def test_quality_window_and_duplicates(tmp_path):
 
 
 def test_evaluated_types_get_statistics_and_change_nothing(globe):
-    found, surface = (
-        globe.result("ensrf", 5000, observations={"evaluate": ["ps"]}),
-        globe.observations["variable"] == "ps",
-    )
+    found = globe.result("ensrf", 5000, observations={"evaluate": ["ps"]})
+    surface = globe.observations["variable"] == "ps"
     assert np.array_equal(found.observations["status"] == "evaluated", surface)
     close(found.observations["posterior_mean"], globe.interpolate(globe.flat(found.ensemble)).mean(0))
     globe.observations = {name: column[~surface] for name, column in globe.observations.items()}

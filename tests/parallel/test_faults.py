@@ -84,10 +84,12 @@ def test_a_damaged_kernel_is_compiled_anew(tmp_path, damage):
     code = (
         "import numpy as np; from parenkf.kernels.coding import overlay as f; f(np.ones(2), x := np.zeros(2)); print(x)"
     )
-    command, env = [sys.executable, "-c", code], os.environ | {"PARENKF_CACHE": str(tmp_path)}
+    command = [sys.executable, "-c", code]
+    env = os.environ | {"PARENKF_CACHE": str(tmp_path)}
     subprocess.run(command, env=env, check=True)
     (kernel,) = tmp_path.rglob("*.nbc")
-    kernel.write_bytes(damaged := damage(kernel.read_bytes()))
+    damaged = damage(kernel.read_bytes())
+    kernel.write_bytes(damaged)
     assert subprocess.check_output(command, env=env, text=True) == "[1. 1.]\n" and kernel.read_bytes() != damaged
 
 
@@ -99,6 +101,7 @@ def test_a_cache_that_cannot_be_written_gives_way_to_another(tmp_path, monkeypat
 
 
 def test_without_an_mpi_library(globe, tmp_path):
-    config, absent = globe.write(tmp_path), {"MPI4PY_LIBMPI": str(tmp_path / "libmpi.so")}
+    config = globe.write(tmp_path)
+    absent = {"MPI4PY_LIBMPI": str(tmp_path / "libmpi.so")}
     assert run("analyze", config, ranks=2, env=absent, status=2).count("no MPI library") == 1
     assert "150 assimilated" in run("analyze", config, env=absent)

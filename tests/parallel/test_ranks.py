@@ -93,7 +93,8 @@ def test_each_reason_for_rejection_appears_once(comm, folder):
         "lat": 0,
         "level": [0.5, 0.5, 2, 0.5, 0.5, 0.5],
     }
-    globe.values[:], globe.members["u"][:, :, 6, 6] = [0, np.nan, 0, 0, 99, 0], np.nan
+    globe.values[:] = [0, np.nan, 0, 0, 99, 0]
+    globe.members["u"][:, :, 6, 6] = np.nan
     analysed(comm, folder, globe, observations={"outlier_sigma": 3, "skip_unknown": True})
     assert statuses(folder / "posterior") == [
         "assimilated",
@@ -107,7 +108,8 @@ def test_each_reason_for_rejection_appears_once(comm, folder):
 
 @pytest.mark.parametrize("priors", ["updated", "recomputed"])
 def test_a_rank_passes_over_the_blocks_that_are_far_away(comm, folder, priors):
-    globe, told = Globe(count=900, columns=96), {"method": "enkf", "priors": priors}
+    globe = Globe(count=900, columns=96)
+    told = {"method": "enkf", "priors": priors}
     globe.observations |= {"lon": np.linspace(0, 720, 900) % 360, "lat": np.linspace(-60, 60, 900)}
     found = analysed(comm, folder, globe, filter=told, localization={"cutoff_km": 600.0})
     assert np.array_equal(found, globe.analyze(None, 600, filter=told))
@@ -126,10 +128,8 @@ def test_a_rank_keeps_only_its_share(comm, folder):
 def test_a_running_model_passes_its_own_part(comm, globe, halo):
     own = np.array_split(np.arange(24), comm.size)[comm.rank]
     own = np.arange(own[0] - halo, own[-1] + 1 + halo) % 24
-    part, coords = (
-        {name: x[..., own] for name, x in globe.members.items()},
-        globe.coords | {"lon": globe.coords["lon"][own]},
-    )
+    part = {name: x[..., own] for name, x in globe.members.items()}
+    coords = globe.coords | {"lon": globe.coords["lon"][own]}
     found = parenkf.analyze(part, None if comm.rank else globe.observations, coords=coords, cutoff_km=5000, comm=comm)
     assert np.array_equal(found.ensemble["u"], globe.result("ensrf", 5000).ensemble["u"][..., own])
 

@@ -71,7 +71,8 @@ def test_members_along_a_dimension(comm, folder):
 
 
 def test_all_ranks_read_though_they_outnumber_the_members(comm, folder, monkeypatch):
-    config, sizes = comm.bcast(Basin(members=2).write(folder) if comm.rank == 0 else None), []
+    config = comm.bcast(Basin(members=2).write(folder) if comm.rank == 0 else None)
+    sizes = []
     read_piece = MemberReader.read
     monkeypatch.setattr(MemberReader, "read", lambda *told: sizes.append(told[2].size) or read_piece(*told))
     parenkf.analyze_files(config, comm=comm)
@@ -79,7 +80,8 @@ def test_all_ranks_read_though_they_outnumber_the_members(comm, folder, monkeypa
 
 
 def test_a_rank_draws_and_receives_only_what_reaches_it(comm, folder, monkeypatch):
-    globe, drawn = Globe(count=3000, columns=192), []
+    globe = Globe(count=3000, columns=192)
+    drawn = []
     told = {"localization": {"cutoff_km": 500.0}, "filter": {"method": "enkf"}}
     config = comm.bcast(globe.write(folder, **told) if comm.rank == 0 else None)
     rows = NumberedNormals.rows
@@ -139,7 +141,8 @@ def test_an_operator_that_fails_for_one_member_ends_every_rank(comm, globe):
 
 
 def test_only_the_variable_that_an_operator_asks_for_is_gathered(comm, globe, monkeypatch):
-    gathered, gather = [], users_operators.UsersOperator._whole_variable
+    gathered = []
+    gather = users_operators.UsersOperator._whole_variable
     monkeypatch.setattr(
         users_operators.UsersOperator, "_whole_variable", lambda *t: gathered.append(t[2].name) or gather(*t)
     )
@@ -154,10 +157,8 @@ def test_inflation_and_precomputed_values_for_a_running_model(comm, globe):
     told = {"cutoff_km": 5000, "settings": {"inflation": {"adaptive": True}}, "precomputed": hx}
     results = []
     for rows, team in ((own, comm), (np.arange(13), None)):
-        part, coords = (
-            {n: x[..., rows, :] for n, x in globe.members.items()},
-            globe.coords | {"lat": globe.coords["lat"][rows]},
-        )
+        part = {n: x[..., rows, :] for n, x in globe.members.items()}
+        coords = globe.coords | {"lat": globe.coords["lat"][rows]}
         first = parenkf.analyze(part, globe.observations, coords=coords, comm=team, **told)
         results.append(parenkf.analyze(part, globe.observations, coords=coords, comm=team, previous=first, **told))
     assert np.array_equal(results[0].inflation["u"], results[1].inflation["u"][:, own])
@@ -207,7 +208,8 @@ def test_tiles_masks_and_warnings_do_not_depend_on_the_ranks(comm, folder):
             write_netcdf(folder / f"mask.tile{tile}.nc", {"sea": ("j i", (lat > -50) * 1.0)})
         return merged(settings, grid={"file": ["grid.tile?.nc", "mask.tile?.nc"]}, ensemble={"mask": {"T": "sea"}})
 
-    settings, said = comm.bcast(prepare() if comm.rank == 0 else None), []
+    settings = comm.bcast(prepare() if comm.rank == 0 else None)
+    said = []
 
     def work(team):
         summary = parenkf.analyze_files(settings, comm=team, overwrite=True)

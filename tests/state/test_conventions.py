@@ -168,7 +168,8 @@ def test_cam_hybrid_levels_and_a_pressure_without_units(tmp_path):
         "lon": ("lon", LON[0], EAST),
         "lat": ("lat", LAT[:, 0], NORTH),
     }
-    settings, place = family(tmp_path, variables, None, {}), {"variable": "T", "lon": 11, "lat": 41}
+    settings = family(tmp_path, variables, None, {})
+    place = {"variable": "T", "lon": 11, "lat": 41}
     assert observe(settings, place | {"pressure (hPa)": [250, 500]})[0] == pytest.approx([11, 111])
     with pytest.raises(parenkf.InputError, match="pressure without units"):
         observe(settings, place | {"pressure": 500})
@@ -215,7 +216,8 @@ def test_six_tiles_are_one_member(tmp_path):
 
 
 def test_a_tile_that_is_missing_is_named(tmp_path):
-    settings, given = write_fv3(tmp_path), {"variable": "T", "lon": 0, "lat": 0}
+    settings = write_fv3(tmp_path)
+    given = {"variable": "T", "lon": 0, "lat": 0}
     with pytest.raises(parenkf.InputError, match="6 tiles"):
         observe(settings, given, grid={"file": "grid.tile1.nc"})
     (tmp_path / "mem1/fv_core.res.tile4.nc").unlink()

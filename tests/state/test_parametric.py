@@ -203,8 +203,10 @@ def test_levels_from_coordinates_that_the_variable_lists(tmp_path):
 
 def test_a_vanished_layer_bends_no_profile_beside_it(tmp_path):
     """All water is at 18 degrees. The last layer is a stale 3, and a millimetre thick, in the western columns."""
-    thickness, t = 10 * np.ones((3, 2, 2)), np.full((3, 2, 2), 18.0)
-    thickness[2, :, 0], t[2, :, 0] = 1e-3, 3
+    thickness = 10 * np.ones((3, 2, 2))
+    t = np.full((3, 2, 2), 18.0)
+    thickness[2, :, 0] = 1e-3
+    t[2, :, 0] = 3
     variables = depths([5.0, 50, 500]) | {"t": ("lev lat lon", t), "h": ("lev lat lon", thickness, {"units": "m"})}
     found = at(tmp_path, variables, "1", [5, 19, 24, 40], grid={"thickness": "h"})
     assert found == pytest.approx([18, 18, 18, "outside"])

@@ -18,7 +18,8 @@ CLEAN = "variable,lon,lat,level,value,error_sd\nu,10.5,-20.25,0.5,1234.5,1.5\nps
 
 @pytest.fixture(scope="module")
 def parse(tmp_path_factory):
-    reader = table_reader(folder := tmp_path_factory.mktemp("csv"))
+    folder = tmp_path_factory.mktemp("csv")
+    reader = table_reader(folder)
 
     def parse(content, **told):
         (folder / "given.csv").write_bytes(content if isinstance(content, bytes) else content.encode())

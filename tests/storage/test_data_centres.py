@@ -30,7 +30,8 @@ def letters(*words):
 
 def test_argo(tmp_path):
     """A real-time profile, one in delayed mode, and one with a bad position."""
-    levels, celsius = "N_PROF N_LEVELS", {"units": "degree_Celsius", "_FillValue": 99999.0}
+    levels = "N_PROF N_LEVELS"
+    celsius = {"units": "degree_Celsius", "_FillValue": 99999.0}
     variables = {
         "JULD": ("N_PROF", [25719.5] * 3, {"units": "days since 1950-01-01 00:00:00 UTC"}),
         "LONGITUDE": ("N_PROF", [5.0, 6, 7]),
@@ -54,7 +55,8 @@ def test_argo(tmp_path):
 
 
 def test_ghrsst(tmp_path):
-    pixels, packed = "time nj ni", {"scale_factor": 0.01, "add_offset": 273.15, "_FillValue": np.int16(-32768)}
+    pixels = "time nj ni"
+    packed = {"scale_factor": 0.01, "add_offset": 273.15, "_FillValue": np.int16(-32768)}
     variables = {
         "lon": ("nj ni", [[1.0, 2, 3, 4]], EAST),
         "lat": ("nj ni", [[5.0] * 4], NORTH),

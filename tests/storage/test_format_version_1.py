@@ -40,7 +40,8 @@ def test_results_are_matched_continued_drawn_and_replaced(folder):
     def analyse(*settings):
         parenkf.analyze_files(as_mapping(load_config(folder / "run.toml", settings)), overwrite=True)
 
-    released, factors = members_in(folder / "analysed", "h"), read(folder / "analysed" / "inflation.nc", "h")
+    released = members_in(folder / "analysed", "h")
+    factors = read(folder / "analysed" / "inflation.nc", "h")
     analyse("inflation.file=analysed/inflation.nc")
     assert (read(folder / "posterior" / "inflation.nc", "h")[:7] != factors[:7]).any()
     assert "analysis.png" in run("plot", folder / "analysed") and "history.png" in run("plot", folder / "whole")

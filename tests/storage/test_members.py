@@ -26,9 +26,11 @@ from support import (
 
 @pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"])
 def test_files_give_what_arrays_give_and_stay_unchanged(globe, tmp_path, form):
-    config, result = globe.write(tmp_path, form), tmp_path / "posterior"
+    config = globe.write(tmp_path, form)
+    result = tmp_path / "posterior"
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-    summary, expected = parenkf.analyze_files(config), globe.result("ensrf", 5000).ensemble
+    summary = parenkf.analyze_files(config)
+    expected = globe.result("ensrf", 5000).ensemble
     assert np.array_equal(globe.stored(result), globe.flat(expected))
     assert all(path.read_bytes() == content for path, content in before.items())
     close(read(result / "mean.nc", "u"), expected["u"].mean(0))
@@ -93,10 +95,8 @@ def test_land_that_holds_plain_zeros(tmp_path):
 def test_packed_integers_that_fill_their_range_do_not_wrap(tmp_path):
     codes = np.array([[32767, -32766, -32767], [30000, -30000, -32767], [31000, -32000, -32767]], np.int16)
     packing = {"scale_factor": 0.001, "add_offset": 280.0, "_FillValue": -32767}
-    given, prior = (
-        {"variable": "t", "x": 0, "value": 320, "error_sd": 0.5},
-        280 + 0.001 * np.where(codes == -32767, np.nan, codes),
-    )
+    given = {"variable": "t", "x": 0, "value": 320, "error_sd": 0.5}
+    prior = 280 + 0.001 * np.where(codes == -32767, np.nan, codes)
     result = analyze_in(tmp_path, {"x": ("x", [0.0, 1, 2]), "t": ("member x", codes, packing)}, given)
     expected = parenkf.analyze({"t": prior}, given, coords={"x": [0, 1, 2]}).ensemble["t"]
     assert np.nanmax(expected) > 315
@@ -140,7 +140,8 @@ def test_an_odd_member_is_named(globe, tmp_path, change, words):
 @pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
 @pytest.mark.parametrize("kept", [0, 0.01, 0.6, 0.999])
 def test_a_truncated_member_is_named(globe, tmp_path, form, kept):
-    config, path = globe.write(tmp_path, form), tmp_path / "prior" / "mem03.nc"
+    config = globe.write(tmp_path, form)
+    path = tmp_path / "prior" / "mem03.nc"
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(InputError, match="mem03.nc"):
         parenkf.analyze_files(config)
@@ -162,7 +163,8 @@ def test_a_file_system_without_locks(globe, tmp_path, monkeypatch):
 
 
 def test_results_never_replace_inputs_or_other_results(globe, tmp_path):
-    parenkf.analyze_files(config := globe.write(tmp_path))
+    config = globe.write(tmp_path)
+    parenkf.analyze_files(config)
     with pytest.raises(InputError, match="--overwrite"):
         parenkf.analyze_files(config)
     with pytest.raises(InputError, match="would replace the input"):

@@ -68,9 +68,11 @@ def cycle(folder, resume=False, **changes):
 
 def command_with_a_kill(arguments, moment):
     """In a copy of this process, which is killed before its `moment`-th change to the file system."""
-    if child := os.fork():
+    child = os.fork()
+    if child:
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    left, status = [moment], 99
+    left = [moment]
+    status = 99
 
     def count_down(event, told):
         writes = event == "open" and told[2] & (os.O_WRONLY | os.O_RDWR)
@@ -89,12 +91,15 @@ def command_with_a_kill(arguments, moment):
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("seed", [0, 1])
 def test_foreign_files_survive_every_command_and_every_kill(case, seed):
-    generator, output, planted = random.Random(seed), case / "posterior", {}
+    generator = random.Random(seed)
+    output = case / "posterior"
+    planted = {}
     cycle(case, output={"directory": "unbroken"})
 
     def plant(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        planted[path] = path.write_bytes(content := generator.randbytes(20)) and content
+        content = generator.randbytes(20)
+        planted[path] = path.write_bytes(content) and content
 
     def run(command, moment):
         name, *flags = command.split()
@@ -118,7 +123,8 @@ def test_foreign_files_survive_every_command_and_every_kill(case, seed):
 
 @pytest.mark.parametrize("name", ["mean.nc", "members/m1.nc", "members"])
 def test_a_file_with_a_results_name_stops_even_an_overwrite(case, name):
-    (mine := case / "posterior" / name).parent.mkdir(parents=True)
+    mine = case / "posterior" / name
+    mine.parent.mkdir(parents=True)
     mine.write_text("mine")
     with pytest.raises(InputError, match=f"{name} is in the way"):
         parenkf.analyze_files(case / "run.toml", overwrite=True)
@@ -171,7 +177,8 @@ def test_a_damaged_checkpoint_is_named_kept_and_passed_over(case, caplog, patter
 
 def test_with_no_whole_checkpoint_the_run_stops_and_erases_nothing(case):
     cycle(case, cycle={"count": 2})
-    for path in (files := list(case.glob("posterior/checkpoint/*/ensemble.0.npy"))):
+    files = list(case.glob("posterior/checkpoint/*/ensemble.0.npy"))
+    for path in files:
         flip_a_bit(path)
     with pytest.raises(InputError, match="000002.*damaged.*000001.*damaged"):
         cycle(case, resume=True)

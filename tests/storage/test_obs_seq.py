@@ -30,8 +30,12 @@ def sequence(rows, form, order=None, copies=("observation",), line=False, extra=
     ]
     records += [(label.ljust(64),) for label in (*copies, "NCEP QC index")]
     records += [("first:", order[0], "last:", order[-1]) if form == "text" else (order[0], order[-1])]
+
+    def words(*tags):
+        return [(tag,) for tag in tags if form == "text"]
+
     for key, (lon, lat, pressure, value, error) in enumerate(rows, 1):
-        place, words = chain.index(key), lambda *tags: [(tag,) for tag in tags if form == "text"]
+        place = chain.index(key)
         records += words(f"OBS {key}") + [(value if "obs" in label else -5.0,) for label in copies] + [(2.0,)]
         records += [(chain[place - 1], chain[place + 1], -1), *words("obdef", "loc1d" if line else "loc3d")]
         records += [(0.5,) if line else (np.radians(lon), np.radians(lat), pressure, 2), *words("kind"), (7,)]
@@ -55,7 +59,8 @@ ROWS = [(10.0, 20.0, 5e4, 1.5, 2.0), (350.0, -45.0, 3e4, -2.5, 0.5)]
 
 @pytest.fixture(scope="module")
 def parse(tmp_path_factory):
-    reader = table_reader(folder := tmp_path_factory.mktemp("seq"))
+    folder = tmp_path_factory.mktemp("seq")
+    reader = table_reader(folder)
 
     def parse(content):
         (folder / "obs_seq.out").write_bytes(content)
@@ -116,7 +121,9 @@ def test_every_truncation_is_noticed(parse, form, caplog):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_garbling_gives_a_table_or_a_message(parse, form):
-    content, generator, refused = sequence(ROWS, form, extra=[(3, -123), (1.0, 2.0, 4.0)]), np.random.default_rng(0), 0
+    content = sequence(ROWS, form, extra=[(3, -123), (1.0, 2.0, 4.0)])
+    generator = np.random.default_rng(0)
+    refused = 0
     for _ in range(400):
         garbled = np.frombuffer(content, np.uint8).copy()
         garbled[generator.integers(len(content), size=2)] = generator.choice([0, 255, 45, 57, 101, 10, 4], 2)
@@ -132,10 +139,8 @@ def test_pydartdiags_reads_the_final_sequence(globe, tmp_path):
 
     globe.values[5] = 900
     parenkf.analyze_files(globe.write(tmp_path, output={"obs_seq": True}, observations={"outlier_sigma": 10}))
-    final, ours = (
-        ObsSequence(str(tmp_path / "posterior" / "obs_seq.final")).df,
-        tmp_path / "posterior" / "observations.nc",
-    )
+    final = ObsSequence(str(tmp_path / "posterior" / "obs_seq.final")).df
+    ours = tmp_path / "posterior" / "observations.nc"
     for theirs, name in (
         ("observation", "value"),
         ("prior_ensemble_mean", "prior_mean"),
