@@ -7,6 +7,7 @@ import numpy as np
 
 from parenkf.errors import counted, listing, warn
 from parenkf.numerics.arrays import Array, groups_of
+from parenkf.observations.matching import measured
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status, Table
 from parenkf.state.fields import Schema
@@ -58,7 +59,7 @@ class _OfType:
 
 class Tally:
     def __init__(self, schema: Schema) -> None:
-        self._variables = [f"{name} [{item.units or 'no units'}]" for name, item in schema.by_name.items()]
+        self._schema = schema
         self._types: dict[tuple[int, str], _OfType] = {}
 
     def add(self, screened: Screened, hx: Array | None = None) -> None:
@@ -69,7 +70,8 @@ class Tally:
             found = self._types.setdefault((kind, table.kind.names[kind]), _OfType())
             if not sources.is_precomputed(group).all():
                 unmatched = "an operator" if kind in sources.functions else "nothing"
-                found.source = sources.observed[kind] or unmatched
+                target = measured(kind, sources, self._schema)
+                found.source = f"{target.name} [{target.units or 'no units'}]" if target else unmatched
             found.counts += np.bincount(status[group], minlength=len(Status))
             usable = group[status[group] == Status.ASSIMILATED]
             found.units |= {table.units.names[code] for code in np.unique(table.units.code[group])} - {""}

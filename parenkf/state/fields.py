@@ -249,9 +249,5 @@ class Schema:
         return all(getattr(item.grid, "is_line", item.grid.space is None) for item in self.fields)
 
     @property
-    def index_type(self) -> type[np.signedinteger]:
-        return np.int32 if self.full_size < 2**31 else np.int64
-
-    @property
     def calendar(self) -> str:
         return (self.time and self.time.calendar) or STANDARD
