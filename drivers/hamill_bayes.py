@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import multivariate_normal
 
 import parenkf
-from parenkf.config.schema import Model
+from parenkf.config.tables import Model
 from parenkf.diagnostics.figures import new_figure, save
 from parenkf.models.lorenz96 import Lorenz96
 from parenkf.numerics.arrays import Array

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from parenkf.config.loading import load_config
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.companions import Companions

@@ -8,7 +8,7 @@ from typing import Any
 
 from parenkf.cli.display import ProgressDisplay, closing_table
 from parenkf.config.loading import load_config
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress, Stopwatch, silent
 from parenkf.errors import InputError
 from parenkf.parallel.world import World

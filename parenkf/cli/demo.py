@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from parenkf.config.loading import load_config
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.models.stations import write_stations
 from parenkf.storage.netcdf import read_catalog

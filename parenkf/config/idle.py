@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from parenkf.config.schema import Config, Section
+from parenkf.config.tables import Config, Section
 from parenkf.errors import warn_of_idle_setting
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from parenkf.config.idle import warn_of_idle_settings
 from parenkf.config.rules import check_combinations
-from parenkf.config.schema import FORMAT_VERSION, Config, Section
+from parenkf.config.tables import FORMAT_VERSION, Config, Section
 from parenkf.errors import InputError, suggestion
 
 LARGEST_FILE = 4 << 20

@@ -1,6 +1,6 @@
 """Settings that cannot go together, each refused by name."""
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.methods.registry import names_of
 

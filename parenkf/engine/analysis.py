@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from parenkf.config.loading import as_mapping
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import Budget, Job, stored_values

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.engine.domain import Span
 from parenkf.kernels.inflation import clip, moments
 from parenkf.numerics.arrays import Array

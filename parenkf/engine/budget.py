@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.engine.ensemble import FEW_MEMBERS, LARGE_ROW
 from parenkf.engine.stride import KEPT_MAPS
 from parenkf.engine.turns import slab_bytes

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Observations
+from parenkf.config.tables import Observations
 from parenkf.diagnostics.scores import rank_among_members
 from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors

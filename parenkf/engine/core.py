@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.engine.blocks import Blocks
 from parenkf.engine.budget import Budget

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.engine.reach import Demand, space_of
 from parenkf.kernels.curve import compact_runs, sort_along_curve
 from parenkf.kernels.information import MOST_SPOTS

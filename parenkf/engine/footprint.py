@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.engine.budget import MIB, START_UP, Job, bytes_a_value, imbalance_for, own_bytes, shared_bytes
 from parenkf.engine.dealing import cut_districts, deal, work_of
 from parenkf.engine.reach import Demand, sample_rows

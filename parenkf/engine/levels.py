@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.engine.row_owners import common_chunks, common_groups
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array
@@ -20,7 +20,7 @@ _QUANTITY = {"native": "", "pressure": "pressure", "log-pressure": "pressure", "
 class Levels:
     """NaN means no vertical distance. `mean` is the ensemble's, which is looked at only if `uses_mean`."""
 
-    def __init__(self, columns: Columns, near: settings.Localization) -> None:
+    def __init__(self, columns: Columns, near: tables.Localization) -> None:
         self.columns = columns
         self.schema = columns.schema
         self.near = near

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.engine.domain import Domain
 from parenkf.engine.observing import VALUES_AT_ONCE, Operator
 from parenkf.engine.own_cutoffs import CutoffField, by_observation, shrunk

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from parenkf.config.schema import Config, Ensemble, Localization
+from parenkf.config.tables import Config, Ensemble, Localization
 from parenkf.engine.row_owners import RowOwners
 from parenkf.errors import InputError, Warnings, suggestion
 from parenkf.geometry.cutoffs import reach_of

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.bounds import Bounds
 from parenkf.engine.domain import Span

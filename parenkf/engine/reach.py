@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import Space

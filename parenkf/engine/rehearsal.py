@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import MIB, Budget, Job, stored_values
 from parenkf.engine.checking import CheckedObservations

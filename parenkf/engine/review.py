@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.innovations import warn_of_huge_innovations
 from parenkf.diagnostics.tally import count_by_type, warn_of_unused_types
 from parenkf.engine.checking import CheckedObservations

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parenkf.config.schema import Filter
+from parenkf.config.tables import Filter
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.blocks import Blocks, Courier, ObservationBlock
 from parenkf.engine.checking import CheckedObservations

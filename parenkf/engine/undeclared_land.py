@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.engine.turns import read_turns, slab_values, turns_of
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Array

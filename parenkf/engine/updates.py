@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.engine.blocks import Blocks
 from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.network import Network

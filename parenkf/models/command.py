@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import IO
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, warn
 from parenkf.models.placeholders import names_in
 from parenkf.parallel.child_launch import Seat, cpus_here, environment_for_child, launcher_for

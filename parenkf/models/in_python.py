@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.plugins import resolve
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, RunError
 from parenkf.models.protocol import Model
 from parenkf.numerics.arrays import Array

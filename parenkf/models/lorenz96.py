@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.kernels.jit import kernel
 from parenkf.numerics.arrays import Array
@@ -46,7 +46,7 @@ class Lorenz96:
     spin_up = 50.0
     random_share = 0.0
 
-    def __init__(self, told: settings.Model) -> None:
+    def __init__(self, told: tables.Model) -> None:
         self.variables = ["state"]
         self.size = told.size
         self.forcing = told.forcing

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from parenkf.config import schema as config
+from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.models.random_fields import RandomFields
 from parenkf.numerics.arrays import Array
@@ -29,7 +29,7 @@ def redness_factor(memory: float, steps: float) -> float:
 class Noise:
     """It is drawn in `slabs`, whose size never depends on the ranks. Each member has its own generator."""
 
-    def __init__(self, settings: config.Noise, schema: Schema) -> None:
+    def __init__(self, settings: tables.Noise, schema: Schema) -> None:
         self.settings = settings
         self.schema = schema
         self.fields = [item for item in schema.fields if item.name in settings.sd]

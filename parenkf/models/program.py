@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError, RunError, warn
 from parenkf.models.command import Command
 from parenkf.models.placeholders import Clock, fill_in, names_in
@@ -35,7 +35,7 @@ class _Failure(Exception):
     """How a run went wrong, as the end of a sentence about it."""
 
 
-def can_stop_early(model: settings.Model) -> bool:
+def can_stop_early(model: tables.Model) -> bool:
     """Whether the program is told how long to run."""
     namelists = [read_namelist(model.template, name) for name in model.namelists if model.template]
     return bool(names_in(" ".join([*model.command, *namelists])) & {"end", "hours", "steps", "seconds"})
@@ -56,7 +56,7 @@ class Program:
 
     def __init__(
         self,
-        config: settings.Config,
+        config: tables.Config,
         source: FileSource,
         originals: Sequence[Paths],
         *,

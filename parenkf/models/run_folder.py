@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError, listing
 
 MOST_FILES = 100_000
@@ -39,7 +39,7 @@ def inside(folder: Path, name: str, setting: str) -> Path:
 class Template:
     """`files` are paths from its folder. A link to a folder counts as one file."""
 
-    def __init__(self, model: settings.Model, output: Path) -> None:
+    def __init__(self, model: tables.Model, output: Path) -> None:
         self.folder = model.template
         self._copied = model.copy
         self.files: list[str] = []

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.numerics.arrays import Array
 from parenkf.observations.further import conformed
 from parenkf.observations.readers.in_parts import FileRead, read_in_parts

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import suggestion, warn, warn_of_idle_setting
 from parenkf.numerics.arrays import Array
 from parenkf.observations.table import Level, Table

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
 from parenkf.observations.conversion import Measured

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.config.plugins import resolve
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array, groups_of
 from parenkf.observations.conversion import conversion_for

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.geometry.space import EARTH_RADIUS_KM, degrees_of
 from parenkf.numerics.arrays import Array

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError, suggestion, warn
 from parenkf.geometry.axis import is_monotonic
 from parenkf.geometry.curvilinear import Curvilinear
@@ -45,7 +45,7 @@ class GridFinder:
     """Variables on the same coordinates get the same grid object."""
 
     def __init__(
-        self, catalog: Catalog, grid: settings.Grid, localization: settings.Localization, convention: Convention
+        self, catalog: Catalog, grid: tables.Grid, localization: tables.Localization, convention: Convention
     ) -> None:
         self.catalog = catalog
         self.settings = grid

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, Warnings, listing, suggestion, warn
 from parenkf.geometry.axis import is_monotonic
 from parenkf.geometry.grid import Unplaced

@@ -1,6 +1,6 @@
 """Finding what marks a variable's land: by the settings, or else by the model's convention."""
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError, suggestion
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.conventions.convention import Convention
@@ -11,7 +11,7 @@ from parenkf.state.masks import Land
 class LandFinder:
     """A setting that names no variable, like a convention, is for those that are analysed."""
 
-    def __init__(self, catalog: Catalog, ensemble: settings.Ensemble, convention: Convention) -> None:
+    def __init__(self, catalog: Catalog, ensemble: tables.Ensemble, convention: Convention) -> None:
         self.catalog = catalog
         self.settings = ensemble
         self.convention = convention

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
 from parenkf.state import units

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, suggestion, warn_of_idle_setting
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import NOISE_SUFFIX, Schema

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError, suggestion
 from parenkf.geometry.axis import is_monotonic
 from parenkf.numerics.arrays import Array
@@ -32,7 +32,7 @@ def declares_levels(axis: Variable) -> bool:
     return axis.text("standard_name") in _STANDARD_NAMES or units.quantity_of(axis.text("units")) == "pressure"
 
 
-def is_vertical(dim: str, catalog: Catalog, grid: settings.Grid) -> bool:
+def is_vertical(dim: str, catalog: Catalog, grid: tables.Grid) -> bool:
     if grid.vertical_dimension:
         return dim in grid.vertical_dimension
     return bool(_PLAIN.fullmatch(dim)) or (dim in catalog and declares_levels(catalog[dim]))
@@ -69,7 +69,7 @@ def _is_below_the_surface(axis: Variable) -> bool:
 
 
 class LevelFinder:
-    def __init__(self, catalog: Catalog, grid: settings.Grid, convention: Convention) -> None:
+    def __init__(self, catalog: Catalog, grid: tables.Grid, convention: Convention) -> None:
         self.catalog = catalog
         self.grid = grid
         self.convention = convention

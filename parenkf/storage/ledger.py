@@ -12,7 +12,7 @@ import secrets
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from parenkf.config.schema import FORMAT_VERSION
+from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import InputError
 from parenkf.storage.unrecorded import plainly_ours
 

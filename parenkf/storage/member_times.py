@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import listing, warn
 from parenkf.parallel.world import World
 from parenkf.state.clock import date_text

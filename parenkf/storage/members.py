@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from parenkf.config.schema import MOST_MEMBERS, Config
+from parenkf.config.tables import MOST_MEMBERS, Config
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.state.catalog import Catalog, catalog_of
 from parenkf.state.coordinates import is_latitude, is_longitude

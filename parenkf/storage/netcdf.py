@@ -10,7 +10,7 @@ from typing import Any, Literal
 import netCDF4
 import numpy as np
 
-from parenkf.config.schema import FORMAT_VERSION
+from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.coding import copy_without_fill, overlay
 from parenkf.numerics.arrays import Array

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from parenkf.config.loading import json_ready
-from parenkf.config.schema import FORMAT_VERSION
+from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import InputError, refuse_if_warned
 from parenkf.storage.ledger import PRIVATE, Ledger
 from parenkf.storage.watch import Watch

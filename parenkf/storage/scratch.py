@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import RunError
 from parenkf.numerics.arrays import Array
 

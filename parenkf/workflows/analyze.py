@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.ensemble import Ensemble, Stored, statistics_of

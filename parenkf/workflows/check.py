@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.tally import Tally
 from parenkf.engine.budget import MIB, Job, stored_values
 from parenkf.engine.core import check_ensemble_size

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.config.loading import as_mapping
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.engine.core import spent_by_rank
 from parenkf.engine.ensemble import Stored

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.loading import as_mapping
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.core import spent_by_rank
 from parenkf.engine.inspection import Inspection

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.companions import Companions
 from parenkf.engine.core import Engine

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.config.loading import as_mapping
-from parenkf.config.schema import MOST_MEMBERS, Config, Filter
+from parenkf.config.tables import MOST_MEMBERS, Config, Filter
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import Budget, Job, stored_values
 from parenkf.engine.core import Engine

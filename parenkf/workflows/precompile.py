@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.loading import as_mapping, load_config
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.errors import Warnings
 from parenkf.parallel.world import World

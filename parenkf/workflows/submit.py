@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.engine.review import stop_if_strict
 from parenkf.errors import InputError, RunError
 from parenkf.parallel.world import World

@@ -5,7 +5,7 @@ import pytest
 
 from parenkf import InputError
 from parenkf.config.loading import load_config
-from parenkf.config.schema import Config, Section
+from parenkf.config.tables import Config, Section
 
 from support import ROOT
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from parenkf.config.schema import Filter
+from parenkf.config.tables import Filter
 from parenkf.methods.batch import Scaled
 from parenkf.methods.registry import METHODS
 

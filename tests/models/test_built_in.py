@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from parenkf.config.schema import Model
+from parenkf.config.tables import Model
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.geometry.space import SPHERE, Space
 from parenkf.models.held_suarez import constants as c

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.models.held_suarez import constants as c
@@ -31,7 +31,7 @@ class HeldSuarez:
     spin_up = 100 * 24.0
     random_share = 0.2
 
-    def __init__(self, told: settings.Model) -> None:
+    def __init__(self, told: tables.Model) -> None:
         self.variables = list(_DESCRIBED)
         self.told = told
         self.shape = grid_shape(told.truncation)

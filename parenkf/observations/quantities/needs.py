@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.observations.quantities.atmosphere import ground

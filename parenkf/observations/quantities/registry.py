@@ -1,6 +1,6 @@
 """Every value that `observations.quantities` may have."""
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, suggestion
 from parenkf.observations.quantities import atmosphere, ocean, sea_ice
 from parenkf.observations.quantities.flow import CURRENT, WIND, radial_velocity

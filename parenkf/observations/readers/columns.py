@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.numerics.arrays import Array, is_code
 from parenkf.observations.conversion import conversion_for_errors
@@ -49,14 +49,14 @@ _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]\s*")
 class Request(NamedTuple):
     """What a reader needs to know beyond its file."""
 
-    told: settings.Observations
+    told: tables.Observations
     calendar: str
     wanted: frozenset[str]  # the types that something can be done with, spelt `plain`
     valueless: bool = False  # a list of stations will do
     quantities: frozenset[str] = frozenset()  # by which the members can place a level
 
     @staticmethod
-    def of(told: settings.Observations, schema: Schema) -> "Request":
+    def of(told: tables.Observations, schema: Schema) -> "Request":
         for role in told.columns:
             if role not in SYNONYMS and role not in FOR_QUANTITIES:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
@@ -206,7 +206,7 @@ def error_in_units(error: Array, own: str, of_values: str, where: str) -> Array:
     return error * conversion_for_errors(own, of_values)
 
 
-def without_codes(numbers: Array, told: settings.Observations) -> Array:
+def without_codes(numbers: Array, told: tables.Observations) -> Array:
     return np.where(is_code(numbers, _CODES if told.missing is None else told.missing), np.nan, numbers)
 
 

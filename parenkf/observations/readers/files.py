@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array
 from parenkf.observations.readers.argo import is_argo, read_argo

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch, batches_of

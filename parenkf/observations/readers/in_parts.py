@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from parenkf.config.schema import Config, Observations
+from parenkf.config.tables import Config, Observations
 from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.delimited import Habits, read_csv_part

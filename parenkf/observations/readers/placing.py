@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.errors import InputError, warn
 from parenkf.observations.matching import match_fields
 from parenkf.observations.table import Level, Surface, Table

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.config.loading import as_mapping
-from parenkf.config.schema import Config
+from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.streams import Stream, write_streams

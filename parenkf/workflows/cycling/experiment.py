@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.engine.survey import Survey, survey_first_member, survey_without_land
 from parenkf.errors import InputError
 from parenkf.models.held_suarez.stepper import HeldSuarez
@@ -37,7 +37,7 @@ class Experiment:
     truth_source: FileSource | None = None
     background_source: FileSource | None = None
 
-    def __init__(self, world: World, config: settings.Config, cycling: bool) -> None:
+    def __init__(self, world: World, config: tables.Config, cycling: bool) -> None:
         told = config.model
         twin = config.twin if cycling else None
         if not (told.name or told.python or told.command):
@@ -74,7 +74,7 @@ class Experiment:
         if self.program and cycling and told.replace_failed:
             self.program.may_be_lost = range(self.members)
 
-    def _take_built_in(self, model: Lorenz96 | HeldSuarez, twin: settings.Twin) -> None:
+    def _take_built_in(self, model: Lorenz96 | HeldSuarez, twin: tables.Twin) -> None:
         if not twin.members or twin.truth or self.config.ensemble.variables != model.variables:
             raise InputError(
                 f"a twin without ensemble.files needs twin.members, no twin.truth, and the variables {model.variables}"
@@ -83,7 +83,7 @@ class Experiment:
         self.catalog = model.catalog
         self.schema = infer_schema(self.catalog(), self.config, self.config.noise.sd, variables_for_quantities)
 
-    def _open_files(self, twin: settings.Twin | None, cycling: bool) -> None:
+    def _open_files(self, twin: tables.Twin | None, cycling: bool) -> None:
         self.source = source = FileSource.open(
             self.world, self.config, noisy=True, for_quantities=variables_for_quantities if cycling else None
         )

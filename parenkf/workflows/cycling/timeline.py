@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from parenkf.config import schema as settings
+from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.models.program import can_stop_early
 
@@ -21,7 +21,7 @@ class Timeline(NamedTuple):
         return (cycle + slot / self.slots) * self.length
 
 
-def timeline_of(span: settings.Cycle | settings.Forecast, model: settings.Model, step: float) -> Timeline:
+def timeline_of(span: tables.Cycle | tables.Forecast, model: tables.Model, step: float) -> Timeline:
     section = type(span).__name__.lower()
     if not (span.hours or span.steps):
         raise InputError(f"set {section}.hours or {section}.steps to the length of a forecast")
