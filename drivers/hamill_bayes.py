@@ -100,8 +100,8 @@ def _correlated_errors() -> dict[str, float]:
     dense = parenkf.KalmanFilter(prior.mean(0), np.cov(prior.T)).analyze(values, np.eye(len(x)), errors)
     for way in ("batch", "transform"):
         given = {"x": x, "value": values, "error_sd": 1.0}
-        told = {"filter": {"correlated": way}}
-        found = parenkf.analyze(prior, given, coords={"x": x}, correlations=errors, settings=told).ensemble
+        settings = {"filter": {"correlated": way}}
+        found = parenkf.analyze(prior, given, coords={"x": x}, correlations=errors, settings=settings).ensemble
         misses[way] = max(np.abs(found.mean(0) - dense.mean).max(), np.abs(np.cov(found.T) - dense.covariance).max())
     return misses
 

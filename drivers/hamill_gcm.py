@@ -117,8 +117,8 @@ def run(folder: Path, quick: bool) -> dict[str, Any]:
     launcher = shlex.split(os.environ.get("LAUNCHER", f"mpiexec -n {2 if quick else os.cpu_count()}"))
 
     def parenkf(command: str, flag: str, *settings: str) -> None:
-        told = [f"--set={setting}" for setting in (*QUICK * quick, *settings)]
-        subprocess.run([*launcher, sys.executable, "-m", "parenkf", command, config, flag, *told], check=True)
+        arguments = [f"--set={setting}" for setting in (*QUICK * quick, *settings)]
+        subprocess.run([*launcher, sys.executable, "-m", "parenkf", command, config, flag, *arguments], check=True)
 
     parenkf("cycle", "--resume")
     parenkf(

@@ -20,8 +20,8 @@ from common import main
 
 class Run:
     def __init__(self, truncation: int, levels: int, spin_up_days: int) -> None:
-        told = {"name": "held-suarez", "truncation": truncation, "levels": levels, "precision": "float32"}
-        config = load_config({"model": told, "ensemble": {"variables": ["u", "v", "t", "ps"]}})
+        settings = {"name": "held-suarez", "truncation": truncation, "levels": levels, "precision": "float32"}
+        config = load_config({"model": settings, "ensemble": {"variables": ["u", "v", "t", "ps"]}})
         self.model = HeldSuarez(config.model)
         self.schema = infer_schema(self.model.catalog(), config)
         self.model.attach(self.schema)

@@ -251,11 +251,13 @@ class Globe:
         lon, lat, level = self.coords.values()
         grids = x.T.reshape(len(level) + 1, len(lat), len(lon), -1)
         levels = np.append(level, 1.0)
-        seen = self.observations
+        observations = self.observations
         around = RegularGridInterpolator(
             (levels, lat, np.append(lon, 360)), np.concatenate([grids, grids[:, :, :1]], 2)
         )
-        return around(np.column_stack([np.nan_to_num(seen["level"], nan=1.0), seen["lat"], seen["lon"]])).T
+        return around(
+            np.column_stack([np.nan_to_num(observations["level"], nan=1.0), observations["lat"], observations["lon"]])
+        ).T
 
     @property
     def hx(self):
@@ -263,9 +265,9 @@ class Globe:
 
     def tapers(self, cutoff_km, vertical_cutoff=np.inf, surface_level=np.nan):
         """On the state, and on the observations. `cutoff_km` may have a value for each observation."""
-        seen = self.observations
+        observations = self.observations
         lon, lat, level = self.coords.values()
-        own = seen["lon"], seen["lat"], np.nan_to_num(seen["level"], nan=surface_level)
+        own = observations["lon"], observations["lat"], np.nan_to_num(observations["level"], nan=surface_level)
         grid = [part.ravel() for part in np.meshgrid(np.append(level, surface_level), lat, lon, indexing="ij")][::-1]
         found = []
         for x, y, z in (grid, own):
@@ -274,8 +276,8 @@ class Globe:
         return found
 
     def result(self, method=None, cutoff_km=None, more=None, **settings):
-        told = {"method": method, "cutoff_km": cutoff_km, "settings": settings, **(more or {})}
-        return parenkf.analyze(self.members, self.observations, coords=self.coords, **told)
+        arguments = {"method": method, "cutoff_km": cutoff_km, "settings": settings, **(more or {})}
+        return parenkf.analyze(self.members, self.observations, coords=self.coords, **arguments)
 
     def analyze(self, *arguments, **settings):
         return self.flat(self.result(*arguments, **settings).ensemble)
@@ -367,4 +369,4 @@ def table_reader(folder):
     """A function that reads an observation file as a run on the `Globe` would."""
     config = load_config(Globe(members=2, count=1).write(folder))
     schema = FileSource.open(World(), config).schema
-    return lambda path, **told: read_observation_file(path, load_config({"observations": told}), schema)
+    return lambda path, **settings: read_observation_file(path, load_config({"observations": settings}), schema)

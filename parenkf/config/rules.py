@@ -68,9 +68,9 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
 
 def check_combinations(config: Config) -> None:
     filter_ = config.filter
-    near = config.localization
+    localization = config.localization
     inflation = config.inflation
-    seen = config.observations
+    observations = config.observations
     model = config.model
     grid = config.grid
     cycle = config.cycle
@@ -81,9 +81,12 @@ def check_combinations(config: Config) -> None:
     listed = config.ensemble.variables + config.ensemble.auxiliary
     rules: list[tuple[object, str]] = [
         (len(set(listed)) < len(listed), "ensemble.variables and ensemble.auxiliary name a variable twice"),
-        (near.cutoff and near.cutoff_km, "set localization.cutoff_km (on the sphere) or localization.cutoff, not both"),
         (
-            not method.local and near.active,
+            localization.cutoff and localization.cutoff_km,
+            "set localization.cutoff_km (on the sphere) or localization.cutoff, not both",
+        ),
+        (
+            not method.local and localization.active,
             f"{named} is global and takes no [localization]; its local form is {local_form}",
         ),
         (
@@ -91,7 +94,7 @@ def check_combinations(config: Config) -> None:
             f"filter.priors = 'recomputed' needs a serial filter, not {named}",
         ),
         (
-            filter_.priors == "recomputed" and seen.correlations,
+            filter_.priors == "recomputed" and observations.correlations,
             "filter.priors = 'recomputed' cannot be used with observations.correlations",
         ),
         (
@@ -130,18 +133,18 @@ def check_combinations(config: Config) -> None:
             inflation.only_updated and (filter_.rotate or inflation.additive),
             "filter.rotate and inflation.additive act on the whole state, against inflation.only_updated",
         ),
-        (near.stride > 1 and not near.horizontal, "localization.stride needs a cutoff"),
+        (localization.stride > 1 and not localization.horizontal, "localization.stride needs a cutoff"),
         (
-            near.stride > 1 and (near.vertical or near.updates or inflation.adaptive),
+            localization.stride > 1 and (localization.vertical or localization.updates or inflation.adaptive),
             "localization.stride gives all values of a column one update, so it cannot be used with "
             "localization.vertical_cutoff, localization.updates or inflation.adaptive",
         ),
         (inflation.file and not inflation.adaptive, "inflation.file needs inflation.adaptive = true"),
         (inflation.limits[0] > inflation.limits[1], "inflation.limits must be [lowest, highest]"),
         ((inflation.sd_floor or 0) > inflation.sd, "inflation.sd_floor is above inflation.sd"),
-        (seen.thin and seen.average, "set observations.thin or observations.average, not both"),
+        (observations.thin and observations.average, "set observations.thin or observations.average, not both"),
         (
-            seen.average and (seen.correlations or seen.precomputed),
+            observations.average and (observations.correlations or observations.precomputed),
             "observations.average cannot be used with observations.correlations or observations.precomputed",
         ),
         (len(grid.lon) != len(grid.lat), "grid.lon and grid.lat must name as many variables each"),
@@ -167,7 +170,7 @@ def check_combinations(config: Config) -> None:
     for table in ("bounds", "sum_bounds"):
         limits = getattr(config, table).items()
         rules += [(not low <= high, f"{table}.{name} must be [lowest, highest]") for name, (low, high) in limits]
-    for kind in seen.quantities.keys() & {*seen.variables, *seen.operators}:
+    for kind in observations.quantities.keys() & {*observations.variables, *observations.operators}:
         raise InputError(f"{kind} is in observations.quantities, and in observations.variables or operators; keep one")
     for broken, message in [*rules, *_of_operational_settings(config)]:
         if broken:

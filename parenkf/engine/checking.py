@@ -66,11 +66,11 @@ def check_innovations(
     value = table.value[rows] if value is None else value
     with np.errstate(invalid="ignore"):
         innovation = value - mean
-    seen = np.isfinite(innovation)
-    if not seen.all():
-        status[~seen] = np.where(np.isinf(mean) | np.isinf(value), Status.OUTSIDE, Status.MASKED)[~seen]
+    has_value = np.isfinite(innovation)
+    if not has_value.all():
+        status[~has_value] = np.where(np.isinf(mean) | np.isinf(value), Status.OUTSIDE, Status.MASKED)[~has_value]
         status[mean == OFF_THE_TERRAIN] = Status.TERRAIN
-        mean = np.where(seen, mean, np.nan)
+        mean = np.where(has_value, mean, np.nan)
     if settings.outlier_sigma:
         far = np.abs(innovation) > settings.outlier_sigma * np.hypot(spread, table.error_sd[rows])
         status[is_candidate(status) & far] = Status.OUTLIER
@@ -84,7 +84,7 @@ def check_innovations(
     error_sd = table.error_sd
     if settings.k_factor:
         moderated = moderated_error(
-            np.where(seen, innovation, 0), np.where(seen, spread, 0), error_sd[rows], settings.k_factor
+            np.where(has_value, innovation, 0), np.where(has_value, spread, 0), error_sd[rows], settings.k_factor
         )
         error_sd = collect(world, len(table), rows, moderated, np.nan)
     return CheckedObservations(every_status, every_value, error_sd, *by_table_row(network, mean, spread))

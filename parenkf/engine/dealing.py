@@ -53,9 +53,12 @@ def by_level(config: Config) -> bool:
 
 def _is_mapped(config: Config, typical_depth: float, members: int) -> bool:
     """A map costs as much as one value for each member. It needs all values of a column to be weighed alike."""
-    near = config.localization
-    alike = near.horizontal and not (
-        near.vertical or near.updates or near.sampling_error_correction or config.inflation.adaptive
+    localization = config.localization
+    alike = localization.horizontal and not (
+        localization.vertical
+        or localization.updates
+        or localization.sampling_error_correction
+        or config.inflation.adaptive
     )
     return bool(alike and config.filter.scheme.serial and typical_depth >= members)
 

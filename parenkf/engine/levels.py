@@ -20,16 +20,16 @@ _QUANTITY = {"native": "", "pressure": "pressure", "log-pressure": "pressure", "
 class Levels:
     """NaN means no vertical distance. `mean` is the ensemble's, which is looked at only if `uses_mean`."""
 
-    def __init__(self, columns: Columns, near: tables.Localization) -> None:
+    def __init__(self, columns: Columns, localization: tables.Localization) -> None:
         self.columns = columns
         self.schema = columns.schema
-        self.near = near
+        self.localization = localization
         schema = columns.schema
-        self.quantity = _QUANTITY[near.vertical_coordinate]
+        self.quantity = _QUANTITY[localization.vertical_coordinate]
         layered = [item for item in schema.fields if item.vertical]
         able = [item for item in layered if not self.quantity or self.quantity in self._quantities(item)]
         if not able:
-            what = f"give a {near.vertical_coordinate}; see grid.vertical" if layered else "have levels"
+            what = f"give a {localization.vertical_coordinate}; see grid.vertical" if layered else "have levels"
             raise InputError(f"localization.vertical_cutoff is set, but none of the variables {what}")
         self.leading = next((item for item in able if item.levels > 1), able[0])
         self.uses_mean = any(item.vertical and item.vertical.formula for item in layered)
@@ -67,12 +67,12 @@ class Levels:
         return in_si if self.quantity else units.convert(values, item.vertical.units, self.leading.vertical.units)
 
     def _finished(self, values: Array) -> Array:
-        if self.near.vertical_coordinate == "log-pressure":
+        if self.localization.vertical_coordinate == "log-pressure":
             return np.log(np.maximum(values, 1e-30))
         return np.abs(values) if self.quantity == "length" else values  # depths come with either sign
 
     def _surface(self) -> float:
-        return float(self._finished(np.array(self.near.surface_level, float)))
+        return float(self._finished(np.array(self.localization.surface_level, float)))
 
     def _is_fixed(self, item: Field) -> bool:
         return not self.quantity or self.quantity == self._quantities(item)[0]

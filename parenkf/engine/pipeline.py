@@ -128,10 +128,10 @@ class Pipeline:
         if learning is not None and update.teacher:
             update.teacher(x.copy(), places, tiles, changed.copy(), learning)
             learning = None
-        seen = self.hybrid.joined(x, static) if self.hybrid else x
-        self.effort.pairs += update.apply(seen, places, tiles, changed, learning)
+        with_static = self.hybrid.joined(x, static) if self.hybrid else x
+        self.effort.pairs += update.apply(with_static, places, tiles, changed, learning)
         if self.hybrid:
-            self.hybrid.take_posterior(x, seen, changed)
+            self.hybrid.take_posterior(x, with_static, changed)
         return changed
 
     def _recentre(self, x: Array, span: Span) -> None:

@@ -29,27 +29,27 @@ def space_of(schema: Schema) -> Space:
 
 def taper_for(screened: Screened, schema: Schema, config: Config) -> Taper:
     """Its variables are the schema's, and one more for observations that are of no single variable."""
-    near = config.localization
+    localization = config.localization
     kinds = screened.table.kind
     field = screened.sources.field
     fields = list(schema.by_name.values())
-    own = for_types(near.cutoffs, kinds, screened.sources.observed)
-    cutoffs = np.array([cutoff or near.cutoff_km or near.cutoff or math.inf for cutoff in own], float)
+    own = for_types(localization.cutoffs, kinds, screened.sources.observed)
+    cutoffs = np.array([cutoff or localization.cutoff_km or localization.cutoff or math.inf for cutoff in own], float)
     placed = np.array([f < 0 or fields[f].grid.space is not None for f in field], bool)
     used = np.bincount(kinds.code[screened.candidates()], minlength=len(field)) > 0
     bare = np.flatnonzero(np.isinf(cutoffs) & placed & used)
-    if near.horizontal and len(bare):
+    if localization.horizontal and len(bare):
         raise InputError(
             f"localization.cutoffs has none for {listing(kinds.names[k] for k in bare)}; add them, or a cutoff for all"
         )
     impact = np.ones((len(field), len(fields) + 1))
-    for kind, allowed in enumerate(for_types(near.updates, kinds, screened.sources.observed)):
+    for kind, allowed in enumerate(for_types(localization.updates, kinds, screened.sources.observed)):
         if allowed is not None:
             impact[kind, :-1] = [(f.name if f.stored else f.name.removesuffix(NOISE_SUFFIX)) in allowed for f in fields]
     cutoffs[~placed] = math.inf
-    own = for_types(near.vertical_cutoffs, kinds, screened.sources.observed)
-    vertical = np.array([cutoff or near.vertical_cutoff or math.inf for cutoff in own], float)
-    return make_taper(space_of(schema), cutoffs, impact, vertical, near.taper == "boxcar")
+    own = for_types(localization.vertical_cutoffs, kinds, screened.sources.observed)
+    vertical = np.array([cutoff or localization.vertical_cutoff or math.inf for cutoff in own], float)
+    return make_taper(space_of(schema), cutoffs, impact, vertical, localization.taper == "boxcar")
 
 
 def embed_observations(table: Table, rows: Array, schema: Schema) -> Array:

@@ -91,7 +91,7 @@ class Rehearsal:
         """The fates and H(x) of observations that are for later times, after `read_members`."""
         network = self.engine.plan(screened)
         self.engine.place_vertically(network)
-        seen = self._seen_in_first_row(network)
-        lost = np.select([np.isinf(seen), np.isnan(seen)], [Status.OUTSIDE, Status.MASKED]).astype(np.int8)
-        lost, seen = (collect(network.world, len(screened.status), network.own_rows, own) for own in (lost, seen))
-        return np.where(lost, lost, screened.status), seen
+        hx = self._seen_in_first_row(network)
+        lost = np.select([np.isinf(hx), np.isnan(hx)], [Status.OUTSIDE, Status.MASKED]).astype(np.int8)
+        lost, hx = (collect(network.world, len(screened.status), network.own_rows, own) for own in (lost, hx))
+        return np.where(lost, lost, screened.status), hx

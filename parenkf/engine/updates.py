@@ -81,7 +81,7 @@ def transforming(transform: Transform, dtype: np.dtype, observations: int = 0) -
 def local_update(sweep: Sweep, most: int | None, measures: bool = False) -> Update:
     """Collective. Each place takes at `most` so many observations. `measures` is as in `letkf.Form`."""
     network = sweep.priors.network
-    seen = sweep.kept_scaled()
+    observations = sweep.kept_scaled()
     sources = network.kept_places()
     most = most or len(network)
     active = sweep.is_active(network.kept)
@@ -91,12 +91,14 @@ def local_update(sweep: Sweep, most: int | None, measures: bool = False) -> Upda
     def by_equations(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
         equations = settings.scheme.bound(settings)
         return update_locally(
-            values, places, tiles, seen, active, sources, sites, network.taper, changed, equations, most
+            values, places, tiles, observations, active, sources, sites, network.taper, changed, equations, most
         )
 
     if settings.scheme.form is None or settings.error_covariance != "exact":
         return Update(by_equations)
-    observed = Observed(seen.deviations, seen.innovation, seen.perturbations, active, sources, most)
+    observed = Observed(
+        observations.deviations, observations.innovation, observations.perturbations, active, sources, most
+    )
     form = Form(*settings.scheme.form, weight=settings.alpha, rules=inverse_root_rules(), measures=measures)
 
     def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:

@@ -55,12 +55,12 @@ class Sums(NamedTuple):
 
 
 @allocating
-def new_sums(seen: Observed) -> Sums:
+def new_sums(observations: Observed) -> Sums:
     like = np.empty(0)
-    members = seen.deviations.shape[1]
+    members = observations.deviations.shape[1]
     lane = lanes(np.empty(0))
     pitch = padded(members, lane)
-    lines = members + 1 + seen.perturbations.shape[1]
+    lines = members + 1 + observations.perturbations.shape[1]
     line_start = np.zeros(lines + 1, np.int64)
     for line in range(lines):
         line_start[line + 1] = line_start[line] + (padded(line + 1, lane) if line < members else pitch)
@@ -83,7 +83,7 @@ def new_sums(seen: Observed) -> Sums:
         weights=scratch(_RUNS * MOST_SPOTS, like),
         products=scratch(_RUNS * STRIP_VECTORS * lane, like),
         used=np.zeros(MOST_SPOTS, np.int64),
-        largest=np.zeros((MOST_SPOTS, seen.most if seen.most < len(seen.active) else 0)),
+        largest=np.zeros((MOST_SPOTS, observations.most if observations.most < len(observations.active) else 0)),
         ties=np.zeros(MOST_SPOTS, np.int64),
     )
 
@@ -125,16 +125,16 @@ def _add_runs(sums: Sums, places: int, runs: int, add: bool) -> None:
 
 
 @helper
-def _copy(sums: Sums, row: int, seen: Observed, number: int) -> None:
-    members = seen.deviations.shape[1]
+def _copy(sums: Sums, row: int, observations: Observed, number: int) -> None:
+    members = observations.deviations.shape[1]
     copy = at(sums.copies, row * sums.copies.shape[1])
-    y = at(seen.deviations, number * members)
+    y = at(observations.deviations, number * members)
     pitch = padded(members, lanes(copy))
     for i in range(members):
         copy[i] = y[i]
-    copy[pitch] = seen.innovation[number]
-    for i in range(seen.perturbations.shape[1]):
-        copy[pitch + 1 + i] = seen.perturbations[number, i]
+    copy[pitch] = observations.innovation[number]
+    for i in range(observations.perturbations.shape[1]):
+        copy[pitch + 1 + i] = observations.perturbations[number, i]
 
 
 @helper
@@ -160,13 +160,13 @@ def _replace_smallest(heap: Array, value: float) -> None:
 
 
 @helper
-def _find_largest(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: Array) -> None:
+def _find_largest(sums: Sums, targets: Targets, taper: Taper, observations: Observed, chosen: Array) -> None:
     for place in range(targets.size[0]):
-        for i in range(seen.most):
+        for i in range(observations.most):
             sums.largest[place, i] = 0.0
     for number in chosen:
         for place in range(
-            targets.size[0] if seen.active[number] and weigh(targets, taper, seen.places, number) else 0
+            targets.size[0] if observations.active[number] and weigh(targets, taper, observations.places, number) else 0
         ):
             if targets.weight[place] > sums.largest[place, 0]:
                 _replace_smallest(sums.largest[place], targets.weight[place])
@@ -188,7 +188,7 @@ def _drop_smaller(sums: Sums, targets: Targets) -> None:
 
 
 @helper
-def add_up(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: Array) -> None:
+def add_up(sums: Sums, targets: Targets, taper: Taper, observations: Observed, chosen: Array) -> None:
     """Set `total` and `used` for the places that are the `targets`, from the `chosen` observations."""
     places = targets.size[0]
     rows = 0
@@ -198,17 +198,17 @@ def add_up(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: A
     add = False
     for place in range(places):
         sums.used[place] = 0
-    is_capped = len(chosen) > seen.most
+    is_capped = len(chosen) > observations.most
     if is_capped:
-        _find_largest(sums, targets, taper, seen, chosen)
+        _find_largest(sums, targets, taper, observations, chosen)
     for k in range(len(chosen)):
         number = chosen[k]
-        prefetch_row(seen.deviations, chosen[min(k + _AHEAD, len(chosen) - 1)])
-        if not seen.active[number]:
+        prefetch_row(observations.deviations, chosen[min(k + _AHEAD, len(chosen) - 1)])
+        if not observations.active[number]:
             continue
-        is_new = is_capped or previous < 0 or not same_weights(taper, seen.places, number, previous)
+        is_new = is_capped or previous < 0 or not same_weights(taper, observations.places, number, previous)
         if is_new:
-            reaches = weigh(targets, taper, seen.places, number)
+            reaches = weigh(targets, taper, observations.places, number)
             previous = number
             if reaches and is_capped:
                 _drop_smaller(sums, targets)
@@ -224,7 +224,7 @@ def add_up(sums: Sums, targets: Targets, taper: Taper, seen: Observed, chosen: A
             for i in range(0, MOST_SPOTS, lanes(sums.weights)):
                 store(sums.weights, runs * MOST_SPOTS + i, load(targets.weight, i))
             runs += 1
-        _copy(sums, rows, seen, number)
+        _copy(sums, rows, observations, number)
         rows += 1
         sums.run_start[runs] = rows
         for place in range(places):

@@ -254,22 +254,31 @@ def _update_spot(
 
 @kernel
 def update_spots(
-    values: Array, places: Places, tiles: Tiles, seen: Observed, sites: Sites, taper: Taper, form: Form, changed: Array
+    values: Array,
+    places: Places,
+    tiles: Tiles,
+    observations: Observed,
+    sites: Sites,
+    taper: Taper,
+    form: Form,
+    changed: Array,
 ) -> int:
     """Update `values` (members, elements) in place, and set `changed`. Returns the pairs computed."""
-    members = seen.deviations.shape[1]
+    members = observations.deviations.shape[1]
     pairs = 0
     work = _new_workspace(members)
-    sums = new_sums(seen)
+    sums = new_sums(observations)
     targets = new_targets(MOST_SPOTS)
     spots = Places(places.xyz, np.empty(MOST_SPOTS, np.int32), np.empty(MOST_SPOTS), np.empty(MOST_SPOTS, np.int32))
     starts = np.empty(MOST_SPOTS + 1, np.int64)
     spare = np.empty(len(sites.start), np.int64)
-    chosen = np.empty(len(seen.active) + 1, np.int64)
+    chosen = np.empty(len(observations.active) + 1, np.int64)
     for tile in range(len(tiles.ball)):
         starts[0] = tiles.start[tile]
         last = tiles.start[tile + 1]
-        near = reaching(sites, seen.places, taper, tiles.ball, tile, places.level[starts[0] : last], spare, chosen)
+        near = reaching(
+            sites, observations.places, taper, tiles.ball, tile, places.level[starts[0] : last], spare, chosen
+        )
         while near and starts[0] < last:
             count = 0
             while count < len(sums.total) and starts[count] < last:
@@ -280,7 +289,7 @@ def update_spots(
                 starts[count + 1] = end_of_spot(places, taper, first, last)
                 count += 1
             aim(targets, spots, 0, count)
-            add_up(sums, targets, taper, seen, chosen[:near])
+            add_up(sums, targets, taper, observations, chosen[:near])
             for spot in range(count):
                 if sums.used[spot]:
                     _unpack(work, sums, spot, members, form.weight / (members - 1))
@@ -295,7 +304,7 @@ def update_spots(
                     _update_spot(
                         work,
                         form,
-                        (errors, seen.perturbations.shape[1]),
+                        (errors, observations.perturbations.shape[1]),
                         values,
                         starts[spot],
                         starts[spot + 1],

@@ -49,7 +49,7 @@ def update_locally(
     values: Array,
     places: Places,
     tiles: Tiles,
-    seen: Scaled,
+    observations: Scaled,
     active: Array,
     sources: Places,
     sites: Sites,
@@ -69,7 +69,7 @@ def update_locally(
             if not reach.any():
                 continue
             reach[np.argsort(-weight, kind="stable")[most:]] = False
-            left, right = method(seen.tapered(near[reach], weight[reach]))
+            left, right = method(observations.tapered(near[reach], weight[reach]))
             x = np.array(values[:, first:last], float)
             deviations = x - x.mean(0)
             updated = x + right.T @ (left @ deviations if len(left) else deviations)

@@ -54,14 +54,16 @@ def gain(deviations: Array, innovations: Array, weight: float = 1.0) -> Transfor
     return Transform(left, np.broadcast_to(right, (len(right), members)))
 
 
-def ensemble_gain(seen: Scaled, innovations: Array, truncation: float, weight: float = 1.0) -> Transform:
+def ensemble_gain(observations: Scaled, innovations: Array, truncation: float, weight: float = 1.0) -> Transform:
     """Equations 59 to 66 and 93: the pseudo-inverse from the leading singular vectors of √α S + Υ."""
-    vectors, singular, _ = np.linalg.svd(np.sqrt(weight) * seen.deviations + seen.errors, full_matrices=False)
+    vectors, singular, _ = np.linalg.svd(
+        np.sqrt(weight) * observations.deviations + observations.errors, full_matrices=False
+    )
     variance = singular**2
     kept = (np.cumsum(variance) - variance < truncation * variance.sum()) & (singular > 1e-10 * singular[0])
     kept[0] = True
     basis = vectors[:, kept].T / np.maximum(singular[kept, None], 1e-150)
-    left = weight * basis @ seen.deviations
+    left = weight * basis @ observations.deviations
     return Transform(left, np.broadcast_to(basis @ innovations, left.shape))
 
 

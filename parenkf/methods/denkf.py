@@ -4,6 +4,6 @@ from parenkf.methods.batch import Scaled, gain
 from parenkf.methods.transform import Transform
 
 
-def denkf(seen: Scaled) -> Transform:
+def denkf(observations: Scaled) -> Transform:
     """The Kalman gain for the mean, and half of it for the deviations."""
-    return gain(seen.deviations, seen.innovation[:, None] - seen.deviations / 2)
+    return gain(observations.deviations, observations.innovation[:, None] - observations.deviations / 2)

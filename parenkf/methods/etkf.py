@@ -9,21 +9,21 @@ from parenkf.methods.batch import Scaled
 from parenkf.methods.transform import Transform
 
 
-def etkf(seen: Scaled) -> Transform:
+def etkf(observations: Scaled) -> Transform:
     """The Kalman mean, and deviations times the symmetric root of (I + SᵀS / (N - 1))⁻¹."""
-    count, members = seen.deviations.shape
-    s = seen.deviations / np.sqrt(members - 1)
+    count, members = observations.deviations.shape
+    s = observations.deviations / np.sqrt(members - 1)
     few = count < members
     squares, vectors = np.linalg.eigh(s @ s.T if few else s.T @ s)
     squares = np.maximum(squares, 0)
     root = np.sqrt(1 + squares)
     if few:
         directions = vectors.T @ s
-        pull = vectors.T @ seen.innovation
+        pull = vectors.T @ observations.innovation
         shrink = -1 / (root * (1 + root))
     else:
         directions = vectors.T
-        pull = vectors.T @ (s.T @ seen.innovation)
+        pull = vectors.T @ (s.T @ observations.innovation)
         shrink = 1 / root - 1
     mean_weights = pull / (1 + squares) / np.sqrt(members - 1)
     return Transform(directions, mean_weights[:, None] + shrink[:, None] * directions)

@@ -46,11 +46,11 @@ class Lorenz96:
     spin_up = 50.0
     random_share = 0.0
 
-    def __init__(self, told: tables.Model) -> None:
+    def __init__(self, settings: tables.Model) -> None:
         self.variables = ["state"]
-        self.size = told.size
-        self.forcing = told.forcing
-        self.step = told.step or USUAL_STEP
+        self.size = settings.size
+        self.forcing = settings.forcing
+        self.step = settings.step or USUAL_STEP
 
     def catalog(self) -> Catalog:
         ring = Variable.of("x", ("x",), np.arange(float(self.size)), axis="X", period=float(self.size))

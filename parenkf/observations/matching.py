@@ -17,9 +17,9 @@ from parenkf.state.fields import Schema
 
 def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Array:
     """By type, the variable that it observes: as told, by its name in any case, or by CF's standard name."""
-    told = config.observations
+    settings = config.observations
     names = list(schema.by_name)
-    for kind, name in told.variables.items():
+    for kind, name in settings.variables.items():
         if name not in names:
             raise InputError(
                 f"observations.variables maps {kind} to {name!r}, which is not in ensemble.variables; "
@@ -27,12 +27,12 @@ def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Arra
             )
     field = np.full(len(kinds), -1)
     for k, kind in enumerate(kinds):
-        exact = [told.variables.get(kind, kind)] if told.variables.get(kind, kind) in names else []
+        exact = [settings.variables.get(kind, kind)] if settings.variables.get(kind, kind) in names else []
         loose = [
             n for n, f in schema.by_name.items() if plain(kind) in (plain(n), plain(f.attrs.get("standard_name", n)))
         ]
         matches = exact or loose
-        if len(matches) == 1 and kind not in told.operators and kind not in told.quantities:
+        if len(matches) == 1 and kind not in settings.operators and kind not in settings.quantities:
             field[k] = names.index(matches[0])
     return field
 

@@ -68,14 +68,14 @@ def _external(table: Table, sourceless: Array, members: int) -> Precomputed | No
 
 
 def _in_model_units(table: Table, sources: Sources, schema: Schema, config: Config) -> Table:
-    told = config.observations
+    settings = config.observations
     value = np.array(table.value, float)
     error_sd = np.array(table.error_sd, float)
-    if told.error_sd:
-        default = np.array([sd or np.nan for sd in for_types(told.error_sd, table.kind, sources.observed)], float)
+    if settings.error_sd:
+        default = np.array([sd or np.nan for sd in for_types(settings.error_sd, table.kind, sources.observed)], float)
         error_sd = np.where(np.isnan(error_sd), default[table.kind.code], error_sd)
-    fallback = for_types(told.units, table.kind, sources.observed)
-    for rows in groups_of(table.kind.code, table.units.code) if told.units or any(table.units.names) else ():
+    fallback = for_types(settings.units, table.kind, sources.observed)
+    for rows in groups_of(table.kind.code, table.units.code) if settings.units or any(table.units.names) else ():
         kind = table.kind.code[rows[0]]
         given = table.units.names[table.units.code[rows[0]]] or str(fallback[kind] or "")
         target = measured(kind, sources, schema)
@@ -89,14 +89,14 @@ def _in_model_units(table: Table, sources: Sources, schema: Schema, config: Conf
         value[rows] = scale * value[rows] + offset
         error_sd[rows] *= scale
     table = dataclasses.replace(table, value=value, error_sd=error_sd)
-    if not told.level_units:
+    if not settings.level_units:
         return table
-    quantity = units.quantity_of(told.level_units)
+    quantity = units.quantity_of(settings.level_units)
     if not quantity:
-        raise InputError(f"observations.level_units: {told.level_units!r} is neither a pressure nor a length")
+        raise InputError(f"observations.level_units: {settings.level_units!r} is neither a pressure nor a length")
     native = table.level_kind == Level.NATIVE
     kind = np.int8(Level.PRESSURE if quantity == "pressure" else Level.HEIGHT)
-    level = np.where(native, units.to_si(table.level, told.level_units), table.level)
+    level = np.where(native, units.to_si(table.level, settings.level_units), table.level)
     return dataclasses.replace(table, level=level, level_kind=np.where(native, kind, table.level_kind))
 
 

@@ -237,9 +237,9 @@ class Schema:
         first = int(self.first_column[self.grid_number(item)])
         return slice(first, first + item.grid.size)
 
-    def bounds(self, told: Mapping[str, tuple[float, float]]) -> Array:
+    def bounds(self, settings: Mapping[str, tuple[float, float]]) -> Array:
         """(lowest or highest, variable): as told, and within what the files call valid."""
-        given = np.array([told.get(item.name, item.valid_range) for item in self.fields], float)
+        given = np.array([settings.get(item.name, item.valid_range) for item in self.fields], float)
         valid = np.array([item.valid_range for item in self.fields])
         return np.array([np.maximum(given[:, 0], valid[:, 0]), np.minimum(given[:, 1], valid[:, 1])])
 

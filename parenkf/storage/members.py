@@ -151,27 +151,27 @@ def grid_paths(config: Config) -> tuple[Path, ...]:
 
 
 def find_members(config: Config, patterns: Sequence[str] | None = None, setting: str = "ensemble.files") -> MemberFiles:
-    told = config.ensemble
-    paths = _matching(told.files if patterns is None else patterns, config.folder, setting)
+    settings = config.ensemble
+    paths = _matching(settings.files if patterns is None else patterns, config.folder, setting)
     if not paths:
         raise InputError(f"set {setting} to the member files")
     if len(paths) > _MOST_FILES_A_MEMBER * MOST_MEMBERS:
         raise InputError(f"{setting} matches {len(paths):,} files; the limit is {MOST_MEMBERS:,} members")
     held = _variables_in(paths[0])
-    wanted = told.variables + [name for name in told.auxiliary if not config.grid.file]
+    wanted = settings.variables + [name for name in settings.auxiliary if not config.grid.file]
     groups = group_tiles(paths)
     if held >= set(wanted):
         require_same_tiles(groups)
     else:
         groups = _group_split_members(groups, wanted)
-    dimension = told.member_dimension
+    dimension = settings.member_dimension
     if patterns is not None and (setting != "ensemble.static" or dimension not in _dimensions_in(paths[0])):
         dimension = None
     dimension = dimension or find_member_dimension(groups[0][0])
     if not dimension:
         members = [Member(group) for group in groups]
     else:
-        members = [Member(group, k) for group in groups for k in range(_count(group, dimension, told.variables))]
+        members = [Member(group, k) for group in groups for k in range(_count(group, dimension, settings.variables))]
     if len(members) > MOST_MEMBERS:
         raise InputError(f"{setting} holds {len(members):,} members; the limit is {MOST_MEMBERS:,}")
     return MemberFiles(tuple(members), dimension, grid_paths(config))

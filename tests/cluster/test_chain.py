@@ -192,7 +192,7 @@ def test_a_run_checkpoints_before_its_time_limit_and_requeues(tmp_path):
     slow = "import os, time; time.sleep(1.5 * os.path.exists('slow'))\n"
     program.write_text(slow + program.read_text())
     (folder / "slow").touch()
-    told = [folder / "ring_program.toml", "--set=output.directory=queued", "--set=cycle.count=10"]
+    settings = [folder / "ring_program.toml", "--set=output.directory=queued", "--set=cycle.count=10"]
     ask(
         "sbatch",
         "--ntasks=2",
@@ -200,7 +200,7 @@ def test_a_run_checkpoints_before_its_time_limit_and_requeues(tmp_path):
         "--signal=USR1@50",
         "--output=log",
         ROOT / "slurm" / "cycle.sbatch",
-        *told,
+        *settings,
         cwd=tmp_path,
     )
     wait_until(lambda: (tmp_path / "log").exists() and "Stopped after" in (tmp_path / "log").read_text())

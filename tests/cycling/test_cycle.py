@@ -64,19 +64,19 @@ def test_divergence_is_announced(tmp_path, caplog):
 
 
 def test_a_longer_run_goes_on_with_the_same_bits_but_not_with_other_settings(tmp_path):
-    told = {
+    settings = {
         "inflation": {"adaptive": True},
         "filter": {"method": "enkf"},
         "noise": {"sd": {"state": 0.1}, "decorrelation": 0.5},
         "twin": {"burn_in": 0},
     }
-    twin(tmp_path / "whole", cycle={"count": 20, "smoother_lag": 3}, **told)
-    twin(tmp_path / "parts", cycle={"count": 9, "smoother_lag": 3}, **told)
-    twin(tmp_path / "parts", True, cycle={"count": 20, "smoother_lag": 3}, **told)
+    twin(tmp_path / "whole", cycle={"count": 20, "smoother_lag": 3}, **settings)
+    twin(tmp_path / "parts", cycle={"count": 9, "smoother_lag": 3}, **settings)
+    twin(tmp_path / "parts", True, cycle={"count": 20, "smoother_lag": 3}, **settings)
     for name, variable in (("mean.nc", "state"), ("inflation.nc", "state"), ("history.nc", "smoothed_rmse")):
         assert np.array_equal(*(read(tmp_path / run / "posterior" / name, variable) for run in ("whole", "parts")))
     with pytest.raises(InputError, match="cycle.smoother_lag is 2"):
-        twin(tmp_path / "parts", True, cycle={"count": 30, "smoother_lag": 2}, **told)
+        twin(tmp_path / "parts", True, cycle={"count": 30, "smoother_lag": 2}, **settings)
 
 
 MATRIX = np.array([[0.9, 0.4, 0], [-0.4, 0.9, 0.1], [0, 0.2, 0.8]])

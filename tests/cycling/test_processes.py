@@ -34,12 +34,12 @@ def test_a_class_on_two_ranks_and_a_program_give_one_answer(examples):
 
 def test_forecast_of_all_members_and_of_one(examples):
     x = members_in(examples / "start", "state")
-    told = [examples / "ring_model.toml", "--set=forecast.steps=3"]
+    settings = [examples / "ring_model.toml", "--set=forecast.steps=3"]
     for _ in range(3):
         x = x + 0.005 * ((np.roll(x, -1, 1) - np.roll(x, 2, 1)) * np.roll(x, 1, 1) - x + 8)
-    run("forecast", *told, ranks=4)
+    run("forecast", *settings, ranks=4)
     close(members_in(examples / "model", "state"), x)
-    run("forecast", *told, "--member=4", "--set=output.directory=one", ranks=2)
+    run("forecast", *settings, "--member=4", "--set=output.directory=one", ranks=2)
     close(members_in(examples / "one", "state"), x[3:4])
 
 
@@ -50,8 +50,8 @@ def test_forecast_of_all_members_and_of_one(examples):
 def test_a_program_that_fails_is_named_with_its_log(examples, code, words):
     script = f"import sys, shutil\nif sys.argv[3] != '7': shutil.copy(*sys.argv[1:3])\nelse: {code}"
     command = json.dumps([sys.executable, "-c", script, "{input}", "{output}", "{member}"])
-    told = [f"--set=model.command={command}", "--set=model.timeout_seconds=3"]
-    said = run("cycle", examples / "ring_program.toml", *told, ranks=2, status=1)
+    settings = [f"--set=model.command={command}", "--set=model.timeout_seconds=3"]
+    said = run("cycle", examples / "ring_program.toml", *settings, ranks=2, status=1)
     assert said.count("error:") == 1 and all(part in said for part in ("member 7", words, "member0007.log"))
 
 

@@ -40,8 +40,8 @@ with tempfile.TemporaryDirectory() as name:
     commands = [["analyze", "analysed"], ["cycle", "whole"], ["cycle", "cut", "--stop-after=1"]]
     commands += [["forecast", "cut", "--cycle=2", f"--member={k}"] for k in (1, 2)]
     for command, output, *flags in commands:
-        told = [command, "run.toml", f"--set=output.directory={output}", *flags]
-        subprocess.run([sys.executable, "-B", "-P", "-m", "parenkf", *told], cwd=folder, check=True)
+        settings = [command, "run.toml", f"--set=output.directory={output}", *flags]
+        subprocess.run([sys.executable, "-B", "-P", "-m", "parenkf", *settings], cwd=folder, check=True)
     for summary in folder.glob("*/summary.json"):
         summary.write_text(summary.read_text().replace(name, "."))
     shutil.make_archive(str(Path(__file__).with_name("format_version_1")), "zip", folder)

@@ -65,11 +65,11 @@ def test_an_observation_at_a_pressure(tmp_path, name):
 def test_localization_in_log_pressure(tmp_path, name):
     variables, pressure, grid = SYSTEMS[name]
     t = np.log(pressure) + np.arange(3)[:, None, None, None]
-    told = {
+    settings = {
         "localization": {"vertical_cutoff": 1.0, "vertical_coordinate": "log-pressure"},
         "ensemble": {"variables": ["t"]},
     }
-    result = analyze_in(tmp_path, {**PLACES, **variables, "t": (DIMS, t)}, at_pressure(500), grid=grid, **told)
+    result = analyze_in(tmp_path, {**PLACES, **variables, "t": (DIMS, t)}, at_pressure(500), grid=grid, **settings)
     taper = oracles.gaspari_cohn(np.abs(np.log(pressure.mean(0) / 5e4))).ravel()
     expected = oracles.serial(t.reshape(3, -1), np.log(5e4) + np.arange(3)[:, None], [12], [1], taper)
     close(read(result / "members" / "prior.nc", "t").reshape(3, -1), expected)

@@ -25,10 +25,10 @@ def by_batch_equations(globe, settings, on_state, on_rows):
     x = globe.x
     hx = globe.hx
     errors = perturbations(len(globe.sd), len(globe.x))
-    seen = Scaled(((hx - hx.mean(0)) / globe.sd).T, (globe.values - hx.mean(0)) / globe.sd, errors, errors)
+    observations = Scaled(((hx - hx.mean(0)) / globe.sd).T, (globe.values - hx.mean(0)) / globe.sd, errors, errors)
     for i in np.flatnonzero(on_state.any(0)):
         near = np.flatnonzero(on_state[:, i])
-        transform = settings.scheme.bound(settings)(seen.tapered(near, on_state[near, i]))
+        transform = settings.scheme.bound(settings)(observations.tapered(near, on_state[near, i]))
         x[:, i] += (x[:, i] - x[:, i].mean()) @ transform.increment()
     return x
 

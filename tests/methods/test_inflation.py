@@ -48,9 +48,9 @@ def test_rotation_keeps_mean_and_covariance(globe):
 
 
 def test_hunts_inflation_adds_to_every_eigenvalue(globe):
-    told = {"ensemble": {"variables": ["u"]}, "observations": {"skip_unknown": True}}
+    settings = {"ensemble": {"variables": ["u"]}, "observations": {"skip_unknown": True}}
     plain, grown = (
-        globe.result("etkf", inflation={"additive": a}, **told).ensemble["u"].reshape(11, -1) for a in (0, 0.1)
+        globe.result("etkf", inflation={"additive": a}, **settings).ensemble["u"].reshape(11, -1) for a in (0, 0.1)
     )
     before, after = (np.linalg.svd(x - x.mean(0))[1][:10] ** 2 for x in (plain, grown))
     close(after, before + 0.1 * before.mean(), 1e-8)
@@ -67,7 +67,7 @@ def test_bounds_clip_and_are_counted(globe):
 def test_adaptive_inflation_is_el_gharamtis_and_carries_over(method):
     globe = Globe(count=12, columns=6)
     globe.values += 3
-    told = {"adaptive": True, "damping": 0.9, "initial": 1.3}
+    settings = {"adaptive": True, "damping": 0.9, "initial": 1.3}
     previous = None
     factor = np.full(globe.x.shape[1], 1.3)
     for _ in range(2):
@@ -89,7 +89,7 @@ def test_adaptive_inflation_is_el_gharamtis_and_carries_over(method):
         expected = oracles.serial(x, hx, globe.values, globe.sd, *tapers, watch=learn)
         if method == "letkf":
             expected = oracles.letkf(x, hx, globe.values, globe.sd, tapers[0])
-        previous = globe.result(method, 6000, {"previous": previous}, inflation=told)
+        previous = globe.result(method, 6000, {"previous": previous}, inflation=settings)
         close(globe.flat(previous.ensemble), expected, 1e-7)
         close(np.concatenate([part.ravel() for part in previous.inflation.values()]), factor, 1e-7)
     assert factor.max() > 1.5

@@ -25,11 +25,11 @@ from support import EAST, NORTH, Globe, analyze_in, close, read, statuses
 )
 def test_a_rejected_observation_equals_none(method, column, bad, fate):
     globe = Globe(count=12)
-    told = {"observations": {"outlier_sigma": 20.0, "skip_unknown": True}}
-    expected = globe.analyze(method, 6000, **told)
+    settings = {"observations": {"outlier_sigma": 20.0, "skip_unknown": True}}
+    expected = globe.analyze(method, 6000, **settings)
     extra = {"variable": "u", "lon": 50, "lat": 10, "level": 0.5, "value": 1, "error_sd": 1, column: bad}
     globe.observations = {name: np.insert(values, 3, extra[name]) for name, values in globe.observations.items()}
-    result = globe.result(method, 6000, **told)
+    result = globe.result(method, 6000, **settings)
     assert result.observations["status"][3] == fate and result.summary["counts"]["assimilated"] == 12
     close(globe.flat(result.ensemble), expected, 1e-12)
 
@@ -47,7 +47,7 @@ def test_an_unknown_type_names_the_variables_and_the_setting(globe):
     close(globe.analyze(observations={"variables": {"ACARS_U": "u"}}), Globe().analyze())
 
 
-def station(folder, units="K", told=None, **columns):
+def station(folder, units="K", settings=None, **columns):
     t = 280 + np.arange(3.0)[:, None, None] + np.zeros((2, 2))
     variables = {
         "lon": ("lon", [0.0, 20], EAST),
@@ -55,7 +55,7 @@ def station(folder, units="K", told=None, **columns):
         "t": ("member lat lon", t, {"units": units}),
     }
     given = {"variable": "t", "lon": 5, "lat": 5, "value": 281, "error_sd": 1, **columns}
-    return analyze_in(folder, variables, {k: v for k, v in given.items() if v is not None}, observations=told or {})
+    return analyze_in(folder, variables, {k: v for k, v in given.items() if v is not None}, observations=settings or {})
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_units_are_converted_with_their_errors(tmp_path, given, model, value, er
 
 def test_wrong_units_are_refused_or_shouted_about(tmp_path, caplog):
     with pytest.raises(parenkf.InputError, match="cannot be converted"):
-        station(tmp_path, told={"units": {"t": "m/s"}})
+        station(tmp_path, settings={"units": {"t": "m/s"}})
     station(tmp_path, value=8)
     assert "CHECK THE UNITS of t" in caplog.text
 
@@ -82,14 +82,14 @@ def test_wrong_units_are_refused_or_shouted_about(tmp_path, caplog):
 def test_a_default_error_by_type(tmp_path):
     with pytest.raises(parenkf.InputError, match="observations.error_sd"):
         station(tmp_path, error_sd=None)
-    result = station(tmp_path, told={"error_sd": {"t": 2.0}}, error_sd=[np.nan, 0.5], lon=[1, 2])
+    result = station(tmp_path, settings={"error_sd": {"t": 2.0}}, error_sd=[np.nan, 0.5], lon=[1, 2])
     close(read(result / "observations.nc", "error_sd"), [2, 0.5])
 
 
 def test_quality_window_and_duplicates(tmp_path):
-    told = {"max_qc": 2, "window": ["2020-01-01T09:00", "2020-01-01T15:00"], "duplicates": "drop"}
+    settings = {"max_qc": 2, "window": ["2020-01-01T09:00", "2020-01-01T15:00"], "duplicates": "drop"}
     times = ["2020-01-01 12:00"] * 3 + ["2020-01-01T18:00Z", "2020-01-01T18:00+05:00"]
-    fates = statuses(station(tmp_path, told=told, qc=[0, 3, 0, 0, 2], time=times))
+    fates = statuses(station(tmp_path, settings=settings, qc=[0, 3, 0, 0, 2], time=times))
     assert fates == ["assimilated", "quality_control", "duplicate", "outside_window", "assimilated"]
 
 
@@ -109,7 +109,9 @@ def test_ten_thousand_observations_in_one_cell(tmp_path):
         "value": generator.normal(281, 1, 10_000),
         "error_sd": generator.uniform(1, 2, 10_000),
     }
-    assert statuses(station(tmp_path, told={"thin": 300}, **dense)).index("assimilated") == dense["error_sd"].argmin()
-    result = station(tmp_path, told={"average": 300}, **dense)
+    assert (
+        statuses(station(tmp_path, settings={"thin": 300}, **dense)).index("assimilated") == dense["error_sd"].argmin()
+    )
+    result = station(tmp_path, settings={"average": 300}, **dense)
     assert statuses(result) == ["assimilated"] + ["averaged"] * 9999
     close(read(result / "observations.nc", "value")[0], np.average(dense["value"], weights=dense["error_sd"] ** -2))

@@ -109,10 +109,10 @@ def test_each_reason_for_rejection_appears_once(comm, folder):
 @pytest.mark.parametrize("priors", ["updated", "recomputed"])
 def test_a_rank_passes_over_the_blocks_that_are_far_away(comm, folder, priors):
     globe = Globe(count=900, columns=96)
-    told = {"method": "enkf", "priors": priors}
+    settings = {"method": "enkf", "priors": priors}
     globe.observations |= {"lon": np.linspace(0, 720, 900) % 360, "lat": np.linspace(-60, 60, 900)}
-    found = analysed(comm, folder, globe, filter=told, localization={"cutoff_km": 600.0})
-    assert np.array_equal(found, globe.analyze(None, 600, filter=told))
+    found = analysed(comm, folder, globe, filter=settings, localization={"cutoff_km": 600.0})
+    assert np.array_equal(found, globe.analyze(None, 600, filter=settings))
 
 
 def test_a_rank_keeps_only_its_share(comm, folder):

@@ -74,7 +74,7 @@ def test_all_ranks_read_though_they_outnumber_the_members(comm, folder, monkeypa
     config = comm.bcast(Basin(members=2).write(folder) if comm.rank == 0 else None)
     sizes = []
     read_piece = MemberReader.read
-    monkeypatch.setattr(MemberReader, "read", lambda *told: sizes.append(told[2].size) or read_piece(*told))
+    monkeypatch.setattr(MemberReader, "read", lambda *settings: sizes.append(settings[2].size) or read_piece(*settings))
     parenkf.analyze_files(config, comm=comm)
     assert max(sizes) * 8 <= 3000 and sum(sizes) < 1.2 * comm.allreduce(sum(sizes)) / comm.size
 
@@ -82,8 +82,8 @@ def test_all_ranks_read_though_they_outnumber_the_members(comm, folder, monkeypa
 def test_a_rank_draws_and_receives_only_what_reaches_it(comm, folder, monkeypatch):
     globe = Globe(count=3000, columns=192)
     drawn = []
-    told = {"localization": {"cutoff_km": 500.0}, "filter": {"method": "enkf"}}
-    config = comm.bcast(globe.write(folder, **told) if comm.rank == 0 else None)
+    settings = {"localization": {"cutoff_km": 500.0}, "filter": {"method": "enkf"}}
+    config = comm.bcast(globe.write(folder, **settings) if comm.rank == 0 else None)
     rows = NumberedNormals.rows
     monkeypatch.setattr(NumberedNormals, "rows", lambda self, numbers: drawn.extend(numbers) or rows(self, numbers))
     ranks = parenkf.analyze_files(config, comm=comm)["by_rank"]
@@ -154,13 +154,13 @@ def test_only_the_variable_that_an_operator_asks_for_is_gathered(comm, globe, mo
 def test_inflation_and_precomputed_values_for_a_running_model(comm, globe):
     own = np.array_split(np.arange(13), comm.size)[comm.rank]
     hx = np.where(np.arange(150) % 2, np.nan, globe.hx)
-    told = {"cutoff_km": 5000, "settings": {"inflation": {"adaptive": True}}, "precomputed": hx}
+    settings = {"cutoff_km": 5000, "settings": {"inflation": {"adaptive": True}}, "precomputed": hx}
     results = []
     for rows, team in ((own, comm), (np.arange(13), None)):
         part = {n: x[..., rows, :] for n, x in globe.members.items()}
         coords = globe.coords | {"lat": globe.coords["lat"][rows]}
-        first = parenkf.analyze(part, globe.observations, coords=coords, comm=team, **told)
-        results.append(parenkf.analyze(part, globe.observations, coords=coords, comm=team, previous=first, **told))
+        first = parenkf.analyze(part, globe.observations, coords=coords, comm=team, **settings)
+        results.append(parenkf.analyze(part, globe.observations, coords=coords, comm=team, previous=first, **settings))
     assert np.array_equal(results[0].inflation["u"], results[1].inflation["u"][:, own])
     for name, column in results[1].observations.items():
         assert np.array_equal(results[0].observations[name], column)

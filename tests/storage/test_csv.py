@@ -21,9 +21,9 @@ def parse(tmp_path_factory):
     folder = tmp_path_factory.mktemp("csv")
     reader = table_reader(folder)
 
-    def parse(content, **told):
+    def parse(content, **settings):
         (folder / "given.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return reader(folder / "given.csv", **told)
+        return reader(folder / "given.csv", **settings)
 
     return parse
 

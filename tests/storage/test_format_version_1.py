@@ -19,11 +19,11 @@ def folder(tmp_path):
 
 @pytest.mark.parametrize("from_forecasts", [False, True])
 def test_a_checkpoint_and_its_forecasts_go_on_to_the_released_answer(folder, from_forecasts):
-    told = [folder / "run.toml", "--set=output.directory=cut"]
+    settings = [folder / "run.toml", "--set=output.directory=cut"]
     if from_forecasts:
-        run("forecast", *told, "--cycle=2", "--member=3")
-        run("cycle", *told, "--resume", "--from-forecasts", "--stop-after=2")
-    run("cycle", *told, "--resume", ranks=2)
+        run("forecast", *settings, "--cycle=2", "--member=3")
+        run("cycle", *settings, "--resume", "--from-forecasts", "--stop-after=2")
+    run("cycle", *settings, "--resume", ranks=2)
     close(members_in(folder / "cut", "h"), members_in(folder / "whole", "h"))
     stored = {
         "inflation.nc": "h",

@@ -71,17 +71,17 @@ def test_split_files_may_give_different_grids_the_same_names(tmp_path, curviline
         for member in range(3):
             write_netcdf(tmp_path / f"m{member}" / f"{name}.nc", places | {name: ("y x", lon + member - 1)})
     write_csv(tmp_path / "obs.csv", {"variable": ["t", "u"], "lon": 17, "lat": 15, "value": 17, "error_sd": 1})
-    told = {
+    settings = {
         "folder": tmp_path,
         "ensemble": {"files": "m?/*.nc", "variables": ["t", "u"]},
         "observations": {"files": "obs.csv"},
     }
-    parenkf.analyze_files(told)
+    parenkf.analyze_files(settings)
     close(read(tmp_path / "posterior" / "observations.nc", "prior_mean"), [17, 17])
     close(read(tmp_path / "posterior" / "mean.nc", "nav_lon_2" if curvilinear else "x_2").ravel()[0], 5)
     (tmp_path / "m2" / "u.nc").unlink()
     with pytest.raises(InputError, match="3 files hold t, but 2 hold u"):
-        parenkf.analyze_files(told, overwrite=True)
+        parenkf.analyze_files(settings, overwrite=True)
 
 
 def test_land_that_holds_plain_zeros(tmp_path):

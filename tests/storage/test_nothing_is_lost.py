@@ -74,8 +74,8 @@ def command_with_a_kill(arguments, moment):
     left = [moment]
     status = 99
 
-    def count_down(event, told):
-        writes = event == "open" and told[2] & (os.O_WRONLY | os.O_RDWR)
+    def count_down(event, settings):
+        writes = event == "open" and settings[2] & (os.O_WRONLY | os.O_RDWR)
         left[0] -= bool(writes or event in ("os.rename", "os.remove", "os.rmdir", "os.mkdir"))
         if not left[0] and event != "os.kill":
             os.kill(os.getpid(), signal.SIGKILL)

@@ -31,19 +31,23 @@ class HeldSuarez:
     spin_up = 100 * 24.0
     random_share = 0.2
 
-    def __init__(self, told: tables.Model) -> None:
+    def __init__(self, settings: tables.Model) -> None:
         self.variables = list(_DESCRIBED)
-        self.told = told
-        self.shape = grid_shape(told.truncation)
-        self.step = (told.step_seconds or usual_step(told.truncation)) / 3600
-        self.sigma = (np.arange(told.levels) + 0.5) / told.levels
+        self.settings = settings
+        self.shape = grid_shape(settings.truncation)
+        self.step = (settings.step_seconds or usual_step(settings.truncation)) / 3600
+        self.sigma = (np.arange(settings.levels) + 0.5) / settings.levels
         self.lat = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(self.shape[0])[0]))
         self._layout: dict[str, tuple[Field, tuple[slice, slice]]] = {}
 
     @functools.cached_property
     def atmosphere(self) -> Atmosphere:
         return Atmosphere(
-            self.told.truncation, self.told.levels, self.step * 3600, self.told.diffusion, self.told.precision
+            self.settings.truncation,
+            self.settings.levels,
+            self.step * 3600,
+            self.settings.diffusion,
+            self.settings.precision,
         )
 
     def catalog(self) -> Catalog:
@@ -72,14 +76,14 @@ class HeldSuarez:
     def _orient(self, item: Field) -> tuple[slice, slice]:
         """The slices that put levels from the top, and latitudes from the south."""
         grid = item.grid
-        told = self.told
+        settings = self.settings
         points = f"{self.shape[1]} x {self.shape[0]} Gaussian points"
-        wanted = f"T{told.truncation} L{told.levels} needs {points} and even sigma levels"
+        wanted = f"T{settings.truncation} L{settings.levels} needs {points} and even sigma levels"
         sigma = item.vertical.values if item.vertical and not item.vertical.numbered else self.sigma
         if not (
             isinstance(grid, Rectilinear)
             and (len(grid.y), len(grid.x), item.size)
-            == (*self.shape, grid.size * (1 if item.name == "ps" else told.levels))
+            == (*self.shape, grid.size * (1 if item.name == "ps" else settings.levels))
             and np.allclose(np.sort(grid.y), self.lat, atol=0.01)
             and np.allclose(np.diff(grid.x) % 360, 360 / self.shape[1], atol=0.01)
             and (item.levels == 1 or np.allclose(np.sort(sigma), self.sigma, atol=1e-3))

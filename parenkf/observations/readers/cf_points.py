@@ -112,7 +112,7 @@ class Points:
         return self.spread(numbers_of(variable, self.path), variable.dimensions, dims)
 
     def _is_coordinate(self, variable: Any) -> bool:
-        if variable.name in self.request.told.columns.values():
+        if variable.name in self.request.settings.columns.values():
             return True
         claims = _claims(variable, is_listed=False)
         is_observed = self.request.type_for(variable.name, "") and "axis" not in variable.ncattrs()
@@ -120,7 +120,7 @@ class Points:
 
     def _named(self, role: str, dims: tuple[str, ...]) -> Any:
         """The variable that observations.columns names for a role, if this file has it."""
-        found = self.variables.get(self.request.told.columns.get(role))
+        found = self.variables.get(self.request.settings.columns.get(role))
         if found is not None and not self.applies(found, dims):
             raise InputError(f"{self.path}: {found.name} does not have one value for each observation")
         return found
@@ -129,7 +129,7 @@ class Points:
         """Its own coordinates come before the rest; then the best declared; then the one that varies most."""
         listed = text_of(variable, "coordinates").split()
         dims = variable.dimensions
-        named = self._named(role, dims) if role in self.request.told.columns else None
+        named = self._named(role, dims) if role in self.request.settings.columns else None
         if named is not None:
             return named
         ranked: dict[tuple[int, ...], list[Any]] = {}
@@ -202,7 +202,7 @@ class Points:
     def table_of(self, variable: Any, kind: str) -> Table:
         dims = variable.dimensions
         columns = self.coordinates(variable)
-        value = without_codes(self.numbers(variable, dims), self.request.told)
+        value = without_codes(self.numbers(variable, dims), self.request.settings)
         bias = self._named("bias", dims)
         if bias is not None:
             value = value - self.numbers(bias, dims)

@@ -49,47 +49,49 @@ _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]\s*")
 class Request(NamedTuple):
     """What a reader needs to know beyond its file."""
 
-    told: tables.Observations
+    settings: tables.Observations
     calendar: str
     wanted: frozenset[str]  # the types that something can be done with, spelt `plain`
     valueless: bool = False  # a list of stations will do
     quantities: frozenset[str] = frozenset()  # by which the members can place a level
 
     @staticmethod
-    def of(told: tables.Observations, schema: Schema) -> "Request":
-        for role in told.columns:
+    def of(settings: tables.Observations, schema: Schema) -> "Request":
+        for role in settings.columns:
             if role not in SYNONYMS and role not in FOR_QUANTITIES:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
         standard = [item.attrs.get("standard_name", item.name) for item in schema.by_name.values()]
-        wanted = frozenset(map(plain, [*schema.by_name, *standard, *told.variables, *told.operators, *told.quantities]))
+        wanted = frozenset(
+            map(plain, [*schema.by_name, *standard, *settings.variables, *settings.operators, *settings.quantities])
+        )
         quantities = [name for item in schema.by_name.values() if item.vertical for name in item.vertical.quantities]
-        return Request(told, schema.calendar, wanted, quantities=frozenset(quantities))
+        return Request(settings, schema.calendar, wanted, quantities=frozenset(quantities))
 
     def type_for(self, name: str, standard_name: str) -> str | None:
         """What to call the observations in a variable, if anything can be done with them."""
         return next((word for word in (name, standard_name) if word and plain(word) in self.wanted), None)
 
     def has_error_for(self, kind: str) -> bool:
-        names = {kind, self.told.variables.get(kind), self.told.quantities.get(kind)}
-        return bool(names & self.told.error_sd.keys())
+        names = {kind, self.settings.variables.get(kind), self.settings.quantities.get(kind)}
+        return bool(names & self.settings.error_sd.keys())
 
     def further(self, names: Iterable[str]) -> dict[str, str]:
         """Those of a file's other columns that are to be kept: for each key of `Table.further`, the file's name."""
         spelt = {plain(name): name for name in names if plain(name)}
-        found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.told.operators else 0))
-        for role, (spellings, _) in FOR_QUANTITIES.items() if self.told.quantities else ():
-            words = [plain(self.told.columns[role])] if role in self.told.columns else spellings.split()
+        found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.settings.operators else 0))
+        for role, (spellings, _) in FOR_QUANTITIES.items() if self.settings.quantities else ():
+            words = [plain(self.settings.columns[role])] if role in self.settings.columns else spellings.split()
             for word in [word for word in words if word in spelt][:1]:
                 found[plain(role)] = spelt[word]
         return found
 
     def is_for_quantities(self, key: str) -> bool:
         """Whether a further column must be numbers."""
-        return bool(self.told.quantities) and key in map(plain, FOR_QUANTITIES)
+        return bool(self.settings.quantities) and key in map(plain, FOR_QUANTITIES)
 
     def in_usual_units(self, key: str, values: Array, declared: str, where: object) -> Array:
         """A further column of numbers. One that quantities need comes in m or degrees."""
-        values = without_codes(np.asarray(values, float), self.told)
+        values = without_codes(np.asarray(values, float), self.settings)
         if not self.is_for_quantities(key) or not units.is_stated(declared):
             return values
         wanted = next(unit for role, (_, unit) in FOR_QUANTITIES.items() if plain(role) == key)
@@ -143,7 +145,7 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
     split = [_name_and_units(text) for text in full]
     names = [plain(name) for name, _ in split]
     roles = dict[str, int]()
-    for role, name in request.told.columns.items():
+    for role, name in request.settings.columns.items():
         found = [k for k in range(len(full)) if plain(name) in (names[k], plain(full[k]))]
         if found and role in SYNONYMS:
             roles[role] = found[-1]
@@ -151,7 +153,7 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
         found = [
             k for word in spellings.split() for k, name in enumerate(names) if name == word and k not in roles.values()
         ]
-        if found and role not in request.told.columns:
+        if found and role not in request.settings.columns:
             if names.count(names[found[0]]) > 1:
                 raise InputError(f"{where} has two columns named {full[found[0]]!r}")
             roles[role] = found[0]
@@ -163,7 +165,7 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
     declared = {k: unit for k, (_, unit) in enumerate(split) if unit}
     others = [k for k in range(len(names)) if k not in (*roles.values(), *wide.values())]
     further = {key: names.index(name) for key, name in request.further(names[k] for k in others).items()}
-    for k in others if "level" in roles and request.told.quantities else ():
+    for k in others if "level" in roles and request.settings.quantities else ():
         if names[k] in _LEVEL_WORDS and units.quantity_of(declared.get(k, "")) in request.quantities:
             roles.setdefault("other_level", k)
     return Layout(roles, wide, declared, names, further)
@@ -171,10 +173,10 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
 
 def check_layout(layout: Layout, headings: Iterable[Any], request: Request, where: str) -> None:
     for role in [
-        *(role for role in request.told.columns if role in SYNONYMS and role not in layout.roles),
+        *(role for role in request.settings.columns if role in SYNONYMS and role not in layout.roles),
         *layout.lacks(),
     ]:
-        name = request.told.columns.get(role, role)
+        name = request.settings.columns.get(role, role)
         wide = "" if "value" in layout.roles else ", or map a column of values in observations.variables"
         raise InputError(
             f"{where} has no column {name!r} among {listing(headings)}; name it in observations.columns.{role}{wide}"
@@ -206,14 +208,14 @@ def error_in_units(error: Array, own: str, of_values: str, where: str) -> Array:
     return error * conversion_for_errors(own, of_values)
 
 
-def without_codes(numbers: Array, told: tables.Observations) -> Array:
-    return np.where(is_code(numbers, _CODES if told.missing is None else told.missing), np.nan, numbers)
+def without_codes(numbers: Array, settings: tables.Observations) -> Array:
+    return np.where(is_code(numbers, _CODES if settings.missing is None else settings.missing), np.nan, numbers)
 
 
 def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, request: Request, where: str) -> Table:
     """`cells` holds arrays of numbers, but words for `variable` and `units`."""
     roles = layout.roles
-    told = request.told
+    settings = request.settings
     given: dict[str, Any] = {"surface": layout.surface(), **(moments._asdict() if moments else {})}
     for role, name in (("lon", "x"), ("lat", "y")):
         if role in roles:
@@ -223,12 +225,12 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
         given["qc"] = cells[roles["qc"]]
     if "level" in roles:
         given |= placed_levels(
-            without_codes(cells[roles["level"]], told),
+            without_codes(cells[roles["level"]], settings),
             layout.units.get(roles["level"], ""),
             layout.names[roles["level"]],
         )
     if "other_level" in roles:  # some rows are placed by pressure, and others by height
-        other = placed_levels(without_codes(cells[roles["other_level"]], told), layout.units[roles["other_level"]])
+        other = placed_levels(without_codes(cells[roles["other_level"]], settings), layout.units[roles["other_level"]])
         is_blank = np.isnan(given["level"])
         given |= {key: np.where(is_blank, other[key], given[key]) for key in ("level", "level_kind")}
     given["further"] = {
@@ -239,16 +241,16 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
         if k in cells
     }
     if "error_sd" in roles:
-        given["error_sd"] = without_codes(cells[roles["error_sd"]], told)
+        given["error_sd"] = without_codes(cells[roles["error_sd"]], settings)
     elif "error_variance" in roles:
-        variance = without_codes(cells[roles["error_variance"]], told)
+        variance = without_codes(cells[roles["error_variance"]], settings)
         given["error_sd"] = np.sign(variance) * np.sqrt(np.abs(variance))
     tables = []
     for name, column in layout.wide.items() or [("", roles["value"])]:
-        value = without_codes(cells[column], told)
+        value = without_codes(cells[column], settings)
         heading = layout.units.get(column, "")
         own = layout.companions(column) if name else {}
-        beside = {role: without_codes(cells[k], told) for role, k in own.items()}
+        beside = {role: without_codes(cells[k], settings) for role, k in own.items()}
         errors = (roles | own).get("error_sd")
         if errors is not None:
             beside["error_sd"] = error_in_units(

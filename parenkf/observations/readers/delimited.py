@@ -91,7 +91,7 @@ class _Reader:
         self.needed = 1 + max(
             k for k in [*self.layout.wide.values(), *(k for r, k in roles.items() if r not in _OPTIONAL)]
         )
-        self.mark: str | None = request.told.decimal
+        self.mark: str | None = request.settings.decimal
         self.times: list[str] = []
 
     def _past_the_units(self, lines: Iterator[str]) -> Iterator[str]:
@@ -170,7 +170,7 @@ class _Reader:
         if not self.times:
             return table
         declared = self.layout.units.get(self.layout.roles.get("time", self.layout.roles.get("date", -1)), "")
-        layout = declared if names_a_date(declared) else self.request.told.date_format
+        layout = declared if names_a_date(declared) else self.request.settings.date_format
         moments = read_times(self.times, self.request.calendar, layout, f"{self.path}")
         return dataclasses.replace(
             table, time=np.asarray(moments.time), dated=moments.dated, time_problem=moments.time_problem
@@ -199,7 +199,7 @@ def _warn_of_code_page(path: Path, table: Table, file: TextIO, raw: Callable[[],
 
 
 def read_csv(path: Path, request: Request) -> Table:
-    with _parsing(path), open_text(path, request.told.encoding) as file:
+    with _parsing(path), open_text(path, request.settings.encoding) as file:
         table = _Reader(path, request, _lines(file, path)).read()
     _warn_of_code_page(path, table, file, path.read_bytes)
     return table
@@ -221,7 +221,7 @@ def _next_line_start(file: BinaryIO, position: int) -> int:
 
 def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[Table, Habits] | None:
     """The lines that begin within these bytes; or None, if only the whole file can tell what they mean."""
-    with _parsing(path), open_text(path, request.told.encoding) as file:
+    with _parsing(path), open_text(path, request.settings.encoding) as file:
         reader = _Reader(path, request, _lines(file, path))
         if file.encoding not in ("utf-8", "utf-8-sig") or reader.layout.wide:
             return None
@@ -237,7 +237,7 @@ def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[T
         else:
             reader.rows = _rows(lines, reader.separator)
         table = reader.read()
-    if table.time_problem or (not request.told.date_format and has_year_last(set(reader.times))):
+    if table.time_problem or (not request.settings.date_format and has_year_last(set(reader.times))):
         return None
     _warn_of_code_page(path, table, file, lambda: raw)
     return table, Habits(reader.mark, table.outline().dated)

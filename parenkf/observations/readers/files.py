@@ -36,17 +36,17 @@ _NOT_READ = {
 
 
 def observation_paths(config: Config, quiet: bool = False) -> list[Path]:
-    told = config.observations
+    settings = config.observations
     paths = list[Path]()
-    if not told.files and not told.optional:
+    if not settings.files and not settings.optional:
         raise InputError("set observations.files to the observation files")
-    for pattern in dict.fromkeys(told.files + told.optional):
+    for pattern in dict.fromkeys(settings.files + settings.optional):
         matches = expand(pattern, config.folder)
-        empty = [path for path in matches if pattern in told.optional and not path.stat().st_size]
+        empty = [path for path in matches if pattern in settings.optional and not path.stat().st_size]
         paths += [path for path in matches if path not in empty]
         if empty and not quiet:
             warn(f"the optional observations {listing(empty, 3)} are empty")
-        if not matches and pattern not in told.optional:
+        if not matches and pattern not in settings.optional:
             raise InputError(
                 f"observations.files: no file matches {pattern!r} (from {config.folder}); if it may be absent, "
                 "list it in observations.optional"

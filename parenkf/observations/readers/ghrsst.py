@@ -27,14 +27,14 @@ def _pixels(points: Points, variable: Any, kind: str) -> Table:
     request = points.request
     beside = {name: other for name, other in points.variables.items() if points.applies(other, dims)}
     columns: dict[str, Any] = {"level_kind": np.broadcast_to(np.int8(Level.SURFACE), len(table))}
-    if "sst_dtime" in beside and "time" not in request.told.columns:
+    if "sst_dtime" in beside and "time" not in request.settings.columns:
         given = text_of(beside["sst_dtime"], "units")
         seconds = units.convert(1, given, "s") if units.convertible(given, "s") else 1
         columns["time"] = table.time + seconds * points.numbers(beside["sst_dtime"], dims)
-    if "quality_level" in beside and "qc" not in request.told.columns:
+    if "quality_level" in beside and "qc" not in request.settings.columns:
         quality = points.numbers(beside["quality_level"], dims)
-        columns["qc"] = np.where(quality >= request.told.min_quality, _BEST - quality, FLAGGED_BAD)
-    is_named = "error_sd" in request.told.columns or request.has_error_for(kind)
+        columns["qc"] = np.where(quality >= request.settings.min_quality, _BEST - quality, FLAGGED_BAD)
+    is_named = "error_sd" in request.settings.columns or request.has_error_for(kind)
     if _ERRORS.get(variable.name) in beside and not is_named:
         columns["error_sd"] = points.errors(beside[_ERRORS[variable.name]], variable)
     return dataclasses.replace(table, **columns).take(np.flatnonzero(~np.isnan(table.value)))
@@ -47,6 +47,6 @@ def read_ghrsst(dataset: Any, path: Path, request: Request) -> Table:
     for name, variable in dataset.variables.items():
         if name in _ERRORS:
             tables.append(_pixels(points, variable, request.type_for(name, text_of(variable, "standard_name")) or name))
-        elif name in (*request.told.variables, *request.told.operators, *request.told.quantities):
+        elif name in (*request.settings.variables, *request.settings.operators, *request.settings.quantities):
             tables.append(_pixels(points, variable, name))
     return concatenate(tables)

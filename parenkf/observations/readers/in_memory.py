@@ -30,11 +30,11 @@ def _unmasked(column: Any) -> Array:
 def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
     if not hasattr(observations, "keys"):
         raise InputError(f"{_WHERE} must be a mapping of columns, or a DataFrame")
-    told = config.observations
-    request = Request.of(told, schema)
+    settings = config.observations
+    request = Request.of(settings, schema)
     columns = {name: observations[name] for name in observations}
     layout = find_layout(columns, request, _WHERE)
-    types = [*told.operators, *told.quantities] or schema.names
+    types = [*settings.operators, *settings.quantities] or schema.names
     if "variable" not in layout.roles and "value" in layout.roles and len(types) == 1:
         layout.roles["variable"] = len(columns)
         columns["variable"] = types[0]
@@ -60,7 +60,7 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
             is_numbers = column.dtype.kind in "fiub" or request.is_for_quantities(key)
             cells.setdefault(k, column.astype(float) if is_numbers else as_text(column))
     time = layout.roles.get("time", layout.roles.get("date"))
-    moments = None if time is None else read_times(cells[time], schema.calendar, told.date_format, _WHERE)
+    moments = None if time is None else read_times(cells[time], schema.calendar, settings.date_format, _WHERE)
     return on_the_grid(_WHERE, assemble(layout, cells, moments, request, _WHERE), schema, config)
 
 

@@ -60,9 +60,9 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
     }
 
     def find(role: str, *usual: str) -> Any:
-        names = [plain(request.told.columns[role])] if role in request.told.columns else usual
+        names = [plain(request.settings.columns[role])] if role in request.settings.columns else usual
         found = next((known[name] for name in names if name in known), None)
-        if found is None and (role in request.told.columns or role in ("lon", "lat")):
+        if found is None and (role in request.settings.columns or role in ("lon", "lat")):
             raise InputError(
                 f"{path} has no MetaData {names[0]!r}, only {listing(known)}; name it in observations.columns.{role}"
             )
@@ -75,7 +75,7 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
         "x": numbers_of(lon, path),
         "y": numbers_of(find("lat", "latitude"), path),
     }
-    named = [find("level")] if "level" in request.told.columns else [find("level", name) for name in _LEVELS]
+    named = [find("level")] if "level" in request.settings.columns else [find("level", name) for name in _LEVELS]
     levels = [variable for variable in named if variable is not None]
     if levels:
         shared |= _levels(levels, path, request)
@@ -114,7 +114,7 @@ def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
         if "qc" in columns:
             columns["qc"] = np.where(columns["qc"] >= 0, columns["qc"], _FAILED)
         own = shared
-        if name in request.told.quantities and _AT_A_STATION.search(name):
+        if name in request.settings.quantities and _AT_A_STATION.search(name):
             own = shared | {"level": np.nan, "level_kind": np.int8(Level.SURFACE)}
         labels = np.arange(1, columns["value"].shape[1] + 1)
         axis = dataset.variables.get(variable.dimensions[1]) if variable.ndim == 2 else None

@@ -163,7 +163,7 @@ def read_text_obs_seq(path: Path, request: Request) -> Table:
             spherical = spherical if count else "loc1d" not in words
             records = _Records(words, path, count)
             parts.append(records.columns(header, spherical) | records.beams())
-            if request.told.operators:
+            if request.settings.operators:
                 parts[-1] |= records.metadata(header, spherical)
             externals.append(records.external())
             count += len(records.start)

@@ -85,7 +85,7 @@ def text_of(variable: Any, attribute: str) -> str:
 def times_of(variable: Any, path: Path, request: Request) -> Moments:
     if not is_numeric(variable):
         words = words_of(variable, path)
-        moments = read_times(words.ravel(), request.calendar, request.told.date_format, f"{path}")
+        moments = read_times(words.ravel(), request.calendar, request.settings.date_format, f"{path}")
         return moments._replace(time=moments.time.reshape(words.shape))
     times = decode_times(numbers_of(variable, path), text_of(variable, "units"), text_of(variable, "calendar"))
     declared = text_of(variable, "units")

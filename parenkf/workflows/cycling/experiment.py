@@ -38,11 +38,11 @@ class Experiment:
     background_source: FileSource | None = None
 
     def __init__(self, world: World, config: tables.Config, cycling: bool) -> None:
-        told = config.model
+        settings = config.model
         twin = config.twin if cycling else None
-        if not (told.name or told.python or told.command):
+        if not (settings.name or settings.python or settings.command):
             raise InputError("set model.name, model.python or model.command")
-        self.built_in = _BUILT_IN[told.name](told) if told.name else None
+        self.built_in = _BUILT_IN[settings.name](settings) if settings.name else None
         if self.built_in and not config.ensemble.variables:
             config = msgspec.structs.replace(
                 config, ensemble=msgspec.structs.replace(config.ensemble, variables=self.built_in.variables)
@@ -50,7 +50,9 @@ class Experiment:
         self.world = world
         self.config = config
         self.timeline = timeline_of(
-            config.cycle if cycling else config.forecast, told, self.built_in.step if self.built_in else told.step or 1
+            config.cycle if cycling else config.forecast,
+            settings,
+            self.built_in.step if self.built_in else settings.step or 1,
         )
         if twin and self.built_in and not config.ensemble.files:
             self._take_built_in(self.built_in, twin)
@@ -64,14 +66,14 @@ class Experiment:
         self.moving = range(self.members * static, self.members + static + bool(twin))
         self.noise = Noise(config.noise, self.schema) if config.noise.sd else None
 
-        each = min(told.ranks_per_member, world.size)
+        each = min(settings.ranks_per_member, world.size)
         self.leaders = range(0, world.size // each * each, each)
         self.group = world.split(world.rank // each)
         self.program: Program | None = None
-        seats = seats_of(self.group) if told.command else []
+        seats = seats_of(self.group) if settings.command else []
         with world.together():
             self.stepper = self._make_stepper(seats)
-        if self.program and cycling and told.replace_failed:
+        if self.program and cycling and settings.replace_failed:
             self.program.may_be_lost = range(self.members)
 
     def _take_built_in(self, model: Lorenz96 | HeldSuarez, twin: tables.Twin) -> None:
