@@ -56,7 +56,7 @@ def _inspect(catalog: Catalog, names: list[str]) -> tuple[list[Field], list[str]
             return list(infer_schema(catalog, load_config(settings | {"localization": {"cutoff_km": 1.0}})).fields)
         except InputError:
             schema = infer_schema(catalog, load_config(settings))
-            if schema.space and schema.space.spherical and all(item.grid.space for item in schema.fields):
+            if schema.space and schema.space.spherical and all(field.grid.space for field in schema.fields):
                 raise
             return list(schema.fields)
 
@@ -83,7 +83,7 @@ def _grid_advice(catalog: Catalog, fields: list[Field], problems: list[str], mes
     vertical = convention_of(catalog).vertical()
     if vertical:
         lines.append(f"vertical = {_toml(vertical)}  # their sum is the pressure")
-    elif any(item.vertical and not (item.vertical.quantity or item.vertical.formula) for item in fields):
+    elif any(field.vertical and not (field.vertical.quantity or field.vertical.formula) for field in fields):
         lines.append('# vertical = "..."  # a 3-D pressure or height, if observations are placed by one')
     return ["", "[grid]", *lines] if lines else []
 
@@ -161,8 +161,8 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
     names = state_variables(own, convention_of(catalog), opened)
     with Warnings(held=True):  # `check` gives them, for the config as it then is
         found, problems = _inspect(catalog, names) if names else ([], [])
-    fields = [item for item in found if item.grid.space]
-    chosen = [item.name for item in fields] or names
+    fields = [field for field in found if field.grid.space]
+    chosen = [field.name for field in fields] or names
     lines = [
         "# Paths count from this file's folder. Try `parenkf check` on it, then `parenkf analyze`.",
         "",
@@ -173,9 +173,9 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
         *notes,
         f"variables = {_toml(chosen[:_MOST_SHOWN])}",
     ]
-    for item in sorted(fields, key=lambda item: item.name not in chosen)[:_MOST_SHOWN]:
-        described = "; ".join(part.describe() for part in (item.grid, item.vertical) if part)
-        lines.append(_comment(f"  {item.name} [{item.units or 'no units'}]: {described}"))
+    for field in sorted(fields, key=lambda field: field.name not in chosen)[:_MOST_SHOWN]:
+        described = "; ".join(part.describe() for part in (field.grid, field.vertical) if part)
+        lines.append(_comment(f"  {field.name} [{field.units or 'no units'}]: {described}"))
     lines += _grid_advice(catalog, fields, problems, mesh)
     settings = {
         "ensemble": {"variables": chosen[:_MOST_SHOWN]},

@@ -156,7 +156,7 @@ class Engine:
         inspection.refuse_unsound()
         present = sum(np.count_nonzero(~np.isnan(centre[0, : self.domain.size][part])) for part in ensemble.stretches())
         needed = sum(
-            count for item, count in zip(self.domain.schema.fields, self.domain.counts, strict=False) if item.stored
+            count for field, count in zip(self.domain.schema.fields, self.domain.counts, strict=False) if field.stored
         )
         if self.world.sum(present) < needed:
             raise InputError(f"ensemble.recentre: {source.label(0)} lacks values that the members have")

@@ -84,8 +84,8 @@ def cut_districts(world: World, schema: Schema, depth: Array, config: Config, me
     """Collective. `depth` is each column's number of analysed values."""
     xyz = _embed_columns(world, schema)
     auxiliary = np.zeros(len(schema.grids), np.int64)
-    for item in schema.auxiliary:
-        auxiliary[schema.grid_number(item)] += item.planes
+    for field in schema.auxiliary:
+        auxiliary[schema.grid_number(field)] += field.planes
     analysed = depth > 0
     has_position = ~np.isnan(xyz[:, 0])
     is_only_read = ~analysed & np.repeat(auxiliary > 0, np.diff(schema.first_column))

@@ -133,41 +133,43 @@ class Domain:
             self._rising_place[own.slot] = np.arange(len(own.slot))
         by_word = column.reshape(words, WORD)
         extent = np.column_stack([np.where(by_word < 0, by_word[:, :1], by_word).min(1), by_word.max(1)])
-        ranges = [self.own[schema.grid_number(item)].span_word[[0, -1]] for item in schema.by_name.values()]
+        ranges = [self.own[schema.grid_number(field)].span_word[[0, -1]] for field in schema.by_name.values()]
         plane_words = np.repeat(ranges, np.diff(schema.first_plane), axis=0)
         firsts = offsets(plane_words[:, 1] - plane_words[:, 0])
         mask = np.zeros(firsts[-1], np.uint64)
         start = np.zeros(firsts[-1], np.int64)
         self.packing = Packing(mask, start, firsts[:-1] - plane_words[:, 0], plane_words, column, extent)
 
-    def words_of(self, item: Field, flat: Array) -> Array:
+    def words_of(self, field: Field, flat: Array) -> Array:
         """A view (planes, words of its grid) of the packing's `mask` or `start`."""
-        plane = self.schema.first_plane[self.schema.numbers[item.name]]
+        plane = self.schema.first_plane[self.schema.numbers[field.name]]
         first, end = self.packing.words[plane]
-        return flat[self.packing.base[plane] + first :][: item.planes * (end - first)].reshape(item.planes, end - first)
+        return flat[self.packing.base[plane] + first :][: field.planes * (end - first)].reshape(
+            field.planes, end - first
+        )
 
-    def fill_mask(self, item: Field) -> None:
+    def fill_mask(self, field: Field) -> None:
         """For a variable that is stored at every one of this rank's columns."""
-        first, end = self.own[self.schema.grid_number(item)].span_word[[0, -1]]
+        first, end = self.own[self.schema.grid_number(field)].span_word[[0, -1]]
         used = self.packing.column[first * WORD : end * WORD] >= 0
-        self.words_of(item, self.packing.mask)[:] = np.packbits(used, bitorder="little").view("<u8")
+        self.words_of(field, self.packing.mask)[:] = np.packbits(used, bitorder="little").view("<u8")
 
     def settle(self) -> None:
         """Collective: give each value of the mask its place in storage."""
         filled = self.span_start.copy()  # by span, with the columns that hold nothing analysed last
-        for item in self.schema.fields:
-            span_word = self.own[self.schema.grid_number(item)].span_word
+        for field in self.schema.fields:
+            span_word = self.own[self.schema.grid_number(field)].span_word
             span_word = span_word - span_word[0]
             span_of_word = np.repeat(np.arange(len(filled)), np.diff(span_word))
-            planes = zip(self.words_of(item, self.packing.mask), self.words_of(item, self.packing.start), strict=True)
+            planes = zip(self.words_of(field, self.packing.mask), self.words_of(field, self.packing.start), strict=True)
             for mask, start in planes:
                 before = offsets(np.bitwise_count(mask))
                 start[:] = before[:-1] + (filled - before[span_word[:-1]])[span_of_word]
                 filled += np.diff(before[span_word])
         self.size = self.full_size = int(self.span_start[-1])
-        for item in self.schema.auxiliary:
-            start = self.words_of(item, self.packing.start)
-            before = offsets(np.bitwise_count(self.words_of(item, self.packing.mask)).ravel())
+        for field in self.schema.auxiliary:
+            start = self.words_of(field, self.packing.start)
+            before = offsets(np.bitwise_count(self.words_of(field, self.packing.mask)).ravel())
             start[:] = self.full_size + before[:-1].reshape(start.shape)
             self.full_size += int(before[-1])
         self.whole = Band(
@@ -219,9 +221,9 @@ class Domain:
                 self._remembered[number] = span
             yield span
 
-    def wet(self, item: Field) -> Array:
+    def wet(self, field: Field) -> Array:
         """Whether each column of its grid has any of a variable's values."""
-        return np.unpackbits(self._wet[self.schema.numbers[item.name]], count=item.grid.size).view(bool)
+        return np.unpackbits(self._wet[self.schema.numbers[field.name]], count=field.grid.size).view(bool)
 
     def owners_in(self, slab: Slab) -> tuple[Array, Array]:
         """The rank of each of a slab's columns, or -1; and how many each rank has."""

@@ -123,9 +123,9 @@ class Ensemble:
             self.store((p._replace(piece=p.piece.counted_from(first_row)) for p in portions), into)
             clock.enter("read")
 
-    def columns_of(self, item: Field) -> slice:
+    def columns_of(self, field: Field) -> slice:
         """Those of its grid in which the band lies."""
-        return self.band.columns[self.domain.schema.grid_number(item)]
+        return self.band.columns[self.domain.schema.grid_number(field)]
 
     def take(self, values: Array, positions: Array) -> Array:
         """(rows, positions in the domain) of some rows that are stored as the members are; NaN for -1."""

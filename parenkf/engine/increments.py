@@ -13,19 +13,19 @@ from parenkf.state.slabs import cut
 _AT_ONCE = 1 << 18  # values
 
 
-def _place_of(item: Field, element: int) -> dict[str, Any]:
-    index = np.unravel_index(element, item.flat_shape)
+def _place_of(field: Field, element: int) -> dict[str, Any]:
+    index = np.unravel_index(element, field.flat_shape)
     place: dict[str, Any] = {
-        "index": {item.dims[axis]: int(k) for axis, k in sorted(zip(item.axes, index, strict=True))}
+        "index": {field.dims[axis]: int(k) for axis, k in sorted(zip(field.axes, index, strict=True))}
     }
-    plane, column = divmod(element, item.grid.size)
-    if item.grid.space:
-        x, y = item.grid.coordinates(np.array([column]))
+    plane, column = divmod(element, field.grid.size)
+    if field.grid.space:
+        x, y = field.grid.coordinates(np.array([column]))
         place |= zip(
-            ("lon", "lat") if item.grid.space.spherical else ("x", "y"), (float(x[0]), float(y[0])), strict=True
+            ("lon", "lat") if field.grid.space.spherical else ("x", "y"), (float(x[0]), float(y[0])), strict=True
         )
-    if item.vertical:
-        place["level"] = float(item.vertical.values[plane % item.levels])
+    if field.vertical:
+        place["level"] = float(field.vertical.values[plane % field.levels])
     return place
 
 
@@ -53,10 +53,10 @@ class Increments:
         for number, item in enumerate(ensemble.domain.schema.fields):
             self._note(number, item)
 
-    def _note(self, number: int, item: Field) -> None:
+    def _note(self, number: int, field: Field) -> None:
         ensemble = self.ensemble
         domain = self.ensemble.domain
-        for slab in cut(item, _AT_ONCE, None, ensemble.columns_of(item)):
+        for slab in cut(field, _AT_ONCE, None, ensemble.columns_of(field)):
             window, width = domain.window(slab, ensemble.band, entire=True)
             positions, places = list_slab(domain.packing, window, width)
             values = np.nan_to_num(self.row[0, positions - ensemble.origin])
@@ -65,7 +65,7 @@ class Increments:
                 best = np.flatnonzero(size == size.max())
                 best = best[places[best].argmin()]
                 plane, column = divmod(int(places[best]), width)
-                element = int(slab.planes[plane]) * item.grid.size + slab.columns.start + column
+                element = int(slab.planes[plane]) * field.grid.size + slab.columns.start + column
                 self._largest[number] = max(self._largest[number], (float(size[best]), -element, float(values[best])))
             ensemble.release()
 
@@ -73,6 +73,6 @@ class Increments:
         """Collective: by variable, the increment of the greatest size, and where it is."""
         by_variable = map(max, zip(*self.ensemble.world.gather(self._largest), strict=True))
         return {
-            item.name: {"increment": increment, **(_place_of(item, -negative) if size else {})}
-            for item, (size, negative, increment) in zip(self.ensemble.domain.schema.fields, by_variable, strict=True)
+            field.name: {"increment": increment, **(_place_of(field, -negative) if size else {})}
+            for field, (size, negative, increment) in zip(self.ensemble.domain.schema.fields, by_variable, strict=True)
         }

@@ -21,7 +21,7 @@ class Inspection:
         self.world = world
         self.source = source
         self.members = members
-        self._fields = [item for item in source.schema.fields if item.stored]
+        self._fields = [field for field in source.schema.fields if field.stored]
         self._found = np.zeros((len(members), len(self._fields), 5), np.uint64)
 
     def note(self, piece: Piece | None, values: Array) -> None:
@@ -46,10 +46,10 @@ class Inspection:
 
     def warn_of_absurd_values(self) -> None:
         """Collective, for the first member, in which they count as land."""
-        for item, count in zip(self._fields, self.world.add_up(self._found[0, :, _ABSURD].copy()), strict=True):
+        for field, count in zip(self._fields, self.world.add_up(self._found[0, :, _ABSURD].copy()), strict=True):
             if count:
                 warn(
-                    f"{item.name} has {count:,} values beyond {ABSURD:g} that no fill value declares, and they are "
+                    f"{field.name} has {count:,} values beyond {ABSURD:g} that no fill value declares, and they are "
                     "taken for land; name their value in ensemble.missing"
                 )
 
@@ -73,11 +73,11 @@ class Inspection:
             warn(f"{odd:,} values are missing in some members but not in all; they are left as they are")
         return odd
 
-    def _count_partly_missing(self, item: Field) -> int:
+    def _count_partly_missing(self, field: Field) -> int:
         """Rare, and so done by reading the variable again, with all members of a slab on one rank."""
         world = self.world
         dtype = np.dtype(float)
-        slabs = self.source.slabs(item, slab_values(world, dtype))
+        slabs = self.source.slabs(field, slab_values(world, dtype))
         queues = {
             rank: [Piece(range(m, m + 1), slab) for slab in slabs[rank :: world.size] for m in self.members]
             for rank in range(world.size)

@@ -26,18 +26,18 @@ class Levels:
         self.localization = localization
         schema = columns.schema
         self.quantity = _QUANTITY[localization.vertical_coordinate]
-        layered = [item for item in schema.fields if item.vertical]
-        able = [item for item in layered if not self.quantity or self.quantity in self._quantities(item)]
+        layered = [field for field in schema.fields if field.vertical]
+        able = [field for field in layered if not self.quantity or self.quantity in self._quantities(field)]
         if not able:
             what = f"give a {localization.vertical_coordinate}; see grid.vertical" if layered else "have levels"
             raise InputError(f"localization.vertical_cutoff is set, but none of the variables {what}")
-        self.leading = next((item for item in able if item.levels > 1), able[0])
-        self.uses_mean = any(item.vertical and item.vertical.formula for item in layered)
+        self.leading = next((field for field in able if field.levels > 1), able[0])
+        self.uses_mean = any(field.vertical and field.vertical.formula for field in layered)
         self.by_column = [
             f for f in schema.by_name.values() if f.vertical and self._comparable(f) and not self._is_fixed(f)
         ]
-        self.by_plane = np.concatenate([self._of_planes(item) for item in schema.by_name.values()])
-        apart = [item.name for item in layered if not self._comparable(item)]
+        self.by_plane = np.concatenate([self._of_planes(field) for field in schema.by_name.values()])
+        apart = [field.name for field in layered if not self._comparable(field)]
         if apart:
             warn(
                 f"the levels of {listing(apart)} are not like those of {self.leading.name}; "
@@ -45,26 +45,26 @@ class Levels:
             )
 
     @staticmethod
-    def _quantities(item: Field) -> tuple[str, ...]:
-        assert item.vertical
-        return item.vertical.quantity, *(formula.quantity for formula in item.vertical.formulas)
+    def _quantities(field: Field) -> tuple[str, ...]:
+        assert field.vertical
+        return field.vertical.quantity, *(formula.quantity for formula in field.vertical.formulas)
 
-    def _comparable(self, item: Field) -> bool:
-        mine = item.vertical
+    def _comparable(self, field: Field) -> bool:
+        mine = field.vertical
         theirs = self.leading.vertical
         assert mine and theirs
         if self.quantity:
-            return self.quantity in self._quantities(item)
+            return self.quantity in self._quantities(field)
         return (mine.quantity, mine.numbered) == (theirs.quantity, theirs.numbered) and (
-            not mine.numbered or abs(item.levels - self.leading.levels) < 2
+            not mine.numbered or abs(field.levels - self.leading.levels) < 2
         )
 
-    def _from_native(self, item: Field, values: Array) -> Array:
-        assert item.vertical and self.leading.vertical
-        if not item.vertical.quantity:
+    def _from_native(self, field: Field, values: Array) -> Array:
+        assert field.vertical and self.leading.vertical
+        if not field.vertical.quantity:
             return np.asarray(values, float)
-        in_si = units.to_si(values, item.vertical.units)
-        return in_si if self.quantity else units.convert(values, item.vertical.units, self.leading.vertical.units)
+        in_si = units.to_si(values, field.vertical.units)
+        return in_si if self.quantity else units.convert(values, field.vertical.units, self.leading.vertical.units)
 
     def _finished(self, values: Array) -> Array:
         if self.localization.vertical_coordinate == "log-pressure":
@@ -74,47 +74,49 @@ class Levels:
     def _surface(self) -> float:
         return float(self._finished(np.array(self.localization.surface_level, float)))
 
-    def _is_fixed(self, item: Field) -> bool:
-        return not self.quantity or self.quantity == self._quantities(item)[0]
+    def _is_fixed(self, field: Field) -> bool:
+        return not self.quantity or self.quantity == self._quantities(field)[0]
 
-    def _of_planes(self, item: Field) -> Array:
+    def _of_planes(self, field: Field) -> Array:
         """As far as they are the same in every column."""
-        if item.vertical is None:
-            return np.full(item.planes, self._surface() if item.grid.space else np.nan)
-        if not self._comparable(item) or not self._is_fixed(item):
-            return np.full(item.planes, np.nan)
-        return np.resize(self._finished(self._from_native(item, item.vertical.values)), item.planes)
+        if field.vertical is None:
+            return np.full(field.planes, self._surface() if field.grid.space else np.nan)
+        if not self._comparable(field) or not self._is_fixed(field):
+            return np.full(field.planes, np.nan)
+        return np.resize(self._finished(self._from_native(field, field.vertical.values)), field.planes)
 
     def of_elements(self, kind: Array, plane: Array, column: Array, mean: Members) -> Array:
         """Collective, for values on these planes and columns of the variables `kind`."""
         levels = self.by_plane[self.schema.first_plane[kind] + plane]
-        for item in self.by_column:
-            group = np.flatnonzero(kind == self.schema.numbers[item.name])
-            moment = plane[group] // (item.layers * item.levels)
-            distinct, inverse = np.unique(moment * item.grid.size + column[group], return_inverse=True)
-            profiles = np.empty((len(distinct), item.levels))
-            for part in common_chunks(self.columns.world, np.arange(len(distinct)), _VALUES_AT_ONCE // item.levels):
-                moment, columns = np.divmod(distinct[part], item.grid.size)
+        for field in self.by_column:
+            group = np.flatnonzero(kind == self.schema.numbers[field.name])
+            moment = plane[group] // (field.layers * field.levels)
+            distinct, inverse = np.unique(moment * field.grid.size + column[group], return_inverse=True)
+            profiles = np.empty((len(distinct), field.levels))
+            for part in common_chunks(self.columns.world, np.arange(len(distinct)), _VALUES_AT_ONCE // field.levels):
+                moment, columns = np.divmod(distinct[part], field.grid.size)
                 nothing = np.zeros(len(part))
-                time = item.times.values[moment] if item.times else nothing
-                where = Where(*item.grid.coordinates(columns), nothing, Level.NATIVE, time)
-                profiles[part] = sampler_for(self.columns, item, where).levels_as(self.quantity, mean)[0]
-            levels[group] = self._finished(profiles[inverse, plane[group] % item.levels])
+                time = field.times.values[moment] if field.times else nothing
+                where = Where(*field.grid.coordinates(columns), nothing, Level.NATIVE, time)
+                profiles[part] = sampler_for(self.columns, field, where).levels_as(self.quantity, mean)[0]
+            levels[group] = self._finished(profiles[inverse, plane[group] % field.levels])
         return levels
 
-    def _sampled(self, item: Field, where: Where, mean: Members) -> Array:
-        sampler = sampler_for(self.columns, item, where, anywhere=True)
-        assert item.vertical
+    def _sampled(self, field: Field, where: Where, mean: Members) -> Array:
+        sampler = sampler_for(self.columns, field, where, anywhere=True)
+        assert field.vertical
         if self.quantity and QUANTITIES.get(sampler.kind) == self.quantity:
             return self._finished(sampler.where.level)
-        if self._is_fixed(item) and not sampler.by_formula and sampler.kind != Level.NUMBER:
+        if self._is_fixed(field) and not sampler.by_formula and sampler.kind != Level.NUMBER:
             level = sampler.native_level()
             return self._finished(
-                self._from_native(item, np.where(np.isnan(level) & (item.levels == 1), item.vertical.values[0], level))
+                self._from_native(
+                    field, np.where(np.isnan(level) & (field.levels == 1), field.vertical.values[0], level)
+                )
             )
         profiles = (
-            self._from_native(item, item.vertical.values)[None, None]
-            if self._is_fixed(item)
+            self._from_native(field, field.vertical.values)[None, None]
+            if self._is_fixed(field)
             else sampler.levels_as(self.quantity, mean)
         )
         return between(self._finished(profiles), sampler.bracket(mean, clamp=True))[0]

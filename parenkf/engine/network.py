@@ -32,8 +32,8 @@ BLOCK_OBSERVATIONS = 128
 def planes_and_columns(schema: Schema, elements: Array) -> tuple[Array, Array, Array]:
     """Of some places in a member's flat vector: the variable, the plane within it, and the column on its grid."""
     fields = schema.by_name.values()
-    starts = np.array([item.offset for item in fields])
-    sizes = np.array([item.grid.size for item in fields])
+    starts = np.array([field.offset for field in fields])
+    sizes = np.array([field.grid.size for field in fields])
     kind = (np.searchsorted(starts, elements, "right") - 1).astype(np.int32)
     return kind, *np.divmod(elements - starts[kind], sizes[kind])
 

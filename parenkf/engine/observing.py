@@ -82,10 +82,10 @@ class Operator:
                 users = UsersOperator(domain, screened, rows, owners, rest[group], source - len(fields), level)
                 self._parts.append(_Part(when, users.own, users))
                 continue
-            item = fields[source]
-            depth = item.levels if is_by_formula(item, level) else 1
+            field = fields[source]
+            depth = field.levels if is_by_formula(field, level) else 1
             for own in common_chunks(self.world, rest[group], _chunk_length(members, depth)):
-                sampler = sampler_for(columns_of(domain), item, Where.of(table, own_rows[own], level))
+                sampler = sampler_for(columns_of(domain), field, Where.of(table, own_rows[own], level))
                 self._parts.append(_Part(when, own, sampler if sampler.by_formula else _fixed(sampler, keep_stencils)))
 
     @property
@@ -165,7 +165,7 @@ def _derived(
     for remark in needs.remarks:
         warn(remark)
     fields = [schema.by_name[name] for name in needs.variables]
-    depth = max(item.planes if item.name in needs.profiles or is_by_formula(item, level) else 1 for item in fields)
+    depth = max(field.planes if field.name in needs.profiles or is_by_formula(field, level) else 1 for field in fields)
     for part in common_chunks(domain.world, np.arange(len(rows)), _chunk_length(members, depth)):
         samplers = Samplers(columns_of(domain), Where.of(table, rows[part], level))
         columns = {name: table.further[plain(name)][rows[part]] for name in quantity.columns}

@@ -56,19 +56,19 @@ def read_cutoff_field(config: Config, schema: Schema) -> CutoffField:
     cutoff = Localization(cutoff_km=1.0) if schema.space.spherical else Localization()
     with Warnings(held=True):  # they would be of settings that are meant for the members
         own = infer_schema(catalog, Config(ensemble=Ensemble(variables=[name]), grid=grid, localization=cutoff))
-    item = own.fields[0]
+    field = own.fields[0]
     target = "km" if schema.space.spherical else schema.plane_units
-    if item.planes > 1 or not own.space or own.space.spherical != schema.space.spherical:
+    if field.planes > 1 or not own.space or own.space.spherical != schema.space.spherical:
         raise InputError(f"localization.cutoff_variable: {name} in {path} is not a 2-D field on the members' surface")
-    values = catalog[name].values.transpose(item.axes).ravel()
-    if units.quantity_of(target) and not units.convertible(item.units, target):
+    values = catalog[name].values.transpose(field.axes).ravel()
+    if units.quantity_of(target) and not units.convertible(field.units, target):
         raise InputError(
-            f"localization.cutoff_variable: {name} in {path} is in {item.units or 'no units'}, not a length"
+            f"localization.cutoff_variable: {name} in {path} is in {field.units or 'no units'}, not a length"
         )
     if (values < 0).any() or not (values > 0).any():
         raise InputError(f"localization.cutoff_variable: {name} in {path} must be above 0, or 0 or missing on land")
-    lengths = units.convert(values, item.units, target) if units.quantity_of(target) else values.astype(float)
-    return CutoffField(item.grid, np.where(lengths > 0, lengths, np.nan) * schema.space.length(1.0))
+    lengths = units.convert(values, field.units, target) if units.quantity_of(target) else values.astype(float)
+    return CutoffField(field.grid, np.where(lengths > 0, lengths, np.nan) * schema.space.length(1.0))
 
 
 def _with_cutoffs(taper: Taper, cutoff: Array, vertical: Array, share: functools.partial) -> Taper:

@@ -43,7 +43,7 @@ class Pipeline:
         self.hybrid: Hybrid | None = None
         self.centre: Array | None = None  # one row, which takes the place of the posterior's mean
         self.bounds = Bounds(domain.schema, config)
-        self._frozen = np.array([not (item.stored or config.noise.estimate) for item in domain.schema.fields])
+        self._frozen = np.array([not (field.stored or config.noise.estimate) for field in domain.schema.fields])
         self._buffer = Buffer()
         self._mixings: list[Transform] = []
 

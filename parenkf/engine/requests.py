@@ -31,14 +31,14 @@ class SomeRows(NamedTuple):
 class ValueRequest:
     """Made once, and fetched for any members. `plane` and `slot` are what the others want of this rank."""
 
-    def __init__(self, domain: Domain, item: Field, elements: Array, repeats: int) -> None:
+    def __init__(self, domain: Domain, field: Field, elements: Array, repeats: int) -> None:
         """Collective. `elements` count within the variable; each is wanted on `repeats` consecutive planes."""
         self.world = domain.world
-        self.item = item
+        self.field = field
         self.repeats = repeats
         schema = domain.schema
         distinct, inverse = np.unique(elements, return_inverse=True)
-        owner = domain.owner[schema.columns_of(item)][distinct % item.grid.size]
+        owner = domain.owner[schema.columns_of(field)][distinct % field.grid.size]
         by_owner = np.argsort(owner, kind="stable")
         place = np.empty(len(distinct), np.int32)
         place[by_owner] = np.arange(len(distinct))
@@ -48,9 +48,9 @@ class ValueRequest:
         self._asked_of = counts[1:]
         self._asked_by = self.world.trade_counts(self._asked_of)
         wanted = self.world.trade_rows(distinct[by_owner[self._on_land :]], self._asked_of, self._asked_by)
-        plane, column = np.divmod(wanted, item.grid.size)
-        own = domain.own[schema.grid_number(item)]
-        self.plane = (plane + schema.first_plane[schema.numbers[item.name]]).astype(np.int32)
+        plane, column = np.divmod(wanted, field.grid.size)
+        own = domain.own[schema.grid_number(field)]
+        self.plane = (plane + schema.first_plane[schema.numbers[field.name]]).astype(np.int32)
         self.slot = own.slot[np.searchsorted(own.rising, column.astype(np.int32))]
 
     def fetch(self, members: Members) -> Array:

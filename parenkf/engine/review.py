@@ -37,12 +37,12 @@ def review_observations(network: Network, checked: CheckedObservations) -> None:
         warn("no observation was assimilated, so the result is the prior")
 
 
-def _may_update(engine: Engine, network: Network, numbers: Array, item: Field) -> Array:
+def _may_update(engine: Engine, network: Network, numbers: Array, field: Field) -> Array:
     """Those of these observations that the settings and their levels let reach a variable."""
     schema = engine.domain.schema
     places = network.observations.everywhere
     taper = network.taper
-    number = schema.numbers[item.name]
+    number = schema.numbers[field.name]
     numbers = numbers[taper.impact[taper.type_of[places.kind[numbers]], number] > 0]
     if engine.levels is None:
         return numbers
@@ -55,12 +55,12 @@ def _may_update(engine: Engine, network: Network, numbers: Array, item: Field) -
     return numbers[~(distance >= taper.vertical_cutoff[places.kind[numbers]])]
 
 
-def _is_within_reach(engine: Engine, network: Network, numbers: Array, item: Field) -> bool:
+def _is_within_reach(engine: Engine, network: Network, numbers: Array, field: Field) -> bool:
     """Whether any of these observations comes within its cutoff of one of this rank's columns of a variable."""
     domain = engine.domain
     places = network.observations.everywhere
-    own = domain.own[domain.schema.grid_number(item)]
-    xyz = domain.xyz[own.slot[domain.wet(item)[own.rising]]]
+    own = domain.own[domain.schema.grid_number(field)]
+    xyz = domain.xyz[own.slot[domain.wet(field)[own.rising]]]
     if not len(xyz) or not len(numbers):
         return False
     for number in numbers[:: len(numbers) // _TRIED_FIRST + 1]:
@@ -78,20 +78,20 @@ def unreached_variables(engine: Engine, network: Network, status: Array, names: 
     schema = engine.domain.schema
     kinds = network.observations.everywhere.kind
     numbers = network.kept[status[network.rows[network.kept]] == np.int8(Status.ASSIMILATED)]
-    fields = [item for item in schema.fields if item.name in names]
+    fields = [field for field in schema.fields if field.name in names]
     reached = []
-    for item in fields:
-        allowed = _may_update(engine, network, numbers, item)
+    for field in fields:
+        allowed = _may_update(engine, network, numbers, field)
         is_observed = (
-            network.screened.sources.field[network.taper.type_of[kinds[allowed]]] == schema.numbers[item.name]
+            network.screened.sources.field[network.taper.type_of[kinds[allowed]]] == schema.numbers[field.name]
         ).any()
         is_everywhere = len(allowed) > 0 and not engine.config.localization.horizontal
-        reached.append(is_observed or is_everywhere or _is_within_reach(engine, network, allowed, item))
-    return {item.name for item, count in zip(fields, engine.world.sum(reached), strict=True) if not count}
+        reached.append(is_observed or is_everywhere or _is_within_reach(engine, network, allowed, field))
+    return {field.name for field, count in zip(fields, engine.world.sum(reached), strict=True) if not count}
 
 
 def warn_of_unreached(schema: Schema, names: set[str]) -> None:
-    unreached = [item.name for item in schema.fields if item.stored and item.name in names]
+    unreached = [field.name for field in schema.fields if field.stored and field.name in names]
     if unreached and names < set(schema.names):
         warn(
             f"no observation reaches {listing(unreached)}, which the analysis therefore leaves alone; "

@@ -36,7 +36,7 @@ class Stride:
         positions = [np.empty((0, 3))]
         sizes = [np.empty(0, np.int64)]
         for grid, own in zip(domain.schema.grids, domain.own, strict=True):
-            if any(item.grid is grid for item in domain.schema.fields):
+            if any(field.grid is grid for field in domain.schema.fields):
                 node, self._weight[own.slot], xyz, counts = self._nodes_on(grid, own.rising, domain.xyz[own.slot])
                 self._node[own.slot] = sum(map(len, positions)) + node
                 positions.append(xyz)

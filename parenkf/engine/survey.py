@@ -25,18 +25,18 @@ class Survey(NamedTuple):
     common: dict[str, float] = {}  # by variable: a value that it has at many points
 
 
-def mask_source(schema: Schema, item: Field) -> Field:
+def mask_source(schema: Schema, field: Field) -> Field:
     """Model noise exists where its variable does."""
-    return item if item.stored else schema.by_name[item.name.removesuffix(NOISE_SUFFIX)]
+    return field if field.stored else schema.by_name[field.name.removesuffix(NOISE_SUFFIX)]
 
 
 def survey_without_land(schema: Schema) -> Survey:
     depth = np.zeros(schema.first_column[-1], np.int32)
-    for item in schema.fields:
-        depth[schema.columns_of(item)] += item.planes
+    for field in schema.fields:
+        depth[schema.columns_of(field)] += field.planes
     fields = schema.by_name.values()
-    wet = [np.packbits(np.ones(item.grid.size, bool)) for item in fields]
-    return Survey(np.array([item.size for item in fields]), wet, depth, [])
+    wet = [np.packbits(np.ones(field.grid.size, bool)) for field in fields]
+    return Survey(np.array([field.size for field in fields]), wet, depth, [])
 
 
 def _present(piece: Piece | None, values: Array) -> Array:
@@ -47,13 +47,13 @@ def _present(piece: Piece | None, values: Array) -> Array:
     return present
 
 
-def _warn_of_unplaced(item: Field, wet: Array) -> None:
-    if not isinstance(item.grid, CellGrid):
+def _warn_of_unplaced(field: Field, wet: Array) -> None:
+    if not isinstance(field.grid, CellGrid):
         return
-    count = int(np.bitwise_count(wet & np.packbits(np.isnan(item.grid.x) | np.isnan(item.grid.y))).sum())
+    count = int(np.bitwise_count(wet & np.packbits(np.isnan(field.grid.x) | np.isnan(field.grid.y))).sum())
     if count:
         warn(
-            f"{item.name} has values in {count:,} columns to which {' and '.join(item.horizontal.sources[:2])} give no "
+            f"{field.name} has values in {count:,} columns to which {' and '.join(field.horizontal.sources[:2])} give no "
             "position, so every observation updates them; complete the coordinates, or set ensemble.mask"
         )
 
@@ -63,15 +63,15 @@ def survey_first_member(world: World, source: Source) -> Survey:
     schema = source.schema
     dtype = np.dtype(float)
     fields = list(schema.by_name.values())
-    origins = [schema.numbers[mask_source(schema, item).name] for item in fields]
+    origins = [schema.numbers[mask_source(schema, field).name] for field in fields]
     uses = np.bincount(origins[: len(schema.fields)], minlength=len(fields))
     counts = np.zeros(len(fields), np.int64)
     depth = np.zeros(schema.first_column[-1], np.int32)
-    wet = [np.zeros(-(-item.grid.size // 8), np.uint8) for item in fields]
-    samples = {item.name: [np.empty(0)] for item in schema.fields if item.grid.space}
+    wet = [np.zeros(-(-field.grid.size // 8), np.uint8) for field in fields]
+    samples = {field.name: [np.empty(0)] for field in schema.fields if field.grid.space}
     inspection = Inspection(world, source, range(1))
     slabs = []
-    turns = reading_turns(world, source, range(1), dtype, [item for item in fields if item.stored])
+    turns = reading_turns(world, source, range(1), dtype, [field for field in fields if field.stored])
     for turn, values in read_turns(world, source, turns, dtype):
         with world.together():
             present = _present(turn.get(world.rank), values)
@@ -79,27 +79,29 @@ def survey_first_member(world: World, source: Source) -> Survey:
         piece = turn.get(world.rank)
         if piece:
             inspection.note(piece, values)
-            item = piece.slab.field
+            field = piece.slab.field
             columns = piece.slab.columns
-            number = schema.numbers[item.name]
+            number = schema.numbers[field.name]
             levels = present[0].sum(0, dtype=np.int32)
-            if item.name in samples:
-                samples[item.name].append(sample_of(piece.slab, values[0], present[0]))
+            if field.name in samples:
+                samples[field.name].append(sample_of(piece.slab, values[0], present[0]))
             counts[number] += levels.sum()
-            depth[schema.columns_of(item)][columns] += levels * np.int32(uses[number])
+            depth[schema.columns_of(field)][columns] += levels * np.int32(uses[number])
             bits = np.packbits(np.pad(levels > 0, (columns.start % 8, 0)))
             wet[number][columns.start // 8 :][: len(bits)] |= bits
     inspection.refuse_unsound()
     inspection.warn_of_absurd_values()
     counts = world.sum(counts)
     wet = [world.either(bits) for bits in wet]
-    for item, count in zip(schema.fields, counts, strict=False):
-        if item.stored and not count:
-            raise InputError(f"{item.name} has no values{f' where {item.mask.name} is not 0' if item.mask else ''}")
-    masked = {item.name for item, count in zip(fields, counts, strict=True) if schema.leaves_out_land(item, int(count))}
+    for field, count in zip(schema.fields, counts, strict=False):
+        if field.stored and not count:
+            raise InputError(f"{field.name} has no values{f' where {field.mask.name} is not 0' if field.mask else ''}")
+    masked = {
+        field.name for field, count in zip(fields, counts, strict=True) if schema.leaves_out_land(field, int(count))
+    }
     slabs = [(turn, bits) for turn, bits in slabs if any(piece.slab.field.name in masked for piece in turn.values())]
-    for item, bits in zip(schema.fields, wet, strict=False):
-        _warn_of_unplaced(item, bits)
+    for field, bits in zip(schema.fields, wet, strict=False):
+        _warn_of_unplaced(field, bits)
     parts = world.gather({name: np.concatenate(own) for name, own in samples.items()})
     common = {name: commonest(np.concatenate([part[name] for part in parts])) for name in samples}
     found = {name: value for name, value in common.items() if value is not None}

@@ -115,10 +115,10 @@ def tell_owners_their_mask(domain: Domain, survey: Survey) -> None:
         shape = turn[rank].shape if rank in turn else (0, 0, 0)
         for portion in transpose.to_owners(turn, np.unpackbits(bits, count=np.prod(shape)).reshape(shape)):
             set_mask(domain.packing, portion.window, portion.values[0])
-    for item, count in zip(schema.by_name.values(), survey.counts, strict=True):
-        if not schema.leaves_out_land(item, count):
-            domain.fill_mask(item)
-        elif not item.stored:
+    for field, count in zip(schema.by_name.values(), survey.counts, strict=True):
+        if not schema.leaves_out_land(field, count):
+            domain.fill_mask(field)
+        elif not field.stored:
             mask = domain.packing.mask
-            domain.words_of(item, mask)[:] = domain.words_of(mask_source(schema, item), mask)
+            domain.words_of(field, mask)[:] = domain.words_of(mask_source(schema, field), mask)
     domain.settle()

@@ -51,9 +51,9 @@ def reading_turns(
 ) -> list[Turn]:
     """All ranks share the reading, and each has consecutive pieces, so that it opens few files."""
     fields = list(source.schema.by_name.values() if fields is None else fields)
-    even_share = len(rows) * sum(item.size for item in fields) // world.size
+    even_share = len(rows) * sum(field.size for field in fields) // world.size
     values = min(slab_values(world, dtype), max(even_share, _FEWEST_VALUES))
-    slabs = [slab for item in fields for slab in source.slabs(item, values, columns(item) if columns else None)]
+    slabs = [slab for field in fields for slab in source.slabs(field, values, columns(field) if columns else None)]
     return deal_pieces(pieces_of(rows, slabs, values, source.most_rows), world.size)
 
 

@@ -40,15 +40,15 @@ def commonest(sample: Array) -> float | None:
     return float(values[counts.argmax()]) if is_common else None
 
 
-def _count_fixed(world: World, source: Source, item: Field, value: float) -> int:
+def _count_fixed(world: World, source: Source, field: Field, value: float) -> int:
     """The points at which the first and the last member have `value`; 0 unless it looks like land."""
     dtype = np.dtype(float)
     members = (range(1), range(len(source) - 1, len(source)))
-    slabs = source.slabs(item, slab_values(world, dtype))
+    slabs = source.slabs(field, slab_values(world, dtype))
     queues = {
         rank: [Piece(m, slab) for slab in slabs[rank :: world.size] for m in members] for rank in range(world.size)
     }
-    holding = np.zeros(item.planes, np.int64)
+    holding = np.zeros(field.planes, np.int64)
     differing = 0
     first = np.empty(0)
     for turn, values in read_turns(world, source, turns_of(queues), dtype):
@@ -63,7 +63,7 @@ def _count_fixed(world: World, source: Source, item: Field, value: float) -> int
         if world.sum(has_moved):
             return 0
     holding = world.sum(holding)
-    has_a_coast = ((holding > 0) & (holding < item.grid.size)).any()  # a whole level of zeros is a boundary
+    has_a_coast = ((holding > 0) & (holding < field.grid.size)).any()  # a whole level of zeros is a boundary
     return int(holding.sum()) if world.sum(differing) and has_a_coast else 0
 
 

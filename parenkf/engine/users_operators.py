@@ -50,7 +50,7 @@ class UsersOperator:
         self._own_rows = rows[owners.mine[self.own]]
         self._counts = np.array(self.world.gather(len(own)))
         self._numbers = join(self.world, owners.mine[self.own])  # by rank, and rising on each
-        deepest = max(item.planes for item in domain.schema.by_name.values())
+        deepest = max(field.planes for field in domain.schema.by_name.values())
         is_small = max(domain.schema.full_size, len(self._numbers) * deepest) <= SMALL_JOB
         self._callers = np.flatnonzero(self.world.gather(is_small or self.world.node.is_root)).tolist()
         self._chunk = _VALUES_AT_ONCE // (deepest * len(self._callers))
@@ -61,35 +61,35 @@ class UsersOperator:
         """On a caller: the ranks' observations, one rank after another, as an operator sees them."""
         return np.argsort(self._numbers)
 
-    def _samplers_for(self, item: Field) -> list[Sampler]:
-        if item.name not in self._samplers:
-            self._samplers[item.name] = [
-                sampler_for(columns_of(self.domain), item, Where.of(self.table, rows, self.level))
+    def _samplers_for(self, field: Field) -> list[Sampler]:
+        if field.name not in self._samplers:
+            self._samplers[field.name] = [
+                sampler_for(columns_of(self.domain), field, Where.of(self.table, rows, self.level))
                 for rows in common_chunks(self.world, self._own_rows, self._chunk)
             ]
-        return self._samplers[item.name]
+        return self._samplers[field.name]
 
-    def _whole_variable(self, values: Values, item: Field, asking: Callers) -> Array | None:
+    def _whole_variable(self, values: Values, field: Field, asking: Callers) -> Array | None:
         assert isinstance(values, Derived)
-        slabs = cut_in_flat_order(item, slab_values(self.world, values.dtype))
+        slabs = cut_in_flat_order(field, slab_values(self.world, values.dtype))
         queues = {rank: [Piece(range(row, row + 1), slab) for slab in slabs] for rank, row in asking.items()}
-        whole = np.empty(item.flat_shape, values.dtype) if self.world.rank in asking else None
+        whole = np.empty(field.flat_shape, values.dtype) if self.world.rank in asking else None
         transpose = Transpose(self.domain, self.domain.whole)
         for turn in turns_of(queues):
             found = transpose.from_owners(turn, [values])
             if whole is not None:
                 box = turn[self.world.rank].slab.box
                 whole[box] = found.reshape(whole[box].shape)
-        return None if whole is None else whole.transpose(np.argsort(item.axes))
+        return None if whole is None else whole.transpose(np.argsort(field.axes))
 
     def _interpolated(self, values: Values, question: Question, asking: Callers, outside: dict[int, Array]) -> Array:
-        item = self.domain.schema.by_name[question.variable]
+        field = self.domain.schema.by_name[question.variable]
         rows = range(min(asking.values()), max(asking.values()) + 1)
-        shape = (item.layers * item.levels,) if question.what == "profile" else ()
+        shape = (field.layers * field.levels,) if question.what == "profile" else ()
         own = np.empty((len(rows), len(self.own), *shape))
         beyond = np.empty((len(rows), len(self.own)), bool)
         first = 0
-        for sampler in self._samplers_for(item):
+        for sampler in self._samplers_for(field):
             part = slice(first, first + len(sampler.outside))
             members = SomeRows(values, rows)
             own[:, part], beyond[:, part] = (sampler.profiles(members), sampler.outside) if shape else sampler(members)

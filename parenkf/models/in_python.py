@@ -61,7 +61,7 @@ class PythonModel:
             yield
 
     def _advance_one(self, vector: Array, start: float, end: float) -> None:
-        views = {name: item.view(vector) for name, item in self.schema.by_name.items()}
+        views = {name: field.view(vector) for name, field in self.schema.by_name.items()}
         state = {name: np.ascontiguousarray(view).reshape(view.shape) for name, view in views.items()}
         returned = self.model.advance(state, start, end)
         for name, values in ({**state, **(returned or {})} if self.group.is_root else {}).items():

@@ -32,25 +32,25 @@ class Noise:
     def __init__(self, settings: tables.Noise, schema: Schema) -> None:
         self.settings = settings
         self.schema = schema
-        self.fields = [item for item in schema.fields if item.name in settings.sd]
-        self._smooth = {item.name: RandomFields(item.grid, settings.length) for item in self.fields}
+        self.fields = [field for field in schema.fields if field.name in settings.sd]
+        self._smooth = {field.name: RandomFields(field.grid, settings.length) for field in self.fields}
         self.slabs: list[Slab] = []
-        for item in self.fields:
-            if self._smooth[item.name].is_pointwise:
-                self.slabs += cut_across_planes(item, _SLAB_VALUES)
+        for field in self.fields:
+            if self._smooth[field.name].is_pointwise:
+                self.slabs += cut_across_planes(field, _SLAB_VALUES)
             else:
-                self.slabs += cut_in_flat_order(item, _SLAB_VALUES, whole_planes=True)
+                self.slabs += cut_in_flat_order(field, _SLAB_VALUES, whole_planes=True)
 
     def draws(self, generator: np.random.Generator) -> Iterator[Array]:
         """Values with variance 1 for each of the slabs in turn."""
         kept = self.settings.vertical_correlation
         above = np.empty(0)
-        for item in self.fields:
-            smooth = self._smooth[item.name]
-            waves = smooth.by_waves(generator, item.planes) if smooth.is_pointwise else None
-            for slab in (slab for slab in self.slabs if slab.field is item):
+        for field in self.fields:
+            smooth = self._smooth[field.name]
+            waves = smooth.by_waves(generator, field.planes) if smooth.is_pointwise else None
+            for slab in (slab for slab in self.slabs if slab.field is field):
                 values = waves(slab.columns) if waves else smooth.draw(generator, len(slab.planes))
-                for plane, level in zip(values, slab.planes % item.levels, strict=True) if kept else ():
+                for plane, level in zip(values, slab.planes % field.levels, strict=True) if kept else ():
                     if level:
                         plane[:] = kept * above + math.sqrt(1 - kept**2) * plane
                     above = plane

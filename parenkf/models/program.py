@@ -76,7 +76,7 @@ class Program:
         self._folder = config.folder
         self._clock = clock
         self._scratch = Scratch(config)
-        self._slabs = [slab for item in source.schema.by_name.values() for slab in source.slabs(item, _SLAB_VALUES)]
+        self._slabs = [slab for field in source.schema.by_name.values() for slab in source.slabs(field, _SLAB_VALUES)]
         self._logs: dict[int, Path] = {}
         self._cycle = 1
         self._start = 0.0

@@ -44,9 +44,9 @@ def _levels(screened: Screened, schema: Schema) -> tuple[Array, Array]:
     level = np.array(table.level)
     kind = np.array(table.level_kind)
     leading = leading_fields(screened.sources, schema)
-    for number, item in enumerate(fields):
+    for number, field in enumerate(fields):
         rows = (leading[table.kind.code] == number) & (kind == Level.NATIVE)
-        vertical = item.vertical
+        vertical = field.vertical
         if vertical is None:
             level[rows] = 0.0
             kind[rows] = Level.SURFACE
@@ -66,7 +66,7 @@ def _on_the_unit_circle(x: Array, schema: Schema) -> Array:
     period = schema.space.period[0] if schema.space else 0
     if not period:
         return x
-    own = next(item.grid for item in schema.by_name.values() if item.grid.space).coordinates()[0]
+    own = next(field.grid for field in schema.by_name.values() if field.grid.space).coordinates()[0]
     return x if own.min() >= 0 and own.max() <= 1 else (x - own.min()) / period % 1
 
 

@@ -142,7 +142,7 @@ def _time_limits(table: Table, schema: Schema, config: Config) -> list[tuple[flo
             raise InputError(problem or "observations.window must be [earliest, latest]")
         require_times(table, dated, "observations.window")
         limits.append((first, last))
-    times = next((item.times for item in schema.fields if item.times), None)
+    times = next((field.times for field in schema.fields if field.times), None)
     if times:
         require_times(table, times.calendar is not None, "an ensemble that holds several times")
         limits.append((times.values.min(), times.values.max()))

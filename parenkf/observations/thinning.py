@@ -59,7 +59,7 @@ def _boxes(table: Table, rows: Array, schema: Schema, config: Config) -> Array:
     """The first of `rows` in each one's box. A box holds one type and level, and one time where times matter."""
     x = table.x[rows]
     box = _box_of(x, table.y[rows], schema, config)
-    timed = config.cycle.count or any(item.times for item in schema.fields)
+    timed = config.cycle.count or any(field.times for field in schema.fields)
     loose = np.where(np.isnan(x), rows, -1)
     return _first_alike(
         [*box, loose, *(c[rows] for c in (table.kind.code, table.level, table.level_kind, *[table.time] * bool(timed)))]

@@ -191,11 +191,11 @@ class Schema:
 
     @functools.cached_property
     def by_name(self) -> dict[str, Field]:
-        return {item.name: item for item in (*self.fields, *self.auxiliary)}
+        return {field.name: field for field in (*self.fields, *self.auxiliary)}
 
     @property
     def names(self) -> list[str]:
-        return [item.name for item in self.fields]
+        return [field.name for field in self.fields]
 
     @property
     def size(self) -> int:
@@ -213,7 +213,7 @@ class Schema:
     @functools.cached_property
     def grids(self) -> list[Grid]:
         """The distinct ones. Their columns are numbered one grid after another."""
-        return list({id(item.grid): item.grid for item in self.by_name.values()}.values())
+        return list({id(field.grid): field.grid for field in self.by_name.values()}.values())
 
     @functools.cached_property
     def first_column(self) -> Array:
@@ -223,30 +223,30 @@ class Schema:
     @functools.cached_property
     def first_plane(self) -> Array:
         """By variable, with the planes of all numbered in a row; and then their count."""
-        return offsets([item.planes for item in self.by_name.values()])
+        return offsets([field.planes for field in self.by_name.values()])
 
-    def leaves_out_land(self, item: Field, count: int) -> bool:
+    def leaves_out_land(self, field: Field, count: int) -> bool:
         """Whether only the `count` values of the first member are stored. An auxiliary variable mostly is whole."""
-        return count < item.size and (item.offset < self.size or item.mask is not None)
+        return count < field.size and (field.offset < self.size or field.mask is not None)
 
-    def grid_number(self, item: Field) -> int:
-        return next(k for k, grid in enumerate(self.grids) if grid is item.grid)
+    def grid_number(self, field: Field) -> int:
+        return next(k for k, grid in enumerate(self.grids) if grid is field.grid)
 
-    def columns_of(self, item: Field) -> slice:
+    def columns_of(self, field: Field) -> slice:
         """Its grid's columns among all."""
-        first = int(self.first_column[self.grid_number(item)])
-        return slice(first, first + item.grid.size)
+        first = int(self.first_column[self.grid_number(field)])
+        return slice(first, first + field.grid.size)
 
     def bounds(self, settings: Mapping[str, tuple[float, float]]) -> Array:
         """(lowest or highest, variable): as told, and within what the files call valid."""
-        given = np.array([settings.get(item.name, item.valid_range) for item in self.fields], float)
-        valid = np.array([item.valid_range for item in self.fields])
+        given = np.array([settings.get(field.name, field.valid_range) for field in self.fields], float)
+        valid = np.array([field.valid_range for field in self.fields])
         return np.array([np.maximum(given[:, 0], valid[:, 0]), np.minimum(given[:, 1], valid[:, 1])])
 
     @property
     def is_line(self) -> bool:
         """Whether a position needs no y."""
-        return all(getattr(item.grid, "is_line", item.grid.space is None) for item in self.fields)
+        return all(getattr(field.grid, "is_line", field.grid.space is None) for field in self.fields)
 
     @property
     def calendar(self) -> str:

@@ -171,7 +171,7 @@ class _Inference:
         return Times(np.arange(float(variable.shape[variable.dims.index(dim)])), None)
 
     def valid_time(self, fields: Sequence[Field]) -> Times | None:
-        times = next((item.times for item in fields if item.times), None)
+        times = next((field.times for field in fields if field.times), None)
         if times:
             return times
         return _valid_time(self.catalog, self.catalog[fields[0].name])
@@ -189,7 +189,7 @@ def _valid_range(variable: Variable) -> tuple[float, float]:
 
 
 def _formula_terms(fields: Iterable[Field]) -> list[str]:
-    formulas = (formula for item in fields if item.vertical for formula in item.vertical.formulas)
+    formulas = (formula for field in fields if field.vertical for formula in field.vertical.formulas)
     return [name for formula in formulas for name in formula.fields.values()]
 
 
@@ -210,7 +210,7 @@ def infer_schema(
     extra = dict.fromkeys([*config.ensemble.auxiliary, *needed, *terms])
     auxiliary = [inference.field(name, "ensemble.auxiliary") for name in extra if name not in config.ensemble.variables]
     time = inference.valid_time(fields)
-    noisy = [item for item in fields if item.name in noise]
+    noisy = [field for field in fields if field.name in noise]
     fields += [
         dataclasses.replace(
             f,
@@ -226,10 +226,10 @@ def infer_schema(
 
     placed = []
     offset = 0
-    for item in fields + auxiliary:
-        placed.append(dataclasses.replace(item, offset=offset))
-        offset += item.size
-    spaces = {item.grid.space: item.name for item in placed if item.grid.space}
+    for field in fields + auxiliary:
+        placed.append(dataclasses.replace(field, offset=offset))
+        offset += field.size
+    spaces = {field.grid.space: field.name for field in placed if field.grid.space}
     if len(spaces) > 1:
         raise InputError(
             f"{' and '.join(spaces.values())} lie on different kinds of surface; name their coordinates under [grid]"

@@ -31,15 +31,15 @@ def _check_positions(schema: Schema, config: Config, catalog: Catalog) -> None:
     named = config.grid.lon or config.grid.x
     if not localization.horizontal:
         return
-    for item in schema.fields:
-        loose = item.snapshot == 1 or item.name.removesuffix(NOISE_SUFFIX) in config.ensemble.parameters
-        if item.grid.space is None and (schema.space is None or not loose):
+    for field in schema.fields:
+        loose = field.snapshot == 1 or field.name.removesuffix(NOISE_SUFFIX) in config.ensemble.parameters
+        if field.grid.space is None and (schema.space is None or not loose):
             shapes = listing(
                 f"{name} {dict(zip(catalog[name].dims, catalog[name].shape, strict=True))}" for name in named
             )
             raise InputError(
-                f"a cutoff is set, but no coordinates were found for {item.name} "
-                f"{dict(zip(item.dims, item.shape, strict=True))}{f', which {shapes} cannot give' if named else ''}. "
+                f"a cutoff is set, but no coordinates were found for {field.name} "
+                f"{dict(zip(field.dims, field.shape, strict=True))}{f', which {shapes} cannot give' if named else ''}. "
                 "Name them in grid.lon and grid.lat (or grid.x and grid.y), or their file in grid.file; "
                 "list what lies nowhere in ensemble.parameters"
             )
@@ -55,14 +55,14 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
     grid = config.grid
     fields = schema.by_name.values()
     spherical = bool(schema.space and schema.space.spherical)
-    dims = {dim for item in fields for dim in item.dims}
+    dims = {dim for field in fields for dim in field.dims}
     terms = {
         name
-        for item in fields
-        if item.vertical and item.vertical.formula
-        for name in item.vertical.formula.fields.values()
+        for field in fields
+        if field.vertical and field.vertical.formula
+        for name in field.vertical.formula.fields.values()
     }
-    masks = {item.mask.name for item in fields if item.mask}
+    masks = {field.mask.name for field in fields if field.mask}
     used = {*schema.coordinates, *schema.by_name, *masks}
     if grid.period and spherical:
         yield "grid.period", "the grid is on the sphere"
@@ -81,7 +81,7 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
     if named and named not in terms:
         yield f"grid.{'thickness' if grid.thickness else 'vertical'}", f"no variable has the levels of {named}"
     in_file = {name for name, variable in catalog.items() if variable.file.is_grid}
-    if in_file and not in_file & used and not any(item.horizontal.derived for item in fields):
+    if in_file and not in_file & used and not any(field.horizontal.derived for field in fields):
         yield "grid.file", "nothing in it fits the variables, or the members' own coordinates say the same"
     for key in ("mask", "wet_levels"):
         given = getattr(config.ensemble, key)
@@ -89,7 +89,7 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
         if isinstance(given, list) and unused:
             yield f"ensemble.{key}", f"{listing(sorted(unused))} fits none of the variables"
     observed = config.observations.operators or config.observations.quantities or config.model.python
-    if config.localization.surface_level is not None and not observed and all(item.vertical for item in fields):
+    if config.localization.surface_level is not None and not observed and all(field.vertical for field in fields):
         yield "localization.surface_level", "every variable has levels"
 
 

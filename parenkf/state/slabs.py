@@ -77,21 +77,21 @@ class Piece(NamedTuple):
 Turn = dict[int, Piece]  # what each rank handles in one exchange
 
 
-def cut(item: Field, values: int, chunk: Sequence[int] | None = None, columns: slice | None = None) -> list[Slab]:
+def cut(field: Field, values: int, chunk: Sequence[int] | None = None, columns: slice | None = None) -> list[Slab]:
     """Slabs of at most some `values`, or else of one row of `chunk`s, each as contiguous in its file as it can be.
 
     `chunk` is in the stored order. With `columns`, only the rows of the grid that hold them are covered.
     """
-    extents = [range(size) for size in item.flat_shape]
-    cuttable = min(item.plane_axes + 1, len(extents))  # a slab has whole rows
-    if columns is not None and cuttable > item.plane_axes:
-        extents[item.plane_axes] = range(columns.start // item.row_length, -(-columns.stop // item.row_length))
+    extents = [range(size) for size in field.flat_shape]
+    cuttable = min(field.plane_axes + 1, len(extents))  # a slab has whole rows
+    if columns is not None and cuttable > field.plane_axes:
+        extents[field.plane_axes] = range(columns.start // field.row_length, -(-columns.stop // field.row_length))
     if not all(extents):
         return []
     steps = [len(extent) for extent in extents]
     for k in range(cuttable):
-        steps[k] = min(chunk[item.axes[k]] if chunk else 1, steps[k])
-    for k in sorted(range(cuttable), key=lambda k: -item.axes[k]):
+        steps[k] = min(chunk[field.axes[k]] if chunk else 1, steps[k])
+    for k in sorted(range(cuttable), key=lambda k: -field.axes[k]):
         needed = -(-len(extents[k]) // steps[k])
         parts = -(-needed // max(values // math.prod(steps), 1))
         steps[k] *= -(-needed // parts)
@@ -99,21 +99,21 @@ def cut(item: Field, values: int, chunk: Sequence[int] | None = None, columns: s
         [slice(first, min(first + step, extent.stop)) for first in extent[::step]]
         for extent, step in zip(extents, steps, strict=True)
     ]
-    return [Slab(item, box) for box in itertools.product(*sides)]
+    return [Slab(field, box) for box in itertools.product(*sides)]
 
 
-def cut_in_flat_order(item: Field, values: int, whole_planes: bool = False) -> list[Slab]:
+def cut_in_flat_order(field: Field, values: int, whole_planes: bool = False) -> list[Slab]:
     """Slabs that are consecutive stretches of a member's flat vector."""
-    flat = dataclasses.replace(item, shape=item.flat_shape, axes=tuple(range(len(item.axes))))
-    return [Slab(item, slab.box) for slab in cut(flat, max(values, item.grid.size * whole_planes))]
+    flat = dataclasses.replace(field, shape=field.flat_shape, axes=tuple(range(len(field.axes))))
+    return [Slab(field, slab.box) for slab in cut(flat, max(values, field.grid.size * whole_planes))]
 
 
-def cut_across_planes(item: Field, values: int) -> list[Slab]:
+def cut_across_planes(field: Field, values: int) -> list[Slab]:
     """Slabs that each have every plane, for some rows of the grid."""
-    chunk = [1] * len(item.axes)
-    for axis in item.axes[: item.plane_axes]:
-        chunk[axis] = item.shape[axis]
-    return cut(item, values, chunk)
+    chunk = [1] * len(field.axes)
+    for axis in field.axes[: field.plane_axes]:
+        chunk[axis] = field.shape[axis]
+    return cut(field, values, chunk)
 
 
 def pieces_of(rows: range, slabs: Iterable[Slab], values: int, most_rows: int | None = None) -> list[Piece]:

@@ -92,44 +92,44 @@ class MemberReader:
         return slab.field.offset == 0 and slab.planes[0] == 0 and slab.columns.start == 0
 
     def _open_member(self, paths: tuple[Path, ...]) -> list[_OpenFile]:
-        waiting = [item for item in self.first.schema.by_name.values() if item.stored]
+        waiting = [field for field in self.first.schema.by_name.values() if field.stored]
         files = self._open[paths] = []
         for group in self.files.groups_of(paths):
             for tile, path in enumerate(group if waiting else ()):
                 with read_errors(path):
                     file = _OpenFile(path, open_to_read(path), {}, tile if len(group) > 1 else None)
                     files.append(file)
-                    for item in waiting if tile == 0 else [self.first.schema.by_name[n] for n in files[-2].codings]:
-                        self._take_variable(file, item)
-            waiting = [item for item in waiting if item.name not in files[-1].codings]
+                    for field in waiting if tile == 0 else [self.first.schema.by_name[n] for n in files[-2].codings]:
+                        self._take_variable(file, field)
+            waiting = [field for field in waiting if field.name not in files[-1].codings]
         if waiting:
             raise InputError(f"{listing(paths)} has no variable {waiting[0].name}")
         return files
 
-    def _take_variable(self, file: _OpenFile, item: Field) -> None:
-        if item.name not in file.dataset.variables and file.tile:
-            raise InputError(f"{file.path} has no variable {item.name}, which the tile before it has")
-        if item.name not in file.dataset.variables:
+    def _take_variable(self, file: _OpenFile, field: Field) -> None:
+        if field.name not in file.dataset.variables and file.tile:
+            raise InputError(f"{file.path} has no variable {field.name}, which the tile before it has")
+        if field.name not in file.dataset.variables:
             return
-        if file.tile is not None and item.dims[:1] != (TILE,):
-            raise InputError(f"{item.name} in {file.path} is not on the tiles' grid, so it cannot be used")
-        variable = without_chunk_cache(file.dataset[item.name])
-        self._check_variable(variable, item, file)
-        file.codings[item.name] = Coding(variable)
+        if file.tile is not None and field.dims[:1] != (TILE,):
+            raise InputError(f"{field.name} in {file.path} is not on the tiles' grid, so it cannot be used")
+        variable = without_chunk_cache(file.dataset[field.name])
+        self._check_variable(variable, field, file)
+        file.codings[field.name] = Coding(variable)
 
-    def _check_variable(self, variable: Any, item: Field, file: _OpenFile) -> None:
+    def _check_variable(self, variable: Any, field: Field, file: _OpenFile) -> None:
         path = file.path
         layout = dict(zip(variable.dimensions, variable.shape, strict=True))
         layout.pop(self.files.dimension, None)
-        expected = dict(zip(self.first.stored_as[item.name][1], item.shape, strict=True))
+        expected = dict(zip(self.first.stored_as[field.name][1], field.shape, strict=True))
         expected = dict(list(expected.items())[file.tile is not None :])
         if list(layout.items()) != list(expected.items()) or not is_numeric(variable):
-            raise InputError(f"{path} is on another grid: {item.name} has {layout}, not {expected}")
-        theirs = str(getattr(variable, "units", item.units)).strip()
-        if not item.units or theirs == item.units:
+            raise InputError(f"{path} is on another grid: {field.name} has {layout}, not {expected}")
+        theirs = str(getattr(variable, "units", field.units)).strip()
+        if not field.units or theirs == field.units:
             return
-        if not (units.convertible(theirs, item.units) and units.convert(1, theirs, item.units) == 1):
-            raise InputError(f"{path} has {item.name} in {theirs!r}, but the first member in {item.units!r}")
+        if not (units.convertible(theirs, field.units) and units.convert(1, theirs, field.units) == 1):
+            raise InputError(f"{path} has {field.name} in {theirs!r}, but the first member in {field.units!r}")
 
     def _check_coordinates(self, file: _OpenFile, position: int) -> None:
         dimension = self.files.dimension

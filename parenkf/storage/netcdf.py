@@ -263,14 +263,14 @@ def read_catalog(path: Path, member_dimension: str | None = None, is_grid: bool 
     return catalog
 
 
-def define_variable(dataset: Any, item: Variable, dtype: np.dtype) -> Any:
+def define_variable(dataset: Any, field: Variable, dtype: np.dtype) -> Any:
     """An unpacked variable, in which NaN marks what is missing."""
-    for dim, size in zip(item.dims, item.shape, strict=True):
+    for dim, size in zip(field.dims, field.shape, strict=True):
         if dim not in dataset.dimensions:
             dataset.createDimension(dim, size)
-    fill = np.nan if dtype.kind == "f" and item.dims != (item.name,) else False
-    variable = dataset.createVariable(item.name, dtype.newbyteorder("="), item.dims, fill_value=fill)
-    variable.setncatts({key: value for key, value in item.attrs.items() if key not in _ENCODING and key[0] != "_"})
+    fill = np.nan if dtype.kind == "f" and field.dims != (field.name,) else False
+    variable = dataset.createVariable(field.name, dtype.newbyteorder("="), field.dims, fill_value=fill)
+    variable.setncatts({key: value for key, value in field.attrs.items() if key not in _ENCODING and key[0] != "_"})
     return variable
 
 

@@ -132,7 +132,7 @@ class Parts:
         def describe() -> tuple[Schema, Positions]:
             catalog, positions = _merge(held.catalog, outlines)
             schema = infer_schema(catalog, config, (), for_quantities)
-            for mask in (item.mask for item in schema.by_name.values() if item.mask):
+            for mask in (field.mask for field in schema.by_name.values() if field.mask):
                 if world.size > 1 and mask.name not in outlines[0].coordinates:
                     raise InputError(f"{mask.name} cannot be fitted together from the ranks' parts; put NaN on land")
             return schema, positions
@@ -172,8 +172,8 @@ class Parts:
     def label(self, member: int) -> str:
         return f"index {member}"
 
-    def slabs(self, item: Field, values: int, columns: slice | None = None) -> list[Slab]:
-        return cut(item, values, None, columns) if item.name in self.arrays else []
+    def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
+        return cut(field, values, None, columns) if field.name in self.arrays else []
 
     def close(self) -> None:
         """Nothing is kept open."""

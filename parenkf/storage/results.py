@@ -22,34 +22,34 @@ _POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
 
 def _coordinates(schema: Schema, catalog: Catalog) -> list[Variable]:
     elsewhere = {
-        name for item in schema.by_name.values() if item.horizontal.derived for name in item.horizontal.sources
+        name for field in schema.by_name.values() if field.horizontal.derived for name in field.horizontal.sources
     }
     names = [name for name in schema.coordinates if name not in elsewhere]
-    for item in schema.fields:
-        names += [*item.dims, *item.attrs.get("coordinates", "").split(), *mapping_names(item.attrs)]
+    for field in schema.fields:
+        names += [*field.dims, *field.attrs.get("coordinates", "").split(), *mapping_names(field.attrs)]
     names += [word for name in names if name in catalog for word in catalog[name].text("formula_terms").split()]
     found = [catalog[name] for name in dict.fromkeys(names) if name in catalog and name not in schema.names]
-    sizes = {dim: size for item in schema.fields for dim, size in zip(item.dims, item.shape, strict=True)}
+    sizes = {dim: size for field in schema.fields for dim, size in zip(field.dims, field.shape, strict=True)}
     found = [v for v in found if all(sizes.get(dim, size) == size for dim, size in zip(v.dims, v.shape, strict=True))]
     return [
         dataclasses.replace(v, attrs={k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE}) for v in found
     ]
 
 
-def _position_names(schema: Schema, item: Field) -> list[str]:
-    if not item.horizontal.derived:
-        return [name for name in item.horizontal.sources if name not in item.dims]
+def _position_names(schema: Schema, field: Field) -> list[str]:
+    if not field.horizontal.derived:
+        return [name for name in field.horizontal.sources if name not in field.dims]
     axes = ("lon", "lat") if schema.space and schema.space.spherical else ("x", "y")
-    return [f"{axis}_{schema.grid_number(item) + 1}" for axis in axes]
+    return [f"{axis}_{schema.grid_number(field) + 1}" for axis in axes]
 
 
 def _derived_positions(schema: Schema) -> Iterator[Variable]:
     """Where the members' own files do not show them, so that the results can be read alone."""
-    derived = {id(item.grid): item for item in schema.fields if item.horizontal.derived}
-    for item in derived.values():
-        dims = item.horizontal.dims
-        shape = [item.shape[item.dims.index(dim)] for dim in dims]
-        for name, values in zip(_position_names(schema, item), item.grid.coordinates(), strict=True):
+    derived = {id(field.grid): field for field in schema.fields if field.horizontal.derived}
+    for field in derived.values():
+        dims = field.horizontal.dims
+        shape = [field.shape[field.dims.index(dim)] for dim in dims]
+        for name, values in zip(_position_names(schema, field), field.grid.coordinates(), strict=True):
             described = {"lon": {"units": EAST}, "lat": {"units": NORTH}}.get(name[:3], {"axis": name[0].upper()})
             yield Variable.of(name, dims, values.reshape(shape), **described)
 
@@ -85,14 +85,14 @@ class FieldWriter:
         coordinates = list({variable.name: variable for variable in coordinates}.values())
         fill_dataset(self._dataset, coordinates, self.file.attrs)
         present = {variable.name for variable in coordinates}
-        for suffix, item in itertools.product(self.file.suffixes, self.schema.fields):
-            described = {key: text for key, text in item.attrs.items() if not (suffix and "name" in key)}
+        for suffix, field in itertools.product(self.file.suffixes, self.schema.fields):
+            described = {key: text for key, text in field.attrs.items() if not (suffix and "name" in key)}
             if self.file.dimensionless:
                 described = {"units": "1"}
-            listed = dict.fromkeys([*item.attrs.get("coordinates", "").split(), *_position_names(self.schema, item)])
+            listed = dict.fromkeys([*field.attrs.get("coordinates", "").split(), *_position_names(self.schema, field)])
             described["coordinates"] = " ".join(name for name in listed if name in present)
             described = {key: text for key, text in described.items() if text}
-            variable = Variable(item.name + suffix, item.dims, item.shape, described, lambda: np.empty(0))
+            variable = Variable(field.name + suffix, field.dims, field.shape, described, lambda: np.empty(0))
             define_variable(self._dataset, variable, self.file.dtype)
 
     def write(self, piece: Piece, values: Array) -> None:
@@ -120,9 +120,9 @@ class FieldWriter:
 def write_whole(path: Path, schema: Schema, catalog: Catalog, vector: Array) -> None:
     """One member that is in memory, as a new file."""
     writer = FieldWriter(FieldFile(path, [""], {}, vector.dtype), schema, lambda: catalog)
-    for item in schema.fields:
-        (slab,) = cut(item, item.size)
-        writer.write(Piece(range(1), slab), vector[item.span].reshape(1, *slab.shape))
+    for field in schema.fields:
+        (slab,) = cut(field, field.size)
+        writer.write(Piece(range(1), slab), vector[field.span].reshape(1, *slab.shape))
     writer.close()
 
 
@@ -135,14 +135,14 @@ class FieldReader:
         self.setting = setting
 
     def read(self, piece: Piece, out: Array) -> None:
-        item = piece.slab.field
+        field = piece.slab.field
         with reading(self.path) as dataset:
             for row, values in zip(piece.rows, out, strict=True):
-                name = item.name + self.suffixes[row]
+                name = field.name + self.suffixes[row]
                 variable = dataset.variables.get(name)
                 if variable is None and self.suffixes[row]:
                     values[...] = np.nan
-                elif variable is None or (variable.dimensions, variable.shape) != (item.dims, item.shape):
-                    raise InputError(f"{self.setting}: {self.path} has no {name} of the shape {item.shape}")
+                elif variable is None or (variable.dimensions, variable.shape) != (field.dims, field.shape):
+                    raise InputError(f"{self.setting}: {self.path} has no {name} of the shape {field.shape}")
                 else:
                     Coding(variable).decode_into(variable[piece.slab.stored_box or ...], piece.slab.as_stored(values))

@@ -34,7 +34,7 @@ class Source(Protocol):
 
     def label(self, member: int) -> str: ...
 
-    def slabs(self, item: Field, values: int, columns: slice | None = None) -> list[Slab]:
+    def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         """A variable in slabs that are cheap to read; none if the source lacks it."""
 
     def read(self, turn: Turn, out: Array) -> None:
@@ -111,7 +111,7 @@ class FileSource:
         def describe() -> tuple[MemberFiles, FirstMember, dict[str, Encoding]]:
             files = find_members(config, patterns, setting)
             encodings = _encodings(files, schema)
-            for name in {item.name for item in schema.by_name.values() if item.stored} - set(encodings):
+            for name in {field.name for field in schema.by_name.values() if field.stored} - set(encodings):
                 raise InputError(f"{setting}: {files.label(0)} has no variable {name}")
             return files, FirstMember.of(schema, catalog()), encodings
 
@@ -141,11 +141,11 @@ class FileSource:
         """Whether some rows of the grid can be read and written for their share of the cost, and with no repacking."""
         return all(encoding.floating and not encoding.compressed for encoding in self.encodings.values())
 
-    def slabs(self, item: Field, values: int, columns: slice | None = None) -> list[Slab]:
-        if not item.stored:
+    def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
+        if not field.stored:
             return []
-        slabs = cut(item, values, self.encodings[item.name].chunk, columns)
-        return slabs if not slabs or slabs[0].size <= LARGEST_SLAB else cut(item, LARGEST_SLAB // 2, None, columns)
+        slabs = cut(field, values, self.encodings[field.name].chunk, columns)
+        return slabs if not slabs or slabs[0].size <= LARGEST_SLAB else cut(field, LARGEST_SLAB // 2, None, columns)
 
     def read(self, turn: Turn, out: Array) -> None:
         with self.world.together():
@@ -175,7 +175,7 @@ class PlainSource:
         self.store = store
         self.rows = rows
         self.name = name
-        self._held = {item.name for item in fields}
+        self._held = {field.name for field in fields}
 
     def __len__(self) -> int:
         return self.rows
@@ -183,8 +183,8 @@ class PlainSource:
     def label(self, member: int) -> str:
         return self.name
 
-    def slabs(self, item: Field, values: int, columns: slice | None = None) -> list[Slab]:
-        return cut(item, values, None, columns) if item.name in self._held else []
+    def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
+        return cut(field, values, None, columns) if field.name in self._held else []
 
     def read(self, turn: Turn, out: Array) -> None:
         with self.world.together():

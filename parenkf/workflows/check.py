@@ -38,19 +38,19 @@ from parenkf.workflows.open_inputs import (
 _MOST_LINES = 60
 
 
-def _describe_variable(item: Field, count: int, is_analysed: bool) -> str:
-    marks = [item.mask.name] if item.mask else []
-    marks += [f"the value {value:g}" for value in item.missing]
+def _describe_variable(field: Field, count: int, is_analysed: bool) -> str:
+    marks = [field.mask.name] if field.mask else []
+    marks += [f"the value {value:g}" for value in field.missing]
     parts = [
-        item.grid.describe() + (f" at {', '.join(item.horizontal.sources)}" if item.horizontal.sources else ""),
-        item.vertical and f"{item.vertical.describe()} along {item.vertical.dimension}",
-        item.times and f"{len(item.times.values)} times",
-        f"{1 - count / item.size:.0%} masked, by {' and '.join(marks) or 'fill values'}"
-        if count < item.size
+        field.grid.describe() + (f" at {', '.join(field.horizontal.sources)}" if field.horizontal.sources else ""),
+        field.vertical and f"{field.vertical.describe()} along {field.vertical.dimension}",
+        field.times and f"{len(field.times.values)} times",
+        f"{1 - count / field.size:.0%} masked, by {' and '.join(marks) or 'fill values'}"
+        if count < field.size
         else "no mask",
         not is_analysed and "only read",
     ]
-    return f"  {item.name} [{item.units or 'no units'}]: {'; '.join(str(part) for part in parts if part)}"
+    return f"  {field.name} [{field.units or 'no units'}]: {'; '.join(str(part) for part in parts if part)}"
 
 
 def _describe_state(schema: Schema, survey: Survey, members: int, source: FileSource | None) -> Iterator[str]:

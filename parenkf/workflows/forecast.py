@@ -74,7 +74,7 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
     forecaster = Forecaster(experiment, np.dtype(float))
     writer = MemberWriter(None if shared else files, targets, Scratch(experiment.config))
     slabs = [
-        slab for item in schema.by_name.values() for slab in source.slabs(item, slab_values(world, forecaster.dtype))
+        slab for field in schema.by_name.values() for slab in source.slabs(field, slab_values(world, forecaster.dtype))
     ]
     rounds = forecaster.rounds(members)
     for round_ in clock.track("forecast", rounds, len(rounds)):

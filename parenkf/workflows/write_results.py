@@ -26,7 +26,9 @@ from parenkf.storage.sources import FileSource
 def _slabs_like(source: FileSource, ensemble: Ensemble, dtype: np.dtype) -> tuple[list[Slab], int]:
     """Those of the band in hand, cut as the source's files are; and how many values one should have at most."""
     size = slab_values(ensemble.world, dtype)
-    return [slab for item in source.schema.fields for slab in source.slabs(item, size, ensemble.columns_of(item))], size
+    return [
+        slab for field in source.schema.fields for slab in source.slabs(field, size, ensemble.columns_of(field))
+    ], size
 
 
 class MemberOutput:
@@ -97,7 +99,7 @@ class FieldOutput:
         writer = self._writers.get(file.path) or FieldWriter(file, schema, self.catalog, ensemble.in_bands)
         if ensemble.in_bands:
             self._writers[file.path] = writer
-        slabs = [slab for item in schema.fields for slab in cut(item, size, None, ensemble.columns_of(item))]
+        slabs = [slab for field in schema.fields for slab in cut(field, size, None, ensemble.columns_of(field))]
         return Stream(values, pieces_of(range(len(file.suffixes)), slabs, size), writer)
 
     def statistics(

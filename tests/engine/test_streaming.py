@@ -28,16 +28,16 @@ def test_slabs_cover_a_variable_once_and_respect_its_chunks(data):
     shape = tuple(data.draw(st.lists(st.integers(1, 6), max_size=4)))
     axes = tuple(data.draw(st.permutations(range(len(shape)))))
     columns = math.prod(shape[axis] for axis in axes[data.draw(st.integers(0, len(shape))) :])
-    item = Field("x", tuple("abcd"[: len(shape)]), shape, axes, Unplaced(columns))
+    field = Field("x", tuple("abcd"[: len(shape)]), shape, axes, Unplaced(columns))
     chunk = [data.draw(st.integers(1, size)) for size in shape]
     most = data.draw(st.integers(1, 300))
-    flat = np.arange(item.size)
+    flat = np.arange(field.size)
     seen = []
-    for slab in cut(item, most, chunk):
+    for slab in cut(field, most, chunk):
         values = flat.reshape(-1, columns)[slab.planes, slab.columns]
-        assert np.array_equal(slab.as_stored(values), item.view(flat)[slab.stored_box])
+        assert np.array_equal(slab.as_stored(values), field.view(flat)[slab.stored_box])
         assert all(side.start % size == 0 for side, size in zip(slab.stored_box, chunk, strict=True))
-        assert slab.size <= max(most, math.prod(chunk) * item.row_length)
+        assert slab.size <= max(most, math.prod(chunk) * field.row_length)
         seen += values.ravel().tolist()
     assert sorted(seen) == flat.tolist()
 

@@ -73,27 +73,27 @@ class HeldSuarez:
             ),
         )
 
-    def _orient(self, item: Field) -> tuple[slice, slice]:
+    def _orient(self, field: Field) -> tuple[slice, slice]:
         """The slices that put levels from the top, and latitudes from the south."""
-        grid = item.grid
+        grid = field.grid
         settings = self.settings
         points = f"{self.shape[1]} x {self.shape[0]} Gaussian points"
         wanted = f"T{settings.truncation} L{settings.levels} needs {points} and even sigma levels"
-        sigma = item.vertical.values if item.vertical and not item.vertical.numbered else self.sigma
+        sigma = field.vertical.values if field.vertical and not field.vertical.numbered else self.sigma
         if not (
             isinstance(grid, Rectilinear)
-            and (len(grid.y), len(grid.x), item.size)
-            == (*self.shape, grid.size * (1 if item.name == "ps" else settings.levels))
+            and (len(grid.y), len(grid.x), field.size)
+            == (*self.shape, grid.size * (1 if field.name == "ps" else settings.levels))
             and np.allclose(np.sort(grid.y), self.lat, atol=0.01)
             and np.allclose(np.diff(grid.x) % 360, 360 / self.shape[1], atol=0.01)
-            and (item.levels == 1 or np.allclose(np.sort(sigma), self.sigma, atol=1e-3))
+            and (field.levels == 1 or np.allclose(np.sort(sigma), self.sigma, atol=1e-3))
         ):
             raise InputError(
-                f"{item.name} is on {grid.describe()} with {item.levels} levels, but {wanted}; see model.truncation"
+                f"{field.name} is on {grid.describe()} with {field.levels} levels, but {wanted}; see model.truncation"
             )
-        unit = _DESCRIBED[item.name][1]
-        if item.units and not (units.convertible(item.units, unit) and units.convert(1, item.units, unit) == 1):
-            raise InputError(f"the Held-Suarez model needs {item.name} in {unit}, not {item.units}")
+        unit = _DESCRIBED[field.name][1]
+        if field.units and not (units.convertible(field.units, unit) and units.convert(1, field.units, unit) == 1):
+            raise InputError(f"the Held-Suarez model needs {field.name} in {unit}, not {field.units}")
         return slice(None, None, 1 if sigma[0] <= sigma[-1] else -1), slice(
             None, None, 1 if grid.y[0] < grid.y[-1] else -1
         )
@@ -107,7 +107,7 @@ class HeldSuarez:
     def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
         for vector in vectors:
             state = {
-                name: vector[item.span].reshape(-1, *self.shape)[turn] for name, (item, turn) in self._layout.items()
+                name: vector[field.span].reshape(-1, *self.shape)[turn] for name, (field, turn) in self._layout.items()
             }
             self.atmosphere.advance(state | {"ps": state["ps"][0]}, (end - start) * 3600)
 

@@ -60,11 +60,11 @@ class Request(NamedTuple):
         for role in settings.columns:
             if role not in SYNONYMS and role not in FOR_QUANTITIES:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
-        standard = [item.attrs.get("standard_name", item.name) for item in schema.by_name.values()]
+        standard = [field.attrs.get("standard_name", field.name) for field in schema.by_name.values()]
         wanted = frozenset(
             map(plain, [*schema.by_name, *standard, *settings.variables, *settings.operators, *settings.quantities])
         )
-        quantities = [name for item in schema.by_name.values() if item.vertical for name in item.vertical.quantities]
+        quantities = [name for field in schema.by_name.values() if field.vertical for name in field.vertical.quantities]
         return Request(settings, schema.calendar, wanted, quantities=frozenset(quantities))
 
     def type_for(self, name: str, standard_name: str) -> str | None:

@@ -15,7 +15,7 @@ from parenkf.state.fields import Schema, Vertical
 def _on_the_line(where: str, table: Table, schema: Schema) -> Table:
     """DART puts variable i of N at (i - 1) / N. A position beyond 1 shows a file in the model's own units."""
     assert schema.space
-    x = next(item.grid for item in schema.by_name.values() if item.grid.space).coordinates()[0]
+    x = next(field.grid for field in schema.by_name.values() if field.grid.space).coordinates()[0]
     if np.nanmax(table.x) > 1 or (x.min() >= 0 and x.max() <= 1):
         return table
     if not schema.space.period[0]:
@@ -68,12 +68,12 @@ def _check_level_word(where: str, table: Table, schema: Schema, config: Config) 
     fields = list(schema.by_name.values())
     observed = match_fields(table.kind.names, schema, config)
     has_level = (table.level_kind == Level.NATIVE) & ~np.isnan(table.level)
-    for item in (fields[number] for number in np.unique(observed[table.kind.code[has_level]]) if number >= 0):
-        if item.vertical and item.levels > 1 and not _measures(item.vertical, table.level_word):
+    for field in (fields[number] for number in np.unique(observed[table.kind.code[has_level]]) if number >= 0):
+        if field.vertical and field.levels > 1 and not _measures(field.vertical, table.level_word):
             example = "pressure (hPa)" if table.level_word == "pressure" else "depth (m)"
             raise InputError(
-                f"{where} gives each level as a {table.level_word} without units, which the levels of {item.name} "
-                f"({item.vertical.describe()}) are not; give the units, as in {example!r} or observations.level_units"
+                f"{where} gives each level as a {table.level_word} without units, which the levels of {field.name} "
+                f"({field.vertical.describe()}) are not; give the units, as in {example!r} or observations.level_units"
             )
 
 
@@ -85,7 +85,7 @@ def on_the_grid(where: str, table: Table, schema: Schema, config: Config) -> Tab
         _check_level_word(where, table, schema, config)
     if not np.isnan(table.x).all():
         return (_on_the_sphere if schema.space.spherical else _on_the_plane)(where, table, schema)
-    if set(table.kind.names) & {item.name for item in schema.fields if item.grid.space}:
+    if set(table.kind.names) & {field.name for field in schema.fields if field.grid.space}:
         raise InputError(
             f"{where} gives no positions; name its columns in observations.columns.lon and observations.columns.lat"
         )

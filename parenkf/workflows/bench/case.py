@@ -61,7 +61,7 @@ def write_case(world: World, folder: Path, truncation: int, members: int) -> dic
                 / _PATTERNS**0.5
             )
             vector = (mixing @ patterns).ravel()
-            for item in schema.fields:
-                vector[item.span] = _CLIMATE[item.name][0] + _CLIMATE[item.name][1] * vector[item.span]
+            for field in schema.fields:
+                vector[field.span] = _CLIMATE[field.name][0] + _CLIMATE[field.name][1] * vector[field.span]
             write_whole(folder / "prior" / f"mem{member + 1:03d}.nc", schema, catalog, vector)
     return settings | {"observations": {"files": "obs.csv"}, "localization": {"cutoff_km": cutoff}}

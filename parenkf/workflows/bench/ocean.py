@@ -115,10 +115,10 @@ def _write_member(path: Path, schema: Schema, catalog: Catalog, member: int, len
         for rows in cut_across_planes(schema.fields[0], _SLAB_VALUES):
             wet = sea_floor(*grid.coordinates(np.arange(rows.columns.start, rows.columns.stop))) > _DEPTHS[:, None]
             fields = modes(rows.columns)
-            for k, item in enumerate(schema.fields):
-                mean, spread = _CLIMATE[item.name]
-                values = np.where(wet, mean + spread * shapes @ np.roll(fields, k, 0), np.nan)[: item.planes]
-                slab = Slab(item, rows.box[-len(item.dims) :])
+            for k, field in enumerate(schema.fields):
+                mean, spread = _CLIMATE[field.name]
+                values = np.where(wet, mean + spread * shapes @ np.roll(fields, k, 0), np.nan)[: field.planes]
+                slab = Slab(field, rows.box[-len(field.dims) :])
                 writer.write(Piece(range(1), slab), values[None])
 
 

@@ -155,7 +155,7 @@ def save(
     checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(config)))
     for name, array in arrays.items():
         size = slab_values(world, array.dtype)
-        slabs = [slab for item in schema.by_name.values() for slab in cut_in_flat_order(item, size)]
+        slabs = [slab for field in schema.by_name.values() for slab in cut_in_flat_order(field, size)]
         step = max(size // schema.full_size, 1)  # small members share a file
         for rows in (range(len(array))[first : first + step] for first in range(0, len(array), step)):
             file = checkpoint.new_file(name, rows, schema.full_size)

@@ -58,7 +58,7 @@ class Experiment:
             self._take_built_in(self.built_in, twin)
         else:
             self._open_files(twin, cycling)
-        if any(item.times for item in self.schema.fields):
+        if any(field.times for field in self.schema.fields):
             raise InputError("the members hold several times; a forecast starts from one")
         static = cycling and config.filter.scheme.static
         self.background = self.members if static else None

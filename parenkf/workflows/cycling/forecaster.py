@@ -75,7 +75,7 @@ class Forecaster:
         sound = np.isfinite(analysed) | land
         if experiment.group.is_root and not sound.all():
             member, element = np.argwhere(~sound)[0]
-            name = next(item.name for item in experiment.schema.fields if element < item.span.stop)
+            name = next(field.name for field in experiment.schema.fields if element < field.span.stop)
             row = members[member]
             raise RunError(
                 f"the forecast of {experiment.name_of(row)} has NaN or infinity in {name}"
@@ -119,7 +119,7 @@ class MemberTransfer:
         self.world = ensemble.world
         self._transpose = transpose
         size = slab_values(self.world, ensemble.dtype)
-        slabs = [slab for item in ensemble.domain.schema.by_name.values() for slab in cut_in_flat_order(item, size)]
+        slabs = [slab for field in ensemble.domain.schema.by_name.values() for slab in cut_in_flat_order(field, size)]
         self._turns = turns_of({leader: pieces_of(rows, slabs, size) for leader, rows in round_.items()})
         self._first = round_.get(self.world.rank, range(0)).start
 

@@ -123,7 +123,7 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     store = forecaster.room(rows)
     before = checkpoint.rows_of("ensemble")
     pieces = pieces_of(
-        range(1), (slab for item in schema.by_name.values() for slab in cut_in_flat_order(item, size)), size
+        range(1), (slab for field in schema.by_name.values() for slab in cut_in_flat_order(field, size)), size
     )
     world.from_root(
         lambda: copy_pieces(pieces, lambda p, out: before.read(p.counted_from(-row), out), store.write, dtype)

@@ -37,7 +37,7 @@ class History:
         self.observed = np.zeros((count, len(_OBSERVED) + experiment.members + 1))
         self.seconds = np.zeros((count, len(PHASES)))
         norm = experiment.built_in.norm() if experiment.built_in else None
-        stored = np.array([item.stored for item in experiment.schema.fields])
+        stored = np.array([field.stored for field in experiment.schema.fields])
         self.energy = norm is not None and len(norm) == stored.sum()
         self.weights = (
             np.pad(norm, (0, (~stored).sum()))
@@ -110,10 +110,13 @@ class History:
         ]
         for k, name in self._columns():
             variables.append(Variable.of(name, ("cycle",), np.sqrt(self.squares[:cycles, k] @ self.weights), **unit))
-            for f, item in enumerate(self.experiment.schema.fields):
+            for f, field in enumerate(self.experiment.schema.fields):
                 variables.append(
                     Variable.of(
-                        f"{name}_{item.name}", ("cycle",), np.sqrt(self.squares[:cycles, k, f]), units=item.units or "1"
+                        f"{name}_{field.name}",
+                        ("cycle",),
+                        np.sqrt(self.squares[:cycles, k, f]),
+                        units=field.units or "1",
                     )
                 )
         variables += [

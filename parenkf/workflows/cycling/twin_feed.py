@@ -30,16 +30,16 @@ def _every_point(experiment: Experiment, names: list[str]) -> Table:
     source = experiment.source
     tables = []
     reader = MemberReader(source.files, source.first) if source else None
-    for item in (experiment.schema.by_name[name] for name in names):
-        for slab in cut_in_flat_order(item, 1 << 20):
+    for field in (experiment.schema.by_name[name] for name in names):
+        for slab in cut_in_flat_order(field, 1 << 20):
             values = np.zeros((1, *slab.shape))
             if reader:
                 reader.read(Piece(range(1), slab), values)
                 mask_missing(slab, values)
             plane, column = np.nonzero(~np.isnan(values[0]))
-            x, y = item.grid.coordinates(slab.columns.start + column)
-            level = item.vertical.values[slab.planes[plane] % item.levels].astype(float) if item.vertical else np.nan
-            tables.append(Table.of(Labels.alike(item.name, len(x)), x=x, y=y, level=level))
+            x, y = field.grid.coordinates(slab.columns.start + column)
+            level = field.vertical.values[slab.planes[plane] % field.levels].astype(float) if field.vertical else np.nan
+            tables.append(Table.of(Labels.alike(field.name, len(x)), x=x, y=y, level=level))
     if reader:
         reader.close()
     return concatenate(tables)
@@ -96,7 +96,7 @@ class TwinFeed:
         schema = experiment.schema
         twin = experiment.config.twin
         assert twin
-        names = [item.name for item in schema.fields if item.stored and item.name not in config.ensemble.parameters]
+        names = [field.name for field in schema.fields if field.stored and field.name not in config.ensemble.parameters]
         path = twin.stations
         if path:
             table = read_observation_file(path, config, schema, valueless=True)
