@@ -15,10 +15,10 @@ class ObservationBlock(NamedTuple):
     """One block, as this rank takes part in it."""
 
     needed: slice  # of the observations that this rank needs
-    probes: Array  # the numbers of their probes
-    first_probe: int  # of the whole block
-    sent: dict[int, Array]  # by rank: the probes that it needs, by their position among this rank's own
-    received: dict[int, Array]  # by rank: where its probes go in `probes`
+    stencil_points: Array  # the numbers of their stencil points
+    first_point: int  # of the whole block
+    sent: dict[int, Array]  # by rank: the stencil points that it needs, by their position among this rank's own
+    received: dict[int, Array]  # by rank: where its stencil points go in `stencil_points`
 
 
 class _Messages:
@@ -46,19 +46,19 @@ class Blocks:
         """Collective. `needed` are the rising numbers of the observations that this rank will finish."""
         self.world = network.world
         self.needed = needed
-        owners = network.probes
-        self._probes = network.probes_of(needed)
+        owners = network.stencil_points
+        self._stencil_points = network.stencil_points_of(needed)
         self._ends = network.stencils.start[network.cuts] if network.stencils else network.cuts
         self._needed_start = np.searchsorted(needed, network.cuts)
-        self._probe_start = np.searchsorted(self._probes, self._ends)
-        subscription = Subscription(owners, self._probes)
+        self._stencil_start = np.searchsorted(self._stencil_points, self._ends)
+        subscription = Subscription(owners, self._stencil_points)
         ranks = self.world.size
 
         block = np.searchsorted(self._ends, owners.mine[subscription.sent], "right") - 1
         self._sent = _Messages(block, np.repeat(np.arange(ranks), subscription.wanted_by), subscription.sent, ranks)
-        block = np.searchsorted(self._ends, self._probes, "right") - 1
-        within = np.arange(len(block)) - self._probe_start[block]
-        self._received = _Messages(block, owners.owner[self._probes], within, ranks)
+        block = np.searchsorted(self._ends, self._stencil_points, "right") - 1
+        within = np.arange(len(block)) - self._stencil_start[block]
+        self._received = _Messages(block, owners.owner[self._stencil_points], within, ranks)
         self._numbers = np.union1d(self._sent.block, np.flatnonzero(np.diff(self._needed_start))).tolist()
 
     def __len__(self) -> int:
@@ -68,8 +68,8 @@ class Blocks:
         for k in self._numbers:
             yield ObservationBlock(
                 needed=slice(*self._needed_start[k : k + 2].tolist()),
-                probes=self._probes[self._probe_start[k] : self._probe_start[k + 1]],
-                first_probe=int(self._ends[k]),
+                stencil_points=self._stencil_points[self._stencil_start[k] : self._stencil_start[k + 1]],
+                first_point=int(self._ends[k]),
                 sent=self._sent.of(k),
                 received=self._received.of(k),
             )
@@ -79,7 +79,7 @@ class Courier:
     """Carries the blocks' rows. `chain` counts the observations that had to be finished one after another so far."""
 
     def __init__(self, blocks: Blocks, store: Array, slot: Array) -> None:
-        """This rank's own probe i is `store[slot[i]]`."""
+        """This rank's own stencil point i is `store[slot[i]]`."""
         self.rank = blocks.world.rank
         self.store = store
         self.slot = slot
@@ -87,23 +87,23 @@ class Courier:
         self._mailbox = Mailbox(blocks.world)
 
     def exchange(self, block: ObservationBlock, meanwhile: Callable[[], bool] | None = None) -> Array:
-        """The probes that this rank needs of a block, in float64. It calls `meanwhile` while it waits."""
+        """The stencil points that this rank needs of a block, in float64. It calls `meanwhile` while it waits."""
         store = self.store
         members = self.store.shape[1]
         chain = np.array([self.chain], store.dtype)
         others = {rank: own for rank, own in block.sent.items() if rank != self.rank}
         self._mailbox.send({rank: np.append(store[self.slot[own]], chain) for rank, own in others.items()})
-        probes = np.empty((len(block.probes), members))
+        stencil_points = np.empty((len(block.stencil_points), members))
         if self.rank in block.sent:
-            probes[block.received[self.rank]] = store[self.slot[block.sent[self.rank]]]
+            stencil_points[block.received[self.rank]] = store[self.slot[block.sent[self.rank]]]
         others = {rank: places for rank, places in block.received.items() if rank != self.rank}
         incoming = {rank: np.empty(len(places) * members + 1, store.dtype) for rank, places in others.items()}
         self._mailbox.receive(incoming, meanwhile)
         for rank, message in incoming.items():
-            probes[others[rank]] = message[:-1].reshape(-1, members)
+            stencil_points[others[rank]] = message[:-1].reshape(-1, members)
             self.chain = max(self.chain, int(message[-1]))
         self.chain += block.needed.stop - block.needed.start
-        return probes
+        return stencil_points
 
     def finish(self) -> None:
         self._mailbox.finish()

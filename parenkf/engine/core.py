@@ -213,7 +213,7 @@ class Engine:
 
     def check(self, priors: Priors, value: Array | None = None, simultaneous: bool = True) -> CheckedObservations:
         """Inflate and centre the rows, and settle each observation's fate. `value` replaces this rank's own values."""
-        factor, probe_factor = self._inflate_rows(priors, simultaneous)
+        factor, stencil_factor = self._inflate_rows(priors, simultaneous)
         self.clock.enter("sweep")
         mean, spread = priors.rows.moments()
         if self.config.filter.scheme.probits:
@@ -221,7 +221,7 @@ class Engine:
             priors.members_as_read = as_read + (factor - 1)[:, None] * (
                 as_read - np.nan_to_num(mean, posinf=0.0, neginf=0.0)[:, None]
             )
-        priors.centre(mean, factor, probe_factor)
+        priors.centre(mean, factor, stencil_factor)
         spread = spread * factor
         if self.pipeline.hybrid:
             mean, spread = self.pipeline.hybrid.observe(priors, mean, spread)
@@ -269,8 +269,10 @@ class Engine:
         self._place_elements(levels, mean)
         network.observations.set_levels(levels.of_observations(network.screened, network.own_rows, mean))
         if network.stencils:
-            elements = network.stencils.element[network.probes.mine]
-            network.probes.set_levels(levels.of_elements(*planes_and_columns(self.domain.schema, elements), mean))
+            elements = network.stencils.element[network.stencil_points.mine]
+            network.stencil_points.set_levels(
+                levels.of_elements(*planes_and_columns(self.domain.schema, elements), mean)
+            )
         network.has_levels = True
 
     def sweep(self, priors: Priors, checked: CheckedObservations, cycle: int = 0, again: bool = False) -> Update | None:

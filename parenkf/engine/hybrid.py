@@ -52,7 +52,7 @@ class Hybrid:
         both = Priors(priors.network, self.size, priors.rows.store.dtype)
         for rows, own, static in (
             (both.rows, priors.rows, priors.static.rows),
-            (both.probes, priors.probes, priors.static.probes),
+            (both.stencil_points, priors.stencil_points, priors.static.stencil_points),
         ):
             rows.store[:, : self.members] = self.member_scale * own.store
             rows.store[:, self.members :] = self.static_scale * static.store

@@ -81,7 +81,7 @@ class Network:
             variable = variable[places.kind]
             places = places._replace(kind=made_once(self.world, lambda: np.arange(len(self), dtype=np.int32)))
         self._unshrunk = self.taper
-        self.observations = self.probes = RowOwners(domain, places, variable, self._by_position)
+        self.observations = self.stencil_points = RowOwners(domain, places, variable, self._by_position)
         recomputed = config.filter.priors == "recomputed"
         self.operator = Operator(
             domain,
@@ -142,10 +142,10 @@ class Network:
         xyz[np.isnan(xyz.sum(1))] = np.nan
         point = made_once(world, lambda: np.arange(count, dtype=np.int32))
         places = Places(join(world, xyz), point, np.broadcast_to(np.nan, count), join(world, kind))
-        self.probes = RowOwners(self.domain, places, np.arange(len(fields), dtype=np.int32), self._by_position)
-        for (number,), group in common_groups(world, places.kind[self.probes.mine]):
+        self.stencil_points = RowOwners(self.domain, places, np.arange(len(fields), dtype=np.int32), self._by_position)
+        for (number,), group in common_groups(world, places.kind[self.stencil_points.mine]):
             for own in common_chunks(world, group, VALUES_AT_ONCE // members):
-                elements = self.stencils.element[self.probes.mine[own]] - fields[number].offset
+                elements = self.stencils.element[self.stencil_points.mine[own]] - fields[number].offset
                 self.stencil_requests.append((own, ValueRequest(self.domain, fields[number], elements, 1)))
 
     def _cut(self, length: int) -> Array:
@@ -156,7 +156,7 @@ class Network:
         return np.unique(cuts)
 
     def _reaching(self, serial: bool) -> Array:
-        """The observations that this rank owns, that reach its elements or probes, or that it needs to finish those."""
+        """The observations that this rank owns, that reach its elements or stencils, or that it needs to finish those."""
         if self.world.size == 1:
             return np.arange(len(self), dtype=np.int32)
         marked = np.zeros(len(self), bool)
@@ -164,14 +164,20 @@ class Network:
         marked[self.observations.mine] = True
         if not self.row_by_row:
             return np.flatnonzero(marked).astype(np.int32)
-        balls = np.concatenate([self.domain.balls, self.observations.tiles.ball, self.probes.tiles.ball])
+        balls = np.concatenate([self.domain.balls, self.observations.tiles.ball, self.stencil_points.tiles.ball])
         if len(balls):
             mark_reaching(ball_tree(balls, self.domain.period), places.xyz, places.kind, self.taper, marked)
-        probe_start = self.stencils.start if self.stencils else np.empty(0, np.int64)
+        stencil_start = self.stencils.start if self.stencils else np.empty(0, np.int64)
         settled = not serial
         while not settled:
             mark_precursors(
-                self.cuts, places.xyz, places.kind, probe_start, self.probes.everywhere.xyz, self.taper, marked
+                self.cuts,
+                places.xyz,
+                places.kind,
+                stencil_start,
+                self.stencil_points.everywhere.xyz,
+                self.taper,
+                marked,
             )
             partly_marked = [batch.rows for batch in self.batches if 0 < marked[batch.rows].sum() < len(batch.rows)]
             for rows in partly_marked:
@@ -194,8 +200,8 @@ class Network:
         self._sites = self._sites or sites_of(kept_places, self.taper)
         return self._sites
 
-    def probes_of(self, numbers: Array) -> Array:
-        """The probes that these observations are made from, in order."""
+    def stencil_points_of(self, numbers: Array) -> Array:
+        """The stencil points that these observations are made from, in order."""
         if not self.stencils:
             return numbers
         start = self.stencils.start

@@ -42,7 +42,7 @@ def _centre(store: Array, slot: Array, mean: Array, factor: Array) -> None:
 
 
 class RowStore:
-    """`store[slot[i]]` holds the members of this rank's probe i."""
+    """`store[slot[i]]` holds the members of this rank's stencil point i."""
 
     def __init__(self, slot: Array, slots: int, members: int, dtype: np.dtype) -> None:
         self.slot = slot
@@ -53,7 +53,7 @@ class RowStore:
         self.store[self.slot[own], rows.start : rows.stop] = values[: max(self.store.shape[1] - rows.start, 0)].T
 
     def moments(self) -> Array:
-        """The mean and the spread (2, this rank's probes)."""
+        """The mean and the spread (2, this rank's stencil points)."""
         return _row_moments(self.store, self.slot).T
 
     def centre(self, mean: Array, factor: Array) -> None:
@@ -70,13 +70,13 @@ class Priors:
         self.network = network
         self.members = members
         slot = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
-        self.rows = self.probes = RowStore(slot, len(network.kept) * network.width, members, dtype)
+        self.rows = self.stencil_points = RowStore(slot, len(network.kept) * network.width, members, dtype)
         self.members_as_read: Array | None = None  # (own, members), for the filter that ranks them
         self.static: Priors | None = None  # those of a static ensemble
         self.beyond = np.empty((extra_rows, len(slot)))
         if network.stencils:
-            count = len(network.probes.mine)
-            self.probes = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
+            count = len(network.stencil_points.mine)
+            self.stencil_points = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
 
     def put(self, own: Array, rows: range, hx: Array) -> None:
         self.rows.put(own, rows, hx)
@@ -91,10 +91,10 @@ class Priors:
     def copy(self) -> "Priors":
         """With rows of its own, for a second sweep."""
         other = copy.copy(self)
-        other.rows = other.probes = copy.copy(self.rows)
-        if self.probes is not self.rows:
-            other.probes = copy.copy(self.probes)
-        for rows in {other.rows, other.probes}:
+        other.rows = other.stencil_points = copy.copy(self.rows)
+        if self.stencil_points is not self.rows:
+            other.stencil_points = copy.copy(self.stencil_points)
+        for rows in {other.rows, other.stencil_points}:
             rows.store = rows.store.copy()
         return other
 
@@ -102,10 +102,12 @@ class Priors:
         """Collective: for recomputed priors, take the members at the points of the stencils."""
         for own, request in self.network.stencil_requests:
             found = request.fetch(SomeRows(values, range(self.members)))
-            self.probes.put(own, range(self.members), found[request.index, 0].T)
+            self.stencil_points.put(own, range(self.members), found[request.index, 0].T)
 
-    def centre(self, mean: Array, factor: Array, probe_factor: float) -> None:
+    def centre(self, mean: Array, factor: Array, stencil_factor: float) -> None:
         """Leave only deviations, multiplied by a `factor` for each of this rank's observations."""
         self.rows.centre(mean, factor)
-        if self.probes is not self.rows:
-            self.probes.centre(self.probes.moments()[0], np.full(len(self.probes.slot), probe_factor))
+        if self.stencil_points is not self.rows:
+            self.stencil_points.centre(
+                self.stencil_points.moments()[0], np.full(len(self.stencil_points.slot), stencil_factor)
+            )

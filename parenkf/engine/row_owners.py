@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parenkf.engine.domain import Domain
-from parenkf.kernels.backlog import PROBE_TILE
+from parenkf.kernels.backlog import ROWS_A_TILE
 from parenkf.kernels.curve import sort_along_curve
 from parenkf.kernels.places import Places, Tiles, even_runs, tiles_of
 from parenkf.kernels.tree import Balls, ball_tree, nearest
@@ -28,14 +28,14 @@ class RowOwners:
         self._period = domain.period
         world = domain.world
         count = len(everywhere.xyz)
-        start = even_runs(count, PROBE_TILE)
+        start = even_runs(count, ROWS_A_TILE)
         tiles = world.part_of(len(start) - 1)
         first, last = int(start[tiles.start]), int(start[tiles.stop])
         order = np.arange(count, dtype=np.int32)
-        sort_along_curve(order, everywhere.xyz, PROBE_TILE, first, last)
+        sort_along_curve(order, everywhere.xyz, ROWS_A_TILE, first, last)
         order = order[first:last].copy()
-        whole_tiles = len(order) // PROBE_TILE * PROBE_TILE
-        order[:whole_tiles].reshape(-1, PROBE_TILE).sort()  # within a tile, in the order of use
+        whole_tiles = len(order) // ROWS_A_TILE * ROWS_A_TILE
+        order[:whole_tiles].reshape(-1, ROWS_A_TILE).sort()  # within a tile, in the order of use
         order[whole_tiles:].sort()
         balls = tiles_of(everywhere.xyz, order, start[tiles.start : tiles.stop + 1] - first, domain.period).ball
         if by_position and world.size > 1:

@@ -154,21 +154,21 @@ class Sweep:
         Subscription(owners, self.blocks.needed).deliver(own.sorted, np.arange(len(own.sorted)), first)
         return dataclasses.replace(self, first=(first, bounds.T[owners.places_of(self.blocks.needed).kind]))
 
-    def _finish(self, numbers: Array, probe_numbers: Array, probes: Array) -> Finished:
+    def _finish(self, numbers: Array, point_numbers: Array, stencil_points: Array) -> Finished:
         network = self.priors.network
         method = self.settings.scheme
         start = np.arange(len(numbers) + 1)
         weight = np.ones(len(numbers))
         if network.stencils:
             start = offsets(network.stencils.start[numbers + 1] - network.stencils.start[numbers])
-            weight = network.stencils.weight[probe_numbers]
+            weight = network.stencils.weight[point_numbers]
         error_sd = self.error_sd(numbers)
         draws = self._perturbations(numbers)
         block = Block(
-            probes=probes,
-            probe_places=network.probes.places_of(probe_numbers),
-            probe_start=start,
-            probe_weight=weight,
+            stencil_points=stencil_points,
+            stencil_places=network.stencil_points.places_of(point_numbers),
+            stencil_start=start,
+            stencil_weight=weight,
             places=network.observations.everywhere.take(numbers),
             value=self.innovation(numbers),
             variance=error_sd**2,
@@ -191,7 +191,7 @@ class Sweep:
     def _each_block(self) -> Iterator[tuple[ObservationBlock, Array, Courier]]:
         """With the numbers of the observations that this rank is to finish in it."""
         assert self.blocks is not None
-        courier = Courier(self.blocks, self.priors.probes.store, self.priors.probes.slot)
+        courier = Courier(self.blocks, self.priors.stencil_points.store, self.priors.stencil_points.slot)
         for block in self.clock.track("sweep", self.blocks, len(self.blocks)):
             yield block, self.blocks.needed[block.needed], courier
         courier.finish()
@@ -222,11 +222,11 @@ class Sweep:
         )
 
     def serial_rows(self) -> Rows:
-        """Owners keep their later probes up to date, so that every row is finished before the state is touched."""
+        """Owners keep their later stencils up to date, so that all rows are finished before the state is touched."""
         network = self.priors.network
-        own = self.priors.probes
+        own = self.priors.stencil_points
         rows = self._unfinished_rows()
-        owners = network.probes
+        owners = network.stencil_points
         width = network.width
         taper = network.taper
         places = owners.places_of(owners.mine)
@@ -240,17 +240,17 @@ class Sweep:
             first, last = block.needed.start * width, block.needed.stop * width
             if first:
                 due = tile_of[np.concatenate([tile_of[:0], *block.sent.values()])]
-                catch_up(backlog, rows, noted, first, taper, block.first_probe, due, True)
+                catch_up(backlog, rows, noted, first, taper, block.first_point, due, True)
             noted = first
 
-            def work_ahead(first_probe: int = block.first_probe) -> bool:
+            def work_ahead(first_point: int = block.first_point) -> bool:
                 tiles = full_tiles(backlog)[:_TILES_WHILE_WAITING]
-                catch_up(backlog, rows, 0, 0, taper, first_probe, tiles, False)
+                catch_up(backlog, rows, 0, 0, taper, first_point, tiles, False)
                 return len(tiles) == _TILES_WHILE_WAITING
 
-            probes = courier.exchange(block, work_ahead)
+            stencil_points = courier.exchange(block, work_ahead)
             if len(numbers):
-                finished = self._finish(numbers, block.probes, probes)
+                finished = self._finish(numbers, block.stencil_points, stencil_points)
                 for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=True):
                     shaped = target[first:last].reshape(len(numbers), width, *target.shape[1:])
                     shaped[:] = source.reshape(len(numbers), -1, *source.shape[1:])
@@ -261,11 +261,13 @@ class Sweep:
         members = self.priors.members
         carried = identity = np.eye(members)
         for block, numbers, courier in self._each_block():
-            probes = courier.exchange(block)
+            stencil_points = courier.exchange(block)
             if len(numbers):
-                probes = np.concatenate([probes if carried is identity else probes @ carried, carried])
-                self._finish(numbers, block.probes, probes)
-                carried = probes[-members:]
+                stencil_points = np.concatenate(
+                    [stencil_points if carried is identity else stencil_points @ carried, carried]
+                )
+                self._finish(numbers, block.stencil_points, stencil_points)
+                carried = stencil_points[-members:]
         return self.priors.network.world.broadcast(Transform.dense(carried - identity))
 
     def _scaled(self, numbers: Array, deviations: Array) -> Array:

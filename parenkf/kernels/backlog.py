@@ -1,7 +1,7 @@
-"""Keeping a rank's own probes up to date while the sweep goes by.
+"""Keeping a rank's own stencil points up to date while the sweep goes by.
 
 Probes lie in tiles of neighbours. A finished row is only noted on the tiles that it reaches; a tile
-works off its notes, with the blocked kernel, when it has many or when one of its probes is needed.
+works off its notes, with the blocked kernel, when it has many or when one of its stencil points is needed.
 So observations in random order still run at matrix-multiply speed.
 
 Notes are worked off in batches of a fixed length. When that happens does not change a bit, so a rank that others
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.blocked import Bench, Rows, fetch_ahead, new_bench, run_rows
+from parenkf.kernels.blocked import Rows, TileWorkspace, fetch_ahead, new_workspace, run_rows
 from parenkf.kernels.jit import helper, kernel
 from parenkf.kernels.places import Places
 from parenkf.kernels.simd import add_scaled, at, dot, padded, prefetch_row
@@ -21,7 +21,7 @@ from parenkf.kernels.taper import Taper, aim, weigh
 from parenkf.kernels.tree import Balls, touching
 from parenkf.numerics.arrays import Array
 
-PROBE_TILE = 48
+ROWS_A_TILE = 48
 _NOTES = 128
 _DEFERRED = 5  # batches of notes that a tile may have waiting
 _FEW = 12  # notes that do not pay for turning a tile into strips and back
@@ -29,8 +29,8 @@ _FEW = 12  # notes that do not pay for turning a tile into strips and back
 
 class Backlog(NamedTuple):
     store: Array  # (slots, members)
-    slot: Array  # by probe, tile after tile and within a tile in the order of use; as are the next two
-    number: Array  # the probe's place in the whole sweep
+    slot: Array  # by stencil point, tile after tile and within a tile in the order of use; as are the next two
+    number: Array  # the stencil point's place in the whole sweep
     places: Places
     start: Array  # by tile
     tree: Balls
@@ -54,25 +54,27 @@ def new_backlog(
 
 
 @helper
-def _one_by_one(backlog: Backlog, first: int, bench: Bench, rows: Rows, taper: Taper, notes: Array) -> None:
+def _one_by_one(backlog: Backlog, first: int, workspace: TileWorkspace, rows: Rows, taper: Taper, notes: Array) -> None:
     members = backlog.store.shape[1]
     for row in notes:
-        is_near = weigh(bench.targets, taper, rows.places, row)
-        for i in range(bench.targets.size[0] if is_near else 0):
-            if bench.targets.weight[i] > 0:
+        is_near = weigh(workspace.targets, taper, rows.places, row)
+        for i in range(workspace.targets.size[0] if is_near else 0):
+            if workspace.targets.weight[i] > 0:
                 prefetch_row(backlog.store, backlog.slot[first + i])
-        for i in range(bench.targets.size[0] if is_near else 0):
-            if bench.targets.weight[i] > 0:
+        for i in range(workspace.targets.size[0] if is_near else 0):
+            if workspace.targets.weight[i] > 0:
                 x = at(backlog.store, backlog.slot[first + i] * members)
-                gain = bench.targets.weight[i] * dot(x, at(rows.y, row * members), members)
+                gain = workspace.targets.weight[i] * dot(x, at(rows.y, row * members), members)
                 add_scaled(x, gain * rows.scale[row], at(rows.z, row * members), members)
                 for member in range(members):
                     x[member] += gain * rows.shift[row]
 
 
 @helper
-def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows, taper: Taper, chosen: Array) -> None:
-    """Apply a tile's first batch of notes, which ends with a whole step, to its probes from number `needed` on."""
+def _work_off(
+    backlog: Backlog, tile: int, needed: int, workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Array
+) -> None:
+    """Apply a tile's first batch of notes, which ends with a whole step, to its points from number `needed` on."""
     first = backlog.start[tile]
     last = backlog.start[tile + 1]
     notes = backlog.notes[tile]
@@ -87,37 +89,39 @@ def _work_off(backlog: Backlog, tile: int, needed: int, bench: Bench, rows: Rows
         first += 1
     for k in range(min(count, _FEW)):
         fetch_ahead(rows, chosen[k])
-    aim(bench.targets, backlog.places, first, last)
-    bench.elements[0] = last - first
+    aim(workspace.targets, backlog.places, first, last)
+    workspace.elements[0] = last - first
     if count <= _FEW and rows.widest_step == 1 and not len(rows.correction):
-        _one_by_one(backlog, first, bench, rows, taper, chosen[:count])
+        _one_by_one(backlog, first, workspace, rows, taper, chosen[:count])
         return
     for i in range(first, last):
         prefetch_row(backlog.store, backlog.slot[i])
     members = backlog.store.shape[1]
-    width = strip_width(bench.strips)
+    width = strip_width(workspace.strips)
     for i in range(padded(last - first, width)):
         slot = backlog.slot[min(first + i, last - 1)]
         lane = (i - i % width) * members + i % width
         for member in range(members):
-            bench.strips[np.uint64(lane + member * width)] = backlog.store[np.uint64(slot), member]
-    run_rows(bench, rows, taper, chosen[:count], None)
+            workspace.strips[np.uint64(lane + member * width)] = backlog.store[np.uint64(slot), member]
+    run_rows(workspace, rows, taper, chosen[:count], None)
     for i in range(last - first):
         slot = backlog.slot[first + i]
         lane = (i - i % width) * members + i % width
         for member in range(members):
-            backlog.store[np.uint64(slot), member] = bench.strips[np.uint64(lane + member * width)] + bench.drift[i]
+            backlog.store[np.uint64(slot), member] = (
+                workspace.strips[np.uint64(lane + member * width)] + workspace.drift[i]
+            )
 
 
 @kernel
 def catch_up(
     backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Array, wholly: bool
 ) -> None:
-    """Note newly finished rows for the probes numbered `needed` or later, and update the `due` tiles.
+    """Note newly finished rows for the stencil points numbered `needed` or later, and update the `due` tiles.
 
     Unless `wholly`, they work off only their full batches.
     """
-    bench = new_bench(rows, PROBE_TILE, False)
+    workspace = new_workspace(rows, ROWS_A_TILE, False)
     chosen = np.empty(backlog.notes.shape[1], np.int64)
     near = np.empty(len(backlog.noted) + 1, np.int64)
     count = 0
@@ -134,12 +138,12 @@ def catch_up(
             if backlog.number[backlog.start[tile + 1] - 1] < needed:
                 continue
             if backlog.noted[tile] == backlog.notes.shape[1]:
-                _work_off(backlog, tile, needed, bench, rows, taper, chosen)
+                _work_off(backlog, tile, needed, workspace, rows, taper, chosen)
             backlog.notes[tile, backlog.noted[tile]] = row
             backlog.noted[tile] += 1
     for tile in due:
         while backlog.noted[tile] >= (1 if wholly else _NOTES):
-            _work_off(backlog, tile, needed, bench, rows, taper, chosen)
+            _work_off(backlog, tile, needed, workspace, rows, taper, chosen)
 
 
 def full_tiles(backlog: Backlog) -> Array:

@@ -60,7 +60,7 @@ class Rows(NamedTuple):
     correction: Array  # the table for sampling error, or no rows
 
 
-class Bench(NamedTuple):
+class TileWorkspace(NamedTuple):
     """Work space for one tile."""
 
     targets: Targets
@@ -85,7 +85,7 @@ class Bench(NamedTuple):
 
 
 @allocating
-def new_bench(rows: Rows, elements: int, shared_weights: bool) -> Bench:
+def new_workspace(rows: Rows, elements: int, shared_weights: bool) -> TileWorkspace:
     like = rows.y
     members = rows.y.shape[1]
     width = strip_width(rows.y)
@@ -93,7 +93,7 @@ def new_bench(rows: Rows, elements: int, shared_weights: bool) -> Bench:
     tallest = padded(rows.widest_step, GROUP)
     packed = PACK + tallest + 2 * GROUP
     line_length = lanes(like) if shared_weights else size
-    return Bench(
+    return TileWorkspace(
         new_targets(line_length),
         np.zeros(1, np.int64),
         0 if shared_weights else 1,
@@ -117,21 +117,21 @@ def new_bench(rows: Rows, elements: int, shared_weights: bool) -> Bench:
 
 
 @helper
-def _add_line(bench: Bench, line: int, taper: Taper, sources: Places, row: int) -> bool:
+def _add_line(workspace: TileWorkspace, line: int, taper: Taper, sources: Places, row: int) -> bool:
     """Weigh a row on the tile, and say whether it reaches any of it."""
-    if not weigh(bench.targets, taper, sources, row):
+    if not weigh(workspace.targets, taper, sources, row):
         return False
-    weights = at(bench.weights, line * bench.line_length)
+    weights = at(workspace.weights, line * workspace.line_length)
     reaches = False
-    width = strip_width(bench.strips) if bench.own_weights else lanes(weights)
-    for start in range(0, bench.targets.size[0], width):
+    width = strip_width(workspace.strips) if workspace.own_weights else lanes(weights)
+    for start in range(0, workspace.targets.size[0], width):
         live = False
         for i in range(start, start + width, lanes(weights)):
-            weight = load_as(weights, bench.targets.weight, i)
+            weight = load_as(weights, workspace.targets.weight, i)
             store(weights, i, weight)
-            store(bench.reached, i, load(bench.reached, i) + weight)
+            store(workspace.reached, i, load(workspace.reached, i) + weight)
             live |= any_lane(weight)
-        bench.live[start // width, line] = live
+        workspace.live[start // width, line] = live
         reaches |= live
     return reaches
 
@@ -163,17 +163,17 @@ def fetch_ahead(rows: Rows, row: int) -> None:
 
 
 @inlined
-def _close_block(bench: Bench, packed: int) -> int:
+def _close_block(workspace: TileWorkspace, packed: int) -> int:
     """Fill the last group with rows of no weight."""
     while packed % GROUP:
-        bench.row[packed] = bench.row[packed - 1]
-        bench.line[packed] = 0
+        workspace.row[packed] = workspace.row[packed - 1]
+        workspace.line[packed] = 0
         packed += 1
     return packed
 
 
 @helper
-def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) -> tuple[int, int]:
+def _pack(workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Array, position: int) -> tuple[int, int]:
     """List the next rows that reach the tile, in blocks of whole steps. Returns (blocks, the next position)."""
     packed = 0
     blocks = 0
@@ -183,7 +183,7 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
     while position < len(chosen):
         row = chosen[position]
         step = rows.step[row]
-        new_step = packed == 0 or step != rows.step[bench.row[packed - 1]]
+        new_step = packed == 0 or step != rows.step[workspace.row[packed - 1]]
         if packed >= PACK and new_step:
             break
         position += 1
@@ -192,7 +192,7 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
         if step < 0:
             continue
         if previous < 0 or not same_weights(taper, rows.places, row, previous):
-            reaches = _add_line(bench, lines, taper, rows.places, row)
+            reaches = _add_line(workspace, lines, taper, rows.places, row)
             previous = row
             lines += reaches
         if not reaches:
@@ -201,154 +201,160 @@ def _pack(bench: Bench, rows: Rows, taper: Taper, chosen: Array, position: int) 
             beyond = position - 1 + GROUP - packed % GROUP
             if rows.widest_step > 1 and (
                 (beyond < len(chosen) and rows.step[chosen[beyond]] <= step)
-                or packed - bench.block[max(blocks - 1, 0)] > GROUP
+                or packed - workspace.block[max(blocks - 1, 0)] > GROUP
             ):
-                packed = _close_block(bench, packed)
+                packed = _close_block(workspace, packed)
             if packed % GROUP == 0:
-                bench.block[blocks] = packed
+                workspace.block[blocks] = packed
                 blocks += 1
-        bench.row[packed] = row
-        bench.line[packed] = lines - 1
-        bench.scale[packed] = rows.scale[row]
-        bench.shift[packed] = rows.shift[row] / rows.scale[row]
+        workspace.row[packed] = row
+        workspace.line[packed] = lines - 1
+        workspace.scale[packed] = rows.scale[row]
+        workspace.shift[packed] = rows.shift[row] / rows.scale[row]
         for p in range(packed % GROUP):
-            earlier = bench.row[packed - packed % GROUP + p]
-            bench.gram[packed * GROUP + p] = _overlap(rows, row, earlier)
+            earlier = workspace.row[packed - packed % GROUP + p]
+            workspace.gram[packed * GROUP + p] = _overlap(rows, row, earlier)
         packed += 1
-    bench.block[blocks] = _close_block(bench, packed)
+    workspace.block[blocks] = _close_block(workspace, packed)
     return blocks, position
 
 
 @inlined
-def _set_gains(bench: Bench, first: int, products: Pointer, start: int) -> None:
+def _set_gains(workspace: TileWorkspace, first: int, products: Pointer, start: int) -> None:
     """Bring a group's D up to date, and leave its C waiting on the strip at `start`."""
     width = strip_width(products)
-    gains = at(bench.gains, start * GROUP)
-    own = bench.own_weights
-    gram = at(bench.gram, first * GROUP)
-    line = at(bench.line, first)
-    scale = at(bench.scale, first)
-    shift = at(bench.shift, first)
+    gains = at(workspace.gains, start * GROUP)
+    own = workspace.own_weights
+    gram = at(workspace.gram, first * GROUP)
+    line = at(workspace.line, first)
+    scale = at(workspace.scale, first)
+    shift = at(workspace.shift, first)
     for i in range(0, width, lanes(products)):
-        drift = load(bench.drift, start + i)
+        drift = load(workspace.drift, start + i)
         for q in range(GROUP):
             product = load(products, q * width + i)
             for p in range(q):
                 product += gram[q * GROUP + p] * load(gains, p * width + i)
-            gain = product * (scale[q] * load(bench.weights, line[q] * bench.line_length + own * (start + i)))
+            gain = product * (scale[q] * load(workspace.weights, line[q] * workspace.line_length + own * (start + i)))
             store(products, q * width + i, product)
             store(gains, q * width + i, gain)
             drift += shift[q] * gain
-        store(bench.drift, start + i, drift)
-    waiting = at(bench.waiting, start // width * GROUP)
-    row = at(bench.row, first)
+        store(workspace.drift, start + i, drift)
+    waiting = at(workspace.waiting, start // width * GROUP)
+    row = at(workspace.row, first)
     for q in range(GROUP):
         waiting[q] = row[q]
 
 
 @inlined
-def _pass(bench: Bench, rows: Rows, start: int, measured: Pointer, products: Pointer) -> None:
+def _pass(workspace: TileWorkspace, rows: Rows, start: int, measured: Pointer, products: Pointer) -> None:
     members = rows.y.shape[1]
     strip = start // strip_width(products)
-    vectors = min(STRIP_VECTORS, padded(bench.elements[0] - start, lanes(products)) // lanes(products))
-    applied = at(rows.z, 0), at(bench.waiting, strip * GROUP), at(bench.gains, start * GROUP)
+    vectors = min(STRIP_VECTORS, padded(workspace.elements[0] - start, lanes(products)) // lanes(products))
+    applied = at(rows.z, 0), at(workspace.waiting, strip * GROUP), at(workspace.gains, start * GROUP)
     apply_and_measure(
-        vectors, (at(bench.strips, start * members), members) + applied + (at(rows.y, 0), measured, products)
+        vectors, (at(workspace.strips, start * members), members) + applied + (at(rows.y, 0), measured, products)
     )
 
 
 @helper
-def _flush(bench: Bench, rows: Rows, start: int) -> None:
+def _flush(workspace: TileWorkspace, rows: Rows, start: int) -> None:
     """Apply what waits on a strip."""
-    width = strip_width(bench.strips)
+    width = strip_width(workspace.strips)
     _pass(
-        bench,
+        workspace,
         rows,
         start,
-        at(bench.waiting, start // width * GROUP),
-        at(bench.products, len(bench.products) - GROUP * width),
+        at(workspace.waiting, start // width * GROUP),
+        at(workspace.products, len(workspace.products) - GROUP * width),
     )
-    for i in range(start * GROUP, (start + width) * GROUP, lanes(bench.gains)):
-        store(bench.gains, i, splat(bench.gains, 0.0))
+    for i in range(start * GROUP, (start + width) * GROUP, lanes(workspace.gains)):
+        store(workspace.gains, i, splat(workspace.gains, 0.0))
 
 
 @helper
-def _run_wide_step(bench: Bench, rows: Rows, first: int, last: int, start: int) -> None:
+def _run_wide_step(workspace: TileWorkspace, rows: Rows, first: int, last: int, start: int) -> None:
     """All its rows are measured before any is applied."""
-    _flush(bench, rows, start)
+    _flush(workspace, rows, start)
     for group in range(first, last, GROUP):
-        _pass(bench, rows, start, at(bench.row, group), at(bench.products, (group - first) * strip_width(bench.strips)))
+        _pass(
+            workspace,
+            rows,
+            start,
+            at(workspace.row, group),
+            at(workspace.products, (group - first) * strip_width(workspace.strips)),
+        )
     for group in range(first, last, GROUP):
-        _set_gains(bench, group, at(bench.products, (group - first) * strip_width(bench.strips)), start)
-        _flush(bench, rows, start)
+        _set_gains(workspace, group, at(workspace.products, (group - first) * strip_width(workspace.strips)), start)
+        _flush(workspace, rows, start)
 
 
 @helper
-def _run_corrected(bench: Bench, rows: Rows, packed: int, start: int) -> None:
+def _run_corrected(workspace: TileWorkspace, rows: Rows, packed: int, start: int) -> None:
     """With sampling error correction a gain depends on the strip as it is, so rows go one by one."""
     members = rows.y.shape[1]
     width = strip_width(rows.y)
-    room = at(bench.products, 0)
-    strip = at(bench.strips, start * members)
-    live = at(bench.live, start // width * bench.live.shape[1])
+    room = at(workspace.products, 0)
+    strip = at(workspace.strips, start * members)
+    live = at(workspace.live, start // width * workspace.live.shape[1])
     for i in range(0, width, lanes(strip)):
         mean = splat(strip, 0.0)
         for member in range(members):
             mean += load(strip, member * width + i) * (1 / members)
         for member in range(members):
             store(strip, member * width + i, load(strip, member * width + i) - mean)
-        store(bench.drift, start + i, load(bench.drift, start + i) + mean)
+        store(workspace.drift, start + i, load(workspace.drift, start + i) + mean)
         store(room, i, splat(strip, 0.0))
-    waiting = at(rows.z, bench.row[0] * members)
+    waiting = at(rows.z, workspace.row[0] * members)
     for q in range(packed):
-        if live[bench.line[q]]:
-            apply_and_correlate(strip, members, waiting, at(rows.y, bench.row[q] * members), rows.correction, room)
-            waiting = at(rows.z, bench.row[q] * members)
-            weights = at(bench.weights, bench.line[q] * bench.line_length + start)
+        if live[workspace.line[q]]:
+            apply_and_correlate(strip, members, waiting, at(rows.y, workspace.row[q] * members), rows.correction, room)
+            waiting = at(rows.z, workspace.row[q] * members)
+            weights = at(workspace.weights, workspace.line[q] * workspace.line_length + start)
             for i in range(0, width, lanes(strip)):
-                gain = load(room, i) * (bench.scale[q] * load(weights, i))
+                gain = load(room, i) * (workspace.scale[q] * load(weights, i))
                 store(room, i, gain)
-                store(bench.drift, start + i, load(bench.drift, start + i) + bench.shift[q] * gain)
+                store(workspace.drift, start + i, load(workspace.drift, start + i) + workspace.shift[q] * gain)
     apply_and_correlate(strip, members, waiting, waiting, rows.correction, room)
 
 
 @helper
-def run_rows(bench: Bench, rows: Rows, taper: Taper, chosen: Array, learner: Learner | None) -> None:
-    """Apply the `chosen` rows to the strips on the bench, whose targets are set; and set its `drift`."""
+def run_rows(workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Array, learner: Learner | None) -> None:
+    """Apply the `chosen` rows to the strips in the workspace, whose targets are set; and set its `drift`."""
     width = strip_width(rows.y)
-    products = at(bench.products, 0)
+    products = at(workspace.products, 0)
     position = 0
-    for i in range(len(bench.drift)):
-        bench.drift[i] = 0.0
+    for i in range(len(workspace.drift)):
+        workspace.drift[i] = 0.0
     while position < len(chosen):
-        blocks, position = _pack(bench, rows, taper, chosen, position)
-        for start in range(0, bench.elements[0] if blocks else 0, width):
+        blocks, position = _pack(workspace, rows, taper, chosen, position)
+        for start in range(0, workspace.elements[0] if blocks else 0, width):
             if len(rows.correction):
-                _run_corrected(bench, rows, bench.block[blocks], start)
+                _run_corrected(workspace, rows, workspace.block[blocks], start)
                 continue
-            live = at(bench.live, bench.own_weights * (start // width) * bench.live.shape[1])
-            line = at(bench.line, 0)
-            bounds = at(bench.block, 0)
+            live = at(workspace.live, workspace.own_weights * (start // width) * workspace.live.shape[1])
+            line = at(workspace.line, 0)
+            bounds = at(workspace.block, 0)
             for block in range(blocks):
                 first = bounds[block]
                 last = bounds[block + 1]
                 reaches = False
                 if last - first > GROUP:
-                    _run_wide_step(bench, rows, first, last, start)
+                    _run_wide_step(workspace, rows, first, last, start)
                     continue
                 for q in range(GROUP):
                     reaches |= live[line[first + q]] > 0
                 if reaches:
-                    _pass(bench, rows, start, at(bench.row, first), products)
-                    _set_gains(bench, first, products, start)
+                    _pass(workspace, rows, start, at(workspace.row, first), products)
+                    _set_gains(workspace, first, products, start)
                 if learner is not None:
                     for q in range(first, last):
                         if live[line[q]]:
-                            weight = at(bench.weights, line[q] * bench.line_length + start)
+                            weight = at(workspace.weights, line[q] * workspace.line_length + start)
                             product = (q - first) * width
-                            learn(learner, bench.row[q], -bench.scale[q], at(products, product), weight, start)
-    for start in range(0, bench.elements[0], width):
-        _flush(bench, rows, start)
+                            learn(learner, workspace.row[q], -workspace.scale[q], at(products, product), weight, start)
+    for start in range(0, workspace.elements[0], width):
+        _flush(workspace, rows, start)
 
 
 @kernel
@@ -367,31 +373,31 @@ def update_tiles(
     pairs = 0
     for tile in range(len(tiles.ball)):
         largest = max(largest, tiles.start[tile + 1] - tiles.start[tile])
-    bench = new_bench(rows, largest, False)
+    workspace = new_workspace(rows, largest, False)
     spare = np.empty(len(sites.start), np.int64)
     chosen = np.empty(len(rows.step) + 1, np.int64)
     if learning is not None:
-        learner = new_learner(learning, bench.mean, len(values))
+        learner = new_learner(learning, workspace.mean, len(values))
     for tile in range(len(tiles.ball)):
         first, last = tiles.start[tile], tiles.start[tile + 1]
         count = reaching(sites, rows.places, taper, tiles.ball, tile, places.level[first:last], spare, chosen)
         if count == 0:
             continue
         pairs += count * (last - first)
-        aim(bench.targets, places, first, last)
-        bench.elements[0] = last - first
-        fill_strips(values, first, last - first, bench.strips, bench.mean)
-        for i in range(len(bench.reached)):
-            bench.reached[i] = 0.0
+        aim(workspace.targets, places, first, last)
+        workspace.elements[0] = last - first
+        fill_strips(values, first, last - first, workspace.strips, workspace.mean)
+        for i in range(len(workspace.reached)):
+            workspace.reached[i] = 0.0
         if learning is None:
-            run_rows(bench, rows, taper, chosen[:count], None)
+            run_rows(workspace, rows, taper, chosen[:count], None)
         else:
-            begin_tile(learner, bench.strips, first, last)
-            run_rows(bench, rows, taper, chosen[:count], learner)
+            begin_tile(learner, workspace.strips, first, last)
+            run_rows(workspace, rows, taper, chosen[:count], learner)
             end_tile(learner, first, last)
         for i in range(first, last):
-            changed[i] = bench.reached[i - first] > 0
-            drift = bench.drift[i - first]
-            bench.mean[i - first] += math.inf if math.isnan(drift) else drift  # an overflow must not pass for land
-        empty_strips(bench.strips, bench.mean, changed, values, first, last - first)
+            changed[i] = workspace.reached[i - first] > 0
+            drift = workspace.drift[i - first]
+            workspace.mean[i - first] += math.inf if math.isnan(drift) else drift  # an overflow must not pass for land
+        empty_strips(workspace.strips, workspace.mean, changed, values, first, last - first)
     return pairs

@@ -6,7 +6,7 @@ carried through the rows in their place, a column to a lane, and the result is a
 
 import numpy as np
 
-from parenkf.kernels.blocked import Bench, Rows, new_bench, run_rows
+from parenkf.kernels.blocked import Rows, TileWorkspace, new_workspace, run_rows
 from parenkf.kernels.jit import allocating, helper, kernel
 from parenkf.kernels.matmul import multiply
 from parenkf.kernels.places import Places, Tiles
@@ -47,21 +47,21 @@ def _place_of(strips: Array, members: int, vector: int, member: int) -> int:
 
 
 @helper
-def _set_identity(bench: Bench, members: int) -> None:
+def _set_identity(workspace: TileWorkspace, members: int) -> None:
     """Vector j has a 1 for member j, in every lane."""
-    for i in range(0, len(bench.strips), lanes(bench.strips)):
-        store(bench.strips, i, splat(bench.strips, 0.0))
+    for i in range(0, len(workspace.strips), lanes(workspace.strips)):
+        store(workspace.strips, i, splat(workspace.strips, 0.0))
     for j in range(members):
-        store(bench.strips, _place_of(bench.strips, members, j, j), splat(bench.strips, 1.0))
-    store(bench.reached, 0, splat(bench.strips, 0.0))
+        store(workspace.strips, _place_of(workspace.strips, members, j, j), splat(workspace.strips, 1.0))
+    store(workspace.reached, 0, splat(workspace.strips, 0.0))
 
 
 @helper
-def _take_map(bench: Bench, members: int, lane: int, matrix: Array) -> None:
+def _take_map(workspace: TileWorkspace, members: int, lane: int, matrix: Array) -> None:
     """`matrix[j, m]`: what member m gets of member j's deviation."""
     for j in range(members):
-        source = at(bench.strips, _place_of(bench.strips, members, j, 0) + lane)
-        drift = bench.drift[j * lanes(matrix) + lane]
+        source = at(workspace.strips, _place_of(workspace.strips, members, j, 0) + lane)
+        drift = workspace.drift[j * lanes(matrix) + lane]
         for member in range(members):
             matrix[j * members + member] = source[member * strip_width(matrix)] + drift
 
@@ -96,8 +96,8 @@ def update_columns(
     """As `blocked.update_tiles`, for tiles that list their elements column by column."""
     members = len(values)
     pairs = 0
-    bench = new_bench(rows, members * lanes(values), True)
-    bench.elements[0] = members * lanes(values)
+    workspace = new_workspace(rows, members * lanes(values), True)
+    workspace.elements[0] = members * lanes(values)
     spare = np.empty(len(sites.start), np.int64)
     chosen = np.empty(len(rows.step) + 1, np.int64)
     starts = np.empty(lanes(values) + 1, np.int64)
@@ -108,12 +108,12 @@ def update_columns(
         count = reaching(sites, rows.places, taper, tiles.ball, tile, places.level[first : first + 1], spare, chosen)
         pairs += count * (last - first)
         while count and first < last:
-            columns = _aim_at_columns(bench.targets, places, first, last, starts)
-            _set_identity(bench, members)
-            run_rows(bench, rows, taper, chosen[:count], None)
+            columns = _aim_at_columns(workspace.targets, places, first, last, starts)
+            _set_identity(workspace, members)
+            run_rows(workspace, rows, taper, chosen[:count], None)
             for lane in range(columns):
-                if bench.reached[lane] > 0:
-                    _take_map(bench, members, lane, matrix)
+                if workspace.reached[lane] > 0:
+                    _take_map(workspace, members, lane, matrix)
                     apply_map(matrix, values, starts[lane], starts[lane + 1], work, changed)
             first = starts[columns]
     return pairs

@@ -61,9 +61,9 @@ def _recover(probits: Array, order: Array, first: Histogram, ordered: Array) -> 
 
 @kernel
 def finish_by_ranks(block: Block, taper: Taper, first: Array, bounds: Array) -> Finished:
-    """If the probes are probits, `first` has each observation's sorted prior, and `bounds` its two; else no rows."""
+    """If the rows are probits, `first` has each observation's sorted prior, and `bounds` its two; else no rows."""
     count = len(block.value)
-    members = block.probes.shape[1]
+    members = block.stencil_points.shape[1]
     y = np.zeros((count, members))
     z = np.zeros((count, members))
     shift = np.zeros(count)
@@ -71,18 +71,23 @@ def finish_by_ranks(block: Block, taper: Taper, first: Array, bounds: Array) -> 
     cumulative = np.empty(members)
     w = np.empty(members)
     order = np.empty(members, np.int64)
-    targets = new_targets(len(block.probe_places.point))
+    targets = new_targets(len(block.stencil_places.point))
     weighed = -1
     least = 1 / (members + 1) ** 2
-    aim(targets, block.probe_places, 0, len(block.probe_places.point))
+    aim(targets, block.stencil_places, 0, len(block.stencil_places.point))
     for j in range(count):
         if not block.active[j]:
             continue
         prior = y[j]
         lowest = -math.inf
         highest = math.inf
-        for probe in range(block.probe_start[j], block.probe_start[j + 1]):
-            add_scaled(at(prior, 0), block.probe_weight[probe], at(block.probes, probe * members), members)
+        for stencil_point in range(block.stencil_start[j], block.stencil_start[j + 1]):
+            add_scaled(
+                at(prior, 0),
+                block.stencil_weight[stencil_point],
+                at(block.stencil_points, stencil_point * members),
+                members,
+            )
         _rank(prior, order)
         for i in range(members):
             ordered[i] = prior[order[i]]
@@ -118,7 +123,7 @@ def finish_by_ranks(block: Block, taper: Taper, first: Array, bounds: Array) -> 
         if weighed < 0 or not same_weights(taper, block.places, j, weighed):
             weigh(targets, taper, block.places, j)
             weighed = j
-        pass_on(block, targets, block.probe_start[j + 1], prior, w, block.probes)
+        pass_on(block, targets, block.stencil_start[j + 1], prior, w, block.stencil_points)
     scale = np.empty(count)
     for j in range(count):
         scale[j] = 1.0

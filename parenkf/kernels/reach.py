@@ -24,21 +24,21 @@ def mark_reaching(tree: Balls, xyz: Array, kind: Array, taper: Taper, marked: Ar
 
 @kernel
 def mark_precursors(
-    cuts: Array, xyz: Array, kind: Array, probe_start: Array, probe_xyz: Array, taper: Taper, marked: Array
+    cuts: Array, xyz: Array, kind: Array, stencil_start: Array, probe_xyz: Array, taper: Taper, marked: Array
 ) -> None:
     """Mark also what changes a marked observation's row earlier in its own block, and what changes those in turn.
 
-    Blocks start at `cuts`. `probe_start` is empty where each observation is its own probe.
+    Blocks start at `cuts`. `stencil_start` is empty where each observation is its own stencil point.
     """
     for block in range(len(cuts) - 1):
         for later in range(cuts[block + 1] - 1, cuts[block], -1):
             if not marked[later]:
                 continue
-            first, last = (probe_start[later], probe_start[later + 1]) if len(probe_start) else (later, later + 1)
+            first, last = (stencil_start[later], stencil_start[later + 1]) if len(stencil_start) else (later, later + 1)
             for earlier in range(cuts[block], later):
-                for probe in range(first, first if marked[earlier] else last):
+                for stencil_point in range(first, first if marked[earlier] else last):
                     reach = taper.reach[kind[earlier]] * _SLACK
-                    if not separation2(xyz, earlier, probe_xyz, probe, taper.period) > reach * reach:
+                    if not separation2(xyz, earlier, probe_xyz, stencil_point, taper.period) > reach * reach:
                         marked[earlier] = True
 
 

@@ -1,6 +1,6 @@
 """The serial filters in observation space: one block of consecutive observations, in order.
 
-A *probe* is a row of members that the sweep keeps up to date until an observation needs it: the
+A *stencil point* is a row of members that the sweep keeps up to date until an observation needs it: the
 observation's own H·x, or with recomputed priors each grid point of its stencil. Probes and
 observed values are both measured from the prior mean.
 """
@@ -19,10 +19,10 @@ from parenkf.numerics.arrays import Array
 
 
 class Block(NamedTuple):
-    probes: Array  # (probes, members); rows beyond `probe_places` are carried along with weight 1
-    probe_places: Places
-    probe_start: Array  # by observation
-    probe_weight: Array
+    stencil_points: Array  # (stencil points, members); rows beyond `stencil_places` are carried along with weight 1
+    stencil_places: Places
+    stencil_start: Array  # by observation
+    stencil_weight: Array
     places: Places  # by observation, as are the rest
     value: Array
     variance: Array
@@ -41,35 +41,40 @@ class Finished(NamedTuple):
 
 @helper
 def pass_on(block: Block, targets: Targets, later: int, y: Array, w: Array, before: Array) -> None:
-    """x += ρ (x·y) w for the probes from `later`, with x·y taken on `before`."""
+    """x += ρ (x·y) w for the stencil points from `later`, with x·y taken on `before`."""
     members = len(y)
-    for probe in range(later, len(block.probes)):
-        weight = targets.weight[probe] if probe < targets.size[0] else 1.0
+    for stencil_point in range(later, len(block.stencil_points)):
+        weight = targets.weight[stencil_point] if stencil_point < targets.size[0] else 1.0
         if weight > 0 and len(block.correction):
-            weight *= correction_for(block.correction, at(before, probe * members), at(y, 0), members)
+            weight *= correction_for(block.correction, at(before, stencil_point * members), at(y, 0), members)
         if weight > 0:
-            gain = weight * dot(at(before, probe * members), at(y, 0), members)
-            add_scaled(at(block.probes, probe * members), gain, at(w, 0), members)
+            gain = weight * dot(at(before, stencil_point * members), at(y, 0), members)
+            add_scaled(at(block.stencil_points, stencil_point * members), gain, at(w, 0), members)
 
 
 @kernel
 def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
     """The EnSRF (Hamill, equations 38 to 40); or, given `perturbations` of the values, the EnKF (Burgers, 13)."""
     count = len(block.value)
-    members = block.probes.shape[1]
+    members = block.stencil_points.shape[1]
     y = np.zeros((count, members))
     shift = np.zeros(count)
     scale = np.zeros(count)
     w = np.empty(members)
     z = np.zeros((count, members)) if len(perturbations) else y
-    targets = new_targets(len(block.probe_places.point))
+    targets = new_targets(len(block.stencil_places.point))
     weighed = -1
-    aim(targets, block.probe_places, 0, len(block.probe_places.point))
+    aim(targets, block.stencil_places, 0, len(block.stencil_places.point))
     for j in range(count):
         if not block.active[j]:
             continue
-        for probe in range(block.probe_start[j], block.probe_start[j + 1]):
-            add_scaled(at(y, j * members), block.probe_weight[probe], at(block.probes, probe * members), members)
+        for stencil_point in range(block.stencil_start[j], block.stencil_start[j + 1]):
+            add_scaled(
+                at(y, j * members),
+                block.stencil_weight[stencil_point],
+                at(block.stencil_points, stencil_point * members),
+                members,
+            )
         mean = 0.0
         for i in range(members):
             mean += y[j, i] / members
@@ -88,19 +93,19 @@ def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
         if weighed < 0 or not same_weights(taper, block.places, j, weighed):
             weigh(targets, taper, block.places, j)
             weighed = j
-        pass_on(block, targets, block.probe_start[j + 1], y[j], w, block.probes)
+        pass_on(block, targets, block.stencil_start[j + 1], y[j], w, block.stencil_points)
     return Finished(y, z, shift, scale)
 
 
 @kernel
 def pass_on_step(block: Block, taper: Taper, sources: Array, y: Array, w: Array) -> None:
-    """Apply rows that act at once, each from the place of one of `sources`, to the block's later probes."""
-    targets = new_targets(len(block.probe_places.point))
-    before = block.probes.copy()
-    aim(targets, block.probe_places, 0, len(block.probe_places.point))
+    """Apply rows that act at once, each from the place of one of `sources`, to the block's later stencil points."""
+    targets = new_targets(len(block.stencil_places.point))
+    before = block.stencil_points.copy()
+    aim(targets, block.stencil_places, 0, len(block.stencil_places.point))
     for row in range(len(sources)):
         weigh(targets, taper, block.places, sources[row])
-        pass_on(block, targets, block.probe_start[sources[-1] + 1], y[row], w[row], before)
+        pass_on(block, targets, block.stencil_start[sources[-1] + 1], y[row], w[row], before)
 
 
 @kernel

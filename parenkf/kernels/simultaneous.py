@@ -13,12 +13,12 @@ from parenkf.numerics.arrays import Array
 
 
 def _priors(block: Block, observations: Array) -> Array:
-    stencils = (slice(block.probe_start[j], block.probe_start[j + 1]) for j in observations)
-    return np.array([block.probe_weight[stencil] @ block.probes[stencil] for stencil in stencils])
+    stencils = (slice(block.stencil_start[j], block.stencil_start[j + 1]) for j in observations)
+    return np.array([block.stencil_weight[stencil] @ block.stencil_points[stencil] for stencil in stencils])
 
 
 def _batch_step(block: Block, taper: Taper, perturbations: Array, batch: Array, correlation: Array) -> Step:
-    between = weights_between(taper, block.places.take(batch), block.probe_places.take(batch))
+    between = weights_between(taper, block.places.take(batch), block.stencil_places.take(batch))
     return correlated_step(
         _priors(block, batch),
         block.value[batch],
@@ -38,7 +38,7 @@ def finish_steps(
     batches: Mapping[Any, tuple[Array, Array]],
 ) -> Finished:
     """Each observation gives `width` rows. `batches` are (observations, correlations), by their first observation."""
-    members = block.probes.shape[1]
+    members = block.stencil_points.shape[1]
     y, w = np.zeros((2, len(block.value), width, members))
     waiting = block.active.copy()
     for first in np.flatnonzero(block.active):
