@@ -11,7 +11,7 @@ from parenkf.config.loading import load_config
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.companions import Companions
+from parenkf.engine.other_states import OtherStates
 from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
@@ -136,7 +136,7 @@ def analyze(
                 else hold(static, coords, config.ensemble.member_dimension, config.ensemble.parameters).arrays
             )
             control = None if recentre is None else one_state(recentre, held)
-            beside = Companions(source.other_states(states, "static"), source.other_states(control, "recentre"))
+            beside = OtherStates(source.other_states(states, "static"), source.other_states(control, "recentre"))
         if (static is None) != (config.ensemble.static_weight is None):
             raise InputError("`static` and the setting ensemble.static_weight go together")
         if recentre is not None and (config.filter.scheme.static or config.inflation.only_updated):

@@ -7,16 +7,16 @@ from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import Budget, Job, stored_values
+from parenkf.engine.budget import Budget, JobSize, stored_values
 from parenkf.engine.checking import by_table_row, ranks_of
-from parenkf.engine.companions import Companions
 from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
 from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.following import FollowedRows
 from parenkf.engine.increments import Increments
 from parenkf.engine.inspection import Inspection
-from parenkf.engine.picked import Picked
-from parenkf.engine.reach import demand_of
+from parenkf.engine.observed_values import ObservedValues
+from parenkf.engine.other_states import OtherStates
+from parenkf.engine.reach import density_of
 from parenkf.engine.review import review_observations, stop_if_strict, unreached_variables, warn_of_unreached
 from parenkf.engine.survey import survey_first_member
 from parenkf.engine.undeclared_land import warn_of_undeclared_land
@@ -60,7 +60,7 @@ class Analysis:
         batches: Sequence[Batch],
         clock: Stopwatch,
         *,
-        beside: Companions,
+        beside: OtherStates,
         cheap_in_rows: bool = False,
     ) -> None:
         """With `cheap_in_rows`, an ensemble that does not fit may go from the source to the sink in bands."""
@@ -70,19 +70,19 @@ class Analysis:
         self.source = source
         self.screened = screened
         self.clock = clock
-        demand = demand_of(world, screened, source.schema, config)
+        density = density_of(world, screened, source.schema, config)
         survey = survey_first_member(world, source)
-        job = Job(
+        job = JobSize(
             source.schema,
             stored_values(source.schema, survey.counts),
             len(source),
-            demand.observations,
+            density.observations,
             static=beside.static_states,
         )
-        budget = Budget(world, config, job, cheap_in_rows and beside == Companions() and may_stream(config, screened))
-        self.engine = Engine(world, config, source.schema, survey, demand, budget, clock)
+        budget = Budget(world, config, job, cheap_in_rows and beside == OtherStates() and may_stream(config, screened))
+        self.engine = Engine(world, config, source.schema, survey, density, budget, clock)
         self._common = survey.common
-        del demand, survey
+        del density, survey
         self.network = self.engine.plan(screened, batches)
         self.ensemble = self.engine.make_room(self._can_go_in_bands())
         beside.hand_to(self.engine)
@@ -112,10 +112,10 @@ class Analysis:
         network = self.network
         clock = self.clock
         inspection = Inspection(self.world, self.source, range(ensemble.members))
-        picked = None
+        observed_values = None
         if ensemble.in_bands:
-            picked = Picked(engine.domain, network, ensemble.members, ensemble.dtype)
-            picked.read(self.source, clock)
+            observed_values = ObservedValues(engine.domain, network, ensemble.members, ensemble.dtype)
+            observed_values.read(self.source, clock)
         else:
             ensemble.load(self.source, ensemble.values, clock, inspection=inspection)
             self._partly_missing = inspection.conclude()
@@ -123,7 +123,7 @@ class Analysis:
             self._move_to(background)
 
         priors = engine.new_priors(network)
-        engine.observe(priors, picked)
+        engine.observe(priors, observed_values)
         checked = engine.check(priors)
         review_observations(network, checked)
         stop_if_strict(self.world, self.config)
@@ -137,25 +137,25 @@ class Analysis:
         moments = ensemble.new_rows(2, seldom_used=True) if statistics else None
         for band in ensemble.bands:
             ensemble.enter(band)
-            if picked:
+            if observed_values:
                 ensemble.load(self.source, ensemble.values, clock, inspection=inspection)
             clock.enter("gather")
             increments.before()
             engine.update(update)
-            if picked:
-                picked.refresh(ensemble)
+            if observed_values:
+                observed_values.refresh(ensemble)
             clock.enter("gather")
             increments.after(moments)
             self.influence_maps = engine.map_influence(self.influence_maps)
             sink(ensemble, moments, increments.row)
         self._largest_increments = increments.largest()
-        if picked:
+        if observed_values:
             self._partly_missing = inspection.conclude()
 
         followed = None if given is None else given.posterior(engine.pipeline, update)
         clock.enter("gather")
         del update
-        priors.observe(picked or Stored(ensemble, ensemble.values), range(ensemble.members))
+        priors.observe(observed_values or Stored(ensemble, ensemble.values), range(ensemble.members))
         mean, spread = priors.rows.moments()
         if followed:  # precomputed H(x) cannot be taken anew, so its rows were updated as if they were state
             own = network.operator.given

@@ -75,7 +75,7 @@ class Blocks:
             )
 
 
-class Courier:
+class RowExchange:
     """Carries the blocks' rows. `chain` counts the observations that had to be finished one after another so far."""
 
     def __init__(self, blocks: Blocks, store: Array, slot: Array) -> None:

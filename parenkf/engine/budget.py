@@ -33,7 +33,7 @@ _SMALLEST_BAND = 8 * MIB
 _SAFE_SHARE = 0.9  # of the memory that is free
 
 
-class Job(NamedTuple):
+class JobSize(NamedTuple):
     """The sizes that memory depends on."""
 
     schema: Schema
@@ -50,7 +50,7 @@ def stored_values(schema: Schema, counts: np.ndarray) -> int:
     return int(counts[: len(schema.fields)].sum()) + schema.full_size - schema.size
 
 
-def bytes_a_value(job: Job, config: Config, ranks: int) -> float:
+def bytes_a_value(job: JobSize, config: Config, ranks: int) -> float:
     """All that is stored beside each value of the state, the members included."""
     size = np.dtype(config.filter.precision).itemsize
     rows = job.members + job.extra_rows
@@ -70,12 +70,12 @@ def imbalance_for(share: float) -> float:
     return min(1.4 + 32 * MIB / max(share, 1), 3.0)
 
 
-def shared_bytes(job: Job) -> float:
+def shared_bytes(job: JobSize) -> float:
     """What a node holds once."""
     return _SHARED_COLUMN * float(job.schema.first_column[-1]) + _SHARED_OBSERVATION * job.observations
 
 
-def own_bytes(job: Job, config: Config, ranks: int, state: float, rows: float) -> float:
+def own_bytes(job: JobSize, config: Config, ranks: int, state: float, rows: float) -> float:
     """What a rank needs beside start-up and the ensemble, if it has these fractions of the state and of the rows."""
     size = np.dtype(config.filter.precision).itemsize
     settings = config.filter
@@ -98,7 +98,7 @@ def own_bytes(job: Job, config: Config, ranks: int, state: float, rows: float) -
 class Budget:
     """The constructor is collective, and refuses a job that cannot fit."""
 
-    def __init__(self, world: World, config: Config, job: Job, may_stream: bool = False) -> None:
+    def __init__(self, world: World, config: Config, job: JobSize, may_stream: bool = False) -> None:
         """With `may_stream`, an ensemble that does not fit is dealt in bands."""
         self.job = job
         ranks = world.size

@@ -10,7 +10,7 @@ from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.engine.blocks import Blocks
 from parenkf.engine.budget import Budget
 from parenkf.engine.checking import CheckedObservations, check_innovations
-from parenkf.engine.dealing import by_level, cut_districts, deal_in_bands, work_of
+from parenkf.engine.dealing import by_level, cut_patches, deal_in_bands, work_of
 from parenkf.engine.domain import Domain, Span
 from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.hybrid import Hybrid
@@ -21,7 +21,7 @@ from parenkf.engine.network import Network, planes_and_columns
 from parenkf.engine.own_cutoffs import read_cutoff_field
 from parenkf.engine.pipeline import Pipeline
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import Demand
+from parenkf.engine.reach import ObservingDensity
 from parenkf.engine.requests import SomeRows, Values, columns_of
 from parenkf.engine.stride import Stride
 from parenkf.engine.survey import Survey
@@ -85,7 +85,7 @@ class Engine:
         config: Config,
         schema: Schema,
         survey: Survey,
-        demand: Demand,
+        density: ObservingDensity,
         budget: Budget,
         clock: Stopwatch,
     ) -> None:
@@ -93,16 +93,16 @@ class Engine:
         self.config = config
         self.budget = budget
         self.clock = clock
-        self.taper = demand.taper
+        self.taper = density.taper
         self.effort = Effort()
-        districts = cut_districts(world, schema, survey.depth, config, budget.job.members)
-        work = work_of(world, districts, demand, config) if world.size > 1 else districts.stored.astype(float)
-        band, rank = deal_in_bands(districts, work, world.size, budget.imbalance, budget.bands)
+        patches = cut_patches(world, schema, survey.depth, config, budget.job.members)
+        work = work_of(world, patches, density, config) if world.size > 1 else patches.stored.astype(float)
+        band, rank = deal_in_bands(patches, work, world.size, budget.imbalance, budget.bands)
         self.domain = Domain(
             world,
             schema,
             survey,
-            districts,
+            patches,
             band=band,
             rank=rank,
             span_elements=budget.span_elements,

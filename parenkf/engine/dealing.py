@@ -1,6 +1,6 @@
 """Cutting the columns into patches, from the problem alone, and dealing them to the ranks by work.
 
-A *patch* is a few neighbouring columns, and a *district* a compact run of patches. Only districts are known to all
+A *patch* is a few neighbouring columns, and a *patch* a compact run of patches. Only patches are known to all
 ranks. Their size may depend on the number of ranks, but that of patches never does, and so no result does.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.reach import Demand, space_of
+from parenkf.engine.reach import ObservingDensity, space_of
 from parenkf.kernels.curve import compact_runs, sort_along_curve
 from parenkf.kernels.information import MOST_SPOTS
 from parenkf.kernels.places import even_runs, tiles_of
@@ -33,11 +33,11 @@ _SOLVING = 600  # and solving a local analysis as this many
 _EMBEDDED_AT_ONCE = 1 << 16
 
 
-class Districts(NamedTuple):
+class Patches(NamedTuple):
     xyz: Array  # by column of all grids; a node holds this and the next once
-    columns: Array  # those that hold anything, district after district
+    columns: Array  # those that hold anything, patch after patch
     start: Array
-    patch_width: Array  # by district, as are the rest
+    patch_width: Array  # by patch, as are the rest
     ball: Array
     analysed: Array  # values
     stored: Array  # with the auxiliary ones
@@ -80,7 +80,7 @@ def _sums_by_run(values: Array, start: Array) -> Array:
     return np.diff(np.append(0, np.cumsum(values))[start])
 
 
-def cut_districts(world: World, schema: Schema, depth: Array, config: Config, members: int) -> Districts:
+def cut_patches(world: World, schema: Schema, depth: Array, config: Config, members: int) -> Patches:
     """Collective. `depth` is each column's number of analysed values."""
     xyz = _embed_columns(world, schema)
     auxiliary = np.zeros(len(schema.grids), np.int64)
@@ -118,7 +118,7 @@ def cut_districts(world: World, schema: Schema, depth: Array, config: Config, me
     northing = (columns - schema.first_column[grid]) / np.diff(schema.first_column)[grid]
     sums = [_sums_by_run(values, own_start) for values in (depth[columns], auxiliary[grid], northing)]
     known = join(world, np.column_stack([tiles_of(xyz, columns, own_start, space_of(schema).periods).ball, *sums]))
-    return Districts(
+    return Patches(
         xyz=xyz,
         columns=join(world, columns),
         start=start,
@@ -132,49 +132,49 @@ def cut_districts(world: World, schema: Schema, depth: Array, config: Config, me
     )
 
 
-def work_of(world: World, districts: Districts, demand: Demand, config: Config) -> Array:
-    """Collective, by district: its values and the observations in it, times the observations that reach it."""
-    if not config.localization.horizontal or not len(demand.sample.point):
-        return districts.analysed.astype(float)
-    start, balls = site_balls(demand.sample, demand.taper)
-    counts = np.diff(start) * demand.weight
-    period = demand.taper.period
-    mine = districts.ball[world.part_of(len(districts.ball))]
+def work_of(world: World, patches: Patches, density: ObservingDensity, config: Config) -> Array:
+    """Collective, by patch: its values and the observations in it, times the observations that reach it."""
+    if not config.localization.horizontal or not len(density.sample.point):
+        return patches.analysed.astype(float)
+    start, balls = site_balls(density.sample, density.taper)
+    counts = np.diff(start) * density.weight
+    period = density.taper.period
+    mine = patches.ball[world.part_of(len(patches.ball))]
     reaching = join(world, weight_touching(ball_tree(balls, period), counts, mine, len(balls)))
     if not config.filter.scheme.serial:
-        return (reaching + _SOLVING * (reaching > 0) + _HANDLING) * districts.analysed
+        return (reaching + _SOLVING * (reaching > 0) + _HANDLING) * patches.analysed
     sites = world.part_of(len(balls))
-    homes = nearest(ball_tree(districts.ball, period), balls[sites])
-    held = world.sum(np.bincount(homes, np.diff(start)[sites], len(reaching))) * demand.weight
-    return (reaching + _HANDLING) * (districts.analysed + held / 2)
+    homes = nearest(ball_tree(patches.ball, period), balls[sites])
+    held = world.sum(np.bincount(homes, np.diff(start)[sites], len(reaching))) * density.weight
+    return (reaching + _HANDLING) * (patches.analysed + held / 2)
 
 
 def deal(work: Array, stored: Array, ranks: int, most: float) -> Array:
-    """A rank for each district: runs of equal work, but of at `most` so many times the mean memory."""
+    """A rank for each patch: runs of equal work, but of at `most` so many times the mean memory."""
     cost = np.maximum(work, 1e-9 * stored)
-    for _ in range(40):  # raising the cost of idle districts raises the mean, and so the floor
+    for _ in range(40):  # raising the cost of idle patches raises the mean, and so the floor
         cost = np.maximum(cost, stored * (cost.sum() / stored.sum() / most))
     middles = np.cumsum(cost) - cost / 2
     return np.minimum(middles * (ranks / cost.sum()), ranks - 1).astype(np.int32)
 
 
-def deal_in_bands(districts: Districts, work: Array, ranks: int, most: float, bands: int) -> tuple[Array, Array]:
-    """Each district's band and rank. A band is some rows of the grids, and every rank has a share of it."""
-    by_row = np.argsort(districts.northing, kind="stable")
+def deal_in_bands(patches: Patches, work: Array, ranks: int, most: float, bands: int) -> tuple[Array, Array]:
+    """Each patch's band and rank. A band is some rows of the grids, and every rank has a share of it."""
+    by_row = np.argsort(patches.northing, kind="stable")
     band: Array = np.empty(len(work), np.int32)
-    band[by_row] = offsets(districts.analysed[by_row])[:-1] * bands // districts.analysed.sum()
-    band[districts.analysed == 0] = band[districts.analysed > 0].max()
+    band[by_row] = offsets(patches.analysed[by_row])[:-1] * bands // patches.analysed.sum()
+    band[patches.analysed == 0] = band[patches.analysed > 0].max()
     band = np.unique(band, return_inverse=True)[1]
     rank = np.empty(len(work), np.int32)
     for number in range(band.max() + 1):
-        rank[band == number] = deal(work[band == number], districts.stored[band == number], ranks, most)
+        rank[band == number] = deal(work[band == number], patches.stored[band == number], ranks, most)
     return band, rank
 
 
-def patches_in(districts: Districts, chosen: Array) -> tuple[Array, Array, Array]:
-    """Of some districts: their columns, where each patch starts among those, and each patch's district."""
-    runs = [districts.columns[districts.start[k] : districts.start[k + 1]] for k in chosen]
-    widths = [np.diff(even_runs(len(run), districts.patch_width[k])) for run, k in zip(runs, chosen, strict=True)]
+def patches_in(patches: Patches, chosen: Array) -> tuple[Array, Array, Array]:
+    """Of some patches: their columns, where each patch starts among those, and each patch's patch."""
+    runs = [patches.columns[patches.start[k] : patches.start[k + 1]] for k in chosen]
+    widths = [np.diff(even_runs(len(run), patches.patch_width[k])) for run, k in zip(runs, chosen, strict=True)]
     start = offsets(np.concatenate([np.empty(0, int), *widths]))
     return np.concatenate([np.empty(0, np.int32), *runs]), start, np.repeat(chosen, [len(w) for w in widths])
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.budget import MIB, START_UP, Job, bytes_a_value, imbalance_for, own_bytes, shared_bytes
-from parenkf.engine.dealing import cut_districts, deal, work_of
-from parenkf.engine.reach import Demand, sample_rows
+from parenkf.engine.budget import MIB, START_UP, JobSize, bytes_a_value, imbalance_for, own_bytes, shared_bytes
+from parenkf.engine.dealing import cut_patches, deal, work_of
+from parenkf.engine.reach import ObservingDensity, sample_rows
 from parenkf.engine.survey import Survey
 from parenkf.kernels.reach import mark_reaching
 from parenkf.kernels.tree import ball_tree
@@ -29,18 +29,18 @@ class Memory(NamedTuple):
 
 
 class Footprint:
-    def __init__(self, world: World, config: Config, job: Job, survey: Survey, demand: Demand) -> None:
+    def __init__(self, world: World, config: Config, job: JobSize, survey: Survey, density: ObservingDensity) -> None:
         """Collective."""
         self.config = config
         self.job = job
-        self.demand = demand
-        self._districts = cut_districts(world, job.schema, survey.depth, config, job.members)
-        self._work = work_of(world, self._districts, demand, config)
-        self._sample = demand.sample.take(sample_rows(np.arange(len(demand.sample.point)), _OBSERVATIONS_LOOKED_AT))
+        self.density = density
+        self._patches = cut_patches(world, job.schema, survey.depth, config, job.members)
+        self._work = work_of(world, self._patches, density, config)
+        self._sample = density.sample.take(sample_rows(np.arange(len(density.sample.point)), _OBSERVATIONS_LOOKED_AT))
 
     def _fraction_reaching(self, balls: np.ndarray, ranks: int) -> float:
         sample = self._sample
-        taper = self.demand.taper
+        taper = self.density.taper
         if not len(sample.point) or not (self.config.localization.active or self.config.inflation.adaptive):
             return 1 / ranks
         marked = np.zeros(len(sample.point), bool)
@@ -50,15 +50,15 @@ class Footprint:
     def of_largest_rank(self, ranks: int) -> Memory:
         job = self.job
         config = self.config
-        districts = self._districts
+        patches = self._patches
         whole = job.values * bytes_a_value(job, config, ranks)
-        dealt_to = max(min(ranks, len(districts.stored) // _DISTRICTS_A_RANK), 1)
-        rank = deal(self._work, districts.stored, dealt_to, imbalance_for(whole / ranks))
-        fractions = np.bincount(rank, districts.stored) / job.values * dealt_to / ranks
+        dealt_to = max(min(ranks, len(patches.stored) // _DISTRICTS_A_RANK), 1)
+        rank = deal(self._work, patches.stored, dealt_to, imbalance_for(whole / ranks))
+        fractions = np.bincount(rank, patches.stored) / job.values * dealt_to / ranks
         found = []
         for number in np.argsort(-fractions)[:_RANKS_LOOKED_AT]:
             if fractions[number]:
-                rows = self._fraction_reaching(districts.ball[rank == number], ranks)
+                rows = self._fraction_reaching(patches.ball[rank == number], ranks)
                 ensemble = min(whole * fractions[number], (config.ensemble.memory_mb or math.inf) * MIB)
                 found.append((ensemble + own_bytes(job, config, ranks, fractions[number], rows), ensemble))
         total, ensemble = max(found)

@@ -13,7 +13,7 @@ from parenkf.engine.users_operators import UsersOperator
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, offsets, ranges
 from parenkf.observations.operators import OUTSIDE
-from parenkf.observations.quantities.derived import Derived
+from parenkf.observations.quantities.derived import DerivedOperator
 from parenkf.observations.quantities.needs import needs_of
 from parenkf.observations.quantities.view import Realm
 from parenkf.observations.sampling import Interpolation, Sampler, Samplers, Sparse, Where, is_by_formula, sampler_for
@@ -34,7 +34,7 @@ class _Linear(NamedTuple):
 class _Part(NamedTuple):
     slot: int  # when in a forecast its observations are seen
     own: Array  # their positions among this rank's
-    operator: _Linear | Sampler | Derived | UsersOperator
+    operator: _Linear | Sampler | DerivedOperator | UsersOperator
 
 
 class Operator:
@@ -138,7 +138,7 @@ class Operator:
             elif isinstance(operator, Sampler):
                 hx, outside = operator(members)
                 hx = np.where(outside & np.isnan(hx), OUTSIDE, hx)
-            elif isinstance(operator, Derived):
+            elif isinstance(operator, DerivedOperator):
                 hx = operator.apply(members)
             else:
                 hx = operator.apply(values, rows)
@@ -153,7 +153,7 @@ class Operator:
 
 def _derived(
     domain: Domain, screened: Screened, rows: Array, kind: int, level: Level, members: int, terrain: float
-) -> Iterator[tuple[Array, Derived]]:
+) -> Iterator[tuple[Array, DerivedOperator]]:
     """Collective: runs of positions among these rows of the table, which are of one type, each with its operator."""
     table = screened.table
     quantity = screened.sources.quantities[kind]
@@ -169,7 +169,7 @@ def _derived(
     for part in common_chunks(domain.world, np.arange(len(rows)), _chunk_length(members, depth)):
         samplers = Samplers(columns_of(domain), Where.of(table, rows[part], level))
         columns = {name: table.further[plain(name)][rows[part]] for name in quantity.columns}
-        yield part, Derived(samplers, quantity, needs.height, columns, terrain)
+        yield part, DerivedOperator(samplers, quantity, needs.height, columns, terrain)
 
 
 def _chunk_length(members: int, depth: int) -> int:

@@ -66,7 +66,7 @@ def first_at_each_place(xyz: Array) -> Array:
     return np.maximum.accumulate(np.arange(len(xyz), dtype=np.int32) * new)
 
 
-class Demand(NamedTuple):
+class ObservingDensity(NamedTuple):
     """What the state is dealt for: a sample of the observations of one analysis."""
 
     taper: Taper
@@ -82,16 +82,18 @@ def sample_rows(rows: Array, count: int) -> Array:
     return rows[((np.arange(count) + np.random.default_rng(0).random(count)) * (len(rows) / count)).astype(np.int64)]
 
 
-def demand_of(world: World, screened: Screened, schema: Schema, config: Config, each: int | None = None) -> Demand:
+def density_of(
+    world: World, screened: Screened, schema: Schema, config: Config, each: int | None = None
+) -> ObservingDensity:
     """Collective. `each` is the number of observations in an analysis, if these only stand for them."""
 
-    def work() -> Demand:
+    def work() -> ObservingDensity:
         candidates = screened.candidates()
         rows = sample_rows(candidates, _SAMPLE + _SAMPLE_A_RANK * world.size)
         xyz = embed_observations(screened.table, rows, schema)
         kind = screened.table.kind.code[rows].astype(np.int32)
         sample = Places(xyz, first_at_each_place(xyz), np.full(len(rows), np.nan), kind)
         count = len(candidates) if each is None else each
-        return Demand(taper_for(screened, schema, config), sample, count / max(len(rows), 1), count)
+        return ObservingDensity(taper_for(screened, schema, config), sample, count / max(len(rows), 1), count)
 
     return made_once(world, work)

@@ -10,7 +10,7 @@ import numpy as np
 
 from parenkf.config.tables import Filter
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.blocks import Blocks, Courier, ObservationBlock
+from parenkf.engine.blocks import Blocks, ObservationBlock, RowExchange
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.priors import Priors
 from parenkf.engine.probits import Probits
@@ -188,14 +188,14 @@ class Sweep:
         batches = {batch.rows[0]: batch for batch in self._batches_among(numbers)}
         return finish_steps(block, network.taper, draws, method.bound(self.settings), network.width, batches)
 
-    def _each_block(self) -> Iterator[tuple[ObservationBlock, Array, Courier]]:
+    def _each_block(self) -> Iterator[tuple[ObservationBlock, Array, RowExchange]]:
         """With the numbers of the observations that this rank is to finish in it."""
         assert self.blocks is not None
-        courier = Courier(self.blocks, self.priors.stencil_points.store, self.priors.stencil_points.slot)
+        exchange = RowExchange(self.blocks, self.priors.stencil_points.store, self.priors.stencil_points.slot)
         for block in self.clock.track("sweep", self.blocks, len(self.blocks)):
-            yield block, self.blocks.needed[block.needed], courier
-        courier.finish()
-        self.effort.chain += courier.chain
+            yield block, self.blocks.needed[block.needed], exchange
+        exchange.finish()
+        self.effort.chain += exchange.chain
 
     def _unfinished_rows(self) -> Rows:
         network = self.priors.network
@@ -236,7 +236,7 @@ class Sweep:
         )
         tile_of = np.repeat(np.arange(len(backlog.noted), dtype=np.int32), np.diff(owners.tiles.start))
         noted = 0
-        for block, numbers, courier in self._each_block():
+        for block, numbers, exchange in self._each_block():
             first, last = block.needed.start * width, block.needed.stop * width
             if first:
                 due = tile_of[np.concatenate([tile_of[:0], *block.sent.values()])]
@@ -248,7 +248,7 @@ class Sweep:
                 catch_up(backlog, rows, 0, 0, taper, first_point, tiles, False)
                 return len(tiles) == _TILES_WHILE_WAITING
 
-            stencil_points = courier.exchange(block, work_ahead)
+            stencil_points = exchange.exchange(block, work_ahead)
             if len(numbers):
                 finished = self._finish(numbers, block.stencil_points, stencil_points)
                 for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=True):
@@ -260,8 +260,8 @@ class Sweep:
         """Without localization the sweep is one linear map of the members. Rank 0 carries the identity along."""
         members = self.priors.members
         carried = identity = np.eye(members)
-        for block, numbers, courier in self._each_block():
-            stencil_points = courier.exchange(block)
+        for block, numbers, exchange in self._each_block():
+            stencil_points = exchange.exchange(block)
             if len(numbers):
                 stencil_points = np.concatenate(
                     [stencil_points if carried is identity else stencil_points @ carried, carried]
@@ -280,8 +280,8 @@ class Sweep:
     def batch_transform(self) -> Transform:
         """Rank 0 reduces the observations to a few rows that stand for all, in time linear in their number."""
         waiting: list[Array] = []
-        for block, numbers, courier in self._each_block():
-            deviations = courier.exchange(block)
+        for block, numbers, exchange in self._each_block():
+            deviations = exchange.exchange(block)
             if len(numbers):
                 waiting.append(self._scaled(numbers, deviations)[self.is_active(numbers)])
                 if sum(map(len, waiting)) > 8 * waiting[0].shape[1]:

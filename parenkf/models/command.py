@@ -13,7 +13,7 @@ from typing import IO
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, warn
 from parenkf.models.placeholders import names_in
-from parenkf.parallel.child_launch import Seat, cpus_here, environment_for_child, launcher_for
+from parenkf.parallel.child_launch import RankPlace, cpus_here, environment_for_child, launcher_for
 
 _GUARD = Path(__file__).with_name("guard.py")
 # Ranks that SLURM starts are no children of the guard, and must ignore the warning of a time limit by themselves.
@@ -37,9 +37,9 @@ def _calls_mpi(path: Path) -> bool:
 class Command:
     """`words` and `launcher` may still hold placeholders."""
 
-    def __init__(self, config: Config, seats: list[Seat]) -> None:
+    def __init__(self, config: Config, places: list[RankPlace]) -> None:
         self._model = config.model
-        self._seats = seats
+        self._rank_places = places
         self._folders = [*filter(None, [config.model.template]), config.folder]
         program, *arguments = config.model.command
         is_path = "/" in program and "\0" not in program
@@ -48,7 +48,7 @@ class Command:
             raise InputError(f"model.command: there is no program {program!r} that can be run")
         self.words = [str(found.absolute()) if found else program, *arguments]
         self.launcher = self._choose_launcher()
-        self.hosts = ",".join(seat.host for seat in seats)
+        self.hosts = ",".join(place.host for place in places)
 
     def _places(self, name: str) -> list[Path]:
         return [folder / name for folder in self._folders]
@@ -72,11 +72,11 @@ class Command:
                     "set model.launcher to 'mpi' or 'none'"
                 )
                 return []
-        return [] if chosen == "none" else launcher_for(self._seats, ranks)
+        return [] if chosen == "none" else launcher_for(self._rank_places, ranks)
 
     def run(self, launcher: Sequence[str], words: Sequence[str], folder: Path, log: IO[bytes]) -> str:
         """What went wrong, if anything."""
-        cpus = ",".join(map(str, cpus_here(self._seats)))
+        cpus = ",".join(map(str, cpus_here(self._rank_places)))
         launch = [*_DEAF_TO_WARNING, *launcher] if launcher else []
         try:
             guard = subprocess.Popen(

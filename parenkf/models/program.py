@@ -16,7 +16,7 @@ from parenkf.models.command import Command
 from parenkf.models.placeholders import Clock, fill_in, names_in
 from parenkf.models.run_folder import Template, find_output, inside, last_words, read_namelist
 from parenkf.numerics.arrays import Array
-from parenkf.parallel.child_launch import Seat
+from parenkf.parallel.child_launch import RankPlace
 from parenkf.state.slabs import Piece, Slab
 from parenkf.storage.flat import Store
 from parenkf.storage.ledger import Ledger
@@ -61,10 +61,10 @@ class Program:
         originals: Sequence[Paths],
         *,
         name_of: Callable[[int], str],
-        seats: list[Seat],
+        places: list[RankPlace],
         clock: Clock,
     ) -> None:
-        """`originals` are by row. `seats` are those of the forecast group."""
+        """`originals` are by row. `places` are those of the forecast group."""
         self.model = config.model
         self.source = source
         self.originals = originals
@@ -81,7 +81,7 @@ class Program:
         self._cycle = 1
         self._start = 0.0
         self._template = Template(self.model, self.output)
-        self._command = Command(config, seats)
+        self._command = Command(config, places)
         self._check_names()
 
     def _check_names(self) -> None:

@@ -43,34 +43,34 @@ def environment_for_child() -> dict[str, str]:
     return kept
 
 
-class Seat(NamedTuple):
+class RankPlace(NamedTuple):
     """Where a rank runs."""
 
     host: str
     cpus: tuple[int, ...]
 
 
-def seats_of(group: World) -> list[Seat]:
+def places_of_ranks(group: World) -> list[RankPlace]:
     """Collective."""
     cpus = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    return group.gather(Seat(os.environ.get("SLURMD_NODENAME") or socket.gethostname(), tuple(cpus)))
+    return group.gather(RankPlace(os.environ.get("SLURMD_NODENAME") or socket.gethostname(), tuple(cpus)))
 
 
-def cpus_here(seats: list[Seat]) -> list[int]:
+def cpus_here(places: list[RankPlace]) -> list[int]:
     """All that the group has on its first rank's node."""
-    return sorted({cpu for seat in seats if seat.host == seats[0].host for cpu in seat.cpus})
+    return sorted({cpu for place in places if place.host == places[0].host for cpu in place.cpus})
 
 
-def _srun(seats: list[Seat], ranks: int) -> list[str]:
-    hosts = list(dict.fromkeys(seat.host for seat in seats))
+def _srun(places: list[RankPlace], ranks: int) -> list[str]:
+    hosts = list(dict.fromkeys(place.host for place in places))
     words = ["srun", "--overlap", "--whole", "--kill-on-bad-exit", f"--ntasks={ranks}"]
-    if len(seats) < ranks:  # parenkf has too few ranks to stand for them, so SLURM chooses
+    if len(places) < ranks:  # parenkf has too few ranks to stand for them, so SLURM chooses
         return [*words, "--overcommit"]
     if len(hosts) > 1:
-        where = ",".join(seat.host for seat in seats)
+        where = ",".join(place.host for place in places)
         return [*words, f"--nodes={len(hosts)}", "--distribution=arbitrary", f"--nodelist={where}", "--cpu-bind=none"]
-    masks = ",".join(hex(sum(1 << cpu for cpu in seat.cpus)) for seat in seats)
-    is_bound = len({seat.cpus for seat in seats}) > 1
+    masks = ",".join(hex(sum(1 << cpu for cpu in place.cpus)) for place in places)
+    is_bound = len({place.cpus for place in places}) > 1
     return [*words, "--nodes=1", f"--nodelist={hosts[0]}", f"--cpu-bind={f'mask_cpu:{masks}' if is_bound else 'none'}"]
 
 
@@ -98,15 +98,15 @@ def _own_mpiexec() -> tuple[str, bool]:
     raise InputError("no mpiexec of parenkf's own MPI library is on the PATH; name a launcher in model.launcher")
 
 
-def _mpiexec(seats: list[Seat], ranks: int) -> list[str]:
+def _mpiexec(places: list[RankPlace], ranks: int) -> list[str]:
     path, is_open_mpi = _own_mpiexec()
-    counts = collections.Counter(seat.host for seat in seats)
+    counts = collections.Counter(place.host for place in places)
     hosts = ",".join(f"{host}:{count}" for host, count in counts.items()) if len(counts) > 1 else f"localhost:{ranks}"
     if is_open_mpi:  # it would bind every group's program to the same first cores
         return [path, "-n", str(ranks), "--host", hosts, "--bind-to", "none", "--oversubscribe"]
     return [path, "-n", str(ranks), "-hosts", hosts, *(["-launcher", "fork"] if len(counts) == 1 else [])]
 
 
-def launcher_for(seats: list[Seat], ranks: int) -> list[str]:
-    """The words that start a program on these seats, in the way that parenkf itself was started."""
-    return _srun(seats, ranks) if is_slurm_task() else _mpiexec(seats, ranks)
+def launcher_for(places: list[RankPlace], ranks: int) -> list[str]:
+    """The words that start a program on these places, in the way that parenkf itself was started."""
+    return _srun(places, ranks) if is_slurm_task() else _mpiexec(places, ranks)

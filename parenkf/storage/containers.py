@@ -23,7 +23,7 @@ _VERTICAL = {
 _COORDINATES = ("lon", "lat", "x", "y", *_VERTICAL, "time", "row", "column")
 
 
-class Held(NamedTuple):
+class UsersArrays(NamedTuple):
     catalog: Catalog
     arrays: dict[str, Array]  # those with members, which come first
     rebuild: Callable[[Mapping[str, Array]], Any]
@@ -88,7 +88,7 @@ def _horizontal(coords: Mapping[str, Array], shapes: list[tuple[int, ...]]) -> t
     ], sizes
 
 
-def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str]) -> Held:
+def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str]) -> UsersArrays:
     named = isinstance(ensemble, Mapping)
     given = ensemble if named else {"state": ensemble}
     arrays = {name: _numbers(name, values) for name, values in given.items()}
@@ -136,10 +136,10 @@ def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str])
         result = {**given, **new, **masked}
         return result if named else result["state"]
 
-    return Held(catalog_of(*variables), arrays, rebuild)
+    return UsersArrays(catalog_of(*variables), arrays, rebuild)
 
 
-def _from_xarray(ensemble: Any, member_dimension: str | None) -> Held:
+def _from_xarray(ensemble: Any, member_dimension: str | None) -> UsersArrays:
     single = not hasattr(ensemble, "data_vars")
     dataset = ensemble.to_dataset(name=ensemble.name or "state") if single else ensemble
     declared = [
@@ -175,10 +175,12 @@ def _from_xarray(ensemble: Any, member_dimension: str | None) -> Held:
                 result[name].encoding.pop(key, None)  # the old packing might wrap the new values around
         return result[next(iter(new))].rename(ensemble.name) if single else result
 
-    return Held(catalog, arrays, rebuild)
+    return UsersArrays(catalog, arrays, rebuild)
 
 
-def hold(ensemble: Any, coords: Mapping[str, Any] | None, member_dimension: str | None, parameters: list[str]) -> Held:
+def hold(
+    ensemble: Any, coords: Mapping[str, Any] | None, member_dimension: str | None, parameters: list[str]
+) -> UsersArrays:
     if hasattr(ensemble, "dims") and coords:
         raise InputError("an xarray ensemble brings its own coordinates; leave out coords")
     held = (
@@ -192,7 +194,7 @@ def hold(ensemble: Any, coords: Mapping[str, Any] | None, member_dimension: str 
     return held
 
 
-def one_state(state: Any, like: Held) -> dict[str, Array]:
+def one_state(state: Any, like: UsersArrays) -> dict[str, Array]:
     """A state in the form of the ensemble, but without members, as arrays (1, ...)."""
     named = isinstance(state, Mapping)
     given = {name: state[name] for name in like.arrays if name in state} if named else {next(iter(like.arrays)): state}

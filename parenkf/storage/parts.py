@@ -16,7 +16,7 @@ from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import NeededVariables, infer_schema
 from parenkf.state.slabs import Slab, Turn, cut
-from parenkf.storage.containers import Held
+from parenkf.storage.containers import UsersArrays
 from parenkf.storage.netcdf import refuse_overflow
 from parenkf.storage.sources import mask_missing
 
@@ -32,7 +32,7 @@ class _Outline(NamedTuple):
     coordinates: dict[str, Array]
 
 
-def _outline(held: Held) -> _Outline:
+def _outline(held: UsersArrays) -> _Outline:
     def may_place(variable: Variable) -> bool:
         return len(variable.long_dims) <= 2 or bool(is_longitude(variable) or is_latitude(variable))
 
@@ -125,7 +125,7 @@ class Parts:
         self.arrays = arrays
 
     @staticmethod
-    def of(world: World, held: Held, config: Config, for_quantities: NeededVariables | None = None) -> "Parts":
+    def of(world: World, held: UsersArrays, config: Config, for_quantities: NeededVariables | None = None) -> "Parts":
         """Collective: the members that the ranks hold."""
         outlines = world.gather_at_root(_outline(held))
 

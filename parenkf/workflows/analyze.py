@@ -17,7 +17,7 @@ from parenkf.parallel.world import World
 from parenkf.storage.member_writer import copies_in, copying_meanwhile
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.open_inputs import (
-    open_companions,
+    open_other_states,
     output_folder,
     planned_by_analysis,
     read_inflation,
@@ -74,7 +74,7 @@ def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool
     """Collective. Returns the summary."""
     source = FileSource.open(world, config, for_quantities=variables_for_quantities)
     background = source.beside(config, config.ensemble.background, "ensemble.background")
-    beside = open_companions(world, config, source.schema, source.catalog)
+    beside = open_other_states(world, config, source.schema, source.catalog)
     screened, batches, _ = read_observations(world, config, source)
     planned = planned_by_analysis(config, (background or source).files)
     with output_folder(world, config, source.files, overwrite, planned) as folder:

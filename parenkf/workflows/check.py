@@ -7,12 +7,12 @@ from pathlib import Path
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.tally import Tally
-from parenkf.engine.budget import MIB, Job, stored_values
+from parenkf.engine.budget import MIB, JobSize, stored_values
 from parenkf.engine.core import check_ensemble_size
+from parenkf.engine.dry_run import DryRun
 from parenkf.engine.footprint import Footprint
 from parenkf.engine.inspection import inspect_members
-from parenkf.engine.reach import demand_of
-from parenkf.engine.rehearsal import Rehearsal
+from parenkf.engine.reach import density_of
 from parenkf.engine.review import stop_if_strict
 from parenkf.engine.survey import Survey, survey_first_member
 from parenkf.engine.undeclared_land import warn_of_undeclared_land
@@ -28,7 +28,7 @@ from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
 from parenkf.workflows.open_inputs import (
     input_paths,
-    open_companions,
+    open_other_states,
     planned_by_analysis,
     planned_results,
     read_inflation,
@@ -102,18 +102,20 @@ def _check_analysis(world: World, config: Config, ranks: int, memory_mb: float |
     background = source.beside(config, config.ensemble.background, "ensemble.background")
     screened, batches, read = read_observations(world, config, source)
     yield from (f"File {path}: {form}, {count:,} observations" for path, form, count in read[:_MOST_LINES])
-    demand = demand_of(world, screened, schema, config)
-    beside = open_companions(world, config, schema, source.catalog)
-    rehearsal = Rehearsal(world, config, source, survey, demand, beside)
+    density = density_of(world, screened, schema, config)
+    beside = open_other_states(world, config, schema, source.catalog)
+    dry_run = DryRun(world, config, source, survey, density, beside)
     if config.inflation.file:
-        read_inflation(config.inflation.file, rehearsal.engine)
-    checked = rehearsal.analysis(rehearsal.engine.plan(screened, batches), background)
+        read_inflation(config.inflation.file, dry_run.engine)
+    checked = dry_run.analysis(dry_run.engine.plan(screened, batches), background)
     tally = Tally(schema)
     if world.is_root:
         tally.add(screened._replace(status=checked.status), checked.mean)
     yield from tally.lines(_MOST_LINES)
-    job = Job(schema, stored_values(schema, survey.counts), members, demand.observations, static=beside.static_states)
-    yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
+    job = JobSize(
+        schema, stored_values(schema, survey.counts), members, density.observations, static=beside.static_states
+    )
+    yield from _describe_memory(Footprint(world, config, job, survey, density), ranks, memory_mb)
     yield from _check_output(config, source.files, planned_by_analysis(config, (background or source).files))
 
 
@@ -125,24 +127,24 @@ def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: 
     check_ensemble_size(experiment.members, config)
     feed = feed_for(experiment)
     tally = Tally(schema)
-    demand = feed.demand()
-    beside = open_companions(world, config, schema, experiment.catalog)
-    rehearsal = Rehearsal(world, config, source, survey, demand, beside) if source else None
-    if rehearsal:
-        warn_of_undeclared_land(world, rehearsal.source, survey.common, config)
-        rehearsal.read_members()
+    density = feed.density()
+    beside = open_other_states(world, config, schema, experiment.catalog)
+    dry_run = DryRun(world, config, source, survey, density, beside) if source else None
+    if dry_run:
+        warn_of_undeclared_land(world, dry_run.source, survey.common, config)
+        dry_run.read_members()
     for screened in feed.parts():
-        status, hx = rehearsal.as_first_member_sees(screened) if rehearsal else (screened.status, None)
+        status, hx = dry_run.as_first_member_sees(screened) if dry_run else (screened.status, None)
         if world.is_root:
             tally.add(screened._replace(status=status), None if config.twin else hx)
     world.from_root(tally.warn)
     yield from tally.lines(_MOST_LINES)
     values = stored_values(schema, survey.counts)
     extra_rows = experiment.moving.stop - experiment.members
-    job = Job(
-        schema, values, experiment.members, demand.observations, extra_rows, cycling=True, static=beside.static_states
+    job = JobSize(
+        schema, values, experiment.members, density.observations, extra_rows, cycling=True, static=beside.static_states
     )
-    yield from _describe_memory(Footprint(world, config, job, survey, demand), ranks, memory_mb)
+    yield from _describe_memory(Footprint(world, config, job, survey, density), ranks, memory_mb)
 
 
 def _check_experiment(world: World, config: Config, ranks: int, memory_mb: float | None) -> Iterator[str]:

@@ -10,8 +10,8 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.companions import Companions
 from parenkf.engine.core import Engine
+from parenkf.engine.other_states import OtherStates
 from parenkf.engine.review import stop_if_strict
 from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError
@@ -82,9 +82,9 @@ def open_static(world: World, config: Config, schema: Schema, catalog: Callable[
     return FileSource.like(world, config, schema, catalog, patterns, "ensemble.static") if patterns else None
 
 
-def open_companions(world: World, config: Config, schema: Schema, catalog: Callable[[], Catalog]) -> Companions:
+def open_other_states(world: World, config: Config, schema: Schema, catalog: Callable[[], Catalog]) -> OtherStates:
     """Collective, for the first analysis."""
-    return Companions(open_static(world, config, schema, catalog), open_control(world, config, schema, catalog, 1))
+    return OtherStates(open_static(world, config, schema, catalog), open_control(world, config, schema, catalog, 1))
 
 
 def read_inflation(path: Path, engine: Engine) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import MOST_MEMBERS, Config, Filter
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import Budget, Job, stored_values
+from parenkf.engine.budget import Budget, JobSize, stored_values
 from parenkf.engine.core import Engine
 from parenkf.engine.ensemble import Stored
-from parenkf.engine.reach import demand_of
+from parenkf.engine.reach import density_of
 from parenkf.engine.streams import write_streams
 from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError, warnings_so_far
@@ -33,10 +33,10 @@ def _engine_for(source: FileSource, config: Config, members: int, clock: Stopwat
     schema = source.schema
     precision = Filter(precision=config.filter.precision)
     plain = Config(ensemble=config.ensemble, filter=precision, bounds=config.bounds, output=config.output)
-    demand = demand_of(world, screen(world, concatenate([]), schema, plain, members), schema, plain)
+    density = density_of(world, screen(world, concatenate([]), schema, plain, members), schema, plain)
     survey = survey_first_member(world, source)
-    budget = Budget(world, plain, Job(schema, stored_values(schema, survey.counts), members, 0))
-    return Engine(world, plain, schema, survey, demand, budget, clock)
+    budget = Budget(world, plain, JobSize(schema, stored_values(schema, survey.counts), members, 0))
+    return Engine(world, plain, schema, survey, density, budget, clock)
 
 
 def _numbered_copies(files: MemberFiles, folder: Path, members: int) -> MemberFiles:

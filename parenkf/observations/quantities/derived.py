@@ -28,7 +28,7 @@ def _top_level(field: Field) -> int:
 class _Interpolated(View):
     """Every method is collective. `outside` gathers where a member had no value because the place is off its grid."""
 
-    def __init__(self, operator: "Derived", members: Members) -> None:
+    def __init__(self, operator: "DerivedOperator", members: Members) -> None:
         schema = operator.samplers.columns.schema
         super().__init__(schema, schema.ingredients, operator.height)
         self._operator = operator
@@ -99,7 +99,7 @@ class _Interpolated(View):
         return own[name] if name in own else self._operator.columns[name]
 
 
-class Derived:
+class DerivedOperator:
     """For observations of one quantity and kind of level. A station's `level` is its elevation."""
 
     def __init__(

@@ -205,7 +205,7 @@ def read_csv(path: Path, request: Request) -> Table:
     return table
 
 
-class Habits(NamedTuple):
+class Spelling(NamedTuple):
     """What some lines show of how the whole file is to be read; None where they show nothing."""
 
     decimal_mark: str | None
@@ -219,7 +219,7 @@ def _next_line_start(file: BinaryIO, position: int) -> int:
     return position
 
 
-def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[Table, Habits] | None:
+def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[Table, Spelling] | None:
     """The lines that begin within these bytes; or None, if only the whole file can tell what they mean."""
     with _parsing(path), open_text(path, request.settings.encoding) as file:
         reader = _Reader(path, request, _lines(file, path))
@@ -240,4 +240,4 @@ def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[T
     if table.time_problem or (not request.settings.date_format and has_year_last(set(reader.times))):
         return None
     _warn_of_code_page(path, table, file, lambda: raw)
-    return table, Habits(reader.mark, table.outline().dated)
+    return table, Spelling(reader.mark, table.outline().dated)

@@ -10,7 +10,7 @@ import numpy as np
 from parenkf.config.tables import Config, Observations
 from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.observations.readers.columns import Request
-from parenkf.observations.readers.delimited import Habits, read_csv_part
+from parenkf.observations.readers.delimited import Spelling, read_csv_part
 from parenkf.observations.readers.files import CSV, format_of, observation_paths, read_observation_file
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.table import Table
@@ -55,7 +55,7 @@ def _deal(paths: list[Path], ranks: int) -> list[list[_Part]]:
     return dealt
 
 
-def _try_part(part: _Part, config: Config, schema: Schema) -> tuple[Table, Habits] | None:
+def _try_part(part: _Part, config: Config, schema: Schema) -> tuple[Table, Spelling] | None:
     try:
         with np.errstate(all="ignore"):
             found = read_csv_part(part.path, Request.of(config.observations, schema), part.start, part.end)
@@ -64,13 +64,13 @@ def _try_part(part: _Part, config: Config, schema: Schema) -> tuple[Table, Habit
         return None  # reading the whole file will name the fault, and its line
 
 
-def _in_doubt(habits: list[tuple[Path, Habits | None]]) -> set[Path]:
+def _in_doubt(spellings: list[tuple[Path, Spelling | None]]) -> set[Path]:
     """The files whose parts might not add up to what one reader would make of the whole."""
-    doubtful = {path for path, found in habits if found is None}
+    doubtful = {path for path, found in spellings if found is None}
     shown: dict[tuple[Path, int], object] = {}
-    for path, found in habits:
-        for k, habit in enumerate(found or ()):
-            if habit is not None and shown.setdefault((path, k), habit) != habit:
+    for path, found in spellings:
+        for k, spelling in enumerate(found or ()):
+            if spelling is not None and shown.setdefault((path, k), spelling) != spelling:
                 doubtful.add(path)
     return doubtful
 
@@ -93,7 +93,7 @@ def read_in_parts(
     paths = world.from_root(lambda: observation_paths(config))
     watch, dealt = world.from_root(lambda: (Watch(paths), _deal(paths, world.size)))
     read: dict[_Part, tuple[Kept, int]] = {}
-    habits: list[tuple[Path, Habits | None]] = []
+    spellings: list[tuple[Path, Spelling | None]] = []
 
     def read_whole(part: _Part) -> None:
         table = read_observation_file(part.path, config, schema)
@@ -103,12 +103,12 @@ def read_in_parts(
         for part in dealt[world.rank]:
             if part.whole:
                 read_whole(part)
-            elif (part.path, None) not in habits:
+            elif (part.path, None) not in spellings:
                 found = _try_part(part, config, schema)
-                habits.append((part.path, found[1] if found else None))
+                spellings.append((part.path, found[1] if found else None))
                 if found:
                     read[part] = keep(found[0]), len(found[0])
-    doubtful = _in_doubt(list(itertools.chain(*world.gather(habits))))
+    doubtful = _in_doubt(list(itertools.chain(*world.gather(spellings))))
     with world.together():
         for part in dealt[world.rank]:
             if part.path in doubtful:

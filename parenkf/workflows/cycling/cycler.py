@@ -6,7 +6,7 @@ import numpy as np
 
 from parenkf.diagnostics.innovations import warn_of_huge_innovations
 from parenkf.diagnostics.timing import Progress, Stopwatch
-from parenkf.engine.budget import Budget, Job, stored_values
+from parenkf.engine.budget import Budget, JobSize, stored_values
 from parenkf.engine.checking import CheckedObservations, by_table_row
 from parenkf.engine.core import Engine, check_ensemble_size
 from parenkf.engine.ensemble import Stored
@@ -55,20 +55,20 @@ class Cycler:
         self.feed = feed_for(experiment)
         self.clock = Stopwatch()
         self.cycle = 0
-        demand = self.feed.demand()
+        density = self.feed.density()
         extra_rows = experiment.moving.stop - experiment.members
         static = open_static(self.world, self.config, schema, experiment.catalog)
-        job = Job(
+        job = JobSize(
             schema,
             stored_values(schema, survey.counts),
             experiment.members,
-            demand.observations,
+            density.observations,
             extra_rows,
             True,
             len(static or ()),
         )
         self.engine = Engine(
-            self.world, self.config, schema, survey, demand, Budget(self.world, self.config, job), self.clock
+            self.world, self.config, schema, survey, density, Budget(self.world, self.config, job), self.clock
         )
         self.ensemble = self.engine.make_room()
         self.engine.add_static(static)

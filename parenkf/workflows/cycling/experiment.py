@@ -18,7 +18,7 @@ from parenkf.models.placeholders import Clock
 from parenkf.models.program import Program
 from parenkf.models.protocol import Stepper
 from parenkf.observations.quantities.needs import variables_for_quantities
-from parenkf.parallel.child_launch import Seat, seats_of
+from parenkf.parallel.child_launch import RankPlace, places_of_ranks
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.dates import read_times
@@ -70,9 +70,9 @@ class Experiment:
         self.leaders = range(0, world.size // each * each, each)
         self.group = world.split(world.rank // each)
         self.program: Program | None = None
-        seats = seats_of(self.group) if settings.command else []
+        places = places_of_ranks(self.group) if settings.command else []
         with world.together():
-            self.stepper = self._make_stepper(seats)
+            self.stepper = self._make_stepper(places)
         if self.program and cycling and settings.replace_failed:
             self.program.may_be_lost = range(self.members)
 
@@ -100,7 +100,7 @@ class Experiment:
         self.truth_source = source.beside(self.config, twin.truth if twin else None, "twin.truth")
         self.background_source = source.beside(self.config, self.config.ensemble.background, "ensemble.background")
 
-    def _make_stepper(self, seats: list[Seat]) -> Stepper | None:
+    def _make_stepper(self, places: list[RankPlace]) -> Stepper | None:
         if self.built_in:
             return self.built_in.attach(self.schema)
         if self.world.rank >= self.leaders.stop:
@@ -109,7 +109,7 @@ class Experiment:
             return PythonModel(self.config, self.schema, self.group, self.name_of)
         assert self.source
         self.program = Program(
-            self.config, self.source, self.original_files(), name_of=self.name_of, seats=seats, clock=self._clock()
+            self.config, self.source, self.original_files(), name_of=self.name_of, places=places, clock=self._clock()
         )
         return None
 

@@ -9,7 +9,7 @@ import numpy as np
 from parenkf.diagnostics.tally import count_by_type, warn_of_unused_types
 from parenkf.engine.checking import CheckedObservations, ranks_of
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import Demand, demand_of, sample_rows
+from parenkf.engine.reach import ObservingDensity, density_of, sample_rows
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.observations.archive import Archive, archive_observations
@@ -155,7 +155,7 @@ class FileFeed:
 
         return Window(screened, *made_once(self.world, details))
 
-    def demand(self) -> Demand:
+    def density(self) -> ObservingDensity:
         def some_of_each_type() -> Array:
             rows = np.flatnonzero(is_candidate(self.archive.columns["status"]))
             firsts = rows[np.unique(self.archive.get("kind", rows), return_index=True)[1]]
@@ -163,7 +163,7 @@ class FileFeed:
 
         largest = self.world.broadcast(max(map(len, self._by_cycle.values()), default=0))
         experiment = self.experiment
-        return demand_of(self.world, self._take(some_of_each_type), experiment.schema, experiment.config, largest)
+        return density_of(self.world, self._take(some_of_each_type), experiment.schema, experiment.config, largest)
 
     def parts(self) -> Iterator[Screened]:
         for number in range(self._part_count):

@@ -12,7 +12,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import MIB, Budget, Job, stored_values
+from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
 from parenkf.engine.core import Engine
 from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.priors import Priors
@@ -65,9 +65,11 @@ def _engine_for_one_row(experiment: Experiment, survey: Survey, feed: Feed) -> E
         filter=replace(config.filter, priors="updated"),
         inflation=replace(config.inflation, adaptive=False),
     )
-    demand = feed.demand()
-    budget = Budget(experiment.world, config, Job(schema, stored_values(schema, survey.counts), 1, demand.observations))
-    return Engine(experiment.world, config, schema, survey, demand, budget, Stopwatch())
+    density = feed.density()
+    budget = Budget(
+        experiment.world, config, JobSize(schema, stored_values(schema, survey.counts), 1, density.observations)
+    )
+    return Engine(experiment.world, config, schema, survey, density, budget, Stopwatch())
 
 
 def _forecast_and_observe(

@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import Demand, demand_of
+from parenkf.engine.reach import ObservingDensity, density_of
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array
 from parenkf.numerics.randomness import Purpose, generator_for
@@ -113,8 +113,8 @@ class TwinFeed:
     def window(self, cycle: int) -> Window:
         return self._empty if cycle * self.slots % self.every else self._full
 
-    def demand(self) -> Demand:
-        return demand_of(self.experiment.world, self._full.screened, self.experiment.schema, self.experiment.config)
+    def density(self) -> ObservingDensity:
+        return density_of(self.experiment.world, self._full.screened, self.experiment.schema, self.experiment.config)
 
     def parts(self) -> Iterator[Screened]:
         yield self._stations_once

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import Demand
+from parenkf.engine.reach import ObservingDensity
 from parenkf.numerics.arrays import Array
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
@@ -25,7 +25,7 @@ class Window:
 class Feed(Protocol):
     """Every method is collective."""
 
-    def demand(self) -> Demand: ...
+    def density(self) -> ObservingDensity: ...
 
     def window(self, cycle: int) -> Window: ...
 

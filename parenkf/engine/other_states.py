@@ -6,7 +6,7 @@ from parenkf.engine.core import Engine
 from parenkf.storage.sources import Source
 
 
-class Companions(NamedTuple):
+class OtherStates(NamedTuple):
     static: Source | None = None  # they add covariance, and are not updated
     control: Source | None = None  # it takes the place of the posterior's mean
 

@@ -4,15 +4,15 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import MIB, Budget, Job, stored_values
+from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
 from parenkf.engine.checking import CheckedObservations
-from parenkf.engine.companions import Companions
 from parenkf.engine.core import Engine
 from parenkf.engine.ensemble import Stored
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.network import Network
+from parenkf.engine.other_states import OtherStates
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import Demand
+from parenkf.engine.reach import ObservingDensity
 from parenkf.engine.review import review_observations, unreached_variables, warn_of_unreached
 from parenkf.engine.survey import Survey
 from parenkf.engine.turns import reading_turns
@@ -26,19 +26,27 @@ from parenkf.storage.sources import Source
 MEMBERS_AT_ONCE = 256 * MIB  # in bytes; but at least two, which have a spread
 
 
-class Rehearsal:
+class DryRun:
     """Every method is collective."""
 
     def __init__(
-        self, world: World, config: Config, source: Source, survey: Survey, demand: Demand, beside: Companions
+        self,
+        world: World,
+        config: Config,
+        source: Source,
+        survey: Survey,
+        density: ObservingDensity,
+        beside: OtherStates,
     ) -> None:
         self.source = source
         values = stored_values(source.schema, survey.counts)
         self._count = min(max(MEMBERS_AT_ONCE // (8 * values), 2), len(source))
         budget = Budget(
-            world, config, Job(source.schema, values, self._count, demand.observations, static=beside.static_states)
+            world,
+            config,
+            JobSize(source.schema, values, self._count, density.observations, static=beside.static_states),
         )
-        self.engine = Engine(world, config, source.schema, survey, demand, budget, Stopwatch())
+        self.engine = Engine(world, config, source.schema, survey, density, budget, Stopwatch())
         self.ensemble = self.engine.make_room()
         beside.hand_to(self.engine)
 

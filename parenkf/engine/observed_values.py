@@ -15,7 +15,7 @@ from parenkf.state.slabs import pieces_of
 from parenkf.storage.sources import Source
 
 
-class Picked:
+class ObservedValues:
     """Every member, at those of this rank's values that any rank's observations see."""
 
     def __init__(self, domain: Domain, network: Network, members: int, dtype: np.dtype) -> None:
