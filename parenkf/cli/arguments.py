@@ -13,6 +13,7 @@ def _count(text: str) -> int:
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
     parser = argparse.ArgumentParser(
         prog="parenkf", description="An MPI-parallel ensemble Kalman filter. Run it alone, or under mpiexec or srun."
     )

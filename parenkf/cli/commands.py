@@ -30,6 +30,7 @@ def _say(world: World, text: object) -> None:
 
 
 def analyze(options: Namespace, world: World) -> None:
+    """Make one analysis, and print its closing table."""
     from parenkf.workflows.analyze import run_analysis
 
     _say(
@@ -39,6 +40,7 @@ def analyze(options: Namespace, world: World) -> None:
 
 
 def forecast(options: Namespace, world: World) -> None:
+    """Advance all members, one of them, or one task of a submitted cycle."""
     from parenkf.workflows.cycling.experiment import Experiment
     from parenkf.workflows.cycling.handover import run_task
     from parenkf.workflows.forecast import forecast_all, forecast_one
@@ -57,6 +59,7 @@ def forecast(options: Namespace, world: World) -> None:
 
 
 def cycle(options: Namespace, world: World) -> None:
+    """Run or resume a cycling run, and print its closing table."""
     from parenkf.workflows.cycle import run_cycles
 
     flags = {name: getattr(options, name) for name in ("overwrite", "resume", "stop_after", "from_forecasts")}
@@ -69,6 +72,7 @@ def cycle(options: Namespace, world: World) -> None:
 
 
 def perturb(options: Namespace, world: World) -> None:
+    """Make an ensemble from one state."""
     from parenkf.workflows.perturb import perturb_file
 
     config = _config(options, world)
@@ -77,12 +81,14 @@ def perturb(options: Namespace, world: World) -> None:
 
 
 def init(options: Namespace, world: World) -> None:
+    """Print a config for some files."""
     from parenkf.cli.suggest import suggest_config
 
     print(suggest_config(options.files, options.grid, options.observations))
 
 
 def check(options: Namespace, world: World) -> None:
+    """Print what a run would make of a config."""
     from parenkf.workflows.check import check_config
 
     for line in check_config(world, _config(options, world), options.ranks or world.size, options.memory):
@@ -90,6 +96,7 @@ def check(options: Namespace, world: World) -> None:
 
 
 def compile(options: Namespace, world: World) -> None:
+    """Fill the cache of kernels."""
     from parenkf.kernels.jit import cache_folder
     from parenkf.workflows.precompile import compile_kernels
 
@@ -112,6 +119,7 @@ def _draw_if_able(folder: Path) -> str:
 
 
 def plot(options: Namespace, world: World) -> None:
+    """Draw some runs, and name the files."""
     from parenkf.workflows.plot import Choices, draw
 
     for path in draw(options.runs, Choices(options.series, options.variable, options.level, options.type)):
@@ -119,6 +127,7 @@ def plot(options: Namespace, world: World) -> None:
 
 
 def demo(options: Namespace, world: World) -> None:
+    """Run and draw a short twin experiment."""
     from parenkf.cli.demo import verdict, write_demo
     from parenkf.workflows.cycle import run_cycles
 
@@ -131,6 +140,7 @@ def demo(options: Namespace, world: World) -> None:
 
 
 def submit(options: Namespace, world: World) -> None:
+    """Submit or print the jobs that a cycling run still needs."""
     from parenkf.workflows.submit import Chain, Site
 
     arguments = [os.path.abspath(options.config), *(f"--set={setting}" for setting in options.set)]
@@ -149,6 +159,7 @@ def submit(options: Namespace, world: World) -> None:
 
 
 def bench(options: Namespace, world: World) -> None:
+    """Time the scaling cases."""
     from parenkf.workflows.bench.scaling import Case, run_benchmark
 
     def report(run: dict[str, Any]) -> None:

@@ -40,6 +40,7 @@ directory = "run"
 
 
 def write_demo(folder: Path, overwrite: bool) -> Config:
+    """Write the demo's config and stations, and return the config."""
     config = folder / "demo.toml"
     stations = folder / "stations.csv"
     held = [path for path in (config, stations) if path.exists()]
@@ -55,6 +56,7 @@ def write_demo(folder: Path, overwrite: bool) -> Config:
 
 
 def verdict(output: Path) -> str:
+    """A sentence on how far the demo's error fell."""
     history = read_catalog(output / "history.nc")
     prior = history["forecast_rmse"].values
     posterior = history["analysis_rmse"].values

@@ -74,6 +74,7 @@ class ProgressDisplay:
             self.close()
 
     def close(self) -> None:
+        """Take down the bar, if there is one."""
         if self._bar is not None:
             self._bar.close()
             self._bar = None
@@ -84,6 +85,7 @@ def _cell(value: Any) -> str:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Aligned text: the first column to the left, and the others to the right."""
     cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
@@ -102,6 +104,7 @@ def _footer(summary: Mapping[str, Any]) -> list[str]:
 
 
 def closing_table(summary: Mapping[str, Any]) -> str:
+    """What a command prints of its summary."""
     lines = [f"Observations: {counted(summary['counts'])}"] if "counts" in summary else []
     types = summary.get("innovations")
     if types:

@@ -22,6 +22,7 @@ def _send_warnings(speaks: bool) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts a thread for each core, on every rank
     gc.set_threshold(200_000)  # the imports make many objects and no garbage
     atexit.register(gc.freeze)
