@@ -12,6 +12,7 @@ def _changed(section: Section, *keys: str) -> Iterator[str]:
 
 
 def warn_of_idle_settings(config: Config) -> None:
+    """Warn of each that differs from its default, and is not used."""
     localization = config.localization
     inflation = config.inflation
     filter_ = config.filter

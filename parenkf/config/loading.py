@@ -24,6 +24,7 @@ DEEPEST = 16
 
 
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
+    """From a TOML file or a mapping of tables. `overrides` are as `--set` takes them."""
     if isinstance(source, Mapping):
         settings = _plain(source)
         folder = Path.cwd()

@@ -67,6 +67,7 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
 
 
 def check_combinations(config: Config) -> None:
+    """Refuse the first combination that cannot work."""
     filter_ = config.filter
     localization = config.localization
     inflation = config.inflation

@@ -21,10 +21,12 @@ Precision = Literal["float64", "float32"]
 
 
 class Section(Struct, forbid_unknown_fields=True, frozen=True):
-    pass
+    """A table of a config. It cannot be changed, and takes no unknown key."""
 
 
 class Ensemble(Section, frozen=True):
+    """The members' files and variables, and the states that come beside them."""
+
     files: list[str] = []
     variables: list[str] = []
     member_dimension: str | None = None
@@ -44,6 +46,8 @@ class Ensemble(Section, frozen=True):
 
 
 class Grid(Section, frozen=True):
+    """Coordinates that cannot be inferred."""
+
     file: str | list[str] | None = None
     lon: list[str] = []
     lat: list[str] = []
@@ -60,6 +64,8 @@ class Grid(Section, frozen=True):
 
 
 class Observations(Section, frozen=True):
+    """Their files, what each type observes, and how they are screened."""
+
     files: list[str] = []
     optional: list[str] = []
     variables: dict[str, str] = {}
@@ -90,6 +96,8 @@ class Observations(Section, frozen=True):
 
 
 class Filter(Section, frozen=True):
+    """The method and its options."""
+
     method: Literal[tuple(METHODS)] = SQUARE_ROOT  # type: ignore[valid-type]
     priors: Literal["updated", "recomputed"] = "updated"
     seed: Whole = 0
@@ -114,10 +122,13 @@ class Filter(Section, frozen=True):
 
     @property
     def draws_perturbations(self) -> bool:
+        """Whether each member sees the observations with random errors, or R is made from such."""
         return self.scheme.perturbed or self.error_covariance == "ensemble"
 
 
 class Localization(Section, frozen=True):
+    """How far an observation reaches."""
+
     cutoff_km: Positive | None = None
     cutoff: Positive | None = None
     vertical_cutoff: Positive | None = None
@@ -136,6 +147,7 @@ class Localization(Section, frozen=True):
 
     @property
     def horizontal(self) -> bool:
+        """Whether any horizontal cutoff is set."""
         return bool(self.cutoff_km or self.cutoff or self.cutoffs)
 
     @property
@@ -144,10 +156,13 @@ class Localization(Section, frozen=True):
 
     @property
     def active(self) -> bool:
+        """Whether any observation is kept from any value."""
         return bool(self.horizontal or self.vertical or self.updates)
 
 
 class Inflation(Section, frozen=True):
+    """How the spread is kept up."""
+
     prior: Positive = 1.0
     posterior: Positive = 1.0
     rtps: Annotated[float, Meta(ge=0, le=2)] = 0.0
@@ -164,6 +179,8 @@ class Inflation(Section, frozen=True):
 
 
 class Output(Section, frozen=True):
+    """Where results go, and which are written."""
+
     directory: Path = Path("posterior")
     obs_seq: bool = False
     members: bool = True
@@ -173,6 +190,8 @@ class Output(Section, frozen=True):
 
 
 class Model(Section, frozen=True):
+    """The forecast model: built in, a Python class, or a program."""
+
     name: Literal["lorenz96", "held-suarez"] | None = None
     python: Any = None
     command: list[str] = []
@@ -198,6 +217,8 @@ class Model(Section, frozen=True):
 
 
 class Noise(Section, frozen=True):
+    """Additive model error."""
+
     sd: dict[str, Positive] = {}
     length: NotNegative = 0.0
     decorrelation: NotNegative = 0.0
@@ -207,11 +228,15 @@ class Noise(Section, frozen=True):
 
 
 class Forecast(Section, frozen=True):
+    """How far `parenkf forecast` goes."""
+
     hours: Positive | None = None
     steps: Count | None = None
 
 
 class Cycle(Section, frozen=True):
+    """The number and length of the cycles, and what is kept of them."""
+
     count: Annotated[int, Meta(ge=1, le=10**7)] | None = None
     hours: Positive | None = None
     steps: Count | None = None
@@ -224,6 +249,8 @@ class Cycle(Section, frozen=True):
 
 
 class Twin(Section, frozen=True):
+    """A truth, and the observations that are drawn from it."""
+
     members: Annotated[int, Meta(ge=2, le=MOST_MEMBERS)] | None = None
     error_sd: Positive | dict[str, Positive] | None = None
     stations: Path | None = None
@@ -236,6 +263,8 @@ class Twin(Section, frozen=True):
 
 
 class Config(Section, frozen=True):
+    """All the tables, with paths that count from `folder` already resolved."""
+
     format_version: int = FORMAT_VERSION
     ensemble: Ensemble = field(default_factory=Ensemble)
     grid: Grid = field(default_factory=Grid)
