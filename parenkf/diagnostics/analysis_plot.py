@@ -26,6 +26,7 @@ _MEAN = _Shown("mean.nc", "", "posterior mean", "viridis")
 
 
 def is_a_surface(field: Field) -> bool:
+    """Whether a variable can be drawn on a map."""
     return field.grid.space is not None and not getattr(field.grid, "is_line", False)
 
 

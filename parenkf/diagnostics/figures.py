@@ -29,10 +29,12 @@ def literal(text: str) -> str:
 
 
 def with_units(name: str, units: str) -> str:
+    """A label for an axis or a colour bar."""
     return literal(f"{name} ({units})" if units not in ("", "1") else name)
 
 
 def save(figure: Any, path: Path) -> Path:
+    """Write a figure to a file that need not be guarded."""
     figure.savefig(path, dpi=100)
     return path
 

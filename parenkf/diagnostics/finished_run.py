@@ -25,10 +25,12 @@ class FinishedRun:
 
     @staticmethod
     def is_in(folder: Path) -> bool:
+        """Whether a folder holds such a run."""
         return (folder / SUMMARY).exists() and read_json(folder / SUMMARY).get("command") in ("analyze", "cycle")
 
     @functools.cached_property
     def schema(self) -> Schema:
+        """The analysed variables and their grids, as mean.nc has them."""
         settings = self.summary["settings"]
         ensemble = {key: settings["ensemble"][key] for key in ("variables", "parameters")}
         dropped = {"file", "vertical", "thickness"}

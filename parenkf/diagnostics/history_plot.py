@@ -44,6 +44,7 @@ def _by_variable(panel: Any, history: Catalog, time: Array) -> None:
 
 
 def plot_history(folder: Path) -> Path:
+    """Draw a run's history.nc, and return the figure's path."""
     history = read_catalog(folder / "history.nc")
     if not history["cycle"].shape[0]:
         raise InputError(f"the run in {folder} has not finished a cycle yet")

@@ -88,6 +88,7 @@ class Map:
             self._west = (rising[gaps.argmax()] + gaps.max() / 2) % 360 - 360 * (rising[gaps.argmax()] > 90)
 
     def project(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """From the grid's coordinates to the map's; NaN on its far side."""
         if self._projection:
             across, up = self._projection(x, y)
             return np.where(np.isinf(across), np.nan, across), np.where(np.isinf(up), np.nan, up)
@@ -183,6 +184,7 @@ class Map:
         return np.histogram2d(across[is_placed], up[is_placed], self._raster(_BINS), weights=weights)[0].T
 
     def draw_boxes(self, panel: Any, image: Array, **style: Any) -> Any:
+        """Show an image of the boxes of `binned`. Returns what a colour bar needs."""
         return self._show(panel, image, **style)
 
     def draw_means(self, panel: Any, x: Array, y: Array, values: Array, **style: Any) -> Any:

@@ -50,6 +50,7 @@ class Compared(NamedTuple):
 
     @property
     def innovation(self) -> Array:
+        """The observed values less the prior's mean."""
         return self.columns["value"] - self.columns["prior_mean"]
 
     def ranks(self) -> Array:
@@ -119,6 +120,7 @@ class Bins(NamedTuple):
     level_kind: Level | None = None
 
     def statistics(self, compared: Compared) -> Statistics:
+        """Of one run's observations in these bins."""
         columns = compared.columns
         count = len(self.centres)
         position = columns[self.column] if self.column else np.zeros(len(compared.innovation))

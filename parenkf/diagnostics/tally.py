@@ -58,6 +58,8 @@ class _OfType:
 
 
 class Tally:
+    """What `check` reports of each type, gathered over the parts of the observations."""
+
     def __init__(self, schema: Schema) -> None:
         self._schema = schema
         self._types: dict[tuple[int, str], _OfType] = {}
@@ -84,11 +86,13 @@ class Tally:
                 found.ranges[name] = np.nanmin(values, initial=lowest), np.nanmax(values, initial=highest)
 
     def warn(self) -> None:
+        """Warn of each type of which nothing is used."""
         warn_of_unused_types(
             [name for _, name in self._types], np.array([found.counts for found in self._types.values()])
         )
 
     def lines(self, most_types: int) -> Iterator[str]:
+        """The report, for at most so many types."""
         totals = sum((found.counts for found in self._types.values()), np.zeros(len(Status), np.int64))
         by_fate = {fate.name.lower().replace("assimilated", "usable"): int(totals[fate]) for fate in Status}
         yield f"Observations: {counted(by_fate)}"
