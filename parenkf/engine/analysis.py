@@ -176,6 +176,7 @@ class Analysis:
             self.statistics["dfs"] = engine.signal(network)
 
     def summary(self) -> dict[str, Any]:
+        """Collective, after `run`: the content of summary.json."""
         schema = self.source.schema
         engine = self.engine
         clipped = dict(zip(schema.names, self.world.sum(engine.pipeline.bounds.clipped).tolist(), strict=True))

@@ -106,4 +106,5 @@ class RowExchange:
         return stencil_points
 
     def finish(self) -> None:
+        """Wait until all that this rank has sent has left it."""
         self._mailbox.finish()

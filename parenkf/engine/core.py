@@ -45,6 +45,7 @@ _LARGE = 1 << 16  # observations, whose planning leaves memory that is worth giv
 
 
 def check_ensemble_size(members: int, config: Config) -> None:
+    """Refuse an ensemble that is too small for the settings."""
     if config.localization.sampling_error_correction and members < FEWEST_MEMBERS:
         raise InputError(f"localization.sampling_error_correction needs {FEWEST_MEMBERS} members, not {members}")
     if members == 1 and config.ensemble.static_weight and not config.inflation.adaptive:
@@ -122,6 +123,7 @@ class Engine:
         self._blocks: tuple[Network, Blocks | None] | None = None
 
     def make_room(self, in_bands: bool = False) -> Ensemble:
+        """For this rank's share of the members; with `in_bands`, for one band of it at a time."""
         return_freed_memory()
         self.ensemble = Ensemble(
             self.domain,
@@ -178,6 +180,7 @@ class Engine:
         return network
 
     def new_priors(self, network: Network) -> Priors:
+        """Empty rows H·x for these observations."""
         job = self.budget.job
         settings = self.config.filter
         dtype = np.dtype(float if settings.scheme.probits else settings.precision)  # ties between members must last
@@ -262,6 +265,7 @@ class Engine:
         self.pipeline.levels = of_span
 
     def place_vertically(self, network: Network) -> None:
+        """Give elements and observations their levels in the coordinate of vertical localization."""
         levels = self.levels
         if levels is None or (network.has_levels and not levels.uses_mean):
             return

@@ -26,14 +26,16 @@ _MAPPED_COLUMNS = 16
 # A tile of a few levels is thin, so that most of a profile misses it
 _LAYER_COLUMNS = 32
 _LAYER_ELEMENTS = 192
-_FEWEST_DISTRICTS = 8192
-_DISTRICTS_A_RANK = 32
+_FEWEST_PATCHES = 8192
+_PATCHES_A_RANK = 32
 _HANDLING = 20  # copying an element costs about as much as this many observations
 _SOLVING = 600  # and solving a local analysis as this many
 _EMBEDDED_AT_ONCE = 1 << 16
 
 
 class Patches(NamedTuple):
+    """Groups of neighbouring columns, which are what is dealt to the ranks."""
+
     xyz: Array  # by column of all grids; a node holds this and the next once
     columns: Array  # those that hold anything, patch after patch
     start: Array
@@ -102,7 +104,7 @@ def cut_patches(world: World, schema: Schema, depth: Array, config: Config, memb
     solves_locally = config.localization.horizontal and not config.filter.scheme.serial
     if solves_locally:
         width = MOST_SPOTS * -(-width // MOST_SPOTS)
-    wanted = max(_FEWEST_DISTRICTS, _DISTRICTS_A_RANK * world.size)
+    wanted = max(_FEWEST_PATCHES, _PATCHES_A_RANK * world.size)
     start = compact_runs(len(placed), width, wanted)
     patch_width = np.full(len(start) - 1, width)
     for others in (loose, only_read):

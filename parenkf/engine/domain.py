@@ -215,6 +215,7 @@ class Domain:
         return Span(slice(origin, end), order, plane, places, tiles_of(self.xyz, slot, tile_start, self.period))
 
     def spans(self, band: Band) -> Iterator[Span]:
+        """This rank's elements in a band, some whole columns at a time."""
         for number in band.spans:
             span = self._remembered.get(number) or self._list_span(number)
             if self.size <= _MOST_REMEMBERED:

@@ -61,9 +61,11 @@ class Ensemble:
             return self.scratch.array((count, self._length), kind, self.on_disk or burdensome)
 
     def release(self) -> None:
+        """Let go of the pages of a scratch file that were just used."""
         self.scratch.release()
 
     def enter(self, band: Band) -> None:
+        """From now on `values` stand for this band."""
         self.band = band
 
     @property
@@ -85,6 +87,7 @@ class Ensemble:
         return moments_of_stretch(members, stretch.start, stretch.stop - stretch.start)
 
     def mean_into(self, row: Array) -> None:
+        """Set one row to the members' mean."""
         for stretch in self.stretches():
             row[stretch] = self.moments(stretch)[0]
 
@@ -94,6 +97,7 @@ class Ensemble:
             self.values[: self.members, stretch] += np.nan_to_num(centre[stretch] - self.moments(stretch)[0])
 
     def store(self, portions: Iterable[Portion], into: Array) -> None:
+        """Put what has arrived of some slabs into rows that are laid out as the members are."""
         for piece, window, values in portions:
             move_slab(self.domain.packing, window, into[piece.rows.start : piece.rows.stop], self.origin, values, True)
         self.release()
@@ -147,10 +151,12 @@ class Derived:
         self.dtype = dtype
 
     def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
+        """As `Members.at`, for some `rows`."""
         positions = positions_of(self.ensemble.domain.packing, plane, slot, repeats)
         return np.asarray(self.compute(rows, positions), self.dtype)
 
     def fill(self, portion: Portion) -> None:
+        """Set this rank's portion of a slab that is on its way out."""
         positions, places = list_slab(self.ensemble.domain.packing, portion.window, portion.values.shape[2])
         lines = portion.values.reshape(len(portion.values), -1)
         step = max(_AT_ONCE // max(self.ensemble.members, 8), 1)

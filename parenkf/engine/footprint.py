@@ -17,7 +17,7 @@ from parenkf.parallel.world import World
 MOST_RANKS = 1 << 17
 _RANKS_LOOKED_AT = 16
 _OBSERVATIONS_LOOKED_AT = 4096
-_DISTRICTS_A_RANK = 4  # with fewer, the dealing here is coarser than the job's own
+_PATCHES_A_RANK = 4  # with fewer, the dealing here is coarser than the job's own
 
 
 class Memory(NamedTuple):
@@ -29,6 +29,8 @@ class Memory(NamedTuple):
 
 
 class Footprint:
+    """The memory that a job would take on any number of ranks."""
+
     def __init__(self, world: World, config: Config, job: JobSize, survey: Survey, density: ObservingDensity) -> None:
         """Collective."""
         self.config = config
@@ -48,11 +50,12 @@ class Footprint:
         return float(marked.mean())
 
     def of_largest_rank(self, ranks: int) -> Memory:
+        """In bytes, when the job is dealt to so many ranks."""
         job = self.job
         config = self.config
         patches = self._patches
         whole = job.values * bytes_a_value(job, config, ranks)
-        dealt_to = max(min(ranks, len(patches.stored) // _DISTRICTS_A_RANK), 1)
+        dealt_to = max(min(ranks, len(patches.stored) // _PATCHES_A_RANK), 1)
         rank = deal(self._work, patches.stored, dealt_to, imbalance_for(whole / ranks))
         fractions = np.bincount(rank, patches.stored) / job.values * dealt_to / ranks
         found = []

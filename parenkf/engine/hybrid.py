@@ -48,6 +48,7 @@ class Hybrid:
         return np.where(np.isfinite(own_mean), mean, own_mean), np.sqrt(spread**2 + self.weight * own_spread**2)
 
     def joined_priors(self, priors: Priors) -> Priors:
+        """The rows H·x′ of the larger ensemble."""
         assert priors.static
         both = Priors(priors.network, self.size, priors.rows.store.dtype)
         for rows, own, static in (
@@ -67,6 +68,7 @@ class Hybrid:
         return both
 
     def take_posterior(self, x: Array, both: Array, changed: Array) -> None:
+        """Update the members `x` where they are `changed`, from the posterior of what `joined` gave."""
         increment = moments(both)[0]
         posterior = moments(x)[0] + increment + (both[: self.members] - increment) / self.member_scale
         np.copyto(x, posterior, where=changed, casting="same_kind")

@@ -39,6 +39,7 @@ class Increments:
         self._largest = [(0.0, 0, 0.0)] * len(ensemble.domain.schema.fields)
 
     def before(self) -> None:
+        """Note the prior's mean, for the band in hand."""
         self.ensemble.mean_into(self.row[0])
 
     def after(self, moments: Array | None) -> None:

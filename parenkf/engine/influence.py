@@ -41,6 +41,7 @@ class Influence:
 
     @property
     def has_maps(self) -> bool:
+        """Whether there are local analyses to measure."""
         return self._measure is not None
 
     def of_elements(self, span: Span, dtype: np.dtype) -> Array:

@@ -156,7 +156,7 @@ class Network:
         return np.unique(cuts)
 
     def _reaching(self, serial: bool) -> Array:
-        """The observations that this rank owns, that reach its elements or stencils, or that it needs to finish those."""
+        """The observations that this rank owns, that reach its elements or stencils, or that those depend on."""
         if self.world.size == 1:
             return np.arange(len(self), dtype=np.int32)
         marked = np.zeros(len(self), bool)

@@ -32,6 +32,7 @@ class ObservedValues:
         return plane.astype(np.int64) * self._slots + slot
 
     def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
+        """As `Members.at`, for some `rows`."""
         assert repeats == 1
         return self.values[rows.start : rows.stop, np.searchsorted(self._keys, self._key(plane, slot))]
 

@@ -95,13 +95,16 @@ class Operator:
 
     @property
     def slots(self) -> set[int]:
+        """The times in a forecast at which anything is observed."""
         return {part.slot for part in self._parts}
 
     def refuse_background(self) -> None:
+        """Refuse to move the members to a background, if some H(x) cannot follow."""
         if self.has_given:
             raise InputError("ensemble.background cannot be used with precomputed H(x), which is the members' own")
 
     def interpolations(self) -> list[Interpolation]:
+        """The parts of H that are fixed weighted sums."""
         return [part.operator.interpolation for part in self._parts if isinstance(part.operator, _Linear)]
 
     def stencils(self) -> Sparse:

@@ -26,6 +26,8 @@ _AT_ONCE = 1 << 15
 
 
 class CutoffField(NamedTuple):
+    """The lengths of `localization.cutoff_file`, on their own grid."""
+
     grid: Grid
     cutoff: Array  # by column, in the units of a taper's; NaN on land
 

@@ -237,6 +237,7 @@ class Pipeline:
             self._put(rows, span, of_span(span))
 
     def keep_within_bounds(self) -> None:
+        """Collective, for members that something other than the analysis has changed."""
         if self.bounds.are_set:
             self.revise(self.ensemble.values, lambda x, span: None)
 

@@ -57,6 +57,7 @@ class RowStore:
         return _row_moments(self.store, self.slot).T
 
     def centre(self, mean: Array, factor: Array) -> None:
+        """Take each row's `mean` from it, and multiply the rest by its `factor`. A row with no mean becomes 0."""
         _centre(self.store, self.slot, np.ascontiguousarray(mean), factor)
 
 
@@ -79,6 +80,7 @@ class Priors:
             self.stencil_points = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
 
     def put(self, own: Array, rows: range, hx: Array) -> None:
+        """Keep H(x) (rows, own) of some of this rank's observations."""
         self.rows.put(own, rows, hx)
         for row in range(max(rows.start, self.members), rows.stop):
             self.beyond[row - self.members, own] = hx[row - rows.start]

@@ -24,6 +24,7 @@ _SAMPLE_A_RANK = 128
 
 
 def space_of(schema: Schema) -> Space:
+    """That in which distances are measured: a plane, if nothing has a position."""
     return schema.space or Space(spherical=False)
 
 

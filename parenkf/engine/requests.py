@@ -25,6 +25,7 @@ class SomeRows(NamedTuple):
     rows: range
 
     def at(self, plane: Array, slot: Array, repeats: int) -> Array:
+        """As `Members.at`."""
         return self.values.at(self.rows, plane, slot, repeats)
 
 
@@ -64,4 +65,5 @@ class ValueRequest:
 
 
 def columns_of(domain: Domain) -> Columns:
+    """What interpolation needs of a domain."""
     return Columns(domain.world, domain.schema, domain.wet, functools.partial(ValueRequest, domain))

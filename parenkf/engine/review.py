@@ -91,6 +91,7 @@ def unreached_variables(engine: Engine, network: Network, status: Array, names: 
 
 
 def warn_of_unreached(schema: Schema, names: set[str]) -> None:
+    """Warn of these variables, unless no variable at all was reached."""
     unreached = [field.name for field in schema.fields if field.stored and field.name in names]
     if unreached and names < set(schema.names):
         warn(

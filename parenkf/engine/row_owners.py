@@ -57,6 +57,7 @@ class RowOwners:
 
     @functools.cached_property
     def tree(self) -> Balls:
+        """A search tree over this rank's tiles."""
         return ball_tree(self.tiles.ball, self._period)
 
     def set_levels(self, own: Array) -> None:

@@ -16,9 +16,13 @@ _STAGGER = 16
 
 
 class Writer(Protocol):
-    def write(self, piece: Piece, values: Array) -> None: ...
+    """A file, or one member's files, that one rank writes."""
 
-    def close(self) -> None: ...
+    def write(self, piece: Piece, values: Array) -> None:
+        """Take `values` (rows, planes, columns)."""
+
+    def close(self) -> None:
+        """Finish what is open."""
 
 
 class Stream(NamedTuple):

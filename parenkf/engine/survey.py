@@ -18,6 +18,8 @@ from parenkf.storage.sources import Source
 
 
 class Survey(NamedTuple):
+    """The first member's mask, and what follows from it."""
+
     counts: Array  # by variable: the values that it has
     wet: list[Array]  # by variable: a bit for each column that has any
     depth: Array  # by column of all grids: its analysed values
@@ -31,6 +33,7 @@ def mask_source(schema: Schema, field: Field) -> Field:
 
 
 def survey_without_land(schema: Schema) -> Survey:
+    """For a built-in model, all of whose values exist."""
     depth = np.zeros(schema.first_column[-1], np.int32)
     for field in schema.fields:
         depth[schema.columns_of(field)] += field.planes
@@ -53,8 +56,8 @@ def _warn_of_unplaced(field: Field, wet: Array) -> None:
     count = int(np.bitwise_count(wet & np.packbits(np.isnan(field.grid.x) | np.isnan(field.grid.y))).sum())
     if count:
         warn(
-            f"{field.name} has values in {count:,} columns to which {' and '.join(field.horizontal.sources[:2])} give no "
-            "position, so every observation updates them; complete the coordinates, or set ensemble.mask"
+            f"{field.name} has values in {count:,} columns to which {' and '.join(field.horizontal.sources[:2])} give "
+            "no position, so every observation updates them; complete the coordinates, or set ensemble.mask"
         )
 
 

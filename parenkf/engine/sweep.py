@@ -62,6 +62,7 @@ class Sweep:
     )  # for probits: the kept rows' sorted priors and bounds
 
     def is_active(self, numbers: Array) -> Array:
+        """Whether each of these observations is assimilated."""
         return self.checked.status[self.priors.network.rows[numbers]] == np.int8(Status.ASSIMILATED)
 
     def innovation(self, numbers: Array) -> Array:
@@ -70,6 +71,7 @@ class Sweep:
         return np.where(self.is_active(numbers), self.checked.value[rows] - self.checked.mean[rows], 0.0)
 
     def error_sd(self, numbers: Array) -> Array:
+        """The standard deviations of these observations' errors, after any K-factor."""
         return self.checked.error_sd[self.priors.network.rows[numbers]]
 
     @functools.cached_property

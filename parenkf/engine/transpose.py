@@ -26,7 +26,8 @@ class Provider(Protocol):
     """Values on a rank's domain that can be sent out."""
 
     @property
-    def dtype(self) -> np.dtype: ...
+    def dtype(self) -> np.dtype:
+        """That of the values that it gives."""
 
     def fill(self, portion: Portion) -> None:
         """Set the values that are not land."""

@@ -17,10 +17,12 @@ _FEWEST_VALUES = 256
 
 
 def slab_bytes(ranks: int) -> int:
+    """The usual size of a slab in a job of so many ranks."""
     return min(max(_MESSAGE_BYTES * ranks, SLAB_BYTES[0]), SLAB_BYTES[1])
 
 
 def slab_values(world: World, dtype: np.dtype) -> int:
+    """The same, as a number of values."""
     return max(slab_bytes(world.size) // dtype.itemsize, 1)
 
 
@@ -68,6 +70,7 @@ def turns_by_member(world: World, rows: range, slabs: Sequence[Slab], dtype: np.
 
 
 def deal_pieces(pieces: Sequence[Piece], ranks: int) -> list[Turn]:
+    """Turns in which ranks take consecutive runs of the pieces, of about equal size."""
     queues: dict[int, list[Piece]] = {}
     for piece, rank in zip(pieces, deal_runs([len(p.rows) * p.slab.size for p in pieces], ranks), strict=True):
         queues.setdefault(rank, []).append(piece)
@@ -81,6 +84,7 @@ class Buffer:
         self._bytes = np.empty(0, np.uint8)
 
     def room(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        """An array in the same memory as the last one, which it therefore ends."""
         size = dtype.itemsize
         for length in shape:
             size *= length

@@ -31,6 +31,8 @@ Apply = Callable[[Array, Places, Tiles, Array, Learning | None], int]
 
 
 class Update(NamedTuple):
+    """What the sweep leaves to be done to any tiles of this rank."""
+
     apply: Apply
     evidence: Array | None = None  # for adaptive inflation
     teacher: Apply | None = None  # what that learns from, on a copy of the members, if not from `apply`
@@ -135,6 +137,7 @@ def by_method(sweep: Sweep, name: str) -> Sweep:
 
 
 def with_static(sweep: Sweep, hybrid: Hybrid | None) -> Sweep:
+    """The sweep of a hybrid's larger ensemble, if there is one."""
     if hybrid is None:
         return sweep
     return dataclasses.replace(sweep, priors=hybrid.joined_priors(sweep.priors), perturbed_members=hybrid.members)
