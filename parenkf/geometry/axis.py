@@ -24,11 +24,14 @@ def resolution(coordinates: Array) -> float:
 
 
 def is_monotonic(values: Array) -> bool:
+    """Whether they are all finite, and rise or fall throughout."""
     steps = np.diff(np.asarray(values, float))
     return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
 
 
 class Axis:
+    """Coordinates along one direction, rising or falling, among which positions are found."""
+
     def __init__(self, coordinates: Array, period: float = 0.0, closed: bool = False) -> None:
         """With a `period` positions are first brought into range; if `closed`, the last point adjoins the first."""
         self.snap = resolution(coordinates)
@@ -51,6 +54,7 @@ class Axis:
         return np.where(np.isnan(fraction), end, np.where(fraction > 0.5, high, low))
 
     def bracket(self, positions: Array) -> Bracket:
+        """The neighbours of each position, and its fraction of the way between them; NaN beyond the ends."""
         values = self.values
         if self.period:
             positions = positions - self.period * np.floor((positions - values[0] + self.edge[0]) / self.period)

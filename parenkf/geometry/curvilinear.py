@@ -25,6 +25,8 @@ def neighbourhoods_in(shape: tuple[int, ...]) -> Array:
 
 
 class Curvilinear(CellGrid):
+    """A `Grid` of rows and columns whose coordinates are 2-D."""
+
     def __init__(self, space: Space, x: Array, y: Array) -> None:
         super().__init__(space, x, y)
         self.shape = x.shape

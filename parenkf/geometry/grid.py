@@ -20,11 +20,15 @@ class Stencil(NamedTuple):
 
 
 class Grid(Protocol):
-    @property
-    def space(self) -> Space | None: ...
+    """Where the columns of a variable lie, and how to interpolate between them."""
 
     @property
-    def size(self) -> int: ...
+    def space(self) -> Space | None:
+        """The surface that it lies on, if any."""
+
+    @property
+    def size(self) -> int:
+        """The number of its columns."""
 
     def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
         """x and y of some columns, or of all; longitude and latitude in degrees on the sphere."""
@@ -41,10 +45,12 @@ class Grid(Protocol):
     def areas(self, columns: Array) -> Array:
         """Relative weights of some columns in a mean."""
 
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        """Its kind and size, for a user."""
 
 
 def nowhere(count: int) -> Stencil:
+    """The stencil of positions that are all off the grid."""
     return Stencil(np.zeros((count, 4), np.int32), np.full((count, 4), np.nan))
 
 

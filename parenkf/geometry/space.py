@@ -11,6 +11,8 @@ EARTH_RADIUS_KM = 6371.0
 
 @dataclass(frozen=True)
 class Space:
+    """The sphere, or a line or plane that may wrap."""
+
     spherical: bool
     period: tuple[float, float] = (0.0, 0.0)  # of x and y on a plane; 0 where it does not wrap
 

@@ -30,6 +30,8 @@ def triangulate(space: Space, xyz: Array) -> Array:
 
 
 class Unstructured(CellGrid):
+    """The `Grid` of a mesh, or of scattered points."""
+
     def __init__(
         self, space: Space, x: Array, y: Array, rings: Array | None = None, corners: Array | None = None
     ) -> None:
