@@ -65,6 +65,7 @@ class Learner(NamedTuple):
 
 @allocating
 def new_learner(learning: Learning, like: Array, members: int) -> Learner:
+    """Room to learn the inflation of a tile that has at most as many elements as `like`."""
     n = len(like)
     factor = scratch(n, like)
     sd = scratch(n, like)
@@ -81,6 +82,7 @@ def new_learner(learning: Learning, like: Array, members: int) -> Learner:
 
 @helper
 def begin_tile(learner: Learner, strips: Array, first: int, last: int) -> None:
+    """Take up the inflation of the elements from `first` to `last`, whose members are in `strips`."""
     width = strip_width(strips)
     learner.narrows[0] = False
     for i in range(min(padded(last - first, width), len(learner.factor))):
@@ -101,6 +103,7 @@ def begin_tile(learner: Learner, strips: Array, first: int, last: int) -> None:
 
 @helper
 def end_tile(learner: Learner, first: int, last: int) -> None:
+    """Put back what those elements have learnt."""
     for i in range(first, last):
         learner.whole.factor[i] = learner.factor[i - first]
         learner.whole.sd[i] = learner.sd[i - first]

@@ -28,6 +28,8 @@ _FEW = 12  # notes that do not pay for turning a tile into strips and back
 
 
 class Backlog(NamedTuple):
+    """This rank's own rows by tile, and for each tile the finished rows that it has yet to take."""
+
     store: Array  # (slots, members)
     slot: Array  # by stencil point, tile after tile and within a tile in the order of use; as are the next two
     number: Array  # the stencil point's place in the whole sweep
@@ -48,6 +50,7 @@ def new_backlog(
     widest_step: int,
     deferring: bool,
 ) -> Backlog:
+    """An empty one. With `deferring`, a tile may fall further behind."""
     tiles = len(start) - 1
     notes = np.empty((tiles, _NOTES * (_DEFERRED if deferring else 1) + widest_step), np.int32)
     return Backlog(store, slot, number, places, start, tree, notes, np.zeros(tiles, np.int64))

@@ -86,6 +86,7 @@ class TileWorkspace(NamedTuple):
 
 @allocating
 def new_workspace(rows: Rows, elements: int, shared_weights: bool) -> TileWorkspace:
+    """For tiles of at most so many `elements`."""
     like = rows.y
     members = rows.y.shape[1]
     width = strip_width(rows.y)
@@ -154,6 +155,7 @@ def _overlap(rows: Rows, row: int, earlier: int) -> float:
 
 @inlined
 def fetch_ahead(rows: Rows, row: int) -> None:
+    """Ask the cache for all of a row that will soon be needed."""
     prefetch_row(rows.y, row)
     prefetch(rows.places.xyz, 3 * rows.places.point[row])
     prefetch(rows.places.kind, row)

@@ -8,6 +8,7 @@ from parenkf.numerics.arrays import Array
 
 @kernel
 def copy_without_fill(raw: Array, fill: float, out: Array) -> None:
+    """Copy flat values, with NaN for the `fill`."""
     for i in range(len(raw)):
         out[i] = np.nan if raw[i] == fill else raw[i]
 

@@ -56,6 +56,7 @@ class Sums(NamedTuple):
 
 @allocating
 def new_sums(observations: Observed) -> Sums:
+    """Room for the sums over these observations at a group of places."""
     like = np.empty(0)
     members = observations.deviations.shape[1]
     lane = lanes(np.empty(0))

@@ -19,6 +19,8 @@ WORD = 64
 
 
 class Packing(NamedTuple):
+    """Where a rank's values lie in a row that leaves out land."""
+
     mask: Array  # uint64; a plane's word w is at `base[plane] + w`, here and in `start`
     start: Array
     base: Array  # by plane

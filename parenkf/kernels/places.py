@@ -19,6 +19,7 @@ class Places(NamedTuple):
     kind: Array  # (n,) int32: the type of an observation that acts, the variable of what it acts on
 
     def take(self, index: Array | slice) -> "Places":
+        """Some of them, which go on sharing the positions `xyz`."""
         return Places(self.xyz, self.point[index], self.level[index], self.kind[index])
 
 
@@ -56,6 +57,7 @@ def _enclose(xyz: Array, point: Array, start: Array, period: Array) -> Array:
 
 
 def tiles_of(xyz: Array, point: Array, start: Array, period: Array) -> Tiles:
+    """The runs from each `start`, each with a ball that holds its points."""
     return Tiles(start, _enclose(xyz, point.astype(np.int32, copy=False), start, period))
 
 

@@ -11,6 +11,8 @@ from parenkf.numerics.arrays import Array
 
 
 class Histogram(NamedTuple):
+    """The rank histogram of one value's members."""
+
     sorted: Array
     sd: float
     lowest: float
@@ -19,6 +21,7 @@ class Histogram(NamedTuple):
 
 @inlined
 def normal(z: float) -> float:
+    """The standard normal distribution function, Φ."""
     return math.erfc(-z / math.sqrt(2)) / 2
 
 
@@ -36,6 +39,7 @@ def probit(quantile: float) -> float:
 
 @helper
 def sd_of(members: Array) -> float:
+    """The standard deviation, with the divisor N - 1."""
     mean = 0.0
     squares = 0.0
     for value in members:
@@ -84,6 +88,7 @@ def half_rank(histogram: Histogram, value: float) -> int:
 
 @helper
 def quantile_of(histogram: Histogram, value: float) -> float:
+    """As `RankHistogram.quantile`."""
     h = histogram.sorted
     delta = 1 / (len(histogram.sorted) + 1)
     steps = half_rank(histogram, value)
@@ -107,6 +112,7 @@ def _in_tail(histogram: Histogram, share: float, is_upper: bool) -> float:
 
 @helper
 def value_at(histogram: Histogram, quantile: float, cumulative: Array) -> float:
+    """As `RankHistogram.value`."""
     h = histogram.sorted
     if quantile < cumulative[0]:
         return _in_tail(histogram, quantile / cumulative[0], False)
@@ -122,6 +128,7 @@ def value_at(histogram: Histogram, quantile: float, cumulative: Array) -> float:
 
 @inlined
 def from_probit(histogram: Histogram, z: float) -> float:
+    """The value whose quantile is Φ(z)."""
     h = histogram.sorted
     rank = normal(z) * (len(h) + 1)
     if not 1 <= rank < len(h):

@@ -24,7 +24,7 @@ def mark_reaching(tree: Balls, xyz: Array, kind: Array, taper: Taper, marked: Ar
 
 @kernel
 def mark_precursors(
-    cuts: Array, xyz: Array, kind: Array, stencil_start: Array, probe_xyz: Array, taper: Taper, marked: Array
+    cuts: Array, xyz: Array, kind: Array, stencil_start: Array, stencil_xyz: Array, taper: Taper, marked: Array
 ) -> None:
     """Mark also what changes a marked observation's row earlier in its own block, and what changes those in turn.
 
@@ -38,7 +38,7 @@ def mark_precursors(
             for earlier in range(cuts[block], later):
                 for stencil_point in range(first, first if marked[earlier] else last):
                     reach = taper.reach[kind[earlier]] * _SLACK
-                    if not separation2(xyz, earlier, probe_xyz, stencil_point, taper.period) > reach * reach:
+                    if not separation2(xyz, earlier, stencil_xyz, stencil_point, taper.period) > reach * reach:
                         marked[earlier] = True
 
 

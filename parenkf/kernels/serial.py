@@ -19,6 +19,8 @@ from parenkf.numerics.arrays import Array
 
 
 class Block(NamedTuple):
+    """Some consecutive observations, with the members at the points of their stencils."""
+
     stencil_points: Array  # (stencil points, members); rows beyond `stencil_places` are carried along with weight 1
     stencil_places: Places
     stencil_start: Array  # by observation

@@ -44,6 +44,7 @@ class _ProductType(_VectorType):
 
 
 def vector_ir(dtype: Any) -> Any:
+    """LLVM's type for one register of these floats."""
     return ir.VectorType(
         ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType(), 8 * VECTOR_BYTES // dtype.bitwidth
     )
@@ -74,11 +75,13 @@ def _call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
 
 
 def broadcast_ir(builder: Any, scalar: Any, vector: Any) -> Any:
+    """Emit a vector that has one number in every lane."""
     first = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), vector.count), None))
 
 
 def multiply_add_ir(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """Emit a b + c, fused wherever the processor can."""
     return _call_llvm(builder, "fmuladd", a, b, c)
 
 
@@ -99,6 +102,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def at(typing: Any, memory: Any, offset: Any) -> Any:
+    """A pointer to an element of an array, or beyond another pointer."""
     return types.CPointer(memory.dtype)(memory, offset), _address
 
 
@@ -110,6 +114,8 @@ def lanes(typing: Any, memory: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, memory: Any, offset: Any) -> Any:
+    """One vector from memory, which need not be aligned."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         return builder.load(builder.bitcast(address, vector_ir(memory.dtype).as_pointer()), align=1)
@@ -119,6 +125,8 @@ def load(typing: Any, memory: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, memory: Any, offset: Any, value: Any) -> Any:
+    """Write a vector, or one number to all of a vector's lanes."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
         vector = _widened(context, builder, arguments[2], value, memory.dtype)
@@ -143,6 +151,7 @@ def prefetch(typing: Any, memory: Any, offset: Any) -> Any:
 
 @inlined
 def prefetch_row(rows: Array, row: int) -> None:
+    """Ask the cache for every line of a row."""
     for i in range(0, rows.shape[1], CACHE_LINE // rows.itemsize):
         prefetch(rows, row * rows.shape[1] + i)
 
@@ -177,6 +186,7 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def root(typing: Any, value: Any) -> Any:
+    """The square root of each lane."""
     return _lanewise((value,), lambda builder, vector: _call_llvm(builder, "sqrt", vector))
 
 
@@ -273,21 +283,25 @@ _define(_over, operator.truediv)
 
 @inlined
 def larger(a: Vector, b: Vector) -> Vector:
+    """The larger in each lane; `a` where either is NaN."""
     return if_less(a, b, b, a)
 
 
 @inlined
 def smaller(a: Vector, b: Vector) -> Vector:
+    """The smaller in each lane; `a` where either is NaN."""
     return if_less(b, a, b, a)
 
 
 @inlined
 def padded(count: int, multiple: int) -> int:
+    """`count`, rounded up to a multiple."""
     return (count + multiple - 1) // multiple * multiple
 
 
 @inlined
 def dot(a: Pointer, b: Pointer, count: int) -> float:
+    """The product of two runs of `count` values, summed in a fixed order."""
     sums = splat(a, 0.0)
     whole = count - count % lanes(a)
     for i in range(0, whole, lanes(a)):
@@ -300,6 +314,7 @@ def dot(a: Pointer, b: Pointer, count: int) -> float:
 
 @inlined
 def add_scaled(target: Pointer, factor: float, source: Pointer, count: int) -> None:
+    """target += factor * source, for `count` values."""
     whole = count - count % lanes(target)
     for i in range(0, whole, lanes(target)):
         store(target, i, load(target, i) + factor * load(source, i))

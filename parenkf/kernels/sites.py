@@ -31,6 +31,7 @@ def site_balls(sources: Places, taper: Taper) -> tuple[Array, Array]:
 
 
 def sites_of(sources: Places, taper: Taper) -> Sites:
+    """A search tree over the reach of some observations."""
     start, balls = site_balls(sources, taper)
     return Sites(start, ball_tree(balls, taper.period))
 

@@ -14,6 +14,7 @@ from parenkf.numerics.arrays import Array
 
 @inlined
 def strip_width(like: Array) -> int:
+    """The elements in a strip of floats of this type."""
     return STRIP_VECTORS * lanes(like)
 
 

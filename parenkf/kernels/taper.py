@@ -67,6 +67,7 @@ class Targets(NamedTuple):
 
 @allocating
 def new_targets(capacity: int) -> Targets:
+    """Room for the weights of at most so many places."""
     size = padded(capacity, _PAD)
     floats = scratch(7 * size + 2, np.empty(0))
     integers = np.zeros(5 * size, np.uint32)

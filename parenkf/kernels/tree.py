@@ -25,6 +25,7 @@ class Balls(NamedTuple):
 
 @inlined
 def gap(a: float, b: float, period: float) -> float:
+    """a - b, the short way round if there is a `period`."""
     difference = a - b
     return difference - period * np.rint(difference / period) if period > 0 else difference
 
@@ -83,6 +84,7 @@ def _measure(tree: Balls) -> None:
 
 
 def ball_tree(balls: Array, period: Array) -> Balls:
+    """A search tree over `balls` (n, 4), each x, y, z and a radius."""
     order, span, node = _halve(balls, _LEAF)
     tree = Balls(np.ascontiguousarray(balls), order, node, span, period)
     _measure(tree)
