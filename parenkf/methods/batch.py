@@ -13,6 +13,8 @@ from parenkf.numerics.arrays import Array
 
 
 class Scaled(NamedTuple):
+    """Observations in units of their errors' standard deviations."""
+
     deviations: Array  # (observations, members): H·x′
     innovation: Array  # (observations,)
     perturbations: Array  # (observations, members), or no columns
@@ -77,5 +79,6 @@ def compress(stack: Array) -> Array:
 
 
 def unstack(stack: Array, members: int) -> Scaled:
+    """From the columns [H·x′, innovation, perturbations]."""
     perturbations = stack[:, members + 1 :]
     return Scaled(stack[:, :members], stack[:, members], perturbations, perturbations)

@@ -20,6 +20,7 @@ def _normal(z: Array | float) -> Array:
 
 
 def probit(quantile: Array | float) -> Array:
+    """The inverse of the standard normal distribution function."""
     from scipy.special import ndtri
 
     return np.asarray(ndtri(quantile))
@@ -84,9 +85,11 @@ class RankHistogram:
         return min(max(found, self.lowest), self.highest)
 
     def to_probits(self, values: Array) -> Array:
+        """Φ⁻¹(F(values)), kept finite."""
         return probit(np.clip([self.quantile(value) for value in values], self.delta**2, 1 - self.delta**2))
 
     def from_probits(self, probits: Array) -> Array:
+        """Q(Φ(probits))."""
         return np.array([self.value(float(_normal(z)), above=float(_normal(-z))) for z in probits])
 
     def updated(self, members: Array, value: float, variance: float) -> Array:

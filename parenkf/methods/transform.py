@@ -19,6 +19,7 @@ class Transform(NamedTuple):
 
     @staticmethod
     def dense(increment: Array) -> "Transform":
+        """One whose `increment` (members, members) is given whole."""
         return Transform(increment[:0], increment)
 
     def increment(self) -> Array:
