@@ -22,6 +22,8 @@ _GRACE_SECONDS = 5
 
 
 class PythonModel:
+    """The `Stepper` of `model.python`."""
+
     def __init__(self, config: Config, schema: Schema, group: World, name_of: Callable[[int], str]) -> None:
         self.schema = schema
         self.group = group

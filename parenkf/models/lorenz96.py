@@ -43,6 +43,8 @@ def _integrate(vectors: Array, size: int, forcing: float, step: float, steps: in
 
 
 class Lorenz96:
+    """The ring as a `Stepper`, which can also make a twin's first states."""
+
     spin_up = 50.0
     random_share = 0.0
 
@@ -53,10 +55,12 @@ class Lorenz96:
         self.step = settings.step or USUAL_STEP
 
     def catalog(self) -> Catalog:
+        """Its variable and coordinate, as a file would have them."""
         ring = Variable.of("x", ("x",), np.arange(float(self.size)), axis="X", period=float(self.size))
         return catalog_of(ring, Variable.of("state", ("x",), np.zeros(self.size)))
 
     def attach(self, schema: Schema) -> "Lorenz96":
+        """Check that these members fit the model."""
         first = schema.fields[0]
         if first.size != self.size:
             raise InputError(f"model.size is {self.size}, but {first.name} has {first.size} values")
@@ -70,9 +74,11 @@ class Lorenz96:
         return ""
 
     def norm(self) -> None:
+        """It has no weights of its own for an error."""
         return None
 
     def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
+        """States that have forgotten each other, after a `spin_up` in the model's time."""
         state = self.forcing + generator.standard_normal((1, self.size))
         span = spin_up
         while True:

@@ -68,6 +68,7 @@ class Noise:
             yield Piece(rows, slab), Piece(rows, memory), np.array([next(member) for member in draws])
 
     def start(self, members: Store, generators: Sequence[np.random.Generator]) -> None:
+        """Give each member a first draw of the noise that it remembers."""
         for _, memory, fresh in self._each_slab(generators):
             members.write(memory, fresh)
 
@@ -102,6 +103,7 @@ class Draws:
         self._draws: list[Iterator[Array]] = []
 
     def read(self, piece: Piece, out: Array) -> None:
+        """Draw a piece. A row's slabs must come in order."""
         if piece.slab is self.slabs[0]:
             self._draws = [self.noise.draws(self.generator_of(row)) for row in piece.rows]
         for values, draws in zip(out, self._draws, strict=True):

@@ -20,6 +20,7 @@ _WIDEST = 100  # characters of a number
 
 
 def names_in(text: str) -> set[str]:
+    """The placeholders that a text holds."""
     return {match[1] or match[2] or match[3] for match in _PLACEHOLDER.finditer(text)}
 
 
@@ -30,6 +31,7 @@ class Clock(NamedTuple):
     calendar: str
 
     def date(self, hours: float, layout: str) -> str:
+        """The date so many hours into the run, in a `layout` of strftime."""
         if math.isnan(self.origin):
             raise InputError(
                 f"the model is to be given a date as {layout!r}, which needs cycle.hours, "

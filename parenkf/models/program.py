@@ -105,11 +105,13 @@ class Program:
             fill_in(text, self._words(0, 0.0, 0.0), self._clock)
 
     def begin(self, cycle: int, start: float) -> None:
+        """Start a cycle, at this time of the model's clock."""
         self._cycle = cycle
         self._start = start
         self.lost = {}
 
     def files_after(self, cycle: int, row: int) -> Paths:
+        """A row's files at the end of a cycle; for cycle 0, the user's own."""
         folder = self.work / f"{cycle:06d}" / f"{row + 1}"
         return tuple(folder / name for name in _names(self.originals[row])) if cycle else self.originals[row]
 
@@ -128,6 +130,7 @@ class Program:
         return self._logs[row]
 
     def log_of(self, row: int) -> str:
+        """A clause that names a row's log, and quotes its last line."""
         with open(self._log(row), "rb") as log:
             log.seek(max(log.seek(0, os.SEEK_END) - 300, 0))
             lines = log.read().decode(errors="replace").strip().splitlines()

@@ -31,6 +31,7 @@ def read_namelist(template: Path, name: str) -> str:
 
 
 def inside(folder: Path, name: str, setting: str) -> Path:
+    """The path of a name that must not lead out of the folder."""
     if os.path.isabs(name) or ".." in Path(name).parts or "\0" in name or not Path(name).parts:
         raise InputError(f"{setting}: {name!r} must be a path within the member's folder")
     return folder / name

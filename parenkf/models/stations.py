@@ -51,6 +51,7 @@ def _density(lon: Array, lat: Array) -> Array:
 
 
 def station_positions(count: int, seed: int = 0) -> tuple[Array, Array]:
+    """Longitudes and latitudes, in degrees."""
     generator = np.random.default_rng(seed)
     lon, lat = (
         generator.uniform(-180, 180, 20 * count + 200),
@@ -72,6 +73,7 @@ def sounding(levels: tuple[float, ...] = LEVELS) -> list[tuple[str, str, float]]
 
 
 def write_stations(path: Path, count: int, levels: tuple[float, ...] = LEVELS) -> None:
+    """A CSV of all that so many stations report, without values."""
     reports = sounding(levels)
     rows = [
         f"{name},{x:.3f},{y:.3f},{level},{error}\n"

@@ -21,6 +21,8 @@ def usual_step(truncation: int) -> float:
 
 
 class Atmosphere:
+    """The model at one resolution, which advances any state on its grid."""
+
     def __init__(self, truncation: int, levels: int, step_seconds: float, diffusion: bool, dtype: Any) -> None:
         self.truncation = truncation
         self.step_seconds = step_seconds

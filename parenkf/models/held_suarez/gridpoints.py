@@ -19,6 +19,8 @@ FIELDS_OUT = 6
 
 
 class Physics(NamedTuple):
+    """The constants of the grid, and room to work, for the compiled tendencies."""
+
     levels: int
     sine: Array  # of the northern latitudes, from the equator
     weight: Array

@@ -23,6 +23,8 @@ def grid_shape(truncation: int) -> tuple[int, int]:
 
 
 class Harmonics:
+    """Transforms between a Gaussian grid and spherical harmonics of a triangular truncation."""
+
     def __init__(self, truncation: int, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)
         self.shape = grid_shape(truncation)
@@ -58,6 +60,7 @@ class Harmonics:
         return real + 1j * imaginary
 
     def synthesize(self, spectra: Array) -> Array:
+        """From spectra to fields (n, latitudes, longitudes)."""
         parts = np.concatenate([spectra.real, spectra.imag], axis=2, dtype=self.dtype)
         fourier = (parts.swapaxes(1, 2) @ self.legendre).reshape(len(self._waves), -1)
         return (fourier.T @ self._waves).reshape(-1, *self.shape)

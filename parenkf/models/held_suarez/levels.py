@@ -36,6 +36,7 @@ class Levels:
         return np.pad(matrix, (0, self.lanes - self.count))
 
     def padded(self, values: Array | float) -> Array:
+        """One value, or one a level, as a line of the width that the kernels use."""
         return self._widened(np.broadcast_to(values, self.count))
 
     def implicit_solvers(self, half_span: float, truncation: int) -> Array:

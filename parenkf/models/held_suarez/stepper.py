@@ -28,6 +28,8 @@ _DAYS_APART = 3
 
 
 class HeldSuarez:
+    """The atmosphere as a `Stepper`, which can also make a twin's first states."""
+
     spin_up = 100 * 24.0
     random_share = 0.2
 
@@ -51,6 +53,7 @@ class HeldSuarez:
         )
 
     def catalog(self) -> Catalog:
+        """Its variables and coordinates, as a file would have them."""
         level = {"standard_name": "atmosphere_sigma_coordinate", "formula_terms": "sigma: lev ps: ps ptop: ptop"}
         shape = (len(self.sigma), *self.shape)
         dims = ("lev", "lat", "lon")
@@ -99,6 +102,7 @@ class HeldSuarez:
         )
 
     def attach(self, schema: Schema) -> "HeldSuarez":
+        """Check that these members fit the model, and note how they are laid out."""
         if not set(self.variables) <= set(schema.names):
             raise InputError("the Held-Suarez model needs ensemble.variables = ['u', 'v', 't', 'ps']")
         self._layout = {name: (schema.by_name[name], self._orient(schema.by_name[name])) for name in self.variables}
@@ -120,6 +124,7 @@ class HeldSuarez:
         return np.array([c.ENERGY_WEIGHTS[name] for name in ordered])
 
     def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
+        """Flat states some days apart, after `spin_up` hours from rest."""
         state = self.atmosphere.at_rest(generator)
         for hours in itertools.chain([spin_up, 24 * _FORGETTING_DAYS], itertools.repeat(24 * _DAYS_APART)):
             if hours:

@@ -13,6 +13,8 @@ _SAFE_COURANT = 0.9
 
 
 class Spectra(NamedTuple):
+    """The spectral state at two time levels, with the constants of a step."""
+
     before: Array  # (m, row, real or imaginary, [vorticity, divergence, T′], lanes)
     now: Array
     legendre: Array  # (m, row, northern latitude)
