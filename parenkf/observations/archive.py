@@ -33,11 +33,13 @@ class Archive:
         self.put(slice(None), prior_mean=np.nan, prior_spread=np.nan, rank=np.nan)
 
     def put(self, rows: Array | slice, **columns: Any) -> None:
+        """Set some rows of the columns that are named."""
         for name, values in columns.items():
             self.columns[name][rows] = values
             self.scratch.release()
 
     def put_table(self, rows: Array | slice, table: Table) -> None:
+        """Set some rows to those of a table."""
         kind = table.kind.codes_among(self.outline.kinds)
         units = table.units.codes_among(self.outline.units)
         self.put(rows, kind=kind, units=units, **{name: getattr(table, name) for name in NUMBERS})
@@ -51,12 +53,14 @@ class Archive:
         return values
 
     def table(self, rows: Array | slice) -> Table:
+        """Some of the rows."""
         kind = Labels(self.outline.kinds, self.get("kind", rows))
         units = Labels(self.outline.units, self.get("units", rows))
         further = {name: column[rows] for name, column in self._further.items()}
         return self.outline.table(kind, units, {name: self.get(name, rows) for name in NUMBERS}, {}, further)
 
     def fates(self) -> dict[str, Array]:
+        """The columns that say what became of each observation."""
         return {name: self.columns[name] for name in _FATES}
 
 
@@ -67,6 +71,8 @@ class _Spooled(NamedTuple):
 
 
 class Archived(NamedTuple):
+    """What every rank knows once the files have been read."""
+
     archive: Archive | None  # on rank 0
     outline: Outline
     carrying: set[str]

@@ -11,10 +11,13 @@ LARGEST_BATCH = 2000
 
 
 class Batch(NamedTuple):
+    """Observations whose errors are correlated: their rows, and the matrix of their correlations."""
+
     rows: Array  # rising
     correlation: Array
 
     def among(self, kept: Array) -> "Batch":
+        """The batch of only those that are `kept`."""
         return Batch(self.rows[kept], self.correlation[np.ix_(kept, kept)])
 
     def inverse_root(self) -> Array:

@@ -14,6 +14,7 @@ Further = dict[str, Array]  # by heading, spelt `plain`
 
 
 def as_text(words: Iterable[Any]) -> Array:
+    """A column of words, as UTF-8."""
     return np.array([str(word).strip().encode(errors="replace")[:LONGEST_TEXT] for word in words], bytes)
 
 
@@ -37,6 +38,7 @@ def conformed(further: Further, count: int, types: Mapping[str, str]) -> Further
 
 
 def stacked(parts: Sequence[Further], counts: Sequence[int], types: Mapping[str, str]) -> Further:
+    """The columns of several tables, one after another."""
     whole = [conformed(part, count, types) for part, count in zip(parts, counts, strict=True)]
     return {name: np.concatenate([part[name] for part in whole]) for name in types}
 

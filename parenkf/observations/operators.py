@@ -15,6 +15,8 @@ OFF_THE_TERRAIN = -np.inf
 
 
 class Precomputed(Protocol):
+    """H(x) that was computed elsewhere."""
+
     @property
     def rows(self) -> Array:
         """The observations that it has, rising."""
@@ -24,6 +26,8 @@ class Precomputed(Protocol):
 
 
 class HeldValues(NamedTuple):
+    """A `Precomputed` in memory."""
+
     rows: Array
     values: Array  # (rows, members)
 
@@ -41,6 +45,7 @@ class Sources(NamedTuple):
     precomputed: Precomputed | None = None
 
     def is_precomputed(self, rows: Array) -> Array:
+        """Whether each of these rows of the table has such values."""
         given = self.precomputed.rows if self.precomputed else rows[:0]
         if not len(given):
             return np.zeros(len(rows), bool)
@@ -115,6 +120,7 @@ class Sample:
         return self._ask(Question("profile", self._known(name)))
 
     def column(self, name: str) -> Array:
+        """A further column of the observations' files: numbers, or else strings."""
         return self._further(name)
 
 

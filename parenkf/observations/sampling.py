@@ -31,6 +31,8 @@ _TOP_CELL = 0.6  # of the distance to the second centre; a first centre that is 
 
 
 class Where(NamedTuple):
+    """The places and times of some observations that have one kind of level."""
+
     x: Array
     y: Array
     level: Array
@@ -39,6 +41,7 @@ class Where(NamedTuple):
 
     @staticmethod
     def of(table: Table, rows: Array, level_kind: Level) -> "Where":
+        """Those of some rows of a table."""
         x, y, level, time = (pick(column, rows) for column in (table.x, table.y, table.level, table.time))
         return Where(x, y, level, level_kind, time)
 
@@ -77,6 +80,7 @@ class Sparse(NamedTuple):
 
     @staticmethod
     def of(stencil: Stencil) -> "Sparse":
+        """A stencil's terms that have any weight."""
         used = stencil.weight > 0  # a point with no weight may well be masked
         return Sparse(offsets(used.sum(1)).astype(np.int32), stencil.column[used], stencil.weight[used])
 
@@ -133,6 +137,7 @@ def bracket_profiles(coordinate: Array, level: Array, clamp: bool = False) -> Br
 
 
 def between(profiles: Array, bracket: Bracket) -> Array:
+    """The values (members, observations) in `profiles` (members, observations, levels) at a bracket."""
     low, high = (np.take_along_axis(profiles, side[..., None], -1)[..., 0] for side in bracket[:2])
     share = bracket.fraction
     return np.where(share == 0, low, np.where(share == 1, high, low + share * (high - low)))
@@ -219,6 +224,7 @@ class Samplers:
             self._memory = None
 
     def remembered(self, key: Hashable, compute: Callable[[], Found]) -> Found:
+        """What `compute` gives, which is called once for each key while `remembering` lasts."""
         if self._memory is None:
             return compute()
         if key not in self._memory:
@@ -334,6 +340,7 @@ class Sampler:
         return Sparse.of(stencil)
 
     def interpolation(self, sums: Sparse, repeats: int = 1) -> Interpolation:
+        """Make ready to take these sums, on so many consecutive planes."""
         return Interpolation(sums.start, sums.weight, self.columns.request(self.field, sums.element, repeats))
 
     @functools.cached_property

@@ -49,9 +49,11 @@ class Screened(NamedTuple):
     sources: Sources
 
     def take(self, rows: Array) -> "Screened":
+        """Some of the rows."""
         return Screened(self.table.take(rows), self.status[rows], self.sources)
 
     def candidates(self) -> Array:
+        """The rows that go on to H."""
         return np.flatnonzero(is_candidate(self.status)).astype(np.int32)
 
 
@@ -121,6 +123,7 @@ def _invalid(table: Table, sources: Sources, schema: Schema, config: Config) -> 
 
 
 def require_times(table: Table, dated: bool, purpose: str) -> None:
+    """Refuse a table whose times cannot serve a `purpose` that needs dates, or plain numbers."""
     if table.time_problem:
         raise InputError(table.time_problem)
     if len(table) and np.isnan(table.time).all():
@@ -286,6 +289,7 @@ class Screening:
         return self._with_part(table, dataclasses.replace(part, **columns))
 
     def apply(self, table: Table, precomputed: Precomputed | None = None) -> Screened:
+        """Convert a table to the model's units, and give each row its status."""
         sources = self.sources._replace(precomputed=precomputed)
         mine = self.world.part_of(len(table))
         given = sources.is_precomputed(np.arange(mine.start, mine.stop))

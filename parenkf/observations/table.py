@@ -73,6 +73,7 @@ class Labels(NamedTuple):
 
     @staticmethod
     def of(words: Any) -> "Labels":
+        """From a word for each row."""
         words = words.tolist() if isinstance(words, np.ndarray) else list(words)
         codes = {word: k for k, word in enumerate(dict.fromkeys(words))}
         code = np.fromiter(map(codes.__getitem__, words), np.int32, len(words))
@@ -80,10 +81,12 @@ class Labels(NamedTuple):
 
     @staticmethod
     def alike(word: str, count: int) -> "Labels":
+        """One word for all rows."""
         return Labels((word,), np.zeros(count, np.int16))
 
     @staticmethod
     def joined(parts: Sequence["Labels"]) -> "Labels":
+        """Several columns, one after another."""
         names = _all_names([part.names for part in parts])
         return Labels(names, np.concatenate([np.empty(0, np.int16), *(part.codes_among(names) for part in parts)]))
 
@@ -102,6 +105,8 @@ def _all_names(parts: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
 
 @dataclass
 class Table:
+    """One row for each observation. NaN stands for what a file does not say."""
+
     kind: Labels
     units: Labels
     x: Array  # longitude in degrees, or the first coordinate of a line or plane
@@ -134,6 +139,7 @@ class Table:
         return len(self.value)
 
     def take(self, rows: Array | slice) -> "Table":
+        """Some of the rows, without their precomputed H(x)."""
         columns: dict[str, Any] = {name: pick(getattr(self, name), rows) for name in NUMBERS}
         columns |= {
             name: Labels(labels.names, labels.code[rows])
@@ -143,6 +149,7 @@ class Table:
         return dataclasses.replace(self, external={}, further=further, **columns)
 
     def outline(self) -> "Outline":
+        """What other ranks need to know, to join it to theirs."""
         constants = {name: getattr(self, name)[0] for name in NUMBERS if _is_constant(getattr(self, name))}
         dated = None if np.isnan(self.time).all() else self.dated
         return Outline(
@@ -181,6 +188,7 @@ class Outline(NamedTuple):
 
     @staticmethod
     def joined(outlines: Sequence["Outline"]) -> "Outline":
+        """That of the tables one after another."""
         parts = [outline for outline in outlines if outline.rows]
         rows = sum(part.rows for part in parts)
         if rows > MOST_OBSERVATIONS:
@@ -210,6 +218,7 @@ class Outline(NamedTuple):
     def table(
         self, kind: Labels, units: Labels, columns: dict[str, Any], external: dict[int, Any], further: Further
     ) -> Table:
+        """A table of these columns, with what the outline says of times and positions."""
         said = {
             "dated": bool(self.dated),
             "time_problem": self.time_problem,
@@ -235,6 +244,7 @@ def pick(column: Array, rows: Array | slice) -> Array:
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
+    """The tables' rows, one after another."""
     tables = [table for table in tables if len(table)]
     if len(tables) < 2:
         return tables[0] if tables else Table.of(Labels.joined([]))
@@ -255,4 +265,5 @@ def concatenate(tables: Sequence[Table]) -> Table:
 
 
 def count_by_status(status: Array) -> dict[str, int]:
+    """For a summary."""
     return {fate.name.lower(): int(np.count_nonzero(status == np.int8(fate))) for fate in Status}

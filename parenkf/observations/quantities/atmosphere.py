@@ -27,6 +27,7 @@ def _pressure(at: View, on: str) -> Array:
 
 
 def air_temperature(at: View) -> Array:
+    """In K: as it is held, or θ (p / 1000 hPa)^κ."""
     held = at.best_of(*_TEMPERATURES)
     if held == "air_temperature":
         return at(held)
@@ -47,6 +48,7 @@ def _vapour_pressure(at: View) -> Array:
 
 
 def specific_humidity(at: View) -> Array:
+    """In kg of vapour for each kg of moist air."""
     held = at.best_of(*_HUMIDITIES)
     if held == "specific_humidity":
         return at(held)

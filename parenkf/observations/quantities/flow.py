@@ -36,12 +36,15 @@ class Flow(NamedTuple):
         return u * np.cos(angle) - v * np.sin(angle), v * np.cos(angle) + u * np.sin(angle)
 
     def eastward(self, at: View) -> Array:
+        """In m s-1."""
         return self.components(at)[0] if self._is_along_the_grid(at) else at(self.east)
 
     def northward(self, at: View) -> Array:
+        """In m s-1."""
         return at(self.north) if at.best_of(self.north, self.along_y) == self.north else self.components(at)[1]
 
     def speed(self, at: View) -> Array:
+        """In m s-1. It needs no turning."""
         names = (self.along_x, self.along_y) if self._is_along_the_grid(at) else (self.east, self.north)
         return np.asarray(np.hypot(*map(at, names)))
 

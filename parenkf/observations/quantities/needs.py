@@ -30,6 +30,7 @@ class Needs(View):
         self.remarks: list[str] = []
 
     def of(self, quantity: Quantity) -> "Needs":
+        """Note what a quantity asks for."""
         with np.errstate(all="ignore"):
             quantity.derive(self)
         return self
@@ -67,6 +68,7 @@ class Needs(View):
 
 
 def can_derive(schema: Schema, quantity: Quantity, at_the_surface: bool) -> bool:
+    """Whether the members have all that a quantity needs, at the surface or on levels."""
     try:
         Needs(schema, schema.ingredients, height_for(quantity, at_the_surface)).of(quantity)
     except MissingIngredient:

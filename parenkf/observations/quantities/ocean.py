@@ -19,6 +19,7 @@ def _absolute_salinity(at: View) -> Array:
 
 
 def sea_water_temperature(at: View) -> Array:
+    """In situ, in °C."""
     import gsw
 
     held = at.best_of(*_TEMPERATURES)
@@ -42,16 +43,19 @@ def sea_water_salinity(at: View) -> Array:
 
 
 def sea_surface_temperature(at: View) -> Array:
+    """In °C: that of the top level, or a field of its own."""
     held = at.best_of(*_TEMPERATURES, "sea_surface_temperature")
     return sea_water_temperature(at) if held in _TEMPERATURES else at(held)
 
 
 def sea_surface_salinity(at: View) -> Array:
+    """Practical salinity: that of the top level, or a field of its own."""
     held = at.best_of(*_SALINITIES, "sea_surface_salinity")
     return sea_water_salinity(at) if held in _SALINITIES else at(held)
 
 
 def sea_level_anomaly(at: View) -> Array:
+    """In m, above the mean dynamic topography."""
     height = at.best_of("sea_surface_height_above_geoid", "sea_surface_height_above_sea_level")
     if at.has("mean_dynamic_topography"):
         return at(height) - at("mean_dynamic_topography")

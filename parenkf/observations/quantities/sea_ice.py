@@ -9,6 +9,7 @@ _LEAST_COVER = 1e-6  # below this a thickness is only round-off over round-off
 
 
 def sea_ice_area_fraction(at: View) -> Array:
+    """The share of a cell that all the categories cover."""
     return np.asarray(at.categories("sea_ice_area_fraction").sum(-1))
 
 

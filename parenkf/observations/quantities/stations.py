@@ -36,6 +36,7 @@ def at_the_surface(table: Table, quantities: Mapping[int, Quantity], schema: Sch
 
 
 def require_columns(table: Table, quantities: Mapping[int, Quantity]) -> None:
+    """Refuse observations whose quantity needs a column that no file has."""
     for kind, quantity in quantities.items():
         for name in quantity.columns:
             if plain(name) not in table.further and (table.kind.code == kind).any():

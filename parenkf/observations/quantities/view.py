@@ -51,7 +51,7 @@ class Realm(enum.Enum):
 
 
 class MissingIngredient(InputError):
-    pass
+    """Its message is what the members lack."""
 
 
 class View(abc.ABC):
@@ -63,12 +63,14 @@ class View(abc.ABC):
         self.height = height
 
     def moved(self, height: Height) -> Self:
+        """The same members and places, at another height."""
         other = copy.copy(self)
         other.height = height
         return other
 
     @property
     def surface(self) -> Self:
+        """The view of the fields without levels."""
         return self.moved(Height.SURFACE)
 
     def _find(self, name: str) -> Ingredient | None:
@@ -121,6 +123,7 @@ class View(abc.ABC):
         """Say what is being assumed. It is warned of once, if some observation rests on it."""
 
     def field_of(self, name: str) -> Field:
+        """The variable on whose grid and levels an ingredient lies."""
         field = self._require(name).field
         held = self.schema.by_name.get(field.name) if self.schema else None
         return held or with_both_coordinates(field, self.ingredients)
@@ -163,6 +166,8 @@ def _conversion(ingredient: Ingredient) -> Conversion:
 
 
 class Quantity(NamedTuple):
+    """An entry of the registry."""
+
     derive: Callable[[View], Array]
     units: str
     realm: Realm

@@ -95,6 +95,7 @@ class Points:
         return chain
 
     def applies(self, variable: Any, dims: tuple[str, ...]) -> bool:
+        """Whether a variable has a value for each observation along `dims`."""
         return any(set(dims_of(variable)) <= set(other) for other in self._lineage(dims))
 
     def spread(self, values: Array, own: tuple[str, ...], dims: tuple[str, ...]) -> Array:
@@ -109,6 +110,7 @@ class Points:
         ).ravel()
 
     def numbers(self, variable: Any, dims: tuple[str, ...]) -> Array:
+        """A variable's value for each observation along `dims`."""
         return self.spread(numbers_of(variable, self.path), variable.dimensions, dims)
 
     def _is_coordinate(self, variable: Any) -> bool:
@@ -200,6 +202,7 @@ class Points:
         }
 
     def table_of(self, variable: Any, kind: str) -> Table:
+        """One variable's values, as observations of the type `kind`."""
         dims = variable.dimensions
         columns = self.coordinates(variable)
         value = without_codes(self.numbers(variable, dims), self.request.settings)
@@ -243,6 +246,7 @@ def _is_standard_error(variable: Any) -> bool:
 
 
 def read_cf_points(dataset: Any, path: Path, request: Request) -> Table:
+    """A file with a variable for each type, or with a CSV's columns as variables."""
     points = Points(dataset, path, request)
     variables = list(dataset.variables.values())
     headings = [f"{v.name} ({text_of(v, 'units')})" if text_of(v, "units") else v.name for v in variables]

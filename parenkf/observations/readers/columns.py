@@ -57,6 +57,7 @@ class Request(NamedTuple):
 
     @staticmethod
     def of(settings: tables.Observations, schema: Schema) -> "Request":
+        """That for these settings and members."""
         for role in settings.columns:
             if role not in SYNONYMS and role not in FOR_QUANTITIES:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
@@ -72,6 +73,7 @@ class Request(NamedTuple):
         return next((word for word in (name, standard_name) if word and plain(word) in self.wanted), None)
 
     def has_error_for(self, kind: str) -> bool:
+        """Whether the settings give an error for a type."""
         names = {kind, self.settings.variables.get(kind), self.settings.quantities.get(kind)}
         return bool(names & self.settings.error_sd.keys())
 
@@ -121,10 +123,12 @@ class Layout(NamedTuple):
         return {role: self.names.index(name) for role, name in found.items() if role not in self.roles}
 
     def used(self) -> set[int]:
+        """The columns that the table is made from."""
         beside = [k for column in self.wide.values() for k in self.companions(column).values()]
         return {*self.roles.values(), *self.wide.values(), *beside}
 
     def surface(self) -> Surface:
+        """What the headings say of the positions."""
         if "lon" not in self.roles:
             return Surface.UNKNOWN
         if self.units.get(self.roles["lon"], "").lower().startswith(("deg", "rad", "°")):
@@ -132,6 +136,7 @@ class Layout(NamedTuple):
         return Surface.X_Y if self.names[self.roles["lon"]] == "x" else Surface.LON_LAT
 
     def lacks(self) -> list[str]:
+        """The roles that a table must have, and this one has not."""
         return [] if self.wide else [role for role in ("variable", "value") if role not in self.roles]
 
 
@@ -141,6 +146,7 @@ def _name_and_units(heading: str) -> tuple[str, str]:
 
 
 def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout:
+    """Match the headings to roles. Messages call the file `where`."""
     full = [str(heading).strip() for heading in headings]
     split = [_name_and_units(text) for text in full]
     names = [plain(name) for name, _ in split]
@@ -172,6 +178,7 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
 
 
 def check_layout(layout: Layout, headings: Iterable[Any], request: Request, where: str) -> None:
+    """Refuse a layout that lacks a column, or is ambiguous."""
     for role in [
         *(role for role in request.settings.columns if role in SYNONYMS and role not in layout.roles),
         *layout.lacks(),
@@ -209,6 +216,7 @@ def error_in_units(error: Array, own: str, of_values: str, where: str) -> Array:
 
 
 def without_codes(numbers: Array, settings: tables.Observations) -> Array:
+    """With NaN for the numbers that stand for no value."""
     return np.where(is_code(numbers, _CODES if settings.missing is None else settings.missing), np.nan, numbers)
 
 

@@ -199,6 +199,7 @@ def _warn_of_code_page(path: Path, table: Table, file: TextIO, raw: Callable[[],
 
 
 def read_csv(path: Path, request: Request) -> Table:
+    """One whole file."""
     with _parsing(path), open_text(path, request.settings.encoding) as file:
         table = _Reader(path, request, _lines(file, path)).read()
     _warn_of_code_page(path, table, file, path.read_bytes)

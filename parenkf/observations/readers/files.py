@@ -36,6 +36,7 @@ _NOT_READ = {
 
 
 def observation_paths(config: Config, quiet: bool = False) -> list[Path]:
+    """The files in their order. Unless `quiet`, it warns of optional ones that are absent or empty."""
     settings = config.observations
     paths = list[Path]()
     if not settings.files and not settings.optional:

@@ -77,6 +77,7 @@ def shared_table(world: World, observations: Any, config: Config, schema: Schema
 
 
 def held_values(given: Any, members: int, count: int) -> HeldValues:
+    """The argument `precomputed`, checked against so many members and observations."""
     values: Array = np.ma.filled(np.ma.asarray(given, float), np.nan)
     if values.shape != (members, count):
         raise InputError(
@@ -87,6 +88,7 @@ def held_values(given: Any, members: int, count: int) -> HeldValues:
 
 
 def batches_from_matrix(matrix: Any, count: int) -> list[Batch]:
+    """The argument `correlations`, dense or sparse, for `count` observations."""
     from scipy.sparse import coo_array
 
     if np.shape(matrix) != (count, count):

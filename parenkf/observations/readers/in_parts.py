@@ -26,6 +26,8 @@ LARGEST_PART = 16 << 20
 
 
 class FileRead(NamedTuple):
+    """What `check` says of one file."""
+
     path: Path
     format: str
     observations: int

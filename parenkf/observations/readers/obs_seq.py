@@ -20,6 +20,8 @@ _QC_LABEL = re.compile("QC|qc|Quality Control|QUALITY CONTROL")
 
 
 class Header(NamedTuple):
+    """All that comes before the first observation."""
+
     types: dict[int, str]
     copies: list[str]
     checks: list[str]
@@ -47,6 +49,7 @@ class Header(NamedTuple):
 
 
 def check_counts(path: Path, types: int = 0, copies: int = 0, checks: int = 0, total: int = 0) -> None:
+    """Refuse a header that announces more than the limits."""
     for count, limit, what in (
         (types, MOST_TYPES, "types"),
         (copies, MOST_COPIES, "copies"),
@@ -98,6 +101,7 @@ def beam_columns(count: int, records: Array, direction: Array) -> dict[str, Arra
 def as_table(
     path: Path, header: Header, columns: dict[str, Array], external: External, spherical: bool, calendar: str
 ) -> Table:
+    """The records' `columns` as observations, in the order of the linked list."""
     found = len(columns["next"])
     if found > header.total > 0:
         warn(

@@ -87,6 +87,7 @@ def _external(records: _Records, first: Array, end: Array, real: int) -> Externa
 
 
 def read_binary_obs_seq(path: Path, calendar: str) -> Table:
+    """In either byte order, and either precision."""
     records = _Records(path)
     try:
         header, begin = records.header()

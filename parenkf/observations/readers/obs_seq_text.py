@@ -153,6 +153,7 @@ class _Records:
 
 
 def read_text_obs_seq(path: Path, request: Request) -> Table:
+    """One whole file, a few thousand records at a time."""
     parts: list[dict[str, Array]] = [dict.fromkeys(COLUMNS, np.empty(0))]
     externals: list[External] = []
     spherical = True

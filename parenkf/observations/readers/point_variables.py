@@ -29,6 +29,7 @@ def _check_size(variable: Any, path: Path, most: int) -> None:
 
 
 def numbers_of(variable: Any, path: Path) -> Array:
+    """A variable's unpacked values, with NaN for missing."""
     _check_size(variable, path, MOST_OBSERVATIONS)
     if not is_numeric(variable):
         raise InputError(f"{path}: {variable.name} does not hold numbers")
@@ -38,6 +39,7 @@ def numbers_of(variable: Any, path: Path) -> Array:
 
 
 def words_of(variable: Any, path: Path) -> Array:
+    """A variable's strings, or the meanings of its flags."""
     _check_size(variable, path, 16 * MOST_OBSERVATIONS)
     variable.set_auto_maskandscale(False)
     variable.set_auto_chartostring(False)
@@ -79,10 +81,12 @@ def dims_of(variable: Any) -> tuple[str, ...]:
 
 
 def text_of(variable: Any, attribute: str) -> str:
+    """An attribute, or nothing."""
     return str(getattr(variable, attribute, "")).strip()
 
 
 def times_of(variable: Any, path: Path, request: Request) -> Moments:
+    """A variable's times, from numbers with CF's units or from text."""
     if not is_numeric(variable):
         words = words_of(variable, path)
         moments = read_times(words.ravel(), request.calendar, request.settings.date_format, f"{path}")

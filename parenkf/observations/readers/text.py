@@ -54,6 +54,8 @@ def open_text(path: Path, encoding: str | None = None) -> TextIO:
 
 
 class BadNumber(ValueError):
+    """The cell at a `position` is no number."""
+
     def __init__(self, position: int, problem: str) -> None:
         self.position = position
         self.problem = problem
