@@ -34,6 +34,7 @@ def launched_as() -> tuple[int, int]:
 
 
 def join_world(needed: bool = True) -> World:
+    """All the ranks that were launched; or this process alone, if MPI is absent or not `needed`."""
     if not needed:
         return World()
     size = launched_as()[0]

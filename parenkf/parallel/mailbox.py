@@ -26,11 +26,13 @@ class Mailbox:
             self._under_way.append([self.world.comm.Issend(array, rank, _TAG) for rank, array in outgoing.items()])
 
     def receive(self, incoming: Mapping[int, Array], meanwhile: Callable[[], bool] | None = None) -> None:
+        """Fill an array from each of some ranks. It calls `meanwhile` for as long as that has work."""
         if incoming:
             self.world.messages += len(incoming)
             self.world.bytes_received += sum(array.nbytes for array in incoming.values())
             wait_for([self.world.comm.Irecv(array, rank, _TAG) for rank, array in incoming.items()], meanwhile)
 
     def finish(self) -> None:
+        """Wait until all that was sent has left."""
         while self._under_way:
             wait_for(self._under_way.popleft())

@@ -33,6 +33,7 @@ class World:
 
     @property
     def is_root(self) -> bool:
+        """Not collective: whether this is rank 0."""
         return self.rank == 0
 
     @functools.cached_property
@@ -114,6 +115,7 @@ class World:
         return whole
 
     def broadcast_into(self, array: Array) -> None:
+        """Fill each rank's array with rank 0's."""
         if self.size > 1:
             self.bytes_received += 0 if self.is_root else array.nbytes
             self._wait([self.comm.Ibcast(piece) for piece in _pieces(array)])
@@ -173,9 +175,11 @@ class World:
         return self._reduce(bits, "BOR")
 
     def largest(self, integer: int) -> int:
+        """Of all ranks' integers."""
         return int(self._reduce(np.array([integer], np.int64), "MAX")[0])
 
     def barrier(self) -> None:
+        """Wait for all ranks, without keeping a core busy."""
         if self.size > 1:
             self._wait([self.comm.Ibarrier()])
 
@@ -207,9 +211,11 @@ class World:
         return self.broadcast(result)  # type: ignore[return-value]
 
     def split(self, colour: int) -> "World":
+        """The ranks that give the same `colour` as this one."""
         return World(self.comm.Split(colour, self.rank) if self.comm else None)
 
     def free(self) -> None:
+        """Give the communicator back."""
         for part in self.__dict__.pop("_by_node", ()):
             part.free()
         if self.comm:
