@@ -25,6 +25,8 @@ class File(NamedTuple):
 
 @dataclass
 class Variable:
+    """A named array whose values are read when they are first asked for."""
+
     name: str
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -36,11 +38,13 @@ class Variable:
 
     @staticmethod
     def of(name: str, dims: tuple[str, ...], values: Any, /, **attrs: Any) -> "Variable":
+        """One that is already in memory."""
         array = np.asarray(values)
         return Variable(name, dims, array.shape, attrs, lambda: array)
 
     @functools.cached_property
     def values(self) -> Array:
+        """All of them, unpacked, with NaN for missing."""
         return self.load()
 
     @property
@@ -49,6 +53,7 @@ class Variable:
         return tuple(dim for dim, size in zip(self.dims, self.shape, strict=True) if size != 1)
 
     def text(self, attribute: str) -> str:
+        """An attribute, or nothing."""
         return str(self.attrs.get(attribute, "")).strip()
 
     @property
@@ -57,6 +62,7 @@ class Variable:
         return (self.text("axis") or self.text("cartesian_axis")).upper()
 
     def size_of(self, dim: str) -> int:
+        """The length of one of its dimensions."""
         return self.shape[self.dims.index(dim)]
 
     def on(self, dims: Mapping[str, str]) -> "Variable":
@@ -78,4 +84,5 @@ Catalog = dict[str, Variable]
 
 
 def catalog_of(*variables: Variable) -> Catalog:
+    """These variables by name."""
     return {variable.name: variable for variable in variables}

@@ -27,6 +27,8 @@ _WHOLE_PERIODS = {("month", "360_day"): 30, ("year", "360_day"): 360, ("year", "
 
 @dataclass(frozen=True)
 class Times:
+    """Seconds since 1970 in a `calendar`; or, without one, plain numbers."""
+
     values: Array
     calendar: str | None  # None where they are plain numbers in the model's own unit
 
@@ -51,6 +53,7 @@ def seconds_of(moment: Any, calendar: str) -> float:
 
 
 def date_text(seconds: float, calendar: str) -> str:
+    """Seconds since 1970, for a user."""
     return str(cftime.num2date(round(seconds), EPOCH, calendar)) if abs(seconds) < 2e11 else f"{seconds:g} s"
 
 

@@ -84,6 +84,7 @@ def best_of(candidates: Sequence[Variable], variable: Variable, score: Score, se
 
 
 def candidates_for(variable: Variable, catalog: Catalog, score: Score) -> list[Variable]:
+    """The other variables that `score` takes for a coordinate, and that fit this one's dimensions."""
     return [
         other
         for other in catalog.values()

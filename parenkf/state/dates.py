@@ -21,6 +21,8 @@ _BLANK = ("", "na", "n/a", "nan", "nat", "null", "none", "-", "#n/a")
 
 
 class Moments(NamedTuple):
+    """Some observations' times, in the columns that a table has for them."""
+
     time: Array
     dated: bool
     time_problem: str

@@ -30,6 +30,8 @@ class Formula(NamedTuple):
 
 
 class Vertical(NamedTuple):
+    """The levels of a variable."""
+
     dimension: str
     values: Array  # the coordinate; level numbers from 1 where the file has none
     units: str
@@ -44,9 +46,11 @@ class Vertical(NamedTuple):
 
     @property
     def formulas(self) -> list[Formula]:
+        """None, one, or one each for pressure and length."""
         return [formula for formula in (self.formula, self.second_formula) if formula]
 
     def formula_for(self, quantity: str | None) -> Formula | None:
+        """That which gives 'pressure' or 'length', if any does."""
         return next((formula for formula in self.formulas if formula.quantity == quantity), None)
 
     @property
@@ -56,6 +60,7 @@ class Vertical(NamedTuple):
         return {"pressure", "length"} if known and self.submerged else known
 
     def describe(self) -> str:
+        """Their number, range and source, for a user."""
         unit = "" if self.units in ("", "1") else f" {self.units}"
         extent = "" if self.numbered else f" from {self.values[0]:g} to {self.values[-1]:g}{unit}"
         derived = f", but {self.problem}" if self.problem else ""
@@ -97,18 +102,22 @@ class Field:
 
     @property
     def units(self) -> str:
+        """As the file states them, or nothing."""
         return self.attrs.get("units", "")
 
     @property
     def size(self) -> int:
+        """The number of its values in one member, land included."""
         return math.prod(self.shape)
 
     @property
     def span(self) -> slice:
+        """Its place in a member's flat vector."""
         return slice(self.offset, self.offset + self.size)
 
     @property
     def levels(self) -> int:
+        """Their number; 1 for a variable that has none."""
         return len(self.vertical.values) if self.vertical else 1
 
     @property
@@ -128,6 +137,7 @@ class Field:
 
     @functools.cached_property
     def flat_shape(self) -> tuple[int, ...]:
+        """Its stored dimensions' sizes, in the flat vector's order."""
         return tuple(self.shape[axis] for axis in self.axes)
 
     @functools.cached_property
@@ -191,18 +201,22 @@ class Schema:
 
     @functools.cached_property
     def by_name(self) -> dict[str, Field]:
+        """The analysed variables, and then the auxiliary ones."""
         return {field.name: field for field in (*self.fields, *self.auxiliary)}
 
     @property
     def names(self) -> list[str]:
+        """Those of the analysed variables."""
         return [field.name for field in self.fields]
 
     @property
     def size(self) -> int:
+        """The analysed values of one member, land included."""
         return self.fields[-1].span.stop
 
     @property
     def full_size(self) -> int:
+        """The same with the auxiliary ones."""
         return (self.fields + self.auxiliary)[-1].span.stop
 
     @functools.cached_property
@@ -230,6 +244,7 @@ class Schema:
         return count < field.size and (field.offset < self.size or field.mask is not None)
 
     def grid_number(self, field: Field) -> int:
+        """The place of a variable's grid in `grids`."""
         return next(k for k, grid in enumerate(self.grids) if grid is field.grid)
 
     def columns_of(self, field: Field) -> slice:
@@ -250,4 +265,5 @@ class Schema:
 
     @property
     def calendar(self) -> str:
+        """The members' own, or else the standard one."""
         return (self.time and self.time.calendar) or STANDARD

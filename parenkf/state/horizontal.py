@@ -37,6 +37,8 @@ Pair = tuple[Variable, Variable]
 
 
 class Placed(NamedTuple):
+    """A variable's grid, and the dimensions and variables that give it."""
+
     grid: Grid
     horizontal: Horizontal
 
@@ -60,6 +62,7 @@ class GridFinder:
                     raise InputError(f"grid.{key}: no variable {name!r}; {suggestion(name, catalog)}")
 
     def find(self, variable: Variable) -> Placed | None:
+        """A variable's grid, or None if it lies nowhere."""
         pair = None if self.settings.x else self._longitude_and_latitude(variable)
         if pair:
             return self._build(SPHERE, *pair)

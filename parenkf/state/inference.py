@@ -32,6 +32,7 @@ _KEPT_ATTRIBUTES = ("units", "units_metadata", "standard_name", "long_name", "co
 
 
 def is_time(dim: str, catalog: Catalog) -> bool:
+    """Whether a dimension counts times, by its coordinate or its name."""
     axis = catalog.get(dim)
     declared = axis and (axis.axis == "T" or names_a_date(axis.text("units")))
     return bool(declared or re.search(r"time|^t$|^step$", dim, re.I))

@@ -17,6 +17,7 @@ class LandFinder:
         self.convention = convention
 
     def missing_in(self, name: str) -> tuple[float, ...]:
+        """The values that stand for land in a variable, beyond those that its file declares."""
         given = self.settings.missing
         by_variable = given if isinstance(given, dict) else dict.fromkeys(self.settings.variables, given)
         own = by_variable.get(name, [])
@@ -47,6 +48,7 @@ class LandFinder:
         return next(iter(fitted(fitting, variable) or ()), None)
 
     def mask_of(self, variable: Variable) -> Land | None:
+        """The mask that the settings name for a variable, or else its model's."""
         mask = self._named(variable, "mask")
         if mask:
             return Land(mask)

@@ -24,6 +24,7 @@ class Projection(NamedTuple):
 
     @property
     def is_rotation(self) -> bool:
+        """Whether x and y are themselves degrees, about another pole."""
         return self.attrs.get("grid_mapping_name") == _ROTATED
 
     def _transform(self, first: Array, second: Array, direction: str) -> tuple[Array, Array]:
@@ -51,9 +52,11 @@ class Projection(NamedTuple):
         return np.where(is_seen, found[0], np.nan), np.where(is_seen, found[1], np.nan)
 
     def to_degrees(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """True longitudes and latitudes."""
         return self._transform(x, y, "FORWARD")
 
     def from_degrees(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        """The grid's own x and y."""
         return self._transform(lon, lat, "INVERSE")
 
 
@@ -64,6 +67,8 @@ def rotated_pole(lon: float, lat: float) -> Projection:
 
 
 class Projected(NamedTuple):
+    """A projection, and the coordinates that are in it."""
+
     projection: Projection
     x: Variable
     y: Variable
@@ -106,6 +111,7 @@ def _in_metres(mapping: Variable, x: Variable) -> Projection:
 
 
 def find_projection(variable: Variable, catalog: Catalog) -> Projected | None:
+    """That which a variable's `grid_mapping` names, if any."""
     for mapping in (catalog[name] for name in mapping_names(variable.attrs) if name in catalog):
         kind = mapping.text("grid_mapping_name")
         rotated = kind == _ROTATED or "grid_north_pole_latitude" in mapping.attrs

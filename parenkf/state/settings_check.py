@@ -94,6 +94,7 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
 
 
 def check_settings(schema: Schema, config: Config, catalog: Catalog) -> None:
+    """Refuse or warn, once the members' variables are known."""
     _check_names(schema, config)
     _check_positions(schema, config, catalog)
     for setting, reason in _idle(schema, config, catalog):

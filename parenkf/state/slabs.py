@@ -22,6 +22,7 @@ class Slab:
 
     @functools.cached_property
     def planes(self) -> Array:
+        """The numbers of its planes within the variable."""
         planes = np.zeros(1, np.int64)
         for size, part in zip(self.field.flat_shape[: self.field.plane_axes], self.box, strict=False):
             planes = (planes[:, None] * size + np.arange(part.start, part.stop)).ravel()
@@ -29,6 +30,7 @@ class Slab:
 
     @functools.cached_property
     def columns(self) -> slice:
+        """Its run of the grid's columns."""
         if self.field.plane_axes == len(self.box):
             return slice(0, 1)
         rows = self.box[self.field.plane_axes]
@@ -36,10 +38,12 @@ class Slab:
 
     @functools.cached_property
     def shape(self) -> tuple[int, int]:
+        """(planes, columns)."""
         return len(self.planes), self.columns.stop - self.columns.start
 
     @property
     def size(self) -> int:
+        """The number of its values in one member."""
         return math.prod(self.shape)
 
     @functools.cached_property
@@ -67,6 +71,7 @@ class Piece(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """(rows, planes, columns)."""
         return len(self.rows), *self.slab.shape
 
     def counted_from(self, first: int) -> "Piece":

@@ -52,6 +52,7 @@ def _parse(text: str) -> Any:
 
 
 def convertible(source: str, target: str) -> bool:
+    """Whether both are units of the same dimension."""
     if source == target or not (source and target):
         return bool(source and target)
     first = _parse(source)
@@ -62,6 +63,7 @@ def convertible(source: str, target: str) -> bool:
 
 
 def convert(values: Any, source: str, target: str) -> Array:
+    """Between units that are convertible, offsets included."""
     values = np.array(values, float)
     return values if source == target else np.asarray(_parse(source).convert(values, _parse(target)))
 

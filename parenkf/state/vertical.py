@@ -69,6 +69,8 @@ def _is_below_the_surface(axis: Variable) -> bool:
 
 
 class LevelFinder:
+    """For the variables of one catalog, by the settings, by CF, and by the model's convention."""
+
     def __init__(self, catalog: Catalog, grid: tables.Grid, convention: Convention) -> None:
         self.catalog = catalog
         self.grid = grid
@@ -120,6 +122,7 @@ class LevelFinder:
         )
 
     def find(self, variable: Variable, dim: str, horizontal_dims: tuple[str, ...]) -> Vertical:
+        """A variable's levels along `dim`."""
         count = variable.size_of(dim)
         axes = [axis for axis in (self.catalog.get(dim), *self._listed(variable)) if axis and axis.dims == (dim,)]
         axis = next((axis for axis in axes if is_monotonic(axis.values)), None)

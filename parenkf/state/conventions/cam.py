@@ -11,6 +11,8 @@ _USUAL_P0 = 1e5  # Pa; some files leave it out
 
 
 class CAM(Convention):
+    """What the files of CAM leave unsaid."""
+
     name = "CAM"
     state = ("T", "U", "V", "US", "VS", "Q", "PS", "CLDLIQ", "CLDICE")
     meanings = {

@@ -8,6 +8,8 @@ _ON_CORNERS = ("uvel", "vvel")
 
 
 class CICE(Convention):
+    """What the files of CICE leave unsaid."""
+
     name = "CICE"
     state = ("aicen", "vicen", "vsnon", "aice", "hi", "hs")
     meanings = {

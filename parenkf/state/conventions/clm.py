@@ -8,6 +8,8 @@ _SPECIAL_VALUE = 1e36
 
 
 class CLM(Convention):
+    """What the files of CLM leave unsaid."""
+
     name = "CLM"
     state = ("H2OSOI_LIQ", "H2OSOI_ICE", "T_SOISNO", "SNOW_DEPTH", "leafc", "H2OSOI", "TSOI", "H2OSNO", "TLAI")
 

@@ -28,6 +28,7 @@ class Convention:
         self.dims = {dim for variable in catalog.values() if not variable.file.is_grid for dim in variable.dims}
 
     def is_recognized(self) -> bool:
+        """Whether the member is from this family of models."""
         return False
 
     def declarations(self) -> Iterator[Variable]:
@@ -39,6 +40,7 @@ class Convention:
         return None
 
     def land(self, variable: Variable) -> Land | None:
+        """The mask that says where a variable has values."""
         return None
 
     def missing_values(self) -> tuple[float, ...]:
@@ -67,6 +69,7 @@ class Convention:
         return ""
 
     def warnings(self, analysed: Collection[str]) -> Iterator[str]:
+        """What a user should know who analyses just these variables."""
         for name, needed in self.restarts_from.items():
             if name in analysed and needed in self.catalog and needed not in analysed:
                 yield (
@@ -75,6 +78,7 @@ class Convention:
                 )
 
     def has(self, *names: str) -> bool:
+        """Whether the member or its grid has all of these variables."""
         return all(name in self.catalog for name in names)
 
     def pair(self, variable: Variable, lon: str, lat: str) -> tuple[Variable, Variable] | None:
@@ -90,6 +94,7 @@ class Convention:
 
     @staticmethod
     def fitting(variable: Variable, mask: Variable, counts_levels: bool = False, spare: int = 0) -> Land | None:
+        """For `land`: a mask that is not in the catalog, if it fits the variable."""
         found = fitted([mask], variable)
         return Land(found[0], counts_levels, spare) if found else None
 

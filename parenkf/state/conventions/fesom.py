@@ -8,6 +8,8 @@ _COUNTS = {"nod2": "nlevels_nod2D", "elem": "nlevels"}
 
 
 class FESOM(Convention):
+    """What the files of FESOM leave unsaid."""
+
     name = "FESOM"
     state = ("temp", "salt", "u", "v", "ssh", "a_ice", "m_ice")
     meanings = {

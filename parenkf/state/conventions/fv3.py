@@ -19,6 +19,8 @@ _POINTS = {"centre": (1, 1), "south_edge": (0, 1), "west_edge": (1, 0)}
 
 
 class FV3(Convention):
+    """What the files of FV3 leave unsaid."""
+
     name = "FV3"
     state = ("u", "v", "W", "DZ", "T", "delp", "sphum", "U", "V", "DELP", "QV")
     stale_attributes = ("checksum",)  # FMS stops on a wrong one, and goes on without

@@ -8,6 +8,8 @@ from parenkf.state.masks import Land
 
 
 class ICON(Convention):
+    """What the files of ICON leave unsaid."""
+
     name = "ICON"
     state = ("temp", "pres", "u", "v", "vn", "w", "qv", "theta_v", "rho", "to", "so", "zos")
 

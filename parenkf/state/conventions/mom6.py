@@ -10,6 +10,8 @@ _ROWS = {"yh", "yq", "lath", "latq"}
 
 
 class MOM6(Convention):
+    """What the files of MOM6 leave unsaid."""
+
     name = "MOM6"
     state = ("Temp", "Salt", "h", "u", "v", "thetao", "so", "uo", "vo", "temp", "salt", "zos", "SSH")
     stale_attributes = ("checksum",)  # it stops on a wrong one, and goes on without

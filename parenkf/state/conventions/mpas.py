@@ -11,6 +11,8 @@ _PLACES = {"nCells": "Cell", "nEdges": "Edge", "nVertices": "Vertex"}
 
 
 class MPAS(Convention):
+    """What the files of MPAS leave unsaid."""
+
     name = "MPAS"
     state = ("theta", "rho", "u", "w", "qv", "temperature", "salinity", "layerThickness", "normalVelocity")
     restarts_from = {"uReconstructZonal": "u", "uReconstructMeridional": "u"}

@@ -15,6 +15,8 @@ _LEVEL_DIMS = {"z", "nav_lev", "deptht", "depthu", "depthv", "olevel"}
 
 
 class NEMO(Convention):
+    """What the files of NEMO leave unsaid."""
+
     name = "NEMO"
     state = (*_RESTART, *_OUTPUT, "votemper", "vosaline", "vozocrtx", "vomecrty", "sossheig")
     meanings = {

@@ -6,6 +6,8 @@ from parenkf.state.masks import Land
 
 
 class NoahMP(Convention):
+    """What the files of Noah-MP leave unsaid."""
+
     name = "Noah-MP"
     state = ("SMC", "SH2O", "SOIL_T", "SNEQV", "SNOWH")
 

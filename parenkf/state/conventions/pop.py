@@ -12,6 +12,8 @@ _LEVEL_DIMS = {"k", "z_t", "z_t_150m"}
 
 
 class POP(Convention):
+    """What the files of POP leave unsaid."""
+
     name = "POP"
     state = ("TEMP_CUR", "SALT_CUR", "UVEL_CUR", "VVEL_CUR", "PSURF_CUR", "TEMP", "SALT", "UVEL", "VVEL", "SSH")
     meanings = {

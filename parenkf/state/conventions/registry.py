@@ -22,6 +22,7 @@ CONVENTIONS: list[type[Convention]] = [
 
 
 def convention_of(catalog: Catalog) -> Convention:
+    """The first that recognizes a member, or else plain CF."""
     candidates = (family(catalog) for family in CONVENTIONS)
     return next((convention for convention in candidates if convention.is_recognized()), Convention(catalog))
 

@@ -10,6 +10,8 @@ _STRETCHING = {"s_rho": "Cs_r", "s_w": "Cs_w"}
 
 
 class ROMS(Convention):
+    """What the files of ROMS leave unsaid."""
+
     name = "ROMS"
     state = ("zeta", "temp", "salt", "u", "v", "ubar", "vbar")
     meanings = {

@@ -13,6 +13,8 @@ _STAGGERS = {"west_east_stag": "_U", "south_north_stag": "_V"}
 
 
 class WRF(Convention):
+    """What the files of WRF leave unsaid."""
+
     name = "WRF"
     state = ("U", "V", "W", "PH", "T", "THM", "MU", "QVAPOR")
     meanings = {
