@@ -64,12 +64,14 @@ def _digest(index: Mapping[str, Any]) -> int:
 
 
 def verify_file(path: Path, checksum: int) -> None:
+    """Raise `Damage` unless a file has this CRC-32."""
     with _damage(path):
         if checksum_of(path) != checksum:
             raise ValueError("its checksum differs")
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write an .npz file, through to the disk."""
     np.savez(path, **arrays)
     flush_to_disk(path)
 
@@ -86,6 +88,7 @@ class StoredRows(NamedTuple):
     files: dict[range, Path]
 
     def read(self, piece: Piece, out: Array) -> None:
+        """Fill `out` (rows, planes, columns) from the files that hold those rows."""
         found = 0
         for rows, path in self.files.items():
             low = max(rows.start, piece.rows.start)
@@ -100,6 +103,8 @@ class StoredRows(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
+    """All that a cycling run needs to go on after one cycle."""
+
     folder: Path
     cycle: int
     settings: dict[str, Any]
@@ -142,10 +147,12 @@ class Checkpoint(NamedTuple):
         ]
 
     def new_file(self, name: str, rows: range, size: int) -> NewFlatFile:
+        """For some rows of the array `name`, each of `size` values."""
         self.pieces.setdefault(name, []).append([rows.start, rows.stop])
         return NewFlatFile(self.folder / f"{name}.{rows.start}.npy", rows, size)
 
     def rows_of(self, name: str) -> "StoredRows":
+        """A reader of the array `name`."""
         with _damage(self.folder):
             return StoredRows(
                 {range(first, end): self.folder / f"{name}.{first}.npy" for first, end in self.pieces[name]}
@@ -186,6 +193,7 @@ class Checkpoint(NamedTuple):
         return placed
 
     def make_current(self, ledger: Ledger, previous: "Checkpoint | None" = None) -> None:
+        """Name it in state.json, in one step, with the one to fall back on."""
         state = {"format_version": VERSION, "folder": self.folder.name, "cycle": self.cycle}
         state["previous"] = previous and previous.folder.name
         ledger.publish(self.folder.parent / "state.json", lambda path: write_json(path, state))

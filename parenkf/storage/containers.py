@@ -24,6 +24,8 @@ _COORDINATES = ("lon", "lat", "x", "y", *_VERTICAL, "time", "row", "column")
 
 
 class UsersArrays(NamedTuple):
+    """A user's members as plain arrays, and the way back to the form that they came in."""
+
     catalog: Catalog
     arrays: dict[str, Array]  # those with members, which come first
     rebuild: Callable[[Mapping[str, Array]], Any]
@@ -181,6 +183,7 @@ def _from_xarray(ensemble: Any, member_dimension: str | None) -> UsersArrays:
 def hold(
     ensemble: Any, coords: Mapping[str, Any] | None, member_dimension: str | None, parameters: list[str]
 ) -> UsersArrays:
+    """Take in the argument `ensemble` of `parenkf.analyze`."""
     if hasattr(ensemble, "dims") and coords:
         raise InputError("an xarray ensemble brings its own coordinates; leave out coords")
     held = (

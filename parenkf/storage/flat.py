@@ -20,9 +20,11 @@ class Store(Protocol):
 
     dtype: np.dtype
 
-    def read(self, piece: Piece, out: Array) -> None: ...
+    def read(self, piece: Piece, out: Array) -> None:
+        """Fill `out` (rows, planes, columns)."""
 
-    def write(self, piece: Piece, values: Array) -> None: ...
+    def write(self, piece: Piece, values: Array) -> None:
+        """Keep `values` (rows, planes, columns)."""
 
 
 class WholeMembers:
@@ -58,6 +60,7 @@ class FlatFile:
 
     @staticmethod
     def create(file: IO[bytes], rows: int, size: int, dtype: np.dtype) -> "FlatFile":
+        """Make room in an empty file for rows of `size` values."""
         header = io.BytesIO()
         described = {"descr": dtype.str, "fortran_order": False, "shape": (rows, size)}
         np.lib.format.write_array_header_1_0(header, described)
@@ -109,11 +112,13 @@ class NewFlatFile:
         self.checksum: int | None = None  # once it is closed, on the rank that wrote it
 
     def write(self, piece: Piece, values: Array) -> None:
+        """Keep `values` (rows, planes, columns)."""
         if self._flat is None:
             self._flat = FlatFile.create(open(self.path, "w+b"), len(self.rows), self.size, values.dtype)  # noqa: SIM115
         self._flat.write(piece.counted_from(self.rows.start), values)
 
     def close(self) -> None:
+        """Write it through to the disk, and take its checksum."""
         flat = self._flat
         self._flat = None
         if flat:

@@ -29,6 +29,7 @@ class Ledger:
         self.reload()
 
     def reload(self) -> None:
+        """Read what all processes have recorded."""
         self._files = sorted(self.private.glob("written-*.jsonl"))
         self._names: set[str] = set()
         for file in self._files:
@@ -47,6 +48,7 @@ class Ledger:
         return str(real.relative_to(folder) if real.is_relative_to(folder) else real)
 
     def holds(self, path: Path) -> bool:
+        """Whether a path is recorded as ours."""
         return self.name_of(path) in self._names
 
     def files(self, chosen: Callable[[str], bool] = bool) -> list[str]:
@@ -113,6 +115,7 @@ class Ledger:
         return path
 
     def move_in(self, partial: Path, path: Path) -> None:
+        """Record a path, and move a finished file to it."""
         self.claim([path])
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.replace(path)

@@ -26,10 +26,12 @@ class IncrementWriter:
         self.file = file
 
     def write(self, piece: Piece, values: Array) -> None:
+        """Take the posterior's `values` (1, planes, columns)."""
         prior = np.empty_like(values)
         self.priors.read(piece, prior)
         self.file.write(piece.counted_from(piece.rows.start), np.subtract(values, prior, out=prior))
 
     def close(self) -> None:
+        """Close the prior, and finish the file."""
         self.priors.close()
         self.file.close()

@@ -37,6 +37,7 @@ class FirstMember(NamedTuple):
 
     @staticmethod
     def of(schema: Schema, catalog: Catalog) -> "FirstMember":
+        """From its schema and its catalog."""
         coordinates = [catalog[name] for name in schema.coordinates if name in catalog]
         return FirstMember(
             schema,
@@ -61,6 +62,7 @@ class MemberReader:
         self._open: dict[tuple[Path, ...], list[_OpenFile]] = {}
 
     def read(self, piece: Piece, out: Array) -> None:
+        """Fill `out` (members, planes, columns), with NaN for missing. A member on another grid is refused."""
         members = [self.files.members[member] for member in piece.rows]
         for paths in set(self._open) - {member.paths for member in members}:
             self._close(paths)
@@ -80,6 +82,7 @@ class MemberReader:
                 file.codings[name].decode_into(raw, part)
 
     def close(self) -> None:
+        """Close the files. Reading may go on afterwards."""
         for paths in list(self._open):
             self._close(paths)
 

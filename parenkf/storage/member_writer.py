@@ -65,6 +65,7 @@ def _copy(source: Path, target: Path) -> None:
 
 
 def copy_files(sources: MemberFiles, targets: MemberFiles) -> None:
+    """Copy every member's files, each once."""
     for run in sources.runs():
         for source, target in zip(sources.members[run.start].paths, targets.members[run.start].paths, strict=True):
             _copy(source, target)
@@ -137,6 +138,7 @@ class MemberWriter:
         self._spool: IO[bytes] | None = None
 
     def write(self, piece: Piece, values: Array) -> None:
+        """Take `values` (members, planes, columns)."""
         name = piece.slab.field.name
         for member, slab in zip(piece.rows, values, strict=True):
             paths, position = self.targets.members[member]

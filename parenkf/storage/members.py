@@ -22,12 +22,16 @@ _MOST_FILES_A_MEMBER = 32
 
 
 class Member(NamedTuple):
+    """The files of one member."""
+
     paths: tuple[Path, ...]  # more than one where a member is split by variable or into tiles
     position: int = 0  # along the member dimension
 
 
 @dataclass(frozen=True)
 class MemberFiles:
+    """Where each member of an ensemble is stored."""
+
     members: tuple[Member, ...]
     dimension: str | None = None
     grid_files: tuple[Path, ...] = ()
@@ -37,9 +41,11 @@ class MemberFiles:
 
     @property
     def paths(self) -> list[Path]:
+        """Each file once."""
         return list(dict.fromkeys(path for member in self.members for path in member.paths))
 
     def label(self, member: int) -> str:
+        """A member's first file, for a message."""
         paths, position = self.members[member]
         return f"{paths[0]}" + (f" ({self.dimension} index {position})" if self.dimension else "")
 
@@ -58,6 +64,7 @@ class MemberFiles:
         return group_tiles(paths) + group_tiles(self.grid_files)
 
     def catalog(self) -> Catalog:
+        """The variables of the first member and of the grid's files."""
         return with_grid(joined_catalog(self.members[0].paths, self.dimension), self.grid_files)
 
 
@@ -80,6 +87,7 @@ def with_grid(own: Catalog, grid_files: Sequence[Path]) -> Catalog:
 
 
 def find_member_dimension(path: Path) -> str | None:
+    """That along which a file holds several members, if it has one."""
     with reading(path) as dataset:
         for variable in dataset.variables.values():
             if getattr(variable, "standard_name", "") == "realization" and variable.ndim == 1:
@@ -146,11 +154,13 @@ def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]
 
 
 def grid_paths(config: Config) -> tuple[Path, ...]:
+    """The files of `grid.file`."""
     given = config.grid.file or []
     return tuple(_matching([given] if isinstance(given, str) else given, config.folder, "grid.file"))
 
 
 def find_members(config: Config, patterns: Sequence[str] | None = None, setting: str = "ensemble.files") -> MemberFiles:
+    """Those of `ensemble.files`, or of the `patterns` of another `setting`."""
     settings = config.ensemble
     paths = _matching(settings.files if patterns is None else patterns, config.folder, setting)
     if not paths:

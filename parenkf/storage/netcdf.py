@@ -52,6 +52,7 @@ def read_errors(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def write_errors(path: Path) -> Iterator[None]:
+    """Turn the library's failures into one message that names the file."""
     try:
         yield
     except RunError:
@@ -79,6 +80,7 @@ def open_to_read(path: Path) -> Any:
 
 
 def open_to_write(path: Path, mode: Literal["w", "a"]) -> Any:
+    """A dataset that stores values as they are given, with no packing or masking."""
     dataset = netCDF4.Dataset(path, mode)
     dataset.set_auto_maskandscale(False)
     return dataset
@@ -86,12 +88,14 @@ def open_to_write(path: Path, mode: Literal["w", "a"]) -> Any:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[Any]:
+    """An open dataset, whose failures become a message that names the file."""
     with read_errors(path), open_to_read(path) as dataset:
         yield dataset
 
 
 @contextlib.contextmanager
 def writing(path: Path, mode: Literal["w", "a"] = "w") -> Iterator[Any]:
+    """The same for a file that is made, or changed."""
     with write_errors(path), open_to_write(path, mode) as dataset:
         yield dataset
 
@@ -104,10 +108,12 @@ def without_chunk_cache(variable: Any) -> Any:
 
 
 def attributes(item: Any) -> dict[str, Any]:
+    """Those of a variable or a dataset."""
     return {name: item.getncattr(name) for name in item.ncattrs()}
 
 
 def is_numeric(variable: Any) -> bool:
+    """Whether a netCDF variable holds plain numbers."""
     return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
 
 
@@ -171,6 +177,7 @@ class Coding:
         return is_flat and self.dtype.kind == "f" and not self.packed
 
     def decode_into(self, raw: Any, out: Array) -> None:
+        """Unpack stored values into `out`, with NaN for missing."""
         fills = {fill for fill in self.fills if fill == fill}
         if self._is_plain(np.asarray(raw), out) and len(fills) < 2 and self.lowest is None and self.highest is None:
             copy_without_fill(raw.reshape(-1), self.dtype.type(next(iter(fills), np.nan)), out.reshape(-1))
@@ -213,6 +220,7 @@ def refuse_overflow(name: str, values: Array, dtype: np.dtype) -> None:
 
 
 def member_index(variable: Any, dimension: str | None, member: int | slice) -> tuple[Any, ...]:
+    """The index that takes one member, or several, from a variable."""
     return tuple(member if dim == dimension else slice(None) for dim in variable.dimensions) or (...,)
 
 
@@ -223,6 +231,7 @@ def box_index(variable: Any, dimension: str | None, member: int, box: Iterable[s
 
 
 def read_values(variable: Any, index: Any = ...) -> Array:
+    """Unpacked, with NaN for missing."""
     return Coding(variable).decode(variable[index])
 
 
@@ -283,5 +292,6 @@ def fill_dataset(dataset: Any, variables: Iterable[Variable], attrs: Mapping[str
 
 
 def write_variables(path: Path, variables: Iterable[Variable], attrs: Mapping[str, Any] | None = None) -> None:
+    """A new file of these variables."""
     with writing(path) as dataset:
         fill_dataset(dataset, variables, attrs)

@@ -23,6 +23,7 @@ _OTHER_COMMANDS = ("bench-", "scaling.")  # which a run leaves alone
 
 
 def flush_to_disk(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, would outlast a crash."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -31,11 +32,13 @@ def flush_to_disk(path: Path) -> None:
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """With a format_version, and through to the disk."""
     path.write_text(json.dumps(json_ready({"format_version": FORMAT_VERSION, **content}), indent=2) + "\n")
     flush_to_disk(path)
 
 
 def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
+    """A file of `write_json`, unless its version is beyond the `newest`."""
     try:
         content = json.loads(path.read_text())
         version = content["format_version"]
@@ -74,6 +77,7 @@ class OutputFolder:
 
     @functools.cached_property
     def ledger(self) -> Ledger:
+        """The record of what runs have written here."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"output.directory: {self.path} is a file")
         return Ledger(self.path)
@@ -104,6 +108,7 @@ class OutputFolder:
         self.ledger.check_free(planned)
 
     def begin(self) -> None:
+        """Take the folder's lock, and clear away what a killed run left."""
         try:
             self.ledger.private.mkdir(parents=True, exist_ok=True)
             self._lock = open(self.ledger.private / "lock", "ab")  # noqa: SIM115
@@ -134,6 +139,7 @@ class OutputFolder:
         self.ledger.remove(lambda name: _top(name) not in keep and not name.startswith(_OTHER_COMMANDS))
 
     def commit(self, summary: Mapping[str, Any], keep: Collection[str] = ()) -> None:
+        """Put the staged results in place of earlier ones, but for the folders to `keep`."""
         self.watch.require_unchanged()
         if self.strict:
             refuse_if_warned()
@@ -148,6 +154,7 @@ class OutputFolder:
             _move(path, self.path / path.name)
 
     def close(self) -> None:
+        """Remove what was not committed, and give up the lock."""
         if self._lock is None:
             return
         with contextlib.suppress(OSError):

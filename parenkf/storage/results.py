@@ -96,6 +96,7 @@ class FieldWriter:
             define_variable(self._dataset, variable, self.file.dtype)
 
     def write(self, piece: Piece, values: Array) -> None:
+        """Take `values` (rows, planes, columns)."""
         with write_errors(self.file.path):
             if not self._created:
                 self._create()
@@ -135,6 +136,7 @@ class FieldReader:
         self.setting = setting
 
     def read(self, piece: Piece, out: Array) -> None:
+        """Fill `out` (rows, planes, columns)."""
         field = piece.slab.field
         with reading(self.path) as dataset:
             for row, values in zip(piece.rows, out, strict=True):

@@ -18,6 +18,8 @@ from parenkf.numerics.arrays import Array
 
 
 class Scratch:
+    """Arrays that lie in files without a name, so that nothing is left of them."""
+
     def __init__(self, config: Config) -> None:
         self._named = config.ensemble.scratch
         self._output = config.output.directory
@@ -25,6 +27,7 @@ class Scratch:
 
     @property
     def folder(self) -> Path:
+        """That of `ensemble.scratch`, or the nearest that exists to the output."""
         return self._named or next(path for path in (self._output, *self._output.parents) if path.is_dir())
 
     @contextlib.contextmanager
@@ -56,5 +59,6 @@ class Scratch:
         return np.ndarray(shape, dtype, mapping)
 
     def release(self) -> None:
+        """Take the arrays' pages out of this process's memory. Their values stay."""
         for mapping in self._maps:
             mapping.madvise(mmap.MADV_DONTNEED)

@@ -28,11 +28,13 @@ class Source(Protocol):
     most_rows: int | None  # that a piece should have
 
     @property
-    def schema(self) -> Schema: ...
+    def schema(self) -> Schema:
+        """What each member holds."""
 
     def __len__(self) -> int: ...
 
-    def label(self, member: int) -> str: ...
+    def label(self, member: int) -> str:
+        """Which member this is, for a message."""
 
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         """A variable in slabs that are cheap to read; none if the source lacks it."""
@@ -71,6 +73,8 @@ def _encodings(files: MemberFiles, schema: Schema) -> dict[str, Encoding]:
 
 
 class FileSource:
+    """The `Source` of member files."""
+
     def __init__(self, world: World, files: MemberFiles, first: FirstMember, encodings: Mapping[str, Encoding]) -> None:
         self.world = world
         self.files = files
@@ -134,6 +138,7 @@ class FileSource:
         return self.files.label(member)
 
     def catalog(self) -> Catalog:
+        """The variables of the first member and of the grid's files."""
         return self.files.catalog()
 
     @property
@@ -159,7 +164,10 @@ class FileSource:
 
 
 class Readable(Protocol):
-    def read(self, piece: Piece, out: Array) -> None: ...
+    """Rows that a rank can read without the others."""
+
+    def read(self, piece: Piece, out: Array) -> None:
+        """Fill `out` (rows, planes, columns)."""
 
 
 class PlainSource:

@@ -30,6 +30,7 @@ def group_tiles(paths: Iterable[Path]) -> list[tuple[Path, ...]]:
 
 
 def require_same_tiles(groups: Sequence[tuple[Path, ...]]) -> None:
+    """Refuse members of which one lacks a tile."""
     numbers = [[found[1] for path in group for found in _NUMBER.finditer(path.name)] for group in groups]
     fullest = max(numbers, key=len)
     for group, own in zip(groups, numbers, strict=True):

@@ -17,6 +17,8 @@ def _signature(path: Path) -> tuple[int, int, int] | None:
 
 
 class Watch:
+    """The state of some files when it is made."""
+
     def __init__(self, paths: Iterable[Path]) -> None:
         self._before = {path: _signature(path) for path in paths}
 
@@ -24,6 +26,7 @@ class Watch:
         return [path for path, before in self._before.items() if _signature(path) != before]
 
     def require_unchanged(self) -> None:
+        """End the run if any has changed since."""
         changed = self.changed()
         if changed:
             raise RunError(
