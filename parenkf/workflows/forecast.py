@@ -103,6 +103,7 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
 
 
 def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool) -> dict[str, Any]:
+    """Collective. Returns the summary."""
     with contextlib.closing(Experiment(world, config, cycling=False)) as experiment:
         assert experiment.source
         files = experiment.source.files

@@ -38,6 +38,8 @@ from parenkf.storage.watch import Watch
 
 
 class Observed(NamedTuple):
+    """All the observations of one analysis."""
+
     screened: Screened
     batches: list[Batch]
     files: list[FileRead]
@@ -138,6 +140,7 @@ def planned_results(config: Config, members: MemberFiles | None, names: Iterable
 
 
 def planned_by_analysis(config: Config, members: MemberFiles) -> list[Path]:
+    """Every file that `analyze` will write."""
     names = ["mean.nc", "spread.nc", "increment.nc", "observations.nc"]
     names += ["inflation.nc"] * config.inflation.adaptive + ["obs_seq.final"] * config.output.obs_seq
     names += ["influence.nc"] * (config.output.influence and config.localization.active)

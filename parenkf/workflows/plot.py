@@ -25,6 +25,8 @@ MOST_COMPARED = 10
 
 
 class Choices(NamedTuple):
+    """What the command's options ask for."""
+
     series: bool = False
     variables: Sequence[str] = ()
     level: float | None = None

@@ -47,6 +47,8 @@ def _ranges(numbers: list[int]) -> str:
 
 
 class Chain:
+    """The jobs of one run, each of which waits for the one before."""
+
     def __init__(self, config: Config, arguments: Sequence[str], site: Site) -> None:
         """`arguments` name the config to each job's own `parenkf`."""
         if not config.cycle.count:

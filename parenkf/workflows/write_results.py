@@ -68,6 +68,7 @@ class IncrementOutput:
         ]
 
     def streams(self, ensemble: Ensemble, members: Derived) -> list[Stream]:
+        """One for each member."""
         slabs, size = _slabs_like(self.priors, ensemble, members.dtype)
         return [
             Stream(members, pieces_of(range(k, k + 1), slabs, size), writer) for k, writer in enumerate(self._writers)
@@ -75,12 +76,14 @@ class IncrementOutput:
 
 
 def warn_of_repacking(world: World, repacked: set[str]) -> None:
+    """Collective, with the variables that each rank has repacked."""
     names = sorted(set().union(*world.gather(repacked)))
     if names:
         warn(f"{listing(names)} outgrew the packed range, so some files have a new scale_factor and add_offset")
 
 
 def influence_file(path: Path, dtype: np.dtype) -> FieldFile:
+    """The file for the two rows of `Engine.map_influence`."""
     title = "degrees of freedom for signal, and number of observations, of each local analysis"
     return FieldFile(path, ["_dfs", "_observations"], {"title": title}, dtype, dimensionless=True)
 

@@ -43,6 +43,7 @@ class Case(NamedTuple):
 
     @property
     def name(self) -> str:
+        """As results and figures show it."""
         return f"ocean {self.size}" if self.is_ocean else f"T{self.size}"
 
     def times(self, factor: int) -> "Case":
@@ -51,11 +52,13 @@ class Case(NamedTuple):
         return self._replace(size=round((self.size + extra) * math.sqrt(factor)) - extra)
 
     def check(self, members: int) -> None:
+        """Refuse a size that cannot be made."""
         load_config({"twin": {"members": members}, "model": {} if self.is_ocean else {"truncation": self.size}})
         if self.is_ocean and not _OCEAN_SIZES[0] <= self.size <= _OCEAN_SIZES[1]:
             raise InputError(f"an ocean has {_OCEAN_SIZES[0]} to {_OCEAN_SIZES[1]:,} longitudes, not {self.size:,}")
 
     def write(self, world: World, folder: Path, members: int) -> dict[str, Any]:
+        """Collective: write its members and observations, and return its settings."""
         return (write_ocean if self.is_ocean else write_case)(world, folder, self.size, members)
 
 

@@ -58,14 +58,18 @@ class Schedule:
         self._next = time.monotonic() + (_SHORTEST_SECONDS if seconds is None else seconds)
 
     def is_due(self) -> bool:
+        """Whether it is time for a checkpoint."""
         return time.monotonic() >= self._next
 
     def saved(self, cost: float) -> None:
+        """Note that one was made, in `cost` seconds."""
         wait = max(_SHORTEST_SECONDS, _WORK_PER_SAVE * cost) if self.seconds is None else self.seconds
         self._next = time.monotonic() + wait
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
+        """Meanwhile a signal to stop only sets `asked_to_stop`."""
+
         def hear(*_: Any) -> None:
             self.asked_to_stop = True
 
@@ -92,6 +96,7 @@ def binding_settings(config: Config) -> dict[str, Any]:
 
 
 def check_settings(checkpoint: Checkpoint, config: Config) -> None:
+    """Refuse to go on from a checkpoint with settings that would alter the answer."""
     now = binding_settings(config)
     for key, before in checkpoint.settings.items():
         if now.get(key) != before:
@@ -168,6 +173,7 @@ def save(
 
 
 def stored_array(experiment: Experiment, checkpoint: Checkpoint, name: str, rows: int) -> PlainSource:
+    """One of a checkpoint's arrays, as a source of rows."""
     schema = experiment.schema
     return PlainSource(
         experiment.world, schema, checkpoint.rows_of(name), rows, schema.by_name.values(), f"{checkpoint.folder}"

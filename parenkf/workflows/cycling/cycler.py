@@ -95,6 +95,7 @@ class Cycler:
         return list(dict.fromkeys(self._earlier_warnings + warnings_so_far()))[:MOST_WARNINGS]
 
     def start(self, progress: Progress) -> None:
+        """Make or read the first ensemble."""
         start_ensemble(self.experiment, self.ensemble, Stopwatch(progress))
         if self.config.inflation.file:
             read_inflation(self.config.inflation.file, self.engine)
@@ -102,6 +103,7 @@ class Cycler:
             self.ensemble.recentre(self.ensemble.values[self.experiment.background])
 
     def resume(self, checkpoint: Checkpoint) -> None:
+        """Take up the ensemble and the records of a checkpoint."""
         self.cycle = checkpoint.cycle
         ensemble = self.ensemble
         for name in checkpoint.pieces:

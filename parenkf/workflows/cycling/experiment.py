@@ -139,9 +139,11 @@ class Experiment:
         return survey_first_member(self.world, self.source) if self.source else survey_without_land(self.schema)
 
     def name_of(self, row: int) -> str:
+        """A row, for a message."""
         if row >= self.members:
             return "the truth" if row == self.truth else "the background"
         return f"member {row + 1}" + (f" ({self.source.label(row)})" if self.source else "")
 
     def close(self) -> None:
+        """Give back the forecast group's communicator."""
         self.group.free()

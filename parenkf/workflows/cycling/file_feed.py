@@ -180,6 +180,8 @@ class FileFeed:
         return self._archive.fates() if self._archive else {}
 
     def restore(self, checkpoint: Checkpoint) -> None:
+        """Take up the fates that a checkpoint has recorded."""
+
         def take_over() -> None:
             stored = checkpoint.records(*self.fates(), optional=["rank"])
             known = ~np.isnan(stored["prior_mean"]) | np.isin(

@@ -21,10 +21,13 @@ Round = dict[int, range]  # the consecutive rows that each group's first rank ha
 
 
 def rows_in(round_: Round) -> range:
+    """Those of all groups."""
     return range(min(rows.start for rows in round_.values()), max(rows.stop for rows in round_.values()))
 
 
 class Forecaster:
+    """It drives the model of any kind through a cycle, and adds its noise."""
+
     def __init__(self, experiment: Experiment, dtype: np.dtype) -> None:
         self.experiment = experiment
         self.dtype = dtype
@@ -34,6 +37,7 @@ class Forecaster:
         self._room = Buffer()
 
     def rounds(self, rows: range) -> list[Round]:
+        """The rows dealt to the groups, as many at a time as fit."""
         leaders = self.experiment.leaders
         count = -(-len(rows) // (len(leaders) * max(ROUND_BYTES // self._member_bytes, 1)))
         step = -(-len(rows) // (count * len(leaders))) * len(leaders)
@@ -59,6 +63,7 @@ class Forecaster:
             return WholeMembers(self._room.room((count, size), self.dtype))
 
     def generators(self, members: range, cycle: int) -> list[np.random.Generator]:
+        """Those of each member's noise in a cycle."""
         seed = self.experiment.config.filter.seed
         return [generator_for(Purpose.MODEL_NOISE, seed, cycle, member) for member in members]
 
@@ -124,6 +129,7 @@ class MemberTransfer:
         self._first = round_.get(self.world.rank, range(0)).start
 
     def to_groups(self, store: Store) -> None:
+        """Bring whole members to the first rank of each group."""
         members = [Stored(self.ensemble, self.ensemble.values)]
         for turn in self._turns:
             values = self._transpose.from_owners(turn, members)
@@ -133,6 +139,7 @@ class MemberTransfer:
                     store.write(piece.counted_from(self._first), values)
 
     def to_owners(self, store: Store) -> None:
+        """Take them back to the owners of their columns."""
         for turn in self._turns:
             piece = turn.get(self.world.rank)
             values = self._transpose.room(piece, self.ensemble.dtype)

@@ -98,6 +98,7 @@ class History:
         ]
 
     def write(self, path: Path, cycles: int) -> None:
+        """The first so many cycles, as history.nc."""
         timeline = self.experiment.timeline
         done = np.arange(1, cycles + 1)
         unit = {"units": "m s-1", "long_name": "in the total-energy norm"} if self.energy else {}

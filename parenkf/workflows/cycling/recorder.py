@@ -69,9 +69,11 @@ class Recorder:
             self.history.squares[cycle - 1, column] = np.nan
 
     def forecast(self, cycle: int) -> None:
+        """Score the ensemble before its analysis."""
         self._score(cycle, 0, self.ensemble.values)
 
     def observations(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
+        """Score it against the assimilated observations."""
         network = priors.network
         used = np.flatnonzero(checked.status[network.own_rows] == np.int8(Status.ASSIMILATED))
         rows = network.own_rows[used]
@@ -99,6 +101,7 @@ class Recorder:
         return cycle == self.settings.count or bool(every and cycle % every == 0)
 
     def copy_of_members(self) -> Array:
+        """As they are now, with any background and truth."""
         values = self.ensemble.values
         copy = self.ensemble.new_rows(len(values), seldom_used=True)
         for stretch in self.ensemble.stretches():
@@ -118,6 +121,7 @@ class Recorder:
             self._write(folder / f"mem{number:03d}.nc", [""], increment, title="posterior less prior", cycle=cycle)
 
     def influence(self, cycle: int, maps: Array) -> None:
+        """Write an analysis's maps of signal and count."""
         path = self.experiment.config.output.directory / "influence" / f"{cycle:06d}.nc"
         self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps))
 
@@ -155,11 +159,14 @@ class Recorder:
             del self.past[cycle - settings.smoother_lag]
 
     def smoothed(self, cycle: int) -> None:
+        """Score and write a past ensemble that will change no more."""
         if cycle:
             self._score(cycle, 4, self.past[cycle])
         self._save_state("smoothed", cycle, self.past[cycle])
 
     def write_time_mean(self, path: Path, cycles: int) -> None:
+        """Of the analyses after the burn-in, if there were any."""
+
         def means(rows: range, positions: Array) -> Array:
             mean, variance, error = self.ensemble.take(self.time_sums, positions) / (cycles - self.burn_in)
             return np.array([mean, np.sqrt(variance), np.sqrt(error)])[rows.start : rows.stop]

@@ -69,6 +69,7 @@ def load_draws(draws: Draws, ensemble: Ensemble, rows: range, clock: Stopwatch) 
 
 
 def start_ensemble(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
+    """Collective: fill every row, from files or from the model's climate."""
     if experiment.source:
         inspection = Inspection(experiment.world, experiment.source, range(experiment.members))
         ensemble.load(experiment.source, ensemble.values, clock, inspection=inspection)

@@ -22,6 +22,7 @@ class Timeline(NamedTuple):
 
 
 def timeline_of(span: tables.Cycle | tables.Forecast, model: tables.Model, step: float) -> Timeline:
+    """That of the table [cycle] or [forecast], for a model with this `step`."""
     section = type(span).__name__.lower()
     if not (span.hours or span.steps):
         raise InputError(f"set {section}.hours or {section}.steps to the length of a forecast")

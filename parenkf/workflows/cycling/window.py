@@ -25,9 +25,11 @@ class Window:
 class Feed(Protocol):
     """Every method is collective."""
 
-    def density(self) -> ObservingDensity: ...
+    def density(self) -> ObservingDensity:
+        """Where the observations of a typical cycle lie, by which the state is dealt."""
 
-    def window(self, cycle: int) -> Window: ...
+    def window(self, cycle: int) -> Window:
+        """The observations of a cycle, counted from 1."""
 
     def parts(self) -> Iterator[Screened]:
         """All the observations, a bounded number at a time."""
