@@ -24,6 +24,7 @@ class InputError(ValueError):
 
 
 def as_run_error(error: OSError | MemoryError) -> RunError:
+    """A failure of the system, in words for a user."""
     if isinstance(error, MemoryError):
         return RunError(f"a rank ran out of memory ({error}); use more ranks, or set ensemble.memory_mb")
     return RunError(f"{error.filename or 'a file operation failed'}: {error.strerror or error}")
@@ -37,6 +38,7 @@ class Warnings:
         self.said: list[str] = []
 
     def add(self, message: str) -> None:
+        """Keep a message, unless it has been said or too many have."""
         if message not in self.said and len(self.said) < MOST_WARNINGS:
             self.said.append(message)
             if not self.held:
@@ -59,10 +61,12 @@ def warn(message: str) -> None:
 
 
 def warn_of_idle_setting(setting: str, reason: str) -> None:
+    """Warn that a setting has no effect."""
     warn(f"{setting} has no effect, since {reason}; correct it, or leave it out")
 
 
 def warnings_so_far() -> list[str]:
+    """Those of the present run, in order."""
     return list((_current.get() or Warnings()).said)
 
 
@@ -80,9 +84,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:
+    """Names with commas between, and a count for those beyond the `most`."""
     words = [str(name) for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
 def counted(counts: Mapping[str, int]) -> str:
+    """Such as "12 assimilated, 3 outside", without what is 0."""
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"

@@ -20,6 +20,7 @@ class Purpose(enum.IntEnum):
 
 
 def generator_for(purpose: Purpose, seed: int, cycle: int = 0, member: int = 0) -> np.random.Generator:
+    """The same numbers for the same arguments, on any rank."""
     return np.random.Generator(np.random.PCG64([int(purpose), cycle, member, seed]))
 
 
