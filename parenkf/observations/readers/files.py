@@ -1,38 +1,20 @@
-"""Finding observation files, telling their formats apart by content, and what may come with them."""
+"""Finding and reading observation files, and the H(x) that may come with them."""
 
-import functools
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array
-from parenkf.observations.readers.argo import is_argo, read_argo
-from parenkf.observations.readers.cf_points import read_cf_points
 from parenkf.observations.readers.columns import Request
-from parenkf.observations.readers.delimited import read_csv
-from parenkf.observations.readers.ghrsst import is_ghrsst, read_ghrsst
-from parenkf.observations.readers.ioda import is_ioda, read_ioda
-from parenkf.observations.readers.obs_seq_binary import read_binary_obs_seq
-from parenkf.observations.readers.obs_seq_text import read_text_obs_seq
 from parenkf.observations.readers.placing import on_the_grid
+from parenkf.observations.readers.registry import FORMATS, format_of
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
 from parenkf.storage.members import find_member_dimension
 from parenkf.storage.netcdf import is_numeric, member_index, read_values, reading
 from parenkf.storage.patterns import expand
-
-CSV = "CSV"
-_NETCDF_FORMATS = {"IODA": is_ioda, "Argo": is_argo, "GHRSST": is_ghrsst}
-_NOT_READ = {
-    b"\x1f\x8b": "compressed; unpack it",
-    b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
-    b"GRIB": "GRIB, which holds fields; convert it to netCDF",
-    b"BUFR": "BUFR; convert it to IODA or obs_seq",
-}
 
 
 def observation_paths(config: Config, quiet: bool = False) -> list[Path]:
@@ -57,48 +39,12 @@ def observation_paths(config: Config, quiet: bool = False) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
-def format_of(path: Path) -> str:
-    """A key of `_READERS`, by the file's content."""
-    try:
-        with open(path, "rb") as file:
-            head = file.read(512)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    for magic, advice in _NOT_READ.items():
-        if head.startswith(magic):
-            raise InputError(f"{path} is {advice}")
-    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        with reading(path) as dataset:
-            return next((name for name, is_one in _NETCDF_FORMATS.items() if is_one(dataset)), "netCDF points")
-    if head[4:16] == b"obs_sequence" and 0 in head[:4]:
-        return "binary obs_seq"
-    if head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").split()[:1] == [b"obs_sequence"]:
-        return "obs_seq"
-    return CSV
-
-
-def _from_netcdf(read: Callable[[Any, Path, Request], Table], path: Path, request: Request) -> Table:
-    with reading(path) as dataset:
-        return read(dataset, path, request)
-
-
-_READERS: dict[str, Callable[[Path, Request], Table]] = {
-    CSV: read_csv,
-    "IODA": functools.partial(_from_netcdf, read_ioda),
-    "Argo": functools.partial(_from_netcdf, read_argo),
-    "GHRSST": functools.partial(_from_netcdf, read_ghrsst),
-    "netCDF points": functools.partial(_from_netcdf, read_cf_points),
-    "obs_seq": read_text_obs_seq,
-    "binary obs_seq": lambda path, request: read_binary_obs_seq(path, request.calendar),
-}
-
-
 def read_observation_file(path: Path, config: Config, schema: Schema, valueless: bool = False) -> Table:
     """One whole file, of any format."""
     request = Request.of(config.observations, schema)._replace(valueless=valueless)
     try:
         with np.errstate(all="ignore"):
-            table = _READERS[format_of(path)](path, request)
+            table = FORMATS[format_of(path)].read(path, request)
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     return on_the_grid(f"{path}", table, schema, config)

@@ -11,8 +11,9 @@ from parenkf.config.tables import Config, Observations
 from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.delimited import Spelling, read_csv_part
-from parenkf.observations.readers.files import CSV, format_of, observation_paths, read_observation_file
+from parenkf.observations.readers.files import observation_paths, read_observation_file
 from parenkf.observations.readers.placing import on_the_grid
+from parenkf.observations.readers.registry import CSV, format_of
 from parenkf.observations.table import Table
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema

@@ -7,6 +7,7 @@ import numpy as np
 from parenkf.errors import InputError
 from parenkf.kernels.jit import kernel
 from parenkf.numerics.arrays import Array
+from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts
 from parenkf.observations.table import Table
 
@@ -86,7 +87,12 @@ def _external(records: _Records, first: Array, end: Array, real: int) -> Externa
     }
 
 
-def read_binary_obs_seq(path: Path, calendar: str) -> Table:
+def is_binary_obs_seq(path: Path, head: bytes) -> bool:
+    """Whether a file that begins so is one."""
+    return head[4:16] == b"obs_sequence" and 0 in head[:4]
+
+
+def read_binary_obs_seq(path: Path, request: Request) -> Table:
     """In either byte order, and either precision."""
     records = _Records(path)
     try:
@@ -99,7 +105,7 @@ def read_binary_obs_seq(path: Path, calendar: str) -> Table:
     value = header.value_copy(path)
     check = header.incoming_check()
     if len(length) < begin + ahead + 5:
-        return as_table(path, header, columns, {}, True, calendar)
+        return as_table(path, header, columns, {}, True, request.calendar)
     real = int(length[begin])
     place = int(length[begin + ahead + 1])
     if real not in (4, 8) or place not in (real, 3 * real + 4):
@@ -140,4 +146,4 @@ def read_binary_obs_seq(path: Path, calendar: str) -> Table:
     radar = radar[(length[links[radar, None] + np.arange(3, 7)] == [place, 3 * real, real, 4]).all(1)]
     direction = np.column_stack([records.read(links[radar] + 4, number, k * real) for k in range(3)])
     columns |= beam_columns(len(links), radar, direction)
-    return as_table(path, header, columns, _external(records, links + 3, end, real), place > real, calendar)
+    return as_table(path, header, columns, _external(records, links + 3, end, real), place > real, request.calendar)

@@ -152,6 +152,11 @@ class _Records:
         }
 
 
+def is_text_obs_seq(path: Path, head: bytes) -> bool:
+    """Whether a file that begins so is one, in any encoding."""
+    return head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").split()[:1] == [b"obs_sequence"]
+
+
 def read_text_obs_seq(path: Path, request: Request) -> Table:
     """One whole file, a few thousand records at a time."""
     parts: list[dict[str, Array]] = [dict.fromkeys(COLUMNS, np.empty(0))]

@@ -1,0 +1,74 @@
+"""Every format of observation files. They are told apart by content, and the first that recognizes a file reads it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from parenkf.errors import InputError
+from parenkf.observations.readers.argo import is_argo, read_argo
+from parenkf.observations.readers.cf_points import read_cf_points
+from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.delimited import read_csv
+from parenkf.observations.readers.ghrsst import is_ghrsst, read_ghrsst
+from parenkf.observations.readers.ioda import is_ioda, read_ioda
+from parenkf.observations.readers.obs_seq_binary import is_binary_obs_seq, read_binary_obs_seq
+from parenkf.observations.readers.obs_seq_text import is_text_obs_seq, read_text_obs_seq
+from parenkf.observations.table import Table
+from parenkf.storage.netcdf import reading
+
+CSV = "CSV"
+_HEAD_BYTES = 512
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_NOT_READ = {
+    b"\x1f\x8b": "compressed; unpack it",
+    b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
+    b"GRIB": "GRIB, which holds fields; convert it to netCDF",
+    b"BUFR": "BUFR; convert it to IODA or obs_seq",
+}
+
+
+class Format(NamedTuple):
+    """`recognizes` is given a file's path and its first bytes."""
+
+    recognizes: Callable[[Path, bytes], bool]
+    read: Callable[[Path, Request], Table]
+
+
+def in_netcdf(recognizes: Callable[[Any], bool], read: Callable[[Any, Path, Request], Table]) -> Format:
+    """A format whose functions are given the open dataset."""
+
+    def recognizes_file(path: Path, head: bytes) -> bool:
+        if not head.startswith(_NETCDF):
+            return False
+        with reading(path) as dataset:
+            return recognizes(dataset)
+
+    def read_file(path: Path, request: Request) -> Table:
+        with reading(path) as dataset:
+            return read(dataset, path, request)
+
+    return Format(recognizes_file, read_file)
+
+
+FORMATS = {
+    "IODA": in_netcdf(is_ioda, read_ioda),
+    "Argo": in_netcdf(is_argo, read_argo),
+    "GHRSST": in_netcdf(is_ghrsst, read_ghrsst),
+    "netCDF points": in_netcdf(lambda dataset: True, read_cf_points),
+    "binary obs_seq": Format(is_binary_obs_seq, read_binary_obs_seq),
+    "obs_seq": Format(is_text_obs_seq, read_text_obs_seq),
+    CSV: Format(lambda path, head: not head.startswith(tuple(_NOT_READ)), read_csv),
+}
+
+
+def format_of(path: Path) -> str:
+    """A key of `FORMATS`."""
+    try:
+        with open(path, "rb") as file:
+            head = file.read(_HEAD_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    for name, form in FORMATS.items():
+        if form.recognizes(path, head):
+            return name
+    raise InputError(f"{path} is {next(advice for magic, advice in _NOT_READ.items() if head.startswith(magic))}")
