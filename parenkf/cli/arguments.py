@@ -5,6 +5,20 @@ from pathlib import Path
 
 from parenkf import __version__
 
+EXAMPLES = {
+    "analyze": "mpiexec -n 8 parenkf analyze analysis.toml --set inflation.rtps=0.8",
+    "forecast": "mpiexec -n 8 parenkf forecast run.toml --set forecast.hours=6",
+    "cycle": "mpiexec -n 8 parenkf cycle run.toml --resume",
+    "init": "parenkf init prior/*.nc --observations obs_seq.out > analysis.toml",
+    "check": "parenkf check analysis.toml --memory 2000",
+    "compile": "parenkf compile analysis.toml",
+    "plot": "parenkf plot posterior --variable t --level 500",
+    "demo": "mpiexec -n 2 parenkf demo",
+    "perturb": "parenkf perturb start.toml --members 40",
+    "submit": "parenkf submit run.toml --ranks 64 --forecast-option=--time=20",
+    "bench": "mpiexec -n 8 parenkf bench --ocean 360 --members 30",
+}
+
 
 def _count(text: str) -> int:
     if not text.isdecimal() or not 0 < int(text) < 10**9:
@@ -22,7 +36,12 @@ def make_parser() -> argparse.ArgumentParser:
 
     def add(name: str, summary: str, config: bool = True, writes: bool = True) -> argparse.ArgumentParser:
         command = commands.add_parser(
-            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
+            name,
+            help=summary,
+            description=summary[0].upper() + summary[1:] + ".",
+            epilog=f"example:\n  {EXAMPLES[name]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
         )
         if config:
             command.add_argument(

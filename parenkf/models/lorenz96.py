@@ -75,7 +75,6 @@ class Lorenz96:
 
     def norm(self) -> None:
         """It has no weights of its own for an error."""
-        return None
 
     def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
         """States that have forgotten each other, after a `spin_up` in the model's time."""
