@@ -96,7 +96,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def _footer(summary: Mapping[str, Any]) -> list[str]:
     seconds = ", ".join(f"{name} {value:.1f}" for name, value in summary["seconds"].items())
-    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
+    ranks = f"{summary['ranks']} {'ranks' if summary['ranks'] > 1 else 'rank'}"
     return [
         f"Seconds: {seconds}; {ranks}, at most {max(summary['peak_rss_mb']):.0f} MiB each",
         f"Results: {summary['settings']['output']['directory']}",
@@ -138,7 +138,9 @@ def closing_table(summary: Mapping[str, Any]) -> str:
     variables = summary.get("by_variable")
     if variables:
         keys = tuple(next(iter(variables.values())))
-        means = [*variables.items(), *[("together", summary)] * (len(variables) > 1)]
+        means = list(variables.items())
+        if len(variables) > 1:
+            means.append(("together", summary))
         lines.append(
             f"{summary['cycles']:,} cycles of {summary['members']} members; "
             f"{summary['assimilated']:,} observations assimilated"

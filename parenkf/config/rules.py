@@ -20,7 +20,7 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
         (
             localization.sampling_error_correction and (not method.serial or acts_at_once),
             "localization.sampling_error_correction is for serial filters with one gain for each observation, "
-            f"not {named}{' with filter.correlated = batch' * (config.filter.correlated == 'batch')}",
+            f"not {named}{' with filter.correlated = batch' if config.filter.correlated == 'batch' else ''}",
         ),
         (
             localization.sampling_error_correction and (localization.stride > 1 or ensemble.static_weight),

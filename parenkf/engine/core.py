@@ -221,9 +221,8 @@ class Engine:
         mean, spread = priors.rows.moments()
         if self.config.filter.scheme.probits:
             as_read = np.nan_to_num(priors.rows.store[priors.rows.slot], posinf=0.0, neginf=0.0)
-            priors.members_as_read = as_read + (factor - 1)[:, None] * (
-                as_read - np.nan_to_num(mean, posinf=0.0, neginf=0.0)[:, None]
-            )
+            deviations = as_read - np.nan_to_num(mean, posinf=0.0, neginf=0.0)[:, None]
+            priors.members_as_read = as_read + (factor - 1)[:, None] * deviations
         priors.centre(mean, factor, stencil_factor)
         spread = spread * factor
         if self.pipeline.hybrid:

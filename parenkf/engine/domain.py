@@ -247,4 +247,12 @@ class Domain:
             first, end = self.own[grid].rising.searchsorted(np.array([first, end], np.int32)).tolist()
         planes = self.schema.first_plane[self.schema.numbers[slab.field.name]] + slab.planes
         words = band.words[grid]
-        return Window(planes, words.start, words.stop, columns.start, columns.stop, place, first), end - first
+        return Window(
+            planes=planes,
+            first_word=words.start,
+            end_word=words.stop,
+            first_column=columns.start,
+            end_column=columns.stop,
+            place=place,
+            first_place=first,
+        ), end - first

@@ -25,15 +25,15 @@ def make_taper(space: Space, cutoffs: Array, impact: Array, vertical_cutoffs: Ar
         series = [2 / (n * n * math.comb(2 * n, n)) for n in range(terms, 0, -1)]
     selective = not impact.all()
     return Taper(
-        space.spherical,
-        boxcar,
-        space.periods,
-        cutoff,
-        reach,
-        vertical_cutoffs,
-        bool(np.isfinite(vertical_cutoffs).any()),
-        np.arange(len(cutoff), dtype=np.int32),
-        impact,
-        selective,
-        np.array(series),
+        spherical=space.spherical,
+        boxcar=boxcar,
+        period=space.periods,
+        cutoff=cutoff,
+        reach=reach,
+        vertical_cutoff=vertical_cutoffs,
+        vertical=bool(np.isfinite(vertical_cutoffs).any()),
+        type_of=np.arange(len(cutoff), dtype=np.int32),
+        impact=impact,
+        selective=selective,
+        arc_series=np.array(series),
     )

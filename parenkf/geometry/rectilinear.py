@@ -70,7 +70,7 @@ class Rectilinear:
 
     def describe(self) -> str:
         if self.is_line:
-            return f"{'periodic ' * self.wraps}line of {self.size}"
+            return f"periodic line of {self.size}" if self.wraps else f"line of {self.size}"
         kind = "longitude-latitude" if self.space.spherical else "Cartesian"
         extent = "global" if all(self.poles) else "periodic" if self.wraps or any(self.space.period) else "regional"
         return f"{extent} {kind} {len(self.x)} x {len(self.y)}"

@@ -49,7 +49,8 @@ def gain(deviations: Array, innovations: Array, weight: float = 1.0) -> Transfor
     count, members = deviations.shape
     damping = (members - 1) / weight
     if count < members:
-        left, right = deviations, np.linalg.solve(deviations @ deviations.T + damping * np.eye(count), innovations)
+        left = deviations
+        right = np.linalg.solve(deviations @ deviations.T + damping * np.eye(count), innovations)
     else:
         left = deviations[:0]
         right = np.linalg.solve(deviations.T @ deviations + damping * np.eye(members), deviations.T @ innovations)

@@ -53,10 +53,9 @@ def _density(lon: Array, lat: Array) -> Array:
 def station_positions(count: int, seed: int = 0) -> tuple[Array, Array]:
     """Longitudes and latitudes, in degrees."""
     generator = np.random.default_rng(seed)
-    lon, lat = (
-        generator.uniform(-180, 180, 20 * count + 200),
-        np.degrees(np.arcsin(generator.uniform(-0.98, 0.98, 20 * count + 200))),
-    )
+    candidates = 20 * count + 200
+    lon = generator.uniform(-180, 180, candidates)
+    lat = np.degrees(np.arcsin(generator.uniform(-0.98, 0.98, candidates)))
     chosen = np.flatnonzero(generator.random(len(lon)) < _density(lon, lat))[:count]
     return lon[chosen].round(3) % 360, lat[chosen].round(3)
 

@@ -61,9 +61,10 @@ def _boxes(table: Table, rows: Array, schema: Schema, config: Config) -> Array:
     box = _box_of(x, table.y[rows], schema, config)
     timed = config.cycle.count or any(field.times for field in schema.fields)
     loose = np.where(np.isnan(x), rows, -1)
-    return _first_alike(
-        [*box, loose, *(c[rows] for c in (table.kind.code, table.level, table.level_kind, *[table.time] * bool(timed)))]
-    )
+    columns = [table.kind.code, table.level, table.level_kind]
+    if timed:
+        columns.append(table.time)
+    return _first_alike([*box, loose, *(column[rows] for column in columns)])
 
 
 def thin(table: Table, rows: Array, schema: Schema, config: Config) -> Array:

@@ -45,7 +45,14 @@ def _sum_of(terms: Terms) -> Array:
 def _formula_from(sources: list[Variable], quantity: str, factor: float = 1.0, layered: bool = False) -> Formula:
     """The sum of whole variables."""
     scales = {source.name: factor * float(units.to_si(1.0, source.text("units"))) for source in sources}
-    return Formula(quantity, {}, {name: name for name in scales}, _sum_of, scales, layered)
+    return Formula(
+        quantity=quantity,
+        constants={},
+        fields={name: name for name in scales},
+        evaluate=_sum_of,
+        scales=scales,
+        layered=layered,
+    )
 
 
 def _quantity_of(variable: Variable) -> str:

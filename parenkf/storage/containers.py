@@ -120,7 +120,7 @@ def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str])
         elif shape[-len(wanted) :] != wanted or len(lead) > 1 or (lead and upper and lead[0] not in upper.values()):
             axes = [
                 "members",
-                *(["time"] * ("time" in coords)),
+                *(["time"] if "time" in coords else []),
                 *(f"[{n}={size}]" for n, size in upper.items()),
                 *(f"{n}={size}" for n, size in horizontal.items()),
             ]

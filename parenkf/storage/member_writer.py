@@ -238,7 +238,8 @@ def _make_room(variable: Any, lowest: float, highest: float) -> bool:
         )
     for box in _boxes(variable.shape):
         values = old.decode(variable[box])
-        lowest, highest = float(np.nanmin(values, initial=lowest)), float(np.nanmax(values, initial=highest))
+        lowest = float(np.nanmin(values, initial=lowest))
+        highest = float(np.nanmax(values, initial=highest))
     kind = np.asarray(getattr(variable, "scale_factor", 1.0)).dtype
     kind = kind if kind.kind == "f" else np.dtype(float)
     margin = 1e-3 * (highest - lowest) + 4 * float(np.finfo(kind).eps) * max(abs(lowest), abs(highest))

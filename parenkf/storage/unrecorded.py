@@ -67,7 +67,9 @@ def _members(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
 def _results(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
     settings = summary["settings"]
     command = summary["command"]
-    names = [*_RESULTS[command], *["truth.nc"] * bool(command == "cycle" and settings["twin"])]
+    names = list(_RESULTS[command])
+    if command == "cycle" and settings["twin"]:
+        names.append("truth.nc")
     yield from filter(_signed, (folder / name for name in names))
     yield from _members(folder, summary)
     if command == "analyze" and settings["output"]["obs_seq"]:

@@ -34,7 +34,7 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
     fields = FieldOutput(source.catalog)
     settings = analysis.config.output
     runs = files.runs() if analysis.config.output.members else []
-    outputs: list[MemberOutput | IncrementOutput] = [members] * settings.members
+    outputs: list[MemberOutput | IncrementOutput] = [members] if settings.members else []
     if settings.increments:
         outputs.append(IncrementOutput(background or source, folder / "increments", analysis.ensemble))
     own_runs = [

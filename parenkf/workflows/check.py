@@ -165,4 +165,6 @@ def check_config(world: World, config: Config, ranks: int, memory_mb: float | No
     yield from (_check_experiment if has_model else _check_analysis)(world, config, ranks, memory_mb)
     stop_if_strict(world, config)
     count = len(warnings_so_far())
-    yield f"It can run, but see the {count} warning{'s' * (count > 1)} above." if count else "No fault was found."
+    yield (
+        f"It can run, but see the {count} warning{'s' if count > 1 else ''} above." if count else "No fault was found."
+    )

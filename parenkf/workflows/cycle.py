@@ -124,9 +124,9 @@ def _planned(experiment: Experiment) -> list[Path]:
     config = experiment.config
     source = experiment.background_source or experiment.source
     names = ["mean.nc", "spread.nc", "history.nc", "time_mean.nc", "truth.nc" if config.twin else "observations.nc"]
-    return planned_results(
-        config, source.files if source else None, names + ["inflation.nc"] * config.inflation.adaptive
-    )
+    if config.inflation.adaptive:
+        names.append("inflation.nc")
+    return planned_results(config, source.files if source else None, names)
 
 
 def run_cycles(

@@ -142,8 +142,12 @@ def planned_results(config: Config, members: MemberFiles | None, names: Iterable
 def planned_by_analysis(config: Config, members: MemberFiles) -> list[Path]:
     """Every file that `analyze` will write."""
     names = ["mean.nc", "spread.nc", "increment.nc", "observations.nc"]
-    names += ["inflation.nc"] * config.inflation.adaptive + ["obs_seq.final"] * config.output.obs_seq
-    names += ["influence.nc"] * (config.output.influence and config.localization.active)
+    if config.inflation.adaptive:
+        names.append("inflation.nc")
+    if config.output.obs_seq:
+        names.append("obs_seq.final")
+    if config.output.influence and config.localization.active:
+        names.append("influence.nc")
     increments = increment_paths(config.output.directory / "increments", members) if config.output.increments else []
     return planned_results(config, members if config.output.members else None, names) + increments
 

@@ -78,7 +78,7 @@ class Chain:
         )
 
     def _job(self, title: str, ranks: int, options: Sequence[str], command: list[str], tail: str = "") -> Job:
-        launcher = ["srun", *[f"--mpi={self.site.mpi}"] * bool(self.site.mpi)]
+        launcher = ["srun", f"--mpi={self.site.mpi}"] if self.site.mpi else ["srun"]
         program = [*launcher, sys.executable, "-m", "parenkf"]
         words = [*program, *command, *self.arguments]
         fixed = [f"--job-name={self.name}", f"--chdir={self.output / 'slurm'}", f"--ntasks={ranks}"]
@@ -121,7 +121,7 @@ class Chain:
         """A shell script that submits the same."""
         lines = ["#!/bin/sh", "set -e", shlex.join(["mkdir", "-p", str(self.output / "slurm")])]
         for k, job in enumerate(jobs):
-            after = ' --dependency="afterok:${job%%;*}"' * (k > 0)
+            after = ' --dependency="afterok:${job%%;*}"' if k else ""
             lines += [
                 f"# {job.title}",
                 f"job=$(printf %s {shlex.quote(job.script)} | sbatch --parsable{after} {shlex.join(job.options)})",

@@ -69,19 +69,21 @@ class Atmosphere:
         size = self.levels.lanes
         laplacian = np.arange(orders) * np.arange(1.0, orders + 1)
         return Spectra(
-            aligned((orders, rows, 2, 3, size), self.dtype),
-            aligned((orders, rows, 2, 3, size), self.dtype),
-            self._table(legendre),
-            latitudes,
-            self.harmonics.epsilon,
-            aligned((legendre.shape[2], (4 * orders * FIELDS_OUT + 1) * size), self.dtype),  # odd, for the cache's sake
-            self._table(levels.geopotential),
-            self._table(levels.cooling),
-            self._table(levels.friction),
-            diffusion * c.RADIUS / c.DIFFUSION_TIME * (laplacian / laplacian[-1]) ** c.DIFFUSION_ORDER,
-            diffusion,
-            aligned((rows, 2, FIELDS_OUT, size), self.dtype),
-            aligned((4, rows, 2, size), self.dtype),
+            before=aligned((orders, rows, 2, 3, size), self.dtype),
+            now=aligned((orders, rows, 2, 3, size), self.dtype),
+            legendre=self._table(legendre),
+            latitudes=latitudes,
+            epsilon=self.harmonics.epsilon,
+            fourier=aligned(
+                (legendre.shape[2], (4 * orders * FIELDS_OUT + 1) * size), self.dtype
+            ),  # odd, for the cache's sake
+            geopotential=self._table(levels.geopotential),
+            cooling=self._table(levels.cooling),
+            friction=self._table(levels.friction),
+            diffusion=diffusion * c.RADIUS / c.DIFFUSION_TIME * (laplacian / laplacian[-1]) ** c.DIFFUSION_ORDER,
+            limited=diffusion,
+            work=aligned((rows, 2, FIELDS_OUT, size), self.dtype),
+            stages=aligned((4, rows, 2, size), self.dtype),
         )
 
     def _load(self, state: Mapping[str, Array]) -> None:

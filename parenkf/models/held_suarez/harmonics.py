@@ -67,10 +67,8 @@ class Harmonics:
 
     def _neighbours(self, spectra: Array, below: Array, above: Array) -> Array:
         result = np.zeros_like(spectra)
-        below, above = (
-            (below * self.epsilon).astype(self.dtype),
-            (above[:, :-1] * self.epsilon[:, 1:]).astype(self.dtype),
-        )
+        below = (below * self.epsilon).astype(self.dtype)
+        above = (above[:, :-1] * self.epsilon[:, 1:]).astype(self.dtype)
         result[:, 1:-1] = below[:, 1:-1, None] * spectra[:, :-2] + above[:, 1:, None] * spectra[:, 2:]
         return result
 

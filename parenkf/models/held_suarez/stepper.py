@@ -67,8 +67,8 @@ class HeldSuarez:
             *(
                 Variable.of(
                     name,
-                    dims[name == "ps" :],
-                    np.broadcast_to(0.0, shape[name == "ps" :]),
+                    dims[1:] if name == "ps" else dims,
+                    np.broadcast_to(0.0, shape[1:] if name == "ps" else shape),
                     standard_name=meaning,
                     units=unit,
                 )

@@ -48,7 +48,7 @@ def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[in
     best: tuple[list[str], Layout] | None = None
     for number, line in enumerate(itertools.islice(lines, MOST_TITLE_LINES), 1):
         tried = []
-        for separator in ",;\t|" + " " * (not re.search("[,;\t|]", line)):
+        for separator in ",;\t|" if re.search("[,;\t|]", line) else ",;\t| ":
             headings: list[str] = next(_rows([line.lstrip("#\ufeff").rstrip("\r\n")], separator), [])
             tried.append(
                 (separator, headings, find_layout(headings if len(headings) < 10_000 else [], request, f"{path}"))
@@ -227,7 +227,8 @@ def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[T
         if file.encoding not in ("utf-8", "utf-8-sig") or reader.layout.wide:
             return None
         with open(path, "rb") as binary:
-            start, end = _next_line_start(binary, start), _next_line_start(binary, end)
+            start = _next_line_start(binary, start)
+            end = _next_line_start(binary, end)
             binary.seek(start)
             raw = binary.read(end - start)
         if raw.count(b'"') % 2:  # the cut may lie within a cell

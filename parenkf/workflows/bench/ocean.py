@@ -97,7 +97,8 @@ def _write_observations(path: Path, longitudes: int) -> None:
             left = left - len(at_sea)
             turn = turn + 1
         floats = wanted // 10 // _FLOAT_LEVELS
-        lon, lat = generator.uniform(0, 360, 4 * floats), np.degrees(np.arcsin(generator.uniform(-1, 1, 4 * floats)))
+        lon = generator.uniform(0, 360, 4 * floats)
+        lat = np.degrees(np.arcsin(generator.uniform(-1, 1, 4 * floats)))
         deep = np.flatnonzero(sea_floor(lon, lat) > _DEPTHS[_FLOAT_LEVELS])[:floats]
         write(
             lon[deep].repeat(_FLOAT_LEVELS),

@@ -59,13 +59,13 @@ class Cycler:
         extra_rows = experiment.moving.stop - experiment.members
         static = open_static(self.world, self.config, schema, experiment.catalog)
         job = JobSize(
-            schema,
-            stored_values(schema, survey.counts),
-            experiment.members,
-            density.observations,
-            extra_rows,
-            True,
-            len(static or ()),
+            schema=schema,
+            values=stored_values(schema, survey.counts),
+            members=experiment.members,
+            observations=density.observations,
+            extra_rows=extra_rows,
+            cycling=True,
+            static=len(static or ()),
         )
         self.engine = Engine(
             self.world, self.config, schema, survey, density, Budget(self.world, self.config, job), self.clock
