@@ -6,8 +6,10 @@ from parenkf.config import tables
 from parenkf.engine.row_owners import common_chunks, common_groups
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array
+from parenkf.observations.interpolation import Columns, Members, Where
 from parenkf.observations.matching import leading_fields
-from parenkf.observations.sampling import QUANTITIES, Columns, Members, Where, between, sampler_for
+from parenkf.observations.profiles import MEASURED_BY, between
+from parenkf.observations.sampling import sampler_for
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, pick
 from parenkf.state import units
@@ -105,7 +107,7 @@ class Levels:
     def _sampled(self, field: Field, where: Where, mean: Members) -> Array:
         sampler = sampler_for(self.columns, field, where, anywhere=True)
         assert field.vertical
-        if self.quantity and QUANTITIES.get(sampler.kind) == self.quantity:
+        if self.quantity and MEASURED_BY.get(sampler.kind) == self.quantity:
             return self._finished(sampler.where.level)
         if self._is_fixed(field) and not sampler.by_formula and sampler.kind != Level.NUMBER:
             level = sampler.native_level()

@@ -20,7 +20,7 @@ from parenkf.kernels.taper import Taper
 from parenkf.kernels.tree import ball_tree
 from parenkf.numerics.arrays import Array, groups_of, ranges
 from parenkf.observations.correlations import Batch, gather_batches
-from parenkf.observations.sampling import Sparse
+from parenkf.observations.interpolation import Sparse
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
 from parenkf.parallel.sharing import join, made_once

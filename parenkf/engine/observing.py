@@ -12,11 +12,13 @@ from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.engine.users_operators import UsersOperator
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, offsets, ranges
+from parenkf.observations.interpolation import Interpolation, Sparse, Where
 from parenkf.observations.operators import OUTSIDE
+from parenkf.observations.profiles import is_by_formula
 from parenkf.observations.quantities.derived import DerivedOperator
 from parenkf.observations.quantities.needs import needs_of
 from parenkf.observations.quantities.view import Realm
-from parenkf.observations.sampling import Interpolation, Sampler, Samplers, Sparse, Where, is_by_formula, sampler_for
+from parenkf.observations.sampling import Sampler, Samplers, sampler_for
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, pick, plain
 from parenkf.parallel.sharing import assemble, collect, made_once

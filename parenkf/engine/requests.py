@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.engine.domain import Domain
 from parenkf.numerics.arrays import Array
-from parenkf.observations.sampling import Columns, Members
+from parenkf.observations.interpolation import Columns, Members
 from parenkf.state.fields import Field
 
 

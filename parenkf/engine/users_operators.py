@@ -17,8 +17,9 @@ from parenkf.engine.turns import slab_values, turns_of
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
 from parenkf.observations.further import for_a_user
+from parenkf.observations.interpolation import Where
 from parenkf.observations.operators import OUTSIDE, Question, Sample, call_operator
-from parenkf.observations.sampling import Sampler, Where, sampler_for
+from parenkf.observations.sampling import Sampler, sampler_for
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, plain
 from parenkf.parallel.sharing import join

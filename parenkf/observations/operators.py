@@ -7,8 +7,8 @@ import numpy as np
 
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array
+from parenkf.observations.interpolation import Where
 from parenkf.observations.quantities.view import Quantity
-from parenkf.observations.sampling import Where
 
 OUTSIDE = np.inf  # in a result; NaN stands for masked
 OFF_THE_TERRAIN = -np.inf

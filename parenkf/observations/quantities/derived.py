@@ -8,11 +8,13 @@ import numpy as np
 
 from parenkf.geometry.axis import Bracket
 from parenkf.numerics.arrays import Array
+from parenkf.observations.interpolation import Members
 from parenkf.observations.operators import OFF_THE_TERRAIN, OUTSIDE
+from parenkf.observations.profiles import DECIBAR, between
 from parenkf.observations.quantities.atmosphere import ground
 from parenkf.observations.quantities.grid_angle import grid_angle
 from parenkf.observations.quantities.view import Height, Quantity, View
-from parenkf.observations.sampling import DECIBAR, Members, Sampler, Samplers, between
+from parenkf.observations.sampling import Sampler, Samplers
 from parenkf.observations.table import Level
 from parenkf.state.fields import Field
 

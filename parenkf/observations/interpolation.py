@@ -1,0 +1,95 @@
+"""Weighted sums of a variable's values, which may lie on any rank."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from parenkf.geometry.grid import Stencil
+from parenkf.kernels.jit import kernel
+from parenkf.numerics.arrays import Array, offsets
+from parenkf.observations.table import Level, Table, pick
+from parenkf.parallel.world import World
+from parenkf.state.fields import Field, Schema
+
+
+class Where(NamedTuple):
+    """The places and times of some observations that have one kind of level."""
+
+    x: Array
+    y: Array
+    level: Array
+    level_kind: Level  # of all
+    time: Array
+
+    @staticmethod
+    def of(table: Table, rows: Array, level_kind: Level) -> "Where":
+        """Those of some rows of a table."""
+        x, y, level, time = (pick(column, rows) for column in (table.x, table.y, table.level, table.time))
+        return Where(x, y, level, level_kind, time)
+
+
+class Members(Protocol):
+    """Some rows of the ensemble, or of what is derived from it."""
+
+    def at(self, plane: Array, slot: Array, repeats: int) -> Array:
+        """(rows, slots times repeats): this rank's values there, and on the next few planes; NaN for land."""
+
+
+class Request(Protocol):
+    """Some values that this rank needs, wherever they are."""
+
+    index: Array  # for each value that was asked for, its place in what `fetch` returns
+
+    def fetch(self, members: Members) -> Array:
+        """Collective: (values, repeats, rows)."""
+
+
+class Columns(NamedTuple):
+    """What interpolation needs to know of how the state is dealt."""
+
+    world: World
+    schema: Schema
+    wet: Callable[[Field], Array]  # whether each column has any values
+    request: Callable[[Field, Array, int], Request]  # collective, for a variable's elements and the repeats
+
+
+class Sparse(NamedTuple):
+    """Weighted sums of a variable's values: sum i has the terms from start[i] to start[i + 1]."""
+
+    start: Array
+    element: Array
+    weight: Array
+
+    @staticmethod
+    def of(stencil: Stencil) -> "Sparse":
+        """A stencil's terms that have any weight."""
+        used = stencil.weight > 0  # a point with no weight may well be masked
+        return Sparse(offsets(used.sum(1)).astype(np.int32), stencil.column[used], stencil.weight[used])
+
+
+class Interpolation(NamedTuple):
+    """The same sums, ready to be taken."""
+
+    start: Array
+    weight: Array
+    request: Request
+
+    def apply(self, members: Members) -> Array:
+        """Collective: (rows, sums, repeats); NaN for a sum with no terms."""
+        return weighted_sums(self.request.fetch(members), self.start, self.request.index, self.weight)
+
+
+@kernel
+def weighted_sums(values: Array, start: Array, index: Array, weight: Array) -> Array:
+    """(rows, sums, repeats), from `values` (distinct values, repeats, rows)."""
+    _, repeats, rows = values.shape
+    sums = np.empty((rows, len(start) - 1, repeats))
+    for i in range(len(start) - 1):
+        for repeat in range(repeats):
+            for row in range(rows):
+                total = 0.0 if start[i] < start[i + 1] else np.nan
+                for term in range(start[i], start[i + 1]):
+                    total += weight[term] * values[index[term], repeat, row]
+                sums[row, i, repeat] = total
+    return sums
