@@ -11,25 +11,23 @@ import numpy as np
 from parenkf.config.plugins import resolve
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
-from parenkf.numerics.arrays import Array, groups_of
-from parenkf.observations.conversion import conversion_for
+from parenkf.numerics.arrays import Array
 from parenkf.observations.idle_settings import count_uses, warn_of_idle_settings
-from parenkf.observations.matching import for_types, leading_fields, match_fields, measured, names_observed
+from parenkf.observations.matching import for_types, leading_fields, match_fields, names_observed
+from parenkf.observations.model_units import in_model_units
 from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.quantities.registry import quantities_in
-from parenkf.observations.quantities.stations import at_the_surface, incomplete, require_columns
+from parenkf.observations.quantities.stations import at_the_surface, require_columns
 from parenkf.observations.quantities.usual_names import usual_quantity
-from parenkf.observations.table import FLAGGED_BAD, NUMBERS, Labels, Level, Status, Table
+from parenkf.observations.table import FLAGGED_BAD, NUMBERS, Labels, Status, Table
 from parenkf.observations.thinning import average, box_key, duplicates, repeat_key, thin
+from parenkf.observations.validity import is_invalid, time_limits
 from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World
-from parenkf.state import units
 from parenkf.state.clock import date_text
-from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
 from parenkf.storage.member_times import share_one_time
 
-_LARGEST = 1e30  # beyond this a value is some format's fill
 _FAR_DAYS = 20  # more than half of a monthly mean's month
 _PLACED_AT_ONCE = 1 << 15
 
@@ -67,89 +65,6 @@ def _external(table: Table, sourceless: Array, members: int) -> Precomputed | No
         return None
     rows, values = table.external[members]
     return HeldValues(rows[unmatched[rows]], values[unmatched[rows]]) if unmatched[rows].any() else None
-
-
-def _in_model_units(table: Table, sources: Sources, schema: Schema, config: Config) -> Table:
-    settings = config.observations
-    value = np.array(table.value, float)
-    error_sd = np.array(table.error_sd, float)
-    if settings.error_sd:
-        default = np.array([sd or np.nan for sd in for_types(settings.error_sd, table.kind, sources.observed)], float)
-        error_sd = np.where(np.isnan(error_sd), default[table.kind.code], error_sd)
-    fallback = for_types(settings.units, table.kind, sources.observed)
-    for rows in groups_of(table.kind.code, table.units.code) if settings.units or any(table.units.names) else ():
-        kind = table.kind.code[rows[0]]
-        given = table.units.names[table.units.code[rows[0]]] or str(fallback[kind] or "")
-        target = measured(kind, sources, schema)
-        if target is None or not units.is_stated(given) or given == target.units:
-            continue
-        name = table.kind.names[kind]
-        if not units.is_stated(target.units):
-            warn(f"{name} is observed in {given}, but {target.name} has no units; make sure that they are the same")
-            continue
-        scale, offset = conversion_for(name, given, target)
-        value[rows] = scale * value[rows] + offset
-        error_sd[rows] *= scale
-    table = dataclasses.replace(table, value=value, error_sd=error_sd)
-    if not settings.level_units:
-        return table
-    quantity = units.quantity_of(settings.level_units)
-    if not quantity:
-        raise InputError(f"observations.level_units: {settings.level_units!r} is neither a pressure nor a length")
-    native = table.level_kind == Level.NATIVE
-    kind = np.int8(Level.PRESSURE if quantity == "pressure" else Level.HEIGHT)
-    level = np.where(native, units.to_si(table.level, settings.level_units), table.level)
-    return dataclasses.replace(table, level=level, level_kind=np.where(native, kind, table.level_kind))
-
-
-def _invalid(table: Table, sources: Sources, schema: Schema, config: Config) -> Array:
-    """A position is needed where a variable is interpolated, or a cutoff measured from it."""
-    fields = list(schema.by_name.values())
-    kind = table.kind.code
-    field = sources.field
-    sound = (np.abs(table.value) < _LARGEST) & (table.error_sd > 1e-150) & (table.error_sd < _LARGEST)
-    if schema.space and schema.space.spherical:
-        placed = (np.abs(table.x) <= 360) & (np.abs(table.y) <= 90)
-    else:
-        placed = (np.abs(table.x) < _LARGEST) & (schema.is_line | (np.abs(table.y) < _LARGEST))
-    needs = np.array(
-        [config.localization.horizontal if f < 0 else fields[f].grid.space is not None for f in field], bool
-    )
-    needs[list(sources.quantities)] = True
-    sound &= ~incomplete(table, sources.quantities)
-    deep = np.array([f >= 0 and fields[f].levels > 1 for f in field], bool)
-    sound &= placed | (~needs[kind] & (np.isnan(table.x) | (schema.space is None)))
-    return ~sound | (deep[kind] & ~np.isfinite(table.level) & (table.level_kind != Level.SURFACE))
-
-
-def require_times(table: Table, dated: bool, purpose: str) -> None:
-    """Refuse a table whose times cannot serve a `purpose` that needs dates, or plain numbers."""
-    if table.time_problem:
-        raise InputError(table.time_problem)
-    if len(table) and np.isnan(table.time).all():
-        raise InputError(f"{purpose} needs the time of each observation, and they have none")
-    if len(table) and table.dated != dated:
-        words = ("plain numbers", "dates")
-        raise InputError(
-            f"{purpose} needs times that are {words[dated]}, but the observations' are {words[table.dated]}"
-        )
-
-
-def _time_limits(table: Table, schema: Schema, config: Config) -> list[tuple[float, float]]:
-    limits = []
-    if config.observations.window:
-        (first, last), dated, problem = read_times(
-            config.observations.window, schema.calendar, where="observations.window"
-        )
-        if not first <= last:
-            raise InputError(problem or "observations.window must be [earliest, latest]")
-        require_times(table, dated, "observations.window")
-        limits.append((first, last))
-    times = next((field.times for field in schema.fields if field.times), None)
-    if times:
-        require_times(table, times.calendar is not None, "an ensemble that holds several times")
-        limits.append((times.values.min(), times.values.max()))
-    return limits
 
 
 def _unknown_types(kinds: list[str], schema: Schema) -> str:
@@ -202,7 +117,7 @@ class Screening:
             counts += np.bincount(kind[rows], minlength=len(counts))
         status = np.zeros(len(part), np.int8)
         _reject(status, unknown, Status.UNKNOWN_VARIABLE)
-        _reject(status, _invalid(part, self.sources, self.schema, self.config), Status.INVALID)
+        _reject(status, is_invalid(part, self.sources, self.schema, self.config), Status.INVALID)
         _reject(status, part.qc == FLAGGED_BAD, Status.QUALITY_CONTROL)
         if self.config.observations.max_qc is not None:
             _reject(status, part.qc > self.config.observations.max_qc, Status.QUALITY_CONTROL)
@@ -295,10 +210,10 @@ class Screening:
         given = sources.is_precomputed(np.arange(mine.start, mine.stop))
         self._uses += count_uses(table.take(mine))
         with self.world.together():
-            part = _in_model_units(table.take(mine), sources, self.schema, self.config)
+            part = in_model_units(table.take(mine), sources, self.schema, self.config)
             require_columns(part, sources.quantities)
             part = at_the_surface(part, sources.quantities, self.schema)
-            limits = _time_limits(table, self.schema, self.config)
+            limits = time_limits(table, self.schema, self.config)
         status = self._row_by_row(part, self.sourceless[part.kind.code] & ~given, limits)
         table = self._thin_out(self._with_part(table, part), status, given)
         wanted = dict.fromkeys(self.config.observations.evaluate, True)

@@ -15,8 +15,9 @@ from parenkf.numerics.arrays import Array
 from parenkf.observations.archive import Archive, archive_observations
 from parenkf.observations.correlations import Batch
 from parenkf.observations.readers.pairs import read_correlations
-from parenkf.observations.screening import Screened, Screening, is_candidate, require_times
+from parenkf.observations.screening import Screened, Screening, is_candidate
 from parenkf.observations.table import Status, Table, count_by_status
+from parenkf.observations.validity import require_times
 from parenkf.observations.writing import write_observations
 from parenkf.parallel.sharing import made_once
 from parenkf.state.dates import read_times

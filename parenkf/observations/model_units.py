@@ -1,0 +1,49 @@
+"""Observations in the units of what they are compared with."""
+
+import dataclasses
+
+import numpy as np
+
+from parenkf.config.tables import Config
+from parenkf.errors import InputError, warn
+from parenkf.numerics.arrays import groups_of
+from parenkf.observations.conversion import conversion_for
+from parenkf.observations.matching import for_types, measured
+from parenkf.observations.operators import Sources
+from parenkf.observations.table import Level, Table
+from parenkf.state import units
+from parenkf.state.fields import Schema
+
+
+def in_model_units(table: Table, sources: Sources, schema: Schema, config: Config) -> Table:
+    """With the errors and the units that the settings supply, where the files give none."""
+    settings = config.observations
+    value = np.array(table.value, float)
+    error_sd = np.array(table.error_sd, float)
+    if settings.error_sd:
+        default = np.array([sd or np.nan for sd in for_types(settings.error_sd, table.kind, sources.observed)], float)
+        error_sd = np.where(np.isnan(error_sd), default[table.kind.code], error_sd)
+    fallback = for_types(settings.units, table.kind, sources.observed)
+    for rows in groups_of(table.kind.code, table.units.code) if settings.units or any(table.units.names) else ():
+        kind = table.kind.code[rows[0]]
+        given = table.units.names[table.units.code[rows[0]]] or str(fallback[kind] or "")
+        target = measured(kind, sources, schema)
+        if target is None or not units.is_stated(given) or given == target.units:
+            continue
+        name = table.kind.names[kind]
+        if not units.is_stated(target.units):
+            warn(f"{name} is observed in {given}, but {target.name} has no units; make sure that they are the same")
+            continue
+        scale, offset = conversion_for(name, given, target)
+        value[rows] = scale * value[rows] + offset
+        error_sd[rows] *= scale
+    table = dataclasses.replace(table, value=value, error_sd=error_sd)
+    if not settings.level_units:
+        return table
+    quantity = units.quantity_of(settings.level_units)
+    if not quantity:
+        raise InputError(f"observations.level_units: {settings.level_units!r} is neither a pressure nor a length")
+    native = table.level_kind == Level.NATIVE
+    kind = np.int8(Level.PRESSURE if quantity == "pressure" else Level.HEIGHT)
+    level = np.where(native, units.to_si(table.level, settings.level_units), table.level)
+    return dataclasses.replace(table, level=level, level_kind=np.where(native, kind, table.level_kind))

@@ -1,0 +1,65 @@
+"""What an observation must have before it can be used: a value, an error, a place and perhaps a time."""
+
+import numpy as np
+
+from parenkf.config.tables import Config
+from parenkf.errors import InputError
+from parenkf.numerics.arrays import Array
+from parenkf.observations.operators import Sources
+from parenkf.observations.quantities.stations import incomplete
+from parenkf.observations.table import Level, Table
+from parenkf.state.dates import read_times
+from parenkf.state.fields import Schema
+
+_LARGEST = 1e30  # beyond this a value is some format's fill
+
+
+def is_invalid(table: Table, sources: Sources, schema: Schema, config: Config) -> Array:
+    """A position is needed where a variable is interpolated, or a cutoff measured from it."""
+    fields = list(schema.by_name.values())
+    kind = table.kind.code
+    field = sources.field
+    sound = (np.abs(table.value) < _LARGEST) & (table.error_sd > 1e-150) & (table.error_sd < _LARGEST)
+    if schema.space and schema.space.spherical:
+        placed = (np.abs(table.x) <= 360) & (np.abs(table.y) <= 90)
+    else:
+        placed = (np.abs(table.x) < _LARGEST) & (schema.is_line | (np.abs(table.y) < _LARGEST))
+    needs = np.array(
+        [config.localization.horizontal if f < 0 else fields[f].grid.space is not None for f in field], bool
+    )
+    needs[list(sources.quantities)] = True
+    sound &= ~incomplete(table, sources.quantities)
+    deep = np.array([f >= 0 and fields[f].levels > 1 for f in field], bool)
+    sound &= placed | (~needs[kind] & (np.isnan(table.x) | (schema.space is None)))
+    return ~sound | (deep[kind] & ~np.isfinite(table.level) & (table.level_kind != Level.SURFACE))
+
+
+def require_times(table: Table, dated: bool, purpose: str) -> None:
+    """Refuse a table whose times cannot serve a `purpose` that needs dates, or plain numbers."""
+    if table.time_problem:
+        raise InputError(table.time_problem)
+    if len(table) and np.isnan(table.time).all():
+        raise InputError(f"{purpose} needs the time of each observation, and they have none")
+    if len(table) and table.dated != dated:
+        words = ("plain numbers", "dates")
+        raise InputError(
+            f"{purpose} needs times that are {words[dated]}, but the observations' are {words[table.dated]}"
+        )
+
+
+def time_limits(table: Table, schema: Schema, config: Config) -> list[tuple[float, float]]:
+    """Each earliest and latest time that an observation must lie between: the window's, and the members'."""
+    limits = []
+    if config.observations.window:
+        (first, last), dated, problem = read_times(
+            config.observations.window, schema.calendar, where="observations.window"
+        )
+        if not first <= last:
+            raise InputError(problem or "observations.window must be [earliest, latest]")
+        require_times(table, dated, "observations.window")
+        limits.append((first, last))
+    times = next((field.times for field in schema.fields if field.times), None)
+    if times:
+        require_times(table, times.calendar is not None, "an ensemble that holds several times")
+        limits.append((times.values.min(), times.values.max()))
+    return limits
