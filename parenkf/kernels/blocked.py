@@ -94,10 +94,11 @@ def new_workspace(rows: Rows, elements: int, shared_weights: bool) -> TileWorksp
     tallest = padded(rows.widest_step, GROUP)
     packed = PACK + tallest + 2 * GROUP
     line_length = lanes(like) if shared_weights else size
+    own_weights = 0 if shared_weights else 1
     return TileWorkspace(
         targets=new_targets(line_length),
         elements=np.zeros(1, np.int64),
-        own_weights=0 if shared_weights else 1,
+        own_weights=own_weights,
         line_length=line_length,
         strips=scratch(size * members, like),
         mean=scratch(size, like),
