@@ -12,7 +12,7 @@ from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import Space
 from parenkf.numerics.arrays import Array, offsets
 from parenkf.state.clock import STANDARD, Times
-from parenkf.state.masks import Mask
+from parenkf.state.masks import LandMask
 from parenkf.state.projections import Projection
 
 NOISE_SUFFIX = "_noise"
@@ -97,7 +97,7 @@ class Field:
     stored: bool = True  # False for what exists only in memory, such as model noise
     horizontal: Horizontal = Horizontal()
     missing: tuple[float, ...] = ()  # values that stand for land, beyond those that the files declare
-    mask: Mask | None = None
+    mask: LandMask | None = None
     why_unobservable: str = ""
 
     @property

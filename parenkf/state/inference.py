@@ -19,7 +19,7 @@ from parenkf.state.dates import read_times
 from parenkf.state.fields import NOISE_SUFFIX, Field, Horizontal, Ingredients, Schema
 from parenkf.state.horizontal import GridFinder, Placed
 from parenkf.state.land import LandFinder
-from parenkf.state.masks import Mask
+from parenkf.state.masks import LandMask
 from parenkf.state.meanings import find_ingredients, with_both_coordinates
 from parenkf.state.meshes import gathered_points, mesh_centres
 from parenkf.state.settings_check import check_settings
@@ -141,7 +141,7 @@ class _Inference:
             valid_range=_valid_range(variable),
             horizontal=placed.horizontal,
             missing=self.land.missing_in(name),
-            mask=Mask.of(land, variable.dims, next(iter(level_dims), None)) if land else None,
+            mask=LandMask.of(land, variable.dims, next(iter(level_dims), None)) if land else None,
             why_unobservable=self.convention.why_unobservable(variable),
         )
         return with_both_coordinates(field, self.ingredients)

@@ -24,7 +24,7 @@ class Land(NamedTuple):
     spare_levels: int = 0  # that the count has too many
 
 
-class Mask(NamedTuple):
+class LandMask(NamedTuple):
     """The same for one variable, without anything that is as large as that."""
 
     name: str
@@ -35,10 +35,10 @@ class Mask(NamedTuple):
     spare_levels: int
 
     @staticmethod
-    def of(land: Land, dims: Sequence[str], level_dim: str | None) -> "Mask":
+    def of(land: Land, dims: Sequence[str], level_dim: str | None) -> "LandMask":
         """`land` is on some of the variable's `dims`."""
         variable = land.variable
-        return Mask(
+        return LandMask(
             name=variable.name,
             axes=tuple(dims.index(dim) if dim in variable.long_dims else None for dim in variable.dims),
             read=variable.read_box or functools.partial(_part_of, variable.values),
