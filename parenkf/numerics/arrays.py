@@ -1,14 +1,19 @@
-"""The array type of annotations, and the helpers that several stages share."""
+"""The array types of annotations, and the helpers that several stages share."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Floats = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]  # positions in something else
+Integers = NDArray[np.integer[Any]]  # counts and codes
+Bits = NDArray[np.uint8]  # eight to a byte
+Mask = NDArray[np.bool_]
+Array = NDArray[Any]  # for what serves any of them
 
 
-def offsets(counts: Any) -> Array:
+def offsets(counts: Any) -> Indices:
     """Where each of consecutive runs of these lengths starts, and where the last one ends.
 
     >>> offsets([2, 0, 3])
@@ -17,13 +22,13 @@ def offsets(counts: Any) -> Array:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
-def is_code(values: Array, codes: Any) -> Array:
+def is_code(values: Floats, codes: Any) -> Mask:
     """Where `values` hold one of the `codes`, which a file may have rounded to float32."""
     codes = np.array(codes, float)
     return np.isin(values, np.append(codes, codes.astype(np.float32)))
 
 
-def ranges(starts: Array, counts: Array) -> Array:
+def ranges(starts: Indices, counts: Integers) -> Indices:
     """Many `arange`s, end to end.
 
     >>> ranges(np.array([5, 0]), np.array([2, 3]))
@@ -33,7 +38,7 @@ def ranges(starts: Array, counts: Array) -> Array:
     return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], counts)
 
 
-def groups_of(*keys: Array) -> list[Array]:
+def groups_of(*keys: Array) -> list[Indices]:
     """The positions of each distinct combination of small integers, rising within a group."""
     key = np.zeros(len(keys[0]), np.int64)
     for part in keys:

@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 
 class Purpose(enum.IntEnum):
@@ -32,7 +32,7 @@ class NumberedNormals:
         self._width = width
         self._next_row = 0
 
-    def rows(self, numbers: Array) -> Array:
+    def rows(self, numbers: Indices) -> Floats:
         """(numbers, width)."""
         from scipy.special import ndtri
 
