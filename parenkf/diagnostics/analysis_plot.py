@@ -9,7 +9,7 @@ from parenkf.diagnostics.figures import BLUE, literal, new_figure, with_units
 from parenkf.diagnostics.finished_run import FinishedRun
 from parenkf.diagnostics.maps import Map
 from parenkf.errors import InputError, suggestion
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.fields import Field
 
 MOST_VARIABLES = 8  # in one figure, unless they are named
@@ -30,7 +30,7 @@ def is_a_surface(field: Field) -> bool:
     return field.grid.space is not None and not getattr(field.grid, "is_line", False)
 
 
-def _colour_scale(values: Array, colours: str) -> dict[str, Any]:
+def _colour_scale(values: Floats, colours: str) -> dict[str, Any]:
     known = values[np.isfinite(values)]
     if not len(known):
         return {"cmap": colours}
@@ -40,7 +40,7 @@ def _colour_scale(values: Array, colours: str) -> dict[str, Any]:
     return {"cmap": colours, "vmin": -top if colours == "RdBu_r" else 0, "vmax": top}
 
 
-def draw_field(panel: Any, field: Field, values: Array, title: str, colours: str, on: Map | None = None) -> None:
+def draw_field(panel: Any, field: Field, values: Floats, title: str, colours: str, on: Map | None = None) -> None:
     """`values` by column. The colours RdBu_r are centred on 0, viridis spans the values, and others begin at 0."""
     label = with_units(field.name, field.units)
     panel.set_title(literal(title), fontsize=10)

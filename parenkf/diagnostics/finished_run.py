@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.config.loading import load_config
 from parenkf.errors import Warnings
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import infer_schema
 from parenkf.state.slabs import Piece, cut_in_flat_order
@@ -44,14 +44,14 @@ class FinishedRun:
         with Warnings(held=True):  # the run has given them
             return infer_schema(catalog, load_config({"ensemble": ensemble, "grid": grid, "localization": cutoff}))
 
-    def plane(self, file: str, suffix: str, field: Field, number: int) -> Array:
+    def plane(self, file: str, suffix: str, field: Field, number: int) -> Floats:
         """One level of a variable in a file of results, by column."""
         slab = cut_in_flat_order(field, 1, whole_planes=True)[number]
         values = np.empty((1, *slab.shape))
         FieldReader(self.folder / file, [suffix], "plot").read(Piece(range(1), slab), values)
         return values.ravel()
 
-    def wettest_plane(self, field: Field) -> Array:
+    def wettest_plane(self, field: Field) -> Floats:
         """The mean at the end of the column that has more values, which in the sea is the surface."""
         ends = [self.plane("mean.nc", "", field, number) for number in (0, -1)]
         return min(ends, key=lambda values: int(np.isnan(values).sum()))

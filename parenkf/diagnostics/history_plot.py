@@ -8,14 +8,14 @@ import numpy as np
 
 from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, publish
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
 from parenkf.storage.netcdf import read_catalog
 
 _POINTS = 400
 
 
-def _line(panel: Any, time: Array, values: Array, label: str, colour: str, style: str = "-") -> None:
+def _line(panel: Any, time: Floats, values: Floats, label: str, colour: str, style: str = "-") -> None:
     """Long runs are shown as means over blocks of cycles."""
     known = ~np.isnan(values)
     time = time[known]
@@ -25,7 +25,7 @@ def _line(panel: Any, time: Array, values: Array, label: str, colour: str, style
     panel.plot(time, values, style, color=colour, label=label, linewidth=1.3, marker="." if len(time) < 15 else None)
 
 
-def _errors(panel: Any, history: Catalog, time: Array) -> None:
+def _errors(panel: Any, history: Catalog, time: Floats) -> None:
     for stage, colour in (("forecast", ORANGE), ("analysis", BLUE), ("smoothed", GREEN)):
         for measure, word, style in (("rmse", "error", "-"), ("spread", "spread", ":")):
             if f"{stage}_{measure}" in history:
@@ -34,7 +34,7 @@ def _errors(panel: Any, history: Catalog, time: Array) -> None:
     panel.set(title=f"Error and spread {spread.text('long_name')}", ylabel=spread.text("units"), ylim=(0, None))
 
 
-def _by_variable(panel: Any, history: Catalog, time: Array) -> None:
+def _by_variable(panel: Any, history: Catalog, time: Floats) -> None:
     measure = "rmse" if "analysis_rmse" in history else "spread"
     names = [name.removeprefix(f"analysis_{measure}_") for name in history if name.startswith(f"analysis_{measure}_")]
     for k, name in enumerate(names[:8]):

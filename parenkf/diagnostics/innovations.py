@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from parenkf.errors import warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import Status, Table
 from parenkf.parallel.sums import ExactSums
@@ -17,7 +17,7 @@ _SHOWN_SAMPLE = 10_000
 _TERMS = ("before", "before²", "expected", "after", "after²", "variance", "before·after", "signal")
 
 
-def sums_by_type(world: World, table: Table, status: Array, statistics: Mapping[str, Array]) -> dict[str, Array]:
+def sums_by_type(world: World, table: Table, status: Integers, statistics: Mapping[str, Floats]) -> dict[str, Floats]:
     """Collective: the count of each type's compared observations, and the sums of the `_TERMS` over them."""
     part = world.part_of(len(table))
     rows = part.start + np.flatnonzero(is_candidate(status[part]))
@@ -36,7 +36,7 @@ def sums_by_type(world: World, table: Table, status: Array, statistics: Mapping[
     return {table.kind.names[kind]: column for kind, column in zip(kinds, totals.T, strict=True)}
 
 
-def means_by_type(sums: Mapping[str, Array], with_signal: bool) -> dict[str, dict[str, float]]:
+def means_by_type(sums: Mapping[str, Floats], with_signal: bool) -> dict[str, dict[str, float]]:
     """For a summary. In a well-tuned filter `prior_rms` is near `expected_rms`, √(HPHᵀ + R) (Evensen, appendix A).
 
     The error that Desroziers and others (2005) estimate, √mean((y - Hxᵃ)(y - Hxᶠ)), is then near the stated one.
@@ -67,16 +67,16 @@ def _described(table: Table, row: int) -> str:
 def warn_of_huge_innovations(
     world: World,
     table: Table,
-    own_rows: Array,
-    status: Array,
-    value: Array,
-    error_sd: Array,
-    mean: Array,
-    spread: Array,
+    own_rows: Indices,
+    status: Integers,
+    value: Floats,
+    error_sd: Floats,
+    mean: Floats,
+    spread: Floats,
 ) -> set[str]:
     """Collective. Wrong units look like many of them, and a gross error like one. Returns the types that have any."""
 
-    def misses(rows: Array) -> tuple[Array, Array]:
+    def misses(rows: Indices) -> tuple[Floats, Floats]:
         innovation = value[rows] - mean[rows]
         return innovation, np.abs(innovation) / np.hypot(spread[rows], error_sd[rows])
 

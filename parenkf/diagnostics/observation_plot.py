@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.diagnostics.figures import GREY, literal, new_figure, with_units
 from parenkf.diagnostics.maps import MOST_MARKERS, Map
 from parenkf.diagnostics.observation_statistics import Bins, Compared, bins_for
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.table import Level, Status
 from parenkf.state.clock import date_text
 from parenkf.state.fields import Vertical
@@ -113,7 +113,9 @@ def _grows_downward(bins: Bins, vertical: Vertical | None) -> bool:
     return bins.level_kind == Level.NATIVE and (vertical.downward or vertical.quantity == "pressure")
 
 
-def type_figure(kind: str, runs: Mapping[str, Compared], on: Map | None, land: Array, vertical: Vertical | None) -> Any:
+def type_figure(
+    kind: str, runs: Mapping[str, Compared], on: Map | None, land: Floats, vertical: Vertical | None
+) -> Any:
     """The maps are of the first run. `land` is a field by column, which is NaN there; `vertical` is the model's."""
     first = next(iter(runs.values()))
     of_all, *all_bins = bins_for(list(runs.values()))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import Level, Status
 from parenkf.observations.writing import UNITS_SEPARATOR
@@ -33,13 +33,13 @@ LEVEL_LABELS = {
 class Compared(NamedTuple):
     """One run's observations of one type, with what became of them."""
 
-    columns: dict[str, Array]
+    columns: dict[str, Floats]
     units: str
     calendar: str  # empty if times are plain numbers
     members: int
 
     @property
-    def is_used(self) -> Array:
+    def is_used(self) -> Mask:
         """Assimilated or evaluated."""
         return is_candidate(self.columns["status"].astype(np.int8)) & np.isfinite(self.innovation)
 
@@ -49,11 +49,11 @@ class Compared(NamedTuple):
         return bool((self.columns["status"] != Status.UNKNOWN_VARIABLE).any())
 
     @property
-    def innovation(self) -> Array:
+    def innovation(self) -> Floats:
         """The observed values less the prior's mean."""
         return self.columns["value"] - self.columns["prior_mean"]
 
-    def ranks(self) -> Array:
+    def ranks(self) -> Indices:
         """How many observations had 0, 1, ... members below them."""
         ranks = self.columns["rank"][self.is_used]
         return np.bincount(ranks[~np.isnan(ranks)].astype(int), minlength=self.members + 1)
@@ -101,13 +101,13 @@ def as_series(analyses: Sequence[Mapping[str, Compared]]) -> dict[str, Compared]
 class Statistics(NamedTuple):
     """Each has a value for each bin."""
 
-    centre: Array
-    offered: Array
-    used: Array
-    bias: Array  # of the observations less the prior's mean
-    rmse: Array
-    expected: Array  # √(spread² + error²), which the rmse should be near
-    posterior_rmse: Array
+    centre: Floats
+    offered: Indices
+    used: Indices
+    bias: Floats  # of the observations less the prior's mean
+    rmse: Floats
+    expected: Floats  # √(spread² + error²), which the rmse should be near
+    posterior_rmse: Floats
 
 
 class Bins(NamedTuple):
@@ -115,8 +115,8 @@ class Bins(NamedTuple):
 
     label: str
     column: str | None  # None for one bin of all
-    edges: Array
-    centres: Array
+    edges: Floats
+    centres: Floats
     level_kind: Level | None = None
 
     def statistics(self, compared: Compared) -> Statistics:
@@ -131,7 +131,7 @@ class Bins(NamedTuple):
         is_used = is_in & compared.is_used
         used = np.bincount(number[is_used], minlength=count)
 
-        def mean(values: Array) -> Array:
+        def mean(values: Floats) -> Floats:
             return np.bincount(number[is_used], values[is_used], count) / np.where(used, used, np.nan)
 
         return Statistics(
@@ -145,7 +145,7 @@ class Bins(NamedTuple):
         )
 
 
-def _edges_and_centres(values: Array, most_distinct: int, bins: int, by_count: bool) -> tuple[Array, Array]:
+def _edges_and_centres(values: Floats, most_distinct: int, bins: int, by_count: bool) -> tuple[Floats, Floats]:
     """A bin for each distinct value if there are few; else bins of equal counts, or of equal widths."""
     distinct = np.unique(values)
     if len(distinct) <= most_distinct:

@@ -5,13 +5,15 @@ import math
 import numpy as np
 
 from parenkf.kernels.jit import kernel
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.parallel.sums import ExactSums
 from parenkf.parallel.world import World
 
 
 @kernel
-def rank_and_crps(store: Array, slot: Array, number: Array, miss: Array, error_sd: Array, draws: Array) -> Array:
+def rank_and_crps(
+    store: Floats, slot: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
+) -> Floats:
     """(rows, 2) for rows of deviations, from each observation's `miss` of the mean and its error.
 
     The rank is the observation's among the members with errors added, which are `draws` taken in turn.
@@ -37,7 +39,9 @@ def rank_and_crps(store: Array, slot: Array, number: Array, miss: Array, error_s
 
 
 @kernel
-def rank_among_members(store: Array, slot: Array, number: Array, miss: Array, error_sd: Array, draws: Array) -> Array:
+def rank_among_members(
+    store: Floats, slot: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
+) -> Floats:
     """The ranks of `rank_and_crps` alone, in time linear in the members; NaN where there is no `miss`."""
     members = store.shape[1]
     ranks = np.empty(len(slot), np.float32)
@@ -50,7 +54,7 @@ def rank_among_members(store: Array, slot: Array, number: Array, miss: Array, er
     return ranks
 
 
-def innovation_summary(world: World, miss: Array, spread: Array, scores: Array, members: int) -> Array:
+def innovation_summary(world: World, miss: Floats, spread: Floats, scores: Floats, members: int) -> Floats:
     """Collective, from each rank's own observations, in units of their errors.
 
     Count, bias, rms, expected rms and CRPS; then the rank histogram.
@@ -64,7 +68,7 @@ def innovation_summary(world: World, miss: Array, spread: Array, scores: Array, 
 
 
 @kernel
-def weighted_squares(error: Array, spread: Array, order: Array, area: Array, point: Array) -> Array:
+def weighted_squares(error: Floats, spread: Floats, order: Indices, area: Floats, point: Indices) -> Floats:
     """(2, elements): the squares of the error and of the spread in this `order`, times the area at each `point`."""
     squares = np.empty((2, len(order)))
     for i in range(len(order)):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from parenkf.errors import counted, listing, warn
-from parenkf.numerics.arrays import Array, groups_of
+from parenkf.numerics.arrays import Floats, Integers, groups_of
 from parenkf.observations.matching import measured
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status, Table
@@ -29,7 +29,7 @@ _REASONS = {
 _RANGES = {"values": "value", "errors": "error_sd", "levels": "level"}
 
 
-def count_by_type(table: Table, status: Array) -> Array:
+def count_by_type(table: Table, status: Integers) -> Integers:
     """(types, statuses)."""
     cells = np.bincount(
         table.kind.code.astype(np.int32) * len(Status) + status, minlength=len(table.kind.names) * len(Status)
@@ -37,7 +37,7 @@ def count_by_type(table: Table, status: Array) -> Array:
     return cells.reshape(-1, len(Status))
 
 
-def warn_of_unused_types(kinds: Sequence[str], counts: Array) -> None:
+def warn_of_unused_types(kinds: Sequence[str], counts: Integers) -> None:
     """`counts` are from `count_by_type`. A type that is skipped as unknown was left out on purpose."""
     for kind, row in zip(kinds, counts, strict=True):
         if row.any() and not row[[Status.ASSIMILATED, Status.EVALUATED, Status.UNKNOWN_VARIABLE]].any():
@@ -64,7 +64,7 @@ class Tally:
         self._schema = schema
         self._types: dict[tuple[int, str], _OfType] = {}
 
-    def add(self, screened: Screened, hx: Array | None = None) -> None:
+    def add(self, screened: Screened, hx: Floats | None = None) -> None:
         """`hx` is the model's value for each observation, if it is known."""
         table, status, sources = screened
         for group in groups_of(table.kind.code):
