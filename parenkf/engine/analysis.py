@@ -21,7 +21,7 @@ from parenkf.engine.review import review_observations, stop_if_strict, unreached
 from parenkf.engine.survey import survey_first_member
 from parenkf.engine.undeclared_land import warn_of_undeclared_land
 from parenkf.errors import warnings_so_far
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Integers
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import count_by_status
@@ -48,8 +48,8 @@ def may_stream(config: Config, screened: Screened) -> bool:
 class Analysis:
     """Construct it and `run` it, on every rank."""
 
-    status: Array  # by row of the table, as are the statistics
-    statistics: dict[str, Array]
+    status: Integers  # by row of the table, as are the statistics
+    statistics: dict[str, Floats]
 
     def __init__(
         self,
@@ -86,7 +86,7 @@ class Analysis:
         self.network = self.engine.plan(screened, batches)
         self.ensemble = self.engine.make_room(self._can_go_in_bands())
         beside.hand_to(self.engine)
-        self.influence_maps: Array | None = None  # of the band in hand: the signal, and the number of observations
+        self.influence_maps: Floats | None = None  # of the band in hand: the signal, and the number of observations
         self._partly_missing = 0
         self._largest_increments: dict[str, dict[str, Any]] = {}
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.engine.network import Network
 from parenkf.engine.row_owners import Subscription
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.parallel.mailbox import Mailbox
 
 
@@ -15,16 +15,16 @@ class ObservationBlock(NamedTuple):
     """One block, as this rank takes part in it."""
 
     needed: slice  # of the observations that this rank needs
-    stencil_points: Array  # the numbers of their stencil points
+    stencil_points: Indices  # the numbers of their stencil points
     first_point: int  # of the whole block
-    sent: dict[int, Array]  # by rank: the stencil points that it needs, by their position among this rank's own
-    received: dict[int, Array]  # by rank: where its stencil points go in `stencil_points`
+    sent: dict[int, Indices]  # by rank: the stencil points that it needs, by their position among this rank's own
+    received: dict[int, Indices]  # by rank: where its stencil points go in `stencil_points`
 
 
 class _Messages:
     """Positions, grouped by block and then by rank."""
 
-    def __init__(self, block: Array, rank: Array, position: Array, ranks: int) -> None:
+    def __init__(self, block: Indices, rank: Indices, position: Indices, ranks: int) -> None:
         key = block.astype(np.int64) * ranks + rank
         order = np.argsort(key, kind="stable")
         key = key[order]
@@ -33,7 +33,7 @@ class _Messages:
         self.block, self._rank = np.divmod(key[first], ranks)
         self._start = np.append(first, len(key))
 
-    def of(self, block: int) -> dict[int, Array]:
+    def of(self, block: int) -> dict[int, Indices]:
         first, end = self.block.searchsorted((block, block + 1)).tolist()
         start = self._start[first : end + 1].tolist()
         return {rank: self._position[start[k] : start[k + 1]] for k, rank in enumerate(self._rank[first:end].tolist())}
@@ -42,7 +42,7 @@ class _Messages:
 class Blocks:
     """The blocks in which this rank sends or needs anything. It never hears of the others."""
 
-    def __init__(self, network: Network, needed: Array) -> None:
+    def __init__(self, network: Network, needed: Indices) -> None:
         """Collective. `needed` are the rising numbers of the observations that this rank will finish."""
         self.world = network.world
         self.needed = needed
@@ -78,7 +78,7 @@ class Blocks:
 class RowExchange:
     """Carries the blocks' rows. `chain` counts the observations that had to be finished one after another so far."""
 
-    def __init__(self, blocks: Blocks, store: Array, slot: Array) -> None:
+    def __init__(self, blocks: Blocks, store: Floats, slot: Indices) -> None:
         """This rank's own stencil point i is `store[slot[i]]`."""
         self.rank = blocks.world.rank
         self.store = store
@@ -86,7 +86,7 @@ class RowExchange:
         self.chain = 0
         self._mailbox = Mailbox(blocks.world)
 
-    def exchange(self, block: ObservationBlock, meanwhile: Callable[[], bool] | None = None) -> Array:
+    def exchange(self, block: ObservationBlock, meanwhile: Callable[[], bool] | None = None) -> Floats:
         """The stencil points that this rank needs of a block, in float64. It calls `meanwhile` while it waits."""
         store = self.store
         members = self.store.shape[1]

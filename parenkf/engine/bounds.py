@@ -5,11 +5,11 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.engine.domain import Span
 from parenkf.kernels.inflation import clip, moments
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.state.fields import Schema
 
 
-def bound_sums(x: Array, first: Array, sum_bounds: tuple[float, float], bounds: Array) -> Array:
+def bound_sums(x: Floats, first: Indices, sum_bounds: tuple[float, float], bounds: Floats) -> Floats:
     """The members `x` (members, values), with the sum of each run from `first` brought within `sum_bounds`.
 
     Each value gives its share of the room that its own `bounds` leave it, so that empty categories stay empty.
@@ -37,7 +37,7 @@ class Bounds:
         self.are_set = bool(np.isfinite(self._limits).any() or self._sums)
         self.clipped = np.zeros(len(schema.fields), np.int64)
 
-    def _bound_sums(self, x: Array, span: Span, number: int) -> None:
+    def _bound_sums(self, x: Floats, span: Span, number: int) -> None:
         field = self._schema.fields[number]
         own = np.flatnonzero(span.places.kind == number)
         if not len(own):
@@ -49,14 +49,14 @@ class Bounds:
         x[:, own] = bound_sums(before, np.flatnonzero(is_first), self._sums[number], self._limits[:, number])
         self.clipped[number] += np.count_nonzero(np.abs(x[:, own] - before) > 0)
 
-    def _confine(self, x: Array, span: Span) -> None:
+    def _confine(self, x: Floats, span: Span) -> None:
         kind = span.places.kind
         moved = clip(x, *self._limits[:, kind])
         self.clipped += np.bincount(kind, moved, len(self.clipped)).astype(np.int64)
         for number in self._sums:
             self._bound_sums(x, span, number)
 
-    def apply(self, x: Array, span: Span) -> None:
+    def apply(self, x: Floats, span: Span) -> None:
         """In place, to the members (members, values) of a span, which holds whole columns."""
         if not self.are_set:
             return

@@ -9,7 +9,7 @@ from parenkf.diagnostics.scores import rank_among_members
 from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
 from parenkf.methods.k_factor import moderated_error
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.operators import OFF_THE_TERRAIN
 from parenkf.observations.screening import is_candidate
@@ -22,23 +22,23 @@ _MOST_DRAWS = 1 << 16
 class CheckedObservations(NamedTuple):
     """By row of the table; a node holds them once. The moments are those of the inflated prior, or NaN."""
 
-    status: Array
-    value: Array
-    error_sd: Array
-    mean: Array
-    spread: Array
+    status: Integers
+    value: Floats
+    error_sd: Floats
+    mean: Floats
+    spread: Floats
 
 
-def by_table_row(network: Network, mean: Array, spread: Array) -> Array:
+def by_table_row(network: Network, mean: Floats, spread: Floats) -> Floats:
     """Collective: (2, rows of the table) from each rank's own observations; NaN without a finite mean."""
 
-    def fill(whole: Array) -> None:
+    def fill(whole: Floats) -> None:
         whole[:, network.own_rows] = np.where(np.isfinite(mean), (mean, spread), np.nan)
 
     return assemble(network.world, (2, len(network.screened.status)), float, fill, np.nan)
 
 
-def ranks_of(priors: Priors, checked: CheckedObservations, seed: int, cycle: int = 0) -> Array:
+def ranks_of(priors: Priors, checked: CheckedObservations, seed: int, cycle: int = 0) -> Floats:
     """Collective, by row of the table: how many members, with errors added, lie below each observation."""
     network = priors.network
     rows = network.own_rows
@@ -54,7 +54,7 @@ def ranks_of(priors: Priors, checked: CheckedObservations, seed: int, cycle: int
 
 
 def check_innovations(
-    network: Network, mean: Array, spread: Array, settings: Observations, value: Array | None = None
+    network: Network, mean: Floats, spread: Floats, settings: Observations, value: Floats | None = None
 ) -> CheckedObservations:
     """Collective. The arrays are for this rank's observations; `value` replaces the table's."""
     world = network.world
@@ -75,7 +75,7 @@ def check_innovations(
         far = np.abs(innovation) > settings.outlier_sigma * np.hypot(spread, table.error_sd[rows])
         status[is_candidate(status) & far] = Status.OUTLIER
 
-    def fill(whole: Array) -> None:
+    def fill(whole: Indices) -> None:
         part = world.part_of(len(whole))
         np.copyto(whole[part], screened.status[part], where=~is_candidate(screened.status[part]))
         whole[rows] = status

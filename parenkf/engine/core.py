@@ -30,7 +30,7 @@ from parenkf.engine.transpose import tell_owners_their_mask
 from parenkf.engine.updates import Update, blocks_for, prepare_update
 from parenkf.errors import InputError
 from parenkf.methods.sampling_error import FEWEST_MEMBERS, correction_table
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
@@ -119,7 +119,7 @@ class Engine:
         if config.localization.stride > 1:
             self._stride = Stride(self.domain, config.localization.stride, float(self.taper.reach.min(initial=np.inf)))
             self.domain.balls = self._stride.balls
-        self._element_levels: Array | None = None
+        self._element_levels: Floats | None = None
         self._blocks: tuple[Network, Blocks | None] | None = None
 
     def make_room(self, in_bands: bool = False) -> Ensemble:
@@ -163,7 +163,7 @@ class Engine:
         if self.world.sum(present) < needed:
             raise InputError(f"ensemble.recentre: {source.label(0)} lacks values that the members have")
 
-    def plan(self, screened: Screened, batches: Sequence[Batch] = (), slots: Array | None = None) -> Network:
+    def plan(self, screened: Screened, batches: Sequence[Batch] = (), slots: Indices | None = None) -> Network:
         """`slots` say when in a forecast each observation is seen."""
         members = self.budget.job.members
         network = Network(
@@ -193,7 +193,7 @@ class Engine:
         priors.observe(values, range(priors.members))
         priors.read_stencils(values)
 
-    def _inflate_rows(self, priors: Priors, simultaneous: bool) -> tuple[Array, float]:
+    def _inflate_rows(self, priors: Priors, simultaneous: bool) -> tuple[Floats, float]:
         """The factors that the rows, and the stencils' points, still need to be those of the inflated members."""
         network = priors.network
         uniform = self.config.inflation.prior
@@ -214,7 +214,7 @@ class Engine:
         factor[network.operator.given] = uniform
         return factor, 1.0
 
-    def check(self, priors: Priors, value: Array | None = None, simultaneous: bool = True) -> CheckedObservations:
+    def check(self, priors: Priors, value: Floats | None = None, simultaneous: bool = True) -> CheckedObservations:
         """Inflate and centre the rows, and settle each observation's fate. `value` replaces this rank's own values."""
         factor, stencil_factor = self._inflate_rows(priors, simultaneous)
         self.clock.enter("sweep")
@@ -229,7 +229,7 @@ class Engine:
             mean, spread = self.pipeline.hybrid.observe(priors, mean, spread)
         return check_innovations(priors.network, mean, spread, self.config.observations, value)
 
-    def place(self, network: Network, status: Array) -> None:
+    def place(self, network: Network, status: Integers) -> None:
         """Settle where each observation reaches, which may depend on the ensemble and on the others' fates."""
         self.place_vertically(network)
         threshold = self.config.localization.adaptive_threshold
@@ -258,7 +258,7 @@ class Engine:
             else:
                 levels.of_elements(nothing, nothing, nothing, mean)
 
-        def of_span(span: Span) -> Array:
+        def of_span(span: Span) -> Floats:
             return stored[span.elements][span.order].astype(float)
 
         self.pipeline.levels = of_span
@@ -299,7 +299,7 @@ class Engine:
             return_freed_memory()
         return update
 
-    def update(self, update: Update | None, cycle: int = 0, past: Iterable[Array] = ()) -> None:
+    def update(self, update: Update | None, cycle: int = 0, past: Iterable[Floats] = ()) -> None:
         """Apply it to the band that the ensemble holds, and to the smoother's `past` ensembles."""
         self.clock.enter("update")
         if update:
@@ -309,12 +309,12 @@ class Engine:
         else:
             self.pipeline.only_recentre()
 
-    def signal(self, network: Network) -> Array:
+    def signal(self, network: Network) -> Floats:
         """The degrees of freedom for signal in the last analysis, by row of the table."""
         own = self.influence.of_observations if self.influence else np.zeros(len(network.own_rows))
         return collect(self.world, len(network.screened.status), network.own_rows, own)
 
-    def map_influence(self, maps: Array | None = None) -> Array | None:
+    def map_influence(self, maps: Floats | None = None) -> Floats | None:
         """Two rows for the band in hand, the signal and the number of observations; or None without localization."""
         influence = self.influence
         if influence is None or not influence.has_maps:

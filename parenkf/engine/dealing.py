@@ -15,7 +15,7 @@ from parenkf.kernels.information import MOST_SPOTS
 from parenkf.kernels.places import even_runs, tiles_of
 from parenkf.kernels.sites import site_balls
 from parenkf.kernels.tree import ball_tree, nearest, weight_touching
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Array, Floats, Indices, Integers, offsets
 from parenkf.parallel.sharing import assemble, join
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
@@ -36,14 +36,14 @@ _EMBEDDED_AT_ONCE = 1 << 16
 class Patches(NamedTuple):
     """Groups of neighbouring columns, which are what is dealt to the ranks."""
 
-    xyz: Array  # by column of all grids; a node holds this and the next once
-    columns: Array  # those that hold anything, patch after patch
-    start: Array
-    patch_width: Array  # by patch, as are the rest
-    ball: Array
-    analysed: Array  # values
-    stored: Array  # with the auxiliary ones
-    northing: Array  # how far through its grid's rows it lies, from 0 to 1
+    xyz: Floats  # by column of all grids; a node holds this and the next once
+    columns: Indices  # those that hold anything, patch after patch
+    start: Indices
+    patch_width: Integers  # by patch, as are the rest
+    ball: Floats
+    analysed: Integers  # values
+    stored: Integers  # with the auxiliary ones
+    northing: Floats  # how far through its grid's rows it lies, from 0 to 1
     mapped: bool  # whether each column is updated by one map of the members
     whole_patches: bool  # whether a tile is a whole patch, as it is for maps and for the local filters
 
@@ -65,8 +65,8 @@ def _is_mapped(config: Config, typical_depth: float, members: int) -> bool:
     return bool(alike and config.filter.scheme.serial and typical_depth >= members)
 
 
-def _embed_columns(world: World, schema: Schema) -> Array:
-    def fill(xyz: Array) -> None:
+def _embed_columns(world: World, schema: Schema) -> Floats:
+    def fill(xyz: Floats) -> None:
         for grid, first in zip(schema.grids, schema.first_column, strict=False):
             mine = world.part_of(grid.size)
             for start in range(mine.start, mine.stop, _EMBEDDED_AT_ONCE):
@@ -78,11 +78,11 @@ def _embed_columns(world: World, schema: Schema) -> Array:
     return assemble(world, (int(schema.first_column[-1]), 3), float, fill)
 
 
-def _sums_by_run(values: Array, start: Array) -> Array:
+def _sums_by_run(values: Array, start: Indices) -> Array:
     return np.diff(np.append(0, np.cumsum(values))[start])
 
 
-def cut_patches(world: World, schema: Schema, depth: Array, config: Config, members: int) -> Patches:
+def cut_patches(world: World, schema: Schema, depth: Integers, config: Config, members: int) -> Patches:
     """Collective. `depth` is each column's number of analysed values."""
     xyz = _embed_columns(world, schema)
     auxiliary = np.zeros(len(schema.grids), np.int64)
@@ -114,7 +114,7 @@ def cut_patches(world: World, schema: Schema, depth: Array, config: Config, memb
     mine = world.part_of(len(patch_width))
     first, last = int(start[mine.start]), int(start[mine.stop])
     sort_along_curve(placed, xyz, width, first, last)
-    columns: Array = np.concatenate([placed, loose, only_read])[first:last].copy()
+    columns: Indices = np.concatenate([placed, loose, only_read])[first:last].copy()
     own_start = start[mine.start : mine.stop + 1] - first
     grid = np.searchsorted(schema.first_column, columns, "right") - 1
     northing = (columns - schema.first_column[grid]) / np.diff(schema.first_column)[grid]
@@ -134,7 +134,7 @@ def cut_patches(world: World, schema: Schema, depth: Array, config: Config, memb
     )
 
 
-def work_of(world: World, patches: Patches, density: ObservingDensity, config: Config) -> Array:
+def work_of(world: World, patches: Patches, density: ObservingDensity, config: Config) -> Floats:
     """Collective, by patch: its values and the observations in it, times the observations that reach it."""
     if not config.localization.horizontal or not len(density.sample.point):
         return patches.analysed.astype(float)
@@ -151,7 +151,7 @@ def work_of(world: World, patches: Patches, density: ObservingDensity, config: C
     return (reaching + _HANDLING) * (patches.analysed + held / 2)
 
 
-def deal(work: Array, stored: Array, ranks: int, most: float) -> Array:
+def deal(work: Floats, stored: Integers, ranks: int, most: float) -> Indices:
     """A rank for each patch: runs of equal work, but of at `most` so many times the mean memory."""
     cost = np.maximum(work, 1e-9 * stored)
     for _ in range(40):  # raising the cost of idle patches raises the mean, and so the floor
@@ -160,10 +160,10 @@ def deal(work: Array, stored: Array, ranks: int, most: float) -> Array:
     return np.minimum(middles * (ranks / cost.sum()), ranks - 1).astype(np.int32)
 
 
-def deal_in_bands(patches: Patches, work: Array, ranks: int, most: float, bands: int) -> tuple[Array, Array]:
+def deal_in_bands(patches: Patches, work: Floats, ranks: int, most: float, bands: int) -> tuple[Indices, Indices]:
     """Each patch's band and rank. A band is some rows of the grids, and every rank has a share of it."""
     by_row = np.argsort(patches.northing, kind="stable")
-    band: Array = np.empty(len(work), np.int32)
+    band: Indices = np.empty(len(work), np.int32)
     band[by_row] = offsets(patches.analysed[by_row])[:-1] * bands // patches.analysed.sum()
     band[patches.analysed == 0] = band[patches.analysed > 0].max()
     band = np.unique(band, return_inverse=True)[1]
@@ -173,7 +173,7 @@ def deal_in_bands(patches: Patches, work: Array, ranks: int, most: float, bands:
     return band, rank
 
 
-def patches_in(patches: Patches, chosen: Array) -> tuple[Array, Array, Array]:
+def patches_in(patches: Patches, chosen: Indices) -> tuple[Indices, Indices, Indices]:
     """Of some patches: their columns, where each patch starts among those, and each patch's patch."""
     runs = [patches.columns[patches.start[k] : patches.start[k + 1]] for k in chosen]
     widths = [np.diff(even_runs(len(run), patches.patch_width[k])) for run, k in zip(runs, chosen, strict=True)]
@@ -181,7 +181,7 @@ def patches_in(patches: Patches, chosen: Array) -> tuple[Array, Array, Array]:
     return np.concatenate([np.empty(0, np.int32), *runs]), start, np.repeat(chosen, [len(w) for w in widths])
 
 
-def cut_tiles(patch_start: Array, by_level: bool) -> Array:
+def cut_tiles(patch_start: Indices, by_level: bool) -> Indices:
     """Tile starts: each patch's elements in equal runs, a short remainder joining the last."""
     length = _LAYER_ELEMENTS if by_level else TILE_ELEMENTS
     counts = np.maximum((np.diff(patch_start) + length // 2) // length, 1)

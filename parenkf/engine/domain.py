@@ -15,7 +15,7 @@ from parenkf.engine.survey import Survey
 from parenkf.kernels.packing import WORD, Packing, Window, list_patches
 from parenkf.kernels.places import Places, Tiles, tiles_of
 from parenkf.kernels.tree import ball_tree
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Indices, Integers, Mask, offsets
 from parenkf.parallel.sharing import collect
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field, Schema
@@ -28,8 +28,8 @@ class Span(NamedTuple):
     """Its elements in the order of its tiles. Element i is stored at `elements.start + order[i]`."""
 
     elements: slice
-    order: Array
-    plane: Array
+    order: Indices
+    plane: Indices
     places: Places  # `point` is the slot; levels are filled in later
     tiles: Tiles
 
@@ -46,9 +46,9 @@ class Band(NamedTuple):
 class OwnColumns(NamedTuple):
     """A rank's columns of one grid."""
 
-    rising: Array
-    slot: Array  # of each of those
-    span_word: Array  # each span's first word; then that of the columns with only auxiliary values; then the end
+    rising: Indices
+    slot: Indices  # of each of those
+    span_word: Indices  # each span's first word; then that of the columns with only auxiliary values; then the end
 
 
 class Domain:
@@ -66,8 +66,8 @@ class Domain:
         survey: Survey,
         patches: Patches,
         *,
-        band: Array,
-        rank: Array,
+        band: Indices,
+        rank: Indices,
         span_elements: int,
         by_level: bool,
     ) -> None:
@@ -101,9 +101,9 @@ class Domain:
         ]
         self._planes_by_height = np.argsort(np.concatenate(heights[: len(schema.fields)]), kind="stable")
         self._remembered: dict[int, Span] = {}
-        self._column_counts: dict[tuple[int, int], Array] = {}
+        self._column_counts: dict[tuple[int, int], Integers] = {}
 
-    def _cut_spans(self, patch_band: Array, bands: int, span_elements: int) -> None:
+    def _cut_spans(self, patch_band: Indices, bands: int, span_elements: int) -> None:
         before = self._patch_elements
         patches = np.count_nonzero(np.diff(before))  # the others, which come last, hold only auxiliary values
         band_patch = np.searchsorted(patch_band[:patches], np.arange(bands + 1))
@@ -112,7 +112,7 @@ class Domain:
         self._band_span = np.searchsorted(self._span_patch, band_patch)
         self.span_start = before[self._span_patch]
 
-    def _give_slots(self, columns: Array) -> None:
+    def _give_slots(self, columns: Indices) -> None:
         """Grid after grid, and span after span, each from a new word."""
         schema = self.schema
         bounds = np.append(self._patch_start[self._span_patch], len(columns))
@@ -140,7 +140,7 @@ class Domain:
         start = np.zeros(firsts[-1], np.int64)
         self.packing = Packing(mask, start, firsts[:-1] - plane_words[:, 0], plane_words, column, extent)
 
-    def words_of(self, field: Field, flat: Array) -> Array:
+    def words_of(self, field: Field, flat: Indices) -> Integers:
         """A view (planes, words of its grid) of the packing's `mask` or `start`."""
         plane = self.schema.first_plane[self.schema.numbers[field.name]]
         first, end = self.packing.words[plane]
@@ -222,11 +222,11 @@ class Domain:
                 self._remembered[number] = span
             yield span
 
-    def wet(self, field: Field) -> Array:
+    def wet(self, field: Field) -> Mask:
         """Whether each column of its grid has any of a variable's values."""
         return np.unpackbits(self._wet[self.schema.numbers[field.name]], count=field.grid.size).view(bool)
 
-    def owners_in(self, slab: Slab) -> tuple[Array, Array]:
+    def owners_in(self, slab: Slab) -> tuple[Indices, Indices]:
         """The rank of each of a slab's columns, or -1; and how many each rank has."""
         first = self.schema.columns_of(slab.field).start
         key = (first + slab.columns.start, first + slab.columns.stop)

@@ -16,7 +16,7 @@ from parenkf.engine.reach import ObservingDensity
 from parenkf.engine.review import review_observations, unreached_variables, warn_of_unreached
 from parenkf.engine.survey import Survey
 from parenkf.engine.turns import reading_turns
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status
 from parenkf.parallel.sharing import collect
@@ -67,7 +67,7 @@ class DryRun:
                 priors.observe(values, rows)
         inspection.conclude()
 
-    def _seen_in_first_row(self, network: Network) -> Array:
+    def _seen_in_first_row(self, network: Network) -> Floats:
         seen = np.zeros(len(network.observations.mine))
         for own, _, hx in network.operator.apply(Stored(self.ensemble, self.ensemble.values), range(1)):
             seen[own] = hx[0]

@@ -11,7 +11,7 @@ from parenkf.engine.transpose import Portion, Transpose
 from parenkf.engine.turns import read_turns, reading_turns
 from parenkf.kernels.inflation import moments, moments_of_stretch
 from parenkf.kernels.packing import list_slab, move_slab, positions_of, take_positions
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Turn
 from parenkf.storage.scratch import Scratch
@@ -53,7 +53,7 @@ class Ensemble:
         self._length = max(band.elements.stop - band.elements.start for band in self.bands)
         self.values = self.new_rows(members + extra_rows)
 
-    def new_rows(self, count: int, dtype: type | None = None, seldom_used: bool = False) -> Array:
+    def new_rows(self, count: int, dtype: type | None = None, seldom_used: bool = False) -> Floats:
         """Collective: zeros (count, elements), kept where the members are."""
         kind = np.dtype(dtype or self.dtype)
         burdensome = seldom_used and self.members < FEW_MEMBERS and self._length * kind.itemsize > LARGE_ROW
@@ -81,22 +81,22 @@ class Ensemble:
             yield slice(first, min(first + step, count))
             self.release()
 
-    def moments(self, stretch: slice, values: Array | None = None) -> tuple[Array, Array]:
+    def moments(self, stretch: slice, values: Floats | None = None) -> tuple[Floats, Floats]:
         """The mean and spread of the members, or of the same rows of other `values`."""
         members = (self.values if values is None else values)[: self.members]
         return moments_of_stretch(members, stretch.start, stretch.stop - stretch.start)
 
-    def mean_into(self, row: Array) -> None:
+    def mean_into(self, row: Floats) -> None:
         """Set one row to the members' mean."""
         for stretch in self.stretches():
             row[stretch] = self.moments(stretch)[0]
 
-    def recentre(self, centre: Array) -> None:
+    def recentre(self, centre: Floats) -> None:
         """Move the members together, so that their mean is `centre`."""
         for stretch in self.stretches():
             self.values[: self.members, stretch] += np.nan_to_num(centre[stretch] - self.moments(stretch)[0])
 
-    def store(self, portions: Iterable[Portion], into: Array) -> None:
+    def store(self, portions: Iterable[Portion], into: Floats) -> None:
         """Put what has arrived of some slabs into rows that are laid out as the members are."""
         for piece, window, values in portions:
             move_slab(self.domain.packing, window, into[piece.rows.start : piece.rows.stop], self.origin, values, True)
@@ -105,7 +105,7 @@ class Ensemble:
     def load(
         self,
         source: Source,
-        into: Array,
+        into: Floats,
         clock: Stopwatch,
         *,
         inspection: Inspection | None = None,
@@ -131,7 +131,7 @@ class Ensemble:
         """Those of its grid in which the band lies."""
         return self.band.columns[self.domain.schema.grid_number(field)]
 
-    def take(self, values: Array, positions: Array) -> Array:
+    def take(self, values: Floats, positions: Indices) -> Floats:
         """(rows, positions in the domain) of some rows that are stored as the members are; NaN for -1."""
         if not self.on_disk:
             return take_positions(values, positions, self.origin)
@@ -150,7 +150,7 @@ class Derived:
         self.compute = compute
         self.dtype = dtype
 
-    def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
+    def at(self, rows: range, plane: Indices, slot: Indices, repeats: int) -> Floats:
         """As `Members.at`, for some `rows`."""
         positions = positions_of(self.ensemble.domain.packing, plane, slot, repeats)
         return np.asarray(self.compute(rows, positions), self.dtype)
@@ -168,12 +168,12 @@ class Derived:
 class Stored(Derived):
     """Rows that are stored as the members are. `values` begins with the `first_row`."""
 
-    def __init__(self, ensemble: Ensemble, values: Array, first_row: int = 0) -> None:
+    def __init__(self, ensemble: Ensemble, values: Floats, first_row: int = 0) -> None:
         super().__init__(ensemble, lambda rows, at: ensemble.take(self._rows(rows), at), values.dtype)
         self.values = values
         self.first_row = first_row
 
-    def _rows(self, rows: range) -> Array:
+    def _rows(self, rows: range) -> Floats:
         return self.values[rows.start - self.first_row : rows.stop - self.first_row]
 
     def fill(self, portion: Portion) -> None:
@@ -187,12 +187,12 @@ def statistics_of(
     ensemble: Ensemble,
     choose: Callable[[Array, Array, Array], list[Array]],
     dtype: np.dtype,
-    values: Array | None = None,
+    values: Floats | None = None,
 ) -> Derived:
     """The rows that `choose(mean, spread, positions)` makes of the members' moments, or of those of other `values`."""
     members = (ensemble.values if values is None else values)[: ensemble.members]
 
-    def compute(rows: range, positions: Array) -> Array:
+    def compute(rows: range, positions: Indices) -> Floats:
         return np.array(choose(*moments(ensemble.take(members, positions)), positions)[rows.start : rows.stop], dtype)
 
     return Derived(ensemble, compute, dtype)

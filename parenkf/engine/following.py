@@ -7,10 +7,10 @@ from parenkf.engine.pipeline import Pipeline
 from parenkf.engine.priors import Priors, RowStore
 from parenkf.engine.updates import Update
 from parenkf.kernels.inflation import moments
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
-def _by_member(rows: RowStore) -> Array:
+def _by_member(rows: RowStore) -> Floats:
     return np.ascontiguousarray(rows.store[rows.slot].T)
 
 
@@ -28,7 +28,7 @@ class FollowedRows:
             self._rows = np.ascontiguousarray(priors.members_as_read.T)
             self._origin = np.zeros(len(priors.members_as_read))
 
-    def posterior(self, pipeline: Pipeline, update: Update | None) -> tuple[Array, Array]:
+    def posterior(self, pipeline: Pipeline, update: Update | None) -> tuple[Floats, Floats]:
         """The mean and the spread of each row after the update. Call it once."""
         if update:
             places = self._owners.places_of(self._owners.mine)

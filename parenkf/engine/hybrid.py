@@ -14,7 +14,7 @@ from parenkf.engine.inspection import Inspection
 from parenkf.engine.priors import Priors
 from parenkf.errors import InputError
 from parenkf.kernels.inflation import moments
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 from parenkf.storage.sources import Source
 
 
@@ -36,7 +36,7 @@ class Hybrid:
         self.member_scale = math.sqrt((self.size - 1) / max(self.members - 1, 1))
         self.static_scale = math.sqrt(weight * (self.size - 1) / (len(source) - 1))
 
-    def observe(self, priors: Priors, mean: Array, spread: Array) -> tuple[Array, Array]:
+    def observe(self, priors: Priors, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
         """Collective: apply H to the static states too. Returns the mean, and the spread of both together."""
         if priors.network.operator.has_given:
             raise InputError("ensemble.static cannot be used with precomputed H(x), which is the members' own")
@@ -59,7 +59,7 @@ class Hybrid:
             rows.store[:, self.members :] = self.static_scale * static.store
         return both
 
-    def joined(self, x: Array, static: Array | None) -> Array:
+    def joined(self, x: Floats, static: Floats | None) -> Floats:
         """The deviations of both for some elements. Those of the smoother's past have no `static` ones."""
         both = np.zeros((self.size, x.shape[1]), x.dtype)
         both[: self.members] = self.member_scale * (x - moments(x)[0])
@@ -67,7 +67,7 @@ class Hybrid:
             both[self.members :] = self.static_scale * np.nan_to_num(static - moments(static)[0])
         return both
 
-    def take_posterior(self, x: Array, both: Array, changed: Array) -> None:
+    def take_posterior(self, x: Floats, both: Floats, changed: Mask) -> None:
         """Update the members `x` where they are `changed`, from the posterior of what `joined` gave."""
         increment = moments(both)[0]
         posterior = moments(x)[0] + increment + (both[: self.members] - increment) / self.member_scale

@@ -6,7 +6,7 @@ import numpy as np
 
 from parenkf.engine.ensemble import Ensemble
 from parenkf.kernels.packing import list_slab
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.fields import Field
 from parenkf.state.slabs import cut
 
@@ -42,7 +42,7 @@ class Increments:
         """Note the prior's mean, for the band in hand."""
         self.ensemble.mean_into(self.row[0])
 
-    def after(self, moments: Array | None) -> None:
+    def after(self, moments: Floats | None) -> None:
         """It also fills `moments` (2, elements) with the posterior mean and spread."""
         ensemble = self.ensemble
         increment = self.row[0]

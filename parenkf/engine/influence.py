@@ -15,7 +15,7 @@ from parenkf.engine.sweep import Sweep
 from parenkf.engine.updates import by_method, independent, local_update, plain_update, with_static
 from parenkf.kernels.inflation import moments
 from parenkf.methods.registry import LOCAL_SQUARE_ROOT
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
 class Influence:
@@ -44,7 +44,7 @@ class Influence:
         """Whether there are local analyses to measure."""
         return self._measure is not None
 
-    def of_elements(self, span: Span, dtype: np.dtype) -> Array:
+    def of_elements(self, span: Span, dtype: np.dtype) -> Floats:
         """(2, elements): the signal of each one's local analysis, and the number of its observations."""
         assert self._measure
         found = np.zeros((2, len(span.order)), dtype)

@@ -5,7 +5,7 @@ import numpy as np
 from parenkf.engine.turns import read_turns, reading_turns, slab_values, turns_of
 from parenkf.errors import InputError, listing, warn
 from parenkf.kernels.sums import ABSURD, fingerprint
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Piece
@@ -24,7 +24,7 @@ class Inspection:
         self._fields = [field for field in source.schema.fields if field.stored]
         self._found = np.zeros((len(members), len(self._fields), 5), np.uint64)
 
-    def note(self, piece: Piece | None, values: Array) -> None:
+    def note(self, piece: Piece | None, values: Floats) -> None:
         """Take in the piece that this rank has read."""
         if piece is None or self.source.schema.numbers[piece.slab.field.name] >= len(self._fields):
             return
@@ -33,7 +33,7 @@ class Inspection:
         for member, slab in zip(piece.rows, values, strict=True):
             fingerprint(slab, slab.view(f"u{slab.itemsize}"), firsts, self._found[member - self.members.start, number])
 
-    def refuse_unsound(self) -> Array:
+    def refuse_unsound(self) -> Indices:
         """Collective: end the run for a member with an infinite value or an empty variable. Returns all's findings."""
         found = self.world.add_up(self._found.copy())
         for k, number in np.argwhere((found[..., _PRESENT] == 0) | (found[..., _INFINITE] > 0))[:1]:

@@ -5,7 +5,7 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.engine.row_owners import common_chunks, common_groups
 from parenkf.errors import InputError, listing, warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.interpolation import Columns, Members, Where
 from parenkf.observations.matching import leading_fields
 from parenkf.observations.profiles import MEASURED_BY, between
@@ -61,14 +61,14 @@ class Levels:
             not mine.numbered or abs(field.levels - self.leading.levels) < 2
         )
 
-    def _from_native(self, field: Field, values: Array) -> Array:
+    def _from_native(self, field: Field, values: Floats) -> Floats:
         assert field.vertical and self.leading.vertical
         if not field.vertical.quantity:
             return np.asarray(values, float)
         in_si = units.to_si(values, field.vertical.units)
         return in_si if self.quantity else units.convert(values, field.vertical.units, self.leading.vertical.units)
 
-    def _finished(self, values: Array) -> Array:
+    def _finished(self, values: Floats) -> Floats:
         if self.localization.vertical_coordinate == "log-pressure":
             return np.log(np.maximum(values, 1e-30))
         return np.abs(values) if self.quantity == "length" else values  # depths come with either sign
@@ -79,7 +79,7 @@ class Levels:
     def _is_fixed(self, field: Field) -> bool:
         return not self.quantity or self.quantity == self._quantities(field)[0]
 
-    def _of_planes(self, field: Field) -> Array:
+    def _of_planes(self, field: Field) -> Floats:
         """As far as they are the same in every column."""
         if field.vertical is None:
             return np.full(field.planes, self._surface() if field.grid.space else np.nan)
@@ -87,7 +87,7 @@ class Levels:
             return np.full(field.planes, np.nan)
         return np.resize(self._finished(self._from_native(field, field.vertical.values)), field.planes)
 
-    def of_elements(self, kind: Array, plane: Array, column: Array, mean: Members) -> Array:
+    def of_elements(self, kind: Indices, plane: Indices, column: Indices, mean: Members) -> Floats:
         """Collective, for values on these planes and columns of the variables `kind`."""
         levels = self.by_plane[self.schema.first_plane[kind] + plane]
         for field in self.by_column:
@@ -104,7 +104,7 @@ class Levels:
             levels[group] = self._finished(profiles[inverse, plane[group] % field.levels])
         return levels
 
-    def _sampled(self, field: Field, where: Where, mean: Members) -> Array:
+    def _sampled(self, field: Field, where: Where, mean: Members) -> Floats:
         sampler = sampler_for(self.columns, field, where, anywhere=True)
         assert field.vertical
         if self.quantity and MEASURED_BY.get(sampler.kind) == self.quantity:
@@ -123,7 +123,7 @@ class Levels:
         )
         return between(self._finished(profiles), sampler.bracket(mean, clamp=True))[0]
 
-    def of_observations(self, screened: Screened, rows: Array, mean: Members) -> Array:
+    def of_observations(self, screened: Screened, rows: Indices, mean: Members) -> Floats:
         """Collective, for each rank's own `rows` of the table."""
         table = screened.table
         levels = np.full(len(rows), np.nan)

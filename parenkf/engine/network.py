@@ -18,7 +18,7 @@ from parenkf.kernels.reach import mark_precursors, mark_reaching
 from parenkf.kernels.sites import Sites, sites_of
 from parenkf.kernels.taper import Taper
 from parenkf.kernels.tree import ball_tree
-from parenkf.numerics.arrays import Array, groups_of, ranges
+from parenkf.numerics.arrays import Indices, Integers, groups_of, ranges
 from parenkf.observations.correlations import Batch, gather_batches
 from parenkf.observations.interpolation import Sparse
 from parenkf.observations.screening import Screened
@@ -29,7 +29,7 @@ from parenkf.state.fields import Schema
 BLOCK_OBSERVATIONS = 128
 
 
-def planes_and_columns(schema: Schema, elements: Array) -> tuple[Array, Array, Array]:
+def planes_and_columns(schema: Schema, elements: Indices) -> tuple[Indices, Indices, Indices]:
     """Of some places in a member's flat vector: the variable, the plane within it, and the column on its grid."""
     fields = schema.by_name.values()
     starts = np.array([field.offset for field in fields])
@@ -53,7 +53,7 @@ class Network:
         *,
         members: int,
         batches: Sequence[Batch] = (),
-        slots: Array | None = None,
+        slots: Indices | None = None,
         cutoff_field: CutoffField | None = None,
     ) -> None:
         self.domain = domain
@@ -94,7 +94,7 @@ class Network:
             max_terrain_difference=config.observations.max_terrain_difference,
         )
         self.stencils: Sparse | None = None
-        self.stencil_requests: list[tuple[Array, ValueRequest]] = []
+        self.stencil_requests: list[tuple[Indices, ValueRequest]] = []
         if recomputed:
             self._follow_stencils(members)
         serial = config.filter.scheme.serial or config.inflation.adaptive
@@ -105,7 +105,7 @@ class Network:
         return len(self.rows)
 
     @property
-    def own_rows(self) -> Array:
+    def own_rows(self) -> Indices:
         """The table's rows of this rank's observations."""
         return self.rows[self.observations.mine]
 
@@ -148,14 +148,14 @@ class Network:
                 elements = self.stencils.element[self.stencil_points.mine[own]] - fields[number].offset
                 self.stencil_requests.append((own, ValueRequest(self.domain, fields[number], elements, 1)))
 
-    def _cut(self, length: int) -> Array:
+    def _cut(self, length: int) -> Indices:
         cuts = even_runs(len(self), length)
         for batch in self.batches:  # a batch is never split
             inside = np.searchsorted(cuts, batch.rows[[0, -1]], "right")
             cuts[inside[0] : inside[1]] = batch.rows[0]
         return np.unique(cuts)
 
-    def _reaching(self, serial: bool) -> Array:
+    def _reaching(self, serial: bool) -> Indices:
         """The observations that this rank owns, that reach its elements or stencils, or that those depend on."""
         if self.world.size == 1:
             return np.arange(len(self), dtype=np.int32)
@@ -185,7 +185,7 @@ class Network:
             settled = not partly_marked
         return np.flatnonzero(marked).astype(np.int32)
 
-    def shrink_cutoffs(self, status: Array, threshold: int) -> None:
+    def shrink_cutoffs(self, status: Integers, threshold: int) -> None:
         """Collective, once the levels and the fates are known."""
         is_assimilated = (status == np.int8(Status.ASSIMILATED))[self.rows]
         self.taper = shrunk(self._unshrunk, self.observations, is_assimilated, threshold)
@@ -200,7 +200,7 @@ class Network:
         self._sites = self._sites or sites_of(kept_places, self.taper)
         return self._sites
 
-    def stencil_points_of(self, numbers: Array) -> Array:
+    def stencil_points_of(self, numbers: Indices) -> Indices:
         """The stencil points that these observations are made from, in order."""
         if not self.stencils:
             return numbers

@@ -10,7 +10,7 @@ from parenkf.engine.requests import ValueRequest
 from parenkf.engine.transpose import Portion, Transpose
 from parenkf.engine.turns import deal_pieces, read_turns, slab_values
 from parenkf.kernels.packing import positions_of
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.state.slabs import pieces_of
 from parenkf.storage.sources import Source
 
@@ -28,10 +28,10 @@ class ObservedValues:
         self._positions = positions_of(domain.packing, self._plane, self._slot, 1)
         self.values = np.full((members, len(self._keys)), np.nan, dtype)
 
-    def _key(self, plane: Array, slot: Array) -> Array:
+    def _key(self, plane: Indices, slot: Indices) -> Integers:
         return plane.astype(np.int64) * self._slots + slot
 
-    def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
+    def at(self, rows: range, plane: Indices, slot: Indices, repeats: int) -> Floats:
         """As `Members.at`, for some `rows`."""
         assert repeats == 1
         return self.values[rows.start : rows.stop, np.searchsorted(self._keys, self._key(plane, slot))]

@@ -11,7 +11,7 @@ from parenkf.engine.requests import SomeRows, Values, columns_of
 from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.engine.users_operators import UsersOperator
 from parenkf.errors import InputError, warn
-from parenkf.numerics.arrays import Array, offsets, ranges
+from parenkf.numerics.arrays import Array, Floats, Indices, offsets, ranges
 from parenkf.observations.interpolation import Interpolation, Sparse, Where
 from parenkf.observations.operators import OUTSIDE
 from parenkf.observations.profiles import is_by_formula
@@ -29,13 +29,13 @@ _MOST_AT_ONCE = 1 << 15  # observations, whose stencils take some 500 bytes each
 
 class _Linear(NamedTuple):
     interpolation: Interpolation
-    outside: Array
-    element: Array | None  # of each term, in a member's flat vector; kept only for recomputed priors
+    outside: Indices
+    element: Indices | None  # of each term, in a member's flat vector; kept only for recomputed priors
 
 
 class _Part(NamedTuple):
     slot: int  # when in a forecast its observations are seen
-    own: Array  # their positions among this rank's
+    own: Indices  # their positions among this rank's
     operator: _Linear | Sampler | DerivedOperator | UsersOperator
 
 
@@ -46,11 +46,11 @@ class Operator:
         self,
         domain: Domain,
         screened: Screened,
-        rows: Array,
+        rows: Indices,
         owners: RowOwners,
         *,
         members: int,
-        slots: Array | None = None,
+        slots: Indices | None = None,
         keep_stencils: bool = False,
         max_terrain_difference: float = math.inf,
     ) -> None:
@@ -128,7 +128,7 @@ class Operator:
         elements = gathered(np.int64, [operator.element for _, operator in linear])
         return Sparse(start, elements, gathered(float, [operator.interpolation.weight for _, operator in linear]))
 
-    def apply(self, values: Values, rows: range, slot: int | None = None) -> Iterator[tuple[Array, range, Array]]:
+    def apply(self, values: Values, rows: range, slot: int | None = None) -> Iterator[tuple[Indices, range, Floats]]:
         """Some of this rank's observations, some of the rows, and their H(x) (rows, observations); again and again.
 
         It is OUTSIDE or NaN where a member has no value. With a `slot`, only the observations of that time.
@@ -157,8 +157,8 @@ class Operator:
 
 
 def _derived(
-    domain: Domain, screened: Screened, rows: Array, kind: int, level: Level, members: int, terrain: float
-) -> Iterator[tuple[Array, DerivedOperator]]:
+    domain: Domain, screened: Screened, rows: Indices, kind: int, level: Level, members: int, terrain: float
+) -> Iterator[tuple[Indices, DerivedOperator]]:
     """Collective: runs of positions among these rows of the table, which are of one type, each with its operator."""
     table = screened.table
     quantity = screened.sources.quantities[kind]

@@ -14,7 +14,7 @@ from parenkf.geometry.grid import Grid
 from parenkf.kernels.reach import count_within, mark_reaching
 from parenkf.kernels.taper import Taper
 from parenkf.kernels.tree import ball_tree
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World
 from parenkf.state import units
@@ -29,9 +29,9 @@ class CutoffField(NamedTuple):
     """The lengths of `localization.cutoff_file`, on their own grid."""
 
     grid: Grid
-    cutoff: Array  # by column, in the units of a taper's; NaN on land
+    cutoff: Floats  # by column, in the units of a taper's; NaN on land
 
-    def at(self, world: World, x: Array, y: Array) -> Array:
+    def at(self, world: World, x: Floats, y: Floats) -> Floats:
         """Collective. Beside land the other columns count alone. It is inf where there is none."""
         self.grid.prepare(functools.partial(made_once, world))
         found = np.full(len(x), np.inf)
@@ -73,13 +73,13 @@ def read_cutoff_field(config: Config, schema: Schema) -> CutoffField:
     return CutoffField(field.grid, np.where(lengths > 0, lengths, np.nan) * schema.space.length(1.0))
 
 
-def _with_cutoffs(taper: Taper, cutoff: Array, vertical: Array, share: functools.partial) -> Taper:
+def _with_cutoffs(taper: Taper, cutoff: Floats, vertical: Floats, share: functools.partial) -> Taper:
     return taper._replace(
         cutoff=share(cutoff), reach=share(reach_of(cutoff, taper.spherical)), vertical_cutoff=share(vertical)
     )
 
 
-def by_observation(world: World, taper: Taper, types: Array, longest: Array | float) -> Taper:
+def by_observation(world: World, taper: Taper, types: Indices, longest: Floats | float) -> Taper:
     """Collective: a taper whose kinds are the observations. `longest` is for this rank's even share of them."""
     own = types[world.part_of(len(types))]
     cutoff = np.minimum(taper.cutoff[own], longest)
@@ -88,7 +88,7 @@ def by_observation(world: World, taper: Taper, types: Array, longest: Array | fl
     )
 
 
-def shrunk(taper: Taper, owners: RowOwners, is_assimilated: Array, threshold: int) -> Taper:
+def shrunk(taper: Taper, owners: RowOwners, is_assimilated: Mask, threshold: int) -> Taper:
     """Collective: DART's adaptive localization. A cutoff shrinks until it holds some `threshold` observations."""
     places = owners.everywhere
     mine = owners.mine

@@ -20,7 +20,7 @@ from parenkf.kernels.packing import reorder
 from parenkf.kernels.places import Places, Tiles
 from parenkf.kernels.transform import apply_transform
 from parenkf.methods.transform import Transform, random_rotation, subspace_inflation
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.parallel.sums import ExactSums
 
@@ -41,7 +41,7 @@ class Pipeline:
             self.complete_adaptive()
         self.levels: Callable[[Span], Array] | None = None  # each element's, for vertical localization
         self.hybrid: Hybrid | None = None
-        self.centre: Array | None = None  # one row, which takes the place of the posterior's mean
+        self.centre: Floats | None = None  # one row, which takes the place of the posterior's mean
         self.bounds = Bounds(domain.schema, config)
         self._frozen = np.array([not (field.stored or config.noise.estimate) for field in domain.schema.fields])
         self._buffer = Buffer()
@@ -76,7 +76,7 @@ class Pipeline:
         mean = ensemble.new_rows(1, seldom_used=True)
         ensemble.mean_into(mean[0])
 
-        def compute(rows: range, positions: Array) -> Array:
+        def compute(rows: range, positions: Indices) -> Floats:
             factor = np.where(positions < size, self.settings.prior, 1.0)
             if self.adaptive is not None:
                 factor *= np.sqrt(ensemble.take(self.adaptive[:1], positions)[0])
@@ -90,16 +90,16 @@ class Pipeline:
             yield span._replace(places=span.places._replace(level=self.levels(span))) if self.levels else span
             self.ensemble.release()
 
-    def _take(self, values: Array, span: Span) -> Array:
+    def _take(self, values: Floats, span: Span) -> Floats:
         """The members of a span, in the order of its tiles. They last until the next call."""
         x = self._buffer.room((self.ensemble.members, len(span.order)), values.dtype)
         reorder(values, span.elements.start - self.ensemble.origin, span.order, x, False)
         return x
 
-    def _put(self, values: Array, span: Span, x: Array) -> None:
+    def _put(self, values: Floats, span: Span, x: Floats) -> None:
         reorder(values, span.elements.start - self.ensemble.origin, span.order, x, True)
 
-    def _put_if_finite(self, values: Array, span: Span, x: Array) -> None:
+    def _put_if_finite(self, values: Floats, span: Span, x: Floats) -> None:
         with np.errstate(all="ignore"):
             is_plain = np.isfinite(x.sum())
         if not is_plain:
@@ -111,18 +111,18 @@ class Pipeline:
                 )
         self._put(values, span, x)
 
-    def _mix(self, x: Array, mixings: Sequence[Transform]) -> None:
+    def _mix(self, x: Floats, mixings: Sequence[Transform]) -> None:
         for left, right in mixings:
             apply_transform(x, left, right, np.ones(x.shape[1], bool))
 
-    def _of_span(self, values: Array, span: Span) -> Array:
+    def _of_span(self, values: Floats, span: Span) -> Floats:
         """A copy of some rows, in the order of its tiles."""
         first = span.elements.start - self.ensemble.origin
         return np.take(values[:, first : first + len(span.order)], span.order, axis=1)
 
     def _apply(
-        self, x: Array, places: Places, tiles: Tiles, update: Update, learning: Learning | None, static: Array | None
-    ) -> Array:
+        self, x: Floats, places: Places, tiles: Tiles, update: Update, learning: Learning | None, static: Floats | None
+    ) -> Mask:
         """The filter alone; returns which elements the observations changed."""
         changed = np.zeros(x.shape[1], bool)
         if learning is not None and update.teacher:
@@ -134,19 +134,19 @@ class Pipeline:
             self.hybrid.take_posterior(x, with_static, changed)
         return changed
 
-    def _recentre(self, x: Array, span: Span) -> None:
+    def _recentre(self, x: Floats, span: Span) -> None:
         if self.centre is not None:
             x += np.nan_to_num(self._of_span(self.centre, span)[0] - moments(x)[0])
 
     def _update(
         self,
-        x: Array,
+        x: Floats,
         places: Places,
         tiles: Tiles,
         update: Update,
         learning: Learning | None,
-        static: Array | None,
-    ) -> Array:
+        static: Floats | None,
+    ) -> Mask:
         """From the inflated prior to the posterior; returns which elements the observations changed."""
         settings = self.settings
         prior = x.copy() if settings.rtps or settings.rtpp else x
@@ -217,7 +217,7 @@ class Pipeline:
         growth = subspace_inflation(ensemble.world.sum(gram) / unit, self.settings.additive).cheapest(ensemble.dtype)
         self.revise(ensemble.values, lambda x, span: self._mix(x, [growth]))
 
-    def revise(self, values: Array, change: Callable[[Array, Span], object]) -> None:
+    def revise(self, values: Floats, change: Callable[[Array, Span], object]) -> None:
         """Collective: change the members in `values` a span at a time, and then keep them within their bounds."""
         with self.ensemble.world.together():
             for span in self._spans():
@@ -231,7 +231,7 @@ class Pipeline:
         if self.centre is not None:
             self.revise(self.ensemble.values, self._recentre)
 
-    def fill(self, rows: Array, of_span: Callable[[Span], Array]) -> None:
+    def fill(self, rows: Floats, of_span: Callable[[Span], Array]) -> None:
         """Set rows that are stored as the members are, from their values in the order of each span's tiles."""
         for span in self._spans():
             self._put(rows, span, of_span(span))
@@ -241,14 +241,14 @@ class Pipeline:
         if self.bounds.are_set:
             self.revise(self.ensemble.values, lambda x, span: None)
 
-    def follow(self, x: Array, places: Places, tiles: Tiles, update: Update, static: Array | None) -> None:
+    def follow(self, x: Floats, places: Places, tiles: Tiles, update: Update, static: Floats | None) -> None:
         """Treat other values, already inflated, as the state was treated."""
         self._update(x, places, tiles, update, None, static)
 
-    def smooth(self, past: Array, update: Update) -> None:
+    def smooth(self, past: Floats, update: Update) -> None:
         """The smoother: an earlier ensemble takes the same update (Evensen, appendix D), but no inflation."""
 
-        def change(x: Array, span: Span) -> None:
+        def change(x: Floats, span: Span) -> None:
             self._apply(x, span.places, span.tiles, update, None, None)
             self._mix(x, self._mixings)
 

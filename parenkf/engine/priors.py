@@ -8,11 +8,11 @@ import numpy as np
 from parenkf.engine.network import Network
 from parenkf.engine.requests import SomeRows, Values
 from parenkf.kernels.jit import kernel
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 
 @kernel
-def _row_moments(store: Array, slot: Array) -> Array:
+def _row_moments(store: Floats, slot: Indices) -> Floats:
     """(rows, 2). The mean is infinite if any member's value is, with its sign; else NaN if any is masked."""
     members = store.shape[1]
     found = np.empty((len(slot), 2))
@@ -34,7 +34,7 @@ def _row_moments(store: Array, slot: Array) -> Array:
 
 
 @kernel
-def _centre(store: Array, slot: Array, mean: Array, factor: Array) -> None:
+def _centre(store: Floats, slot: Indices, mean: Floats, factor: Floats) -> None:
     for i in range(len(slot)):
         row = store[slot[i]]
         for member in range(len(row)):
@@ -44,19 +44,19 @@ def _centre(store: Array, slot: Array, mean: Array, factor: Array) -> None:
 class RowStore:
     """`store[slot[i]]` holds the members of this rank's stencil point i."""
 
-    def __init__(self, slot: Array, slots: int, members: int, dtype: np.dtype) -> None:
+    def __init__(self, slot: Indices, slots: int, members: int, dtype: np.dtype) -> None:
         self.slot = slot
         self.store = np.zeros((slots, members), dtype)
 
-    def put(self, own: Array, rows: range, values: Array) -> None:
+    def put(self, own: Indices, rows: range, values: Floats) -> None:
         """`values` is (rows, own). Rows beyond the members are dropped."""
         self.store[self.slot[own], rows.start : rows.stop] = values[: max(self.store.shape[1] - rows.start, 0)].T
 
-    def moments(self) -> Array:
+    def moments(self) -> Floats:
         """The mean and the spread (2, this rank's stencil points)."""
         return _row_moments(self.store, self.slot).T
 
-    def centre(self, mean: Array, factor: Array) -> None:
+    def centre(self, mean: Floats, factor: Floats) -> None:
         """Take each row's `mean` from it, and multiply the rest by its `factor`. A row with no mean becomes 0."""
         _centre(self.store, self.slot, np.ascontiguousarray(mean), factor)
 
@@ -72,14 +72,14 @@ class Priors:
         self.members = members
         slot = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
         self.rows = self.stencil_points = RowStore(slot, len(network.kept) * network.width, members, dtype)
-        self.members_as_read: Array | None = None  # (own, members), for the filter that ranks them
+        self.members_as_read: Floats | None = None  # (own, members), for the filter that ranks them
         self.static: Priors | None = None  # those of a static ensemble
         self.beyond = np.empty((extra_rows, len(slot)))
         if network.stencils:
             count = len(network.stencil_points.mine)
             self.stencil_points = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
 
-    def put(self, own: Array, rows: range, hx: Array) -> None:
+    def put(self, own: Indices, rows: range, hx: Floats) -> None:
         """Keep H(x) (rows, own) of some of this rank's observations."""
         self.rows.put(own, rows, hx)
         for row in range(max(rows.start, self.members), rows.stop):
@@ -106,7 +106,7 @@ class Priors:
             found = request.fetch(SomeRows(values, range(self.members)))
             self.stencil_points.put(own, range(self.members), found[request.index, 0].T)
 
-    def centre(self, mean: Array, factor: Array, stencil_factor: float) -> None:
+    def centre(self, mean: Floats, factor: Floats, stencil_factor: float) -> None:
         """Leave only deviations, multiplied by a `factor` for each of this rank's observations."""
         self.rows.centre(mean, factor)
         if self.stencil_points is not self.rows:

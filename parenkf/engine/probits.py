@@ -6,20 +6,20 @@ import numpy as np
 
 from parenkf.kernels.rank_histogram import from_probits, to_probits
 from parenkf.methods.rank_histogram import probit
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 
 _ROUNDING = 8  # units in the last place, by which interpolating between equal values may miss them
 
 
 @functools.cache
-def _by_half_rank(members: int) -> Array:
+def _by_half_rank(members: int) -> Floats:
     return probit(np.arange(2 * members + 2) / (2 * members + 2))
 
 
 class Probits:
     """`values` (elements, members) are those of some members, each by its own rank histogram within `bounds` (2, n)."""
 
-    def __init__(self, members: Array, bounds: Array, interpolated: bool = False) -> None:
+    def __init__(self, members: Floats, bounds: Floats, interpolated: bool = False) -> None:
         self.lowest, self.highest = np.ascontiguousarray(bounds)
         self.values = np.array(members, float, order="C")
         if np.isfinite(bounds).any():
@@ -32,7 +32,7 @@ class Probits:
         self.sorted = np.sort(self.values)
         to_probits(self.values, self.sorted, self.lowest, self.highest, _by_half_rank(members.shape[1]))
 
-    def undo(self, changed: Array) -> Array:
+    def undo(self, changed: Mask) -> Floats:
         """The members that `values` now stand for, where `changed`."""
         from_probits(self.values, self.sorted, self.lowest, self.highest, changed)
         return self.values

@@ -11,7 +11,7 @@ from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import Space
 from parenkf.kernels.places import Places
 from parenkf.kernels.taper import Taper
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.matching import for_types
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Table
@@ -53,14 +53,14 @@ def taper_for(screened: Screened, schema: Schema, config: Config) -> Taper:
     return make_taper(space_of(schema), cutoffs, impact, vertical, localization.taper == "boxcar")
 
 
-def embed_observations(table: Table, rows: Array, schema: Schema) -> Array:
+def embed_observations(table: Table, rows: Indices, schema: Schema) -> Floats:
     """(rows, 3), all NaN for an observation that has no position."""
     xyz = space_of(schema).embed(table.x[rows], np.zeros(len(rows)) if schema.is_line else table.y[rows])
     xyz[np.isnan(xyz.sum(1))] = np.nan
     return xyz
 
 
-def first_at_each_place(xyz: Array) -> Array:
+def first_at_each_place(xyz: Floats) -> Indices:
     """Consecutive observations at one position share a point: the row of the first."""
     new = np.ones(len(xyz), bool)
     new[1:] = (xyz[1:] != xyz[:-1]).any(1)
@@ -76,7 +76,7 @@ class ObservingDensity(NamedTuple):
     observations: int  # in the largest analysis
 
 
-def sample_rows(rows: Array, count: int) -> Array:
+def sample_rows(rows: Indices, count: int) -> Indices:
     """One of each run of `rows`, at random, so that no pattern in a file can bias the sample."""
     if len(rows) <= count:
         return rows

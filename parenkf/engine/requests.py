@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from parenkf.engine.domain import Domain
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.interpolation import Columns, Members
 from parenkf.state.fields import Field
 
@@ -14,7 +14,7 @@ from parenkf.state.fields import Field
 class Values(Protocol):
     """Rows of values on this rank's domain."""
 
-    def at(self, rows: range, plane: Array, slot: Array, repeats: int) -> Array:
+    def at(self, rows: range, plane: Indices, slot: Indices, repeats: int) -> Floats:
         """As `Members.at`."""
 
 
@@ -24,7 +24,7 @@ class SomeRows(NamedTuple):
     values: Values
     rows: range
 
-    def at(self, plane: Array, slot: Array, repeats: int) -> Array:
+    def at(self, plane: Indices, slot: Indices, repeats: int) -> Floats:
         """As `Members.at`."""
         return self.values.at(self.rows, plane, slot, repeats)
 
@@ -32,7 +32,7 @@ class SomeRows(NamedTuple):
 class ValueRequest:
     """Made once, and fetched for any members. `plane` and `slot` are what the others want of this rank."""
 
-    def __init__(self, domain: Domain, field: Field, elements: Array, repeats: int) -> None:
+    def __init__(self, domain: Domain, field: Field, elements: Indices, repeats: int) -> None:
         """Collective. `elements` count within the variable; each is wanted on `repeats` consecutive planes."""
         self.world = domain.world
         self.field = field
@@ -43,7 +43,7 @@ class ValueRequest:
         by_owner = np.argsort(owner, kind="stable")
         place = np.empty(len(distinct), np.int32)
         place[by_owner] = np.arange(len(distinct))
-        self.index = place[inverse]
+        self.index: Indices = place[inverse]
         counts = np.bincount(owner + 1, minlength=self.world.size + 1)
         self._on_land = int(counts[0])
         self._asked_of = counts[1:]
@@ -54,7 +54,7 @@ class ValueRequest:
         self.plane = (plane + schema.first_plane[schema.numbers[field.name]]).astype(np.int32)
         self.slot = own.slot[np.searchsorted(own.rising, column.astype(np.int32))]
 
-    def fetch(self, members: Members) -> Array:
+    def fetch(self, members: Members) -> Floats:
         """Collective: (values, repeats, rows)."""
         found = members.at(self.plane, self.slot, self.repeats)
         found = np.ascontiguousarray(found.T).reshape(len(self.slot), self.repeats, len(found))

@@ -11,7 +11,7 @@ from parenkf.engine.network import Network
 from parenkf.errors import listing, refuse_if_warned, warn
 from parenkf.kernels.reach import mark_reaching
 from parenkf.kernels.tree import ball_tree
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Indices, Integers
 from parenkf.observations.table import Status
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field, Schema
@@ -37,7 +37,7 @@ def review_observations(network: Network, checked: CheckedObservations) -> None:
         warn("no observation was assimilated, so the result is the prior")
 
 
-def _may_update(engine: Engine, network: Network, numbers: Array, field: Field) -> Array:
+def _may_update(engine: Engine, network: Network, numbers: Indices, field: Field) -> Indices:
     """Those of these observations that the settings and their levels let reach a variable."""
     schema = engine.domain.schema
     places = network.observations.everywhere
@@ -55,7 +55,7 @@ def _may_update(engine: Engine, network: Network, numbers: Array, field: Field) 
     return numbers[~(distance >= taper.vertical_cutoff[places.kind[numbers]])]
 
 
-def _is_within_reach(engine: Engine, network: Network, numbers: Array, field: Field) -> bool:
+def _is_within_reach(engine: Engine, network: Network, numbers: Indices, field: Field) -> bool:
     """Whether any of these observations comes within its cutoff of one of this rank's columns of a variable."""
     domain = engine.domain
     places = network.observations.everywhere
@@ -73,7 +73,7 @@ def _is_within_reach(engine: Engine, network: Network, numbers: Array, field: Fi
     return bool(marked.any())
 
 
-def unreached_variables(engine: Engine, network: Network, status: Array, names: set[str]) -> set[str]:
+def unreached_variables(engine: Engine, network: Network, status: Integers, names: set[str]) -> set[str]:
     """Collective: those of these variables that no assimilated observation changes. Levels must have been placed."""
     schema = engine.domain.schema
     kinds = network.observations.everywhere.kind

@@ -10,7 +10,7 @@ from parenkf.kernels.backlog import ROWS_A_TILE
 from parenkf.kernels.curve import sort_along_curve
 from parenkf.kernels.places import Places, Tiles, even_runs, tiles_of
 from parenkf.kernels.tree import Balls, ball_tree, nearest
-from parenkf.numerics.arrays import Array, groups_of, offsets, ranges
+from parenkf.numerics.arrays import Array, Floats, Indices, groups_of, offsets, ranges
 from parenkf.parallel.sharing import collect, join
 from parenkf.parallel.world import World
 
@@ -21,7 +21,7 @@ class RowOwners:
     `everywhere` are the places of all, which a node holds once; `variable` maps their kinds to what they are of.
     """
 
-    def __init__(self, domain: Domain, everywhere: Places, variable: Array, by_position: bool) -> None:
+    def __init__(self, domain: Domain, everywhere: Places, variable: Indices, by_position: bool) -> None:
         self.world = domain.world
         self.everywhere = everywhere
         self._variable = variable
@@ -50,7 +50,7 @@ class RowOwners:
         self.owner = collect(world, count, self.mine, np.full(len(self.mine), world.rank, domain.owner.dtype))
         self.by_number = np.argsort(self.mine).astype(np.int32)
 
-    def places_of(self, numbers: Array) -> Places:
+    def places_of(self, numbers: Indices) -> Places:
         """As targets of an update, whose kind is their variable."""
         places = self.everywhere.take(numbers)
         return places._replace(kind=self._variable[places.kind])
@@ -60,11 +60,11 @@ class RowOwners:
         """A search tree over this rank's tiles."""
         return ball_tree(self.tiles.ball, self._period)
 
-    def set_levels(self, own: Array) -> None:
+    def set_levels(self, own: Floats) -> None:
         """Collective."""
         self.everywhere = self.everywhere._replace(level=collect(self.world, len(self.owner), self.mine, own))
 
-    def positions(self, numbers: Array) -> Array:
+    def positions(self, numbers: Indices) -> Indices:
         """Where some of this rank's rows are in `mine`."""
         return self.by_number[np.searchsorted(self.mine[self.by_number], numbers)]
 
@@ -72,7 +72,7 @@ class RowOwners:
 class Subscription:
     """The rows that each rank wants, as their owners know them."""
 
-    def __init__(self, owners: RowOwners, numbers: Array) -> None:
+    def __init__(self, owners: RowOwners, numbers: Indices) -> None:
         """Collective. `numbers` rise."""
         self.world = owners.world
         owner = owners.owner[numbers]
@@ -81,19 +81,19 @@ class Subscription:
         self.wanted_by = self.world.trade_counts(self._wanted_of)
         self.sent = owners.positions(self.world.trade_rows(numbers[self._by_owner], self._wanted_of, self.wanted_by))
 
-    def deliver(self, store: Array, slot: Array, out: Array) -> None:
+    def deliver(self, store: Floats, slot: Indices, out: Floats) -> None:
         """Collective: fill `out` with the rows of `numbers`. This rank's own row i is `store[slot[i]]`."""
         out[self._by_owner] = self.world.trade_rows(store[slot[self.sent]], self.wanted_by, self._wanted_of)
 
 
-def common_groups(world: World, *keys: Array) -> list[tuple[tuple[int, ...], Array]]:
+def common_groups(world: World, *keys: Array) -> list[tuple[tuple[int, ...], Indices]]:
     """Collective: every combination of keys that any rank has, with this rank's positions of it."""
     own = {tuple(int(key[group[0]]) for key in keys): group.astype(np.int32) for group in groups_of(*keys)}
     every = sorted(set().union(*world.gather(set(own))))
     return [(key, own.get(key, np.empty(0, np.int32))) for key in every]
 
 
-def common_chunks(world: World, positions: Array, length: int) -> Iterator[Array]:
+def common_chunks(world: World, positions: Indices, length: int) -> Iterator[Indices]:
     """Collective: bounded runs of `positions`, as many on every rank."""
     length = max(length, 1)
     for first in range(0, world.largest(len(positions)), length):

@@ -9,7 +9,7 @@ from parenkf.engine.ensemble import Ensemble
 from parenkf.engine.transpose import Provider, Transpose
 from parenkf.engine.turns import deal_runs, turns_of
 from parenkf.errors import InputError, RunError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.slabs import Piece
 
 _STAGGER = 16
@@ -18,7 +18,7 @@ _STAGGER = 16
 class Writer(Protocol):
     """A file, or one member's files, that one rank writes."""
 
-    def write(self, piece: Piece, values: Array) -> None:
+    def write(self, piece: Piece, values: Floats) -> None:
         """Take `values` (rows, planes, columns)."""
 
     def close(self) -> None:

@@ -17,7 +17,7 @@ from parenkf.geometry.nodes import TILE_NODES, nodes_of
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.column_maps import interpolate_maps
 from parenkf.kernels.places import Places, Tiles, tiles_of
-from parenkf.numerics.arrays import Array, offsets, ranges
+from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask, offsets, ranges
 from parenkf.parallel.sharing import made_once
 
 KEPT_MAPS = 32 << 20  # bytes; neighbouring spans need the same nodes
@@ -33,8 +33,8 @@ class Stride:
         self.reach = reach
         self._node = np.zeros((len(domain.xyz), 4), np.int32)  # by slot, as is the next
         self._weight = np.zeros((len(domain.xyz), 4))
-        positions = [np.empty((0, 3))]
-        sizes = [np.empty(0, np.int64)]
+        positions: list[Floats] = [np.empty((0, 3))]
+        sizes: list[Integers] = [np.empty(0, np.int64)]
         for grid, own in zip(domain.schema.grids, domain.own, strict=True):
             if any(field.grid is grid for field in domain.schema.fields):
                 node, self._weight[own.slot], xyz, counts = self._nodes_on(grid, own.rising, domain.xyz[own.slot])
@@ -45,11 +45,11 @@ class Stride:
         self._tiles = tiles_of(self._xyz, np.arange(len(self._xyz)), offsets(np.concatenate(sizes)), domain.period)
 
     @property
-    def balls(self) -> Array:
+    def balls(self) -> Floats:
         """Every observation that reaches one of these is needed."""
         return self._tiles.ball
 
-    def _nodes_on(self, grid: Grid, columns: Array, xyz: Array) -> tuple[Array, Array, Array, Array]:
+    def _nodes_on(self, grid: Grid, columns: Indices, xyz: Floats) -> tuple[Indices, Floats, Floats, Indices]:
         """Each column's nodes and their weights; and the positions of the nodes, and their count in each tile."""
         nodes = nodes_of(grid, self.stride, functools.partial(made_once, self.domain.world))
         node, weight = nodes.stencil(columns) if nodes else nowhere(len(columns))
@@ -73,7 +73,7 @@ class Stride:
         counts = np.concatenate([counts[counts > 0], np.ones(len(alone), int)])
         return node, weight / weight.sum(1, keepdims=True), np.concatenate([places[exists], xyz[alone]]), counts
 
-    def _find_maps(self, exact: Update, tiles: Array, like: Array) -> tuple[list[tuple[Array, Array]], int]:
+    def _find_maps(self, exact: Update, tiles: Indices, like: Floats) -> tuple[list[tuple[Floats, Mask]], int]:
         """By tile: its maps (nodes, N²), and whether any observation reaches each. And the pairs computed."""
         members = len(like)
         counts = np.diff(self._tiles.start)[tiles]
@@ -90,7 +90,7 @@ class Stride:
         """For the state's elements, listed column by column."""
         known: collections.OrderedDict[int, tuple[Array, Array]] = collections.OrderedDict()
 
-        def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+        def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
             bounds = np.append(np.flatnonzero(np.diff(places.point, prepend=-1)), len(places.point))
             extents = np.column_stack([bounds[:-1], bounds[1:]])
             tile_bytes = TILE_NODES * len(values) ** 2 * values.itemsize
@@ -102,10 +102,10 @@ class Stride:
         self,
         exact: Update,
         known: collections.OrderedDict[int, tuple[Array, Array]],
-        values: Array,
-        extents: Array,
-        slots: Array,
-        changed: Array,
+        values: Floats,
+        extents: Indices,
+        slots: Indices,
+        changed: Mask,
         tile_bytes: int,
     ) -> int:
         weight = self._weight[slots]

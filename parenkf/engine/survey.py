@@ -10,7 +10,7 @@ from parenkf.engine.undeclared_land import commonest, sample_of
 from parenkf.errors import InputError, warn
 from parenkf.geometry.cells import CellGrid
 from parenkf.kernels.sums import ABSURD
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Bits, Floats, Integers, Mask
 from parenkf.parallel.world import World
 from parenkf.state.fields import NOISE_SUFFIX, Field, Schema
 from parenkf.state.slabs import Piece, Turn
@@ -20,10 +20,10 @@ from parenkf.storage.sources import Source
 class Survey(NamedTuple):
     """The first member's mask, and what follows from it."""
 
-    counts: Array  # by variable: the values that it has
-    wet: list[Array]  # by variable: a bit for each column that has any
-    depth: Array  # by column of all grids: its analysed values
-    slabs: list[tuple[Turn, Array]]  # of the variables that lack some, with the bits of this rank's piece
+    counts: Integers  # by variable: the values that it has
+    wet: list[Bits]  # by variable: a bit for each column that has any
+    depth: Integers  # by column of all grids: its analysed values
+    slabs: list[tuple[Turn, Bits]]  # of the variables that lack some, with the bits of this rank's piece
     common: dict[str, float] = {}  # by variable: a value that it has at many points
 
 
@@ -42,7 +42,7 @@ def survey_without_land(schema: Schema) -> Survey:
     return Survey(np.array([field.size for field in fields]), wet, depth, [])
 
 
-def _present(piece: Piece | None, values: Array) -> Array:
+def _present(piece: Piece | None, values: Floats) -> Mask:
     """Where the first member has values that are to be stored."""
     present = np.abs(values) < ABSURD
     if piece and piece.slab.field.mask:
@@ -50,7 +50,7 @@ def _present(piece: Piece | None, values: Array) -> Array:
     return present
 
 
-def _warn_of_unplaced(field: Field, wet: Array) -> None:
+def _warn_of_unplaced(field: Field, wet: Bits) -> None:
     if not isinstance(field.grid, CellGrid):
         return
     count = int(np.bitwise_count(wet & np.packbits(np.isnan(field.grid.x) | np.isnan(field.grid.y))).sum())
@@ -68,10 +68,10 @@ def survey_first_member(world: World, source: Source) -> Survey:
     fields = list(schema.by_name.values())
     origins = [schema.numbers[mask_source(schema, field).name] for field in fields]
     uses = np.bincount(origins[: len(schema.fields)], minlength=len(fields))
-    counts = np.zeros(len(fields), np.int64)
+    counts: Integers = np.zeros(len(fields), np.int64)
     depth = np.zeros(schema.first_column[-1], np.int32)
     wet = [np.zeros(-(-field.grid.size // 8), np.uint8) for field in fields]
-    samples = {field.name: [np.empty(0)] for field in schema.fields if field.grid.space}
+    samples: dict[str, list[Floats]] = {field.name: [np.empty(0)] for field in schema.fields if field.grid.space}
     inspection = Inspection(world, source, range(1))
     slabs = []
     turns = reading_turns(world, source, range(1), dtype, [field for field in fields if field.stored])

@@ -23,7 +23,7 @@ from parenkf.kernels.serial import Block, Finished, finish_block
 from parenkf.kernels.simultaneous import finish_steps
 from parenkf.methods.batch import Scaled, compress, unstack
 from parenkf.methods.transform import Transform
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Floats, Indices, Mask, offsets
 from parenkf.numerics.randomness import NumberedNormals, Purpose, generator_for
 from parenkf.observations.correlations import Batch
 from parenkf.observations.table import Status
@@ -54,23 +54,23 @@ class Sweep:
     clock: Stopwatch
     effort: Effort
     correlated: bool = True  # False once the batches have been whitened
-    correction: Array = dataclasses.field(default_factory=lambda: np.empty((0, 3)))  # the table for sampling error
+    correction: Floats = dataclasses.field(default_factory=lambda: np.empty((0, 3)))  # the table for sampling error
     perturbed_members: int | None = None  # if static states follow them
-    first: tuple[Array, Array] = (
+    first: tuple[Floats, Floats] = (
         np.empty((0, 0)),
         np.empty((0, 2)),
     )  # for probits: the kept rows' sorted priors and bounds
 
-    def is_active(self, numbers: Array) -> Array:
+    def is_active(self, numbers: Indices) -> Mask:
         """Whether each of these observations is assimilated."""
         return self.checked.status[self.priors.network.rows[numbers]] == np.int8(Status.ASSIMILATED)
 
-    def innovation(self, numbers: Array) -> Array:
+    def innovation(self, numbers: Indices) -> Floats:
         """0 for a rejected observation."""
         rows = self.priors.network.rows[numbers]
         return np.where(self.is_active(numbers), self.checked.value[rows] - self.checked.mean[rows], 0.0)
 
-    def error_sd(self, numbers: Array) -> Array:
+    def error_sd(self, numbers: Indices) -> Floats:
         """The standard deviations of these observations' errors, after any K-factor."""
         return self.checked.error_sd[self.priors.network.rows[numbers]]
 
@@ -82,10 +82,10 @@ class Sweep:
         return sorted((batch for batch in remaining if len(batch.rows) > 1), key=lambda batch: batch.rows[0])
 
     @functools.cached_property
-    def _batch_starts(self) -> Array:
+    def _batch_starts(self) -> Indices:
         return np.array([batch.rows[0] for batch in self.batches], int)
 
-    def _batches_among(self, numbers: Array) -> list[Batch]:
+    def _batches_among(self, numbers: Indices) -> list[Batch]:
         """Counted among these rising numbers, which hold each batch wholly or not at all."""
         if not self.batches or not len(numbers):
             return []
@@ -98,12 +98,12 @@ class Sweep:
         return [Batch(np.searchsorted(numbers, batch.rows), batch.correlation) for batch in here]
 
     @functools.cached_property
-    def _normals(self) -> tuple[NumberedNormals, Array]:
+    def _normals(self) -> tuple[NumberedNormals, Indices]:
         generator = generator_for(Purpose.PERTURBATIONS, self.settings.seed, self.cycle)
         rejected = (self.checked.status != np.int8(Status.ASSIMILATED))[self.priors.network.rows]
         return NumberedNormals(generator, self.perturbed_members or self.priors.members), np.flatnonzero(rejected)
 
-    def _perturbations(self, numbers: Array) -> Array:
+    def _perturbations(self, numbers: Indices) -> Floats:
         """In standard deviations, with zero mean. Rejected observations draw none, and so change nothing."""
         draws = np.zeros((len(numbers) * self.settings.draws_perturbations, self.priors.members))
         if len(draws) and self.settings.perturb:
@@ -144,7 +144,7 @@ class Sweep:
         value, spread = (collect(network.world, len(checked.status), own_rows, part) for part in (value, spread))
         return dataclasses.replace(self, checked=checked._replace(value=value, spread=spread), correlated=False)
 
-    def on_probits(self, bounds: Array) -> "Sweep":
+    def on_probits(self, bounds: Floats) -> "Sweep":
         """With each row replaced by its probits. `bounds` (2, variables) are those of what each observes."""
         owners = self.priors.network.observations
         rows = self.priors.rows
@@ -156,11 +156,11 @@ class Sweep:
         Subscription(owners, self.blocks.needed).deliver(own.sorted, np.arange(len(own.sorted)), first)
         return dataclasses.replace(self, first=(first, bounds.T[owners.places_of(self.blocks.needed).kind]))
 
-    def _finish(self, numbers: Array, point_numbers: Array, stencil_points: Array) -> Finished:
+    def _finish(self, numbers: Indices, point_numbers: Indices, stencil_points: Floats) -> Finished:
         network = self.priors.network
         method = self.settings.scheme
-        start = np.arange(len(numbers) + 1)
-        weight = np.ones(len(numbers))
+        start: Indices = np.arange(len(numbers) + 1)
+        weight: Floats = np.ones(len(numbers))
         if network.stencils:
             start = offsets(network.stencils.start[numbers + 1] - network.stencils.start[numbers])
             weight = network.stencils.weight[point_numbers]
@@ -190,7 +190,7 @@ class Sweep:
         batches = {batch.rows[0]: batch for batch in self._batches_among(numbers)}
         return finish_steps(block, network.taper, draws, method.bound(self.settings), network.width, batches)
 
-    def _each_block(self) -> Iterator[tuple[ObservationBlock, Array, RowExchange]]:
+    def _each_block(self) -> Iterator[tuple[ObservationBlock, Indices, RowExchange]]:
         """With the numbers of the observations that this rank is to finish in it."""
         assert self.blocks is not None
         exchange = RowExchange(self.blocks, self.priors.stencil_points.store, self.priors.stencil_points.slot)
@@ -261,7 +261,8 @@ class Sweep:
     def serial_transform(self) -> Transform:
         """Without localization the sweep is one linear map of the members. Rank 0 carries the identity along."""
         members = self.priors.members
-        carried = identity = np.eye(members)
+        identity = np.eye(members)
+        carried: Floats = identity
         for block, numbers, exchange in self._each_block():
             stencil_points = exchange.exchange(block)
             if len(numbers):
@@ -272,7 +273,7 @@ class Sweep:
                 carried = stencil_points[-members:]
         return self.priors.network.world.broadcast(Transform.dense(carried - identity))
 
-    def _scaled(self, numbers: Array, deviations: Array) -> Array:
+    def _scaled(self, numbers: Indices, deviations: Floats) -> Floats:
         """The columns [H·x′, innovation, perturbations] in standard deviations; 0 for a rejected observation."""
         stack = np.column_stack([deviations, self.innovation(numbers)])
         draws = self._perturbations(numbers)
@@ -281,7 +282,7 @@ class Sweep:
 
     def batch_transform(self) -> Transform:
         """Rank 0 reduces the observations to a few rows that stand for all, in time linear in their number."""
-        waiting: list[Array] = []
+        waiting: list[Floats] = []
         for block, numbers, exchange in self._each_block():
             deviations = exchange.exchange(block)
             if len(numbers):

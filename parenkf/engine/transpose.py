@@ -9,7 +9,7 @@ from parenkf.engine.domain import Band, Domain
 from parenkf.engine.survey import Survey, mask_source
 from parenkf.engine.turns import Buffer
 from parenkf.kernels.packing import Window, set_mask, sort_by_owner
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Array, Floats, offsets
 from parenkf.parallel.world import runs_by_rank
 from parenkf.state.slabs import Piece, Turn
 
@@ -44,7 +44,7 @@ class Transpose:
         self._runs = Buffer()
         self._portions = Buffer()
 
-    def room(self, piece: Piece | None, dtype: np.dtype) -> Array:
+    def room(self, piece: Piece | None, dtype: np.dtype) -> Floats:
         """Not collective: for the values of this rank's piece, if it has one."""
         return self._slab.room(piece.shape if piece else (0, 0, 0), dtype)
 
@@ -88,10 +88,10 @@ class Transpose:
         self.world.exchange(outgoing, {holder: portion.values for holder, portion in portions.items()})
         return [*own, *portions.values()]
 
-    def from_owners(self, turn: Turn, providers: Sequence[Provider]) -> Array:
+    def from_owners(self, turn: Turn, providers: Sequence[Provider]) -> Floats:
         """The values of this rank's piece, NaN on land. A piece's `stream` says which provider it is from."""
         mine = turn.get(self.world.rank)
-        values = np.empty((0, 0, 0))
+        values: Floats = np.empty((0, 0, 0))
         portions = self._others_portions(turn, lambda p: providers[p.stream].dtype) if self.world.size > 1 else {}
         if mine:
             values = self.room(mine, providers[mine.stream].dtype)

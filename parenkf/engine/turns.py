@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Piece, Slab, Turn, pieces_of
@@ -93,7 +93,7 @@ class Buffer:
         return self._bytes[:size].view(dtype).reshape(shape)
 
 
-def read_turns(world: World, source: Source, turns: Iterable[Turn], dtype: np.dtype) -> Iterator[tuple[Turn, Array]]:
+def read_turns(world: World, source: Source, turns: Iterable[Turn], dtype: np.dtype) -> Iterator[tuple[Turn, Floats]]:
     """Collective: each turn with the values of this rank's piece, which last until the next."""
     buffer = Buffer()
     try:

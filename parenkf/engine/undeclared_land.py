@@ -10,7 +10,7 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.engine.turns import read_turns, slab_values, turns_of
 from parenkf.errors import warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Integers, Mask
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Piece, Slab
@@ -21,7 +21,7 @@ _SMALLEST_SHARE = 0.005
 _FEWEST = 3
 
 
-def sample_of(slab: Slab, values: Array, present: Array) -> Array:
+def sample_of(slab: Slab, values: Floats, present: Mask) -> Floats:
     """Some of a slab's values (planes, columns) that are present; over all slabs, the same whatever the ranks."""
     size = slab.field.grid.size
     stride = slab.field.size // _SAMPLED + 1
@@ -33,7 +33,7 @@ def sample_of(slab: Slab, values: Array, present: Array) -> Array:
     )
 
 
-def commonest(sample: Array) -> float | None:
+def commonest(sample: Floats) -> float | None:
     """The value that a noticeable share of a sample has, if there is one."""
     values, counts = np.unique(sample, return_counts=True)
     is_common = len(values) > 1 and counts.max() >= max(_FEWEST, _SMALLEST_SHARE * len(sample))
@@ -48,7 +48,7 @@ def _count_fixed(world: World, source: Source, field: Field, value: float) -> in
     queues = {
         rank: [Piece(m, slab) for slab in slabs[rank :: world.size] for m in members] for rank in range(world.size)
     }
-    holding = np.zeros(field.planes, np.int64)
+    holding: Integers = np.zeros(field.planes, np.int64)
     differing = 0
     first = np.empty(0)
     for turn, values in read_turns(world, source, turns_of(queues), dtype):

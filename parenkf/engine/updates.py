@@ -23,7 +23,7 @@ from parenkf.kernels.places import Places, Tiles
 from parenkf.kernels.transform import apply_transform
 from parenkf.methods.registry import SQUARE_ROOT
 from parenkf.methods.transform import Transform
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.observations.table import Status
 
 # (values, their places, their tiles, changed, learning) -> the (observation, element) pairs computed
@@ -34,7 +34,7 @@ class Update(NamedTuple):
     """What the sweep leaves to be done to any tiles of this rank."""
 
     apply: Apply
-    evidence: Array | None = None  # for adaptive inflation
+    evidence: Floats | None = None  # for adaptive inflation
     teacher: Apply | None = None  # what that learns from, on a copy of the members, if not from `apply`
     exact: "Update | None" = None  # if this one only approximates it, and only on the state
 
@@ -56,7 +56,7 @@ def _serial(sweep: Sweep, adaptive: bool) -> Update:
     rows = sweep.serial_rows()
     sites = network.sites_of(rows.places)
 
-    def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+    def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         if network.domain.mapped or network.strided:
             return update_columns(values, places, tiles, rows, sites, network.taper, changed)
         return update_tiles(values, places, tiles, rows, sites, network.taper, changed, learning)
@@ -72,7 +72,7 @@ def _serial(sweep: Sweep, adaptive: bool) -> Update:
 def transforming(transform: Transform, dtype: np.dtype, observations: int = 0) -> Update:
     left, right = transform.cheapest(dtype)
 
-    def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+    def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         changed[:] = True
         apply_transform(values, left, right, changed)
         return observations * values.shape[1]
@@ -90,7 +90,7 @@ def local_update(sweep: Sweep, most: int | None, measures: bool = False) -> Upda
     sites = network.sites_of(sources)
     settings = sweep.settings
 
-    def by_equations(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+    def by_equations(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         equations = settings.scheme.bound(settings)
         return update_locally(
             values, places, tiles, observations, active, sources, sites, network.taper, changed, equations, most
@@ -103,7 +103,7 @@ def local_update(sweep: Sweep, most: int | None, measures: bool = False) -> Upda
     )
     form = Form(*settings.scheme.form, weight=settings.alpha, rules=inverse_root_rules(), measures=measures)
 
-    def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+    def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         return update_spots(values, places, tiles, observed, sites, network.taper, form, changed)
 
     return Update(apply)
@@ -143,8 +143,8 @@ def with_static(sweep: Sweep, hybrid: Hybrid | None) -> Sweep:
     return dataclasses.replace(sweep, priors=hybrid.joined_priors(sweep.priors), perturbed_members=hybrid.members)
 
 
-def _around_probits(update: Update, bounds: Array) -> Update:
-    def apply(values: Array, places: Places, tiles: Tiles, changed: Array, learning: Learning | None) -> int:
+def _around_probits(update: Update, bounds: Floats) -> Update:
+    def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         probits = Probits(values.T, bounds[:, places.kind])
         by_member = np.ascontiguousarray(probits.values.T)
         pairs = update.apply(by_member, places, tiles, changed, None)
@@ -155,7 +155,7 @@ def _around_probits(update: Update, bounds: Array) -> Update:
     return Update(apply, exact=update.exact and _around_probits(update.exact, bounds))
 
 
-def _bounds_by_variable(sweep: Sweep, config: Config) -> Array:
+def _bounds_by_variable(sweep: Sweep, config: Config) -> Floats:
     """(2, variables): none for auxiliary ones, nor for what is no single variable."""
     schema = sweep.priors.network.domain.schema
     return np.hstack([schema.bounds(config.bounds), np.tile([[-np.inf], [np.inf]], len(schema.auxiliary) + 1)])

@@ -15,7 +15,7 @@ from parenkf.engine.row_owners import RowOwners, common_chunks
 from parenkf.engine.transpose import Transpose
 from parenkf.engine.turns import slab_values, turns_of
 from parenkf.errors import InputError, suggestion
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.further import for_a_user
 from parenkf.observations.interpolation import Where
 from parenkf.observations.operators import OUTSIDE, Question, Sample, call_operator
@@ -37,7 +37,14 @@ class UsersOperator:
     """For the observations of one type and kind of level. Every method is collective."""
 
     def __init__(
-        self, domain: Domain, screened: Screened, rows: Array, owners: RowOwners, own: Array, kind: int, level: Level
+        self,
+        domain: Domain,
+        screened: Screened,
+        rows: Indices,
+        owners: RowOwners,
+        own: Indices,
+        kind: int,
+        level: Level,
     ) -> None:
         """`own` are positions among this rank's observations, and `rows` the table's row for each number."""
         self.domain = domain
@@ -58,7 +65,7 @@ class UsersOperator:
         self._samplers: dict[str, list[Sampler]] = {}
 
     @functools.cached_property
-    def _in_order(self) -> Array:
+    def _in_order(self) -> Indices:
         """On a caller: the ranks' observations, one rank after another, as an operator sees them."""
         return np.argsort(self._numbers)
 
@@ -70,7 +77,7 @@ class UsersOperator:
             ]
         return self._samplers[field.name]
 
-    def _whole_variable(self, values: Values, field: Field, asking: Callers) -> Array | None:
+    def _whole_variable(self, values: Values, field: Field, asking: Callers) -> Floats | None:
         assert isinstance(values, Derived)
         slabs = cut_in_flat_order(field, slab_values(self.world, values.dtype))
         queues = {rank: [Piece(range(row, row + 1), slab) for slab in slabs] for rank, row in asking.items()}
@@ -83,7 +90,7 @@ class UsersOperator:
                 whole[box] = found.reshape(whole[box].shape)
         return None if whole is None else whole.transpose(np.argsort(field.axes))
 
-    def _interpolated(self, values: Values, question: Question, asking: Callers, outside: dict[int, Array]) -> Array:
+    def _interpolated(self, values: Values, question: Question, asking: Callers, outside: dict[int, Mask]) -> Floats:
         field = self.domain.schema.by_name[question.variable]
         rows = range(min(asking.values()), max(asking.values()) + 1)
         shape = (field.layers * field.levels,) if question.what == "profile" else ()
@@ -104,8 +111,8 @@ class UsersOperator:
         return gathered[self._in_order] if here else gathered
 
     def _answer(
-        self, values: Values, callers: Callers, outside: dict[int, Array], mine: Question | None
-    ) -> Array | None:
+        self, values: Values, callers: Callers, outside: dict[int, Mask], mine: Question | None
+    ) -> Floats | None:
         """One round of questions: the answer to this rank's, an empty one if it has none, or None if no rank has."""
         questions = self.world.gather(mine)
         answer = None
@@ -118,7 +125,7 @@ class UsersOperator:
             answer = found if question == mine else np.empty(0) if answer is None else answer
         return answer
 
-    def _column(self, rows: Array, name: str) -> Array:
+    def _column(self, rows: Indices, name: str) -> Array:
         if plain(name) not in self.table.further:
             raise InputError(
                 f"the operator for {self.kind} reads the column {name!r}, which no observation file has; "
@@ -126,13 +133,13 @@ class UsersOperator:
             )
         return for_a_user(self.table.further[plain(name)][rows])
 
-    def _call(self, values: Values, callers: Callers) -> Array:
+    def _call(self, values: Values, callers: Callers) -> Floats:
         """(rows, this rank's observations)."""
         outside = {row: np.zeros(len(self.own), bool) for row in callers.values()}
         result = np.empty(0)
         common_faults = list[InputError]()
 
-        def ask(question: Question | None) -> Array | None:
+        def ask(question: Question | None) -> Floats | None:
             if common_faults:  # every rank has met it, so none answers any more, even if the operator goes on
                 raise common_faults[0]
             try:
@@ -158,7 +165,7 @@ class UsersOperator:
         self.world.exchange(outgoing, dict(zip(callers, own, strict=True)) if len(self.own) else {})
         return np.where(np.array(list(outside.values())) & np.isnan(own), OUTSIDE, own)
 
-    def apply(self, values: Values, rows: range) -> Array:
+    def apply(self, values: Values, rows: range) -> Floats:
         """(rows, this rank's observations)."""
         turns = (dict(zip(self._callers, rows[k:], strict=False)) for k in range(0, len(rows), len(self._callers)))
         return np.concatenate([self._call(values, callers) for callers in turns])
