@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 
 EDGE = 1e-6  # a position typed with seven digits still lies on the first or last point
 
@@ -12,12 +12,12 @@ EDGE = 1e-6  # a position typed with seven digits still lies on the first or las
 class Bracket(NamedTuple):
     """value = (1 - fraction) f[low] + fraction f[high]; the fraction is NaN outside."""
 
-    low: Array
-    high: Array
-    fraction: Array
+    low: Indices
+    high: Indices
+    fraction: Floats
 
 
-def resolution(coordinates: Array) -> float:
+def resolution(coordinates: Floats) -> float:
     """The distance within which a position is taken to be a stored coordinate itself."""
     digits = 1.2e-7 if coordinates.dtype == np.float32 else 1e-14
     return digits * float(np.nanmax(np.abs(coordinates), initial=0))
@@ -44,7 +44,7 @@ class Axis:
         ends = np.abs(self.values[[0, -1]])
         self.edge = np.maximum(EDGE * np.minimum(ends, np.ptp(self.values) or np.inf), self.snap)
 
-    def nearest(self, positions: Array) -> Array:
+    def nearest(self, positions: Floats) -> Indices:
         """The index of the nearest coordinate, also beyond the ends."""
         low, high, fraction = self.bracket(positions)
         apart = positions[:, None] - self.values[[0, -1]]
@@ -53,7 +53,7 @@ class Axis:
         end = self.index[[0, -1]][np.abs(apart).argmin(1)]
         return np.where(np.isnan(fraction), end, np.where(fraction > 0.5, high, low))
 
-    def bracket(self, positions: Array) -> Bracket:
+    def bracket(self, positions: Floats) -> Bracket:
         """The neighbours of each position, and its fraction of the way between them; NaN beyond the ends."""
         values = self.values
         if self.period:

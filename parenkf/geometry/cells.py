@@ -7,7 +7,7 @@ from parenkf.geometry.grid import Once, Stencil, nowhere
 from parenkf.geometry.space import Space
 from parenkf.kernels.cell_search import CellIndex, index_cells, nearest_cells
 from parenkf.kernels.tree import nearest
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Mask
 
 _CHUNK = 1 << 14
 _CANDIDATES = (1, 4, 16, 64)  # nearest cells tried, round by round
@@ -16,17 +16,17 @@ _INSIDE = 1e-9
 _NEAR_A_CORNER = 0.8  # of the weight
 
 
-def _cross(a: Array, b: Array) -> Array:
+def _cross(a: Floats, b: Floats) -> Floats:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def _barycentric(corners: Array) -> Array:
+def _barycentric(corners: Floats) -> Floats:
     """Weights at the origin of triangles (n, 3, 2)."""
     areas = _cross(np.roll(corners, -1, 1), np.roll(corners, -2, 1))
     return areas / areas.sum(1, keepdims=True)
 
 
-def _bilinear(corners: Array) -> Array:
+def _bilinear(corners: Floats) -> Floats:
     """Weights at the origin of quadrilaterals (n, 4, 2), whose corners go round."""
     a, b, c, d = np.moveaxis(corners, 1, 0)
     across = b - a
@@ -44,7 +44,7 @@ def _bilinear(corners: Array) -> Array:
 class CellGrid:
     """Scattered columns, and the cells between them that a subclass defines."""
 
-    def __init__(self, space: Space, x: Array, y: Array) -> None:
+    def __init__(self, space: Space, x: Floats, y: Floats) -> None:
         self.space = space
         self.size = x.size
         self.x = x.ravel()
@@ -54,22 +54,22 @@ class CellGrid:
 
         self._indexes: tuple[CellIndex, CellIndex] | None = None
 
-    def make_cells(self, xyz: Array) -> Array:
+    def make_cells(self, xyz: Floats) -> Indices:
         """(cells, 3 or 4) column numbers, for columns at `xyz`."""
         raise NotImplementedError
 
-    def neighbourhoods(self, xyz: Array) -> Array:
+    def neighbourhoods(self, xyz: Floats) -> Indices:
         """A number for each column, which it shares with some sixteen near it."""
         raise NotImplementedError
 
-    def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
+    def coordinates(self, columns: Indices | None = None) -> tuple[Floats, Floats]:
         chosen = slice(None) if columns is None else columns
         return self.x[chosen].astype(float), self.y[chosen].astype(float)
 
-    def areas(self, columns: Array) -> Array:
+    def areas(self, columns: Indices) -> Floats:
         return np.ones(len(columns))
 
-    def wrapped(self, offset: Array) -> Array:
+    def wrapped(self, offset: Floats) -> Floats:
         """Differences of embedded positions, by the short way round."""
         period = self.space.periods
         return offset - period * np.rint(offset / np.where(period > 0, period, np.inf))
@@ -100,19 +100,19 @@ class CellGrid:
         assert self._indexes, "prepare() comes first"
         return self._indexes[1]
 
-    def _columns_within(self, xyz: Array, distance: Array | float, count: int) -> Array:
+    def _columns_within(self, xyz: Floats, distance: Floats | float, count: int) -> Indices:
         """(positions, count): the nearest columns, and then -1."""
         found = nearest_cells(self._points, xyz, np.full(len(xyz), distance), count)
         return np.where(found < 0, -1, self._points.corners[found, 0])
 
-    def nearest(self, x: Array, y: Array) -> Array:
+    def nearest(self, x: Floats, y: Floats) -> Indices:
         xyz = self.space.embed(x, y)
         tree = self._points.tree
         group = tree.ball[nearest(tree, xyz)]
         furthest = np.linalg.norm(self.wrapped(xyz - group[:, :3]), axis=1) + group[:, 3]
         return self._columns_within(xyz, furthest * (1 + 1e-9), 1)[:, 0]
 
-    def _chart(self, cells: Array, x: Array, y: Array, tangent: bool) -> Array:
+    def _chart(self, cells: Indices, x: Floats, y: Floats, tangent: bool) -> Floats:
         """The corners (n, k, 2) as seen from each position: in degrees where those are sound, as on a regular grid."""
         offset = np.stack([self.x[cells] - x[:, None], self.y[cells] - y[:, None], np.zeros(cells.shape)], axis=-1)
         if not self.space.spherical:
@@ -125,7 +125,7 @@ class CellGrid:
         offset[polar] = seen / np.where(seen[..., 2:] > 0, seen[..., 2:], np.nan)
         return offset[..., :2]
 
-    def _search_cells(self, x: Array, y: Array, xyz: Array, tangent: bool, found: Stencil) -> None:
+    def _search_cells(self, x: Floats, y: Floats, xyz: Floats, tangent: bool, found: Stencil) -> None:
         """Try ever more of the nearest cells for the positions that have none yet."""
         cells = self._cells.corners
         corners = cells.shape[1]
@@ -149,7 +149,7 @@ class CellGrid:
             waiting = waiting[candidates[:, -1] >= 0]
             tried = count
 
-    def _settle_on_points(self, xyz: Array, usable: Array, found: Stencil) -> None:
+    def _settle_on_points(self, xyz: Floats, usable: Mask, found: Stencil) -> None:
         """A position on a grid point takes that point alone; a masked halo point gives way to its twin."""
         well_inside = found.weight.max(1) < _NEAR_A_CORNER
         known = np.flatnonzero(np.isfinite(xyz).all(1) & ~well_inside)
@@ -163,7 +163,7 @@ class CellGrid:
             columns = np.where((twin >= 0) & usable[twin], twin, columns)
         found.column[masked] = columns[inverse]
 
-    def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
+    def locate(self, x: Floats, y: Floats, usable: Mask) -> Stencil:
         found = nowhere(len(x))
         for first in range(0, len(x), _CHUNK):
             part = slice(first, first + _CHUNK)

@@ -5,20 +5,20 @@ import numpy as np
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import Space
 from parenkf.kernels.cell_search import edge_lengths
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 
-def _between(first: Array, second: Array) -> Array:
+def _between(first: Indices, second: Indices) -> Indices:
     """The quadrilaterals that join two lines of columns, along the last axis."""
     return np.stack([first[..., :-1], first[..., 1:], second[..., 1:], second[..., :-1]], axis=-1).reshape(-1, 4)
 
 
-def cells_within(index: Array) -> Array:
+def cells_within(index: Indices) -> Indices:
     """The quadrilaterals of a block of columns (rows, columns)."""
     return _between(index[:-1], index[1:])
 
 
-def neighbourhoods_in(shape: tuple[int, ...]) -> Array:
+def neighbourhoods_in(shape: tuple[int, ...]) -> Indices:
     """A number for each column of such a block, the same for squares of four by four."""
     rows, columns = (np.arange(count, dtype=np.int32) // 4 for count in shape)
     return (rows[:, None] * (columns[-1] + 1) + columns).ravel()
@@ -27,23 +27,23 @@ def neighbourhoods_in(shape: tuple[int, ...]) -> Array:
 class Curvilinear(CellGrid):
     """A `Grid` of rows and columns whose coordinates are 2-D."""
 
-    def __init__(self, space: Space, x: Array, y: Array) -> None:
+    def __init__(self, space: Space, x: Floats, y: Floats) -> None:
         super().__init__(space, x, y)
         self.shape = x.shape
 
     def describe(self) -> str:
         return f"curvilinear {self.shape[1]} x {self.shape[0]}"
 
-    def _distance(self, xyz: Array, a: Array, b: Array) -> Array:
+    def _distance(self, xyz: Floats, a: Indices, b: Indices) -> Floats:
         return np.linalg.norm(self.wrapped(xyz[a] - xyz[b]), axis=-1)
 
-    def _joins(self, xyz: Array, edge: Array, inner: Array, other: Array) -> bool:
+    def _joins(self, xyz: Floats, edge: Indices, inner: Indices, other: Indices) -> bool:
         """Whether `other` lies about one cell beyond an `edge` of the grid."""
         gap = self._distance(xyz, edge, other)
         step = self._distance(xyz, edge, inner)
         return bool(np.mean((gap < 1.8 * step) & (gap > 0.2 * step)) > 0.6)
 
-    def _seams(self, xyz: Array, index: Array) -> list[Array]:
+    def _seams(self, xyz: Floats, index: Indices) -> list[Indices]:
         """Cells across a periodic seam or a tripolar fold that the file gives no halo for."""
         seams = []
         for rows in (index, index.T) if min(index.shape) > 3 else ():
@@ -56,10 +56,10 @@ class Curvilinear(CellGrid):
                     seams.append(_between(edge, mirror))
         return seams
 
-    def neighbourhoods(self, xyz: Array) -> Array:
+    def neighbourhoods(self, xyz: Floats) -> Indices:
         return neighbourhoods_in(self.shape)
 
-    def make_cells(self, xyz: Array) -> Array:
+    def make_cells(self, xyz: Floats) -> Indices:
         index = np.arange(self.size, dtype=np.int32).reshape(self.shape)
         cells = np.concatenate([cells_within(index), *self._seams(xyz, index)])
         edges = edge_lengths(cells, xyz, self.space.periods)

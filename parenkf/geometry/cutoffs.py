@@ -6,15 +6,15 @@ import numpy as np
 
 from parenkf.geometry.space import Space
 from parenkf.kernels.taper import Taper
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
-def reach_of(cutoff: Array, spherical: bool) -> Array:
+def reach_of(cutoff: Floats, spherical: bool) -> Floats:
     """A cutoff, in radians on the sphere, as a straight line between embedded positions."""
     return np.where(cutoff < np.pi, 2 * np.sin(np.minimum(cutoff, np.pi) / 2), np.inf) if spherical else cutoff
 
 
-def make_taper(space: Space, cutoffs: Array, impact: Array, vertical_cutoffs: Array, boxcar: bool = False) -> Taper:
+def make_taper(space: Space, cutoffs: Floats, impact: Floats, vertical_cutoffs: Floats, boxcar: bool = False) -> Taper:
     """Both kinds of cutoff are by observation type, and inf for none. `cutoffs` are in km on the sphere."""
     cutoff = np.array([space.length(c) for c in cutoffs], float)
     reach = reach_of(cutoff, space.spherical)

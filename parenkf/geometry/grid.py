@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from parenkf.geometry.space import Space
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Mask
 
 Once = Callable[[Callable[[], Any]], Any]  # does some work, and returns its result
 
@@ -15,8 +15,8 @@ Once = Callable[[Callable[[], Any]], Any]  # does some work, and returns its res
 class Stencil(NamedTuple):
     """Interpolation to some positions from four columns each. Weights sum to 1, or are NaN off the grid."""
 
-    column: Array
-    weight: Array
+    column: Indices
+    weight: Floats
 
 
 class Grid(Protocol):
@@ -30,19 +30,19 @@ class Grid(Protocol):
     def size(self) -> int:
         """The number of its columns."""
 
-    def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
+    def coordinates(self, columns: Indices | None = None) -> tuple[Floats, Floats]:
         """x and y of some columns, or of all; longitude and latitude in degrees on the sphere."""
 
     def prepare(self, once: Once) -> None:
         """Build what `locate` and `nearest` search in, by `once`, so that ranks can share it."""
 
-    def nearest(self, x: Array, y: Array) -> Array:
+    def nearest(self, x: Floats, y: Floats) -> Indices:
         """A column next to each of some positions that are off the grid."""
 
-    def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
+    def locate(self, x: Floats, y: Floats, usable: Mask) -> Stencil:
         """Where a point is repeated, the stencil takes a column that is `usable`."""
 
-    def areas(self, columns: Array) -> Array:
+    def areas(self, columns: Indices) -> Floats:
         """Relative weights of some columns in a mean."""
 
     def describe(self) -> str:
@@ -61,23 +61,23 @@ class Unplaced:
     size: int
     space: None = None
 
-    def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
+    def coordinates(self, columns: Indices | None = None) -> tuple[Floats, Floats]:
         count = self.size if columns is None else len(columns)
         return np.full(count, np.nan), np.full(count, np.nan)
 
     def prepare(self, once: Once) -> None:
         """There is nothing to search."""
 
-    def nearest(self, x: Array, y: Array) -> Array:
+    def nearest(self, x: Floats, y: Floats) -> Indices:
         return np.zeros(len(x), np.int32)
 
-    def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
+    def locate(self, x: Floats, y: Floats, usable: Mask) -> Stencil:
         stencil = nowhere(len(x))
         if self.size == 1:
             stencil.weight[:] = (1, 0, 0, 0)
         return stencil
 
-    def areas(self, columns: Array) -> Array:
+    def areas(self, columns: Indices) -> Floats:
         return np.ones(len(columns))
 
     def describe(self) -> str:

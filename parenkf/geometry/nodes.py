@@ -8,7 +8,7 @@ from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.grid import Grid, Once, Stencil
 from parenkf.geometry.unstructured import Unstructured
 from parenkf.kernels.curve import spatial_order
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 TILE_NODES = 16
 
@@ -16,13 +16,13 @@ TILE_NODES = 16
 class Nodes(Protocol):
     """They are numbered tile after tile, `TILE_NODES` neighbours to each."""
 
-    column: Array  # by node; -1 fills up a tile
+    column: Indices  # by node; -1 fills up a tile
 
-    def stencil(self, columns: Array) -> Stencil:
+    def stencil(self, columns: Indices) -> Stencil:
         """The nodes around some columns. Weights are NaN where there are none."""
 
 
-def _between_nodes(index: Array, nodes: Array) -> tuple[Array, Array]:
+def _between_nodes(index: Indices, nodes: Indices) -> tuple[Indices, Floats]:
     """Along one axis: the two nodes beside each index (n, 2), and their weights."""
     low = np.clip(np.searchsorted(nodes, index, "right") - 1, 0, max(len(nodes) - 2, 0))
     high = np.minimum(low + 1, len(nodes) - 1)
@@ -40,15 +40,15 @@ class _EveryFew:
         self._width = TILE_NODES // self._height
         self._tiles = -(-len(self._axes[0]) // self._height), -(-len(self._axes[1]) // self._width)
         face, row, column = np.ix_(range(self.shape[0]), *(range(len(axis)) for axis in self._axes))
-        self.column = np.full(self.shape[0] * self._tiles[0] * self._tiles[1] * TILE_NODES, -1, np.int32)
+        self.column: Indices = np.full(self.shape[0] * self._tiles[0] * self._tiles[1] * TILE_NODES, -1, np.int32)
         on_the_grid = np.ravel_multi_index((face, self._axes[0][row], self._axes[1][column]), self.shape)
         self.column[self._number(face, row, column)] = on_the_grid
 
-    def _number(self, face: Array, row: Array, column: Array) -> Array:
+    def _number(self, face: Indices, row: Indices, column: Indices) -> Indices:
         tile = (face * self._tiles[0] + row // self._height) * self._tiles[1] + column // self._width
         return tile * TILE_NODES + row % self._height * self._width + column % self._width
 
-    def stencil(self, columns: Array) -> Stencil:
+    def stencil(self, columns: Indices) -> Stencil:
         face, *index = np.unravel_index(columns, self.shape)
         (rows, up), (across, along) = map(_between_nodes, index, self._axes)
         nodes = self._number(face[:, None, None], rows[:, :, None], across[:, None, :])
@@ -59,7 +59,7 @@ class _Scattered:
     """On a mesh: one of each few neighbours. Interpolation is linear in their triangles."""
 
     def __init__(self, grid: CellGrid, stride: int, once: Once) -> None:
-        def choose() -> tuple[Array, Unstructured]:
+        def choose() -> tuple[Indices, Unstructured]:
             xyz = grid.space.embed(grid.x, grid.y)
             placed = np.flatnonzero(np.isfinite(xyz).all(1))
             chosen = placed[spatial_order(xyz[placed], stride**2)[:: stride**2]]
@@ -71,7 +71,7 @@ class _Scattered:
         self._grid = grid
         self.column = np.pad(chosen, (0, -len(chosen) % TILE_NODES), constant_values=-1)
 
-    def stencil(self, columns: Array) -> Stencil:
+    def stencil(self, columns: Indices) -> Stencil:
         return self._coarse.locate(*self._grid.coordinates(columns), np.ones(self._coarse.size, bool))
 
 

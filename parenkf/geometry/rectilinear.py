@@ -5,13 +5,13 @@ import numpy as np
 from parenkf.geometry.axis import Axis, Bracket
 from parenkf.geometry.grid import Once, Stencil
 from parenkf.geometry.space import Space
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 
 
 class Rectilinear:
     """Columns are numbered with x fastest. A line has no y."""
 
-    def __init__(self, space: Space, x: Array, y: Array | None) -> None:
+    def __init__(self, space: Space, x: Array, y: Floats | None) -> None:
         self.space = space
         self.is_line = y is None
         self.x = x
@@ -33,20 +33,20 @@ class Rectilinear:
         if self.wraps and len(lat) > 1:
             self.poles = (90 + lat[0] < 1.5 * (lat[1] - lat[0]), 90 - lat[-1] < 1.5 * (lat[-1] - lat[-2]))
 
-    def coordinates(self, columns: Array | None = None) -> tuple[Array, Array]:
+    def coordinates(self, columns: Indices | None = None) -> tuple[Floats, Floats]:
         row, column = np.divmod(np.arange(self.size) if columns is None else columns, len(self.x))
         return self.x[column].astype(float), self.y[row].astype(float)
 
     def prepare(self, once: Once) -> None:
         """The two axes are all that is searched."""
 
-    def nearest(self, x: Array, y: Array) -> Array:
+    def nearest(self, x: Floats, y: Floats) -> Indices:
         return self._y_axis.nearest(np.zeros(len(x)) if self.is_line else y) * len(self.x) + self._x_axis.nearest(x)
 
-    def locate(self, x: Array, y: Array, usable: Array) -> Stencil:
+    def locate(self, x: Floats, y: Floats, usable: Mask) -> Stencil:
         row = self._y_axis.bracket(np.zeros(len(x)) if self.is_line else y)
         near = self._x_axis.bracket(x)
-        far = Bracket(*(part.copy() for part in near))
+        far = Bracket(near.low.copy(), near.high.copy(), near.fraction.copy())
         for end, sign in ((0, -1), (-1, 1)):
             # Beyond the last row, the next one is the same row on the other side of the pole.
             last = sign * self._y_axis.values[end]
@@ -62,7 +62,7 @@ class Rectilinear:
         weight = [(1 - up) * (1 - near.fraction), (1 - up) * near.fraction, up * (1 - far.fraction), up * far.fraction]
         return Stencil(column, np.stack(weight, axis=1))
 
-    def areas(self, columns: Array) -> Array:
+    def areas(self, columns: Indices) -> Floats:
         if not self.space.spherical or len(self.y) < 2:
             return np.ones(len(columns))
         lat = self.y.astype(float)

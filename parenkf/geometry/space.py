@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -17,11 +17,11 @@ class Space:
     period: tuple[float, float] = (0.0, 0.0)  # of x and y on a plane; 0 where it does not wrap
 
     @property
-    def periods(self) -> Array:
+    def periods(self) -> Floats:
         """The period of each embedded coordinate."""
         return np.array([*self.period, 0.0])
 
-    def embed(self, x: Array, y: Array) -> Array:
+    def embed(self, x: Floats, y: Floats) -> Floats:
         """Positions (n, 3) whose straight-line distance grows with the true one. On the sphere x, y are degrees."""
         x, y = np.asarray(x, float), np.asarray(y, float)
         if not self.spherical:
@@ -38,7 +38,7 @@ class Space:
 SPHERE = Space(spherical=True)
 
 
-def degrees_of(xyz: Array) -> tuple[Array, Array]:
+def degrees_of(xyz: Floats) -> tuple[Floats, Floats]:
     """Longitude and latitude of vectors (..., 3)."""
     x, y, z = np.moveaxis(xyz, -1, 0)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))

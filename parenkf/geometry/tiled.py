@@ -7,7 +7,7 @@ from parenkf.geometry.curvilinear import cells_within, neighbourhoods_in
 from parenkf.geometry.space import Space
 from parenkf.geometry.unstructured import triangulate
 from parenkf.kernels.cell_search import edge_lengths
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 _WIDEST_SEAM = 2.0  # times the longest edge within a tile
 
@@ -15,18 +15,18 @@ _WIDEST_SEAM = 2.0  # times the longest edge within a tile
 class Tiled(CellGrid):
     """Coordinates are (tiles, rows, columns). Which edges meet is found from the positions alone."""
 
-    def __init__(self, space: Space, x: Array, y: Array) -> None:
+    def __init__(self, space: Space, x: Floats, y: Floats) -> None:
         super().__init__(space, x, y)
         self.shape = x.shape
 
     def describe(self) -> str:
         return f"{self.shape[0]} tiles of {self.shape[2]} x {self.shape[1]}"
 
-    def neighbourhoods(self, xyz: Array) -> Array:
+    def neighbourhoods(self, xyz: Floats) -> Indices:
         within = neighbourhoods_in(self.shape[1:])
         return (np.arange(self.shape[0], dtype=np.int32)[:, None] * (within.max() + 1) + within).ravel()
 
-    def make_cells(self, xyz: Array) -> Array:
+    def make_cells(self, xyz: Floats) -> Indices:
         """Quadrilaterals within each tile, and triangles across the edges and corners between tiles.
 
         Triangles serve staggered points too, whose rows on one tile meet rows of another length on the next.

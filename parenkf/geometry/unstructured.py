@@ -6,12 +6,12 @@ from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import Space
 from parenkf.kernels.cell_search import edge_lengths
 from parenkf.kernels.curve import spatial_order
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 _LONGEST_EDGE = 2.2  # times the local spacing: a longer one spans a gap in the mesh, such as land
 
 
-def triangulate(space: Space, xyz: Array) -> Array:
+def triangulate(space: Space, xyz: Floats) -> Indices:
     """Delaunay's triangles (n, 3) between embedded positions."""
     from scipy.spatial import ConvexHull, Delaunay, QhullError
 
@@ -33,7 +33,7 @@ class Unstructured(CellGrid):
     """The `Grid` of a mesh, or of scattered points."""
 
     def __init__(
-        self, space: Space, x: Array, y: Array, rings: Array | None = None, corners: Array | None = None
+        self, space: Space, x: Floats, y: Floats, rings: Indices | None = None, corners: Indices | None = None
     ) -> None:
         """Connectivity, padded with -1, is either `rings`, polygons whose corners are columns, or for
         columns that are themselves polygons, their `corners` in any numbering."""
@@ -45,7 +45,7 @@ class Unstructured(CellGrid):
         joined = "no connectivity" if self._rings is None and self._corners is None else "with connectivity"
         return f"unstructured, {self.size} columns, {joined}"
 
-    def _spacing(self, xyz: Array) -> Array:
+    def _spacing(self, xyz: Floats) -> Floats:
         """The distance from each column to its sixth neighbour."""
         from scipy.spatial import KDTree
 
@@ -58,10 +58,10 @@ class Unstructured(CellGrid):
         spacing[placed] = tree.query(points, [min(7, len(placed))])[0][:, 0]
         return spacing
 
-    def neighbourhoods(self, xyz: Array) -> Array:
+    def neighbourhoods(self, xyz: Floats) -> Indices:
         return np.argsort(spatial_order(xyz, 16)) // 16
 
-    def make_cells(self, xyz: Array) -> Array:
+    def make_cells(self, xyz: Floats) -> Indices:
         rings = self._rings
         if rings is not None:
             fans = np.concatenate([rings[:, [0, k, k + 1]] for k in range(1, rings.shape[1] - 1)])
