@@ -30,7 +30,7 @@ from parenkf.kernels.simd import (
     store,
 )
 from parenkf.kernels.strips import strip_width
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 
 _LARGEST_SD_GROWTH = 1.05
 _UNDERFLOW = 1400.0  # d²/θ² beyond which the likelihood is 0 in float64, and DART learns nothing
@@ -39,9 +39,9 @@ _UNDERFLOW = 1400.0  # d²/θ² beyond which the likelihood is 0 in float64, and
 class Learning(NamedTuple):
     """The distributions to update, in place, and what the observations say."""
 
-    factor: Array  # by element
-    sd: Array
-    evidence: Array  # (rows, 3): d² / r and variance / r before any assimilation, and y·y at the row's turn
+    factor: Floats  # by element
+    sd: Floats
+    evidence: Floats  # (rows, 3): d² / r and variance / r before any assimilation, and y·y at the row's turn
     lowest: float
     highest: float
     sd_floor: float
@@ -52,19 +52,19 @@ class Learner(NamedTuple):
 
     whole: Learning
     members: int
-    factor: Array
-    sd: Array
-    applied: Array  # √λ - 1 of the inflation that the prior carries
-    shape: Array  # α + 1 of the inverse gamma
-    squares: Array  # x′·x′
-    precision: Array  # 1 / sd²
-    coupling: Array  # γ of the row in hand
-    before: Array  # λ before it, for the update of the standard deviation
-    narrows: Array  # one flag: whether any standard deviation is above its floor
+    factor: Floats
+    sd: Floats
+    applied: Floats  # √λ - 1 of the inflation that the prior carries
+    shape: Floats  # α + 1 of the inverse gamma
+    squares: Floats  # x′·x′
+    precision: Floats  # 1 / sd²
+    coupling: Floats  # γ of the row in hand
+    before: Floats  # λ before it, for the update of the standard deviation
+    narrows: Mask  # one flag: whether any standard deviation is above its floor
 
 
 @allocating
-def new_learner(learning: Learning, like: Array, members: int) -> Learner:
+def new_learner(learning: Learning, like: Floats, members: int) -> Learner:
     """Room to learn the inflation of a tile that has at most as many elements as `like`."""
     n = len(like)
     factor = scratch(n, like)
@@ -81,7 +81,7 @@ def new_learner(learning: Learning, like: Array, members: int) -> Learner:
 
 
 @helper
-def begin_tile(learner: Learner, strips: Array, first: int, last: int) -> None:
+def begin_tile(learner: Learner, strips: Floats, first: int, last: int) -> None:
     """Take up the inflation of the elements from `first` to `last`, whose members are in `strips`."""
     width = strip_width(strips)
     learner.narrows[0] = False

@@ -19,7 +19,7 @@ from parenkf.kernels.simd import add_scaled, at, dot, padded, prefetch_row
 from parenkf.kernels.strips import strip_width
 from parenkf.kernels.taper import Taper, aim, weigh
 from parenkf.kernels.tree import Balls, touching
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 
 ROWS_A_TILE = 48
 _NOTES = 128
@@ -30,22 +30,22 @@ _FEW = 12  # notes that do not pay for turning a tile into strips and back
 class Backlog(NamedTuple):
     """This rank's own rows by tile, and for each tile the finished rows that it has yet to take."""
 
-    store: Array  # (slots, members)
-    slot: Array  # by stencil point, tile after tile and within a tile in the order of use; as are the next two
-    number: Array  # the stencil point's place in the whole sweep
+    store: Floats  # (slots, members)
+    slot: Indices  # by stencil point, tile after tile and within a tile in the order of use; as are the next two
+    number: Indices  # the stencil point's place in the whole sweep
     places: Places
-    start: Array  # by tile
+    start: Indices  # by tile
     tree: Balls
-    notes: Array  # (tiles, capacity): rows not yet applied
-    noted: Array
+    notes: Indices  # (tiles, capacity): rows not yet applied
+    noted: Integers
 
 
 def new_backlog(
-    store: Array,
-    slot: Array,
-    number: Array,
+    store: Floats,
+    slot: Indices,
+    number: Indices,
     places: Places,
-    start: Array,
+    start: Indices,
     tree: Balls,
     widest_step: int,
     deferring: bool,
@@ -57,7 +57,9 @@ def new_backlog(
 
 
 @helper
-def _one_by_one(backlog: Backlog, first: int, workspace: TileWorkspace, rows: Rows, taper: Taper, notes: Array) -> None:
+def _one_by_one(
+    backlog: Backlog, first: int, workspace: TileWorkspace, rows: Rows, taper: Taper, notes: Indices
+) -> None:
     members = backlog.store.shape[1]
     for row in notes:
         is_near = weigh(workspace.targets, taper, rows.places, row)
@@ -75,7 +77,7 @@ def _one_by_one(backlog: Backlog, first: int, workspace: TileWorkspace, rows: Ro
 
 @helper
 def _work_off(
-    backlog: Backlog, tile: int, needed: int, workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Array
+    backlog: Backlog, tile: int, needed: int, workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Indices
 ) -> None:
     """Apply a tile's first batch of notes, which ends with a whole step, to its points from number `needed` on."""
     first = backlog.start[tile]
@@ -118,7 +120,7 @@ def _work_off(
 
 @kernel
 def catch_up(
-    backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Array, wholly: bool
+    backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Indices, wholly: bool
 ) -> None:
     """Note newly finished rows for the stencil points numbered `needed` or later, and update the `due` tiles.
 
@@ -149,6 +151,6 @@ def catch_up(
             _work_off(backlog, tile, needed, workspace, rows, taper, chosen)
 
 
-def full_tiles(backlog: Backlog) -> Array:
+def full_tiles(backlog: Backlog) -> Indices:
     """Those with a whole batch of notes waiting."""
     return np.flatnonzero(backlog.noted >= _NOTES).astype(np.int32)

@@ -40,7 +40,7 @@ from parenkf.kernels.simd import (
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.taper import Taper, Targets, aim, new_targets, same_weights, weigh
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
 PACK = 128  # rows made ready at once, and then run over every strip of a tile
 _AHEAD = 6
@@ -49,39 +49,39 @@ _AHEAD = 6
 class Rows(NamedTuple):
     """Finished observations, in the order of assimilation."""
 
-    y: Array  # (rows, members)
-    z: Array  # y itself for the square-root filter, which so needs no second array
-    shift: Array
-    scale: Array
-    step: Array  # rows of one step act at once; -1 marks a rejected observation
+    y: Floats  # (rows, members)
+    z: Floats  # y itself for the square-root filter, which so needs no second array
+    shift: Floats
+    scale: Floats
+    step: Indices  # rows of one step act at once; -1 marks a rejected observation
     places: Places
     widest_step: int
-    overlaps: Array  # (rows, GROUP): y·z with each of the rows just before, or NaN until needed; empty if scattered
-    correction: Array  # the table for sampling error, or no rows
+    overlaps: Floats  # (rows, GROUP): y·z with each of the rows just before, or NaN until needed; empty if scattered
+    correction: Floats  # the table for sampling error, or no rows
 
 
 class TileWorkspace(NamedTuple):
     """Work space for one tile."""
 
     targets: Targets
-    elements: Array  # one number: how many are on the strips
+    elements: Indices  # one number: how many are on the strips
     own_weights: int  # 1; or 0, if every vector of them has the first one's weights
     line_length: int
-    strips: Array
-    mean: Array
-    drift: Array  # by element, what is to be added to every member
-    reached: Array  # by element, the sum of all weights
-    products: Array  # D
-    gains: Array  # by strip, the C that waits for its next pass
-    waiting: Array  # (strips, GROUP): the rows of that C
-    weights: Array  # one line for each run of packed rows that weigh alike; line 0 is all zeros
-    live: Array  # (strip, line): whether any weight is not 0
-    line: Array  # by packed row, as are the next four
-    row: Array  # its number in Rows
-    scale: Array
-    shift: Array  # over the scale
-    gram: Array  # G within its group
-    block: Array  # where each block starts: one group, or the several that a wide step needs
+    strips: Floats
+    mean: Floats
+    drift: Floats  # by element, what is to be added to every member
+    reached: Floats  # by element, the sum of all weights
+    products: Floats  # D
+    gains: Floats  # by strip, the C that waits for its next pass
+    waiting: Indices  # (strips, GROUP): the rows of that C
+    weights: Floats  # one line for each run of packed rows that weigh alike; line 0 is all zeros
+    live: Integers  # (strip, line): whether any weight is not 0
+    line: Indices  # by packed row, as are the next four
+    row: Indices  # its number in Rows
+    scale: Floats
+    shift: Floats  # over the scale
+    gram: Floats  # G within its group
+    block: Indices  # where each block starts: one group, or the several that a wide step needs
 
 
 @allocating
@@ -176,7 +176,7 @@ def _close_block(workspace: TileWorkspace, packed: int) -> int:
 
 
 @helper
-def _pack(workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Array, position: int) -> tuple[int, int]:
+def _pack(workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Indices, position: int) -> tuple[int, int]:
     """List the next rows that reach the tile, in blocks of whole steps. Returns (blocks, the next position)."""
     packed = 0
     blocks = 0
@@ -322,7 +322,7 @@ def _run_corrected(workspace: TileWorkspace, rows: Rows, packed: int, start: int
 
 
 @helper
-def run_rows(workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Array, learner: Learner | None) -> None:
+def run_rows(workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Indices, learner: Learner | None) -> None:
     """Apply the `chosen` rows to the strips in the workspace, whose targets are set; and set its `drift`."""
     width = strip_width(rows.y)
     products = at(workspace.products, 0)
@@ -362,13 +362,13 @@ def run_rows(workspace: TileWorkspace, rows: Rows, taper: Taper, chosen: Array, 
 
 @kernel
 def update_tiles(
-    values: Array,
+    values: Floats,
     places: Places,
     tiles: Tiles,
     rows: Rows,
     sites: Sites,
     taper: Taper,
-    changed: Array,
+    changed: Mask,
     learning: Learning | None,
 ) -> int:
     """Update `values` (members, elements) in place, and set `changed` by element. Returns the pairs computed."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.kernels.jit import helper, kernel
 from parenkf.kernels.tree import Balls, ball_tree, gap, separation2, touching
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 _ROUNDING = 1e-6
 _MARGIN = 1.3  # a cell's edges may be curves, which leave the ball through its corners
@@ -16,15 +16,15 @@ _MARGIN = 1.3  # a cell's edges may be curves, which leave the ball through its 
 class CellIndex(NamedTuple):
     """Cells in groups of neighbours, and a tree of the groups. A column counts as a cell of one corner."""
 
-    corners: Array  # (cells, corners): rows of `xyz`
-    start: Array  # by group
-    rough: Array  # by cell, in float32: its ball, with the centre as seen from its group's
+    corners: Indices  # (cells, corners): rows of `xyz`
+    start: Indices  # by group
+    rough: Floats  # by cell, in float32: its ball, with the centre as seen from its group's
     tree: Balls
-    xyz: Array
+    xyz: Floats
 
 
 @helper
-def _enclose(corners: Array, xyz: Array, first: int, last: int, period: Array, ball: Array, row: int) -> None:
+def _enclose(corners: Indices, xyz: Floats, first: int, last: int, period: Floats, ball: Floats, row: int) -> None:
     """Set `ball[row]` around the corners of some cells."""
     origin = corners[first, 0]
     count = (last - first) * corners.shape[1]
@@ -42,7 +42,7 @@ def _enclose(corners: Array, xyz: Array, first: int, last: int, period: Array, b
 
 
 @kernel
-def _balls(corners: Array, start: Array, xyz: Array, period: Array) -> tuple[Array, Array]:
+def _balls(corners: Indices, start: Indices, xyz: Floats, period: Floats) -> tuple[Floats, Floats]:
     groups = np.empty((len(start) - 1, 4))
     rough = np.empty((len(corners), 4), np.float32)
     ball = np.empty((1, 4))
@@ -60,7 +60,7 @@ def _balls(corners: Array, start: Array, xyz: Array, period: Array) -> tuple[Arr
     return groups, rough
 
 
-def index_cells(corners: Array, neighbourhood: Array, xyz: Array, period: Array) -> CellIndex:
+def index_cells(corners: Indices, neighbourhood: Indices, xyz: Floats, period: Floats) -> CellIndex:
     """`neighbourhood` gives each column a number that it shares with a few near it."""
     group = neighbourhood[corners[:, 0]]
     order = np.argsort(group, kind="stable")
@@ -72,7 +72,7 @@ def index_cells(corners: Array, neighbourhood: Array, xyz: Array, period: Array)
 
 
 @kernel
-def nearest_cells(index: CellIndex, points: Array, slack: Array, count: int) -> Array:
+def nearest_cells(index: CellIndex, points: Floats, slack: Floats, count: int) -> Indices:
     """(points, count): the cells that come within each point's `slack`, by the distance of their centres; then -1."""
     found = np.full((len(points), count), -1, np.int32)
     period = index.tree.period
@@ -105,7 +105,7 @@ def nearest_cells(index: CellIndex, points: Array, slack: Array, count: int) -> 
 
 
 @kernel
-def edge_lengths(corners: Array, xyz: Array, period: Array) -> Array:
+def edge_lengths(corners: Indices, xyz: Floats, period: Floats) -> Floats:
     """(cells, corners): the straight distance from each corner to the one before."""
     lengths = np.empty(corners.shape)
     for cell in range(len(corners)):

@@ -14,11 +14,11 @@ from parenkf.kernels.simd import add_scaled, at, lanes, padded, scratch, splat, 
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.taper import Taper, Targets
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Mask
 
 
 @helper
-def _aim_at_columns(targets: Targets, places: Places, first: int, last: int, starts: Array) -> int:
+def _aim_at_columns(targets: Targets, places: Places, first: int, last: int, starts: Indices) -> int:
     """Make the next few columns the targets, and set where their elements start. Returns how many."""
     count = 0
     element = first
@@ -40,7 +40,7 @@ def _aim_at_columns(targets: Targets, places: Places, first: int, last: int, sta
 
 
 @helper
-def _place_of(strips: Array, members: int, vector: int, member: int) -> int:
+def _place_of(strips: Floats, members: int, vector: int, member: int) -> int:
     width = strip_width(strips)
     element = vector * lanes(strips)
     return (element - element % width) * members + member * width + element % width
@@ -57,7 +57,7 @@ def _set_identity(workspace: TileWorkspace, members: int) -> None:
 
 
 @helper
-def _take_map(workspace: TileWorkspace, members: int, lane: int, matrix: Array) -> None:
+def _take_map(workspace: TileWorkspace, members: int, lane: int, matrix: Floats) -> None:
     """`matrix[j, m]`: what member m gets of member j's deviation."""
     for j in range(members):
         source = at(workspace.strips, _place_of(workspace.strips, members, j, 0) + lane)
@@ -67,7 +67,7 @@ def _take_map(workspace: TileWorkspace, members: int, lane: int, matrix: Array) 
 
 
 @helper
-def apply_map(matrix: Array, values: Array, first: int, last: int, work: Array, changed: Array) -> None:
+def apply_map(matrix: Floats, values: Floats, first: int, last: int, work: Floats, changed: Mask) -> None:
     """Give some elements the `matrix` of `_take_map`. `work` is from `room_for_maps`."""
     members = len(values)
     width = strip_width(values)
@@ -85,13 +85,13 @@ def apply_map(matrix: Array, values: Array, first: int, last: int, work: Array, 
 
 
 @allocating
-def room_for_maps(values: Array) -> Array:
+def room_for_maps(values: Floats) -> Floats:
     return scratch((2 * len(values) + 1) * strip_width(values), values)
 
 
 @kernel
 def update_columns(
-    values: Array, places: Places, tiles: Tiles, rows: Rows, sites: Sites, taper: Taper, changed: Array
+    values: Floats, places: Places, tiles: Tiles, rows: Rows, sites: Sites, taper: Taper, changed: Mask
 ) -> int:
     """As `blocked.update_tiles`, for tiles that list their elements column by column."""
     members = len(values)
@@ -120,7 +120,9 @@ def update_columns(
 
 
 @kernel
-def interpolate_maps(values: Array, extent: Array, node: Array, weight: Array, maps: Array, changed: Array) -> None:
+def interpolate_maps(
+    values: Floats, extent: Indices, node: Indices, weight: Floats, maps: Floats, changed: Mask
+) -> None:
     """Give each column a weighted sum of a few `maps` (nodes, N²). `extent` has its first and its end element."""
     matrix = scratch(maps.shape[1], values)
     work = room_for_maps(values)

@@ -5,19 +5,19 @@ import math
 import numpy as np
 
 from parenkf.kernels.jit import helper, inlined, kernel
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 _SAMPLE = 512  # points that are enough to tell which way a large set is widest
 
 
 @inlined
-def _along(xyz: Array, point: int, axis: int) -> float:
+def _along(xyz: Floats, point: int, axis: int) -> float:
     value = xyz[point, axis]
     return 0.0 if math.isnan(value) else value
 
 
 @helper
-def select(order: Array, xyz: Array, axis: int, low: int, high: int, split: int) -> None:
+def select(order: Indices, xyz: Floats, axis: int, low: int, high: int, split: int) -> None:
     """Hoare's selection: afterwards nothing before `split` lies further along the axis than anything after."""
     while low < high:
         pivot = _along(xyz, order[(low + high) // 2], axis)
@@ -38,7 +38,7 @@ def select(order: Array, xyz: Array, axis: int, low: int, high: int, split: int)
 
 
 @helper
-def _widest_axis(order: Array, xyz: Array, low: int, high: int) -> int:
+def _widest_axis(order: Indices, xyz: Floats, low: int, high: int) -> int:
     """-1 if the points seem all to be one."""
     widest = -1
     width = 0.0
@@ -56,7 +56,7 @@ def _widest_axis(order: Array, xyz: Array, low: int, high: int) -> int:
 
 
 @kernel
-def sort_along_curve(order: Array, xyz: Array, leaf: int, first: int, last: int) -> None:
+def sort_along_curve(order: Indices, xyz: Floats, leaf: int, first: int, last: int) -> None:
     """Reorder these rows of `xyz` so that each run of `leaf` is compact. Only `order[first:last]` is finished."""
     lows = np.zeros(64, np.int64)
     highs = np.full(64, len(order), np.int64)
@@ -77,7 +77,7 @@ def sort_along_curve(order: Array, xyz: Array, leaf: int, first: int, last: int)
         waiting += 2
 
 
-def compact_runs(count: int, leaf: int, least: int) -> Array:
+def compact_runs(count: int, leaf: int, least: int) -> Indices:
     """Where the sets start that the first few bisections leave: at `least` so many, or else single leaves."""
     cuts = np.array([0, -(-count // leaf)])
     while len(cuts) - 1 < min(least, cuts[-1]):
@@ -85,7 +85,7 @@ def compact_runs(count: int, leaf: int, least: int) -> Array:
     return np.unique(np.minimum(cuts * leaf, count))
 
 
-def spatial_order(xyz: Array, leaf: int) -> Array:
+def spatial_order(xyz: Floats, leaf: int) -> Indices:
     """An order of the points (n, 3) in which each run of `leaf` is compact."""
     order = np.arange(len(xyz), dtype=np.int32)
     sort_along_curve(order, xyz, leaf, 0, len(order))

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from parenkf.kernels.jit import kernel
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 
 @kernel
-def moments_of_stretch(values: Array, start: int, count: int) -> tuple[Array, Array]:
+def moments_of_stretch(values: Floats, start: int, count: int) -> tuple[Floats, Floats]:
     """As `moments`, for `count` elements from `start`."""
     members = len(values)
     mean = np.zeros(count)
@@ -34,13 +34,13 @@ def moments_of_stretch(values: Array, start: int, count: int) -> tuple[Array, Ar
     return mean, spread
 
 
-def moments(values: Array) -> tuple[Array, Array]:
+def moments(values: Floats) -> tuple[Floats, Floats]:
     """Mean and standard deviation (divisor N - 1) in float64, summed in member order whatever the shape."""
     return moments_of_stretch(values, 0, values.shape[1])
 
 
 @kernel
-def _stretch(values: Array, mean: Array, factor: Array) -> None:
+def _stretch(values: Floats, mean: Floats, factor: Floats) -> None:
     for member in range(len(values)):
         row = values[member]
         for i in range(len(row)):
@@ -48,24 +48,24 @@ def _stretch(values: Array, mean: Array, factor: Array) -> None:
             row[i] += 0.0 if math.isnan(change) else change
 
 
-def inflate(values: Array, factor: Array | float, mean: Array | None = None) -> None:
+def inflate(values: Floats, factor: Floats | float, mean: Floats | None = None) -> None:
     """Multiply deviations (Hamill, equation 36). An element that some member lacks is left alone."""
     _stretch(values, moments(values)[0] if mean is None else mean, np.full(values.shape[1], factor, float))
 
 
-def relax_to_spread(values: Array, prior: Array, fraction: float) -> None:
+def relax_to_spread(values: Floats, prior: Floats, fraction: float) -> None:
     """RTPS: move the spread this fraction of the way back to the prior's."""
     mean, spread = moments(values)
     lost = np.divide(moments(prior)[1] - spread, spread, out=np.zeros_like(spread), where=spread > 0)
     inflate(values, 1 + fraction * lost, mean)
 
 
-def relax_to_perturbations(values: Array, prior: Array, fraction: float) -> None:
+def relax_to_perturbations(values: Floats, prior: Floats, fraction: float) -> None:
     """RTPP: move each deviation this fraction of the way back to the prior's."""
     values += np.nan_to_num(fraction * ((prior - moments(prior)[0]) - (values - moments(values)[0])))
 
 
-def clip(values: Array, lowest: Array, highest: Array) -> Array:
+def clip(values: Floats, lowest: Floats, highest: Floats) -> Indices:
     """Keep values within each element's bounds; return how many members were moved at each."""
     movable = ~np.isnan(values).any(0)
     moved = ((values < lowest) | (values > highest)) & movable

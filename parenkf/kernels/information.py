@@ -14,7 +14,7 @@ from parenkf.kernels.matmul import STRIP_VECTORS, multiply
 from parenkf.kernels.places import Places
 from parenkf.kernels.simd import any_lane, at, lanes, load, padded, prefetch_row, scratch, splat, store
 from parenkf.kernels.taper import Taper, Targets, same_weights, weigh
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
 MOST_SPOTS = 16
 # Observations, and runs of them that weigh alike, that are summed at once
@@ -27,10 +27,10 @@ _AHEAD = 4
 class Observed(NamedTuple):
     """Observations in units of their errors."""
 
-    deviations: Array  # (observations, members)
-    innovation: Array
-    perturbations: Array  # (observations, members), or no columns
-    active: Array
+    deviations: Floats  # (observations, members)
+    innovation: Floats
+    perturbations: Floats  # (observations, members), or no columns
+    active: Mask
     places: Places
     most: int  # that a place takes
 
@@ -41,17 +41,17 @@ class Sums(NamedTuple):
     Each line of those is padded to whole vectors. They are in float64, since A may be far from the identity.
     """
 
-    total: Array  # (places, length)
-    line_start: Array
-    factor: Array  # by vector of a row: where in an observation's copy its factor is, and where its part of y is
-    part: Array
-    copies: Array  # (observations, [y, d, ε])
-    run_start: Array
-    weights: Array  # (runs, MOST_SPOTS)
-    products: Array  # (runs, one strip)
-    used: Array  # by place: its observations with any weight
-    largest: Array  # (places, most): a heap of each one's largest weights, if there is a cap
-    ties: Array  # by place: how many more it takes of the smallest of those
+    total: Floats  # (places, length)
+    line_start: Indices
+    factor: Floats  # by vector of a row: where in an observation's copy its factor is, and where its part of y is
+    part: Indices
+    copies: Floats  # (observations, [y, d, ε])
+    run_start: Indices
+    weights: Floats  # (runs, MOST_SPOTS)
+    products: Floats  # (runs, one strip)
+    used: Integers  # by place: its observations with any weight
+    largest: Floats  # (places, most): a heap of each one's largest weights, if there is a cap
+    ties: Integers  # by place: how many more it takes of the smallest of those
 
 
 @allocating
@@ -147,7 +147,7 @@ def _has_weight(targets: Targets) -> bool:
 
 
 @helper
-def _replace_smallest(heap: Array, value: float) -> None:
+def _replace_smallest(heap: Floats, value: float) -> None:
     node = 0
     child = 1
     while child < len(heap):
@@ -161,7 +161,7 @@ def _replace_smallest(heap: Array, value: float) -> None:
 
 
 @helper
-def _find_largest(sums: Sums, targets: Targets, taper: Taper, observations: Observed, chosen: Array) -> None:
+def _find_largest(sums: Sums, targets: Targets, taper: Taper, observations: Observed, chosen: Indices) -> None:
     for place in range(targets.size[0]):
         for i in range(observations.most):
             sums.largest[place, i] = 0.0
@@ -189,7 +189,7 @@ def _drop_smaller(sums: Sums, targets: Targets) -> None:
 
 
 @helper
-def add_up(sums: Sums, targets: Targets, taper: Taper, observations: Observed, chosen: Array) -> None:
+def add_up(sums: Sums, targets: Targets, taper: Taper, observations: Observed, chosen: Indices) -> None:
     """Set `total` and `used` for the places that are the `targets`, from the `chosen` observations."""
     places = targets.size[0]
     rows = 0

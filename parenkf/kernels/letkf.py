@@ -21,11 +21,11 @@ from parenkf.kernels.simd import Pointer, add_scaled, at, dot, lanes, load, padd
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import strip_width
 from parenkf.kernels.taper import Taper, aim, new_targets
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 
 
 @functools.cache
-def inverse_root_rules() -> Array:
+def inverse_root_rules() -> Floats:
     """(rules, poles, 2): rule k has pairs (s, c) with Σ c / (x + s) = x^(-1/2) on [1, 2^(k+1)], then zeros.
 
     This is the midpoint rule on (2/π) ∫ dt / (t² + x), after t = sn(u)/cn(u).
@@ -52,21 +52,21 @@ class Form(NamedTuple):
     inverse: float
     inverse_root: float
     weight: float  # on the ensemble's covariance
-    rules: Array
+    rules: Floats
     measures: bool = False  # instead of updating, set the first two rows to the signal and the number of observations
 
 
 class _Workspace(NamedTuple):
-    matrix: Array  # A (lower triangle); afterwards row k holds reflection k
-    mean: Array  # of one strip, after the update and before it
-    pull: Array  # Sᵀρ d
-    diagonal: Array
-    beside: Array
-    product: Array
-    pivots: Array
-    x: Array  # (members, one strip)
-    solved: Array
-    result: Array
+    matrix: Floats  # A (lower triangle); afterwards row k holds reflection k
+    mean: Floats  # of one strip, after the update and before it
+    pull: Floats  # Sᵀρ d
+    diagonal: Floats
+    beside: Floats
+    product: Floats
+    pivots: Floats
+    x: Floats  # (members, one strip)
+    solved: Floats
+    result: Floats
 
 
 @allocating
@@ -135,7 +135,7 @@ def _tridiagonalize(work: _Workspace, members: int) -> None:
 
 
 @helper
-def _reflect(work: _Workspace, x: Array, members: int, used: int, backwards: bool) -> None:
+def _reflect(work: _Workspace, x: Floats, members: int, used: int, backwards: bool) -> None:
     pitch = len(work.pull)
     width = strip_width(x)
     for turn in range(1, members):
@@ -200,7 +200,7 @@ def _signal(work: _Workspace, members: int) -> float:
 
 @helper
 def _update_spot(
-    work: _Workspace, form: Form, errors: tuple[Pointer, int], values: Array, first: int, last: int, changed: Array
+    work: _Workspace, form: Form, errors: tuple[Pointer, int], values: Floats, first: int, last: int, changed: Mask
 ) -> None:
     """`errors` are the rows of Sᵀρ ε, and their number."""
     rules = form.rules
@@ -254,14 +254,14 @@ def _update_spot(
 
 @kernel
 def update_spots(
-    values: Array,
+    values: Floats,
     places: Places,
     tiles: Tiles,
     observations: Observed,
     sites: Sites,
     taper: Taper,
     form: Form,
-    changed: Array,
+    changed: Mask,
 ) -> int:
     """Update `values` (members, elements) in place, and set `changed`. Returns the pairs computed."""
     members = observations.deviations.shape[1]

@@ -12,7 +12,7 @@ from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.taper import Taper
 from parenkf.methods.batch import Scaled
 from parenkf.methods.transform import Transform
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Mask
 
 
 @helper
@@ -31,7 +31,7 @@ def end_of_spot(places: Places, taper: Taper, first: int, last: int) -> int:
 @kernel
 def _survey(
     places: Places, tiles: Tiles, tile: int, sources: Places, sites: Sites, taper: Taper
-) -> tuple[Array, Array]:
+) -> tuple[Indices, Indices]:
     """The observations that may reach a tile, and where each of its spots starts."""
     first, last = tiles.start[tile], tiles.start[tile + 1]
     spare = np.empty(len(sites.start), np.int64)
@@ -46,15 +46,15 @@ def _survey(
 
 
 def update_locally(
-    values: Array,
+    values: Floats,
     places: Places,
     tiles: Tiles,
     observations: Scaled,
-    active: Array,
+    active: Mask,
     sources: Places,
     sites: Sites,
     taper: Taper,
-    changed: Array,
+    changed: Mask,
     method: Callable[[Scaled], Transform],
     most: int,
 ) -> int:

@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from parenkf.kernels.jit import inlined, kernel
 from parenkf.kernels.simd import at
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices, Integers
 
 WORD = 64
 
@@ -21,23 +21,23 @@ WORD = 64
 class Packing(NamedTuple):
     """Where a rank's values lie in a row that leaves out land."""
 
-    mask: Array  # uint64; a plane's word w is at `base[plane] + w`, here and in `start`
-    start: Array
-    base: Array  # by plane
-    words: Array  # (planes, 2): the first and the end word of its grid
-    column: Array  # by slot: its column on its grid, or -1
-    extent: Array  # (words, 2): the lowest and the highest of those
+    mask: Integers  # uint64; a plane's word w is at `base[plane] + w`, here and in `start`
+    start: Indices
+    base: Indices  # by plane
+    words: Integers  # (planes, 2): the first and the end word of its grid
+    column: Indices  # by slot: its column on its grid, or -1
+    extent: Indices  # (words, 2): the lowest and the highest of those
 
 
 class Window(NamedTuple):
     """How the values of a slab that concern this rank, (rows, planes, columns), line up with its slots."""
 
-    planes: Array
+    planes: Indices
     first_word: int
     end_word: int
     first_column: int  # of the slab, on its grid
     end_column: int
-    place: Array  # by slot: its place among the columns, once `first_place` is taken off
+    place: Indices  # by slot: its place among the columns, once `first_place` is taken off
     first_place: int
 
 
@@ -69,7 +69,7 @@ def _position(packing: Packing, plane: int, slot: int) -> int:
 
 
 @kernel
-def set_mask(packing: Packing, window: Window, present: Array) -> None:
+def set_mask(packing: Packing, window: Window, present: Integers) -> None:
     """Set the bits of the values that are `present` (planes, columns)."""
     for k, plane in enumerate(window.planes):
         for word in range(window.first_word, window.end_word):
@@ -80,7 +80,7 @@ def set_mask(packing: Packing, window: Window, present: Array) -> None:
 
 
 @kernel
-def move_slab(packing: Packing, window: Window, values: Array, origin: int, slab: Array, storing: bool) -> None:
+def move_slab(packing: Packing, window: Window, values: Floats, origin: int, slab: Floats, storing: bool) -> None:
     """Copy from `slab` to the stored `values` (rows, elements from `origin` on), or back. Both are contiguous."""
     width = np.uint64(slab.shape[2])
     for row in range(len(slab)):
@@ -103,7 +103,7 @@ def move_slab(packing: Packing, window: Window, values: Array, origin: int, slab
 
 
 @kernel
-def list_slab(packing: Packing, window: Window, width: int) -> tuple[Array, Array]:
+def list_slab(packing: Packing, window: Window, width: int) -> tuple[Indices, Indices]:
     """Where a slab's values are stored, and where they lie in its (planes, `width`) flattened."""
     positions = np.empty(len(window.planes) * width, np.int64)
     places = np.empty(len(positions), np.int32)
@@ -125,7 +125,7 @@ def list_slab(packing: Packing, window: Window, width: int) -> tuple[Array, Arra
 
 
 @kernel
-def positions_of(packing: Packing, plane: Array, slot: Array, repeats: int) -> Array:
+def positions_of(packing: Packing, plane: Indices, slot: Indices, repeats: int) -> Indices:
     """Where the values at these slots are stored, on each `plane` and the next few; -1 for land."""
     positions = np.empty(len(slot) * repeats, np.int64)
     for i in range(len(slot)):
@@ -135,7 +135,7 @@ def positions_of(packing: Packing, plane: Array, slot: Array, repeats: int) -> A
 
 
 @kernel
-def take_positions(values: Array, positions: Array, origin: int) -> Array:
+def take_positions(values: Floats, positions: Indices, origin: int) -> Floats:
     """(rows, positions) of the stored `values`; NaN for what they do not hold."""
     taken = np.empty((len(values), len(positions)), values.dtype)
     for row in range(len(values)):
@@ -146,7 +146,7 @@ def take_positions(values: Array, positions: Array, origin: int) -> Array:
 
 
 @kernel
-def reorder(values: Array, first: int, order: Array, ordered: Array, storing: bool) -> None:
+def reorder(values: Floats, first: int, order: Indices, ordered: Floats, storing: bool) -> None:
     """Copy `values[:, first + order]` to `ordered`, or back."""
     cached = np.empty(len(order), values.dtype)  # main memory is quick only when it is gone through in order
     for row in range(len(ordered)):
@@ -166,8 +166,8 @@ def reorder(values: Array, first: int, order: Array, ordered: Array, storing: bo
 
 @kernel
 def list_patches(
-    packing: Packing, slots: Array, patch_start: Array, planes: Array, by_level: bool, origin: int, count: int
-) -> Array:
+    packing: Packing, slots: Indices, patch_start: Indices, planes: Indices, by_level: bool, origin: int, count: int
+) -> Indices:
     """(3, count): position less `origin`, slot and plane of the values of some patches of `slots`.
 
     Within a patch they come column by column, or level by level; and then in the order of `planes`.
@@ -192,7 +192,7 @@ def list_patches(
 
 
 @kernel
-def sort_by_owner(slab: Array, owner: Array, counts: Array, start: Array, runs: Array, packing: bool) -> None:
+def sort_by_owner(slab: Array, owner: Indices, counts: Integers, start: Indices, runs: Array, packing: bool) -> None:
     """Copy the columns of `slab` (lines, columns) to `runs`, or back.
 
     Rank r's `counts[r]` columns go to `runs[start[r]:]` as (lines, counts[r]). A rank whose count is 0 is left out.

@@ -7,18 +7,18 @@ import numpy as np
 
 from parenkf.kernels.jit import kernel
 from parenkf.kernels.tree import separation2
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 
 class Places(NamedTuple):
     """Positions for localization. NaN in `xyz` or `level` means no distance in that direction."""
 
-    xyz: Array  # (points, 3), from Space.embed
-    point: Array  # (n,) int32, the row of xyz
-    level: Array  # (n,)
-    kind: Array  # (n,) int32: the type of an observation that acts, the variable of what it acts on
+    xyz: Floats  # (points, 3), from Space.embed
+    point: Indices  # (n,) int32, the row of xyz
+    level: Floats  # (n,)
+    kind: Indices  # (n,) int32: the type of an observation that acts, the variable of what it acts on
 
-    def take(self, index: Array | slice) -> "Places":
+    def take(self, index: Indices | slice) -> "Places":
         """Some of them, which go on sharing the positions `xyz`."""
         return Places(self.xyz, self.point[index], self.level[index], self.kind[index])
 
@@ -26,8 +26,8 @@ class Places(NamedTuple):
 class Tiles(NamedTuple):
     """Runs of neighbouring places, each with a ball (x, y, z, radius) around it."""
 
-    start: Array
-    ball: Array
+    start: Indices
+    ball: Floats
 
     def part(self, first: int, last: int) -> "Tiles":
         """Some consecutive tiles, with their places counted from the first one's."""
@@ -35,7 +35,7 @@ class Tiles(NamedTuple):
 
 
 @kernel
-def _enclose(xyz: Array, point: Array, start: Array, period: Array) -> Array:
+def _enclose(xyz: Floats, point: Indices, start: Indices, period: Floats) -> Floats:
     ball = np.zeros((len(start) - 1, 4))
     for tile in range(len(ball)):
         for axis in range(3):
@@ -56,11 +56,11 @@ def _enclose(xyz: Array, point: Array, start: Array, period: Array) -> Array:
     return ball
 
 
-def tiles_of(xyz: Array, point: Array, start: Array, period: Array) -> Tiles:
+def tiles_of(xyz: Floats, point: Indices, start: Indices, period: Floats) -> Tiles:
     """The runs from each `start`, each with a ball that holds its points."""
     return Tiles(start, _enclose(xyz, point.astype(np.int32, copy=False), start, period))
 
 
-def even_runs(count: int, length: int) -> Array:
+def even_runs(count: int, length: int) -> Indices:
     """The starts of runs of `length` that cover `count` items, and the end."""
     return np.append(np.arange(0, count, length), count)

@@ -7,13 +7,13 @@ import numpy as np
 
 from parenkf.kernels.jit import helper, inlined, kernel
 from parenkf.methods.rank_histogram import NEARLY_ALL
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 
 
 class Histogram(NamedTuple):
     """The rank histogram of one value's members."""
 
-    sorted: Array
+    sorted: Floats
     sd: float
     lowest: float
     highest: float
@@ -38,7 +38,7 @@ def probit(quantile: float) -> float:
 
 
 @helper
-def sd_of(members: Array) -> float:
+def sd_of(members: Floats) -> float:
     """The standard deviation, with the divisor N - 1."""
     mean = 0.0
     squares = 0.0
@@ -50,7 +50,7 @@ def sd_of(members: Array) -> float:
 
 
 @inlined
-def _count_below(values: Array, value: float) -> int:
+def _count_below(values: Floats, value: float) -> int:
     first = 0
     count = len(values)
     while count > 1:
@@ -111,7 +111,7 @@ def _in_tail(histogram: Histogram, share: float, is_upper: bool) -> float:
 
 
 @helper
-def value_at(histogram: Histogram, quantile: float, cumulative: Array) -> float:
+def value_at(histogram: Histogram, quantile: float, cumulative: Floats) -> float:
     """As `RankHistogram.value`."""
     h = histogram.sorted
     if quantile < cumulative[0]:
@@ -138,7 +138,7 @@ def from_probit(histogram: Histogram, z: float) -> float:
 
 
 @kernel
-def to_probits(values: Array, ordered: Array, lowest: Array, highest: Array, by_half_rank: Array) -> None:
+def to_probits(values: Floats, ordered: Floats, lowest: Floats, highest: Floats, by_half_rank: Floats) -> None:
     """In place, for `values` (elements, members). Those of which all are equal, or some are missing, become 0."""
     for element in range(len(values)):
         row = values[element]
@@ -149,7 +149,7 @@ def to_probits(values: Array, ordered: Array, lowest: Array, highest: Array, by_
 
 
 @kernel
-def from_probits(values: Array, ordered: Array, lowest: Array, highest: Array, changed: Array) -> None:
+def from_probits(values: Floats, ordered: Floats, lowest: Floats, highest: Floats, changed: Mask) -> None:
     """The reverse, where `changed`; which is cleared for those that were not transformed."""
     for element in range(len(values)):
         changed[element] &= ordered[element, 0] < ordered[element, -1]

@@ -10,11 +10,11 @@ from parenkf.kernels.serial import Block, Finished, pass_on
 from parenkf.kernels.simd import add_scaled, at
 from parenkf.kernels.taper import Taper, aim, new_targets, same_weights, weigh
 from parenkf.methods.qceff import TIED
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 
 @helper
-def _rank(values: Array, order: Array) -> None:
+def _rank(values: Floats, order: Indices) -> None:
     """Shell's sort, which compiles in a fraction of the time of Numba's own."""
     for i in range(len(order)):
         order[i] = i
@@ -31,7 +31,7 @@ def _rank(values: Array, order: Array) -> None:
 
 
 @helper
-def _weigh_gaps(histogram: Histogram, value: float, variance: float, cumulative: Array) -> None:
+def _weigh_gaps(histogram: Histogram, value: float, variance: float, cumulative: Floats) -> None:
     h = histogram.sorted
     sd = math.sqrt(variance)
     nearest = math.inf
@@ -52,7 +52,7 @@ def _weigh_gaps(histogram: Histogram, value: float, variance: float, cumulative:
 
 
 @helper
-def _recover(probits: Array, order: Array, first: Histogram, ordered: Array) -> None:
+def _recover(probits: Floats, order: Indices, first: Histogram, ordered: Floats) -> None:
     """Set `ordered` to the sorted members that these probits stand for."""
     for i in range(len(order)):
         is_tied = i > 0 and probits[order[i]] - probits[order[i - 1]] < TIED
@@ -60,7 +60,7 @@ def _recover(probits: Array, order: Array, first: Histogram, ordered: Array) -> 
 
 
 @kernel
-def finish_by_ranks(block: Block, taper: Taper, first: Array, bounds: Array) -> Finished:
+def finish_by_ranks(block: Block, taper: Taper, first: Floats, bounds: Floats) -> Finished:
     """If the rows are probits, `first` has each observation's sorted prior, and `bounds` its two; else no rows."""
     count = len(block.value)
     members = block.stencil_points.shape[1]

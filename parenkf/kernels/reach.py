@@ -8,13 +8,13 @@ from parenkf.kernels.jit import kernel
 from parenkf.kernels.places import Places
 from parenkf.kernels.taper import Taper
 from parenkf.kernels.tree import Balls, separation2, touching
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
 _SLACK = 1 + 1e-6  # to keep one too many costs nothing
 
 
 @kernel
-def mark_reaching(tree: Balls, xyz: Array, kind: Array, taper: Taper, marked: Array) -> None:
+def mark_reaching(tree: Balls, xyz: Floats, kind: Indices, taper: Taper, marked: Mask) -> None:
     """Mark the observations at `xyz` that come within their cutoff of one of the tree's balls."""
     found = np.empty(1, np.int64)
     for i in range(len(marked)):
@@ -24,7 +24,7 @@ def mark_reaching(tree: Balls, xyz: Array, kind: Array, taper: Taper, marked: Ar
 
 @kernel
 def mark_precursors(
-    cuts: Array, xyz: Array, kind: Array, stencil_start: Array, stencil_xyz: Array, taper: Taper, marked: Array
+    cuts: Indices, xyz: Floats, kind: Indices, stencil_start: Indices, stencil_xyz: Floats, taper: Taper, marked: Mask
 ) -> None:
     """Mark also what changes a marked observation's row earlier in its own block, and what changes those in turn.
 
@@ -43,7 +43,7 @@ def mark_precursors(
 
 
 @kernel
-def count_within(others: Balls, levels: Array, places: Places, taper: Taper) -> Array:
+def count_within(others: Balls, levels: Floats, places: Places, taper: Taper) -> Integers:
     """For each of some observations: how many of the `others`, at these `levels`, lie within its cutoffs."""
     counts = np.zeros(len(places.point), np.int64)
     found = np.empty(len(levels) + 1, np.int64)

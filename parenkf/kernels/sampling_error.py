@@ -7,11 +7,11 @@ import numpy as np
 from parenkf.kernels.jit import helper, inlined
 from parenkf.kernels.simd import Pointer, at, if_less, lanes, larger, load, root, smaller, splat, store
 from parenkf.methods.sampling_error import BINS, NEGLIGIBLE
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
 @inlined
-def _interpolated(table: Array, correlation: float) -> tuple[float, float]:
+def _interpolated(table: Floats, correlation: float) -> tuple[float, float]:
     """E and α. The two outermost intervals are half as wide as the others."""
     place = (correlation + 1) * (BINS / 2) + 0.5
     k = np.uint64(place)
@@ -22,7 +22,7 @@ def _interpolated(table: Array, correlation: float) -> tuple[float, float]:
 
 
 @helper
-def correction_for(table: Array, x: Pointer, y: Pointer, members: int) -> float:
+def correction_for(table: Floats, x: Pointer, y: Pointer, members: int) -> float:
     """For one element's members, and an observation's deviations."""
     mean = 0.0
     product = 0.0
@@ -43,7 +43,7 @@ def correction_for(table: Array, x: Pointer, y: Pointer, members: int) -> float:
 
 
 @helper
-def apply_and_correlate(strip: Pointer, members: int, z: Pointer, y: Pointer, table: Array, room: Pointer) -> None:
+def apply_and_correlate(strip: Pointer, members: int, z: Pointer, y: Pointer, table: Floats, room: Pointer) -> None:
     """Add z times the gains in `room` to a strip of deviations. Then leave there y·x, times its correction.
 
     `room` has three lines of a strip's width.

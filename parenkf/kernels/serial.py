@@ -15,34 +15,34 @@ from parenkf.kernels.places import Places
 from parenkf.kernels.sampling_error import correction_for
 from parenkf.kernels.simd import add_scaled, at, dot
 from parenkf.kernels.taper import Taper, Targets, aim, new_targets, same_weights, weigh
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Mask
 
 
 class Block(NamedTuple):
     """Some consecutive observations, with the members at the points of their stencils."""
 
-    stencil_points: Array  # (stencil points, members); rows beyond `stencil_places` are carried along with weight 1
+    stencil_points: Floats  # (stencil points, members); rows beyond `stencil_places` are carried along with weight 1
     stencil_places: Places
-    stencil_start: Array  # by observation
-    stencil_weight: Array
+    stencil_start: Indices  # by observation
+    stencil_weight: Floats
     places: Places  # by observation, as are the rest
-    value: Array
-    variance: Array
-    active: Array
-    correction: Array  # the table for sampling error, or no rows
+    value: Floats
+    variance: Floats
+    active: Mask
+    correction: Floats  # the table for sampling error, or no rows
 
 
 class Finished(NamedTuple):
     """A block's rows, as `blocked.Rows` stores them."""
 
-    y: Array
-    z: Array
-    shift: Array
-    scale: Array
+    y: Floats
+    z: Floats
+    shift: Floats
+    scale: Floats
 
 
 @helper
-def pass_on(block: Block, targets: Targets, later: int, y: Array, w: Array, before: Array) -> None:
+def pass_on(block: Block, targets: Targets, later: int, y: Floats, w: Floats, before: Floats) -> None:
     """x += ρ (x·y) w for the stencil points from `later`, with x·y taken on `before`."""
     members = len(y)
     for stencil_point in range(later, len(block.stencil_points)):
@@ -55,7 +55,7 @@ def pass_on(block: Block, targets: Targets, later: int, y: Array, w: Array, befo
 
 
 @kernel
-def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
+def finish_block(block: Block, taper: Taper, perturbations: Floats) -> Finished:
     """The EnSRF (Hamill, equations 38 to 40); or, given `perturbations` of the values, the EnKF (Burgers, 13)."""
     count = len(block.value)
     members = block.stencil_points.shape[1]
@@ -100,7 +100,7 @@ def finish_block(block: Block, taper: Taper, perturbations: Array) -> Finished:
 
 
 @kernel
-def pass_on_step(block: Block, taper: Taper, sources: Array, y: Array, w: Array) -> None:
+def pass_on_step(block: Block, taper: Taper, sources: Indices, y: Floats, w: Floats) -> None:
     """Apply rows that act at once, each from the place of one of `sources`, to the block's later stencil points."""
     targets = new_targets(len(block.stencil_places.point))
     before = block.stencil_points.copy()
@@ -111,7 +111,7 @@ def pass_on_step(block: Block, taper: Taper, sources: Array, y: Array, w: Array)
 
 
 @kernel
-def weights_between(taper: Taper, sources: Places, places: Places) -> Array:
+def weights_between(taper: Taper, sources: Places, places: Places) -> Floats:
     """The taper as a matrix (sources, places)."""
     count = len(places.point)
     targets = new_targets(count)

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_cast, models, overload, register_model
 
 from parenkf.kernels.jit import CPU_FEATURES, allocating, inlined
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 
 Vector = Any
 Pointer = Any
@@ -150,7 +150,7 @@ def prefetch(typing: Any, memory: Any, offset: Any) -> Any:
 
 
 @inlined
-def prefetch_row(rows: Array, row: int) -> None:
+def prefetch_row(rows: Floats, row: int) -> None:
     """Ask the cache for every line of a row."""
     for i in range(0, rows.shape[1], CACHE_LINE // rows.itemsize):
         prefetch(rows, row * rows.shape[1] + i)
@@ -323,7 +323,7 @@ def add_scaled(target: Pointer, factor: float, source: Pointer, count: int) -> N
 
 
 @allocating
-def scratch(count: int, like: Array) -> Array:
+def scratch(count: int, like: Floats) -> Floats:
     """Zeros of the type of `like` that start on a cache line, so that no vector straddles two."""
     memory = np.zeros(count + CACHE_LINE, like.dtype)
     skip = (CACHE_LINE - np.intp(memory.ctypes.data) % CACHE_LINE) // memory.itemsize

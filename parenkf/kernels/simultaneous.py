@@ -9,15 +9,15 @@ from parenkf.kernels.serial import Block, Finished, pass_on_step, weights_betwee
 from parenkf.kernels.taper import Taper
 from parenkf.methods.correlated import correlated_step
 from parenkf.methods.steps import Step
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 
 
-def _priors(block: Block, observations: Array) -> Array:
+def _priors(block: Block, observations: Indices) -> Floats:
     stencils = (slice(block.stencil_start[j], block.stencil_start[j + 1]) for j in observations)
     return np.array([block.stencil_weight[stencil] @ block.stencil_points[stencil] for stencil in stencils])
 
 
-def _batch_step(block: Block, taper: Taper, perturbations: Array, batch: Array, correlation: Array) -> Step:
+def _batch_step(block: Block, taper: Taper, perturbations: Floats, batch: Indices, correlation: Floats) -> Step:
     between = weights_between(taper, block.places.take(batch), block.stencil_places.take(batch))
     return correlated_step(
         _priors(block, batch),
@@ -32,7 +32,7 @@ def _batch_step(block: Block, taper: Taper, perturbations: Array, batch: Array, 
 def finish_steps(
     block: Block,
     taper: Taper,
-    perturbations: Array,
+    perturbations: Floats,
     equations: Callable[..., Step],
     width: int,
     batches: Mapping[Any, tuple[Array, Array]],

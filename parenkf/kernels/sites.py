@@ -9,17 +9,17 @@ from parenkf.kernels.jit import helper
 from parenkf.kernels.places import Places
 from parenkf.kernels.taper import Taper
 from parenkf.kernels.tree import Balls, ball_tree, separation2, touching
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 
 
 class Sites(NamedTuple):
     """Runs of consecutive observations with one position and cutoff, which are searched as one."""
 
-    start: Array
+    start: Indices
     tree: Balls
 
 
-def site_balls(sources: Places, taper: Taper) -> tuple[Array, Array]:
+def site_balls(sources: Places, taper: Taper) -> tuple[Indices, Floats]:
     """Where each site's run starts, and the ball (x, y, z, radius) that it reaches."""
     reach = taper.reach[sources.kind]
     new = np.ones(len(reach), bool)
@@ -37,7 +37,7 @@ def sites_of(sources: Places, taper: Taper) -> Sites:
 
 
 @helper
-def _sort(values: Array, count: int, spare: Array) -> None:
+def _sort(values: Indices, count: int, spare: Indices) -> None:
     """Merge sort, which compiles in a tenth of the time of Numba's own."""
     width = 1
     while width < count:
@@ -59,7 +59,14 @@ def _sort(values: Array, count: int, spare: Array) -> None:
 
 @helper
 def reaching(
-    sites: Sites, sources: Places, taper: Taper, ball: Array, tile: int, levels: Array, spare: Array, found: Array
+    sites: Sites,
+    sources: Places,
+    taper: Taper,
+    ball: Floats,
+    tile: int,
+    levels: Floats,
+    spare: Indices,
+    found: Integers,
 ) -> int:
     """Write to `found`, in order, the observations that may reach a tile with these levels; return how many."""
     lowest, highest = math.inf, -math.inf

@@ -9,17 +9,17 @@ import math
 from parenkf.kernels.jit import helper, inlined
 from parenkf.kernels.matmul import STRIP_VECTORS
 from parenkf.kernels.simd import at, lanes, load, splat, store
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 
 
 @inlined
-def strip_width(like: Array) -> int:
+def strip_width(like: Floats) -> int:
     """The elements in a strip of floats of this type."""
     return STRIP_VECTORS * lanes(like)
 
 
 @helper
-def fill_strips(values: Array, first: int, count: int, strips: Array, mean: Array) -> None:
+def fill_strips(values: Floats, first: int, count: int, strips: Floats, mean: Floats) -> None:
     """Copy `count` elements of `values` (members, elements) from `first`, less their `mean`, which is set."""
     members = len(values)
     width = strip_width(strips)
@@ -46,7 +46,7 @@ def fill_strips(values: Array, first: int, count: int, strips: Array, mean: Arra
 
 
 @helper
-def empty_strips(strips: Array, mean: Array, changed: Array, values: Array, first: int, count: int) -> None:
+def empty_strips(strips: Floats, mean: Floats, changed: Mask, values: Floats, first: int, count: int) -> None:
     """Undo `fill_strips` where `changed[first + i]`. An element that some member lacks stays as it was."""
     members = len(values)
     width = strip_width(strips)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parenkf.kernels.jit import kernel
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 
 _BITS = 24  # of a digit, which leaves room in an int64 for the carries of 2³⁹ terms
 DIGITS = 2047 // _BITS + 4
@@ -14,7 +14,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @kernel
-def add_exactly(terms: Array, kind: Array, digits: Array) -> None:
+def add_exactly(terms: Floats, kind: Indices, digits: Indices) -> None:
     """Add float64 `terms` (rows, n) to the fixed-point sums `digits` (rows, kinds, DIGITS), leaving out NaN."""
     for row in range(len(terms)):
         raw = terms[row].view(np.int64)
@@ -34,7 +34,7 @@ def add_exactly(terms: Array, kind: Array, digits: Array) -> None:
 
 
 @kernel
-def value_of(digits: Array) -> Array:
+def value_of(digits: Indices) -> Floats:
     """(rows, kinds): those sums, rounded."""
     sums = np.zeros(digits.shape[:2])
     for row in range(len(sums)):
@@ -46,7 +46,7 @@ def value_of(digits: Array) -> Array:
 
 
 @kernel
-def fingerprint(values: Array, raw: Array, firsts: Array, found: Array) -> None:
+def fingerprint(values: Floats, raw: Indices, firsts: Indices, found: Integers) -> None:
     """Add to `found` the numbers of present, infinite and absurd values, and hashes of the mask and the values.
 
     `values` is (lines, n), `raw` the same as unsigned integers, and `firsts` numbers each line's first value.

@@ -22,7 +22,7 @@ from parenkf.kernels.simd import (
     store,
 )
 from parenkf.kernels.tree import gap
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 
 _PAD = 48  # the widest strip
 
@@ -32,15 +32,15 @@ class Taper(NamedTuple):
 
     spherical: bool
     boxcar: bool
-    period: Array
-    cutoff: Array  # (kinds,) in radians or coordinate units; inf for none
-    reach: Array  # (kinds,) the cutoff as a straight line between embedded positions
-    vertical_cutoff: Array  # (kinds,) inf for none
+    period: Floats
+    cutoff: Floats  # (kinds,) in radians or coordinate units; inf for none
+    reach: Floats  # (kinds,) the cutoff as a straight line between embedded positions
+    vertical_cutoff: Floats  # (kinds,) inf for none
     vertical: bool  # whether any type has one
-    type_of: Array  # (kinds,)
-    impact: Array  # (types, variables): 1 where a type may update a variable, else 0
+    type_of: Indices  # (kinds,)
+    impact: Floats  # (types, variables): 1 where a type may update a variable, else 0
     selective: bool  # whether `impact` holds a 0
-    arc_series: Array  # arc² as a polynomial in chord², highest power first; empty where it converges slowly
+    arc_series: Floats  # arc² as a polynomial in chord², highest power first; empty where it converges slowly
 
 
 class Targets(NamedTuple):
@@ -49,20 +49,20 @@ class Targets(NamedTuple):
     Places at one position share a *point*. Those that are also at one level share a *spot*, and so a weight.
     """
 
-    size: Array  # the numbers of places, of points and of spots
-    x: Array  # by point, as are the next five
-    y: Array
-    z: Array
-    number: Array  # its row in the places' xyz
-    latest_spot: Array
-    radius2: Array  # (distance / cutoff)² from the observation that was last `measured`
-    point: Array  # by spot, as are the next two
-    level: Array
-    spot_weight: Array
-    spot: Array  # by place, as are the next two
-    kind: Array
-    weight: Array
-    measured: Array  # that observation's point and cutoff
+    size: Integers  # the numbers of places, of points and of spots
+    x: Floats  # by point, as are the next five
+    y: Floats
+    z: Floats
+    number: Indices  # its row in the places' xyz
+    latest_spot: Indices
+    radius2: Floats  # (distance / cutoff)² from the observation that was last `measured`
+    point: Indices  # by spot, as are the next two
+    level: Floats
+    spot_weight: Floats
+    spot: Indices  # by place, as are the next two
+    kind: Indices
+    weight: Floats
+    measured: Floats  # that observation's point and cutoff
 
 
 @allocating
@@ -142,7 +142,7 @@ def _any_below(values: Vector, limit: float) -> bool:
 
 
 @helper
-def _measure(targets: Targets, taper: Taper, xyz: Array, point: int, kind: int) -> None:
+def _measure(targets: Targets, taper: Taper, xyz: Floats, point: int, kind: int) -> None:
     points = targets.size[1]
     radius2 = targets.radius2
     cutoff = taper.cutoff[kind]

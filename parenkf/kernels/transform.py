@@ -4,11 +4,11 @@ from parenkf.kernels.jit import kernel
 from parenkf.kernels.matmul import multiply
 from parenkf.kernels.simd import at, lanes, load, scratch, store
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 
 
 @kernel
-def apply_transform(values: Array, left: Array, right: Array, changed: Array) -> None:
+def apply_transform(values: Floats, left: Floats, right: Floats, changed: Mask) -> None:
     """Update `values` (members, elements) in place where `changed`, which is cleared where a member is missing."""
     members = len(values)
     width = strip_width(values)

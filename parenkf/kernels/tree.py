@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.kernels.curve import select
 from parenkf.kernels.jit import helper, inlined, kernel
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Integers
 
 _LEAF = 8
 _SLACK = 1e-9  # round-off in a branch must never hide a ball that passes its own test
@@ -16,11 +16,11 @@ _SLACK = 1e-9  # round-off in a branch must never hide a ball that passes its ow
 class Balls(NamedTuple):
     """A search tree. Rows of `ball` and `node` are (x, y, z, radius); node k has children 2k and 2k + 1."""
 
-    ball: Array
-    order: Array
-    node: Array
-    span: Array  # the part of `order` below each node
-    period: Array
+    ball: Floats
+    order: Indices
+    node: Floats
+    span: Indices  # the part of `order` below each node
+    period: Floats
 
 
 @inlined
@@ -31,13 +31,13 @@ def gap(a: float, b: float, period: float) -> float:
 
 
 @inlined
-def separation2(a: Array, i: int, b: Array, j: int, period: Array) -> float:
+def separation2(a: Floats, i: int, b: Floats, j: int, period: Floats) -> float:
     """The squared straight-line distance between a[i] and b[j]."""
     return gap(a[i, 0], b[j, 0], period[0]) ** 2 + gap(a[i, 1], b[j, 1], period[1]) ** 2 + (a[i, 2] - b[j, 2]) ** 2
 
 
 @kernel
-def _bisect(xyz: Array, leaf: int, order: Array, span: Array, middle: Array) -> None:
+def _bisect(xyz: Floats, leaf: int, order: Indices, span: Indices, middle: Floats) -> None:
     for node in range(1, len(span)):
         low, high = span[node, 0], span[node, 1]
         if high == low:
@@ -64,7 +64,7 @@ def _bisect(xyz: Array, leaf: int, order: Array, span: Array, middle: Array) -> 
             span[2 * node + 1, 1] = high
 
 
-def _halve(xyz: Array, leaf: int) -> tuple[Array, Array, Array]:
+def _halve(xyz: Floats, leaf: int) -> tuple[Indices, Indices, Floats]:
     nodes = 2 << max(-(-len(xyz) // leaf) - 1, 0).bit_length()
     order = np.arange(len(xyz))
     span = np.zeros((nodes, 2), np.int64)
@@ -83,7 +83,7 @@ def _measure(tree: Balls) -> None:
             tree.node[node, 3] = max(tree.node[node, 3], reach * (1 + _SLACK) + _SLACK)
 
 
-def ball_tree(balls: Array, period: Array) -> Balls:
+def ball_tree(balls: Floats, period: Floats) -> Balls:
     """A search tree over `balls` (n, 4), each x, y, z and a radius."""
     order, span, node = _halve(balls, _LEAF)
     tree = Balls(np.ascontiguousarray(balls), order, node, span, period)
@@ -101,7 +101,7 @@ def _skip(node: int) -> int:
 
 
 @helper
-def touching(tree: Balls, points: Array, point: int, radius: float, found: Array) -> int:
+def touching(tree: Balls, points: Floats, point: int, radius: float, found: Integers) -> int:
     """Write to `found`, until it is full, the balls that come within `radius` of a point; return how many.
 
     A point at NaN touches all.
@@ -127,7 +127,7 @@ def touching(tree: Balls, points: Array, point: int, radius: float, found: Array
 
 
 @kernel
-def weight_touching(tree: Balls, weight: Array, balls: Array, most: int) -> Array:
+def weight_touching(tree: Balls, weight: Floats, balls: Floats, most: int) -> Floats:
     """For each of `balls`, the summed weight of the first `most` balls of the tree that touch it."""
     sums = np.zeros(len(balls))
     found = np.empty(max(most, 1), np.int64)
@@ -138,7 +138,7 @@ def weight_touching(tree: Balls, weight: Array, balls: Array, most: int) -> Arra
 
 
 @kernel
-def nearest(tree: Balls, points: Array) -> Array:
+def nearest(tree: Balls, points: Floats) -> Indices:
     """The ball whose centre is nearest to each point. Neighbouring points in a row make it quick."""
     closest = np.empty(len(points), np.int64)
     best = 0
