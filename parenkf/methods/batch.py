@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.methods.transform import Transform
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 
 class Scaled(NamedTuple):
     """Observations in units of their errors' standard deviations."""
 
-    deviations: Array  # (observations, members): H·x′
-    innovation: Array  # (observations,)
-    perturbations: Array  # (observations, members), or no columns
-    errors: Array  # the perturbations as a sample of R, which a taper leaves alone
+    deviations: Floats  # (observations, members): H·x′
+    innovation: Floats  # (observations,)
+    perturbations: Floats  # (observations, members), or no columns
+    errors: Floats  # the perturbations as a sample of R, which a taper leaves alone
 
-    def tapered(self, rows: Array, weight: Array) -> "Scaled":
+    def tapered(self, rows: Indices, weight: Floats) -> "Scaled":
         """Some observations, with each inverse error variance multiplied by its weight."""
         root = np.sqrt(weight)
         errors = self.errors[rows]
@@ -28,7 +28,7 @@ class Scaled(NamedTuple):
             self.deviations[rows] * root[:, None], self.innovation[rows] * root, errors * root[:, None], errors
         )
 
-    def member_innovations(self) -> Array:
+    def member_innovations(self) -> Floats:
         """Evensen's D′."""
         return self.innovation[:, None] + self.perturbations - self.deviations
 
@@ -44,7 +44,7 @@ class LocalForm(NamedTuple):
     inverse_root: float = 0.0
 
 
-def gain(deviations: Array, innovations: Array, weight: float = 1.0) -> Transform:
+def gain(deviations: Floats, innovations: Floats, weight: float = 1.0) -> Transform:
     """Sᵀ (S Sᵀ + (N - 1) I / weight)⁻¹ D, solved in the smaller of the two spaces."""
     count, members = deviations.shape
     damping = (members - 1) / weight
@@ -57,7 +57,7 @@ def gain(deviations: Array, innovations: Array, weight: float = 1.0) -> Transfor
     return Transform(left, np.broadcast_to(right, (len(right), members)))
 
 
-def ensemble_gain(observations: Scaled, innovations: Array, truncation: float, weight: float = 1.0) -> Transform:
+def ensemble_gain(observations: Scaled, innovations: Floats, truncation: float, weight: float = 1.0) -> Transform:
     """Equations 59 to 66 and 93: the pseudo-inverse from the leading singular vectors of √α S + Υ."""
     vectors, singular, _ = np.linalg.svd(
         np.sqrt(weight) * observations.deviations + observations.errors, full_matrices=False
@@ -70,7 +70,7 @@ def ensemble_gain(observations: Scaled, innovations: Array, truncation: float, w
     return Transform(left, np.broadcast_to(basis @ innovations, left.shape))
 
 
-def compress(stack: Array) -> Array:
+def compress(stack: Floats) -> Floats:
     """At most as many rows as columns, which every method here cannot tell from the rows of `stack`.
 
     The methods do not change when the observations are rotated, so the triangular factor of the
@@ -79,7 +79,7 @@ def compress(stack: Array) -> Array:
     return np.asarray(np.linalg.qr(stack, mode="r")) if len(stack) > stack.shape[1] else stack
 
 
-def unstack(stack: Array, members: int) -> Scaled:
+def unstack(stack: Floats, members: int) -> Scaled:
     """From the columns [H·x′, innovation, perturbations]."""
     perturbations = stack[:, members + 1 :]
     return Scaled(stack[:, :members], stack[:, members], perturbations, perturbations)

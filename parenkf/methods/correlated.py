@@ -3,11 +3,11 @@
 import numpy as np
 
 from parenkf.methods.steps import Step
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
 def correlated_step(
-    prior: Array, value: Array, error_sd: Array, *, correlation: Array, taper: Array, perturbations: Array | None
+    prior: Floats, value: Floats, error_sd: Floats, *, correlation: Floats, taper: Floats, perturbations: Floats | None
 ) -> Step:
     """`prior` and the independent `perturbations` are (batch, members); `taper` is between the batch's own places.
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from parenkf.methods.steps import Step
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
-def double_enkf(prior: Array, value: Array, variance: float, groups: int) -> Step:
+def double_enkf(prior: Floats, value: Floats, variance: float, groups: int) -> Step:
     """Each of the consecutive sub-ensembles takes the gain of all the others. `prior` and `value` are by member."""
     members = len(prior)
     inside = np.arange(members) * groups // members == np.arange(groups)[:, None]

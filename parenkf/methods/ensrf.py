@@ -3,10 +3,10 @@
 import numpy as np
 
 from parenkf.methods.steps import Step
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
-def ensrf(prior: Array, value: float, variance: float) -> Step:
+def ensrf(prior: Floats, value: float, variance: float) -> Step:
     """The Kalman gain for the mean, and a reduced one for the deviations. `prior` is H·x, by member."""
     deviations = prior - prior.mean()
     total = deviations.var(ddof=1) + variance

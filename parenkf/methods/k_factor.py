@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
-def moderated_error(innovation: Array, spread: Array, error_sd: Array, k: float) -> Array:
+def moderated_error(innovation: Floats, spread: Floats, error_sd: Floats, k: float) -> Floats:
     """The standard deviation with which no increment exceeds `k` times the prior's `spread`."""
     total = spread**2 + error_sd**2
     excess = spread * innovation / k

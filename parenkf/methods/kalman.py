@@ -7,19 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 
 Map = ArrayLike | Callable[[Array], ArrayLike]
 LARGEST_STATE = 20_000  # the covariance then takes 3 GiB
 
 
-def _linearize(mapping: Map, x: Array, jacobian: Callable[[Array], ArrayLike] | None) -> tuple[Array, Array]:
+def _linearize(mapping: Map, x: Floats, jacobian: Callable[[Array], ArrayLike] | None) -> tuple[Floats, Floats]:
     """The value and the Jacobian at x of a matrix or a function; by central differences if need be."""
     if not callable(mapping):
         matrix = np.atleast_2d(np.asarray(mapping, float))
         return matrix @ x, matrix
 
-    def value(point: Array) -> Array:
+    def value(point: Floats) -> Floats:
         return np.atleast_1d(np.asarray(mapping(point.copy()), float))
 
     if jacobian is not None:
@@ -28,7 +28,7 @@ def _linearize(mapping: Map, x: Array, jacobian: Callable[[Array], ArrayLike] | 
     return value(x), np.column_stack([(value(x + step) - value(x - step)) / (2 * step.sum()) for step in steps])
 
 
-def _as_covariance(given: ArrayLike, size: int) -> Array:
+def _as_covariance(given: ArrayLike, size: int) -> Floats:
     """A matrix, from a matrix, its diagonal, or one variance."""
     matrix = np.asarray(given, float)
     if matrix.shape not in ((), (size,), (size, size)):
@@ -44,8 +44,8 @@ class KalmanFilter:
     array([[0.3333]])
     """
 
-    mean: Array
-    covariance: Array
+    mean: Floats
+    covariance: Floats
 
     def __init__(self, mean: ArrayLike, covariance: ArrayLike) -> None:
         mean = np.atleast_1d(np.asarray(mean, float))

@@ -8,12 +8,12 @@ import numpy as np
 
 from parenkf.methods.rank_histogram import RankHistogram
 from parenkf.methods.steps import Step, regression
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 TIED = 1e-12  # probits that are closer have been parted only by round-off
 
 
-def qceff(probits: Array, value: float, variance: float, first: RankHistogram) -> Step:
+def qceff(probits: Floats, value: float, variance: float, first: RankHistogram) -> Step:
     """A step on probits. `first` is the histogram that this observation's prior had before any was assimilated."""
     order = np.argsort(probits)
     tied = probits.copy()

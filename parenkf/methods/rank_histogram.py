@@ -8,18 +8,18 @@ import math
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 NEARLY_ALL = 0.99  # of a normal tail; if its bound would cut off more, it is uniform instead
 
 
-def _normal(z: Array | float) -> Array:
+def _normal(z: Floats | float) -> Floats:
     from scipy.special import ndtr
 
     return np.asarray(ndtr(z))
 
 
-def probit(quantile: Array | float) -> Array:
+def probit(quantile: Floats | float) -> Floats:
     """The inverse of the standard normal distribution function."""
     from scipy.special import ndtri
 
@@ -29,7 +29,7 @@ def probit(quantile: Array | float) -> Array:
 class RankHistogram:
     """Of `members` that are not all equal."""
 
-    def __init__(self, members: Array, lowest: float = -math.inf, highest: float = math.inf) -> None:
+    def __init__(self, members: Floats, lowest: float = -math.inf, highest: float = math.inf) -> None:
         self.sorted = np.sort(members)
         self.sd = members.std(ddof=1)
         self.delta = 1 / (len(members) + 1)
@@ -71,7 +71,7 @@ class RankHistogram:
             return 1 - delta * self._share_beyond(value - h[-1], self._gaps[1])
         return (below + (value - h[below - 1]) / (h[below] - h[below - 1])) * delta
 
-    def value(self, quantile: float, cumulative: Array | None = None, above: float | None = None) -> float:
+    def value(self, quantile: float, cumulative: Floats | None = None, above: float | None = None) -> float:
         """Q, with these `cumulative` probabilities at the sorted members. `above` is 1 - quantile, with more digits."""
         h = self.sorted
         p = self.delta * np.arange(1, len(h) + 1) if cumulative is None else cumulative
@@ -84,15 +84,15 @@ class RankHistogram:
             found = h[i] + (quantile - p[i]) / (p[i + 1] - p[i]) * (h[i + 1] - h[i])
         return min(max(found, self.lowest), self.highest)
 
-    def to_probits(self, values: Array) -> Array:
+    def to_probits(self, values: Floats) -> Floats:
         """Φ⁻¹(F(values)), kept finite."""
         return probit(np.clip([self.quantile(value) for value in values], self.delta**2, 1 - self.delta**2))
 
-    def from_probits(self, probits: Array) -> Array:
+    def from_probits(self, probits: Floats) -> Floats:
         """Q(Φ(probits))."""
         return np.array([self.value(float(_normal(z)), above=float(_normal(-z))) for z in probits])
 
-    def updated(self, members: Array, value: float, variance: float) -> Array:
+    def updated(self, members: Floats, value: float, variance: float) -> Floats:
         """Each member moved to where its quantile lies once an observation has weighed the gaps."""
         h = self.sorted
         sd = math.sqrt(variance)

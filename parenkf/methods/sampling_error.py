@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 BINS = 200
 FEWEST_MEMBERS = 4
@@ -12,7 +12,7 @@ NEGLIGIBLE = 0.001  # a correlation
 
 
 @functools.cache
-def correction_table(members: int) -> Array:
+def correction_table(members: int) -> Floats:
     """(BINS + 2, 3): a sample correlation c, the expected true one E, and the factor α; at -1, each bin, and 1.
 
     The true correlation τ is uniform beforehand. The ratio R of the two sample standard deviations is integrated out
@@ -37,7 +37,7 @@ def correction_table(members: int) -> Array:
     return np.vstack([[-1.0, -1.0, 1.0], np.column_stack([centres, expected, alpha]), [1.0, 1.0, 1.0]])
 
 
-def correction(correlation: Array, members: int) -> Array:
+def correction(correlation: Floats, members: int) -> Floats:
     """The factor on a regression that has this sample correlation."""
     at, expected, alpha = correction_table(members).T
     matters = np.abs(correlation) > NEGLIGIBLE

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
 class Step(NamedTuple):
@@ -11,11 +11,11 @@ class Step(NamedTuple):
     Both are (rows, members), and all rows are measured on x before any is applied.
     """
 
-    y: Array
-    w: Array
+    y: Floats
+    w: Floats
 
 
-def regression(prior: Array, posterior: Array) -> Step:
+def regression(prior: Floats, posterior: Floats) -> Step:
     """The step that carries an observation's increments to the state, by linear regression."""
     deviations = prior - prior.mean()
     return Step(deviations[None], (posterior - prior)[None] / (deviations @ deviations))

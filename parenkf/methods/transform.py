@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
 class Transform(NamedTuple):
@@ -14,15 +14,15 @@ class Transform(NamedTuple):
     stands for the identity.
     """
 
-    left: Array
-    right: Array
+    left: Floats
+    right: Floats
 
     @staticmethod
-    def dense(increment: Array) -> "Transform":
+    def dense(increment: Floats) -> "Transform":
         """One whose `increment` (members, members) is given whole."""
         return Transform(increment[:0], increment)
 
-    def increment(self) -> Array:
+    def increment(self) -> Floats:
         """X4 = X5 - I."""
         return self.left.T @ self.right if len(self.left) else self.right
 
@@ -44,7 +44,7 @@ def random_rotation(members: int, generator: np.random.Generator) -> Transform:
     return Transform.dense(reflection @ turn @ reflection)
 
 
-def subspace_inflation(gram: Array, fraction: float) -> Transform:
+def subspace_inflation(gram: Floats, fraction: float) -> Transform:
     """Add `fraction` of their mean to the covariance's eigenvalues (Hunt, section 4). `gram` is X′ᵀX′."""
     eigenvalues, vectors = np.linalg.eigh(gram)
     spanned = eigenvalues > 1e-12 * eigenvalues[-1]
