@@ -13,7 +13,7 @@ from parenkf.config.plugins import resolve
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, RunError
 from parenkf.models.protocol import Model
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 from parenkf.storage.ledger import Ledger
@@ -62,7 +62,7 @@ class PythonModel:
             stack.callback(backstop.cancel)
             yield
 
-    def _advance_one(self, vector: Array, start: float, end: float) -> None:
+    def _advance_one(self, vector: Floats, start: float, end: float) -> None:
         views = {name: field.view(vector) for name, field in self.schema.by_name.items()}
         state = {name: np.ascontiguousarray(view).reshape(view.shape) for name, view in views.items()}
         returned = self.model.advance(state, start, end)
@@ -75,7 +75,7 @@ class PythonModel:
         for name, view in views.items():
             view[...] = state[name]
 
-    def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
+    def advance(self, vectors: Floats, members: range, start: float, end: float) -> None:
         for member, vector in zip(members, vectors, strict=True):
             try:
                 with self._in_time(member):

@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.kernels.jit import kernel
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.fields import Schema
 
@@ -17,7 +17,7 @@ _FORGETTING_TIME = 5.0
 
 
 @kernel
-def _integrate(vectors: Array, size: int, forcing: float, step: float, steps: int) -> None:
+def _integrate(vectors: Floats, size: int, forcing: float, step: float, steps: int) -> None:
     x = np.empty(size)
     total = np.empty(size)
     slope = np.empty(size)
@@ -66,7 +66,7 @@ class Lorenz96:
             raise InputError(f"model.size is {self.size}, but {first.name} has {first.size} values")
         return self
 
-    def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
+    def advance(self, vectors: Floats, members: range, start: float, end: float) -> None:
         steps = math.ceil((end - start) / self.step - 1e-6)
         _integrate(vectors, self.size, self.forcing, (end - start) / steps, steps)
 
@@ -76,7 +76,7 @@ class Lorenz96:
     def norm(self) -> None:
         """It has no weights of its own for an error."""
 
-    def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
+    def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Floats]:
         """States that have forgotten each other, after a `spin_up` in the model's time."""
         state = self.forcing + generator.standard_normal((1, self.size))
         span = spin_up

@@ -9,7 +9,7 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.models.random_fields import RandomFields
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.fields import NOISE_SUFFIX, Schema
 from parenkf.state.slabs import Piece, Slab, cut_across_planes, cut_in_flat_order
 from parenkf.storage.flat import Store
@@ -41,7 +41,7 @@ class Noise:
             else:
                 self.slabs += cut_in_flat_order(field, _SLAB_VALUES, whole_planes=True)
 
-    def draws(self, generator: np.random.Generator) -> Iterator[Array]:
+    def draws(self, generator: np.random.Generator) -> Iterator[Floats]:
         """Values with variance 1 for each of the slabs in turn."""
         kept = self.settings.vertical_correlation
         above = np.empty(0)
@@ -61,7 +61,7 @@ class Noise:
         """The same slabs of the variables in which the noise is remembered."""
         return [Slab(self.schema.by_name[slab.field.name + NOISE_SUFFIX], slab.box) for slab in self.slabs]
 
-    def _each_slab(self, generators: Sequence[np.random.Generator]) -> Iterator[tuple[Piece, Piece, Array]]:
+    def _each_slab(self, generators: Sequence[np.random.Generator]) -> Iterator[tuple[Piece, Piece, Floats]]:
         rows = range(len(generators))
         draws = [self.draws(generator) for generator in generators]
         for slab, memory in zip(self.slabs, self.memory_slabs, strict=True):
@@ -102,7 +102,7 @@ class Draws:
         self.slabs = noise.slabs if scaled else noise.memory_slabs
         self._draws: list[Iterator[Array]] = []
 
-    def read(self, piece: Piece, out: Array) -> None:
+    def read(self, piece: Piece, out: Floats) -> None:
         """Draw a piece. A row's slabs must come in order."""
         if piece.slab is self.slabs[0]:
             self._draws = [self.noise.draws(self.generator_of(row)) for row in piece.rows]

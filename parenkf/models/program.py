@@ -15,7 +15,7 @@ from parenkf.errors import InputError, RunError, warn
 from parenkf.models.command import Command
 from parenkf.models.placeholders import Clock, fill_in, names_in
 from parenkf.models.run_folder import Template, find_output, inside, last_words, read_namelist
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
 from parenkf.state.slabs import Piece, Slab
 from parenkf.storage.flat import Store
@@ -170,7 +170,7 @@ class Program:
                 store.read(Piece(place, slab), values)
                 writer.write(Piece(range(1), slab), values)
 
-    def _slabs_of(self, made: Paths, store: Store, place: range) -> Iterator[tuple[Slab, Array]]:
+    def _slabs_of(self, made: Paths, store: Store, place: range) -> Iterator[tuple[Slab, Floats]]:
         """A model may write what it likes on land."""
         with contextlib.closing(MemberReader(self._files(made), self.source.first)) as reader:
             for slab in self._slabs:

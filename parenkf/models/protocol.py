@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
 class Model(Protocol):
     """A user's model. It is made as `Class(comm, **model.options)`, with the communicator of its forecast group."""
 
-    def advance(self, state: dict[str, Array], start: float, end: float) -> Mapping[str, Array] | None:
+    def advance(self, state: dict[str, Floats], start: float, end: float) -> Mapping[str, Floats] | None:
         """Take one member from time `start` to `end`: change its arrays in place, or return new ones.
 
         Every rank of the group gets the whole member, and the result is taken from the group's rank 0.
@@ -19,7 +19,7 @@ class Model(Protocol):
 class Stepper(Protocol):
     """A model that runs in memory, as the forecast sees it."""
 
-    def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
+    def advance(self, vectors: Floats, members: range, start: float, end: float) -> None:
         """Change `vectors` (members, size) in place."""
 
     def log_of(self, member: int) -> str:

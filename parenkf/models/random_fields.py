@@ -6,7 +6,7 @@ import numpy as np
 
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.rectilinear import Rectilinear
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 
 _WAVES = 256
 _CHUNK = 4096
@@ -40,7 +40,7 @@ class RandomFields:
                 [2 * np.pi * np.fft.fftfreq(n, a[1]) for n, a in zip(self._shape, self._axes, strict=True)]
             )
 
-    def _spectrum(self, wavenumbers: list[Array]) -> Array:
+    def _spectrum(self, wavenumbers: list[Floats]) -> Floats:
         """exp(-k² / σ²), with σ such that this grid's correlation at `length` is 1/e (equation 121)."""
         from scipy.optimize import brentq
 
@@ -70,7 +70,7 @@ class RandomFields:
         amplitudes = generator.standard_normal((2, count, _WAVES)) / _WAVES**0.5
         origin = np.nan_to_num(space.embed(*self.grid.coordinates(np.arange(1))))
 
-        def on(columns: slice) -> Array:
+        def on(columns: slice) -> Floats:
             numbers = np.arange(columns.start, columns.stop)
             fields = np.empty((count, len(numbers)))
             for first in range(0, len(numbers), _CHUNK):
@@ -81,7 +81,7 @@ class RandomFields:
 
         return on
 
-    def draw(self, generator: np.random.Generator, count: int) -> Array:
+    def draw(self, generator: np.random.Generator, count: int) -> Floats:
         """(count, columns)."""
         if not self.length:
             return generator.standard_normal((count, self.grid.size))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 LEVELS = (0.9, 0.766, 0.633, 0.5, 0.366, 0.233, 0.1)
 # Parrish and Derber (1992), at these pressures over 1000 hPa.
@@ -35,12 +35,12 @@ _OUTLINES = (
 _SEA_DENSITY = 0.025
 
 
-def _regions() -> list[Array]:
+def _regions() -> list[Floats]:
     """Closed lines (points, 2)."""
     return [np.array(text.split() + text.split()[:2], float).reshape(-1, 2) for text, _ in _OUTLINES]
 
 
-def _density(lon: Array, lat: Array) -> Array:
+def _density(lon: Floats, lat: Floats) -> Floats:
     density = np.full(len(lon), _SEA_DENSITY)
     for region, (_, own) in zip(_regions(), _OUTLINES, strict=True):
         x0, y0 = region[:-1].T[..., None]
@@ -50,7 +50,7 @@ def _density(lon: Array, lat: Array) -> Array:
     return density
 
 
-def station_positions(count: int, seed: int = 0) -> tuple[Array, Array]:
+def station_positions(count: int, seed: int = 0) -> tuple[Floats, Floats]:
     """Longitudes and latitudes, in degrees."""
     generator = np.random.default_rng(seed)
     candidates = 20 * count + 200

@@ -12,7 +12,7 @@ from parenkf.models.held_suarez.gridpoints import FIELDS_IN, FIELDS_OUT, Physics
 from parenkf.models.held_suarez.harmonics import Harmonics
 from parenkf.models.held_suarez.levels import Levels
 from parenkf.models.held_suarez.stepping import Spectra, integrate
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 
 
 def usual_step(truncation: int) -> float:
@@ -31,19 +31,19 @@ class Atmosphere:
         self.harmonics = Harmonics(truncation, dtype)
         self.levels = Levels(levels, (levels // lane + 1) * lane)
         self._cosine = np.sqrt(1 - self.harmonics.sine**2).astype(dtype)[:, None]
-        self._solvers: dict[float, Array] = {}
+        self._solvers: dict[float, Floats] = {}
         north = self.harmonics.legendre[..., len(self._cosine) // 2 :]
         matters = np.abs(north).max(1) > 0.1 * np.finfo(dtype).eps
         matters = np.logical_or.accumulate(np.logical_or.accumulate(matters[::-1, ::-1], 0), 1)[::-1, ::-1]
         self._physics = self._new_physics(matters.sum(0))
         self._spectra = self._new_spectra(north, matters.sum(1), diffusion)
 
-    def _table(self, values: Array) -> Array:
+    def _table(self, values: Array) -> Floats:
         table = aligned(values.shape, self.dtype)
         table[...] = values
         return table
 
-    def _new_physics(self, orders: Array) -> Physics:
+    def _new_physics(self, orders: Indices) -> Physics:
         harmonics = self.harmonics
         levels = self.levels
         size = self.levels.lanes
@@ -63,7 +63,7 @@ class Atmosphere:
             *(aligned((length * size,), self.dtype) for length in lengths),
         )
 
-    def _new_spectra(self, legendre: Array, latitudes: Array, diffusion: bool) -> Spectra:
+    def _new_spectra(self, legendre: Floats, latitudes: Indices, diffusion: bool) -> Spectra:
         orders, rows = self.harmonics.n.shape
         levels = self.levels
         size = self.levels.lanes
@@ -86,7 +86,7 @@ class Atmosphere:
             stages=aligned((4, rows, 2, size), self.dtype),
         )
 
-    def _load(self, state: Mapping[str, Array]) -> None:
+    def _load(self, state: Mapping[str, Floats]) -> None:
         count = self.levels.count
         now = self._spectra.now
         grids = np.empty((3 * count + 1, *self.harmonics.shape), self.dtype)
@@ -103,7 +103,7 @@ class Atmosphere:
         self._spectra.before[...] = now
         self._spectra.work[...] = 0
 
-    def _unload(self, state: Mapping[str, Array]) -> None:
+    def _unload(self, state: Mapping[str, Floats]) -> None:
         count = self.levels.count
         now = self._spectra.now
         curl, divergence, heat = np.moveaxis(now[:, :, 0] + 1j * now[:, :, 1], 2, 0)
@@ -114,7 +114,7 @@ class Atmosphere:
         np.add(grids[2 * count : -1], c.REFERENCE_TEMPERATURE, out=state["t"])
         state["ps"][...] = c.REFERENCE_PRESSURE * np.exp(grids[-1].astype(float))
 
-    def advance(self, state: Mapping[str, Array], seconds: float) -> None:
+    def advance(self, state: Mapping[str, Floats], seconds: float) -> None:
         """Change `state` in place: u, v and t are (level, latitude, longitude), from the top and the south."""
         steps = math.ceil(seconds / self.step_seconds - 1e-9)
         step = seconds / steps / c.RADIUS
@@ -126,7 +126,7 @@ class Atmosphere:
             integrate(self._spectra, self._physics, steps, step, self._solvers[step])
             self._unload(state)
 
-    def at_rest(self, generator: np.random.Generator) -> dict[str, Array]:
+    def at_rest(self, generator: np.random.Generator) -> dict[str, Floats]:
         """Calm air in radiative equilibrium with half the contrast, and a little noise to start the eddies."""
         sigma = self.levels.sigma[:, None, None]
         sine = self.harmonics.sine[:, None]

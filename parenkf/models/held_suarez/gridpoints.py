@@ -12,7 +12,7 @@ from parenkf.kernels.jit import helper, inlined
 from parenkf.kernels.matmul import multiply
 from parenkf.kernels.simd import Pointer, at, lanes, larger, load, store
 from parenkf.models.held_suarez import constants as c
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 FIELDS_IN = 5
 FIELDS_OUT = 6
@@ -22,23 +22,23 @@ class Physics(NamedTuple):
     """The constants of the grid, and room to work, for the compiled tendencies."""
 
     levels: int
-    sine: Array  # of the northern latitudes, from the equator
-    weight: Array
-    orders: Array  # by latitude, how many m are more than round-off there
-    waves: Array  # (cos or -sin, m, a quarter of the longitudes)
-    weighted_waves: Array
-    vertical: Array  # (lanes, 2 lanes): Levels.descent beside Levels.expansion
-    present: Array  # by lane, as are the next: 1 on a level
-    spare: Array
-    in_boundary_layer: Array
-    log_sigma: Array
-    sigma_to_kappa: Array
-    fastest: Array  # the largest squared wind speed of this step
-    parts: Array  # (8, a quarter of the longitudes, 6 fields, lanes)
-    columns: Array  # work space for eight columns, as are the next three
-    tendencies: Array
-    mass: Array
-    motion: Array
+    sine: Floats  # of the northern latitudes, from the equator
+    weight: Floats
+    orders: Indices  # by latitude, how many m are more than round-off there
+    waves: Floats  # (cos or -sin, m, a quarter of the longitudes)
+    weighted_waves: Floats
+    vertical: Floats  # (lanes, 2 lanes): Levels.descent beside Levels.expansion
+    present: Floats  # by lane, as are the next: 1 on a level
+    spare: Floats
+    in_boundary_layer: Floats
+    log_sigma: Floats
+    sigma_to_kappa: Floats
+    fastest: Floats  # the largest squared wind speed of this step
+    parts: Floats  # (8, a quarter of the longitudes, 6 fields, lanes)
+    columns: Floats  # work space for eight columns, as are the next three
+    tendencies: Floats
+    mass: Floats
+    motion: Floats
 
 
 @inlined
@@ -123,7 +123,7 @@ def _tendencies(physics: Physics, sine: float, weight: float) -> None:
 
 
 @helper
-def on_the_grid(physics: Physics, fourier: Array) -> None:
+def on_the_grid(physics: Physics, fourier: Floats) -> None:
     """Replace the Fourier coefficients of the state by those of its tendencies, latitude by latitude.
 
     A row of `fourier` holds (symmetric or not, cos or sin, m, 6 fields, lanes).

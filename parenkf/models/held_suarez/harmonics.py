@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 
 
 def grid_shape(truncation: int) -> tuple[int, int]:
@@ -37,7 +37,7 @@ class Harmonics:
         self._waves = self.waves(np.arange(self.shape[1])).swapaxes(0, 1).reshape(-1, self.shape[1])
         self.wave_weight = np.where(self.m > 0, 2, 1).astype(dtype) / self.shape[1]
 
-    def _legendre(self, truncation: int) -> Array:
+    def _legendre(self, truncation: int) -> Floats:
         """(m, row, latitude), with a square that integrates to 1."""
         table = np.zeros((*self.n.shape, len(self.sine)))
         growth = np.sqrt((2 * self.m[1:] + 1) / (2 * self.m[1:]) * (1 - self.sine**2))
@@ -47,25 +47,25 @@ class Harmonics:
             table[:, r] *= (self.n[:, r, None] <= truncation + 1) / self.epsilon[:, r, None]
         return np.where(np.abs(table) > 1e-20, table, 0).astype(self.dtype)  # subnormal numbers are slow
 
-    def waves(self, columns: Array) -> Array:
+    def waves(self, columns: Array) -> Floats:
         """(cos or -sin, m, column)."""
         angle = self.m * columns * (2 * np.pi / self.shape[1])
         return np.array([np.cos(angle), -np.sin(angle)], self.dtype)
 
-    def analyze(self, grids: Array) -> Array:
+    def analyze(self, grids: Floats) -> Array:
         """Complex spectra (m, row, field) of `grids` (field, latitude, longitude)."""
         fourier = (self._waves @ grids.reshape(-1, self.shape[1]).T).reshape(len(self.m), -1, self.shape[0])
         fourier *= (self.wave_weight * self.weight.astype(self.dtype))[:, None]
         real, imaginary = np.split(self.legendre @ fourier.swapaxes(1, 2), 2, axis=2)
         return real + 1j * imaginary
 
-    def synthesize(self, spectra: Array) -> Array:
+    def synthesize(self, spectra: Array) -> Floats:
         """From spectra to fields (n, latitudes, longitudes)."""
         parts = np.concatenate([spectra.real, spectra.imag], axis=2, dtype=self.dtype)
         fourier = (parts.swapaxes(1, 2) @ self.legendre).reshape(len(self._waves), -1)
         return (fourier.T @ self._waves).reshape(-1, *self.shape)
 
-    def _neighbours(self, spectra: Array, below: Array, above: Array) -> Array:
+    def _neighbours(self, spectra: Array, below: Indices, above: Indices) -> Array:
         result = np.zeros_like(spectra)
         below = (below * self.epsilon).astype(self.dtype)
         above = (above[:, :-1] * self.epsilon[:, 1:]).astype(self.dtype)

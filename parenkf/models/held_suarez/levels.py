@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.models.held_suarez import constants as c
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 
 class Levels:
@@ -32,14 +32,14 @@ class Levels:
         )
         self.friction = c.RADIUS * c.FRICTION * self.in_boundary_layer
 
-    def _widened(self, matrix: Array) -> Array:
+    def _widened(self, matrix: Floats) -> Floats:
         return np.pad(matrix, (0, self.lanes - self.count))
 
-    def padded(self, values: Array | float) -> Array:
+    def padded(self, values: Floats | float) -> Floats:
         """One value, or one a level, as a line of the width that the kernels use."""
         return self._widened(np.broadcast_to(values, self.count))
 
-    def implicit_solvers(self, half_span: float, truncation: int) -> Array:
+    def implicit_solvers(self, half_span: float, truncation: int) -> Floats:
         """For each degree, the matrix that gives the step's mean divergence less the present one."""
         n = np.arange(truncation + 1)[:, None, None]
         waves = half_span**2 * n * (n + 1) * (self.cooling @ self.geopotential)

@@ -12,7 +12,7 @@ from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.models.held_suarez import constants as c
 from parenkf.models.held_suarez.atmosphere import Atmosphere, usual_step
 from parenkf.models.held_suarez.harmonics import grid_shape
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.fields import Field, Schema
@@ -108,7 +108,7 @@ class HeldSuarez:
         self._layout = {name: (schema.by_name[name], self._orient(schema.by_name[name])) for name in self.variables}
         return self
 
-    def advance(self, vectors: Array, members: range, start: float, end: float) -> None:
+    def advance(self, vectors: Floats, members: range, start: float, end: float) -> None:
         for vector in vectors:
             state = {
                 name: vector[field.span].reshape(-1, *self.shape)[turn] for name, (field, turn) in self._layout.items()
@@ -118,12 +118,12 @@ class HeldSuarez:
     def log_of(self, member: int) -> str:
         return "; try a shorter model.step_seconds"
 
-    def norm(self) -> Array:
+    def norm(self) -> Floats:
         """Total energy (Hamill, section 8), whose root is in m/s."""
         ordered = sorted(self._layout, key=lambda name: self._layout[name][0].offset)
         return np.array([c.ENERGY_WEIGHTS[name] for name in ordered])
 
-    def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Array]:
+    def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Floats]:
         """Flat states some days apart, after `spin_up` hours from rest."""
         state = self.atmosphere.at_rest(generator)
         for hours in itertools.chain([spin_up, 24 * _FORGETTING_DAYS], itertools.repeat(24 * _DAYS_APART)):

@@ -7,7 +7,7 @@ from parenkf.kernels.matmul import multiply
 from parenkf.kernels.simd import Pointer, Vector, at, lanes, larger, load, root, splat, store
 from parenkf.models.held_suarez import constants as c
 from parenkf.models.held_suarez.gridpoints import FIELDS_IN, FIELDS_OUT, Physics, on_the_grid
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 
 _SAFE_COURANT = 0.9
 
@@ -15,19 +15,19 @@ _SAFE_COURANT = 0.9
 class Spectra(NamedTuple):
     """The spectral state at two time levels, with the constants of a step."""
 
-    before: Array  # (m, row, real or imaginary, [vorticity, divergence, T′], lanes)
-    now: Array
-    legendre: Array  # (m, row, northern latitude)
-    latitudes: Array  # by m, how many from the equator it reaches
-    epsilon: Array
-    fourier: Array
-    geopotential: Array
-    cooling: Array
-    friction: Array
-    diffusion: Array  # by degree
+    before: Floats  # (m, row, real or imaginary, [vorticity, divergence, T′], lanes)
+    now: Floats
+    legendre: Floats  # (m, row, northern latitude)
+    latitudes: Indices  # by m, how many from the equator it reaches
+    epsilon: Floats
+    fourier: Floats
+    geopotential: Floats
+    cooling: Floats
+    friction: Floats
+    diffusion: Floats  # by degree
     limited: bool  # whether waves that the wind carries too far in a step are damped
-    work: Array  # (row, real or imaginary, 6 fields, lanes) for one m
-    stages: Array  # (4, row, real or imaginary, lanes)
+    work: Floats  # (row, real or imaginary, 6 fields, lanes) for one m
+    stages: Floats  # (4, row, real or imaginary, lanes)
 
 
 @helper
@@ -90,7 +90,7 @@ def _shift(before: Pointer, now: Pointer, i: int, after: Vector, leap: bool) -> 
 
 
 @helper
-def _step(spectra: Spectra, physics: Physics, m: int, half: float, solvers: Array, leap: bool) -> None:
+def _step(spectra: Spectra, physics: Physics, m: int, half: float, solvers: Floats, leap: bool) -> None:
     """From `before` over two `half` spans, by the tendencies in `work`."""
     size = len(spectra.friction)
     rows = spectra.epsilon.shape[1]
@@ -161,7 +161,7 @@ def _step(spectra: Spectra, physics: Physics, m: int, half: float, solvers: Arra
 
 
 @kernel
-def integrate(spectra: Spectra, physics: Physics, steps: int, step: float, solvers: Array) -> None:
+def integrate(spectra: Spectra, physics: Physics, steps: int, step: float, solvers: Floats) -> None:
     """Advance `now`, which `before` must equal. `solvers` are for half spans of 1/4, 1/2 and 1 `step`.
 
     Leapfrog needs two times, so the first step is made by the midpoint rule.
