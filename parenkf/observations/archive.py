@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Indices
 from parenkf.observations.further import conformed
 from parenkf.observations.readers.in_parts import FileRead, read_in_parts
 from parenkf.observations.table import NUMBERS, Labels, Outline, Table
@@ -32,13 +32,13 @@ class Archive:
         }
         self.put(slice(None), prior_mean=np.nan, prior_spread=np.nan, rank=np.nan)
 
-    def put(self, rows: Array | slice, **columns: Any) -> None:
+    def put(self, rows: Indices | slice, **columns: Any) -> None:
         """Set some rows of the columns that are named."""
         for name, values in columns.items():
             self.columns[name][rows] = values
             self.scratch.release()
 
-    def put_table(self, rows: Array | slice, table: Table) -> None:
+    def put_table(self, rows: Indices | slice, table: Table) -> None:
         """Set some rows to those of a table."""
         kind = table.kind.codes_among(self.outline.kinds)
         units = table.units.codes_among(self.outline.units)
@@ -46,13 +46,13 @@ class Archive:
         for name, column in conformed(table.further, len(table), self.outline.further).items():
             self._further[name][rows] = column
 
-    def get(self, name: str, rows: Array | slice) -> Array:
+    def get(self, name: str, rows: Indices | slice) -> Array:
         """A slice gives a view of the file, which comes into memory as it is used."""
         values = self.columns[name][rows]
         self.scratch.release()
         return values
 
-    def table(self, rows: Array | slice) -> Table:
+    def table(self, rows: Indices | slice) -> Table:
         """Some of the rows."""
         kind = Labels(self.outline.kinds, self.get("kind", rows))
         units = Labels(self.outline.units, self.get("units", rows))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array, groups_of
+from parenkf.numerics.arrays import Array, Floats, Indices, Mask, groups_of
 
 LARGEST_BATCH = 2000
 
@@ -13,20 +13,20 @@ LARGEST_BATCH = 2000
 class Batch(NamedTuple):
     """Observations whose errors are correlated: their rows, and the matrix of their correlations."""
 
-    rows: Array  # rising
-    correlation: Array
+    rows: Indices  # rising
+    correlation: Floats
 
-    def among(self, kept: Array) -> "Batch":
+    def among(self, kept: Mask) -> "Batch":
         """The batch of only those that are `kept`."""
         return Batch(self.rows[kept], self.correlation[np.ix_(kept, kept)])
 
-    def inverse_root(self) -> Array:
+    def inverse_root(self) -> Floats:
         """The symmetric root, which of all whitenings leaves each observation most like itself."""
         eigenvalues, vectors = np.linalg.eigh(self.correlation)
         return (vectors / np.sqrt(eigenvalues)) @ vectors.T
 
 
-def batches_of(first: Array, second: Array, correlation: Array, count: int, source: str) -> list[Batch]:
+def batches_of(first: Array, second: Array, correlation: Floats, count: int, source: str) -> list[Batch]:
     """From pairs of observations, counted from 0; either or both orders of a pair may be listed."""
     from scipy.sparse import coo_array, csgraph
 
@@ -64,7 +64,7 @@ def batches_of(first: Array, second: Array, correlation: Array, count: int, sour
     return batches
 
 
-def gather_batches(rows: Array, batches: list[Batch]) -> tuple[Array, list[Batch]]:
+def gather_batches(rows: Indices, batches: list[Batch]) -> tuple[Indices, list[Batch]]:
     """Reorder rising `rows` so that each batch follows its first member; batches then count in that order."""
     if not len(rows) or not batches:
         return rows, []

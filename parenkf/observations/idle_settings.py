@@ -6,7 +6,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import suggestion, warn, warn_of_idle_setting
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Integers
 from parenkf.observations.table import Level, Table
 
 # For each setting that stands in for a column, why it is idle if no observation needs it.
@@ -18,7 +18,7 @@ _REASONS = {
 }
 
 
-def count_uses(table: Table) -> Array:
+def count_uses(table: Table) -> Integers:
     """(settings, types): the observations, as they were read, on which each of those settings can act."""
     has_no_units = np.array([not name for name in table.units.names], bool)
     needing = [
@@ -37,7 +37,7 @@ def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
         yield f"localization.{key}", getattr(config.localization, key)
 
 
-def warn_of_idle_settings(kinds: tuple[str, ...], observed: tuple[str, ...], uses: Array, config: Config) -> None:
+def warn_of_idle_settings(kinds: tuple[str, ...], observed: tuple[str, ...], uses: Integers, config: Config) -> None:
     """`observed` is what each type observes, and `uses` is from `count_uses`, over all observations."""
     if not kinds:
         return

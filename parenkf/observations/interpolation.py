@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.geometry.grid import Stencil
 from parenkf.kernels.jit import kernel
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Array, Floats, Indices, offsets
 from parenkf.observations.table import Level, Table, pick
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field, Schema
@@ -16,14 +16,14 @@ from parenkf.state.fields import Field, Schema
 class Where(NamedTuple):
     """The places and times of some observations that have one kind of level."""
 
-    x: Array
-    y: Array
-    level: Array
+    x: Floats
+    y: Floats
+    level: Floats
     level_kind: Level  # of all
-    time: Array
+    time: Floats
 
     @staticmethod
-    def of(table: Table, rows: Array, level_kind: Level) -> "Where":
+    def of(table: Table, rows: Indices, level_kind: Level) -> "Where":
         """Those of some rows of a table."""
         x, y, level, time = (pick(column, rows) for column in (table.x, table.y, table.level, table.time))
         return Where(x, y, level, level_kind, time)
@@ -32,16 +32,16 @@ class Where(NamedTuple):
 class Members(Protocol):
     """Some rows of the ensemble, or of what is derived from it."""
 
-    def at(self, plane: Array, slot: Array, repeats: int) -> Array:
+    def at(self, plane: Indices, slot: Indices, repeats: int) -> Floats:
         """(rows, slots times repeats): this rank's values there, and on the next few planes; NaN for land."""
 
 
 class Request(Protocol):
     """Some values that this rank needs, wherever they are."""
 
-    index: Array  # for each value that was asked for, its place in what `fetch` returns
+    index: Indices  # for each value that was asked for, its place in what `fetch` returns
 
-    def fetch(self, members: Members) -> Array:
+    def fetch(self, members: Members) -> Floats:
         """Collective: (values, repeats, rows)."""
 
 
@@ -57,9 +57,9 @@ class Columns(NamedTuple):
 class Sparse(NamedTuple):
     """Weighted sums of a variable's values: sum i has the terms from start[i] to start[i + 1]."""
 
-    start: Array
-    element: Array
-    weight: Array
+    start: Indices
+    element: Indices
+    weight: Floats
 
     @staticmethod
     def of(stencil: Stencil) -> "Sparse":
@@ -71,17 +71,17 @@ class Sparse(NamedTuple):
 class Interpolation(NamedTuple):
     """The same sums, ready to be taken."""
 
-    start: Array
-    weight: Array
+    start: Indices
+    weight: Floats
     request: Request
 
-    def apply(self, members: Members) -> Array:
+    def apply(self, members: Members) -> Floats:
         """Collective: (rows, sums, repeats); NaN for a sum with no terms."""
         return weighted_sums(self.request.fetch(members), self.start, self.request.index, self.weight)
 
 
 @kernel
-def weighted_sums(values: Array, start: Array, index: Array, weight: Array) -> Array:
+def weighted_sums(values: Floats, start: Indices, index: Indices, weight: Floats) -> Floats:
     """(rows, sums, repeats), from `values` (distinct values, repeats, rows)."""
     _, repeats, rows = values.shape
     sums = np.empty((rows, len(start) - 1, repeats))

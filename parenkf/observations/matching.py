@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, suggestion
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Indices
 from parenkf.observations.conversion import Measured
 from parenkf.observations.operators import Sources
 from parenkf.observations.quantities.needs import can_derive, needs_of
@@ -15,7 +15,7 @@ from parenkf.observations.table import Labels, plain
 from parenkf.state.fields import Schema
 
 
-def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Array:
+def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Indices:
     """By type, the variable that it observes: as told, by its name in any case, or by CF's standard name."""
     settings = config.observations
     names = list(schema.by_name)
@@ -37,7 +37,7 @@ def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Arra
     return field
 
 
-def names_observed(kinds: tuple[str, ...], field: Array, schema: Schema, config: Config) -> tuple[str, ...]:
+def names_observed(kinds: tuple[str, ...], field: Indices, schema: Schema, config: Config) -> tuple[str, ...]:
     """By type: the name of the variable or quantity that it observes, or nothing."""
     names = [*schema.by_name, ""]
     quantities = config.observations.quantities
@@ -52,7 +52,7 @@ def measured(kind: int, sources: Sources, schema: Schema) -> Measured | None:
     return Measured(name, schema.by_name[name].units, schema.by_name[name].attrs) if name else None
 
 
-def leading_fields(sources: Sources, schema: Schema) -> Array:
+def leading_fields(sources: Sources, schema: Schema) -> Indices:
     """By type: the variable that it observes, or the first that its quantity is derived from; else -1."""
     leading = sources.field.copy()
     for kind, quantity in sources.quantities.items():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.matching import leading_fields
 from parenkf.observations.readers.obs_seq import DAYS_BEFORE_1970, MISSING, VERTICAL_CODES
 from parenkf.observations.screening import Screened
@@ -62,7 +62,7 @@ def _levels(screened: Screened, schema: Schema) -> tuple[Array, Array]:
     return level, np.where(np.isnan(level), _NO_LEVEL, code[kind])
 
 
-def _on_the_unit_circle(x: Array, schema: Schema) -> Array:
+def _on_the_unit_circle(x: Floats, schema: Schema) -> Floats:
     period = schema.space.period[0] if schema.space else 0
     if not period:
         return x
@@ -70,7 +70,7 @@ def _on_the_unit_circle(x: Array, schema: Schema) -> Array:
     return x if own.min() >= 0 and own.max() <= 1 else (x - own.min()) / period % 1
 
 
-def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Array], schema: Schema) -> None:
+def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Floats], schema: Schema) -> None:
     """Records are in input order, and linked in order of time."""
     table = screened.table
     count = len(screened.table)

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from parenkf.errors import InputError, suggestion
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.interpolation import Where
 from parenkf.observations.quantities.view import Quantity
 
@@ -18,33 +18,33 @@ class Precomputed(Protocol):
     """H(x) that was computed elsewhere."""
 
     @property
-    def rows(self) -> Array:
+    def rows(self) -> Indices:
         """The observations that it has, rising."""
 
-    def read(self, members: range) -> Array:
+    def read(self, members: range) -> Floats:
         """(members, rows)."""
 
 
 class HeldValues(NamedTuple):
     """A `Precomputed` in memory."""
 
-    rows: Array
-    values: Array  # (rows, members)
+    rows: Indices
+    values: Floats  # (rows, members)
 
-    def read(self, members: range) -> Array:
+    def read(self, members: range) -> Floats:
         return self.values[:, members.start : members.stop].T
 
 
 class Sources(NamedTuple):
     """Where the model's value comes from for each type of observation."""
 
-    field: Array  # by type: its number among the schema's variables, or -1
+    field: Indices  # by type: its number among the schema's variables, or -1
     functions: Mapping[int, Callable[["Sample"], Any]]
     quantities: Mapping[int, Quantity]
     observed: tuple[str, ...]  # by type: the name of its variable or quantity, or nothing
     precomputed: Precomputed | None = None
 
-    def is_precomputed(self, rows: Array) -> Array:
+    def is_precomputed(self, rows: Indices) -> Mask:
         """Whether each of these rows of the table has such values."""
         given = self.precomputed.rows if self.precomputed else rows[:0]
         if not len(given):
@@ -63,9 +63,9 @@ class _WholeVariables(Mapping[str, Array]):
     def __init__(self, names: Collection[str], ask: Callable[[Question], Array]) -> None:
         self._names = names
         self._ask = ask
-        self._gathered: dict[str, Array] = {}
+        self._gathered: dict[str, Floats] = {}
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> Floats:
         if name not in self._names:
             raise KeyError(name)
         if name not in self._gathered:
@@ -82,7 +82,7 @@ class _WholeVariables(Mapping[str, Array]):
     def __len__(self) -> int:
         return len(self._names)
 
-    def copy(self) -> dict[str, Array]:
+    def copy(self) -> dict[str, Floats]:
         return dict(self)
 
 
@@ -113,10 +113,10 @@ class Sample:
             )
         return name
 
-    def __call__(self, name: str) -> Array:
+    def __call__(self, name: str) -> Floats:
         return self._ask(Question("value", self._known(name)))
 
-    def profile(self, name: str) -> Array:
+    def profile(self, name: str) -> Floats:
         return self._ask(Question("profile", self._known(name)))
 
     def column(self, name: str) -> Array:
@@ -124,7 +124,7 @@ class Sample:
         return self._further(name)
 
 
-def call_operator(kind: str, function: Callable[[Sample], Any], sample: Sample) -> Array:
+def call_operator(kind: str, function: Callable[[Sample], Any], sample: Sample) -> Floats:
     """A value for each observation, NaN where there is none."""
     try:
         result = np.asarray(function(sample), float)

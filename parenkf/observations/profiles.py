@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.geometry.axis import Bracket
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.interpolation import Where
 from parenkf.observations.table import Level
 from parenkf.state import units
@@ -15,7 +15,7 @@ DECIBAR = 1e4  # Pa
 _TOP_CELL = 0.6  # of the distance to the second centre; a first centre that is deeper is that of a subset of levels
 
 
-def bracket_profiles(coordinate: Array, level: Array, clamp: bool = False) -> Bracket:
+def bracket_profiles(coordinate: Floats, level: Floats, clamp: bool = False) -> Bracket:
     """Where each `level` lies in its own profile (members, n, levels), which may end in NaN."""
     offset = coordinate - level[..., None]
     offset[np.abs(offset) <= 1e-12 * np.abs(coordinate)] = 0
@@ -33,14 +33,14 @@ def bracket_profiles(coordinate: Array, level: Array, clamp: bool = False) -> Br
     return Bracket(np.minimum(low, top), np.minimum(low + 1, top), share)
 
 
-def between(profiles: Array, bracket: Bracket) -> Array:
+def between(profiles: Floats, bracket: Bracket) -> Floats:
     """The values (members, observations) in `profiles` (members, observations, levels) at a bracket."""
     low, high = (np.take_along_axis(profiles, side[..., None], -1)[..., 0] for side in bracket[:2])
     share = bracket.fraction
     return np.where(share == 0, low, np.where(share == 1, high, low + share * (high - low)))
 
 
-def log_if(pressure: bool, values: Array) -> Array:
+def log_if(pressure: bool, values: Floats) -> Floats:
     """Pressures are interpolated in their logarithm, and lengths as they are."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.log(np.maximum(values, 1e-30)) if pressure else values
@@ -85,7 +85,7 @@ def is_by_formula(field: Field, kind: Level) -> bool:
     return bool(field.vertical and field.vertical.formula_for(MEASURED_BY.get(_kind_for(field, kind))))
 
 
-def into_the_top_cell(level: Array, centres: Array) -> Array:
+def into_the_top_cell(level: Floats, centres: Floats) -> Floats:
     """What lies above the first centre is in that cell, if the cell reaches the surface."""
     depths = np.sort(np.abs(centres))
     if len(depths) < 2 or depths[0] > _TOP_CELL * (depths[1] - depths[0]):

@@ -13,7 +13,7 @@ import numpy as np
 from parenkf.errors import InputError
 from parenkf.geometry.axis import Axis, Bracket
 from parenkf.geometry.grid import Stencil
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.observations.interpolation import Columns, Interpolation, Members, Request, Sparse, Where, weighted_sums
 from parenkf.observations.profiles import (
     MEASURED_BY,
@@ -125,7 +125,7 @@ class Sampler:
         stencil.weight[self.outside] = 0
         return stencil
 
-    def native_level(self) -> Array:
+    def native_level(self) -> Floats:
         """The levels in the variable's own coordinate, or as numbers if they were given so."""
         vertical = self.field.vertical
         level = np.asarray(self.where.level, float)
@@ -195,14 +195,14 @@ class Sampler:
     def _by_column(self) -> Interpolation:
         return self.interpolation(Sparse.of(self._first_level()), self.field.layers * self.field.levels)
 
-    def profiles(self, members: Members) -> Array:
+    def profiles(self, members: Members) -> Floats:
         """(rows, observations, levels)."""
         return self.shared.remembered(("profiles", self), lambda: self._by_column.apply(members))
 
     def _term(self, variable: str) -> "Sampler":
         return self.shared.of(self.columns.schema.by_name[variable], anywhere=True)
 
-    def _evaluate(self, formula: Formula, members: Members) -> Array:
+    def _evaluate(self, formula: Formula, members: Members) -> Floats:
         profiles = {
             term: formula.scales[term] * self._term(name).profiles(members) for term, name in formula.fields.items()
         }
@@ -216,7 +216,7 @@ class Sampler:
             result = (result[..., :-1] + result[..., 1:]) / 2
         return np.broadcast_to(result, (max(map(len, profiles.values()), default=1), len(self.where.x), levels))
 
-    def levels_as(self, quantity: str, members: Members) -> Array:
+    def levels_as(self, quantity: str, members: Members) -> Floats:
         """The 'pressure' (Pa) or 'length' (m) at each level: (members or 1, observations, levels)."""
         vertical = self.field.vertical
         assert vertical is not None
@@ -230,7 +230,8 @@ class Sampler:
     def bracket(self, members: Members, clamp: bool = False) -> Bracket:
         """Where each observation lies among the levels: (members or 1, observations)."""
         if self.formula is None:
-            return Bracket(*(part[None] for part in self.fixed_bracket()))
+            low, high, fraction = self.fixed_bracket()
+            return Bracket(low[None], high[None], fraction[None])
         assert self.field.vertical is not None
         key = ("bracket", self.field.vertical.dimension, self.kind, tuple(self.formula.fields.values()), clamp)
         return self.shared.remembered(key, lambda: self._bracket_by_formula(members, clamp))
@@ -258,7 +259,7 @@ class Sampler:
             return None
         return self.columns.request(thickness, Sparse.of(self._first_level()).element, self.field.levels)
 
-    def _layer_means(self, members: Members) -> Array:
+    def _layer_means(self, members: Members) -> Floats:
         """As `profiles`, but leaving out a column in which a layer has vanished, where another has it."""
         if self._thickness_beneath is None:
             return self.profiles(members)
@@ -272,7 +273,7 @@ class Sampler:
         )
         return np.divide(total, share, out=weighted_sums(values, start, request.index, weight), where=share > 0)
 
-    def __call__(self, members: Members) -> tuple[Array, Array]:
+    def __call__(self, members: Members) -> tuple[Floats, Mask]:
         """The values, NaN where there are none; and whether that is because the place is outside the model."""
         if not self.by_formula:
             return self._linear.apply(members)[..., 0], self.outside

@@ -11,7 +11,7 @@ import numpy as np
 from parenkf.config.plugins import resolve
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask
 from parenkf.observations.idle_settings import count_uses, warn_of_idle_settings
 from parenkf.observations.matching import for_types, leading_fields, match_fields, names_observed
 from parenkf.observations.model_units import in_model_units
@@ -34,7 +34,7 @@ _PLACED_AT_ONCE = 1 << 15
 Wet = Callable[[], Sequence[Array]]  # collective, by variable: a bit for each column that has values
 
 
-def is_candidate(status: Array) -> Array:
+def is_candidate(status: Integers) -> Mask:
     """Whether an observation goes on to H."""
     return (status == np.int8(Status.ASSIMILATED)) | (status == np.int8(Status.EVALUATED))
 
@@ -43,19 +43,19 @@ class Screened(NamedTuple):
     """Observations in the model's units. Those still ASSIMILATED or EVALUATED go on to H."""
 
     table: Table
-    status: Array
+    status: Integers
     sources: Sources
 
-    def take(self, rows: Array) -> "Screened":
+    def take(self, rows: Indices) -> "Screened":
         """Some of the rows."""
         return Screened(self.table.take(rows), self.status[rows], self.sources)
 
-    def candidates(self) -> Array:
+    def candidates(self) -> Indices:
         """The rows that go on to H."""
         return np.flatnonzero(is_candidate(self.status)).astype(np.int32)
 
 
-def _external(table: Table, sourceless: Array, members: int) -> Precomputed | None:
+def _external(table: Table, sourceless: Mask, members: int) -> Precomputed | None:
     """The H(x) that came in the observation files, for the types that have no other source."""
     unmatched = sourceless[table.kind.code]
     for count, (rows, _) in table.external.items():
@@ -76,7 +76,7 @@ def _unknown_types(kinds: list[str], schema: Schema) -> str:
     )
 
 
-def _reject(status: Array, rows: Array, fate: Status) -> None:
+def _reject(status: Integers, rows: Mask, fate: Status) -> None:
     status[rows & (status == Status.ASSIMILATED)] = fate
 
 
@@ -108,7 +108,7 @@ class Screening:
         self._repeated = 0
         self._untimely = 0
 
-    def _row_by_row(self, part: Table, unknown: Array, limits: list[tuple[float, float]]) -> Array:
+    def _row_by_row(self, part: Table, unknown: Mask, limits: list[tuple[float, float]]) -> Indices:
         kind = part.kind.code
         has_value = ~np.isnan(part.value)
         for counts, rows in zip(
@@ -128,7 +128,7 @@ class Screening:
             self._untimely += int(np.count_nonzero(is_far & (status == Status.ASSIMILATED)))
         return status
 
-    def _fates_of_places(self, kind: Array, x: Array, y: Array) -> Array:
+    def _fates_of_places(self, kind: Indices, x: Floats, y: Floats) -> Integers:
         """OUTSIDE or MASKED where H will find nothing at any level, and else ASSIMILATED."""
         fates = np.zeros(len(kind), np.int8)
         fields = list(self.schema.by_name.values())
@@ -148,7 +148,7 @@ class Screening:
                 fates[some[np.isnan(weight.sum(1))]] = Status.OUTSIDE
         return fates
 
-    def _meeting_here(self, key: Array, eligible: Array) -> Array:
+    def _meeting_here(self, key: Floats, eligible: Mask) -> Indices:
         """The rows of the whole table that this rank compares: rows with one key meet on one rank."""
         if self.world.size == 1:
             return np.flatnonzero(eligible)
@@ -156,11 +156,11 @@ class Screening:
         home = np.where(eligible, mixed.astype(np.int64) % self.world.size, -1).astype(np.int32)
         return np.flatnonzero(join(self.world, home) == self.world.rank)
 
-    def _at_home(self, table: Table, rows: Array, values: Array, blank: Any) -> Array:
+    def _at_home(self, table: Table, rows: Indices, values: Array, blank: Any) -> Array:
         """What any rank found for some `rows`, on this rank's part of the table."""
         return collect(self.world, len(table), rows, values, blank)[self.world.part_of(len(table))]
 
-    def _marked(self, table: Table, rows: Array) -> Array:
+    def _marked(self, table: Table, rows: Indices) -> Mask:
         return self._at_home(table, rows, np.ones(len(rows), bool), False)
 
     def _with_part(self, table: Table, part: Table) -> Table:
@@ -171,7 +171,7 @@ class Screening:
         columns: dict[str, Any] = {name: join(self.world, np.array(getattr(part, name))) for name in names}
         return dataclasses.replace(table, external={}, **columns)
 
-    def _thin_out(self, table: Table, status: Array, given: Array) -> Table:
+    def _thin_out(self, table: Table, status: Integers, given: Mask) -> Table:
         settings = self.config.observations
         part = table.take(self.world.part_of(len(table)))
         with np.errstate(all="ignore"):

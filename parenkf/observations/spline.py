@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 
 _VANISHED = 0.01  # m
 _THINNEST = 1e-9  # of the whole depth; empty layers are given this, and moved beneath the floor
 
 
-def has_vanished(thickness: Array, axis: int = -1) -> Array:
+def has_vanished(thickness: Floats, axis: int = -1) -> Mask:
     """Whether each layer is as good as empty. Models keep a millimetre or less there, with some stale value."""
     return ~(thickness > np.minimum(_VANISHED, 1e-3 * np.nansum(thickness, axis, keepdims=True)))
 
 
-def layered_value(thickness: Array, means: Array, depth: Array) -> Array:
+def layered_value(thickness: Floats, means: Floats, depth: Floats) -> Floats:
     """The value at `depth` (...) of profiles (..., layers) whose layers run downwards; NaN beyond them.
 
     The profile is a parabola in each layer and keeps each layer's mean. It is continuous with its slope,

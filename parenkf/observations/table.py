@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Array, Floats, Indices, Integers, offsets
 from parenkf.observations.further import Further, common_types, stacked
 
 MOST_OBSERVATIONS = 200_000_000
@@ -69,7 +69,7 @@ class Labels(NamedTuple):
     """A column of few distinct words."""
 
     names: tuple[str, ...]
-    code: Array
+    code: Indices
 
     @staticmethod
     def of(words: Any) -> "Labels":
@@ -90,7 +90,7 @@ class Labels(NamedTuple):
         names = _all_names([part.names for part in parts])
         return Labels(names, np.concatenate([np.empty(0, np.int16), *(part.codes_among(names) for part in parts)]))
 
-    def codes_among(self, names: tuple[str, ...]) -> Array:
+    def codes_among(self, names: tuple[str, ...]) -> Indices:
         """This column, numbered by a longer list of names."""
         codes = {name: k for k, name in enumerate(names)}
         return np.array([codes.get(name, 0) for name in self.names], np.int16)[self.code]
@@ -109,14 +109,14 @@ class Table:
 
     kind: Labels
     units: Labels
-    x: Array  # longitude in degrees, or the first coordinate of a line or plane
-    y: Array
-    level: Array
-    level_kind: Array
-    value: Array
-    error_sd: Array
-    time: Array  # seconds since 1970 in the model's calendar where `dated`, else the model's own time
-    qc: Array
+    x: Floats  # longitude in degrees, or the first coordinate of a line or plane
+    y: Floats
+    level: Floats
+    level_kind: Integers
+    value: Floats
+    error_sd: Floats
+    time: Floats  # seconds since 1970 in the model's calendar where `dated`, else the model's own time
+    qc: Floats
     dated: bool = False
     time_problem: str = ""  # why some times could not be read, which matters only if they are needed
     surface: Surface = Surface.UNKNOWN
@@ -138,7 +138,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.value)
 
-    def take(self, rows: Array | slice) -> "Table":
+    def take(self, rows: Indices | slice) -> "Table":
         """Some of the rows, without their precomputed H(x)."""
         columns: dict[str, Any] = {name: pick(getattr(self, name), rows) for name in NUMBERS}
         columns |= {
@@ -236,7 +236,7 @@ def _is_constant(column: Array) -> bool:
     return len(column) > 0 and column.strides == (0,)
 
 
-def pick(column: Array, rows: Array | slice) -> Array:
+def pick(column: Array, rows: Indices | slice) -> Array:
     """Some entries of a column. A constant one still takes no memory."""
     if _is_constant(column) and not isinstance(rows, slice):
         return np.broadcast_to(column[0], len(rows))
@@ -264,6 +264,6 @@ def concatenate(tables: Sequence[Table]) -> Table:
     return whole.table(kind, units, whole.constants | columns, external, further)
 
 
-def count_by_status(status: Array) -> dict[str, int]:
+def count_by_status(status: Integers) -> dict[str, int]:
     """For a summary."""
     return {fate.name.lower(): int(np.count_nonzero(status == np.int8(fate))) for fate in Status}

@@ -5,12 +5,12 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.geometry.space import EARTH_RADIUS_KM, degrees_of
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
 
 
-def _first_alike(columns: list[Array]) -> Array:
+def _first_alike(columns: list[Array]) -> Indices:
     """For each row, the first that equals it in every column."""
     columns = [np.nan_to_num(column, nan=np.inf) for column in columns]
     order = np.lexsort(columns)
@@ -22,12 +22,12 @@ def _first_alike(columns: list[Array]) -> Array:
     return first
 
 
-def repeat_key(table: Table) -> Array:
+def repeat_key(table: Table) -> Floats:
     """A number that is the same for observations that repeat each other, and seldom for others."""
     return table.value + np.pi * np.nan_to_num(table.x) + np.e * np.nan_to_num(table.y)
 
 
-def duplicates(table: Table, rows: Array) -> Array:
+def duplicates(table: Table, rows: Indices) -> Indices:
     """Those of `rows` that repeat an earlier one's type, place, time and value."""
     key = repeat_key(table.take(rows))
     ordered = np.sort(key)
@@ -36,7 +36,7 @@ def duplicates(table: Table, rows: Array) -> Array:
     return rows[first != np.arange(len(rows))]
 
 
-def _box_of(x: Array, y: Array, schema: Schema, config: Config) -> list[Array]:
+def _box_of(x: Floats, y: Floats, schema: Schema, config: Config) -> list[Floats]:
     if schema.space is None:
         raise InputError("observations.thin and observations.average need a grid with coordinates")
     size = config.observations.thin or config.observations.average or 0
@@ -49,13 +49,13 @@ def _box_of(x: Array, y: Array, schema: Schema, config: Config) -> list[Array]:
     return [band, np.floor(x % 360 / 360 * around)]
 
 
-def box_key(table: Table, schema: Schema, config: Config) -> Array:
+def box_key(table: Table, schema: Schema, config: Config) -> Floats:
     """A number that is the same for the observations of one box."""
     first, second = np.nan_to_num(_box_of(table.x, table.y, schema, config))
     return np.pi * first + np.e * second
 
 
-def _boxes(table: Table, rows: Array, schema: Schema, config: Config) -> Array:
+def _boxes(table: Table, rows: Indices, schema: Schema, config: Config) -> Indices:
     """The first of `rows` in each one's box. A box holds one type and level, and one time where times matter."""
     x = table.x[rows]
     box = _box_of(x, table.y[rows], schema, config)
@@ -67,13 +67,13 @@ def _boxes(table: Table, rows: Array, schema: Schema, config: Config) -> Array:
     return _first_alike([*box, loose, *(column[rows] for column in columns)])
 
 
-def thin(table: Table, rows: Array, schema: Schema, config: Config) -> Array:
+def thin(table: Table, rows: Indices, schema: Schema, config: Config) -> Indices:
     """Those of `rows` to leave out: in each box, all but the most accurate, or the first of equals."""
     rows = rows[np.argsort(table.error_sd[rows], kind="stable")]
     return rows[_boxes(table, rows, schema, config) != np.arange(len(rows))]
 
 
-def average(table: Table, rows: Array, schema: Schema, config: Config) -> tuple[Array, dict[str, Array], Array]:
+def average(table: Table, rows: Indices, schema: Schema, config: Config) -> tuple[Indices, dict[str, Floats], Indices]:
     """The first of each box becomes the mean of all, weighted by 1 / error². Returns those, their columns, the others.
 
     Its error is their typical one, not reduced by their number: close observations share most of their error.
@@ -85,7 +85,7 @@ def average(table: Table, rows: Array, schema: Schema, config: Config) -> tuple[
     merged = np.flatnonzero(count > 1)
     total = np.bincount(first, weight)[merged]
 
-    def mean(values: Array) -> Array:
+    def mean(values: Floats) -> Floats:
         return np.bincount(first, weight * values)[merged] / total
 
     x, y = table.x[rows], table.y[rows]

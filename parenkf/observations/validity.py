@@ -4,7 +4,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Mask
 from parenkf.observations.operators import Sources
 from parenkf.observations.quantities.stations import incomplete
 from parenkf.observations.table import Level, Table
@@ -14,7 +14,7 @@ from parenkf.state.fields import Schema
 _LARGEST = 1e30  # beyond this a value is some format's fill
 
 
-def is_invalid(table: Table, sources: Sources, schema: Schema, config: Config) -> Array:
+def is_invalid(table: Table, sources: Sources, schema: Schema, config: Config) -> Mask:
     """A position is needed where a variable is interpolated, or a cutoff measured from it."""
     fields = list(schema.by_name.values())
     kind = table.kind.code

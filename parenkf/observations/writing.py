@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.matching import measured
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, Status
@@ -23,7 +23,7 @@ _MEANINGS = {
 }
 
 
-def _flags(name: str, values: Array, meanings: Iterable[str], **attrs: Any) -> Variable:
+def _flags(name: str, values: Indices, meanings: Iterable[str], **attrs: Any) -> Variable:
     words = ["_".join(word.split()) or "unnamed" for word in meanings]
     codes = (
         {"flag_values": np.arange(len(words), dtype=values.dtype), "flag_meanings": " ".join(words)} if words else {}
@@ -34,7 +34,7 @@ def _flags(name: str, values: Array, meanings: Iterable[str], **attrs: Any) -> V
 def write_observations(
     path: Path,
     screened: Screened,
-    statistics: Mapping[str, Array],
+    statistics: Mapping[str, Floats],
     schema: Schema,
     release: Callable[[], None] = lambda: None,
 ) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.quantities.view import Height, View
 from parenkf.state.meanings import GRAVITY
 
@@ -16,17 +16,17 @@ _HUMIDITIES = ("humidity_mixing_ratio", "specific_humidity", "dew_point_temperat
 _DRIEST = 1e-6  # Pa of vapour; a model may hold none, or less than none
 
 
-def saturation_pressure(temperature: Array) -> Array:
+def saturation_pressure(temperature: Floats) -> Floats:
     """Over water (Bolton 1980, equation 10)."""
     celsius = temperature - FREEZING
     return 611.2 * np.exp(17.67 * celsius / (celsius + 243.5))
 
 
-def _pressure(at: View, on: str) -> Array:
+def _pressure(at: View, on: str) -> Floats:
     return at("surface_air_pressure") if at.height == Height.SURFACE else at.air_pressure(on)
 
 
-def air_temperature(at: View) -> Array:
+def air_temperature(at: View) -> Floats:
     """In K: as it is held, or θ (p / 1000 hPa)^κ."""
     held = at.best_of(*_TEMPERATURES)
     if held == "air_temperature":
@@ -37,7 +37,7 @@ def air_temperature(at: View) -> Array:
     return theta * (_pressure(at, held) / 1e5) ** KAPPA
 
 
-def _vapour_pressure(at: View) -> Array:
+def _vapour_pressure(at: View) -> Floats:
     held = at.best_of(*_HUMIDITIES)
     if held == "dew_point_temperature":
         return saturation_pressure(at(held))
@@ -47,7 +47,7 @@ def _vapour_pressure(at: View) -> Array:
     return _pressure(at, held) * q / (EPSILON + (1 - EPSILON) * q)
 
 
-def specific_humidity(at: View) -> Array:
+def specific_humidity(at: View) -> Floats:
     """In kg of vapour for each kg of moist air."""
     held = at.best_of(*_HUMIDITIES)
     if held == "specific_humidity":
@@ -59,33 +59,33 @@ def specific_humidity(at: View) -> Array:
     return EPSILON * vapour / (_pressure(at, held) - (1 - EPSILON) * vapour)
 
 
-def relative_humidity(at: View) -> Array:
+def relative_humidity(at: View) -> Floats:
     """Over water at all temperatures, as radiosondes report it."""
     if at.best_of(*_HUMIDITIES) == "relative_humidity":
         return at("relative_humidity")
     return _vapour_pressure(at) / saturation_pressure(air_temperature(at))
 
 
-def dew_point_temperature(at: View) -> Array:
+def dew_point_temperature(at: View) -> Floats:
     """The inverse of `saturation_pressure`."""
     exponent = np.log(np.maximum(_vapour_pressure(at), _DRIEST) / 611.2)
     return FREEZING + 243.5 * exponent / (17.67 - exponent)
 
 
-def refractivity(at: View) -> Array:
+def refractivity(at: View) -> Floats:
     """At the observation's own place (Smith and Weintraub 1953)."""
     temperature = air_temperature(at)
     pressure = _pressure(at, at.best_of(*_TEMPERATURES))
     return 0.776 * pressure / temperature + 3730 * _vapour_pressure(at) / temperature**2
 
 
-def ground(at: View) -> Array:
+def ground(at: View) -> Floats:
     """The model's surface, in m above sea level."""
     held = at.surface.best_of("surface_altitude", "surface_geopotential", "geopotential")
     return at.surface(held) / (1 if held == "surface_altitude" else GRAVITY)
 
 
-def surface_air_pressure(at: View) -> Array:
+def surface_air_pressure(at: View) -> Floats:
     """Moved hydrostatically from the model's ground to the station's elevation."""
     pressure = at("surface_air_pressure")
     rise = at.column("level") - ground(at)

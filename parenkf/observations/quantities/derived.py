@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from parenkf.geometry.axis import Bracket
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Mask
 from parenkf.observations.interpolation import Members
 from parenkf.observations.operators import OFF_THE_TERRAIN, OUTSIDE
 from parenkf.observations.profiles import DECIBAR, between
@@ -38,7 +38,7 @@ class _Interpolated(View):
         self._fields = schema.by_name
         self._samplers = operator.samplers
         self._where = operator.samplers.where
-        self.outside: list[Array] = []
+        self.outside: list[Mask] = []
 
     def _sampler(self, field: Field) -> Sampler:
         if self.height == Height.SEA_TOP and field.vertical:
@@ -51,7 +51,7 @@ class _Interpolated(View):
         lowest = np.nan_to_num(pressure).argmax(-1)
         return Bracket(lowest, lowest, np.zeros(lowest.shape))
 
-    def _interpolate(self, variable: str) -> Array:
+    def _interpolate(self, variable: str) -> Floats:
         sampler = self._sampler(self._fields[variable])
         if self.height == Height.LOWEST_AIR:
             return between(self._profile(variable), self._lowest_level(sampler))
@@ -59,20 +59,20 @@ class _Interpolated(View):
         self.outside.append(outside)
         return values
 
-    def _profile(self, variable: str) -> Array:
+    def _profile(self, variable: str) -> Floats:
         sampler = self._samplers.of(self._fields[variable])
         profiles = sampler.profiles(self._members)
         self.outside.append(sampler.outside)
         return profiles
 
-    def air_pressure(self, on: str) -> Array:
+    def air_pressure(self, on: str) -> Floats:
         if self.height == Height.OBSERVED and self._where.level_kind == Level.PRESSURE:
             return self._where.level
         sampler = self._sampler(self.field_of(on))
         bracket = self._lowest_level(sampler) if self.height == Height.LOWEST_AIR else sampler.bracket(self._members)
         return np.exp(between(np.log(sampler.levels_as("pressure", self._members)), bracket))
 
-    def sea_pressure(self, on: str) -> Array:
+    def sea_pressure(self, on: str) -> Floats:
         import gsw
 
         if self.height == Height.SEA_TOP:
@@ -90,10 +90,10 @@ class _Interpolated(View):
             level = between(levels, sampler.bracket(self._members))
         return level / DECIBAR if is_pressure else np.asarray(gsw.p_from_z(-np.abs(level), self.column("lat")))
 
-    def grid_angle(self, on: str) -> Array:
+    def grid_angle(self, on: str) -> Floats:
         return self._operator.grid_angle(self.field_of(on))
 
-    def column(self, name: str) -> Array:
+    def column(self, name: str) -> Floats:
         is_on_the_sphere = self.schema and self.schema.space and self.schema.space.spherical
         if name in ("lon", "lat") and not is_on_the_sphere:  # an idealized sea has mid-latitude water
             return np.full(len(self._where.x), {"lon": -30.0, "lat": 45.0}[name])
@@ -105,7 +105,7 @@ class DerivedOperator:
     """For observations of one quantity and kind of level. A station's `level` is its elevation."""
 
     def __init__(
-        self, samplers: Samplers, quantity: Quantity, height: Height, columns: Mapping[str, Array], terrain: float
+        self, samplers: Samplers, quantity: Quantity, height: Height, columns: Mapping[str, Floats], terrain: float
     ) -> None:
         """`terrain` is how far a station may be from the model's ground, in m."""
         self.samplers = samplers
@@ -115,7 +115,7 @@ class DerivedOperator:
         self._terrain = terrain
         self.grid_angle = functools.cache(functools.partial(grid_angle, samplers))
 
-    def apply(self, members: Members) -> Array:
+    def apply(self, members: Members) -> Floats:
         """Collective: (rows, observations). It is OUTSIDE, OFF_THE_TERRAIN or NaN where a member has no value."""
         view = _Interpolated(self, members)
         with self.samplers.remembering(), np.errstate(all="ignore"):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.quantities.view import View
 
 
-def _grid_angle(at: View, on: str) -> Array:
+def _grid_angle(at: View, on: str) -> Floats:
     """The model's own if it states one."""
     if at.surface.has("cosine_of_grid_angle") and at.surface.has("sine_of_grid_angle"):
         return np.arctan2(at.surface("sine_of_grid_angle"), at.surface("cosine_of_grid_angle"))
@@ -26,7 +26,7 @@ class Flow(NamedTuple):
     def _is_along_the_grid(self, at: View) -> bool:
         return at.best_of(self.east, self.along_x) == self.along_x
 
-    def components(self, at: View) -> tuple[Array, Array]:
+    def components(self, at: View) -> tuple[Floats, Floats]:
         """Eastward and northward."""
         if not self._is_along_the_grid(at):
             return at(self.east), at(self.north)
@@ -35,15 +35,15 @@ class Flow(NamedTuple):
         angle = _grid_angle(at, self.along_x)
         return u * np.cos(angle) - v * np.sin(angle), v * np.cos(angle) + u * np.sin(angle)
 
-    def eastward(self, at: View) -> Array:
+    def eastward(self, at: View) -> Floats:
         """In m s-1."""
         return self.components(at)[0] if self._is_along_the_grid(at) else at(self.east)
 
-    def northward(self, at: View) -> Array:
+    def northward(self, at: View) -> Floats:
         """In m s-1."""
         return at(self.north) if at.best_of(self.north, self.along_y) == self.north else self.components(at)[1]
 
-    def speed(self, at: View) -> Array:
+    def speed(self, at: View) -> Floats:
         """In m s-1. It needs no turning."""
         names = (self.along_x, self.along_y) if self._is_along_the_grid(at) else (self.east, self.north)
         return np.asarray(np.hypot(*map(at, names)))
@@ -55,7 +55,7 @@ CURRENT = Flow(
 )
 
 
-def radial_velocity(at: View) -> Array:
+def radial_velocity(at: View) -> Floats:
     """Away from the radar. The beam's angles are those at the observation, and the rain's own fall is left out."""
     east, north = WIND.components(at)
     azimuth = np.radians(at.column("azimuth"))

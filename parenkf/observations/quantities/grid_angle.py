@@ -5,12 +5,12 @@ import numpy as np
 from parenkf.errors import InputError
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.geometry.space import SPHERE
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.sampling import Samplers
 from parenkf.state.fields import Field
 
 
-def _along(field: Field, column: Array, stride: int, length: int) -> Array:
+def _along(field: Field, column: Indices, stride: int, length: int) -> Floats:
     """Unit vectors (..., 3) along one axis of the grid, by centred differences."""
     index = column // stride % length
     ahead = column + stride * (index < length - 1)
@@ -20,7 +20,7 @@ def _along(field: Field, column: Array, stride: int, length: int) -> Array:
     return np.asarray(step / np.maximum(np.linalg.norm(step, axis=-1, keepdims=True), 1e-300))
 
 
-def grid_angle(samplers: Samplers, field: Field) -> Array:
+def grid_angle(samplers: Samplers, field: Field) -> Floats:
     """Collective: at each observation, in radians, anticlockwise from east."""
     where = samplers.where
     schema = samplers.columns.schema

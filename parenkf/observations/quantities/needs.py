@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.quantities.atmosphere import ground
 from parenkf.observations.quantities.registry import quantities_in
 from parenkf.observations.quantities.view import Height, MissingIngredient, Quantity, Realm, View
@@ -38,32 +38,32 @@ class Needs(View):
     def remark(self, message: str) -> None:
         self.remarks.append(message)
 
-    def _interpolate(self, variable: str) -> Array:
+    def _interpolate(self, variable: str) -> Floats:
         self.variables.append(variable)
         if self.height == Height.LOWEST_AIR:
             self.profiles.append(variable)
         return np.ones((1, 1))
 
-    def _profile(self, variable: str) -> Array:
+    def _profile(self, variable: str) -> Floats:
         self.profiles.append(variable)
         return self._interpolate(variable)[..., None]
 
-    def _level(self, on: str, coordinate: str, described: str) -> Array:
+    def _level(self, on: str, coordinate: str, described: str) -> Floats:
         vertical = self.field_of(on).vertical
         if self.schema and self.height != Height.SEA_TOP and not (vertical and coordinate in vertical.quantities):
             raise MissingIngredient(f"{described} on the levels of {self.field_of(on).name} (see grid.vertical)")
         return np.ones((1, 1))
 
-    def air_pressure(self, on: str) -> Array:
+    def air_pressure(self, on: str) -> Floats:
         return self._level(on, "pressure", "air_pressure")
 
-    def sea_pressure(self, on: str) -> Array:
+    def sea_pressure(self, on: str) -> Floats:
         return self._level(on, "length", "depth")
 
-    def grid_angle(self, on: str) -> Array:
+    def grid_angle(self, on: str) -> Floats:
         return np.ones((1, 1))
 
-    def column(self, name: str) -> Array:
+    def column(self, name: str) -> Floats:
         return np.ones(1)
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.quantities.view import Height, MissingIngredient, View
 
 _TEMPERATURES = ("sea_water_potential_temperature", "sea_water_conservative_temperature", "sea_water_temperature")
 _SALINITIES = ("sea_water_salinity", "sea_water_absolute_salinity")
 
 
-def _absolute_salinity(at: View) -> Array:
+def _absolute_salinity(at: View) -> Floats:
     """The reference salinity may stand for it: they differ by too little to move a temperature by 0.001 K."""
     import gsw
 
@@ -18,7 +18,7 @@ def _absolute_salinity(at: View) -> Array:
     return salinity if held == "sea_water_absolute_salinity" else np.asarray(gsw.SR_from_SP(salinity))
 
 
-def sea_water_temperature(at: View) -> Array:
+def sea_water_temperature(at: View) -> Floats:
     """In situ, in °C."""
     import gsw
 
@@ -32,7 +32,7 @@ def sea_water_temperature(at: View) -> Array:
     return np.asarray(gsw.pt_from_t(_absolute_salinity(at), temperature, 0, at.sea_pressure(held)))
 
 
-def sea_water_salinity(at: View) -> Array:
+def sea_water_salinity(at: View) -> Floats:
     """Practical salinity, which is what instruments report."""
     import gsw
 
@@ -42,19 +42,19 @@ def sea_water_salinity(at: View) -> Array:
     return np.asarray(gsw.SP_from_SA(at(held), at.sea_pressure(held), at.column("lon"), at.column("lat")))
 
 
-def sea_surface_temperature(at: View) -> Array:
+def sea_surface_temperature(at: View) -> Floats:
     """In °C: that of the top level, or a field of its own."""
     held = at.best_of(*_TEMPERATURES, "sea_surface_temperature")
     return sea_water_temperature(at) if held in _TEMPERATURES else at(held)
 
 
-def sea_surface_salinity(at: View) -> Array:
+def sea_surface_salinity(at: View) -> Floats:
     """Practical salinity: that of the top level, or a field of its own."""
     held = at.best_of(*_SALINITIES, "sea_surface_salinity")
     return sea_water_salinity(at) if held in _SALINITIES else at(held)
 
 
-def sea_level_anomaly(at: View) -> Array:
+def sea_level_anomaly(at: View) -> Floats:
     """In m, above the mean dynamic topography."""
     height = at.best_of("sea_surface_height_above_geoid", "sea_surface_height_above_sea_level")
     if at.has("mean_dynamic_topography"):

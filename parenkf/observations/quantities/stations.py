@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Mask
 from parenkf.observations.quantities.needs import can_derive
 from parenkf.observations.quantities.view import Quantity, Realm
 from parenkf.observations.table import Level, Table, plain
@@ -46,7 +46,7 @@ def require_columns(table: Table, quantities: Mapping[int, Quantity]) -> None:
                 )
 
 
-def incomplete(table: Table, quantities: Mapping[int, Quantity]) -> Array:
+def incomplete(table: Table, quantities: Mapping[int, Quantity]) -> Mask:
     """Whether each observation lacks the level, the elevation or a column that its quantity needs."""
     lacking = np.zeros(len(table), bool)
     for kind, quantity in quantities.items():

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from parenkf.errors import InputError, listing
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.conversion import Conversion, Measured, conversion_for
 from parenkf.state import units
 from parenkf.state.fields import Field, Ingredient, Ingredients, Schema
@@ -107,15 +107,15 @@ class View(abc.ABC):
             self.remark(f"{ingredient.field.name} is taken for {name}, {ingredient.meaning.doubt}")
         return ingredient
 
-    def _total(self, ingredient: Ingredient, read: Callable[[str], Array]) -> Array:
+    def _total(self, ingredient: Ingredient, read: Callable[[str], Array]) -> Floats:
         scale, offset = _conversion(ingredient)
         first, *others = map(read, ingredient.meaning.variables)
         return scale * sum(others, first) + offset
 
-    def __call__(self, name: str) -> Array:
+    def __call__(self, name: str) -> Floats:
         return self._total(self._require(name), self._interpolate)
 
-    def categories(self, name: str) -> Array:
+    def categories(self, name: str) -> Floats:
         """(members, observations, categories), with one category if the variable has none."""
         return self._total(self.moved(Height.SEA_TOP)._require(name), self._profile)
 
@@ -129,25 +129,25 @@ class View(abc.ABC):
         return held or with_both_coordinates(field, self.ingredients)
 
     @abc.abstractmethod
-    def _interpolate(self, variable: str) -> Array: ...
+    def _interpolate(self, variable: str) -> Floats: ...
 
     @abc.abstractmethod
-    def _profile(self, variable: str) -> Array: ...
+    def _profile(self, variable: str) -> Floats: ...
 
     @abc.abstractmethod
-    def air_pressure(self, on: str) -> Array:
+    def air_pressure(self, on: str) -> Floats:
         """In Pa, by the levels of the ingredient `on`."""
 
     @abc.abstractmethod
-    def sea_pressure(self, on: str) -> Array:
+    def sea_pressure(self, on: str) -> Floats:
         """In dbar, by the levels of the ingredient `on`."""
 
     @abc.abstractmethod
-    def grid_angle(self, on: str) -> Array:
+    def grid_angle(self, on: str) -> Floats:
         """In radians, anticlockwise from east to the x axis of the ingredient `on`, by the grid's coordinates."""
 
     @abc.abstractmethod
-    def column(self, name: str) -> Array:
+    def column(self, name: str) -> Floats:
         """(observations,): their lon, lat or level, or a further column of their files."""
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.observations.readers.columns import Request, placed_levels
 from parenkf.observations.readers.point_variables import flags_of, letters_of, numbers_of, text_of, times_of, words_of
 from parenkf.observations.table import FLAGGED_BAD, Labels, Surface, Table, concatenate
@@ -32,13 +32,13 @@ class _Profiles:
             if self.variables[name].shape != self.shape[:1]:
                 raise InputError(f"{path}: {name} does not have one value for each profile")
 
-    def flags(self, name: str) -> Array:
+    def flags(self, name: str) -> Floats:
         if name not in self.variables:
             return np.array(np.nan)
         flags = flags_of(self.variables[name], self.path)
         return np.where(np.isin(flags, _BAD_FLAGS), FLAGGED_BAD, flags)
 
-    def _is_adjusted(self, name: str) -> Array:
+    def _is_adjusted(self, name: str) -> Mask:
         """By profile. In the modes A and D the raw values are known to be off."""
         modes = np.full(self.shape[0], b"R")
         if {"PARAMETER_DATA_MODE", "STATION_PARAMETERS"} <= set(self.variables):
@@ -49,7 +49,7 @@ class _Profiles:
             modes = letters_of(self.variables["DATA_MODE"], self.path)
         return np.isin(modes, [b"A", b"D"])
 
-    def best(self, name: str) -> tuple[Array, Array]:
+    def best(self, name: str) -> tuple[Floats, Floats]:
         """A parameter's values and flags (profiles, levels), adjusted where the profile's mode says so."""
         values = numbers_of(self.variables[name], self.path)
         flags = self.flags(f"{name}_QC")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.errors import InputError, listing
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.conversion import DIFFERENCE
 from parenkf.observations.further import Further
 from parenkf.observations.readers.columns import (
@@ -109,7 +109,7 @@ class Points:
             ordered.reshape([n if d in own else 1 for d, n in zip(dims, shape, strict=True)]), shape
         ).ravel()
 
-    def numbers(self, variable: Any, dims: tuple[str, ...]) -> Array:
+    def numbers(self, variable: Any, dims: tuple[str, ...]) -> Floats:
         """A variable's value for each observation along `dims`."""
         return self.spread(numbers_of(variable, self.path), variable.dimensions, dims)
 
@@ -183,7 +183,7 @@ class Points:
             (other for other in choices if other is not None and self.applies(other, variable.dimensions)), None
         )
 
-    def errors(self, error: Any, variable: Any) -> Array:
+    def errors(self, error: Any, variable: Any) -> Floats:
         """As standard deviations, in the variable's units (CF, appendix C)."""
         multiplier = np.ravel(getattr(error, "standard_error_multiplier", 1.0))
         if multiplier.dtype.kind not in "fiu" or not multiplier[0] > 0:

@@ -9,7 +9,7 @@ import numpy as np
 
 from parenkf.config import tables
 from parenkf.errors import InputError, listing, suggestion
-from parenkf.numerics.arrays import Array, is_code
+from parenkf.numerics.arrays import Floats, is_code
 from parenkf.observations.conversion import conversion_for_errors
 from parenkf.observations.further import MOST_COLUMNS
 from parenkf.observations.table import Labels, Level, Surface, Table, concatenate, plain
@@ -91,7 +91,7 @@ class Request(NamedTuple):
         """Whether a further column must be numbers."""
         return bool(self.settings.quantities) and key in map(plain, FOR_QUANTITIES)
 
-    def in_usual_units(self, key: str, values: Array, declared: str, where: object) -> Array:
+    def in_usual_units(self, key: str, values: Floats, declared: str, where: object) -> Floats:
         """A further column of numbers. One that quantities need comes in m or degrees."""
         values = without_codes(np.asarray(values, float), self.settings)
         if not self.is_for_quantities(key) or not units.is_stated(declared):
@@ -195,7 +195,7 @@ def check_layout(layout: Layout, headings: Iterable[Any], request: Request, wher
         )
 
 
-def placed_levels(level: Array, declared: str, name: str = "") -> dict[str, Any]:
+def placed_levels(level: Floats, declared: str, name: str = "") -> dict[str, Any]:
     """A table's `level` and `level_kind`, for levels whose units may be known. `name` is their column's."""
     kind = {"pressure": Level.PRESSURE, "length": Level.HEIGHT}.get(units.quantity_of(declared), Level.NATIVE)
     if kind == Level.NATIVE:
@@ -203,7 +203,7 @@ def placed_levels(level: Array, declared: str, name: str = "") -> dict[str, Any]
     return {"level": units.to_si(level, declared), "level_kind": np.int8(kind)}
 
 
-def error_in_units(error: Array, own: str, of_values: str, where: str) -> Array:
+def error_in_units(error: Floats, own: str, of_values: str, where: str) -> Floats:
     """Errors in the units of their values."""
     if not units.is_stated(own) or own == of_values:
         return error
@@ -215,7 +215,7 @@ def error_in_units(error: Array, own: str, of_values: str, where: str) -> Array:
     return error * conversion_for_errors(own, of_values)
 
 
-def without_codes(numbers: Array, settings: tables.Observations) -> Array:
+def without_codes(numbers: Floats, settings: tables.Observations) -> Floats:
     """With NaN for the numbers that stand for no value."""
     return np.where(is_code(numbers, _CODES if settings.missing is None else settings.missing), np.nan, numbers)
 

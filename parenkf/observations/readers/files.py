@@ -6,7 +6,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.readers.registry import FORMATS, format_of
@@ -79,11 +79,11 @@ class PrecomputedFile:
                 self.dimension = dims[fitting[0].shape.index(members)]
         self.rows = np.flatnonzero(~np.isnan(self._read(range(1))[0]))
 
-    def _read(self, members: range) -> Array:
+    def _read(self, members: range) -> Floats:
         with reading(self.path) as dataset:
             variable = dataset[self.name]
             values = read_values(variable, member_index(variable, self.dimension, slice(members.start, members.stop)))
             return values if variable.dimensions[0] == self.dimension else values.T
 
-    def read(self, members: range) -> Array:
+    def read(self, members: range) -> Floats:
         return self._read(members)[:, self.rows]

@@ -8,7 +8,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.correlations import Batch, batches_of
 from parenkf.observations.further import as_text
 from parenkf.observations.operators import HeldValues
@@ -78,7 +78,7 @@ def shared_table(world: World, observations: Any, config: Config, schema: Schema
 
 def held_values(given: Any, members: int, count: int) -> HeldValues:
     """The argument `precomputed`, checked against so many members and observations."""
-    values: Array = np.ma.filled(np.ma.asarray(given, float), np.nan)
+    values: Floats = np.ma.filled(np.ma.asarray(given, float), np.nan)
     if values.shape != (members, count):
         raise InputError(
             f"`precomputed` has the shape {values.shape}, not (members, observations) = {(members, count)}"
@@ -94,5 +94,5 @@ def batches_from_matrix(matrix: Any, count: int) -> list[Batch]:
     if np.shape(matrix) != (count, count):
         raise InputError(f"`correlations` has the shape {np.shape(matrix)}, but there are {count} observations")
     sparse = coo_array(matrix)
-    values: Array = sparse.data.astype(float)
+    values: Floats = sparse.data.astype(float)
     return batches_of(sparse.row, sparse.col, values, count, "`correlations`")

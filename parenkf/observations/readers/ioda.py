@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.errors import InputError, listing
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.readers.columns import Request, placed_levels
 from parenkf.observations.readers.point_variables import dims_of, further_column, numbers_of, text_of, times_of
 from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Level, Surface, Table, concatenate, plain
@@ -105,7 +105,7 @@ def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
     if total > MOST_OBSERVATIONS:
         raise InputError(f"{path} holds {total:,} observations; the limit is {MOST_OBSERVATIONS:,}")
     for name, variable in observed.items() if total else ():
-        columns: dict[str, Array] = {}
+        columns: dict[str, Floats] = {}
         for key, source in (("value", variable), ("error_sd", errors.get(name)), ("qc", checks.get(name))):
             if source is not None:
                 if source.shape not in (variable.shape, variable.shape[:1]):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError, warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.observations.table import MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Surface, Table
 from parenkf.state.clock import STANDARD, recalendar
 
@@ -67,7 +67,7 @@ COLUMNS = ("next", "value", "qc", "x", "y", "level", "vertical", "kind", "second
 External = dict[int, tuple[Array, Array]]
 
 
-def _linked_order(path: Path, header: Header, following: Array) -> Array:
+def _linked_order(path: Path, header: Header, following: Floats) -> Indices:
     """Links count the records from 1, whatever number stands after OBS."""
     count = len(following)
     if header.first == 1 and following[-1] == -1 and (following[:-1] == np.arange(2, count + 1)).all():
@@ -90,7 +90,7 @@ def _linked_order(path: Path, header: Header, following: Array) -> Array:
     return np.array(order, int)
 
 
-def beam_columns(count: int, records: Array, direction: Array) -> dict[str, Array]:
+def beam_columns(count: int, records: Indices, direction: Floats) -> dict[str, Floats]:
     """A radar's azimuth and elevation, from the unit vectors (east, north, up) that some of `count` records have."""
     east, north, up = direction.T
     angles = np.full((2, count), np.nan)
@@ -99,7 +99,7 @@ def beam_columns(count: int, records: Array, direction: Array) -> dict[str, Arra
 
 
 def as_table(
-    path: Path, header: Header, columns: dict[str, Array], external: External, spherical: bool, calendar: str
+    path: Path, header: Header, columns: dict[str, Floats], external: External, spherical: bool, calendar: str
 ) -> Table:
     """The records' `columns` as observations, in the order of the linked list."""
     found = len(columns["next"])

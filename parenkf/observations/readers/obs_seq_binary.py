@@ -6,7 +6,7 @@ import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.kernels.jit import kernel
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices, Integers
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts
 from parenkf.observations.table import Table
@@ -15,7 +15,7 @@ _EXTERNAL_MARK = -123  # in the place of the days
 
 
 @kernel
-def _walk(data: Array, big_endian: bool, starts: Array) -> int:
+def _walk(data: Integers, big_endian: bool, starts: Indices) -> int:
     """Count the whole records, and note where each one's content starts, as far as `starts` has room."""
     place = 0
     count = 0
@@ -46,7 +46,7 @@ class _Records:
         _walk(self.data, big_endian, self.start)
         self.length = np.diff(self.start) - 8
 
-    def read(self, records: Array | int, kind: str, skip: Array | int = 0) -> Array:
+    def read(self, records: Indices | int, kind: str, skip: Indices | int = 0) -> Array:
         dtype = np.dtype(self.order + kind)
         everywhere = np.ndarray(len(self.data) - dtype.itemsize + 1, dtype, self.data.data, strides=(1,))
         with np.errstate(invalid="ignore"):
@@ -74,7 +74,7 @@ class _Records:
         return Header(types, labels[:copies], labels[copies:], total, *ends), last + 1
 
 
-def _external(records: _Records, first: Array, end: Array, real: int) -> External:
+def _external(records: _Records, first: Indices, end: Indices, real: int) -> External:
     pairs = np.flatnonzero(records.length[:-1] == 8)
     pairs = pairs[records.read(pairs, "i4", 4) == _EXTERNAL_MARK]
     owner = np.searchsorted(first, pairs, "right") - 1
@@ -101,7 +101,7 @@ def read_binary_obs_seq(path: Path, request: Request) -> Table:
         raise InputError(f"{path}: the obs_seq header is cut short or garbled") from None
     length = records.length
     ahead = len(header.copies) + len(header.checks)
-    columns = dict.fromkeys(COLUMNS, np.empty(0))
+    columns: dict[str, Floats] = dict.fromkeys(COLUMNS, np.empty(0))
     value = header.value_copy(path)
     check = header.incoming_check()
     if len(length) < begin + ahead + 5:

@@ -9,7 +9,7 @@ from typing import TextIO
 import numpy as np
 
 from parenkf.errors import InputError, warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.observations.further import MOST_COLUMNS
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts
@@ -83,11 +83,11 @@ class _Records:
     def garbled(self, record: int, problem: str) -> InputError:
         return InputError(f"{self.path} is cut short or garbled at observation {self.before + record + 1:,}: {problem}")
 
-    def require(self, sound: Array, problem: str) -> None:
+    def require(self, sound: Mask, problem: str) -> None:
         if not sound.all():
             raise self.garbled(int(np.argmin(sound)), problem)
 
-    def numbers(self, places: Array) -> Array:
+    def numbers(self, places: Indices) -> Floats:
         words = self.words[places.ravel()]
         try:
             return words.astype(float).reshape(places.shape)
@@ -99,7 +99,7 @@ class _Records:
                     int(np.searchsorted(self.start, places.flat[bad.position], "right")) - 1, bad.problem
                 ) from None
 
-    def columns(self, header: Header, spherical: bool) -> dict[str, Array]:
+    def columns(self, header: Header, spherical: bool) -> dict[str, Floats]:
         links = self.start + 2 + len(header.copies) + len(header.checks)
         kind = links + (9 if spherical else 6)
         self.require(self.end >= kind + 5, "it is incomplete")
@@ -120,15 +120,15 @@ class _Records:
         self.require((found["seconds"] % 1 == 0) & (found["days"] % 1 == 0), "it has no time")
         return found
 
-    def beams(self) -> dict[str, Array]:
+    def beams(self) -> dict[str, Floats]:
         marks = np.flatnonzero(self.words[:-3] == "dir3d")
         direction = self.numbers(marks[:, None] + np.arange(1, 4))
         return beam_columns(len(self.start), np.searchsorted(self.start, marks) - 1, direction)
 
-    def metadata(self, header: Header, spherical: bool) -> dict[str, Array]:
+    def metadata(self, header: Header, spherical: bool) -> dict[str, Floats]:
         """The numbers between each record's type and its time, as metadata1, metadata2 and so on."""
         first = self.start + 4 + len(header.copies) + len(header.checks) + (9 if spherical else 6)
-        found: dict[str, Array] = {}
+        found: dict[str, Floats] = {}
         for record in np.flatnonzero(first < self.end - 3):
             words = itertools.takewhile("external_FO".__ne__, self.words[first[record] : self.end[record] - 3])
             for k, number in enumerate(numbers(list(filter(is_number, words))[:MOST_COLUMNS]), 1):
@@ -159,7 +159,7 @@ def is_text_obs_seq(path: Path, head: bytes) -> bool:
 
 def read_text_obs_seq(path: Path, request: Request) -> Table:
     """One whole file, a few thousand records at a time."""
-    parts: list[dict[str, Array]] = [dict.fromkeys(COLUMNS, np.empty(0))]
+    parts: list[dict[str, Floats]] = [dict.fromkeys(COLUMNS, np.empty(0))]
     externals: list[External] = []
     spherical = True
     count = 0

@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.further import as_text
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.table import FLAGGED_BAD, MOST_OBSERVATIONS
@@ -28,7 +28,7 @@ def _check_size(variable: Any, path: Path, most: int) -> None:
         )
 
 
-def numbers_of(variable: Any, path: Path) -> Array:
+def numbers_of(variable: Any, path: Path) -> Floats:
     """A variable's unpacked values, with NaN for missing."""
     _check_size(variable, path, MOST_OBSERVATIONS)
     if not is_numeric(variable):
@@ -61,7 +61,7 @@ def letters_of(variable: Any, path: Path) -> Array:
     return np.asarray(variable[...]).astype("S1")
 
 
-def flags_of(variable: Any, path: Path) -> Array:
+def flags_of(variable: Any, path: Path) -> Floats:
     """Quality flags as numbers, NaN where there is none. One that the file itself calls bad is FLAGGED_BAD."""
     if is_numeric(variable):
         flags = numbers_of(variable, path)

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -95,7 +95,7 @@ def is_number(cell: str) -> bool:
     return False
 
 
-def numbers(cells: Sequence[str], mark: str = ".") -> Array:
+def numbers(cells: Sequence[str], mark: str = ".") -> Floats:
     """NaN for blanks."""
     whole = "\n".join(cells)
     if "_" not in whole and (mark == "." or "." not in whole) and whole.count("\n") == len(cells) - 1:
