@@ -4,7 +4,7 @@ import collections
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World, wait_for
 
 _TAG = 1
@@ -18,14 +18,14 @@ class Mailbox:
         self.world = world
         self._under_way: collections.deque[list[Any]] = collections.deque()
 
-    def send(self, outgoing: Mapping[int, Array]) -> None:
+    def send(self, outgoing: Mapping[int, Floats]) -> None:
         """Returns before they arrive. The arrays must not change."""
         if outgoing:
             if len(self._under_way) == _MOST_UNDER_WAY:
                 wait_for(self._under_way.popleft())
             self._under_way.append([self.world.comm.Issend(array, rank, _TAG) for rank, array in outgoing.items()])
 
-    def receive(self, incoming: Mapping[int, Array], meanwhile: Callable[[], bool] | None = None) -> None:
+    def receive(self, incoming: Mapping[int, Floats], meanwhile: Callable[[], bool] | None = None) -> None:
         """Fill an array from each of some ranks. It calls `meanwhile` for as long as that has work."""
         if incoming:
             self.world.messages += len(incoming)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Array, Integers, offsets
 from parenkf.parallel import node_memory
 from parenkf.parallel.world import World
 
@@ -92,7 +92,7 @@ def made_once(world: World, work: Callable[[], Value]) -> Value:
     head, sizes = world.broadcast((head, [buffer.raw().nbytes for buffer in buffers]))
     starts = offsets([-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes])
 
-    def fill(whole: Array) -> None:
+    def fill(whole: Integers) -> None:
         for start, buffer in zip(starts, buffers, strict=False):
             whole[start : start + buffer.raw().nbytes] = np.frombuffer(buffer.raw(), np.uint8)
 

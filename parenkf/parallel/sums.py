@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.kernels.sums import DIGITS, add_exactly, value_of
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.parallel.world import World
 
 
@@ -14,10 +14,10 @@ class ExactSums:
         self.world = world
         self._digits = np.zeros((rows, kinds, DIGITS), np.int64)
 
-    def add(self, terms: Array, kind: Array) -> None:
+    def add(self, terms: Floats, kind: Indices) -> None:
         """`terms` is (rows, n). NaN is left out."""
         add_exactly(np.ascontiguousarray(terms, float), kind.astype(np.int32, copy=False), self._digits)
 
-    def totals(self) -> Array:
+    def totals(self) -> Floats:
         """Collective: (rows, kinds)."""
         return value_of(self.world.sum(self._digits))

@@ -12,7 +12,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from parenkf.errors import InputError, RunError, Warnings, as_run_error, warn
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Array, Bits, Floats, Indices, Integers, offsets
 
 Value = TypeVar("Value")
 
@@ -80,7 +80,7 @@ class World:
             ]
         )
 
-    def trade_counts(self, counts: Array) -> Array:
+    def trade_counts(self, counts: Integers) -> Integers:
         """How many items each rank has for this one, given how many this one has for each."""
         if self.size == 1:
             return counts
@@ -90,7 +90,7 @@ class World:
         self.bytes_received += mine.nbytes
         return theirs
 
-    def trade_rows(self, rows: Array, counts: Array, incoming: Array) -> Array:
+    def trade_rows(self, rows: Array, counts: Integers, incoming: Indices) -> Array:
         """Send each rank its run of `rows`, and return the runs for this one. Both come in rank order."""
         if self.size == 1:
             return rows
@@ -98,7 +98,7 @@ class World:
         self.exchange(runs_by_rank(np.ascontiguousarray(rows), counts), runs_by_rank(received, incoming))
         return received
 
-    def share_rows(self, mine: Array, counts: Array) -> Array:
+    def share_rows(self, mine: Integers, counts: Integers) -> Integers:
         """Every rank's rows, in rank order: each owner broadcasts its own, all in one collective."""
         if self.size == 1:
             return mine
@@ -114,7 +114,7 @@ class World:
             self._wait([self.comm.Iallgatherv(_raw(mine), [_raw(whole), (counts * row, bounds[:-1] * row)])])
         return whole
 
-    def broadcast_into(self, array: Array) -> None:
+    def broadcast_into(self, array: Floats) -> None:
         """Fill each rank's array with rank 0's."""
         if self.size > 1:
             self.bytes_received += 0 if self.is_root else array.nbytes
@@ -154,11 +154,11 @@ class World:
         parts = runs_by_rank(self.trade_rows(mine, counts, incoming), incoming)
         return [pickle.loads(part.data) for part in parts.values()]  # noqa: S301 (our own ranks)
 
-    def sum(self, integers: Any) -> Array:
+    def sum(self, integers: Any) -> Integers:
         """Sums over ranks. Only integers, whose sum cannot depend on the number of ranks."""
         return self.add_up(np.array(integers, np.int64, order="C"))
 
-    def _reduce(self, integers: Array, operation: str) -> Array:
+    def _reduce(self, integers: Integers, operation: str) -> Integers:
         if self.size > 1:
             from mpi4py import MPI
 
@@ -166,13 +166,13 @@ class World:
             self._wait([self.comm.Iallreduce(MPI.IN_PLACE, integers, getattr(MPI, operation))])
         return integers
 
-    def add_up(self, integers: Array) -> Array:
+    def add_up(self, integers: Indices) -> Indices:
         """`sum` in place, for a large array of a narrow type."""
         return self._reduce(integers, "SUM")
 
-    def either(self, bits: Array) -> Array:
+    def either(self, bits: Bits) -> Bits:
         """Set in place each bit that is set on any rank."""
-        return self._reduce(bits, "BOR")
+        return np.asarray(self._reduce(bits, "BOR"), np.uint8)
 
     def largest(self, integer: int) -> int:
         """Of all ranks' integers."""
@@ -248,17 +248,17 @@ def wait_for(requests: list[Any], meanwhile: Callable[[], bool] | None = None) -
             time.sleep(min(waited / 50, 0.005))
 
 
-def runs_by_rank(rows: Array, counts: Array) -> dict[int, Array]:
+def runs_by_rank(rows: Array, counts: Integers) -> dict[int, Array]:
     """Consecutive runs of `rows`, as views, for the ranks whose count is not 0."""
     bounds = offsets(counts).tolist()
     return {rank: rows[bounds[rank] : bounds[rank + 1]] for rank in np.flatnonzero(counts).tolist()}
 
 
-def _raw(array: Array) -> Array:
+def _raw(array: Array) -> Integers:
     assert array.flags.c_contiguous
     return array.reshape(-1).view(np.uint8)
 
 
-def _pieces(array: Array) -> list[Array]:
+def _pieces(array: Array) -> list[Integers]:
     raw = _raw(array)
     return [raw[first : first + LARGEST_MESSAGE] for first in range(0, len(raw), LARGEST_MESSAGE)]
