@@ -8,7 +8,7 @@ from typing import Any
 import cftime
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state import units
 
 EPOCH = "seconds since 1970-01-01"
@@ -29,7 +29,7 @@ _WHOLE_PERIODS = {("month", "360_day"): 30, ("year", "360_day"): 360, ("year", "
 class Times:
     """Seconds since 1970 in a `calendar`; or, without one, plain numbers."""
 
-    values: Array
+    values: Floats
     calendar: str | None  # None where they are plain numbers in the model's own unit
 
 
@@ -57,7 +57,7 @@ def date_text(seconds: float, calendar: str) -> str:
     return str(cftime.num2date(round(seconds), EPOCH, calendar)) if abs(seconds) < 2e11 else f"{seconds:g} s"
 
 
-def recalendar(seconds: Array, source: str, target: str) -> Array:
+def recalendar(seconds: Floats, source: str, target: str) -> Floats:
     """The same dates in another calendar."""
     if source == target:
         return seconds

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.clock import STANDARD, decode_times, names_a_date, recalendar, seconds_of
 
 _YEAR_FIRST = re.compile(
@@ -23,7 +23,7 @@ _BLANK = ("", "na", "n/a", "nan", "nat", "null", "none", "-", "#n/a")
 class Moments(NamedTuple):
     """Some observations' times, in the columns that a table has for them."""
 
-    time: Array
+    time: Floats
     dated: bool
     time_problem: str
 
@@ -87,7 +87,7 @@ def _in_bulk(texts: Sequence[str], calendar: str) -> Array | None:
         return None
 
 
-def _read_distinct(texts: list[str], calendar: str, layout: str | None) -> tuple[Array, bool]:
+def _read_distinct(texts: list[str], calendar: str, layout: str | None) -> tuple[Floats, bool]:
     if layout == "" or not (layout or any(_DIGITS_ONLY.fullmatch(text) for text in texts[:100])):
         try:
             return np.array([text.replace(",", ".") for text in texts], float), False

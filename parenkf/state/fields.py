@@ -10,7 +10,7 @@ import numpy as np
 
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import Space
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Array, Floats, Indices, offsets
 from parenkf.state.clock import STANDARD, Times
 from parenkf.state.masks import LandMask
 from parenkf.state.projections import Projection
@@ -22,7 +22,7 @@ class Formula(NamedTuple):
     """A pressure (Pa) or length (m) that differs from column to column, and maybe from member to member."""
 
     quantity: str
-    constants: Mapping[str, Array]  # scalars, or one value a level
+    constants: Mapping[str, Floats]  # scalars, or one value a level
     fields: Mapping[str, str]  # the variable behind each of the other terms
     evaluate: Callable[[Mapping[str, Array]], Array]  # terms have levels on the last axis
     scales: Mapping[str, float] = {}  # from the units of `fields` to SI
@@ -230,12 +230,12 @@ class Schema:
         return list({id(field.grid): field.grid for field in self.by_name.values()}.values())
 
     @functools.cached_property
-    def first_column(self) -> Array:
+    def first_column(self) -> Indices:
         """By grid; and then the number of all columns."""
         return offsets([grid.size for grid in self.grids])
 
     @functools.cached_property
-    def first_plane(self) -> Array:
+    def first_plane(self) -> Indices:
         """By variable, with the planes of all numbered in a row; and then their count."""
         return offsets([field.planes for field in self.by_name.values()])
 
@@ -252,7 +252,7 @@ class Schema:
         first = int(self.first_column[self.grid_number(field)])
         return slice(first, first + field.grid.size)
 
-    def bounds(self, settings: Mapping[str, tuple[float, float]]) -> Array:
+    def bounds(self, settings: Mapping[str, tuple[float, float]]) -> Floats:
         """(lowest or highest, variable): as told, and within what the files call valid."""
         given = np.array([settings.get(field.name, field.valid_range) for field in self.fields], float)
         valid = np.array([field.valid_range for field in self.fields])

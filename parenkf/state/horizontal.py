@@ -15,7 +15,7 @@ from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.geometry.space import SPHERE, Space
 from parenkf.geometry.tiled import Tiled
 from parenkf.geometry.unstructured import Unstructured
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import TILE, Catalog, Variable
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.coordinates import (
@@ -181,7 +181,7 @@ class GridFinder:
         y_values = y_values.transpose([_steady_dims(y).index(dim) for dim in dims])
         return (Curvilinear if len(dims) == 2 else Tiled)(space, x_values, y_values)
 
-    def _check_extent(self, x: Variable, x_values: Array, y: Variable, y_values: Array) -> None:
+    def _check_extent(self, x: Variable, x_values: Floats, y: Variable, y_values: Floats) -> None:
         if x_values.size == 1 or any(np.nanmin(values) < np.nanmax(values) for values in (x_values, y_values)):
             return
         problem = (
@@ -192,7 +192,7 @@ class GridFinder:
             raise InputError(problem)
         warn(problem)
 
-    def _in_degrees(self, lon: Variable, x: Array, lat: Variable, y: Array) -> tuple[Array, Array]:
+    def _in_degrees(self, lon: Variable, x: Floats, lat: Variable, y: Floats) -> tuple[Floats, Floats]:
         radians = self.settings.radians
         if radians is None and lon.text("units"):
             radians = lon.text("units").lower().startswith("rad")
@@ -218,11 +218,11 @@ def _steady_dims(coordinate: Variable) -> tuple[str, ...]:
     return dims
 
 
-def _is_steady(values: Array) -> bool:
+def _is_steady(values: Floats) -> bool:
     return np.allclose(values, values[:1], rtol=0, atol=1e-5, equal_nan=True)
 
 
-def _steady_values(coordinate: Variable) -> Array:
+def _steady_values(coordinate: Variable) -> Floats:
     dims = _steady_dims(coordinate)
     values = np.atleast_1d(coordinate.values.squeeze())
     if dims != coordinate.long_dims and _is_steady(values):
@@ -235,11 +235,11 @@ def _steady_values(coordinate: Variable) -> Array:
     return values
 
 
-def _are_tiles(dim: str, values: Array) -> bool:
+def _are_tiles(dim: str, values: Floats) -> bool:
     return len(values) == 6 or dim.lower() in (TILE, "tiles", "ntiles", "face", "faces", "nf", "panel")
 
 
-def _ordered(coordinate: Variable, values: Array, wraps: bool) -> Array:
+def _ordered(coordinate: Variable, values: Floats, wraps: bool) -> Floats:
     if not is_monotonic(np.unwrap(values.astype(float), period=360) if wraps else values):
         raise InputError(f"the coordinate {coordinate.name} neither rises nor falls throughout, or lacks a value")
     return values

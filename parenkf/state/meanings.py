@@ -8,7 +8,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, suggestion
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state import units
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field, Formula, Ingredient, Ingredients, Meaning
@@ -75,11 +75,11 @@ def find_ingredients(
     return found
 
 
-def _sum_of(terms: Mapping[str, Array]) -> Array:
+def _sum_of(terms: Mapping[str, Floats]) -> Floats:
     return np.asarray(sum(terms.values()))
 
 
-def _from_the_top(terms: Mapping[str, Array]) -> Array:
+def _from_the_top(terms: Mapping[str, Floats]) -> Floats:
     return np.asarray(terms["top"] + np.cumsum(terms["thickness"], -1) - terms["thickness"] / 2)
 
 

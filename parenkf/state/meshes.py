@@ -4,20 +4,20 @@ import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.geometry.space import Space, degrees_of
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Indices
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import is_latitude, is_longitude
 
 
-def _indices(table: Variable, first: int, count: int | None) -> Array:
+def _indices(table: Variable, first: int, count: int | None) -> Indices:
     indices = np.maximum(np.nan_to_num(table.values.astype(float), nan=-1) - first, -1).astype(np.int64)
     if indices.ndim != 2 or min(indices.shape) < 1 or (count is not None and indices.max() >= count):
         raise InputError(f"{table.name} does not describe this mesh: it points beyond its {count} points")
     return indices
 
 
-def connectivity(catalog: Catalog, dim: str, lon_name: str, columns: int) -> tuple[Array | None, Array | None]:
+def connectivity(catalog: Catalog, dim: str, lon_name: str, columns: int) -> tuple[Indices | None, Indices | None]:
     """(rings, corners) as `Unstructured` takes them, from MPAS, ICON or UGRID."""
     if dim == "nCells" and "cellsOnVertex" in catalog:
         return _indices(catalog["cellsOnVertex"], 1, columns), None

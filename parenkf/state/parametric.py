@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.fields import Formula
@@ -18,31 +18,31 @@ class UnusableFormula(ValueError):
     """Why the levels' pressure or height is not known. It matters only to what is placed by one."""
 
 
-def _ln_pressure(t: Terms) -> Array:
+def _ln_pressure(t: Terms) -> Floats:
     return t["p0"] * np.exp(-t["lev"])
 
 
-def _sigma(t: Terms) -> Array:
+def _sigma(t: Terms) -> Floats:
     return t["ptop"] + t["sigma"] * (t["ps"] - t["ptop"])
 
 
-def _hybrid(t: Terms) -> Array:
+def _hybrid(t: Terms) -> Floats:
     return t["ap"] + t["a"] * t["p0"] + t["b"] * t["ps"]
 
 
-def _hybrid_height(t: Terms) -> Array:
+def _hybrid_height(t: Terms) -> Floats:
     return t["a"] + t["b"] * t["orog"]
 
 
-def _sleve(t: Terms) -> Array:
+def _sleve(t: Terms) -> Floats:
     return t["a"] * t["ztop"] + t["b1"] * t["zsurf1"] + t["b2"] * t["zsurf2"]
 
 
-def _ocean_sigma(t: Terms) -> Array:
+def _ocean_sigma(t: Terms) -> Floats:
     return t["eta"] + t["sigma"] * (t["depth"] + t["eta"])
 
 
-def _ocean_s(t: Terms) -> Array:
+def _ocean_s(t: Terms) -> Floats:
     s = t["s"]
     b = t["b"]
     a = np.where(t["a"] == 0, 1e-8, t["a"])  # in the limit the stretching is s itself
@@ -50,17 +50,17 @@ def _ocean_s(t: Terms) -> Array:
     return t["eta"] * (1 + s) + t["depth_c"] * s + (t["depth"] - t["depth_c"]) * stretch
 
 
-def _ocean_g1(t: Terms) -> Array:
+def _ocean_g1(t: Terms) -> Floats:
     stretch = t["depth_c"] * t["s"] + (t["depth"] - t["depth_c"]) * t["c"]
     return stretch + t["eta"] * (1 + stretch / t["depth"])
 
 
-def _ocean_g2(t: Terms) -> Array:
+def _ocean_g2(t: Terms) -> Floats:
     stretch = (t["depth_c"] * t["s"] + t["depth"] * t["c"]) / (t["depth_c"] + t["depth"])
     return t["eta"] + (t["eta"] + t["depth"]) * stretch
 
 
-def _ocean_sigma_z(t: Terms) -> Array:
+def _ocean_sigma_z(t: Terms) -> Floats:
     """Since CF 1.9 a level lacks either its sigma or its zlev. Before, the first `nsigma` were sigma levels."""
     sigma, zlev = np.broadcast_arrays(t["sigma"], t["zlev"])
     is_sigma = np.isnan(zlev)
@@ -69,7 +69,7 @@ def _ocean_sigma_z(t: Terms) -> Array:
     return np.where(is_sigma, t["eta"] + sigma * (np.minimum(t["depth_c"], t["depth"]) + t["eta"]), zlev)
 
 
-def _ocean_double_sigma(t: Terms) -> Array:
+def _ocean_double_sigma(t: Terms) -> Floats:
     sigma = t["sigma"]
     z1 = t["z1"]
     z2 = t["z2"]
@@ -128,7 +128,7 @@ def _scale_to_si(term: str, source: Variable, form: _Form) -> float:
     return float(units.to_si(1.0, given))
 
 
-def _by_level(source: Variable, axis: Variable) -> Array:
+def _by_level(source: Variable, axis: Variable) -> Floats:
     values = source.values.astype(float).ravel()
     numbers = axis.values.ravel()
     if len(values) in (1, len(numbers)):
@@ -168,7 +168,7 @@ def parametric_formula(axis: Variable, catalog: Catalog, horizontal_dims: tuple[
         raise UnusableFormula(f"the formula_terms of {axis.name} lack the term {term}")
     if form is _FORMS[_HYBRID]:
         _check_hybrid(terms, axis, catalog)
-    constants: dict[str, Array] = {term: np.zeros(1) for term in known if term not in terms}
+    constants: dict[str, Floats] = {term: np.zeros(1) for term in known if term not in terms}
     fields = {}
     scales = {}
     for term, name in terms.items():

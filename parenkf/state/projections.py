@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import along, lies_on
@@ -27,7 +27,7 @@ class Projection(NamedTuple):
         """Whether x and y are themselves degrees, about another pole."""
         return self.attrs.get("grid_mapping_name") == _ROTATED
 
-    def _transform(self, first: Array, second: Array, direction: str) -> tuple[Array, Array]:
+    def _transform(self, first: Floats, second: Floats, direction: str) -> tuple[Floats, Floats]:
         import pyproj
 
         try:
@@ -51,11 +51,11 @@ class Projection(NamedTuple):
         is_seen = np.isfinite(found[0]) & np.isfinite(found[1])  # a satellite's image has pixels beside the earth
         return np.where(is_seen, found[0], np.nan), np.where(is_seen, found[1], np.nan)
 
-    def to_degrees(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def to_degrees(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """True longitudes and latitudes."""
         return self._transform(x, y, "FORWARD")
 
-    def from_degrees(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+    def from_degrees(self, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
         """The grid's own x and y."""
         return self._transform(lon, lat, "INVERSE")
 

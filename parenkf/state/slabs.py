@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.state.fields import Field
 
 
@@ -21,7 +21,7 @@ class Slab:
     box: tuple[slice, ...]  # along each axis, in the flat vector's order
 
     @functools.cached_property
-    def planes(self) -> Array:
+    def planes(self) -> Indices:
         """The numbers of its planes within the variable."""
         planes = np.zeros(1, np.int64)
         for size, part in zip(self.field.flat_shape[: self.field.plane_axes], self.box, strict=False):
@@ -57,7 +57,7 @@ class Slab:
         boxed = values.reshape((*values.shape[:lead], *(part.stop - part.start for part in self.box)))
         return boxed.transpose((*range(lead), *(lead + np.argsort(self.field.axes))))
 
-    def within(self, vectors: Array) -> Array:
+    def within(self, vectors: Floats) -> Floats:
         """A view of this slab of whole members (members, size), in the shape of `box`."""
         return vectors[:, self.field.span].reshape(len(vectors), *self.field.flat_shape)[(slice(None), *self.box)]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 
 PRACTICAL_SALINITY = ("psu", "p.s.u.", "pss", "pss-78", "pss78", "practical salinity units")
 
@@ -62,7 +62,7 @@ def convertible(source: str, target: str) -> bool:
     return first.is_dimensionless() or not (first * second).is_dimensionless()  # UDUNITS takes 1/x for a conversion
 
 
-def convert(values: Any, source: str, target: str) -> Array:
+def convert(values: Any, source: str, target: str) -> Floats:
     """Between units that are convertible, offsets included."""
     values = np.array(values, float)
     return values if source == target else np.asarray(_parse(source).convert(values, _parse(target)))
@@ -75,6 +75,6 @@ def quantity_of(units: str) -> str:
     return "pressure" if convertible(units, "Pa") else "length" if convertible(units, "m") else ""
 
 
-def to_si(values: Any, units: str) -> Array:
+def to_si(values: Any, units: str) -> Floats:
     """Pressures in Pa and lengths in m; anything else as it is."""
     return convert(values, units, {"pressure": "Pa", "length": "m"}.get(quantity_of(units), units))

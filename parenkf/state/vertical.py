@@ -7,7 +7,7 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.errors import InputError, suggestion
 from parenkf.geometry.axis import is_monotonic
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state import units
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.conventions.convention import Convention
@@ -38,7 +38,7 @@ def is_vertical(dim: str, catalog: Catalog, grid: tables.Grid) -> bool:
     return bool(_PLAIN.fullmatch(dim)) or (dim in catalog and declares_levels(catalog[dim]))
 
 
-def _sum_of(terms: Terms) -> Array:
+def _sum_of(terms: Terms) -> Floats:
     return np.asarray(sum(terms.values()))
 
 

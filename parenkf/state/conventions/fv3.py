@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parenkf.geometry.space import SPHERE, degrees_of
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import EAST, NORTH, Convention
 from parenkf.state.fields import Meaning
@@ -37,10 +37,10 @@ class FV3(Convention):
     def is_recognized(self) -> bool:
         return bool({"xaxis_1", "grid_xt"} & self.dims) or {"nf", "Xdim"} <= self.dims
 
-    def _from_supergrid(self, first_row: int, first_column: int) -> list[Array]:
+    def _from_supergrid(self, first_row: int, first_column: int) -> list[Floats]:
         return [self.catalog[name].values[..., first_row::2, first_column::2] for name in "xy"]
 
-    def _from_corners(self, first_row: int, first_column: int) -> list[Array]:
+    def _from_corners(self, first_row: int, first_column: int) -> list[Floats]:
         xyz = SPHERE.embed(self.catalog["grid_lon"].values, self.catalog["grid_lat"].values)
         if first_row:
             xyz = xyz[..., 1:, :, :] + xyz[..., :-1, :, :]
