@@ -22,7 +22,7 @@ import numpy as np
 
 from parenkf.config.loading import json_ready
 from parenkf.errors import InputError, listing
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.slabs import Piece
 from parenkf.storage.flat import FlatFile, NewFlatFile, checksum_of
 from parenkf.storage.ledger import Ledger
@@ -87,7 +87,7 @@ class StoredRows(NamedTuple):
 
     files: dict[range, Path]
 
-    def read(self, piece: Piece, out: Array) -> None:
+    def read(self, piece: Piece, out: Floats) -> None:
         """Fill `out` (rows, planes, columns) from the files that hold those rows."""
         found = 0
         for rows, path in self.files.items():

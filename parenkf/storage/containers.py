@@ -8,7 +8,7 @@ import numpy as np
 
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.geometry.axis import is_monotonic
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.clock import EPOCH, STANDARD
 from parenkf.state.dates import read_times
@@ -27,7 +27,7 @@ class UsersArrays(NamedTuple):
     """A user's members as plain arrays, and the way back to the form that they came in."""
 
     catalog: Catalog
-    arrays: dict[str, Array]  # those with members, which come first
+    arrays: dict[str, Floats]  # those with members, which come first
     rebuild: Callable[[Mapping[str, Array]], Any]
 
 
@@ -133,7 +133,7 @@ def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str])
             )
         variables.append(Variable(name, dims, shape, {}, lambda array=array: array[0]))  # type: ignore[misc]
 
-    def rebuild(new: Mapping[str, Array]) -> Any:
+    def rebuild(new: Mapping[str, Floats]) -> Any:
         masked = {n: np.ma.array(a, mask=given[n].mask.copy()) for n, a in new.items() if np.ma.isMaskedArray(given[n])}
         result = {**given, **new, **masked}
         return result if named else result["state"]
@@ -169,7 +169,7 @@ def _from_xarray(ensemble: Any, member_dimension: str | None) -> UsersArrays:
         elif variable.size and (variable.dtype.kind == "M" or isinstance(first.values.flat[0], cftime.datetime)):
             catalog[name] = _time_variable(name, dims, first.values, attrs)
 
-    def rebuild(new: Mapping[str, Array]) -> Any:
+    def rebuild(new: Mapping[str, Floats]) -> Any:
         result = dataset.copy()
         for name, values in new.items():
             result[name] = dataset[name].copy(data=np.moveaxis(values, 0, dataset[name].dims.index(member)))
@@ -197,7 +197,7 @@ def hold(
     return held
 
 
-def one_state(state: Any, like: UsersArrays) -> dict[str, Array]:
+def one_state(state: Any, like: UsersArrays) -> dict[str, Floats]:
     """A state in the form of the ensemble, but without members, as arrays (1, ...)."""
     named = isinstance(state, Mapping)
     given = {name: state[name] for name in like.arrays if name in state} if named else {next(iter(like.arrays)): state}

@@ -9,7 +9,7 @@ from typing import IO, Protocol
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.slabs import Piece
 
 Transfer = Callable[[Piece, Array], None]
@@ -20,28 +20,28 @@ class Store(Protocol):
 
     dtype: np.dtype
 
-    def read(self, piece: Piece, out: Array) -> None:
+    def read(self, piece: Piece, out: Floats) -> None:
         """Fill `out` (rows, planes, columns)."""
 
-    def write(self, piece: Piece, values: Array) -> None:
+    def write(self, piece: Piece, values: Floats) -> None:
         """Keep `values` (rows, planes, columns)."""
 
 
 class WholeMembers:
     """`vectors` (rows, size) in memory."""
 
-    def __init__(self, vectors: Array) -> None:
+    def __init__(self, vectors: Floats) -> None:
         self.vectors = vectors
         self.dtype = vectors.dtype
 
-    def _view(self, piece: Piece) -> Array:
+    def _view(self, piece: Piece) -> Floats:
         return piece.slab.within(self.vectors[piece.rows.start : piece.rows.stop])
 
-    def read(self, piece: Piece, out: Array) -> None:
+    def read(self, piece: Piece, out: Floats) -> None:
         view = self._view(piece)
         out.reshape(view.shape)[...] = view
 
-    def write(self, piece: Piece, values: Array) -> None:
+    def write(self, piece: Piece, values: Floats) -> None:
         view = self._view(piece)
         view[...] = values.reshape(view.shape)
 
@@ -68,7 +68,7 @@ class FlatFile:
         file.truncate(header.tell() + rows * size * dtype.itemsize)
         return FlatFile(file)
 
-    def _stretches(self, piece: Piece, values: Array) -> Iterator[tuple[int, memoryview]]:
+    def _stretches(self, piece: Piece, values: Floats) -> Iterator[tuple[int, memoryview]]:
         slab = piece.slab
         size = slab.field.grid.size
         unbroken = slab.shape[1] == size and slab.planes[-1] - slab.planes[0] < len(slab.planes)
@@ -77,7 +77,7 @@ class FlatFile:
                 element = row * self.shape[1] + slab.field.offset + int(plane) * size + slab.columns.start
                 yield self._data + element * self.dtype.itemsize, stretch.data.cast("B")
 
-    def read(self, piece: Piece, out: Array) -> None:
+    def read(self, piece: Piece, out: Floats) -> None:
         values = out if out.dtype == self.dtype else np.empty(out.shape, self.dtype)
         for position, stretch in self._stretches(piece, values):
             if os.preadv(self.file.fileno(), [stretch], position) < len(stretch):
@@ -85,7 +85,7 @@ class FlatFile:
         if values is not out:
             out[...] = values
 
-    def write(self, piece: Piece, values: Array) -> None:
+    def write(self, piece: Piece, values: Floats) -> None:
         for position, stretch in self._stretches(piece, np.ascontiguousarray(values, self.dtype)):
             done = 0
             while done < len(stretch):
@@ -111,7 +111,7 @@ class NewFlatFile:
         self._flat: FlatFile | None = None
         self.checksum: int | None = None  # once it is closed, on the rank that wrote it
 
-    def write(self, piece: Piece, values: Array) -> None:
+    def write(self, piece: Piece, values: Floats) -> None:
         """Keep `values` (rows, planes, columns)."""
         if self._flat is None:
             self._flat = FlatFile.create(open(self.path, "w+b"), len(self.rows), self.size, values.dtype)  # noqa: SIM115

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.slabs import Piece
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_writer import copies_in
@@ -25,7 +25,7 @@ class IncrementWriter:
         self.priors = priors
         self.file = file
 
-    def write(self, piece: Piece, values: Array) -> None:
+    def write(self, piece: Piece, values: Floats) -> None:
         """Take the posterior's `values` (1, planes, columns)."""
         prior = np.empty_like(values)
         self.priors.read(piece, prior)

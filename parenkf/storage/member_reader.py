@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError, listing
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state import units
 from parenkf.state.catalog import TILE, Catalog
 from parenkf.state.fields import Field, Schema
@@ -33,7 +33,7 @@ class FirstMember(NamedTuple):
 
     schema: Schema
     stored_as: Mapping[str, tuple[str, tuple[str, ...]]]  # each variable's name and dimensions in its own file
-    coordinates: Mapping[str, tuple[tuple[str, ...], Array]]  # their long dimensions, and values
+    coordinates: Mapping[str, tuple[tuple[str, ...], Floats]]  # their long dimensions, and values
 
     @staticmethod
     def of(schema: Schema, catalog: Catalog) -> "FirstMember":
@@ -61,7 +61,7 @@ class MemberReader:
         self.first = first
         self._open: dict[tuple[Path, ...], list[_OpenFile]] = {}
 
-    def read(self, piece: Piece, out: Array) -> None:
+    def read(self, piece: Piece, out: Floats) -> None:
         """Fill `out` (members, planes, columns), with NaN for missing. A member on another grid is refused."""
         members = [self.files.members[member] for member in piece.rows]
         for paths in set(self._open) - {member.paths for member in members}:

@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError, RunError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.clock import decode_times, names_a_date
 from parenkf.state.conventions.registry import stale_attributes
 from parenkf.state.slabs import Piece
@@ -137,7 +137,7 @@ class MemberWriter:
         self._waiting: dict[tuple[Path, str], list[_Waiting]] = {}
         self._spool: IO[bytes] | None = None
 
-    def write(self, piece: Piece, values: Array) -> None:
+    def write(self, piece: Piece, values: Floats) -> None:
         """Take `values` (members, planes, columns)."""
         name = piece.slab.field.name
         for member, slab in zip(piece.rows, values, strict=True):
@@ -151,7 +151,7 @@ class MemberWriter:
                 with write_errors(tiles[number]):
                     self._write_box(tiles[number], name, position, box, part)
 
-    def _write_box(self, path: Path, name: str, position: int, box: tuple[slice, ...], values: Array) -> None:
+    def _write_box(self, path: Path, name: str, position: int, box: tuple[slice, ...], values: Floats) -> None:
         variable = self._datasets[path][name]
         for stale in stale_attributes().intersection(variable.ncattrs()):
             variable.delncattr(stale)
@@ -175,7 +175,7 @@ class MemberWriter:
                 for variable in dataset.variables.values():
                     without_chunk_cache(variable)
 
-    def _hold_back(self, path: Path, name: str, index: tuple[Any, ...], values: Array) -> None:
+    def _hold_back(self, path: Path, name: str, index: tuple[Any, ...], values: Floats) -> None:
         if np.isnan(values).all():
             return
         self._spool = self._spool or self.scratch.file()
@@ -206,7 +206,7 @@ class MemberWriter:
                 dataset.close()
 
 
-def _store(variable: Any, index: Any, values: Array) -> None:
+def _store(variable: Any, index: Any, values: Floats) -> None:
     refuse_overflow(variable.name, values, variable.dtype)
     plain = variable.dtype.kind == "f" and not {"scale_factor", "add_offset"} & set(variable.ncattrs())
     if plain and not np.isnan(values.min()):

@@ -13,7 +13,7 @@ import numpy as np
 from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.coding import copy_without_fill, overlay
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.state.catalog import Catalog, File, Variable
 from parenkf.storage.classic import is_cut_short
 
@@ -156,7 +156,7 @@ class Coding:
         with np.errstate(all="ignore"):
             return numbers.astype(self.stored).view(self.dtype)
 
-    def _unpacked(self, raw: Any) -> tuple[Array, Array]:
+    def _unpacked(self, raw: Any) -> tuple[Floats, Mask]:
         """The values, and where they are missing."""
         codes = np.asarray(raw, self.stored).view(self.dtype)
         values = codes
@@ -167,7 +167,7 @@ class Coding:
         tests += [codes > self.highest] if self.highest is not None else []
         return values, functools.reduce(np.logical_or, tests or [np.False_])
 
-    def decode(self, raw: Any) -> Array:
+    def decode(self, raw: Any) -> Floats:
         """Values, with NaN for missing. Plain floats keep their precision."""
         values, missing = self._unpacked(raw)
         return np.where(missing, np.nan, values) if missing.any() else values
@@ -176,7 +176,7 @@ class Coding:
         is_flat = all(array.flags.c_contiguous and array.dtype.isnative and array.size > 1 for array in arrays)
         return is_flat and self.dtype.kind == "f" and not self.packed
 
-    def decode_into(self, raw: Any, out: Array) -> None:
+    def decode_into(self, raw: Any, out: Floats) -> None:
         """Unpack stored values into `out`, with NaN for missing."""
         fills = {fill for fill in self.fills if fill == fill}
         if self._is_plain(np.asarray(raw), out) and len(fills) < 2 and self.lowest is None and self.highest is None:
@@ -197,7 +197,7 @@ class Coding:
         below, above = max(zip(walls[:-1], walls[1:], strict=True), key=lambda pair: pair[1] - pair[0])
         return below + 1, above - 1
 
-    def encode(self, values: Array, old: Any) -> Array:
+    def encode(self, values: Floats, old: Any) -> Array:
         """Codes for `values`, keeping the `old` ones where a value is NaN. It may change `old`."""
         if self._is_plain(values, np.asarray(old)):
             overlay(values.reshape(-1), old.reshape(-1))
@@ -211,7 +211,7 @@ class Coding:
         return codes
 
 
-def refuse_overflow(name: str, values: Array, dtype: np.dtype) -> None:
+def refuse_overflow(name: str, values: Floats, dtype: np.dtype) -> None:
     """For values that are about to be stored in a narrower type of float, where they would become infinite."""
     if dtype.kind == "f" and dtype.itemsize < values.itemsize and (np.abs(values) > np.finfo(dtype).max).any():
         raise RunError(
@@ -230,12 +230,12 @@ def box_index(variable: Any, dimension: str | None, member: int, box: Iterable[s
     return tuple(member if dim == dimension else next(sides) for dim in variable.dimensions) or (...,)
 
 
-def read_values(variable: Any, index: Any = ...) -> Array:
+def read_values(variable: Any, index: Any = ...) -> Floats:
     """Unpacked, with NaN for missing."""
     return Coding(variable).decode(variable[index])
 
 
-def _load(path: Path, name: str, member_dimension: str | None, box: tuple[slice, ...] | None = None) -> Array:
+def _load(path: Path, name: str, member_dimension: str | None, box: tuple[slice, ...] | None = None) -> Floats:
     with reading(path) as dataset:
         variable = dataset.variables[name]  # not by its path, since a name may hold a slash
         sides = box or [slice(None)] * variable.ndim

@@ -1,14 +1,14 @@
 """Members of which each rank of a running model holds a part. The parts are fitted together by their coordinates."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array, offsets
+from parenkf.numerics.arrays import Array, Floats, Indices, offsets
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog, Variable
@@ -97,7 +97,7 @@ def _merge(catalog: Catalog, parts: list[_Outline]) -> tuple[Catalog, Positions]
     return merged, positions
 
 
-def _as_index(sides: list[Array]) -> tuple[Any, ...]:
+def _as_index(sides: Sequence[Indices]) -> tuple[Any, ...]:
     """All rows, and these entries along each further axis; as slices if possible, which are much the faster."""
     if all((np.diff(side) == 1).all() for side in sides):
         return (slice(None), *(slice(side[0], side[-1] + 1) for side in sides))
@@ -118,7 +118,7 @@ class Parts:
     most_rows: int | None = None
     _are_members = True
 
-    def __init__(self, world: World, schema: Schema, positions: Positions, arrays: Mapping[str, Array]) -> None:
+    def __init__(self, world: World, schema: Schema, positions: Positions, arrays: Mapping[str, Floats]) -> None:
         self.world = world
         self.schema = schema
         self.positions = positions
@@ -146,13 +146,13 @@ class Parts:
             arrays[name] = np.broadcast_to(held.catalog[name].values, (members, *held.catalog[name].shape))
         return Parts(world, schema, positions, {name: arrays[name] for name in schema.by_name})
 
-    def holding(self, arrays: Mapping[str, Array]) -> "Parts":
+    def holding(self, arrays: Mapping[str, Floats]) -> "Parts":
         """Other values on the same parts, to which `ensemble.missing` does not apply."""
         other = Parts(self.world, self.schema, self.positions, arrays)
         other._are_members = False
         return other
 
-    def other_states(self, arrays: Mapping[str, Array] | None, name: str) -> "Parts | None":
+    def other_states(self, arrays: Mapping[str, Floats] | None, name: str) -> "Parts | None":
         """Further states on the same parts, from the argument `name`. Auxiliary variables may be left out."""
         if arrays is None:
             return None
@@ -190,7 +190,7 @@ class Parts:
             in_slab.append(place[inside] - side.start)
         return _Overlap(_as_index(in_part), _as_index(in_slab), tuple(map(len, in_part)))
 
-    def _with_holders(self, turn: Turn) -> dict[int, tuple[Array, _Overlap]]:
+    def _with_holders(self, turn: Turn) -> dict[int, tuple[Floats, _Overlap]]:
         """By the rank that has a piece: those rows of this rank's part, and where they meet it."""
         found = {}
         for holder, piece in turn.items():
@@ -204,7 +204,7 @@ class Parts:
         overlaps = {rank: self._overlap(rank, piece.slab) for rank in range(self.world.size)} if piece else {}
         return {rank: overlap for rank, overlap in overlaps.items() if overlap}
 
-    def read(self, turn: Turn, out: Array) -> None:
+    def read(self, turn: Turn, out: Floats) -> None:
         outgoing = {
             holder: np.ascontiguousarray(rows[overlap.in_part], out.dtype)
             for holder, (rows, overlap) in self._with_holders(turn).items()
@@ -220,7 +220,7 @@ class Parts:
             if self._are_members:
                 mask_missing(piece.slab, out)
 
-    def write(self, turn: Turn, values: Array) -> None:
+    def write(self, turn: Turn, values: Floats) -> None:
         """Collective: the reverse of `read`. NaN means no change."""
         outgoing = {
             rank: np.ascontiguousarray(turn[self.world.rank].slab.as_stored(values)[overlap.in_slab])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.errors import InputError, RunError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.conventions.convention import EAST, NORTH
 from parenkf.state.fields import Field, Schema
@@ -95,7 +95,7 @@ class FieldWriter:
             variable = Variable(field.name + suffix, field.dims, field.shape, described, lambda: np.empty(0))
             define_variable(self._dataset, variable, self.file.dtype)
 
-    def write(self, piece: Piece, values: Array) -> None:
+    def write(self, piece: Piece, values: Floats) -> None:
         """Take `values` (rows, planes, columns)."""
         with write_errors(self.file.path):
             if not self._created:
@@ -118,7 +118,7 @@ class FieldWriter:
                 dataset.close()
 
 
-def write_whole(path: Path, schema: Schema, catalog: Catalog, vector: Array) -> None:
+def write_whole(path: Path, schema: Schema, catalog: Catalog, vector: Floats) -> None:
     """One member that is in memory, as a new file."""
     writer = FieldWriter(FieldFile(path, [""], {}, vector.dtype), schema, lambda: catalog)
     for field in schema.fields:
@@ -135,7 +135,7 @@ class FieldReader:
         self.suffixes = suffixes
         self.setting = setting
 
-    def read(self, piece: Piece, out: Array) -> None:
+    def read(self, piece: Piece, out: Floats) -> None:
         """Fill `out` (rows, planes, columns)."""
         field = piece.slab.field
         with reading(self.path) as dataset:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array, is_code
+from parenkf.numerics.arrays import Floats, is_code
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
@@ -39,7 +39,7 @@ class Source(Protocol):
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         """A variable in slabs that are cheap to read; none if the source lacks it."""
 
-    def read(self, turn: Turn, out: Array) -> None:
+    def read(self, turn: Turn, out: Floats) -> None:
         """Collective: fill `out` with this rank's piece, if it has one. NaN stands for missing."""
 
     def close(self) -> None:
@@ -152,7 +152,7 @@ class FileSource:
         slabs = cut(field, values, self.encodings[field.name].chunk, columns)
         return slabs if not slabs or slabs[0].size <= LARGEST_SLAB else cut(field, LARGEST_SLAB // 2, None, columns)
 
-    def read(self, turn: Turn, out: Array) -> None:
+    def read(self, turn: Turn, out: Floats) -> None:
         with self.world.together():
             piece = turn.get(self.world.rank)
             if piece:
@@ -166,7 +166,7 @@ class FileSource:
 class Readable(Protocol):
     """Rows that a rank can read without the others."""
 
-    def read(self, piece: Piece, out: Array) -> None:
+    def read(self, piece: Piece, out: Floats) -> None:
         """Fill `out` (rows, planes, columns)."""
 
 
@@ -194,7 +194,7 @@ class PlainSource:
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         return cut(field, values, None, columns) if field.name in self._held else []
 
-    def read(self, turn: Turn, out: Array) -> None:
+    def read(self, turn: Turn, out: Floats) -> None:
         with self.world.together():
             piece = turn.get(self.world.rank)
             if piece:
@@ -204,7 +204,7 @@ class PlainSource:
         """Nothing is kept open."""
 
 
-def mask_missing(slab: Slab, values: Array) -> None:
+def mask_missing(slab: Slab, values: Floats) -> None:
     """Apply `ensemble.missing`, and the like values of the model's convention."""
     if slab.field.missing:
         values[is_code(values, slab.field.missing)] = float("nan")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.errors import InputError, listing
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import TILE, Catalog, Variable
 
 _NUMBER = re.compile(r"(?<![a-z])tile_?(\d+)(?!\d)", re.I)
@@ -43,11 +43,11 @@ def is_tiled(shape: Sequence[int]) -> bool:
     return sum(size > 1 for size in shape) > 1
 
 
-def _stacked(tiles: Sequence[Variable]) -> Array:
+def _stacked(tiles: Sequence[Variable]) -> Floats:
     return np.stack([tile.load() for tile in tiles])
 
 
-def _stacked_box(tiles: Sequence[Variable], box: tuple[slice, ...]) -> Array:
+def _stacked_box(tiles: Sequence[Variable], box: tuple[slice, ...]) -> Floats:
     return np.stack([tile.read_box(box[1:]) for tile in tiles[box[0]] if tile.read_box])
 
 
@@ -75,7 +75,7 @@ def stack_tiles(parts: Sequence[Catalog]) -> Catalog:
     return stacked
 
 
-def by_tile(box: tuple[slice, ...], values: Array, files: int) -> list[tuple[int, tuple[slice, ...], Array]]:
+def by_tile(box: tuple[slice, ...], values: Floats, files: int) -> list[tuple[int, tuple[slice, ...], Floats]]:
     """For a box of a variable that lies in so many files: each one's number, its box, and its part of the values."""
     if files == 1:
         return [(0, box, values)]
