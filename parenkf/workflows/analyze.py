@@ -9,7 +9,7 @@ from parenkf.engine.analysis import Analysis
 from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.streams import write_streams
 from parenkf.engine.turns import deal_runs
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.observations.obs_seq_final import write_obs_seq
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.observations.writing import write_observations
@@ -41,7 +41,7 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
         run for run, rank in zip(runs, deal_runs([1] * len(runs), world.size), strict=True) if rank == world.rank
     ]
 
-    def write(ensemble: Ensemble, moments: Array | None, increment: Array) -> None:
+    def write(ensemble: Ensemble, moments: Floats | None, increment: Floats) -> None:
         analysis.clock.enter("write")
         with world.together():
             wait_for_copies()

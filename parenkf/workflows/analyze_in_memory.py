@@ -9,7 +9,7 @@ from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.transpose import Transpose
 from parenkf.engine.turns import reading_turns
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.observations.table import Level, Status
 from parenkf.parallel.sharing import join
 from parenkf.parallel.world import World
@@ -19,7 +19,7 @@ from parenkf.storage.parts import Parts
 Arrays = dict[str, Array]
 
 
-def take_inflation(analysis: Analysis, source: Parts, factor: Mapping[str, Array], sd: Mapping[str, Array]) -> None:
+def take_inflation(analysis: Analysis, source: Parts, factor: Mapping[str, Floats], sd: Mapping[str, Floats]) -> None:
     """Collective: go on from an earlier result's adaptive inflation, if this analysis has any."""
     pipeline = analysis.engine.pipeline
     names = source.schema.names
@@ -33,7 +33,7 @@ def take_inflation(analysis: Analysis, source: Parts, factor: Mapping[str, Array
     pipeline.complete_adaptive()
 
 
-def _hand_back(analysis: Analysis, values: Array, parts: Parts) -> None:
+def _hand_back(analysis: Analysis, values: Floats, parts: Parts) -> None:
     ensemble = analysis.ensemble
     clock = analysis.clock
     transpose = Transpose(ensemble.domain, ensemble.band)
@@ -48,7 +48,7 @@ def analyze_parts(analysis: Analysis, source: Parts) -> list[Arrays]:
     priors = {name: source.arrays[name] for name in source.schema.names}
     posterior = {name: np.array(prior, np.result_type(prior.dtype, np.float32)) for name, prior in priors.items()}
 
-    def write(ensemble: Ensemble, moments: Array | None, increment: Array) -> None:
+    def write(ensemble: Ensemble, moments: Floats | None, increment: Floats) -> None:
         _hand_back(analysis, ensemble.values, source.holding(posterior))
 
     analysis.run(write)
@@ -60,7 +60,7 @@ def analyze_parts(analysis: Analysis, source: Parts) -> list[Arrays]:
     return [posterior, *({name: both[row, ...] for name, both in learnt.items()} for row in range(2))]
 
 
-def _words(world: World, names: Sequence[str], codes: Array) -> Array:
+def _words(world: World, names: Sequence[str], codes: Indices) -> Array:
     """Collective: the name of each of all ranks' `codes`."""
     words = np.array([*names, " "])
     letters = words.view(np.uint32).reshape(len(words), -1)[codes]

@@ -10,7 +10,7 @@ from parenkf.engine.ensemble import Derived, Ensemble, Stored
 from parenkf.engine.streams import Stream
 from parenkf.engine.turns import slab_values
 from parenkf.errors import listing, warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.slabs import Slab, cut, pieces_of
@@ -109,9 +109,9 @@ class FieldOutput:
         self,
         ensemble: Ensemble,
         folder: Path,
-        adaptive: Array | None,
-        moments: Array | None = None,
-        increment: Array | None = None,
+        adaptive: Floats | None,
+        moments: Floats | None = None,
+        increment: Floats | None = None,
     ) -> list[Stream]:
         """mean.nc and spread.nc; and increment.nc and inflation.nc, if there is what they need.
 

@@ -10,7 +10,7 @@ from parenkf.config.loading import load_config
 from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.random_fields import RandomFields
 from parenkf.models.stations import sounding, station_positions
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
 from parenkf.state.inference import infer_schema
 from parenkf.storage.results import write_whole
@@ -49,7 +49,7 @@ def write_case(world: World, folder: Path, truncation: int, members: int) -> dic
         (folder / "prior").mkdir(parents=True, exist_ok=True)
         if world.is_root:
             _write_observations(folder / "obs.csv", round(_T51_STATIONS * grid.size / _T51_COLUMNS))
-        patterns: Array | None = None
+        patterns: Floats | None = None
         for member in range(world.rank, members, world.size):
             patterns = (
                 RandomFields(grid, cutoff / 3).draw(np.random.default_rng(0), _PATTERNS)

@@ -9,7 +9,7 @@ import numpy as np
 from parenkf.config.loading import load_config
 from parenkf.geometry.space import EARTH_RADIUS_KM, SPHERE, degrees_of
 from parenkf.models.random_fields import RandomFields
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.fields import Schema
@@ -37,7 +37,7 @@ _MODES = 3
 _SLAB_VALUES = 1 << 20
 
 
-def sea_floor(lon: Array, lat: Array) -> Array:
+def sea_floor(lon: Floats, lat: Floats) -> Floats:
     """Depth in m. About a third of the globe is land, with the same coasts at every size."""
     generator = np.random.default_rng(3)
     waves = generator.normal(0, 2.5, (24, 3))
@@ -62,7 +62,7 @@ def _catalog(longitudes: int) -> Catalog:
     )
 
 
-def _orbit(number: int, longitudes: int) -> tuple[Array, Array]:
+def _orbit(number: int, longitudes: int) -> tuple[Floats, Floats]:
     """The pixels of one turn, a scan line after another, and a cell apart."""
     cell = 2 * np.pi / longitudes
     angle, aside = np.meshgrid(
@@ -83,7 +83,7 @@ def _write_observations(path: Path, longitudes: int) -> None:
     wanted = int(_OBSERVATIONS_A_COLUMN * longitudes * (longitudes // 2))
     with open(path, "w") as file:
 
-        def write(lon: Array, lat: Array, depth: Array) -> None:
+        def write(lon: Floats, lat: Floats, depth: Floats) -> None:
             value = _CLIMATE["theta"][0] + generator.standard_normal(len(lon))
             np.savetxt(file, np.column_stack([lon, lat, depth, value]), "theta,%.4f,%.4f,%.1f,%.3f,0.5")
 

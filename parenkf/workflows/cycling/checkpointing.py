@@ -19,7 +19,7 @@ from parenkf.engine.streams import Stream, write_streams
 from parenkf.engine.survey import Survey, survey_first_member
 from parenkf.engine.turns import slab_values
 from parenkf.errors import InputError, warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World
 from parenkf.state.slabs import cut_in_flat_order, pieces_of
 from parenkf.storage.checkpoint import Checkpoint, Damage, checkpoint_folders
@@ -148,7 +148,7 @@ def save(
     config: Config,
     cycle: int,
     *,
-    arrays: Mapping[str, Array],
+    arrays: Mapping[str, Floats],
     records: Mapping[str, Array],
     previous: Checkpoint | None,
 ) -> Checkpoint:

@@ -17,7 +17,7 @@ from parenkf.engine.review import unreached_variables, warn_of_unreached
 from parenkf.engine.transpose import Transpose
 from parenkf.engine.undeclared_land import warn_of_undeclared_land
 from parenkf.errors import MOST_WARNINGS, InputError, warnings_so_far
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Integers
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.workflows.cycling import checkpointing
@@ -84,7 +84,7 @@ class Cycler:
         self._spent = np.zeros(len(PHASES))
         self._has_warned = False
 
-    def _arrays(self) -> dict[str, Array]:
+    def _arrays(self) -> dict[str, Floats]:
         arrays = {"ensemble": self.ensemble.values, "time_sums": self.recorder.time_sums}
         if self.engine.pipeline.adaptive is not None:
             arrays["inflation"] = self.engine.pipeline.adaptive
@@ -189,7 +189,7 @@ class Cycler:
             return {}
         return {row: failure for theirs in self.world.gather(lost) for row, failure in theirs.items()}
 
-    def _observed_values(self, timely: Priors, final: Priors) -> Array | None:
+    def _observed_values(self, timely: Priors, final: Priors) -> Floats | None:
         """For this rank's observations, unless they are just those of the table."""
         experiment = self.experiment
         twin = self.config.twin
@@ -213,14 +213,16 @@ class Cycler:
             found = warn_of_huge_innovations(self.world, window.screened.table, network.own_rows, *checked)
             self._has_warned = bool(found) or window.recurs
 
-    def _review_reach(self, window: Window, network: Network, status: Array, has_update: bool) -> None:
+    def _review_reach(self, window: Window, network: Network, status: Integers, has_update: bool) -> None:
         if has_update and self._unreached:
             self._unreached = unreached_variables(self.engine, network, status, self._unreached)
         if self.cycle == self.config.cycle.count or (has_update and window.recurs):
             warn_of_unreached(self.experiment.schema, self._unreached)
             self._unreached = set()
 
-    def _record_influence(self, network: Network, checked: CheckedObservations, posterior: tuple[Array, Array]) -> None:
+    def _record_influence(
+        self, network: Network, checked: CheckedObservations, posterior: tuple[Floats, Floats]
+    ) -> None:
         after = {"posterior_mean": by_table_row(network, *posterior)[0], "dfs": self.engine.signal(network)}
         self.recorder.innovations(self.cycle, network, checked, after)
         maps = self.engine.map_influence() if self.recorder.is_kept(self.cycle) else None

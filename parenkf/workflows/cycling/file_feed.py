@@ -11,7 +11,7 @@ from parenkf.engine.checking import CheckedObservations, ranks_of
 from parenkf.engine.priors import Priors
 from parenkf.engine.reach import ObservingDensity, density_of, sample_rows
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.archive import Archive, archive_observations
 from parenkf.observations.correlations import Batch
 from parenkf.observations.readers.pairs import read_correlations
@@ -52,8 +52,8 @@ class FileFeed:
                 "map those types in observations.variables"
             )
         self._batches: list[Batch] = []
-        self._by_cycle: dict[int, Array] = {}
-        self._parts: list[Array] = []
+        self._by_cycle: dict[int, Indices] = {}
+        self._parts: list[Indices] = []
         self._part_count = self.world.from_root(self._sort_by_cycle)
         for number in range(self._part_count):
             # Observations that repeat each other, or share a box, have one time, and so they are in one part.
@@ -119,17 +119,17 @@ class FileFeed:
         require_times(table, dated, "cycle.start")
         return origin, experiment.timeline.length * (3600 if dated else 1)
 
-    def _cycles(self, time: Array) -> Array:
+    def _cycles(self, time: Floats) -> Floats:
         moment = (time - self._origin) / self._unit
         return np.ceil(moment - 1e-7)
 
-    def _is_in_run(self, cycle: Array) -> Array:
+    def _is_in_run(self, cycle: Floats) -> Mask:
         return (cycle >= 1) & (cycle <= (self.experiment.config.cycle.count or 0))
 
     def _take(self, rows_of: Callable[[], Array]) -> Screened:
         """`rows_of` is called on rank 0."""
 
-        def take() -> tuple[Table, Array]:
+        def take() -> tuple[Table, Indices]:
             rows = rows_of()
             return self.archive.table(rows), self.archive.get("status", rows)
 
@@ -138,14 +138,14 @@ class FileFeed:
     def _part(self, number: int) -> Screened:
         return self._take(lambda: self._parts[number])
 
-    def _rows_of(self, cycle: int) -> Array:
+    def _rows_of(self, cycle: int) -> Indices:
         return self._by_cycle.get(cycle, np.empty(0, np.int32))
 
     def window(self, cycle: int) -> Window:
         screened = self._take(lambda: self._rows_of(cycle))
         experiment = self.experiment
 
-        def details() -> tuple[list[Batch], Array]:
+        def details() -> tuple[list[Batch], Indices]:
             rows = self._rows_of(cycle)
             here = (batch.among(np.isin(batch.rows, rows)) for batch in self._batches)
             batches = [Batch(np.searchsorted(rows, b.rows), b.correlation) for b in here if len(b.rows) > 1]
@@ -157,7 +157,7 @@ class FileFeed:
         return Window(screened, *made_once(self.world, details))
 
     def density(self) -> ObservingDensity:
-        def some_of_each_type() -> Array:
+        def some_of_each_type() -> Indices:
             rows = np.flatnonzero(is_candidate(self.archive.columns["status"]))
             firsts = rows[np.unique(self.archive.get("kind", rows), return_index=True)[1]]
             return np.union1d(firsts, sample_rows(rows, SCREENED_AT_ONCE))

@@ -8,7 +8,7 @@ from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.transpose import Transpose
 from parenkf.engine.turns import Buffer, slab_values, turns_of
 from parenkf.errors import RunError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.state.slabs import cut_in_flat_order, pieces_of
 from parenkf.storage.flat import FlatFile, Store, WholeMembers
@@ -67,7 +67,7 @@ class Forecaster:
         seed = self.experiment.config.filter.seed
         return [generator_for(Purpose.MODEL_NOISE, seed, cycle, member) for member in members]
 
-    def _step_in_memory(self, vectors: Array, members: range, start: float, end: float) -> None:
+    def _step_in_memory(self, vectors: Floats, members: range, start: float, end: float) -> None:
         experiment = self.experiment
         assert experiment.stepper
         experiment.group.broadcast_into(vectors)

@@ -20,7 +20,7 @@ from parenkf.engine.survey import Survey
 from parenkf.engine.transpose import Transpose
 from parenkf.engine.turns import slab_values
 from parenkf.errors import InputError, RunError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.sharing import collect, made_once
 from parenkf.state.slabs import cut_in_flat_order, pieces_of
 from parenkf.storage.checkpoint import (
@@ -47,7 +47,7 @@ def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:
     return config.output.directory / "forecasts" / checkpoint.folder.name / f"{task}.npz"
 
 
-def _fingerprint(window: Window) -> Array:
+def _fingerprint(window: Window) -> Floats:
     table = window.screened.table
     rows = window.screened.candidates()
     order = np.arange(1, len(rows) + 1)
@@ -74,7 +74,7 @@ def _engine_for_one_row(experiment: Experiment, survey: Survey, feed: Feed) -> E
 
 def _forecast_and_observe(
     engine: Engine, forecaster: Forecaster, store: Store, rows: range, cycle: int, window: Window
-) -> Array:
+) -> Floats:
     """(2, observations): H(x) at each observation's own time, and at the end if that is wanted."""
     network = engine.plan(window.screened, window.batches, window.slot)
     ensemble = engine.make_room()

@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.diagnostics.innovations import means_by_type
 from parenkf.errors import warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Variable
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.netcdf import write_variables
@@ -29,7 +29,7 @@ _FEWEST_OBSERVATIONS = 30
 class History:
     """`squares` are mean squares (cycle, the six of `_STATE`, variable)."""
 
-    def __init__(self, experiment: Experiment, shares: Array) -> None:
+    def __init__(self, experiment: Experiment, shares: Floats) -> None:
         count = experiment.config.cycle.count or 0
         self.experiment = experiment
         self.names = experiment.schema.names
@@ -46,7 +46,7 @@ class History:
         )
         self.diverged: list[int] = []
         self.replaced: list[tuple[int, int]] = []  # each cycle and member whose forecast failed
-        self.by_type: dict[str, Array] = {}  # with output.influence: the sums of `sums_by_type` after the burn-in
+        self.by_type: dict[str, Floats] = {}  # with output.influence: the sums of `sums_by_type` after the burn-in
 
     def records(self, cycles: int) -> dict[str, Array]:
         """What a checkpoint keeps."""

@@ -13,7 +13,7 @@ from parenkf.engine.ensemble import Derived, Ensemble, Stored, statistics_of
 from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
 from parenkf.engine.streams import write_streams
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.table import Status
 from parenkf.parallel.sums import ExactSums
@@ -49,11 +49,11 @@ class Recorder:
         self._total_area = areas.totals()
         self.history = History(experiment, domain.counts[:fields].astype(float))
         self.time_sums = ensemble.new_rows(3, float)  # of the mean, and the squares of spread and error
-        self.past: dict[int, Array] = {}
+        self.past: dict[int, Floats] = {}
         self.output = FieldOutput(experiment.catalog)
         self._draws = generator_for(Purpose.RANKS, config.filter.seed).standard_normal(_DRAWS + ensemble.members)
 
-    def _score(self, cycle: int, column: int, values: Array, summing: bool = False) -> None:
+    def _score(self, cycle: int, column: int, values: Floats, summing: bool = False) -> None:
         """With `summing`, also add to the time sums."""
         truth_row = self.experiment.truth
         sums = ExactSums(self.domain.world, 2, self._total_area.shape[1])
@@ -86,7 +86,7 @@ class Recorder:
             network.world, miss / error_sd, checked.spread[rows] / error_sd, scores, priors.members
         )
 
-    def innovations(self, cycle: int, network: Network, checked: CheckedObservations, after: dict[str, Array]) -> None:
+    def innovations(self, cycle: int, network: Network, checked: CheckedObservations, after: dict[str, Floats]) -> None:
         """Add to the sums by type. `after` has each observation's posterior_mean and dfs."""
         if cycle <= self.burn_in:
             return
@@ -100,7 +100,7 @@ class Recorder:
         every = self.settings.save_every
         return cycle == self.settings.count or bool(every and cycle % every == 0)
 
-    def copy_of_members(self) -> Array:
+    def copy_of_members(self) -> Floats:
         """As they are now, with any background and truth."""
         values = self.ensemble.values
         copy = self.ensemble.new_rows(len(values), seldom_used=True)
@@ -108,7 +108,7 @@ class Recorder:
             copy[:, stretch] = values[:, stretch]
         return copy
 
-    def increments(self, cycle: int, prior: Array) -> None:
+    def increments(self, cycle: int, prior: Floats) -> None:
         """Write each member's posterior less its `prior`, which is used up."""
         experiment = self.experiment
         values = self.ensemble.values
@@ -120,7 +120,7 @@ class Recorder:
             increment = Stored(self.ensemble, prior[row:])
             self._write(folder / f"mem{number:03d}.nc", [""], increment, title="posterior less prior", cycle=cycle)
 
-    def influence(self, cycle: int, maps: Array) -> None:
+    def influence(self, cycle: int, maps: Floats) -> None:
         """Write an analysis's maps of signal and count."""
         path = self.experiment.config.output.directory / "influence" / f"{cycle:06d}.nc"
         self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps))
@@ -134,7 +134,7 @@ class Recorder:
         write_streams(self.ensemble, [self.output.stream(self.ensemble, partial, values)], Stopwatch())
         world.from_root(lambda: self.folder.ledger.move_in(partial.path, file.path))
 
-    def _save_state(self, folder: str, cycle: int, values: Array) -> None:
+    def _save_state(self, folder: str, cycle: int, values: Floats) -> None:
         truth = values[:0] if self.experiment.truth is None else values[self.experiment.truth :][:1]
         rows = statistics_of(self.ensemble, lambda *m: [*m[:2], *self.ensemble.take(truth, m[2])], _FLOAT, values)
         path = self.experiment.config.output.directory / folder / f"{cycle:06d}.nc"
@@ -167,7 +167,7 @@ class Recorder:
     def write_time_mean(self, path: Path, cycles: int) -> None:
         """Of the analyses after the burn-in, if there were any."""
 
-        def means(rows: range, positions: Array) -> Array:
+        def means(rows: range, positions: Indices) -> Floats:
             mean, variance, error = self.ensemble.take(self.time_sums, positions) / (cycles - self.burn_in)
             return np.array([mean, np.sqrt(variance), np.sqrt(error)])[rows.start : rows.stop]
 

@@ -7,12 +7,12 @@ import numpy as np
 from parenkf.engine.core import Engine
 from parenkf.engine.priors import Priors
 from parenkf.errors import RunError, warn
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.workflows.cycling.experiment import Experiment
 
 
-def _combine(by_member: Array, row: int, survivors: list[int], weights: Array) -> None:
+def _combine(by_member: Floats, row: int, survivors: list[int], weights: Floats) -> None:
     """One after another, so that the bits do not depend on how the values are dealt."""
     total = np.zeros(by_member.shape[1])
     with np.errstate(invalid="ignore"):

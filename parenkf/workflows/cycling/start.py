@@ -11,7 +11,7 @@ from parenkf.engine.transpose import Transpose
 from parenkf.engine.turns import turns_by_member
 from parenkf.errors import InputError, RunError
 from parenkf.models.noise import Draws
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.storage.flat import WholeMembers
 from parenkf.storage.sources import PlainSource, Source
@@ -21,7 +21,7 @@ from parenkf.workflows.cycling.forecaster import MemberTransfer
 _CLOSE = 0.001**0.5
 
 
-def _simulated_states(experiment: Experiment) -> Iterator[Array]:
+def _simulated_states(experiment: Experiment) -> Iterator[Floats]:
     """The truth; and then members that are mostly the truth, and for the rest a state of the model's climate."""
     model = experiment.built_in
     twin = experiment.config.twin

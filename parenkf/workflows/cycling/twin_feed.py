@@ -10,7 +10,7 @@ from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
 from parenkf.engine.reach import ObservingDensity, density_of
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.correlations import Batch
 from parenkf.observations.readers.files import read_observation_file
@@ -45,10 +45,10 @@ def _every_point(experiment: Experiment, names: list[str]) -> Table:
     return concatenate(tables)
 
 
-def observation_errors(network: Network, seed: int, cycle: int) -> Array:
+def observation_errors(network: Network, seed: int, cycle: int) -> Floats:
     """Collective: for this rank's observations."""
 
-    def draw() -> Array:
+    def draw() -> Floats:
         draws = generator_for(Purpose.OBSERVATION_ERRORS, seed, cycle).standard_normal(len(network))
         for batch in network.batches:
             draws[batch.rows] = np.linalg.cholesky(batch.correlation) @ draws[batch.rows]
@@ -81,7 +81,7 @@ class TwinFeed:
         self._stations_once = once = screen(world, table, schema, config, experiment.members)
         times = np.arange(min(self.every, slots), slots + 1, self.every)
 
-        def repeat() -> tuple[Table, Array, list[Batch], Array]:
+        def repeat() -> tuple[Table, Indices, list[Batch], Indices]:
             rows = np.tile(np.arange(len(table)), len(times))
             shifted = [Batch(b.rows + k * len(table), b.correlation) for k in range(len(times)) for b in batches]
             return once.table.take(rows), once.status[rows], shifted, np.repeat(times, len(table))

@@ -7,7 +7,7 @@ from typing import Protocol
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.priors import Priors
 from parenkf.engine.reach import ObservingDensity
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Indices
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened
 
@@ -18,7 +18,7 @@ class Window:
 
     screened: Screened
     batches: list[Batch]
-    slot: Array
+    slot: Indices
     recurs: bool = False  # later cycles have this same window
 
 
