@@ -14,7 +14,7 @@ from parenkf.engine.analysis import Analysis
 from parenkf.engine.other_states import OtherStates
 from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError, suggestion
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.operators import Sample
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.observations.readers.in_memory import batches_from_matrix, held_values, shared_table
@@ -53,8 +53,8 @@ class Result:
     ensemble: Any  # the posterior, in the form and with the part that was passed
     observations: dict[str, Array]  # columns in input order, as pandas.DataFrame takes them
     summary: dict[str, Any]
-    inflation: dict[str, Array] | None = None  # with adaptive inflation: the variance factors for the next analysis
-    inflation_sd: dict[str, Array] | None = None
+    inflation: dict[str, Floats] | None = None  # with adaptive inflation: the variance factors for the next analysis
+    inflation_sd: dict[str, Floats] | None = None
 
 
 def _config(settings: Mapping[str, Any], shortcuts: Mapping[str, Mapping[str, Any]]) -> Config:
