@@ -66,6 +66,36 @@ def test_hunt(quick):
     assert min(found["plain"][1], found["interpolated"][1]) > 1.5 * found["4d"][1]
 
 
+def test_a_bounded_tracer(quick):
+    found = quick("bounded_tracer")
+    assert found["qceff"]["share clipped"] == 0 < found["ensrf"]["share clipped"]
+    assert max(numbers["tracer error"] for numbers in found.values()) < 0.1  # that of the observations
+
+
+def test_sampling_error_correction_makes_up_for_a_long_cutoff(quick):
+    found = quick("sampling_error")
+    assert found["corrected"][0] < 0.5 < found["plain"][0]
+
+
+def test_the_denkf_and_a_hybrid(quick):
+    found = quick("denkf_and_hybrid")
+    close(found["40 members"], 0.18, 0.03)
+    assert found["static_weight = 0.005"][0] < 0.5 < found["alone"][0]
+
+
+def test_gross_errors(quick):
+    found = quick("gross_errors")
+    assert max(found["k_factor = 1"][0], found["outlier_sigma = 3"][0]) < found["none"][0]
+
+
+def test_veros_is_cycled(tmp_path):
+    found = importlib.import_module("veros_twin").run(tmp_path, True)
+    cycled = found["cycled"]["temp"]
+    free = found["free"]["temp"]
+    assert cycled["forecast_rmse"] == free["analysis_rmse"] > 1.3 * cycled["analysis_rmse"]
+    assert found["free"]["innovations"]["psi"]["expected_rms"] > 2e6  # the winds have moved the members apart
+
+
 def test_ostia(quick):
     before, after = quick("ostia").values()
     assert after < before / 2
