@@ -1,0 +1,88 @@
+"""The manual against the product: its configs, commands, links and functions; and its recipes, followed."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from parenkf.cli.arguments import EXAMPLES, make_parser
+from parenkf.config.loading import load_config
+from parenkf.observations.quantities.registry import QUANTITIES, quantities_in
+from parenkf.observations.table import Status
+
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def test_every_config_loads():
+    configs = [text for page in PAGES for text in blocks(page, "toml")]
+    configs += [path.read_text() for path in ROOT.glob("drivers/**/*.toml")]
+    for text in configs:
+        quantities_in(load_config(tomllib.loads(text)))
+    assert len(configs) > 10
+
+
+def test_every_command_parses():
+    lines = [line for page in PAGES for text in blocks(page, "sh") for line in text.splitlines()]
+    commands = [shlex.split(line.split(" > ")[0], comments=True) for line in [*lines, *EXAMPLES.values()]]
+    used = {
+        make_parser().parse_args(words[words.index("parenkf") + 1 :]).command
+        for words in commands
+        if "parenkf" in words
+    }
+    assert used == set(EXAMPLES)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+
+
+def test_every_quantity_and_status_is_described():
+    assert [name for name in QUANTITIES if f"`{name}`" not in (ROOT / "docs/quantities.md").read_text()] == []
+    assert [
+        fate for fate in Status if f"`{fate.name.lower()}`" not in (ROOT / "docs/observations.md").read_text()
+    ] == []
+
+
+def test_every_equation_has_its_function():
+    listed = re.findall(r"`(\S+\.py): (\w+)`", (ROOT / "docs/equations.md").read_text())
+    absent = [pair for pair in listed if f"def {pair[1]}(" not in (ROOT / "parenkf" / pair[0]).read_text()]
+    assert len(listed) > 25 and absent == []
+
+
+def test_the_three_recipes(tmp_path):
+    shutil.copytree(ROOT / "parenkf", tmp_path / "parenkf")
+    script = ["import pathlib, numpy as np, parenkf", "from support import EAST, NORTH, observe, three_members"]
+    script.append(f"assert parenkf.__file__.startswith({str(tmp_path)!r})")
+    recipes = blocks(ROOT / "docs/contributing.md", "python")
+    for number, (new_file, entry, test) in enumerate(zip(*[iter(recipes)] * 3, strict=True)):
+        (tmp_path / new_file.split()[1]).write_text(new_file)
+        path, registry, importing, line = re.fullmatch(r"# (\S+), in (\w+)\n(.*)\n\n.(.*).\n", entry).groups()
+        text, count = re.subn(
+            rf"^{registry}\b.*\n", rf"{importing}\n\g<0>{line},\n", (tmp_path / path).read_text(), flags=re.M
+        )
+        assert count == 1
+        (tmp_path / path).write_text(text)
+        function = ast.parse(test).body[0]
+        script += [test, f"{function.name}({f'pathlib.Path({str(number)!r}).absolute()' * len(function.args.args)})"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT / "tests")])}
+    subprocess.run([sys.executable, "-c", "\n".join(script)], cwd=tmp_path, env=environment, check=True)
+    assert len(recipes) == 9
