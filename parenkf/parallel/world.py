@@ -12,7 +12,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from parenkf.errors import InputError, RunError, Warnings, as_run_error, warn
-from parenkf.numerics.arrays import Array, Bits, Floats, Indices, Integers, offsets
+from parenkf.numerics.arrays import Array, Floats, Indices, Integers, offsets
 
 Value = TypeVar("Value")
 
@@ -170,9 +170,9 @@ class World:
         """`sum` in place, for a large array of a narrow type."""
         return self._reduce(integers, "SUM")
 
-    def either(self, bits: Bits) -> Bits:
-        """Set in place each bit that is set on any rank."""
-        return np.asarray(self._reduce(bits, "BOR"), np.uint8)
+    def either(self, bits: Array) -> Array:
+        """Set in place each bit that is set on any rank. `bits` are unsigned integers of any width."""
+        return self._reduce(bits, "BOR")
 
     def largest(self, integer: int) -> int:
         """Of all ranks' integers."""
