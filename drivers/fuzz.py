@@ -14,6 +14,7 @@ import struct
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -71,7 +72,7 @@ def _obs_seq(binary: bool) -> bytes:
     return b"".join(struct.pack("<i", len(body)) + body + struct.pack("<i", len(body)) for body in packed)
 
 
-def _classic(path: Path, form: str) -> bytes:
+def _classic(path: Path, form: Any) -> bytes:
     with netCDF4.Dataset(path, "w", format=form) as dataset:
         dataset.title = "a member"
         dataset.createDimension("time", None)

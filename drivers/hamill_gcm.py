@@ -59,7 +59,8 @@ class Maps:
         covariance = np.tensordot(deviations[:, row, column], deviations, 1)
         xyz = SPHERE.embed(*np.meshgrid(self.lon, self.lat)).reshape(-1, 3)
         places = Places(xyz, np.arange(len(xyz), dtype=np.int32), np.zeros(len(xyz)), np.zeros(len(xyz), np.int32))
-        taper = make_taper(SPHERE, np.array([CUTOFF_KM if localized else np.inf]), np.ones((1, 1)))
+        cutoffs = np.array([CUTOFF_KM if localized else np.inf])
+        taper = make_taper(SPHERE, cutoffs, np.ones((1, 1)), vertical_cutoffs=np.array([np.inf]))
         weight = weights_between(taper, places.take(np.array([row * len(self.lon) + column])), places)
         return weight.reshape(covariance.shape) * covariance / covariance[row, column]
 
@@ -76,7 +77,7 @@ def _covariances(folder: Path, maps: Maps) -> None:
         title = f"Figure 4: 300 hPa T, {count} members{', localized' * localized}"
         maps.draw(panel, maps.covariance(aloft[:count], 10, 50, localized), title, **style)
     points = (-100, 45), (100, 45), (-140, -45), (60, -45)
-    near_ground = sum(maps.covariance(t[:, maps.level(0.9)], *point, True) for point in points)
+    near_ground = np.sum([maps.covariance(t[:, maps.level(0.9)], *point, True) for point in points], 0)
     maps.draw(axes[1, 1], near_ground, "Figure 9: 900 hPa T around four points, localized", **style)
     save(figure, folder / "figures4and9.png")
 
@@ -94,7 +95,7 @@ def _errors(folder: Path, maps: Maps, stations: int) -> dict[str, float]:
         series.plot(days, np.append(first[0], analyses), color=colour, label=name.replace("rmse", "error"))
     series.set(title="Figure 7: the analysis, in the total-energy norm", xlabel="day", ylabel="m/s", ylim=(0, None))
     series.legend(frameon=False)
-    energy = {}
+    energy: dict[str, Any] = {}
     for name, panel in (("rmse", errors), ("spread", spreads)):
         squares = {variable: read(run / "time_mean.nc", f"{variable}_{name}") ** 2 for variable in ENERGY_WEIGHTS}
         energy[name] = sum(

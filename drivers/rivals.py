@@ -33,7 +33,7 @@ class Problem:
         self.grid = SPHERE.embed(lon.ravel(), lat.ravel())
         self.places = SPHERE.embed(*(read(folder / "posterior" / "observations.nc", name) for name in ("lon", "lat")))
         self.rows = np.random.default_rng(0).standard_normal((len(self.state), len(self.places)))
-        self.cutoff = SPHERE.length(load_config(folder / "analysis.toml").localization.cutoff_km)
+        self.cutoff = SPHERE.length(load_config(folder / "analysis.toml").localization.cutoff_km or np.inf)
 
     def distances(self, points: Array, point: Array) -> Array:
         """In cutoffs."""

@@ -140,9 +140,9 @@ def _rivals(folder: Path) -> dict[str, float]:
 
 def run(folder: Path, quick: bool) -> dict[str, Any]:
     names = os.environ.get("CASES", "t51" if quick else " ".join(CASES)).split()
-    cases = {
-        name: CASES[name]._replace(**{"truncation": 10, "members": 8, "repeats": 1} if quick else {}) for name in names
-    }
+    cases = {name: CASES[name] for name in names}
+    if quick:
+        cases = {name: case._replace(truncation=10, members=8, repeats=1) for name, case in cases.items()}
     numbers = {}
     with threadpool_limits(1):
         for name, case in cases.items():
