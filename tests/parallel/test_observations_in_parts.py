@@ -42,11 +42,11 @@ def both_ways(world, folder, monkeypatch, text, encoding="utf-8", **settings):
         return load_config(Globe(members=2, count=9).write(folder, observations=settings))
 
     config = world.from_root(write)
-    schema = FileSource.open(world, config).schema
-    whole = read_observations(World(), config, schema, 2)
+    source = FileSource.open(world, config)
+    whole = read_observations(World(), config, source)
     monkeypatch.setattr(in_parts, "SMALLEST_PART", 100)
     monkeypatch.setattr(in_parts, "LARGEST_PART", 1000)
-    parts = read_observations(world, config, schema, 2)
+    parts = read_observations(world, config, source)
     assert parts.files == whole.files and parts.screened.table.kind.names == whole.screened.table.kind.names
     np.testing.assert_array_equal(parts.screened.table.kind.code, whole.screened.table.kind.code)
     np.testing.assert_array_equal(parts.screened.status, whole.screened.status)
@@ -85,4 +85,4 @@ def test_a_fault_in_a_late_part_is_named_by_its_line(world, folder, monkeypatch)
     config = world.from_root(lambda: load_config(Globe(members=2).write(folder)))
     world.from_root(lambda: (folder / "obs.csv").write_text(HEADER + lines() + lines("x", count=1)))
     with pytest.raises(InputError, match="line 302, column value"):
-        read_observations(world, config, FileSource.open(world, config).schema, 2)
+        read_observations(world, config, FileSource.open(world, config))

@@ -163,7 +163,7 @@ def test_inflation_and_precomputed_values_for_a_running_model(comm, globe):
         results.append(parenkf.analyze(part, globe.observations, coords=coords, comm=team, previous=first, **settings))
     assert np.array_equal(results[0].inflation["u"], results[1].inflation["u"][:, own])
     for name, column in results[1].observations.items():
-        assert np.array_equal(results[0].observations[name], column)
+        np.testing.assert_array_equal(results[0].observations[name], column)
 
 
 class Drift:
