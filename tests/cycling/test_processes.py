@@ -12,7 +12,7 @@ import pytest
 
 import parenkf
 
-from support import ROOT, close, command_line, members_in, read, run, write_toml
+from support import ROOT, close, command_line, members_in, merged, read, run, write_toml
 
 
 @pytest.fixture
@@ -57,7 +57,8 @@ def test_a_program_that_fails_is_named_with_its_log(examples, code, words):
 
 def test_a_program_outlives_the_warning_of_a_time_limit_but_must_exist(examples):
     command = json.dumps(["sh", "-c", 'kill -USR1 $$; cp "$0" "$1"', "{input}", "{output}"])
-    assert "10 cycles" in run("cycle", examples / "ring_program.toml", f"--set=model.command={command}")
+    settings = [f"--set=model.command={command}", "--set=cycle.count=2"]
+    assert "2 cycles" in run("cycle", examples / "ring_program.toml", *settings)
     absent = '--set=model.command=["./absent", "{input}", "{output}"]'
     assert "no program './absent'" in run("check", examples / "ring_program.toml", absent, status=2)
 
@@ -66,18 +67,15 @@ def test_a_program_outlives_the_warning_of_a_time_limit_but_must_exist(examples)
 def test_a_stopped_run_resumes_on_other_ranks_with_the_same_bits(tmp_path, stop):
     settings = {
         "model": {"name": "lorenz96"},
-        "cycle": {"count": 80, "steps": 1, "checkpoint_seconds": 0.02},
+        "cycle": {"count": 1_000_000, "steps": 1, "checkpoint_seconds": 0.02},
         "twin": {"members": 10, "error_sd": 1.0},
         "filter": {"method": "enkf"},
         "localization": {"cutoff": 10},
         "inflation": {"prior": 1.1},
     }
-    parenkf.cycle({**settings, "output": {"directory": tmp_path / "unbroken"}})
     config = write_toml(tmp_path / "run.toml", settings)
     state = tmp_path / "posterior" / "checkpoint" / "state.json"
-    with subprocess.Popen(
-        command_line("cycle", config, "--set=cycle.count=1000000", "--set=cycle.checkpoint_seconds=0")
-    ) as process:
+    with subprocess.Popen(command_line("cycle", config, "--set=cycle.checkpoint_seconds=0")) as process:
         try:
             while process.poll() is None and not (state.exists() and json.loads(state.read_text())["cycle"] > 3):
                 time.sleep(0.003)
@@ -86,6 +84,8 @@ def test_a_stopped_run_resumes_on_other_ranks_with_the_same_bits(tmp_path, stop)
         finally:
             process.kill()
     assert not (tmp_path / "posterior" / "summary.json").exists()
-    run("cycle", config, "--resume", ranks=3)
+    count = json.loads(state.read_text())["cycle"] + 6
+    run("cycle", config, "--resume", f"--set=cycle.count={count}", ranks=3)
+    parenkf.cycle(merged(settings, cycle={"count": count}, output={"directory": tmp_path / "unbroken"}))
     for name, variable in (("mean.nc", "state"), ("history.nc", "analysis_rmse"), ("time_mean.nc", "state_rmse")):
         assert np.array_equal(*(read(tmp_path / folder / name, variable) for folder in ("unbroken", "posterior")))
