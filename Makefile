@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test test-slurm lint
+.PHONY: demo test test-slow test-slurm lint
 
 demo: $(VENV)/.demo
 	"$(BIN)/mpiexec" -n 2 "$(BIN)/parenkf" demo demo --overwrite
@@ -11,6 +11,10 @@ demo: $(VENV)/.demo
 test: $(VENV)/.dev
 	"$(BIN)/pytest" -q -n 2 --dist worksteal
 	MPIR_CVAR_NUM_CLIQUES=2 "$(BIN)/mpiexec" -n 3 "$(BIN)/pytest" -q -x -p no:cacheprovider --only-mpi tests/parallel
+
+test-slow: $(VENV)/.dev
+	"$(BIN)/pytest" -q -n 2 --dist worksteal -m slow
+	"$(BIN)/mpiexec" -n 2 "$(BIN)/pytest" -q -x -p no:cacheprovider --only-mpi tests/parallel
 
 test-slurm: $(VENV)/.dev
 	tests/cluster/with_slurm.sh "$(BIN)/pytest" -q -m slurm tests/cluster

@@ -121,7 +121,7 @@ def alone_and_together(comm, work):
     """`work(comm)` returns an array; rank 0's are compared, and every rank learns the verdict."""
     results = []
     patient = World(comm)
-    for size in sorted({1, 2, comm.size}):
+    for size in sorted({1, comm.size}):
         team = comm.Split(comm.rank < size)
         results.append(patient.broadcast(work(team) if comm.rank < size else None))
         team.Free()

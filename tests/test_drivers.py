@@ -33,6 +33,7 @@ def test_van_leeuwen(quick):
     np.testing.assert_allclose(found["double-enkf"], 1 / (members - 2), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_evensens_scalar_cases(quick):
     for name, case in quick("evensen_scalar").items():
         mean, spread, forced, (bias, exact, exact_spread) = case.values()
@@ -54,18 +55,21 @@ def test_hamills_small_systems(quick):
     assert max(correlated.values()) < 1e-12 and extended < 0.3
 
 
+@pytest.mark.slow
 def test_hamills_atmosphere(quick):
     found = quick("hamill_gcm")
     assert found["analysis_rmse"] < 0.8 * found["first error"]
     assert found["500 hPa error, south"] > 1.5 * found["500 hPa error, north"]
 
 
+@pytest.mark.slow
 def test_hunt(quick):
     found = quick("hunt")
     assert found["4d"][0] == found["plain"][0] < 0.2 and found["4d"][1] < 1.3 * found["4d"][0]
     assert min(found["plain"][1], found["interpolated"][1]) > 1.5 * found["4d"][1]
 
 
+@pytest.mark.slow
 def test_a_bounded_tracer(quick):
     found = quick("bounded_tracer")
     assert found["qceff"]["share clipped"] == 0 < found["ensrf"]["share clipped"]
@@ -83,11 +87,13 @@ def test_the_denkf_and_a_hybrid(quick):
     assert found["static_weight = 0.005"][0] < 0.5 < found["alone"][0]
 
 
+@pytest.mark.slow
 def test_gross_errors(quick):
     found = quick("gross_errors")
     assert max(found["k_factor = 1"][0], found["outlier_sigma = 3"][0]) < found["none"][0]
 
 
+@pytest.mark.slow
 def test_veros_is_cycled(tmp_path):
     found = importlib.import_module("veros_twin").run(tmp_path, True)
     cycled = found["cycled"]["temp"]
@@ -101,6 +107,7 @@ def test_ostia(quick):
     assert after < before / 2
 
 
+@pytest.mark.slow
 def test_the_held_suarez_climate(quick):
     found = quick("held_suarez_climate")
     for jet, latitude, _, surface in (found[half].values() for half in ("north", "south")):
@@ -108,6 +115,7 @@ def test_the_held_suarez_climate(quick):
     assert 2 < found["doubling (days)"] < 20
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_counts_the_pairs_that_the_filter_needs(tmp_path):
     speed = importlib.import_module("speed")
     assert speed.run(tmp_path, True)["t51"]["MiB"] > 50

@@ -70,6 +70,7 @@ def test_bench_writes_its_figures(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_bench_has_an_ocean_with_land_and_swaths(tmp_path):
     assert "strong ocean 96 on 2" in run("bench", tmp_path, "--ocean=96", "--members=4", "--no-weak", ranks=2)
     alone, shared = json.loads((tmp_path / "scaling.json").read_text())["runs"]

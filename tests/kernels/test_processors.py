@@ -21,6 +21,7 @@ against_its_equations("letkf", 6000.0)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")
 def test_vectors_of_128_bits():
     paths = os.pathsep.join([str(ROOT / "tests"), str(ROOT / "tests/kernels"), str(ROOT)])

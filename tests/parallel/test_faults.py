@@ -65,6 +65,7 @@ def test_a_launcher_that_mpi_did_not_hear(globe, tmp_path):
     assert "--mpi=pmi2" in said and not (tmp_path / "posterior").exists()
 
 
+@pytest.mark.slow
 def test_ranks_that_compile_and_ranks_that_load_agree_to_the_bit(globe, tmp_path):
     config = globe.write(tmp_path, filter={"method": "letkf"})
     expected = globe.analyze("letkf", 5000)

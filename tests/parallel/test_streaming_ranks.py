@@ -56,7 +56,8 @@ def analysed(comm, folder, basin, **changes):
         {"filter": {"method": "etkf"}, "localization": None, "inflation": {"adaptive": True}},
     ],
 )
-def test_an_ocean(comm, folder, changes):
+def test_an_ocean(comm, folder, monkeypatch, changes):
+    monkeypatch.setattr(turns, "SLAB_BYTES", (6000, 6000))  # two to a level
     basin = Basin(rows=40)
     found = analysed(comm, folder, basin, **changes)
     assert np.nanmax(np.abs(found[: basin.members["t"].size] - basin.members["t"].ravel())) > 0.1
@@ -175,7 +176,8 @@ class Drift:
 
 
 @pytest.mark.parametrize("timing", ["4d", "interpolated"])
-def test_a_cycle_on_files(comm, folder, timing):
+def test_a_cycle_on_files(comm, folder, monkeypatch, timing):
+    monkeypatch.setattr(turns, "SLAB_BYTES", (12_000, 12_000))  # two to a variable
     basin = Basin()
     basin.observations["time"] = np.resize([0.5, 4, 1, 2, 9, 3], 300)
     comm.bcast(basin.write(folder) if comm.rank == 0 else None)

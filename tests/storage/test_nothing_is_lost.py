@@ -89,7 +89,7 @@ def command_with_a_kill(arguments, moment):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_foreign_files_survive_every_command_and_every_kill(case, seed):
     generator = random.Random(seed)
     output = case / "posterior"
