@@ -11,6 +11,7 @@ import pytest
 import parenkf
 from parenkf import InputError
 from parenkf.cli.suggest import suggest_config
+from parenkf.observations.quantities.in_situ import in_situ
 
 from support import EAST, NORTH, close, members_in, observe, read, three_members, write_csv, write_netcdf
 
@@ -231,6 +232,23 @@ def test_temperature_in_situ_and_at_the_surface(tmp_path, conservative):
     close(found[:3], [10, 35, 20], 2e-3)
     assert found[3] == "outside"
     close(derive(settings, names[:1], {"level": gsw.z_from_p(4000, 42.6)}), found[:1])
+
+
+@pytest.mark.parametrize("members_with_own_pressure", [1, 7])
+def test_temperature_in_situ_is_that_of_gsw_in_any_water(members_with_own_pressure):
+    generator = np.random.default_rng(0)
+    salinity = generator.uniform(0, 44, (7, 9000))
+    held = generator.uniform(-4, 36, (7, 9000))
+    pressure = generator.uniform(0, 8000, (members_with_own_pressure, 9000))
+    held[0, 0] = np.nan
+    for is_conservative, expected in (
+        (True, gsw.t_from_CT(salinity, held, pressure)),
+        (False, gsw.pt_from_t(salinity, held, 0, pressure)),
+    ):
+        found = in_situ(salinity, held, pressure, is_conservative)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=5e-6)
+        some = in_situ(salinity[:, 5:8], held[:, 5:8], pressure[:, 5:8], is_conservative)
+        np.testing.assert_array_equal(some, found[:, 5:8])  # as on another number of ranks
 
 
 def test_sea_level_needs_its_mean(tmp_path):

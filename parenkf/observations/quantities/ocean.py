@@ -3,6 +3,7 @@
 import numpy as np
 
 from parenkf.numerics.arrays import Floats
+from parenkf.observations.quantities.in_situ import in_situ
 from parenkf.observations.quantities.view import Height, MissingIngredient, View
 
 _TEMPERATURES = ("sea_water_potential_temperature", "sea_water_conservative_temperature", "sea_water_temperature")
@@ -20,16 +21,12 @@ def _absolute_salinity(at: View) -> Floats:
 
 def sea_water_temperature(at: View) -> Floats:
     """In situ, in °C."""
-    import gsw
-
     held = at.best_of(*_TEMPERATURES)
     temperature = at(held)
-    if held == "sea_water_conservative_temperature":
-        return np.asarray(gsw.t_from_CT(_absolute_salinity(at), temperature, at.sea_pressure(held)))
-    if held == "sea_water_temperature" or at.height == Height.SEA_TOP:
+    is_conservative = held == "sea_water_conservative_temperature"
+    if held == "sea_water_temperature" or (at.height == Height.SEA_TOP and not is_conservative):
         return temperature
-    # In situ is the temperature that water from the surface would have at this pressure.
-    return np.asarray(gsw.pt_from_t(_absolute_salinity(at), temperature, 0, at.sea_pressure(held)))
+    return in_situ(_absolute_salinity(at), temperature, at.sea_pressure(held), is_conservative)
 
 
 def sea_water_salinity(at: View) -> Floats:
