@@ -63,8 +63,11 @@ def _config(settings: Mapping[str, Any], shortcuts: Mapping[str, Mapping[str, An
             raise InputError(
                 f"settings[{section!r}] is not a table that `analyze` takes; {suggestion(section, _SECTIONS)}"
             )
-        for key in set(settings[section]) & set(_FILE_SETTINGS.get(section, ())):
-            raise InputError(f"{section}.{key} names a file, and `analyze` works in memory; see `analyze_files`")
+        naming_files = set(settings[section]) & set(_FILE_SETTINGS.get(section, ()))
+        if naming_files:
+            raise InputError(
+                f"{section}.{min(naming_files)} names a file, and `analyze` works in memory; see `analyze_files`"
+            )
     given = {
         section: {key: value for key, value in keys.items() if value is not None} for section, keys in shortcuts.items()
     }

@@ -72,8 +72,9 @@ def warnings_so_far() -> list[str]:
 
 def refuse_if_warned() -> None:
     """For `--strict`."""
-    for message in warnings_so_far()[:1]:
-        raise InputError(f"--strict allows no warning, and there is this one: {message}")
+    warnings = warnings_so_far()
+    if warnings:
+        raise InputError(f"--strict allows no warning, and there is this one: {warnings[0]}")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -171,8 +171,11 @@ def check_combinations(config: Config) -> None:
     for table in ("bounds", "sum_bounds"):
         limits = getattr(config, table).items()
         rules += [(not low <= high, f"{table}.{name} must be [lowest, highest]") for name, (low, high) in limits]
-    for kind in observations.quantities.keys() & {*observations.variables, *observations.operators}:
-        raise InputError(f"{kind} is in observations.quantities, and in observations.variables or operators; keep one")
+    doubled = observations.quantities.keys() & {*observations.variables, *observations.operators}
+    if doubled:
+        raise InputError(
+            f"{min(doubled)} is in observations.quantities, and in observations.variables or operators; keep one"
+        )
     for broken, message in [*rules, *_of_operational_settings(config)]:
         if broken:
             raise InputError(message)

@@ -84,7 +84,9 @@ def _where(field: Field, plane: int) -> str:
 
 def analysis_figure(run: FinishedRun, names: Sequence[str], level: float | None) -> Any:
     """Without a `level`, each variable is shown at the one that changed most."""
-    for name in set(names) - set(run.schema.names):
+    unknown = set(names) - set(run.schema.names)
+    if unknown:
+        name = min(unknown)
         raise InputError(f"--variable: {run.folder} has no {name!r}; {suggestion(name, run.schema.names)}")
     fields = [run.schema.by_name[name] for name in names] or run.schema.fields[:MOST_VARIABLES]
     maps: dict[int, Map] = {}

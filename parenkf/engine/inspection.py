@@ -36,7 +36,9 @@ class Inspection:
     def refuse_unsound(self) -> Indices:
         """Collective: end the run for a member with an infinite value or an empty variable. Returns all's findings."""
         found = self.world.add_up(self._found.copy())
-        for k, number in np.argwhere((found[..., _PRESENT] == 0) | (found[..., _INFINITE] > 0))[:1]:
+        unsound = np.argwhere((found[..., _PRESENT] == 0) | (found[..., _INFINITE] > 0))
+        if len(unsound):
+            k, number = unsound[0]
             problem = "an infinite value" if found[k, number, _PRESENT] else "no values"
             member = self.members[k]
             raise InputError(
@@ -56,7 +58,9 @@ class Inspection:
     def conclude(self) -> int:
         """Collective: refuse or warn of what was found, and return the number of points that only some members have."""
         found = self.refuse_unsound()
-        for member, number in np.argwhere(found[..., _ABSURD] > found[0, :, _ABSURD])[:1]:
+        absurd = np.argwhere(found[..., _ABSURD] > found[0, :, _ABSURD])
+        if len(absurd):
+            member, number = absurd[0]
             raise InputError(
                 f"{self.source.label(self.members[member])} has values beyond {ABSURD:g} where the first member has "
                 f"none; if in {self._fields[number].name} they stand for no value, name it in ensemble.missing"

@@ -105,10 +105,10 @@ class Pipeline:
         if not is_plain:
             before = values[: len(x), span.elements.start - self.ensemble.origin + span.order.astype(np.int64)]
             lost = np.isfinite(before) & ~np.isfinite(x)
-            for kind in span.places.kind[lost.any(0)][:1]:
-                raise RunError(
-                    f"the analysis of {self.ensemble.domain.schema.names[kind]} overflowed {x.dtype}; {OVERFLOW_ADVICE}"
-                )
+            overflowed = span.places.kind[lost.any(0)]
+            if len(overflowed):
+                name = self.ensemble.domain.schema.names[overflowed[0]]
+                raise RunError(f"the analysis of {name} overflowed {x.dtype}; {OVERFLOW_ADVICE}")
         self._put(values, span, x)
 
     def _mix(self, x: Floats, mixings: Sequence[Transform]) -> None:

@@ -32,7 +32,9 @@ def batches_of(first: Array, second: Array, correlation: Floats, count: int, sou
 
     stray = ~((np.minimum(first, second) >= 0) & (np.maximum(first, second) < count) & (first % 1 + second % 1 == 0))
     wrong = ~(np.abs(correlation) <= 1 + 1e-9) | ((first == second) & (np.abs(correlation - 1) > 1e-6))
-    for k in np.flatnonzero(stray | wrong)[:1]:
+    faulty = np.flatnonzero(stray | wrong)
+    if len(faulty):
+        k = faulty[0]
         problem = (
             f"is not among the {count:,} observations"
             if stray[k]

@@ -226,9 +226,10 @@ class Screening:
         unknown, known, with_error = self.world.sum(self._counts)
         if unknown.any() and not self.config.observations.skip_unknown:
             raise InputError(_unknown_types([self.kinds[k] for k in np.flatnonzero(unknown)], self.schema))
-        for k in np.flatnonzero((known > 0) & (with_error == 0)):
+        without_errors = np.flatnonzero((known > 0) & (with_error == 0))
+        if len(without_errors):
             raise InputError(
-                f"observations of {self.kinds[k]} have no error; give them an error_sd column, "
+                f"observations of {self.kinds[without_errors[0]]} have no error; give them an error_sd column, "
                 "or set observations.error_sd"
             )
         warn_of_idle_settings(self.kinds, self.sources.observed, self.world.sum(self._uses), self.config)

@@ -65,9 +65,10 @@ def _time_coordinates(catalog: Catalog, variable: Variable, dims: Sequence[str])
 
 def _valid_time(catalog: Catalog, variable: Variable) -> Times | None:
     singles = [dim for dim in variable.dims if dim not in variable.long_dims]
-    for axis in _time_coordinates(catalog, variable, singles):
-        return decode_times(axis.values.ravel(), axis.text("units"), axis.text("calendar"))
-    return None
+    axes = _time_coordinates(catalog, variable, singles)
+    if not axes:
+        return None
+    return decode_times(axes[0].values.ravel(), axes[0].text("units"), axes[0].text("calendar"))
 
 
 class _Inference:

@@ -29,7 +29,9 @@ class LandFinder:
             names = [given[variable.name]] if variable.name in given else []
         else:
             names = given if variable.name in self.settings.variables else []
-        for name in set(names) - set(self.catalog):
+        absent = set(names) - set(self.catalog)
+        if absent:
+            name = min(absent)
             raise InputError(
                 f"ensemble.{key}: no variable {name!r} in the members or grid.file; {suggestion(name, self.catalog)}"
             )

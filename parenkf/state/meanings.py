@@ -37,7 +37,9 @@ def _declared(catalog: Catalog, config: Config) -> Iterator[list[Meaning]]:
     topography = config.observations.mean_dynamic_topography
     if topography:
         named[topography] = "mean_dynamic_topography"
-    for variable in named.keys() - catalog.keys():
+    absent = named.keys() - catalog.keys()
+    if absent:
+        variable = min(absent)
         setting = "observations.mean_dynamic_topography" if variable == topography else "ensemble.standard_names"
         raise InputError(f"{setting}: the members and grid.file have no {variable!r}; {suggestion(variable, catalog)}")
     own = {name: variable.text("standard_name") for name, variable in catalog.items() if name not in named}

@@ -142,8 +142,9 @@ def _named_terms(axis: Variable, catalog: Catalog) -> dict[str, str]:
     terms = {term.lower(): name for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", axis.text("formula_terms"))}
     if not terms:
         raise UnusableFormula(f"{axis.name} has no formula_terms")
-    for name in sorted(set(terms.values()) - set(catalog)):
-        raise UnusableFormula(f"the formula_terms of {axis.name} name {name}, which is absent")
+    absent = set(terms.values()) - set(catalog)
+    if absent:
+        raise UnusableFormula(f"the formula_terms of {axis.name} name {min(absent)}, which is absent")
     return terms
 
 
@@ -162,10 +163,12 @@ def parametric_formula(axis: Variable, catalog: Catalog, horizontal_dims: tuple[
     terms = _named_terms(axis, catalog)
     form = _form_of(axis, terms)
     known = f"{form.with_units} {form.numbers}".split()
-    for term in sorted(set(terms) - set(known)):
-        raise UnusableFormula(f"the formula_terms of {axis.name} have {term}, which its formula has not")
-    for term in sorted(set(form.needed.split()) - set(terms)):
-        raise UnusableFormula(f"the formula_terms of {axis.name} lack the term {term}")
+    surplus = set(terms) - set(known)
+    if surplus:
+        raise UnusableFormula(f"the formula_terms of {axis.name} have {min(surplus)}, which its formula has not")
+    lacking = set(form.needed.split()) - set(terms)
+    if lacking:
+        raise UnusableFormula(f"the formula_terms of {axis.name} lack the term {min(lacking)}")
     if form is _FORMS[_HYBRID]:
         _check_hybrid(terms, axis, catalog)
     constants: dict[str, Floats] = {term: np.zeros(1) for term in known if term not in terms}

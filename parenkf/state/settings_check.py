@@ -22,7 +22,9 @@ def _check_names(schema: Schema, config: Config) -> None:
                 raise InputError(f"{setting}: {name!r} is not in ensemble.variables; {suggestion(name, schema.names)}")
     for key in ("missing", "mask", "wet_levels"):
         given = getattr(config.ensemble, key)
-        for name in given.keys() - schema.by_name.keys() if isinstance(given, dict) else ():
+        unknown = given.keys() - schema.by_name.keys() if isinstance(given, dict) else set()
+        if unknown:
+            name = min(unknown)
             raise InputError(f"ensemble.{key}: {name!r} is not among the variables; {suggestion(name, schema.by_name)}")
 
 

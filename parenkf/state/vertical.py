@@ -160,7 +160,9 @@ class LevelFinder:
         self, variable: Variable, dim: str, axes: list[Variable], horizontal_dims: tuple[str, ...]
     ) -> tuple[Formula | None, Variable | None]:
         """By CF or by the model's convention; and the variable that it is from."""
-        for axis in filter(is_parametric, axes):
+        parametric = [axis for axis in axes if is_parametric(axis)]
+        if parametric:
+            axis = parametric[0]
             return parametric_formula(axis, self.catalog, horizontal_dims), axis
         thickness = self.convention.thickness(variable, dim)
         if thickness:

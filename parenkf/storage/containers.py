@@ -94,7 +94,9 @@ def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str])
     named = isinstance(ensemble, Mapping)
     given = ensemble if named else {"state": ensemble}
     arrays = {name: _numbers(name, values) for name, values in given.items()}
-    for name in set(coords) - set(_COORDINATES):
+    unknown = set(coords) - set(_COORDINATES)
+    if unknown:
+        name = min(unknown)
         raise InputError(f"coords: unknown name {name!r}; {suggestion(name, _COORDINATES)}")
     numeric = {
         name: np.atleast_1d(_numbers(f"coords[{name!r}]", values)) for name, values in coords.items() if name != "time"

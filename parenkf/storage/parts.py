@@ -138,8 +138,9 @@ class Parts:
             return schema, positions
 
         schema, positions = made_once(world, describe)
-        for name in set(schema.names) - set(held.arrays):
-            raise InputError(f"{name} has no member dimension, so it cannot be analysed")
+        without_members = set(schema.names) - set(held.arrays)
+        if without_members:
+            raise InputError(f"{min(without_members)} has no member dimension, so it cannot be analysed")
         members = len(next(iter(held.arrays.values())))
         arrays = dict(held.arrays)
         for name in schema.by_name.keys() - arrays.keys():

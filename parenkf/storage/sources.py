@@ -115,8 +115,9 @@ class FileSource:
         def describe() -> tuple[MemberFiles, FirstMember, dict[str, Encoding]]:
             files = find_members(config, patterns, setting)
             encodings = _encodings(files, schema)
-            for name in {field.name for field in schema.by_name.values() if field.stored} - set(encodings):
-                raise InputError(f"{setting}: {files.label(0)} has no variable {name}")
+            absent = {field.name for field in schema.by_name.values() if field.stored} - set(encodings)
+            if absent:
+                raise InputError(f"{setting}: {files.label(0)} has no variable {min(absent)}")
             return files, FirstMember.of(schema, catalog()), encodings
 
         files, first, encodings = made_once(world, describe)

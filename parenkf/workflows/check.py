@@ -83,8 +83,9 @@ def _check_output(config: Config, members: MemberFiles | None, planned: list[Pat
     folder = OutputFolder(config.output.directory)
     inputs = input_paths(config, members)
     folder.check(inputs, planned, overwrite=True)
-    for path in (path for path in inputs if not path.is_file()):
-        raise InputError(f"there is no file {path}")
+    absent = [path for path in inputs if not path.is_file()]
+    if absent:
+        raise InputError(f"there is no file {absent[0]}")
     try:
         folder.check(inputs, planned, overwrite=False)
     except InputError as held:

@@ -64,7 +64,9 @@ def _file_names(kinds: Sequence[str]) -> list[str]:
 def _in_observation_space(runs: Sequence[FinishedRun], choices: Choices, prefix: str) -> Iterator[Path]:
     folder = runs[0].folder
     by_type = _by_type(runs, choices.series)
-    for kind in set(choices.types) - set(by_type):
+    unknown = set(choices.types) - set(by_type)
+    if unknown:
+        kind = min(unknown)
         raise InputError(f"--type: there are no observations of {kind!r}; {suggestion(kind, by_type)}")
     yield Ledger(folder).publish(folder / f"{prefix}statistics.csv", functools.partial(write_table, by_type=by_type))
     known = [kind for kind, each in by_type.items() if any(compared.is_known for compared in each.values())]

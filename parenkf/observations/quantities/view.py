@@ -90,8 +90,9 @@ class View(abc.ABC):
 
     def best_of(self, *names: str) -> str:
         """The first of these that is analysed, or else the first that the members have."""
-        for name in (*filter(self.is_analysed, names), *filter(self.has, names)):
-            return name
+        preferred = [*filter(self.is_analysed, names), *filter(self.has, names)]
+        if preferred:
+            return preferred[0]
         shape = {Height.SURFACE: " without levels", Height.SEA_TOP: ""}.get(self.height, " on levels")
         raise MissingIngredient(f"{' or '.join(names)}{shape}")
 

@@ -179,10 +179,12 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
 
 def check_layout(layout: Layout, headings: Iterable[Any], request: Request, where: str) -> None:
     """Refuse a layout that lacks a column, or is ambiguous."""
-    for role in [
+    lacking = [
         *(role for role in request.settings.columns if role in SYNONYMS and role not in layout.roles),
         *layout.lacks(),
-    ]:
+    ]
+    if lacking:
+        role = lacking[0]
         name = request.settings.columns.get(role, role)
         wide = "" if "value" in layout.roles else ", or map a column of values in observations.variables"
         raise InputError(

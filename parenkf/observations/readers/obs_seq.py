@@ -117,7 +117,9 @@ def as_table(
     order = _linked_order(path, header, columns["next"][: header.total])
     c = {name: np.where(values[order] == MISSING, np.nan, values[order]) for name, values in columns.items()}
     numbers, code = np.unique(np.maximum(c["kind"], -1), return_inverse=True)
-    for number in set(numbers.tolist()) - {-1, *header.types}:
+    undeclared = set(numbers.tolist()) - {-1, *header.types}
+    if undeclared:
+        number = min(undeclared)
         raise InputError(
             f"{path}, observation {order[np.argmax(~(c['kind'] != number))] + 1}: the header has no type {number:g}"
         )

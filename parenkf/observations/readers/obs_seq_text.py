@@ -141,8 +141,9 @@ class _Records:
         marks = np.flatnonzero(self.words == "external_FO")
         record = np.searchsorted(self.start, marks) - 1
         counts = self.numbers(np.minimum(marks + 1, len(self.words) - 1))
-        for k in np.flatnonzero(~((counts >= 1) & (marks + counts + 6 <= self.end[record])))[:1]:
-            raise self.garbled(record[k], "its external_FO is incomplete")
+        incomplete = np.flatnonzero(~((counts >= 1) & (marks + counts + 6 <= self.end[record])))
+        if len(incomplete):
+            raise self.garbled(record[incomplete[0]], "its external_FO is incomplete")
         return {
             int(count): (
                 self.before + record[counts == count],
