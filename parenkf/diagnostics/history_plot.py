@@ -13,6 +13,7 @@ from parenkf.state.catalog import Catalog
 from parenkf.storage.netcdf import read_catalog
 
 _POINTS = 400
+_MOST_COMPARED = 8  # variables
 
 
 def _line(panel: Any, time: Floats, values: Floats, label: str, colour: str, style: str = "-") -> None:
@@ -90,21 +91,32 @@ def plot_history(folder: Path) -> Path:
 
 
 def compared_histories(folders: Mapping[str, Path]) -> Any:
-    """A figure of several runs, which are given by name."""
-    figure, ((errors, innovations),) = new_figure(1, 2, 12, 4.2)
-    for k, (name, folder) in enumerate(folders.items()):
-        history = read_catalog(folder / "history.nc")
-        for panel, actual, expected in (
-            (errors, "analysis_rmse", "analysis_spread"),
-            (innovations, "innovation_rms", "innovation_expected"),
-        ):
-            for key, style in ((actual, "-"), (expected, ":")):
-                if key in history:
-                    label = f"{literal(name)}: {key.split('_')[1]}"
-                    _line(panel, history["cycle"].values, history[key].values, label, f"C{k}", style)
-    errors.set(title="Error and spread of the analyses", ylabel=history["analysis_spread"].text("units"))
+    """A figure of several runs, which are given by name: their innovations, and the variables that all have."""
+    histories = {name: read_catalog(folder / "history.nc") for name, folder in folders.items()}
+    first = next(iter(histories.values()))
+    spreads = [key for key in first if key.startswith("analysis_spread_")]
+    common = [key for key in spreads if all(key in history for history in histories.values())][:_MOST_COMPARED]
+    columns = min(1 + len(common), 3)
+    rows = len(common) // columns + 1
+    figure, axes = new_figure(rows, columns, 4.7 * columns, 3.6 * rows)
+    innovations, *others = axes.flat
+    _compare(innovations, histories, "innovation_rms", "innovation_expected")
     innovations.set(title="Innovations", ylabel="observation errors")
-    for panel in (errors, innovations):
-        panel.set(xlabel="cycle", ylim=(0, None))
-        panel.legend(frameon=False, fontsize=9)
+    for panel, spread in zip(others, common, strict=False):
+        variable = spread.removeprefix("analysis_spread_")
+        _compare(panel, histories, f"analysis_rmse_{variable}", spread)
+        panel.set(title=f"Analyses of {literal(variable)}", ylabel=literal(first[spread].text("units")))
+    for panel in others[len(common) :]:
+        panel.remove()
     return figure
+
+
+def _compare(panel: Any, histories: Mapping[str, Catalog], actual: str, expected: str) -> None:
+    for k, (name, history) in enumerate(histories.items()):
+        for key, style in ((actual, "-"), (expected, ":")):
+            if key in history and np.isfinite(history[key].values).any():
+                label = f"{literal(name)}: {key.split('_')[1]}"
+                _line(panel, history["cycle"].values, history[key].values, label, f"C{k}", style)
+    panel.set(xlabel="cycle", ylim=(0, None))
+    if panel.lines:
+        panel.legend(frameon=False, fontsize=9)

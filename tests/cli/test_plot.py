@@ -8,6 +8,7 @@ import pytest
 import parenkf
 from parenkf import InputError
 from parenkf.diagnostics.figures import new_figure
+from parenkf.diagnostics.history_plot import compared_histories
 from parenkf.diagnostics.maps import Map
 from parenkf.geometry.space import SPHERE, degrees_of
 from parenkf.geometry.unstructured import Unstructured
@@ -49,6 +50,18 @@ def test_the_table_of_a_series_and_of_runs_side_by_side(tmp_path):
     assert len(ranks) == 7 and sum(int(row["used"]) for row in ranks) == (~is_wind).sum()
     with pytest.raises(InputError, match="did you mean 'ps'"):
         list(draw(folders[:1], Choices(variables=["pss"])))
+
+
+def test_cycling_runs_are_compared_by_variable(tmp_path):
+    twin = {"model": {"name": "lorenz96"}, "cycle": {"count": 4, "steps": 1}, "twin": {"members": 9, "error_sd": 1.0}}
+    folders = {name: tmp_path / name for name in ("cycled", "free")}
+    parenkf.cycle(twin | {"output": {"directory": folders["cycled"]}})
+    parenkf.cycle(twin | {"output": {"directory": folders["free"]}, "observations": {"evaluate": ["state"]}})
+    innovations, state = compared_histories(folders).axes
+    assert [line.get_label() for line in innovations.lines] == ["cycled: rms", "cycled: expected"]
+    drawn = {line.get_label(): line.get_ydata() for line in state.lines}
+    close(drawn["free: rmse"], read(folders["free"] / "history.nc", "forecast_rmse_state"))
+    close(drawn["cycled: spread"], read(folders["cycled"] / "history.nc", "analysis_spread_state"))
 
 
 def test_a_rank_counts_the_members_below(globe):
