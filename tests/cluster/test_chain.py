@@ -164,6 +164,7 @@ def test_an_mpi_program_under_open_mpi(mpi_program):
     """Debian's, beside the MPICH of the environment."""
     (library,) = Path("/usr/lib").glob("*/libmpi.so.40")
     site = {"MPI4PY_LIBMPI": str(library), "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    site["OMPI_MCA_oob_tcp_if_include"] = "lo"  # the private network has no other
     launcher = ["mpiexec.openmpi", "--oversubscribe", "-n", 4]
     ask(*launcher, *command_line("cycle", mpi_program), env=os.environ | site, timeout=300, stdin=subprocess.DEVNULL)
     assert ran_on_two_ranks(mpi_program)
