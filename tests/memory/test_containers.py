@@ -60,3 +60,11 @@ def test_bad_arguments(changes, words):
     }
     with pytest.raises(parenkf.InputError, match=words):
         parenkf.analyze(**arguments | changes)
+
+
+def test_one_value_may_stand_for_all_observations(globe):
+    one, repeated = (
+        parenkf.analyze(globe.members, globe.observations | {"value": value}, coords=globe.coords).ensemble["u"]
+        for value in (1.5, np.full(len(globe.values), 1.5))
+    )
+    assert np.array_equal(one, repeated)

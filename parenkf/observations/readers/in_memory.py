@@ -27,6 +27,10 @@ def _unmasked(column: Any) -> Array:
     return np.asarray(np.ma.filled(column.astype(float), np.nan) if np.ma.is_masked(column) else column)
 
 
+def _is_a_column(given: Any) -> bool:
+    return isinstance(given, list | tuple) or np.ndim(given) > 0
+
+
 def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
     if not hasattr(observations, "keys"):
         raise InputError(f"{_WHERE} must be a mapping of columns, or a DataFrame")
@@ -43,7 +47,8 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
     given = list(columns.values())
     roles = {k: role for role, k in layout.roles.items()}
     cells = {}
-    shape = np.shape(given[next(iter(layout.wide.values()), layout.roles.get("value", 0))]) or (1,)
+    observed = given[next(iter(layout.wide.values()), layout.roles.get("value", 0))]
+    shape = np.shape(observed) or (max((len(given[k]) for k in roles if _is_a_column(given[k])), default=1),)
     for k in (*roles, *layout.wide.values()):
         try:
             words = roles.get(k) in ("variable", "units", "time", "date")
