@@ -10,7 +10,7 @@ from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.engine.blocks import Blocks
 from parenkf.engine.budget import Budget
 from parenkf.engine.checking import CheckedObservations, check_innovations
-from parenkf.engine.dealing import by_level, cut_patches, deal_in_bands, work_of
+from parenkf.engine.dealing import by_level, cut_regions, deal_in_bands, work_of
 from parenkf.engine.domain import Domain, Span
 from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.hybrid import Hybrid
@@ -96,14 +96,14 @@ class Engine:
         self.clock = clock
         self.taper = density.taper
         self.effort = Effort()
-        patches = cut_patches(world, schema, survey.depth, config, budget.job.members)
-        work = work_of(world, patches, density, config) if world.size > 1 else patches.stored.astype(float)
-        band, rank = deal_in_bands(patches, work, world.size, budget.imbalance, budget.bands)
+        regions = cut_regions(world, schema, survey.depth, config, budget.job.members)
+        work = work_of(world, regions, density, config) if world.size > 1 else regions.stored.astype(float)
+        band, rank = deal_in_bands(regions, work, world.size, budget.imbalance, budget.bands)
         self.domain = Domain(
             world,
             schema,
             survey,
-            patches,
+            regions,
             band=band,
             rank=rank,
             span_elements=budget.span_elements,

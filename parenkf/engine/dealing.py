@@ -1,6 +1,6 @@
 """Cutting the columns into patches, from the problem alone, and dealing them to the ranks by work.
 
-A *patch* is a few neighbouring columns, and a *patch* a compact run of patches. Only patches are known to all
+A *patch* is a few neighbouring columns, and a *region* a compact run of patches. Only regions are known to all
 ranks. Their size may depend on the number of ranks, but that of patches never does, and so no result does.
 """
 
@@ -26,20 +26,20 @@ _MAPPED_COLUMNS = 16
 # A tile of a few levels is thin, so that most of a profile misses it
 _LAYER_COLUMNS = 32
 _LAYER_ELEMENTS = 192
-_FEWEST_PATCHES = 8192
-_PATCHES_A_RANK = 32
+_FEWEST_REGIONS = 8192
+_REGIONS_A_RANK = 32
 _HANDLING = 20  # copying an element costs about as much as this many observations
 _SOLVING = 600  # and solving a local analysis as this many
 _EMBEDDED_AT_ONCE = 1 << 16
 
 
-class Patches(NamedTuple):
+class Regions(NamedTuple):
     """Groups of neighbouring columns, which are what is dealt to the ranks."""
 
     xyz: Floats  # by column of all grids; a node holds this and the next once
-    columns: Indices  # those that hold anything, patch after patch
+    columns: Indices  # those that hold anything, region after region
     start: Indices
-    patch_width: Integers  # by patch, as are the rest
+    patch_width: Integers  # by region, as are the rest
     ball: Floats
     analysed: Integers  # values
     stored: Integers  # with the auxiliary ones
@@ -82,7 +82,7 @@ def _sums_by_run(values: Array, start: Indices) -> Array:
     return np.diff(np.append(0, np.cumsum(values))[start])
 
 
-def cut_patches(world: World, schema: Schema, depth: Integers, config: Config, members: int) -> Patches:
+def cut_regions(world: World, schema: Schema, depth: Integers, config: Config, members: int) -> Regions:
     """Collective. `depth` is each column's number of analysed values."""
     xyz = _embed_columns(world, schema)
     auxiliary = np.zeros(len(schema.grids), np.int64)
@@ -104,7 +104,7 @@ def cut_patches(world: World, schema: Schema, depth: Integers, config: Config, m
     solves_locally = config.localization.horizontal and not config.filter.scheme.serial
     if solves_locally:
         width = MOST_SPOTS * -(-width // MOST_SPOTS)
-    wanted = max(_FEWEST_PATCHES, _PATCHES_A_RANK * world.size)
+    wanted = max(_FEWEST_REGIONS, _REGIONS_A_RANK * world.size)
     start = compact_runs(len(placed), width, wanted)
     patch_width = np.full(len(start) - 1, width)
     for others in (loose, only_read):
@@ -120,7 +120,7 @@ def cut_patches(world: World, schema: Schema, depth: Integers, config: Config, m
     northing = (columns - schema.first_column[grid]) / np.diff(schema.first_column)[grid]
     sums = [_sums_by_run(values, own_start) for values in (depth[columns], auxiliary[grid], northing)]
     known = join(world, np.column_stack([tiles_of(xyz, columns, own_start, space_of(schema).periods).ball, *sums]))
-    return Patches(
+    return Regions(
         xyz=xyz,
         columns=join(world, columns),
         start=start,
@@ -134,49 +134,49 @@ def cut_patches(world: World, schema: Schema, depth: Integers, config: Config, m
     )
 
 
-def work_of(world: World, patches: Patches, density: ObservingDensity, config: Config) -> Floats:
-    """Collective, by patch: its values and the observations in it, times the observations that reach it."""
+def work_of(world: World, regions: Regions, density: ObservingDensity, config: Config) -> Floats:
+    """Collective, by region: its values and the observations in it, times the observations that reach it."""
     if not config.localization.horizontal or not len(density.sample.point):
-        return patches.analysed.astype(float)
+        return regions.analysed.astype(float)
     start, balls = site_balls(density.sample, density.taper)
     counts = np.diff(start) * density.weight
     period = density.taper.period
-    mine = patches.ball[world.part_of(len(patches.ball))]
+    mine = regions.ball[world.part_of(len(regions.ball))]
     reaching = join(world, weight_touching(ball_tree(balls, period), counts, mine, len(balls)))
     if not config.filter.scheme.serial:
-        return (reaching + _SOLVING * (reaching > 0) + _HANDLING) * patches.analysed
+        return (reaching + _SOLVING * (reaching > 0) + _HANDLING) * regions.analysed
     sites = world.part_of(len(balls))
-    homes = nearest(ball_tree(patches.ball, period), balls[sites])
+    homes = nearest(ball_tree(regions.ball, period), balls[sites])
     held = world.sum(np.bincount(homes, np.diff(start)[sites], len(reaching))) * density.weight
-    return (reaching + _HANDLING) * (patches.analysed + held / 2)
+    return (reaching + _HANDLING) * (regions.analysed + held / 2)
 
 
 def deal(work: Floats, stored: Integers, ranks: int, most: float) -> Indices:
-    """A rank for each patch: runs of equal work, but of at `most` so many times the mean memory."""
+    """A rank for each region: runs of equal work, but of at `most` so many times the mean memory."""
     cost = np.maximum(work, 1e-9 * stored)
-    for _ in range(40):  # raising the cost of idle patches raises the mean, and so the floor
+    for _ in range(40):  # raising the cost of idle regions raises the mean, and so the floor
         cost = np.maximum(cost, stored * (cost.sum() / stored.sum() / most))
     middles = np.cumsum(cost) - cost / 2
     return np.minimum(middles * (ranks / cost.sum()), ranks - 1).astype(np.int32)
 
 
-def deal_in_bands(patches: Patches, work: Floats, ranks: int, most: float, bands: int) -> tuple[Indices, Indices]:
-    """Each patch's band and rank. A band is some rows of the grids, and every rank has a share of it."""
-    by_row = np.argsort(patches.northing, kind="stable")
+def deal_in_bands(regions: Regions, work: Floats, ranks: int, most: float, bands: int) -> tuple[Indices, Indices]:
+    """Each region's band and rank. A band is some rows of the grids, and every rank has a share of it."""
+    by_row = np.argsort(regions.northing, kind="stable")
     band: Indices = np.empty(len(work), np.int32)
-    band[by_row] = offsets(patches.analysed[by_row])[:-1] * bands // patches.analysed.sum()
-    band[patches.analysed == 0] = band[patches.analysed > 0].max()
+    band[by_row] = offsets(regions.analysed[by_row])[:-1] * bands // regions.analysed.sum()
+    band[regions.analysed == 0] = band[regions.analysed > 0].max()
     band = np.unique(band, return_inverse=True)[1]
     rank = np.empty(len(work), np.int32)
     for number in range(band.max() + 1):
-        rank[band == number] = deal(work[band == number], patches.stored[band == number], ranks, most)
+        rank[band == number] = deal(work[band == number], regions.stored[band == number], ranks, most)
     return band, rank
 
 
-def patches_in(patches: Patches, chosen: Indices) -> tuple[Indices, Indices, Indices]:
-    """Of some patches: their columns, where each patch starts among those, and each patch's patch."""
-    runs = [patches.columns[patches.start[k] : patches.start[k + 1]] for k in chosen]
-    widths = [np.diff(even_runs(len(run), patches.patch_width[k])) for run, k in zip(runs, chosen, strict=True)]
+def patches_in(regions: Regions, chosen: Indices) -> tuple[Indices, Indices, Indices]:
+    """Of some regions: their columns, where each patch starts among those, and each patch's region."""
+    runs = [regions.columns[regions.start[k] : regions.start[k + 1]] for k in chosen]
+    widths = [np.diff(even_runs(len(run), regions.patch_width[k])) for run, k in zip(runs, chosen, strict=True)]
     start = offsets(np.concatenate([np.empty(0, int), *widths]))
     return np.concatenate([np.empty(0, np.int32), *runs]), start, np.repeat(chosen, [len(w) for w in widths])
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.engine.dealing import Patches, cut_tiles, patches_in
+from parenkf.engine.dealing import Regions, cut_tiles, patches_in
 from parenkf.engine.reach import space_of
 from parenkf.engine.survey import Survey
 from parenkf.kernels.packing import WORD, Packing, Window, list_patches
@@ -64,7 +64,7 @@ class Domain:
         world: World,
         schema: Schema,
         survey: Survey,
-        patches: Patches,
+        regions: Regions,
         *,
         band: Indices,
         rank: Indices,
@@ -77,22 +77,22 @@ class Domain:
         self.counts = survey.counts
         self._wet = survey.wet
         self._by_level = by_level
-        self.mapped = patches.mapped
-        self._whole_patches = patches.whole_patches
+        self.mapped = regions.mapped
+        self._whole_patches = regions.whole_patches
         mine = np.flatnonzero(rank == world.rank)
         mine = mine[np.argsort(band[mine], kind="stable")]
-        self.balls = patches.ball[mine[patches.analysed[mine] > 0]]
-        self.patch_tree = ball_tree(patches.ball[patches.analysed > 0], self.period)
-        self.patch_rank = rank[patches.analysed > 0]
+        self.balls = regions.ball[mine[regions.analysed[mine] > 0]]
+        self.region_tree = ball_tree(regions.ball[regions.analysed > 0], self.period)
+        self.region_rank = rank[regions.analysed > 0]
 
-        columns, self._patch_start, patch = patches_in(patches, mine)
+        columns, self._patch_start, region = patches_in(regions, mine)
         ranks = np.full(len(columns), world.rank, np.int16 if world.size < 2**15 else np.int32)
         self.owner = collect(world, len(survey.depth), columns, ranks, blank=-1)
         self._patch_elements = offsets(survey.depth[columns])[self._patch_start]
-        self._cut_spans(band[patch], int(band.max()) + 1, span_elements)
+        self._cut_spans(band[region], int(band.max()) + 1, span_elements)
         self._give_slots(columns)
         self.xyz = np.full((len(self.packing.column), 3), np.nan)
-        self.xyz[self._slots] = patches.xyz[columns]
+        self.xyz[self._slots] = regions.xyz[columns]
 
         fields = list(schema.by_name.values())
         self.plane_kind = np.repeat(np.arange(len(fields), dtype=np.int32), np.diff(schema.first_plane))

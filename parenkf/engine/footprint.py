@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.engine.budget import MIB, START_UP, JobSize, bytes_a_value, imbalance_for, own_bytes, shared_bytes
-from parenkf.engine.dealing import cut_patches, deal, work_of
+from parenkf.engine.dealing import cut_regions, deal, work_of
 from parenkf.engine.reach import ObservingDensity, sample_rows
 from parenkf.engine.survey import Survey
 from parenkf.kernels.reach import mark_reaching
@@ -17,7 +17,7 @@ from parenkf.parallel.world import World
 MOST_RANKS = 1 << 17
 _RANKS_LOOKED_AT = 16
 _OBSERVATIONS_LOOKED_AT = 4096
-_PATCHES_A_RANK = 4  # with fewer, the dealing here is coarser than the job's own
+_REGIONS_A_RANK = 4  # with fewer, the dealing here is coarser than the job's own
 
 
 class Memory(NamedTuple):
@@ -36,8 +36,8 @@ class Footprint:
         self.config = config
         self.job = job
         self.density = density
-        self._patches = cut_patches(world, job.schema, survey.depth, config, job.members)
-        self._work = work_of(world, self._patches, density, config)
+        self._regions = cut_regions(world, job.schema, survey.depth, config, job.members)
+        self._work = work_of(world, self._regions, density, config)
         self._sample = density.sample.take(sample_rows(np.arange(len(density.sample.point)), _OBSERVATIONS_LOOKED_AT))
 
     def _fraction_reaching(self, balls: np.ndarray, ranks: int) -> float:
@@ -53,15 +53,15 @@ class Footprint:
         """In bytes, when the job is dealt to so many ranks."""
         job = self.job
         config = self.config
-        patches = self._patches
+        regions = self._regions
         whole = job.values * bytes_a_value(job, config, ranks)
-        dealt_to = max(min(ranks, len(patches.stored) // _PATCHES_A_RANK), 1)
-        rank = deal(self._work, patches.stored, dealt_to, imbalance_for(whole / ranks))
-        fractions = np.bincount(rank, patches.stored) / job.values * dealt_to / ranks
+        dealt_to = max(min(ranks, len(regions.stored) // _REGIONS_A_RANK), 1)
+        rank = deal(self._work, regions.stored, dealt_to, imbalance_for(whole / ranks))
+        fractions = np.bincount(rank, regions.stored) / job.values * dealt_to / ranks
         found = []
         for number in np.argsort(-fractions)[:_RANKS_LOOKED_AT]:
             if fractions[number]:
-                rows = self._fraction_reaching(patches.ball[rank == number], ranks)
+                rows = self._fraction_reaching(regions.ball[rank == number], ranks)
                 ensemble = min(whole * fractions[number], (config.ensemble.memory_mb or math.inf) * MIB)
                 found.append((ensemble + own_bytes(job, config, ranks, fractions[number], rows), ensemble))
         total, ensemble = max(found)

@@ -39,7 +39,7 @@ class RowOwners:
         order[whole_tiles:].sort()
         balls = tiles_of(everywhere.xyz, order, start[tiles.start : tiles.stop + 1] - first, domain.period).ball
         if by_position and world.size > 1:
-            rank = domain.patch_rank[nearest(domain.patch_tree, balls)]
+            rank = domain.region_rank[nearest(domain.region_tree, balls)]
         else:
             rank = np.arange(tiles.start, tiles.stop, dtype=np.int32) % world.size
 

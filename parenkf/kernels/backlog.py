@@ -1,6 +1,6 @@
 """Keeping a rank's own stencil points up to date while the sweep goes by.
 
-Probes lie in tiles of neighbours. A finished row is only noted on the tiles that it reaches; a tile
+The points lie in tiles of neighbours. A finished row is only noted on the tiles that it reaches; a tile
 works off its notes, with the blocked kernel, when it has many or when one of its stencil points is needed.
 So observations in random order still run at matrix-multiply speed.
 

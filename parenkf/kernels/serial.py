@@ -1,7 +1,7 @@
 """The serial filters in observation space: one block of consecutive observations, in order.
 
 A *stencil point* is a row of members that the sweep keeps up to date until an observation needs it: the
-observation's own H·x, or with recomputed priors each grid point of its stencil. Probes and
+observation's own H·x, or with recomputed priors each grid point of its stencil. These and the
 observed values are both measured from the prior mean.
 """
 
