@@ -8,8 +8,12 @@ export PATH := $(BIN):$(PATH)
 demo: $(VENV)/.demo
 	"$(BIN)/mpiexec" -n 2 "$(BIN)/parenkf" demo demo --overwrite
 
+# The tests start more ranks than a small machine has cores, so a waiting rank must give up its core.
+test test-slow: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+
+# The third worker keeps two cores busy while another waits for a kernel to compile.
 test: $(VENV)/.dev
-	"$(BIN)/pytest" -q -n 2 --dist worksteal
+	"$(BIN)/pytest" -q -n 3 --dist worksteal
 	MPIR_CVAR_NUM_CLIQUES=2 "$(BIN)/mpiexec" -n 3 "$(BIN)/pytest" -q -x -p no:cacheprovider --only-mpi tests/parallel
 
 test-slow: $(VENV)/.dev

@@ -4,6 +4,9 @@ import tomllib
 import numpy as np
 import pytest
 
+from parenkf.cli import demo
+from parenkf.cli.main import main
+
 from support import Globe, close, members_in, read, run, statuses, summary_in, write_toml
 
 
@@ -53,6 +56,17 @@ def test_perturb_makes_an_ensemble_around_one_state(globe, tmp_path):
     assert len(u) == 40 and (members_in(tmp_path / "posterior", "ps") == globe.members["ps"][0]).all()
 
 
+def test_a_short_demo_is_run_and_drawn(tmp_path, monkeypatch, capsys):
+    config = demo._CONFIG
+    for setting, smaller in {"truncation = 21": 10, "count = 60": 4, "members = 32": 12, "burn_in = 20": 0}.items():
+        config = config.replace(setting, f"{setting.split()[0]} = {smaller}")
+    monkeypatch.setattr(demo, "_CONFIG", config)
+    assert main(["demo", str(tmp_path)]) == 0
+    assert "of 4 cycles" in capsys.readouterr().out
+    assert (tmp_path / "run" / "history.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
 def test_the_demo_beats_its_prior(tmp_path):
     assert "history.png" in run("demo", tmp_path, ranks=2)
     summary = summary_in(tmp_path / "run")
