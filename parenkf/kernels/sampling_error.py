@@ -2,23 +2,42 @@
 
 import math
 
-import numpy as np
-
 from parenkf.kernels.jit import helper, inlined
-from parenkf.kernels.simd import Pointer, at, if_less, lanes, larger, load, root, smaller, splat, store
+from parenkf.kernels.simd import (
+    Pointer,
+    Vector,
+    at,
+    dot,
+    if_less,
+    lanes,
+    larger,
+    load,
+    look_up,
+    root,
+    round_down,
+    smaller,
+    splat,
+    store,
+    total,
+)
 from parenkf.methods.sampling_error import BINS, NEGLIGIBLE
 from parenkf.numerics.arrays import Floats
 
 
 @inlined
-def _interpolated(table: Floats, correlation: float) -> tuple[float, float]:
-    """E and α. The two outermost intervals are half as wide as the others."""
+def _size_corrected(table: Floats, correlation: Vector) -> Vector:
+    """|c| times the correction of each correlation c; 0 where that is negligible or NaN."""
+    correlation = if_less(NEGLIGIBLE**2, correlation * correlation, smaller(larger(correlation, -1.0), 1.0), 0.0)
     place = (correlation + 1) * (BINS / 2) + 0.5
-    k = np.uint64(place)
-    share = place - k
-    share = 2 * share - 1 if k == 0 else 2 * share if k == BINS else share
-    row = at(table, 3 * k)
-    return row[1] + share * (row[4] - row[1]), row[2] + share * (row[5] - row[2])
+    interval = round_down(place)
+    share = place - interval
+    # The two outermost intervals are half as wide as the others.
+    share = if_less(interval, 1.0, 2 * share - 1, if_less(interval, BINS, share, 2 * share))
+    row = 3 * interval
+    expected = (1 - share) * look_up(table, 1, row) + share * look_up(table, 4, row)
+    alpha = (1 - share) * look_up(table, 2, row) + share * look_up(table, 5, row)
+    sign = if_less(correlation, 0.0, -1.0, 1.0)
+    return alpha * smaller(larger(sign * expected, 0.0), sign * correlation)
 
 
 @helper
@@ -37,20 +56,18 @@ def correction_for(table: Floats, x: Pointer, y: Pointer, members: int) -> float
     correlation = product / math.sqrt(squares * row_squares)
     if not abs(correlation) > NEGLIGIBLE:
         return 0.0
-    correlation = min(max(correlation, -1.0), 1.0)
-    expected, alpha = _interpolated(table, correlation)
-    return alpha * min(max(expected / correlation, 0.0), 1.0)
+    in_every_lane = _size_corrected(table, splat(table, correlation))
+    return total(in_every_lane) / lanes(table) / min(abs(correlation), 1.0)
 
 
 @helper
 def apply_and_correlate(strip: Pointer, members: int, z: Pointer, y: Pointer, table: Floats, room: Pointer) -> None:
     """Add z times the gains in `room` to a strip of deviations. Then leave there y·x, times its correction.
 
-    `room` has three lines of a strip's width.
+    `room` has two lines of a strip's width.
     """
     lane = lanes(strip)
     width = 3 * lane
-    row_squares = 0.0
     g0 = load(room, 0)
     g1 = load(room, lane)
     g2 = load(room, 2 * lane)
@@ -71,17 +88,10 @@ def apply_and_correlate(strip: Pointer, members: int, z: Pointer, y: Pointer, ta
         store(row, 2 * lane, x2)
         d0, d1, d2 = d0 + against * x0, d1 + against * x1, d2 + against * x2
         s0, s1, s2 = s0 + x0 * x0, s1 + x1 * x1, s2 + x2 * x2
-        row_squares += against * against
-    size = math.sqrt(row_squares)
+    size = math.sqrt(dot(y, y, members))
     for i, product, squares in ((0, d0, s0), (lane, d1, s1), (2 * lane, d2, s2)):
-        correlation = smaller(larger(product / (size * root(squares)), -1.0), 1.0)
-        store(room, i, product)
-        store(room, width + i, if_less(NEGLIGIBLE**2, correlation * correlation, correlation, 0.0))
-    for i in range(width):
-        correlation = room[width + i]
-        expected, alpha = _interpolated(table, correlation)
-        room[width + i] = alpha * min(max(math.copysign(1.0, correlation) * expected, 0.0), abs(correlation))
-        room[2 * width + i] = abs(correlation)
-    for i in range(0, width, lane):
-        size_of = load(room, 2 * width + i)
-        store(room, i, if_less(0.0, size_of, load(room, i) * load(room, width + i) / size_of, 0.0))
+        sizes = size * root(squares)
+        store(room, i, product / sizes)
+        store(room, width + i, if_less(product, 0.0, 0.0 - sizes, sizes))
+    for i in range(0, width, lane):  # a loop of its own, so that the divisions above overlap
+        store(room, i, load(room, width + i) * _size_corrected(table, load(room, i)))

@@ -191,6 +191,29 @@ def root(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def round_down(typing: Any, value: Any) -> Any:
+    """The largest whole number that is not above each lane."""
+    return _lanewise((value,), lambda builder, vector: _call_llvm(builder, "floor", vector))
+
+
+@intrinsic
+def look_up(typing: Any, table: Any, offset: Any, places: Any) -> Any:
+    """`table[offset + place]` for the whole number in each lane, in the precision of `places`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = _address(context, builder, signature, arguments)
+        vector = _widened(context, builder, arguments[2], places, places.dtype)
+        word = ir.IntType(32)
+        indices = builder.fptosi(vector, ir.VectorType(word, vector.type.count))
+        for lane in range(vector.type.count):
+            entry = builder.load(builder.gep(start, [builder.extract_element(indices, word(lane))]))
+            vector = builder.insert_element(vector, context.cast(builder, entry, table.dtype, places.dtype), word(lane))
+        return vector
+
+    return _VectorType(places.dtype)(table, offset, places), emit
+
+
+@intrinsic
 def total(typing: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
