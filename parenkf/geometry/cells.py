@@ -13,6 +13,7 @@ _CHUNK = 1 << 14
 _CANDIDATES = (1, 4, 16, 64)  # nearest cells tried, round by round
 _POLAR = 80.0
 _INSIDE = 1e-9
+_ON_THE_LINE = 1e-7  # of a cell's size; a double root has half the digits
 _NEAR_A_CORNER = 0.8  # of the weight
 
 
@@ -26,19 +27,32 @@ def _barycentric(corners: Floats) -> Floats:
     return areas / areas.sum(1, keepdims=True)
 
 
+def _weights_along(corners: Floats, t: Floats) -> Floats:
+    """Weights at the origin on the line that crosses each quadrilateral at the fraction t; NaN if it is not there."""
+    a, b, c, d = np.moveaxis(corners, 1, 0)
+    start = a + t[:, None] * (d - a)
+    side = b - a + t[:, None] * (a - b + c - d)
+    s = -(start * side).sum(1) / (side * side).sum(1)
+    miss = np.abs(start + s[:, None] * side).sum(1)
+    size = (np.abs(c - a) + np.abs(d - b)).sum(1)
+    s[miss > _ON_THE_LINE * size] = np.nan
+    return np.stack([(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t], axis=1)
+
+
 def _bilinear(corners: Floats) -> Floats:
-    """Weights at the origin of quadrilaterals (n, 4, 2), whose corners go round."""
+    """Weights at the origin of quadrilaterals (n, 4, 2), whose corners go round. Two corners may coincide."""
     a, b, c, d = np.moveaxis(corners, 1, 0)
     across = b - a
     up = d - a
     twist = a - b + c - d
     # a + s across + t up + s t twist = 0; crossing with (across + t twist) leaves a quadratic in t.
     k2, k1, k0 = _cross(up, twist), _cross(a, twist) + _cross(up, across), _cross(a, across)
-    q = -(k1 + np.copysign(np.sqrt(k1 * k1 - 4 * k2 * k0), k1)) / 2
-    t = np.where(np.abs(k0 / q - 0.5) <= 0.5 + _INSIDE, k0 / q, q / k2)
-    side = across + t[:, None] * twist
-    s = -((a + t[:, None] * up) * side).sum(1) / (side * side).sum(1)
-    return np.stack([(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t], axis=1)
+    q = -(k1 + np.copysign(np.sqrt(np.maximum(k1 * k1 - 4 * k2 * k0, 0)), k1)) / 2
+    # A side that has shrunk to a point is a root wherever the origin lies, so each root must be checked.
+    weights = _weights_along(corners, k0 / q)
+    missed = ~(weights > -_INSIDE).all(1)
+    weights[missed] = _weights_along(corners[missed], q[missed] / k2[missed])
+    return weights
 
 
 class CellGrid:

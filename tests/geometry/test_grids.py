@@ -103,6 +103,19 @@ def test_land_is_never_read_or_changed(tmp_path, name):
     assert np.array_equal(np.isnan(read(tmp_path / "posterior" / "members" / "prior.nc", "h")), np.isnan(h))
 
 
+@pytest.mark.parametrize("turns", range(4))
+def test_cells_that_meet_in_a_point_are_triangles(tmp_path, turns):
+    radius, angle = np.meshgrid(np.linspace(0, 12, 5), np.linspace(0.1, 2.3, 7))
+    lon, lat = np.rot90(0.3 + radius * np.cos(angle), turns), np.rot90(20.7 + radius * np.sin(angle), turns)
+    variables = {"lon": ("j i", lon, EAST), "lat": ("j i", lat, NORTH), "h": ("member j i", members(linear(lon, lat)))}
+    distance, bearing = np.random.default_rng(0).uniform([0.01, -0.6], [5, 3], (4000, 2)).T
+    x, y = 0.3 + distance * np.cos(bearing), 20.7 + distance * np.sin(bearing)
+    values, fates = seen(tmp_path, variables, x, y)
+    inside = (bearing > 0.1) & (bearing < 2.3)
+    assert fates == np.where(inside, "assimilated", "outside").tolist()
+    close(values[inside], linear(x, y)[inside], 1e-9)
+
+
 def test_a_rotated_pole_lies_where_cf_says():
     close(
         rotated_pole(-162.0, 39.25).to_degrees(np.array([0.0, 0.0]), np.array([0.0, 90.0])),

@@ -195,7 +195,7 @@ def test_wrf_forecasts_from_moist_theta(tmp_path):
 
 @pytest.mark.parametrize("supergrid", [False, True])
 def test_h_has_no_gap_at_the_edges_or_corners_of_a_cube(tmp_path, supergrid):
-    lon, lat = (part.ravel() for part in cubed_sphere([-45, -44, -20, 43], [-45, -43.5, 10, 45]))
+    lon, lat = (part.ravel() for part in cubed_sphere(np.arange(-45, 46), [-45, -43.5, -42, 10, 45]))
     given = {"variable": np.repeat(["T", "u"], len(lon)), "lon": np.tile(lon, 2), "lat": np.tile(lat, 2)}
     found, _ = observe(write_fv3(tmp_path, supergrid=supergrid), given)
     close(found, np.tile(smooth_on_the_sphere(lon, lat), 2), 0.012)  # a cell is 0.13 radians wide
