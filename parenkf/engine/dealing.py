@@ -31,6 +31,7 @@ _REGIONS_A_RANK = 32
 _HANDLING = 20  # copying an element costs about as much as this many observations
 _SOLVING = 600  # and solving a local analysis as this many
 _EMBEDDED_AT_ONCE = 1 << 16
+_BISECTIONS = 8
 
 
 class Regions(NamedTuple):
@@ -151,13 +152,31 @@ def work_of(world: World, regions: Regions, density: ObservingDensity, config: C
     return (reaching + _HANDLING) * (regions.analysed + held / 2)
 
 
-def deal(work: Floats, stored: Integers, ranks: int, most: float) -> Indices:
-    """A rank for each region: runs of equal work, but of at `most` so many times the mean memory."""
-    cost = np.maximum(work, 1e-9 * stored)
-    for _ in range(40):  # raising the cost of idle regions raises the mean, and so the floor
-        cost = np.maximum(cost, stored * (cost.sum() / stored.sum() / most))
+def _equal_runs(cost: Floats, ranks: int) -> Indices:
     middles = np.cumsum(cost) - cost / 2
     return np.minimum(middles * (ranks / cost.sum()), ranks - 1).astype(np.int32)
+
+
+def deal(work: Floats, stored: Integers, ranks: int, most: float) -> Indices:
+    """A rank for each region: runs of equal work, but of at `most` so many times the mean memory."""
+
+    def cost_with(least: float) -> Floats:
+        return np.maximum(work, least * stored)
+
+    # Memory is evened out by counting each stored value as at least some work. This much suffices for any order.
+    enough = 1e-9
+    for _ in range(40):  # raising the cost of idle regions raises the mean, and so the least cost
+        enough = max(enough, cost_with(enough).sum() / stored.sum() / most)
+    # But it leaves ranks with idle regions short of real work, so we look for the least that will do.
+    too_little = 0.0
+    for _ in range(_BISECTIONS):
+        least = (too_little + enough) / 2
+        memory = np.bincount(_equal_runs(cost_with(least), ranks), stored)
+        if memory.max() <= most * stored.sum() / ranks:
+            enough = least
+        else:
+            too_little = least
+    return _equal_runs(cost_with(enough), ranks)
 
 
 def deal_in_bands(regions: Regions, work: Floats, ranks: int, most: float, bands: int) -> tuple[Indices, Indices]:
