@@ -21,9 +21,11 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+import parenkf
 from parenkf.kernels.linking import HELPER_OPTIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PACKAGE = Path(parenkf.__file__).parent
 
 
 def _host_features() -> str:
@@ -36,13 +38,40 @@ def _host_features() -> str:
 CPU_FEATURES: str = numba.config.CPU_FEATURES or _host_features()
 
 
+_IMPORT = re.compile(r"^[ \t]*(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.M)
+
+
+def _file_of(module: Path) -> Path | None:
+    return next((file for file in (module.with_suffix(".py"), module / "__init__.py") if file.is_file()), None)
+
+
 @functools.cache
-def _fingerprint(path: Path) -> str:
-    """Of a file and the kernels and methods that it uses. Numba notices a change only in a kernel's own file."""
+def _digest_and_imports(path: Path, root: Path) -> tuple[bytes, set[Path]]:
+    """Return a file's digest, and the files of the package in `root` that it imports."""
     source = path.read_bytes()
-    used = re.findall(r"^from parenkf\.(kernels|methods)\.(\w+) import", source.decode(), re.M)
-    theirs = "".join(_fingerprint(Path(__file__).parents[1] / folder / f"{name}.py") for folder, name in used)
-    return hashlib.sha256(source + theirs.encode()).hexdigest()[:16]
+    modules = []
+    for origin, names, whole in _IMPORT.findall(source.decode()):
+        name = origin or whole
+        dots = len(name) - len(name.lstrip("."))
+        if dots or name.partition(".")[0] == root.name:
+            module = (path.parents[dots - 1] if dots else root.parent).joinpath(*name.lstrip(".").split("."))
+            modules += [module, *(module / word for word in re.findall(r"\w+", names) if module.is_dir())]
+    return hashlib.sha256(source).digest(), set(filter(None, map(_file_of, set(modules) - {root})))
+
+
+@functools.cache
+def fingerprint(path: Path, root: Path = _PACKAGE) -> str:
+    """Return a digest of a file and of all that it imports from the package, directly or not.
+
+    Numba itself notices a change only in a kernel's own file.
+    """
+    digests = {}
+    waiting = {path}
+    while waiting:
+        file = waiting.pop()
+        digests[file], imported = _digest_and_imports(file, root)
+        waiting |= imported - digests.keys()
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
 
 
 @functools.cache
@@ -88,9 +117,14 @@ compiling = _Compiling()
 class _CheckedFiles:
     """A file for each compiled signature, with a checksum. One that is damaged counts as absent."""
 
-    def __init__(self, folder: Path, name: str) -> None:
+    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
         self.folder = folder
-        self.name = name
+        self._function = function
+
+    @functools.cached_property
+    def name(self) -> str:
+        """The start of its files' names. Only a kernel that is called pays for the fingerprint."""
+        return f"{self._function.__name__}.{fingerprint(Path(self._function.__code__.co_filename))}"
 
     def _path(self, key: Any) -> Path:
         return self.folder / f"{self.name}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
@@ -125,8 +159,7 @@ class _TurnTakingCache(FunctionCache):
             super().__init__(function)
         finally:
             numba.config.CACHE_DIR = users_folder
-        name = f"{function.__name__}.{_fingerprint(Path(function.__code__.co_filename))}"
-        self._cache_file = _CheckedFiles(folder, name)
+        self._cache_file = _CheckedFiles(folder, function)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
