@@ -97,7 +97,7 @@ def check(options: Namespace, world: World) -> None:
 
 def compile(options: Namespace, world: World) -> None:
     """Fill the cache of kernels."""
-    from parenkf.kernels.jit import cache_folder
+    from parenkf.kernels.compiler.jit import cache_folder
     from parenkf.workflows.precompile import compile_kernels
 
     if cache_folder() is None:

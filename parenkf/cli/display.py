@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.errors import counted
-from parenkf.kernels.jit import compiling
+from parenkf.kernels.compiler.jit import compiling
 
 _SECONDS_BETWEEN_LINES = 15
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")

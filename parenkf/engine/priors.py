@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.engine.network import Network
 from parenkf.engine.requests import SomeRows, Values
-from parenkf.kernels.jit import kernel
+from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices
 
 

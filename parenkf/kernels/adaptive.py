@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.jit import allocating, helper, inlined
-from parenkf.kernels.simd import (
+from parenkf.kernels.compiler.jit import allocating, helper, inlined
+from parenkf.kernels.compiler.simd import (
     Pointer,
     any_lane,
     if_less,

@@ -17,12 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.adaptive import Learner, Learning, begin_tile, end_tile, learn, new_learner
-from parenkf.kernels.fused import GROUP, apply_and_measure
-from parenkf.kernels.jit import allocating, helper, inlined, kernel
-from parenkf.kernels.matmul import STRIP_VECTORS
-from parenkf.kernels.places import Places, Tiles
-from parenkf.kernels.sampling_error import apply_and_correlate
-from parenkf.kernels.simd import (
+from parenkf.kernels.compiler.jit import allocating, helper, inlined, kernel
+from parenkf.kernels.compiler.matmul import STRIP_VECTORS
+from parenkf.kernels.compiler.simd import (
     Pointer,
     any_lane,
     at,
@@ -37,6 +34,9 @@ from parenkf.kernels.simd import (
     splat,
     store,
 )
+from parenkf.kernels.fused import GROUP, apply_and_measure
+from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.sampling_error import apply_and_correlate
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.taper import Taper, Targets, aim, new_targets, same_weights, weigh

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.compiler.jit import helper, kernel
 from parenkf.kernels.tree import Balls, ball_tree, gap, separation2, touching
 from parenkf.numerics.arrays import Floats, Indices
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.kernels.jit import kernel
+from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats
 
 

@@ -7,10 +7,10 @@ carried through the rows in their place, a column to a lane, and the result is a
 import numpy as np
 
 from parenkf.kernels.blocked import Rows, TileWorkspace, new_workspace, run_rows
-from parenkf.kernels.jit import allocating, helper, kernel
-from parenkf.kernels.matmul import multiply
+from parenkf.kernels.compiler.jit import allocating, helper, kernel
+from parenkf.kernels.compiler.matmul import multiply
+from parenkf.kernels.compiler.simd import add_scaled, at, lanes, padded, scratch, splat, store
 from parenkf.kernels.places import Places, Tiles
-from parenkf.kernels.simd import add_scaled, at, lanes, padded, scratch, splat, store
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.taper import Taper, Targets

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parenkf.kernels.jit import helper, inlined, kernel
+from parenkf.kernels.compiler.jit import helper, inlined, kernel
 from parenkf.numerics.arrays import Floats, Indices
 
 _SAMPLE = 512  # points that are enough to tell which way a large set is widest

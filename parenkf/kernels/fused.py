@@ -11,8 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from parenkf.kernels.matmul import STRIP_VECTORS, emit_cases
-from parenkf.kernels.simd import REGISTERS, broadcast_ir, multiply_add_ir, vector_ir
+from parenkf.kernels.compiler.matmul import STRIP_VECTORS, emit_cases
+from parenkf.kernels.compiler.simd import REGISTERS, broadcast_ir, multiply_add_ir, vector_ir
 
 GROUP = REGISTERS // 8
 

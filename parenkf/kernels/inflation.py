@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parenkf.kernels.jit import kernel
+from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.jit import allocating, helper
-from parenkf.kernels.matmul import STRIP_VECTORS, multiply
+from parenkf.kernels.compiler.jit import allocating, helper
+from parenkf.kernels.compiler.matmul import STRIP_VECTORS, multiply
+from parenkf.kernels.compiler.simd import any_lane, at, lanes, load, padded, prefetch_row, scratch, splat, store
 from parenkf.kernels.places import Places
-from parenkf.kernels.simd import any_lane, at, lanes, load, padded, prefetch_row, scratch, splat, store
 from parenkf.kernels.taper import Taper, Targets, same_weights, weigh
 from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parenkf.kernels.compiler.jit import allocating, helper, kernel
+from parenkf.kernels.compiler.matmul import multiply
+from parenkf.kernels.compiler.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
 from parenkf.kernels.information import MOST_SPOTS, Observed, Sums, add_up, new_sums
-from parenkf.kernels.jit import allocating, helper, kernel
 from parenkf.kernels.local import end_of_spot
-from parenkf.kernels.matmul import multiply
 from parenkf.kernels.places import Places, Tiles
-from parenkf.kernels.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
 from parenkf.kernels.sites import Sites, reaching
 from parenkf.kernels.strips import strip_width
 from parenkf.kernels.taper import Taper, aim, new_targets

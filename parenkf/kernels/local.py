@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parenkf.kernels.jit import helper, kernel
+from parenkf.kernels.compiler.jit import helper, kernel
 from parenkf.kernels.places import Places, Tiles
 from parenkf.kernels.serial import weights_between
 from parenkf.kernels.sites import Sites, reaching

@@ -11,8 +11,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from parenkf.kernels.jit import inlined, kernel
-from parenkf.kernels.simd import at
+from parenkf.kernels.compiler.jit import inlined, kernel
+from parenkf.kernels.compiler.simd import at
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers
 
 WORD = 64

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.jit import helper, inlined, kernel
+from parenkf.kernels.compiler.jit import helper, inlined, kernel
 from parenkf.methods.rank_histogram import NEARLY_ALL
 from parenkf.numerics.arrays import Floats, Mask
 

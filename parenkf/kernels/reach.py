@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parenkf.kernels.jit import kernel
+from parenkf.kernels.compiler.jit import kernel
 from parenkf.kernels.places import Places
 from parenkf.kernels.taper import Taper
 from parenkf.kernels.tree import Balls, separation2, touching

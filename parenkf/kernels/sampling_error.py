@@ -2,8 +2,8 @@
 
 import math
 
-from parenkf.kernels.jit import helper, inlined
-from parenkf.kernels.simd import (
+from parenkf.kernels.compiler.jit import helper, inlined
+from parenkf.kernels.compiler.simd import (
     Pointer,
     Vector,
     at,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.jit import helper
+from parenkf.kernels.compiler.jit import helper
 from parenkf.kernels.places import Places
 from parenkf.kernels.taper import Taper
 from parenkf.kernels.tree import Balls, ball_tree, separation2, touching

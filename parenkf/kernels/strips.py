@@ -6,9 +6,9 @@ cache. It holds deviations from the prior mean, so float32 spends its digits on 
 
 import math
 
-from parenkf.kernels.jit import helper, inlined
-from parenkf.kernels.matmul import STRIP_VECTORS
-from parenkf.kernels.simd import at, lanes, load, splat, store
+from parenkf.kernels.compiler.jit import helper, inlined
+from parenkf.kernels.compiler.matmul import STRIP_VECTORS
+from parenkf.kernels.compiler.simd import at, lanes, load, splat, store
 from parenkf.numerics.arrays import Floats, Mask
 
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.jit import allocating, helper, inlined
-from parenkf.kernels.places import Places
-from parenkf.kernels.simd import (
+from parenkf.kernels.compiler.jit import allocating, helper, inlined
+from parenkf.kernels.compiler.simd import (
     Vector,
     any_lane,
     if_less,
@@ -21,6 +20,7 @@ from parenkf.kernels.simd import (
     splat,
     store,
 )
+from parenkf.kernels.places import Places
 from parenkf.kernels.tree import gap
 from parenkf.numerics.arrays import Floats, Indices, Integers
 

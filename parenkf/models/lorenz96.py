@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.config import tables
 from parenkf.errors import InputError
-from parenkf.kernels.jit import kernel
+from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.fields import Schema

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from parenkf.geometry.grid import Stencil
-from parenkf.kernels.jit import kernel
+from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Array, Floats, Indices, offsets
 from parenkf.observations.table import Level, Table, pick
 from parenkf.parallel.world import World

@@ -2,7 +2,7 @@
 
 import pytest
 
-from parenkf.kernels import jit
+from parenkf.kernels.compiler import jit
 
 
 @pytest.mark.parametrize(

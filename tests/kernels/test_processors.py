@@ -7,12 +7,12 @@ import sys
 
 import pytest
 
-from parenkf.kernels import linking
+from parenkf.kernels.compiler import linking
 
 from support import ROOT, run
 
 NARROW = """
-from parenkf.kernels.simd import VECTOR_BYTES
+from parenkf.kernels.compiler.simd import VECTOR_BYTES
 from test_against_equations import test_every_method_of_the_registry as against_its_equations
 
 assert VECTOR_BYTES == 16

@@ -9,7 +9,7 @@ import tempfile
 import numpy as np
 import pytest
 
-from parenkf.kernels.jit import cache_folder
+from parenkf.kernels.compiler.jit import cache_folder
 
 from support import run
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.kernels.simd import VECTOR_BYTES, aligned
+from parenkf.kernels.compiler.simd import VECTOR_BYTES, aligned
 from parenkf.models.held_suarez import constants as c
 from parenkf.models.held_suarez.gridpoints import FIELDS_IN, FIELDS_OUT, Physics
 from parenkf.models.held_suarez.harmonics import Harmonics

@@ -8,9 +8,9 @@ momentum tendencies, the two heat fluxes, the kinetic energy and the remaining h
 
 from typing import NamedTuple
 
-from parenkf.kernels.jit import helper, inlined
-from parenkf.kernels.matmul import multiply
-from parenkf.kernels.simd import Pointer, at, lanes, larger, load, store
+from parenkf.kernels.compiler.jit import helper, inlined
+from parenkf.kernels.compiler.matmul import multiply
+from parenkf.kernels.compiler.simd import Pointer, at, lanes, larger, load, store
 from parenkf.models.held_suarez import constants as c
 from parenkf.numerics.arrays import Floats, Indices
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from parenkf.kernels.jit import helper, inlined, kernel
-from parenkf.kernels.matmul import multiply
-from parenkf.kernels.simd import Pointer, Vector, at, lanes, larger, load, root, splat, store
+from parenkf.kernels.compiler.jit import helper, inlined, kernel
+from parenkf.kernels.compiler.matmul import multiply
+from parenkf.kernels.compiler.simd import Pointer, Vector, at, lanes, larger, load, root, splat, store
 from parenkf.models.held_suarez import constants as c
 from parenkf.models.held_suarez.gridpoints import FIELDS_IN, FIELDS_OUT, Physics, on_the_grid
 from parenkf.numerics.arrays import Floats, Indices

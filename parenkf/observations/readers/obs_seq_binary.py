@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.kernels.jit import kernel
+from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts

@@ -13,8 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from parenkf.kernels.jit import helper
-from parenkf.kernels.simd import REGISTERS, Pointer, at, broadcast_ir, lanes, multiply_add_ir, vector_ir
+from parenkf.kernels.compiler.jit import helper
+from parenkf.kernels.compiler.simd import REGISTERS, Pointer, at, broadcast_ir, lanes, multiply_add_ir, vector_ir
 
 STRIP_VECTORS = 3
 _TALLEST = REGISTERS // 4  # 3 sums a row, 3 operands and a broadcast fill the registers

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_cast, models, overload, register_model
 
-from parenkf.kernels.jit import CPU_FEATURES, allocating, inlined
+from parenkf.kernels.compiler.jit import CPU_FEATURES, allocating, inlined
 from parenkf.numerics.arrays import Array, Floats
 
 Vector = Any

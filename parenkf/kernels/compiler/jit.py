@@ -22,7 +22,7 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 import parenkf
-from parenkf.kernels.linking import HELPER_OPTIONS
+from parenkf.kernels.compiler.linking import HELPER_OPTIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(parenkf.__file__).parent
