@@ -19,7 +19,7 @@ from parenkf.diagnostics.figures import BLUE, ORANGE, new_figure, save
 from parenkf.diagnostics.maps import coastlines
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import SPHERE
-from parenkf.kernels.places import Places
+from parenkf.kernels.search.places import Places
 from parenkf.kernels.serial import weights_between
 from parenkf.models.held_suarez.constants import ENERGY_WEIGHTS
 from parenkf.models.stations import station_positions, write_stations

@@ -10,11 +10,11 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.engine.reach import ObservingDensity, space_of
-from parenkf.kernels.curve import compact_runs, sort_along_curve
 from parenkf.kernels.information import MOST_SPOTS
-from parenkf.kernels.places import even_runs, tiles_of
-from parenkf.kernels.sites import site_balls
-from parenkf.kernels.tree import ball_tree, nearest, weight_touching
+from parenkf.kernels.search.curve import compact_runs, sort_along_curve
+from parenkf.kernels.search.places import even_runs, tiles_of
+from parenkf.kernels.search.sites import site_balls
+from parenkf.kernels.search.tree import ball_tree, nearest, weight_touching
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, offsets
 from parenkf.parallel.sharing import assemble, join
 from parenkf.parallel.world import World

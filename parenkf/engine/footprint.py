@@ -10,8 +10,8 @@ from parenkf.engine.budget import MIB, START_UP, JobSize, bytes_a_value, imbalan
 from parenkf.engine.dealing import cut_regions, deal, work_of
 from parenkf.engine.reach import ObservingDensity, sample_rows
 from parenkf.engine.survey import Survey
-from parenkf.kernels.reach import mark_reaching
-from parenkf.kernels.tree import ball_tree
+from parenkf.kernels.search.reach import mark_reaching
+from parenkf.kernels.search.tree import ball_tree
 from parenkf.parallel.world import World
 
 MOST_RANKS = 1 << 17

@@ -13,11 +13,11 @@ from parenkf.engine.reach import embed_observations, first_at_each_place, space_
 from parenkf.engine.requests import ValueRequest
 from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.errors import InputError
-from parenkf.kernels.places import Places, even_runs
-from parenkf.kernels.reach import mark_precursors, mark_reaching
-from parenkf.kernels.sites import Sites, sites_of
-from parenkf.kernels.taper import Taper
-from parenkf.kernels.tree import ball_tree
+from parenkf.kernels.search.places import Places, even_runs
+from parenkf.kernels.search.reach import mark_precursors, mark_reaching
+from parenkf.kernels.search.sites import Sites, sites_of
+from parenkf.kernels.search.taper import Taper
+from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Indices, Integers, groups_of, ranges
 from parenkf.observations.correlations import Batch, gather_batches
 from parenkf.observations.interpolation import Sparse

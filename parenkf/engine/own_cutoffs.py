@@ -11,9 +11,9 @@ from parenkf.engine.row_owners import RowOwners
 from parenkf.errors import InputError, Warnings, suggestion
 from parenkf.geometry.cutoffs import reach_of
 from parenkf.geometry.grid import Grid
-from parenkf.kernels.reach import count_within, mark_reaching
-from parenkf.kernels.taper import Taper
-from parenkf.kernels.tree import ball_tree
+from parenkf.kernels.search.reach import count_within, mark_reaching
+from parenkf.kernels.search.taper import Taper
+from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World

@@ -9,8 +9,8 @@ from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import Space
-from parenkf.kernels.places import Places
-from parenkf.kernels.taper import Taper
+from parenkf.kernels.search.places import Places
+from parenkf.kernels.search.taper import Taper
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.matching import for_types
 from parenkf.observations.screening import Screened

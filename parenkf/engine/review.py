@@ -9,8 +9,8 @@ from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.core import Engine
 from parenkf.engine.network import Network
 from parenkf.errors import listing, refuse_if_warned, warn
-from parenkf.kernels.reach import mark_reaching
-from parenkf.kernels.tree import ball_tree
+from parenkf.kernels.search.reach import mark_reaching
+from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Indices, Integers
 from parenkf.observations.table import Status
 from parenkf.parallel.world import World

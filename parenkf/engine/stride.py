@@ -16,7 +16,7 @@ from parenkf.geometry.grid import Grid, nowhere
 from parenkf.geometry.nodes import TILE_NODES, nodes_of
 from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.column_maps import interpolate_maps
-from parenkf.kernels.places import Places, Tiles, tiles_of
+from parenkf.kernels.search.places import Places, Tiles, tiles_of
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask, offsets, ranges
 from parenkf.parallel.sharing import made_once
 

@@ -19,7 +19,7 @@ from parenkf.kernels.column_maps import update_columns
 from parenkf.kernels.information import Observed
 from parenkf.kernels.letkf import Form, inverse_root_rules, update_spots
 from parenkf.kernels.local import update_locally
-from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.transform import apply_transform
 from parenkf.methods.registry import SQUARE_ROOT
 from parenkf.methods.transform import Transform

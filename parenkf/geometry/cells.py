@@ -5,8 +5,8 @@ import numpy as np
 from parenkf.geometry.axis import resolution
 from parenkf.geometry.grid import Once, Stencil, nowhere
 from parenkf.geometry.space import Space
-from parenkf.kernels.cell_search import CellIndex, index_cells, nearest_cells
-from parenkf.kernels.tree import nearest
+from parenkf.kernels.search.cell_search import CellIndex, index_cells, nearest_cells
+from parenkf.kernels.search.tree import nearest
 from parenkf.numerics.arrays import Floats, Indices, Mask
 
 _CHUNK = 1 << 14

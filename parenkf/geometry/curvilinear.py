@@ -4,7 +4,7 @@ import numpy as np
 
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import Space
-from parenkf.kernels.cell_search import edge_lengths
+from parenkf.kernels.search.cell_search import edge_lengths
 from parenkf.numerics.arrays import Floats, Indices
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parenkf.geometry.space import Space
-from parenkf.kernels.taper import Taper
+from parenkf.kernels.search.taper import Taper
 from parenkf.numerics.arrays import Floats
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.grid import Grid, Once, Stencil
 from parenkf.geometry.unstructured import Unstructured
-from parenkf.kernels.curve import spatial_order
+from parenkf.kernels.search.curve import spatial_order
 from parenkf.numerics.arrays import Floats, Indices
 
 TILE_NODES = 16

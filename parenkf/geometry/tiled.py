@@ -6,7 +6,7 @@ from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.curvilinear import cells_within, neighbourhoods_in
 from parenkf.geometry.space import Space
 from parenkf.geometry.unstructured import triangulate
-from parenkf.kernels.cell_search import edge_lengths
+from parenkf.kernels.search.cell_search import edge_lengths
 from parenkf.numerics.arrays import Floats, Indices
 
 _WIDEST_SEAM = 2.0  # times the longest edge within a tile

@@ -4,8 +4,8 @@ import numpy as np
 
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import Space
-from parenkf.kernels.cell_search import edge_lengths
-from parenkf.kernels.curve import spatial_order
+from parenkf.kernels.search.cell_search import edge_lengths
+from parenkf.kernels.search.curve import spatial_order
 from parenkf.numerics.arrays import Floats, Indices
 
 _LONGEST_EDGE = 2.2  # times the local spacing: a longer one spans a gap in the mesh, such as land

@@ -35,11 +35,11 @@ from parenkf.kernels.compiler.simd import (
     store,
 )
 from parenkf.kernels.fused import GROUP, apply_and_measure
-from parenkf.kernels.places import Places, Tiles
 from parenkf.kernels.sampling_error import apply_and_correlate
-from parenkf.kernels.sites import Sites, reaching
+from parenkf.kernels.search.places import Places, Tiles
+from parenkf.kernels.search.sites import Sites, reaching
+from parenkf.kernels.search.taper import Taper, Targets, aim, new_targets, same_weights, weigh
 from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
-from parenkf.kernels.taper import Taper, Targets, aim, new_targets, same_weights, weigh
 from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
 PACK = 128  # rows made ready at once, and then run over every strip of a tile

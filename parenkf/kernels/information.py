@@ -12,8 +12,8 @@ import numpy as np
 from parenkf.kernels.compiler.jit import allocating, helper
 from parenkf.kernels.compiler.matmul import STRIP_VECTORS, multiply
 from parenkf.kernels.compiler.simd import any_lane, at, lanes, load, padded, prefetch_row, scratch, splat, store
-from parenkf.kernels.places import Places
-from parenkf.kernels.taper import Taper, Targets, same_weights, weigh
+from parenkf.kernels.search.places import Places
+from parenkf.kernels.search.taper import Taper, Targets, same_weights, weigh
 from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
 MOST_SPOTS = 16

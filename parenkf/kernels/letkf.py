@@ -17,10 +17,10 @@ from parenkf.kernels.compiler.matmul import multiply
 from parenkf.kernels.compiler.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
 from parenkf.kernels.information import MOST_SPOTS, Observed, Sums, add_up, new_sums
 from parenkf.kernels.local import end_of_spot
-from parenkf.kernels.places import Places, Tiles
-from parenkf.kernels.sites import Sites, reaching
+from parenkf.kernels.search.places import Places, Tiles
+from parenkf.kernels.search.sites import Sites, reaching
+from parenkf.kernels.search.taper import Taper, aim, new_targets
 from parenkf.kernels.strips import strip_width
-from parenkf.kernels.taper import Taper, aim, new_targets
 from parenkf.numerics.arrays import Floats, Mask
 
 

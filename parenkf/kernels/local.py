@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from parenkf.kernels.compiler.jit import helper, kernel
-from parenkf.kernels.places import Places, Tiles
+from parenkf.kernels.search.places import Places, Tiles
+from parenkf.kernels.search.sites import Sites, reaching
+from parenkf.kernels.search.taper import Taper
 from parenkf.kernels.serial import weights_between
-from parenkf.kernels.sites import Sites, reaching
-from parenkf.kernels.taper import Taper
 from parenkf.methods.batch import Scaled
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Floats, Indices, Mask

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.compiler.jit import kernel
-from parenkf.kernels.tree import separation2
+from parenkf.kernels.search.tree import separation2
 from parenkf.numerics.arrays import Floats, Indices
 
 

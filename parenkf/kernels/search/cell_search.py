@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.compiler.jit import helper, kernel
-from parenkf.kernels.tree import Balls, ball_tree, gap, separation2, touching
+from parenkf.kernels.search.tree import Balls, ball_tree, gap, separation2, touching
 from parenkf.numerics.arrays import Floats, Indices
 
 _ROUNDING = 1e-6

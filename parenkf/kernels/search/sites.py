@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.compiler.jit import helper
-from parenkf.kernels.places import Places
-from parenkf.kernels.taper import Taper
-from parenkf.kernels.tree import Balls, ball_tree, separation2, touching
+from parenkf.kernels.search.places import Places
+from parenkf.kernels.search.taper import Taper
+from parenkf.kernels.search.tree import Balls, ball_tree, separation2, touching
 from parenkf.numerics.arrays import Floats, Indices, Integers
 
 

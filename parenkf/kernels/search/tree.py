@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.compiler.jit import helper, inlined, kernel
-from parenkf.kernels.curve import select
+from parenkf.kernels.search.curve import select
 from parenkf.numerics.arrays import Floats, Indices, Integers
 
 _LEAF = 8

@@ -20,8 +20,8 @@ from parenkf.kernels.compiler.simd import (
     splat,
     store,
 )
-from parenkf.kernels.places import Places
-from parenkf.kernels.tree import gap
+from parenkf.kernels.search.places import Places
+from parenkf.kernels.search.tree import gap
 from parenkf.numerics.arrays import Floats, Indices, Integers
 
 _PAD = 48  # the widest strip

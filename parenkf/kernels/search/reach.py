@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from parenkf.kernels.compiler.jit import kernel
-from parenkf.kernels.places import Places
-from parenkf.kernels.taper import Taper
-from parenkf.kernels.tree import Balls, separation2, touching
+from parenkf.kernels.search.places import Places
+from parenkf.kernels.search.taper import Taper
+from parenkf.kernels.search.tree import Balls, separation2, touching
 from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
 _SLACK = 1 + 1e-6  # to keep one too many costs nothing

@@ -1,0 +1,1 @@
+"""Distances and the taper: which observations reach which values."""
