@@ -9,8 +9,8 @@ from parenkf.engine.domain import Band, Domain
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.transpose import Portion, Transpose
 from parenkf.engine.turns import read_turns, reading_turns
-from parenkf.kernels.inflation import moments, moments_of_stretch
-from parenkf.kernels.packing import list_slab, move_slab, positions_of, take_positions
+from parenkf.kernels.arrays.inflation import moments, moments_of_stretch
+from parenkf.kernels.arrays.packing import list_slab, move_slab, positions_of, take_positions
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Turn

@@ -6,7 +6,7 @@ from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.pipeline import Pipeline
 from parenkf.engine.priors import Priors, RowStore
 from parenkf.engine.updates import Update
-from parenkf.kernels.inflation import moments
+from parenkf.kernels.arrays.inflation import moments
 from parenkf.numerics.arrays import Floats
 
 

@@ -13,7 +13,7 @@ from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.inspection import Inspection
 from parenkf.engine.priors import Priors
 from parenkf.errors import InputError
-from parenkf.kernels.inflation import moments
+from parenkf.kernels.arrays.inflation import moments
 from parenkf.numerics.arrays import Floats, Mask
 from parenkf.storage.sources import Source
 

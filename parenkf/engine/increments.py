@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.engine.ensemble import Ensemble
-from parenkf.kernels.packing import list_slab
+from parenkf.kernels.arrays.packing import list_slab
 from parenkf.numerics.arrays import Floats
 from parenkf.state.fields import Field
 from parenkf.state.slabs import cut

@@ -13,7 +13,7 @@ from parenkf.engine.domain import Span
 from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.sweep import Sweep
 from parenkf.engine.updates import by_method, independent, local_update, plain_update, with_static
-from parenkf.kernels.inflation import moments
+from parenkf.kernels.arrays.inflation import moments
 from parenkf.methods.registry import LOCAL_SQUARE_ROOT
 from parenkf.numerics.arrays import Floats
 

@@ -9,7 +9,7 @@ from parenkf.engine.network import Network
 from parenkf.engine.requests import ValueRequest
 from parenkf.engine.transpose import Portion, Transpose
 from parenkf.engine.turns import deal_pieces, read_turns, slab_values
-from parenkf.kernels.packing import positions_of
+from parenkf.kernels.arrays.packing import positions_of
 from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.state.slabs import pieces_of
 from parenkf.storage.sources import Source

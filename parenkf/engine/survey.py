@@ -9,7 +9,7 @@ from parenkf.engine.turns import read_turns, reading_turns
 from parenkf.engine.undeclared_land import commonest, sample_of
 from parenkf.errors import InputError, warn
 from parenkf.geometry.cells import CellGrid
-from parenkf.kernels.sums import ABSURD
+from parenkf.kernels.arrays.sums import ABSURD
 from parenkf.numerics.arrays import Bits, Floats, Integers, Mask
 from parenkf.parallel.world import World
 from parenkf.state.fields import NOISE_SUFFIX, Field, Schema

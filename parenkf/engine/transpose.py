@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.engine.domain import Band, Domain
 from parenkf.engine.survey import Survey, mask_source
 from parenkf.engine.turns import Buffer
-from parenkf.kernels.packing import Window, set_mask, sort_by_owner
+from parenkf.kernels.arrays.packing import Window, set_mask, sort_by_owner
 from parenkf.numerics.arrays import Array, Floats, offsets
 from parenkf.parallel.world import runs_by_rank
 from parenkf.state.slabs import Piece, Turn

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parenkf.kernels.arrays.strips import strip_width
 from parenkf.kernels.compiler.jit import allocating, helper, inlined
 from parenkf.kernels.compiler.simd import (
     Pointer,
@@ -29,7 +30,6 @@ from parenkf.kernels.compiler.simd import (
     splat,
     store,
 )
-from parenkf.kernels.strips import strip_width
 from parenkf.numerics.arrays import Floats, Mask
 
 _LARGEST_SD_GROWTH = 1.05

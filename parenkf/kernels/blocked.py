@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.adaptive import Learner, Learning, begin_tile, end_tile, learn, new_learner
+from parenkf.kernels.arrays.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.compiler.jit import allocating, helper, inlined, kernel
 from parenkf.kernels.compiler.matmul import STRIP_VECTORS
 from parenkf.kernels.compiler.simd import (
@@ -39,7 +40,6 @@ from parenkf.kernels.sampling_error import apply_and_correlate
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper, Targets, aim, new_targets, same_weights, weigh
-from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
 PACK = 128  # rows made ready at once, and then run over every strip of a tile

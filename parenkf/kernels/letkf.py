@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parenkf.kernels.arrays.strips import strip_width
 from parenkf.kernels.compiler.jit import allocating, helper, kernel
 from parenkf.kernels.compiler.matmul import multiply
 from parenkf.kernels.compiler.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
@@ -20,7 +21,6 @@ from parenkf.kernels.local import end_of_spot
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper, aim, new_targets
-from parenkf.kernels.strips import strip_width
 from parenkf.numerics.arrays import Floats, Mask
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.kernels.sums import DIGITS, add_exactly, value_of
+from parenkf.kernels.arrays.sums import DIGITS, add_exactly, value_of
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.parallel.world import World
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
-from parenkf.kernels.coding import copy_without_fill, overlay
+from parenkf.kernels.arrays.coding import copy_without_fill, overlay
 from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.state.catalog import Catalog, File, Variable
 from parenkf.storage.classic import is_cut_short

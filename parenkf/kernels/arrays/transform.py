@@ -1,9 +1,9 @@
 """Applying a `methods.transform.Transform` to the state."""
 
+from parenkf.kernels.arrays.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.kernels.compiler.matmul import multiply
 from parenkf.kernels.compiler.simd import at, lanes, load, scratch, store
-from parenkf.kernels.strips import empty_strips, fill_strips, strip_width
 from parenkf.numerics.arrays import Floats, Mask
 
 

@@ -1,0 +1,1 @@
+"""Loops over the members' values: packing, sums, inflation and transforms."""
