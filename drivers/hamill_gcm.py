@@ -20,7 +20,7 @@ from parenkf.diagnostics.maps import coastlines
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import SPHERE
 from parenkf.kernels.search.places import Places
-from parenkf.kernels.serial import weights_between
+from parenkf.kernels.serial.block import weights_between
 from parenkf.models.held_suarez.constants import ENERGY_WEIGHTS
 from parenkf.models.stations import station_positions, write_stations
 from parenkf.numerics.arrays import Array

@@ -14,11 +14,11 @@ from parenkf.engine.sweep import Effort
 from parenkf.engine.turns import Buffer
 from parenkf.engine.updates import Update
 from parenkf.errors import OVERFLOW_ADVICE, RunError
-from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.arrays.inflation import inflate, moments, relax_to_perturbations, relax_to_spread
 from parenkf.kernels.arrays.packing import reorder
 from parenkf.kernels.arrays.transform import apply_transform
 from parenkf.kernels.search.places import Places, Tiles
+from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.methods.transform import Transform, random_rotation, subspace_inflation
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.numerics.randomness import Purpose, generator_for

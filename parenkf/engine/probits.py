@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from parenkf.kernels.rank_histogram import from_probits, to_probits
+from parenkf.kernels.serial.rank_histogram import from_probits, to_probits
 from parenkf.methods.rank_histogram import probit
 from parenkf.numerics.arrays import Floats, Mask
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from parenkf.engine.domain import Domain
-from parenkf.kernels.backlog import ROWS_A_TILE
 from parenkf.kernels.search.curve import sort_along_curve
 from parenkf.kernels.search.places import Places, Tiles, even_runs, tiles_of
 from parenkf.kernels.search.tree import Balls, ball_tree, nearest
+from parenkf.kernels.serial.backlog import ROWS_A_TILE
 from parenkf.numerics.arrays import Array, Floats, Indices, groups_of, offsets, ranges
 from parenkf.parallel.sharing import collect, join
 from parenkf.parallel.world import World

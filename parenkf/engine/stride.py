@@ -14,9 +14,9 @@ from parenkf.engine.reach import space_of
 from parenkf.engine.updates import Update
 from parenkf.geometry.grid import Grid, nowhere
 from parenkf.geometry.nodes import TILE_NODES, nodes_of
-from parenkf.kernels.adaptive import Learning
-from parenkf.kernels.column_maps import interpolate_maps
 from parenkf.kernels.search.places import Places, Tiles, tiles_of
+from parenkf.kernels.serial.adaptive_inflation import Learning
+from parenkf.kernels.serial.column_maps import interpolate_maps
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask, offsets, ranges
 from parenkf.parallel.sharing import made_once
 

@@ -15,12 +15,12 @@ from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.priors import Priors
 from parenkf.engine.probits import Probits
 from parenkf.engine.row_owners import Subscription
-from parenkf.kernels.backlog import catch_up, full_tiles, new_backlog
-from parenkf.kernels.blocked import Rows
-from parenkf.kernels.fused import GROUP
-from parenkf.kernels.ranked import finish_by_ranks
-from parenkf.kernels.serial import Block, Finished, finish_block
-from parenkf.kernels.simultaneous import finish_steps
+from parenkf.kernels.serial.backlog import catch_up, full_tiles, new_backlog
+from parenkf.kernels.serial.block import Block, Finished, finish_block
+from parenkf.kernels.serial.from_equations import finish_steps
+from parenkf.kernels.serial.fused import GROUP
+from parenkf.kernels.serial.ranked import finish_by_ranks
+from parenkf.kernels.serial.state_update import Rows
 from parenkf.methods.batch import Scaled, compress, unstack
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Floats, Indices, Mask, offsets

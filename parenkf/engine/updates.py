@@ -13,14 +13,14 @@ from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.network import Network
 from parenkf.engine.probits import Probits
 from parenkf.engine.sweep import Sweep
-from parenkf.kernels.adaptive import Learning
 from parenkf.kernels.arrays.transform import apply_transform
-from parenkf.kernels.blocked import update_tiles
-from parenkf.kernels.column_maps import update_columns
 from parenkf.kernels.information import Observed
 from parenkf.kernels.letkf import Form, inverse_root_rules, update_spots
 from parenkf.kernels.local import update_locally
 from parenkf.kernels.search.places import Places, Tiles
+from parenkf.kernels.serial.adaptive_inflation import Learning
+from parenkf.kernels.serial.column_maps import update_columns
+from parenkf.kernels.serial.state_update import update_tiles
 from parenkf.methods.registry import SQUARE_ROOT
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array, Floats, Mask

@@ -9,7 +9,7 @@ from parenkf.kernels.compiler.jit import helper, kernel
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper
-from parenkf.kernels.serial import weights_between
+from parenkf.kernels.serial.block import weights_between
 from parenkf.methods.batch import Scaled
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Floats, Indices, Mask

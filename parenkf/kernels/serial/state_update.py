@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.adaptive import Learner, Learning, begin_tile, end_tile, learn, new_learner
 from parenkf.kernels.arrays.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.compiler.jit import allocating, helper, inlined, kernel
 from parenkf.kernels.compiler.matmul import STRIP_VECTORS
@@ -35,11 +34,12 @@ from parenkf.kernels.compiler.simd import (
     splat,
     store,
 )
-from parenkf.kernels.fused import GROUP, apply_and_measure
-from parenkf.kernels.sampling_error import apply_and_correlate
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper, Targets, aim, new_targets, same_weights, weigh
+from parenkf.kernels.serial.adaptive_inflation import Learner, Learning, begin_tile, end_tile, learn, new_learner
+from parenkf.kernels.serial.fused import GROUP, apply_and_measure
+from parenkf.kernels.serial.sampling_error import apply_and_correlate
 from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
 PACK = 128  # rows made ready at once, and then run over every strip of a tile

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.arrays.strips import strip_width
-from parenkf.kernels.blocked import Rows, TileWorkspace, fetch_ahead, new_workspace, run_rows
 from parenkf.kernels.compiler.jit import helper, kernel
 from parenkf.kernels.compiler.simd import add_scaled, at, dot, padded, prefetch_row
 from parenkf.kernels.search.places import Places
 from parenkf.kernels.search.taper import Taper, aim, weigh
 from parenkf.kernels.search.tree import Balls, touching
+from parenkf.kernels.serial.state_update import Rows, TileWorkspace, fetch_ahead, new_workspace, run_rows
 from parenkf.numerics.arrays import Floats, Indices, Integers
 
 ROWS_A_TILE = 48

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.kernels.search.taper import Taper
-from parenkf.kernels.serial import Block, Finished, pass_on_step, weights_between
+from parenkf.kernels.serial.block import Block, Finished, pass_on_step, weights_between
 from parenkf.methods.correlated import correlated_step
 from parenkf.methods.steps import Step
 from parenkf.numerics.arrays import Array, Floats, Indices

@@ -6,9 +6,9 @@ import numpy as np
 
 from parenkf.kernels.compiler.jit import helper, kernel
 from parenkf.kernels.compiler.simd import add_scaled, at
-from parenkf.kernels.rank_histogram import Histogram, from_probit, normal, probit, quantile_of, sd_of, value_at
 from parenkf.kernels.search.taper import Taper, aim, new_targets, same_weights, weigh
-from parenkf.kernels.serial import Block, Finished, pass_on
+from parenkf.kernels.serial.block import Block, Finished, pass_on
+from parenkf.kernels.serial.rank_histogram import Histogram, from_probit, normal, probit, quantile_of, sd_of, value_at
 from parenkf.methods.qceff import TIED
 from parenkf.numerics.arrays import Floats, Indices
 

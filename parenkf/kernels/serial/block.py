@@ -12,9 +12,9 @@ import numpy as np
 
 from parenkf.kernels.compiler.jit import helper, kernel
 from parenkf.kernels.compiler.simd import add_scaled, at, dot
-from parenkf.kernels.sampling_error import correction_for
 from parenkf.kernels.search.places import Places
 from parenkf.kernels.search.taper import Taper, Targets, aim, new_targets, same_weights, weigh
+from parenkf.kernels.serial.sampling_error import correction_for
 from parenkf.numerics.arrays import Floats, Indices, Mask
 
 

@@ -7,13 +7,13 @@ carried through the rows in their place, a column to a lane, and the result is a
 import numpy as np
 
 from parenkf.kernels.arrays.strips import empty_strips, fill_strips, strip_width
-from parenkf.kernels.blocked import Rows, TileWorkspace, new_workspace, run_rows
 from parenkf.kernels.compiler.jit import allocating, helper, kernel
 from parenkf.kernels.compiler.matmul import multiply
 from parenkf.kernels.compiler.simd import add_scaled, at, lanes, padded, scratch, splat, store
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper, Targets
+from parenkf.kernels.serial.state_update import Rows, TileWorkspace, new_workspace, run_rows
 from parenkf.numerics.arrays import Floats, Indices, Mask
 
 

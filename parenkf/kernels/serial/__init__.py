@@ -1,0 +1,1 @@
+"""The serial filters, which take one observation after another."""
