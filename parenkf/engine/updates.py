@@ -14,9 +14,9 @@ from parenkf.engine.network import Network
 from parenkf.engine.probits import Probits
 from parenkf.engine.sweep import Sweep
 from parenkf.kernels.arrays.transform import apply_transform
-from parenkf.kernels.information import Observed
-from parenkf.kernels.letkf import Form, inverse_root_rules, update_spots
-from parenkf.kernels.local import update_locally
+from parenkf.kernels.local.from_equations import update_locally
+from parenkf.kernels.local.information import Observed
+from parenkf.kernels.local.letkf import Form, inverse_root_rules, update_spots
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.kernels.serial.column_maps import update_columns

@@ -16,8 +16,8 @@ from parenkf.kernels.arrays.strips import strip_width
 from parenkf.kernels.compiler.jit import allocating, helper, kernel
 from parenkf.kernels.compiler.matmul import multiply
 from parenkf.kernels.compiler.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
-from parenkf.kernels.information import MOST_SPOTS, Observed, Sums, add_up, new_sums
-from parenkf.kernels.local import end_of_spot
+from parenkf.kernels.local.from_equations import end_of_spot
+from parenkf.kernels.local.information import MOST_SPOTS, Observed, Sums, add_up, new_sums
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper, aim, new_targets

@@ -1,0 +1,1 @@
+"""The local filters, which solve an analysis at each location."""
