@@ -12,7 +12,7 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.other_states import OtherStates
-from parenkf.engine.survey import survey_first_member
+from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.operators import Sample

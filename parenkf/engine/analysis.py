@@ -13,13 +13,13 @@ from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
 from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.following import FollowedRows
 from parenkf.engine.increments import Increments
-from parenkf.engine.inspection import Inspection
 from parenkf.engine.observed_values import ObservedValues
 from parenkf.engine.other_states import OtherStates
 from parenkf.engine.reach import density_of
+from parenkf.engine.reading.land_mask import survey_first_member
+from parenkf.engine.reading.member_checks import Inspection
+from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
 from parenkf.engine.review import review_observations, stop_if_strict, unreached_variables, warn_of_unreached
-from parenkf.engine.survey import survey_first_member
-from parenkf.engine.undeclared_land import warn_of_undeclared_land
 from parenkf.errors import warnings_so_far
 from parenkf.numerics.arrays import Array, Floats, Integers
 from parenkf.observations.correlations import Batch

@@ -10,8 +10,8 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.engine.ensemble import FEW_MEMBERS, LARGE_ROW
+from parenkf.engine.reading.schedule import slab_bytes
 from parenkf.engine.stride import KEPT_MAPS
-from parenkf.engine.turns import slab_bytes
 from parenkf.errors import RunError
 from parenkf.parallel.memory import room_for_a_rank
 from parenkf.parallel.world import World

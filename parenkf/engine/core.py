@@ -15,16 +15,16 @@ from parenkf.engine.domain import Domain, Span
 from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.influence import Influence
-from parenkf.engine.inspection import Inspection
 from parenkf.engine.levels import Levels
 from parenkf.engine.network import Network, planes_and_columns
 from parenkf.engine.own_cutoffs import read_cutoff_field
 from parenkf.engine.pipeline import Pipeline
 from parenkf.engine.priors import Priors
 from parenkf.engine.reach import ObservingDensity
+from parenkf.engine.reading.land_mask import Survey
+from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.requests import SomeRows, Values, columns_of
 from parenkf.engine.stride import Stride
-from parenkf.engine.survey import Survey
 from parenkf.engine.sweep import Effort, Sweep
 from parenkf.engine.transpose import tell_owners_their_mask
 from parenkf.engine.updates import Update, blocks_for, prepare_update

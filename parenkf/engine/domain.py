@@ -11,7 +11,7 @@ import numpy as np
 
 from parenkf.engine.dealing import Regions, cut_tiles, patches_in
 from parenkf.engine.reach import space_of
-from parenkf.engine.survey import Survey
+from parenkf.engine.reading.land_mask import Survey
 from parenkf.kernels.arrays.packing import WORD, Packing, Window, list_patches
 from parenkf.kernels.search.places import Places, Tiles, tiles_of
 from parenkf.kernels.search.tree import ball_tree

@@ -8,14 +8,14 @@ from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.core import Engine
 from parenkf.engine.ensemble import Stored
-from parenkf.engine.inspection import Inspection
 from parenkf.engine.network import Network
 from parenkf.engine.other_states import OtherStates
 from parenkf.engine.priors import Priors
 from parenkf.engine.reach import ObservingDensity
+from parenkf.engine.reading.land_mask import Survey
+from parenkf.engine.reading.member_checks import Inspection
+from parenkf.engine.reading.schedule import reading_turns
 from parenkf.engine.review import review_observations, unreached_variables, warn_of_unreached
-from parenkf.engine.survey import Survey
-from parenkf.engine.turns import reading_turns
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status

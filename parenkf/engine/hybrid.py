@@ -10,8 +10,8 @@ import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.ensemble import Ensemble, Stored
-from parenkf.engine.inspection import Inspection
 from parenkf.engine.priors import Priors
+from parenkf.engine.reading.member_checks import Inspection
 from parenkf.errors import InputError
 from parenkf.kernels.arrays.inflation import moments
 from parenkf.numerics.arrays import Floats, Mask

@@ -10,8 +10,8 @@ from parenkf.engine.bounds import Bounds
 from parenkf.engine.domain import Span
 from parenkf.engine.ensemble import Derived, Ensemble
 from parenkf.engine.hybrid import Hybrid
+from parenkf.engine.reading.schedule import Buffer
 from parenkf.engine.sweep import Effort
-from parenkf.engine.turns import Buffer
 from parenkf.engine.updates import Update
 from parenkf.errors import OVERFLOW_ADVICE, RunError
 from parenkf.kernels.arrays.inflation import inflate, moments, relax_to_perturbations, relax_to_spread

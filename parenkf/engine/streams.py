@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.ensemble import Ensemble
+from parenkf.engine.reading.schedule import deal_runs, turns_of
 from parenkf.engine.transpose import Provider, Transpose
-from parenkf.engine.turns import deal_runs, turns_of
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.state.slabs import Piece

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from parenkf.engine.domain import Band, Domain
-from parenkf.engine.survey import Survey, mask_source
-from parenkf.engine.turns import Buffer
+from parenkf.engine.reading.land_mask import Survey, mask_source
+from parenkf.engine.reading.schedule import Buffer
 from parenkf.kernels.arrays.packing import Window, set_mask, sort_by_owner
 from parenkf.numerics.arrays import Array, Floats, offsets
 from parenkf.parallel.world import runs_by_rank

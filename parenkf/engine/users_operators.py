@@ -10,10 +10,10 @@ import numpy as np
 
 from parenkf.engine.domain import Domain
 from parenkf.engine.ensemble import Derived
+from parenkf.engine.reading.schedule import slab_values, turns_of
 from parenkf.engine.requests import SomeRows, Values, columns_of
 from parenkf.engine.row_owners import RowOwners, common_chunks
 from parenkf.engine.transpose import Transpose
-from parenkf.engine.turns import slab_values, turns_of
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.further import for_a_user

@@ -11,11 +11,11 @@ from parenkf.engine.budget import MIB, JobSize, stored_values
 from parenkf.engine.core import check_ensemble_size
 from parenkf.engine.dry_run import DryRun
 from parenkf.engine.footprint import Footprint
-from parenkf.engine.inspection import inspect_members
 from parenkf.engine.reach import density_of
+from parenkf.engine.reading.land_mask import Survey, survey_first_member
+from parenkf.engine.reading.member_checks import inspect_members
+from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
 from parenkf.engine.review import stop_if_strict
-from parenkf.engine.survey import Survey, survey_first_member
-from parenkf.engine.undeclared_land import warn_of_undeclared_land
 from parenkf.errors import InputError, warnings_so_far
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.parallel.world import World

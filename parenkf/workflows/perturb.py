@@ -11,8 +11,8 @@ from parenkf.engine.budget import Budget, JobSize, stored_values
 from parenkf.engine.core import Engine
 from parenkf.engine.ensemble import Stored
 from parenkf.engine.reach import density_of
+from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.engine.streams import write_streams
-from parenkf.engine.survey import survey_first_member
 from parenkf.errors import InputError, warnings_so_far
 from parenkf.models.noise import Draws, Noise
 from parenkf.numerics.randomness import Purpose, generator_for

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import parenkf
-from parenkf.engine import budget, ensemble, turns
+from parenkf.engine import budget, ensemble
+from parenkf.engine.reading import schedule
 from parenkf.geometry.grid import Unplaced
 from parenkf.models import noise
 from parenkf.observations import archive
@@ -90,7 +91,7 @@ def test_an_ensemble_larger_than_memory(tmp_path, monkeypatch, changes, in_bands
     basin.members["t"][2, 0, 30, 20] = np.nan
     basin.members["t"][3, 0, -1, 0] = 7.0
     expected, _ = analysed(basin, tmp_path, **changes)
-    monkeypatch.setattr(turns, "SLAB_BYTES", (3000, 3000))
+    monkeypatch.setattr(schedule, "SLAB_BYTES", (3000, 3000))
     monkeypatch.setattr(ensemble, "LARGE_ROW", 0)
     found, summary = analysed(basin, tmp_path, **changes, ensemble={"memory_mb": 0.3})
     np.testing.assert_array_equal(found, expected)
@@ -115,7 +116,7 @@ def test_packed_members_are_repacked_once_however_small_the_slabs(tmp_path, monk
     variables = {"x": ("x", np.arange(300.0)), "t": ("member z x", codes, {"scale_factor": 0.001})}
     given = {"variable": "t", "x": 299, "level": 3, "value": 60, "error_sd": 0.1}
     expected = read(analyze_in(tmp_path, variables, given) / "members" / "prior.nc", "t")
-    monkeypatch.setattr(turns, "SLAB_BYTES", (800, 800))
+    monkeypatch.setattr(schedule, "SLAB_BYTES", (800, 800))
     monkeypatch.setattr(member_writer, "_REPACKED_AT_ONCE", 70)
     assert np.array_equal(read(analyze_in(tmp_path, variables, given) / "members" / "prior.nc", "t"), expected)
     assert expected.max() > 59
@@ -155,7 +156,7 @@ def test_a_cycle_with_its_members_and_observations_on_disk(tmp_path, monkeypatch
     monkeypatch.setattr(archive, "MOST_IN_MEMORY", 10)
     monkeypatch.setattr(file_feed, "SCREENED_AT_ONCE", 100)
     monkeypatch.setattr("parenkf.workflows.cycling.forecaster.ROUND_BYTES", 1)
-    monkeypatch.setattr(turns, "SLAB_BYTES", (3000, 3000))
+    monkeypatch.setattr(schedule, "SLAB_BYTES", (3000, 3000))
     found, same_fates = outcome(ensemble=settings["ensemble"] | {"memory_mb": 0.05})
     assert same_fates == fates and np.array_equal(found, expected, equal_nan=True)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parenkf
-from parenkf.engine import turns
+from parenkf.engine.reading import schedule
 from parenkf.parallel import world
 
 from support import Globe, alone_and_together, close, members_in, read, statuses
@@ -81,7 +81,7 @@ def test_more_ranks_than_members_tiles_or_observations(comm, folder, count):
 
 def test_messages_and_members_go_in_bounded_pieces(comm, folder, globe, monkeypatch):
     monkeypatch.setattr(world, "LARGEST_MESSAGE", 1000)
-    monkeypatch.setattr(turns, "SLAB_BYTES", (800, 800))
+    monkeypatch.setattr(schedule, "SLAB_BYTES", (800, 800))
     assert np.array_equal(analysed(comm, folder, globe), globe.analyze("ensrf", 5000))
 
 

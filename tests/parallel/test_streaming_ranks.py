@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import parenkf
-from parenkf.engine import turns, users_operators
+from parenkf.engine import users_operators
+from parenkf.engine.reading import schedule
 from parenkf.numerics.randomness import NumberedNormals
 from parenkf.storage.member_reader import MemberReader
 
@@ -26,7 +27,7 @@ pytestmark = pytest.mark.mpi
 
 @pytest.fixture(autouse=True)
 def small_slabs(monkeypatch):
-    monkeypatch.setattr(turns, "SLAB_BYTES", (3000, 3000))
+    monkeypatch.setattr(schedule, "SLAB_BYTES", (3000, 3000))
 
 
 def analysed(comm, folder, basin, **changes):
@@ -57,7 +58,7 @@ def analysed(comm, folder, basin, **changes):
     ],
 )
 def test_an_ocean(comm, folder, monkeypatch, changes):
-    monkeypatch.setattr(turns, "SLAB_BYTES", (6000, 6000))  # two to a level
+    monkeypatch.setattr(schedule, "SLAB_BYTES", (6000, 6000))  # two to a level
     basin = Basin(rows=40)
     found = analysed(comm, folder, basin, **changes)
     assert np.nanmax(np.abs(found[: basin.members["t"].size] - basin.members["t"].ravel())) > 0.1
@@ -177,7 +178,7 @@ class Drift:
 
 @pytest.mark.parametrize("timing", ["4d", "interpolated"])
 def test_a_cycle_on_files(comm, folder, monkeypatch, timing):
-    monkeypatch.setattr(turns, "SLAB_BYTES", (12_000, 12_000))  # two to a variable
+    monkeypatch.setattr(schedule, "SLAB_BYTES", (12_000, 12_000))  # two to a variable
     basin = Basin()
     basin.observations["time"] = np.resize([0.5, 4, 1, 2, 9, 3], 300)
     comm.bcast(basin.write(folder) if comm.rank == 0 else None)

@@ -13,9 +13,9 @@ from parenkf.engine.ensemble import Stored
 from parenkf.engine.following import FollowedRows
 from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
+from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
 from parenkf.engine.review import unreached_variables, warn_of_unreached
 from parenkf.engine.transpose import Transpose
-from parenkf.engine.undeclared_land import warn_of_undeclared_land
 from parenkf.errors import MOST_WARNINGS, InputError, warnings_so_far
 from parenkf.numerics.arrays import Floats, Integers
 from parenkf.storage.checkpoint import Checkpoint

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from parenkf.config import tables
-from parenkf.engine.survey import Survey, survey_first_member, survey_without_land
+from parenkf.engine.reading.land_mask import Survey, survey_first_member, survey_without_land
 from parenkf.errors import InputError
 from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.in_python import PythonModel

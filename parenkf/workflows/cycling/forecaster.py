@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.reading.schedule import Buffer, slab_values, turns_of
 from parenkf.engine.transpose import Transpose
-from parenkf.engine.turns import Buffer, slab_values, turns_of
 from parenkf.errors import RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for

@@ -16,9 +16,9 @@ from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
 from parenkf.engine.core import Engine
 from parenkf.engine.ensemble import Ensemble, Stored
 from parenkf.engine.priors import Priors
-from parenkf.engine.survey import Survey
+from parenkf.engine.reading.land_mask import Survey
+from parenkf.engine.reading.schedule import slab_values
 from parenkf.engine.transpose import Transpose
-from parenkf.engine.turns import slab_values
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.sharing import collect, made_once

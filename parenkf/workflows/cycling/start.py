@@ -6,9 +6,9 @@ import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.ensemble import Ensemble
-from parenkf.engine.inspection import Inspection
+from parenkf.engine.reading.member_checks import Inspection
+from parenkf.engine.reading.schedule import turns_by_member
 from parenkf.engine.transpose import Transpose
-from parenkf.engine.turns import turns_by_member
 from parenkf.errors import InputError, RunError
 from parenkf.models.noise import Draws
 from parenkf.numerics.arrays import Floats

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.engine.turns import read_turns, reading_turns, slab_values, turns_of
+from parenkf.engine.reading.schedule import read_turns, reading_turns, slab_values, turns_of
 from parenkf.errors import InputError, listing, warn
 from parenkf.kernels.arrays.sums import ABSURD, fingerprint
 from parenkf.numerics.arrays import Floats, Indices

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.turns import read_turns, slab_values, turns_of
+from parenkf.engine.reading.schedule import read_turns, slab_values, turns_of
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Floats, Integers, Mask
 from parenkf.parallel.world import World

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.engine.inspection import Inspection
-from parenkf.engine.turns import read_turns, reading_turns
-from parenkf.engine.undeclared_land import commonest, sample_of
+from parenkf.engine.reading.member_checks import Inspection
+from parenkf.engine.reading.schedule import read_turns, reading_turns
+from parenkf.engine.reading.undeclared_land import commonest, sample_of
 from parenkf.errors import InputError, warn
 from parenkf.geometry.cells import CellGrid
 from parenkf.kernels.arrays.sums import ABSURD

@@ -1,0 +1,1 @@
+"""Reading the members in slabs, and checking them as they come in."""
