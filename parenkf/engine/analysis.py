@@ -10,12 +10,12 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import Budget, JobSize, stored_values
 from parenkf.engine.checking import by_table_row, ranks_of
 from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
-from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.density import density_of
+from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.following import FollowedRows
 from parenkf.engine.increments import Increments
 from parenkf.engine.observed_values import ObservedValues
 from parenkf.engine.other_states import OtherStates
-from parenkf.engine.reach import density_of
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.domain import Span
+from parenkf.engine.decomposition.domain import Span
 from parenkf.kernels.arrays.inflation import clip, moments
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.state.fields import Schema

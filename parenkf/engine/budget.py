@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.ensemble import FEW_MEMBERS, LARGE_ROW
+from parenkf.engine.decomposition.ensemble import FEW_MEMBERS, LARGE_ROW
 from parenkf.engine.reading.schedule import slab_bytes
 from parenkf.engine.stride import KEPT_MAPS
 from parenkf.errors import RunError

@@ -10,9 +10,12 @@ from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.engine.blocks import Blocks
 from parenkf.engine.budget import Budget
 from parenkf.engine.checking import CheckedObservations, check_innovations
-from parenkf.engine.dealing import by_level, cut_regions, deal_in_bands, work_of
-from parenkf.engine.domain import Domain, Span
-from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
+from parenkf.engine.decomposition.density import ObservingDensity
+from parenkf.engine.decomposition.domain import Domain, Span
+from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
+from parenkf.engine.decomposition.partition import by_level, cut_regions, deal_in_bands, work_of
+from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
+from parenkf.engine.decomposition.transpose import tell_owners_their_mask
 from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.influence import Influence
 from parenkf.engine.levels import Levels
@@ -20,13 +23,10 @@ from parenkf.engine.network import Network, planes_and_columns
 from parenkf.engine.own_cutoffs import read_cutoff_field
 from parenkf.engine.pipeline import Pipeline
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import ObservingDensity
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import Inspection
-from parenkf.engine.requests import SomeRows, Values, columns_of
 from parenkf.engine.stride import Stride
 from parenkf.engine.sweep import Effort, Sweep
-from parenkf.engine.transpose import tell_owners_their_mask
 from parenkf.engine.updates import Update, blocks_for, prepare_update
 from parenkf.errors import InputError
 from parenkf.methods.sampling_error import FEWEST_MEMBERS, correction_table

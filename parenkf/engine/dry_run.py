@@ -7,11 +7,11 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
 from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.core import Engine
-from parenkf.engine.ensemble import Stored
+from parenkf.engine.decomposition.density import ObservingDensity
+from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.network import Network
 from parenkf.engine.other_states import OtherStates
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import ObservingDensity
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import reading_turns

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.priors import Priors
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.errors import InputError

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.engine.ensemble import Ensemble
+from parenkf.engine.decomposition.ensemble import Ensemble
 from parenkf.kernels.arrays.packing import list_slab
 from parenkf.numerics.arrays import Floats
 from parenkf.state.fields import Field

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from parenkf.engine.domain import Span
+from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.sweep import Sweep
 from parenkf.engine.updates import by_method, independent, local_update, plain_update, with_static

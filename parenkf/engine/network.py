@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.domain import Domain
+from parenkf.engine.decomposition.density import embed_observations, first_at_each_place, space_of
+from parenkf.engine.decomposition.domain import Domain
+from parenkf.engine.decomposition.remote_values import ValueRequest
 from parenkf.engine.observing import VALUES_AT_ONCE, Operator
 from parenkf.engine.own_cutoffs import CutoffField, by_observation, shrunk
-from parenkf.engine.reach import embed_observations, first_at_each_place, space_of
-from parenkf.engine.requests import ValueRequest
 from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.errors import InputError
 from parenkf.kernels.search.places import Places, even_runs

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.engine.domain import Domain
-from parenkf.engine.requests import SomeRows, Values, columns_of
+from parenkf.engine.decomposition.domain import Domain
+from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
 from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.engine.users_operators import UsersOperator
 from parenkf.errors import InputError, warn

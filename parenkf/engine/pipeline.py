@@ -7,8 +7,8 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.bounds import Bounds
-from parenkf.engine.domain import Span
-from parenkf.engine.ensemble import Derived, Ensemble
+from parenkf.engine.decomposition.domain import Span
+from parenkf.engine.decomposition.ensemble import Derived, Ensemble
 from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.reading.schedule import Buffer
 from parenkf.engine.sweep import Effort

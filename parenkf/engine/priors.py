@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from parenkf.engine.decomposition.remote_values import SomeRows, Values
 from parenkf.engine.network import Network
-from parenkf.engine.requests import SomeRows, Values
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices
 

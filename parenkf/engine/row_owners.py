@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parenkf.engine.domain import Domain
+from parenkf.engine.decomposition.domain import Domain
 from parenkf.kernels.search.curve import sort_along_curve
 from parenkf.kernels.search.places import Places, Tiles, even_runs, tiles_of
 from parenkf.kernels.search.tree import Balls, ball_tree, nearest

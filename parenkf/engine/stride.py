@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
-from parenkf.engine.domain import Domain
-from parenkf.engine.reach import space_of
+from parenkf.engine.decomposition.density import space_of
+from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.updates import Update
 from parenkf.geometry.grid import Grid, nowhere
 from parenkf.geometry.nodes import TILE_NODES, nodes_of

@@ -6,9 +6,9 @@ from typing import Any
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.ensemble import Ensemble, Stored, statistics_of
+from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
+from parenkf.engine.decomposition.writing import write_streams
 from parenkf.engine.reading.schedule import deal_runs
-from parenkf.engine.streams import write_streams
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.obs_seq_final import write_obs_seq
 from parenkf.observations.quantities.needs import variables_for_quantities

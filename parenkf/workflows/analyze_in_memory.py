@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.reading.schedule import reading_turns
-from parenkf.engine.transpose import Transpose
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.observations.table import Level, Status

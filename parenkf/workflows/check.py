@@ -9,9 +9,9 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.tally import Tally
 from parenkf.engine.budget import MIB, JobSize, stored_values
 from parenkf.engine.core import check_ensemble_size
+from parenkf.engine.decomposition.density import density_of
 from parenkf.engine.dry_run import DryRun
 from parenkf.engine.footprint import Footprint
-from parenkf.engine.reach import density_of
 from parenkf.engine.reading.land_mask import Survey, survey_first_member
 from parenkf.engine.reading.member_checks import inspect_members
 from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land

@@ -9,10 +9,10 @@ from parenkf.config.tables import MOST_MEMBERS, Config, Filter
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import Budget, JobSize, stored_values
 from parenkf.engine.core import Engine
-from parenkf.engine.ensemble import Stored
-from parenkf.engine.reach import density_of
+from parenkf.engine.decomposition.density import density_of
+from parenkf.engine.decomposition.ensemble import Stored
+from parenkf.engine.decomposition.writing import write_streams
 from parenkf.engine.reading.land_mask import survey_first_member
-from parenkf.engine.streams import write_streams
 from parenkf.errors import InputError, warnings_so_far
 from parenkf.models.noise import Draws, Noise
 from parenkf.numerics.randomness import Purpose, generator_for

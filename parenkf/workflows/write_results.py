@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.engine.ensemble import Derived, Ensemble, Stored
+from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored
+from parenkf.engine.decomposition.writing import Stream
 from parenkf.engine.reading.schedule import slab_values
-from parenkf.engine.streams import Stream
 from parenkf.errors import listing, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World

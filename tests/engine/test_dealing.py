@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from parenkf.engine.dealing import deal
+from parenkf.engine.decomposition.partition import deal
 
 STORED = np.full(6000, 100)
 BUSY_NORTH = np.repeat([1.0, 5.0], 3000)

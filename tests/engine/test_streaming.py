@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import parenkf
-from parenkf.engine import budget, ensemble
+from parenkf.engine import budget
+from parenkf.engine.decomposition import ensemble
 from parenkf.engine.reading import schedule
 from parenkf.geometry.grid import Unplaced
 from parenkf.models import noise

@@ -14,10 +14,10 @@ from typing import Any
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.writing import Stream, write_streams
 from parenkf.engine.reading.land_mask import Survey, survey_first_member
 from parenkf.engine.reading.schedule import slab_values
-from parenkf.engine.streams import Stream, write_streams
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World

@@ -9,13 +9,13 @@ from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.engine.budget import Budget, JobSize, stored_values
 from parenkf.engine.checking import CheckedObservations, by_table_row
 from parenkf.engine.core import Engine, check_ensemble_size
-from parenkf.engine.ensemble import Stored
+from parenkf.engine.decomposition.ensemble import Stored
+from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.following import FollowedRows
 from parenkf.engine.network import Network
 from parenkf.engine.priors import Priors
 from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
 from parenkf.engine.review import unreached_variables, warn_of_unreached
-from parenkf.engine.transpose import Transpose
 from parenkf.errors import MOST_WARNINGS, InputError, warnings_so_far
 from parenkf.numerics.arrays import Floats, Integers
 from parenkf.storage.checkpoint import Checkpoint

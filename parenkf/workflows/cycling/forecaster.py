@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.reading.schedule import Buffer, slab_values, turns_of
-from parenkf.engine.transpose import Transpose
 from parenkf.errors import RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for

@@ -14,11 +14,11 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
 from parenkf.engine.core import Engine
-from parenkf.engine.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.priors import Priors
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.schedule import slab_values
-from parenkf.engine.transpose import Transpose
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.sharing import collect, made_once

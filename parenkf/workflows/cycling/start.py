@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.ensemble import Ensemble
+from parenkf.engine.decomposition.ensemble import Ensemble
+from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import turns_by_member
-from parenkf.engine.transpose import Transpose
 from parenkf.errors import InputError, RunError
 from parenkf.models.noise import Draws
 from parenkf.numerics.arrays import Floats

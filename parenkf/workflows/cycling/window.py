@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.priors import Priors
-from parenkf.engine.reach import ObservingDensity
 from parenkf.numerics.arrays import Indices
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened

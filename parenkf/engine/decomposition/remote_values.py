@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parenkf.engine.domain import Domain
+from parenkf.engine.decomposition.domain import Domain
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.interpolation import Columns, Members
 from parenkf.state.fields import Field

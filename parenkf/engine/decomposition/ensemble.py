@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.domain import Band, Domain
+from parenkf.engine.decomposition.domain import Band, Domain
+from parenkf.engine.decomposition.transpose import Portion, Transpose
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import read_turns, reading_turns
-from parenkf.engine.transpose import Portion, Transpose
 from parenkf.kernels.arrays.inflation import moments, moments_of_stretch
 from parenkf.kernels.arrays.packing import list_slab, move_slab, positions_of, take_positions
 from parenkf.numerics.arrays import Array, Floats, Indices

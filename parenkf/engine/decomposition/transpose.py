@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parenkf.engine.domain import Band, Domain
+from parenkf.engine.decomposition.domain import Band, Domain
 from parenkf.engine.reading.land_mask import Survey, mask_source
 from parenkf.engine.reading.schedule import Buffer
 from parenkf.kernels.arrays.packing import Window, set_mask, sort_by_owner

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.engine.dealing import Regions, cut_tiles, patches_in
-from parenkf.engine.reach import space_of
+from parenkf.engine.decomposition.density import space_of
+from parenkf.engine.decomposition.partition import Regions, cut_tiles, patches_in
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.kernels.arrays.packing import WORD, Packing, Window, list_patches
 from parenkf.kernels.search.places import Places, Tiles, tiles_of

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.reach import ObservingDensity, space_of
+from parenkf.engine.decomposition.density import ObservingDensity, space_of
 from parenkf.kernels.local.information import MOST_SPOTS
 from parenkf.kernels.search.curve import compact_runs, sort_along_curve
 from parenkf.kernels.search.places import even_runs, tiles_of

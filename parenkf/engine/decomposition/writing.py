@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.ensemble import Ensemble
+from parenkf.engine.decomposition.ensemble import Ensemble
+from parenkf.engine.decomposition.transpose import Provider, Transpose
 from parenkf.engine.reading.schedule import deal_runs, turns_of
-from parenkf.engine.transpose import Provider, Transpose
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.state.slabs import Piece

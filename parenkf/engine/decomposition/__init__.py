@@ -1,0 +1,1 @@
+"""Which rank holds which values, and how values travel between ranks and files."""
