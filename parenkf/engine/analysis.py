@@ -8,13 +8,13 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import Budget, JobSize, stored_values
-from parenkf.engine.checking import by_table_row, ranks_of
 from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
 from parenkf.engine.decomposition.density import density_of
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.following import FollowedRows
 from parenkf.engine.increments import Increments
-from parenkf.engine.observed_values import ObservedValues
+from parenkf.engine.observing.observed_values import ObservedValues
+from parenkf.engine.observing.quality_control import by_table_row, ranks_of
 from parenkf.engine.other_states import OtherStates
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.engine.reading.member_checks import Inspection

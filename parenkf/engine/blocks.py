@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.engine.network import Network
-from parenkf.engine.row_owners import Subscription
+from parenkf.engine.observing.network import Network
+from parenkf.engine.observing.row_owners import Subscription
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.parallel.mailbox import Mailbox
 

@@ -9,7 +9,6 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.engine.blocks import Blocks
 from parenkf.engine.budget import Budget
-from parenkf.engine.checking import CheckedObservations, check_innovations
 from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.decomposition.domain import Domain, Span
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
@@ -18,11 +17,12 @@ from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns
 from parenkf.engine.decomposition.transpose import tell_owners_their_mask
 from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.influence import Influence
-from parenkf.engine.levels import Levels
-from parenkf.engine.network import Network, planes_and_columns
-from parenkf.engine.own_cutoffs import read_cutoff_field
+from parenkf.engine.observing.cutoffs import read_cutoff_field
+from parenkf.engine.observing.levels import Levels
+from parenkf.engine.observing.network import Network, planes_and_columns
+from parenkf.engine.observing.priors import Priors
+from parenkf.engine.observing.quality_control import CheckedObservations, check_innovations
 from parenkf.engine.pipeline import Pipeline
-from parenkf.engine.priors import Priors
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.stride import Stride

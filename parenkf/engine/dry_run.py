@@ -5,13 +5,13 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
-from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.core import Engine
 from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.decomposition.ensemble import Stored
-from parenkf.engine.network import Network
+from parenkf.engine.observing.network import Network
+from parenkf.engine.observing.priors import Priors
+from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.other_states import OtherStates
-from parenkf.engine.priors import Priors
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import reading_turns

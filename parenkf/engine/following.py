@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parenkf.engine.checking import CheckedObservations
+from parenkf.engine.observing.priors import Priors, RowStore
+from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.pipeline import Pipeline
-from parenkf.engine.priors import Priors, RowStore
 from parenkf.engine.updates import Update
 from parenkf.kernels.arrays.inflation import moments
 from parenkf.numerics.arrays import Floats

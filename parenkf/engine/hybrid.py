@@ -10,7 +10,7 @@ import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
-from parenkf.engine.priors import Priors
+from parenkf.engine.observing.priors import Priors
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.errors import InputError
 from parenkf.kernels.arrays.inflation import moments

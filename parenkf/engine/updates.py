@@ -10,7 +10,7 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.engine.blocks import Blocks
 from parenkf.engine.hybrid import Hybrid
-from parenkf.engine.network import Network
+from parenkf.engine.observing.network import Network
 from parenkf.engine.probits import Probits
 from parenkf.engine.sweep import Sweep
 from parenkf.kernels.arrays.transform import apply_transform

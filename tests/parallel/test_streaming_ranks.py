@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parenkf
-from parenkf.engine import users_operators
+from parenkf.engine.observing import users_operators
 from parenkf.engine.reading import schedule
 from parenkf.numerics.randomness import NumberedNormals
 from parenkf.storage.member_reader import MemberReader

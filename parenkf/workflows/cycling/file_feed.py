@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.diagnostics.tally import count_by_type, warn_of_unused_types
-from parenkf.engine.checking import CheckedObservations, ranks_of
 from parenkf.engine.decomposition.density import ObservingDensity, density_of, sample_rows
-from parenkf.engine.priors import Priors
+from parenkf.engine.observing.priors import Priors
+from parenkf.engine.observing.quality_control import CheckedObservations, ranks_of
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.archive import Archive, archive_observations

@@ -16,7 +16,7 @@ from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
 from parenkf.engine.core import Engine
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
-from parenkf.engine.priors import Priors
+from parenkf.engine.observing.priors import Priors
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.schedule import slab_values
 from parenkf.errors import InputError, RunError

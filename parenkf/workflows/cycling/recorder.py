@@ -8,11 +8,11 @@ import numpy as np
 from parenkf.diagnostics.innovations import sums_by_type
 from parenkf.diagnostics.scores import innovation_summary, rank_and_crps, weighted_squares
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, statistics_of
 from parenkf.engine.decomposition.writing import write_streams
-from parenkf.engine.network import Network
-from parenkf.engine.priors import Priors
+from parenkf.engine.observing.network import Network
+from parenkf.engine.observing.priors import Priors
+from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.table import Status

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from parenkf.engine.core import Engine
-from parenkf.engine.priors import Priors
+from parenkf.engine.observing.priors import Priors
 from parenkf.errors import RunError, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for

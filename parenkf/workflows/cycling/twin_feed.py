@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.decomposition.density import ObservingDensity, density_of
-from parenkf.engine.network import Network
-from parenkf.engine.priors import Priors
+from parenkf.engine.observing.network import Network
+from parenkf.engine.observing.priors import Priors
+from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.numerics.randomness import Purpose, generator_for

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Protocol
 
-from parenkf.engine.checking import CheckedObservations
 from parenkf.engine.decomposition.density import ObservingDensity
-from parenkf.engine.priors import Priors
+from parenkf.engine.observing.priors import Priors
+from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.numerics.arrays import Indices
 from parenkf.observations.correlations import Batch
 from parenkf.observations.screening import Screened

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from parenkf.config.tables import Config, Ensemble, Localization
-from parenkf.engine.row_owners import RowOwners
+from parenkf.engine.observing.row_owners import RowOwners
 from parenkf.errors import InputError, Warnings, suggestion
 from parenkf.geometry.cutoffs import reach_of
 from parenkf.geometry.grid import Grid

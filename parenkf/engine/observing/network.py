@@ -9,9 +9,9 @@ from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import embed_observations, first_at_each_place, space_of
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.remote_values import ValueRequest
-from parenkf.engine.observing import VALUES_AT_ONCE, Operator
-from parenkf.engine.own_cutoffs import CutoffField, by_observation, shrunk
-from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
+from parenkf.engine.observing.cutoffs import CutoffField, by_observation, shrunk
+from parenkf.engine.observing.operator import VALUES_AT_ONCE, Operator
+from parenkf.engine.observing.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.errors import InputError
 from parenkf.kernels.search.places import Places, even_runs
 from parenkf.kernels.search.reach import mark_precursors, mark_reaching

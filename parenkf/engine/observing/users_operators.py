@@ -12,8 +12,8 @@ from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import Derived
 from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
 from parenkf.engine.decomposition.transpose import Transpose
+from parenkf.engine.observing.row_owners import RowOwners, common_chunks
 from parenkf.engine.reading.schedule import slab_values, turns_of
-from parenkf.engine.row_owners import RowOwners, common_chunks
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.further import for_a_user

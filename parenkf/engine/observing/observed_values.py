@@ -7,7 +7,7 @@ from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import Ensemble
 from parenkf.engine.decomposition.remote_values import ValueRequest
 from parenkf.engine.decomposition.transpose import Portion, Transpose
-from parenkf.engine.network import Network
+from parenkf.engine.observing.network import Network
 from parenkf.engine.reading.schedule import deal_pieces, read_turns, slab_values
 from parenkf.kernels.arrays.packing import positions_of
 from parenkf.numerics.arrays import Floats, Indices, Integers

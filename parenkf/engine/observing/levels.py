@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.config import tables
-from parenkf.engine.row_owners import common_chunks, common_groups
+from parenkf.engine.observing.row_owners import common_chunks, common_groups
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.interpolation import Columns, Members, Where

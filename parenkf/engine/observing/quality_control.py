@@ -6,8 +6,8 @@ import numpy as np
 
 from parenkf.config.tables import Observations
 from parenkf.diagnostics.scores import rank_among_members
-from parenkf.engine.network import Network
-from parenkf.engine.priors import Priors
+from parenkf.engine.observing.network import Network
+from parenkf.engine.observing.priors import Priors
 from parenkf.methods.k_factor import moderated_error
 from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.numerics.randomness import Purpose, generator_for

@@ -8,8 +8,8 @@ import numpy as np
 
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
-from parenkf.engine.row_owners import RowOwners, common_chunks, common_groups
-from parenkf.engine.users_operators import UsersOperator
+from parenkf.engine.observing.row_owners import RowOwners, common_chunks, common_groups
+from parenkf.engine.observing.users_operators import UsersOperator
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats, Indices, offsets, ranges
 from parenkf.observations.interpolation import Interpolation, Sparse, Where

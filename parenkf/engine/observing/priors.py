@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from parenkf.engine.decomposition.remote_values import SomeRows, Values
-from parenkf.engine.network import Network
+from parenkf.engine.observing.network import Network
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices
 

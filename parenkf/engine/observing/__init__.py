@@ -1,0 +1,1 @@
+"""The observations of one analysis: their owners, H, and quality control."""
