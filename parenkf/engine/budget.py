@@ -11,7 +11,7 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.engine.decomposition.ensemble import FEW_MEMBERS, LARGE_ROW
 from parenkf.engine.reading.schedule import slab_bytes
-from parenkf.engine.stride import KEPT_MAPS
+from parenkf.engine.update.stride import KEPT_MAPS
 from parenkf.errors import RunError
 from parenkf.parallel.memory import room_for_a_rank
 from parenkf.parallel.world import World

@@ -7,7 +7,6 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
-from parenkf.engine.blocks import Blocks
 from parenkf.engine.budget import Budget
 from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.decomposition.domain import Domain, Span
@@ -15,19 +14,20 @@ from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_o
 from parenkf.engine.decomposition.partition import by_level, cut_regions, deal_in_bands, work_of
 from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
 from parenkf.engine.decomposition.transpose import tell_owners_their_mask
-from parenkf.engine.hybrid import Hybrid
-from parenkf.engine.influence import Influence
 from parenkf.engine.observing.cutoffs import read_cutoff_field
 from parenkf.engine.observing.levels import Levels
 from parenkf.engine.observing.network import Network, planes_and_columns
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations, check_innovations
-from parenkf.engine.pipeline import Pipeline
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import Inspection
-from parenkf.engine.stride import Stride
-from parenkf.engine.sweep import Effort, Sweep
-from parenkf.engine.updates import Update, blocks_for, prepare_update
+from parenkf.engine.update.blocks import Blocks
+from parenkf.engine.update.filters import Update, blocks_for, prepare_update
+from parenkf.engine.update.hybrid import Hybrid
+from parenkf.engine.update.influence import Influence
+from parenkf.engine.update.state_update import Pipeline
+from parenkf.engine.update.stride import Stride
+from parenkf.engine.update.sweep import Effort, Sweep
 from parenkf.errors import InputError
 from parenkf.methods.sampling_error import FEWEST_MEMBERS, correction_table
 from parenkf.numerics.arrays import Floats, Indices, Integers

@@ -14,7 +14,7 @@ from parenkf.engine.core import spent_by_rank
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import read_turns, slab_values, turns_of
 from parenkf.engine.review import stop_if_strict
-from parenkf.engine.sweep import Effort
+from parenkf.engine.update.sweep import Effort
 from parenkf.errors import InputError, warnings_so_far
 from parenkf.parallel.world import World
 from parenkf.state.slabs import Piece, Slab, pieces_of

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import parenkf
-from parenkf.engine import updates
+from parenkf.engine.update import filters
 
 import oracles
 from support import Globe, close, perturbations
@@ -98,7 +98,7 @@ def test_deep_columns_are_updated_by_their_maps(method, members, precision, monk
     values = generator.standard_normal(140)
     sd = generator.uniform(0.5, 2, 140)
     taper = oracles.gaspari_cohn(np.abs(at[:, None] - np.arange(45)) / 6)
-    monkeypatch.setattr(updates, "update_tiles", None)
+    monkeypatch.setattr(filters, "update_tiles", None)
     found = parenkf.analyze(
         x,
         {"x": at, "level": 0, "value": values, "error_sd": sd},

@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 import parenkf
-from parenkf.engine import stride
+from parenkf.engine.update import stride
 
 import oracles
 from support import Globe, close

@@ -31,9 +31,9 @@ def rerun_succeeds(globe, config):
 @pytest.mark.parametrize(
     ("module", "function", "action", "status"),
     [
-        ("parenkf.engine.pipeline", "Pipeline._take", "os.kill(os.getpid(), signal.SIGKILL)", 9),
+        ("parenkf.engine.update.state_update", "Pipeline._take", "os.kill(os.getpid(), signal.SIGKILL)", 9),
         ("parenkf.storage.member_writer", "_store", "os.kill(os.getpid(), signal.SIGKILL)", 9),
-        ("parenkf.engine.sweep", "finish_block", "1 / 0", 1),
+        ("parenkf.engine.update.sweep", "finish_block", "1 / 0", 1),
     ],
 )
 def test_a_rank_that_dies(globe, tmp_path, module, function, action, status):
@@ -46,7 +46,7 @@ def test_a_rank_that_dies(globe, tmp_path, module, function, action, status):
 def test_a_full_disk(globe, tmp_path):
     config = globe.write(tmp_path)
     limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))"
-    script = SABOTAGE.format(module="parenkf.engine.pipeline", function="Pipeline._run_span", action=limit)
+    script = SABOTAGE.format(module="parenkf.engine.update.state_update", function="Pipeline._run_span", action=limit)
     (tmp_path / "sitecustomize.py").write_text(script)
     said = run("analyze", config, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=1)
     assert said.count("parenkf: error: cannot") == 1 and "Traceback" not in said

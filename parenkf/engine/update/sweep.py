@@ -10,11 +10,11 @@ import numpy as np
 
 from parenkf.config.tables import Filter
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.blocks import Blocks, ObservationBlock, RowExchange
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.observing.row_owners import Subscription
-from parenkf.engine.probits import Probits
+from parenkf.engine.update.blocks import Blocks, ObservationBlock, RowExchange
+from parenkf.engine.update.probits import Probits
 from parenkf.kernels.serial.backlog import catch_up, full_tiles, new_backlog
 from parenkf.kernels.serial.block import Block, Finished, finish_block
 from parenkf.kernels.serial.from_equations import finish_steps

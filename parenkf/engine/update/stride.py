@@ -11,7 +11,7 @@ import numpy as np
 
 from parenkf.engine.decomposition.density import space_of
 from parenkf.engine.decomposition.domain import Domain
-from parenkf.engine.updates import Update
+from parenkf.engine.update.filters import Update
 from parenkf.geometry.grid import Grid, nowhere
 from parenkf.geometry.nodes import TILE_NODES, nodes_of
 from parenkf.kernels.search.places import Places, Tiles, tiles_of

@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.blocks import Blocks
-from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.observing.network import Network
-from parenkf.engine.probits import Probits
-from parenkf.engine.sweep import Sweep
+from parenkf.engine.update.blocks import Blocks
+from parenkf.engine.update.hybrid import Hybrid
+from parenkf.engine.update.probits import Probits
+from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.transform import apply_transform
 from parenkf.kernels.local.from_equations import update_locally
 from parenkf.kernels.local.information import Observed

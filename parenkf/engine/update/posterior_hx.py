@@ -4,8 +4,8 @@ import numpy as np
 
 from parenkf.engine.observing.priors import Priors, RowStore
 from parenkf.engine.observing.quality_control import CheckedObservations
-from parenkf.engine.pipeline import Pipeline
-from parenkf.engine.updates import Update
+from parenkf.engine.update.filters import Update
+from parenkf.engine.update.state_update import Pipeline
 from parenkf.kernels.arrays.inflation import moments
 from parenkf.numerics.arrays import Floats
 

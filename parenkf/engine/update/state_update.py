@@ -6,13 +6,13 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.bounds import Bounds
 from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble
-from parenkf.engine.hybrid import Hybrid
 from parenkf.engine.reading.schedule import Buffer
-from parenkf.engine.sweep import Effort
-from parenkf.engine.updates import Update
+from parenkf.engine.update.bounds import Bounds
+from parenkf.engine.update.filters import Update
+from parenkf.engine.update.hybrid import Hybrid
+from parenkf.engine.update.sweep import Effort
 from parenkf.errors import OVERFLOW_ADVICE, RunError
 from parenkf.kernels.arrays.inflation import inflate, moments, relax_to_perturbations, relax_to_spread
 from parenkf.kernels.arrays.packing import reorder

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from parenkf.engine.decomposition.domain import Span
-from parenkf.engine.hybrid import Hybrid
-from parenkf.engine.sweep import Sweep
-from parenkf.engine.updates import by_method, independent, local_update, plain_update, with_static
+from parenkf.engine.update.filters import by_method, independent, local_update, plain_update, with_static
+from parenkf.engine.update.hybrid import Hybrid
+from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.inflation import moments
 from parenkf.methods.registry import LOCAL_SQUARE_ROOT
 from parenkf.numerics.arrays import Floats

@@ -1,0 +1,1 @@
+"""From rows H·x′ to the update of the state."""
