@@ -7,19 +7,19 @@ from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import Budget, JobSize, stored_values
-from parenkf.engine.core import Engine, check_ensemble_size, spent_by_rank
 from parenkf.engine.decomposition.density import density_of
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.engine import Engine, check_ensemble_size, spent_by_rank
+from parenkf.engine.memory import Budget, JobSize, stored_values
 from parenkf.engine.observing.observed_values import ObservedValues
 from parenkf.engine.observing.quality_control import by_table_row, ranks_of
 from parenkf.engine.other_states import OtherStates
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
-from parenkf.engine.review import review_observations, stop_if_strict, unreached_variables, warn_of_unreached
 from parenkf.engine.update.increments import Increments
 from parenkf.engine.update.posterior_hx import FollowedRows
+from parenkf.engine.warnings import review_observations, stop_if_strict, unreached_variables, warn_of_unreached
 from parenkf.errors import warnings_so_far
 from parenkf.numerics.arrays import Array, Floats, Integers
 from parenkf.observations.correlations import Batch

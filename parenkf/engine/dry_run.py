@@ -4,10 +4,10 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
-from parenkf.engine.core import Engine
 from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.decomposition.ensemble import Stored
+from parenkf.engine.engine import Engine
+from parenkf.engine.memory import MIB, Budget, JobSize, stored_values
 from parenkf.engine.observing.network import Network
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
@@ -15,7 +15,7 @@ from parenkf.engine.other_states import OtherStates
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import reading_turns
-from parenkf.engine.review import review_observations, unreached_variables, warn_of_unreached
+from parenkf.engine.warnings import review_observations, unreached_variables, warn_of_unreached
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Status

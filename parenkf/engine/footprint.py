@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.budget import MIB, START_UP, JobSize, bytes_a_value, imbalance_for, own_bytes, shared_bytes
 from parenkf.engine.decomposition.density import ObservingDensity, sample_rows
 from parenkf.engine.decomposition.partition import cut_regions, deal, work_of
+from parenkf.engine.memory import MIB, START_UP, JobSize, bytes_a_value, imbalance_for, own_bytes, shared_bytes
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.kernels.search.reach import mark_reaching
 from parenkf.kernels.search.tree import ball_tree

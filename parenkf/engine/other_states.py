@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from parenkf.engine.core import Engine
+from parenkf.engine.engine import Engine
 from parenkf.storage.sources import Source
 
 

@@ -7,15 +7,15 @@ from pathlib import Path
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.tally import Tally
-from parenkf.engine.budget import MIB, JobSize, stored_values
-from parenkf.engine.core import check_ensemble_size
 from parenkf.engine.decomposition.density import density_of
 from parenkf.engine.dry_run import DryRun
+from parenkf.engine.engine import check_ensemble_size
 from parenkf.engine.footprint import Footprint
+from parenkf.engine.memory import MIB, JobSize, stored_values
 from parenkf.engine.reading.land_mask import Survey, survey_first_member
 from parenkf.engine.reading.member_checks import inspect_members
 from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
-from parenkf.engine.review import stop_if_strict
+from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError, warnings_so_far
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.parallel.world import World

@@ -8,10 +8,10 @@ from typing import Any
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress, Stopwatch
-from parenkf.engine.core import spent_by_rank
 from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.decomposition.writing import Stream, write_streams
-from parenkf.engine.review import stop_if_strict
+from parenkf.engine.engine import spent_by_rank
+from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.parallel.world import World
 from parenkf.storage.checkpoint import checkpoint_folders

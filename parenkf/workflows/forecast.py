@@ -10,11 +10,11 @@ import numpy as np
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.core import spent_by_rank
+from parenkf.engine.engine import spent_by_rank
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import read_turns, slab_values, turns_of
-from parenkf.engine.review import stop_if_strict
 from parenkf.engine.update.sweep import Effort
+from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError, warnings_so_far
 from parenkf.parallel.world import World
 from parenkf.state.slabs import Piece, Slab, pieces_of

@@ -10,10 +10,10 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.core import Engine
+from parenkf.engine.engine import Engine
 from parenkf.engine.other_states import OtherStates
 from parenkf.engine.reading.land_mask import survey_first_member
-from parenkf.engine.review import stop_if_strict
+from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError
 from parenkf.models.run_folder import Template
 from parenkf.observations.correlations import Batch

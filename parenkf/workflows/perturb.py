@@ -7,11 +7,11 @@ from typing import Any
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import MOST_MEMBERS, Config, Filter
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import Budget, JobSize, stored_values
-from parenkf.engine.core import Engine
 from parenkf.engine.decomposition.density import density_of
 from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.decomposition.writing import write_streams
+from parenkf.engine.engine import Engine
+from parenkf.engine.memory import Budget, JobSize, stored_values
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.errors import InputError, warnings_so_far
 from parenkf.models.noise import Draws, Noise

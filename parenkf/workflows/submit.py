@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from parenkf.config.tables import Config
-from parenkf.engine.review import stop_if_strict
+from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError, RunError
 from parenkf.parallel.world import World
 from parenkf.storage.output_folder import SUMMARY, OutputFolder

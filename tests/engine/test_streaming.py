@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import parenkf
-from parenkf.engine import budget
+from parenkf.engine import memory
 from parenkf.engine.decomposition import ensemble
 from parenkf.engine.reading import schedule
 from parenkf.geometry.grid import Unplaced
@@ -102,12 +102,12 @@ def test_an_ensemble_larger_than_memory(tmp_path, monkeypatch, changes, in_bands
 def test_too_little_memory_brings_bands_unasked_and_far_too_little_a_refusal(tmp_path, monkeypatch):
     basin = Basin(rows=40)
     expected, _ = analysed(basin, tmp_path)
-    monkeypatch.setattr(budget, "_SMALLEST_BAND", 1 << 17)
-    monkeypatch.setattr(budget, "own_bytes", lambda *_: 1 << 20)
-    monkeypatch.setattr(budget, "room_for_a_rank", lambda _: 1.4 * 2**20)
+    monkeypatch.setattr(memory, "_SMALLEST_BAND", 1 << 17)
+    monkeypatch.setattr(memory, "own_bytes", lambda *_: 1 << 20)
+    monkeypatch.setattr(memory, "room_for_a_rank", lambda _: 1.4 * 2**20)
     found, summary = analysed(basin, tmp_path)
     assert summary["bands"] > 1 and np.array_equal(found, expected, equal_nan=True)
-    monkeypatch.setattr(budget, "room_for_a_rank", lambda _: 1 << 20)
+    monkeypatch.setattr(memory, "room_for_a_rank", lambda _: 1 << 20)
     with pytest.raises(parenkf.RunError, match="only 1 MiB are free"):
         analysed(basin, tmp_path)
 

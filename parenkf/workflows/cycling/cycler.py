@@ -6,16 +6,16 @@ import numpy as np
 
 from parenkf.diagnostics.innovations import warn_of_huge_innovations
 from parenkf.diagnostics.timing import Progress, Stopwatch
-from parenkf.engine.budget import Budget, JobSize, stored_values
-from parenkf.engine.core import Engine, check_ensemble_size
 from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.decomposition.transpose import Transpose
+from parenkf.engine.engine import Engine, check_ensemble_size
+from parenkf.engine.memory import Budget, JobSize, stored_values
 from parenkf.engine.observing.network import Network
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations, by_table_row
 from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
-from parenkf.engine.review import unreached_variables, warn_of_unreached
 from parenkf.engine.update.posterior_hx import FollowedRows
+from parenkf.engine.warnings import unreached_variables, warn_of_unreached
 from parenkf.errors import MOST_WARNINGS, InputError, warnings_so_far
 from parenkf.numerics.arrays import Floats, Integers
 from parenkf.storage.checkpoint import Checkpoint

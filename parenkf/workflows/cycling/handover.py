@@ -12,10 +12,10 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.budget import MIB, Budget, JobSize, stored_values
-from parenkf.engine.core import Engine
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
+from parenkf.engine.engine import Engine
+from parenkf.engine.memory import MIB, Budget, JobSize, stored_values
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.schedule import slab_values

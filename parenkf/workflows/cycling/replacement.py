@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from parenkf.engine.core import Engine
+from parenkf.engine.engine import Engine
 from parenkf.engine.observing.priors import Priors
 from parenkf.errors import RunError, warn
 from parenkf.numerics.arrays import Floats

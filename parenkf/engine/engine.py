@@ -7,13 +7,13 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
-from parenkf.engine.budget import Budget
 from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.decomposition.domain import Domain, Span
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.decomposition.partition import by_level, cut_regions, deal_in_bands, work_of
 from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
 from parenkf.engine.decomposition.transpose import tell_owners_their_mask
+from parenkf.engine.memory import Budget
 from parenkf.engine.observing.cutoffs import read_cutoff_field
 from parenkf.engine.observing.levels import Levels
 from parenkf.engine.observing.network import Network, planes_and_columns

@@ -5,7 +5,7 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.diagnostics.innovations import warn_of_huge_innovations
 from parenkf.diagnostics.tally import count_by_type, warn_of_unused_types
-from parenkf.engine.core import Engine
+from parenkf.engine.engine import Engine
 from parenkf.engine.observing.network import Network
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.errors import listing, refuse_if_warned, warn
