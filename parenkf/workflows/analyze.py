@@ -16,14 +16,14 @@ from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
 from parenkf.storage.member_writer import copies_in, copying_meanwhile
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.open_inputs import (
+from parenkf.workflows.files.open_inputs import (
     open_other_states,
     output_folder,
     planned_by_analysis,
     read_inflation,
     read_observations,
 )
-from parenkf.workflows.write_results import FieldOutput, IncrementOutput, MemberOutput, influence_file
+from parenkf.workflows.files.write_results import FieldOutput, IncrementOutput, MemberOutput, influence_file
 
 
 def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:

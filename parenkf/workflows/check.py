@@ -26,7 +26,7 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
-from parenkf.workflows.open_inputs import (
+from parenkf.workflows.files.open_inputs import (
     input_paths,
     open_other_states,
     planned_by_analysis,

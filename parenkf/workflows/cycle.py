@@ -23,8 +23,8 @@ from parenkf.workflows.cycling.checkpointing import Schedule, check_settings, la
 from parenkf.workflows.cycling.cycler import Cycler
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.file_feed import FileFeed
-from parenkf.workflows.open_inputs import output_folder, planned_results
-from parenkf.workflows.write_results import MemberOutput
+from parenkf.workflows.files.open_inputs import output_folder, planned_results
+from parenkf.workflows.files.write_results import MemberOutput
 
 
 def _new_files(cycler: Cycler, rows: range, paths: list[Path]) -> list[Stream]:

@@ -18,7 +18,7 @@ from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.feeds import feed_for
 from parenkf.workflows.cycling.handover import forecast_path
-from parenkf.workflows.open_inputs import input_paths
+from parenkf.workflows.files.open_inputs import input_paths
 
 
 class Site(NamedTuple):

@@ -9,7 +9,7 @@ from parenkf.observations.readers import in_parts
 from parenkf.observations.table import NUMBERS, Status
 from parenkf.parallel.world import World
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.open_inputs import read_observations
+from parenkf.workflows.files.open_inputs import read_observations
 
 from support import Globe
 

@@ -32,7 +32,7 @@ from parenkf.workflows.cycling.replacement import replace_members
 from parenkf.workflows.cycling.start import start_ensemble
 from parenkf.workflows.cycling.twin_feed import observation_errors
 from parenkf.workflows.cycling.window import Window
-from parenkf.workflows.open_inputs import open_control, open_static, read_inflation
+from parenkf.workflows.files.open_inputs import open_control, open_static, read_inflation
 
 
 class Cycler:

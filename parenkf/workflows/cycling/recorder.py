@@ -21,7 +21,7 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.history import History
-from parenkf.workflows.write_results import FieldOutput, influence_file
+from parenkf.workflows.files.write_results import FieldOutput, influence_file
 
 _DRAWS = 1 << 16
 _FLOAT = np.dtype(float)
