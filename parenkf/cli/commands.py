@@ -41,9 +41,9 @@ def analyze(options: Namespace, world: World) -> None:
 
 def forecast(options: Namespace, world: World) -> None:
     """Advance all members, one of them, or one task of a submitted cycle."""
-    from parenkf.workflows.cycling.experiment import Experiment
     from parenkf.workflows.cycling.handover import run_task
     from parenkf.workflows.forecast import forecast_all, forecast_one
+    from parenkf.workflows.forecasting.experiment import Experiment
 
     config = _config(options, world)
     clock = Stopwatch(_progress(world))

@@ -25,10 +25,10 @@ from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.watch import Watch
-from parenkf.workflows.cycling.experiment import Experiment
-from parenkf.workflows.cycling.forecaster import Forecaster, Round, rows_in
 from parenkf.workflows.files.open_inputs import input_paths, output_folder, planned_results
 from parenkf.workflows.files.write_results import warn_of_repacking
+from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.forecasting.forecaster import Forecaster, Round, rows_in
 
 
 def _read_round(experiment: Experiment, round_: Round, slabs: list[Slab], store: Store) -> None:

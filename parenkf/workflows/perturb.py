@@ -22,9 +22,9 @@ from parenkf.parallel.world import World
 from parenkf.storage.member_writer import copies_in
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.cycling.start import load_draws
 from parenkf.workflows.files.open_inputs import output_folder, planned_results
 from parenkf.workflows.files.write_results import FieldOutput, MemberOutput
+from parenkf.workflows.forecasting.start import load_draws
 
 
 def _engine_for(source: FileSource, config: Config, members: int, clock: Stopwatch) -> Engine:

@@ -156,7 +156,7 @@ def test_a_cycle_with_its_members_and_observations_on_disk(tmp_path, monkeypatch
     assert fates[5] == "outside_window" and fates[300:303] == ["duplicate"] * 3 and fates.count("assimilated") > 50
     monkeypatch.setattr(archive, "MOST_IN_MEMORY", 10)
     monkeypatch.setattr(file_feed, "SCREENED_AT_ONCE", 100)
-    monkeypatch.setattr("parenkf.workflows.cycling.forecaster.ROUND_BYTES", 1)
+    monkeypatch.setattr("parenkf.workflows.forecasting.forecaster.ROUND_BYTES", 1)
     monkeypatch.setattr(schedule, "SLAB_BYTES", (3000, 3000))
     found, same_fates = outcome(ensemble=settings["ensemble"] | {"memory_mb": 0.05})
     assert same_fates == fates and np.array_equal(found, expected, equal_nan=True)

@@ -26,7 +26,7 @@ from parenkf.storage.checkpoint import Checkpoint, Damage, checkpoint_folders
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import PlainSource
-from parenkf.workflows.cycling.experiment import Experiment
+from parenkf.workflows.forecasting.experiment import Experiment
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _SHORTEST_SECONDS = 2.0

@@ -11,7 +11,7 @@ from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Variable
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.netcdf import write_variables
-from parenkf.workflows.cycling.experiment import Experiment
+from parenkf.workflows.forecasting.experiment import Experiment
 
 PHASES = ("forecast", "transpose", "sweep", "update", "diagnose", "checkpoint")
 _STATE = ("forecast_rmse", "forecast_spread", "analysis_rmse", "analysis_spread", "smoothed_rmse", "smoothed_spread")

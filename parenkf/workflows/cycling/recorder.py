@@ -19,9 +19,9 @@ from parenkf.observations.table import Status
 from parenkf.parallel.sums import ExactSums
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.results import FieldFile
-from parenkf.workflows.cycling.experiment import Experiment
 from parenkf.workflows.cycling.history import History
 from parenkf.workflows.files.write_results import FieldOutput, influence_file
+from parenkf.workflows.forecasting.experiment import Experiment
 
 _DRAWS = 1 << 16
 _FLOAT = np.dtype(float)

@@ -15,8 +15,8 @@ from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.storage.flat import WholeMembers
 from parenkf.storage.sources import PlainSource, Source
-from parenkf.workflows.cycling.experiment import Experiment
-from parenkf.workflows.cycling.forecaster import MemberTransfer
+from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.forecasting.forecaster import MemberTransfer
 
 _CLOSE = 0.001**0.5
 

@@ -9,7 +9,7 @@ from parenkf.engine.observing.priors import Priors
 from parenkf.errors import RunError, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for
-from parenkf.workflows.cycling.experiment import Experiment
+from parenkf.workflows.forecasting.experiment import Experiment
 
 
 def _combine(by_member: Floats, row: int, survivors: list[int], weights: Floats) -> None:

@@ -13,7 +13,7 @@ from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.state.slabs import cut_in_flat_order, pieces_of
 from parenkf.storage.flat import FlatFile, Store, WholeMembers
 from parenkf.storage.scratch import Scratch
-from parenkf.workflows.cycling.experiment import Experiment
+from parenkf.workflows.forecasting.experiment import Experiment
 
 ROUND_BYTES = 8 << 20  # of whole members that a group has at once, unless one member is larger
 

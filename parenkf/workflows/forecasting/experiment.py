@@ -24,7 +24,7 @@ from parenkf.state.catalog import Catalog
 from parenkf.state.dates import read_times
 from parenkf.state.inference import infer_schema
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.cycling.timeline import timeline_of
+from parenkf.workflows.forecasting.timeline import timeline_of
 
 _BUILT_IN: dict[str, type[Lorenz96] | type[HeldSuarez]] = {"lorenz96": Lorenz96, "held-suarez": HeldSuarez}
 

@@ -1,0 +1,1 @@
+"""The model, its members, and the groups of ranks that advance them."""
