@@ -24,7 +24,6 @@ from parenkf.state.fields import Field, Schema
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.cycling.feeds import feed_for
 from parenkf.workflows.files.open_inputs import (
     input_paths,
     open_other_states,
@@ -34,6 +33,7 @@ from parenkf.workflows.files.open_inputs import (
     read_observations,
 )
 from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.windows.feeds import feed_for
 
 _MOST_LINES = 60
 

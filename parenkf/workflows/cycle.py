@@ -21,10 +21,10 @@ from parenkf.storage.output_folder import ONGOING, SUMMARY, OutputFolder
 from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.checkpointing import Schedule, check_settings, latest_whole, set_aside
 from parenkf.workflows.cycling.cycler import Cycler
-from parenkf.workflows.cycling.file_feed import FileFeed
 from parenkf.workflows.files.open_inputs import output_folder, planned_results
 from parenkf.workflows.files.write_results import MemberOutput
 from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.windows.file_feed import FileFeed
 
 
 def _new_files(cycler: Cycler, rows: range, paths: list[Path]) -> list[Stream]:

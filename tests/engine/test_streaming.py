@@ -19,7 +19,7 @@ from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import cut
 from parenkf.storage import member_writer
-from parenkf.workflows.cycling import file_feed
+from parenkf.workflows.windows import file_feed
 
 import oracles
 from support import Basin, analyze_in, close, members_in, read, statuses, write_csv, write_netcdf

@@ -21,18 +21,18 @@ from parenkf.numerics.arrays import Floats, Integers
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.workflows.cycling import checkpointing
-from parenkf.workflows.cycling.feeds import feed_for
-from parenkf.workflows.cycling.file_feed import FileFeed
 from parenkf.workflows.cycling.handover import take_forecasts
 from parenkf.workflows.cycling.history import PHASES
 from parenkf.workflows.cycling.recorder import Recorder
-from parenkf.workflows.cycling.twin_feed import observation_errors
-from parenkf.workflows.cycling.window import Window
 from parenkf.workflows.files.open_inputs import open_control, open_static, read_inflation
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.forecaster import Forecaster, MemberTransfer, rows_in
 from parenkf.workflows.forecasting.replacement import replace_members
 from parenkf.workflows.forecasting.start import start_ensemble
+from parenkf.workflows.windows.feeds import feed_for
+from parenkf.workflows.windows.file_feed import FileFeed
+from parenkf.workflows.windows.twin_feed import observation_errors
+from parenkf.workflows.windows.window import Window
 
 
 class Cycler:

@@ -36,10 +36,10 @@ from parenkf.storage.flat import NewFlatFile, Store, WholeMembers, copy_pieces
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.sources import PlainSource
 from parenkf.workflows.cycling.checkpointing import check_settings, survey_checkpoint
-from parenkf.workflows.cycling.feeds import feed_for
-from parenkf.workflows.cycling.window import Feed, Window
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.forecaster import ROUND_BYTES, Forecaster, MemberTransfer
+from parenkf.workflows.windows.feeds import feed_for
+from parenkf.workflows.windows.window import Feed, Window
 
 
 def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:

@@ -1,9 +1,9 @@
 """Where a run's observations come from."""
 
-from parenkf.workflows.cycling.file_feed import FileFeed
-from parenkf.workflows.cycling.twin_feed import TwinFeed
-from parenkf.workflows.cycling.window import Feed
 from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.windows.file_feed import FileFeed
+from parenkf.workflows.windows.twin_feed import TwinFeed
+from parenkf.workflows.windows.window import Feed
 
 
 def feed_for(experiment: Experiment) -> Feed:

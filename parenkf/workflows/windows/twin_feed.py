@@ -21,8 +21,8 @@ from parenkf.parallel.sharing import made_once
 from parenkf.state.slabs import Piece, cut_in_flat_order
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.sources import mask_missing
-from parenkf.workflows.cycling.window import Window
 from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.windows.window import Window
 
 
 def _every_point(experiment: Experiment, names: list[str]) -> Table:

@@ -22,8 +22,8 @@ from parenkf.observations.writing import write_observations
 from parenkf.parallel.sharing import made_once
 from parenkf.state.dates import read_times
 from parenkf.storage.checkpoint import Checkpoint
-from parenkf.workflows.cycling.window import Window
 from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.windows.window import Window
 
 SCREENED_AT_ONCE = 1 << 17  # observations, or one cycle's if those are more
 _SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119

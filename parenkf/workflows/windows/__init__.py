@@ -1,0 +1,1 @@
+"""The observations of each cycle, from files or from a twin's truth."""
