@@ -41,7 +41,7 @@ def analyze(options: Namespace, world: World) -> None:
 
 def forecast(options: Namespace, world: World) -> None:
     """Advance all members, one of them, or one task of a submitted cycle."""
-    from parenkf.workflows.cycling.handover import run_task
+    from parenkf.workflows.cycling.forecast_jobs import run_task
     from parenkf.workflows.forecast import forecast_all, forecast_one
     from parenkf.workflows.forecasting.experiment import Experiment
 

@@ -15,7 +15,7 @@ from parenkf.errors import InputError, RunError
 from parenkf.parallel.world import World
 from parenkf.storage.output_folder import SUMMARY, OutputFolder
 from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole
-from parenkf.workflows.cycling.handover import forecast_path
+from parenkf.workflows.cycling.forecast_jobs import forecast_path
 from parenkf.workflows.files.open_inputs import input_paths
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.windows.feeds import feed_for

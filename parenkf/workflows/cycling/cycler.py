@@ -21,7 +21,7 @@ from parenkf.numerics.arrays import Floats, Integers
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.workflows.cycling import checkpointing
-from parenkf.workflows.cycling.handover import take_forecasts
+from parenkf.workflows.cycling.forecast_jobs import take_forecasts
 from parenkf.workflows.cycling.history import PHASES
 from parenkf.workflows.cycling.recorder import Recorder
 from parenkf.workflows.files.open_inputs import open_control, open_static, read_inflation
