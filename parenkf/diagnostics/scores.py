@@ -12,7 +12,7 @@ from parenkf.parallel.world import World
 
 @kernel
 def rank_and_crps(
-    store: Floats, slot: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
+    store: Floats, index: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
 ) -> Floats:
     """(rows, 2) for rows of deviations, from each observation's `miss` of the mean and its error.
 
@@ -20,13 +20,13 @@ def rank_and_crps(
     The continuous ranked probability score is that of the same members, in units of the error.
     """
     members = store.shape[1]
-    found = np.zeros((len(slot), 2))
+    found = np.zeros((len(index), 2))
     x = np.empty(members)
-    for i in range(len(slot)):
+    for i in range(len(index)):
         j = number[i]
         apart = 0.0
         for k in range(members):
-            x[k] = (store[slot[i], k] - miss[i]) / error_sd[i] + draws[j % (len(draws) - members) + k]
+            x[k] = (store[index[i], k] - miss[i]) / error_sd[i] + draws[j % (len(draws) - members) + k]
             found[i, 0] += x[k] < 0
             found[i, 1] += abs(x[k]) / members
         for k in range(members):
@@ -40,16 +40,16 @@ def rank_and_crps(
 
 @kernel
 def rank_among_members(
-    store: Floats, slot: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
+    store: Floats, index: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
 ) -> Floats:
     """The ranks of `rank_and_crps` alone, in time linear in the members; NaN where there is no `miss`."""
     members = store.shape[1]
-    ranks = np.empty(len(slot), np.float32)
-    for i in range(len(slot)):
+    ranks = np.empty(len(index), np.float32)
+    for i in range(len(index)):
         first = number[i] % (len(draws) - members)
         below = 0
         for k in range(members):
-            below += store[slot[i], k] + error_sd[i] * draws[first + k] < miss[i]
+            below += store[index[i], k] + error_sd[i] * draws[first + k] < miss[i]
         ranks[i] = np.nan if math.isnan(miss[i]) else below
     return ranks
 

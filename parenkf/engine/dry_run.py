@@ -84,7 +84,7 @@ class DryRun:
         self.read_members(priors)
         if centre is not None:
             with np.errstate(invalid="ignore"):
-                priors.rows.store[priors.rows.slot] += np.nan_to_num(
+                priors.rows.store[priors.rows.index] += np.nan_to_num(
                     centre - priors.rows.moments()[0], posinf=0, neginf=0
                 )[:, None]
         checked = self.engine.check(priors, simultaneous=self._count == len(self.source) and not background)

@@ -197,7 +197,7 @@ class Engine:
         """The factors that the rows, and the stencils' points, still need to be those of the inflated members."""
         network = priors.network
         uniform = self.config.inflation.prior
-        factor = np.full(len(priors.rows.slot), uniform)
+        factor = np.full(len(priors.rows.index), uniform)
         varies = self.pipeline.damp()
         if not varies and (uniform == 1 or network.operator.is_linear or not simultaneous):
             return factor, uniform
@@ -220,7 +220,7 @@ class Engine:
         self.clock.enter("sweep")
         mean, spread = priors.rows.moments()
         if self.config.filter.scheme.probits:
-            as_read = np.nan_to_num(priors.rows.store[priors.rows.slot], posinf=0.0, neginf=0.0)
+            as_read = np.nan_to_num(priors.rows.store[priors.rows.index], posinf=0.0, neginf=0.0)
             deviations = as_read - np.nan_to_num(mean, posinf=0.0, neginf=0.0)[:, None]
             priors.members_as_read = as_read + (factor - 1)[:, None] * deviations
         priors.centre(mean, factor, stencil_factor)

@@ -60,7 +60,7 @@ def _is_within_reach(engine: Engine, network: Network, numbers: Indices, field: 
     domain = engine.domain
     places = network.observations.everywhere
     own = domain.own[domain.schema.grid_number(field)]
-    xyz = domain.xyz[own.slot[domain.wet(field)[own.rising]]]
+    xyz = domain.xyz[own.local_column[domain.wet(field)[own.rising]]]
     if not len(xyz) or not len(numbers):
         return False
     for number in numbers[:: len(numbers) // _TRIED_FIRST + 1]:

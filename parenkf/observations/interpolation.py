@@ -32,8 +32,8 @@ class Where(NamedTuple):
 class Members(Protocol):
     """Some rows of the ensemble, or of what is derived from it."""
 
-    def at(self, plane: Indices, slot: Indices, repeats: int) -> Floats:
-        """(rows, slots times repeats): this rank's values there, and on the next few planes; NaN for land."""
+    def at(self, plane: Indices, local_column: Indices, repeats: int) -> Floats:
+        """(rows, local columns times repeats): this rank's values there, and on the next few planes; NaN for land."""
 
 
 class Request(Protocol):

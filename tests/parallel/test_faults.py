@@ -82,7 +82,8 @@ def test_ranks_that_compile_and_ranks_that_load_agree_to_the_bit(globe, tmp_path
     "damage", [lambda stored: stored[: len(stored) // 2], lambda stored: stored[:-900] + bytes(900)]
 )
 def test_a_damaged_kernel_is_compiled_anew(tmp_path, damage):
-    code = "import numpy as np; from parenkf.kernels.arrays.coding import overlay as f; f(np.ones(2), x := np.zeros(2)); print(x)"
+    code = "import numpy as np; from parenkf.kernels.arrays.coding import overlay; "
+    code += "overlay(np.ones(2), x := np.zeros(2)); print(x)"
     command = [sys.executable, "-c", code]
     env = os.environ | {"PARENKF_CACHE": str(tmp_path)}
     subprocess.run(command, env=env, check=True)

@@ -30,7 +30,7 @@ class Span(NamedTuple):
     elements: slice
     order: Indices
     plane: Indices
-    places: Places  # `point` is the slot; levels are filled in later
+    places: Places  # `point` is the local column; levels are filled in later
     tiles: Tiles
 
 
@@ -47,7 +47,7 @@ class OwnColumns(NamedTuple):
     """A rank's columns of one grid."""
 
     rising: Indices
-    slot: Indices  # of each of those
+    local_column: Indices  # of each of those
     span_word: Indices  # each span's first word; then that of the columns with only auxiliary values; then the end
 
 
@@ -90,9 +90,9 @@ class Domain:
         self.owner = collect(world, len(survey.depth), columns, ranks, blank=-1)
         self._patch_elements = offsets(survey.depth[columns])[self._patch_start]
         self._cut_spans(band[region], int(band.max()) + 1, span_elements)
-        self._give_slots(columns)
+        self._give_local_columns(columns)
         self.xyz = np.full((len(self.packing.column), 3), np.nan)
-        self.xyz[self._slots] = regions.xyz[columns]
+        self.xyz[self._local_columns] = regions.xyz[columns]
 
         fields = list(schema.by_name.values())
         self.plane_kind = np.repeat(np.arange(len(fields), dtype=np.int32), np.diff(schema.first_plane))
@@ -112,25 +112,27 @@ class Domain:
         self._band_span = np.searchsorted(self._span_patch, band_patch)
         self.span_start = before[self._span_patch]
 
-    def _give_slots(self, columns: Indices) -> None:
+    def _give_local_columns(self, columns: Indices) -> None:
         """Grid after grid, and span after span, each from a new word."""
         schema = self.schema
         bounds = np.append(self._patch_start[self._span_patch], len(columns))
-        self._slots = np.empty(len(columns), np.int32)
+        self._local_columns = np.empty(len(columns), np.int32)
         self.own = []
         words = 0
         for first, end in zip(schema.first_column, schema.first_column[1:], strict=False):
             here = np.flatnonzero((columns >= first) & (columns < end))
             before = np.searchsorted(here, bounds)
             span_word = words + offsets(-(-np.diff(before) // WORD))
-            self._slots[here] = np.arange(len(here)) + np.repeat(WORD * span_word[:-1] - before[:-1], np.diff(before))
+            self._local_columns[here] = np.arange(len(here)) + np.repeat(
+                WORD * span_word[:-1] - before[:-1], np.diff(before)
+            )
             here = here[np.argsort(columns[here])]
-            self.own.append(OwnColumns((columns[here] - first).astype(np.int32), self._slots[here], span_word))
+            self.own.append(OwnColumns((columns[here] - first).astype(np.int32), self._local_columns[here], span_word))
             words = int(span_word[-1])
         column, self._rising_place = np.full((2, words * WORD), -1, np.int32)
         for own in self.own:
-            column[own.slot] = own.rising
-            self._rising_place[own.slot] = np.arange(len(own.slot))
+            column[own.local_column] = own.rising
+            self._rising_place[own.local_column] = np.arange(len(own.local_column))
         by_word = column.reshape(words, WORD)
         extent = np.column_stack([np.where(by_word < 0, by_word[:, :1], by_word).min(1), by_word.max(1)])
         ranges = [self.own[schema.grid_number(field)].span_word[[0, -1]] for field in schema.by_name.values()]
@@ -201,18 +203,18 @@ class Domain:
         start = self._patch_elements[first : last + 1]
         origin = int(start[0])
         end = int(start[-1])
-        order, slot, plane = list_patches(
+        order, local_column, plane = list_patches(
             self.packing,
-            self._slots,
+            self._local_columns,
             self._patch_start[first : last + 1],
             self._planes_by_height,
             self._by_level,
             origin,
             end - origin,
         )
-        places = Places(self.xyz, slot, np.full(len(slot), np.nan), self.plane_kind[plane])
+        places = Places(self.xyz, local_column, np.full(len(local_column), np.nan), self.plane_kind[plane])
         tile_start = start - origin if self._whole_patches else cut_tiles(start - origin, self._by_level)
-        return Span(slice(origin, end), order, plane, places, tiles_of(self.xyz, slot, tile_start, self.period))
+        return Span(slice(origin, end), order, plane, places, tiles_of(self.xyz, local_column, tile_start, self.period))
 
     def spans(self, band: Band) -> Iterator[Span]:
         """This rank's elements in a band, some whole columns at a time."""

@@ -150,9 +150,9 @@ class Derived:
         self.compute = compute
         self.dtype = dtype
 
-    def at(self, rows: range, plane: Indices, slot: Indices, repeats: int) -> Floats:
+    def at(self, rows: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
         """As `Members.at`, for some `rows`."""
-        positions = positions_of(self.ensemble.domain.packing, plane, slot, repeats)
+        positions = positions_of(self.ensemble.domain.packing, plane, local_column, repeats)
         return np.asarray(self.compute(rows, positions), self.dtype)
 
     def fill(self, portion: Portion) -> None:

@@ -14,7 +14,7 @@ from parenkf.state.fields import Field
 class Values(Protocol):
     """Rows of values on this rank's domain."""
 
-    def at(self, rows: range, plane: Indices, slot: Indices, repeats: int) -> Floats:
+    def at(self, rows: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
         """As `Members.at`."""
 
 
@@ -24,13 +24,13 @@ class SomeRows(NamedTuple):
     values: Values
     rows: range
 
-    def at(self, plane: Indices, slot: Indices, repeats: int) -> Floats:
+    def at(self, plane: Indices, local_column: Indices, repeats: int) -> Floats:
         """As `Members.at`."""
-        return self.values.at(self.rows, plane, slot, repeats)
+        return self.values.at(self.rows, plane, local_column, repeats)
 
 
 class ValueRequest:
-    """Made once, and fetched for any members. `plane` and `slot` are what the others want of this rank."""
+    """Made once, and fetched for any members. `plane` and `local_column` are what the others want of this rank."""
 
     def __init__(self, domain: Domain, field: Field, elements: Indices, repeats: int) -> None:
         """Collective. `elements` count within the variable; each is wanted on `repeats` consecutive planes."""
@@ -52,12 +52,12 @@ class ValueRequest:
         plane, column = np.divmod(wanted, field.grid.size)
         own = domain.own[schema.grid_number(field)]
         self.plane = (plane + schema.first_plane[schema.numbers[field.name]]).astype(np.int32)
-        self.slot = own.slot[np.searchsorted(own.rising, column.astype(np.int32))]
+        self.local_column = own.local_column[np.searchsorted(own.rising, column.astype(np.int32))]
 
     def fetch(self, members: Members) -> Floats:
         """Collective: (values, repeats, rows)."""
-        found = members.at(self.plane, self.slot, self.repeats)
-        found = np.ascontiguousarray(found.T).reshape(len(self.slot), self.repeats, len(found))
+        found = members.at(self.plane, self.local_column, self.repeats)
+        found = np.ascontiguousarray(found.T).reshape(len(self.local_column), self.repeats, len(found))
         received = self.world.trade_rows(found, self._asked_by, self._asked_of)
         if not self._on_land:
             return received

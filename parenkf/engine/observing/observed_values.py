@@ -20,28 +20,28 @@ class ObservedValues:
 
     def __init__(self, domain: Domain, network: Network, members: int, dtype: np.dtype) -> None:
         self.domain = domain
-        self._slots = max(len(domain.packing.column), 1)
+        self._local_columns = max(len(domain.packing.column), 1)
         requests = [part.request for part in network.operator.interpolations()]
-        keys = [self._key(r.plane, r.slot) for r in requests if isinstance(r, ValueRequest)]
+        keys = [self._key(r.plane, r.local_column) for r in requests if isinstance(r, ValueRequest)]
         self._keys = np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
-        self._plane, self._slot = (part.astype(np.int32) for part in np.divmod(self._keys, self._slots))
-        self._positions = positions_of(domain.packing, self._plane, self._slot, 1)
+        self._plane, self._local_column = (part.astype(np.int32) for part in np.divmod(self._keys, self._local_columns))
+        self._positions = positions_of(domain.packing, self._plane, self._local_column, 1)
         self.values = np.full((members, len(self._keys)), np.nan, dtype)
 
-    def _key(self, plane: Indices, slot: Indices) -> Integers:
-        return plane.astype(np.int64) * self._slots + slot
+    def _key(self, plane: Indices, local_column: Indices) -> Integers:
+        return plane.astype(np.int64) * self._local_columns + local_column
 
-    def at(self, rows: range, plane: Indices, slot: Indices, repeats: int) -> Floats:
+    def at(self, rows: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
         """As `Members.at`, for some `rows`."""
         assert repeats == 1
-        return self.values[rows.start : rows.stop, np.searchsorted(self._keys, self._key(plane, slot))]
+        return self.values[rows.start : rows.stop, np.searchsorted(self._keys, self._key(plane, local_column))]
 
     def _pick(self, portion: Portion) -> None:
         piece, window, values = portion
         starts, ends = (np.searchsorted(self._plane, window.planes, side) for side in ("left", "right"))  # type: ignore[call-overload]
         for k in np.flatnonzero(ends > starts):
             wanted = np.arange(starts[k], ends[k])
-            place = window.place[self._slot[wanted]] - window.first_place
+            place = window.place[self._local_column[wanted]] - window.first_place
             inside = (place >= 0) & (place < values.shape[2]) & (self._positions[wanted] >= 0)
             self.values[piece.rows.start : piece.rows.stop, wanted[inside]] = values[:, k, place[inside]]
 

@@ -12,12 +12,12 @@ from parenkf.numerics.arrays import Floats, Indices
 
 
 @kernel
-def _row_moments(store: Floats, slot: Indices) -> Floats:
+def _row_moments(store: Floats, index: Indices) -> Floats:
     """(rows, 2). The mean is infinite if any member's value is, with its sign; else NaN if any is masked."""
     members = store.shape[1]
-    found = np.empty((len(slot), 2))
-    for i in range(len(slot)):
-        row = store[slot[i]]
+    found = np.empty((len(index), 2))
+    for i in range(len(index)):
+        row = store[index[i]]
         total = 0.0
         squares = 0.0
         infinite = 0.0
@@ -34,31 +34,31 @@ def _row_moments(store: Floats, slot: Indices) -> Floats:
 
 
 @kernel
-def _centre(store: Floats, slot: Indices, mean: Floats, factor: Floats) -> None:
-    for i in range(len(slot)):
-        row = store[slot[i]]
+def _centre(store: Floats, index: Indices, mean: Floats, factor: Floats) -> None:
+    for i in range(len(index)):
+        row = store[index[i]]
         for member in range(len(row)):
             row[member] = factor[i] * (row[member] - mean[i]) if math.isfinite(mean[i]) else 0.0
 
 
 class RowStore:
-    """`store[slot[i]]` holds the members of this rank's stencil point i."""
+    """`store[index[i]]` holds the members of this rank's stencil point i."""
 
-    def __init__(self, slot: Indices, slots: int, members: int, dtype: np.dtype) -> None:
-        self.slot = slot
-        self.store = np.zeros((slots, members), dtype)
+    def __init__(self, index: Indices, count: int, members: int, dtype: np.dtype) -> None:
+        self.index = index
+        self.store = np.zeros((count, members), dtype)
 
     def put(self, own: Indices, rows: range, values: Floats) -> None:
         """`values` is (rows, own). Rows beyond the members are dropped."""
-        self.store[self.slot[own], rows.start : rows.stop] = values[: max(self.store.shape[1] - rows.start, 0)].T
+        self.store[self.index[own], rows.start : rows.stop] = values[: max(self.store.shape[1] - rows.start, 0)].T
 
     def moments(self) -> Floats:
         """The mean and the spread (2, this rank's stencil points)."""
-        return _row_moments(self.store, self.slot).T
+        return _row_moments(self.store, self.index).T
 
     def centre(self, mean: Floats, factor: Floats) -> None:
         """Take each row's `mean` from it, and multiply the rest by its `factor`. A row with no mean becomes 0."""
-        _centre(self.store, self.slot, np.ascontiguousarray(mean), factor)
+        _centre(self.store, self.index, np.ascontiguousarray(mean), factor)
 
 
 class Priors:
@@ -70,11 +70,11 @@ class Priors:
     def __init__(self, network: Network, members: int, dtype: np.dtype, extra_rows: int = 0) -> None:
         self.network = network
         self.members = members
-        slot = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
-        self.rows = self.stencil_points = RowStore(slot, len(network.kept) * network.width, members, dtype)
+        index = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
+        self.rows = self.stencil_points = RowStore(index, len(network.kept) * network.width, members, dtype)
         self.members_as_read: Floats | None = None  # (own, members), for the filter that ranks them
         self.static: Priors | None = None  # those of a static ensemble
-        self.beyond = np.empty((extra_rows, len(slot)))
+        self.beyond = np.empty((extra_rows, len(index)))
         if network.stencils:
             count = len(network.stencil_points.mine)
             self.stencil_points = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
@@ -111,5 +111,5 @@ class Priors:
         self.rows.centre(mean, factor)
         if self.stencil_points is not self.rows:
             self.stencil_points.centre(
-                self.stencil_points.moments()[0], np.full(len(self.stencil_points.slot), stencil_factor)
+                self.stencil_points.moments()[0], np.full(len(self.stencil_points.index), stencil_factor)
             )

@@ -48,7 +48,7 @@ def ranks_of(priors: Priors, checked: CheckedObservations, seed: int, cycle: int
     )
     miss = checked.value[rows] - checked.mean[rows]
     own = rank_among_members(
-        priors.rows.store, priors.rows.slot, network.observations.mine, miss, table.error_sd[rows], draws
+        priors.rows.store, priors.rows.index, network.observations.mine, miss, table.error_sd[rows], draws
     )
     return collect(network.world, len(table), rows, own, np.nan)
 

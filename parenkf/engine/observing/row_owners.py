@@ -81,9 +81,9 @@ class Subscription:
         self.wanted_by = self.world.trade_counts(self._wanted_of)
         self.sent = owners.positions(self.world.trade_rows(numbers[self._by_owner], self._wanted_of, self.wanted_by))
 
-    def deliver(self, store: Floats, slot: Indices, out: Floats) -> None:
-        """Collective: fill `out` with the rows of `numbers`. This rank's own row i is `store[slot[i]]`."""
-        out[self._by_owner] = self.world.trade_rows(store[slot[self.sent]], self.wanted_by, self._wanted_of)
+    def deliver(self, store: Floats, index: Indices, out: Floats) -> None:
+        """Collective: fill `out` with the rows of `numbers`. This rank's own row i is `store[index[i]]`."""
+        out[self._by_owner] = self.world.trade_rows(store[index[self.sent]], self.wanted_by, self._wanted_of)
 
 
 def common_groups(world: World, *keys: Array) -> list[tuple[tuple[int, ...], Indices]]:

@@ -78,11 +78,11 @@ class Blocks:
 class RowExchange:
     """Carries the blocks' rows. `chain` counts the observations that had to be finished one after another so far."""
 
-    def __init__(self, blocks: Blocks, store: Floats, slot: Indices) -> None:
-        """This rank's own stencil point i is `store[slot[i]]`."""
+    def __init__(self, blocks: Blocks, store: Floats, index: Indices) -> None:
+        """This rank's own stencil point i is `store[index[i]]`."""
         self.rank = blocks.world.rank
         self.store = store
-        self.slot = slot
+        self.index = index
         self.chain = 0
         self._mailbox = Mailbox(blocks.world)
 
@@ -92,10 +92,10 @@ class RowExchange:
         members = self.store.shape[1]
         chain = np.array([self.chain], store.dtype)
         others = {rank: own for rank, own in block.sent.items() if rank != self.rank}
-        self._mailbox.send({rank: np.append(store[self.slot[own]], chain) for rank, own in others.items()})
+        self._mailbox.send({rank: np.append(store[self.index[own]], chain) for rank, own in others.items()})
         stencil_points = np.empty((len(block.stencil_points), members))
         if self.rank in block.sent:
-            stencil_points[block.received[self.rank]] = store[self.slot[block.sent[self.rank]]]
+            stencil_points[block.received[self.rank]] = store[self.index[block.sent[self.rank]]]
         others = {rank: places for rank, places in block.received.items() if rank != self.rank}
         incoming = {rank: np.empty(len(places) * members + 1, store.dtype) for rank, places in others.items()}
         self._mailbox.receive(incoming, meanwhile)

@@ -28,7 +28,7 @@ class Influence:
         sweep = independent(with_static(by_method(sweep, LOCAL_SQUARE_ROOT), hybrid))
         rows = sweep.priors.rows
         rows.store *= scale
-        own = np.ascontiguousarray(rows.store[rows.slot].T)
+        own = np.ascontiguousarray(rows.store[rows.index].T)
         self._measure = None
         if sweep.priors.network.localized:
             self._measure = local_update(dataclasses.replace(sweep, priors=sweep.priors.copy()), most, measures=True)

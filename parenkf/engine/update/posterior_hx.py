@@ -11,7 +11,7 @@ from parenkf.numerics.arrays import Floats
 
 
 def _by_member(rows: RowStore) -> Floats:
-    return np.ascontiguousarray(rows.store[rows.slot].T)
+    return np.ascontiguousarray(rows.store[rows.index].T)
 
 
 class FollowedRows:

@@ -31,14 +31,16 @@ class Stride:
         self.domain = domain
         self.stride = stride
         self.reach = reach
-        self._node = np.zeros((len(domain.xyz), 4), np.int32)  # by slot, as is the next
+        self._node = np.zeros((len(domain.xyz), 4), np.int32)  # by local column, as is the next
         self._weight = np.zeros((len(domain.xyz), 4))
         positions: list[Floats] = [np.empty((0, 3))]
         sizes: list[Integers] = [np.empty(0, np.int64)]
         for grid, own in zip(domain.schema.grids, domain.own, strict=True):
             if any(field.grid is grid for field in domain.schema.fields):
-                node, self._weight[own.slot], xyz, counts = self._nodes_on(grid, own.rising, domain.xyz[own.slot])
-                self._node[own.slot] = sum(map(len, positions)) + node
+                node, self._weight[own.local_column], xyz, counts = self._nodes_on(
+                    grid, own.rising, domain.xyz[own.local_column]
+                )
+                self._node[own.local_column] = sum(map(len, positions)) + node
                 positions.append(xyz)
                 sizes.append(counts)
         self._xyz = np.concatenate(positions)
@@ -104,17 +106,19 @@ class Stride:
         known: collections.OrderedDict[int, tuple[Array, Array]],
         values: Floats,
         extents: Indices,
-        slots: Indices,
+        local_columns: Indices,
         changed: Mask,
         tile_bytes: int,
     ) -> int:
-        weight = self._weight[slots]
-        node = np.where(weight > 0, self._node[slots], self._node[slots, weight.argmax(1)][:, None])
+        weight = self._weight[local_columns]
+        node = np.where(weight > 0, self._node[local_columns], self._node[local_columns, weight.argmax(1)][:, None])
         tile = np.searchsorted(self._tiles.start, node, "right") - 1
         needed = np.unique(tile)
-        if len(needed) * tile_bytes > KEPT_MAPS / 2 and len(slots) > 1:
-            halves = slice(len(slots) // 2), slice(len(slots) // 2, None)
-            return sum(self._apply(exact, known, values, extents[h], slots[h], changed, tile_bytes) for h in halves)
+        if len(needed) * tile_bytes > KEPT_MAPS / 2 and len(local_columns) > 1:
+            halves = slice(len(local_columns) // 2), slice(len(local_columns) // 2, None)
+            return sum(
+                self._apply(exact, known, values, extents[h], local_columns[h], changed, tile_bytes) for h in halves
+            )
         new = np.array([number for number in needed.tolist() if number not in known], int)
         pairs = 0
         if len(new):

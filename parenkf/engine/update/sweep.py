@@ -127,7 +127,7 @@ class Sweep:
         numbers = np.sort(np.concatenate([np.empty(0, int), *mine])).astype(np.int32)
         deviations = np.empty((len(numbers), self.priors.members))
         innovation = self.innovation(numbers)
-        Subscription(owners, numbers).deliver(rows.store, rows.slot, deviations)
+        Subscription(owners, numbers).deliver(rows.store, rows.index, deviations)
         for batch in self._batches_among(numbers):
             sd = self.error_sd(numbers[batch.rows])
             mixing = sd[:, None] * batch.inverse_root() / sd
@@ -136,7 +136,7 @@ class Sweep:
         is_own = owners.owner[numbers] == rank
         own = owners.positions(numbers[is_own])
         own_rows = network.own_rows
-        rows.store[rows.slot[own]] = deviations[is_own]
+        rows.store[rows.index[own]] = deviations[is_own]
         value = checked.value[own_rows]
         spread = checked.spread[own_rows]
         value[own] = checked.mean[own_rows[own]] + innovation[is_own]
@@ -151,7 +151,7 @@ class Sweep:
         members = self.priors.members_as_read
         assert self.blocks is not None and members is not None
         own = Probits(members, bounds[:, owners.places_of(owners.mine).kind], interpolated=True)
-        rows.store[rows.slot] = own.values
+        rows.store[rows.index] = own.values
         first = np.empty((len(self.blocks.needed), self.priors.members))
         Subscription(owners, self.blocks.needed).deliver(own.sorted, np.arange(len(own.sorted)), first)
         return dataclasses.replace(self, first=(first, bounds.T[owners.places_of(self.blocks.needed).kind]))
@@ -193,7 +193,7 @@ class Sweep:
     def _each_block(self) -> Iterator[tuple[ObservationBlock, Indices, RowExchange]]:
         """With the numbers of the observations that this rank is to finish in it."""
         assert self.blocks is not None
-        exchange = RowExchange(self.blocks, self.priors.stencil_points.store, self.priors.stencil_points.slot)
+        exchange = RowExchange(self.blocks, self.priors.stencil_points.store, self.priors.stencil_points.index)
         for block in self.clock.track("sweep", self.blocks, len(self.blocks)):
             yield block, self.blocks.needed[block.needed], exchange
         exchange.finish()
@@ -234,7 +234,7 @@ class Sweep:
         places = owners.places_of(owners.mine)
         deferring = network.world.size > 1
         backlog = new_backlog(
-            own.store, own.slot, owners.mine, places, owners.tiles.start, owners.tree, rows.widest_step, deferring
+            own.store, own.index, owners.mine, places, owners.tiles.start, owners.tree, rows.widest_step, deferring
         )
         tile_of = np.repeat(np.arange(len(backlog.noted), dtype=np.int32), np.diff(owners.tiles.start))
         noted = 0
@@ -300,7 +300,7 @@ class Sweep:
         members = self.priors.members
         y = self.priors.rows.store
         if network.world.size > 1:
-            Subscription(network.observations, network.kept).deliver(y, self.priors.rows.slot, y)
+            Subscription(network.observations, network.kept).deliver(y, self.priors.rows.index, y)
         innovation = np.zeros(len(y))
         draws = np.zeros((len(y), members * self.settings.draws_perturbations), y.dtype)
         for first in range(0, len(y), _SCALED_AT_ONCE):

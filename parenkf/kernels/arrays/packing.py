@@ -1,6 +1,6 @@
 """Finding a value among those that a rank stores, from one bit for each.
 
-A rank's columns have *slots*, 64 to a word. For each plane and word, `mask` has a bit for each slot that holds a value,
+A rank's columns have *local columns*, 64 to a word. For each plane and word, `mask` has a bit for each local column that holds a value,
 and `start` says where the first of those is stored; the others follow it. So land takes no room, and the index takes
 two bits a value.
 """
@@ -25,19 +25,19 @@ class Packing(NamedTuple):
     start: Indices
     base: Indices  # by plane
     words: Integers  # (planes, 2): the first and the end word of its grid
-    column: Indices  # by slot: its column on its grid, or -1
+    column: Indices  # by local column: its column on its grid, or -1
     extent: Indices  # (words, 2): the lowest and the highest of those
 
 
 class Window(NamedTuple):
-    """How the values of a slab that concern this rank, (rows, planes, columns), line up with its slots."""
+    """How the values of a slab that concern this rank, (rows, planes, columns), line up with its local columns."""
 
     planes: Indices
     first_word: int
     end_word: int
     first_column: int  # of the slab, on its grid
     end_column: int
-    place: Indices  # by slot: its place among the columns, once `first_place` is taken off
+    place: Indices  # by local column: its place among the columns, once `first_place` is taken off
     first_place: int
 
 
@@ -57,10 +57,10 @@ def _meets(packing: Packing, window: Window, word: int) -> bool:
 
 
 @inlined
-def _position(packing: Packing, plane: int, slot: int) -> int:
+def _position(packing: Packing, plane: int, local_column: int) -> int:
     """-1 where there is no value."""
-    index = packing.base[plane] + slot // WORD
-    bit = np.uint64(1) << np.uint64(slot % WORD)
+    index = packing.base[plane] + local_column // WORD
+    bit = np.uint64(1) << np.uint64(local_column % WORD)
     return (
         packing.start[index] + _count_bits(packing.mask[index] & (bit - np.uint64(1)))
         if packing.mask[index] & bit
@@ -73,10 +73,10 @@ def set_mask(packing: Packing, window: Window, present: Integers) -> None:
     """Set the bits of the values that are `present` (planes, columns)."""
     for k, plane in enumerate(window.planes):
         for word in range(window.first_word, window.end_word):
-            for slot in range(word * WORD, (word + 1) * WORD if _meets(packing, window, word) else 0):
-                place = window.place[slot] - window.first_place
+            for local_column in range(word * WORD, (word + 1) * WORD if _meets(packing, window, word) else 0):
+                place = window.place[local_column] - window.first_place
                 if 0 <= place < present.shape[1] and present[k, place]:
-                    packing.mask[packing.base[plane] + word] |= np.uint64(1) << np.uint64(slot % WORD)
+                    packing.mask[packing.base[plane] + word] |= np.uint64(1) << np.uint64(local_column % WORD)
 
 
 @kernel
@@ -125,12 +125,12 @@ def list_slab(packing: Packing, window: Window, width: int) -> tuple[Indices, In
 
 
 @kernel
-def positions_of(packing: Packing, plane: Indices, slot: Indices, repeats: int) -> Indices:
-    """Where the values at these slots are stored, on each `plane` and the next few; -1 for land."""
-    positions = np.empty(len(slot) * repeats, np.int64)
-    for i in range(len(slot)):
+def positions_of(packing: Packing, plane: Indices, local_column: Indices, repeats: int) -> Indices:
+    """Where the values at these local columns are stored, on each `plane` and the next few; -1 for land."""
+    positions = np.empty(len(local_column) * repeats, np.int64)
+    for i in range(len(local_column)):
         for k in range(repeats):
-            positions[i * repeats + k] = _position(packing, plane[i] + k, slot[i])
+            positions[i * repeats + k] = _position(packing, plane[i] + k, local_column[i])
     return positions
 
 
@@ -166,9 +166,15 @@ def reorder(values: Floats, first: int, order: Indices, ordered: Floats, storing
 
 @kernel
 def list_patches(
-    packing: Packing, slots: Indices, patch_start: Indices, planes: Indices, by_level: bool, origin: int, count: int
+    packing: Packing,
+    local_columns: Indices,
+    patch_start: Indices,
+    planes: Indices,
+    by_level: bool,
+    origin: int,
+    count: int,
 ) -> Indices:
-    """(3, count): position less `origin`, slot and plane of the values of some patches of `slots`.
+    """(3, count): position less `origin`, local column and plane of the values of some patches of `local_columns`.
 
     Within a patch they come column by column, or level by level; and then in the order of `planes`.
     """
@@ -180,12 +186,12 @@ def list_patches(
         for outer in range(len(planes) if by_level else width):
             for inner in range(width if by_level else len(planes)):
                 plane = planes[outer if by_level else inner]
-                slot = slots[first + (inner if by_level else outer)]
-                if packing.words[plane, 0] <= slot // WORD < packing.words[plane, 1]:
-                    position = _position(packing, plane, slot)
+                local_column = local_columns[first + (inner if by_level else outer)]
+                if packing.words[plane, 0] <= local_column // WORD < packing.words[plane, 1]:
+                    position = _position(packing, plane, local_column)
                     if position >= 0:
                         found[0, n] = position - origin
-                        found[1, n] = slot
+                        found[1, n] = local_column
                         found[2, n] = plane
                         n += 1
     return found

@@ -30,8 +30,8 @@ _FEW = 12  # notes that do not pay for turning a tile into strips and back
 class Backlog(NamedTuple):
     """This rank's own rows by tile, and for each tile the finished rows that it has yet to take."""
 
-    store: Floats  # (slots, members)
-    slot: Indices  # by stencil point, tile after tile and within a tile in the order of use; as are the next two
+    store: Floats  # (rows, members)
+    stored_at: Indices  # by stencil point, tile after tile and within a tile in the order of use; as are the next two
     number: Indices  # the stencil point's place in the whole sweep
     places: Places
     start: Indices  # by tile
@@ -42,7 +42,7 @@ class Backlog(NamedTuple):
 
 def new_backlog(
     store: Floats,
-    slot: Indices,
+    stored_at: Indices,
     number: Indices,
     places: Places,
     start: Indices,
@@ -53,7 +53,7 @@ def new_backlog(
     """An empty one. With `deferring`, a tile may fall further behind."""
     tiles = len(start) - 1
     notes = np.empty((tiles, _NOTES * (_DEFERRED if deferring else 1) + widest_step), np.int32)
-    return Backlog(store, slot, number, places, start, tree, notes, np.zeros(tiles, np.int64))
+    return Backlog(store, stored_at, number, places, start, tree, notes, np.zeros(tiles, np.int64))
 
 
 @helper
@@ -65,10 +65,10 @@ def _one_by_one(
         is_near = weigh(workspace.targets, taper, rows.places, row)
         for i in range(workspace.targets.size[0] if is_near else 0):
             if workspace.targets.weight[i] > 0:
-                prefetch_row(backlog.store, backlog.slot[first + i])
+                prefetch_row(backlog.store, backlog.stored_at[first + i])
         for i in range(workspace.targets.size[0] if is_near else 0):
             if workspace.targets.weight[i] > 0:
-                x = at(backlog.store, backlog.slot[first + i] * members)
+                x = at(backlog.store, backlog.stored_at[first + i] * members)
                 gain = workspace.targets.weight[i] * dot(x, at(rows.y, row * members), members)
                 add_scaled(x, gain * rows.scale[row], at(rows.z, row * members), members)
                 for member in range(members):
@@ -100,20 +100,20 @@ def _work_off(
         _one_by_one(backlog, first, workspace, rows, taper, chosen[:count])
         return
     for i in range(first, last):
-        prefetch_row(backlog.store, backlog.slot[i])
+        prefetch_row(backlog.store, backlog.stored_at[i])
     members = backlog.store.shape[1]
     width = strip_width(workspace.strips)
     for i in range(padded(last - first, width)):
-        slot = backlog.slot[min(first + i, last - 1)]
+        stored_at = backlog.stored_at[min(first + i, last - 1)]
         lane = (i - i % width) * members + i % width
         for member in range(members):
-            workspace.strips[np.uint64(lane + member * width)] = backlog.store[np.uint64(slot), member]
+            workspace.strips[np.uint64(lane + member * width)] = backlog.store[np.uint64(stored_at), member]
     run_rows(workspace, rows, taper, chosen[:count], None)
     for i in range(last - first):
-        slot = backlog.slot[first + i]
+        stored_at = backlog.stored_at[first + i]
         lane = (i - i % width) * members + i % width
         for member in range(members):
-            backlog.store[np.uint64(slot), member] = (
+            backlog.store[np.uint64(stored_at), member] = (
                 workspace.strips[np.uint64(lane + member * width)] + workspace.drift[i]
             )
 

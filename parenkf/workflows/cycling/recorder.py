@@ -40,9 +40,9 @@ class Recorder:
         fields = len(experiment.schema.fields)
         self.settings = config.cycle
         self.burn_in = config.twin.burn_in if config.twin else 0
-        self._area = np.zeros(len(domain.xyz))  # by slot
+        self._area = np.zeros(len(domain.xyz))  # by local column
         for grid, own in zip(domain.schema.grids, domain.own, strict=True):
-            self._area[own.slot] = grid.areas(own.rising)
+            self._area[own.local_column] = grid.areas(own.rising)
         areas = ExactSums(domain.world, 1, fields)
         for span in domain.spans(domain.whole):
             areas.add(self._area[span.places.point][None], span.places.kind)
@@ -81,7 +81,7 @@ class Recorder:
         miss = checked.value[rows] - checked.mean[rows]
         error_sd = checked.error_sd[rows]
         draws = self._draws[cycle * 7919 % (_DRAWS // 2) :]  # another stretch of them each cycle
-        scores = rank_and_crps(priors.rows.store, priors.rows.slot[used], numbers, miss, error_sd, draws)
+        scores = rank_and_crps(priors.rows.store, priors.rows.index[used], numbers, miss, error_sd, draws)
         self.history.observed[cycle - 1] = innovation_summary(
             network.world, miss / error_sd, checked.spread[rows] / error_sd, scores, priors.members
         )
