@@ -67,7 +67,7 @@ def _described(table: Table, row: int) -> str:
 def warn_of_huge_innovations(
     world: World,
     table: Table,
-    own_rows: Indices,
+    table_rows: Indices,
     status: Integers,
     value: Floats,
     error_sd: Floats,
@@ -80,9 +80,9 @@ def warn_of_huge_innovations(
         innovation = value[rows] - mean[rows]
         return innovation, np.abs(innovation) / np.hypot(spread[rows], error_sd[rows])
 
-    size = misses(own_rows)[1]
-    kind = table.kind.code[own_rows]
-    is_wild = (size > _HUGE) & (status[own_rows] == np.int8(Status.ASSIMILATED))
+    size = misses(table_rows)[1]
+    kind = table.kind.code[table_rows]
+    is_wild = (size > _HUGE) & (status[table_rows] == np.int8(Status.ASSIMILATED))
     counts = [
         np.bincount(kind[chosen], minlength=len(table.kind.names)) for chosen in (size > _HUGE, size >= 0, is_wild)
     ]

@@ -100,7 +100,7 @@ class Analysis:
 
     def _move_to(self, background: Source) -> None:
         self.network.operator.refuse_background()
-        centre = self.ensemble.new_rows(1, seldom_used=True)
+        centre = self.ensemble.new_states(1, seldom_used=True)
         self.ensemble.load(background, centre, self.clock)
         self.ensemble.recentre(centre[0])
 
@@ -134,7 +134,7 @@ class Analysis:
             schema = self.source.schema
             warn_of_unreached(schema, unreached_variables(engine, network, checked.status, set(schema.names)))
         increments = Increments(ensemble, seldom_used=statistics)
-        moments = ensemble.new_rows(2, seldom_used=True) if statistics else None
+        moments = ensemble.new_states(2, seldom_used=True) if statistics else None
         for band in ensemble.bands:
             ensemble.enter(band)
             if observed_values:
@@ -147,7 +147,7 @@ class Analysis:
             clock.enter("gather")
             increments.after(moments)
             self.influence_maps = engine.map_influence(self.influence_maps)
-            sink(ensemble, moments, increments.row)
+            sink(ensemble, moments, increments.state)
         self._largest_increments = increments.largest()
         if observed_values:
             self._partly_missing = inspection.conclude()

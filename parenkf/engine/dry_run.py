@@ -53,7 +53,7 @@ class DryRun:
     def _load(self, source: Source, rows: range, inspection: Inspection | None = None) -> Stored:
         ensemble = self.ensemble
         turns = reading_turns(ensemble.world, source, rows, ensemble.dtype)
-        ensemble.load(source, ensemble.values, Stopwatch(), inspection=inspection, turns=turns, first_row=rows.start)
+        ensemble.load(source, ensemble.values, Stopwatch(), inspection=inspection, turns=turns, first_state=rows.start)
         return Stored(ensemble, ensemble.values, rows.start)
 
     def read_members(self, priors: Priors | None = None) -> None:
@@ -101,5 +101,5 @@ class DryRun:
         self.engine.place_vertically(network)
         hx = self._seen_in_first_row(network)
         lost = np.select([np.isinf(hx), np.isnan(hx)], [Status.OUTSIDE, Status.MASKED]).astype(np.int8)
-        lost, hx = (collect(network.world, len(screened.status), network.own_rows, own) for own in (lost, hx))
+        lost, hx = (collect(network.world, len(screened.status), network.own_table_rows, own) for own in (lost, hx))
         return np.where(lost, lost, screened.status), hx

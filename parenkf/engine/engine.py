@@ -11,7 +11,7 @@ from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.decomposition.domain import Domain, Span
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.decomposition.partition import by_level, cut_regions, deal_in_bands, work_of
-from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
+from parenkf.engine.decomposition.remote_values import SomeStates, Values, columns_of
 from parenkf.engine.decomposition.transpose import tell_owners_their_mask
 from parenkf.engine.memory import Budget
 from parenkf.engine.observing.cutoffs import read_cutoff_field
@@ -130,7 +130,7 @@ class Engine:
             self.budget.job.members,
             np.dtype(self.config.filter.precision),
             Scratch(self.config),
-            extra_rows=self.budget.job.extra_rows,
+            extra_states=self.budget.job.extra_states,
             on_disk=not in_bands and not self.budget.fits(self.domain.full_size),
             in_bands=in_bands,
         )
@@ -149,7 +149,7 @@ class Engine:
         """Read the state that is to be the posterior's mean."""
         ensemble = self.ensemble
         if self.pipeline.centre is None:
-            self.pipeline.centre = ensemble.new_rows(1, seldom_used=True)
+            self.pipeline.centre = ensemble.new_states(1, seldom_used=True)
         centre = self.pipeline.centre
         inspection = Inspection(self.world, source, range(1))
         for stretch in ensemble.stretches():
@@ -184,7 +184,7 @@ class Engine:
         job = self.budget.job
         settings = self.config.filter
         dtype = np.dtype(float if settings.scheme.probits else settings.precision)  # ties between members must last
-        return Priors(network, job.members, dtype, job.extra_rows)
+        return Priors(network, job.members, dtype, job.extra_states)
 
     def observe(self, priors: Priors, values: Values | None = None) -> None:
         """Apply H to all members, or to `values` that stand for them."""
@@ -236,14 +236,14 @@ class Engine:
         if threshold:
             network.shrink_cutoffs(status, threshold)
 
-    def _place_elements(self, levels: Levels, mean: SomeRows) -> None:
+    def _place_elements(self, levels: Levels, mean: SomeStates) -> None:
         domain = self.domain
         ensemble = self.ensemble
         self.pipeline.levels = lambda span: levels.by_plane[span.plane]
         if not levels.by_column:
             return
         if self._element_levels is None:
-            self._element_levels = ensemble.new_rows(1)[0]
+            self._element_levels = ensemble.new_states(1)[0]
         stored = self._element_levels
         spans = domain.spans(domain.whole)
         nothing = np.empty(0, np.int64)
@@ -268,9 +268,9 @@ class Engine:
         levels = self.levels
         if levels is None or (network.has_levels and not levels.uses_mean):
             return
-        mean = SomeRows(statistics_of(self.ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
+        mean = SomeStates(statistics_of(self.ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
         self._place_elements(levels, mean)
-        network.observations.set_levels(levels.of_observations(network.screened, network.own_rows, mean))
+        network.observations.set_levels(levels.of_observations(network.screened, network.own_table_rows, mean))
         if network.stencils:
             elements = network.stencils.element[network.stencil_points.mine]
             network.stencil_points.set_levels(
@@ -311,8 +311,8 @@ class Engine:
 
     def signal(self, network: Network) -> Floats:
         """The degrees of freedom for signal in the last analysis, by row of the table."""
-        own = self.influence.of_observations if self.influence else np.zeros(len(network.own_rows))
-        return collect(self.world, len(network.screened.status), network.own_rows, own)
+        own = self.influence.of_observations if self.influence else np.zeros(len(network.own_table_rows))
+        return collect(self.world, len(network.screened.status), network.own_table_rows, own)
 
     def map_influence(self, maps: Floats | None = None) -> Floats | None:
         """Two rows for the band in hand, the signal and the number of observations; or None without localization."""
@@ -320,6 +320,6 @@ class Engine:
         if influence is None or not influence.has_maps:
             return None
         if maps is None:
-            maps = self.ensemble.new_rows(2, seldom_used=True)
+            maps = self.ensemble.new_states(2, seldom_used=True)
         self.pipeline.fill(maps, lambda span: influence.of_elements(span, self.ensemble.dtype))
         return maps

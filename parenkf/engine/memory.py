@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.decomposition.ensemble import FEW_MEMBERS, LARGE_ROW
+from parenkf.engine.decomposition.ensemble import FEW_MEMBERS, LARGE_STATE
 from parenkf.engine.reading.schedule import slab_bytes
 from parenkf.engine.update.stride import KEPT_MAPS
 from parenkf.errors import RunError
@@ -40,7 +40,7 @@ class JobSize(NamedTuple):
     values: int  # of one member, that are stored
     members: int
     observations: int
-    extra_rows: int = 0
+    extra_states: int = 0
     cycling: bool = False
     static: int = 0  # states beside the members
 
@@ -53,16 +53,16 @@ def stored_values(schema: Schema, counts: np.ndarray) -> int:
 def bytes_a_value(job: JobSize, config: Config, ranks: int) -> float:
     """All that is stored beside each value of the state, the members included."""
     size = np.dtype(config.filter.precision).itemsize
-    rows = job.members + job.extra_rows
+    states = job.members + job.extra_states
     if job.cycling:
         lag = config.cycle.smoother_lag
         saved = -(-((config.cycle.count or 0) if lag == "full" else lag) // (config.cycle.save_every or 1))
-        beside = 3 * 8 + size * rows * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
+        beside = 3 * 8 + size * states * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
     else:
-        beside = 0 if job.members < FEW_MEMBERS and job.values / ranks * size > LARGE_ROW else 3 * size  # statistics
+        beside = 0 if job.members < FEW_MEMBERS and job.values / ranks * size > LARGE_STATE else 3 * size  # statistics
     placed_by_state = config.localization.vertical and config.localization.vertical_coordinate != "native"
     beside += size * (job.static + bool(config.ensemble.recentre) + 2 * config.output.influence)
-    return size * rows + beside + 16 * config.inflation.adaptive + size * bool(placed_by_state)
+    return size * states + beside + 16 * config.inflation.adaptive + size * bool(placed_by_state)
 
 
 def imbalance_for(share: float) -> float:
@@ -75,8 +75,8 @@ def shared_bytes(job: JobSize) -> float:
     return _SHARED_COLUMN * float(job.schema.first_column[-1]) + _SHARED_OBSERVATION * job.observations
 
 
-def own_bytes(job: JobSize, config: Config, ranks: int, state: float, rows: float) -> float:
-    """What a rank needs beside start-up and the ensemble, if it has these fractions of the state and of the rows."""
+def own_bytes(job: JobSize, config: Config, ranks: int, held: float, observed: float) -> float:
+    """What a rank needs beside start-up and the ensemble, if it has these fractions of the state and of the observations."""
     size = np.dtype(config.filter.precision).itemsize
     settings = config.filter
     members = job.members + job.static
@@ -92,7 +92,7 @@ def own_bytes(job: JobSize, config: Config, ranks: int, state: float, rows: floa
     domain = _OWN_COLUMN * float(job.schema.first_column[-1]) + _MASK_VALUE * job.schema.full_size
     observations = (_OWN_OBSERVATION + _KEPT_ROW + copies * members * size) * job.observations
     maps = 1.5 * KEPT_MAPS * (config.localization.stride > 1)
-    return slabs + maps + state * domain + rows * observations
+    return slabs + maps + held * domain + observed * observations
 
 
 class Budget:

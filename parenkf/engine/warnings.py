@@ -31,7 +31,7 @@ def review_observations(network: Network, checked: CheckedObservations) -> None:
     table = network.screened.table
     part = world.part_of(len(table))
     counts = world.sum(count_by_type(table.take(part), checked.status[part]))
-    warn_of_huge_innovations(world, table, network.own_rows, *checked)
+    warn_of_huge_innovations(world, table, network.own_table_rows, *checked)
     warn_of_unused_types(table.kind.names, counts)
     if not counts[:, Status.ASSIMILATED].any():
         warn("no observation was assimilated, so the result is the prior")
@@ -77,7 +77,7 @@ def unreached_variables(engine: Engine, network: Network, status: Integers, name
     """Collective: those of these variables that no assimilated observation changes. Levels must have been placed."""
     schema = engine.domain.schema
     kinds = network.observations.everywhere.kind
-    numbers = network.kept[status[network.rows[network.kept]] == np.int8(Status.ASSIMILATED)]
+    numbers = network.kept[status[network.table_row[network.kept]] == np.int8(Status.ASSIMILATED)]
     fields = [field for field in schema.fields if field.name in names]
     reached = []
     for field in fields:

@@ -62,10 +62,10 @@ class Noise:
         return [Slab(self.schema.by_name[slab.field.name + NOISE_SUFFIX], slab.box) for slab in self.slabs]
 
     def _each_slab(self, generators: Sequence[np.random.Generator]) -> Iterator[tuple[Piece, Piece, Floats]]:
-        rows = range(len(generators))
+        states = range(len(generators))
         draws = [self.draws(generator) for generator in generators]
         for slab, memory in zip(self.slabs, self.memory_slabs, strict=True):
-            yield Piece(rows, slab), Piece(rows, memory), np.array([next(member) for member in draws])
+            yield Piece(states, slab), Piece(states, memory), np.array([next(member) for member in draws])
 
     def start(self, members: Store, generators: Sequence[np.random.Generator]) -> None:
         """Give each member a first draw of the noise that it remembers."""
@@ -81,14 +81,14 @@ class Noise:
             raise InputError(
                 f"noise.time_unit = {settings.time_unit:g} is shorter than the {step:g} between two additions of noise"
             )
-        for state, memory, fresh in self._each_slab(generators):
+        for noisy, memory, fresh in self._each_slab(generators):
             red, values = np.empty((2, *fresh.shape))
             members.read(memory, red)
             red = kept * red + math.sqrt(1 - kept**2) * fresh
             members.write(memory, red)
-            members.read(state, values)
-            size = settings.sd[state.slab.field.name] * redness_factor(kept, steps) / math.sqrt(steps)
-            members.write(state, values + size * red)
+            members.read(noisy, values)
+            size = settings.sd[noisy.slab.field.name] * redness_factor(kept, steps) / math.sqrt(steps)
+            members.write(noisy, values + size * red)
 
 
 class Draws:
@@ -103,8 +103,8 @@ class Draws:
         self._draws: list[Iterator[Array]] = []
 
     def read(self, piece: Piece, out: Floats) -> None:
-        """Draw a piece. A row's slabs must come in order."""
+        """Draw a piece. A state's slabs must come in order."""
         if piece.slab is self.slabs[0]:
-            self._draws = [self.noise.draws(self.generator_of(row)) for row in piece.rows]
+            self._draws = [self.noise.draws(self.generator_of(state)) for state in piece.states]
         for values, draws in zip(out, self._draws, strict=True):
             values[...] = next(draws) * (self.noise.settings.sd[piece.slab.field.name] if self.scaled else 1)

@@ -64,14 +64,14 @@ class Program:
         places: list[RankPlace],
         clock: Clock,
     ) -> None:
-        """`originals` are by row. `places` are those of the forecast group."""
+        """`originals` are by state. `places` are those of the forecast group."""
         self.model = config.model
         self.source = source
         self.originals = originals
         self.name_of = name_of
         self.output = config.output.directory
         self.work = self.output / "work"
-        self.may_be_lost = range(0)  # the rows whose failure does not end the run
+        self.may_be_lost = range(0)  # the states whose failure does not end the run
         self.lost: dict[int, str] = {}  # those that have failed in this cycle, and how
         self._folder = config.folder
         self._clock = clock
@@ -110,38 +110,38 @@ class Program:
         self._start = start
         self.lost = {}
 
-    def files_after(self, cycle: int, row: int) -> Paths:
-        """A row's files at the end of a cycle; for cycle 0, the user's own."""
-        folder = self.work / f"{cycle:06d}" / f"{row + 1}"
-        return tuple(folder / name for name in _names(self.originals[row])) if cycle else self.originals[row]
+    def files_after(self, cycle: int, state: int) -> Paths:
+        """A state's files at the end of a cycle; for cycle 0, the user's own."""
+        folder = self.work / f"{cycle:06d}" / f"{state + 1}"
+        return tuple(folder / name for name in _names(self.originals[state])) if cycle else self.originals[state]
 
-    def borrow_files(self, cycle: int, row: int, lender: int) -> None:
+    def borrow_files(self, cycle: int, state: int, lender: int) -> None:
         """For a member that was lost: take the variables that are not analysed from another."""
-        for theirs, own in zip(self.files_after(cycle, lender), self.files_after(cycle, row), strict=True):
+        for theirs, own in zip(self.files_after(cycle, lender), self.files_after(cycle, state), strict=True):
             self._ledger.publish(own, functools.partial(shutil.copyfile, theirs))
 
     @functools.cached_property
     def _ledger(self) -> Ledger:
         return Ledger(self.output)
 
-    def _log(self, row: int) -> Path:
-        if row not in self._logs:
-            self._logs[row] = self._ledger.claim_log(row)
-        return self._logs[row]
+    def _log(self, state: int) -> Path:
+        if state not in self._logs:
+            self._logs[state] = self._ledger.claim_log(state)
+        return self._logs[state]
 
-    def log_of(self, row: int) -> str:
-        """A clause that names a row's log, and quotes its last line."""
-        with open(self._log(row), "rb") as log:
+    def log_of(self, state: int) -> str:
+        """A clause that names a state's log, and quotes its last line."""
+        with open(self._log(state), "rb") as log:
             log.seek(max(log.seek(0, os.SEEK_END) - 300, 0))
             lines = log.read().decode(errors="replace").strip().splitlines()
-        return f"; its log is {self._log(row)}" + (f", which ends {lines[-1]!r}" if lines else "")
+        return f"; its log is {self._log(state)}" + (f", which ends {lines[-1]!r}" if lines else "")
 
     def _files(self, paths: Paths) -> MemberFiles:
         return MemberFiles((Member(paths),), None, self.source.files.grid_files)
 
-    def _words(self, row: int, start: float, end: float) -> dict[str, float | str]:
+    def _words(self, state: int, start: float, end: float) -> dict[str, float | str]:
         return {
-            "member": row + 1,
+            "member": state + 1,
             "cycle": self._cycle,
             "start": start,
             "end": end,
@@ -153,9 +153,9 @@ class Program:
             "folder": str(self._folder),
         }
 
-    def _named(self, patterns: Sequence[str], row: int, words: Mapping[str, float | str]) -> list[str]:
+    def _named(self, patterns: Sequence[str], state: int, words: Mapping[str, float | str]) -> list[str]:
         """A name in the run's folder for each of a member's files."""
-        names = _names(self.originals[row])
+        names = _names(self.originals[state])
         patterns = list(patterns) * (len(names) // len(patterns))
         return [
             os.path.normpath(fill_in(pattern, {**words, "name": name}, self._clock))
@@ -194,11 +194,11 @@ class Program:
         for slab, values in self._slabs_of(made, store, place):
             store.write(Piece(place, slab), values)
 
-    def _run_in(self, folder: Path, store: Store, place: range, row: int, start: float, end: float) -> Paths:
+    def _run_in(self, folder: Path, store: Store, place: range, state: int, start: float, end: float) -> Paths:
         """Returns the files that the program has made."""
-        words = self._words(row, start, end)
-        inputs = self._named(self.model.input or ["in/{name}"], row, words)
-        outputs = self._named(self.model.output or ["{name}"], row, words)
+        words = self._words(state, start, end)
+        inputs = self._named(self.model.input or ["in/{name}"], state, words)
+        outputs = self._named(self.model.output or ["{name}"], state, words)
         given = tuple(inside(folder, name, "model.input") for name in inputs)
         expected = [inside(folder, name, "model.output") for name in outputs]
         words |= {"input": str(given[0]), "output": str(expected[0])}
@@ -207,8 +207,8 @@ class Program:
         self._template.lay_out(folder, fill, [*inputs, *outputs])
         for path in expected:
             path.parent.mkdir(parents=True, exist_ok=True)
-        staged = tuple(folder.with_name("given") / name for name in _names(self.originals[row]))
-        latest = self.files_after(self._cycle - (start == self._start), row)
+        staged = tuple(folder.with_name("given") / name for name in _names(self.originals[state]))
+        latest = self.files_after(self._cycle - (start == self._start), state)
         self._write_input(store, place, latest, staged)
         for path, target in zip(staged, given, strict=True):
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -217,7 +217,7 @@ class Program:
             os.utime(path, (0, 0))  # so that a model's rewriting it shows, however coarse the file system's clock
         untouched = {path: _stamp(path) for path in given}
         has_own_folder = self.model.template or self.model.input or self.model.output
-        with open(self._log(row), "ab") as log:
+        with open(self._log(state), "ab") as log:
             launcher, command = (list(map(fill, part)) for part in (self._command.launcher, self._command.words))
             problem = self._command.run(launcher, command, folder if has_own_folder else self._folder, log)
             if problem:
@@ -233,39 +233,39 @@ class Program:
             made.append(found)
         return tuple(made)
 
-    def _try(self, store: Store, place: range, row: int, start: float, end: float) -> None:
+    def _try(self, store: Store, place: range, state: int, start: float, end: float) -> None:
         # A new folder, so that an old output is never taken for new.
         with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh:
             kept = Path(fresh, "made")
             folder = Path(fresh, "run")
             folder.mkdir()
-            made = self._run_in(folder, store, place, row, start, end)
+            made = self._run_in(folder, store, place, state, start, end)
             # Under their first names, by which tiles are known.
-            renamed = tuple(kept / name for name in _names(self.originals[row]))
+            renamed = tuple(kept / name for name in _names(self.originals[state]))
             for path, target in zip(made, renamed, strict=True):
                 target.parent.mkdir(parents=True, exist_ok=True)
                 (shutil.copyfile if path.is_symlink() else os.replace)(path, target)
             self._take_output(store, place, renamed)
-            for path, result in zip(renamed, self.files_after(self._cycle, row), strict=True):
+            for path, result in zip(renamed, self.files_after(self._cycle, state), strict=True):
                 self._ledger.move_in(path, result)
 
-    def _advance_one(self, store: Store, place: range, row: int, start: float, end: float) -> None:
+    def _advance_one(self, store: Store, place: range, state: int, start: float, end: float) -> None:
         if start == self._start:
-            self._log(row).write_bytes(b"")
+            self._log(state).write_bytes(b"")
         for retries_left in range(self.model.retries, -1, -1):
             try:
-                self._try(store, place, row, start, end)
+                self._try(store, place, state, start, end)
                 return
             except _Failure as failure:
-                message = f"the forecast of {self.name_of(row)} {failure}{self.log_of(row)}"
+                message = f"the forecast of {self.name_of(state)} {failure}{self.log_of(state)}"
             if retries_left:
                 warn(f"in cycle {self._cycle}, {message}; it is tried again")
-        if row not in self.may_be_lost:
+        if state not in self.may_be_lost:
             raise RunError(message)
-        self.lost[row] = message
+        self.lost[state] = message
 
     def advance(self, store: Store, members: range, start: float, end: float) -> None:
-        """Change the rows of `store`, which are these `members`."""
-        for place, row in enumerate(members):
-            if row not in self.lost:
-                self._advance_one(store, range(place, place + 1), row, start, end)
+        """Change the states of `store`, which are these `members`."""
+        for place, state in enumerate(members):
+            if state not in self.lost:
+                self._advance_one(store, range(place, place + 1), state, start, end)

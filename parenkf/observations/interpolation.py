@@ -30,10 +30,10 @@ class Where(NamedTuple):
 
 
 class Members(Protocol):
-    """Some rows of the ensemble, or of what is derived from it."""
+    """Some states of the ensemble, or of what is derived from it."""
 
     def at(self, plane: Indices, local_column: Indices, repeats: int) -> Floats:
-        """(rows, local columns times repeats): this rank's values there, and on the next few planes; NaN for land."""
+        """(states, local columns times repeats): this rank's values there, and on the next few planes; NaN for land."""
 
 
 class Request(Protocol):
@@ -42,7 +42,7 @@ class Request(Protocol):
     index: Indices  # for each value that was asked for, its place in what `fetch` returns
 
     def fetch(self, members: Members) -> Floats:
-        """Collective: (values, repeats, rows)."""
+        """Collective: (values, repeats, states)."""
 
 
 class Columns(NamedTuple):
@@ -76,20 +76,20 @@ class Interpolation(NamedTuple):
     request: Request
 
     def apply(self, members: Members) -> Floats:
-        """Collective: (rows, sums, repeats); NaN for a sum with no terms."""
+        """Collective: (states, sums, repeats); NaN for a sum with no terms."""
         return weighted_sums(self.request.fetch(members), self.start, self.request.index, self.weight)
 
 
 @kernel
 def weighted_sums(values: Floats, start: Indices, index: Indices, weight: Floats) -> Floats:
-    """(rows, sums, repeats), from `values` (distinct values, repeats, rows)."""
-    _, repeats, rows = values.shape
-    sums = np.empty((rows, len(start) - 1, repeats))
+    """(states, sums, repeats), from `values` (distinct values, repeats, states)."""
+    _, repeats, states = values.shape
+    sums = np.empty((states, len(start) - 1, repeats))
     for i in range(len(start) - 1):
         for repeat in range(repeats):
-            for row in range(rows):
+            for state in range(states):
                 total = 0.0 if start[i] < start[i + 1] else np.nan
                 for term in range(start[i], start[i + 1]):
-                    total += weight[term] * values[index[term], repeat, row]
-                sums[row, i, repeat] = total
+                    total += weight[term] * values[index[term], repeat, state]
+                sums[state, i, repeat] = total
     return sums

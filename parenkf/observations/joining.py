@@ -21,7 +21,7 @@ def join_tables(world: World, mine: Table) -> Table:
         return mine
     outlines = world.gather(mine.outline())
     whole = Outline.joined(outlines)
-    first_row = sum(outline.rows for outline in outlines[: world.rank])
+    first_state = sum(outline.rows for outline in outlines[: world.rank])
     columns = {
         name: whole.constants[name] if name in whole.constants else join(world, np.asarray(getattr(mine, name), kind))
         for name, kind in NUMBERS.items()
@@ -29,7 +29,7 @@ def join_tables(world: World, mine: Table) -> Table:
     external = {}
     for members in whole.external:
         rows, values = mine.external.get(members, (np.empty(0, int), np.empty((0, members))))
-        external[members] = join(world, first_row + rows.astype(np.int64)), join(world, np.asarray(values, float))
+        external[members] = join(world, first_state + rows.astype(np.int64)), join(world, np.asarray(values, float))
     kind = Labels(whole.kinds, join(world, mine.kind.codes_among(whole.kinds)))
     units = Labels(whole.units, join(world, mine.units.codes_among(whole.units)))
     further = {name: _join_bytes(world, own) for name, own in conformed(mine.further, len(mine), whole.further).items()}

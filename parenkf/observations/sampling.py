@@ -94,7 +94,7 @@ def sampler_for(columns: Columns, field: Field, where: Where, anywhere: bool = F
 
 
 class Sampler:
-    """Every method is collective. Results are (rows, observations)."""
+    """Every method is collective. Results are (states, observations)."""
 
     def __init__(self, shared: Samplers, field: Field, where: Where, anywhere: bool) -> None:
         where = as_placed_on(field, where)
@@ -196,7 +196,7 @@ class Sampler:
         return self.interpolation(Sparse.of(self._first_level()), self.field.layers * self.field.levels)
 
     def profiles(self, members: Members) -> Floats:
-        """(rows, observations, levels)."""
+        """(states, observations, levels)."""
         return self.shared.remembered(("profiles", self), lambda: self._by_column.apply(members))
 
     def _term(self, variable: str) -> "Sampler":

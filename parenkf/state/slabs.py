@@ -33,8 +33,8 @@ class Slab:
         """Its run of the grid's columns."""
         if self.field.plane_axes == len(self.box):
             return slice(0, 1)
-        rows = self.box[self.field.plane_axes]
-        return slice(rows.start * self.field.row_length, rows.stop * self.field.row_length)
+        along_y = self.box[self.field.plane_axes]
+        return slice(along_y.start * self.field.row_length, along_y.stop * self.field.row_length)
 
     @functools.cached_property
     def shape(self) -> tuple[int, int]:
@@ -63,20 +63,20 @@ class Slab:
 
 
 class Piece(NamedTuple):
-    """One slab of a few members: what a rank handles at once. Its values are (rows, planes, columns)."""
+    """One slab of a few members: what a rank handles at once. Its values are (states, planes, columns)."""
 
-    rows: range
+    states: range
     slab: Slab
     stream: int = 0  # which of several outputs that are written side by side
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(rows, planes, columns)."""
-        return len(self.rows), *self.slab.shape
+        """(states, planes, columns)."""
+        return len(self.states), *self.slab.shape
 
     def counted_from(self, first: int) -> "Piece":
-        """The same piece, for a store whose row 0 is the row `first`."""
-        return self._replace(rows=range(self.rows.start - first, self.rows.stop - first))
+        """The same piece, for a store whose state 0 is the state `first`."""
+        return self._replace(states=range(self.states.start - first, self.states.stop - first))
 
 
 Turn = dict[int, Piece]  # what each rank handles in one exchange
@@ -121,9 +121,9 @@ def cut_across_planes(field: Field, values: int) -> list[Slab]:
     return cut(field, values, chunk)
 
 
-def pieces_of(rows: range, slabs: Iterable[Slab], values: int, most_rows: int | None = None) -> list[Piece]:
-    """Every slab of every row, row after row. Small slabs take several rows at once."""
+def pieces_of(states: range, slabs: Iterable[Slab], values: int, most_states: int | None = None) -> list[Piece]:
+    """Every slab of every state, state after state. Small slabs take several states at once."""
     slabs = list(slabs)
     largest = max((slab.size for slab in slabs), default=1)
-    step = max(min(values // largest, most_rows or len(rows)), 1)
-    return [Piece(rows[first : first + step], slab) for first in range(0, len(rows), step) for slab in slabs]
+    step = max(min(values // largest, most_states or len(states)), 1)
+    return [Piece(states[first : first + step], slab) for first in range(0, len(states), step) for slab in slabs]

@@ -2,7 +2,7 @@
 
 checkpoint/state.json            names the folder that counts and the one before, and is replaced in one step
 checkpoint/FOLDER/index.json     the cycle, the settings, and each file's checksum
-checkpoint/FOLDER/NAME.ROW.npy   some rows of an array of whole members, from row ROW
+checkpoint/FOLDER/NAME.STATE.npy   some states of an array of whole members, from state STATE
 checkpoint/FOLDER/records.npz    the history, and other small arrays
 
 In version 1 state.json was the index too, there were no checksums, and the records held the mask, which is not read.
@@ -82,23 +82,23 @@ def load_arrays(path: Path, names: Iterable[str]) -> dict[str, Array]:
         return {name: stored[name] for name in names if name in stored}
 
 
-class StoredRows(NamedTuple):
+class StoredStates(NamedTuple):
     """Whole members in .npy files, of which any rank can read any piece."""
 
     files: dict[range, Path]
 
     def read(self, piece: Piece, out: Floats) -> None:
-        """Fill `out` (rows, planes, columns) from the files that hold those rows."""
+        """Fill `out` (states, planes, columns) from the files that hold those states."""
         found = 0
-        for rows, path in self.files.items():
-            low = max(rows.start, piece.rows.start)
-            high = min(rows.stop, piece.rows.stop)
+        for states, path in self.files.items():
+            low = max(states.start, piece.states.start)
+            high = min(states.stop, piece.states.stop)
             if low < high:
                 with _damage(path), open(path, "rb") as file:
-                    part = Piece(range(low, high), piece.slab).counted_from(rows.start)
-                    FlatFile(file).read(part, out[low - piece.rows.start : high - piece.rows.start])
+                    part = Piece(range(low, high), piece.slab).counted_from(states.start)
+                    FlatFile(file).read(part, out[low - piece.states.start : high - piece.states.start])
                 found += high - low
-        if found != len(piece.rows):
+        if found != len(piece.states):
             raise Damage(f"{listing(self.files.values(), 1)} is damaged (it has fewer members than the run)")
 
 
@@ -108,7 +108,7 @@ class Checkpoint(NamedTuple):
     folder: Path
     cycle: int
     settings: dict[str, Any]
-    pieces: dict[str, list[list[int]]]  # by array, the first and the end row of each file
+    pieces: dict[str, list[list[int]]]  # by array, the first and the end state of each file
     checksums: dict[str, int]  # by file
 
     @staticmethod
@@ -137,24 +137,24 @@ class Checkpoint(NamedTuple):
                 with _damage(self.folder / name):
                     np.load(self.folder / name, mmap_mode="r")
 
-    def files(self, array: str | None = None, rows: Collection[int] = ()) -> list[str]:
-        """All; or the records, and those that hold some rows of one array."""
+    def files(self, array: str | None = None, states: Collection[int] = ()) -> list[str]:
+        """All; or the records, and those that hold some states of one array."""
         return [_RECORDS] + [
             f"{name}.{first}.npy"
             for name, runs in self.pieces.items()
             for first, end in runs
-            if array is None or (name == array and any(first <= row < end for row in rows))
+            if array is None or (name == array and any(first <= state < end for state in states))
         ]
 
-    def new_file(self, name: str, rows: range, size: int) -> NewFlatFile:
-        """For some rows of the array `name`, each of `size` values."""
-        self.pieces.setdefault(name, []).append([rows.start, rows.stop])
-        return NewFlatFile(self.folder / f"{name}.{rows.start}.npy", rows, size)
+    def new_file(self, name: str, states: range, size: int) -> NewFlatFile:
+        """For some states of the array `name`, each of `size` values."""
+        self.pieces.setdefault(name, []).append([states.start, states.stop])
+        return NewFlatFile(self.folder / f"{name}.{states.start}.npy", states, size)
 
-    def rows_of(self, name: str) -> "StoredRows":
+    def states_of(self, name: str) -> "StoredStates":
         """A reader of the array `name`."""
         with _damage(self.folder):
-            return StoredRows(
+            return StoredStates(
                 {range(first, end): self.folder / f"{name}.{first}.npy" for first, end in self.pieces[name]}
             )
 

@@ -21,21 +21,21 @@ class Store(Protocol):
     dtype: np.dtype
 
     def read(self, piece: Piece, out: Floats) -> None:
-        """Fill `out` (rows, planes, columns)."""
+        """Fill `out` (states, planes, columns)."""
 
     def write(self, piece: Piece, values: Floats) -> None:
-        """Keep `values` (rows, planes, columns)."""
+        """Keep `values` (states, planes, columns)."""
 
 
 class WholeMembers:
-    """`vectors` (rows, size) in memory."""
+    """`vectors` (states, size) in memory."""
 
     def __init__(self, vectors: Floats) -> None:
         self.vectors = vectors
         self.dtype = vectors.dtype
 
     def _view(self, piece: Piece) -> Floats:
-        return piece.slab.within(self.vectors[piece.rows.start : piece.rows.stop])
+        return piece.slab.within(self.vectors[piece.states.start : piece.states.stop])
 
     def read(self, piece: Piece, out: Floats) -> None:
         view = self._view(piece)
@@ -59,22 +59,22 @@ class FlatFile:
             raise ValueError("it does not hold rows of numbers")
 
     @staticmethod
-    def create(file: IO[bytes], rows: int, size: int, dtype: np.dtype) -> "FlatFile":
-        """Make room in an empty file for rows of `size` values."""
+    def create(file: IO[bytes], states: int, size: int, dtype: np.dtype) -> "FlatFile":
+        """Make room in an empty file for states of `size` values."""
         header = io.BytesIO()
-        described = {"descr": dtype.str, "fortran_order": False, "shape": (rows, size)}
+        described = {"descr": dtype.str, "fortran_order": False, "shape": (states, size)}
         np.lib.format.write_array_header_1_0(header, described)
         file.write(header.getvalue())
-        file.truncate(header.tell() + rows * size * dtype.itemsize)
+        file.truncate(header.tell() + states * size * dtype.itemsize)
         return FlatFile(file)
 
     def _stretches(self, piece: Piece, values: Floats) -> Iterator[tuple[int, memoryview]]:
         slab = piece.slab
         size = slab.field.grid.size
         unbroken = slab.shape[1] == size and slab.planes[-1] - slab.planes[0] < len(slab.planes)
-        for row, planes in zip(piece.rows, values, strict=True):
+        for state, planes in zip(piece.states, values, strict=True):
             for plane, stretch in zip(slab.planes, [planes] if unbroken else planes, strict=False):
-                element = row * self.shape[1] + slab.field.offset + int(plane) * size + slab.columns.start
+                element = state * self.shape[1] + slab.field.offset + int(plane) * size + slab.columns.start
                 yield self._data + element * self.dtype.itemsize, stretch.data.cast("B")
 
     def read(self, piece: Piece, out: Floats) -> None:
@@ -102,20 +102,20 @@ def checksum_of(path: Path) -> int:
 
 
 class NewFlatFile:
-    """It is made at the first piece, and is on the disk once it is closed. Pieces count their rows from `rows[0]`."""
+    """It is made at the first piece, and is on the disk once it is closed. Pieces count their states from `states[0]`."""
 
-    def __init__(self, path: Path, rows: range, size: int) -> None:
+    def __init__(self, path: Path, states: range, size: int) -> None:
         self.path = path
-        self.rows = rows
+        self.states = states
         self.size = size
         self._flat: FlatFile | None = None
         self.checksum: int | None = None  # once it is closed, on the rank that wrote it
 
     def write(self, piece: Piece, values: Floats) -> None:
-        """Keep `values` (rows, planes, columns)."""
+        """Keep `values` (states, planes, columns)."""
         if self._flat is None:
-            self._flat = FlatFile.create(open(self.path, "w+b"), len(self.rows), self.size, values.dtype)  # noqa: SIM115
-        self._flat.write(piece.counted_from(self.rows.start), values)
+            self._flat = FlatFile.create(open(self.path, "w+b"), len(self.states), self.size, values.dtype)  # noqa: SIM115
+        self._flat.write(piece.counted_from(self.states.start), values)
 
     def close(self) -> None:
         """Write it through to the disk, and take its checksum."""

@@ -29,7 +29,7 @@ class IncrementWriter:
         """Take the posterior's `values` (1, planes, columns)."""
         prior = np.empty_like(values)
         self.priors.read(piece, prior)
-        self.file.write(piece.counted_from(piece.rows.start), np.subtract(values, prior, out=prior))
+        self.file.write(piece.counted_from(piece.states.start), np.subtract(values, prior, out=prior))
 
     def close(self) -> None:
         """Close the prior, and finish the file."""

@@ -63,7 +63,7 @@ class MemberReader:
 
     def read(self, piece: Piece, out: Floats) -> None:
         """Fill `out` (members, planes, columns), with NaN for missing. A member on another grid is refused."""
-        members = [self.files.members[member] for member in piece.rows]
+        members = [self.files.members[member] for member in piece.states]
         for paths in set(self._open) - {member.paths for member in members}:
             self._close(paths)
         name = piece.slab.field.name

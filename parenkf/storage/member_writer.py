@@ -140,7 +140,7 @@ class MemberWriter:
     def write(self, piece: Piece, values: Floats) -> None:
         """Take `values` (members, planes, columns)."""
         name = piece.slab.field.name
-        for member, slab in zip(piece.rows, values, strict=True):
+        for member, slab in zip(piece.states, values, strict=True):
             paths, position = self.targets.members[member]
             if paths != tuple(self._datasets):
                 self._open(member)

@@ -98,7 +98,7 @@ def _merge(catalog: Catalog, parts: list[_Outline]) -> tuple[Catalog, Positions]
 
 
 def _as_index(sides: Sequence[Indices]) -> tuple[Any, ...]:
-    """All rows, and these entries along each further axis; as slices if possible, which are much the faster."""
+    """All states, and these entries along each further axis; as slices if possible, which are much the faster."""
     if all((np.diff(side) == 1).all() for side in sides):
         return (slice(None), *(slice(side[0], side[-1] + 1) for side in sides))
     return (slice(None), *np.ix_(*sides))
@@ -113,9 +113,9 @@ class _Overlap(NamedTuple):
 
 
 class Parts:
-    """`arrays` are (rows, ...) by variable, on each rank its own part. Parts may overlap, as halos do."""
+    """`arrays` are (states, ...) by variable, on each rank its own part. Parts may overlap, as halos do."""
 
-    most_rows: int | None = None
+    most_states: int | None = None
     _are_members = True
 
     def __init__(self, world: World, schema: Schema, positions: Positions, arrays: Mapping[str, Floats]) -> None:
@@ -192,12 +192,12 @@ class Parts:
         return _Overlap(_as_index(in_part), _as_index(in_slab), tuple(map(len, in_part)))
 
     def _with_holders(self, turn: Turn) -> dict[int, tuple[Floats, _Overlap]]:
-        """By the rank that has a piece: those rows of this rank's part, and where they meet it."""
+        """By the rank that has a piece: those states of this rank's part, and where they meet it."""
         found = {}
         for holder, piece in turn.items():
             overlap = self._overlap(self.world.rank, piece.slab)
             if overlap:
-                found[holder] = self.arrays[piece.slab.field.name][piece.rows.start : piece.rows.stop], overlap
+                found[holder] = self.arrays[piece.slab.field.name][piece.states.start : piece.states.stop], overlap
         return found
 
     def _with_parts(self, turn: Turn) -> dict[int, _Overlap]:
@@ -207,8 +207,8 @@ class Parts:
 
     def read(self, turn: Turn, out: Floats) -> None:
         outgoing = {
-            holder: np.ascontiguousarray(rows[overlap.in_part], out.dtype)
-            for holder, (rows, overlap) in self._with_holders(turn).items()
+            holder: np.ascontiguousarray(states[overlap.in_part], out.dtype)
+            for holder, (states, overlap) in self._with_holders(turn).items()
         }
         overlaps = self._with_parts(turn)
         incoming = {rank: np.empty((len(out), *overlap.shape), out.dtype) for rank, overlap in overlaps.items()}
@@ -229,10 +229,12 @@ class Parts:
         }
         mine = self._with_holders(turn)
         incoming = {
-            holder: np.empty((len(rows), *overlap.shape), values.dtype) for holder, (rows, overlap) in mine.items()
+            holder: np.empty((len(states), *overlap.shape), values.dtype) for holder, (states, overlap) in mine.items()
         }
         self.world.exchange(outgoing, incoming)
         with self.world.together():
-            for holder, (rows, overlap) in mine.items():
-                refuse_overflow(turn[holder].slab.field.name, incoming[holder], rows.dtype)
-                rows[overlap.in_part] = np.where(np.isnan(incoming[holder]), rows[overlap.in_part], incoming[holder])
+            for holder, (states, overlap) in mine.items():
+                refuse_overflow(turn[holder].slab.field.name, incoming[holder], states.dtype)
+                states[overlap.in_part] = np.where(
+                    np.isnan(incoming[holder]), states[overlap.in_part], incoming[holder]
+                )

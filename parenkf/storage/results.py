@@ -65,7 +65,7 @@ class FieldFile(NamedTuple):
 
 
 class FieldWriter:
-    """Row k of a piece goes to suffix k. If pieces may `overlap`, NaN leaves what an earlier one wrote."""
+    """State k of a piece goes to suffix k. If pieces may `overlap`, NaN leaves what an earlier one wrote."""
 
     def __init__(self, file: FieldFile, schema: Schema, catalog: Callable[[], Catalog], overlap: bool = False) -> None:
         self.file = file
@@ -96,7 +96,7 @@ class FieldWriter:
             define_variable(self._dataset, variable, self.file.dtype)
 
     def write(self, piece: Piece, values: Floats) -> None:
-        """Take `values` (rows, planes, columns)."""
+        """Take `values` (states, planes, columns)."""
         with write_errors(self.file.path):
             if not self._created:
                 self._create()
@@ -105,8 +105,8 @@ class FieldWriter:
             if np.isinf(values).any():
                 raise RunError(f"{piece.slab.field.name} overflowed {values.dtype} in {self.file.path.name}")
             box = piece.slab.stored_box or ...
-            for row, stored in zip(piece.rows, piece.slab.as_stored(values), strict=True):
-                variable = self._dataset[piece.slab.field.name + self.file.suffixes[row]]
+            for state, stored in zip(piece.states, piece.slab.as_stored(values), strict=True):
+                variable = self._dataset[piece.slab.field.name + self.file.suffixes[state]]
                 variable[box] = np.where(np.isnan(stored), variable[box], stored) if self.overlap else stored
 
     def close(self) -> None:
@@ -136,13 +136,13 @@ class FieldReader:
         self.setting = setting
 
     def read(self, piece: Piece, out: Floats) -> None:
-        """Fill `out` (rows, planes, columns)."""
+        """Fill `out` (states, planes, columns)."""
         field = piece.slab.field
         with reading(self.path) as dataset:
-            for row, values in zip(piece.rows, out, strict=True):
-                name = field.name + self.suffixes[row]
+            for state, values in zip(piece.states, out, strict=True):
+                name = field.name + self.suffixes[state]
                 variable = dataset.variables.get(name)
-                if variable is None and self.suffixes[row]:
+                if variable is None and self.suffixes[state]:
                     values[...] = np.nan
                 elif variable is None or (variable.dimensions, variable.shape) != (field.dims, field.shape):
                     raise InputError(f"{self.setting}: {self.path} has no {name} of the shape {field.shape}")

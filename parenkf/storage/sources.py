@@ -25,7 +25,7 @@ LARGEST_SLAB = 16 << 20  # values; a row of chunks that is larger is read more t
 class Source(Protocol):
     """Members that any rank can read any slab of."""
 
-    most_rows: int | None  # that a piece should have
+    most_states: int | None  # that a piece should have
 
     @property
     def schema(self) -> Schema:
@@ -81,7 +81,7 @@ class FileSource:
         self.first = first
         self.encodings = encodings
         self.schema = first.schema
-        self.most_rows: int | None = None if files.dimension and len(files.runs()) == 1 else MOST_OPEN_MEMBERS
+        self.most_states: int | None = None if files.dimension and len(files.runs()) == 1 else MOST_OPEN_MEMBERS
         self._reader = MemberReader(files, first)
 
     @staticmethod
@@ -165,29 +165,29 @@ class FileSource:
 
 
 class Readable(Protocol):
-    """Rows that a rank can read without the others."""
+    """States that a rank can read without the others."""
 
     def read(self, piece: Piece, out: Floats) -> None:
-        """Fill `out` (rows, planes, columns)."""
+        """Fill `out` (states, planes, columns)."""
 
 
 class PlainSource:
-    """Rows that each rank can read alone, of some `fields`: a checkpoint, a file of results."""
+    """States that each rank can read alone, of some `fields`: a checkpoint, a file of results."""
 
-    most_rows: int | None = None
+    most_states: int | None = None
 
     def __init__(
-        self, world: World, schema: Schema, store: Readable, rows: int, fields: Iterable[Field], name: str
+        self, world: World, schema: Schema, store: Readable, states: int, fields: Iterable[Field], name: str
     ) -> None:
         self.world = world
         self.schema = schema
         self.store = store
-        self.rows = rows
+        self.states = states
         self.name = name
         self._held = {field.name for field in fields}
 
     def __len__(self) -> int:
-        return self.rows
+        return self.states
 
     def label(self, member: int) -> str:
         return self.name

@@ -57,7 +57,7 @@ def analyze_parts(analysis: Analysis, source: Parts) -> list[Arrays]:
         return [posterior]
     learnt = {name: np.full((2, *prior.shape[1:]), np.nan) for name, prior in priors.items()}
     _hand_back(analysis, adaptive, source.holding(learnt))
-    return [posterior, *({name: both[row, ...] for name, both in learnt.items()} for row in range(2))]
+    return [posterior, *({name: both[state, ...] for name, both in learnt.items()} for state in range(2))]
 
 
 def _words(world: World, names: Sequence[str], codes: Indices) -> Array:

@@ -141,9 +141,15 @@ def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: 
     world.from_root(tally.warn)
     yield from tally.lines(_MOST_LINES)
     values = stored_values(schema, survey.counts)
-    extra_rows = experiment.moving.stop - experiment.members
+    extra_states = experiment.moving.stop - experiment.members
     job = JobSize(
-        schema, values, experiment.members, density.observations, extra_rows, cycling=True, static=beside.static_states
+        schema,
+        values,
+        experiment.members,
+        density.observations,
+        extra_states,
+        cycling=True,
+        static=beside.static_states,
     )
     yield from _describe_memory(Footprint(world, config, job, survey, density), ranks, memory_mb)
 

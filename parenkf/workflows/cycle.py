@@ -27,24 +27,24 @@ from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.windows.file_feed import FileFeed
 
 
-def _new_files(cycler: Cycler, rows: range, paths: list[Path]) -> list[Stream]:
-    """For rows that have no file to be a copy of."""
+def _new_files(cycler: Cycler, states: range, paths: list[Path]) -> list[Stream]:
+    """For states that have no file to be a copy of."""
     ensemble = cycler.ensemble
     output = cycler.recorder.output
     return [
-        output.stream(ensemble, FieldFile(path, [""], {}, ensemble.dtype), Stored(ensemble, ensemble.values[row:]))
-        for row, path in zip(rows, paths, strict=True)
+        output.stream(ensemble, FieldFile(path, [""], {}, ensemble.dtype), Stored(ensemble, ensemble.values[state:]))
+        for state, path in zip(states, paths, strict=True)
     ]
 
 
-def _member_output(cycler: Cycler, rows: range, folder: Path) -> MemberOutput | None:
+def _member_output(cycler: Cycler, states: range, folder: Path) -> MemberOutput | None:
     experiment = cycler.experiment
-    if not experiment.source or (len(rows) == 1 and not experiment.background_source):
+    if not experiment.source or (len(states) == 1 and not experiment.background_source):
         return None
     sources = (experiment.background_source or experiment.source).files
     targets = copies_in(folder, sources)
     if cycler.config.model.command:
-        latest = experiment.program and [experiment.program.files_after(cycler.cycle, row) for row in rows]
+        latest = experiment.program and [experiment.program.files_after(cycler.cycle, state) for state in states]
         sources = MemberFiles(tuple(Member(paths) for paths in cycler.world.broadcast(latest) or ()))
     return MemberOutput(experiment.source, sources, targets, cycler.ensemble.scratch)
 
@@ -53,14 +53,14 @@ def _write_state(cycler: Cycler, folder: Path) -> None:
     experiment = cycler.experiment
     ensemble = cycler.ensemble
     world = cycler.world
-    rows = range(experiment.members) if experiment.background is None else experiment.moving[:1]
-    output = _member_output(cycler, rows, folder / "members") if cycler.config.output.members else None
+    states = range(experiment.members) if experiment.background is None else experiment.moving[:1]
+    output = _member_output(cycler, states, folder / "members") if cycler.config.output.members else None
     if not cycler.config.output.members:
         streams = []
     elif output:
-        streams = output.streams(ensemble, Stored(ensemble, ensemble.values[rows.start :]))
+        streams = output.streams(ensemble, Stored(ensemble, ensemble.values[states.start :]))
     else:
-        streams = _new_files(cycler, rows, [folder / f"members/mem{k + 1:03d}.nc" for k in range(len(rows))])
+        streams = _new_files(cycler, states, [folder / f"members/mem{k + 1:03d}.nc" for k in range(len(states))])
     if experiment.truth is not None:
         streams += _new_files(cycler, range(experiment.truth, experiment.truth + 1), [folder / "truth.nc"])
     streams += cycler.recorder.output.statistics(ensemble, folder, cycler.engine.pipeline.adaptive)

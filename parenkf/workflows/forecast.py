@@ -28,7 +28,7 @@ from parenkf.storage.watch import Watch
 from parenkf.workflows.files.open_inputs import input_paths, output_folder, planned_results
 from parenkf.workflows.files.write_results import warn_of_repacking
 from parenkf.workflows.forecasting.experiment import Experiment
-from parenkf.workflows.forecasting.forecaster import Forecaster, Round, rows_in
+from parenkf.workflows.forecasting.forecaster import Forecaster, Round, states_in
 
 
 def _read_round(experiment: Experiment, round_: Round, slabs: list[Slab], store: Store) -> None:
@@ -36,9 +36,9 @@ def _read_round(experiment: Experiment, round_: Round, slabs: list[Slab], store:
     world = experiment.world
     source = experiment.source
     assert source
-    inspection = Inspection(world, source, rows_in(round_))
+    inspection = Inspection(world, source, states_in(round_))
     size = slab_values(world, store.dtype)
-    turns = turns_of({leader: pieces_of(rows, slabs, size, source.most_rows) for leader, rows in round_.items()})
+    turns = turns_of({leader: pieces_of(states, slabs, size, source.most_states) for leader, states in round_.items()})
     for turn, values in read_turns(world, source, turns, store.dtype):
         with world.together():
             piece = turn.get(world.rank)
@@ -48,11 +48,11 @@ def _read_round(experiment: Experiment, round_: Round, slabs: list[Slab], store:
     inspection.refuse_unsound()
 
 
-def _write_own(rows: range, slabs: list[Slab], store: Store, writer: MemberWriter) -> None:
+def _write_own(states: range, slabs: list[Slab], store: Store, writer: MemberWriter) -> None:
     with contextlib.closing(writer):
-        pieces = (Piece(range(row, row + 1), slab) for row in rows for slab in slabs)
+        pieces = (Piece(range(state, state + 1), slab) for state in states for slab in slabs)
         copy_pieces(
-            pieces, lambda piece, out: store.read(piece.counted_from(rows.start), out), writer.write, store.dtype
+            pieces, lambda piece, out: store.read(piece.counted_from(states.start), out), writer.write, store.dtype
         )
 
 
@@ -67,7 +67,7 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
     targets = copies_in(staging / "members", source.files)
     if program:
         program.work = staging / "work"
-        files = MemberFiles(tuple(Member(program.files_after(1, row)) for row in range(len(files))))
+        files = MemberFiles(tuple(Member(program.files_after(1, state)) for state in range(len(files))))
     shared = bool(files.dimension)
     if shared:
         world.from_root(lambda: copy_files(files, targets))
@@ -79,20 +79,20 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
     rounds = forecaster.rounds(members)
     for round_ in clock.track("forecast", rounds, len(rounds)):
         clock.enter("read")
-        rows = forecaster.members_in(round_)
-        store = forecaster.room(rows)
+        states = forecaster.members_in(round_)
+        store = forecaster.room(states)
         _read_round(experiment, round_, slabs, store)
         clock.enter("forecast")
         with world.together():
             if experiment.noise and world.rank in round_:
-                experiment.noise.start(store, forecaster.generators(rows, 0))
-        for _ in forecaster.run(store, rows, 1):
+                experiment.noise.start(store, forecaster.generators(states, 0))
+        for _ in forecaster.run(store, states, 1):
             pass
         clock.enter("write")
         for leader in round_ if shared else [world.rank]:  # ranks take turns at a file that they share
             with world.together():
                 if leader == world.rank and leader in round_:
-                    _write_own(rows, [slab for slab in slabs if slab.field in schema.fields], store, writer)
+                    _write_own(states, [slab for slab in slabs if slab.field in schema.fields], store, writer)
     warn_of_repacking(world, writer.repacked)
     if experiment.timeline.in_hours and not experiment.config.model.command:
         written = list(dict.fromkeys(path for member in members for path in targets.members[member].paths))

@@ -63,7 +63,7 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
         noise = Noise(config.noise, source.schema)
         draws = Draws(noise, lambda member: generator_for(Purpose.INITIAL_STATE, seed, member=member), scaled=True)
         load_draws(draws, ensemble, range(members), clock)
-        state = ensemble.new_rows(1, seldom_used=True)
+        state = ensemble.new_states(1, seldom_used=True)
         ensemble.load(source, state, Stopwatch())
         ensemble.recentre(state[0])
         del state

@@ -17,7 +17,7 @@ from parenkf.workflows.plot import Choices, draw
 from support import Basin, Globe, close, read, smooth_on_the_sphere
 
 
-def rows_of(path, **wanted):
+def states_of(path, **wanted):
     with open(path, newline="", encoding="utf-8") as file:
         return [row for row in csv.DictReader(file) if wanted.items() <= row.items()]
 
@@ -39,14 +39,14 @@ def test_the_table_of_a_series_and_of_runs_side_by_side(tmp_path):
     written = [path.name for path in draw(folders, Choices(series=True, types=["=u/$x$"], variables=["ps"]))]
     assert written == ["analysis.png", "series-statistics.csv", "series-observations-_u__x_.png"]
     table = folders[0] / "series-statistics.csv"
-    by_time = rows_of(table, type="'=u/$x$", units="m s-1", against="time")
+    by_time = states_of(table, type="'=u/$x$", units="m s-1", against="time")
     assert [row["at"] for row in by_time] == ["2020-01-01 00:00:00", "2020-01-02 00:00:00"]
     close([float(row["bias"]) for row in by_time], np.mean(innovations, 1), 1e-5)
-    (row,) = rows_of(table, type="'=u/$x$", against="level", at="0.5")
+    (row,) = states_of(table, type="'=u/$x$", against="level", at="0.5")
     close(float(row["rmse"]), np.sqrt(np.mean(np.array(innovations)[:, level == 0.5] ** 2)), 1e-5)
 
     list(draw(folders, Choices(types=["ps"], variables=["u"], level=0.5)))
-    ranks = rows_of(folders[0] / "compared-statistics.csv", run="day2/posterior", type="ps", against="rank")
+    ranks = states_of(folders[0] / "compared-statistics.csv", run="day2/posterior", type="ps", against="rank")
     assert len(ranks) == 7 and sum(int(row["used"]) for row in ranks) == (~is_wind).sum()
     with pytest.raises(InputError, match="did you mean 'ps'"):
         list(draw(folders[:1], Choices(variables=["pss"])))
@@ -75,7 +75,7 @@ def test_an_ocean_with_more_observations_than_markers(tmp_path):
         Basin(count=20_000).write(tmp_path, observations={"evaluate": ["t"]}, localization={"cutoff_km": 200.0})
     )
     assert len(list(draw([tmp_path / "posterior"], Choices(variables=["u"], types=["t"])))) == 3
-    (row,) = rows_of(tmp_path / "posterior/statistics.csv", type="t", against="all")
+    (row,) = states_of(tmp_path / "posterior/statistics.csv", type="t", against="all")
     assert (
         0
         < int(row["used"])

@@ -93,7 +93,7 @@ def test_an_ensemble_larger_than_memory(tmp_path, monkeypatch, changes, in_bands
     basin.members["t"][3, 0, -1, 0] = 7.0
     expected, _ = analysed(basin, tmp_path, **changes)
     monkeypatch.setattr(schedule, "SLAB_BYTES", (3000, 3000))
-    monkeypatch.setattr(ensemble, "LARGE_ROW", 0)
+    monkeypatch.setattr(ensemble, "LARGE_STATE", 0)
     found, summary = analysed(basin, tmp_path, **changes, ensemble={"memory_mb": 0.3})
     np.testing.assert_array_equal(found, expected)
     assert (summary["bands"] > 2, summary["on_scratch"], summary["partly_missing"]) == (in_bands, not in_bands, 2)

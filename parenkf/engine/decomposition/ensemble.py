@@ -18,13 +18,13 @@ from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import Source
 
 _AT_ONCE = 1 << 20  # values, with all members counted, of a pass that makes copies
-# Beside so few, statistics of so many bytes a row wait on the disk
+# Beside so few, statistics of so many bytes a state wait on the disk
 FEW_MEMBERS = 16
-LARGE_ROW = 8 << 20
+LARGE_STATE = 8 << 20
 
 
 class Ensemble:
-    """`values` is (rows, the elements of `band`). The members come first; a background or a truth may follow.
+    """`values` is (states, the elements of `band`). The members come first; a background or a truth may follow.
 
     `on_disk`, they stay in a scratch file, of which only the part in use is in memory (Evensen, section 5.2).
     `in_bands`, there is room for one band, and `enter` moves on to the next.
@@ -37,7 +37,7 @@ class Ensemble:
         dtype: np.dtype,
         scratch: Scratch,
         *,
-        extra_rows: int = 0,
+        extra_states: int = 0,
         on_disk: bool = False,
         in_bands: bool = False,
     ) -> None:
@@ -51,12 +51,12 @@ class Ensemble:
         self.bands = domain.bands if in_bands else [domain.whole]
         self.band = self.bands[0]
         self._length = max(band.elements.stop - band.elements.start for band in self.bands)
-        self.values = self.new_rows(members + extra_rows)
+        self.values = self.new_states(members + extra_states)
 
-    def new_rows(self, count: int, dtype: type | None = None, seldom_used: bool = False) -> Floats:
+    def new_states(self, count: int, dtype: type | None = None, seldom_used: bool = False) -> Floats:
         """Collective: zeros (count, elements), kept where the members are."""
         kind = np.dtype(dtype or self.dtype)
-        burdensome = seldom_used and self.members < FEW_MEMBERS and self._length * kind.itemsize > LARGE_ROW
+        burdensome = seldom_used and self.members < FEW_MEMBERS and self._length * kind.itemsize > LARGE_STATE
         with self.world.together():
             return self.scratch.array((count, self._length), kind, self.on_disk or burdensome)
 
@@ -82,14 +82,14 @@ class Ensemble:
             self.release()
 
     def moments(self, stretch: slice, values: Floats | None = None) -> tuple[Floats, Floats]:
-        """The mean and spread of the members, or of the same rows of other `values`."""
+        """The mean and spread of the members, or of the same states of other `values`."""
         members = (self.values if values is None else values)[: self.members]
         return moments_of_stretch(members, stretch.start, stretch.stop - stretch.start)
 
-    def mean_into(self, row: Floats) -> None:
-        """Set one row to the members' mean."""
+    def mean_into(self, state: Floats) -> None:
+        """Set one state to the members' mean."""
         for stretch in self.stretches():
-            row[stretch] = self.moments(stretch)[0]
+            state[stretch] = self.moments(stretch)[0]
 
     def recentre(self, centre: Floats) -> None:
         """Move the members together, so that their mean is `centre`."""
@@ -97,9 +97,11 @@ class Ensemble:
             self.values[: self.members, stretch] += np.nan_to_num(centre[stretch] - self.moments(stretch)[0])
 
     def store(self, portions: Iterable[Portion], into: Floats) -> None:
-        """Put what has arrived of some slabs into rows that are laid out as the members are."""
+        """Put what has arrived of some slabs into states that are laid out as the members are."""
         for piece, window, values in portions:
-            move_slab(self.domain.packing, window, into[piece.rows.start : piece.rows.stop], self.origin, values, True)
+            move_slab(
+                self.domain.packing, window, into[piece.states.start : piece.states.stop], self.origin, values, True
+            )
         self.release()
 
     def load(
@@ -110,9 +112,9 @@ class Ensemble:
         *,
         inspection: Inspection | None = None,
         turns: list[Turn] | None = None,
-        first_row: int = 0,
+        first_state: int = 0,
     ) -> None:
-        """Collective: read this band of a source's rows to `into`, which begins with the `first_row`."""
+        """Collective: read this band of a source's states to `into`, which begins with the `first_state`."""
         schema = self.domain.schema
         transpose = Transpose(self.domain, self.band)
         if turns is None:
@@ -124,7 +126,7 @@ class Ensemble:
                 inspection.note(turn.get(self.world.rank), values)
             clock.enter("transpose")
             portions = transpose.to_owners(turn, values)
-            self.store((p._replace(piece=p.piece.counted_from(first_row)) for p in portions), into)
+            self.store((p._replace(piece=p.piece.counted_from(first_state)) for p in portions), into)
             clock.enter("read")
 
     def columns_of(self, field: Field) -> slice:
@@ -132,28 +134,28 @@ class Ensemble:
         return self.band.columns[self.domain.schema.grid_number(field)]
 
     def take(self, values: Floats, positions: Indices) -> Floats:
-        """(rows, positions in the domain) of some rows that are stored as the members are; NaN for -1."""
+        """(states, positions in the domain) of some states that are stored as the members are; NaN for -1."""
         if not self.on_disk:
             return take_positions(values, positions, self.origin)
         taken = np.empty((len(values), len(positions)), values.dtype)
-        for row in range(len(values)):  # scattered positions would else bring the whole file into memory
-            taken[row] = take_positions(values[row : row + 1], positions, self.origin)
+        for state in range(len(values)):  # scattered positions would else bring the whole file into memory
+            taken[state] = take_positions(values[state : state + 1], positions, self.origin)
             self.release()
         return taken
 
 
 class Derived:
-    """Rows that are computed where they are asked for: `compute(rows, positions)` gives (rows, positions)."""
+    """States that are computed where they are asked for: `compute(states, positions)` gives (states, positions)."""
 
     def __init__(self, ensemble: Ensemble, compute: Callable[[range, Array], Array], dtype: np.dtype) -> None:
         self.ensemble = ensemble
         self.compute = compute
         self.dtype = dtype
 
-    def at(self, rows: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
-        """As `Members.at`, for some `rows`."""
+    def at(self, states: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
+        """As `Members.at`, for some `states`."""
         positions = positions_of(self.ensemble.domain.packing, plane, local_column, repeats)
-        return np.asarray(self.compute(rows, positions), self.dtype)
+        return np.asarray(self.compute(states, positions), self.dtype)
 
     def fill(self, portion: Portion) -> None:
         """Set this rank's portion of a slab that is on its way out."""
@@ -161,24 +163,24 @@ class Derived:
         lines = portion.values.reshape(len(portion.values), -1)
         step = max(_AT_ONCE // max(self.ensemble.members, 8), 1)
         for first in range(0, len(positions), step):
-            lines[:, places[first : first + step]] = self.compute(portion.piece.rows, positions[first : first + step])
+            lines[:, places[first : first + step]] = self.compute(portion.piece.states, positions[first : first + step])
         self.ensemble.release()
 
 
 class Stored(Derived):
-    """Rows that are stored as the members are. `values` begins with the `first_row`."""
+    """States that are stored as the members are. `values` begins with the `first_state`."""
 
-    def __init__(self, ensemble: Ensemble, values: Floats, first_row: int = 0) -> None:
-        super().__init__(ensemble, lambda rows, at: ensemble.take(self._rows(rows), at), values.dtype)
+    def __init__(self, ensemble: Ensemble, values: Floats, first_state: int = 0) -> None:
+        super().__init__(ensemble, lambda states, at: ensemble.take(self._states(states), at), values.dtype)
         self.values = values
-        self.first_row = first_row
+        self.first_state = first_state
 
-    def _rows(self, rows: range) -> Floats:
-        return self.values[rows.start - self.first_row : rows.stop - self.first_row]
+    def _states(self, states: range) -> Floats:
+        return self.values[states.start - self.first_state : states.stop - self.first_state]
 
     def fill(self, portion: Portion) -> None:
         ensemble = self.ensemble
-        stored = self._rows(portion.piece.rows)
+        stored = self._states(portion.piece.states)
         move_slab(ensemble.domain.packing, portion.window, stored, ensemble.origin, portion.values, False)
         ensemble.release()
 
@@ -189,10 +191,12 @@ def statistics_of(
     dtype: np.dtype,
     values: Floats | None = None,
 ) -> Derived:
-    """The rows that `choose(mean, spread, positions)` makes of the members' moments, or of those of other `values`."""
+    """The states that `choose(mean, spread, positions)` makes of the members' moments, or of those of other `values`."""
     members = (ensemble.values if values is None else values)[: ensemble.members]
 
-    def compute(rows: range, positions: Indices) -> Floats:
-        return np.array(choose(*moments(ensemble.take(members, positions)), positions)[rows.start : rows.stop], dtype)
+    def compute(states: range, positions: Indices) -> Floats:
+        return np.array(
+            choose(*moments(ensemble.take(members, positions)), positions)[states.start : states.stop], dtype
+        )
 
     return Derived(ensemble, compute, dtype)

@@ -12,21 +12,21 @@ from parenkf.state.fields import Field
 
 
 class Values(Protocol):
-    """Rows of values on this rank's domain."""
+    """States of values on this rank's domain."""
 
-    def at(self, rows: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
+    def at(self, states: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
         """As `Members.at`."""
 
 
-class SomeRows(NamedTuple):
+class SomeStates(NamedTuple):
     """The `Members` that an interpolation is applied to."""
 
     values: Values
-    rows: range
+    states: range
 
     def at(self, plane: Indices, local_column: Indices, repeats: int) -> Floats:
         """As `Members.at`."""
-        return self.values.at(self.rows, plane, local_column, repeats)
+        return self.values.at(self.states, plane, local_column, repeats)
 
 
 class ValueRequest:
@@ -55,7 +55,7 @@ class ValueRequest:
         self.local_column = own.local_column[np.searchsorted(own.rising, column.astype(np.int32))]
 
     def fetch(self, members: Members) -> Floats:
-        """Collective: (values, repeats, rows)."""
+        """Collective: (values, repeats, states)."""
         found = members.at(self.plane, self.local_column, self.repeats)
         found = np.ascontiguousarray(found.T).reshape(len(self.local_column), self.repeats, len(found))
         received = self.world.trade_rows(found, self._asked_by, self._asked_of)

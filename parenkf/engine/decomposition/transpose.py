@@ -19,7 +19,7 @@ class Portion(NamedTuple):
 
     piece: Piece
     window: Window
-    values: Array  # (rows, planes, columns)
+    values: Array  # (states, planes, columns)
 
 
 class Provider(Protocol):

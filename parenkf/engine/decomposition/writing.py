@@ -19,7 +19,7 @@ class Writer(Protocol):
     """A file, or one member's files, that one rank writes."""
 
     def write(self, piece: Piece, values: Floats) -> None:
-        """Take `values` (rows, planes, columns)."""
+        """Take `values` (states, planes, columns)."""
 
     def close(self) -> None:
         """Finish what is open."""

@@ -39,7 +39,7 @@ def planes_and_columns(schema: Schema, elements: Indices) -> tuple[Indices, Indi
 
 
 class Network:
-    """Observations are numbered here in the order of assimilation; `rows` are their rows in the table.
+    """Observations are numbered here in the order of assimilation; `table_row` is the row of each in the table.
 
     What is of the size of all observations, a node holds once. The constructor is collective.
     """
@@ -60,7 +60,9 @@ class Network:
         self.screened = screened
         self.taper = taper
         self.world = domain.world
-        self.rows, self.batches = made_once(self.world, lambda: gather_batches(screened.candidates(), list(batches)))
+        self.table_row, self.batches = made_once(
+            self.world, lambda: gather_batches(screened.candidates(), list(batches))
+        )
         self.localized = config.localization.active
         is_nonlinear = config.inflation.adaptive or config.localization.sampling_error_correction
         self.row_by_row = self.localized or is_nonlinear  # else one transform serves every element
@@ -75,7 +77,7 @@ class Network:
         places = self._locate()
         if cutoff_field or config.localization.adaptive_threshold:
             table = screened.table
-            mine = self.rows[self.world.part_of(len(self))]
+            mine = self.table_row[self.world.part_of(len(self))]
             longest = cutoff_field.at(self.world, table.x[mine], table.y[mine]) if cutoff_field else np.inf
             self.taper = by_observation(self.world, taper, places.kind, longest)
             variable = variable[places.kind]
@@ -86,7 +88,7 @@ class Network:
         self.operator = Operator(
             domain,
             screened,
-            self.rows,
+            self.table_row,
             self.observations,
             members=members,
             slots=slots,
@@ -102,16 +104,16 @@ class Network:
         self.kept = self._reaching(serial)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.table_row)
 
     @property
-    def own_rows(self) -> Indices:
+    def own_table_rows(self) -> Indices:
         """The table's rows of this rank's observations."""
-        return self.rows[self.observations.mine]
+        return self.table_row[self.observations.mine]
 
     def _locate(self) -> Places:
         table = self.screened.table
-        mine = self.rows[self.world.part_of(len(self))]
+        mine = self.table_row[self.world.part_of(len(self))]
         xyz = join(self.world, embed_observations(table, mine, self.domain.schema))
         point = made_once(self.world, lambda: first_at_each_place(xyz))
         kind = join(self.world, table.kind.code[mine].astype(np.int32))
@@ -187,7 +189,7 @@ class Network:
 
     def shrink_cutoffs(self, status: Integers, threshold: int) -> None:
         """Collective, once the levels and the fates are known."""
-        is_assimilated = (status == np.int8(Status.ASSIMILATED))[self.rows]
+        is_assimilated = (status == np.int8(Status.ASSIMILATED))[self.table_row]
         self.taper = shrunk(self._unshrunk, self.observations, is_assimilated, threshold)
         self._sites = None
 

@@ -31,10 +31,10 @@ class ObservedValues:
     def _key(self, plane: Indices, local_column: Indices) -> Integers:
         return plane.astype(np.int64) * self._local_columns + local_column
 
-    def at(self, rows: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
-        """As `Members.at`, for some `rows`."""
+    def at(self, states: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
+        """As `Members.at`, for some `states`."""
         assert repeats == 1
-        return self.values[rows.start : rows.stop, np.searchsorted(self._keys, self._key(plane, local_column))]
+        return self.values[states.start : states.stop, np.searchsorted(self._keys, self._key(plane, local_column))]
 
     def _pick(self, portion: Portion) -> None:
         piece, window, values = portion
@@ -43,7 +43,7 @@ class ObservedValues:
             wanted = np.arange(starts[k], ends[k])
             place = window.place[self._local_column[wanted]] - window.first_place
             inside = (place >= 0) & (place < values.shape[2]) & (self._positions[wanted] >= 0)
-            self.values[piece.rows.start : piece.rows.stop, wanted[inside]] = values[:, k, place[inside]]
+            self.values[piece.states.start : piece.states.stop, wanted[inside]] = values[:, k, place[inside]]
 
     def read(self, source: Source, clock: Stopwatch) -> None:
         """Collective: from just the slabs that are observed."""
@@ -58,7 +58,7 @@ class ObservedValues:
             for slab in source.slabs(item, size)
             if observed[first + slab.planes].any()
         ]
-        turns = deal_pieces(pieces_of(range(len(source)), slabs, size, source.most_rows), world.size)
+        turns = deal_pieces(pieces_of(range(len(source)), slabs, size, source.most_states), world.size)
         transpose = Transpose(self.domain, self.domain.whole)
         clock.enter("read")
         for turn, values in read_turns(world, source, clock.track("read", turns, len(turns)), dtype):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.engine.decomposition.domain import Domain
-from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
+from parenkf.engine.decomposition.remote_values import SomeStates, Values, columns_of
 from parenkf.engine.observing.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.engine.observing.users_operators import UsersOperator
 from parenkf.errors import InputError, warn
@@ -58,25 +58,25 @@ class Operator:
         self.owners = owners
         table = screened.table
         sources = screened.sources
-        own_rows = rows[owners.mine]
+        table_rows = rows[owners.mine]
         fields = list(domain.schema.by_name.values())
-        is_given = sources.is_precomputed(own_rows)
+        is_given = sources.is_precomputed(table_rows)
         self.given = np.flatnonzero(is_given)
         self._precomputed = sources.precomputed
         self.has_given = bool(self._precomputed and self.world.sum(len(self.given)))
-        self._given_rows = np.searchsorted(self._precomputed.rows, own_rows[is_given]) if self._precomputed else None
+        self._given_rows = np.searchsorted(self._precomputed.rows, table_rows[is_given]) if self._precomputed else None
 
         rest = np.flatnonzero(~is_given).astype(np.int32)
         by_type = np.where(sources.field >= 0, sources.field, len(fields) + np.arange(len(sources.field)))
-        slot = np.zeros(len(rest), np.int32) if slots is None else slots[own_rows[rest]]
-        keys = slot, by_type[table.kind.code[own_rows[rest]]], pick(table.level_kind, own_rows[rest])
+        slot = np.zeros(len(rest), np.int32) if slots is None else slots[table_rows[rest]]
+        keys = slot, by_type[table.kind.code[table_rows[rest]]], pick(table.level_kind, table_rows[rest])
         self._parts: list[_Part] = []
         for (when, source, level_kind), group in common_groups(self.world, *keys):
             level = Level(level_kind)
             if source - len(fields) in sources.quantities:
                 chosen = rest[group]
                 derived = _derived(
-                    domain, screened, own_rows[chosen], source - len(fields), level, members, max_terrain_difference
+                    domain, screened, table_rows[chosen], source - len(fields), level, members, max_terrain_difference
                 )
                 self._parts += [_Part(when, chosen[part], operator) for part, operator in derived]
                 continue
@@ -87,7 +87,7 @@ class Operator:
             field = fields[source]
             depth = field.levels if is_by_formula(field, level) else 1
             for own in common_chunks(self.world, rest[group], _chunk_length(members, depth)):
-                sampler = sampler_for(columns_of(domain), field, Where.of(table, own_rows[own], level))
+                sampler = sampler_for(columns_of(domain), field, Where.of(table, table_rows[own], level))
                 self._parts.append(_Part(when, own, sampler if sampler.by_formula else _fixed(sampler, keep_stencils)))
 
     @property
@@ -133,7 +133,7 @@ class Operator:
 
         It is OUTSIDE or NaN where a member has no value. With a `slot`, only the observations of that time.
         """
-        members = SomeRows(values, rows)
+        members = SomeStates(values, rows)
         for when, own, operator in self._parts:
             if slot not in (None, when):
                 continue

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from parenkf.engine.decomposition.remote_values import SomeRows, Values
+from parenkf.engine.decomposition.remote_values import SomeStates, Values
 from parenkf.engine.observing.network import Network
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices
@@ -67,14 +67,14 @@ class Priors:
     `beyond` holds H(x) of the rows that follow the members, such as a truth: (rows, this rank's observations).
     """
 
-    def __init__(self, network: Network, members: int, dtype: np.dtype, extra_rows: int = 0) -> None:
+    def __init__(self, network: Network, members: int, dtype: np.dtype, extra_states: int = 0) -> None:
         self.network = network
         self.members = members
         index = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
         self.rows = self.stencil_points = RowStore(index, len(network.kept) * network.width, members, dtype)
         self.members_as_read: Floats | None = None  # (own, members), for the filter that ranks them
         self.static: Priors | None = None  # those of a static ensemble
-        self.beyond = np.empty((extra_rows, len(index)))
+        self.beyond = np.empty((extra_states, len(index)))
         if network.stencils:
             count = len(network.stencil_points.mine)
             self.stencil_points = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
@@ -103,7 +103,7 @@ class Priors:
     def read_stencils(self, values: Values) -> None:
         """Collective: for recomputed priors, take the members at the points of the stencils."""
         for own, request in self.network.stencil_requests:
-            found = request.fetch(SomeRows(values, range(self.members)))
+            found = request.fetch(SomeStates(values, range(self.members)))
             self.stencil_points.put(own, range(self.members), found[request.index, 0].T)
 
     def centre(self, mean: Floats, factor: Floats, stencil_factor: float) -> None:

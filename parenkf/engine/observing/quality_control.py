@@ -33,7 +33,7 @@ def by_table_row(network: Network, mean: Floats, spread: Floats) -> Floats:
     """Collective: (2, rows of the table) from each rank's own observations; NaN without a finite mean."""
 
     def fill(whole: Floats) -> None:
-        whole[:, network.own_rows] = np.where(np.isfinite(mean), (mean, spread), np.nan)
+        whole[:, network.own_table_rows] = np.where(np.isfinite(mean), (mean, spread), np.nan)
 
     return assemble(network.world, (2, len(network.screened.status)), float, fill, np.nan)
 
@@ -41,7 +41,7 @@ def by_table_row(network: Network, mean: Floats, spread: Floats) -> Floats:
 def ranks_of(priors: Priors, checked: CheckedObservations, seed: int, cycle: int = 0) -> Floats:
     """Collective, by row of the table: how many members, with errors added, lie below each observation."""
     network = priors.network
-    rows = network.own_rows
+    rows = network.own_table_rows
     table = network.screened.table
     draws = generator_for(Purpose.RANKS, seed, cycle).standard_normal(
         min(len(network), _MOST_DRAWS) + 1 + priors.members
@@ -59,7 +59,7 @@ def check_innovations(
     """Collective. The arrays are for this rank's observations; `value` replaces the table's."""
     world = network.world
     screened = network.screened
-    rows = network.own_rows
+    rows = network.own_table_rows
     table = screened.table
     status = screened.status[rows]
     every_value = table.value if value is None else collect(world, len(table), rows, value, np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import Derived
-from parenkf.engine.decomposition.remote_values import SomeRows, Values, columns_of
+from parenkf.engine.decomposition.remote_values import SomeStates, Values, columns_of
 from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.observing.row_owners import RowOwners, common_chunks
 from parenkf.engine.reading.schedule import slab_values, turns_of
@@ -30,7 +30,7 @@ from parenkf.state.slabs import Piece, cut_in_flat_order
 SMALL_JOB = 1 << 21  # values, of a member or of all observations' profiles; beyond it one rank a node calls
 _VALUES_AT_ONCE = 1 << 19
 
-Callers = dict[int, int]  # the row that each calling rank has
+Callers = dict[int, int]  # the state that each calling rank has
 
 
 class UsersOperator:
@@ -40,13 +40,13 @@ class UsersOperator:
         self,
         domain: Domain,
         screened: Screened,
-        rows: Indices,
+        table_rows: Indices,
         owners: RowOwners,
         own: Indices,
         kind: int,
         level: Level,
     ) -> None:
-        """`own` are positions among this rank's observations, and `rows` the table's row for each number."""
+        """`own` are positions among this rank's observations, and `table_rows` the table's row for each number."""
         self.domain = domain
         self.world = domain.world
         self.table = screened.table
@@ -54,8 +54,8 @@ class UsersOperator:
         self.kind = screened.table.kind.names[kind]
         self.function = screened.sources.functions[kind]
         self.own = own[np.argsort(owners.mine[own])]
-        self._rows = rows
-        self._own_rows = rows[owners.mine[self.own]]
+        self._table_rows = table_rows
+        self._own_rows = table_rows[owners.mine[self.own]]
         self._counts = np.array(self.world.gather(len(own)))
         self._numbers = join(self.world, owners.mine[self.own])  # by rank, and rising on each
         deepest = max(field.planes for field in domain.schema.by_name.values())
@@ -72,15 +72,15 @@ class UsersOperator:
     def _samplers_for(self, field: Field) -> list[Sampler]:
         if field.name not in self._samplers:
             self._samplers[field.name] = [
-                sampler_for(columns_of(self.domain), field, Where.of(self.table, rows, self.level))
-                for rows in common_chunks(self.world, self._own_rows, self._chunk)
+                sampler_for(columns_of(self.domain), field, Where.of(self.table, table_rows, self.level))
+                for table_rows in common_chunks(self.world, self._own_rows, self._chunk)
             ]
         return self._samplers[field.name]
 
     def _whole_variable(self, values: Values, field: Field, asking: Callers) -> Floats | None:
         assert isinstance(values, Derived)
         slabs = cut_in_flat_order(field, slab_values(self.world, values.dtype))
-        queues = {rank: [Piece(range(row, row + 1), slab) for slab in slabs] for rank, row in asking.items()}
+        queues = {rank: [Piece(range(state, state + 1), slab) for slab in slabs] for rank, state in asking.items()}
         whole = np.empty(field.flat_shape, values.dtype) if self.world.rank in asking else None
         transpose = Transpose(self.domain, self.domain.whole)
         for turn in turns_of(queues):
@@ -92,21 +92,21 @@ class UsersOperator:
 
     def _interpolated(self, values: Values, question: Question, asking: Callers, outside: dict[int, Mask]) -> Floats:
         field = self.domain.schema.by_name[question.variable]
-        rows = range(min(asking.values()), max(asking.values()) + 1)
+        states = range(min(asking.values()), max(asking.values()) + 1)
         shape = (field.layers * field.levels,) if question.what == "profile" else ()
-        own = np.empty((len(rows), len(self.own), *shape))
-        beyond = np.empty((len(rows), len(self.own)), bool)
+        own = np.empty((len(states), len(self.own), *shape))
+        beyond = np.empty((len(states), len(self.own)), bool)
         first = 0
         for sampler in self._samplers_for(field):
             part = slice(first, first + len(sampler.outside))
-            members = SomeRows(values, rows)
+            members = SomeStates(values, states)
             own[:, part], beyond[:, part] = (sampler.profiles(members), sampler.outside) if shape else sampler(members)
             first = part.stop
-        for row in asking.values():
-            outside[row] |= beyond[row - rows.start]
+        for state in asking.values():
+            outside[state] |= beyond[state - states.start]
         here = self.world.rank in asking
         gathered = np.empty((len(self._numbers) * here, *shape))
-        outgoing = {rank: own[row - rows.start] for rank, row in asking.items() if len(self.own)}
+        outgoing = {rank: own[state - states.start] for rank, state in asking.items() if len(self.own)}
         self.world.exchange(outgoing, runs_by_rank(gathered, self._counts * here))
         return gathered[self._in_order] if here else gathered
 
@@ -125,17 +125,17 @@ class UsersOperator:
             answer = found if question == mine else np.empty(0) if answer is None else answer
         return answer
 
-    def _column(self, rows: Indices, name: str) -> Array:
+    def _column(self, table_rows: Indices, name: str) -> Array:
         if plain(name) not in self.table.further:
             raise InputError(
                 f"the operator for {self.kind} reads the column {name!r}, which no observation file has; "
                 f"{suggestion(plain(name), self.table.further)}"
             )
-        return for_a_user(self.table.further[plain(name)][rows])
+        return for_a_user(self.table.further[plain(name)][table_rows])
 
     def _call(self, values: Values, callers: Callers) -> Floats:
-        """(rows, this rank's observations)."""
-        outside = {row: np.zeros(len(self.own), bool) for row in callers.values()}
+        """(states, this rank's observations)."""
+        outside = {state: np.zeros(len(self.own), bool) for state in callers.values()}
         result = np.empty(0)
         common_faults = list[InputError]()
 
@@ -151,9 +151,9 @@ class UsersOperator:
         with self.world.together():
             try:
                 if self.world.rank in callers:
-                    rows = self._rows[self._numbers[self._in_order]]
-                    where = Where.of(self.table, rows, self.level)
-                    further = functools.partial(self._column, rows)
+                    table_rows = self._table_rows[self._numbers[self._in_order]]
+                    where = Where.of(self.table, table_rows, self.level)
+                    further = functools.partial(self._column, table_rows)
                     sample = Sample(self.domain.schema.by_name, where, ask, further)  # type: ignore[arg-type]
                     result = np.empty(len(self._numbers))
                     result[self._in_order] = call_operator(self.kind, self.function, sample)
@@ -165,7 +165,7 @@ class UsersOperator:
         self.world.exchange(outgoing, dict(zip(callers, own, strict=True)) if len(self.own) else {})
         return np.where(np.array(list(outside.values())) & np.isnan(own), OUTSIDE, own)
 
-    def apply(self, values: Values, rows: range) -> Floats:
-        """(rows, this rank's observations)."""
-        turns = (dict(zip(self._callers, rows[k:], strict=False)) for k in range(0, len(rows), len(self._callers)))
+    def apply(self, values: Values, states: range) -> Floats:
+        """(states, this rank's observations)."""
+        turns = (dict(zip(self._callers, states[k:], strict=False)) for k in range(0, len(states), len(self._callers)))
         return np.concatenate([self._call(values, callers) for callers in turns])

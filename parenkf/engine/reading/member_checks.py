@@ -30,7 +30,7 @@ class Inspection:
             return
         number = self.source.schema.numbers[piece.slab.field.name]
         firsts = piece.slab.planes * piece.slab.field.grid.size + piece.slab.columns.start
-        for member, slab in zip(piece.rows, values, strict=True):
+        for member, slab in zip(piece.states, values, strict=True):
             fingerprint(slab, slab.view(f"u{slab.itemsize}"), firsts, self._found[member - self.members.start, number])
 
     def refuse_unsound(self) -> Indices:
@@ -91,8 +91,10 @@ class Inspection:
         for turn, values in read_turns(world, self.source, turns_of(queues), dtype):
             piece = turn.get(world.rank)
             if piece:
-                lacking = np.isnan(values).astype(np.int32) + (0 if piece.rows.start == self.members.start else lacking)
-                if piece.rows.stop == self.members.stop:
+                lacking = np.isnan(values).astype(np.int32) + (
+                    0 if piece.states.start == self.members.start else lacking
+                )
+                if piece.states.stop == self.members.stop:
                     odd += int(np.count_nonzero((lacking > 0) & (lacking < len(self.members))))
         return int(world.sum(odd))
 

@@ -46,23 +46,24 @@ def deal_runs(sizes: Sequence[int], ranks: int) -> list[int]:
 def reading_turns(
     world: World,
     source: Source,
-    rows: range,
+    states: range,
     dtype: np.dtype,
     fields: Iterable[Field] | None = None,
     columns: Callable[[Field], slice] | None = None,
 ) -> list[Turn]:
     """All ranks share the reading, and each has consecutive pieces, so that it opens few files."""
     fields = list(source.schema.by_name.values() if fields is None else fields)
-    even_share = len(rows) * sum(field.size for field in fields) // world.size
+    even_share = len(states) * sum(field.size for field in fields) // world.size
     values = min(slab_values(world, dtype), max(even_share, _FEWEST_VALUES))
     slabs = [slab for field in fields for slab in source.slabs(field, values, columns(field) if columns else None)]
-    return deal_pieces(pieces_of(rows, slabs, values, source.most_rows), world.size)
+    return deal_pieces(pieces_of(states, slabs, values, source.most_states), world.size)
 
 
-def turns_by_member(world: World, rows: range, slabs: Sequence[Slab], dtype: np.dtype) -> list[Turn]:
+def turns_by_member(world: World, states: range, slabs: Sequence[Slab], dtype: np.dtype) -> list[Turn]:
     """Each member has one rank, which goes through its slabs in order."""
     shares = {
-        rank: rows[rank * len(rows) // world.size : (rank + 1) * len(rows) // world.size] for rank in range(world.size)
+        rank: states[rank * len(states) // world.size : (rank + 1) * len(states) // world.size]
+        for rank in range(world.size)
     }
     return turns_of(
         {rank: pieces_of(share, slabs, slab_values(world, dtype)) for rank, share in shares.items() if share}
@@ -72,7 +73,7 @@ def turns_by_member(world: World, rows: range, slabs: Sequence[Slab], dtype: np.
 def deal_pieces(pieces: Sequence[Piece], ranks: int) -> list[Turn]:
     """Turns in which ranks take consecutive runs of the pieces, of about equal size."""
     queues: dict[int, list[Piece]] = {}
-    for piece, rank in zip(pieces, deal_runs([len(p.rows) * p.slab.size for p in pieces], ranks), strict=True):
+    for piece, rank in zip(pieces, deal_runs([len(p.states) * p.slab.size for p in pieces], ranks), strict=True):
         queues.setdefault(rank, []).append(piece)
     return turns_of(queues)
 

@@ -54,7 +54,7 @@ def _count_fixed(world: World, source: Source, field: Field, value: float) -> in
     for turn, values in read_turns(world, source, turns_of(queues), dtype):
         piece = turn.get(world.rank)
         has_moved = False
-        if piece and piece.rows == members[0]:
+        if piece and piece.states == members[0]:
             first = values[0].copy()
         elif piece:
             has_moved = not np.array_equal(first == value, values[0] == value)

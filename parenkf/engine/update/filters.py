@@ -64,7 +64,7 @@ def _serial(sweep: Sweep, adaptive: bool) -> Update:
     if not adaptive:
         return Update(apply)
     kept = np.repeat(network.kept, network.width)
-    before = np.column_stack([sweep.innovation(kept), sweep.checked.spread[network.rows[kept]]])
+    before = np.column_stack([sweep.innovation(kept), sweep.checked.spread[network.table_row[kept]]])
     squares = np.maximum(np.einsum("ij,ij->i", rows.y, rows.y, dtype=float), 1e-30)
     return Update(apply, np.column_stack([(before / sweep.error_sd(kept)[:, None]) ** 2, squares]))
 

@@ -27,7 +27,7 @@ class Hybrid:
             raise InputError(f"ensemble.static needs at least 2 states, but {source.label(0)} is the only one")
         self.ensemble = ensemble
         self.weight = weight
-        self.values = ensemble.new_rows(len(source))
+        self.values = ensemble.new_states(len(source))
         inspection = Inspection(ensemble.world, source, range(len(source)))
         ensemble.load(source, self.values, clock, inspection=inspection)
         inspection.conclude()

@@ -30,22 +30,22 @@ def _place_of(field: Field, element: int) -> dict[str, Any]:
 
 
 class Increments:
-    """`row` holds the prior mean of a band from `before` the update, and its increment `after`."""
+    """`state` holds the prior mean of a band from `before` the update, and its increment `after`."""
 
     def __init__(self, ensemble: Ensemble, seldom_used: bool) -> None:
         self.ensemble = ensemble
-        self.row = ensemble.new_rows(1, seldom_used=seldom_used)
+        self.state = ensemble.new_states(1, seldom_used=seldom_used)
         # By variable: (size, the negative of its element, increment), so that the first of equals is the greatest.
         self._largest = [(0.0, 0, 0.0)] * len(ensemble.domain.schema.fields)
 
     def before(self) -> None:
         """Note the prior's mean, for the band in hand."""
-        self.ensemble.mean_into(self.row[0])
+        self.ensemble.mean_into(self.state[0])
 
     def after(self, moments: Floats | None) -> None:
         """It also fills `moments` (2, elements) with the posterior mean and spread."""
         ensemble = self.ensemble
-        increment = self.row[0]
+        increment = self.state[0]
         for stretch in ensemble.stretches():
             mean, spread = ensemble.moments(stretch)
             increment[stretch] = mean.astype(increment.dtype) - increment[stretch]
@@ -60,7 +60,7 @@ class Increments:
         for slab in cut(field, _AT_ONCE, None, ensemble.columns_of(field)):
             window, width = domain.window(slab, ensemble.band, entire=True)
             positions, places = list_slab(domain.packing, window, width)
-            values = np.nan_to_num(self.row[0, positions - ensemble.origin])
+            values = np.nan_to_num(self.state[0, positions - ensemble.origin])
             size = np.abs(values)
             if size.max(initial=0) > 0:
                 best = np.flatnonzero(size == size.max())

@@ -23,7 +23,7 @@ class FollowedRows:
         # The filter that ranks the members needs them as they are. The others keep more digits in deviations.
         if priors.members_as_read is None:
             self._rows = _by_member(priors.rows)
-            self._origin = checked.mean[priors.network.own_rows]
+            self._origin = checked.mean[priors.network.own_table_rows]
         else:
             self._rows = np.ascontiguousarray(priors.members_as_read.T)
             self._origin = np.zeros(len(priors.members_as_read))

@@ -26,7 +26,7 @@ from parenkf.parallel.sums import ExactSums
 
 
 class Pipeline:
-    """`adaptive` has two rows, stored as the members are: the variance factor, and its standard deviation."""
+    """`adaptive` has two states, stored as the members are: the variance factor, and its standard deviation."""
 
     def __init__(self, ensemble: Ensemble, config: Config, effort: Effort) -> None:
         self.ensemble = ensemble
@@ -34,14 +34,14 @@ class Pipeline:
         self.settings = config.inflation
         self.effort = effort
         domain = ensemble.domain
-        self.adaptive = ensemble.new_rows(2, float) if self.settings.adaptive else None
+        self.adaptive = ensemble.new_states(2, float) if self.settings.adaptive else None
         if self.adaptive is not None:
             for stretch in ensemble.stretches():
                 self.adaptive[:, stretch] = np.nan
             self.complete_adaptive()
         self.levels: Callable[[Span], Array] | None = None  # each element's, for vertical localization
         self.hybrid: Hybrid | None = None
-        self.centre: Floats | None = None  # one row, which takes the place of the posterior's mean
+        self.centre: Floats | None = None  # one state, which takes the place of the posterior's mean
         self.bounds = Bounds(domain.schema, config)
         self._frozen = np.array([not (field.stored or config.noise.estimate) for field in domain.schema.fields])
         self._buffer = Buffer()
@@ -73,14 +73,14 @@ class Pipeline:
         """Collective: the members as prior inflation will leave them."""
         ensemble = self.ensemble
         size = self.ensemble.domain.size
-        mean = ensemble.new_rows(1, seldom_used=True)
+        mean = ensemble.new_states(1, seldom_used=True)
         ensemble.mean_into(mean[0])
 
-        def compute(rows: range, positions: Indices) -> Floats:
+        def compute(states: range, positions: Indices) -> Floats:
             factor = np.where(positions < size, self.settings.prior, 1.0)
             if self.adaptive is not None:
                 factor *= np.sqrt(ensemble.take(self.adaptive[:1], positions)[0])
-            x = ensemble.take(ensemble.values[rows.start : rows.stop], positions)
+            x = ensemble.take(ensemble.values[states.start : states.stop], positions)
             return x + np.nan_to_num((factor - 1) * (x - ensemble.take(mean, positions)))
 
         return Derived(ensemble, compute, ensemble.dtype)
@@ -116,7 +116,7 @@ class Pipeline:
             apply_transform(x, left, right, np.ones(x.shape[1], bool))
 
     def _of_span(self, values: Floats, span: Span) -> Floats:
-        """A copy of some rows, in the order of its tiles."""
+        """A copy of some states, in the order of its tiles."""
         first = span.elements.start - self.ensemble.origin
         return np.take(values[:, first : first + len(span.order)], span.order, axis=1)
 
@@ -231,10 +231,10 @@ class Pipeline:
         if self.centre is not None:
             self.revise(self.ensemble.values, self._recentre)
 
-    def fill(self, rows: Floats, of_span: Callable[[Span], Array]) -> None:
-        """Set rows that are stored as the members are, from their values in the order of each span's tiles."""
+    def fill(self, states: Floats, of_span: Callable[[Span], Array]) -> None:
+        """Set states that are stored as the members are, from their values in the order of each span's tiles."""
         for span in self._spans():
-            self._put(rows, span, of_span(span))
+            self._put(states, span, of_span(span))
 
     def keep_within_bounds(self) -> None:
         """Collective, for members that something other than the analysis has changed."""

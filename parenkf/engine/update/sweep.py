@@ -63,16 +63,16 @@ class Sweep:
 
     def is_active(self, numbers: Indices) -> Mask:
         """Whether each of these observations is assimilated."""
-        return self.checked.status[self.priors.network.rows[numbers]] == np.int8(Status.ASSIMILATED)
+        return self.checked.status[self.priors.network.table_row[numbers]] == np.int8(Status.ASSIMILATED)
 
     def innovation(self, numbers: Indices) -> Floats:
         """0 for a rejected observation."""
-        rows = self.priors.network.rows[numbers]
+        rows = self.priors.network.table_row[numbers]
         return np.where(self.is_active(numbers), self.checked.value[rows] - self.checked.mean[rows], 0.0)
 
     def error_sd(self, numbers: Indices) -> Floats:
         """The standard deviations of these observations' errors, after any K-factor."""
-        return self.checked.error_sd[self.priors.network.rows[numbers]]
+        return self.checked.error_sd[self.priors.network.table_row[numbers]]
 
     @functools.cached_property
     def batches(self) -> list[Batch]:
@@ -100,7 +100,7 @@ class Sweep:
     @functools.cached_property
     def _normals(self) -> tuple[NumberedNormals, Indices]:
         generator = generator_for(Purpose.PERTURBATIONS, self.settings.seed, self.cycle)
-        rejected = (self.checked.status != np.int8(Status.ASSIMILATED))[self.priors.network.rows]
+        rejected = (self.checked.status != np.int8(Status.ASSIMILATED))[self.priors.network.table_row]
         return NumberedNormals(generator, self.perturbed_members or self.priors.members), np.flatnonzero(rejected)
 
     def _perturbations(self, numbers: Indices) -> Floats:
@@ -135,13 +135,13 @@ class Sweep:
             innovation[batch.rows] = mixing @ innovation[batch.rows]
         is_own = owners.owner[numbers] == rank
         own = owners.positions(numbers[is_own])
-        own_rows = network.own_rows
+        table_rows = network.own_table_rows
         rows.store[rows.index[own]] = deviations[is_own]
-        value = checked.value[own_rows]
-        spread = checked.spread[own_rows]
-        value[own] = checked.mean[own_rows[own]] + innovation[is_own]
+        value = checked.value[table_rows]
+        spread = checked.spread[table_rows]
+        value[own] = checked.mean[table_rows[own]] + innovation[is_own]
         spread[own] = deviations[is_own].std(1, ddof=1)
-        value, spread = (collect(network.world, len(checked.status), own_rows, part) for part in (value, spread))
+        value, spread = (collect(network.world, len(checked.status), table_rows, part) for part in (value, spread))
         return dataclasses.replace(self, checked=checked._replace(value=value, spread=spread), correlated=False)
 
     def on_probits(self, bounds: Floats) -> "Sweep":
@@ -179,7 +179,7 @@ class Sweep:
         )
         if method.probits:
             kept = np.searchsorted(self.blocks.needed, numbers) if self.blocks else numbers
-            block = block._replace(value=self.checked.value[network.rows[numbers]])
+            block = block._replace(value=self.checked.value[network.table_row[numbers]])
             return finish_by_ranks(block, network.taper, *(part[kept] for part in self.first))
         if method.ranked:
             return finish_by_ranks(block, network.taper, *self.first)

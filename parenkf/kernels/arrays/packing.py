@@ -19,7 +19,7 @@ WORD = 64
 
 
 class Packing(NamedTuple):
-    """Where a rank's values lie in a row that leaves out land."""
+    """Where a rank's values lie in storage, which leaves out land."""
 
     mask: Integers  # uint64; a plane's word w is at `base[plane] + w`, here and in `start`
     start: Indices
@@ -30,7 +30,7 @@ class Packing(NamedTuple):
 
 
 class Window(NamedTuple):
-    """How the values of a slab that concern this rank, (rows, planes, columns), line up with its local columns."""
+    """How the values of a slab that concern this rank, (states, planes, columns), line up with its local columns."""
 
     planes: Indices
     first_word: int
@@ -81,14 +81,14 @@ def set_mask(packing: Packing, window: Window, present: Integers) -> None:
 
 @kernel
 def move_slab(packing: Packing, window: Window, values: Floats, origin: int, slab: Floats, storing: bool) -> None:
-    """Copy from `slab` to the stored `values` (rows, elements from `origin` on), or back. Both are contiguous."""
+    """Copy from `slab` to the stored `values` (states, elements from `origin` on), or back. Both are contiguous."""
     width = np.uint64(slab.shape[2])
-    for row in range(len(slab)):
-        stored = at(values, row * values.shape[1])
+    for state in range(len(slab)):
+        stored = at(values, state * values.shape[1])
         for word in range(window.first_word, window.end_word):
             for k in range(len(window.planes) if _meets(packing, window, word) else 0):
                 plane = window.planes[k]
-                line = at(slab, (row * slab.shape[1] + k) * slab.shape[2])
+                line = at(slab, (state * slab.shape[1] + k) * slab.shape[2])
                 bits = packing.mask[packing.base[plane] + word]
                 position = np.uint64(packing.start[packing.base[plane] + word] - origin)
                 while bits:
@@ -136,12 +136,12 @@ def positions_of(packing: Packing, plane: Indices, local_column: Indices, repeat
 
 @kernel
 def take_positions(values: Floats, positions: Indices, origin: int) -> Floats:
-    """(rows, positions) of the stored `values`; NaN for what they do not hold."""
+    """(states, positions) of the stored `values`; NaN for what they do not hold."""
     taken = np.empty((len(values), len(positions)), values.dtype)
-    for row in range(len(values)):
+    for state in range(len(values)):
         for i in range(len(positions)):
             position = np.uint64(positions[i] - origin)
-            taken[row, i] = values[row, position] if position < np.uint64(values.shape[1]) else np.nan
+            taken[state, i] = values[state, position] if position < np.uint64(values.shape[1]) else np.nan
     return taken
 
 
@@ -149,9 +149,9 @@ def take_positions(values: Floats, positions: Indices, origin: int) -> Floats:
 def reorder(values: Floats, first: int, order: Indices, ordered: Floats, storing: bool) -> None:
     """Copy `values[:, first + order]` to `ordered`, or back."""
     cached = np.empty(len(order), values.dtype)  # main memory is quick only when it is gone through in order
-    for row in range(len(ordered)):
-        stored = values[row, first:]
-        line = ordered[row]
+    for state in range(len(ordered)):
+        stored = values[state, first:]
+        line = ordered[state]
         if storing:
             for i in range(len(order)):
                 cached[np.uint32(order[i])] = line[i]

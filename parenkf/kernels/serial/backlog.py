@@ -120,7 +120,7 @@ def _work_off(
 
 @kernel
 def catch_up(
-    backlog: Backlog, rows: Rows, first_row: int, last_row: int, taper: Taper, needed: int, due: Indices, wholly: bool
+    backlog: Backlog, rows: Rows, first_state: int, last_row: int, taper: Taper, needed: int, due: Indices, wholly: bool
 ) -> None:
     """Note newly finished rows for the stencil points numbered `needed` or later, and update the `due` tiles.
 
@@ -131,7 +131,7 @@ def catch_up(
     near = np.empty(len(backlog.noted) + 1, np.int64)
     count = 0
     searched = -1
-    for row in range(first_row, last_row):
+    for row in range(first_state, last_row):
         if rows.step[row] < 0:
             continue
         point = rows.places.point[row]

@@ -116,7 +116,7 @@ class DerivedOperator:
         self.grid_angle = functools.cache(functools.partial(grid_angle, samplers))
 
     def apply(self, members: Members) -> Floats:
-        """Collective: (rows, observations). It is OUTSIDE, OFF_THE_TERRAIN or NaN where a member has no value."""
+        """Collective: (states, observations). It is OUTSIDE, OFF_THE_TERRAIN or NaN where a member has no value."""
         view = _Interpolated(self, members)
         with self.samplers.remembering(), np.errstate(all="ignore"):
             hx = self.quantity.derive(view)

@@ -37,12 +37,12 @@ class FV3(Convention):
     def is_recognized(self) -> bool:
         return bool({"xaxis_1", "grid_xt"} & self.dims) or {"nf", "Xdim"} <= self.dims
 
-    def _from_supergrid(self, first_row: int, first_column: int) -> list[Floats]:
-        return [self.catalog[name].values[..., first_row::2, first_column::2] for name in "xy"]
+    def _from_supergrid(self, first_state: int, first_column: int) -> list[Floats]:
+        return [self.catalog[name].values[..., first_state::2, first_column::2] for name in "xy"]
 
-    def _from_corners(self, first_row: int, first_column: int) -> list[Floats]:
+    def _from_corners(self, first_state: int, first_column: int) -> list[Floats]:
         xyz = SPHERE.embed(self.catalog["grid_lon"].values, self.catalog["grid_lat"].values)
-        if first_row:
+        if first_state:
             xyz = xyz[..., 1:, :, :] + xyz[..., :-1, :, :]
         if first_column:
             xyz = xyz[..., 1:, :] + xyz[..., :-1, :]

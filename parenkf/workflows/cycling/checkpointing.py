@@ -152,7 +152,7 @@ def save(
     records: Mapping[str, Array],
     previous: Checkpoint | None,
 ) -> Checkpoint:
-    """Collective. Each of `arrays` is (rows, this rank's part); `records` are rank 0's. `previous` is kept too."""
+    """Collective. Each of `arrays` is (states, this rank's part); `records` are rank 0's. `previous` is kept too."""
     world = ensemble.world
     schema = ensemble.domain.schema
     streams = []
@@ -162,21 +162,21 @@ def save(
         size = slab_values(world, array.dtype)
         slabs = [slab for field in schema.by_name.values() for slab in cut_in_flat_order(field, size)]
         step = max(size // schema.full_size, 1)  # small members share a file
-        for rows in (range(len(array))[first : first + step] for first in range(0, len(array), step)):
-            file = checkpoint.new_file(name, rows, schema.full_size)
+        for states in (range(len(array))[first : first + step] for first in range(0, len(array), step)):
+            file = checkpoint.new_file(name, states, schema.full_size)
             files.append(file)
-            streams.append(Stream(Stored(ensemble, array), pieces_of(rows, slabs, size), file))
+            streams.append(Stream(Stored(ensemble, array), pieces_of(states, slabs, size), file))
     write_streams(ensemble, streams, Stopwatch())
     for checksums in world.gather({file.path.name: file.checksum for file in files if file.checksum is not None}):
         checkpoint.checksums.update(checksums)
     return world.from_root(lambda: checkpoint.commit(folder.ledger, records, previous))
 
 
-def stored_array(experiment: Experiment, checkpoint: Checkpoint, name: str, rows: int) -> PlainSource:
-    """One of a checkpoint's arrays, as a source of rows."""
+def stored_array(experiment: Experiment, checkpoint: Checkpoint, name: str, states: int) -> PlainSource:
+    """One of a checkpoint's arrays, as a source of states."""
     schema = experiment.schema
     return PlainSource(
-        experiment.world, schema, checkpoint.rows_of(name), rows, schema.by_name.values(), f"{checkpoint.folder}"
+        experiment.world, schema, checkpoint.states_of(name), states, schema.by_name.values(), f"{checkpoint.folder}"
     )
 
 

@@ -26,7 +26,7 @@ from parenkf.workflows.cycling.history import PHASES
 from parenkf.workflows.cycling.recorder import Recorder
 from parenkf.workflows.files.open_inputs import open_control, open_static, read_inflation
 from parenkf.workflows.forecasting.experiment import Experiment
-from parenkf.workflows.forecasting.forecaster import Forecaster, MemberTransfer, rows_in
+from parenkf.workflows.forecasting.forecaster import Forecaster, MemberTransfer, states_in
 from parenkf.workflows.forecasting.replacement import replace_members
 from parenkf.workflows.forecasting.start import start_ensemble
 from parenkf.workflows.windows.feeds import feed_for
@@ -56,14 +56,14 @@ class Cycler:
         self.clock = Stopwatch()
         self.cycle = 0
         density = self.feed.density()
-        extra_rows = experiment.moving.stop - experiment.members
+        extra_states = experiment.moving.stop - experiment.members
         static = open_static(self.world, self.config, schema, experiment.catalog)
         job = JobSize(
             schema=schema,
             values=stored_values(schema, survey.counts),
             members=experiment.members,
             observations=density.observations,
-            extra_rows=extra_rows,
+            extra_states=extra_states,
             cycling=True,
             static=len(static or ()),
         )
@@ -108,7 +108,7 @@ class Cycler:
         ensemble = self.ensemble
         for name in checkpoint.pieces:
             if name.startswith("past"):
-                self.recorder.past[int(name.removeprefix("past"))] = ensemble.new_rows(len(ensemble.values))
+                self.recorder.past[int(name.removeprefix("past"))] = ensemble.new_states(len(ensemble.values))
         for name, array in self._arrays().items():
             ensemble.load(checkpointing.stored_array(self.experiment, checkpoint, name, len(array)), array, Stopwatch())
         if self.engine.pipeline.adaptive is not None:
@@ -176,7 +176,7 @@ class Cycler:
                 clock.enter("transpose")
                 transfer.to_owners(store)
                 clock.enter("observe")
-                timely.observe(members, rows_in(transfer.round), slot)
+                timely.observe(members, states_in(transfer.round), slot)
                 clock.enter("forecast")
             lost |= self.experiment.program.lost if self.experiment.program else {}
             clock.enter("transpose")
@@ -199,7 +199,7 @@ class Cycler:
         elif final is timely:
             return None
         else:
-            value = network.screened.table.value[network.own_rows]
+            value = network.screened.table.value[network.own_table_rows]
         if final is timely or self.config.cycle.timing == "analysis-time":
             return value
         with np.errstate(invalid="ignore"):  # Hunt's time interpolation: the innovation is that of its own time
@@ -210,7 +210,7 @@ class Cycler:
     def _warn_of_innovations(self, window: Window, network: Network, checked: CheckedObservations) -> None:
         """In one cycle only, so that a long run does not say the same again and again."""
         if len(network) and not self._has_warned:
-            found = warn_of_huge_innovations(self.world, window.screened.table, network.own_rows, *checked)
+            found = warn_of_huge_innovations(self.world, window.screened.table, network.own_table_rows, *checked)
             self._has_warned = bool(found) or window.recurs
 
     def _review_reach(self, window: Window, network: Network, status: Integers, has_update: bool) -> None:

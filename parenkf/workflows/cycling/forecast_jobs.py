@@ -26,7 +26,7 @@ from parenkf.state.slabs import cut_in_flat_order, pieces_of
 from parenkf.storage.checkpoint import (
     VERSION,
     Checkpoint,
-    StoredRows,
+    StoredStates,
     current_checkpoint,
     load_arrays,
     save_arrays,
@@ -49,9 +49,9 @@ def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:
 
 def _fingerprint(window: Window) -> Floats:
     table = window.screened.table
-    rows = window.screened.candidates()
-    order = np.arange(1, len(rows) + 1)
-    return np.array([np.nansum(column[rows] * order) for column in (table.x, table.y, table.level, window.slot)])
+    table_rows = window.screened.candidates()
+    order = np.arange(1, len(table_rows) + 1)
+    return np.array([np.nansum(column[table_rows] * order) for column in (table.x, table.y, table.level, window.slot)])
 
 
 def _engine_for_one_row(experiment: Experiment, survey: Survey, feed: Feed) -> Engine:
@@ -73,7 +73,7 @@ def _engine_for_one_row(experiment: Experiment, survey: Survey, feed: Feed) -> E
 
 
 def _forecast_and_observe(
-    engine: Engine, forecaster: Forecaster, store: Store, rows: range, cycle: int, window: Window
+    engine: Engine, forecaster: Forecaster, store: Store, states: range, cycle: int, window: Window
 ) -> Floats:
     """(2, observations): H(x) at each observation's own time, and at the end if that is wanted."""
     network = engine.plan(window.screened, window.batches, window.slot)
@@ -86,7 +86,7 @@ def _forecast_and_observe(
         for own, _, hx in network.operator.apply(Stored(ensemble, ensemble.values), range(1), slot):
             seen[when:, own] = hx
 
-    for slot in forecaster.run(store, rows, cycle, network.operator.slots):
+    for slot in forecaster.run(store, states, cycle, network.operator.slots):
         transfer.to_owners(store)
         observe(0, slot)
     transfer.to_owners(store)
@@ -97,7 +97,7 @@ def _forecast_and_observe(
 
 
 def run_task(experiment: Experiment, cycle: int, task: int) -> str:
-    """Collective: forecast one row for one cycle, unless that has been done. Returns what happened."""
+    """Collective: forecast one state for one cycle, unless that has been done. Returns what happened."""
     world = experiment.world
     config = experiment.config
     schema = experiment.schema
@@ -110,27 +110,27 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
         )
     check_settings(checkpoint, config)
     path = forecast_path(config, checkpoint, task)
-    row = experiment.moving[task - 1]
+    state = experiment.moving[task - 1]
     if checkpoint.cycle >= cycle or world.from_root(path.exists):
-        return f"{experiment.name_of(row)} already has its forecast for cycle {cycle}"
+        return f"{experiment.name_of(state)} already has its forecast for cycle {cycle}"
 
-    world.from_root(lambda: checkpoint.verify(checkpoint.files("ensemble", (0, row))))
+    world.from_root(lambda: checkpoint.verify(checkpoint.files("ensemble", (0, state))))
     feed = feed_for(experiment)
     dtype = np.dtype(config.filter.precision)
     engine = _engine_for_one_row(experiment, survey_checkpoint(experiment, checkpoint), feed)
     window = feed.window(cycle)
     forecaster = Forecaster(experiment, dtype)
     size = slab_values(world, dtype)
-    rows = forecaster.members_in({0: range(row, row + 1)})
-    store = forecaster.room(rows)
-    before = checkpoint.rows_of("ensemble")
+    states = forecaster.members_in({0: range(state, state + 1)})
+    store = forecaster.room(states)
+    before = checkpoint.states_of("ensemble")
     pieces = pieces_of(
         range(1), (slab for field in schema.by_name.values() for slab in cut_in_flat_order(field, size)), size
     )
     world.from_root(
-        lambda: copy_pieces(pieces, lambda p, out: before.read(p.counted_from(-row), out), store.write, dtype)
+        lambda: copy_pieces(pieces, lambda p, out: before.read(p.counted_from(-state), out), store.write, dtype)
     )
-    timely, final = _forecast_and_observe(engine, forecaster, store, rows, cycle, window)
+    timely, final = _forecast_and_observe(engine, forecaster, store, states, cycle, window)
 
     def save() -> None:
         ledger = Ledger(config.output.directory)
@@ -142,30 +142,32 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
             "final": final[None],
             "observed": _fingerprint(window),
             "checksum": file.checksum,
-            "failure": experiment.program.lost.get(row, "") if experiment.program else "",
+            "failure": experiment.program.lost.get(state, "") if experiment.program else "",
         }
         ledger.publish(path, lambda partial: save_arrays(partial, {"format_version": VERSION, **seen}))
 
     world.from_root(save)
-    return f"forecast {experiment.name_of(row)} for cycle {cycle}"
+    return f"forecast {experiment.name_of(state)} for cycle {cycle}"
 
 
 def take_forecasts(
     experiment: Experiment, checkpoint: Checkpoint, ensemble: Ensemble, window: Window, timely: Priors, final: Priors
 ) -> dict[int, str]:
-    """Collective: what the tasks have made of each moving row, in place of a forecast. Returns how any failed."""
+    """Collective: what the tasks have made of each moving state, in place of a forecast. Returns how any failed."""
     lost = {}
     world = experiment.world
     schema = experiment.schema
     cycle = checkpoint.cycle + 1
     mine = timely.network.observations.mine
     fingerprint = world.from_root(lambda: _fingerprint(window))
-    for task, row in enumerate(experiment.moving, 1):
+    for task, state in enumerate(experiment.moving, 1):
         path = forecast_path(experiment.config, checkpoint, task)
 
-        def load(path: Path = path, row: int = row) -> dict[str, Array]:
+        def load(path: Path = path, state: int = state) -> dict[str, Array]:
             if not path.exists():
-                raise RunError(f"{experiment.name_of(row)} has no forecast for cycle {cycle}; submit again to make it")
+                raise RunError(
+                    f"{experiment.name_of(state)} has no forecast for cycle {cycle}; submit again to make it"
+                )
             stored = load_arrays(path, ("observed", "timely", "final", "state", "checksum", "failure"))
             if "state" not in stored:
                 verify_file(path.with_suffix(".npy"), int(stored["checksum"]))
@@ -177,12 +179,14 @@ def take_forecasts(
             return stored
 
         stored = made_once(world, load)
-        state = WholeMembers(stored["state"]) if "state" in stored else StoredRows({range(1): path.with_suffix(".npy")})
-        source = PlainSource(world, schema, state, 1, schema.by_name.values(), f"{path}")
-        ensemble.load(source, ensemble.values[row:], Stopwatch())
+        forecast = (
+            WholeMembers(stored["state"]) if "state" in stored else StoredStates({range(1): path.with_suffix(".npy")})
+        )
+        source = PlainSource(world, schema, forecast, 1, schema.by_name.values(), f"{path}")
+        ensemble.load(source, ensemble.values[state:], Stopwatch())
         for priors, name in ((final, "final"), (timely, "timely")):
-            priors.put(np.arange(len(mine)), range(row, row + 1), stored[name][:, mine])
+            priors.put(np.arange(len(mine)), range(state, state + 1), stored[name][:, mine])
         failure = str(stored.get("failure", ""))
         if failure:
-            lost[row] = failure
+            lost[state] = failure
     return lost

@@ -48,24 +48,24 @@ class Recorder:
             areas.add(self._area[span.places.point][None], span.places.kind)
         self._total_area = areas.totals()
         self.history = History(experiment, domain.counts[:fields].astype(float))
-        self.time_sums = ensemble.new_rows(3, float)  # of the mean, and the squares of spread and error
+        self.time_sums = ensemble.new_states(3, float)  # of the mean, and the squares of spread and error
         self.past: dict[int, Floats] = {}
         self.output = FieldOutput(experiment.catalog)
         self._draws = generator_for(Purpose.RANKS, config.filter.seed).standard_normal(_DRAWS + ensemble.members)
 
     def _score(self, cycle: int, column: int, values: Floats, summing: bool = False) -> None:
         """With `summing`, also add to the time sums."""
-        truth_row = self.experiment.truth
+        truth_state = self.experiment.truth
         sums = ExactSums(self.domain.world, 2, self._total_area.shape[1])
         for span in self.domain.spans(self.domain.whole):
             mean, spread = self.ensemble.moments(span.elements, values)
-            error = mean - (np.nan if truth_row is None else values[truth_row, span.elements])
+            error = mean - (np.nan if truth_state is None else values[truth_state, span.elements])
             sums.add(weighted_squares(error, spread, span.order, self._area, span.places.point), span.places.kind)
             if summing:
                 self.time_sums[:, span.elements] += (mean, spread**2, error**2)
             self.ensemble.release()
         self.history.squares[cycle - 1, column : column + 2] = sums.totals() / self._total_area
-        if truth_row is None:
+        if truth_state is None:
             self.history.squares[cycle - 1, column] = np.nan
 
     def forecast(self, cycle: int) -> None:
@@ -75,8 +75,8 @@ class Recorder:
     def observations(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
         """Score it against the assimilated observations."""
         network = priors.network
-        used = np.flatnonzero(checked.status[network.own_rows] == np.int8(Status.ASSIMILATED))
-        rows = network.own_rows[used]
+        used = np.flatnonzero(checked.status[network.own_table_rows] == np.int8(Status.ASSIMILATED))
+        rows = network.own_table_rows[used]
         numbers = network.observations.mine[used]
         miss = checked.value[rows] - checked.mean[rows]
         error_sd = checked.error_sd[rows]
@@ -103,7 +103,7 @@ class Recorder:
     def copy_of_members(self) -> Floats:
         """As they are now, with any background and truth."""
         values = self.ensemble.values
-        copy = self.ensemble.new_rows(len(values), seldom_used=True)
+        copy = self.ensemble.new_states(len(values), seldom_used=True)
         for stretch in self.ensemble.stretches():
             copy[:, stretch] = values[:, stretch]
         return copy
@@ -151,7 +151,7 @@ class Recorder:
         if settings.save_every and cycle % settings.save_every == 0:
             self._save_state("states", cycle, values)
         if settings.smoother_lag and cycle % (settings.save_every or 1) == 0:
-            self.past[cycle] = past = self.ensemble.new_rows(len(values))
+            self.past[cycle] = past = self.ensemble.new_states(len(values))
             for stretch in self.ensemble.stretches():
                 past[:, stretch] = values[:, stretch]
         if isinstance(settings.smoother_lag, int) and cycle - settings.smoother_lag in self.past:

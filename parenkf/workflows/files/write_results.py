@@ -83,7 +83,7 @@ def warn_of_repacking(world: World, repacked: set[str]) -> None:
 
 
 def influence_file(path: Path, dtype: np.dtype) -> FieldFile:
-    """The file for the two rows of `Engine.map_influence`."""
+    """The file for the two states of `Engine.map_influence`."""
     title = "degrees of freedom for signal, and number of observations, of each local analysis"
     return FieldFile(path, ["_dfs", "_observations"], {"title": title}, dtype, dimensionless=True)
 
@@ -96,7 +96,7 @@ class FieldOutput:
         self._writers: dict[Path, FieldWriter] = {}
 
     def stream(self, ensemble: Ensemble, file: FieldFile, values: Derived) -> Stream:
-        """Row k of `values` goes to the file's suffix k."""
+        """State k of `values` goes to the file's suffix k."""
         schema = ensemble.domain.schema
         size = slab_values(ensemble.world, values.dtype)
         writer = self._writers.get(file.path) or FieldWriter(file, schema, self.catalog, ensemble.in_bands)
@@ -115,10 +115,10 @@ class FieldOutput:
     ) -> list[Stream]:
         """mean.nc and spread.nc; and increment.nc and inflation.nc, if there is what they need.
 
-        Collective. `moments` are the rows of the mean and the spread, if they are known.
+        Collective. `moments` are the states of the mean and the spread, if they are known.
         """
         if moments is None:
-            moments = ensemble.new_rows(2, seldom_used=True)
+            moments = ensemble.new_states(2, seldom_used=True)
             for stretch in ensemble.stretches():
                 moments[:, stretch] = ensemble.moments(stretch)
         files = [("mean", "posterior mean", moments[:1]), ("spread", "posterior standard deviation", moments[1:])]
@@ -126,9 +126,9 @@ class FieldOutput:
             files.append(("increment", "posterior mean less prior mean", increment))
         streams = [
             self.stream(
-                ensemble, FieldFile(folder / f"{name}.nc", [""], {"title": title}, row.dtype), Stored(ensemble, row)
+                ensemble, FieldFile(folder / f"{name}.nc", [""], {"title": title}, state.dtype), Stored(ensemble, state)
             )
-            for name, title, row in files
+            for name, title, state in files
         ]
         if adaptive is not None:
             title = "variance factors for the next analysis"

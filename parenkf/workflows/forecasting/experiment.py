@@ -30,7 +30,7 @@ _BUILT_IN: dict[str, type[Lorenz96] | type[HeldSuarez]] = {"lorenz96": Lorenz96,
 
 
 class Experiment:
-    """Rows are the members, then EnOI's background, then a twin's truth. `moving` are those that are forecast."""
+    """States are the members, then EnOI's background, then a twin's truth. `moving` are those that are forecast."""
 
     catalog: Callable[[], Catalog]
     source: FileSource | None = None
@@ -122,7 +122,7 @@ class Experiment:
         return Clock(origin if self.timeline.in_hours else math.nan, self.schema.calendar)
 
     def original_files(self) -> list[tuple[Path, ...]]:
-        """By row, for a program."""
+        """By state, for a program."""
         assert self.source
         sources = [
             self.source,
@@ -138,11 +138,11 @@ class Experiment:
         """Collective."""
         return survey_first_member(self.world, self.source) if self.source else survey_without_land(self.schema)
 
-    def name_of(self, row: int) -> str:
-        """A row, for a message."""
-        if row >= self.members:
-            return "the truth" if row == self.truth else "the background"
-        return f"member {row + 1}" + (f" ({self.source.label(row)})" if self.source else "")
+    def name_of(self, state: int) -> str:
+        """A state, for a message."""
+        if state >= self.members:
+            return "the truth" if state == self.truth else "the background"
+        return f"member {state + 1}" + (f" ({self.source.label(state)})" if self.source else "")
 
     def close(self) -> None:
         """Give back the forecast group's communicator."""

@@ -17,12 +17,12 @@ from parenkf.workflows.forecasting.experiment import Experiment
 
 ROUND_BYTES = 8 << 20  # of whole members that a group has at once, unless one member is larger
 
-Round = dict[int, range]  # the consecutive rows that each group's first rank has
+Round = dict[int, range]  # the consecutive states that each group's first rank has
 
 
-def rows_in(round_: Round) -> range:
+def states_in(round_: Round) -> range:
     """Those of all groups."""
-    return range(min(rows.start for rows in round_.values()), max(rows.stop for rows in round_.values()))
+    return range(min(states.start for states in round_.values()), max(states.stop for states in round_.values()))
 
 
 class Forecaster:
@@ -36,13 +36,13 @@ class Forecaster:
         self._member_bytes = experiment.schema.full_size * dtype.itemsize
         self._room = Buffer()
 
-    def rounds(self, rows: range) -> list[Round]:
-        """The rows dealt to the groups, as many at a time as fit."""
+    def rounds(self, states: range) -> list[Round]:
+        """The states dealt to the groups, as many at a time as fit."""
         leaders = self.experiment.leaders
-        count = -(-len(rows) // (len(leaders) * max(ROUND_BYTES // self._member_bytes, 1)))
-        step = -(-len(rows) // (count * len(leaders))) * len(leaders)
+        count = -(-len(states) // (len(leaders) * max(ROUND_BYTES // self._member_bytes, 1)))
+        step = -(-len(states) // (count * len(leaders))) * len(leaders)
         rounds = []
-        for some in (rows[first : first + step] for first in range(0, len(rows), step)):
+        for some in (states[first : first + step] for first in range(0, len(states), step)):
             groups = min(len(leaders), len(some))
             shares = (some[k * len(some) // groups : (k + 1) * len(some) // groups] for k in range(groups))
             rounds.append({leaders[k * len(leaders) // groups]: share for k, share in enumerate(shares)})
@@ -81,10 +81,10 @@ class Forecaster:
         if experiment.group.is_root and not sound.all():
             member, element = np.argwhere(~sound)[0]
             name = next(field.name for field in experiment.schema.fields if element < field.span.stop)
-            row = members[member]
+            state = members[member]
             raise RunError(
-                f"the forecast of {experiment.name_of(row)} has NaN or infinity in {name}"
-                f"{experiment.stepper.log_of(row)}"
+                f"the forecast of {experiment.name_of(state)} has NaN or infinity in {name}"
+                f"{experiment.stepper.log_of(state)}"
             )
 
     def run(self, store: Store, members: range, cycle: int, pauses: Collection[int] = ()) -> Iterator[int]:
@@ -125,7 +125,7 @@ class MemberTransfer:
         self._transpose = transpose
         size = slab_values(self.world, ensemble.dtype)
         slabs = [slab for field in ensemble.domain.schema.by_name.values() for slab in cut_in_flat_order(field, size)]
-        self._turns = turns_of({leader: pieces_of(rows, slabs, size) for leader, rows in round_.items()})
+        self._turns = turns_of({leader: pieces_of(states, slabs, size) for leader, states in round_.items()})
         self._first = round_.get(self.world.rank, range(0)).start
 
     def to_groups(self, store: Store) -> None:

@@ -12,13 +12,13 @@ from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.workflows.forecasting.experiment import Experiment
 
 
-def _combine(by_member: Floats, row: int, survivors: list[int], weights: Floats) -> None:
+def _combine(by_member: Floats, state: int, survivors: list[int], weights: Floats) -> None:
     """One after another, so that the bits do not depend on how the values are dealt."""
     total = np.zeros(by_member.shape[1])
     with np.errstate(invalid="ignore"):
         for survivor, weight in zip(survivors, weights, strict=True):
             total += weight * by_member[survivor]
-    by_member[row] = total
+    by_member[state] = total
 
 
 def replace_members(
@@ -30,23 +30,23 @@ def replace_members(
     """
     most = experiment.config.model.replace_failed
     ensemble = engine.ensemble
-    survivors = [row for row in range(experiment.members) if row not in lost]
+    survivors = [state for state in range(experiment.members) if state not in lost]
     if len(lost) > most or len(survivors) < 2:
         raise RunError(
             f"{len(lost)} of {experiment.members} members failed in cycle {cycle}, and model.replace_failed is {most}: "
             f"{lost[min(lost)]}"
         )
-    for row in sorted(lost):
-        warn(f"in cycle {cycle}, {lost[row]}; it is replaced from the others")
-        draws = generator_for(Purpose.REPLACEMENTS, experiment.config.filter.seed, cycle, row).standard_normal(
+    for state in sorted(lost):
+        warn(f"in cycle {cycle}, {lost[state]}; it is replaced from the others")
+        draws = generator_for(Purpose.REPLACEMENTS, experiment.config.filter.seed, cycle, state).standard_normal(
             len(survivors)
         )
         weights = 1 / len(survivors) + (draws - draws.mean()) / np.sqrt(len(survivors) - 1)
         for stretch in ensemble.stretches():
-            _combine(ensemble.values[:, stretch], row, survivors, weights)
+            _combine(ensemble.values[:, stretch], state, survivors, weights)
         for priors in observed:
-            _combine(priors.rows.store.T, row, survivors, weights)
+            _combine(priors.rows.store.T, state, survivors, weights)
         with experiment.world.together():
             if experiment.program and experiment.world.is_root:
-                experiment.program.borrow_files(cycle, row, survivors[weights.argmax()])
+                experiment.program.borrow_files(cycle, state, survivors[weights.argmax()])
     engine.pipeline.keep_within_bounds()

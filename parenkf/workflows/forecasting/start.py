@@ -29,47 +29,47 @@ def _simulated_states(experiment: Experiment) -> Iterator[Floats]:
     generator = generator_for(Purpose.INITIAL_STATE, twin.seed)
     climate = model.climate(model.spin_up if twin.spin_up is None else twin.spin_up, generator)
     share = twin.random_share or (1.0 if experiment.background else model.random_share)
-    state = truth = next(climate)
+    simulated = truth = next(climate)
     while True:
-        if not np.isfinite(state).all():
+        if not np.isfinite(simulated).all():
             raise RunError(f"the model blew up during the spin-up{model.log_of(0)}")
-        yield state
-        state = truth + (share * (next(climate) - truth) if share else generator.normal(0, _CLOSE, len(truth)))
+        yield simulated
+        simulated = truth + (share * (next(climate) - truth) if share else generator.normal(0, _CLOSE, len(truth)))
 
 
 def _simulate(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
     """Rank 0 runs the model."""
     assert experiment.truth is not None
     world = experiment.world
-    states = _simulated_states(experiment)
-    rows = [experiment.truth, *range(experiment.members)]
+    simulation = _simulated_states(experiment)
+    states = [experiment.truth, *range(experiment.members)]
     store = WholeMembers(np.zeros((int(world.is_root), experiment.schema.full_size), ensemble.dtype))
     transpose = Transpose(ensemble.domain, ensemble.band)
-    for row in clock.track("spin-up", rows, len(rows)):
+    for state in clock.track("spin-up", states, len(states)):
         with world.together():
             for vector in store.vectors:
-                state = next(states)
-                vector[: len(state)] = state
-        MemberTransfer(ensemble, {0: range(row, row + 1)}, transpose).to_owners(store)
+                simulated = next(simulation)
+                vector[: len(simulated)] = simulated
+        MemberTransfer(ensemble, {0: range(state, state + 1)}, transpose).to_owners(store)
 
 
-def _load_one(source: Source, ensemble: Ensemble, row: int) -> None:
-    ensemble.load(source, ensemble.values[row:], Stopwatch())
-    analysed = ensemble.values[row, : ensemble.domain.size]
+def _load_one(source: Source, ensemble: Ensemble, state: int) -> None:
+    ensemble.load(source, ensemble.values[state:], Stopwatch())
+    analysed = ensemble.values[state, : ensemble.domain.size]
     if ensemble.world.sum(any(np.isnan(analysed[stretch]).any() for stretch in ensemble.stretches())):
         raise InputError(f"{source.label(0)} lacks values that the members have")
 
 
-def load_draws(draws: Draws, ensemble: Ensemble, rows: range, clock: Stopwatch) -> None:
-    """Collective: each rank draws the noise of a few rows, and sends it to the columns' owners."""
+def load_draws(draws: Draws, ensemble: Ensemble, states: range, clock: Stopwatch) -> None:
+    """Collective: each rank draws the noise of a few states, and sends it to the columns' owners."""
     world = ensemble.world
     schema = ensemble.domain.schema
-    source = PlainSource(world, schema, draws, rows.stop, schema.fields, "the noise")
-    ensemble.load(source, ensemble.values, clock, turns=turns_by_member(world, rows, draws.slabs, ensemble.dtype))
+    source = PlainSource(world, schema, draws, states.stop, schema.fields, "the noise")
+    ensemble.load(source, ensemble.values, clock, turns=turns_by_member(world, states, draws.slabs, ensemble.dtype))
 
 
 def start_ensemble(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
-    """Collective: fill every row, from files or from the model's climate."""
+    """Collective: fill every state, from files or from the model's climate."""
     if experiment.source:
         inspection = Inspection(experiment.world, experiment.source, range(experiment.members))
         ensemble.load(experiment.source, ensemble.values, clock, inspection=inspection)
@@ -78,13 +78,13 @@ def start_ensemble(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch)
         _simulate(experiment, ensemble, clock)
     if experiment.background is not None:
         ensemble.mean_into(ensemble.values[experiment.background])
-    for row, source in (
+    for state, source in (
         (experiment.truth, experiment.truth_source),
         (experiment.background, experiment.background_source),
     ):
-        if source and row is not None:
-            _load_one(source, ensemble, row)
+        if source and state is not None:
+            _load_one(source, ensemble, state)
     if experiment.noise:
         seed = experiment.config.filter.seed
-        draws = Draws(experiment.noise, lambda row: generator_for(Purpose.MODEL_NOISE, seed, 0, row), scaled=False)
+        draws = Draws(experiment.noise, lambda state: generator_for(Purpose.MODEL_NOISE, seed, 0, state), scaled=False)
         load_draws(draws, ensemble, experiment.moving, Stopwatch())
