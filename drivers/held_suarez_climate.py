@@ -32,7 +32,7 @@ class Run:
 
     def size_of(self, error: Array) -> float:
         """In the total-energy norm."""
-        squares = [(error[field.span] ** 2).reshape(-1, field.grid.size).mean(0) for field in self.schema.fields]
+        squares = [(error[field.in_vector] ** 2).reshape(-1, field.grid.size).mean(0) for field in self.schema.fields]
         grid = self.schema.fields[0].grid
         return float(np.sqrt(np.average(self.model.norm() @ squares, weights=grid.areas(np.arange(grid.size)))))
 

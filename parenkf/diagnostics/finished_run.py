@@ -10,7 +10,7 @@ from parenkf.errors import Warnings
 from parenkf.numerics.arrays import Floats
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import infer_schema
-from parenkf.state.slabs import Piece, cut_in_flat_order
+from parenkf.state.slabs import MemberSlab, cut_in_flat_order
 from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.output_folder import SUMMARY, read_json
 from parenkf.storage.results import FieldReader
@@ -48,7 +48,7 @@ class FinishedRun:
         """One level of a variable in a file of results, by column."""
         slab = cut_in_flat_order(field, 1, whole_planes=True)[number]
         values = np.empty((1, *slab.shape))
-        FieldReader(self.folder / file, [suffix], "plot").read(Piece(range(1), slab), values)
+        FieldReader(self.folder / file, [suffix], "plot").read(MemberSlab(range(1), slab), values)
         return values.ravel()
 
     def wettest_plane(self, field: Field) -> Floats:

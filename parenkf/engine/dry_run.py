@@ -14,7 +14,7 @@ from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.other_states import OtherStates
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import Inspection
-from parenkf.engine.reading.schedule import reading_turns
+from parenkf.engine.reading.schedule import reading_schedule
 from parenkf.engine.warnings import review_observations, unreached_variables, warn_of_unreached
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.screening import Screened
@@ -52,8 +52,10 @@ class DryRun:
 
     def _load(self, source: Source, rows: range, inspection: Inspection | None = None) -> Stored:
         ensemble = self.ensemble
-        turns = reading_turns(ensemble.world, source, rows, ensemble.dtype)
-        ensemble.load(source, ensemble.values, Stopwatch(), inspection=inspection, turns=turns, first_state=rows.start)
+        schedule = reading_schedule(ensemble.world, source, rows, ensemble.dtype)
+        ensemble.load(
+            source, ensemble.values, Stopwatch(), inspection=inspection, schedule=schedule, first_state=rows.start
+        )
         return Stored(ensemble, ensemble.values, rows.start)
 
     def read_members(self, priors: Priors | None = None) -> None:

@@ -10,7 +10,7 @@ from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.decomposition.domain import Domain, Span
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
-from parenkf.engine.decomposition.partition import by_level, cut_regions, deal_in_bands, work_of
+from parenkf.engine.decomposition.partition import by_level, cut_regions, partition_in_bands, work_of
 from parenkf.engine.decomposition.remote_values import SomeStates, Values, columns_of
 from parenkf.engine.decomposition.transpose import tell_owners_their_mask
 from parenkf.engine.memory import Budget
@@ -75,7 +75,7 @@ def spent_by_rank(world: World, clock: Stopwatch, effort: Effort) -> dict[str, A
 
 
 class Engine:
-    """Every method is collective. After the constructor has dealt the state, `make_room` for the ensemble."""
+    """Every method is collective. After the constructor has shared out the state, `make_room` for the ensemble."""
 
     ensemble: Ensemble
     pipeline: Pipeline
@@ -98,7 +98,7 @@ class Engine:
         self.effort = Effort()
         regions = cut_regions(world, schema, survey.depth, config, budget.job.members)
         work = work_of(world, regions, density, config) if world.size > 1 else regions.stored.astype(float)
-        band, rank = deal_in_bands(regions, work, world.size, budget.imbalance, budget.bands)
+        band, rank = partition_in_bands(regions, work, world.size, budget.imbalance, budget.bands)
         self.domain = Domain(
             world,
             schema,
@@ -152,11 +152,11 @@ class Engine:
             self.pipeline.centre = ensemble.new_states(1, seldom_used=True)
         centre = self.pipeline.centre
         inspection = Inspection(self.world, source, range(1))
-        for stretch in ensemble.stretches():
-            centre[:, stretch] = np.nan  # as it stays for model noise
+        for part in ensemble.slices():
+            centre[:, part] = np.nan  # as it stays for model noise
         ensemble.load(source, centre, Stopwatch(), inspection=inspection)
         inspection.refuse_unsound()
-        present = sum(np.count_nonzero(~np.isnan(centre[0, : self.domain.size][part])) for part in ensemble.stretches())
+        present = sum(np.count_nonzero(~np.isnan(centre[0, : self.domain.size][part])) for part in ensemble.slices())
         needed = sum(
             count for field, count in zip(self.domain.schema.fields, self.domain.counts, strict=False) if field.stored
         )

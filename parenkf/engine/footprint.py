@@ -1,4 +1,4 @@
-"""The memory of the largest rank of a job that has not been run, from how its state would be dealt."""
+"""The memory of the largest rank of a job that has not been run, from how its state would be shared out."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import ObservingDensity, sample_rows
-from parenkf.engine.decomposition.partition import cut_regions, deal, work_of
+from parenkf.engine.decomposition.partition import cut_regions, partition, work_of
 from parenkf.engine.memory import MIB, START_UP, JobSize, bytes_a_value, imbalance_for, own_bytes, shared_bytes
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.kernels.search.reach import mark_reaching
@@ -17,7 +17,7 @@ from parenkf.parallel.world import World
 MOST_RANKS = 1 << 17
 _RANKS_LOOKED_AT = 16
 _OBSERVATIONS_LOOKED_AT = 4096
-_REGIONS_A_RANK = 4  # with fewer, the dealing here is coarser than the job's own
+_REGIONS_A_RANK = 4  # with fewer, the partition here is coarser than the job's own
 
 
 class Memory(NamedTuple):
@@ -50,14 +50,14 @@ class Footprint:
         return float(marked.mean())
 
     def of_largest_rank(self, ranks: int) -> Memory:
-        """In bytes, when the job is dealt to so many ranks."""
+        """In bytes, when the job is shared out to so many ranks."""
         job = self.job
         config = self.config
         regions = self._regions
         whole = job.values * bytes_a_value(job, config, ranks)
-        dealt_to = max(min(ranks, len(regions.stored) // _REGIONS_A_RANK), 1)
-        rank = deal(self._work, regions.stored, dealt_to, imbalance_for(whole / ranks))
-        fractions = np.bincount(rank, regions.stored) / job.values * dealt_to / ranks
+        used_ranks = max(min(ranks, len(regions.stored) // _REGIONS_A_RANK), 1)
+        rank = partition(self._work, regions.stored, used_ranks, imbalance_for(whole / ranks))
+        fractions = np.bincount(rank, regions.stored) / job.values * used_ranks / ranks
         found = []
         for number in np.argsort(-fractions)[:_RANKS_LOOKED_AT]:
             if fractions[number]:

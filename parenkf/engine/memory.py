@@ -99,7 +99,7 @@ class Budget:
     """The constructor is collective, and refuses a job that cannot fit."""
 
     def __init__(self, world: World, config: Config, job: JobSize, may_stream: bool = False) -> None:
-        """With `may_stream`, an ensemble that does not fit is dealt in bands."""
+        """With `may_stream`, an ensemble that does not fit is shared out in bands."""
         self.job = job
         ranks = world.size
         self._bytes_a_value = bytes_a_value(job, config, ranks)

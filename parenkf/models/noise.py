@@ -11,7 +11,7 @@ from parenkf.errors import InputError
 from parenkf.models.random_fields import RandomFields
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.fields import NOISE_SUFFIX, Schema
-from parenkf.state.slabs import Piece, Slab, cut_across_planes, cut_in_flat_order
+from parenkf.state.slabs import MemberSlab, Slab, cut_across_planes, cut_in_flat_order
 from parenkf.storage.flat import Store
 
 _SLAB_VALUES = 1 << 19
@@ -61,11 +61,11 @@ class Noise:
         """The same slabs of the variables in which the noise is remembered."""
         return [Slab(self.schema.by_name[slab.field.name + NOISE_SUFFIX], slab.box) for slab in self.slabs]
 
-    def _each_slab(self, generators: Sequence[np.random.Generator]) -> Iterator[tuple[Piece, Piece, Floats]]:
+    def _each_slab(self, generators: Sequence[np.random.Generator]) -> Iterator[tuple[MemberSlab, MemberSlab, Floats]]:
         states = range(len(generators))
         draws = [self.draws(generator) for generator in generators]
         for slab, memory in zip(self.slabs, self.memory_slabs, strict=True):
-            yield Piece(states, slab), Piece(states, memory), np.array([next(member) for member in draws])
+            yield MemberSlab(states, slab), MemberSlab(states, memory), np.array([next(member) for member in draws])
 
     def start(self, members: Store, generators: Sequence[np.random.Generator]) -> None:
         """Give each member a first draw of the noise that it remembers."""
@@ -102,9 +102,9 @@ class Draws:
         self.slabs = noise.slabs if scaled else noise.memory_slabs
         self._draws: list[Iterator[Array]] = []
 
-    def read(self, piece: Piece, out: Floats) -> None:
-        """Draw a piece. A state's slabs must come in order."""
-        if piece.slab is self.slabs[0]:
-            self._draws = [self.noise.draws(self.generator_of(state)) for state in piece.states]
+    def read(self, member_slab: MemberSlab, out: Floats) -> None:
+        """Draw a slab. A state's slabs must come in order."""
+        if member_slab.slab is self.slabs[0]:
+            self._draws = [self.noise.draws(self.generator_of(state)) for state in member_slab.states]
         for values, draws in zip(out, self._draws, strict=True):
-            values[...] = next(draws) * (self.noise.settings.sd[piece.slab.field.name] if self.scaled else 1)
+            values[...] = next(draws) * (self.noise.settings.sd[member_slab.slab.field.name] if self.scaled else 1)

@@ -17,7 +17,7 @@ from parenkf.models.placeholders import Clock, fill_in, names_in
 from parenkf.models.run_folder import Template, find_output, inside, last_words, read_namelist
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
-from parenkf.state.slabs import Piece, Slab
+from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.flat import Store
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
@@ -167,8 +167,8 @@ class Program:
         with contextlib.closing(MemberWriter(self._files(latest), self._files(given), self._scratch)) as writer:
             for slab in analysed:
                 values = np.empty((1, *slab.shape), store.dtype)
-                store.read(Piece(place, slab), values)
-                writer.write(Piece(range(1), slab), values)
+                store.read(MemberSlab(place, slab), values)
+                writer.write(MemberSlab(range(1), slab), values)
 
     def _slabs_of(self, made: Paths, store: Store, place: range) -> Iterator[tuple[Slab, Floats]]:
         """A model may write what it likes on land."""
@@ -176,11 +176,11 @@ class Program:
             for slab in self._slabs:
                 before, values = np.empty((2, 1, *slab.shape), store.dtype)
                 try:
-                    reader.read(Piece(range(1), slab), values)
+                    reader.read(MemberSlab(range(1), slab), values)
                 except InputError as error:
                     raise _Failure(f"wrote an unusable file ({error})") from None
                 if slab.field in self.source.schema.fields:
-                    store.read(Piece(place, slab), before)
+                    store.read(MemberSlab(place, slab), before)
                     land = np.isnan(before)
                     if not (np.isfinite(values) | land).all():
                         raise _Failure(f"has NaN or infinity in {slab.field.name}")
@@ -192,7 +192,7 @@ class Program:
             for _ in self._slabs_of(made, store, place):
                 pass
         for slab, values in self._slabs_of(made, store, place):
-            store.write(Piece(place, slab), values)
+            store.write(MemberSlab(place, slab), values)
 
     def _run_in(self, folder: Path, store: Store, place: range, state: int, start: float, end: float) -> Paths:
         """Returns the files that the program has made."""

@@ -46,7 +46,7 @@ class Request(Protocol):
 
 
 class Columns(NamedTuple):
-    """What interpolation needs to know of how the state is dealt."""
+    """What interpolation needs to know of how the state is shared out."""
 
     world: World
     schema: Schema

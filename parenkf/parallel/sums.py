@@ -8,7 +8,7 @@ from parenkf.parallel.world import World
 
 
 class ExactSums:
-    """Sums by kind, over many calls and all ranks, whose bits do not depend on how the terms were dealt."""
+    """Sums by kind, over many calls and all ranks, whose bits do not depend on how the terms were shared out."""
 
     def __init__(self, world: World, rows: int, kinds: int) -> None:
         self.world = world

@@ -72,11 +72,11 @@ class World:
         self.bytes_received += sum(array.nbytes for rank, array in incoming.items() if rank != self.rank)
         self._wait(
             [
-                start(piece, rank)
+                start(message, rank)
                 for start, arrays in ((self.comm.Irecv, incoming), (self.comm.Isend, outgoing))
                 for rank, array in arrays.items()
                 if rank != self.rank
-                for piece in _pieces(array)
+                for message in _messages(array)
             ]
         )
 
@@ -118,7 +118,7 @@ class World:
         """Fill each rank's array with rank 0's."""
         if self.size > 1:
             self.bytes_received += 0 if self.is_root else array.nbytes
-            self._wait([self.comm.Ibcast(piece) for piece in _pieces(array)])
+            self._wait([self.comm.Ibcast(message) for message in _messages(array)])
 
     def broadcast(self, value: Value) -> Value:
         """Rank 0's value. Arrays in it travel as they are, with no copy into the message."""
@@ -132,7 +132,7 @@ class World:
         if not self.is_root:
             parts = [np.empty(size, np.uint8) for size in sizes]
             self.bytes_received += sum(sizes)
-        self._wait([self.comm.Ibcast(piece) for part in parts for piece in _pieces(np.require(part, None, "W"))])
+        self._wait([self.comm.Ibcast(message) for part in parts for message in _messages(np.require(part, None, "W"))])
         return value if self.is_root else pickle.loads(parts[0].data, buffers=parts[1:])  # noqa: S301 (our own ranks)
 
     def gather(self, value: Value) -> list[Value]:
@@ -259,6 +259,6 @@ def _raw(array: Array) -> Integers:
     return array.reshape(-1).view(np.uint8)
 
 
-def _pieces(array: Array) -> list[Integers]:
+def _messages(array: Array) -> list[Integers]:
     raw = _raw(array)
     return [raw[first : first + LARGEST_MESSAGE] for first in range(0, len(raw), LARGEST_MESSAGE)]

@@ -111,7 +111,7 @@ class Field:
         return math.prod(self.shape)
 
     @property
-    def span(self) -> slice:
+    def in_vector(self) -> slice:
         """Its place in a member's flat vector."""
         return slice(self.offset, self.offset + self.size)
 
@@ -157,7 +157,7 @@ class Field:
 
     def view(self, vector: Array) -> Array:
         """This variable's part of a flat vector, in its stored shape. Writing to it changes the vector."""
-        ordered = vector[self.span].reshape(self.flat_shape)
+        ordered = vector[self.in_vector].reshape(self.flat_shape)
         return ordered.transpose(np.argsort(self.axes))
 
 
@@ -212,12 +212,12 @@ class Schema:
     @property
     def size(self) -> int:
         """The analysed values of one member, land included."""
-        return self.fields[-1].span.stop
+        return self.fields[-1].in_vector.stop
 
     @property
     def full_size(self) -> int:
         """The same with the auxiliary ones."""
-        return (self.fields + self.auxiliary)[-1].span.stop
+        return (self.fields + self.auxiliary)[-1].in_vector.stop
 
     @functools.cached_property
     def numbers(self) -> dict[str, int]:

@@ -59,10 +59,10 @@ class Slab:
 
     def within(self, vectors: Floats) -> Floats:
         """A view of this slab of whole members (members, size), in the shape of `box`."""
-        return vectors[:, self.field.span].reshape(len(vectors), *self.field.flat_shape)[(slice(None), *self.box)]
+        return vectors[:, self.field.in_vector].reshape(len(vectors), *self.field.flat_shape)[(slice(None), *self.box)]
 
 
-class Piece(NamedTuple):
+class MemberSlab(NamedTuple):
     """One slab of a few members: what a rank handles at once. Its values are (states, planes, columns)."""
 
     states: range
@@ -74,12 +74,12 @@ class Piece(NamedTuple):
         """(states, planes, columns)."""
         return len(self.states), *self.slab.shape
 
-    def counted_from(self, first: int) -> "Piece":
-        """The same piece, for a store whose state 0 is the state `first`."""
+    def counted_from(self, first: int) -> "MemberSlab":
+        """The same slab, for a store whose state 0 is the state `first`."""
         return self._replace(states=range(self.states.start - first, self.states.stop - first))
 
 
-Turn = dict[int, Piece]  # what each rank handles in one exchange
+Assignment = dict[int, MemberSlab]  # what each rank handles in one exchange
 
 
 def cut(field: Field, values: int, chunk: Sequence[int] | None = None, columns: slice | None = None) -> list[Slab]:
@@ -108,7 +108,7 @@ def cut(field: Field, values: int, chunk: Sequence[int] | None = None, columns: 
 
 
 def cut_in_flat_order(field: Field, values: int, whole_planes: bool = False) -> list[Slab]:
-    """Slabs that are consecutive stretches of a member's flat vector."""
+    """Slabs that are consecutive runs of a member's flat vector."""
     flat = dataclasses.replace(field, shape=field.flat_shape, axes=tuple(range(len(field.axes))))
     return [Slab(field, slab.box) for slab in cut(flat, max(values, field.grid.size * whole_planes))]
 
@@ -121,9 +121,11 @@ def cut_across_planes(field: Field, values: int) -> list[Slab]:
     return cut(field, values, chunk)
 
 
-def pieces_of(states: range, slabs: Iterable[Slab], values: int, most_states: int | None = None) -> list[Piece]:
+def member_slabs_of(
+    states: range, slabs: Iterable[Slab], values: int, most_states: int | None = None
+) -> list[MemberSlab]:
     """Every slab of every state, state after state. Small slabs take several states at once."""
     slabs = list(slabs)
     largest = max((slab.size for slab in slabs), default=1)
     step = max(min(values // largest, most_states or len(states)), 1)
-    return [Piece(states[first : first + step], slab) for first in range(0, len(states), step) for slab in slabs]
+    return [MemberSlab(states[first : first + step], slab) for first in range(0, len(states), step) for slab in slabs]

@@ -23,7 +23,7 @@ import numpy as np
 from parenkf.config.loading import json_ready
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array, Floats
-from parenkf.state.slabs import Piece
+from parenkf.state.slabs import MemberSlab
 from parenkf.storage.flat import FlatFile, NewFlatFile, checksum_of
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import flush_to_disk, write_json
@@ -83,22 +83,22 @@ def load_arrays(path: Path, names: Iterable[str]) -> dict[str, Array]:
 
 
 class StoredStates(NamedTuple):
-    """Whole members in .npy files, of which any rank can read any piece."""
+    """Whole members in .npy files, of which any rank can read any slab."""
 
     files: dict[range, Path]
 
-    def read(self, piece: Piece, out: Floats) -> None:
+    def read(self, member_slab: MemberSlab, out: Floats) -> None:
         """Fill `out` (states, planes, columns) from the files that hold those states."""
         found = 0
         for states, path in self.files.items():
-            low = max(states.start, piece.states.start)
-            high = min(states.stop, piece.states.stop)
+            low = max(states.start, member_slab.states.start)
+            high = min(states.stop, member_slab.states.stop)
             if low < high:
                 with _damage(path), open(path, "rb") as file:
-                    part = Piece(range(low, high), piece.slab).counted_from(states.start)
-                    FlatFile(file).read(part, out[low - piece.states.start : high - piece.states.start])
+                    part = MemberSlab(range(low, high), member_slab.slab).counted_from(states.start)
+                    FlatFile(file).read(part, out[low - member_slab.states.start : high - member_slab.states.start])
                 found += high - low
-        if found != len(piece.states):
+        if found != len(member_slab.states):
             raise Damage(f"{listing(self.files.values(), 1)} is damaged (it has fewer members than the run)")
 
 

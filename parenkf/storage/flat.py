@@ -1,4 +1,4 @@
-"""Members as flat vectors, in memory or in a file, read and written a piece at a time."""
+"""Members as flat vectors, in memory or in a file, read and written a slab at a time."""
 
 import io
 import os
@@ -10,9 +10,9 @@ from typing import IO, Protocol
 import numpy as np
 
 from parenkf.numerics.arrays import Array, Floats
-from parenkf.state.slabs import Piece
+from parenkf.state.slabs import MemberSlab
 
-Transfer = Callable[[Piece, Array], None]
+Transfer = Callable[[MemberSlab, Array], None]
 
 
 class Store(Protocol):
@@ -20,10 +20,10 @@ class Store(Protocol):
 
     dtype: np.dtype
 
-    def read(self, piece: Piece, out: Floats) -> None:
+    def read(self, member_slab: MemberSlab, out: Floats) -> None:
         """Fill `out` (states, planes, columns)."""
 
-    def write(self, piece: Piece, values: Floats) -> None:
+    def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Keep `values` (states, planes, columns)."""
 
 
@@ -34,15 +34,15 @@ class WholeMembers:
         self.vectors = vectors
         self.dtype = vectors.dtype
 
-    def _view(self, piece: Piece) -> Floats:
-        return piece.slab.within(self.vectors[piece.states.start : piece.states.stop])
+    def _view(self, member_slab: MemberSlab) -> Floats:
+        return member_slab.slab.within(self.vectors[member_slab.states.start : member_slab.states.stop])
 
-    def read(self, piece: Piece, out: Floats) -> None:
-        view = self._view(piece)
+    def read(self, member_slab: MemberSlab, out: Floats) -> None:
+        view = self._view(member_slab)
         out.reshape(view.shape)[...] = view
 
-    def write(self, piece: Piece, values: Floats) -> None:
-        view = self._view(piece)
+    def write(self, member_slab: MemberSlab, values: Floats) -> None:
+        view = self._view(member_slab)
         view[...] = values.reshape(view.shape)
 
 
@@ -68,28 +68,28 @@ class FlatFile:
         file.truncate(header.tell() + states * size * dtype.itemsize)
         return FlatFile(file)
 
-    def _stretches(self, piece: Piece, values: Floats) -> Iterator[tuple[int, memoryview]]:
-        slab = piece.slab
+    def _contiguous(self, member_slab: MemberSlab, values: Floats) -> Iterator[tuple[int, memoryview]]:
+        slab = member_slab.slab
         size = slab.field.grid.size
         unbroken = slab.shape[1] == size and slab.planes[-1] - slab.planes[0] < len(slab.planes)
-        for state, planes in zip(piece.states, values, strict=True):
-            for plane, stretch in zip(slab.planes, [planes] if unbroken else planes, strict=False):
+        for state, planes in zip(member_slab.states, values, strict=True):
+            for plane, part in zip(slab.planes, [planes] if unbroken else planes, strict=False):
                 element = state * self.shape[1] + slab.field.offset + int(plane) * size + slab.columns.start
-                yield self._data + element * self.dtype.itemsize, stretch.data.cast("B")
+                yield self._data + element * self.dtype.itemsize, part.data.cast("B")
 
-    def read(self, piece: Piece, out: Floats) -> None:
+    def read(self, member_slab: MemberSlab, out: Floats) -> None:
         values = out if out.dtype == self.dtype else np.empty(out.shape, self.dtype)
-        for position, stretch in self._stretches(piece, values):
-            if os.preadv(self.file.fileno(), [stretch], position) < len(stretch):
+        for position, part in self._contiguous(member_slab, values):
+            if os.preadv(self.file.fileno(), [part], position) < len(part):
                 raise ValueError("it is cut short")
         if values is not out:
             out[...] = values
 
-    def write(self, piece: Piece, values: Floats) -> None:
-        for position, stretch in self._stretches(piece, np.ascontiguousarray(values, self.dtype)):
+    def write(self, member_slab: MemberSlab, values: Floats) -> None:
+        for position, part in self._contiguous(member_slab, np.ascontiguousarray(values, self.dtype)):
             done = 0
-            while done < len(stretch):
-                done += os.pwrite(self.file.fileno(), stretch[done:], position + done)
+            while done < len(part):
+                done += os.pwrite(self.file.fileno(), part[done:], position + done)
 
 
 def checksum_of(path: Path) -> int:
@@ -102,7 +102,7 @@ def checksum_of(path: Path) -> int:
 
 
 class NewFlatFile:
-    """It is made at the first piece, and is on the disk once it is closed. Pieces count their states from `states[0]`."""
+    """It is made at the first slab, and is on the disk once it is closed. Slabs count their states from `states[0]`."""
 
     def __init__(self, path: Path, states: range, size: int) -> None:
         self.path = path
@@ -111,11 +111,11 @@ class NewFlatFile:
         self._flat: FlatFile | None = None
         self.checksum: int | None = None  # once it is closed, on the rank that wrote it
 
-    def write(self, piece: Piece, values: Floats) -> None:
+    def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Keep `values` (states, planes, columns)."""
         if self._flat is None:
             self._flat = FlatFile.create(open(self.path, "w+b"), len(self.states), self.size, values.dtype)  # noqa: SIM115
-        self._flat.write(piece.counted_from(self.states.start), values)
+        self._flat.write(member_slab.counted_from(self.states.start), values)
 
     def close(self) -> None:
         """Write it through to the disk, and take its checksum."""
@@ -127,9 +127,9 @@ class NewFlatFile:
             self.checksum = checksum_of(self.path)
 
 
-def copy_pieces(pieces: Iterable[Piece], read: Transfer, write: Transfer, dtype: np.dtype) -> None:
+def copy_slabs(member_slabs: Iterable[MemberSlab], read: Transfer, write: Transfer, dtype: np.dtype) -> None:
     """On one rank alone."""
-    for piece in pieces:
-        values = np.empty(piece.shape, dtype)
-        read(piece, values)
-        write(piece, values)
+    for member_slab in member_slabs:
+        values = np.empty(member_slab.shape, dtype)
+        read(member_slab, values)
+        write(member_slab, values)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.numerics.arrays import Floats
-from parenkf.state.slabs import Piece
+from parenkf.state.slabs import MemberSlab
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_writer import copies_in
 from parenkf.storage.members import MemberFiles
@@ -25,11 +25,11 @@ class IncrementWriter:
         self.priors = priors
         self.file = file
 
-    def write(self, piece: Piece, values: Floats) -> None:
+    def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Take the posterior's `values` (1, planes, columns)."""
         prior = np.empty_like(values)
-        self.priors.read(piece, prior)
-        self.file.write(piece.counted_from(piece.states.start), np.subtract(values, prior, out=prior))
+        self.priors.read(member_slab, prior)
+        self.file.write(member_slab.counted_from(member_slab.states.start), np.subtract(values, prior, out=prior))
 
     def close(self) -> None:
         """Close the prior, and finish the file."""

@@ -11,7 +11,7 @@ from parenkf.numerics.arrays import Floats
 from parenkf.state import units
 from parenkf.state.catalog import TILE, Catalog
 from parenkf.state.fields import Field, Schema
-from parenkf.state.slabs import Piece, Slab
+from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.netcdf import (
     Coding,
@@ -54,27 +54,29 @@ class _OpenFile(NamedTuple):
 
 
 class MemberReader:
-    """The files of the last piece stay open for the next."""
+    """The files of the last slab stay open for the next."""
 
     def __init__(self, files: MemberFiles, first: FirstMember) -> None:
         self.files = files
         self.first = first
         self._open: dict[tuple[Path, ...], list[_OpenFile]] = {}
 
-    def read(self, piece: Piece, out: Floats) -> None:
+    def read(self, member_slab: MemberSlab, out: Floats) -> None:
         """Fill `out` (members, planes, columns), with NaN for missing. A member on another grid is refused."""
-        members = [self.files.members[member] for member in piece.states]
+        members = [self.files.members[member] for member in member_slab.states]
         for paths in set(self._open) - {member.paths for member in members}:
             self._close(paths)
-        name = piece.slab.field.name
+        name = member_slab.slab.field.name
         for (paths, position), values in zip(members, out, strict=True):
             files = self._open.get(paths) or self._open_member(paths)
-            if self._is_first(piece.slab):
+            if self._is_first(member_slab.slab):
                 for file in files:
                     with read_errors(file.path):
                         self._check_coordinates(file, position)
             holders = [file for file in files if name in file.codings]
-            for number, box, part in by_tile(piece.slab.stored_box, piece.slab.as_stored(values), len(holders)):
+            for number, box, part in by_tile(
+                member_slab.slab.stored_box, member_slab.slab.as_stored(values), len(holders)
+            ):
                 file = holders[number]
                 with read_errors(file.path):
                     variable = file.dataset[name]

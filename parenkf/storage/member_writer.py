@@ -16,7 +16,7 @@ from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.state.clock import decode_times, names_a_date
 from parenkf.state.conventions.registry import stale_attributes
-from parenkf.state.slabs import Piece
+from parenkf.state.slabs import MemberSlab
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.netcdf import (
     Coding,
@@ -124,7 +124,7 @@ class _Waiting(NamedTuple):
 
 
 class MemberWriter:
-    """Writes pieces, in which NaN means no change, to `targets`. These begin as copies of `sources`, if given."""
+    """Writes slabs, in which NaN means no change, to `targets`. These begin as copies of `sources`, if given."""
 
     def __init__(self, sources: MemberFiles | None, targets: MemberFiles, scratch: Scratch) -> None:
         self.sources = sources
@@ -137,17 +137,17 @@ class MemberWriter:
         self._waiting: dict[tuple[Path, str], list[_Waiting]] = {}
         self._spool: IO[bytes] | None = None
 
-    def write(self, piece: Piece, values: Floats) -> None:
+    def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Take `values` (members, planes, columns)."""
-        name = piece.slab.field.name
-        for member, slab in zip(piece.states, values, strict=True):
+        name = member_slab.slab.field.name
+        for member, slab in zip(member_slab.states, values, strict=True):
             paths, position = self.targets.members[member]
             if paths != tuple(self._datasets):
                 self._open(member)
             tiles = next((group for group in self._groups if name in self._datasets[group[0]].variables), None)
             if tiles is None:  # it was read from the grid's file, or the member has been replaced
                 raise InputError(f"{name} cannot be written, since {paths[0].name} has no such variable")
-            for number, box, part in by_tile(piece.slab.stored_box, piece.slab.as_stored(slab), len(tiles)):
+            for number, box, part in by_tile(member_slab.slab.stored_box, member_slab.slab.as_stored(slab), len(tiles)):
                 with write_errors(tiles[number]):
                     self._write_box(tiles[number], name, position, box, part)
 

@@ -15,7 +15,7 @@ from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import NeededVariables, infer_schema
-from parenkf.state.slabs import Slab, Turn, cut
+from parenkf.state.slabs import Assignment, Slab, cut
 from parenkf.storage.containers import UsersArrays
 from parenkf.storage.netcdf import refuse_overflow
 from parenkf.storage.sources import mask_missing
@@ -45,13 +45,13 @@ def _outline(held: UsersArrays) -> _Outline:
     )
 
 
-def _union(pieces: list[Array], longitude: bool) -> tuple[int, list[Array]]:
-    values = np.unique(np.concatenate(pieces))
-    turn = 0
+def _union(axes: list[Array], longitude: bool) -> tuple[int, list[Array]]:
+    values = np.unique(np.concatenate(axes))
+    rotation = 0
     if longitude and len(values) > 1 and np.diff(values).max() > 1.5 * (360 - np.ptp(values)) > 0:
-        turn = int(np.diff(values).argmax()) + 1  # a region across the line where longitudes start again
-    places = [(np.searchsorted(values, piece) - turn) % len(values) for piece in pieces]
-    falling = any(len(piece) > 1 and (np.diff(piece) < 0).all() for piece in places)
+        rotation = int(np.diff(values).argmax()) + 1  # a region across the line where longitudes start again
+    places = [(np.searchsorted(values, axis) - rotation) % len(values) for axis in axes]
+    falling = any(len(axis) > 1 and (np.diff(axis) < 0).all() for axis in places)
     return len(values), [len(values) - 1 - place if falling else place for place in places]
 
 
@@ -191,50 +191,55 @@ class Parts:
             in_slab.append(place[inside] - side.start)
         return _Overlap(_as_index(in_part), _as_index(in_slab), tuple(map(len, in_part)))
 
-    def _with_holders(self, turn: Turn) -> dict[int, tuple[Floats, _Overlap]]:
-        """By the rank that has a piece: those states of this rank's part, and where they meet it."""
+    def _with_holders(self, assignment: Assignment) -> dict[int, tuple[Floats, _Overlap]]:
+        """By the rank that has a slab: those states of this rank's part, and where they meet it."""
         found = {}
-        for holder, piece in turn.items():
-            overlap = self._overlap(self.world.rank, piece.slab)
+        for holder, member_slab in assignment.items():
+            overlap = self._overlap(self.world.rank, member_slab.slab)
             if overlap:
-                found[holder] = self.arrays[piece.slab.field.name][piece.states.start : piece.states.stop], overlap
+                found[holder] = (
+                    self.arrays[member_slab.slab.field.name][member_slab.states.start : member_slab.states.stop],
+                    overlap,
+                )
         return found
 
-    def _with_parts(self, turn: Turn) -> dict[int, _Overlap]:
-        piece = turn.get(self.world.rank)
-        overlaps = {rank: self._overlap(rank, piece.slab) for rank in range(self.world.size)} if piece else {}
+    def _with_parts(self, assignment: Assignment) -> dict[int, _Overlap]:
+        member_slab = assignment.get(self.world.rank)
+        overlaps = (
+            {rank: self._overlap(rank, member_slab.slab) for rank in range(self.world.size)} if member_slab else {}
+        )
         return {rank: overlap for rank, overlap in overlaps.items() if overlap}
 
-    def read(self, turn: Turn, out: Floats) -> None:
+    def read(self, assignment: Assignment, out: Floats) -> None:
         outgoing = {
             holder: np.ascontiguousarray(states[overlap.in_part], out.dtype)
-            for holder, (states, overlap) in self._with_holders(turn).items()
+            for holder, (states, overlap) in self._with_holders(assignment).items()
         }
-        overlaps = self._with_parts(turn)
+        overlaps = self._with_parts(assignment)
         incoming = {rank: np.empty((len(out), *overlap.shape), out.dtype) for rank, overlap in overlaps.items()}
         self.world.exchange(outgoing, incoming)
-        piece = turn.get(self.world.rank)
-        if piece:
+        member_slab = assignment.get(self.world.rank)
+        if member_slab:
             out[...] = np.nan
             for rank, overlap in overlaps.items():
-                piece.slab.as_stored(out)[overlap.in_slab] = incoming[rank]
+                member_slab.slab.as_stored(out)[overlap.in_slab] = incoming[rank]
             if self._are_members:
-                mask_missing(piece.slab, out)
+                mask_missing(member_slab.slab, out)
 
-    def write(self, turn: Turn, values: Floats) -> None:
+    def write(self, assignment: Assignment, values: Floats) -> None:
         """Collective: the reverse of `read`. NaN means no change."""
         outgoing = {
-            rank: np.ascontiguousarray(turn[self.world.rank].slab.as_stored(values)[overlap.in_slab])
-            for rank, overlap in self._with_parts(turn).items()
+            rank: np.ascontiguousarray(assignment[self.world.rank].slab.as_stored(values)[overlap.in_slab])
+            for rank, overlap in self._with_parts(assignment).items()
         }
-        mine = self._with_holders(turn)
+        mine = self._with_holders(assignment)
         incoming = {
             holder: np.empty((len(states), *overlap.shape), values.dtype) for holder, (states, overlap) in mine.items()
         }
         self.world.exchange(outgoing, incoming)
         with self.world.together():
             for holder, (states, overlap) in mine.items():
-                refuse_overflow(turn[holder].slab.field.name, incoming[holder], states.dtype)
+                refuse_overflow(assignment[holder].slab.field.name, incoming[holder], states.dtype)
                 states[overlap.in_part] = np.where(
                     np.isnan(incoming[holder]), states[overlap.in_part], incoming[holder]
                 )

@@ -14,7 +14,7 @@ from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.conventions.convention import EAST, NORTH
 from parenkf.state.fields import Field, Schema
 from parenkf.state.projections import mapping_names
-from parenkf.state.slabs import Piece, cut
+from parenkf.state.slabs import MemberSlab, cut
 from parenkf.storage.netcdf import Coding, define_variable, fill_dataset, open_to_write, reading, write_errors
 
 _POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
@@ -65,7 +65,7 @@ class FieldFile(NamedTuple):
 
 
 class FieldWriter:
-    """State k of a piece goes to suffix k. If pieces may `overlap`, NaN leaves what an earlier one wrote."""
+    """State k of a slab goes to suffix k. If slabs may `overlap`, NaN leaves what an earlier one wrote."""
 
     def __init__(self, file: FieldFile, schema: Schema, catalog: Callable[[], Catalog], overlap: bool = False) -> None:
         self.file = file
@@ -95,7 +95,7 @@ class FieldWriter:
             variable = Variable(field.name + suffix, field.dims, field.shape, described, lambda: np.empty(0))
             define_variable(self._dataset, variable, self.file.dtype)
 
-    def write(self, piece: Piece, values: Floats) -> None:
+    def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Take `values` (states, planes, columns)."""
         with write_errors(self.file.path):
             if not self._created:
@@ -103,10 +103,10 @@ class FieldWriter:
             elif self._dataset is None:
                 self._dataset = open_to_write(self.file.path, "a")
             if np.isinf(values).any():
-                raise RunError(f"{piece.slab.field.name} overflowed {values.dtype} in {self.file.path.name}")
-            box = piece.slab.stored_box or ...
-            for state, stored in zip(piece.states, piece.slab.as_stored(values), strict=True):
-                variable = self._dataset[piece.slab.field.name + self.file.suffixes[state]]
+                raise RunError(f"{member_slab.slab.field.name} overflowed {values.dtype} in {self.file.path.name}")
+            box = member_slab.slab.stored_box or ...
+            for state, stored in zip(member_slab.states, member_slab.slab.as_stored(values), strict=True):
+                variable = self._dataset[member_slab.slab.field.name + self.file.suffixes[state]]
                 variable[box] = np.where(np.isnan(stored), variable[box], stored) if self.overlap else stored
 
     def close(self) -> None:
@@ -123,7 +123,7 @@ def write_whole(path: Path, schema: Schema, catalog: Catalog, vector: Floats) ->
     writer = FieldWriter(FieldFile(path, [""], {}, vector.dtype), schema, lambda: catalog)
     for field in schema.fields:
         (slab,) = cut(field, field.size)
-        writer.write(Piece(range(1), slab), vector[field.span].reshape(1, *slab.shape))
+        writer.write(MemberSlab(range(1), slab), vector[field.in_vector].reshape(1, *slab.shape))
     writer.close()
 
 
@@ -135,11 +135,11 @@ class FieldReader:
         self.suffixes = suffixes
         self.setting = setting
 
-    def read(self, piece: Piece, out: Floats) -> None:
+    def read(self, member_slab: MemberSlab, out: Floats) -> None:
         """Fill `out` (states, planes, columns)."""
-        field = piece.slab.field
+        field = member_slab.slab.field
         with reading(self.path) as dataset:
-            for state, values in zip(piece.states, out, strict=True):
+            for state, values in zip(member_slab.states, out, strict=True):
                 name = field.name + self.suffixes[state]
                 variable = dataset.variables.get(name)
                 if variable is None and self.suffixes[state]:
@@ -147,4 +147,6 @@ class FieldReader:
                 elif variable is None or (variable.dimensions, variable.shape) != (field.dims, field.shape):
                     raise InputError(f"{self.setting}: {self.path} has no {name} of the shape {field.shape}")
                 else:
-                    Coding(variable).decode_into(variable[piece.slab.stored_box or ...], piece.slab.as_stored(values))
+                    Coding(variable).decode_into(
+                        variable[member_slab.slab.stored_box or ...], member_slab.slab.as_stored(values)
+                    )

@@ -13,7 +13,7 @@ from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import NeededVariables, infer_schema
-from parenkf.state.slabs import Piece, Slab, Turn, cut
+from parenkf.state.slabs import Assignment, MemberSlab, Slab, cut
 from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, MemberReader
 from parenkf.storage.member_times import share_one_time, warn_of_other_times
 from parenkf.storage.members import MemberFiles, find_members
@@ -25,7 +25,7 @@ LARGEST_SLAB = 16 << 20  # values; a row of chunks that is larger is read more t
 class Source(Protocol):
     """Members that any rank can read any slab of."""
 
-    most_states: int | None  # that a piece should have
+    most_states: int | None  # that a slab should have
 
     @property
     def schema(self) -> Schema:
@@ -39,8 +39,8 @@ class Source(Protocol):
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         """A variable in slabs that are cheap to read; none if the source lacks it."""
 
-    def read(self, turn: Turn, out: Floats) -> None:
-        """Collective: fill `out` with this rank's piece, if it has one. NaN stands for missing."""
+    def read(self, assignment: Assignment, out: Floats) -> None:
+        """Collective: fill `out` with this rank's slab, if it has one. NaN stands for missing."""
 
     def close(self) -> None:
         """Let go of what was kept open. Reading may begin again."""
@@ -153,12 +153,12 @@ class FileSource:
         slabs = cut(field, values, self.encodings[field.name].chunk, columns)
         return slabs if not slabs or slabs[0].size <= LARGEST_SLAB else cut(field, LARGEST_SLAB // 2, None, columns)
 
-    def read(self, turn: Turn, out: Floats) -> None:
+    def read(self, assignment: Assignment, out: Floats) -> None:
         with self.world.together():
-            piece = turn.get(self.world.rank)
-            if piece:
-                self._reader.read(piece, out)
-                mask_missing(piece.slab, out)
+            member_slab = assignment.get(self.world.rank)
+            if member_slab:
+                self._reader.read(member_slab, out)
+                mask_missing(member_slab.slab, out)
 
     def close(self) -> None:
         self._reader.close()
@@ -167,7 +167,7 @@ class FileSource:
 class Readable(Protocol):
     """States that a rank can read without the others."""
 
-    def read(self, piece: Piece, out: Floats) -> None:
+    def read(self, member_slab: MemberSlab, out: Floats) -> None:
         """Fill `out` (states, planes, columns)."""
 
 
@@ -195,11 +195,11 @@ class PlainSource:
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         return cut(field, values, None, columns) if field.name in self._held else []
 
-    def read(self, turn: Turn, out: Floats) -> None:
+    def read(self, assignment: Assignment, out: Floats) -> None:
         with self.world.together():
-            piece = turn.get(self.world.rank)
-            if piece:
-                self.store.read(piece, out)
+            member_slab = assignment.get(self.world.rank)
+            if member_slab:
+                self.store.read(member_slab, out)
 
     def close(self) -> None:
         """Nothing is kept open."""

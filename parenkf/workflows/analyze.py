@@ -8,7 +8,7 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.decomposition.writing import write_streams
-from parenkf.engine.reading.schedule import deal_runs
+from parenkf.engine.reading.schedule import assign_runs
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.obs_seq_final import write_obs_seq
 from parenkf.observations.quantities.needs import variables_for_quantities
@@ -38,7 +38,7 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
     if settings.increments:
         outputs.append(IncrementOutput(background or source, folder / "increments", analysis.ensemble))
     own_runs = [
-        run for run, rank in zip(runs, deal_runs([1] * len(runs), world.size), strict=True) if rank == world.rank
+        run for run, rank in zip(runs, assign_runs([1] * len(runs), world.size), strict=True) if rank == world.rank
     ]
 
     def write(ensemble: Ensemble, moments: Floats | None, increment: Floats) -> None:

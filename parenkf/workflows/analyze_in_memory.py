@@ -7,7 +7,7 @@ import numpy as np
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
-from parenkf.engine.reading.schedule import reading_turns
+from parenkf.engine.reading.schedule import reading_schedule
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.observations.table import Level, Status
@@ -39,8 +39,8 @@ def _hand_back(analysis: Analysis, values: Floats, parts: Parts) -> None:
     transpose = Transpose(ensemble.domain, ensemble.band)
     provider = Stored(ensemble, values)
     clock.enter("gather")
-    for turn in reading_turns(analysis.world, parts, range(len(parts)), values.dtype):
-        parts.write(turn, transpose.from_owners(turn, [provider]))
+    for assignment in reading_schedule(analysis.world, parts, range(len(parts)), values.dtype):
+        parts.write(assignment, transpose.from_owners(assignment, [provider]))
 
 
 def analyze_parts(analysis: Analysis, source: Parts) -> list[Arrays]:

@@ -12,13 +12,13 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.engine import spent_by_rank
 from parenkf.engine.reading.member_checks import Inspection
-from parenkf.engine.reading.schedule import read_turns, slab_values, turns_of
+from parenkf.engine.reading.schedule import read_scheduled, schedule_of, slab_values
 from parenkf.engine.update.sweep import Effort
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError, warnings_so_far
 from parenkf.parallel.world import World
-from parenkf.state.slabs import Piece, Slab, pieces_of
-from parenkf.storage.flat import Store, copy_pieces
+from parenkf.state.slabs import MemberSlab, Slab, member_slabs_of
+from parenkf.storage.flat import Store, copy_slabs
 from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_files
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.netcdf import read_catalog
@@ -38,21 +38,26 @@ def _read_round(experiment: Experiment, round_: Round, slabs: list[Slab], store:
     assert source
     inspection = Inspection(world, source, states_in(round_))
     size = slab_values(world, store.dtype)
-    turns = turns_of({leader: pieces_of(states, slabs, size, source.most_states) for leader, states in round_.items()})
-    for turn, values in read_turns(world, source, turns, store.dtype):
+    schedule = schedule_of(
+        {leader: member_slabs_of(states, slabs, size, source.most_states) for leader, states in round_.items()}
+    )
+    for assignment, values in read_scheduled(world, source, schedule, store.dtype):
         with world.together():
-            piece = turn.get(world.rank)
-            if piece:
-                inspection.note(piece, values)
-                store.write(piece.counted_from(round_[world.rank].start), values)
+            member_slab = assignment.get(world.rank)
+            if member_slab:
+                inspection.note(member_slab, values)
+                store.write(member_slab.counted_from(round_[world.rank].start), values)
     inspection.refuse_unsound()
 
 
 def _write_own(states: range, slabs: list[Slab], store: Store, writer: MemberWriter) -> None:
     with contextlib.closing(writer):
-        pieces = (Piece(range(state, state + 1), slab) for state in states for slab in slabs)
-        copy_pieces(
-            pieces, lambda piece, out: store.read(piece.counted_from(states.start), out), writer.write, store.dtype
+        member_slabs = (MemberSlab(range(state, state + 1), slab) for state in states for slab in slabs)
+        copy_slabs(
+            member_slabs,
+            lambda member_slab, out: store.read(member_slab.counted_from(states.start), out),
+            writer.write,
+            store.dtype,
         )
 
 

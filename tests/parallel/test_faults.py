@@ -71,11 +71,13 @@ def test_ranks_that_compile_and_ranks_that_load_agree_to_the_bit(globe, tmp_path
     expected = globe.analyze("letkf", 5000)
     # Only the filter's own kernel is compiled anew, since all of them would take a minute.
     shutil.copytree(
-        cache_folder(), tmp_path / "cold" / cache_folder().name, ignore=shutil.ignore_patterns("update_spots*", "tmp*")
+        cache_folder(),
+        tmp_path / "cold" / cache_folder().name,
+        ignore=shutil.ignore_patterns("update_locations*", "tmp*"),
     )
     run("analyze", config, ranks=3, env={"PARENKF_CACHE": str(tmp_path / "cold")})
     assert np.array_equal(globe.stored(tmp_path / "posterior"), expected)
-    assert list((tmp_path / "cold").rglob("update_spots*.nbc"))
+    assert list((tmp_path / "cold").rglob("update_locations*.nbc"))
 
 
 @pytest.mark.parametrize(

@@ -75,8 +75,8 @@ def test_members_along_a_dimension(comm, folder):
 def test_all_ranks_read_though_they_outnumber_the_members(comm, folder, monkeypatch):
     config = comm.bcast(Basin(members=2).write(folder) if comm.rank == 0 else None)
     sizes = []
-    read_piece = MemberReader.read
-    monkeypatch.setattr(MemberReader, "read", lambda *settings: sizes.append(settings[2].size) or read_piece(*settings))
+    read_slab = MemberReader.read
+    monkeypatch.setattr(MemberReader, "read", lambda *settings: sizes.append(settings[2].size) or read_slab(*settings))
     parenkf.analyze_files(config, comm=comm)
     assert max(sizes) * 8 <= 3000 and sum(sizes) < 1.2 * comm.allreduce(sum(sizes)) / comm.size
 

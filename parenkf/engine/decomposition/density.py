@@ -68,7 +68,7 @@ def first_at_each_place(xyz: Floats) -> Indices:
 
 
 class ObservingDensity(NamedTuple):
-    """What the state is dealt for: a sample of the observations of one analysis."""
+    """What the state is shared out for: a sample of the observations of one analysis."""
 
     taper: Taper
     sample: Places

@@ -1,6 +1,6 @@
 """Which values of the state a rank holds, and where it stores each.
 
-Its patches are grouped into *spans*, which stay in cache through all the stages of an update. A span's values are
+Its column tiles are grouped into *spans*, which stay in cache through all the stages of an update. A span's values are
 stored together, plane by plane, so that a slab goes in with sequential writes. The auxiliary values follow all spans.
 """
 
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.engine.decomposition.density import space_of
-from parenkf.engine.decomposition.partition import Regions, cut_tiles, patches_in
+from parenkf.engine.decomposition.partition import Regions, column_tiles_in, cut_tiles
 from parenkf.engine.reading.land_mask import Survey
-from parenkf.kernels.arrays.packing import WORD, Packing, Window, list_patches
+from parenkf.kernels.arrays.packing import WORD, Packing, SlabIndex, list_values
 from parenkf.kernels.search.places import Places, Tiles, tiles_of
 from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Indices, Integers, Mask, offsets
@@ -78,17 +78,17 @@ class Domain:
         self._wet = survey.wet
         self._by_level = by_level
         self.mapped = regions.mapped
-        self._whole_patches = regions.whole_patches
+        self._whole_columns = regions.whole_columns
         mine = np.flatnonzero(rank == world.rank)
         mine = mine[np.argsort(band[mine], kind="stable")]
         self.balls = regions.ball[mine[regions.analysed[mine] > 0]]
         self.region_tree = ball_tree(regions.ball[regions.analysed > 0], self.period)
         self.region_rank = rank[regions.analysed > 0]
 
-        columns, self._patch_start, region = patches_in(regions, mine)
+        columns, self._column_tile_start, region = column_tiles_in(regions, mine)
         ranks = np.full(len(columns), world.rank, np.int16 if world.size < 2**15 else np.int32)
         self.owner = collect(world, len(survey.depth), columns, ranks, blank=-1)
-        self._patch_elements = offsets(survey.depth[columns])[self._patch_start]
+        self._column_tile_elements = offsets(survey.depth[columns])[self._column_tile_start]
         self._cut_spans(band[region], int(band.max()) + 1, span_elements)
         self._give_local_columns(columns)
         self.xyz = np.full((len(self.packing.column), 3), np.nan)
@@ -103,19 +103,19 @@ class Domain:
         self._remembered: dict[int, Span] = {}
         self._column_counts: dict[tuple[int, int], Integers] = {}
 
-    def _cut_spans(self, patch_band: Indices, bands: int, span_elements: int) -> None:
-        before = self._patch_elements
-        patches = np.count_nonzero(np.diff(before))  # the others, which come last, hold only auxiliary values
-        band_patch = np.searchsorted(patch_band[:patches], np.arange(bands + 1))
-        cuts = np.searchsorted(before[:patches], np.arange(0, before[-1], max(span_elements, 1)))
-        self._span_patch = np.union1d(cuts, band_patch)
-        self._band_span = np.searchsorted(self._span_patch, band_patch)
-        self.span_start = before[self._span_patch]
+    def _cut_spans(self, column_tile_band: Indices, bands: int, span_elements: int) -> None:
+        before = self._column_tile_elements
+        column_tiles = np.count_nonzero(np.diff(before))  # the others, which come last, hold only auxiliary values
+        band_column_tile = np.searchsorted(column_tile_band[:column_tiles], np.arange(bands + 1))
+        cuts = np.searchsorted(before[:column_tiles], np.arange(0, before[-1], max(span_elements, 1)))
+        self._span_column_tile = np.union1d(cuts, band_column_tile)
+        self._band_span = np.searchsorted(self._span_column_tile, band_column_tile)
+        self.span_start = before[self._span_column_tile]
 
     def _give_local_columns(self, columns: Indices) -> None:
         """Grid after grid, and span after span, each from a new word."""
         schema = self.schema
-        bounds = np.append(self._patch_start[self._span_patch], len(columns))
+        bounds = np.append(self._column_tile_start[self._span_column_tile], len(columns))
         self._local_columns = np.empty(len(columns), np.int32)
         self.own = []
         words = 0
@@ -199,21 +199,21 @@ class Domain:
         ]
 
     def _list_span(self, number: int) -> Span:
-        first, last = self._span_patch[number : number + 2]
-        start = self._patch_elements[first : last + 1]
+        first, last = self._span_column_tile[number : number + 2]
+        start = self._column_tile_elements[first : last + 1]
         origin = int(start[0])
         end = int(start[-1])
-        order, local_column, plane = list_patches(
+        order, local_column, plane = list_values(
             self.packing,
             self._local_columns,
-            self._patch_start[first : last + 1],
+            self._column_tile_start[first : last + 1],
             self._planes_by_height,
             self._by_level,
             origin,
             end - origin,
         )
         places = Places(self.xyz, local_column, np.full(len(local_column), np.nan), self.plane_kind[plane])
-        tile_start = start - origin if self._whole_patches else cut_tiles(start - origin, self._by_level)
+        tile_start = start - origin if self._whole_columns else cut_tiles(start - origin, self._by_level)
         return Span(slice(origin, end), order, plane, places, tiles_of(self.xyz, local_column, tile_start, self.period))
 
     def spans(self, band: Band) -> Iterator[Span]:
@@ -237,7 +237,7 @@ class Domain:
             self._column_counts[key] = np.bincount(owner + 1, minlength=self.world.size + 1)[1:]
         return owner, self._column_counts[key]
 
-    def window(self, slab: Slab, band: Band, entire: bool) -> tuple[Window, int]:
+    def slab_index(self, slab: Slab, band: Band, entire: bool) -> tuple[SlabIndex, int]:
         """For the `entire` slab, or for just this rank's columns of it; and how many columns that is."""
         grid = self.schema.grid_number(slab.field)
         columns = slab.columns
@@ -249,7 +249,7 @@ class Domain:
             first, end = self.own[grid].rising.searchsorted(np.array([first, end], np.int32)).tolist()
         planes = self.schema.first_plane[self.schema.numbers[slab.field.name]] + slab.planes
         words = band.words[grid]
-        return Window(
+        return SlabIndex(
             planes=planes,
             first_word=words.start,
             end_word=words.stop,

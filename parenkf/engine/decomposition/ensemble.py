@@ -6,14 +6,14 @@ import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Band, Domain
-from parenkf.engine.decomposition.transpose import Portion, Transpose
+from parenkf.engine.decomposition.transpose import LocalSlab, Transpose
 from parenkf.engine.reading.member_checks import Inspection
-from parenkf.engine.reading.schedule import read_turns, reading_turns
-from parenkf.kernels.arrays.inflation import moments, moments_of_stretch
+from parenkf.engine.reading.schedule import read_scheduled, reading_schedule
+from parenkf.kernels.arrays.inflation import moments, moments_of_slice
 from parenkf.kernels.arrays.packing import list_slab, move_slab, positions_of, take_positions
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.state.fields import Field
-from parenkf.state.slabs import Turn
+from parenkf.state.slabs import Assignment
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import Source
 
@@ -73,7 +73,7 @@ class Ensemble:
         """The position in the domain of `values[:, 0]`."""
         return self.band.elements.start
 
-    def stretches(self) -> Iterator[slice]:
+    def slices(self) -> Iterator[slice]:
         """The elements that are held, few enough at a time for copies of them to be small."""
         count = self.band.elements.stop - self.origin
         step = max(_AT_ONCE // max(self.members, 8), 1)
@@ -81,26 +81,31 @@ class Ensemble:
             yield slice(first, min(first + step, count))
             self.release()
 
-    def moments(self, stretch: slice, values: Floats | None = None) -> tuple[Floats, Floats]:
+    def moments(self, part: slice, values: Floats | None = None) -> tuple[Floats, Floats]:
         """The mean and spread of the members, or of the same states of other `values`."""
         members = (self.values if values is None else values)[: self.members]
-        return moments_of_stretch(members, stretch.start, stretch.stop - stretch.start)
+        return moments_of_slice(members, part.start, part.stop - part.start)
 
     def mean_into(self, state: Floats) -> None:
         """Set one state to the members' mean."""
-        for stretch in self.stretches():
-            state[stretch] = self.moments(stretch)[0]
+        for part in self.slices():
+            state[part] = self.moments(part)[0]
 
     def recentre(self, centre: Floats) -> None:
         """Move the members together, so that their mean is `centre`."""
-        for stretch in self.stretches():
-            self.values[: self.members, stretch] += np.nan_to_num(centre[stretch] - self.moments(stretch)[0])
+        for part in self.slices():
+            self.values[: self.members, part] += np.nan_to_num(centre[part] - self.moments(part)[0])
 
-    def store(self, portions: Iterable[Portion], into: Floats) -> None:
+    def store(self, local_slabs: Iterable[LocalSlab], into: Floats) -> None:
         """Put what has arrived of some slabs into states that are laid out as the members are."""
-        for piece, window, values in portions:
+        for member_slab, slab_index, values in local_slabs:
             move_slab(
-                self.domain.packing, window, into[piece.states.start : piece.states.stop], self.origin, values, True
+                self.domain.packing,
+                slab_index,
+                into[member_slab.states.start : member_slab.states.stop],
+                self.origin,
+                values,
+                True,
             )
         self.release()
 
@@ -111,22 +116,24 @@ class Ensemble:
         clock: Stopwatch,
         *,
         inspection: Inspection | None = None,
-        turns: list[Turn] | None = None,
+        schedule: list[Assignment] | None = None,
         first_state: int = 0,
     ) -> None:
         """Collective: read this band of a source's states to `into`, which begins with the `first_state`."""
         schema = self.domain.schema
         transpose = Transpose(self.domain, self.band)
-        if turns is None:
+        if schedule is None:
             fields = schema.fields if self.in_bands else None
-            turns = reading_turns(self.world, source, range(len(source)), into.dtype, fields, self.columns_of)
+            schedule = reading_schedule(self.world, source, range(len(source)), into.dtype, fields, self.columns_of)
         clock.enter("read")
-        for turn, values in read_turns(self.world, source, clock.track("read", turns, len(turns)), into.dtype):
+        for assignment, values in read_scheduled(
+            self.world, source, clock.track("read", schedule, len(schedule)), into.dtype
+        ):
             if inspection:
-                inspection.note(turn.get(self.world.rank), values)
+                inspection.note(assignment.get(self.world.rank), values)
             clock.enter("transpose")
-            portions = transpose.to_owners(turn, values)
-            self.store((p._replace(piece=p.piece.counted_from(first_state)) for p in portions), into)
+            local_slabs = transpose.to_owners(assignment, values)
+            self.store((p._replace(member_slab=p.member_slab.counted_from(first_state)) for p in local_slabs), into)
             clock.enter("read")
 
     def columns_of(self, field: Field) -> slice:
@@ -157,13 +164,15 @@ class Derived:
         positions = positions_of(self.ensemble.domain.packing, plane, local_column, repeats)
         return np.asarray(self.compute(states, positions), self.dtype)
 
-    def fill(self, portion: Portion) -> None:
-        """Set this rank's portion of a slab that is on its way out."""
-        positions, places = list_slab(self.ensemble.domain.packing, portion.window, portion.values.shape[2])
-        lines = portion.values.reshape(len(portion.values), -1)
+    def fill(self, local: LocalSlab) -> None:
+        """Set this rank's columns of a slab that is on its way out."""
+        positions, places = list_slab(self.ensemble.domain.packing, local.slab_index, local.values.shape[2])
+        lines = local.values.reshape(len(local.values), -1)
         step = max(_AT_ONCE // max(self.ensemble.members, 8), 1)
         for first in range(0, len(positions), step):
-            lines[:, places[first : first + step]] = self.compute(portion.piece.states, positions[first : first + step])
+            lines[:, places[first : first + step]] = self.compute(
+                local.member_slab.states, positions[first : first + step]
+            )
         self.ensemble.release()
 
 
@@ -178,10 +187,10 @@ class Stored(Derived):
     def _states(self, states: range) -> Floats:
         return self.values[states.start - self.first_state : states.stop - self.first_state]
 
-    def fill(self, portion: Portion) -> None:
+    def fill(self, local: LocalSlab) -> None:
         ensemble = self.ensemble
-        stored = self._states(portion.piece.states)
-        move_slab(ensemble.domain.packing, portion.window, stored, ensemble.origin, portion.values, False)
+        stored = self._states(local.member_slab.states)
+        move_slab(ensemble.domain.packing, local.slab_index, stored, ensemble.origin, local.values, False)
         ensemble.release()
 
 

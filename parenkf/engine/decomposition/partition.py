@@ -1,7 +1,7 @@
-"""Cutting the columns into patches, from the problem alone, and dealing them to the ranks by work.
+"""Cutting the columns into column tiles, from the problem alone, and partition them to the ranks by work.
 
-A *patch* is a few neighbouring columns, and a *region* a compact run of patches. Only regions are known to all
-ranks. Their size may depend on the number of ranks, but that of patches never does, and so no result does.
+A *column tile* is a few neighbouring columns, and a *region* a compact run of column tiles. Only regions are known to all
+ranks. Their size may depend on the number of ranks, but that of column tiles never does, and so no result does.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import ObservingDensity, space_of
-from parenkf.kernels.local.information import MOST_SPOTS
+from parenkf.kernels.local.information import MOST_LOCATIONS
 from parenkf.kernels.search.curve import compact_runs, sort_along_curve
 from parenkf.kernels.search.places import even_runs, tiles_of
 from parenkf.kernels.search.sites import site_balls
@@ -35,18 +35,18 @@ _BISECTIONS = 8
 
 
 class Regions(NamedTuple):
-    """Groups of neighbouring columns, which are what is dealt to the ranks."""
+    """Groups of neighbouring columns, which are what is shared out to the ranks."""
 
     xyz: Floats  # by column of all grids; a node holds this and the next once
     columns: Indices  # those that hold anything, region after region
     start: Indices
-    patch_width: Integers  # by region, as are the rest
+    tile_width: Integers  # by region, as are the rest
     ball: Floats
     analysed: Integers  # values
     stored: Integers  # with the auxiliary ones
     northing: Floats  # how far through its grid's rows it lies, from 0 to 1
     mapped: bool  # whether each column is updated by one map of the members
-    whole_patches: bool  # whether a tile is a whole patch, as it is for maps and for the local filters
+    whole_columns: bool  # whether a tile is a whole column tile, as it is for maps and for the local filters
 
 
 def by_level(config: Config) -> bool:
@@ -104,15 +104,15 @@ def cut_regions(world: World, schema: Schema, depth: Integers, config: Config, m
         width = max(width, _LAYER_COLUMNS)
     solves_locally = config.localization.horizontal and not config.filter.scheme.serial
     if solves_locally:
-        width = MOST_SPOTS * -(-width // MOST_SPOTS)
+        width = MOST_LOCATIONS * -(-width // MOST_LOCATIONS)
     wanted = max(_FEWEST_REGIONS, _REGIONS_A_RANK * world.size)
     start = compact_runs(len(placed), width, wanted)
-    patch_width = np.full(len(start) - 1, width)
+    tile_width = np.full(len(start) - 1, width)
     for others in (loose, only_read):
         start = np.append(start, start[-1] + compact_runs(len(others), _MOST_COLUMNS, wanted)[1:])
-    patch_width = np.pad(patch_width, (0, len(start) - 1 - len(patch_width)), constant_values=_MOST_COLUMNS)
+    tile_width = np.pad(tile_width, (0, len(start) - 1 - len(tile_width)), constant_values=_MOST_COLUMNS)
 
-    mine = world.part_of(len(patch_width))
+    mine = world.part_of(len(tile_width))
     first, last = int(start[mine.start]), int(start[mine.stop])
     sort_along_curve(placed, xyz, width, first, last)
     columns: Indices = np.concatenate([placed, loose, only_read])[first:last].copy()
@@ -125,13 +125,13 @@ def cut_regions(world: World, schema: Schema, depth: Integers, config: Config, m
         xyz=xyz,
         columns=join(world, columns),
         start=start,
-        patch_width=patch_width,
+        tile_width=tile_width,
         ball=np.ascontiguousarray(known[:, :4]),
         analysed=known[:, 4].astype(np.int64),
         stored=known[:, 4:6].sum(1).astype(np.int64),
         northing=known[:, 6] / np.diff(start),
         mapped=mapped,
-        whole_patches=mapped or solves_locally,
+        whole_columns=mapped or solves_locally,
     )
 
 
@@ -157,7 +157,7 @@ def _equal_runs(cost: Floats, ranks: int) -> Indices:
     return np.minimum(middles * (ranks / cost.sum()), ranks - 1).astype(np.int32)
 
 
-def deal(work: Floats, stored: Integers, ranks: int, most: float) -> Indices:
+def partition(work: Floats, stored: Integers, ranks: int, most: float) -> Indices:
     """A rank for each region: runs of equal work, but of at `most` so many times the mean memory."""
 
     def cost_with(least: float) -> Floats:
@@ -179,7 +179,7 @@ def deal(work: Floats, stored: Integers, ranks: int, most: float) -> Indices:
     return _equal_runs(cost_with(enough), ranks)
 
 
-def deal_in_bands(regions: Regions, work: Floats, ranks: int, most: float, bands: int) -> tuple[Indices, Indices]:
+def partition_in_bands(regions: Regions, work: Floats, ranks: int, most: float, bands: int) -> tuple[Indices, Indices]:
     """Each region's band and rank. A band is some rows of the grids, and every rank has a share of it."""
     by_row = np.argsort(regions.northing, kind="stable")
     band: Indices = np.empty(len(work), np.int32)
@@ -188,21 +188,21 @@ def deal_in_bands(regions: Regions, work: Floats, ranks: int, most: float, bands
     band = np.unique(band, return_inverse=True)[1]
     rank = np.empty(len(work), np.int32)
     for number in range(band.max() + 1):
-        rank[band == number] = deal(work[band == number], regions.stored[band == number], ranks, most)
+        rank[band == number] = partition(work[band == number], regions.stored[band == number], ranks, most)
     return band, rank
 
 
-def patches_in(regions: Regions, chosen: Indices) -> tuple[Indices, Indices, Indices]:
-    """Of some regions: their columns, where each patch starts among those, and each patch's region."""
+def column_tiles_in(regions: Regions, chosen: Indices) -> tuple[Indices, Indices, Indices]:
+    """Of some regions: their columns, where each column tile starts among those, and each column tile's region."""
     runs = [regions.columns[regions.start[k] : regions.start[k + 1]] for k in chosen]
-    widths = [np.diff(even_runs(len(run), regions.patch_width[k])) for run, k in zip(runs, chosen, strict=True)]
+    widths = [np.diff(even_runs(len(run), regions.tile_width[k])) for run, k in zip(runs, chosen, strict=True)]
     start = offsets(np.concatenate([np.empty(0, int), *widths]))
     return np.concatenate([np.empty(0, np.int32), *runs]), start, np.repeat(chosen, [len(w) for w in widths])
 
 
-def cut_tiles(patch_start: Indices, by_level: bool) -> Indices:
-    """Tile starts: each patch's elements in equal runs, a short remainder joining the last."""
+def cut_tiles(column_tile_start: Indices, by_level: bool) -> Indices:
+    """Tile starts: each column tile's elements in equal runs, a short remainder joining the last."""
     length = _LAYER_ELEMENTS if by_level else TILE_ELEMENTS
-    counts = np.maximum((np.diff(patch_start) + length // 2) // length, 1)
+    counts = np.maximum((np.diff(column_tile_start) + length // 2) // length, 1)
     within = np.arange(counts.sum()) - np.repeat(offsets(counts)[:-1], counts)
-    return np.append(np.repeat(patch_start[:-1], counts) + within * length, patch_start[-1])
+    return np.append(np.repeat(column_tile_start[:-1], counts) + within * length, column_tile_start[-1])

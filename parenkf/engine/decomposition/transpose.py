@@ -8,17 +8,17 @@ import numpy as np
 from parenkf.engine.decomposition.domain import Band, Domain
 from parenkf.engine.reading.land_mask import Survey, mask_source
 from parenkf.engine.reading.schedule import Buffer
-from parenkf.kernels.arrays.packing import Window, set_mask, sort_by_owner
+from parenkf.kernels.arrays.packing import SlabIndex, set_mask, sort_by_owner
 from parenkf.numerics.arrays import Array, Floats, offsets
 from parenkf.parallel.world import runs_by_rank
-from parenkf.state.slabs import Piece, Turn
+from parenkf.state.slabs import Assignment, MemberSlab
 
 
-class Portion(NamedTuple):
-    """As much of a piece as concerns this rank."""
+class LocalSlab(NamedTuple):
+    """As much of a slab as concerns this rank."""
 
-    piece: Piece
-    window: Window
+    member_slab: MemberSlab
+    slab_index: SlabIndex
     values: Array  # (states, planes, columns)
 
 
@@ -29,7 +29,7 @@ class Provider(Protocol):
     def dtype(self) -> np.dtype:
         """That of the values that it gives."""
 
-    def fill(self, portion: Portion) -> None:
+    def fill(self, local: LocalSlab) -> None:
         """Set the values that are not land."""
 
 
@@ -42,65 +42,71 @@ class Transpose:
         self.band = band
         self._slab = Buffer()
         self._runs = Buffer()
-        self._portions = Buffer()
+        self._local_slabs = Buffer()
 
-    def room(self, piece: Piece | None, dtype: np.dtype) -> Floats:
-        """Not collective: for the values of this rank's piece, if it has one."""
-        return self._slab.room(piece.shape if piece else (0, 0, 0), dtype)
+    def room(self, member_slab: MemberSlab | None, dtype: np.dtype) -> Floats:
+        """Not collective: for the values of this rank's slab, if it has one."""
+        return self._slab.room(member_slab.shape if member_slab else (0, 0, 0), dtype)
 
-    def _own_portion(self, piece: Piece, values: Array) -> Portion:
-        return Portion(piece, self.domain.window(piece.slab, self.band, entire=True)[0], values)
+    def _own_local_slab(self, member_slab: MemberSlab, values: Array) -> LocalSlab:
+        return LocalSlab(member_slab, self.domain.slab_index(member_slab.slab, self.band, entire=True)[0], values)
 
-    def _others_portions(self, turn: Turn, dtype_of: Callable[[Piece], np.dtype]) -> dict[int, Portion]:
-        """Room for this rank's columns of each piece that another rank has."""
+    def _others_local_slabs(
+        self, assignment: Assignment, dtype_of: Callable[[MemberSlab], np.dtype]
+    ) -> dict[int, LocalSlab]:
+        """Room for this rank's columns of each slab that another rank has."""
         wanted = []
-        for holder, piece in turn.items():
+        for holder, member_slab in assignment.items():
             if holder != self.world.rank:
-                window, width = self.domain.window(piece.slab, self.band, entire=False)
-                wanted += [(holder, piece, window, (*piece.shape[:2], width))] if width else []
+                slab_index, width = self.domain.slab_index(member_slab.slab, self.band, entire=False)
+                wanted += [(holder, member_slab, slab_index, (*member_slab.shape[:2], width))] if width else []
         starts = offsets([-(-s[0] * s[1] * s[2] * dtype_of(p).itemsize // 8) * 8 for _, p, _, s in wanted]).tolist()
-        room = self._portions.room((starts[-1],), np.dtype(np.uint8))
+        room = self._local_slabs.room((starts[-1],), np.dtype(np.uint8))
         return {
-            holder: Portion(piece, window, np.ndarray(shape, dtype_of(piece), room, start))
-            for (holder, piece, window, shape), start in zip(wanted, starts, strict=False)
+            holder: LocalSlab(member_slab, slab_index, np.ndarray(shape, dtype_of(member_slab), room, start))
+            for (holder, member_slab, slab_index, shape), start in zip(wanted, starts, strict=False)
         }
 
-    def _runs_for_owners(self, piece: Piece, values: Array) -> tuple[dict[int, Array], Callable[[bool], None]]:
-        """Room for each other rank's columns of this rank's piece, and a way to copy to it (True) or from it."""
-        owner, counts = self.domain.owners_in(piece.slab)
+    def _runs_for_owners(
+        self, member_slab: MemberSlab, values: Array
+    ) -> tuple[dict[int, Array], Callable[[bool], None]]:
+        """Room for each other rank's columns of this rank's slab, and a way to copy to it (True) or from it."""
+        owner, counts = self.domain.owners_in(member_slab.slab)
         counts = np.where(np.arange(len(counts)) == self.world.rank, 0, counts)
         lines = values.reshape(-1, values.shape[2])
         start = offsets(counts * len(lines))
         runs = self._runs.room((int(start[-1]),), values.dtype)
         return runs_by_rank(runs, np.diff(start)), lambda out: sort_by_owner(lines, owner, counts, start, runs, out)
 
-    def to_owners(self, turn: Turn, values: Array) -> list[Portion]:
-        """Send out the `values` of this rank's piece, and return its portions of all pieces."""
-        mine = turn.get(self.world.rank)
-        own = [self._own_portion(mine, values)] if mine else []
+    def to_owners(self, assignment: Assignment, values: Array) -> list[LocalSlab]:
+        """Send out the `values` of this rank's slab, and return its columns of all slabs."""
+        mine = assignment.get(self.world.rank)
+        own = [self._own_local_slab(mine, values)] if mine else []
         if self.world.size == 1:
             return own
         outgoing: dict[int, Array] = {}
         if mine:
             outgoing, copy = self._runs_for_owners(mine, values)
             copy(True)
-        portions = self._others_portions(turn, lambda _: values.dtype)
-        self.world.exchange(outgoing, {holder: portion.values for holder, portion in portions.items()})
-        return [*own, *portions.values()]
+        local_slabs = self._others_local_slabs(assignment, lambda _: values.dtype)
+        self.world.exchange(outgoing, {holder: local.values for holder, local in local_slabs.items()})
+        return [*own, *local_slabs.values()]
 
-    def from_owners(self, turn: Turn, providers: Sequence[Provider]) -> Floats:
-        """The values of this rank's piece, NaN on land. A piece's `stream` says which provider it is from."""
-        mine = turn.get(self.world.rank)
+    def from_owners(self, assignment: Assignment, providers: Sequence[Provider]) -> Floats:
+        """The values of this rank's slab, NaN on land. A slab's `stream` says which provider it is from."""
+        mine = assignment.get(self.world.rank)
         values: Floats = np.empty((0, 0, 0))
-        portions = self._others_portions(turn, lambda p: providers[p.stream].dtype) if self.world.size > 1 else {}
+        local_slabs = (
+            self._others_local_slabs(assignment, lambda p: providers[p.stream].dtype) if self.world.size > 1 else {}
+        )
         if mine:
             values = self.room(mine, providers[mine.stream].dtype)
-        for portion in [*portions.values(), *([self._own_portion(mine, values)] if mine else [])]:
-            portion.values.fill(np.nan)
-            providers[portion.piece.stream].fill(portion)
+        for local in [*local_slabs.values(), *([self._own_local_slab(mine, values)] if mine else [])]:
+            local.values.fill(np.nan)
+            providers[local.member_slab.stream].fill(local)
         if self.world.size > 1:
             incoming, copy = self._runs_for_owners(mine, values) if mine else ({}, None)
-            self.world.exchange({holder: portion.values for holder, portion in portions.items()}, incoming)
+            self.world.exchange({holder: local.values for holder, local in local_slabs.items()}, incoming)
             if copy:
                 copy(False)
         return values
@@ -112,10 +118,10 @@ def tell_owners_their_mask(domain: Domain, survey: Survey) -> None:
     rank = domain.world.rank
     every_word = [range(*own.span_word[[0, -1]]) for own in domain.own]
     transpose = Transpose(domain, Band(range(0), slice(0, 0), every_word, []))
-    for turn, bits in survey.slabs:
-        shape = turn[rank].shape if rank in turn else (0, 0, 0)
-        for portion in transpose.to_owners(turn, np.unpackbits(bits, count=np.prod(shape)).reshape(shape)):
-            set_mask(domain.packing, portion.window, portion.values[0])
+    for assignment, bits in survey.slabs:
+        shape = assignment[rank].shape if rank in assignment else (0, 0, 0)
+        for local in transpose.to_owners(assignment, np.unpackbits(bits, count=np.prod(shape)).reshape(shape)):
+            set_mask(domain.packing, local.slab_index, local.values[0])
     for field, count in zip(schema.by_name.values(), survey.counts, strict=True):
         if not schema.leaves_out_land(field, count):
             domain.fill_mask(field)

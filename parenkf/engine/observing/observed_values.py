@@ -6,12 +6,12 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import Ensemble
 from parenkf.engine.decomposition.remote_values import ValueRequest
-from parenkf.engine.decomposition.transpose import Portion, Transpose
+from parenkf.engine.decomposition.transpose import LocalSlab, Transpose
 from parenkf.engine.observing.network import Network
-from parenkf.engine.reading.schedule import deal_pieces, read_turns, slab_values
+from parenkf.engine.reading.schedule import read_scheduled, schedule_evenly, slab_values
 from parenkf.kernels.arrays.packing import positions_of
 from parenkf.numerics.arrays import Floats, Indices, Integers
-from parenkf.state.slabs import pieces_of
+from parenkf.state.slabs import member_slabs_of
 from parenkf.storage.sources import Source
 
 
@@ -36,14 +36,16 @@ class ObservedValues:
         assert repeats == 1
         return self.values[states.start : states.stop, np.searchsorted(self._keys, self._key(plane, local_column))]
 
-    def _pick(self, portion: Portion) -> None:
-        piece, window, values = portion
-        starts, ends = (np.searchsorted(self._plane, window.planes, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    def _pick(self, local: LocalSlab) -> None:
+        member_slab, slab_index, values = local
+        starts, ends = (np.searchsorted(self._plane, slab_index.planes, side) for side in ("left", "right"))  # type: ignore[call-overload]
         for k in np.flatnonzero(ends > starts):
             wanted = np.arange(starts[k], ends[k])
-            place = window.place[self._local_column[wanted]] - window.first_place
+            place = slab_index.place[self._local_column[wanted]] - slab_index.first_place
             inside = (place >= 0) & (place < values.shape[2]) & (self._positions[wanted] >= 0)
-            self.values[piece.states.start : piece.states.stop, wanted[inside]] = values[:, k, place[inside]]
+            self.values[member_slab.states.start : member_slab.states.stop, wanted[inside]] = values[
+                :, k, place[inside]
+            ]
 
     def read(self, source: Source, clock: Stopwatch) -> None:
         """Collective: from just the slabs that are observed."""
@@ -58,12 +60,12 @@ class ObservedValues:
             for slab in source.slabs(item, size)
             if observed[first + slab.planes].any()
         ]
-        turns = deal_pieces(pieces_of(range(len(source)), slabs, size, source.most_states), world.size)
+        schedule = schedule_evenly(member_slabs_of(range(len(source)), slabs, size, source.most_states), world.size)
         transpose = Transpose(self.domain, self.domain.whole)
         clock.enter("read")
-        for turn, values in read_turns(world, source, clock.track("read", turns, len(turns)), dtype):
-            for portion in transpose.to_owners(turn, values):
-                self._pick(portion)
+        for assignment, values in read_scheduled(world, source, clock.track("read", schedule, len(schedule)), dtype):
+            for local in transpose.to_owners(assignment, values):
+                self._pick(local)
 
     def refresh(self, ensemble: Ensemble) -> None:
         """Take over the values of the band that the ensemble holds."""

@@ -13,7 +13,7 @@ from parenkf.engine.decomposition.ensemble import Derived
 from parenkf.engine.decomposition.remote_values import SomeStates, Values, columns_of
 from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.observing.row_owners import RowOwners, common_chunks
-from parenkf.engine.reading.schedule import slab_values, turns_of
+from parenkf.engine.reading.schedule import schedule_of, slab_values
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.further import for_a_user
@@ -25,7 +25,7 @@ from parenkf.observations.table import Level, plain
 from parenkf.parallel.sharing import join
 from parenkf.parallel.world import runs_by_rank
 from parenkf.state.fields import Field
-from parenkf.state.slabs import Piece, cut_in_flat_order
+from parenkf.state.slabs import MemberSlab, cut_in_flat_order
 
 SMALL_JOB = 1 << 21  # values, of a member or of all observations' profiles; beyond it one rank a node calls
 _VALUES_AT_ONCE = 1 << 19
@@ -80,13 +80,13 @@ class UsersOperator:
     def _whole_variable(self, values: Values, field: Field, asking: Callers) -> Floats | None:
         assert isinstance(values, Derived)
         slabs = cut_in_flat_order(field, slab_values(self.world, values.dtype))
-        queues = {rank: [Piece(range(state, state + 1), slab) for slab in slabs] for rank, state in asking.items()}
+        queues = {rank: [MemberSlab(range(state, state + 1), slab) for slab in slabs] for rank, state in asking.items()}
         whole = np.empty(field.flat_shape, values.dtype) if self.world.rank in asking else None
         transpose = Transpose(self.domain, self.domain.whole)
-        for turn in turns_of(queues):
-            found = transpose.from_owners(turn, [values])
+        for assignment in schedule_of(queues):
+            found = transpose.from_owners(assignment, [values])
             if whole is not None:
-                box = turn[self.world.rank].slab.box
+                box = assignment[self.world.rank].slab.box
                 whole[box] = found.reshape(whole[box].shape)
         return None if whole is None else whole.transpose(np.argsort(field.axes))
 
@@ -167,5 +167,7 @@ class UsersOperator:
 
     def apply(self, values: Values, states: range) -> Floats:
         """(states, this rank's observations)."""
-        turns = (dict(zip(self._callers, states[k:], strict=False)) for k in range(0, len(states), len(self._callers)))
-        return np.concatenate([self._call(values, callers) for callers in turns])
+        schedule = (
+            dict(zip(self._callers, states[k:], strict=False)) for k in range(0, len(states), len(self._callers))
+        )
+        return np.concatenate([self._call(values, callers) for callers in schedule])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.engine.reading.member_checks import Inspection
-from parenkf.engine.reading.schedule import read_turns, reading_turns
+from parenkf.engine.reading.schedule import read_scheduled, reading_schedule
 from parenkf.engine.reading.undeclared_land import commonest, sample_of
 from parenkf.errors import InputError, warn
 from parenkf.geometry.cells import CellGrid
@@ -13,7 +13,7 @@ from parenkf.kernels.arrays.sums import ABSURD
 from parenkf.numerics.arrays import Bits, Floats, Integers, Mask
 from parenkf.parallel.world import World
 from parenkf.state.fields import NOISE_SUFFIX, Field, Schema
-from parenkf.state.slabs import Piece, Turn
+from parenkf.state.slabs import Assignment, MemberSlab
 from parenkf.storage.sources import Source
 
 
@@ -23,7 +23,7 @@ class Survey(NamedTuple):
     counts: Integers  # by variable: the values that it has
     wet: list[Bits]  # by variable: a bit for each column that has any
     depth: Integers  # by column of all grids: its analysed values
-    slabs: list[tuple[Turn, Bits]]  # of the variables that lack some, with the bits of this rank's piece
+    slabs: list[tuple[Assignment, Bits]]  # of the variables that lack some, with the bits of this rank's slab
     common: dict[str, float] = {}  # by variable: a value that it has at many points
 
 
@@ -42,11 +42,11 @@ def survey_without_land(schema: Schema) -> Survey:
     return Survey(np.array([field.size for field in fields]), wet, depth, [])
 
 
-def _present(piece: Piece | None, values: Floats) -> Mask:
+def _present(member_slab: MemberSlab | None, values: Floats) -> Mask:
     """Where the first member has values that are to be stored."""
     present = np.abs(values) < ABSURD
-    if piece and piece.slab.field.mask:
-        piece.slab.as_stored(present[0])[...] &= piece.slab.field.mask.wet_in(piece.slab.stored_box)
+    if member_slab and member_slab.slab.field.mask:
+        member_slab.slab.as_stored(present[0])[...] &= member_slab.slab.field.mask.wet_in(member_slab.slab.stored_box)
     return present
 
 
@@ -74,20 +74,20 @@ def survey_first_member(world: World, source: Source) -> Survey:
     samples: dict[str, list[Floats]] = {field.name: [np.empty(0)] for field in schema.fields if field.grid.space}
     inspection = Inspection(world, source, range(1))
     slabs = []
-    turns = reading_turns(world, source, range(1), dtype, [field for field in fields if field.stored])
-    for turn, values in read_turns(world, source, turns, dtype):
+    schedule = reading_schedule(world, source, range(1), dtype, [field for field in fields if field.stored])
+    for assignment, values in read_scheduled(world, source, schedule, dtype):
         with world.together():
-            present = _present(turn.get(world.rank), values)
-        slabs.append((turn, np.packbits(present)))
-        piece = turn.get(world.rank)
-        if piece:
-            inspection.note(piece, values)
-            field = piece.slab.field
-            columns = piece.slab.columns
+            present = _present(assignment.get(world.rank), values)
+        slabs.append((assignment, np.packbits(present)))
+        member_slab = assignment.get(world.rank)
+        if member_slab:
+            inspection.note(member_slab, values)
+            field = member_slab.slab.field
+            columns = member_slab.slab.columns
             number = schema.numbers[field.name]
             levels = present[0].sum(0, dtype=np.int32)
             if field.name in samples:
-                samples[field.name].append(sample_of(piece.slab, values[0], present[0]))
+                samples[field.name].append(sample_of(member_slab.slab, values[0], present[0]))
             counts[number] += levels.sum()
             depth[schema.columns_of(field)][columns] += levels * np.int32(uses[number])
             bits = np.packbits(np.pad(levels > 0, (columns.start % 8, 0)))
@@ -102,7 +102,11 @@ def survey_first_member(world: World, source: Source) -> Survey:
     masked = {
         field.name for field, count in zip(fields, counts, strict=True) if schema.leaves_out_land(field, int(count))
     }
-    slabs = [(turn, bits) for turn, bits in slabs if any(piece.slab.field.name in masked for piece in turn.values())]
+    slabs = [
+        (assignment, bits)
+        for assignment, bits in slabs
+        if any(member_slab.slab.field.name in masked for member_slab in assignment.values())
+    ]
     for field, bits in zip(schema.fields, wet, strict=False):
         _warn_of_unplaced(field, bits)
     parts = world.gather({name: np.concatenate(own) for name, own in samples.items()})

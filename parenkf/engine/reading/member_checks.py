@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from parenkf.engine.reading.schedule import read_turns, reading_turns, slab_values, turns_of
+from parenkf.engine.reading.schedule import read_scheduled, reading_schedule, schedule_of, slab_values
 from parenkf.errors import InputError, listing, warn
 from parenkf.kernels.arrays.sums import ABSURD, fingerprint
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
-from parenkf.state.slabs import Piece
+from parenkf.state.slabs import MemberSlab
 from parenkf.storage.sources import Source
 
 _PRESENT, _INFINITE, _ABSURD, _MASK_HASH, _VALUE_HASH = range(5)
@@ -24,13 +24,13 @@ class Inspection:
         self._fields = [field for field in source.schema.fields if field.stored]
         self._found = np.zeros((len(members), len(self._fields), 5), np.uint64)
 
-    def note(self, piece: Piece | None, values: Floats) -> None:
-        """Take in the piece that this rank has read."""
-        if piece is None or self.source.schema.numbers[piece.slab.field.name] >= len(self._fields):
+    def note(self, member_slab: MemberSlab | None, values: Floats) -> None:
+        """Take in the slab that this rank has read."""
+        if member_slab is None or self.source.schema.numbers[member_slab.slab.field.name] >= len(self._fields):
             return
-        number = self.source.schema.numbers[piece.slab.field.name]
-        firsts = piece.slab.planes * piece.slab.field.grid.size + piece.slab.columns.start
-        for member, slab in zip(piece.states, values, strict=True):
+        number = self.source.schema.numbers[member_slab.slab.field.name]
+        firsts = member_slab.slab.planes * member_slab.slab.field.grid.size + member_slab.slab.columns.start
+        for member, slab in zip(member_slab.states, values, strict=True):
             fingerprint(slab, slab.view(f"u{slab.itemsize}"), firsts, self._found[member - self.members.start, number])
 
     def refuse_unsound(self) -> Indices:
@@ -83,18 +83,18 @@ class Inspection:
         dtype = np.dtype(float)
         slabs = self.source.slabs(field, slab_values(world, dtype))
         queues = {
-            rank: [Piece(range(m, m + 1), slab) for slab in slabs[rank :: world.size] for m in self.members]
+            rank: [MemberSlab(range(m, m + 1), slab) for slab in slabs[rank :: world.size] for m in self.members]
             for rank in range(world.size)
         }
         odd = 0
         lacking = np.zeros(0, np.int32)
-        for turn, values in read_turns(world, self.source, turns_of(queues), dtype):
-            piece = turn.get(world.rank)
-            if piece:
+        for assignment, values in read_scheduled(world, self.source, schedule_of(queues), dtype):
+            member_slab = assignment.get(world.rank)
+            if member_slab:
                 lacking = np.isnan(values).astype(np.int32) + (
-                    0 if piece.states.start == self.members.start else lacking
+                    0 if member_slab.states.start == self.members.start else lacking
                 )
-                if piece.states.stop == self.members.stop:
+                if member_slab.states.stop == self.members.stop:
                     odd += int(np.count_nonzero((lacking > 0) & (lacking < len(self.members))))
         return int(world.sum(odd))
 
@@ -104,6 +104,6 @@ def inspect_members(world: World, source: Source) -> None:
     members = range(len(source))
     dtype = np.dtype(float)
     inspection = Inspection(world, source, members)
-    for turn, values in read_turns(world, source, reading_turns(world, source, members, dtype), dtype):
-        inspection.note(turn.get(world.rank), values)
+    for assignment, values in read_scheduled(world, source, reading_schedule(world, source, members, dtype), dtype):
+        inspection.note(assignment.get(world.rank), values)
     inspection.conclude()

@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
-from parenkf.state.slabs import Piece, Slab, Turn, pieces_of
+from parenkf.state.slabs import Assignment, MemberSlab, Slab, member_slabs_of
 from parenkf.storage.sources import Source
 
 SLAB_BYTES = (4 << 20, 32 << 20)  # small slabs stay in cache; many ranks need large ones, or messages get tiny
@@ -26,13 +26,13 @@ def slab_values(world: World, dtype: np.dtype) -> int:
     return max(slab_bytes(world.size) // dtype.itemsize, 1)
 
 
-def turns_of(queues: Mapping[int, Sequence[Piece]]) -> list[Turn]:
-    """Each rank goes through its own queue, a piece a turn."""
+def schedule_of(queues: Mapping[int, Sequence[MemberSlab]]) -> list[Assignment]:
+    """Each rank goes through its own queue, a slab at a time."""
     longest = max(map(len, queues.values()), default=0)
     return [{rank: queue[k] for rank, queue in queues.items() if k < len(queue)} for k in range(longest)]
 
 
-def deal_runs(sizes: Sequence[int], ranks: int) -> list[int]:
+def assign_runs(sizes: Sequence[int], ranks: int) -> list[int]:
     """A rank for each item, so that ranks have consecutive runs of about equal size, or few items lie far apart."""
     total = max(sum(sizes), 1)
     before = itertools.accumulate(sizes, initial=0)
@@ -43,39 +43,41 @@ def deal_runs(sizes: Sequence[int], ranks: int) -> list[int]:
     ]
 
 
-def reading_turns(
+def reading_schedule(
     world: World,
     source: Source,
     states: range,
     dtype: np.dtype,
     fields: Iterable[Field] | None = None,
     columns: Callable[[Field], slice] | None = None,
-) -> list[Turn]:
-    """All ranks share the reading, and each has consecutive pieces, so that it opens few files."""
+) -> list[Assignment]:
+    """All ranks share the reading, and each has consecutive slabs, so that it opens few files."""
     fields = list(source.schema.by_name.values() if fields is None else fields)
     even_share = len(states) * sum(field.size for field in fields) // world.size
     values = min(slab_values(world, dtype), max(even_share, _FEWEST_VALUES))
     slabs = [slab for field in fields for slab in source.slabs(field, values, columns(field) if columns else None)]
-    return deal_pieces(pieces_of(states, slabs, values, source.most_states), world.size)
+    return schedule_evenly(member_slabs_of(states, slabs, values, source.most_states), world.size)
 
 
-def turns_by_member(world: World, states: range, slabs: Sequence[Slab], dtype: np.dtype) -> list[Turn]:
+def schedule_by_member(world: World, states: range, slabs: Sequence[Slab], dtype: np.dtype) -> list[Assignment]:
     """Each member has one rank, which goes through its slabs in order."""
     shares = {
         rank: states[rank * len(states) // world.size : (rank + 1) * len(states) // world.size]
         for rank in range(world.size)
     }
-    return turns_of(
-        {rank: pieces_of(share, slabs, slab_values(world, dtype)) for rank, share in shares.items() if share}
+    return schedule_of(
+        {rank: member_slabs_of(share, slabs, slab_values(world, dtype)) for rank, share in shares.items() if share}
     )
 
 
-def deal_pieces(pieces: Sequence[Piece], ranks: int) -> list[Turn]:
-    """Turns in which ranks take consecutive runs of the pieces, of about equal size."""
-    queues: dict[int, list[Piece]] = {}
-    for piece, rank in zip(pieces, deal_runs([len(p.states) * p.slab.size for p in pieces], ranks), strict=True):
-        queues.setdefault(rank, []).append(piece)
-    return turns_of(queues)
+def schedule_evenly(member_slabs: Sequence[MemberSlab], ranks: int) -> list[Assignment]:
+    """A schedule in which ranks take consecutive runs of the slabs, of about equal size."""
+    queues: dict[int, list[MemberSlab]] = {}
+    for member_slab, rank in zip(
+        member_slabs, assign_runs([len(p.states) * p.slab.size for p in member_slabs], ranks), strict=True
+    ):
+        queues.setdefault(rank, []).append(member_slab)
+    return schedule_of(queues)
 
 
 class Buffer:
@@ -94,14 +96,16 @@ class Buffer:
         return self._bytes[:size].view(dtype).reshape(shape)
 
 
-def read_turns(world: World, source: Source, turns: Iterable[Turn], dtype: np.dtype) -> Iterator[tuple[Turn, Floats]]:
-    """Collective: each turn with the values of this rank's piece, which last until the next."""
+def read_scheduled(
+    world: World, source: Source, schedule: Iterable[Assignment], dtype: np.dtype
+) -> Iterator[tuple[Assignment, Floats]]:
+    """Collective: each assignment with the values of this rank's slab, which last until the next."""
     buffer = Buffer()
     try:
-        for turn in turns:
-            piece = turn.get(world.rank)
-            values = buffer.room(piece.shape if piece else (0, 0, 0), dtype)
-            source.read(turn, values)
-            yield turn, values
+        for assignment in schedule:
+            member_slab = assignment.get(world.rank)
+            values = buffer.room(member_slab.shape if member_slab else (0, 0, 0), dtype)
+            source.read(assignment, values)
+            yield assignment, values
     finally:
         source.close()

@@ -8,12 +8,12 @@ import math
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.reading.schedule import read_turns, slab_values, turns_of
+from parenkf.engine.reading.schedule import read_scheduled, schedule_of, slab_values
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Floats, Integers, Mask
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
-from parenkf.state.slabs import Piece, Slab
+from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.sources import Source
 
 _SAMPLED = 4096  # values of each variable
@@ -46,19 +46,19 @@ def _count_fixed(world: World, source: Source, field: Field, value: float) -> in
     members = (range(1), range(len(source) - 1, len(source)))
     slabs = source.slabs(field, slab_values(world, dtype))
     queues = {
-        rank: [Piece(m, slab) for slab in slabs[rank :: world.size] for m in members] for rank in range(world.size)
+        rank: [MemberSlab(m, slab) for slab in slabs[rank :: world.size] for m in members] for rank in range(world.size)
     }
     holding: Integers = np.zeros(field.planes, np.int64)
     differing = 0
     first = np.empty(0)
-    for turn, values in read_turns(world, source, turns_of(queues), dtype):
-        piece = turn.get(world.rank)
+    for assignment, values in read_scheduled(world, source, schedule_of(queues), dtype):
+        member_slab = assignment.get(world.rank)
         has_moved = False
-        if piece and piece.states == members[0]:
+        if member_slab and member_slab.states == members[0]:
             first = values[0].copy()
-        elif piece:
+        elif member_slab:
             has_moved = not np.array_equal(first == value, values[0] == value)
-            holding[piece.slab.planes] += (first == value).sum(1)
+            holding[member_slab.slab.planes] += (first == value).sum(1)
             differing += int(np.count_nonzero(np.abs(first - values[0]) > 0))
         if world.sum(has_moved):
             return 0

@@ -16,7 +16,7 @@ from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.transform import apply_transform
 from parenkf.kernels.local.from_equations import update_locally
 from parenkf.kernels.local.information import Observed
-from parenkf.kernels.local.letkf import Form, inverse_root_rules, update_spots
+from parenkf.kernels.local.letkf import Form, inverse_root_rules, update_locations
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.kernels.serial.column_maps import update_columns
@@ -35,7 +35,7 @@ class Update(NamedTuple):
 
     apply: Apply
     evidence: Floats | None = None  # for adaptive inflation
-    teacher: Apply | None = None  # what that learns from, on a copy of the members, if not from `apply`
+    for_inflation: Apply | None = None  # what that learns from, on a copy of the members, if not from `apply`
     exact: "Update | None" = None  # if this one only approximates it, and only on the state
 
 
@@ -104,7 +104,7 @@ def local_update(sweep: Sweep, most: int | None, measures: bool = False) -> Upda
     form = Form(*settings.scheme.form, weight=settings.alpha, rules=inverse_root_rules(), measures=measures)
 
     def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
-        return update_spots(values, places, tiles, observed, sites, network.taper, form, changed)
+        return update_locations(values, places, tiles, observed, sites, network.taper, form, changed)
 
     return Update(apply)
 
@@ -165,15 +165,17 @@ def prepare_update(
     sweep: Sweep, config: Config, hybrid: Hybrid | None, approximate: Callable[[Update], Update] | None
 ) -> Update:
     """Collective. All that is left afterwards is rank-local."""
-    teacher = None
+    for_inflation = None
     if config.inflation.adaptive:
-        # It is defined for the plain serial square-root filter, so beside any other that runs on a copy to teach it.
+        # It is defined for the plain serial square-root filter, so beside any other that runs on a copy for the inflation to learn from.
         if sweep.settings.method == SQUARE_ROOT and not hybrid and not len(sweep.correction):
             return _serial(independent(sweep), True)
-        teacher = _serial(independent(by_method(sweep, SQUARE_ROOT)), True)
+        for_inflation = _serial(independent(by_method(sweep, SQUARE_ROOT)), True)
     sweep = independent(with_static(sweep, hybrid))
     bounds = _bounds_by_variable(sweep, config) if sweep.settings.scheme.probits else None
     update = plain_update(sweep if bounds is None else sweep.on_probits(bounds), config.localization.max_observations)
     update = approximate(update) if approximate else update
     update = update if bounds is None else _around_probits(update, bounds)
-    return update._replace(evidence=teacher.evidence, teacher=teacher.apply) if teacher else update
+    return (
+        update._replace(evidence=for_inflation.evidence, for_inflation=for_inflation.apply) if for_inflation else update
+    )

@@ -46,11 +46,11 @@ class Increments:
         """It also fills `moments` (2, elements) with the posterior mean and spread."""
         ensemble = self.ensemble
         increment = self.state[0]
-        for stretch in ensemble.stretches():
-            mean, spread = ensemble.moments(stretch)
-            increment[stretch] = mean.astype(increment.dtype) - increment[stretch]
+        for part in ensemble.slices():
+            mean, spread = ensemble.moments(part)
+            increment[part] = mean.astype(increment.dtype) - increment[part]
             if moments is not None:
-                moments[:, stretch] = mean, spread
+                moments[:, part] = mean, spread
         for number, item in enumerate(ensemble.domain.schema.fields):
             self._note(number, item)
 
@@ -58,8 +58,8 @@ class Increments:
         ensemble = self.ensemble
         domain = self.ensemble.domain
         for slab in cut(field, _AT_ONCE, None, ensemble.columns_of(field)):
-            window, width = domain.window(slab, ensemble.band, entire=True)
-            positions, places = list_slab(domain.packing, window, width)
+            slab_index, width = domain.slab_index(slab, ensemble.band, entire=True)
+            positions, places = list_slab(domain.packing, slab_index, width)
             values = np.nan_to_num(self.state[0, positions - ensemble.origin])
             size = np.abs(values)
             if size.max(initial=0) > 0:

@@ -36,8 +36,8 @@ class Pipeline:
         domain = ensemble.domain
         self.adaptive = ensemble.new_states(2, float) if self.settings.adaptive else None
         if self.adaptive is not None:
-            for stretch in ensemble.stretches():
-                self.adaptive[:, stretch] = np.nan
+            for part in ensemble.slices():
+                self.adaptive[:, part] = np.nan
             self.complete_adaptive()
         self.levels: Callable[[Span], Array] | None = None  # each element's, for vertical localization
         self.hybrid: Hybrid | None = None
@@ -52,18 +52,18 @@ class Pipeline:
         assert self.adaptive is not None
         size = self.ensemble.domain.size
         initial = np.array([[self.settings.initial], [self.settings.sd]])
-        for stretch in self.ensemble.stretches():
-            part = self.adaptive[:, stretch]
-            np.copyto(part, initial, where=np.isnan(part))
-            part[:, max(size - stretch.start, 0) :] = np.nan
+        for part in self.ensemble.slices():
+            values = self.adaptive[:, part]
+            np.copyto(values, initial, where=np.isnan(values))
+            values[:, max(size - part.start, 0) :] = np.nan
 
     def damp(self) -> bool:
         """Collective: relax the adaptive factors, and say whether any is still not 1."""
         if self.adaptive is None:
             return False
         varies = False
-        for stretch in self.ensemble.stretches():
-            factor = self.adaptive[0, stretch]
+        for part in self.ensemble.slices():
+            factor = self.adaptive[0, part]
             if self.settings.damping != 1:
                 factor[:] = 1 + self.settings.damping * (factor - 1)
             varies |= bool((np.abs(factor - 1) > 0).any())
@@ -125,8 +125,8 @@ class Pipeline:
     ) -> Mask:
         """The filter alone; returns which elements the observations changed."""
         changed = np.zeros(x.shape[1], bool)
-        if learning is not None and update.teacher:
-            update.teacher(x.copy(), places, tiles, changed.copy(), learning)
+        if learning is not None and update.for_inflation:
+            update.for_inflation(x.copy(), places, tiles, changed.copy(), learning)
             learning = None
         with_static = self.hybrid.joined(x, static) if self.hybrid else x
         self.effort.pairs += update.apply(with_static, places, tiles, changed, learning)

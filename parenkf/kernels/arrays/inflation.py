@@ -9,7 +9,7 @@ from parenkf.numerics.arrays import Floats, Indices
 
 
 @kernel
-def moments_of_stretch(values: Floats, start: int, count: int) -> tuple[Floats, Floats]:
+def moments_of_slice(values: Floats, start: int, count: int) -> tuple[Floats, Floats]:
     """As `moments`, for `count` elements from `start`."""
     members = len(values)
     mean = np.zeros(count)
@@ -36,11 +36,11 @@ def moments_of_stretch(values: Floats, start: int, count: int) -> tuple[Floats, 
 
 def moments(values: Floats) -> tuple[Floats, Floats]:
     """Mean and standard deviation (divisor N - 1) in float64, summed in member order whatever the shape."""
-    return moments_of_stretch(values, 0, values.shape[1])
+    return moments_of_slice(values, 0, values.shape[1])
 
 
 @kernel
-def _stretch(values: Floats, mean: Floats, factor: Floats) -> None:
+def _scale_deviations(values: Floats, mean: Floats, factor: Floats) -> None:
     for member in range(len(values)):
         row = values[member]
         for i in range(len(row)):
@@ -50,7 +50,7 @@ def _stretch(values: Floats, mean: Floats, factor: Floats) -> None:
 
 def inflate(values: Floats, factor: Floats | float, mean: Floats | None = None) -> None:
     """Multiply deviations (Hamill, equation 36). An element that some member lacks is left alone."""
-    _stretch(values, moments(values)[0] if mean is None else mean, np.full(values.shape[1], factor, float))
+    _scale_deviations(values, moments(values)[0] if mean is None else mean, np.full(values.shape[1], factor, float))
 
 
 def relax_to_spread(values: Floats, prior: Floats, fraction: float) -> None:

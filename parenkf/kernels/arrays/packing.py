@@ -29,7 +29,7 @@ class Packing(NamedTuple):
     extent: Indices  # (words, 2): the lowest and the highest of those
 
 
-class Window(NamedTuple):
+class SlabIndex(NamedTuple):
     """How the values of a slab that concern this rank, (states, planes, columns), line up with its local columns."""
 
     planes: Indices
@@ -52,8 +52,8 @@ def _lowest_bit(word: Any) -> int:
 
 
 @inlined
-def _meets(packing: Packing, window: Window, word: int) -> bool:
-    return packing.extent[word, 1] >= window.first_column and packing.extent[word, 0] < window.end_column
+def _meets(packing: Packing, slab_index: SlabIndex, word: int) -> bool:
+    return packing.extent[word, 1] >= slab_index.first_column and packing.extent[word, 0] < slab_index.end_column
 
 
 @inlined
@@ -69,30 +69,34 @@ def _position(packing: Packing, plane: int, local_column: int) -> int:
 
 
 @kernel
-def set_mask(packing: Packing, window: Window, present: Integers) -> None:
+def set_mask(packing: Packing, slab_index: SlabIndex, present: Integers) -> None:
     """Set the bits of the values that are `present` (planes, columns)."""
-    for k, plane in enumerate(window.planes):
-        for word in range(window.first_word, window.end_word):
-            for local_column in range(word * WORD, (word + 1) * WORD if _meets(packing, window, word) else 0):
-                place = window.place[local_column] - window.first_place
+    for k, plane in enumerate(slab_index.planes):
+        for word in range(slab_index.first_word, slab_index.end_word):
+            for local_column in range(word * WORD, (word + 1) * WORD if _meets(packing, slab_index, word) else 0):
+                place = slab_index.place[local_column] - slab_index.first_place
                 if 0 <= place < present.shape[1] and present[k, place]:
                     packing.mask[packing.base[plane] + word] |= np.uint64(1) << np.uint64(local_column % WORD)
 
 
 @kernel
-def move_slab(packing: Packing, window: Window, values: Floats, origin: int, slab: Floats, storing: bool) -> None:
+def move_slab(
+    packing: Packing, slab_index: SlabIndex, values: Floats, origin: int, slab: Floats, storing: bool
+) -> None:
     """Copy from `slab` to the stored `values` (states, elements from `origin` on), or back. Both are contiguous."""
     width = np.uint64(slab.shape[2])
     for state in range(len(slab)):
         stored = at(values, state * values.shape[1])
-        for word in range(window.first_word, window.end_word):
-            for k in range(len(window.planes) if _meets(packing, window, word) else 0):
-                plane = window.planes[k]
+        for word in range(slab_index.first_word, slab_index.end_word):
+            for k in range(len(slab_index.planes) if _meets(packing, slab_index, word) else 0):
+                plane = slab_index.planes[k]
                 line = at(slab, (state * slab.shape[1] + k) * slab.shape[2])
                 bits = packing.mask[packing.base[plane] + word]
                 position = np.uint64(packing.start[packing.base[plane] + word] - origin)
                 while bits:
-                    place = np.uint64(window.place[np.uint64(word * WORD + _lowest_bit(bits))] - window.first_place)
+                    place = np.uint64(
+                        slab_index.place[np.uint64(word * WORD + _lowest_bit(bits))] - slab_index.first_place
+                    )
                     if place < width:
                         if storing:
                             stored[position] = line[place]
@@ -103,18 +107,18 @@ def move_slab(packing: Packing, window: Window, values: Floats, origin: int, sla
 
 
 @kernel
-def list_slab(packing: Packing, window: Window, width: int) -> tuple[Indices, Indices]:
+def list_slab(packing: Packing, slab_index: SlabIndex, width: int) -> tuple[Indices, Indices]:
     """Where a slab's values are stored, and where they lie in its (planes, `width`) flattened."""
-    positions = np.empty(len(window.planes) * width, np.int64)
+    positions = np.empty(len(slab_index.planes) * width, np.int64)
     places = np.empty(len(positions), np.int32)
     count = 0
-    for word in range(window.first_word, window.end_word):
-        for k in range(len(window.planes) if _meets(packing, window, word) else 0):
-            index = packing.base[window.planes[k]] + word
+    for word in range(slab_index.first_word, slab_index.end_word):
+        for k in range(len(slab_index.planes) if _meets(packing, slab_index, word) else 0):
+            index = packing.base[slab_index.planes[k]] + word
             bits = packing.mask[index]
             position = packing.start[index]
             while bits:
-                place = window.place[word * WORD + _lowest_bit(bits)] - window.first_place
+                place = slab_index.place[word * WORD + _lowest_bit(bits)] - slab_index.first_place
                 if 0 <= place < width:
                     positions[count] = position
                     places[count] = k * width + place
@@ -165,24 +169,24 @@ def reorder(values: Floats, first: int, order: Indices, ordered: Floats, storing
 
 
 @kernel
-def list_patches(
+def list_values(
     packing: Packing,
     local_columns: Indices,
-    patch_start: Indices,
+    column_tile_start: Indices,
     planes: Indices,
     by_level: bool,
     origin: int,
     count: int,
 ) -> Indices:
-    """(3, count): position less `origin`, local column and plane of the values of some patches of `local_columns`.
+    """(3, count): position less `origin`, local column and plane of the values of some column tiles of `local_columns`.
 
-    Within a patch they come column by column, or level by level; and then in the order of `planes`.
+    Within a column tile they come column by column, or level by level; and then in the order of `planes`.
     """
     found = np.empty((3, count), np.int32)
     n = 0
-    for patch in range(len(patch_start) - 1):
-        first = patch_start[patch]
-        width = patch_start[patch + 1] - patch_start[patch]
+    for column_tile in range(len(column_tile_start) - 1):
+        first = column_tile_start[column_tile]
+        width = column_tile_start[column_tile + 1] - column_tile_start[column_tile]
         for outer in range(len(planes) if by_level else width):
             for inner in range(width if by_level else len(planes)):
                 plane = planes[outer if by_level else inner]

@@ -16,7 +16,7 @@ from parenkf.numerics.arrays import Floats, Indices, Mask
 
 
 @helper
-def end_of_spot(places: Places, taper: Taper, first: int, last: int) -> int:
+def end_of_location(places: Places, taper: Taper, first: int, last: int) -> int:
     """Where the run of elements ends that every observation weighs as it does element `first`."""
     for i in range(first + 1, last):
         level = places.level[first]
@@ -32,17 +32,17 @@ def end_of_spot(places: Places, taper: Taper, first: int, last: int) -> int:
 def _survey(
     places: Places, tiles: Tiles, tile: int, sources: Places, sites: Sites, taper: Taper
 ) -> tuple[Indices, Indices]:
-    """The observations that may reach a tile, and where each of its spots starts."""
+    """The observations that may reach a tile, and where each of its locations starts."""
     first, last = tiles.start[tile], tiles.start[tile + 1]
     spare = np.empty(len(sites.start), np.int64)
     found = np.empty(len(sources.point) + 1, np.int64)
     count = reaching(sites, sources, taper, tiles.ball, tile, places.level[first:last], spare, found)
     starts = np.full(last - first + 1, first)
-    spots = 0
-    while starts[spots] < last:
-        starts[spots + 1] = end_of_spot(places, taper, starts[spots], last)
-        spots += 1
-    return found[:count], starts[: spots + 1]
+    locations = 0
+    while starts[locations] < last:
+        starts[locations + 1] = end_of_location(places, taper, starts[locations], last)
+        locations += 1
+    return found[:count], starts[: locations + 1]
 
 
 def update_locally(

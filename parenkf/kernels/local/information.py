@@ -16,7 +16,7 @@ from parenkf.kernels.search.places import Places
 from parenkf.kernels.search.taper import Taper, Targets, same_weights, weigh
 from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
 
-MOST_SPOTS = 16
+MOST_LOCATIONS = 16
 # Observations, and runs of them that weigh alike, that are summed at once
 _ROWS = 192
 _RUNS = 64
@@ -72,7 +72,7 @@ def new_sums(observations: Observed) -> Sums:
         for i in range(line_start[line], line_start[line + 1], lane):
             factor[i // lane] = line if line < members else line - members + pitch
             part[i // lane] = i - line_start[line]
-    places = max(min(_LARGEST_SUMS // length, MOST_SPOTS), 1)
+    places = max(min(_LARGEST_SUMS // length, MOST_LOCATIONS), 1)
     width = pitch + padded(lines - members, lane)
     return Sums(
         total=scratch(places * length, like).reshape(places, length),
@@ -81,11 +81,11 @@ def new_sums(observations: Observed) -> Sums:
         part=part,
         copies=scratch(_ROWS * width, like).reshape(_ROWS, width),
         run_start=np.zeros(_RUNS + 1, np.int64),
-        weights=scratch(_RUNS * MOST_SPOTS, like),
+        weights=scratch(_RUNS * MOST_LOCATIONS, like),
         products=scratch(_RUNS * STRIP_VECTORS * lane, like),
-        used=np.zeros(MOST_SPOTS, np.int64),
-        largest=np.zeros((MOST_SPOTS, observations.most if observations.most < len(observations.active) else 0)),
-        ties=np.zeros(MOST_SPOTS, np.int64),
+        used=np.zeros(MOST_LOCATIONS, np.int64),
+        largest=np.zeros((MOST_LOCATIONS, observations.most if observations.most < len(observations.active) else 0)),
+        ties=np.zeros(MOST_LOCATIONS, np.int64),
     )
 
 
@@ -121,7 +121,7 @@ def _add_runs(sums: Sums, places: int, runs: int, add: bool) -> None:
             store(products, run * strip + lane, v)
             store(products, run * strip + 2 * lane, w)
         total = (at(sums.total, first), sums.total.shape[1])
-        weights = (at(sums.weights, 0), 1, MOST_SPOTS)
+        weights = (at(sums.weights, 0), 1, MOST_LOCATIONS)
         multiply(total, weights, (products, strip), (places, runs, strip), add)
 
 
@@ -222,8 +222,8 @@ def add_up(sums: Sums, targets: Targets, taper: Taper, observations: Observed, c
             runs = 0
             add = True
         if is_new or not runs:
-            for i in range(0, MOST_SPOTS, lanes(sums.weights)):
-                store(sums.weights, runs * MOST_SPOTS + i, load(targets.weight, i))
+            for i in range(0, MOST_LOCATIONS, lanes(sums.weights)):
+                store(sums.weights, runs * MOST_LOCATIONS + i, load(targets.weight, i))
             runs += 1
         _copy(sums, rows, observations, number)
         rows += 1

@@ -16,8 +16,8 @@ from parenkf.kernels.arrays.strips import strip_width
 from parenkf.kernels.compiler.jit import allocating, helper, kernel
 from parenkf.kernels.compiler.matmul import multiply
 from parenkf.kernels.compiler.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
-from parenkf.kernels.local.from_equations import end_of_spot
-from parenkf.kernels.local.information import MOST_SPOTS, Observed, Sums, add_up, new_sums
+from parenkf.kernels.local.from_equations import end_of_location
+from parenkf.kernels.local.information import MOST_LOCATIONS, Observed, Sums, add_up, new_sums
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper, aim, new_targets
@@ -199,7 +199,7 @@ def _signal(work: _Workspace, members: int) -> float:
 
 
 @helper
-def _update_spot(
+def _update_location(
     work: _Workspace, form: Form, errors: tuple[Pointer, int], values: Floats, first: int, last: int, changed: Mask
 ) -> None:
     """`errors` are the rows of Sᵀρ ε, and their number."""
@@ -253,7 +253,7 @@ def _update_spot(
 
 
 @kernel
-def update_spots(
+def update_locations(
     values: Floats,
     places: Places,
     tiles: Tiles,
@@ -268,9 +268,11 @@ def update_spots(
     pairs = 0
     work = _new_workspace(members)
     sums = new_sums(observations)
-    targets = new_targets(MOST_SPOTS)
-    spots = Places(places.xyz, np.empty(MOST_SPOTS, np.int32), np.empty(MOST_SPOTS), np.empty(MOST_SPOTS, np.int32))
-    starts = np.empty(MOST_SPOTS + 1, np.int64)
+    targets = new_targets(MOST_LOCATIONS)
+    locations = Places(
+        places.xyz, np.empty(MOST_LOCATIONS, np.int32), np.empty(MOST_LOCATIONS), np.empty(MOST_LOCATIONS, np.int32)
+    )
+    starts = np.empty(MOST_LOCATIONS + 1, np.int64)
     spare = np.empty(len(sites.start), np.int64)
     chosen = np.empty(len(observations.active) + 1, np.int64)
     for tile in range(len(tiles.ball)):
@@ -283,33 +285,33 @@ def update_spots(
             count = 0
             while count < len(sums.total) and starts[count] < last:
                 first = starts[count]
-                spots.point[count] = places.point[first]
-                spots.level[count] = places.level[first]
-                spots.kind[count] = places.kind[first]
-                starts[count + 1] = end_of_spot(places, taper, first, last)
+                locations.point[count] = places.point[first]
+                locations.level[count] = places.level[first]
+                locations.kind[count] = places.kind[first]
+                starts[count + 1] = end_of_location(places, taper, first, last)
                 count += 1
-            aim(targets, spots, 0, count)
+            aim(targets, locations, 0, count)
             add_up(sums, targets, taper, observations, chosen[:near])
-            for spot in range(count):
-                if sums.used[spot]:
-                    _unpack(work, sums, spot, members, form.weight / (members - 1))
+            for location in range(count):
+                if sums.used[location]:
+                    _unpack(work, sums, location, members, form.weight / (members - 1))
                     _tridiagonalize(work, members)
                     signal = _signal(work, members) if form.measures else 0.0
-                    for i in range(starts[spot], starts[spot + 1] if form.measures else 0):
+                    for i in range(starts[location], starts[location + 1] if form.measures else 0):
                         values[0, i] = signal
-                        values[1, i] = sums.used[spot]
-                if sums.used[spot] and not form.measures:
+                        values[1, i] = sums.used[location]
+                if sums.used[location] and not form.measures:
                     _mean_weights(work, members)
-                    errors = at(sums.total, spot * sums.total.shape[1] + sums.line_start[members + 1])
-                    _update_spot(
+                    errors = at(sums.total, location * sums.total.shape[1] + sums.line_start[members + 1])
+                    _update_location(
                         work,
                         form,
                         (errors, observations.perturbations.shape[1]),
                         values,
-                        starts[spot],
-                        starts[spot + 1],
+                        starts[location],
+                        starts[location + 1],
                         changed,
                     )
-                    pairs += sums.used[spot] * (starts[spot + 1] - starts[spot])
+                    pairs += sums.used[location] * (starts[location + 1] - starts[location])
             starts[0] = starts[count]
     return pairs

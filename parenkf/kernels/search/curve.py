@@ -1,4 +1,4 @@
-"""Order along a space-filling curve, by repeated bisection. Each rank can find its own stretch of it alone."""
+"""Order along a space-filling curve, by repeated bisection. Each rank can find its own part of it alone."""
 
 import math
 

@@ -46,20 +46,20 @@ class Taper(NamedTuple):
 class Targets(NamedTuple):
     """A few places, laid out so that their weights are computed a vector at a time.
 
-    Places at one position share a *point*. Those that are also at one level share a *spot*, and so a weight.
+    Places at one position share a *point*. Those that are also at one level share a *location*, and so a weight.
     """
 
-    size: Integers  # the numbers of places, of points and of spots
+    size: Integers  # the numbers of places, of points and of locations
     x: Floats  # by point, as are the next five
     y: Floats
     z: Floats
     number: Indices  # its row in the places' xyz
-    latest_spot: Indices
+    latest_location: Indices
     radius2: Floats  # (distance / cutoff)² from the observation that was last `measured`
-    point: Indices  # by spot, as are the next two
+    point: Indices  # by location, as are the next two
     level: Floats
-    spot_weight: Floats
-    spot: Indices  # by place, as are the next two
+    location_weight: Floats
+    location: Indices  # by place, as are the next two
     kind: Indices
     weight: Floats
     measured: Floats  # that observation's point and cutoff
@@ -78,13 +78,13 @@ def new_targets(capacity: int) -> Targets:
         z=floats[2 * size : 3 * size],
         radius2=floats[3 * size : 4 * size],
         level=floats[4 * size : 5 * size],
-        spot_weight=floats[5 * size : 6 * size],
+        location_weight=floats[5 * size : 6 * size],
         weight=floats[6 * size : 7 * size],
         measured=floats[7 * size :],
         number=integers[:size],
-        latest_spot=integers[size : 2 * size],
+        latest_location=integers[size : 2 * size],
         point=integers[2 * size : 3 * size],
-        spot=integers[3 * size : 4 * size],
+        location=integers[3 * size : 4 * size],
         kind=integers[4 * size :],
     )
 
@@ -93,7 +93,7 @@ def new_targets(capacity: int) -> Targets:
 def aim(targets: Targets, places: Places, first: int, last: int) -> None:
     """Make places `first` to `last` the targets."""
     points = 0
-    spots = 0
+    locations = 0
     point = 0
     for i in range(first, last):
         number = places.point[i]
@@ -110,17 +110,17 @@ def aim(targets: Targets, places: Places, first: int, last: int) -> None:
             targets.x[point] = places.xyz[number, 0]
             targets.y[point] = places.xyz[number, 1]
             targets.z[point] = places.xyz[number, 2]
-        known = targets.level[targets.latest_spot[point]]
+        known = targets.level[targets.latest_location[point]]
         if not tries or not (known == level or (math.isnan(known) and math.isnan(level))):
-            targets.latest_spot[point] = spots
-            targets.point[spots] = point
-            targets.level[spots] = level
-            spots += 1
-        targets.spot[i - first] = targets.latest_spot[point]
+            targets.latest_location[point] = locations
+            targets.point[locations] = point
+            targets.level[locations] = level
+            locations += 1
+        targets.location[i - first] = targets.latest_location[point]
         targets.kind[i - first] = places.kind[i]
     targets.size[0] = last - first
     targets.size[1] = points
-    targets.size[2] = spots
+    targets.size[2] = locations
     targets.measured[0] = -1.0
 
 
@@ -193,31 +193,31 @@ def same_weights(taper: Taper, sources: Places, a: int, b: int) -> bool:
 def weigh(targets: Targets, taper: Taper, sources: Places, source: int) -> bool:
     """Set `targets.weight` for one observation. If it is too far from them all, this may say so by False."""
     count = targets.size[0]
-    spots = targets.size[2]
+    locations = targets.size[2]
     kind = sources.kind[source]
     _measure(targets, taper, sources.xyz, sources.point[source], kind)
-    by_spot = targets.weight if spots == count else targets.spot_weight
+    by_location = targets.weight if locations == count else targets.location_weight
     radius2 = targets.radius2
-    if spots > targets.size[1]:
-        for i in range(spots):
-            by_spot[i] = radius2[targets.point[i]]
-        radius2 = by_spot
+    if locations > targets.size[1]:
+        for i in range(locations):
+            by_location[i] = radius2[targets.point[i]]
+        radius2 = by_location
     is_near = False
     level = sources.level[source]
     per_cutoff = 1 / taper.vertical_cutoff[kind]
-    for i in range(0, spots, lanes(by_spot)):
+    for i in range(0, locations, lanes(by_location)):
         squared = load(radius2, i)
         if taper.vertical:
             dz = (load(targets.level, i) - level) * per_cutoff
             squared = squared + if_less(0.0, dz * dz, dz * dz, 0.0)
         if _any_below(squared, 1.0):  # else it spares a root and a division
-            store(by_spot, i, _shape(squared, taper.boxcar))
+            store(by_location, i, _shape(squared, taper.boxcar))
             is_near = True
         else:
-            store(by_spot, i, splat(by_spot, 0.0))
+            store(by_location, i, splat(by_location, 0.0))
     weight = targets.weight
-    for i in range(count if spots < count else 0):
-        weight[i] = by_spot[targets.spot[i]]
+    for i in range(count if locations < count else 0):
+        weight[i] = by_location[targets.location[i]]
     for i in range(count if taper.selective else 0):
         weight[i] *= taper.impact[taper.type_of[kind], targets.kind[i]]
     for i in range(count, padded(count, _PAD)):

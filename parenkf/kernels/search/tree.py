@@ -19,7 +19,7 @@ class Balls(NamedTuple):
     ball: Floats
     order: Indices
     node: Floats
-    span: Indices  # the part of `order` below each node
+    extent: Indices  # the part of `order` below each node
     period: Floats
 
 
@@ -37,9 +37,9 @@ def separation2(a: Floats, i: int, b: Floats, j: int, period: Floats) -> float:
 
 
 @kernel
-def _bisect(xyz: Floats, leaf: int, order: Indices, span: Indices, middle: Floats) -> None:
-    for node in range(1, len(span)):
-        low, high = span[node, 0], span[node, 1]
+def _bisect(xyz: Floats, leaf: int, order: Indices, extent: Indices, middle: Floats) -> None:
+    for node in range(1, len(extent)):
+        low, high = extent[node, 0], extent[node, 1]
         if high == low:
             continue
         widest = 0
@@ -58,26 +58,26 @@ def _bisect(xyz: Floats, leaf: int, order: Indices, span: Indices, middle: Float
             split = low + ((high - low + leaf - 1) // leaf + 1) // 2 * leaf
             if width > 0:
                 select(order, xyz, widest, low, high - 1, split)
-            span[2 * node, 0] = low
-            span[2 * node, 1] = split
-            span[2 * node + 1, 0] = split
-            span[2 * node + 1, 1] = high
+            extent[2 * node, 0] = low
+            extent[2 * node, 1] = split
+            extent[2 * node + 1, 0] = split
+            extent[2 * node + 1, 1] = high
 
 
 def _halve(xyz: Floats, leaf: int) -> tuple[Indices, Indices, Floats]:
     nodes = 2 << max(-(-len(xyz) // leaf) - 1, 0).bit_length()
     order = np.arange(len(xyz))
-    span = np.zeros((nodes, 2), np.int64)
+    extent = np.zeros((nodes, 2), np.int64)
     middle = np.zeros((nodes, 4))
-    span[1, 1] = len(xyz)
-    _bisect(np.ascontiguousarray(xyz, float), leaf, order, span, middle)
-    return order, span, middle
+    extent[1, 1] = len(xyz)
+    _bisect(np.ascontiguousarray(xyz, float), leaf, order, extent, middle)
+    return order, extent, middle
 
 
 @kernel
 def _measure(tree: Balls) -> None:
     for node in range(1, len(tree.node)):
-        for i in range(tree.span[node, 0], tree.span[node, 1]):
+        for i in range(tree.extent[node, 0], tree.extent[node, 1]):
             ball = tree.order[i]
             reach = math.sqrt(separation2(tree.node, node, tree.ball, ball, tree.period)) + tree.ball[ball, 3]
             tree.node[node, 3] = max(tree.node[node, 3], reach * (1 + _SLACK) + _SLACK)
@@ -85,8 +85,8 @@ def _measure(tree: Balls) -> None:
 
 def ball_tree(balls: Floats, period: Floats) -> Balls:
     """A search tree over `balls` (n, 4), each x, y, z and a radius."""
-    order, span, node = _halve(balls, _LEAF)
-    tree = Balls(np.ascontiguousarray(balls), order, node, span, period)
+    order, extent, node = _halve(balls, _LEAF)
+    tree = Balls(np.ascontiguousarray(balls), order, node, extent, period)
     _measure(tree)
     return tree
 
@@ -109,7 +109,7 @@ def touching(tree: Balls, points: Floats, point: int, radius: float, found: Inte
     count = 0
     node = 1
     while True:
-        low, high = tree.span[node, 0], tree.span[node, 1]
+        low, high = tree.extent[node, 0], tree.extent[node, 1]
         if not separation2(tree.node, node, points, point, tree.period) > (radius + tree.node[node, 3]) ** 2:
             if high - low > _LEAF:
                 node *= 2
@@ -146,7 +146,7 @@ def nearest(tree: Balls, points: Floats) -> Indices:
         distance = math.sqrt(separation2(tree.ball, best, points, point, tree.period))
         node = 1
         while distance > 0:
-            low, high = tree.span[node, 0], tree.span[node, 1]
+            low, high = tree.extent[node, 0], tree.extent[node, 1]
             if separation2(tree.node, node, points, point, tree.period) < (distance + tree.node[node, 3]) ** 2:
                 if high - low > _LEAF:
                     node *= 2

@@ -111,7 +111,8 @@ class HeldSuarez:
     def advance(self, vectors: Floats, members: range, start: float, end: float) -> None:
         for vector in vectors:
             state = {
-                name: vector[field.span].reshape(-1, *self.shape)[turn] for name, (field, turn) in self._layout.items()
+                name: vector[field.in_vector].reshape(-1, *self.shape)[turn]
+                for name, (field, turn) in self._layout.items()
             }
             self.atmosphere.advance(state | {"ps": state["ps"][0]}, (end - start) * 3600)
 

@@ -42,20 +42,20 @@ class _Part(NamedTuple):
     whole: bool
 
 
-def _deal(paths: list[Path], ranks: int) -> list[list[_Part]]:
+def _share_out(paths: list[Path], ranks: int) -> list[list[_Part]]:
     """Consecutive parts for each rank, of about equal bytes."""
     formats = [format_of(path) for path in paths]
     sizes = [path.stat().st_size for path in paths]
     usual = min(max(sum(sizes) // ranks, SMALLEST_PART), LARGEST_PART)
-    dealt: list[list[_Part]] = [[] for _ in range(ranks)]
+    by_rank: list[list[_Part]] = [[] for _ in range(ranks)]
     before = 0
     for path, form, size in zip(paths, formats, sizes, strict=True):
         count = max(round(size / usual), 1) if form == CSV else 1
         for start, end in itertools.pairwise(size * k // count for k in range(count + 1)):
             middle = before + (start + end) // 2
-            dealt[middle * ranks // (sum(sizes) + 1)].append(_Part(path, form, start, end, count == 1))
+            by_rank[middle * ranks // (sum(sizes) + 1)].append(_Part(path, form, start, end, count == 1))
         before += size
-    return dealt
+    return by_rank
 
 
 def _try_part(part: _Part, config: Config, schema: Schema) -> tuple[Table, Spelling] | None:
@@ -94,7 +94,7 @@ def read_in_parts(
 ) -> tuple[list[Kept], list[FileRead]]:
     """Collective: what `keep` makes of this rank's tables, which follow those of the ranks before; and the files."""
     paths = world.from_root(lambda: observation_paths(config))
-    watch, dealt = world.from_root(lambda: (Watch(paths), _deal(paths, world.size)))
+    watch, by_rank = world.from_root(lambda: (Watch(paths), _share_out(paths, world.size)))
     read: dict[_Part, tuple[Kept, int]] = {}
     spellings: list[tuple[Path, Spelling | None]] = []
 
@@ -103,7 +103,7 @@ def read_in_parts(
         read[part] = keep(table), len(table)
 
     with world.together():
-        for part in dealt[world.rank]:
+        for part in by_rank[world.rank]:
             if part.whole:
                 read_whole(part)
             elif (part.path, None) not in spellings:
@@ -113,13 +113,13 @@ def read_in_parts(
                     read[part] = keep(found[0]), len(found[0])
     doubtful = _in_doubt(list(itertools.chain(*world.gather(spellings))))
     with world.together():
-        for part in dealt[world.rank]:
+        for part in by_rank[world.rank]:
             if part.path in doubtful:
                 read.pop(part, None)
                 if part.start == 0:
                     read_whole(part)
     world.from_root(watch.require_unchanged)
-    mine = [part for part in dealt[world.rank] if part in read]
+    mine = [part for part in by_rank[world.rank] if part in read]
     counts: dict[tuple[Path, str], int] = {}
     for part, count in itertools.chain(*world.gather([(part, read[part][1]) for part in mine])):
         counts[part.path, part.format] = counts.get((part.path, part.format), 0) + count

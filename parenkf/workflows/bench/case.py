@@ -62,6 +62,6 @@ def write_case(world: World, folder: Path, truncation: int, members: int) -> dic
             )
             vector = (mixing @ patterns).ravel()
             for field in schema.fields:
-                vector[field.span] = _CLIMATE[field.name][0] + _CLIMATE[field.name][1] * vector[field.span]
+                vector[field.in_vector] = _CLIMATE[field.name][0] + _CLIMATE[field.name][1] * vector[field.in_vector]
             write_whole(folder / "prior" / f"mem{member + 1:03d}.nc", schema, catalog, vector)
     return settings | {"observations": {"files": "obs.csv"}, "localization": {"cutoff_km": cutoff}}

@@ -15,7 +15,7 @@ from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.fields import Schema
 from parenkf.state.inference import infer_schema
 from parenkf.state.projections import rotated_pole
-from parenkf.state.slabs import Piece, Slab, cut_across_planes
+from parenkf.state.slabs import MemberSlab, Slab, cut_across_planes
 from parenkf.storage.results import FieldFile, FieldWriter
 
 _CLIMATE = {
@@ -89,13 +89,13 @@ def _write_observations(path: Path, longitudes: int) -> None:
 
         file.write("variable,lon,lat,level,value,error_sd\n")
         left = wanted * 9 // 10
-        turn = 0
+        assignment = 0
         while left:
-            lon, lat = _orbit(turn, longitudes)
+            lon, lat = _orbit(assignment, longitudes)
             at_sea = np.flatnonzero(sea_floor(lon, lat) > _DEPTHS[0])[:left]
             write(lon[at_sea], lat[at_sea], np.full(len(at_sea), _DEPTHS[0]))
             left = left - len(at_sea)
-            turn = turn + 1
+            assignment = assignment + 1
         floats = wanted // 10 // _FLOAT_LEVELS
         lon = generator.uniform(0, 360, 4 * floats)
         lat = np.degrees(np.arcsin(generator.uniform(-1, 1, 4 * floats)))
@@ -120,7 +120,7 @@ def _write_member(path: Path, schema: Schema, catalog: Catalog, member: int, len
                 mean, spread = _CLIMATE[field.name]
                 values = np.where(wet, mean + spread * shapes @ np.roll(fields, k, 0), np.nan)[: field.planes]
                 slab = Slab(field, rows.box[-len(field.dims) :])
-                writer.write(Piece(range(1), slab), values[None])
+                writer.write(MemberSlab(range(1), slab), values[None])
 
 
 def write_ocean(world: World, folder: Path, longitudes: int, members: int) -> dict[str, Any]:

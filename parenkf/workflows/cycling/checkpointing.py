@@ -21,7 +21,7 @@ from parenkf.engine.reading.schedule import slab_values
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World
-from parenkf.state.slabs import cut_in_flat_order, pieces_of
+from parenkf.state.slabs import cut_in_flat_order, member_slabs_of
 from parenkf.storage.checkpoint import Checkpoint, Damage, checkpoint_folders
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import OutputFolder
@@ -165,7 +165,7 @@ def save(
         for states in (range(len(array))[first : first + step] for first in range(0, len(array), step)):
             file = checkpoint.new_file(name, states, schema.full_size)
             files.append(file)
-            streams.append(Stream(Stored(ensemble, array), pieces_of(states, slabs, size), file))
+            streams.append(Stream(Stored(ensemble, array), member_slabs_of(states, slabs, size), file))
     write_streams(ensemble, streams, Stopwatch())
     for checksums in world.gather({file.path.name: file.checksum for file in files if file.checksum is not None}):
         checkpoint.checksums.update(checksums)

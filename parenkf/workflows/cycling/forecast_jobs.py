@@ -22,7 +22,7 @@ from parenkf.engine.reading.schedule import slab_values
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.sharing import collect, made_once
-from parenkf.state.slabs import cut_in_flat_order, pieces_of
+from parenkf.state.slabs import cut_in_flat_order, member_slabs_of
 from parenkf.storage.checkpoint import (
     VERSION,
     Checkpoint,
@@ -32,7 +32,7 @@ from parenkf.storage.checkpoint import (
     save_arrays,
     verify_file,
 )
-from parenkf.storage.flat import NewFlatFile, Store, WholeMembers, copy_pieces
+from parenkf.storage.flat import NewFlatFile, Store, WholeMembers, copy_slabs
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.sources import PlainSource
 from parenkf.workflows.cycling.checkpointing import check_settings, survey_checkpoint
@@ -124,18 +124,18 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     states = forecaster.members_in({0: range(state, state + 1)})
     store = forecaster.room(states)
     before = checkpoint.states_of("ensemble")
-    pieces = pieces_of(
+    member_slabs = member_slabs_of(
         range(1), (slab for field in schema.by_name.values() for slab in cut_in_flat_order(field, size)), size
     )
     world.from_root(
-        lambda: copy_pieces(pieces, lambda p, out: before.read(p.counted_from(-state), out), store.write, dtype)
+        lambda: copy_slabs(member_slabs, lambda p, out: before.read(p.counted_from(-state), out), store.write, dtype)
     )
     timely, final = _forecast_and_observe(engine, forecaster, store, states, cycle, window)
 
     def save() -> None:
         ledger = Ledger(config.output.directory)
         with contextlib.closing(NewFlatFile(ledger.temporary("member.npy"), range(1), schema.full_size)) as file:
-            copy_pieces(pieces, store.read, file.write, dtype)
+            copy_slabs(member_slabs, store.read, file.write, dtype)
         ledger.move_in(file.path, path.with_suffix(".npy"))
         seen = {
             "timely": timely[None],

@@ -104,16 +104,16 @@ class Recorder:
         """As they are now, with any background and truth."""
         values = self.ensemble.values
         copy = self.ensemble.new_states(len(values), seldom_used=True)
-        for stretch in self.ensemble.stretches():
-            copy[:, stretch] = values[:, stretch]
+        for part in self.ensemble.slices():
+            copy[:, part] = values[:, part]
         return copy
 
     def increments(self, cycle: int, prior: Floats) -> None:
         """Write each member's posterior less its `prior`, which is used up."""
         experiment = self.experiment
         values = self.ensemble.values
-        for stretch in self.ensemble.stretches():
-            prior[:, stretch] = values[:, stretch] - prior[:, stretch]
+        for part in self.ensemble.slices():
+            prior[:, part] = values[:, part] - prior[:, part]
         rows = range(experiment.members) if experiment.background is None else [experiment.background]
         folder = experiment.config.output.directory / "increments" / f"{cycle:06d}"
         for number, row in enumerate(rows, 1):
@@ -152,8 +152,8 @@ class Recorder:
             self._save_state("states", cycle, values)
         if settings.smoother_lag and cycle % (settings.save_every or 1) == 0:
             self.past[cycle] = past = self.ensemble.new_states(len(values))
-            for stretch in self.ensemble.stretches():
-                past[:, stretch] = values[:, stretch]
+            for part in self.ensemble.slices():
+                past[:, part] = values[:, part]
         if isinstance(settings.smoother_lag, int) and cycle - settings.smoother_lag in self.past:
             self.smoothed(cycle - settings.smoother_lag)
             del self.past[cycle - settings.smoother_lag]

@@ -99,7 +99,7 @@ def read_inflation(path: Path, engine: Engine) -> None:
     ensemble.load(PlainSource(engine.world, schema, reader, 2, schema.fields, f"{path}"), adaptive, Stopwatch())
     engine.pipeline.complete_adaptive()
     with engine.world.together():
-        if any((adaptive[:, part] <= 0).any() or np.isinf(adaptive[:, part]).any() for part in ensemble.stretches()):
+        if any((adaptive[:, part] <= 0).any() or np.isinf(adaptive[:, part]).any() for part in ensemble.slices()):
             raise InputError(f"inflation.file: {path} holds a value that is not a positive number")
 
 

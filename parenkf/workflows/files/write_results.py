@@ -13,7 +13,7 @@ from parenkf.errors import listing, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
-from parenkf.state.slabs import Slab, cut, pieces_of
+from parenkf.state.slabs import Slab, cut, member_slabs_of
 from parenkf.storage.member_increments import IncrementWriter, increment_paths
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_writer import MemberWriter
@@ -43,7 +43,7 @@ class MemberOutput:
         """One for each member, or for all that share their files."""
         slabs, size = _slabs_like(self.like, ensemble, members.dtype)
         runs = zip(self.targets.runs(), self._writers, strict=True)
-        return [Stream(members, pieces_of(run, slabs, size), writer) for run, writer in runs]
+        return [Stream(members, member_slabs_of(run, slabs, size), writer) for run, writer in runs]
 
     def conclude(self, world: World) -> None:
         """Collective."""
@@ -71,7 +71,8 @@ class IncrementOutput:
         """One for each member."""
         slabs, size = _slabs_like(self.priors, ensemble, members.dtype)
         return [
-            Stream(members, pieces_of(range(k, k + 1), slabs, size), writer) for k, writer in enumerate(self._writers)
+            Stream(members, member_slabs_of(range(k, k + 1), slabs, size), writer)
+            for k, writer in enumerate(self._writers)
         ]
 
 
@@ -103,7 +104,7 @@ class FieldOutput:
         if ensemble.in_bands:
             self._writers[file.path] = writer
         slabs = [slab for field in schema.fields for slab in cut(field, size, None, ensemble.columns_of(field))]
-        return Stream(values, pieces_of(range(len(file.suffixes)), slabs, size), writer)
+        return Stream(values, member_slabs_of(range(len(file.suffixes)), slabs, size), writer)
 
     def statistics(
         self,
@@ -119,8 +120,8 @@ class FieldOutput:
         """
         if moments is None:
             moments = ensemble.new_states(2, seldom_used=True)
-            for stretch in ensemble.stretches():
-                moments[:, stretch] = ensemble.moments(stretch)
+            for part in ensemble.slices():
+                moments[:, part] = ensemble.moments(part)
         files = [("mean", "posterior mean", moments[:1]), ("spread", "posterior standard deviation", moments[1:])]
         if increment is not None:
             files.append(("increment", "posterior mean less prior mean", increment))

@@ -6,11 +6,11 @@ import numpy as np
 
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
-from parenkf.engine.reading.schedule import Buffer, slab_values, turns_of
+from parenkf.engine.reading.schedule import Buffer, schedule_of, slab_values
 from parenkf.errors import RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for
-from parenkf.state.slabs import cut_in_flat_order, pieces_of
+from parenkf.state.slabs import cut_in_flat_order, member_slabs_of
 from parenkf.storage.flat import FlatFile, Store, WholeMembers
 from parenkf.storage.scratch import Scratch
 from parenkf.workflows.forecasting.experiment import Experiment
@@ -37,7 +37,7 @@ class Forecaster:
         self._room = Buffer()
 
     def rounds(self, states: range) -> list[Round]:
-        """The states dealt to the groups, as many at a time as fit."""
+        """The states assigned to the groups, as many at a time as fit."""
         leaders = self.experiment.leaders
         count = -(-len(states) // (len(leaders) * max(ROUND_BYTES // self._member_bytes, 1)))
         step = -(-len(states) // (count * len(leaders))) * len(leaders)
@@ -80,7 +80,7 @@ class Forecaster:
         sound = np.isfinite(analysed) | land
         if experiment.group.is_root and not sound.all():
             member, element = np.argwhere(~sound)[0]
-            name = next(field.name for field in experiment.schema.fields if element < field.span.stop)
+            name = next(field.name for field in experiment.schema.fields if element < field.in_vector.stop)
             state = members[member]
             raise RunError(
                 f"the forecast of {experiment.name_of(state)} has NaN or infinity in {name}"
@@ -101,13 +101,13 @@ class Forecaster:
         if experiment.program:
             experiment.program.begin(cycle, timeline.at(cycle - 1))
         for slot in range(timeline.slots + 1) if experiment.noise else sorted({*pauses, timeline.slots}):
-            span = timeline.at(cycle - 1, reached), timeline.at(cycle - 1, slot)
+            period = timeline.at(cycle - 1, reached), timeline.at(cycle - 1, slot)
             with experiment.world.together():
                 if slot and leading and experiment.program:
-                    experiment.program.advance(store, members, *span)
+                    experiment.program.advance(store, members, *period)
                 elif slot and len(members) and experiment.stepper:
                     assert isinstance(store, WholeMembers)
-                    self._step_in_memory(store.vectors, members, *span)
+                    self._step_in_memory(store.vectors, members, *period)
                 if slot and noise:
                     noise.add(store, generators, timeline.length / timeline.slots)
             if slot in pauses and slot < timeline.slots:
@@ -125,25 +125,27 @@ class MemberTransfer:
         self._transpose = transpose
         size = slab_values(self.world, ensemble.dtype)
         slabs = [slab for field in ensemble.domain.schema.by_name.values() for slab in cut_in_flat_order(field, size)]
-        self._turns = turns_of({leader: pieces_of(states, slabs, size) for leader, states in round_.items()})
+        self._schedule = schedule_of(
+            {leader: member_slabs_of(states, slabs, size) for leader, states in round_.items()}
+        )
         self._first = round_.get(self.world.rank, range(0)).start
 
     def to_groups(self, store: Store) -> None:
         """Bring whole members to the first rank of each group."""
         members = [Stored(self.ensemble, self.ensemble.values)]
-        for turn in self._turns:
-            values = self._transpose.from_owners(turn, members)
+        for assignment in self._schedule:
+            values = self._transpose.from_owners(assignment, members)
             with self.world.together():
-                piece = turn.get(self.world.rank)
-                if piece:
-                    store.write(piece.counted_from(self._first), values)
+                member_slab = assignment.get(self.world.rank)
+                if member_slab:
+                    store.write(member_slab.counted_from(self._first), values)
 
     def to_owners(self, store: Store) -> None:
         """Take them back to the owners of their columns."""
-        for turn in self._turns:
-            piece = turn.get(self.world.rank)
-            values = self._transpose.room(piece, self.ensemble.dtype)
+        for assignment in self._schedule:
+            member_slab = assignment.get(self.world.rank)
+            values = self._transpose.room(member_slab, self.ensemble.dtype)
             with self.world.together():
-                if piece:
-                    store.read(piece.counted_from(self._first), values)
-            self.ensemble.store(self._transpose.to_owners(turn, values), self.ensemble.values)
+                if member_slab:
+                    store.read(member_slab.counted_from(self._first), values)
+            self.ensemble.store(self._transpose.to_owners(assignment, values), self.ensemble.values)

@@ -13,7 +13,7 @@ from parenkf.workflows.forecasting.experiment import Experiment
 
 
 def _combine(by_member: Floats, state: int, survivors: list[int], weights: Floats) -> None:
-    """One after another, so that the bits do not depend on how the values are dealt."""
+    """One after another, so that the bits do not depend on how the values are shared out."""
     total = np.zeros(by_member.shape[1])
     with np.errstate(invalid="ignore"):
         for survivor, weight in zip(survivors, weights, strict=True):
@@ -42,8 +42,8 @@ def replace_members(
             len(survivors)
         )
         weights = 1 / len(survivors) + (draws - draws.mean()) / np.sqrt(len(survivors) - 1)
-        for stretch in ensemble.stretches():
-            _combine(ensemble.values[:, stretch], state, survivors, weights)
+        for part in ensemble.slices():
+            _combine(ensemble.values[:, part], state, survivors, weights)
         for priors in observed:
             _combine(priors.rows.store.T, state, survivors, weights)
         with experiment.world.together():

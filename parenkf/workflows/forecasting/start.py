@@ -8,7 +8,7 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.ensemble import Ensemble
 from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.reading.member_checks import Inspection
-from parenkf.engine.reading.schedule import turns_by_member
+from parenkf.engine.reading.schedule import schedule_by_member
 from parenkf.errors import InputError, RunError
 from parenkf.models.noise import Draws
 from parenkf.numerics.arrays import Floats
@@ -56,7 +56,7 @@ def _simulate(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> N
 def _load_one(source: Source, ensemble: Ensemble, state: int) -> None:
     ensemble.load(source, ensemble.values[state:], Stopwatch())
     analysed = ensemble.values[state, : ensemble.domain.size]
-    if ensemble.world.sum(any(np.isnan(analysed[stretch]).any() for stretch in ensemble.stretches())):
+    if ensemble.world.sum(any(np.isnan(analysed[part]).any() for part in ensemble.slices())):
         raise InputError(f"{source.label(0)} lacks values that the members have")
 
 
@@ -65,7 +65,9 @@ def load_draws(draws: Draws, ensemble: Ensemble, states: range, clock: Stopwatch
     world = ensemble.world
     schema = ensemble.domain.schema
     source = PlainSource(world, schema, draws, states.stop, schema.fields, "the noise")
-    ensemble.load(source, ensemble.values, clock, turns=turns_by_member(world, states, draws.slabs, ensemble.dtype))
+    ensemble.load(
+        source, ensemble.values, clock, schedule=schedule_by_member(world, states, draws.slabs, ensemble.dtype)
+    )
 
 
 def start_ensemble(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:

@@ -21,20 +21,22 @@ class Timeline(NamedTuple):
         return (cycle + slot / self.slots) * self.length
 
 
-def timeline_of(span: tables.Cycle | tables.Forecast, model: tables.Model, step: float) -> Timeline:
+def timeline_of(period: tables.Cycle | tables.Forecast, model: tables.Model, step: float) -> Timeline:
     """That of the table [cycle] or [forecast], for a model with this `step`."""
-    section = type(span).__name__.lower()
-    if not (span.hours or span.steps):
+    section = type(period).__name__.lower()
+    if not (period.hours or period.steps):
         raise InputError(f"set {section}.hours or {section}.steps to the length of a forecast")
-    if span.hours and model.name == "lorenz96":
+    if period.hours and model.name == "lorenz96":
         raise InputError(f"Lorenz-96 has no hours; set {section}.steps")
-    slots = getattr(span, "slots", None) or span.steps or max(round(span.hours or 0), 1)
+    slots = getattr(period, "slots", None) or period.steps or max(round(period.hours or 0), 1)
     if model.command and not can_stop_early(model):
-        if getattr(span, "slots", None) not in (None, 1):
+        if getattr(period, "slots", None) not in (None, 1):
             raise InputError(
                 "cycle.slots needs {end}, {hours} or {steps} in model.command or a namelist, to tell it when to stop"
             )
         slots = 1
     return Timeline(
-        span.hours or step * (span.steps or 0), min(slots, MOST_SLOTS), bool(span.hours) or model.name == "held-suarez"
+        period.hours or step * (period.steps or 0),
+        min(slots, MOST_SLOTS),
+        bool(period.hours) or model.name == "held-suarez",
     )

@@ -18,7 +18,7 @@ from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import Screened, screen
 from parenkf.observations.table import Labels, Table, concatenate
 from parenkf.parallel.sharing import made_once
-from parenkf.state.slabs import Piece, cut_in_flat_order
+from parenkf.state.slabs import MemberSlab, cut_in_flat_order
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.sources import mask_missing
 from parenkf.workflows.forecasting.experiment import Experiment
@@ -34,7 +34,7 @@ def _every_point(experiment: Experiment, names: list[str]) -> Table:
         for slab in cut_in_flat_order(field, 1 << 20):
             values = np.zeros((1, *slab.shape))
             if reader:
-                reader.read(Piece(range(1), slab), values)
+                reader.read(MemberSlab(range(1), slab), values)
                 mask_missing(slab, values)
             plane, column = np.nonzero(~np.isnan(values[0]))
             x, y = field.grid.coordinates(slab.columns.start + column)

@@ -26,7 +26,7 @@ class Feed(Protocol):
     """Every method is collective."""
 
     def density(self) -> ObservingDensity:
-        """Where the observations of a typical cycle lie, by which the state is dealt."""
+        """Where the observations of a typical cycle lie, by which the state is shared out."""
 
     def window(self, cycle: int) -> Window:
         """The observations of a cycle, counted from 1."""
