@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.numerics.arrays import Array, Indices
-from parenkf.observations.further import conformed
+from parenkf.observations.extra_columns import conformed
 from parenkf.observations.readers.in_parts import FileRead, read_in_parts
 from parenkf.observations.table import NUMBERS, Labels, Outline, Table
 from parenkf.parallel.world import World
@@ -27,8 +27,9 @@ class Archive:
         kinds: dict[str, Any] = NUMBERS | {"kind": np.int16, "units": np.int16} | _FATES
         on_disk = outline.rows > MOST_IN_MEMORY
         self.columns = {name: scratch.array((outline.rows,), kind, on_disk) for name, kind in kinds.items()}
-        self._further = {
-            name: scratch.array((outline.rows,), np.dtype(kind), on_disk) for name, kind in outline.further.items()
+        self._extra_columns = {
+            name: scratch.array((outline.rows,), np.dtype(kind), on_disk)
+            for name, kind in outline.extra_columns.items()
         }
         self.put(slice(None), prior_mean=np.nan, prior_spread=np.nan, rank=np.nan)
 
@@ -43,8 +44,8 @@ class Archive:
         kind = table.kind.codes_among(self.outline.kinds)
         units = table.units.codes_among(self.outline.units)
         self.put(rows, kind=kind, units=units, **{name: getattr(table, name) for name in NUMBERS})
-        for name, column in conformed(table.further, len(table), self.outline.further).items():
-            self._further[name][rows] = column
+        for name, column in conformed(table.extra_columns, len(table), self.outline.extra_columns).items():
+            self._extra_columns[name][rows] = column
 
     def get(self, name: str, rows: Indices | slice) -> Array:
         """A slice gives a view of the file, which comes into memory as it is used."""
@@ -56,8 +57,8 @@ class Archive:
         """Some of the rows."""
         kind = Labels(self.outline.kinds, self.get("kind", rows))
         units = Labels(self.outline.units, self.get("units", rows))
-        further = {name: column[rows] for name, column in self._further.items()}
-        return self.outline.table(kind, units, {name: self.get(name, rows) for name in NUMBERS}, {}, further)
+        extra_columns = {name: column[rows] for name, column in self._extra_columns.items()}
+        return self.outline.table(kind, units, {name: self.get(name, rows) for name in NUMBERS}, {}, extra_columns)
 
     def fates(self) -> dict[str, Array]:
         """The columns that say what became of each observation."""
@@ -94,7 +95,7 @@ def archive_observations(world: World, config: Config, schema: Schema, members: 
                 table.kind.code,
                 table.units.code,
                 *(getattr(table, name) for name in NUMBERS),
-                *table.further.values(),
+                *table.extra_columns.values(),
             ):
                 np.save(spool, column)
             return spooled
@@ -104,8 +105,8 @@ def archive_observations(world: World, config: Config, schema: Schema, members: 
             kind = Labels(part.outline.kinds, np.load(spool))
             units = Labels(part.outline.units, np.load(spool))
             numbers = {name: np.load(spool) for name in NUMBERS}
-            further = {name: np.load(spool) for name in part.outline.further}
-            return part.outline.table(kind, units, numbers, {}, further)
+            extra_columns = {name: np.load(spool) for name in part.outline.extra_columns}
+            return part.outline.table(kind, units, numbers, {}, extra_columns)
 
         mine, files = read_in_parts(world, config, schema, set_aside)
         parts = [(rank, part) for rank, theirs in enumerate(world.gather(mine)) for part in theirs if part.outline.rows]

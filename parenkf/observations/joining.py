@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.numerics.arrays import Array
-from parenkf.observations.further import conformed
+from parenkf.observations.extra_columns import conformed
 from parenkf.observations.table import NUMBERS, Labels, Outline, Table
 from parenkf.parallel.sharing import join
 from parenkf.parallel.world import World
@@ -32,5 +32,8 @@ def join_tables(world: World, mine: Table) -> Table:
         external[members] = join(world, first_state + rows.astype(np.int64)), join(world, np.asarray(values, float))
     kind = Labels(whole.kinds, join(world, mine.kind.codes_among(whole.kinds)))
     units = Labels(whole.units, join(world, mine.units.codes_among(whole.units)))
-    further = {name: _join_bytes(world, own) for name, own in conformed(mine.further, len(mine), whole.further).items()}
-    return whole.table(kind, units, columns, external, further)
+    extra_columns = {
+        name: _join_bytes(world, own)
+        for name, own in conformed(mine.extra_columns, len(mine), whole.extra_columns).items()
+    }
+    return whole.table(kind, units, columns, external, extra_columns)

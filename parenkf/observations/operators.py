@@ -91,15 +91,19 @@ class Sample:
 
     `at("u")` is u at each observation. `at.profile("t")` is (observations, levels), and `at.state["t"]`
     the whole variable. `at.lon`, `at.lat` (or `at.x`, `at.y`) and `at.level` say where they are,
-    and `at.column("azimuth")` is a further column of their files.
+    and `at.column("azimuth")` is an extra column of their files.
     """
 
     def __init__(
-        self, names: Collection[str], where: Where, ask: Callable[[Question], Array], further: Callable[[str], Array]
+        self,
+        names: Collection[str],
+        where: Where,
+        ask: Callable[[Question], Array],
+        extra_columns: Callable[[str], Array],
     ) -> None:
         self._names = names
         self._ask = ask
-        self._further = further
+        self._extra_columns = extra_columns
         self.lon = self.x = where.x.copy()
         self.lat = self.y = where.y.copy()
         self.level = where.level.copy()
@@ -120,8 +124,8 @@ class Sample:
         return self._ask(Question("profile", self._known(name)))
 
     def column(self, name: str) -> Array:
-        """A further column of the observations' files: numbers, or else strings."""
-        return self._further(name)
+        """An extra column of the observations' files: numbers, or else strings."""
+        return self._extra_columns(name)
 
 
 def call_operator(kind: str, function: Callable[[Sample], Any], sample: Sample) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, offsets
-from parenkf.observations.further import Further, common_types, stacked
+from parenkf.observations.extra_columns import Further, common_types, stacked
 
 MOST_OBSERVATIONS = 200_000_000
 MOST_TYPES = 30_000
@@ -122,7 +122,7 @@ class Table:
     surface: Surface = Surface.UNKNOWN
     level_word: str = ""  # 'pressure' or 'length', where a heading says so and gives no units
     external: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # members: (rows, H(x) by row and member)
-    further: Further = field(default_factory=dict)  # kept only for quantities and users' operators
+    extra_columns: Further = field(default_factory=dict)  # kept only for quantities and users' operators
 
     @staticmethod
     def of(kind: Labels, **given: Any) -> "Table":
@@ -145,8 +145,8 @@ class Table:
             name: Labels(labels.names, labels.code[rows])
             for name, labels in (("kind", self.kind), ("units", self.units))
         }
-        further = {name: column[rows] for name, column in self.further.items()}
-        return dataclasses.replace(self, external={}, further=further, **columns)
+        extra_columns = {name: column[rows] for name, column in self.extra_columns.items()}
+        return dataclasses.replace(self, external={}, extra_columns=extra_columns, **columns)
 
     def outline(self) -> "Outline":
         """What other ranks need to know, to join it to theirs."""
@@ -162,7 +162,7 @@ class Table:
             surface=self.surface,
             level_word=self.level_word,
             external=tuple(self.external),
-            further={name: column.dtype.str for name, column in self.further.items()},
+            extra_columns={name: column.dtype.str for name, column in self.extra_columns.items()},
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -184,7 +184,7 @@ class Outline(NamedTuple):
     surface: Surface
     level_word: str
     external: tuple[int, ...]
-    further: dict[str, str]  # their types
+    extra_columns: dict[str, str]  # their types
 
     @staticmethod
     def joined(outlines: Sequence["Outline"]) -> "Outline":
@@ -212,11 +212,11 @@ class Outline(NamedTuple):
             surface=parts[0].surface if parts else Surface.UNKNOWN,
             level_word=next((part.level_word for part in parts if part.level_word), ""),
             external=tuple(sorted({members for part in parts for members in part.external})),
-            further=common_types(part.further for part in parts),
+            extra_columns=common_types(part.extra_columns for part in parts),
         )
 
     def table(
-        self, kind: Labels, units: Labels, columns: dict[str, Any], external: dict[int, Any], further: Further
+        self, kind: Labels, units: Labels, columns: dict[str, Any], external: dict[int, Any], extra_columns: Further
     ) -> Table:
         """A table of these columns, with what the outline says of times and positions."""
         said = {
@@ -225,7 +225,7 @@ class Outline(NamedTuple):
             "surface": self.surface,
             "level_word": self.level_word,
         }
-        return Table.of(kind, units=units, external=external, further=further, **said, **columns)
+        return Table.of(kind, units=units, external=external, extra_columns=extra_columns, **said, **columns)
 
 
 def _rebuild(parts: dict[str, Any]) -> Table:
@@ -260,8 +260,10 @@ def concatenate(tables: Sequence[Table]) -> Table:
     columns = {name: np.concatenate([getattr(table, name) for table in tables]) for name in varying}
     kind = Labels.joined([table.kind for table in tables])
     units = Labels.joined([table.units for table in tables])
-    further = stacked([table.further for table in tables], [len(table) for table in tables], whole.further)
-    return whole.table(kind, units, whole.constants | columns, external, further)
+    extra_columns = stacked(
+        [table.extra_columns for table in tables], [len(table) for table in tables], whole.extra_columns
+    )
+    return whole.table(kind, units, whole.constants | columns, external, extra_columns)
 
 
 def count_by_status(status: Integers) -> dict[str, int]:

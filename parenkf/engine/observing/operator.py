@@ -173,7 +173,7 @@ def _derived(
     depth = max(field.planes if field.name in needs.profiles or is_by_formula(field, level) else 1 for field in fields)
     for part in common_chunks(domain.world, np.arange(len(rows)), _chunk_length(members, depth)):
         samplers = Samplers(columns_of(domain), Where.of(table, rows[part], level))
-        columns = {name: table.further[plain(name)][rows[part]] for name in quantity.columns}
+        columns = {name: table.extra_columns[plain(name)][rows[part]] for name in quantity.columns}
         yield part, DerivedOperator(samplers, quantity, needs.height, columns, terrain)
 
 

@@ -16,7 +16,7 @@ from parenkf.engine.observing.row_owners import RowOwners, common_chunks
 from parenkf.engine.reading.schedule import schedule_of, slab_values
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
-from parenkf.observations.further import for_a_user
+from parenkf.observations.extra_columns import for_a_user
 from parenkf.observations.interpolation import Where
 from parenkf.observations.operators import OUTSIDE, Question, Sample, call_operator
 from parenkf.observations.sampling import Sampler, sampler_for
@@ -126,12 +126,12 @@ class UsersOperator:
         return answer
 
     def _column(self, table_rows: Indices, name: str) -> Array:
-        if plain(name) not in self.table.further:
+        if plain(name) not in self.table.extra_columns:
             raise InputError(
                 f"the operator for {self.kind} reads the column {name!r}, which no observation file has; "
-                f"{suggestion(plain(name), self.table.further)}"
+                f"{suggestion(plain(name), self.table.extra_columns)}"
             )
-        return for_a_user(self.table.further[plain(name)][table_rows])
+        return for_a_user(self.table.extra_columns[plain(name)][table_rows])
 
     def _call(self, values: Values, callers: Callers) -> Floats:
         """(states, this rank's observations)."""
@@ -153,8 +153,8 @@ class UsersOperator:
                 if self.world.rank in callers:
                     table_rows = self._table_rows[self._numbers[self._in_order]]
                     where = Where.of(self.table, table_rows, self.level)
-                    further = functools.partial(self._column, table_rows)
-                    sample = Sample(self.domain.schema.by_name, where, ask, further)  # type: ignore[arg-type]
+                    extra_columns = functools.partial(self._column, table_rows)
+                    sample = Sample(self.domain.schema.by_name, where, ask, extra_columns)  # type: ignore[arg-type]
                     result = np.empty(len(self._numbers))
                     result[self._in_order] = call_operator(self.kind, self.function, sample)
             finally:

@@ -19,7 +19,7 @@ def at_the_surface(table: Table, quantities: Mapping[int, Quantity], schema: Sch
         return table
     level = np.array(table.level)
     level_kind = np.array(table.level_kind)
-    elevation = table.further.get("elevation", np.full(len(table), np.nan))
+    elevation = table.extra_columns.get("elevation", np.full(len(table), np.nan))
     for kind, quantity in quantities.items():
         rows = np.flatnonzero(table.kind.code == kind)
         is_marked = level_kind[rows] == Level.SURFACE
@@ -39,7 +39,7 @@ def require_columns(table: Table, quantities: Mapping[int, Quantity]) -> None:
     """Refuse observations whose quantity needs a column that no file has."""
     for kind, quantity in quantities.items():
         for name in quantity.columns:
-            if plain(name) not in table.further and (table.kind.code == kind).any():
+            if plain(name) not in table.extra_columns and (table.kind.code == kind).any():
                 raise InputError(
                     f"observations of {table.kind.names[kind]} need a column {name!r}, in degrees; "
                     f"if it has another heading, name that in observations.columns.{name}"
@@ -54,5 +54,5 @@ def incomplete(table: Table, quantities: Mapping[int, Quantity]) -> Mask:
         needs_level = (table.level_kind[rows] != Level.SURFACE) | (quantity.realm == Realm.GROUND)
         lacking[rows] = needs_level & ~np.isfinite(table.level[rows])
         for name in quantity.columns if len(rows) else ():
-            lacking[rows] |= ~np.isfinite(table.further[plain(name)][rows])
+            lacking[rows] |= ~np.isfinite(table.extra_columns[plain(name)][rows])
     return lacking

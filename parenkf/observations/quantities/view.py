@@ -149,7 +149,7 @@ class View(abc.ABC):
 
     @abc.abstractmethod
     def column(self, name: str) -> Floats:
-        """(observations,): their lon, lat or level, or a further column of their files."""
+        """(observations,): their lon, lat or level, or an extra column of their files."""
 
 
 def _conversion(ingredient: Ingredient) -> Conversion:

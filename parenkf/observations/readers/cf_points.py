@@ -11,7 +11,7 @@ import numpy as np
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.conversion import DIFFERENCE
-from parenkf.observations.further import Further
+from parenkf.observations.extra_columns import Further
 from parenkf.observations.readers.columns import (
     Request,
     assemble,
@@ -23,8 +23,8 @@ from parenkf.observations.readers.columns import (
 )
 from parenkf.observations.readers.point_variables import (
     dims_of,
+    extra_column,
     flags_of,
-    further_column,
     numbers_of,
     text_of,
     times_of,
@@ -193,12 +193,12 @@ class Points:
         deviations = self.numbers(error, variable.dimensions) / multiplier[0]
         return error_in_units(deviations, own, of_values or own, f"{self.path}")
 
-    def further(self, dims: tuple[str, ...]) -> Further:
+    def extra_columns(self, dims: tuple[str, ...]) -> Further:
         """The other variables that have a value for each observation along `dims`, as far as they are wanted."""
         others = {name: other for name, other in self.variables.items() if self.applies(other, dims)}
         return {
-            key: self.spread(further_column(key, others[name], self.path, self.request), dims_of(others[name]), dims)
-            for key, name in self.request.further(others).items()
+            key: self.spread(extra_column(key, others[name], self.path, self.request), dims_of(others[name]), dims)
+            for key, name in self.request.extra_columns(others).items()
         }
 
     def table_of(self, variable: Any, kind: str) -> Table:
@@ -220,7 +220,7 @@ class Points:
             shaped = flags_of(flags, self.path)
             own = flags.dimensions if set(flags.dimensions) <= set(dims) else dims_of(flags)
             columns["qc"] = self.spread(shaped if own == flags.dimensions else shaped[..., 0], own, dims)
-        columns["further"] = self.further(dims)
+        columns["extra_columns"] = self.extra_columns(dims)
         declared = text_of(variable, "units")
         if "difference" in text_of(variable, "units_metadata"):
             declared += DIFFERENCE
@@ -271,4 +271,6 @@ def read_cf_points(dataset: Any, path: Path, request: Request) -> Table:
         elif role != "date":
             read = words_of if role in ("variable", "units") else numbers_of
             cells[k] = points.spread(read(variable, path), dims_of(variable), dims)
-    return dataclasses.replace(assemble(layout, cells, moments, request, f"{path}"), further=points.further(dims))
+    return dataclasses.replace(
+        assemble(layout, cells, moments, request, f"{path}"), extra_columns=points.extra_columns(dims)
+    )

@@ -11,7 +11,7 @@ from parenkf.config import tables
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.numerics.arrays import Floats, is_code
 from parenkf.observations.conversion import conversion_for_errors
-from parenkf.observations.further import MOST_COLUMNS
+from parenkf.observations.extra_columns import MOST_COLUMNS
 from parenkf.observations.table import Labels, Level, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.state.dates import Moments
@@ -77,8 +77,8 @@ class Request(NamedTuple):
         names = {kind, self.settings.variables.get(kind), self.settings.quantities.get(kind)}
         return bool(names & self.settings.error_sd.keys())
 
-    def further(self, names: Iterable[str]) -> dict[str, str]:
-        """Those of a file's other columns that are to be kept: for each key of `Table.further`, the file's name."""
+    def extra_columns(self, names: Iterable[str]) -> dict[str, str]:
+        """Those of a file's other columns that are to be kept: for each key of `Table.extra_columns`, the file's name."""
         spelt = {plain(name): name for name in names if plain(name)}
         found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.settings.operators else 0))
         for role, (spellings, _) in FOR_QUANTITIES.items() if self.settings.quantities else ():
@@ -88,11 +88,11 @@ class Request(NamedTuple):
         return found
 
     def is_for_quantities(self, key: str) -> bool:
-        """Whether a further column must be numbers."""
+        """Whether an extra column must be numbers."""
         return bool(self.settings.quantities) and key in map(plain, FOR_QUANTITIES)
 
     def in_usual_units(self, key: str, values: Floats, declared: str, where: object) -> Floats:
-        """A further column of numbers. One that quantities need comes in m or degrees."""
+        """An extra column of numbers. One that quantities need comes in m or degrees."""
         values = without_codes(np.asarray(values, float), self.settings)
         if not self.is_for_quantities(key) or not units.is_stated(declared):
             return values
@@ -110,7 +110,7 @@ class Layout(NamedTuple):
     wide: dict[str, int]
     units: dict[int, str]  # as in the heading "level (hPa)"
     names: Sequence[str] = ()  # of all columns, spelt `plain`
-    further: Mapping[str, int] = {}  # by key of `Table.further`
+    extra_columns: Mapping[str, int] = {}  # by key of `Table.extra_columns`
 
     def companions(self, column: int) -> dict[str, int]:
         """By role, the columns such as temp_qc that go with one of `wide`."""
@@ -170,11 +170,11 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
     wide = {name: k for name, k in wide.items() if k not in roles.values()}
     declared = {k: unit for k, (_, unit) in enumerate(split) if unit}
     others = [k for k in range(len(names)) if k not in (*roles.values(), *wide.values())]
-    further = {key: names.index(name) for key, name in request.further(names[k] for k in others).items()}
+    extra_columns = {key: names.index(name) for key, name in request.extra_columns(names[k] for k in others).items()}
     for k in others if "level" in roles and request.settings.quantities else ():
         if names[k] in _LEVEL_WORDS and units.quantity_of(declared.get(k, "")) in request.quantities:
             roles.setdefault("other_level", k)
-    return Layout(roles, wide, declared, names, further)
+    return Layout(roles, wide, declared, names, extra_columns)
 
 
 def check_layout(layout: Layout, headings: Iterable[Any], request: Request, where: str) -> None:
@@ -243,11 +243,11 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
         other = placed_levels(without_codes(cells[roles["other_level"]], settings), layout.units[roles["other_level"]])
         is_blank = np.isnan(given["level"])
         given |= {key: np.where(is_blank, other[key], given[key]) for key in ("level", "level_kind")}
-    given["further"] = {
+    given["extra_columns"] = {
         key: cells[k]
         if cells[k].dtype.kind == "S"
         else request.in_usual_units(key, cells[k], layout.units.get(k, ""), where)
-        for key, k in layout.further.items()
+        for key, k in layout.extra_columns.items()
         if k in cells
     }
     if "error_sd" in roles:

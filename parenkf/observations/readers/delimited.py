@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NamedTuple, TextIO
 import numpy as np
 
 from parenkf.errors import InputError, warn
-from parenkf.observations.further import as_text
+from parenkf.observations.extra_columns import as_text
 from parenkf.observations.readers.columns import Layout, Request, assemble, check_layout, find_layout
 from parenkf.observations.readers.text import BadNumber, decimal_mark, is_number, numbers, open_text
 from parenkf.observations.table import Table, concatenate
@@ -85,7 +85,7 @@ class _Reader:
         self.line, self.separator, self.headings, self.layout = _find_header(lines, request, path)
         self.header_line = self.line
         roles = self.layout.roles
-        for_quantities = {k for key, k in self.layout.further.items() if request.is_for_quantities(key)}
+        for_quantities = {k for key, k in self.layout.extra_columns.items() if request.is_for_quantities(key)}
         self.numeric = sorted(self.layout.used() - {k for role, k in roles.items() if role in _WORDS} | for_quantities)
         self.rows = _rows(self._past_the_units(lines), self.separator)
         self.needed = 1 + max(
@@ -144,7 +144,7 @@ class _Reader:
                 raise InputError(
                     f"{self.path}, line {lines[bad.position]}, column {self.headings[k]}: {bad.problem}"
                 ) from None
-        for k in set(self.layout.further.values()) - cells.keys():
+        for k in set(self.layout.extra_columns.values()) - cells.keys():
             cells[k] = as_text(_DECIMAL_COMMA.sub(r"\1.\2", row[k]) if self.mark == "," else row[k] for row in rows)
         parts = [cells[roles[role]] for role in ("date", "time") if role in roles]
         if parts:

@@ -10,7 +10,7 @@ from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.correlations import Batch, batches_of
-from parenkf.observations.further import as_text
+from parenkf.observations.extra_columns import as_text
 from parenkf.observations.operators import HeldValues
 from parenkf.observations.readers.columns import Request, assemble, check_layout, find_layout
 from parenkf.observations.readers.placing import on_the_grid
@@ -59,7 +59,7 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
                 f"{_WHERE}: the column {names[k]!r} must hold one {'entry' if words else 'number'}, "
                 "or one for each value"
             ) from None
-    for key, k in layout.further.items():
+    for key, k in layout.extra_columns.items():
         with contextlib.suppress(ValueError):  # of another length, and so not about the observations
             column = np.broadcast_to(_unmasked(given[k]), shape).ravel()
             is_numbers = column.dtype.kind in "fiub" or request.is_for_quantities(key)

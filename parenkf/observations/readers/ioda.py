@@ -9,7 +9,7 @@ import numpy as np
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.readers.columns import Request, placed_levels
-from parenkf.observations.readers.point_variables import dims_of, further_column, numbers_of, text_of, times_of
+from parenkf.observations.readers.point_variables import dims_of, extra_column, numbers_of, text_of, times_of
 from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Level, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.storage.netcdf import is_numeric
@@ -84,8 +84,8 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
     if time is not None:
         shared |= times_of(time, path, request)._asdict()
     metadata = {name: v for name, v in group_of(dataset, "MetaData").items() if dims_of(v) == dims_of(lon)}
-    shared["further"] = {
-        key: further_column(key, metadata[name], path, request) for key, name in request.further(metadata).items()
+    shared["extra_columns"] = {
+        key: extra_column(key, metadata[name], path, request) for key, name in request.extra_columns(metadata).items()
     }
     return lon.dimensions[0], shared
 

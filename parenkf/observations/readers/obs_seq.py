@@ -144,7 +144,7 @@ def as_table(
             qc=c["qc"],
             time=recalendar(seconds - DAYS_BEFORE_1970 * 86400.0, STANDARD, calendar) if spherical else seconds,
             dated=spherical,
-            further={name: values for name, values in c.items() if name not in COLUMNS},
+            extra_columns={name: values for name, values in c.items() if name not in COLUMNS},
             surface=Surface.SPHERE if spherical else Surface.LINE,
             external={
                 members: (place[rows[kept[members]]], np.where(values == MISSING, np.nan, values)[kept[members]])

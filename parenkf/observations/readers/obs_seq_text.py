@@ -10,7 +10,7 @@ import numpy as np
 
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Floats, Indices, Mask
-from parenkf.observations.further import MOST_COLUMNS
+from parenkf.observations.extra_columns import MOST_COLUMNS
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts
 from parenkf.observations.readers.text import BadNumber, is_number, numbers, open_text

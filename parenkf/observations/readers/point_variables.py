@@ -10,7 +10,7 @@ import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats
-from parenkf.observations.further import as_text
+from parenkf.observations.extra_columns import as_text
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.table import FLAGGED_BAD, MOST_OBSERVATIONS
 from parenkf.state.clock import decode_times, names_a_date, recalendar
@@ -100,8 +100,8 @@ def times_of(variable: Any, path: Path, request: Request) -> Moments:
     return Moments(recalendar(times.values.ravel(), times.calendar, request.calendar).reshape(variable.shape), True, "")
 
 
-def further_column(key: str, variable: Any, path: Path, request: Request) -> Array:
-    """An entry of `Table.further`, in the variable's own shape."""
+def extra_column(key: str, variable: Any, path: Path, request: Request) -> Array:
+    """An entry of `Table.extra_columns`, in the variable's own shape."""
     if is_numeric(variable):
         return request.in_usual_units(key, numbers_of(variable, path), text_of(variable, "units"), path)
     if request.is_for_quantities(key):

@@ -27,11 +27,11 @@ def common_types(parts: Iterable[Mapping[str, str]]) -> dict[str, str]:
     return types
 
 
-def conformed(further: Further, count: int, types: Mapping[str, str]) -> Further:
+def conformed(extra_columns: Further, count: int, types: Mapping[str, str]) -> Further:
     """In these types, with blanks for the columns that it lacks."""
     return {
-        name: further[name].astype(dtype, copy=False)
-        if name in further
+        name: extra_columns[name].astype(dtype, copy=False)
+        if name in extra_columns
         else np.full(count, b"" if np.dtype(dtype).kind == "S" else np.nan, dtype)
         for name, dtype in types.items()
     }
