@@ -140,6 +140,33 @@ def analyze_in(folder, variables, observations, /, **changes):
     return folder / "posterior"
 
 
+class Still:
+    """A model that does nothing."""
+
+    def __init__(self, comm):
+        pass
+
+    def advance(self, state, start, end):
+        pass
+
+
+STILL = {"model": {"python": Still}, "cycle": {"count": 1, "steps": 1}}
+
+
+def line_case(folder, members=5, **observations):
+    """Members of h and q at 12 points of a line, and three observations at time 1. Returns the settings."""
+    for k in range(members):
+        h, q = np.random.default_rng(k).standard_normal((2, 12))
+        write_netcdf(folder / f"prior/m{k}.nc", {"x": ("x", np.arange(12.0)), "h": ("x", h), "q": ("x", q)})
+    usual = {"variable": "h", "x": [1, 2.5, 7], "time": 1, "value": [1, 0, -1], "error_sd": 1}
+    write_csv(folder / "obs.csv", usual | observations)
+    return {
+        "folder": folder,
+        "ensemble": {"files": "prior/m*.nc", "variables": ["h", "q"]},
+        "observations": {"files": "obs.csv"},
+    }
+
+
 OFFSETS = (-1.0, 0.0, 1.0)
 
 

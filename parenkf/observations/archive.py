@@ -97,7 +97,8 @@ def archive_observations(world: World, config: Config, schema: Schema, members: 
                 *(getattr(table, name) for name in NUMBERS),
                 *table.extra_columns.values(),
             ):
-                np.save(spool, column)
+                with scratch.keeping(column.nbytes):
+                    np.save(spool, column)
             return spooled
 
         def take_back(part: _Spooled) -> Table:

@@ -24,9 +24,10 @@ from parenkf.config.loading import json_ready
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.slabs import MemberSlab
+from parenkf.storage.disk import flush_to_disk, naming
 from parenkf.storage.flat import FlatFile, NewFlatFile, checksum_of
 from parenkf.storage.ledger import Ledger
-from parenkf.storage.output_folder import flush_to_disk, write_json
+from parenkf.storage.output_folder import write_json
 from parenkf.storage.unrecorded import FOLDER_NAME
 
 VERSION = 2
@@ -72,7 +73,8 @@ def verify_file(path: Path, checksum: int) -> None:
 
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Write an .npz file, through to the disk."""
-    np.savez(path, **arrays)
+    with naming(path):
+        np.savez(path, **arrays)
     flush_to_disk(path)
 
 

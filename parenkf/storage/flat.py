@@ -11,6 +11,7 @@ import numpy as np
 
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.slabs import MemberSlab
+from parenkf.storage.disk import naming
 
 Transfer = Callable[[MemberSlab, Array], None]
 
@@ -113,16 +114,18 @@ class NewFlatFile:
 
     def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Keep `values` (states, planes, columns)."""
-        if self._flat is None:
-            self._flat = FlatFile.create(open(self.path, "w+b"), len(self.states), self.size, values.dtype)  # noqa: SIM115
-        self._flat.write(member_slab.counted_from(self.states.start), values)
+        with naming(self.path):
+            if self._flat is None:
+                file = open(self.path, "w+b", buffering=0)  # noqa: SIM115
+                self._flat = FlatFile.create(file, len(self.states), self.size, values.dtype)
+            self._flat.write(member_slab.counted_from(self.states.start), values)
 
     def close(self) -> None:
         """Write it through to the disk, and take its checksum."""
         flat = self._flat
         self._flat = None
         if flat:
-            with flat.file:
+            with naming(self.path), flat.file:
                 os.fsync(flat.file.fileno())
             self.checksum = checksum_of(self.path)
 

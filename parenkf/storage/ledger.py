@@ -14,6 +14,7 @@ from pathlib import Path
 
 from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import InputError
+from parenkf.storage.disk import flush_all, flush_to_disk, naming
 from parenkf.storage.unrecorded import plainly_ours
 
 PRIVATE = ".parenkf"  # all below it is ours
@@ -74,8 +75,9 @@ class Ledger:
 
     def _append(self, names: set[str]) -> None:
         self.private.mkdir(parents=True, exist_ok=True)
-        with open(self._own, "a") as file:
+        with naming(self._own), open(self._own, "a") as file:
             file.write(json.dumps({"format_version": FORMAT_VERSION, "written": sorted(names)}) + "\n")
+        flush_to_disk(self._own)
 
     def claim(self, paths: Iterable[Path], anyway: bool = False) -> None:
         """Record files that are about to be written. Unless `anyway`, none may be another's."""
@@ -110,12 +112,14 @@ class Ledger:
         """Have one file written, so that it appears whole or not at all."""
         self.check_free([path])
         partial = self.temporary(path.name)
-        write(partial)
+        with naming(path):
+            write(partial)
         self.move_in(partial, path)
         return path
 
     def move_in(self, partial: Path, path: Path) -> None:
         """Record a path, and move a finished file to it."""
+        flush_all(partial)
         self.claim([path])
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.replace(path)

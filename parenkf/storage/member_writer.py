@@ -181,7 +181,8 @@ class MemberWriter:
         self._spool = self._spool or self.scratch.file()
         waiting = _Waiting(index, float(np.nanmin(values)), float(np.nanmax(values)), self._spool.tell())
         self._waiting.setdefault((path, name), []).append(waiting)
-        np.save(self._spool, values)
+        with self.scratch.keeping(values.nbytes):
+            np.save(self._spool, values)
 
     def _store_waiting(self, variable: Any, slabs: list[_Waiting]) -> None:
         assert self._spool

@@ -1,11 +1,13 @@
 """An output folder whose results appear whole or not at all, and in which we touch nothing but our own."""
 
 import contextlib
+import errno
 import fcntl
 import functools
 import json
 import os
 import shutil
+import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -13,6 +15,7 @@ from typing import IO, Any
 from parenkf.config.loading import json_ready
 from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import InputError, refuse_if_warned
+from parenkf.storage.disk import files_in, flush_all, flush_to_disk, naming, nearest_folder
 from parenkf.storage.ledger import PRIVATE, Ledger
 from parenkf.storage.watch import Watch
 
@@ -22,18 +25,10 @@ ONGOING = ("checkpoint", "states", "smoothed", "increments", "influence", "logs"
 _OTHER_COMMANDS = ("bench-", "scaling.")  # which a run leaves alone
 
 
-def flush_to_disk(path: Path) -> None:
-    """Wait until a file, or a folder's list of names, would outlast a crash."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    """With a format_version, and through to the disk."""
-    path.write_text(json.dumps(json_ready({"format_version": FORMAT_VERSION, **content}), indent=2) + "\n")
+    """Write a JSON file with a format_version, through to the disk."""
+    with naming(path):
+        path.write_text(json.dumps(json_ready({"format_version": FORMAT_VERSION, **content}), indent=2) + "\n")
     flush_to_disk(path)
 
 
@@ -60,6 +55,22 @@ def _move(source: Path, target: Path) -> None:
             _move(path, target / path.name)
     else:
         source.replace(target)
+
+
+def _require_room(base: Path, folder: Path) -> None:
+    """Refuse a `folder` to which a file cannot be moved from `base`. Only trying tells, with ACLs and bind mounts."""
+    try:
+        with tempfile.TemporaryDirectory(prefix=f"{PRIVATE}-", dir=base) as trial:
+            if folder != base:
+                moved = Path(trial).replace(folder / Path(trial).name)
+                moved.rmdir()
+    except OSError as error:
+        if error.errno == errno.EXDEV:
+            raise InputError(
+                f"output.directory: {folder} is on another disk than {base}, so results could not appear there "
+                "whole; put the whole output.directory on that disk"
+            ) from None
+        raise InputError(f"output.directory: cannot write in {folder}: {error.strerror}") from None
 
 
 class OutputFolder:
@@ -97,31 +108,48 @@ class OutputFolder:
                 )
 
     def check(self, inputs: Iterable[Path], planned: Collection[Path], overwrite: bool) -> None:
-        """Also refuse a run that would write over another's file, or over results unasked."""
+        """Also refuse a run that would write over another's file, over results unasked, or where it cannot write."""
         self.refuse_inputs(inputs, planned)
         held = self.results()
+        has_checkpoint = "checkpoint" in map(_top, held)
         unfinished = (self.staging / SUMMARY).exists()  # a run was killed while it moved its results
-        if held and not overwrite and not unfinished:
-            resume = ", or continue it with --resume" if "checkpoint" in map(_top, held) else ""
+        if held and not overwrite and (has_checkpoint or not unfinished):
+            resume = ", or continue it with --resume" if has_checkpoint else ""
             first = SUMMARY if SUMMARY in held else _top(held[0])
             raise InputError(f"{self.path} already holds results ({first}); replace them with --overwrite{resume}")
         self.ledger.check_free(planned)
+        self.require_room([*planned, *(self.path / name for name in held)])
+
+    def require_room(self, paths: Iterable[Path]) -> None:
+        """Refuse a run that could not put these files in place."""
+        base = nearest_folder(self.path)
+        for folder in [base, *sorted(set(map(nearest_folder, {path.parent for path in paths})) - {base})]:
+            _require_room(base, folder)
+
+    def _take_lock(self) -> IO[bytes]:
+        path = self.ledger.private / "lock"
+        while True:
+            try:
+                self.ledger.private.mkdir(parents=True, exist_ok=True)
+                lock = open(path, "ab")  # noqa: SIM115
+            except OSError as error:
+                raise InputError(f"output.directory: cannot write in {self.path}: {error.strerror}") from None
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                lock.close()
+                raise InputError(f"another run is writing to {self.path}") from None
+            except OSError:
+                return lock  # a file system without locks
+            # The run before may have unlinked this file since we opened it. A lock on that would keep nobody out.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(lock.fileno()), path.stat()):
+                    return lock
+            lock.close()
 
     def begin(self) -> None:
         """Take the folder's lock, and clear away what a killed run left."""
-        try:
-            self.ledger.private.mkdir(parents=True, exist_ok=True)
-            self._lock = open(self.ledger.private / "lock", "ab")  # noqa: SIM115
-        except OSError as error:
-            raise InputError(f"output.directory: cannot write in {self.path}: {error.strerror}") from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._lock.close()
-            self._lock = None
-            raise InputError(f"another run is writing to {self.path}") from None
-        except OSError:
-            pass  # a file system without locks
+        self._lock = self._take_lock()
         self._forget_the_absent()
         if (self.staging / SUMMARY).exists():
             self.clear(keep=ONGOING)
@@ -136,6 +164,7 @@ class OutputFolder:
     def clear(self, keep: Collection[str] = ()) -> None:
         """Remove what earlier runs wrote, the summary first, since it marks their results as whole."""
         self.ledger.remove(lambda name: name == SUMMARY)
+        flush_to_disk(self.path)
         self.ledger.remove(lambda name: _top(name) not in keep and not name.startswith(_OTHER_COMMANDS))
 
     def commit(self, summary: Mapping[str, Any], keep: Collection[str] = ()) -> None:
@@ -143,15 +172,24 @@ class OutputFolder:
         self.watch.require_unchanged()
         if self.strict:
             refuse_if_warned()
-        staged = [Path(parent, name) for parent, _, names in os.walk(self.staging) for name in names]
-        targets = [self.path / path.relative_to(self.staging) for path in [*staged, self.staging / SUMMARY]]
+        targets = [self.path / path.relative_to(self.staging) for path in files_in(self.staging)]
+        targets.append(self.path / SUMMARY)
         self.ledger.reload()
         self.ledger.check_free(targets)
-        write_json(self.staging / SUMMARY, summary)
+        flush_all(self.staging)
+        # A staged summary says that all is staged, so it must not be there unless it is whole itself.
+        partial = self.ledger.temporary(SUMMARY)
+        write_json(partial, summary)
+        partial.replace(self.staging / SUMMARY)
         self.clear(keep)
         self.ledger.claim(targets)
-        for path in sorted(self.staging.iterdir(), key=lambda path: path.name == SUMMARY):
-            _move(path, self.path / path.name)
+        for path in sorted(self.staging.iterdir()):
+            if path.name != SUMMARY:
+                _move(path, self.path / path.name)
+        for folder in {target.parent for target in targets}:
+            flush_to_disk(folder)
+        (self.staging / SUMMARY).replace(self.path / SUMMARY)
+        flush_to_disk(self.path)
 
     def close(self) -> None:
         """Remove what was not committed, and give up the lock."""

@@ -15,6 +15,7 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.errors import RunError
 from parenkf.numerics.arrays import Array
+from parenkf.storage.disk import nearest_folder
 
 
 class Scratch:
@@ -28,20 +29,21 @@ class Scratch:
     @property
     def folder(self) -> Path:
         """That of `ensemble.scratch`, or the nearest that exists to the output."""
-        return self._named or next(path for path in (self._output, *self._output.parents) if path.is_dir())
+        return self._named or nearest_folder(self._output)
 
     @contextlib.contextmanager
-    def _keeping(self, size: int) -> Iterator[None]:
+    def keeping(self, size: int) -> Iterator[None]:
+        """Name the folder in a failure to keep so many bytes in it."""
         try:
             yield
         except OSError as error:
             raise RunError(
-                f"ensemble.scratch: cannot keep {size >> 20:,} MiB in {self.folder}: {error.strerror}"
+                f"ensemble.scratch: cannot keep {-(-size >> 20):,} MiB in {self.folder}: {error.strerror}"
             ) from None
 
     def file(self, size: int = 0) -> IO[bytes]:
         """Its room is claimed now, since a full disk would later be a crash."""
-        with self._keeping(size):
+        with self.keeping(size):
             file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
             if size and hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(file.fileno(), 0, size)
@@ -53,7 +55,7 @@ class Scratch:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if not on_disk or not size:
             return np.zeros(shape, dtype)
-        with self.file(size) as file, self._keeping(size):
+        with self.file(size) as file, self.keeping(size):
             mapping = mmap.mmap(file.fileno(), size)
         self._maps.add(mapping)
         return np.ndarray(shape, dtype, mapping)

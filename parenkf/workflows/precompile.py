@@ -14,6 +14,7 @@ from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.errors import Warnings
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Variable
+from parenkf.storage.disk import nearest_folder
 from parenkf.storage.netcdf import write_variables
 from parenkf.workflows.analyze import run_analysis
 from parenkf.workflows.cycle import run_cycles
@@ -87,7 +88,7 @@ def compile_kernels(world: World, config: Config | None) -> None:
     config = config or load_config({"localization": {"cutoff_km": 1.0}})
     # All ranks must see it, so on several nodes it lies where their results do.
     is_one_node = world.node.size == world.size
-    shared = next(path for path in (config.output.directory, *config.output.directory.parents) if path.is_dir())
+    shared = nearest_folder(config.output.directory)
     folder = Path(world.from_root(lambda: tempfile.mkdtemp(prefix=".parenkf-", dir=None if is_one_node else shared)))
     try:
         with Warnings(held=True):

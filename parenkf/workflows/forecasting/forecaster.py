@@ -59,7 +59,9 @@ class Forecaster:
         count = 0 if experiment.program and not experiment.group.is_root else len(members)
         with experiment.world.together():
             if experiment.program and count and self._member_bytes > ROUND_BYTES:
-                return FlatFile.create(Scratch(experiment.config).file(), count, size, self.dtype)
+                return FlatFile.create(
+                    Scratch(experiment.config).file(count * self._member_bytes), count, size, self.dtype
+                )
             return WholeMembers(self._room.room((count, size), self.dtype))
 
     def generators(self, members: range, cycle: int) -> list[np.random.Generator]:

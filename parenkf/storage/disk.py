@@ -1,0 +1,50 @@
+"""Writing that outlasts a power cut, and failures that name their file."""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from parenkf.errors import RunError
+
+
+@contextlib.contextmanager
+def naming(path: Path | str) -> Iterator[None]:
+    """Name `path` in a failure to write. The system names no file when a disk is full."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def files_in(path: Path) -> list[Path]:
+    """Return the files below a folder, or a file alone."""
+    if not path.is_dir():
+        return [path]
+    return [Path(parent, name) for parent, _, names in os.walk(path) for name in names]
+
+
+def flush_to_disk(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, would outlast a crash."""
+    with naming(path):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot sync a folder
+                raise
+        finally:
+            os.close(descriptor)
+
+
+def flush_all(path: Path) -> None:
+    """Flush a file, or a folder with all that is in it."""
+    for inner in path.iterdir() if path.is_dir() else ():
+        flush_all(inner)
+    flush_to_disk(path)
+
+
+def nearest_folder(path: Path) -> Path:
+    """Return `path` if it is a folder, or else the nearest folder above it that exists."""
+    return next(folder for folder in (path, *path.parents) if folder.is_dir())
