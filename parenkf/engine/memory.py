@@ -76,7 +76,7 @@ def shared_bytes(job: JobSize) -> float:
 
 
 def own_bytes(job: JobSize, config: Config, ranks: int, held: float, observed: float) -> float:
-    """What a rank needs beside start-up and the ensemble, if it has these fractions of the state and of the observations."""
+    """What a rank needs beside start-up and the ensemble, for its fractions of the state and the observations."""
     size = np.dtype(config.filter.precision).itemsize
     settings = config.filter
     members = job.members + job.static

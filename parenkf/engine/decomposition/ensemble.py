@@ -200,7 +200,7 @@ def statistics_of(
     dtype: np.dtype,
     values: Floats | None = None,
 ) -> Derived:
-    """The states that `choose(mean, spread, positions)` makes of the members' moments, or of those of other `values`."""
+    """States computed by `choose(mean, spread, positions)`, from the members or from other `values`."""
     members = (ensemble.values if values is None else values)[: ensemble.members]
 
     def compute(states: range, positions: Indices) -> Floats:

@@ -1,7 +1,7 @@
-"""Cutting the columns into column tiles, from the problem alone, and partition them to the ranks by work.
+"""Cutting the columns into tiles, and sharing those out to the ranks by their work.
 
-A *column tile* is a few neighbouring columns, and a *region* a compact run of column tiles. Only regions are known to all
-ranks. Their size may depend on the number of ranks, but that of column tiles never does, and so no result does.
+A *column tile* is a few neighbouring columns, and a *region* a compact run of column tiles. All ranks know the regions.
+Their size may depend on the number of ranks. That of the tiles never does, and so no result does.
 """
 
 from typing import NamedTuple

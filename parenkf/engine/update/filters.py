@@ -167,7 +167,7 @@ def prepare_update(
     """Collective. All that is left afterwards is rank-local."""
     for_inflation = None
     if config.inflation.adaptive:
-        # It is defined for the plain serial square-root filter, so beside any other that runs on a copy for the inflation to learn from.
+        # It is defined for the plain serial square-root filter. With any other, it learns from that on a copy.
         if sweep.settings.method == SQUARE_ROOT and not hybrid and not len(sweep.correction):
             return _serial(independent(sweep), True)
         for_inflation = _serial(independent(by_method(sweep, SQUARE_ROOT)), True)

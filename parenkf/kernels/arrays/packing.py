@@ -1,8 +1,8 @@
 """Finding a value among those that a rank stores, from one bit for each.
 
-A rank's columns have *local columns*, 64 to a word. For each plane and word, `mask` has a bit for each local column that holds a value,
-and `start` says where the first of those is stored; the others follow it. So land takes no room, and the index takes
-two bits a value.
+A rank numbers its own columns, 64 to a word. For each plane and word, `mask` has a bit for each column that holds a
+value. `start` says where the first of those is stored, and the others follow it. So land takes no room, and the index
+takes two bits a value.
 """
 
 from typing import Any, NamedTuple

@@ -78,7 +78,7 @@ class Request(NamedTuple):
         return bool(names & self.settings.error_sd.keys())
 
     def extra_columns(self, names: Iterable[str]) -> dict[str, str]:
-        """Those of a file's other columns that are to be kept: for each key of `Table.extra_columns`, the file's name."""
+        """The file's name for each key of `Table.extra_columns` that it has."""
         spelt = {plain(name): name for name in names if plain(name)}
         found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.settings.operators else 0))
         for role, (spellings, _) in FOR_QUANTITIES.items() if self.settings.quantities else ():
