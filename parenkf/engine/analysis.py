@@ -96,7 +96,7 @@ class Analysis:
         covered = sum(columns.stop - columns.start for band in domain.bands for columns in band.columns)
         overlap_is_small = covered <= _MOST_READ_TWICE * domain.schema.first_column[-1]
         placed_by_state = levels is not None and bool(levels.by_column)
-        return len(domain.bands) > 1 and overlap_is_small and self.network.operator.is_linear and not placed_by_state
+        return len(domain.bands) > 1 and overlap_is_small and self.network.operator.has_stencils and not placed_by_state
 
     def _move_to(self, background: Source) -> None:
         self.network.operator.refuse_background()
@@ -128,7 +128,7 @@ class Analysis:
         review_observations(network, checked)
         stop_if_strict(self.world, self.config)
         ranks = ranks_of(priors, checked, self.config.filter.seed)
-        given = FollowedRows(priors, checked) if network.operator.has_given else None
+        given = FollowedRows(priors, checked) if network.operator.has_precomputed else None
         update = engine.sweep(priors, checked)
         if update:
             schema = self.source.schema
@@ -158,7 +158,7 @@ class Analysis:
         priors.observe(observed_values or Stored(ensemble, ensemble.values), range(ensemble.members))
         mean, spread = priors.rows.moments()
         if followed:  # precomputed H(x) cannot be taken anew, so its rows were updated as if they were state
-            own = network.operator.given
+            own = network.operator.precomputed
             mean[own] = followed[0][own]
             spread[own] = followed[1][own]
         posterior = by_table_row(network, mean, spread)

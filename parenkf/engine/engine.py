@@ -199,7 +199,7 @@ class Engine:
         uniform = self.config.inflation.prior
         factor = np.full(len(priors.rows.index), uniform)
         varies = self.pipeline.damp()
-        if not varies and (uniform == 1 or network.operator.is_linear or not simultaneous):
+        if not varies and (uniform == 1 or network.operator.is_affine or not simultaneous):
             return factor, uniform
         if simultaneous:
             self.observe(priors, self.pipeline.inflated())
@@ -211,7 +211,7 @@ class Engine:
                 self.observe(now, values)
                 spreads.append(now.rows.moments()[1])
             np.divide(spreads[1], spreads[0], out=factor, where=spreads[0] > 0)
-        factor[network.operator.given] = uniform
+        factor[network.operator.precomputed] = uniform
         return factor, 1.0
 
     def check(self, priors: Priors, value: Floats | None = None, simultaneous: bool = True) -> CheckedObservations:

@@ -10,7 +10,7 @@ from parenkf.engine.decomposition.density import embed_observations, first_at_ea
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.remote_values import ValueRequest
 from parenkf.engine.observing.cutoffs import CutoffField, by_observation, shrunk
-from parenkf.engine.observing.operator import VALUES_AT_ONCE, Operator
+from parenkf.engine.observing.operator import VALUES_AT_ONCE, Operators
 from parenkf.engine.observing.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.errors import InputError
 from parenkf.kernels.search.places import Places, even_runs
@@ -85,7 +85,7 @@ class Network:
         self._unshrunk = self.taper
         self.observations = self.stencil_points = RowOwners(domain, places, variable, self._by_position)
         recomputed = config.filter.priors == "recomputed"
-        self.operator = Operator(
+        self.operator = Operators(
             domain,
             screened,
             self.table_row,
@@ -127,7 +127,7 @@ class Network:
 
     def _follow_stencils(self, members: int) -> None:
         """The sweep keeps the points of the stencils up to date, in place of the rows."""
-        if not self.operator.is_linear or self.operator.has_given:
+        if not self.operator.has_stencils or self.operator.has_precomputed:
             raise InputError(
                 "filter.priors = 'recomputed' needs plain interpolation: no observations.operators or quantities, "
                 "precomputed H(x), or levels that depend on the state"

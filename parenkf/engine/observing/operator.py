@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,20 +27,63 @@ VALUES_AT_ONCE = 1 << 19  # observations times members, and times levels where p
 _MOST_AT_ONCE = 1 << 15  # observations, whose stencils take some 500 bytes each while they are made
 
 
-class _Linear(NamedTuple):
+class Operator(Protocol):
+    """H for some of a rank's observations. Each kind of H is one class like this."""
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether H(x) is a fixed weighted sum and a constant, so that inflating x inflates H(x) alike."""
+
+    def apply(self, values: Values, states: range) -> Floats:
+        """Collective: H(x) as (states, observations). It is OUTSIDE or NaN where a state has no value."""
+
+
+class FixedSums(NamedTuple):
+    """Interpolation with weights that are known beforehand."""
+
     interpolation: Interpolation
     outside: Indices
     element: Indices | None  # of each term, in a member's flat vector; kept only for recomputed priors
+    is_affine: bool = True
+
+    def apply(self, values: Values, states: range) -> Floats:
+        """As `Operator.apply`."""
+        hx = self.interpolation.apply(SomeStates(values, states))[..., 0]
+        hx[:, self.outside] = OUTSIDE
+        return hx
+
+
+class OnMovingLevels(NamedTuple):
+    """Interpolation between levels that depend on the state."""
+
+    sampler: Sampler
+    is_affine: bool = False
+
+    def apply(self, values: Values, states: range) -> Floats:
+        """As `Operator.apply`."""
+        hx, outside = self.sampler(SomeStates(values, states))
+        return np.where(outside & np.isnan(hx), OUTSIDE, hx)
+
+
+class OfQuantity(NamedTuple):
+    """A quantity that is derived from several variables."""
+
+    derived: DerivedOperator
+    is_affine: bool = False
+
+    def apply(self, values: Values, states: range) -> Floats:
+        """As `Operator.apply`."""
+        return self.derived.apply(SomeStates(values, states))
 
 
 class _Part(NamedTuple):
     slot: int  # when in a forecast its observations are seen
     own: Indices  # their positions among this rank's
-    operator: _Linear | Sampler | DerivedOperator | UsersOperator
+    operator: Operator
 
 
-class Operator:
-    """Every method is collective. `rows` are the table's row for each observation's number."""
+class Operators:
+    """H for all of this rank's observations. `rows` are the table's row for each number. Its methods are collective."""
 
     def __init__(
         self,
@@ -60,13 +103,13 @@ class Operator:
         sources = screened.sources
         table_rows = rows[owners.mine]
         fields = list(domain.schema.by_name.values())
-        is_given = sources.is_precomputed(table_rows)
-        self.given = np.flatnonzero(is_given)
-        self._precomputed = sources.precomputed
-        self.has_given = bool(self._precomputed and self.world.sum(len(self.given)))
-        self._given_rows = np.searchsorted(self._precomputed.rows, table_rows[is_given]) if self._precomputed else None
+        is_precomputed = sources.is_precomputed(table_rows)
+        self.precomputed = np.flatnonzero(is_precomputed)
+        self._file = sources.precomputed
+        self.has_precomputed = bool(self._file and self.world.sum(len(self.precomputed)))
+        self._file_rows = np.searchsorted(self._file.rows, table_rows[is_precomputed]) if self._file else None
 
-        rest = np.flatnonzero(~is_given).astype(np.int32)
+        rest = np.flatnonzero(~is_precomputed).astype(np.int32)
         by_type = np.where(sources.field >= 0, sources.field, len(fields) + np.arange(len(sources.field)))
         slot = np.zeros(len(rest), np.int32) if slots is None else slots[table_rows[rest]]
         keys = slot, by_type[table.kind.code[table_rows[rest]]], pick(table.level_kind, table_rows[rest])
@@ -78,7 +121,7 @@ class Operator:
                 derived = _derived(
                     domain, screened, table_rows[chosen], source - len(fields), level, members, max_terrain_difference
                 )
-                self._parts += [_Part(when, chosen[part], operator) for part, operator in derived]
+                self._parts += [_Part(when, chosen[part], OfQuantity(one)) for part, one in derived]
                 continue
             if source >= len(fields):
                 users = UsersOperator(domain, screened, rows, owners, rest[group], source - len(fields), level)
@@ -88,12 +131,18 @@ class Operator:
             depth = field.levels if is_by_formula(field, level) else 1
             for own in common_chunks(self.world, rest[group], _chunk_length(members, depth)):
                 sampler = sampler_for(columns_of(domain), field, Where.of(table, table_rows[own], level))
-                self._parts.append(_Part(when, own, sampler if sampler.by_formula else _fixed(sampler, keep_stencils)))
+                operator: Operator = OnMovingLevels(sampler) if sampler.by_formula else _fixed(sampler, keep_stencils)
+                self._parts.append(_Part(when, own, operator))
 
     @property
-    def is_linear(self) -> bool:
-        """Whether every row that is not precomputed is a fixed weighted sum."""
-        return all(isinstance(part.operator, _Linear) for part in self._parts)
+    def is_affine(self) -> bool:
+        """Whether every row that is not precomputed is affine in the state."""
+        return all(part.operator.is_affine for part in self._parts)
+
+    @property
+    def has_stencils(self) -> bool:
+        """Whether every row that is not precomputed is plain interpolation."""
+        return len(self.interpolations()) == len(self._parts)
 
     @property
     def slots(self) -> set[int]:
@@ -102,16 +151,16 @@ class Operator:
 
     def refuse_background(self) -> None:
         """Refuse to move the members to a background, if some H(x) cannot follow."""
-        if self.has_given:
+        if self.has_precomputed:
             raise InputError("ensemble.background cannot be used with precomputed H(x), which is the members' own")
 
     def interpolations(self) -> list[Interpolation]:
         """The parts of H that are fixed weighted sums."""
-        return [part.operator.interpolation for part in self._parts if isinstance(part.operator, _Linear)]
+        return [part.operator.interpolation for part in self._parts if isinstance(part.operator, FixedSums)]
 
     def stencils(self) -> Sparse:
         """The sums of all observations in order, which a node holds once."""
-        linear = [(part.own, part.operator) for part in self._parts if isinstance(part.operator, _Linear)]
+        linear = [(part.own, part.operator) for part in self._parts if isinstance(part.operator, FixedSums)]
         counts = np.zeros(len(self.owners.mine), np.int16)
         for own, operator in linear:
             counts[own] = np.diff(operator.interpolation.start)
@@ -128,32 +177,20 @@ class Operator:
         elements = gathered(np.int64, [operator.element for _, operator in linear])
         return Sparse(start, elements, gathered(float, [operator.interpolation.weight for _, operator in linear]))
 
-    def apply(self, values: Values, rows: range, slot: int | None = None) -> Iterator[tuple[Indices, range, Floats]]:
-        """Some of this rank's observations, some of the rows, and their H(x) (rows, observations); again and again.
+    def apply(self, values: Values, states: range, slot: int | None = None) -> Iterator[tuple[Indices, range, Floats]]:
+        """Yield H(x) in parts: some of this rank's observations, some states, and the values (states, observations).
 
-        It is OUTSIDE or NaN where a member has no value. With a `slot`, only the observations of that time.
+        With a `slot`, only for the observations of that time.
         """
-        members = SomeStates(values, rows)
         for when, own, operator in self._parts:
-            if slot not in (None, when):
-                continue
-            if isinstance(operator, _Linear):
-                hx = operator.interpolation.apply(members)[..., 0]
-                hx[:, operator.outside] = OUTSIDE
-            elif isinstance(operator, Sampler):
-                hx, outside = operator(members)
-                hx = np.where(outside & np.isnan(hx), OUTSIDE, hx)
-            elif isinstance(operator, DerivedOperator):
-                hx = operator.apply(members)
-            else:
-                hx = operator.apply(values, rows)
-            yield own, rows, hx
-        if self._precomputed and self.has_given:
-            precomputed = self._precomputed
-            step = max(8 * VALUES_AT_ONCE // len(precomputed.rows), 1)
-            for some in (rows[first : first + step] for first in range(0, len(rows), step)):
-                given = made_once(self.world, lambda some=some: np.ascontiguousarray(precomputed.read(some)))  # type: ignore[misc]
-                yield self.given, some, given[:, self._given_rows]
+            if slot in (None, when):
+                yield own, states, operator.apply(values, states)
+        if self._file and self.has_precomputed:
+            file = self._file
+            step = max(8 * VALUES_AT_ONCE // len(file.rows), 1)
+            for some in (states[first : first + step] for first in range(0, len(states), step)):
+                hx = made_once(self.world, lambda some=some: np.ascontiguousarray(file.read(some)))  # type: ignore[misc]
+                yield self.precomputed, some, hx[:, self._file_rows]
 
 
 def _derived(
@@ -181,7 +218,7 @@ def _chunk_length(members: int, depth: int) -> int:
     return min(VALUES_AT_ONCE // (members * depth), _MOST_AT_ONCE)
 
 
-def _fixed(sampler: Sampler, keep_stencils: bool) -> _Linear:
+def _fixed(sampler: Sampler, keep_stencils: bool) -> FixedSums:
     sums = sampler.sums()
     element = sums.element + sampler.field.offset if keep_stencils else None
-    return _Linear(sampler.interpolation(sums), np.flatnonzero(sampler.outside), element)
+    return FixedSums(sampler.interpolation(sums), np.flatnonzero(sampler.outside), element)

@@ -36,6 +36,8 @@ Callers = dict[int, int]  # the state that each calling rank has
 class UsersOperator:
     """For the observations of one type and kind of level. Every method is collective."""
 
+    is_affine = False
+
     def __init__(
         self,
         domain: Domain,

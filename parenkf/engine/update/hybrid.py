@@ -38,7 +38,7 @@ class Hybrid:
 
     def observe(self, priors: Priors, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
         """Collective: apply H to the static states too. Returns the mean, and the spread of both together."""
-        if priors.network.operator.has_given:
+        if priors.network.operator.has_precomputed:
             raise InputError("ensemble.static cannot be used with precomputed H(x), which is the members' own")
         priors.static = static = Priors(priors.network, len(self.values), priors.rows.store.dtype)
         static.observe(Stored(self.ensemble, self.values), range(static.members))
