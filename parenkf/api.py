@@ -8,10 +8,12 @@ from typing import Any
 import msgspec
 
 from parenkf.config.loading import load_config
+from parenkf.config.rules import check_arguments
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.other_states import OtherStates
+from parenkf.engine.engine import Engine
+from parenkf.engine.observing.network import Observed
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats
@@ -23,7 +25,8 @@ from parenkf.parallel.launch import guarded
 from parenkf.parallel.sharing import made_once
 from parenkf.storage.containers import hold, one_state
 from parenkf.storage.parts import Parts
-from parenkf.workflows.analyze_in_memory import analyze_parts, observation_columns, take_inflation
+from parenkf.workflows.analyze_in_memory import analyze_parts, earlier_inflation, observation_columns
+from parenkf.workflows.preflight.members import one_analysis
 
 Settings = str | os.PathLike[str] | Mapping[str, Any]
 _SECTIONS = (
@@ -68,10 +71,10 @@ def _config(settings: Mapping[str, Any], shortcuts: Mapping[str, Mapping[str, An
             raise InputError(
                 f"{section}.{min(naming_files)} names a file, and `analyze` works in memory; see `analyze_files`"
             )
-    given = {
+    chosen = {
         section: {key: value for key, value in keys.items() if value is not None} for section, keys in shortcuts.items()
     }
-    return load_config({section: {**settings.get(section, {}), **given.get(section, {})} for section in _SECTIONS})
+    return load_config({section: {**settings.get(section, {}), **chosen.get(section, {})} for section in _SECTIONS})
 
 
 def analyze(
@@ -117,36 +120,27 @@ def analyze(
         config = msgspec.structs.replace(config, ensemble=msgspec.structs.replace(config.ensemble, variables=variables))
         source = Parts.of(world, held, config, variables_for_quantities)
         table = shared_table(world, observations, config, source.schema)
-        given = made_once(
+        hx = made_once(
             world, lambda: None if precomputed is None else held_values(precomputed, len(source), len(table))
         )
         batches = made_once(
             world, lambda: [] if correlations is None else batches_from_matrix(correlations, len(table))
         )
-        if batches and (
-            config.filter.priors == "recomputed" or config.observations.average or config.filter.scheme.probits
-        ):
-            raise InputError(
-                "`correlations` cannot be used with filter.priors = 'recomputed', observations.average or 'qceff'"
-            )
+        supplied = {"precomputed": hx, "correlations": batches or None, "static": static, "recentre": recentre}
+        check_arguments(config, [name for name, value in supplied.items() if value is not None])
         screened = screen(
-            world, table, source.schema, config, len(source), given, lambda: survey_first_member(world, source).wet
+            world, table, source.schema, config, len(source), hx, lambda: survey_first_member(world, source).wet
         )
         with world.together():
-            states = (
-                None
-                if static is None
-                else hold(static, coords, config.ensemble.member_dimension, config.ensemble.parameters).arrays
-            )
-            control = None if recentre is None else one_state(recentre, held)
-            beside = OtherStates(source.other_states(states, "static"), source.other_states(control, "recentre"))
-        if (static is None) != (config.ensemble.static_weight is None):
-            raise InputError("`static` and the setting ensemble.static_weight go together")
-        if recentre is not None and (config.filter.scheme.static or config.inflation.only_updated):
-            raise InputError("`recentre` cannot be used with inflation.only_updated or the method 'enoi'")
-        analysis = Analysis(world, config, source, screened, batches, Stopwatch(), beside=beside)
-        if previous and previous.inflation and previous.inflation_sd:
-            take_inflation(analysis, source, previous.inflation, previous.inflation_sd)
+            layout = coords, config.ensemble.member_dimension, config.ensemble.parameters
+            further = {
+                "static": source.other_states(None if static is None else hold(static, *layout).arrays, "static"),
+                "control": source.other_states(None if recentre is None else one_state(recentre, held), "recentre"),
+            }
+            if config.inflation.adaptive and previous and previous.inflation and previous.inflation_sd:
+                further["inflation"] = earlier_inflation(source, previous.inflation, previous.inflation_sd)
+        problem = one_analysis(world, config, source, Observed(screened, batches), **further)
+        analysis = Analysis(Engine(world, config, problem, Stopwatch()), source)
         posterior, *learnt = analyze_parts(analysis, source)
         return Result(held.rebuild(posterior), observation_columns(analysis), analysis.summary(), *learnt)
 

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 import parenkf
 from parenkf.config.loading import load_config
-from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.numerics.randomness import Purpose, digest_of, generator_for
 from parenkf.observations.readers.files import read_observation_file
 from parenkf.parallel.world import World
 from parenkf.storage.sources import FileSource
@@ -234,9 +234,10 @@ def write_fv3(folder, cells=12, supergrid=False):
     }
 
 
-def perturbations(count, members):
-    """Those that the first analysis draws with the default seed."""
-    draws = ndtri(generator_for(Purpose.PERTURBATIONS, 0, 0).random((count, members)))
+def perturbations(hx, values, sd):
+    """Those that an analysis of these priors (members, observations) draws with the default seed."""
+    digest = digest_of(1 + np.abs([values - hx.mean(0), hx.std(0, ddof=1)]) / sd)
+    draws = ndtri(generator_for(Purpose.PERTURBATIONS, 0, digest=digest).random(hx.T.shape))
     return draws - draws.mean(1, keepdims=True)
 
 

@@ -76,6 +76,8 @@ def make_parser() -> argparse.ArgumentParser:
     init.add_argument("--grid", metavar="FILE", help="a mesh file that holds the coordinates")
     init.add_argument("--observations", nargs="+", default=[], metavar="FILE", help="set these up too")
     check = add("check", "validate a config and its files, and show what was understood", writes=False)
+    runs = ["analyze", "cycle", "forecast", "perturb"]
+    check.add_argument("--for", dest="checked_for", choices=runs, help="the command; by default, all the config's")
     check.add_argument("--ranks", type=_count, metavar="P", help="estimate the memory for P ranks")
     check.add_argument("--memory", type=_count, metavar="MIB", help="say how many ranks of MIB each are needed")
     compiler = add("compile", "compile the kernels beforehand, as for a container", config=False, writes=False)

@@ -91,7 +91,8 @@ def check(options: Namespace, world: World) -> None:
     """Print what a run would make of a config."""
     from parenkf.workflows.check import check_config
 
-    for line in check_config(world, _config(options, world), options.ranks or world.size, options.memory):
+    config = _config(options, world)
+    for line in check_config(world, config, options.ranks or world.size, options.memory, options.checked_for):
         _say(world, line)
 
 

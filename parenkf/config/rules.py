@@ -1,5 +1,11 @@
 """Settings that cannot go together, each refused by name."""
 
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from msgspec import structs
+
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.methods.registry import names_of
@@ -179,3 +185,23 @@ def check_combinations(config: Config) -> None:
     for broken, message in [*rules, *_of_operational_settings(config)]:
         if broken:
             raise InputError(message)
+
+
+def check_arguments(config: Config, supplied: Collection[str]) -> None:
+    """The same rules for `parenkf.analyze`, whose `supplied` arguments take the place of settings that name files."""
+    tables = {
+        "precomputed": "observations",
+        "correlations": "observations",
+        "static": "ensemble",
+        "recentre": "ensemble",
+    }
+    if config.ensemble.static_weight and "static" not in supplied:
+        raise InputError("`static` and the setting ensemble.static_weight go together")
+    for name in supplied:
+        table = structs.replace(getattr(config, tables[name]), **{name: [name] if name == "static" else Path(name)})
+        config = structs.replace(config, **{tables[name]: table})
+    try:
+        check_combinations(config)
+    except InputError as error:
+        settings = "|".join(f"{table}.{name}" for name, table in tables.items())
+        raise InputError(re.sub(rf"({settings})\b", lambda found: f"`{found[0].split('.')[1]}`", str(error))) from None

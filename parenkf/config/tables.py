@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, structs
 
 from parenkf.methods.registry import METHODS, SQUARE_ROOT, Method
 
@@ -281,3 +281,8 @@ class Config(Section, frozen=True):
     cycle: Cycle = field(default_factory=Cycle)
     twin: Twin | None = None
     folder: Path = Path()  # what relative paths, patterns and module names start from
+
+    def without_analysis(self) -> "Config":
+        """The same, but with the default filter, localization and inflation, for an engine that makes no analysis."""
+        plain = Filter(precision=self.filter.precision, seed=self.filter.seed)
+        return structs.replace(self, filter=plain, localization=Localization(), inflation=Inflation())

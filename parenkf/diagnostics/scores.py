@@ -11,30 +11,23 @@ from parenkf.parallel.world import World
 
 
 @kernel
-def rank_and_crps(
-    store: Floats, index: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
-) -> Floats:
-    """(rows, 2) for rows of deviations, from each observation's `miss` of the mean and its error.
-
-    The rank is the observation's among the members with errors added, which are `draws` taken in turn.
-    The continuous ranked probability score is that of the same members, in units of the error.
-    """
+def crps_of(store: Floats, index: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats) -> Floats:
+    """The continuous ranked probability score of the members that `rank_among_members` ranks, in units of the error."""
     members = store.shape[1]
-    found = np.zeros((len(index), 2))
+    found = np.zeros(len(index))
     x = np.empty(members)
     for i in range(len(index)):
-        j = number[i]
+        first = number[i] % (len(draws) - members)
         apart = 0.0
         for k in range(members):
-            x[k] = (store[index[i], k] - miss[i]) / error_sd[i] + draws[j % (len(draws) - members) + k]
-            found[i, 0] += x[k] < 0
-            found[i, 1] += abs(x[k]) / members
+            x[k] = (store[index[i], k] - miss[i]) / error_sd[i] + draws[first + k]
+            found[i] += abs(x[k]) / members
         for k in range(members):
             below = 0
             for other in range(members):
                 below += x[other] < x[k]
             apart += (2 * below - members + 1) * x[k]
-        found[i, 1] -= apart / members**2
+        found[i] -= apart / members**2
     return found
 
 
@@ -42,7 +35,10 @@ def rank_and_crps(
 def rank_among_members(
     store: Floats, index: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
 ) -> Floats:
-    """The ranks of `rank_and_crps` alone, in time linear in the members; NaN where there is no `miss`."""
+    """How many members lie below each observation, once errors are added to them; NaN where there is no `miss`.
+
+    The rows are deviations, `miss` is the observation less their mean, and the errors are `draws` taken in turn.
+    """
     members = store.shape[1]
     ranks = np.empty(len(index), np.float32)
     for i in range(len(index)):
@@ -54,17 +50,17 @@ def rank_among_members(
     return ranks
 
 
-def innovation_summary(world: World, miss: Floats, spread: Floats, scores: Floats, members: int) -> Floats:
+def innovation_summary(world: World, miss: Floats, spread: Floats, ranks: Floats, crps: Floats, members: int) -> Floats:
     """Collective, from each rank's own observations, in units of their errors.
 
     Count, bias, rms, expected rms and CRPS; then the rank histogram.
     """
     sums = ExactSums(world, 4, 1)
-    sums.add(np.array([miss, miss**2, 1 + spread**2, scores[:, 1]]), np.zeros(len(miss), np.int32))
-    histogram = world.sum(np.bincount(scores[:, 0].astype(int), minlength=members + 1))
+    sums.add(np.array([miss, miss**2, 1 + spread**2, crps]), np.zeros(len(miss), np.int32))
+    histogram = world.sum(np.bincount(ranks.astype(int), minlength=members + 1))
     count = histogram.sum()
-    bias, square, expected, crps = sums.totals()[:, 0] / (count or np.nan)
-    return np.concatenate([[count, bias, math.sqrt(square), math.sqrt(expected), crps], histogram])
+    bias, square, expected, score = sums.totals()[:, 0] / (count or np.nan)
+    return np.concatenate([[count, bias, math.sqrt(square), math.sqrt(expected), score], histogram])
 
 
 @kernel

@@ -48,6 +48,13 @@ def warn_of_unused_types(kinds: Sequence[str], counts: Integers) -> None:
             )
 
 
+def warn_of_fates(kinds: Sequence[str], counts: Integers) -> None:
+    """The same for all of a run's observations, and also if none at all is assimilated."""
+    warn_of_unused_types(kinds, counts)
+    if not counts[:, Status.ASSIMILATED].any():
+        warn("no observation was assimilated, so the result is the prior")
+
+
 class _OfType:
     def __init__(self) -> None:
         self.source = "precomputed H(x)"
@@ -86,10 +93,9 @@ class Tally:
                 found.ranges[name] = np.nanmin(values, initial=lowest), np.nanmax(values, initial=highest)
 
     def warn(self) -> None:
-        """Warn of each type of which nothing is used."""
-        warn_of_unused_types(
-            [name for _, name in self._types], np.array([found.counts for found in self._types.values()])
-        )
+        """As `warn_of_fates`."""
+        counts = np.array([found.counts for found in self._types.values()]).reshape(-1, len(Status))
+        warn_of_fates([name for _, name in self._types], counts)
 
     def lines(self, most_types: int) -> Iterator[str]:
         """The report, for at most so many types."""

@@ -9,13 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Config
+from parenkf.engine.decomposition.density import sample_rows
 from parenkf.engine.decomposition.ensemble import FEW_MEMBERS, LARGE_STATE
+from parenkf.engine.decomposition.partition import cut_regions, partition, work_of
+from parenkf.engine.problem import Problem
 from parenkf.engine.reading.schedule import slab_bytes
 from parenkf.engine.update.stride import KEPT_MAPS
 from parenkf.errors import RunError
+from parenkf.kernels.search.reach import mark_reaching
+from parenkf.kernels.search.tree import ball_tree
 from parenkf.parallel.memory import room_for_a_rank
 from parenkf.parallel.world import World
-from parenkf.state.fields import Schema
 
 MIB = 1 << 20
 START_UP = 215 * MIB  # Python, its libraries and the kernels
@@ -31,37 +35,26 @@ _OWN_OBSERVATION = 90
 _KEPT_ROW = 110
 _SMALLEST_BAND = 8 * MIB
 _SAFE_SHARE = 0.9  # of the memory that is free
+MOST_RANKS = 1 << 17
+_RANKS_LOOKED_AT = 16
+_OBSERVATIONS_LOOKED_AT = 4096
+_REGIONS_A_RANK = 4  # with fewer, the partition here is coarser than the job's own
 
 
-class JobSize(NamedTuple):
-    """The sizes that memory depends on."""
-
-    schema: Schema
-    values: int  # of one member, that are stored
-    members: int
-    observations: int
-    extra_states: int = 0
-    cycling: bool = False
-    static: int = 0  # states beside the members
-
-
-def stored_values(schema: Schema, counts: np.ndarray) -> int:
-    """From a survey's counts: the analysed values that are not land, and all auxiliary ones."""
-    return int(counts[: len(schema.fields)].sum()) + schema.full_size - schema.size
-
-
-def bytes_a_value(job: JobSize, config: Config, ranks: int) -> float:
+def bytes_a_value(problem: Problem, config: Config, ranks: int) -> float:
     """All that is stored beside each value of the state, the members included."""
     size = np.dtype(config.filter.precision).itemsize
-    states = job.members + job.extra_states
-    if job.cycling:
+    states = problem.members + problem.extra_states
+    if problem.cycling:
         lag = config.cycle.smoother_lag
         saved = -(-((config.cycle.count or 0) if lag == "full" else lag) // (config.cycle.save_every or 1))
         beside = 3 * 8 + size * states * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
     else:
-        beside = 0 if job.members < FEW_MEMBERS and job.values / ranks * size > LARGE_STATE else 3 * size  # statistics
+        beside = (
+            0 if problem.members < FEW_MEMBERS and problem.values / ranks * size > LARGE_STATE else 3 * size
+        )  # statistics
     placed_by_state = config.localization.vertical and config.localization.vertical_coordinate != "native"
-    beside += size * (job.static + bool(config.ensemble.recentre) + 2 * config.output.influence)
+    beside += size * (problem.static_states + bool(config.ensemble.recentre) + 2 * config.output.influence)
     return size * states + beside + 16 * config.inflation.adaptive + size * bool(placed_by_state)
 
 
@@ -70,27 +63,27 @@ def imbalance_for(share: float) -> float:
     return min(1.4 + 32 * MIB / max(share, 1), 3.0)
 
 
-def shared_bytes(job: JobSize) -> float:
+def shared_bytes(problem: Problem) -> float:
     """What a node holds once."""
-    return _SHARED_COLUMN * float(job.schema.first_column[-1]) + _SHARED_OBSERVATION * job.observations
+    return _SHARED_COLUMN * float(problem.schema.first_column[-1]) + _SHARED_OBSERVATION * problem.density.observations
 
 
-def own_bytes(job: JobSize, config: Config, ranks: int, held: float, observed: float) -> float:
+def own_bytes(problem: Problem, config: Config, ranks: int, held: float, observed: float) -> float:
     """What a rank needs beside start-up and the ensemble, for its fractions of the state and the observations."""
     size = np.dtype(config.filter.precision).itemsize
     settings = config.filter
-    members = job.members + job.static
+    members = problem.members + problem.static_states
     if settings.scheme.probits:
         size = 8
-    more = 3 * settings.scheme.probits + bool(job.static) + 3 * config.output.influence
+    more = 3 * settings.scheme.probits + bool(problem.static_states) + 3 * config.output.influence
     copies = (
         more
         + (1 + (settings.draws_perturbations or settings.scheme.ranked)) * settings.sub_ensembles
         + (config.inflation.adaptive and not settings.scheme.serial)
     )
-    slabs = _SLABS_IN_USE * min(slab_bytes(ranks), size * job.schema.full_size * job.members)
-    domain = _OWN_COLUMN * float(job.schema.first_column[-1]) + _MASK_VALUE * job.schema.full_size
-    observations = (_OWN_OBSERVATION + _KEPT_ROW + copies * members * size) * job.observations
+    slabs = _SLABS_IN_USE * min(slab_bytes(ranks), size * problem.schema.full_size * problem.members)
+    domain = _OWN_COLUMN * float(problem.schema.first_column[-1]) + _MASK_VALUE * problem.schema.full_size
+    observations = (_OWN_OBSERVATION + _KEPT_ROW + copies * members * size) * problem.density.observations
     maps = 1.5 * KEPT_MAPS * (config.localization.stride > 1)
     return slabs + maps + held * domain + observed * observations
 
@@ -98,14 +91,13 @@ def own_bytes(job: JobSize, config: Config, ranks: int, held: float, observed: f
 class Budget:
     """The constructor is collective, and refuses a job that cannot fit."""
 
-    def __init__(self, world: World, config: Config, job: JobSize, may_stream: bool = False) -> None:
+    def __init__(self, world: World, config: Config, problem: Problem, may_stream: bool = False) -> None:
         """With `may_stream`, an ensemble that does not fit is shared out in bands."""
-        self.job = job
         ranks = world.size
-        self._bytes_a_value = bytes_a_value(job, config, ranks)
-        share = job.values * self._bytes_a_value / ranks
+        self._bytes_a_value = bytes_a_value(problem, config, ranks)
+        share = problem.values * self._bytes_a_value / ranks
         room = room_for_a_rank(world)
-        rest = own_bytes(job, config, ranks, 1 / ranks, min(1.3 / ranks, 1)) + shared_bytes(job) / ranks
+        rest = own_bytes(problem, config, ranks, 1 / ranks, min(1.3 / ranks, 1)) + shared_bytes(problem) / ranks
         if rest + min(share, _SMALLEST_BAND) > room:
             raise RunError(
                 f"each of {ranks} ranks needs some {rest / MIB:,.0f} MiB for the grid and the observations alone, but "
@@ -119,9 +111,76 @@ class Budget:
         if may_stream and share * self.imbalance > self.allowed:
             self.imbalance = 1.0 if ranks == 1 else imbalance_for(math.inf)
             self.bands = math.ceil(share * self.imbalance / self.allowed)
-        members = job.members * np.dtype(config.filter.precision).itemsize
+        members = problem.members * np.dtype(config.filter.precision).itemsize
         self.span_elements = min(int(min(_SPAN_BYTES, self.allowed / 4)) // members, _LONGEST_SPAN)
 
     def fits(self, values: int) -> bool:
         """Whether this rank can keep so many values of the state in memory."""
         return values * self._bytes_a_value <= self.allowed
+
+
+class Memory(NamedTuple):
+    """Bytes of one rank."""
+
+    resident: float
+    ensemble: float
+    shared: float  # the part that it has in common with the other ranks of its node
+
+
+class Footprint:
+    """The memory that a job would take on any number of ranks, from how its state would be shared out."""
+
+    def __init__(self, world: World, config: Config, problem: Problem) -> None:
+        """Collective."""
+        density = problem.density
+        self.config = config
+        self.problem = problem
+        self.density = density
+        self._regions = cut_regions(world, problem.schema, problem.survey.depth, config, problem.members)
+        self._work = work_of(world, self._regions, density, config)
+        self._sample = density.sample.take(sample_rows(np.arange(len(density.sample.point)), _OBSERVATIONS_LOOKED_AT))
+
+    def _fraction_reaching(self, balls: np.ndarray, ranks: int) -> float:
+        sample = self._sample
+        taper = self.density.taper
+        if not len(sample.point) or not (self.config.localization.active or self.config.inflation.adaptive):
+            return 1 / ranks
+        marked = np.zeros(len(sample.point), bool)
+        mark_reaching(ball_tree(balls, taper.period), sample.xyz[sample.point], sample.kind, taper, marked)
+        return float(marked.mean())
+
+    def of_largest_rank(self, ranks: int) -> Memory:
+        """In bytes, when the job is shared out to so many ranks."""
+        problem = self.problem
+        config = self.config
+        regions = self._regions
+        whole = problem.values * bytes_a_value(problem, config, ranks)
+        used_ranks = max(min(ranks, len(regions.stored) // _REGIONS_A_RANK), 1)
+        rank = partition(self._work, regions.stored, used_ranks, imbalance_for(whole / ranks))
+        fractions = np.bincount(rank, regions.stored) / problem.values * used_ranks / ranks
+        found = []
+        for number in np.argsort(-fractions)[:_RANKS_LOOKED_AT]:
+            if fractions[number]:
+                rows = self._fraction_reaching(regions.ball[rank == number], ranks)
+                ensemble = min(whole * fractions[number], (config.ensemble.memory_mb or math.inf) * MIB)
+                found.append((ensemble + own_bytes(problem, config, ranks, fractions[number], rows), ensemble))
+        total, ensemble = max(found)
+        return Memory(total + START_UP + shared_bytes(problem), ensemble, shared_bytes(problem) * (ranks > 1))
+
+    def ranks_for(self, memory: float, counting_shared: bool) -> int | None:
+        """The fewest ranks of so many bytes that the job fits, if any number does."""
+
+        def is_too_few(ranks: int) -> bool:
+            needed = self.of_largest_rank(ranks)
+            return needed.resident - needed.shared * (not counting_shared) > memory
+
+        enough = 1
+        while is_too_few(enough):
+            enough *= 2
+            if enough > MOST_RANKS:
+                return None
+        too_few = enough // 2
+        while enough - too_few > 1:
+            middle = (enough + too_few) // 2
+            too_few, enough = (middle, enough) if is_too_few(middle) else (too_few, middle)
+        return enough

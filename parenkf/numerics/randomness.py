@@ -19,9 +19,28 @@ class Purpose(enum.IntEnum):
     REPLACEMENTS = 6
 
 
-def generator_for(purpose: Purpose, seed: int, cycle: int = 0, member: int = 0) -> np.random.Generator:
-    """The same numbers for the same arguments, on any rank."""
-    return np.random.Generator(np.random.PCG64([int(purpose), cycle, member, seed]))
+_MIXERS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
+DIGESTS = 1 << 40  # a digest is below this, so those of all ranks can be added in an int64
+
+
+def digest_of(values: Floats) -> int:
+    """A number that stands for some values, in any order. Those of the parts add up to that of the whole, mod DIGESTS.
+
+    Zeros and NaN count for nothing. Values are rounded to single precision, so round-off seldom changes it.
+    """
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32).ravel()
+    mixed = single[np.abs(single) > 0].view(np.uint32) * _MIXERS[0]
+    mixed ^= mixed >> np.uint64(29)
+    mixed *= _MIXERS[1]
+    return int((mixed >> np.uint64(24)).sum()) % DIGESTS
+
+
+def generator_for(
+    purpose: Purpose, seed: int, cycle: int = 0, member: int = 0, *, digest: int = 0
+) -> np.random.Generator:
+    """The same numbers for the same arguments, on any rank. With the inputs' `digest`, other inputs get others."""
+    return np.random.Generator(np.random.PCG64([int(purpose), cycle, member, seed, digest % DIGESTS]))
 
 
 class NumberedNormals:

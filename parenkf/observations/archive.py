@@ -1,37 +1,69 @@
 """All the observations of a long run, of which only the window in use is in memory."""
 
 import tempfile
+import zlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.numerics.arrays import Array, Indices
+from parenkf.errors import InputError, warn
+from parenkf.numerics.arrays import Array, Indices, Mask
 from parenkf.observations.extra_columns import conformed
 from parenkf.observations.readers.in_parts import FileRead, read_in_parts
-from parenkf.observations.table import NUMBERS, Labels, Outline, Table
+from parenkf.observations.screening import is_candidate
+from parenkf.observations.table import NUMBERS, Labels, Outline, Status, Table
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 from parenkf.storage.scratch import Scratch
 
 MOST_IN_MEMORY = 100_000  # observations
-_FATES = {"status": np.int8, "prior_mean": np.float64, "prior_spread": np.float64, "rank": np.float32}
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def identities(table: Table) -> Array:
+    """A number for each observation as it was read, that does not depend on the files around it.
+
+    Observations that are exactly alike are told apart by their order.
+    """
+    found = np.array([zlib.crc32(name.encode()) for name in table.kind.names], np.uint64)[table.kind.code]
+    for column in (table.x, table.y, table.level, table.time, table.value):
+        found = (found ^ np.where(np.isnan(column), np.nan, column + 0.0).astype(float).view(np.uint64)) * _MIXER
+        found ^= found >> np.uint64(32)
+    order = np.argsort(found, kind="stable")
+    found[order] += (np.arange(len(found)) - np.searchsorted(found[order], found[order])).astype(np.uint64)
+    return found
+
+
+def _statistics_for(config: Config) -> dict[str, type]:
+    """The columns of `Assimilation.statistics`, and their types."""
+    names = ["prior_mean", "prior_spread", "posterior_mean", "posterior_spread", "rank"]
+    names += ["moderated_error_sd"] * bool(config.observations.k_factor) + ["dfs"] * config.output.influence
+    return {name: np.float32 if name == "rank" else np.float64 for name in names}
 
 
 class Archive:
     """Rank 0's. Its `columns` lie in scratch files, unless they are short."""
 
-    def __init__(self, outline: Outline, scratch: Scratch) -> None:
+    def __init__(self, outline: Outline, scratch: Scratch, statistics: Mapping[str, type]) -> None:
         self.outline = outline
         self.scratch = scratch
-        kinds: dict[str, Any] = NUMBERS | {"kind": np.int16, "units": np.int16} | _FATES
+        kinds: dict[str, Any] = NUMBERS | {
+            "kind": np.int16,
+            "units": np.int16,
+            "status": np.int8,
+            "identity": np.uint64,
+        }
+        kinds |= statistics
         on_disk = outline.rows > MOST_IN_MEMORY
         self.columns = {name: scratch.array((outline.rows,), kind, on_disk) for name, kind in kinds.items()}
         self._extra_columns = {
             name: scratch.array((outline.rows,), np.dtype(kind), on_disk)
             for name, kind in outline.extra_columns.items()
         }
-        self.put(slice(None), prior_mean=np.nan, prior_spread=np.nan, rank=np.nan)
+        self.statistics = {name: self.columns[name] for name in statistics}
+        self.put(slice(None), **{name: 0 if name == "dfs" else np.nan for name in statistics})
 
     def put(self, rows: Indices | slice, **columns: Any) -> None:
         """Set some rows of the columns that are named."""
@@ -62,7 +94,41 @@ class Archive:
 
     def fates(self) -> dict[str, Array]:
         """The columns that say what became of each observation."""
-        return {name: self.columns[name] for name in _FATES}
+        return {name: self.columns[name] for name in ("identity", "status", *self.statistics)}
+
+    def restore(self, rows: Indices, stored: Mapping[str, Array]) -> None:
+        """Give some rows the `fates` that a run has stored. It may have had other files, in another order."""
+        if "identity" in stored:
+            order = np.argsort(stored["identity"])
+            identity = self.get("identity", rows)
+            is_known = np.isin(identity, stored["identity"])
+            earlier: Indices = order[np.searchsorted(stored["identity"], identity[is_known], sorter=order)]
+        else:
+            is_known, earlier = self._in_the_same_order(rows, stored)
+        self.put(rows[is_known], **{name: column[earlier] for name, column in stored.items()})
+        late = rows[~is_known & is_candidate(self.get("status", rows))]
+        if len(late):
+            self.put(late, status=Status.OUTSIDE_WINDOW)
+            warn(
+                f"{len(late):,} observations belong to cycles that were over before they were given, "
+                "so they are left out as outside_window"
+            )
+
+    def _in_the_same_order(self, rows: Indices, stored: Mapping[str, Array]) -> tuple[Mask, Indices]:
+        """Older checkpoints name no observation. Returns which `rows` they had, and at which of their own rows."""
+        if len(stored["status"]) == self.outline.rows:
+            return np.ones(len(rows), bool), rows
+        # Files were added or taken away. Those that stayed are in the same order, so the compared observations are.
+        lost = (Status.OUTSIDE, Status.MASKED, Status.TERRAIN)
+        compared = np.flatnonzero(~np.isnan(stored["prior_mean"]) | np.isin(stored["status"], lost))
+        status = self.get("status", rows)
+        is_known = is_candidate(status) | np.isin(status, lost)
+        if len(compared) != np.count_nonzero(is_known):
+            raise InputError(
+                "the observation files of the cycles that are over have changed, and this checkpoint is too old to "
+                "tell which; resume for one cycle with the files that it was made from"
+            )
+        return is_known, compared[np.argsort(np.argsort(rows[is_known]))]
 
 
 class _Spooled(NamedTuple):
@@ -114,7 +180,7 @@ def archive_observations(world: World, config: Config, schema: Schema, members: 
         outline = Outline.joined([part.outline for _, part in parts])
         first = 0
         with world.together():
-            archive = Archive(outline, scratch) if world.is_root else None
+            archive = Archive(outline, scratch, _statistics_for(config)) if world.is_root else None
         for rank, part in parts:
             tables = world.gather_at_root(take_back(part) if rank == world.rank else None)
             if archive:

@@ -107,18 +107,24 @@ class OutputFolder:
                     f"the results in {self.path} would replace the input {path}; choose another output.directory"
                 )
 
-    def check(self, inputs: Iterable[Path], planned: Collection[Path], overwrite: bool) -> None:
-        """Also refuse a run that would write over another's file, over results unasked, or where it cannot write."""
-        self.refuse_inputs(inputs, planned)
+    def holds_results(self) -> str | None:
+        """Words for a user, if there are results that a run may not replace unasked."""
         held = self.results()
         has_checkpoint = "checkpoint" in map(_top, held)
         unfinished = (self.staging / SUMMARY).exists()  # a run was killed while it moved its results
-        if held and not overwrite and (has_checkpoint or not unfinished):
-            resume = ", or continue it with --resume" if has_checkpoint else ""
-            first = SUMMARY if SUMMARY in held else _top(held[0])
-            raise InputError(f"{self.path} already holds results ({first}); replace them with --overwrite{resume}")
+        if not held or (unfinished and not has_checkpoint):
+            return None
+        resume = ", or continue it with --resume" if has_checkpoint else ""
+        first = SUMMARY if SUMMARY in held else _top(held[0])
+        return f"{self.path} already holds results ({first}); replace them with --overwrite{resume}"
+
+    def check(self, inputs: Iterable[Path], planned: Collection[Path], overwrite: bool) -> None:
+        """Also refuse a run that would write over another's file, over results unasked, or where it cannot write."""
+        self.refuse_inputs(inputs, planned)
+        if not overwrite and (held := self.holds_results()):
+            raise InputError(held)
         self.ledger.check_free(planned)
-        self.require_room([*planned, *(self.path / name for name in held)])
+        self.require_room([*planned, *(self.path / name for name in self.results())])
 
     def require_room(self, paths: Iterable[Path]) -> None:
         """Refuse a run that could not put these files in place."""

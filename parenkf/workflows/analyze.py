@@ -8,22 +8,17 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
 from parenkf.engine.decomposition.writing import write_streams
+from parenkf.engine.engine import Engine
 from parenkf.engine.reading.schedule import assign_runs
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.obs_seq_final import write_obs_seq
-from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
 from parenkf.storage.member_writer import copies_in, copying_meanwhile
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.files.open_inputs import (
-    open_other_states,
-    output_folder,
-    planned_by_analysis,
-    read_inflation,
-    read_observations,
-)
 from parenkf.workflows.files.write_results import FieldOutput, IncrementOutput, MemberOutput, influence_file
+from parenkf.workflows.preflight.analysis import prepare_analysis
+from parenkf.workflows.preflight.output import Writing
 
 
 def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
@@ -32,8 +27,8 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
     targets = copies_in(folder / "members", files)
     members = MemberOutput(source, None, targets, analysis.ensemble.scratch)
     fields = FieldOutput(source.catalog)
-    settings = analysis.config.output
-    runs = files.runs() if analysis.config.output.members else []
+    settings = analysis.engine.config.output
+    runs = files.runs() if analysis.engine.config.output.members else []
     outputs: list[MemberOutput | IncrementOutput] = [members] if settings.members else []
     if settings.increments:
         outputs.append(IncrementOutput(background or source, folder / "increments", analysis.ensemble))
@@ -42,10 +37,10 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
     ]
 
     def write(ensemble: Ensemble, moments: Floats | None, increment: Floats) -> None:
-        analysis.clock.enter("write")
+        analysis.engine.clock.enter("write")
         with world.together():
             wait_for_copies()
-        analysis.clock.enter("gather")
+        analysis.engine.clock.enter("gather")
         if background:  # the static ensemble stays as it is, and only its centre is a result
             posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
         else:
@@ -55,10 +50,10 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
             file = influence_file(folder / "influence.nc", ensemble.dtype)
             statistics.append(fields.stream(ensemble, file, Stored(ensemble, analysis.influence_maps)))
         streams = [stream for output in outputs for stream in output.streams(ensemble, posterior)]
-        write_streams(ensemble, streams + statistics, analysis.clock)
+        write_streams(ensemble, streams + statistics, analysis.engine.clock)
 
     with copying_meanwhile(files, targets, own_runs) as wait_for_copies:
-        analysis.run(write, background, statistics=True)
+        analysis.run(write, statistics=True)
     members.conclude(analysis.world)
 
 
@@ -66,23 +61,14 @@ def _write_observations(analysis: Analysis, folder: Path) -> None:
     screened = analysis.screened._replace(status=analysis.status)
     schema = analysis.source.schema
     write_observations(folder / "observations.nc", screened, analysis.statistics, schema)
-    if analysis.config.output.obs_seq:
+    if analysis.engine.config.output.obs_seq:
         write_obs_seq(folder / "obs_seq.final", screened, analysis.statistics, schema)
 
 
 def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool = False) -> dict[str, Any]:
     """Collective. Returns the summary."""
-    source = FileSource.open(world, config, for_quantities=variables_for_quantities)
-    background = source.beside(config, config.ensemble.background, "ensemble.background")
-    beside = open_other_states(world, config, source.schema, source.catalog)
-    screened, batches, _ = read_observations(world, config, source)
-    planned = planned_by_analysis(config, (background or source).files)
-    with output_folder(world, config, source.files, overwrite, planned) as folder:
-        analysis = Analysis(
-            world, config, source, screened, batches, clock, beside=beside, cheap_in_rows=source.is_cheap_in_rows
-        )
-        if config.inflation.file:
-            read_inflation(config.inflation.file, analysis.engine)
+    with prepare_analysis(world, config, Writing(overwrite)) as (source, background, problem, _, folder):
+        analysis = Analysis(Engine(world, config, problem, clock), source, background)
         _update_files(analysis, source, background, folder.staging)
         clock.enter("write")
         world.from_root(lambda: _write_observations(analysis, folder.staging))

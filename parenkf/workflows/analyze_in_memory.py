@@ -19,23 +19,17 @@ from parenkf.storage.parts import Parts
 Arrays = dict[str, Array]
 
 
-def take_inflation(analysis: Analysis, source: Parts, factor: Mapping[str, Floats], sd: Mapping[str, Floats]) -> None:
-    """Collective: go on from an earlier result's adaptive inflation, if this analysis has any."""
-    pipeline = analysis.engine.pipeline
+def earlier_inflation(source: Parts, factor: Mapping[str, Floats], sd: Mapping[str, Floats]) -> Parts:
+    """An earlier result's adaptive inflation, as two states."""
     names = source.schema.names
-    if pipeline.adaptive is None:
-        return
-    with analysis.world.together():
-        if any(np.shape(part.get(n, ())) != source.arrays[n].shape[1:] for part in (factor, sd) for n in names):
-            raise InputError("`previous` is not the result of an analysis of these variables on this grid")
-    earlier = source.holding({name: np.array([factor[name], sd[name]]) for name in names})
-    analysis.ensemble.load(earlier, pipeline.adaptive, analysis.clock)
-    pipeline.complete_adaptive()
+    if any(np.shape(part.get(n, ())) != source.arrays[n].shape[1:] for part in (factor, sd) for n in names):
+        raise InputError("`previous` is not the result of an analysis of these variables on this grid")
+    return source.holding({name: np.array([factor[name], sd[name]]) for name in names})
 
 
 def _hand_back(analysis: Analysis, values: Floats, parts: Parts) -> None:
     ensemble = analysis.ensemble
-    clock = analysis.clock
+    clock = analysis.engine.clock
     transpose = Transpose(ensemble.domain, ensemble.band)
     provider = Stored(ensemble, values)
     clock.enter("gather")

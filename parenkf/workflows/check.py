@@ -1,39 +1,30 @@
 """`parenkf check`: read everything, and say what was understood."""
 
-import contextlib
 import math
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.tally import Tally
-from parenkf.engine.decomposition.density import density_of
-from parenkf.engine.dry_run import DryRun
-from parenkf.engine.engine import check_ensemble_size
-from parenkf.engine.footprint import Footprint
-from parenkf.engine.memory import MIB, JobSize, stored_values
-from parenkf.engine.reading.land_mask import Survey, survey_first_member
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.analysis import Analysis
+from parenkf.engine.engine import Engine
+from parenkf.engine.memory import MIB, Footprint
+from parenkf.engine.problem import Problem
+from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import inspect_members
-from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
 from parenkf.engine.warnings import stop_if_strict
-from parenkf.errors import InputError, warnings_so_far
-from parenkf.observations.quantities.needs import variables_for_quantities
+from parenkf.errors import warnings_so_far
+from parenkf.models.noise import Noise
 from parenkf.parallel.world import World
 from parenkf.state.clock import date_text
 from parenkf.state.fields import Field, Schema
-from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.files.open_inputs import (
-    input_paths,
-    open_other_states,
-    planned_by_analysis,
-    planned_results,
-    read_inflation,
-    read_observations,
-)
-from parenkf.workflows.forecasting.experiment import Experiment
-from parenkf.workflows.windows.feeds import feed_for
+from parenkf.workflows.preflight.analysis import prepare_analysis
+from parenkf.workflows.preflight.cycles import prepare_cycles, rehearse_cycles
+from parenkf.workflows.preflight.output import ONLY_LOOKING
+from parenkf.workflows.preflight.states import prepare_forecast, prepare_perturbation
 
 _MOST_LINES = 60
 
@@ -79,98 +70,83 @@ def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) 
     yield f"With {memory_mb:,.0f} MiB a rank: {answer}"
 
 
-def _check_output(config: Config, members: MemberFiles | None, planned: list[Path]) -> Iterator[str]:
-    folder = OutputFolder(config.output.directory)
-    inputs = input_paths(config, members)
-    folder.check(inputs, planned, overwrite=True)
-    absent = [path for path in inputs if not path.is_file()]
-    if absent:
-        raise InputError(f"there is no file {absent[0]}")
-    try:
-        folder.check(inputs, planned, overwrite=False)
-    except InputError as held:
-        yield f"Note: {held}"
+class _Report(NamedTuple):
+    """What the rehearsal of one command has found."""
+
+    state: Iterable[str]
+    observations: Iterable[str]
+    problem: Problem | None  # whose memory is to be told
+    folder: OutputFolder
 
 
-def _check_analysis(world: World, config: Config, ranks: int, memory_mb: float | None) -> Iterator[str]:
-    source = FileSource.open(world, config, for_quantities=variables_for_quantities)
-    schema = source.schema
-    members = len(source)
-    survey = survey_first_member(world, source)
-    yield from _describe_state(schema, survey, members, source)
-    check_ensemble_size(members, config)
-    warn_of_undeclared_land(world, source, survey.common, config)
-    background = source.beside(config, config.ensemble.background, "ensemble.background")
-    screened, batches, read = read_observations(world, config, source)
-    yield from (f"File {path}: {form}, {count:,} observations" for path, form, count in read[:_MOST_LINES])
-    density = density_of(world, screened, schema, config)
-    beside = open_other_states(world, config, schema, source.catalog)
-    dry_run = DryRun(world, config, source, survey, density, beside)
-    if config.inflation.file:
-        read_inflation(config.inflation.file, dry_run.engine)
-    checked = dry_run.analysis(dry_run.engine.plan(screened, batches), background)
-    tally = Tally(schema)
+def _rehearse_analysis(world: World, config: Config) -> _Report:
+    with prepare_analysis(world, config, ONLY_LOOKING) as (source, background, problem, files, folder):
+        analysis = Analysis(Engine(world, config, problem, Stopwatch(), rehearsal=True), source, background)
+        checked = analysis.rehearse()
+    tally = Tally(source.schema)
     if world.is_root:
-        tally.add(screened._replace(status=checked.status), checked.mean)
-    yield from tally.lines(_MOST_LINES)
-    job = JobSize(
-        schema, stored_values(schema, survey.counts), members, density.observations, static=beside.static_states
-    )
-    yield from _describe_memory(Footprint(world, config, job, survey, density), ranks, memory_mb)
-    yield from _check_output(config, source.files, planned_by_analysis(config, (background or source).files))
+        tally.add(analysis.screened._replace(status=checked.status), checked.mean)
+    read = [f"File {path}: {form}, {count:,} observations" for path, form, count in files[:_MOST_LINES]]
+    state = _describe_state(source.schema, problem.survey, len(source), source)
+    return _Report(state, [*read, *tally.lines(_MOST_LINES)], problem, folder)
 
 
-def _check_cycle(experiment: Experiment, survey: Survey, ranks: int, memory_mb: float | None) -> Iterator[str]:
-    world = experiment.world
-    config = experiment.config
-    source = experiment.source
-    schema = experiment.schema
-    check_ensemble_size(experiment.members, config)
-    feed = feed_for(experiment)
-    tally = Tally(schema)
-    density = feed.density()
-    beside = open_other_states(world, config, schema, experiment.catalog)
-    dry_run = DryRun(world, config, source, survey, density, beside) if source else None
-    if dry_run:
-        warn_of_undeclared_land(world, dry_run.source, survey.common, config)
-        dry_run.read_members()
-    for screened in feed.parts():
-        status, hx = dry_run.as_first_member_sees(screened) if dry_run else (screened.status, None)
-        if world.is_root:
-            tally.add(screened._replace(status=status), None if config.twin else hx)
-    world.from_root(tally.warn)
-    yield from tally.lines(_MOST_LINES)
-    values = stored_values(schema, survey.counts)
-    extra_states = experiment.moving.stop - experiment.members
-    job = JobSize(
-        schema,
-        values,
-        experiment.members,
-        density.observations,
-        extra_states,
-        cycling=True,
-        static=beside.static_states,
-    )
-    yield from _describe_memory(Footprint(world, config, job, survey, density), ranks, memory_mb)
+def _rehearse_cycles(world: World, config: Config) -> _Report:
+    with prepare_cycles(world, config, ONLY_LOOKING) as job:
+        tally = rehearse_cycles(job, every_member=True)
+    problem = job.problem
+    state = _describe_state(problem.schema, problem.survey, problem.members, job.experiment.source)
+    return _Report(state, tally.lines(_MOST_LINES), problem, job.folder)
 
 
-def _check_experiment(world: World, config: Config, ranks: int, memory_mb: float | None) -> Iterator[str]:
-    with contextlib.closing(Experiment(world, config, bool(config.cycle.count))) as experiment:
+def _rehearse_forecast(world: World, config: Config) -> _Report:
+    with prepare_forecast(world, config, ONLY_LOOKING) as (experiment, folder):
         source = experiment.source
+        assert source
         survey = experiment.survey_at_start()
-        yield from _describe_state(experiment.schema, survey, experiment.members, source)
-        if config.cycle.count:
-            yield from _check_cycle(experiment, survey, ranks, memory_mb)
-        elif source:
-            inspect_members(world, source)
-        yield from _check_output(config, source.files if source else None, planned_results(config, None, []))
+        inspect_members(world, source)
+    return _Report(_describe_state(source.schema, survey, len(source), source), [], None, folder)
 
 
-def check_config(world: World, config: Config, ranks: int, memory_mb: float | None = None) -> Iterator[str]:
-    """Collective: the lines to show. It refuses and warns as the run would."""
-    has_model = config.model.name or config.model.python or config.model.command
-    yield from (_check_experiment if has_model else _check_analysis)(world, config, ranks, memory_mb)
-    stop_if_strict(world, config)
+def _rehearse_perturbation(world: World, config: Config) -> _Report:
+    with prepare_perturbation(world, config, 2, ONLY_LOOKING) as (source, problem, folder):
+        Noise(config.noise, source.schema)
+    return _Report(_describe_state(source.schema, problem.survey, 1, source), [], None, folder)
+
+
+_REHEARSALS = {
+    "analyze": _rehearse_analysis,
+    "cycle": _rehearse_cycles,
+    "forecast": _rehearse_forecast,
+    "perturb": _rehearse_perturbation,
+}
+
+
+def _commands_for(config: Config) -> list[str]:
+    """Those that a config has the tables for."""
+    if not (config.model.name or config.model.python or config.model.command):
+        return ["analyze"]
+    has_forecast = config.forecast.hours or config.forecast.steps
+    if config.cycle.count or (not has_forecast and (config.twin or config.cycle.hours or config.cycle.steps)):
+        return ["cycle"]
+    return ["forecast", "analyze"] if config.observations.files or config.observations.optional else ["forecast"]
+
+
+def check_config(
+    world: World, config: Config, ranks: int, memory_mb: float | None = None, command: str | None = None
+) -> Iterator[str]:
+    """Collective: the lines to show. It refuses and warns as `command` would, or as all that the config is for."""
+    commands = [command] if command else _commands_for(config)
+    *_, report = (_REHEARSALS[name](world, config) for name in commands)
+    yield f"Checked for: {', '.join(commands)}"
+    yield from report.state
+    yield from report.observations
+    if report.problem:
+        yield from _describe_memory(Footprint(world, config, report.problem), ranks, memory_mb)
+    held = world.from_root(report.folder.holds_results)
+    if held:
+        yield f"Note: {held}"
+    stop_if_strict(world, config.output)
     count = len(warnings_so_far())
     yield (
         f"It can run, but see the {count} warning{'s' if count > 1 else ''} above." if count else "No fault was found."

@@ -25,10 +25,12 @@ from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.watch import Watch
-from parenkf.workflows.files.open_inputs import input_paths, output_folder, planned_results
+from parenkf.workflows.files.open_inputs import input_paths
 from parenkf.workflows.files.write_results import warn_of_repacking
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.forecaster import Forecaster, Round, states_in
+from parenkf.workflows.preflight.output import Writing
+from parenkf.workflows.preflight.states import prepare_forecast
 
 
 def _read_round(experiment: Experiment, round_: Round, slabs: list[Slab], store: Store) -> None:
@@ -90,7 +92,7 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
         clock.enter("forecast")
         with world.together():
             if experiment.noise and world.rank in round_:
-                experiment.noise.start(store, forecaster.generators(states, 0))
+                experiment.noise.start(store, forecaster.generators(store, states, 0))
         for _ in forecaster.run(store, states, 1):
             pass
         clock.enter("write")
@@ -109,20 +111,17 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
 
 def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool) -> dict[str, Any]:
     """Collective. Returns the summary."""
-    with contextlib.closing(Experiment(world, config, cycling=False)) as experiment:
-        assert experiment.source
-        files = experiment.source.files
-        with output_folder(world, config, files, overwrite, planned_results(config, files, [])) as folder:
-            _advance_files(experiment, experiment.moving, folder.staging, clock)
-            summary = {
-                "command": "forecast",
-                "members": experiment.members,
-                "seconds": clock.reading(),
-                **spent_by_rank(world, clock, Effort()),
-                "warnings": warnings_so_far(),
-                "settings": as_mapping(config),
-            }
-            world.from_root(lambda: folder.commit(summary, keep=["logs"]))
+    with prepare_forecast(world, config, Writing(overwrite)) as (experiment, folder):
+        _advance_files(experiment, experiment.moving, folder.staging, clock)
+        summary = {
+            "command": "forecast",
+            "members": experiment.members,
+            "seconds": clock.reading(),
+            **spent_by_rank(world, clock, Effort()),
+            "warnings": warnings_so_far(),
+            "settings": as_mapping(config),
+        }
+        world.from_root(lambda: folder.commit(summary, keep=["logs"]))
     return summary
 
 
@@ -152,6 +151,7 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
             inputs = input_paths(config, files)
             ledger = folder.ledger
             folder.refuse_inputs(inputs, results)
+            folder.require_room(results)
             if not overwrite and any(path.exists() for path in results):
                 raise InputError(f"{results[0]} exists; replace it with --overwrite")
             for path, prior in zip(results, files.members[member - 1].paths, strict=True):
@@ -168,7 +168,7 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
         staging = world.from_root(claim)
         try:
             made = _advance_files(experiment, range(member - 1, member), staging, clock).members[member - 1].paths
-            stop_if_strict(world, config)
+            stop_if_strict(world, config.output)
             world.from_root(commit)
         finally:
             shutil.rmtree(staging, ignore_errors=True)

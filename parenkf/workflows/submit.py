@@ -1,6 +1,5 @@
 """The file-based cycle as SLURM jobs: for each cycle an array of forecasts, and an analysis that waits for them."""
 
-import contextlib
 import hashlib
 import itertools
 import shlex
@@ -10,15 +9,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from parenkf.config.tables import Config
-from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError, RunError
 from parenkf.parallel.world import World
-from parenkf.storage.output_folder import SUMMARY, OutputFolder
-from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole
+from parenkf.storage.output_folder import SUMMARY
 from parenkf.workflows.cycling.forecast_jobs import forecast_path
-from parenkf.workflows.files.open_inputs import input_paths
-from parenkf.workflows.forecasting.experiment import Experiment
-from parenkf.workflows.windows.feeds import feed_for
+from parenkf.workflows.preflight.cycles import may_resume, prepare_cycles, rehearse_cycles
+from parenkf.workflows.preflight.output import ONLY_LOOKING
 
 
 class Site(NamedTuple):
@@ -51,31 +47,21 @@ class Chain:
 
     def __init__(self, config: Config, arguments: Sequence[str], site: Site) -> None:
         """`arguments` name the config to each job's own `parenkf`."""
-        if not config.cycle.count:
-            raise InputError("set cycle.count to the number of cycles")
-        with contextlib.closing(Experiment(World(), config, cycling=True)) as experiment:
-            self.config = experiment.config
-            self.tasks = len(experiment.moving)
-            experiment.survey_at_start()  # faults are better found now than in the queue
-            feed_for(experiment)
-            stop_if_strict(experiment.world, config)
-        self.arguments = arguments
-        self.site = site
-        self.count = config.cycle.count
         self.output = config.output.directory
-        self.name = "parenkf-" + hashlib.sha256(bytes(self.output.resolve())).hexdigest()[:10]
-        self.checkpoint, self.damaged = latest_whole(World(), self.output)
-        if self.checkpoint:
-            check_settings(self.checkpoint, self.config)
-        elif set(OutputFolder(self.output).results()) - {"states/000000.nc"}:
+        if not may_resume(self.output):
             raise InputError(
                 f"{self.output} holds the results of another run; remove them, or choose another output.directory"
             )
-        OutputFolder(self.output).check(
-            input_paths(config, experiment.source.files if experiment.source else None),
-            [self.output / SUMMARY],
-            overwrite=True,
-        )
+        with prepare_cycles(World(), config, ONLY_LOOKING, resume=True) as job:
+            rehearse_cycles(job, every_member=False)  # faults are better found now than in the queue
+        self.config = job.experiment.config
+        self.tasks = len(job.experiment.moving)
+        self.checkpoint = job.checkpoint
+        self.damaged = job.damaged
+        self.arguments = arguments
+        self.site = site
+        self.count = config.cycle.count or 0
+        self.name = "parenkf-" + hashlib.sha256(bytes(self.output.resolve())).hexdigest()[:10]
 
     def _job(self, title: str, ranks: int, options: Sequence[str], command: list[str], tail: str = "") -> Job:
         launcher = ["srun", f"--mpi={self.site.mpi}"] if self.site.mpi else ["srun"]

@@ -13,7 +13,7 @@ from support import Globe, close, perturbations
 def by_serial_equations(globe, settings, on_state, on_rows):
     both = np.hstack([globe.x, globe.hx])
     size = globe.x.shape[1]
-    errors = globe.sd[:, None] * perturbations(len(globe.sd), len(both))
+    errors = globe.sd[:, None] * perturbations(globe.hx, globe.values, globe.sd)
     for j, taper in enumerate(np.hstack([on_state, on_rows])):
         value = globe.values[j] + errors[j] if settings.scheme.perturbed else globe.values[j]
         y, w = settings.scheme.bound(settings)(both[:, size + j], value, globe.sd[j] ** 2)
@@ -24,7 +24,7 @@ def by_serial_equations(globe, settings, on_state, on_rows):
 def by_batch_equations(globe, settings, on_state, on_rows):
     x = globe.x
     hx = globe.hx
-    errors = perturbations(len(globe.sd), len(globe.x))
+    errors = perturbations(globe.hx, globe.values, globe.sd)
     observations = Scaled(((hx - hx.mean(0)) / globe.sd).T, (globe.values - hx.mean(0)) / globe.sd, errors, errors)
     for i in np.flatnonzero(on_state.any(0)):
         near = np.flatnonzero(on_state[:, i])

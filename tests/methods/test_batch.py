@@ -20,7 +20,12 @@ def test_without_localization_each_is_the_kalman_filter(method, count):
     if method in ("ensrf", "etkf", "letkf"):
         close(np.cov(found.T), covariance)
     if method == "enkf":
-        close(found, oracles.serial(globe.x, globe.hx, globe.values, globe.sd, perturbations=perturbations(count, 11)))
+        close(
+            found,
+            oracles.serial(
+                globe.x, globe.hx, globe.values, globe.sd, perturbations=perturbations(globe.hx, globe.values, globe.sd)
+            ),
+        )
 
 
 def test_the_global_square_root_is_the_symmetric_one(globe):
@@ -42,7 +47,7 @@ def test_batch_enkf_and_enoi(cutoff):
     x = globe.x
     hx = globe.hx
     sd = globe.sd
-    perturbed = globe.values + sd * perturbations(40, 11).T
+    perturbed = globe.values + sd * perturbations(globe.hx, globe.values, globe.sd).T
     close(globe.analyze("batch-enkf", cutoff), x + oracles.local_increments(x, hx, perturbed - hx, sd, taper))
     shift = oracles.local_increments(x, hx, (globe.values - hx.mean(0))[None], sd, taper, alpha=0.3)
     close(globe.analyze("enoi", cutoff, filter={"alpha": 0.3}), x + shift)
@@ -52,7 +57,7 @@ def test_batch_enkf_and_enoi(cutoff):
 def test_the_ensemble_error_covariance_follows_evensens_pseudo_inverse(count):
     globe = Globe(count=count, columns=8)
     s = ((globe.hx - globe.hx.mean(0)) / globe.sd).T
-    errors = perturbations(count, 11)
+    errors = perturbations(globe.hx, globe.values, globe.sd)
     vectors, singular, _ = np.linalg.svd(s + errors, full_matrices=False)
     kept = np.searchsorted(np.cumsum(singular**2) / np.sum(singular**2), 0.9) + 1
     basis = vectors[:, :kept] / singular[:kept]

@@ -36,7 +36,7 @@ def test_every_regression_is_corrected_by_its_own_correlation(method, cutoff, ve
     both = np.hstack([globe.x, globe.hx])
     size = globe.x.shape[1]
     members = len(globe.x)
-    draws = perturbations(len(globe.sd), members)
+    draws = perturbations(globe.hx, globe.values, globe.sd)
     for j, taper in enumerate(np.hstack(globe.tapers(cutoff or np.inf, vertical or np.inf))):
         row = both[:, size + j]
         deviations = both - both.mean(0)

@@ -29,7 +29,7 @@ def test_vertical_localization(globe, surface):
 @pytest.mark.parametrize("cutoff", [None, 6000.0])
 @pytest.mark.parametrize(("method", "groups"), [("enkf", 1), ("double-enkf", 2), ("double-enkf", 5)])
 def test_perturbed_observations(globe, method, groups, cutoff):
-    draws = perturbations(150, 11)
+    draws = perturbations(globe.hx, globe.values, globe.sd)
     tapers = globe.tapers(cutoff or np.inf)
     expected = oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *tapers, draws, groups=groups)
     close(globe.analyze(method, cutoff, filter={"groups": max(groups, 2)}), expected)
@@ -38,7 +38,7 @@ def test_perturbed_observations(globe, method, groups, cutoff):
 @pytest.mark.parametrize("method", ["ensrf", "enkf"])
 def test_recomputed_priors(globe, method):
     h = globe.interpolate(np.eye(globe.x.shape[1])).T
-    draws = perturbations(150, 11) if method == "enkf" else None
+    draws = perturbations(globe.hx, globe.values, globe.sd) if method == "enkf" else None
     expected = oracles.serial(globe.x, globe.hx, globe.values, globe.sd, *globe.tapers(5000), draws, recompute=h)
     close(globe.analyze(method, 5000, filter={"priors": "recomputed"}), expected)
     assert np.abs(globe.analyze(method, 5000) - expected).max() > 1e-3
@@ -83,7 +83,7 @@ def test_any_shape_on_a_ring(members, size, count, cutoff, perturbed):
         cutoff=cutoff,
         settings={"grid": {"period": size}},
     )
-    draws = perturbations(count, members) if perturbed else None
+    draws = perturbations(x[:, at], values, sd) if perturbed else None
     close(found.ensemble, oracles.serial(x, x[:, at], values, sd, taper, taper[:, at], draws))
 
 
@@ -106,7 +106,7 @@ def test_deep_columns_are_updated_by_their_maps(method, members, precision, monk
         cutoff=6,
         settings={"filter": {"method": method, "precision": precision}},
     ).ensemble
-    draws = None if method == "ensrf" else perturbations(140, members)
+    draws = None if method == "ensrf" else perturbations(x[:, 0, at].astype(precision).astype(float), values, sd)
     groups = 1 + (method == "double-enkf")
     flat = x.reshape(members, -1)
     expected = oracles.serial(flat, x[:, 0, at], values, sd, np.tile(taper, 70), taper[:, at], draws, groups=groups)

@@ -5,7 +5,7 @@ import pytest
 
 import parenkf
 from parenkf.config.loading import load_config
-from parenkf.engine import dry_run
+from parenkf.engine import engine
 from parenkf.errors import warnings_so_far
 from parenkf.parallel.launch import guarded
 from parenkf.workflows.check import check_config
@@ -51,7 +51,7 @@ def checked(settings):
     ],
 )
 def test_a_doubt_is_warned_of_alike_by_check_and_analyze(tmp_path, monkeypatch, observations, changes, words):
-    monkeypatch.setattr(dry_run, "MEMBERS_AT_ONCE", 1)
+    monkeypatch.setattr(engine, "MEMBERS_AT_ONCE", 1)
     (tmp_path / "empty.csv").touch()
     settings = merged(
         three_members(tmp_path, VARIABLES, ["t", "far"]),

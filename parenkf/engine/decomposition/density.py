@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.tables import Config
+from parenkf.config.tables import Localization
 from parenkf.errors import InputError, listing
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import Space
@@ -24,13 +24,12 @@ _SAMPLE_A_RANK = 128
 
 
 def space_of(schema: Schema) -> Space:
-    """That in which distances are measured: a plane, if nothing has a position."""
+    """The grid's sphere or plane. It is a plane if nothing has a position."""
     return schema.space or Space(spherical=False)
 
 
-def taper_for(screened: Screened, schema: Schema, config: Config) -> Taper:
+def taper_for(screened: Screened, schema: Schema, localization: Localization) -> Taper:
     """Its variables are the schema's, and one more for observations that are of no single variable."""
-    localization = config.localization
     kinds = screened.table.kind
     field = screened.sources.field
     fields = list(schema.by_name.values())
@@ -84,7 +83,7 @@ def sample_rows(rows: Indices, count: int) -> Indices:
 
 
 def density_of(
-    world: World, screened: Screened, schema: Schema, config: Config, each: int | None = None
+    world: World, screened: Screened, schema: Schema, localization: Localization, each: int | None = None
 ) -> ObservingDensity:
     """Collective. `each` is the number of observations in an analysis, if these only stand for them."""
 
@@ -95,6 +94,14 @@ def density_of(
         kind = screened.table.kind.code[rows].astype(np.int32)
         sample = Places(xyz, first_at_each_place(xyz), np.full(len(rows), np.nan), kind)
         count = len(candidates) if each is None else each
-        return ObservingDensity(taper_for(screened, schema, config), sample, count / max(len(rows), 1), count)
+        return ObservingDensity(taper_for(screened, schema, localization), sample, count / max(len(rows), 1), count)
 
     return made_once(world, work)
+
+
+def without_observations(schema: Schema) -> ObservingDensity:
+    """For a command that makes no analysis."""
+    nothing = np.empty(0)
+    numbers = np.empty(0, np.int32)
+    taper = make_taper(space_of(schema), nothing, np.empty((0, len(schema.by_name) + 1)), nothing, False)
+    return ObservingDensity(taper, Places(np.empty((0, 3)), numbers, nothing, numbers), 0.0, 0)

@@ -75,6 +75,7 @@ class Domain:
         self.schema = schema
         self.period = space_of(schema).periods
         self.counts = survey.counts
+        self.state_size = int(survey.counts[: len(schema.fields)].sum())  # of one member, on all ranks, without land
         self._wet = survey.wet
         self._by_level = by_level
         self.mapped = regions.mapped

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.decomposition.domain import Band, Domain
+from parenkf.engine.decomposition.domain import Band, Domain, Span
 from parenkf.engine.decomposition.transpose import LocalSlab, Transpose
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import read_scheduled, reading_schedule
 from parenkf.kernels.arrays.inflation import moments, moments_of_slice
 from parenkf.kernels.arrays.packing import list_slab, move_slab, positions_of, take_positions
 from parenkf.numerics.arrays import Array, Floats, Indices
+from parenkf.numerics.randomness import DIGESTS, digest_of
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Assignment
 from parenkf.storage.scratch import Scratch
@@ -91,6 +92,11 @@ class Ensemble:
         for part in self.slices():
             state[part] = self.moments(part)[0]
 
+    def digest_of(self, state: Floats) -> int:
+        """Collective: a number that stands for the analysed values of a state, and is the same on any ranks."""
+        analysed = state[: self.domain.size]
+        return int(self.world.sum(sum(digest_of(analysed[part]) for part in self.slices()) % DIGESTS))
+
     def recentre(self, centre: Floats) -> None:
         """Move the members together, so that their mean is `centre`."""
         for part in self.slices():
@@ -117,14 +123,15 @@ class Ensemble:
         *,
         inspection: Inspection | None = None,
         schedule: list[Assignment] | None = None,
-        first_state: int = 0,
+        states: range | None = None,
     ) -> None:
-        """Collective: read this band of a source's states to `into`, which begins with the `first_state`."""
+        """Collective: read this band of all a source's states, or of some `states`, to the start of `into`."""
+        states = states or range(len(source))
         schema = self.domain.schema
         transpose = Transpose(self.domain, self.band)
         if schedule is None:
             fields = schema.fields if self.in_bands else None
-            schedule = reading_schedule(self.world, source, range(len(source)), into.dtype, fields, self.columns_of)
+            schedule = reading_schedule(self.world, source, states, into.dtype, fields, self.columns_of)
         clock.enter("read")
         for assignment, values in read_scheduled(
             self.world, source, clock.track("read", schedule, len(schedule)), into.dtype
@@ -133,8 +140,13 @@ class Ensemble:
                 inspection.note(assignment.get(self.world.rank), values)
             clock.enter("transpose")
             local_slabs = transpose.to_owners(assignment, values)
-            self.store((p._replace(member_slab=p.member_slab.counted_from(first_state)) for p in local_slabs), into)
+            self.store((p._replace(member_slab=p.member_slab.counted_from(states.start)) for p in local_slabs), into)
             clock.enter("read")
+
+    def of_span(self, values: Floats, span: Span) -> Floats:
+        """A copy of some states that are stored as the members are, in the order of a span's tiles."""
+        first = span.elements.start - self.origin
+        return np.take(values[:, first : first + len(span.order)], span.order, axis=1)
 
     def columns_of(self, field: Field) -> slice:
         """Those of its grid in which the band lies."""

@@ -54,16 +54,11 @@ def by_level(config: Config) -> bool:
     return config.localization.vertical and config.filter.scheme.serial
 
 
-def _is_mapped(config: Config, typical_depth: float, members: int) -> bool:
-    """A map costs as much as one value for each member. It needs all values of a column to be weighed alike."""
+def weighs_columns_alike(config: Config) -> bool:
+    """Whether the filter is serial, and gives all values of a column one linear map of the members."""
     localization = config.localization
-    alike = localization.horizontal and not (
-        localization.vertical
-        or localization.updates
-        or localization.sampling_error_correction
-        or config.inflation.adaptive
-    )
-    return bool(alike and config.filter.scheme.serial and typical_depth >= members)
+    differs = localization.vertical or localization.updates or localization.sampling_error_correction
+    return config.filter.scheme.serial and localization.horizontal and not (differs or config.inflation.adaptive)
 
 
 def _embed_columns(world: World, schema: Schema) -> Floats:
@@ -98,7 +93,7 @@ def cut_regions(world: World, schema: Schema, depth: Integers, config: Config, m
     only_read = numbers[is_only_read]
 
     typical = depth[placed].mean() if len(placed) else 1
-    mapped = _is_mapped(config, typical, members)
+    mapped = bool(weighs_columns_alike(config) and typical >= members)  # a map costs one value for each member
     width = _MAPPED_COLUMNS if mapped else int(np.clip(TILE_ELEMENTS // typical, 1, _MOST_COLUMNS))
     if by_level(config):
         width = max(width, _LAYER_COLUMNS)

@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
+from parenkf.config.tables import Filter
 from parenkf.engine.decomposition.remote_values import SomeStates, Values
-from parenkf.engine.observing.network import Network
+from parenkf.engine.observing.plan import Plan
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices
 
@@ -42,63 +43,61 @@ def _centre(store: Floats, index: Indices, mean: Floats, factor: Floats) -> None
 
 
 class RowStore:
-    """`store[index[i]]` holds the members of this rank's stencil point i."""
+    """`store[index[i]]` holds the members of this rank's row i. The other rows are room for those of other ranks."""
 
     def __init__(self, index: Indices, count: int, members: int, dtype: np.dtype) -> None:
         self.index = index
         self.store = np.zeros((count, members), dtype)
 
-    def put(self, own: Indices, rows: range, values: Floats) -> None:
-        """`values` is (rows, own). Rows beyond the members are dropped."""
-        self.store[self.index[own], rows.start : rows.stop] = values[: max(self.store.shape[1] - rows.start, 0)].T
+    def put(self, own: Indices, states: range, values: Floats) -> None:
+        """`values` is (states, own). States beyond the members are dropped."""
+        members = values[: max(self.store.shape[1] - states.start, 0)]
+        self.store[self.index[own], states.start : states.stop] = members.T
+
+    def by_member(self) -> Floats:
+        """A copy of this rank's own rows, as (members, rows)."""
+        return np.ascontiguousarray(self.store[self.index].T)
 
     def moments(self) -> Floats:
-        """The mean and the spread (2, this rank's stencil points)."""
+        """The mean and the spread, as (2, this rank's rows)."""
         return _row_moments(self.store, self.index).T
 
-    def centre(self, mean: Floats, factor: Floats) -> None:
+    def centre(self, mean: Floats, factor: Floats | float) -> None:
         """Take each row's `mean` from it, and multiply the rest by its `factor`. A row with no mean becomes 0."""
-        _centre(self.store, self.index, np.ascontiguousarray(mean), factor)
+        _centre(self.store, self.index, np.ascontiguousarray(mean), np.full(len(mean), factor, float))
 
 
 class Priors:
-    """An observation's row becomes its finished row in place, so both are one array.
+    """H·x for the observations that this rank owns, laid out for the sweep of a `plan`, which works in place."""
 
-    `beyond` holds H(x) of the rows that follow the members, such as a truth: (rows, this rank's observations).
-    """
-
-    def __init__(self, network: Network, members: int, dtype: np.dtype, extra_states: int = 0) -> None:
-        self.network = network
+    def __init__(self, plan: Plan, members: int, dtype: np.dtype, extra_states: int = 0) -> None:
+        self.plan = plan
+        self.network = network = plan.network
         self.members = members
-        index = (np.searchsorted(network.kept, network.observations.mine) * network.width).astype(np.int32)
-        self.rows = self.stencil_points = RowStore(index, len(network.kept) * network.width, members, dtype)
-        self.members_as_read: Floats | None = None  # (own, members), for the filter that ranks them
-        self.static: Priors | None = None  # those of a static ensemble
-        self.beyond = np.empty((extra_states, len(index)))
+        self.rows = self.stencil_points = RowStore(plan.own_kept_rows, len(plan.kept) * plan.width, members, dtype)
         if network.stencils:
             count = len(network.stencil_points.mine)
             self.stencil_points = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
+        self.beyond = np.empty((extra_states, len(self.rows.index)))  # H(x) of a background and a truth
+        self.value: Floats | None = None  # simulated or time-shifted values, or else None
+        self.drift: Floats | None = None  # (members, own): H(x) at its own time, less H(x) at the analysis's
+        self.static: Priors | None = None  # the deviations of a static ensemble
+        self.static_moments = np.empty((2, 0))
+        # The inflation that the rows, and the stencils' points, still need to be those of the inflated members.
+        self.factor: Floats | float = 1.0
+        self.stencil_factor = 1.0
+        self.members_as_read: Floats | None = None  # (own, members), for the filter that ranks them
 
-    def put(self, own: Indices, rows: range, hx: Floats) -> None:
-        """Keep H(x) (rows, own) of some of this rank's observations."""
-        self.rows.put(own, rows, hx)
-        for row in range(max(rows.start, self.members), rows.stop):
-            self.beyond[row - self.members, own] = hx[row - rows.start]
+    def put(self, own: Indices, states: range, hx: Floats) -> None:
+        """Keep H(x), as (states, own), of some of this rank's observations."""
+        self.rows.put(own, states, hx)
+        for state in range(max(states.start, self.members), states.stop):
+            self.beyond[state - self.members, own] = hx[state - states.start]
 
-    def observe(self, values: Values, rows: range, slot: int | None = None) -> None:
-        """Collective: apply H to some rows of `values`; with a `slot`, only for the observations of that time."""
-        for found in self.network.operator.apply(values, rows, slot):
+    def observe(self, values: Values, states: range, slot: int | None = None) -> None:
+        """Collective: apply H to some states of `values`; with a `slot`, only for the observations of that time."""
+        for found in self.network.operator.apply(values, states, slot):
             self.put(*found)
-
-    def copy(self) -> "Priors":
-        """With rows of its own, for a second sweep."""
-        other = copy.copy(self)
-        other.rows = other.stencil_points = copy.copy(self.rows)
-        if self.stencil_points is not self.rows:
-            other.stencil_points = copy.copy(self.stencil_points)
-        for rows in {other.rows, other.stencil_points}:
-            rows.store = rows.store.copy()
-        return other
 
     def read_stencils(self, values: Values) -> None:
         """Collective: for recomputed priors, take the members at the points of the stencils."""
@@ -106,10 +105,32 @@ class Priors:
             found = request.fetch(SomeStates(values, range(self.members)))
             self.stencil_points.put(own, range(self.members), found[request.index, 0].T)
 
-    def centre(self, mean: Floats, factor: Floats, stencil_factor: float) -> None:
-        """Leave only deviations, multiplied by a `factor` for each of this rank's observations."""
-        self.rows.centre(mean, factor)
+    def copy(self, plan: Plan | None = None) -> "Priors":
+        """A copy that a sweep may overwrite, laid out for the same plan or for another."""
+        plan = plan or self.plan
+        room = Priors(plan, self.members, np.result_type(self.rows.store.dtype, dtype_of_rows(plan.config.filter)))
+        for target, source in {room.rows: self.rows, room.stencil_points: self.stencil_points}.items():
+            if plan is self.plan:
+                target.store[:] = source.store
+            else:
+                target.store[target.index] = source.store[source.index]
+        other = copy.copy(self)
+        other.plan, other.rows, other.stencil_points = plan, room.rows, room.stencil_points
+        return other
+
+    def centre(self) -> tuple[Floats, Floats]:
+        """Leave only the inflated deviations. Returns each row's mean and inflated spread."""
+        mean, spread = self.rows.moments()
+        if self.plan.config.filter.scheme.probits:
+            as_read = np.nan_to_num(self.rows.store[self.rows.index], posinf=0.0, neginf=0.0)
+            deviations = as_read - np.nan_to_num(mean, posinf=0.0, neginf=0.0)[:, None]
+            self.members_as_read = as_read + np.reshape(self.factor - 1, (-1, 1)) * deviations
+        self.rows.centre(mean, self.factor)
         if self.stencil_points is not self.rows:
-            self.stencil_points.centre(
-                self.stencil_points.moments()[0], np.full(len(self.stencil_points.index), stencil_factor)
-            )
+            self.stencil_points.centre(self.stencil_points.moments()[0], self.stencil_factor)
+        return mean, spread * self.factor
+
+
+def dtype_of_rows(settings: Filter) -> np.dtype:
+    """The state's precision; but double for a filter that ranks the members, since their ties must last."""
+    return np.dtype(float if settings.scheme.probits else settings.precision)

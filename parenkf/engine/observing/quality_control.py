@@ -5,18 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import Observations
-from parenkf.diagnostics.scores import rank_among_members
 from parenkf.engine.observing.network import Network
-from parenkf.engine.observing.priors import Priors
 from parenkf.methods.k_factor import moderated_error
-from parenkf.numerics.arrays import Floats, Indices, Integers
-from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
+from parenkf.numerics.randomness import digest_of
 from parenkf.observations.operators import OFF_THE_TERRAIN
 from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import Status
 from parenkf.parallel.sharing import assemble, collect
-
-_MOST_DRAWS = 1 << 16
 
 
 class CheckedObservations(NamedTuple):
@@ -38,19 +34,11 @@ def by_table_row(network: Network, mean: Floats, spread: Floats) -> Floats:
     return assemble(network.world, (2, len(network.screened.status)), float, fill, np.nan)
 
 
-def ranks_of(priors: Priors, checked: CheckedObservations, seed: int, cycle: int = 0) -> Floats:
-    """Collective, by row of the table: how many members, with errors added, lie below each observation."""
-    network = priors.network
-    rows = network.own_table_rows
-    table = network.screened.table
-    draws = generator_for(Purpose.RANKS, seed, cycle).standard_normal(
-        min(len(network), _MOST_DRAWS) + 1 + priors.members
-    )
-    miss = checked.value[rows] - checked.mean[rows]
-    own = rank_among_members(
-        priors.rows.store, priors.rows.index, network.observations.mine, miss, table.error_sd[rows], draws
-    )
-    return collect(network.world, len(table), rows, own, np.nan)
+def digest_of_problem(network: Network, checked: CheckedObservations, chosen: Mask) -> int:
+    """Collective: a number that stands for the innovations and spreads of the `chosen` of each rank's observations."""
+    rows = network.own_table_rows[chosen]
+    sizes = np.abs([checked.value[rows] - checked.mean[rows], checked.spread[rows]])
+    return int(network.world.sum(digest_of(1 + sizes / network.screened.table.error_sd[rows])))
 
 
 def check_innovations(

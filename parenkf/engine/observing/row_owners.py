@@ -11,7 +11,7 @@ from parenkf.kernels.search.places import Places, Tiles, even_runs, tiles_of
 from parenkf.kernels.search.tree import Balls, ball_tree, nearest
 from parenkf.kernels.serial.backlog import ROWS_A_TILE
 from parenkf.numerics.arrays import Array, Floats, Indices, groups_of, offsets, ranges
-from parenkf.parallel.sharing import collect, join
+from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World
 
 
@@ -60,8 +60,14 @@ class RowOwners:
         """A search tree over this rank's tiles."""
         return ball_tree(self.tiles.ball, self._period)
 
+    def give_each_its_kind(self) -> None:
+        """Collective: make each row a kind of its own, so that a taper can have a cutoff for each."""
+        self._variable = self._variable[self.everywhere.kind]
+        numbers = made_once(self.world, lambda: np.arange(len(self.owner), dtype=np.int32))
+        self.everywhere = self.everywhere._replace(kind=numbers)
+
     def set_levels(self, own: Floats) -> None:
-        """Collective."""
+        """Collective: each rank gives the levels of its own rows."""
         self.everywhere = self.everywhere._replace(level=collect(self.world, len(self.owner), self.mine, own))
 
     def positions(self, numbers: Indices) -> Indices:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.engine.observing.network import Network
+from parenkf.engine.observing.plan import Plan
 from parenkf.engine.observing.row_owners import Subscription
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.parallel.mailbox import Mailbox
@@ -42,14 +42,15 @@ class _Messages:
 class Blocks:
     """The blocks in which this rank sends or needs anything. It never hears of the others."""
 
-    def __init__(self, network: Network, needed: Indices) -> None:
+    def __init__(self, plan: Plan, needed: Indices) -> None:
         """Collective. `needed` are the rising numbers of the observations that this rank will finish."""
+        network = plan.network
         self.world = network.world
         self.needed = needed
         owners = network.stencil_points
         self._stencil_points = network.stencil_points_of(needed)
-        self._ends = network.stencils.start[network.cuts] if network.stencils else network.cuts
-        self._needed_start = np.searchsorted(needed, network.cuts)
+        self._ends = network.stencils.start[plan.cuts] if network.stencils else plan.cuts
+        self._needed_start = np.searchsorted(needed, plan.cuts)
         self._stencil_start = np.searchsorted(self._stencil_points, self._ends)
         subscription = Subscription(owners, self._stencil_points)
         ranks = self.world.size

@@ -6,6 +6,7 @@ from parenkf.config.tables import Config
 from parenkf.engine.decomposition.domain import Span
 from parenkf.kernels.arrays.inflation import clip, moments
 from parenkf.numerics.arrays import Floats, Indices
+from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 
 
@@ -33,9 +34,15 @@ class Bounds:
         self._schema = schema
         self._limits = schema.bounds(config.bounds)
         self._sums = {schema.numbers[name]: limits for name, limits in config.sum_bounds.items()}
+        self._bounded = set(config.bounds)
         self._of_the_mean = config.filter.scheme.static  # only the mean is a state; the deviations stay as they are
         self.are_set = bool(np.isfinite(self._limits).any() or self._sums)
         self.clipped = np.zeros(len(schema.fields), np.int64)
+
+    def by_variable(self, world: World) -> dict[str, int]:
+        """Collective: `clipped` on all ranks, for the variables that are bounded or have been moved."""
+        counts = zip(self._schema.names, world.sum(self.clipped).tolist(), strict=True)
+        return {name: count for name, count in counts if count or name in self._bounded}
 
     def _bound_sums(self, x: Floats, span: Span, number: int) -> None:
         field = self._schema.fields[number]

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from parenkf.engine.decomposition.domain import Span
-from parenkf.engine.update.filters import by_method, independent, local_update, plain_update, with_static
-from parenkf.engine.update.hybrid import Hybrid
+from parenkf.engine.update.augmentation import Augmentation
+from parenkf.engine.update.filters import augmented, by_method, independent, local_update, plain_update
 from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.inflation import moments
 from parenkf.methods.registry import LOCAL_SQUARE_ROOT
@@ -21,20 +21,19 @@ from parenkf.numerics.arrays import Floats
 class Influence:
     """`of_observations` are this rank's own, 0 for those that are left out."""
 
-    def __init__(self, sweep: Sweep, hybrid: Hybrid | None, most: int | None) -> None:
+    def __init__(self, sweep: Sweep, augmentation: Augmentation | None) -> None:
         """Collective, before the sweep has changed the rows."""
-        owners = sweep.priors.network.observations
+        owners = sweep.plan.observations
         scale = math.sqrt(sweep.settings.alpha)
-        sweep = independent(with_static(by_method(sweep, LOCAL_SQUARE_ROOT), hybrid))
+        sweep = independent(augmented(by_method(sweep, LOCAL_SQUARE_ROOT), augmentation))
         rows = sweep.priors.rows
         rows.store *= scale
-        own = np.ascontiguousarray(rows.store[rows.index].T)
+        own = rows.by_member()
+        self._localizer = sweep.plan.localizer
         self._measure = None
-        if sweep.priors.network.localized:
-            self._measure = local_update(dataclasses.replace(sweep, priors=sweep.priors.copy()), most, measures=True)
-        plain_update(sweep, most).apply(
-            own, owners.places_of(owners.mine), owners.tiles, np.zeros(own.shape[1], bool), None
-        )
+        if sweep.plan.localized:
+            self._measure = local_update(dataclasses.replace(sweep, priors=sweep.priors.copy()), measures=True)
+        plain_update(sweep).apply(own, owners.places_of(owners.mine), owners.tiles, np.zeros(own.shape[1], bool), None)
         self.of_observations = np.where(
             sweep.is_active(owners.mine), (moments(own)[1] / sweep.error_sd(owners.mine)) ** 2, 0
         )
@@ -48,5 +47,5 @@ class Influence:
         """(2, elements): the signal of each one's local analysis, and the number of its observations."""
         assert self._measure
         found = np.zeros((2, len(span.order)), dtype)
-        self._measure.apply(found, span.places, span.tiles, np.zeros(len(span.order), bool), None)
+        self._measure.apply(found, self._localizer.places_of(span), span.tiles, np.zeros(len(span.order), bool), None)
         return found

@@ -1,37 +1,66 @@
-"""The posterior of rows H·x that cannot be taken anew from the members: they are updated as if they were state."""
+"""The posterior in observation space.
+
+Where it can be, H is applied to the posterior members. The other rows are *followed*: updated as if they were state.
+"""
 
 import numpy as np
 
-from parenkf.engine.observing.priors import Priors, RowStore
-from parenkf.engine.observing.quality_control import CheckedObservations
-from parenkf.engine.update.filters import Update
-from parenkf.engine.update.state_update import Pipeline
-from parenkf.kernels.arrays.inflation import moments
+from parenkf.engine.decomposition.remote_values import Values
+from parenkf.engine.observing.priors import Priors
+from parenkf.engine.update.augmentation import Augmentation
+from parenkf.engine.update.full_update import FullUpdate
+from parenkf.kernels.arrays.inflation import inflate, moments
 from parenkf.numerics.arrays import Floats
 
 
-def _by_member(rows: RowStore) -> Floats:
-    return np.ascontiguousarray(rows.store[rows.index].T)
+class PosteriorRows:
+    """It copies the rows that are to be followed, so make it before the sweep overwrites them."""
 
+    def __init__(self, priors: Priors, mean: Floats, augmentation: Augmentation | None, follow_all: bool) -> None:
+        """`priors` hold the inflated deviations from `mean`."""
+        self._priors = priors
+        self._rows: Floats | None = None
+        self._origin: Floats | float = mean
+        self._expanded: Floats | None = None
+        ranked = priors.members_as_read
+        if follow_all or priors.network.operator.has_precomputed or (ranked is not None and priors.drift is not None):
+            # The filter that ranks the members needs them as they are. The others keep more digits in deviations.
+            self._rows = priors.rows.by_member() if ranked is None else np.ascontiguousarray(ranked.T)
+            self._origin = mean if ranked is None else 0.0
+            self._expanded = augmentation.expand_rows(priors).rows.by_member() if augmentation else None
 
-class FollowedRows:
-    """A copy of this rank's rows, to be made before the sweep changes them."""
-
-    def __init__(self, priors: Priors, checked: CheckedObservations) -> None:
-        self._owners = priors.network.observations
-        self._static = _by_member(priors.static.rows) if priors.static else None
-        # The filter that ranks the members needs them as they are. The others keep more digits in deviations.
-        if priors.members_as_read is None:
-            self._rows = _by_member(priors.rows)
-            self._origin = checked.mean[priors.network.own_table_rows]
-        else:
-            self._rows = np.ascontiguousarray(priors.members_as_read.T)
-            self._origin = np.zeros(len(priors.members_as_read))
-
-    def posterior(self, pipeline: Pipeline, update: Update | None) -> tuple[Floats, Floats]:
-        """The mean and the spread of each row after the update. Call it once."""
+    def _follow(self, rows: Floats, expanded: Floats | None, update: FullUpdate | None) -> Floats:
+        owners = self._priors.plan.observations
         if update:
-            places = self._owners.places_of(self._owners.mine)
-            pipeline.follow(self._rows, places, self._owners.tiles, update.exact or update, self._static)
-        mean, spread = moments(self._rows)
+            update.without_stride().apply(rows, owners.places_of(owners.mine), owners.tiles, expanded)
+        return rows
+
+    def followed(self, update: FullUpdate | None) -> tuple[Floats, Floats]:
+        """The mean and the spread of each row, found without H. Call this or `observed`, once."""
+        assert self._rows is not None
+        mean, spread = moments(self._follow(self._rows, self._expanded, update))
         return self._origin + mean, spread
+
+    def _posterior_drift(self, drift: Floats, update: FullUpdate | None) -> Floats:
+        if update is None:
+            return drift
+        inflate(drift, self._priors.factor)
+        if self._rows is None:  # the update is linear, so a difference can be followed as it is
+            return self._follow(drift, update.expand(drift, None), update)
+        at_analysis = self._rows - drift
+        return self._follow(self._rows, None, update) - self._follow(at_analysis, None, update)
+
+    def observed(self, update: FullUpdate | None, posterior: Values) -> tuple[Floats, Floats]:
+        """Collective: the same, from H of the `posterior` members. It overwrites the rows that the update reads."""
+        priors = self._priors
+        operator = priors.network.operator
+        followed = self.followed(update) if operator.has_precomputed else None
+        drift = None if priors.drift is None else self._posterior_drift(priors.drift, update)
+        priors.observe(posterior, range(priors.members))
+        if drift is not None:
+            priors.rows.store[priors.rows.index] += drift.T
+        mean, spread = priors.rows.moments()
+        if followed:
+            own = operator.precomputed
+            mean[own], spread[own] = followed[0][own], followed[1][own]
+        return mean, spread

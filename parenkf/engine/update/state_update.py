@@ -1,6 +1,6 @@
 """All that happens to the state: inflate, update, relax, rotate and bound, a few tiles at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,42 +10,33 @@ from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble
 from parenkf.engine.reading.schedule import Buffer
 from parenkf.engine.update.bounds import Bounds
-from parenkf.engine.update.filters import Update
-from parenkf.engine.update.hybrid import Hybrid
-from parenkf.engine.update.sweep import Effort
-from parenkf.errors import OVERFLOW_ADVICE, RunError
-from parenkf.kernels.arrays.inflation import inflate, moments, relax_to_perturbations, relax_to_spread
+from parenkf.engine.update.full_update import FullUpdate, mix
+from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
+from parenkf.kernels.arrays.inflation import inflate, moments
 from parenkf.kernels.arrays.packing import reorder
-from parenkf.kernels.arrays.transform import apply_transform
-from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.serial.adaptive_inflation import Learning
-from parenkf.methods.transform import Transform, random_rotation, subspace_inflation
-from parenkf.numerics.arrays import Array, Floats, Indices, Mask
-from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.methods.transform import subspace_inflation
+from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.parallel.sums import ExactSums
+from parenkf.storage.sources import Source
 
 
 class Pipeline:
     """`adaptive` has two states, stored as the members are: the variance factor, and its standard deviation."""
 
-    def __init__(self, ensemble: Ensemble, config: Config, effort: Effort) -> None:
+    def __init__(self, ensemble: Ensemble, config: Config) -> None:
         self.ensemble = ensemble
-        self.config = config
         self.settings = config.inflation
-        self.effort = effort
         domain = ensemble.domain
         self.adaptive = ensemble.new_states(2, float) if self.settings.adaptive else None
         if self.adaptive is not None:
             for part in ensemble.slices():
                 self.adaptive[:, part] = np.nan
             self.complete_adaptive()
-        self.levels: Callable[[Span], Array] | None = None  # each element's, for vertical localization
-        self.hybrid: Hybrid | None = None
         self.centre: Floats | None = None  # one state, which takes the place of the posterior's mean
         self.bounds = Bounds(domain.schema, config)
         self._frozen = np.array([not (field.stored or config.noise.estimate) for field in domain.schema.fields])
         self._buffer = Buffer()
-        self._mixings: list[Transform] = []
 
     def complete_adaptive(self) -> None:
         """Start anew where an earlier analysis gave no factor. Auxiliary values are never inflated."""
@@ -56,6 +47,17 @@ class Pipeline:
             values = self.adaptive[:, part]
             np.copyto(values, initial, where=np.isnan(values))
             values[:, max(size - part.start, 0) :] = np.nan
+
+    def read_adaptive(self, source: Source) -> None:
+        """Collective: go on from the factors and the deviations of an earlier run."""
+        ensemble = self.ensemble
+        adaptive = self.adaptive
+        assert adaptive is not None
+        ensemble.load(source, adaptive, Stopwatch())
+        self.complete_adaptive()
+        with ensemble.world.together():
+            if any((adaptive[:, part] <= 0).any() or np.isinf(adaptive[:, part]).any() for part in ensemble.slices()):
+                raise InputError(f"inflation.file: {source.label(0)} holds a value that is not a positive number")
 
     def damp(self) -> bool:
         """Collective: relax the adaptive factors, and say whether any is still not 1."""
@@ -87,7 +89,7 @@ class Pipeline:
 
     def _spans(self) -> Iterator[Span]:
         for span in self.ensemble.domain.spans(self.ensemble.band):
-            yield span._replace(places=span.places._replace(level=self.levels(span))) if self.levels else span
+            yield span
             self.ensemble.release()
 
     def _take(self, values: Floats, span: Span) -> Floats:
@@ -111,71 +113,24 @@ class Pipeline:
                 raise RunError(f"the analysis of {name} overflowed {x.dtype}; {OVERFLOW_ADVICE}")
         self._put(values, span, x)
 
-    def _mix(self, x: Floats, mixings: Sequence[Transform]) -> None:
-        for left, right in mixings:
-            apply_transform(x, left, right, np.ones(x.shape[1], bool))
-
-    def _of_span(self, values: Floats, span: Span) -> Floats:
-        """A copy of some states, in the order of its tiles."""
-        first = span.elements.start - self.ensemble.origin
-        return np.take(values[:, first : first + len(span.order)], span.order, axis=1)
-
-    def _apply(
-        self, x: Floats, places: Places, tiles: Tiles, update: Update, learning: Learning | None, static: Floats | None
-    ) -> Mask:
-        """The filter alone; returns which elements the observations changed."""
-        changed = np.zeros(x.shape[1], bool)
-        if learning is not None and update.for_inflation:
-            update.for_inflation(x.copy(), places, tiles, changed.copy(), learning)
-            learning = None
-        with_static = self.hybrid.joined(x, static) if self.hybrid else x
-        self.effort.pairs += update.apply(with_static, places, tiles, changed, learning)
-        if self.hybrid:
-            self.hybrid.take_posterior(x, with_static, changed)
-        return changed
-
     def _recentre(self, x: Floats, span: Span) -> None:
         if self.centre is not None:
-            x += np.nan_to_num(self._of_span(self.centre, span)[0] - moments(x)[0])
+            x += np.nan_to_num(self.ensemble.of_span(self.centre, span)[0] - moments(x)[0])
 
-    def _update(
-        self,
-        x: Floats,
-        places: Places,
-        tiles: Tiles,
-        update: Update,
-        learning: Learning | None,
-        static: Floats | None,
-    ) -> Mask:
-        """From the inflated prior to the posterior; returns which elements the observations changed."""
-        settings = self.settings
-        prior = x.copy() if settings.rtps or settings.rtpp else x
-        changed = self._apply(x, places, tiles, update, learning, static)
-        if settings.rtpp:
-            relax_to_perturbations(x, prior, settings.rtpp)
-        if settings.rtps:
-            relax_to_spread(x, prior, settings.rtps)
-        if settings.posterior != 1:
-            inflate(x, settings.posterior)
-        self._mix(x, self._mixings)
-        return changed
-
-    def _run_span(self, span: Span, update: Update) -> None:
-        settings = self.settings
+    def _run_span(self, span: Span, update: FullUpdate) -> None:
+        settings = update.inflation
         x = self._take(self.ensemble.values, span)
         learning = None
         before = x.copy() if settings.only_updated or self._frozen.any() else None
         if self.adaptive is not None:
             adaptive = np.ascontiguousarray(self.adaptive[:, span.elements][:, span.order])
             inflate(x, settings.prior * np.sqrt(adaptive[0]))
-            assert update.evidence is not None
-            learning = Learning(
-                adaptive[0], adaptive[1], update.evidence, *settings.limits, settings.sd_floor or settings.sd
-            )
+            evidence = update.filter.evidence
+            assert evidence is not None
+            learning = Learning(adaptive[0], adaptive[1], evidence, *settings.limits, settings.sd_floor or settings.sd)
         elif settings.prior != 1:
             inflate(x, settings.prior)
-        static = self._of_span(self.hybrid.values, span) if self.hybrid else None
-        changed = self._update(x, span.places, span.tiles, update, learning, static)
+        changed = update.apply(x, update.localizer.places_of(span), span.tiles, update.expand(x, span), learning)
         if self.adaptive is not None:
             self._put(self.adaptive, span, adaptive)
         if before is not None:
@@ -185,20 +140,20 @@ class Pipeline:
             self.bounds.apply(x, span)
         self._put_if_finite(self.ensemble.values, span, x)
 
-    def run(self, update: Update, cycle: int, clock: Stopwatch) -> None:
-        """Collective: update the band that the ensemble holds."""
+    def run(self, update: FullUpdate | None, clock: Stopwatch) -> None:
+        """Collective: update the band that the ensemble holds. With no update it is only recentred, if at all."""
         ensemble = self.ensemble
-        self._mixings = []
-        if self.config.filter.rotate:
-            generator = generator_for(Purpose.ROTATION, self.config.filter.seed, cycle)
-            self._mixings.append(random_rotation(ensemble.members, generator).cheapest(ensemble.dtype))
+        if update is None:
+            if self.centre is not None:
+                self.revise(ensemble.values, self._recentre)
+            return
         with ensemble.world.together():
             for span in clock.track("update", self._spans(), len(ensemble.band.spans)):
                 self._run_span(span, update)
-        if self.settings.additive:
-            self._add_inflation()
+        if update.inflation.additive:
+            self._add_inflation(update.inflation.additive)
 
-    def _add_inflation(self) -> None:
+    def _add_inflation(self, amount: float) -> None:
         """Hunt's, in a second pass since it needs the whole posterior. Variables count alike whatever their units."""
         ensemble = self.ensemble
         count = self.ensemble.domain.counts[: len(self.bounds.clipped)]
@@ -214,8 +169,8 @@ class Pipeline:
             x = np.nan_to_num((x - moments(x)[0]) * scale[span.places.kind])
             for tile in map(np.ascontiguousarray, np.split(x, span.tiles.start[1:-1], axis=1)):
                 gram += np.rint(unit * (tile @ tile.T)).astype(np.int64)
-        growth = subspace_inflation(ensemble.world.sum(gram) / unit, self.settings.additive).cheapest(ensemble.dtype)
-        self.revise(ensemble.values, lambda x, span: self._mix(x, [growth]))
+        growth = subspace_inflation(ensemble.world.sum(gram) / unit, amount).cheapest(ensemble.dtype)
+        self.revise(ensemble.values, lambda x, span: mix(x, growth))
 
     def revise(self, values: Floats, change: Callable[[Array, Span], object]) -> None:
         """Collective: change the members in `values` a span at a time, and then keep them within their bounds."""
@@ -226,11 +181,6 @@ class Pipeline:
                 self.bounds.apply(x, span)
                 self._put_if_finite(values, span, x)
 
-    def only_recentre(self) -> None:
-        """Collective, for when nothing is assimilated."""
-        if self.centre is not None:
-            self.revise(self.ensemble.values, self._recentre)
-
     def fill(self, states: Floats, of_span: Callable[[Span], Array]) -> None:
         """Set states that are stored as the members are, from their values in the order of each span's tiles."""
         for span in self._spans():
@@ -240,16 +190,3 @@ class Pipeline:
         """Collective, for members that something other than the analysis has changed."""
         if self.bounds.are_set:
             self.revise(self.ensemble.values, lambda x, span: None)
-
-    def follow(self, x: Floats, places: Places, tiles: Tiles, update: Update, static: Floats | None) -> None:
-        """Treat other values, already inflated, as the state was treated."""
-        self._update(x, places, tiles, update, None, static)
-
-    def smooth(self, past: Floats, update: Update) -> None:
-        """The smoother: an earlier ensemble takes the same update (Evensen, appendix D), but no inflation."""
-
-        def change(x: Floats, span: Span) -> None:
-            self._apply(x, span.places, span.tiles, update, None, None)
-            self._mix(x, self._mixings)
-
-        self.revise(past, change)

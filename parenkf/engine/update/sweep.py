@@ -10,6 +10,8 @@ import numpy as np
 
 from parenkf.config.tables import Filter
 from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.observing.network import Network
+from parenkf.engine.observing.plan import Plan
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.observing.row_owners import Subscription
@@ -50,34 +52,41 @@ class Sweep:
     checked: CheckedObservations
     blocks: Blocks | None  # for the methods that go through the observations in order
     settings: Filter
-    cycle: int
+    digest: int  # of the problem, for the random draws
     clock: Stopwatch
     effort: Effort
     correlated: bool = True  # False once the batches have been whitened
     correction: Floats = dataclasses.field(default_factory=lambda: np.empty((0, 3)))  # the table for sampling error
-    perturbed_members: int | None = None  # if static states follow them
-    first: tuple[Floats, Floats] = (
-        np.empty((0, 0)),
-        np.empty((0, 2)),
-    )  # for probits: the kept rows' sorted priors and bounds
+    perturbed_members: int | None = None  # if an augmentation's states follow them
+    first: tuple[Floats, Floats] = (np.empty((0, 0)), np.empty((0, 2)))  # for probits: sorted priors, and bounds
+
+    @property
+    def plan(self) -> Plan:
+        """That of the priors."""
+        return self.priors.plan
+
+    @property
+    def network(self) -> Network:
+        """That of the priors."""
+        return self.priors.network
 
     def is_active(self, numbers: Indices) -> Mask:
         """Whether each of these observations is assimilated."""
-        return self.checked.status[self.priors.network.table_row[numbers]] == np.int8(Status.ASSIMILATED)
+        return self.checked.status[self.network.table_row[numbers]] == np.int8(Status.ASSIMILATED)
 
     def innovation(self, numbers: Indices) -> Floats:
         """0 for a rejected observation."""
-        rows = self.priors.network.table_row[numbers]
+        rows = self.network.table_row[numbers]
         return np.where(self.is_active(numbers), self.checked.value[rows] - self.checked.mean[rows], 0.0)
 
     def error_sd(self, numbers: Indices) -> Floats:
         """The standard deviations of these observations' errors, after any K-factor."""
-        return self.checked.error_sd[self.priors.network.table_row[numbers]]
+        return self.checked.error_sd[self.network.table_row[numbers]]
 
     @functools.cached_property
     def batches(self) -> list[Batch]:
         """Those of which several observations are still to be assimilated."""
-        batches = self.priors.network.batches if self.correlated else []
+        batches = self.network.batches if self.correlated else []
         remaining = (batch.among(self.is_active(batch.rows)) for batch in batches)
         return sorted((batch for batch in remaining if len(batch.rows) > 1), key=lambda batch: batch.rows[0])
 
@@ -99,8 +108,8 @@ class Sweep:
 
     @functools.cached_property
     def _normals(self) -> tuple[NumberedNormals, Indices]:
-        generator = generator_for(Purpose.PERTURBATIONS, self.settings.seed, self.cycle)
-        rejected = (self.checked.status != np.int8(Status.ASSIMILATED))[self.priors.network.table_row]
+        generator = generator_for(Purpose.PERTURBATIONS, self.settings.seed, digest=self.digest)
+        rejected = (self.checked.status != np.int8(Status.ASSIMILATED))[self.network.table_row]
         return NumberedNormals(generator, self.perturbed_members or self.priors.members), np.flatnonzero(rejected)
 
     def _perturbations(self, numbers: Indices) -> Floats:
@@ -118,10 +127,10 @@ class Sweep:
 
     def whitened(self) -> "Sweep":
         """With each correlated batch replaced by independent observations (Hamill, appendix 3)."""
-        network = self.priors.network
+        network = self.network
         rows = self.priors.rows
         checked = self.checked
-        owners = network.observations
+        owners = self.plan.observations
         rank = network.world.rank
         mine = [batch.rows for batch in self.batches if (owners.owner[batch.rows] == rank).any()]
         numbers = np.sort(np.concatenate([np.empty(0, int), *mine])).astype(np.int32)
@@ -146,7 +155,7 @@ class Sweep:
 
     def on_probits(self, bounds: Floats) -> "Sweep":
         """With each row replaced by its probits. `bounds` (2, variables) are those of what each observes."""
-        owners = self.priors.network.observations
+        owners = self.plan.observations
         rows = self.priors.rows
         members = self.priors.members_as_read
         assert self.blocks is not None and members is not None
@@ -157,7 +166,7 @@ class Sweep:
         return dataclasses.replace(self, first=(first, bounds.T[owners.places_of(self.blocks.needed).kind]))
 
     def _finish(self, numbers: Indices, point_numbers: Indices, stencil_points: Floats) -> Finished:
-        network = self.priors.network
+        network = self.network
         method = self.settings.scheme
         start: Indices = np.arange(len(numbers) + 1)
         weight: Floats = np.ones(len(numbers))
@@ -168,10 +177,10 @@ class Sweep:
         draws = self._perturbations(numbers)
         block = Block(
             stencil_points=stencil_points,
-            stencil_places=network.stencil_points.places_of(point_numbers),
+            stencil_places=self.plan.stencil_points.places_of(point_numbers),
             stencil_start=start,
             stencil_weight=weight,
-            places=network.observations.everywhere.take(numbers),
+            places=self.plan.observations.everywhere.take(numbers),
             value=self.innovation(numbers),
             variance=error_sd**2,
             active=self.is_active(numbers),
@@ -180,15 +189,15 @@ class Sweep:
         if method.probits:
             kept = np.searchsorted(self.blocks.needed, numbers) if self.blocks else numbers
             block = block._replace(value=self.checked.value[network.table_row[numbers]])
-            return finish_by_ranks(block, network.taper, *(part[kept] for part in self.first))
+            return finish_by_ranks(block, self.plan.taper, *(part[kept] for part in self.first))
         if method.ranked:
-            return finish_by_ranks(block, network.taper, *self.first)
+            return finish_by_ranks(block, self.plan.taper, *self.first)
         if len(draws):
             draws *= error_sd[:, None]
         if method.compiled and not self.batches:
-            return finish_block(block, network.taper, draws)
+            return finish_block(block, self.plan.taper, draws)
         batches = {batch.rows[0]: batch for batch in self._batches_among(numbers)}
-        return finish_steps(block, network.taper, draws, method.bound(self.settings), network.width, batches)
+        return finish_steps(block, self.plan.taper, draws, method.bound(self.settings), self.plan.width, batches)
 
     def _each_block(self) -> Iterator[tuple[ObservationBlock, Indices, RowExchange]]:
         """With the numbers of the observations that this rank is to finish in it."""
@@ -200,16 +209,14 @@ class Sweep:
         self.effort.chain += exchange.chain
 
     def _unfinished_rows(self) -> Rows:
-        network = self.priors.network
         y = self.priors.rows.store
-        width = self.priors.network.width
-        step = np.where(self.is_active(network.kept), network.kept, np.int32(-1))
-        for batch in self._batches_among(network.kept):
+        width = self.plan.width
+        step = np.where(self.is_active(self.plan.kept), self.plan.kept, np.int32(-1))
+        for batch in self._batches_among(self.plan.kept):
             step[batch.rows] = step[batch.rows[0]]
         steps = np.full((len(step), width), -1, np.int32)
-        steps[:, : self.settings.sub_ensembles] = step[
-            :, None
-        ]  # fewer, for the rows that adaptive inflation learns from
+        gains = self.settings.sub_ensembles  # fewer than the width, for the rows that adaptive inflation learns from
+        steps[:, :gains] = step[:, None]
         is_plain_square_root = self.settings.scheme.compiled and not (self.settings.draws_perturbations or self.batches)
         return Rows(
             y=y,
@@ -217,20 +224,20 @@ class Sweep:
             shift=np.zeros(len(y)),
             scale=np.zeros(len(y)),
             step=steps.ravel(),
-            places=network.kept_places(),
+            places=self.plan.kept_places(),
             widest_step=max([width, *(len(batch.rows) for batch in self.batches)]),
-            overlaps=np.full((0 if network.is_scattered else len(y), GROUP), np.nan, y.dtype),
+            overlaps=np.full((0 if self.plan.is_scattered else len(y), GROUP), np.nan, y.dtype),
             correction=self.correction,
         )
 
     def serial_rows(self) -> Rows:
         """Owners keep their later stencils up to date, so that all rows are finished before the state is touched."""
-        network = self.priors.network
+        network = self.network
         own = self.priors.stencil_points
         rows = self._unfinished_rows()
-        owners = network.stencil_points
-        width = network.width
-        taper = network.taper
+        owners = self.plan.stencil_points
+        width = self.plan.width
+        taper = self.plan.taper
         places = owners.places_of(owners.mine)
         deferring = network.world.size > 1
         backlog = new_backlog(
@@ -271,7 +278,7 @@ class Sweep:
                 )
                 self._finish(numbers, block.stencil_points, stencil_points)
                 carried = stencil_points[-members:]
-        return self.priors.network.world.broadcast(Transform.dense(carried - identity))
+        return self.network.world.broadcast(Transform.dense(carried - identity))
 
     def _scaled(self, numbers: Indices, deviations: Floats) -> Floats:
         """The columns [H·x′, innovation, perturbations] in standard deviations; 0 for a rejected observation."""
@@ -290,20 +297,20 @@ class Sweep:
                 if sum(map(len, waiting)) > 8 * waiting[0].shape[1]:
                     waiting = [compress(np.concatenate(waiting))]
         equations = self.settings.scheme.bound(self.settings)
-        world = self.priors.network.world
+        world = self.network.world
         members = self.priors.members
         return world.from_root(lambda: equations(unstack(compress(np.concatenate(waiting)), members)))
 
     def kept_scaled(self) -> Scaled:
         """The observations that reach this rank, in one exchange with the ranks that own them."""
-        network = self.priors.network
+        network = self.network
         members = self.priors.members
         y = self.priors.rows.store
         if network.world.size > 1:
-            Subscription(network.observations, network.kept).deliver(y, self.priors.rows.index, y)
+            Subscription(self.plan.observations, self.plan.kept).deliver(y, self.priors.rows.index, y)
         innovation = np.zeros(len(y))
         draws = np.zeros((len(y), members * self.settings.draws_perturbations), y.dtype)
         for first in range(0, len(y), _SCALED_AT_ONCE):
             part = slice(first, first + _SCALED_AT_ONCE)
-            y[part], innovation[part], draws[part], _ = unstack(self._scaled(network.kept[part], y[part]), members)
+            y[part], innovation[part], draws[part], _ = unstack(self._scaled(self.plan.kept[part], y[part]), members)
         return Scaled(y, innovation, draws, draws)

@@ -24,7 +24,7 @@ _LARGEST_SUMS = 4 << 20  # values, of all places together
 _AHEAD = 4
 
 
-class Observed(NamedTuple):
+class LocalObservations(NamedTuple):
     """Observations in units of their errors."""
 
     deviations: Floats  # (observations, members)
@@ -55,7 +55,7 @@ class Sums(NamedTuple):
 
 
 @allocating
-def new_sums(observations: Observed) -> Sums:
+def new_sums(observations: LocalObservations) -> Sums:
     """Room for the sums over these observations at a group of places."""
     like = np.empty(0)
     members = observations.deviations.shape[1]
@@ -126,7 +126,7 @@ def _add_runs(sums: Sums, places: int, runs: int, add: bool) -> None:
 
 
 @helper
-def _copy(sums: Sums, row: int, observations: Observed, number: int) -> None:
+def _copy(sums: Sums, row: int, observations: LocalObservations, number: int) -> None:
     members = observations.deviations.shape[1]
     copy = at(sums.copies, row * sums.copies.shape[1])
     y = at(observations.deviations, number * members)
@@ -161,7 +161,7 @@ def _replace_smallest(heap: Floats, value: float) -> None:
 
 
 @helper
-def _find_largest(sums: Sums, targets: Targets, taper: Taper, observations: Observed, chosen: Indices) -> None:
+def _find_largest(sums: Sums, targets: Targets, taper: Taper, observations: LocalObservations, chosen: Indices) -> None:
     for place in range(targets.size[0]):
         for i in range(observations.most):
             sums.largest[place, i] = 0.0
@@ -189,7 +189,7 @@ def _drop_smaller(sums: Sums, targets: Targets) -> None:
 
 
 @helper
-def add_up(sums: Sums, targets: Targets, taper: Taper, observations: Observed, chosen: Indices) -> None:
+def add_up(sums: Sums, targets: Targets, taper: Taper, observations: LocalObservations, chosen: Indices) -> None:
     """Set `total` and `used` for the places that are the `targets`, from the `chosen` observations."""
     places = targets.size[0]
     rows = 0

@@ -17,7 +17,7 @@ from parenkf.kernels.compiler.jit import allocating, helper, kernel
 from parenkf.kernels.compiler.matmul import multiply
 from parenkf.kernels.compiler.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
 from parenkf.kernels.local.from_equations import end_of_location
-from parenkf.kernels.local.information import MOST_LOCATIONS, Observed, Sums, add_up, new_sums
+from parenkf.kernels.local.information import MOST_LOCATIONS, LocalObservations, Sums, add_up, new_sums
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper, aim, new_targets
@@ -257,7 +257,7 @@ def update_locations(
     values: Floats,
     places: Places,
     tiles: Tiles,
-    observations: Observed,
+    observations: LocalObservations,
     sites: Sites,
     taper: Taper,
     form: Form,

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.config.loading import as_mapping
-from parenkf.config.tables import Config
+from parenkf.config.tables import Config, Twin
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.writing import Stream, write_streams
@@ -49,7 +49,7 @@ _FREE_TO_CHANGE = {
 }
 
 
-class Schedule:
+class CheckpointTimer:
     """By default a checkpoint waits until it will cost a fiftieth of the time since the last one."""
 
     def __init__(self, seconds: float | None) -> None:
@@ -98,7 +98,9 @@ def binding_settings(config: Config) -> dict[str, Any]:
 def check_settings(checkpoint: Checkpoint, config: Config) -> None:
     """Refuse to go on from a checkpoint with settings that would alter the answer."""
     now = binding_settings(config)
-    for key, before in checkpoint.settings.items():
+    defaults = binding_settings(Config(twin=Twin() if config.twin else None))
+    # A setting that is newer than the checkpoint had its default then.
+    for key, before in (defaults | checkpoint.settings).items():
         if now.get(key) != before:
             raise InputError(
                 f"{key} is {now.get(key)!r}, but the run in {config.output.directory} began with {before!r}; "

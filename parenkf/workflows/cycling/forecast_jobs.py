@@ -5,6 +5,7 @@ forecasts/CHECKPOINT/TASK.npz   its H(x) and checksum, written last. Version 1 h
 """
 
 import contextlib
+import itertools
 from pathlib import Path
 
 import msgspec
@@ -15,9 +16,9 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.engine import Engine
-from parenkf.engine.memory import MIB, Budget, JobSize, stored_values
+from parenkf.engine.memory import MIB
 from parenkf.engine.observing.priors import Priors
-from parenkf.engine.reading.land_mask import Survey
+from parenkf.engine.problem import Problem
 from parenkf.engine.reading.schedule import slab_values
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Array, Floats
@@ -39,7 +40,7 @@ from parenkf.workflows.cycling.checkpointing import check_settings, survey_check
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.forecaster import ROUND_BYTES, Forecaster, MemberTransfer
 from parenkf.workflows.windows.feeds import feed_for
-from parenkf.workflows.windows.window import Feed, Window
+from parenkf.workflows.windows.window import Window
 
 
 def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:
@@ -48,52 +49,31 @@ def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:
 
 
 def _fingerprint(window: Window) -> Floats:
-    table = window.screened.table
-    table_rows = window.screened.candidates()
+    screened, _, slots = window.observed
+    table = screened.table
+    table_rows = screened.candidates()
     order = np.arange(1, len(table_rows) + 1)
-    return np.array([np.nansum(column[table_rows] * order) for column in (table.x, table.y, table.level, window.slot)])
-
-
-def _engine_for_one_row(experiment: Experiment, survey: Survey, feed: Feed) -> Engine:
-    """Only to apply H. The copy of the member that this needs goes to the disk, unless it is small."""
-    config = experiment.config
-    schema = experiment.schema
-    replace = msgspec.structs.replace
-    config = replace(
-        config,
-        ensemble=replace(config.ensemble, memory_mb=ROUND_BYTES / MIB),
-        filter=replace(config.filter, priors="updated"),
-        inflation=replace(config.inflation, adaptive=False),
-    )
-    density = feed.density()
-    budget = Budget(
-        experiment.world, config, JobSize(schema, stored_values(schema, survey.counts), 1, density.observations)
-    )
-    return Engine(experiment.world, config, schema, survey, density, budget, Stopwatch())
+    assert slots is not None
+    return np.array([np.nansum(column[table_rows] * order) for column in (table.x, table.y, table.level, slots)])
 
 
 def _forecast_and_observe(
-    engine: Engine, forecaster: Forecaster, store: Store, states: range, cycle: int, window: Window
+    experiment: Experiment, problem: Problem, forecaster: Forecaster, store: Store, states: range, cycle: int
 ) -> Floats:
-    """(2, observations): H(x) at each observation's own time, and at the end if that is wanted."""
-    network = engine.plan(window.screened, window.batches, window.slot)
-    ensemble = engine.make_room()
+    """H(x) at each observation's own time. The copy of the member that H needs goes to the disk, unless it is small."""
+    config = experiment.config.without_analysis()
+    small = msgspec.structs.replace(config.ensemble, memory_mb=ROUND_BYTES / MIB)
+    engine = Engine(experiment.world, msgspec.structs.replace(config, ensemble=small), problem, Stopwatch())
+    ensemble = engine.ensemble
+    priors = Priors(engine.plan, 1, np.dtype(float))
+    network = priors.network
     transfer = MemberTransfer(ensemble, {0: range(1)}, Transpose(engine.domain, ensemble.band))
-    seen = np.empty((2, len(network.observations.mine)))
-    last = forecaster.experiment.timeline.slots
-
-    def observe(when: int, slot: int | None) -> None:
-        for own, _, hx in network.operator.apply(Stored(ensemble, ensemble.values), range(1), slot):
-            seen[when:, own] = hx
-
-    for slot in forecaster.run(store, states, cycle, network.operator.slots):
+    for slot in itertools.chain(
+        forecaster.run(store, states, cycle, network.operator.slots), [experiment.timeline.slots]
+    ):
         transfer.to_owners(store)
-        observe(0, slot)
-    transfer.to_owners(store)
-    observe(0, last)
-    if forecaster.wants_final:
-        observe(1, None)
-    return collect(engine.world, len(network), network.observations.mine, seen.T).T
+        priors.observe(Stored(ensemble, ensemble.values), range(1), slot)
+    return collect(engine.world, len(network), network.observations.mine, priors.rows.by_member()[0])
 
 
 def run_task(experiment: Experiment, cycle: int, task: int) -> str:
@@ -117,8 +97,8 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     world.from_root(lambda: checkpoint.verify(checkpoint.files("ensemble", (0, state))))
     feed = feed_for(experiment)
     dtype = np.dtype(config.filter.precision)
-    engine = _engine_for_one_row(experiment, survey_checkpoint(experiment, checkpoint), feed)
     window = feed.window(cycle)
+    problem = Problem(schema, 1, survey_checkpoint(experiment, checkpoint), feed.density(), window.observed)
     forecaster = Forecaster(experiment, dtype)
     size = slab_values(world, dtype)
     states = forecaster.members_in({0: range(state, state + 1)})
@@ -130,7 +110,7 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     world.from_root(
         lambda: copy_slabs(member_slabs, lambda p, out: before.read(p.counted_from(-state), out), store.write, dtype)
     )
-    timely, final = _forecast_and_observe(engine, forecaster, store, states, cycle, window)
+    hx = _forecast_and_observe(experiment, problem, forecaster, store, states, cycle)
 
     def save() -> None:
         ledger = Ledger(config.output.directory)
@@ -138,8 +118,7 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
             copy_slabs(member_slabs, store.read, file.write, dtype)
         ledger.move_in(file.path, path.with_suffix(".npy"))
         seen = {
-            "timely": timely[None],
-            "final": final[None],
+            "timely": hx[None],
             "observed": _fingerprint(window),
             "checksum": file.checksum,
             "failure": experiment.program.lost.get(state, "") if experiment.program else "",
@@ -151,14 +130,14 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
 
 
 def take_forecasts(
-    experiment: Experiment, checkpoint: Checkpoint, ensemble: Ensemble, window: Window, timely: Priors, final: Priors
+    experiment: Experiment, checkpoint: Checkpoint, ensemble: Ensemble, window: Window, priors: Priors
 ) -> dict[int, str]:
     """Collective: what the tasks have made of each moving state, in place of a forecast. Returns how any failed."""
     lost = {}
     world = experiment.world
     schema = experiment.schema
     cycle = checkpoint.cycle + 1
-    mine = timely.network.observations.mine
+    mine = priors.network.observations.mine
     fingerprint = world.from_root(lambda: _fingerprint(window))
     for task, state in enumerate(experiment.moving, 1):
         path = forecast_path(experiment.config, checkpoint, task)
@@ -168,7 +147,7 @@ def take_forecasts(
                 raise RunError(
                     f"{experiment.name_of(state)} has no forecast for cycle {cycle}; submit again to make it"
                 )
-            stored = load_arrays(path, ("observed", "timely", "final", "state", "checksum", "failure"))
+            stored = load_arrays(path, ("observed", "timely", "state", "checksum", "failure"))
             if "state" not in stored:
                 verify_file(path.with_suffix(".npy"), int(stored["checksum"]))
             if not np.array_equal(stored["observed"], fingerprint):
@@ -184,8 +163,7 @@ def take_forecasts(
         )
         source = PlainSource(world, schema, forecast, 1, schema.by_name.values(), f"{path}")
         ensemble.load(source, ensemble.values[state:], Stopwatch())
-        for priors, name in ((final, "final"), (timely, "timely")):
-            priors.put(np.arange(len(mine)), range(state, state + 1), stored[name][:, mine])
+        priors.put(np.arange(len(mine)), range(state, state + 1), stored["timely"][:, mine])
         failure = str(stored.get("failure", ""))
         if failure:
             lost[state] = failure

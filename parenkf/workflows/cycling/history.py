@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.diagnostics.innovations import means_by_type
+from parenkf.diagnostics.timing import Stopwatch
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Variable
@@ -24,6 +25,11 @@ _OBSERVED = {
 }
 _WATCHED_CYCLES = 10
 _FEWEST_OBSERVATIONS = 30
+
+
+def numbers_a_cycle(experiment: Experiment) -> int:
+    """How many numbers the history keeps of each cycle."""
+    return len(_STATE) * len(experiment.schema.fields) + len(_OBSERVED) + experiment.members + 1 + len(PHASES)
 
 
 class History:
@@ -46,21 +52,30 @@ class History:
         )
         self.diverged: list[int] = []
         self.replaced: list[tuple[int, int]] = []  # each cycle and member whose forecast failed
-        self.by_type: dict[str, Floats] = {}  # with output.influence: the sums of `sums_by_type` after the burn-in
+        self.by_type: dict[str, Floats] = {}  # the sums of `sums_by_type` after the burn-in
+        self._spent = np.zeros(len(PHASES))
+
+    def note_seconds(self, cycle: int, clock: Stopwatch) -> None:
+        """Count the time since the last call as that of this cycle."""
+        seconds = clock.reading()
+        seconds["sweep"] += seconds.get("observe", 0.0)
+        spent = np.array([seconds.get(phase, 0.0) for phase in PHASES])
+        self.seconds[cycle - 1] = spent - self._spent
+        self._spent = spent
 
     def records(self, cycles: int) -> dict[str, Array]:
         """What a checkpoint keeps."""
         records = {name: getattr(self, name)[:cycles] for name in ("squares", "observed", "seconds")}
         records["diverged"] = np.array(self.diverged, int)
         records["replaced"] = np.array(self.replaced, int).reshape(-1, 2)
-        if self.experiment.config.output.influence:
-            records["types"] = np.array(list(self.by_type), str)
-            records["sums_by_type"] = np.array(list(self.by_type.values()))
+        records["types"] = np.array(list(self.by_type), str)
+        records["sums_by_type"] = np.array(list(self.by_type.values()))
         return records
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        """Collective."""
-        records = self.experiment.world.from_root(lambda: checkpoint.records(*self.records(0), optional=["replaced"]))
+        """Collective: take up a checkpoint's records."""
+        newer = ["replaced", "types", "sums_by_type"]
+        records = self.experiment.world.from_root(lambda: checkpoint.records(*self.records(0), optional=newer))
         for name in ("squares", "observed", "seconds"):
             getattr(self, name)[: len(records[name])] = records[name]
         self.diverged = records["diverged"].tolist()
@@ -151,7 +166,7 @@ class History:
             name: np.average(seen[:, k], weights=seen[:, 0]) for k, name in enumerate(_OBSERVED) if k and len(seen)
         }
         if self.by_type:
-            found["innovations"] = means_by_type(self.by_type, with_signal=True)
+            found["innovations"] = means_by_type(self.by_type, self.experiment.config.output.influence)
         seconds = dict(zip(PHASES, self.seconds.sum(0), strict=True))
         return found | {
             "assimilated": int(self.observed[:, 0].sum()),

@@ -1,36 +1,42 @@
 """What a cycling run keeps: scores, time means, saved states, and the smoother's past ensembles."""
 
 import dataclasses
+import json
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from parenkf.diagnostics.innovations import sums_by_type
-from parenkf.diagnostics.scores import innovation_summary, rank_and_crps, weighted_squares
+from parenkf.diagnostics.scores import crps_of, innovation_summary, weighted_squares
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, statistics_of
+from parenkf.engine.assimilation import Assimilation, Comparison
+from parenkf.engine.decomposition.ensemble import Derived, Stored, statistics_of
 from parenkf.engine.decomposition.writing import write_streams
-from parenkf.engine.observing.network import Network
-from parenkf.engine.observing.priors import Priors
-from parenkf.engine.observing.quality_control import CheckedObservations
-from parenkf.numerics.arrays import Floats, Indices
-from parenkf.numerics.randomness import Purpose, generator_for
-from parenkf.observations.table import Status
+from parenkf.engine.engine import Engine
+from parenkf.engine.update.increments import Increments
+from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.parallel.sums import ExactSums
+from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.history import History
 from parenkf.workflows.files.write_results import FieldOutput, influence_file
 from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.windows.file_feed import FileFeed
 
-_DRAWS = 1 << 16
 _FLOAT = np.dtype(float)
 
 
 class Recorder:
     """Every method is collective."""
 
-    def __init__(self, experiment: Experiment, ensemble: Ensemble, folder: OutputFolder) -> None:
+    def __init__(self, experiment: Experiment, engine: Engine, folder: OutputFolder, files: FileFeed | None) -> None:
+        """`files` keep the fate of each observation, if those come from files."""
+        ensemble = engine.ensemble
+        self.engine = engine
+        self.files = files
         self.folder = folder
         self.experiment = experiment
         self.ensemble = ensemble
@@ -51,7 +57,39 @@ class Recorder:
         self.time_sums = ensemble.new_states(3, float)  # of the mean, and the squares of spread and error
         self.past: dict[int, Floats] = {}
         self.output = FieldOutput(experiment.catalog)
-        self._draws = generator_for(Purpose.RANKS, config.filter.seed).standard_normal(_DRAWS + ensemble.members)
+        self.wants_posterior = bool(files) or config.output.influence  # in observation space
+        self.partly_missing = 0
+        self._largest_increments: dict[str, Any] = {}
+        self._increments: Increments | None = None
+        self._prior: Floats | None = None
+
+    def totals(self) -> dict[str, Any]:
+        """What the summary says as that of `analyze` does. The largest increments are those of the last cycle."""
+        return {
+            "state_size": self.domain.state_size,
+            "largest_increments": self._largest_increments,
+            "clipped": self.engine.pipeline.bounds.by_variable(self.domain.world),
+            "partly_missing": self.partly_missing,
+        }
+
+    def records(self, cycle: int) -> dict[str, Array]:
+        """What a checkpoint keeps. Only rank 0's are whole."""
+        totals = {"totals": np.array(json.dumps(self.totals()))}
+        return self.history.records(cycle) | totals | (self.files.records() if self.files else {})
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Take up a checkpoint's records. Older ones have no totals."""
+        world = self.domain.world
+        self.history.restore(checkpoint)
+        if self.files:
+            self.files.restore(checkpoint)
+        stored = world.from_root(lambda: checkpoint.records("totals", optional=["totals"]))
+        if stored:
+            totals = json.loads(str(stored["totals"]))
+            self.partly_missing = totals["partly_missing"]
+            self._largest_increments = totals["largest_increments"]
+            clipped = [totals["clipped"].get(name, 0) * world.is_root for name in self.domain.schema.names]
+            self.engine.pipeline.bounds.clipped[:] = clipped
 
     def _score(self, cycle: int, column: int, values: Floats, summing: bool = False) -> None:
         """With `summing`, also add to the time sums."""
@@ -68,62 +106,67 @@ class Recorder:
         if truth_state is None:
             self.history.squares[cycle - 1, column] = np.nan
 
-    def forecast(self, cycle: int) -> None:
-        """Score the ensemble before its analysis."""
+    def forecast(self, cycle: int, replaced: Iterable[int]) -> None:
+        """Score the ensemble before its analysis, and keep what its increments will be measured from."""
+        self.engine.clock.enter("diagnose")
         self._score(cycle, 0, self.ensemble.values)
+        self.history.replaced += [(cycle, member + 1) for member in replaced]
+        if self.experiment.config.output.increments and self._is_kept(cycle):
+            self._prior = self._copy_of_states(seldom_used=True)
+        if cycle == self.settings.count:
+            self._increments = Increments(self.ensemble, seldom_used=True)
+            self._increments.before()
 
-    def observations(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
-        """Score it against the assimilated observations."""
+    def observations(self, cycle: int, comparison: Comparison) -> None:
+        """Score the ensemble against the assimilated observations."""
+        priors = comparison.priors
         network = priors.network
-        used = np.flatnonzero(checked.status[network.own_table_rows] == np.int8(Status.ASSIMILATED))
+        used = np.flatnonzero(comparison.is_assimilated)
         rows = network.own_table_rows[used]
+        miss = comparison.miss[used]
+        error_sd = network.screened.table.error_sd[rows]
         numbers = network.observations.mine[used]
-        miss = checked.value[rows] - checked.mean[rows]
-        error_sd = checked.error_sd[rows]
-        draws = self._draws[cycle * 7919 % (_DRAWS // 2) :]  # another stretch of them each cycle
-        scores = rank_and_crps(priors.rows.store, priors.rows.index[used], numbers, miss, error_sd, draws)
+        crps = crps_of(priors.rows.store, priors.rows.index[used], numbers, miss, error_sd, comparison.errors)
+        spread = comparison.checked.spread[rows]
         self.history.observed[cycle - 1] = innovation_summary(
-            network.world, miss / error_sd, checked.spread[rows] / error_sd, scores, priors.members
+            network.world, miss / error_sd, spread / error_sd, comparison.ranks[used], crps, priors.members
         )
 
-    def innovations(self, cycle: int, network: Network, checked: CheckedObservations, after: dict[str, Floats]) -> None:
-        """Add to the sums by type. `after` has each observation's posterior_mean and dfs."""
-        if cycle <= self.burn_in:
-            return
-        table = dataclasses.replace(network.screened.table, value=checked.value)
-        statistics = {"prior_mean": checked.mean, "prior_spread": checked.spread, **after}
-        for name, sums in sums_by_type(network.world, table, checked.status, statistics).items():
-            self.history.by_type[name] = self.history.by_type.get(name, 0) + sums
+    def _posterior(self, cycle: int, assimilation: Assimilation) -> None:
+        """Keep each observation's statistics, and add to the sums by type."""
+        checked = assimilation.comparison.checked
+        network = assimilation.comparison.priors.network
+        statistics = assimilation.statistics(Stored(self.ensemble, self.ensemble.values))
+        if self.files:
+            self.files.record(cycle, checked.status, statistics)
+        if cycle > self.burn_in:
+            table = dataclasses.replace(network.screened.table, value=checked.value)
+            for name, sums in sums_by_type(network.world, table, checked.status, statistics).items():
+                self.history.by_type[name] = self.history.by_type.get(name, 0) + sums
 
-    def is_kept(self, cycle: int) -> bool:
-        """Not collective: whether this analysis's increments and maps of influence are to be written."""
+    def _is_kept(self, cycle: int) -> bool:
+        """Whether this analysis's increments and maps of influence are to be written."""
         every = self.settings.save_every
         return cycle == self.settings.count or bool(every and cycle % every == 0)
 
-    def copy_of_members(self) -> Floats:
-        """As they are now, with any background and truth."""
+    def _copy_of_states(self, seldom_used: bool = False) -> Floats:
         values = self.ensemble.values
-        copy = self.ensemble.new_states(len(values), seldom_used=True)
+        copy = self.ensemble.new_states(len(values), seldom_used=seldom_used)
         for part in self.ensemble.slices():
             copy[:, part] = values[:, part]
         return copy
 
-    def increments(self, cycle: int, prior: Floats) -> None:
-        """Write each member's posterior less its `prior`, which is used up."""
+    def _write_increments(self, cycle: int, prior: Floats) -> None:
+        """Each member's posterior less its `prior`, which is overwritten."""
         experiment = self.experiment
         values = self.ensemble.values
         for part in self.ensemble.slices():
             prior[:, part] = values[:, part] - prior[:, part]
-        rows = range(experiment.members) if experiment.background is None else [experiment.background]
-        folder = experiment.config.output.directory / "increments" / f"{cycle:06d}"
-        for number, row in enumerate(rows, 1):
-            increment = Stored(self.ensemble, prior[row:])
+        states = range(experiment.members) if experiment.background is None else [experiment.background]
+        folder = self.folder.path / "increments" / f"{cycle:06d}"
+        for number, state in enumerate(states, 1):
+            increment = Stored(self.ensemble, prior[state:])
             self._write(folder / f"mem{number:03d}.nc", [""], increment, title="posterior less prior", cycle=cycle)
-
-    def influence(self, cycle: int, maps: Floats) -> None:
-        """Write an analysis's maps of signal and count."""
-        path = self.experiment.config.output.directory / "influence" / f"{cycle:06d}.nc"
-        self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps))
 
     def _write(self, path: Path, suffixes: list[str], values: Derived, **attrs: object) -> None:
         self._publish(FieldFile(path, suffixes, attrs, values.dtype), values)
@@ -136,24 +179,38 @@ class Recorder:
 
     def _save_state(self, folder: str, cycle: int, values: Floats) -> None:
         truth = values[:0] if self.experiment.truth is None else values[self.experiment.truth :][:1]
-        rows = statistics_of(self.ensemble, lambda *m: [*m[:2], *self.ensemble.take(truth, m[2])], _FLOAT, values)
-        path = self.experiment.config.output.directory / folder / f"{cycle:06d}.nc"
+        states = statistics_of(self.ensemble, lambda *m: [*m[:2], *self.ensemble.take(truth, m[2])], _FLOAT, values)
+        path = self.folder.path / folder / f"{cycle:06d}.nc"
         suffixes = ["", "_spread", "_truth"][: 2 + len(truth)]
-        self._write(path, suffixes, rows, cycle=cycle, model_time=self.experiment.timeline.at(cycle))
+        self._write(path, suffixes, states, cycle=cycle, model_time=self.experiment.timeline.at(cycle))
 
-    def analysis(self, cycle: int) -> None:
-        """Cycle 0 is the start."""
+    def analysis(self, cycle: int, assimilation: Assimilation) -> None:
+        """Score and write what an analysis has left, and note the seconds of its cycle."""
+        self.engine.clock.enter("diagnose")
+        maps = assimilation.map_influence() if self._is_kept(cycle) else None
+        if maps is not None:
+            path = self.folder.path / "influence" / f"{cycle:06d}.nc"
+            self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps))
+        if self.wants_posterior:
+            self._posterior(cycle, assimilation)
+        if self._prior is not None:
+            self._write_increments(cycle, self._prior)
+        if self._increments:
+            self._increments.after(None)
+            self._largest_increments = self._increments.largest()
+        self._prior = self._increments = None
+        self._score(cycle, 2, self.ensemble.values, summing=cycle > self.burn_in)
+        self.history.watch(cycle)
+        self.state(cycle)
+        self.history.note_seconds(cycle, self.engine.clock)
+
+    def state(self, cycle: int) -> None:
+        """Save the ensemble's moments, and keep it for the smoother, if either is due. Cycle 0 is the start."""
         settings = self.settings
-        values = self.ensemble.values
-        if cycle:
-            self._score(cycle, 2, values, summing=cycle > self.burn_in)
-            self.history.watch(cycle)
         if settings.save_every and cycle % settings.save_every == 0:
-            self._save_state("states", cycle, values)
+            self._save_state("states", cycle, self.ensemble.values)
         if settings.smoother_lag and cycle % (settings.save_every or 1) == 0:
-            self.past[cycle] = past = self.ensemble.new_states(len(values))
-            for part in self.ensemble.slices():
-                past[:, part] = values[:, part]
+            self.past[cycle] = self._copy_of_states()
         if isinstance(settings.smoother_lag, int) and cycle - settings.smoother_lag in self.past:
             self.smoothed(cycle - settings.smoother_lag)
             del self.past[cycle - settings.smoother_lag]
@@ -167,9 +224,9 @@ class Recorder:
     def write_time_mean(self, path: Path, cycles: int) -> None:
         """Of the analyses after the burn-in, if there were any."""
 
-        def means(rows: range, positions: Indices) -> Floats:
+        def means(states: range, positions: Indices) -> Floats:
             mean, variance, error = self.ensemble.take(self.time_sums, positions) / (cycles - self.burn_in)
-            return np.array([mean, np.sqrt(variance), np.sqrt(error)])[rows.start : rows.stop]
+            return np.array([mean, np.sqrt(variance), np.sqrt(error)])[states.start : states.stop]
 
         if cycles > self.burn_in:
             suffixes = ["", "_spread", "_rmse"][: 2 + (self.experiment.truth is not None)]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from parenkf.config import tables
 from parenkf.engine.reading.land_mask import Survey, survey_first_member, survey_without_land
@@ -17,6 +18,7 @@ from parenkf.models.noise import Noise
 from parenkf.models.placeholders import Clock
 from parenkf.models.program import Program
 from parenkf.models.protocol import Stepper
+from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.parallel.child_launch import RankPlace, places_of_ranks
 from parenkf.parallel.world import World
@@ -64,6 +66,8 @@ class Experiment:
         self.background = self.members if static else None
         self.truth = self.members + static if twin else None
         self.moving = range(self.members * static, self.members + static + bool(twin))
+        # Whether the analysis takes H(x) at the end of the forecast, and not at each observation's own time
+        self.observes_at_end = config.cycle.timing != "4d" or static
         self.noise = Noise(config.noise, self.schema) if config.noise.sd else None
 
         each = min(settings.ranks_per_member, world.size)
@@ -137,6 +141,10 @@ class Experiment:
     def survey_at_start(self) -> Survey:
         """Collective."""
         return survey_first_member(self.world, self.source) if self.source else survey_without_land(self.schema)
+
+    def noise_generator(self, cycle: int, state: int, digest: int) -> np.random.Generator:
+        """That of a state's model noise in a cycle. `digest` stands for the values that the state starts from."""
+        return generator_for(Purpose.MODEL_NOISE, self.config.filter.seed, cycle, state, digest=digest)
 
     def name_of(self, state: int) -> str:
         """A state, for a message."""

@@ -9,13 +9,15 @@ from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.reading.schedule import Buffer, schedule_of, slab_values
 from parenkf.errors import RunError
 from parenkf.numerics.arrays import Floats
-from parenkf.numerics.randomness import Purpose, generator_for
-from parenkf.state.slabs import cut_in_flat_order, member_slabs_of
+from parenkf.numerics.randomness import digest_of
+from parenkf.state.slabs import MemberSlab, cut_in_flat_order, member_slabs_of
 from parenkf.storage.flat import FlatFile, Store, WholeMembers
 from parenkf.storage.scratch import Scratch
 from parenkf.workflows.forecasting.experiment import Experiment
 
 ROUND_BYTES = 8 << 20  # of whole members that a group has at once, unless one member is larger
+
+_DIGESTED_AT_ONCE = 1 << 18  # values of each member
 
 Round = dict[int, range]  # the consecutive states that each group's first rank has
 
@@ -31,8 +33,6 @@ class Forecaster:
     def __init__(self, experiment: Experiment, dtype: np.dtype) -> None:
         self.experiment = experiment
         self.dtype = dtype
-        config = experiment.config
-        self.wants_final = config.cycle.timing != "4d" or config.filter.scheme.static
         self._member_bytes = experiment.schema.full_size * dtype.itemsize
         self._room = Buffer()
 
@@ -64,10 +64,16 @@ class Forecaster:
                 )
             return WholeMembers(self._room.room((count, size), self.dtype))
 
-    def generators(self, members: range, cycle: int) -> list[np.random.Generator]:
-        """Those of each member's noise in a cycle."""
-        seed = self.experiment.config.filter.seed
-        return [generator_for(Purpose.MODEL_NOISE, seed, cycle, member) for member in members]
+    def generators(self, store: Store, members: range, cycle: int) -> list[np.random.Generator]:
+        """Those of each member's noise in a cycle. A member that starts from another state gets other noise."""
+        experiment = self.experiment
+        fields = [field for field in experiment.schema.fields if field.stored]
+        digests = [0] * len(members)
+        for slab in (slab for field in fields for slab in cut_in_flat_order(field, _DIGESTED_AT_ONCE)):
+            values = np.empty((len(members), *slab.shape), self.dtype)
+            store.read(MemberSlab(range(len(members)), slab), values)
+            digests = [digest + digest_of(own) for digest, own in zip(digests, values, strict=True)]
+        return [experiment.noise_generator(cycle, *member) for member in zip(members, digests, strict=True)]
 
     def _step_in_memory(self, vectors: Floats, members: range, start: float, end: float) -> None:
         experiment = self.experiment
@@ -99,7 +105,7 @@ class Forecaster:
         reached = 0
         leading = experiment.group.is_root and len(members) > 0
         noise = experiment.noise if leading else None
-        generators = self.generators(members, cycle) if noise else []
+        generators = self.generators(store, members, cycle) if noise else []
         if experiment.program:
             experiment.program.begin(cycle, timeline.at(cycle - 1))
         for slot in range(timeline.slots + 1) if experiment.noise else sorted({*pauses, timeline.slots}):

@@ -1,6 +1,6 @@
 """New members in the place of those whose forecasts failed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def _combine(by_member: Floats, state: int, survivors: list[int], weights: Float
 
 
 def replace_members(
-    experiment: Experiment, engine: Engine, cycle: int, lost: Mapping[int, str], observed: Iterable[Priors]
+    experiment: Experiment, engine: Engine, cycle: int, lost: Mapping[int, str], priors: Priors
 ) -> None:
     """Collective. `lost` says how each failed. It becomes the others' mean, plus a random sum of their deviations.
 
@@ -44,8 +44,7 @@ def replace_members(
         weights = 1 / len(survivors) + (draws - draws.mean()) / np.sqrt(len(survivors) - 1)
         for part in ensemble.slices():
             _combine(ensemble.values[:, part], state, survivors, weights)
-        for priors in observed:
-            _combine(priors.rows.store.T, state, survivors, weights)
+        _combine(priors.rows.store.T, state, survivors, weights)
         with experiment.world.together():
             if experiment.program and experiment.world.is_root:
                 experiment.program.borrow_files(cycle, state, survivors[weights.argmax()])

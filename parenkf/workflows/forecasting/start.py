@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parenkf.diagnostics.timing import Stopwatch
+from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.engine.decomposition.ensemble import Ensemble
 from parenkf.engine.decomposition.transpose import Transpose
-from parenkf.engine.reading.member_checks import Inspection
+from parenkf.engine.engine import Engine
 from parenkf.engine.reading.schedule import schedule_by_member
 from parenkf.errors import InputError, RunError
 from parenkf.models.noise import Draws
@@ -70,14 +70,17 @@ def load_draws(draws: Draws, ensemble: Ensemble, states: range, clock: Stopwatch
     )
 
 
-def start_ensemble(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch) -> None:
-    """Collective: fill every state, from files or from the model's climate."""
+def start_ensemble(experiment: Experiment, engine: Engine, progress: Progress) -> int:
+    """Collective: fill every state, from files or from the model's climate.
+
+    Returns the number of points that only some members have.
+    """
+    ensemble = engine.ensemble
+    partly_missing = 0
     if experiment.source:
-        inspection = Inspection(experiment.world, experiment.source, range(experiment.members))
-        ensemble.load(experiment.source, ensemble.values, clock, inspection=inspection)
-        inspection.conclude()
+        partly_missing = engine.read_members(experiment.source, clock=Stopwatch(progress))
     else:
-        _simulate(experiment, ensemble, clock)
+        _simulate(experiment, ensemble, Stopwatch(progress))
     if experiment.background is not None:
         ensemble.mean_into(ensemble.values[experiment.background])
     for state, source in (
@@ -87,6 +90,9 @@ def start_ensemble(experiment: Experiment, ensemble: Ensemble, clock: Stopwatch)
         if source and state is not None:
             _load_one(source, ensemble, state)
     if experiment.noise:
-        seed = experiment.config.filter.seed
-        draws = Draws(experiment.noise, lambda state: generator_for(Purpose.MODEL_NOISE, seed, 0, state), scaled=False)
+        digests = {state: ensemble.digest_of(ensemble.values[state]) for state in experiment.moving}
+        draws = Draws(experiment.noise, lambda k: experiment.noise_generator(0, k, digests[k]), scaled=False)
         load_draws(draws, ensemble, experiment.moving, Stopwatch())
+    if experiment.background is not None:
+        ensemble.recentre(ensemble.values[experiment.background])
+    return partly_missing

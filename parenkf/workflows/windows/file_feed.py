@@ -1,18 +1,17 @@
 """The observations of each cycle, taken from files by their times."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from parenkf.diagnostics.tally import count_by_type, warn_of_unused_types
+from parenkf.diagnostics.tally import count_by_type, warn_of_fates, warn_of_unused_types
 from parenkf.engine.decomposition.density import ObservingDensity, density_of, sample_rows
-from parenkf.engine.observing.priors import Priors
-from parenkf.engine.observing.quality_control import CheckedObservations, ranks_of
+from parenkf.engine.observing.network import Observed
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Array, Floats, Indices, Mask
-from parenkf.observations.archive import Archive, archive_observations
+from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask
+from parenkf.observations.archive import Archive, archive_observations, identities
 from parenkf.observations.correlations import Batch
 from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import Screened, Screening, is_candidate
@@ -55,26 +54,34 @@ class FileFeed:
         self._by_cycle: dict[int, Indices] = {}
         self._parts: list[Indices] = []
         self._part_count = self.world.from_root(self._sort_by_cycle)
+        earlier = 0
         for number in range(self._part_count):
             # Observations that repeat each other, or share a box, have one time, and so they are in one part.
-            screened = screening.apply(self._part(number).table)
+            as_read = self._part(number).table
+            screened = screening.apply(as_read)
             if self._archive:
                 rows = self._parts[number]
-                late = is_candidate(screened.status) & ~self._is_in_run(self._cycles(screened.table.time))
+                time = screened.table.time
+                is_in_run = self._is_in_run(self._cycles(time))
+                status = np.where(is_candidate(screened.status) & ~is_in_run, Status.OUTSIDE_WINDOW, screened.status)
+                slots = self._slots(time[is_candidate(status)])
+                earlier += int(np.count_nonzero(slots < experiment.timeline.slots))
                 self._archive.put_table(rows, screened.table)
-                self._archive.put(rows, status=np.where(late, Status.OUTSIDE_WINDOW, screened.status))
+                self._archive.put(rows, status=status, identity=identities(as_read))
         screening.conclude()
-        self.world.from_root(self._warn_of_unused_types)
+        self.is_simultaneous = not self.world.sum(earlier)
+        self.world.from_root(lambda: warn_of_unused_types(*self._counts()))
 
     @property
     def archive(self) -> Archive:
         assert self._archive, "only rank 0 has it"
         return self._archive
 
-    def _warn_of_unused_types(self) -> None:
+    def _counts(self) -> tuple[Sequence[str], Integers]:
         table = self.archive.table(slice(None))
-        warn_of_unused_types(table.kind.names, count_by_type(table, self.archive.columns["status"]))
+        counts = count_by_type(table, self.archive.columns["status"])
         self.archive.scratch.release()
+        return table.kind.names, counts
 
     def _sort_by_cycle(self) -> int:
         """On rank 0. Returns the number of parts."""
@@ -123,6 +130,13 @@ class FileFeed:
         moment = (time - self._origin) / self._unit
         return np.ceil(moment - 1e-7)
 
+    def _slots(self, time: Floats) -> Indices:
+        slots = self.experiment.timeline.slots
+        if self.experiment.config.cycle.timing == "analysis-time":
+            return np.full(len(time), slots, np.int32)
+        moment = (time - self._origin) / self._unit - self._cycles(time) + 1
+        return np.rint(moment * slots).astype(np.int32)
+
     def _is_in_run(self, cycle: Floats) -> Mask:
         return (cycle >= 1) & (cycle <= (self.experiment.config.cycle.count or 0))
 
@@ -143,18 +157,14 @@ class FileFeed:
 
     def window(self, cycle: int) -> Window:
         screened = self._take(lambda: self._rows_of(cycle))
-        experiment = self.experiment
 
         def details() -> tuple[list[Batch], Indices]:
             rows = self._rows_of(cycle)
             here = (batch.among(np.isin(batch.rows, rows)) for batch in self._batches)
             batches = [Batch(np.searchsorted(rows, b.rows), b.correlation) for b in here if len(b.rows) > 1]
-            moment = (screened.table.time - self._origin) / self._unit - cycle + 1
-            if experiment.config.cycle.timing == "analysis-time":
-                moment[:] = 1
-            return batches, np.rint(moment * experiment.timeline.slots).astype(np.int32)
+            return batches, self._slots(screened.table.time)
 
-        return Window(screened, *made_once(self.world, details))
+        return Window(Observed(screened, *made_once(self.world, details)))
 
     def density(self) -> ObservingDensity:
         def some_of_each_type() -> Indices:
@@ -164,32 +174,30 @@ class FileFeed:
 
         largest = self.world.broadcast(max(map(len, self._by_cycle.values()), default=0))
         experiment = self.experiment
-        return density_of(self.world, self._take(some_of_each_type), experiment.schema, experiment.config, largest)
+        sample = self._take(some_of_each_type)
+        return density_of(self.world, sample, experiment.schema, experiment.config.localization, largest)
 
     def parts(self) -> Iterator[Screened]:
         for number in range(self._part_count):
             yield self._part(number)
 
-    def record(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
-        ranks = ranks_of(priors, checked, self.experiment.config.filter.seed, cycle)
+    def record(self, cycle: int, status: Integers, statistics: Mapping[str, Floats]) -> None:
+        """Keep what became of a window's observations."""
         if self._archive:
-            fates = {"status": checked.status, "prior_mean": checked.mean, "prior_spread": checked.spread}
-            self._archive.put(self._rows_of(cycle), rank=ranks, **fates)
+            self._archive.put(self._rows_of(cycle), status=status, **statistics)
 
-    def fates(self) -> dict[str, Array]:
-        """Not collective: for a checkpoint, on rank 0."""
+    def records(self) -> dict[str, Array]:
+        """Not collective: what a checkpoint keeps, on rank 0."""
         return self._archive.fates() if self._archive else {}
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        """Take up the fates that a checkpoint has recorded."""
+        """Give the observations of the cycles that are over the fates that the checkpoint has for them."""
 
         def take_over() -> None:
-            stored = checkpoint.records(*self.fates(), optional=["rank"])
-            known = ~np.isnan(stored["prior_mean"]) | np.isin(
-                stored["status"], (Status.OUTSIDE, Status.MASKED, Status.TERRAIN)
-            )
-            if self.archive.outline.rows >= len(known):  # files of later observations may have been added
-                self.archive.put(np.flatnonzero(known), **{name: column[known] for name, column in stored.items()})
+            names = list(self.records())
+            stored = checkpoint.records(*names, optional=set(names) - {"status"})
+            past = [rows for cycle, rows in self._by_cycle.items() if cycle <= checkpoint.cycle]
+            self.archive.restore(np.concatenate([np.empty(0, np.int32), *past]), stored)
 
         self.world.from_root(take_over)
 
@@ -197,9 +205,9 @@ class FileFeed:
         """Write every observation with its fate, and return the counts by status."""
 
         def write() -> dict[str, int]:
-            self._warn_of_unused_types()
-            statistics = self.fates()
-            status = statistics.pop("status")
+            warn_of_fates(*self._counts())
+            statistics = self.archive.statistics
+            status = self.archive.columns["status"]
             table = self.archive.table(slice(None))
             write_observations(
                 path,

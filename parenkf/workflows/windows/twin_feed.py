@@ -6,9 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parenkf.engine.decomposition.density import ObservingDensity, density_of
-from parenkf.engine.observing.network import Network
-from parenkf.engine.observing.priors import Priors
-from parenkf.engine.observing.quality_control import CheckedObservations
+from parenkf.engine.observing.network import Network, Observed
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.numerics.randomness import Purpose, generator_for
@@ -90,8 +88,9 @@ class TwinFeed:
             return once.table.take(rows), once.status[rows], shifted, np.repeat(times, len(table))
 
         repeated, status, shifted, slot = made_once(world, repeat)
-        self._full = Window(Screened(repeated, status, once.sources), shifted, slot, recurs=True)
-        self._empty = Window(once.take(np.empty(0, int)), [], slot[:0])
+        self._full = Window(Observed(Screened(repeated, status, once.sources), shifted, slot), recurs=True)
+        self._empty = Window(Observed(once.take(np.empty(0, int)), [], slot[:0]))
+        self.is_simultaneous = len(times) == 1
 
     @staticmethod
     def _stations(experiment: Experiment) -> Table:
@@ -117,10 +116,9 @@ class TwinFeed:
         return self._empty if cycle * self.slots % self.every else self._full
 
     def density(self) -> ObservingDensity:
-        return density_of(self.experiment.world, self._full.screened, self.experiment.schema, self.experiment.config)
+        experiment = self.experiment
+        screened = self._full.observed.screened
+        return density_of(experiment.world, screened, experiment.schema, experiment.config.localization)
 
     def parts(self) -> Iterator[Screened]:
         yield self._stations_once
-
-    def record(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
-        """A twin keeps only its scores."""

@@ -1,29 +1,24 @@
 """One cycle's observations, and what a source of them offers."""
 
-import dataclasses
 from collections.abc import Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from parenkf.engine.decomposition.density import ObservingDensity
-from parenkf.engine.observing.priors import Priors
-from parenkf.engine.observing.quality_control import CheckedObservations
-from parenkf.numerics.arrays import Indices
-from parenkf.observations.correlations import Batch
+from parenkf.engine.observing.network import Observed
 from parenkf.observations.screening import Screened
 
 
-@dataclasses.dataclass(eq=False)
-class Window:
-    """Each observation is seen at the end of its `slot`."""
+class Window(NamedTuple):
+    """One cycle's observations. Each is seen at the end of its slot."""
 
-    screened: Screened
-    batches: list[Batch]
-    slot: Indices
+    observed: Observed
     recurs: bool = False  # later cycles have this same window
 
 
 class Feed(Protocol):
     """Every method is collective."""
+
+    is_simultaneous: bool  # whether all observations are at the ends of their cycles
 
     def density(self) -> ObservingDensity:
         """Where the observations of a typical cycle lie, by which the state is shared out."""
@@ -33,6 +28,3 @@ class Feed(Protocol):
 
     def parts(self) -> Iterator[Screened]:
         """All the observations, a bounded number at a time."""
-
-    def record(self, cycle: int, priors: Priors, checked: CheckedObservations) -> None:
-        """Keep what became of a window's observations."""

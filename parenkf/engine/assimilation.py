@@ -1,0 +1,162 @@
+"""From priors to statistics and an update. Every command's analysis is this one, and it reads nothing."""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from parenkf.config.tables import Config
+from parenkf.diagnostics.scores import rank_among_members
+from parenkf.engine.decomposition.remote_values import Values
+from parenkf.engine.engine import Engine
+from parenkf.engine.observing.priors import Priors
+from parenkf.engine.observing.quality_control import by_table_row, check_innovations, digest_of_problem
+from parenkf.engine.update.filters import prepare_update
+from parenkf.engine.update.full_update import FullUpdate
+from parenkf.engine.update.influence import Influence
+from parenkf.engine.update.posterior_hx import PosteriorRows
+from parenkf.engine.update.sweep import Sweep
+from parenkf.methods.sampling_error import correction_table
+from parenkf.methods.transform import random_rotation
+from parenkf.numerics.arrays import Floats
+from parenkf.numerics.randomness import Purpose, generator_for
+from parenkf.observations.table import Status
+from parenkf.parallel.memory import return_freed_memory
+from parenkf.parallel.sharing import collect
+
+_MOST_DRAWS = 1 << 16
+_LARGE = 1 << 16  # observations, whose planning leaves memory that is worth giving back
+
+
+class Comparison:
+    """The observations beside the prior: their fates, and their ranks. It leaves only deviations in the priors."""
+
+    def __init__(self, engine: Engine, priors: Priors) -> None:
+        """Collective, after `Engine.complete`."""
+        engine.clock.enter("sweep")
+        network = priors.network
+        config = priors.plan.config
+        self.priors = priors
+        self.augmentation = engine.augmentation_for(config)
+        mean, spread = priors.centre()
+        if self.augmentation:
+            mean, spread = self.augmentation.moments(priors, mean, spread)
+        self.checked = checked = check_innovations(network, mean, spread, config.observations, priors.value)
+        self.assimilated = int(np.count_nonzero(checked.status == np.int8(Status.ASSIMILATED)))
+        if self.assimilated:
+            priors.plan.place(engine.ensemble, checked.status)
+        # The next ones are for this rank's observations.
+        rows = network.own_table_rows
+        self.is_assimilated = checked.status[rows] == np.int8(Status.ASSIMILATED)
+        self.mean = checked.mean[rows]
+        self.miss = checked.value[rows] - self.mean
+        digest = digest_of_problem(network, checked, ~np.isnan(self.miss))
+        count = min(len(network), _MOST_DRAWS) + 1 + priors.members
+        self.errors = generator_for(Purpose.RANKS, config.filter.seed, digest=digest).standard_normal(count)
+        error_sd = network.screened.table.error_sd[rows]
+        self.ranks = rank_among_members(
+            priors.rows.store, priors.rows.index, network.observations.mine, self.miss, error_sd, self.errors
+        )
+
+
+def _sweep(engine: Engine, comparison: Comparison) -> tuple[FullUpdate, Influence | None]:
+    priors = comparison.priors
+    plan = priors.plan
+    config = plan.config
+    settings = config.filter
+    augmentation = comparison.augmentation
+    is_random = settings.draws_perturbations or settings.rotate
+    digest = digest_of_problem(plan.network, comparison.checked, comparison.is_assimilated) if is_random else 0
+    sweep = Sweep(priors, comparison.checked, engine.blocks_for(plan), settings, digest, engine.clock, engine.effort)
+    if config.localization.sampling_error_correction:
+        sweep.correction = correction_table(priors.members)
+    influence = Influence(sweep, augmentation) if config.output.influence else None
+    update = prepare_update(sweep, augmentation, engine.stride.interpolating if engine.stride else None)
+    rotation = None
+    if settings.rotate:
+        generator = generator_for(Purpose.ROTATION, settings.seed, digest=digest)
+        rotation = random_rotation(priors.members, generator).cheapest(engine.ensemble.dtype)
+    return FullUpdate(update, plan.localizer, augmentation, config.inflation, rotation, engine.effort), influence
+
+
+@dataclass
+class Assimilation:
+    """An analysis in observation space, and the update that is still to be applied. Its methods are collective."""
+
+    engine: Engine
+    comparison: Comparison
+    posterior: PosteriorRows
+    update: FullUpdate | None = None  # None if no observation is assimilated
+    influence: Influence | None = None
+
+    def apply(self, past: Iterable[Floats] = ()) -> None:
+        """Update the band that the ensemble holds, and the smoother's `past` ensembles."""
+        engine = self.engine
+        engine.clock.enter("update")
+        engine.pipeline.run(self.update, engine.clock)
+        if self.update:
+            for earlier in past:
+                engine.pipeline.revise(earlier, self.update.smooth)
+
+    def map_influence(self, maps: Floats | None = None) -> Floats | None:
+        """Two states for the band in hand: the signal and the number of observations. None without localization."""
+        influence = self.influence
+        ensemble = self.engine.ensemble
+        if influence is None or not influence.has_maps:
+            return None
+        if maps is None:
+            maps = ensemble.new_states(2, seldom_used=True)
+        self.engine.pipeline.fill(maps, lambda span: influence.of_elements(span, ensemble.dtype))
+        return maps
+
+    def statistics(self, members: Values | None = None) -> dict[str, Floats]:
+        """The columns of observations.nc, by row of the table. Call it once, when the update is no longer needed.
+
+        The posterior is H of the updated `members`. A trial has none, and its posterior is found without H.
+        """
+        comparison = self.comparison
+        checked = comparison.checked
+        network = comparison.priors.network
+        config = comparison.priors.plan.config
+        update, self.update = self.update, None
+        moments = self.posterior.observed(update, members) if members else self.posterior.followed(update)
+        del update
+        mean, spread = by_table_row(network, *moments)
+        in_table = functools.partial(collect, network.world, len(checked.status), network.own_table_rows)
+        statistics = {
+            "prior_mean": checked.mean,
+            "prior_spread": checked.spread,
+            "posterior_mean": mean,
+            "posterior_spread": spread,
+            "rank": in_table(comparison.ranks, np.nan),
+        }
+        if config.observations.k_factor:
+            statistics["moderated_error_sd"] = checked.error_sd
+        if config.output.influence:
+            signal = self.influence.of_observations if self.influence else np.zeros(len(comparison.ranks))
+            statistics["dfs"] = in_table(signal)
+        return statistics
+
+
+def assimilate(
+    engine: Engine,
+    priors: Priors,
+    before_sweep: Callable[[Comparison], None] = lambda comparison: None,
+    trial: Config | None = None,
+) -> Assimilation:
+    """Collective: assimilate in observation space, with the engine's settings or with those of a `trial`.
+
+    A trial works on a copy, so any number can be made of the same priors. Otherwise they are overwritten.
+    """
+    if trial:
+        priors = engine.for_trial(priors, trial)
+    comparison = Comparison(engine, priors)
+    before_sweep(comparison)
+    posterior = PosteriorRows(priors, comparison.mean, comparison.augmentation, follow_all=bool(trial))
+    if not comparison.assimilated:
+        return Assimilation(engine, comparison, posterior)
+    assimilation = Assimilation(engine, comparison, posterior, *_sweep(engine, comparison))
+    if len(priors.network) > _LARGE:
+        return_freed_memory()
+    return assimilation

@@ -1,0 +1,141 @@
+"""What the filter's settings make of the observations: how far each reaches, and which rows each rank must keep."""
+
+import copy
+import functools
+
+import numpy as np
+
+from parenkf.config.tables import Config
+from parenkf.engine.decomposition.ensemble import Ensemble, statistics_of
+from parenkf.engine.decomposition.partition import weighs_columns_alike
+from parenkf.engine.decomposition.remote_values import SomeStates
+from parenkf.engine.observing.cutoffs import CutoffField, by_observation, shrunk
+from parenkf.engine.observing.levels import Levels
+from parenkf.engine.observing.localizer import Localizer
+from parenkf.engine.observing.network import Network, planes_and_columns
+from parenkf.kernels.search.places import Places, even_runs
+from parenkf.kernels.search.reach import mark_precursors, mark_reaching
+from parenkf.kernels.search.sites import Sites, sites_of
+from parenkf.kernels.search.tree import ball_tree
+from parenkf.numerics.arrays import Indices, Integers
+from parenkf.observations.table import Status
+
+BLOCK_OBSERVATIONS = 128
+
+
+class Plan:
+    """For one network under one config. Other settings need only another plan. The constructor is collective."""
+
+    def __init__(self, network: Network, config: Config, localizer: Localizer, recurs: bool = False) -> None:
+        """With `recurs`, later cycles have the same observations, so what is worked out for them is worth keeping."""
+        self.network = network
+        self.config = config
+        self.localizer = localizer
+        self.recurs = recurs
+        localization = config.localization
+        self.localized = localization.active
+        is_nonlinear = config.inflation.adaptive or localization.sampling_error_correction
+        self.row_by_row = self.localized or is_nonlinear  # else one transform serves every element
+        self.by_column = localization.stride > 1 or (network.domain.mapped and weighs_columns_alike(config))
+        self.width = config.filter.sub_ensembles  # rows for each observation
+        self.taper = localizer.taper
+        # Their levels depend on the settings, so each plan has copies of its own.
+        self.observations = copy.copy(network.observations)
+        if localizer.cutoff_field or localization.adaptive_threshold:
+            self._give_each_its_cutoff(localizer.cutoff_field)
+        self.stencil_points = copy.copy(network.stencil_points) if network.stencils else self.observations
+        self._unshrunk = self.taper
+        self._has_levels = False
+        self._sites: Sites | None = None
+        serial = config.filter.scheme.serial or config.inflation.adaptive
+        self.cuts = self._cut(BLOCK_OBSERVATIONS * (1 if serial else 8))
+        self.kept = self._reaching(serial)
+
+    def _give_each_its_cutoff(self, field: CutoffField | None) -> None:
+        network = self.network
+        world = network.world
+        table = network.screened.table
+        mine = network.table_row[world.part_of(len(network))]
+        longest = field.at(world, table.x[mine], table.y[mine]) if field else np.inf
+        self.taper = by_observation(world, self.taper, self.observations.everywhere.kind, longest)
+        self.observations.give_each_its_kind()
+
+    def _cut(self, length: int) -> Indices:
+        cuts = even_runs(len(self.network), length)
+        for batch in self.network.batches:  # a batch is never split
+            inside = np.searchsorted(cuts, batch.rows[[0, -1]], "right")
+            cuts[inside[0] : inside[1]] = batch.rows[0]
+        return np.unique(cuts)
+
+    def _reaching(self, serial: bool) -> Indices:
+        """The observations that this rank owns, that reach its elements or stencils, or that those depend on."""
+        network = self.network
+        if network.world.size == 1:
+            return np.arange(len(network), dtype=np.int32)
+        marked = np.zeros(len(network), bool)
+        places = self.observations.everywhere
+        marked[self.observations.mine] = True
+        if not self.row_by_row:
+            return np.flatnonzero(marked).astype(np.int32)
+        balls = np.concatenate([network.domain.balls, self.observations.tiles.ball, self.stencil_points.tiles.ball])
+        if len(balls):
+            mark_reaching(ball_tree(balls, network.domain.period), places.xyz, places.kind, self.taper, marked)
+        stencil_start = network.stencils.start if network.stencils else np.empty(0, np.int64)
+        settled = not serial
+        while not settled:
+            mark_precursors(
+                self.cuts,
+                places.xyz,
+                places.kind,
+                stencil_start,
+                self.stencil_points.everywhere.xyz,
+                self.taper,
+                marked,
+            )
+            partly_marked = [batch.rows for batch in network.batches if 0 < marked[batch.rows].sum() < len(batch.rows)]
+            for rows in partly_marked:
+                marked[rows] = True
+            settled = not partly_marked
+        return np.flatnonzero(marked).astype(np.int32)
+
+    def place(self, ensemble: Ensemble, status: Integers) -> None:
+        """Collective: settle the levels and the cutoffs, which may depend on the ensemble and on the `status`."""
+        levels = self.localizer.levels
+        if levels and (levels.uses_mean or not self._has_levels):
+            self._place_vertically(levels, ensemble)
+        threshold = self.config.localization.adaptive_threshold
+        if threshold:
+            is_assimilated = (status == np.int8(Status.ASSIMILATED))[self.network.table_row]
+            self.taper = shrunk(self._unshrunk, self.observations, is_assimilated, threshold)
+            self._sites = None
+
+    def _place_vertically(self, levels: Levels, ensemble: Ensemble) -> None:
+        network = self.network
+        mean = SomeStates(statistics_of(ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
+        self.localizer.place_elements(ensemble, mean)
+        self.observations.set_levels(levels.of_observations(network.screened, network.own_table_rows, mean))
+        if network.stencils:
+            elements = network.stencils.element[self.stencil_points.mine]
+            places = planes_and_columns(network.domain.schema, elements)
+            self.stencil_points.set_levels(levels.of_elements(*places, mean))
+        self._has_levels = True
+
+    @functools.cached_property
+    def own_kept_rows(self) -> Indices:
+        """Where each of this rank's observations is among its kept rows."""
+        return (np.searchsorted(self.kept, self.observations.mine) * self.width).astype(np.int32)
+
+    @functools.cached_property
+    def is_scattered(self) -> bool:
+        """Whether most observations have a place of their own."""
+        point = self.observations.everywhere.point
+        return bool(2 * (1 + np.count_nonzero(point[1:] != point[:-1])) > len(point) * self.width)
+
+    def kept_places(self) -> Places:
+        """The place of each kept row, as the source of an update."""
+        return self.observations.everywhere.take(np.repeat(self.kept, self.width))
+
+    def sites_of(self, kept_places: Places) -> Sites:
+        """A search tree over the kept rows, which does not depend on their levels."""
+        self._sites = self._sites or sites_of(kept_places, self.taper)
+        return self._sites

@@ -1,0 +1,36 @@
+"""What an engine is built for."""
+
+from typing import NamedTuple
+
+from parenkf.engine.decomposition.density import ObservingDensity
+from parenkf.engine.observing.network import Observed
+from parenkf.engine.reading.land_mask import Survey
+from parenkf.state.fields import Schema
+from parenkf.storage.sources import Source
+
+
+class Problem(NamedTuple):
+    """The inputs that stay the same whichever filter is tried on them."""
+
+    schema: Schema
+    members: int
+    survey: Survey
+    density: ObservingDensity
+    observed: Observed | None = None  # if there is just one analysis
+    static: Source | None = None  # states that add covariance, and are not updated
+    control: Source | None = None  # the state that takes the place of the posterior's mean
+    inflation: Source | None = None  # adaptive inflation's factors and their deviations, from an earlier run
+    extra_states: int = 0  # that follow the members: a background and a truth
+    cycling: bool = False
+    cheap_in_rows: bool = False  # whether the members can be read and written a band at a time
+
+    @property
+    def values(self) -> int:
+        """The number that one member stores: the analysed values that are not land, and all auxiliary ones."""
+        schema = self.schema
+        return int(self.survey.counts[: len(schema.fields)].sum()) + schema.full_size - schema.size
+
+    @property
+    def static_states(self) -> int:
+        """Their number, or 0."""
+        return len(self.static or ())

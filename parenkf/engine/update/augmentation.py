@@ -1,0 +1,26 @@
+"""The seam for covariance that the members lack. The filter sees a larger ensemble, and its posterior is reduced."""
+
+from typing import Protocol
+
+from parenkf.engine.decomposition.domain import Span
+from parenkf.engine.observing.priors import Priors
+from parenkf.numerics.arrays import Floats, Mask
+
+
+class Augmentation(Protocol):
+    """One way to enlarge the ensemble. The members come first in the larger one."""
+
+    def observe(self, priors: Priors) -> None:
+        """Collective: apply H to whatever further states it has, and keep that in `priors`."""
+
+    def moments(self, priors: Priors, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        """The mean and the spread of each row in the larger ensemble, given those of the members."""
+
+    def expand_rows(self, priors: Priors) -> Priors:
+        """The deviations H·x′ of the larger ensemble, given those of the members."""
+
+    def expand_state(self, x: Floats, span: Span | None) -> Floats:
+        """The larger ensemble for the members `x` of a span. With no span, nothing but the members bears on `x`."""
+
+    def reduce(self, x: Floats, expanded: Floats, changed: Mask) -> None:
+        """Update the members `x` where they are `changed`, from the posterior of the larger ensemble."""

@@ -1,0 +1,121 @@
+"""One cycle's forecast, and H of it at each observation's own time."""
+
+import numpy as np
+
+from parenkf.engine.decomposition.ensemble import Stored
+from parenkf.engine.decomposition.transpose import Transpose
+from parenkf.engine.engine import Engine
+from parenkf.engine.observing.priors import Priors
+from parenkf.numerics.arrays import Floats
+from parenkf.storage.checkpoint import Checkpoint
+from parenkf.workflows.cycling.forecast_jobs import take_forecasts
+from parenkf.workflows.forecasting.experiment import Experiment
+from parenkf.workflows.forecasting.forecaster import Forecaster, MemberTransfer, states_in
+from parenkf.workflows.forecasting.replacement import replace_members
+from parenkf.workflows.windows.twin_feed import observation_errors
+from parenkf.workflows.windows.window import Window
+
+
+class ObservedForecast:
+    """The ensemble lives on the engine's domains, and visits the forecast groups a few members at a time.
+
+    Every method is collective.
+    """
+
+    def __init__(self, experiment: Experiment, engine: Engine, wants_posterior: bool) -> None:
+        self.experiment = experiment
+        self.engine = engine
+        self.wants_posterior = wants_posterior
+        self.replaced: list[int] = []  # the members whose last forecasts failed
+        ensemble = engine.ensemble
+        self._states = Stored(ensemble, ensemble.values)
+        self._forecaster = Forecaster(experiment, ensemble.dtype)
+        transpose = Transpose(engine.domain, ensemble.band)
+        rounds = self._forecaster.rounds(experiment.moving)
+        self._transfers = [MemberTransfer(ensemble, round_, transpose) for round_ in rounds]
+        self._recurring: tuple[Window, Priors] | None = None
+
+    def _room_for(self, window: Window) -> Priors:
+        if self._recurring and self._recurring[0] is window:
+            return self._recurring[1]
+        priors = self.engine.new_priors(self.engine.plan_for(window.observed, window.recurs))
+        if window.recurs:
+            self._recurring = window, priors
+        return priors
+
+    def _forecast(self, cycle: int, priors: Priors) -> dict[int, str]:
+        """Fill `priors` with H(x) at each observation's own time. Returns how any members failed."""
+        experiment = self.experiment
+        forecaster = self._forecaster
+        clock = self.engine.clock
+        lost: dict[int, str] = {}
+        for transfer in self._transfers:
+            clock.enter("transpose")
+            states = forecaster.members_in(transfer.round)
+            store = forecaster.room(states)
+            transfer.to_groups(store)
+            clock.enter("forecast")
+            for slot in forecaster.run(store, states, cycle, priors.network.operator.slots):
+                clock.enter("transpose")
+                transfer.to_owners(store)
+                clock.enter("observe")
+                priors.observe(self._states, states_in(transfer.round), slot)
+                clock.enter("forecast")
+            lost |= experiment.program.lost if experiment.program else {}
+            clock.enter("transpose")
+            transfer.to_owners(store)
+        clock.enter("observe")
+        priors.observe(self._states, experiment.moving, experiment.timeline.slots)
+        if not experiment.config.model.replace_failed:
+            return {}
+        return {state: failure for theirs in experiment.world.gather(lost) for state, failure in theirs.items()}
+
+    def _observed_values(self, cycle: int, own_time: Priors, priors: Priors) -> Floats | None:
+        """Simulated or time-shifted values, or else None."""
+        experiment = self.experiment
+        twin = experiment.config.twin
+        network = priors.network
+        value = own_time.beyond[-1] + observation_errors(network, twin.seed, cycle) if twin else None
+        if priors is own_time or experiment.config.cycle.timing == "analysis-time":
+            return value
+        if value is None:
+            value = network.screened.table.value[network.own_table_rows]
+        with np.errstate(invalid="ignore"):  # Hunt's time interpolation: the innovation is that of its own time
+            if experiment.background is not None:
+                return value + priors.beyond[0] - own_time.beyond[0]
+            return value + priors.rows.moments()[0] - own_time.rows.moments()[0]
+
+    def _drift(self, priors: Priors) -> Floats:
+        at_end = self.engine.new_priors(priors.plan)
+        at_end.observe(self._states, range(priors.members))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(priors.rows.by_member() - at_end.rows.by_member(), posinf=0, neginf=0)
+
+    def priors(self, cycle: int, window: Window, forecasts_of: Checkpoint | None = None) -> Priors:
+        """Advance the ensemble, or take the forecasts that jobs have made of a checkpoint, and return H·x."""
+        experiment = self.experiment
+        engine = self.engine
+        ensemble = engine.ensemble
+        engine.clock.enter("sweep")
+        priors = own_time = self._room_for(window)
+        is_simultaneous = priors.network.operator.slots <= {experiment.timeline.slots}
+        if experiment.observes_at_end and not is_simultaneous:
+            own_time = engine.new_priors(priors.plan)
+        if forecasts_of:
+            engine.clock.enter("transpose")
+            lost = take_forecasts(experiment, forecasts_of, ensemble, window, own_time)
+        else:
+            lost = self._forecast(cycle, own_time)
+        self.replaced = sorted(lost)
+        if lost:
+            replace_members(experiment, engine, cycle, lost, own_time)
+        if experiment.background is not None:
+            ensemble.recentre(ensemble.values[experiment.background])
+        if priors is not own_time or experiment.background is not None:
+            priors.observe(self._states, range(experiment.moving.stop))
+        priors.read_stencils(self._states)
+        are_held = is_simultaneous or experiment.observes_at_end
+        priors.drift = self._drift(priors) if self.wants_posterior and not are_held else None
+        priors.value = self._observed_values(cycle, own_time, priors)
+        engine.complete(priors, are_held)
+        return priors

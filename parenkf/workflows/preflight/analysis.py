@@ -1,0 +1,60 @@
+"""The preflight of `analyze`."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from parenkf.config.tables import Config
+from parenkf.engine.problem import Problem
+from parenkf.observations.quantities.needs import variables_for_quantities
+from parenkf.observations.readers.in_parts import FileRead
+from parenkf.parallel.world import World
+from parenkf.storage.member_increments import increment_paths
+from parenkf.storage.members import MemberFiles
+from parenkf.storage.output_folder import OutputFolder
+from parenkf.storage.sources import FileSource
+from parenkf.workflows.files.open_inputs import open_control, open_inflation, open_static, read_observations
+from parenkf.workflows.preflight.members import one_analysis
+from parenkf.workflows.preflight.output import Writing, output_folder, planned_results
+
+
+class AnalysisJob(NamedTuple):
+    """All that an analysis of files starts from."""
+
+    source: FileSource
+    background: FileSource | None
+    problem: Problem
+    files: list[FileRead]
+    folder: OutputFolder
+
+
+def _planned(config: Config, members: MemberFiles) -> list[Path]:
+    output = config.output
+    names = ["mean.nc", "spread.nc", "increment.nc", "observations.nc"]
+    if config.inflation.adaptive:
+        names.append("inflation.nc")
+    if output.obs_seq:
+        names.append("obs_seq.final")
+    if output.influence and config.localization.active:
+        names.append("influence.nc")
+    increments = increment_paths(output.directory / "increments", members) if output.increments else []
+    return planned_results(output, members if output.members else None, names) + increments
+
+
+@contextlib.contextmanager
+def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator[AnalysisJob]:
+    """Collective: open and check the inputs, and hold the output folder."""
+    source = FileSource.open(world, config, for_quantities=variables_for_quantities)
+    schema = source.schema
+    background = source.beside(config, config.ensemble.background, "ensemble.background")
+    further = {
+        "static": open_static(world, config, schema, source.catalog),
+        "control": open_control(world, config, schema, source.catalog, 1),
+        "inflation": open_inflation(world, config.inflation, schema),
+        "cheap_in_rows": source.is_cheap_in_rows,
+    }
+    observed, files = read_observations(world, config, source)
+    planned = _planned(config, (background or source).files)
+    with output_folder(world, config, source.files, planned, writing) as folder:
+        yield AnalysisJob(source, background, one_analysis(world, config, source, observed, **further), files, folder)

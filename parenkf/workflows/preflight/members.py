@@ -1,0 +1,46 @@
+"""What every analysis needs of its ensemble."""
+
+from typing import Any
+
+from parenkf.config.tables import Config
+from parenkf.engine.decomposition.density import density_of
+from parenkf.engine.observing.network import Observed
+from parenkf.engine.problem import Problem
+from parenkf.engine.reading.land_mask import survey_first_member
+from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
+from parenkf.errors import InputError
+from parenkf.methods.sampling_error import FEWEST_MEMBERS
+from parenkf.parallel.world import World
+from parenkf.storage.sources import Source
+
+
+def _check_size(members: int, config: Config) -> None:
+    if config.localization.sampling_error_correction and members < FEWEST_MEMBERS:
+        raise InputError(f"localization.sampling_error_correction needs {FEWEST_MEMBERS} members, not {members}")
+    if members == 1 and config.ensemble.static_weight and not config.inflation.adaptive:
+        return
+    if members < 2:
+        raise InputError(
+            "an ensemble needs at least 2 members; if they lie along a dimension, set ensemble.member_dimension"
+        )
+    if members < 2 * config.filter.sub_ensembles:
+        raise InputError(
+            f"filter.groups = {config.filter.groups} needs at least {2 * config.filter.groups} members, not {members}"
+        )
+
+
+def check_ensemble(world: World, config: Config, problem: Problem, source: Source | None) -> None:
+    """Collective: refuse an ensemble that the settings cannot use, and warn of land that its `source` hides."""
+    _check_size(problem.members, config)
+    if config.ensemble.static_weight and problem.static is None:
+        raise InputError("ensemble.static_weight needs a static ensemble, in ensemble.static")
+    if source:
+        warn_of_undeclared_land(world, source, problem.survey.common, config.ensemble)
+
+
+def one_analysis(world: World, config: Config, source: Source, observed: Observed, **further: Any) -> Problem:
+    """Collective: the checked problem of one analysis. `further` are its other fields."""
+    density = density_of(world, observed.screened, source.schema, config.localization)
+    problem = Problem(source.schema, len(source), survey_first_member(world, source), density, observed, **further)
+    check_ensemble(world, config, problem, source)
+    return problem
