@@ -234,11 +234,16 @@ def write_fv3(folder, cells=12, supergrid=False):
     }
 
 
-def perturbations(hx, values, sd):
-    """Those that an analysis of these priors (members, observations) draws with the default seed."""
-    digest = digest_of(1 + np.abs([values - hx.mean(0), hx.std(0, ddof=1)]) / sd)
-    draws = ndtri(generator_for(Purpose.PERTURBATIONS, 0, digest=digest).random(hx.T.shape))
+def perturbations_for(innovation, spread, sd, members):
+    """Those that an analysis draws with the default seed."""
+    generator = generator_for(Purpose.PERTURBATIONS, 0, digest=digest_of(1 + np.abs([innovation, spread]) / sd))
+    draws = ndtri(generator.random((len(spread), members)))
     return draws - draws.mean(1, keepdims=True)
+
+
+def perturbations(hx, values, sd):
+    """The same for the priors `hx` (members, observations)."""
+    return perturbations_for(values - hx.mean(0), hx.std(0, ddof=1), sd, len(hx))
 
 
 class Globe:

@@ -40,7 +40,8 @@ def generator_for(
     purpose: Purpose, seed: int, cycle: int = 0, member: int = 0, *, digest: int = 0
 ) -> np.random.Generator:
     """The same numbers for the same arguments, on any rank. With the inputs' `digest`, other inputs get others."""
-    return np.random.Generator(np.random.PCG64([int(purpose), cycle, member, seed, digest % DIGESTS]))
+    key = [int(purpose), cycle, member, seed]
+    return np.random.Generator(np.random.PCG64([*key, digest % DIGESTS] if digest % DIGESTS else key))
 
 
 class NumberedNormals:

@@ -8,7 +8,7 @@ from parenkf import InputError
 from parenkf.methods.sampling_error import correction, correction_table
 
 import oracles
-from support import EAST, NORTH, Globe, close, perturbations, write_netcdf
+from support import EAST, NORTH, Globe, close, perturbations_for, write_netcdf
 
 
 def test_the_table_of_sampling_error_against_random_draws():
@@ -31,12 +31,16 @@ def test_the_table_of_sampling_error_against_random_draws():
 @pytest.mark.parametrize(
     ("method", "cutoff", "vertical"), [("ensrf", None, None), ("ensrf", 6000, 0.6), ("enkf", 6000, None)]
 )
-def test_every_regression_is_corrected_by_its_own_correlation(method, cutoff, vertical):
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-10), ("float32", 1e-3)])
+def test_every_regression_is_corrected_by_its_own_correlation(method, cutoff, vertical, precision, tolerance):
     globe = Globe(count=140, columns=8)
+    localization = {"sampling_error_correction": True} | ({"vertical_cutoff": vertical} if vertical else {})
+    result = globe.result(method, cutoff, localization=localization, filter={"precision": precision})
     both = np.hstack([globe.x, globe.hx])
     size = globe.x.shape[1]
     members = len(globe.x)
-    draws = perturbations(globe.hx, globe.values, globe.sd)
+    seen = result.observations
+    draws = perturbations_for(globe.values - seen["prior_mean"], seen["prior_spread"], globe.sd, members)
     for j, taper in enumerate(np.hstack(globe.tapers(cutoff or np.inf, vertical or np.inf))):
         row = both[:, size + j]
         deviations = both - both.mean(0)
@@ -50,10 +54,7 @@ def test_every_regression_is_corrected_by_its_own_correlation(method, cutoff, ve
             increment = gain * (globe.values[j] - row.mean()) + (np.sqrt(1 - gain) - 1) * y
         correlation = y @ deviations / (np.linalg.norm(y) * np.linalg.norm(deviations, axis=0))
         both += np.outer(increment, taper * correction(correlation.clip(-1, 1), members) * (y @ deviations) / (y @ y))
-    localization = {"sampling_error_correction": True} | ({"vertical_cutoff": vertical} if vertical else {})
-    close(globe.analyze(method, cutoff, localization=localization), both[:, :size])
-    single = globe.analyze(method, cutoff, localization=localization, filter={"precision": "float32"})
-    close(single, both[:, :size], 1e-3)
+    close(globe.flat(result.ensemble), both[:, :size], tolerance)
 
 
 @pytest.mark.parametrize("vertical", [np.inf, 0.5])

@@ -43,11 +43,11 @@ def both_ways(world, folder, monkeypatch, text, encoding="utf-8", **settings):
 
     config = world.from_root(write)
     source = FileSource.open(world, config)
-    whole = read_observations(World(), config, source)
+    whole, files = read_observations(World(), config, source)
     monkeypatch.setattr(in_parts, "SMALLEST_PART", 100)
     monkeypatch.setattr(in_parts, "LARGEST_PART", 1000)
-    parts = read_observations(world, config, source)
-    assert parts.files == whole.files and parts.screened.table.kind.names == whole.screened.table.kind.names
+    parts, files_of_parts = read_observations(world, config, source)
+    assert files_of_parts == files and parts.screened.table.kind.names == whole.screened.table.kind.names
     np.testing.assert_array_equal(parts.screened.table.kind.code, whole.screened.table.kind.code)
     np.testing.assert_array_equal(parts.screened.status, whole.screened.status)
     for name in NUMBERS:
