@@ -20,8 +20,8 @@ from parenkf.state.fields import Field
 from parenkf.state.inference import infer_schema, is_time
 from parenkf.state.joining import join_catalogs
 from parenkf.state.proposal import state_variables
+from parenkf.storage.formats.registry import catalog_in
 from parenkf.storage.members import find_member_dimension, grid_paths, joined_catalog, with_grid
-from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.patterns import expand, natural
 from parenkf.storage.tiles import group_tiles
 
@@ -145,7 +145,7 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
     paths = _matching(patterns)
     dimension = find_member_dimension(paths[0])
     notes = []
-    catalog = read_catalog(paths[0], dimension)
+    catalog = catalog_in(paths[0], dimension)
     if len(group_tiles(paths)) == 1 and not dimension:
         dimension = next((dim for v in catalog.values() for dim in v.long_dims if is_time(dim, catalog)), None)
         notes = (

@@ -1,4 +1,4 @@
-"""One analysis of an ensemble, from a source of members to a sink."""
+"""One analysis of an ensemble, from a source of members to whatever writes them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +27,9 @@ _PHASES = {
     "write": ("gather", "write"),
 }
 
-Sink = Callable[[Ensemble, Array | None, Array], None]  # collective, for each band: the posterior, moments, increment
+ForEachBand = Callable[
+    [Ensemble, Array | None, Array], None
+]  # collective, for each band: the posterior, moments, increment
 
 
 class Analysis:
@@ -89,8 +91,8 @@ class Analysis:
         self._review(comparison)
         return comparison.checked
 
-    def run(self, sink: Sink, statistics: bool = False) -> None:
-        """With `statistics`, the sink is given the mean and the spread too."""
+    def run(self, write: ForEachBand, statistics: bool = False) -> None:
+        """With `statistics`, `write` is given the mean and the spread too."""
         ensemble = self.ensemble
         clock = self.engine.clock
         assimilation = assimilate(self.engine, self.read_priors(), self._review)
@@ -110,7 +112,7 @@ class Analysis:
             clock.enter("gather")
             increments.after(moments)
             self.influence_maps = assimilation.map_influence(self.influence_maps)
-            sink(ensemble, moments, increments.state)
+            write(ensemble, moments, increments.state)
         self._largest_increments = increments.largest()
         if observed_values:
             self._partly_missing = inspection.conclude()

@@ -21,7 +21,7 @@ from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.flat import Store
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
-from parenkf.storage.member_writer import MemberWriter
+from parenkf.storage.member_writer import MemberWriter, copy_members
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
@@ -164,6 +164,7 @@ class Program:
 
     def _write_input(self, store: Store, place: range, latest: Paths, given: Paths) -> None:
         analysed = [slab for slab in self._slabs if slab.field in self.source.schema.fields]
+        copy_members(self._files(latest), self._files(given), [0])
         with contextlib.closing(MemberWriter(self._files(latest), self._files(given), self._scratch)) as writer:
             for slab in analysed:
                 values = np.empty((1, *slab.shape), store.dtype)

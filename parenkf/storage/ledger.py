@@ -14,7 +14,7 @@ from pathlib import Path
 
 from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import InputError
-from parenkf.storage.disk import flush_all, flush_to_disk, naming
+from parenkf.storage.disk import files_in, flush_all, flush_to_disk, naming
 from parenkf.storage.unrecorded import plainly_ours
 
 PRIVATE = ".parenkf"  # all below it is ours
@@ -65,8 +65,11 @@ class Ledger:
         """Refuse to go on if another's file is in the way of one of these."""
         for path in paths:
             blocking = [parent for parent in path.parents if os.path.lexists(parent) and not parent.is_dir()]
-            if os.path.lexists(path) and not (self.holds(path) and path.is_file() and not path.is_symlink()):
-                blocking.append(path)
+            if os.path.lexists(path):
+                # A member may be a folder. One of ours is free if all that is in it is ours.
+                is_our_folder = path.is_dir() and not path.is_symlink() and f"{self.name_of(path)}/" in self._names
+                files = files_in(path) if is_our_folder else [path]
+                blocking += [file for file in files if not self.holds(file) or file.is_symlink() or not file.is_file()]
             if blocking:
                 raise InputError(
                     f"{blocking[0]} is in the way of a result, and parenkf did not write it; "
@@ -120,7 +123,7 @@ class Ledger:
     def move_in(self, partial: Path, path: Path) -> None:
         """Record a path, and move a finished file to it."""
         flush_all(partial)
-        self.claim([path])
+        self.claim(path / file.relative_to(partial) for file in files_in(partial))
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.replace(path)
 

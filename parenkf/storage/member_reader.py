@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,17 +12,9 @@ from parenkf.state import units
 from parenkf.state.catalog import TILE, Catalog
 from parenkf.state.fields import Field, Schema
 from parenkf.state.slabs import MemberSlab, Slab
+from parenkf.storage.formats.protocol import OpenFile
+from parenkf.storage.formats.registry import format_of
 from parenkf.storage.members import MemberFiles
-from parenkf.storage.netcdf import (
-    Coding,
-    box_index,
-    is_numeric,
-    member_index,
-    open_to_read,
-    read_errors,
-    read_values,
-    without_chunk_cache,
-)
 from parenkf.storage.tiles import by_tile
 
 MOST_OPEN_MEMBERS = 8
@@ -46,10 +38,10 @@ class FirstMember(NamedTuple):
         )
 
 
-class _OpenFile(NamedTuple):
+class _Holder(NamedTuple):
     path: Path
-    dataset: Any
-    codings: dict[str, Coding]  # of the variables that are read from it
+    file: OpenFile
+    names: dict[str, None]  # of the variables that are read from it
     tile: int | None  # its place among the files of several tiles
 
 
@@ -59,29 +51,23 @@ class MemberReader:
     def __init__(self, files: MemberFiles, first: FirstMember) -> None:
         self.files = files
         self.first = first
-        self._open: dict[tuple[Path, ...], list[_OpenFile]] = {}
+        self._open: dict[tuple[Path, ...], list[_Holder]] = {}
 
     def read(self, member_slab: MemberSlab, out: Floats) -> None:
         """Fill `out` (members, planes, columns), with NaN for missing. A member on another grid is refused."""
         members = [self.files.members[member] for member in member_slab.states]
         for paths in set(self._open) - {member.paths for member in members}:
             self._close(paths)
-        name = member_slab.slab.field.name
+        slab = member_slab.slab
+        name = slab.field.name
         for (paths, position), values in zip(members, out, strict=True):
-            files = self._open.get(paths) or self._open_member(paths)
-            if self._is_first(member_slab.slab):
-                for file in files:
-                    with read_errors(file.path):
-                        self._check_coordinates(file, position)
-            holders = [file for file in files if name in file.codings]
-            for number, box, part in by_tile(
-                member_slab.slab.stored_box, member_slab.slab.as_stored(values), len(holders)
-            ):
-                file = holders[number]
-                with read_errors(file.path):
-                    variable = file.dataset[name]
-                    raw = variable[box_index(variable, self.files.dimension, position, box)]
-                file.codings[name].decode_into(raw, part)
+            holders = self._open.get(paths) or self._open_member(paths)
+            for holder in holders if self._is_first(slab) else ():
+                self._check_coordinates(holder, position)
+            files = [holder.file for holder in holders if name in holder.names]
+            for number, box, part in by_tile(slab.stored_box, slab.as_stored(values), len(files)):
+                file = files[number]
+                file.read(name, file.layout(name).index_of(self.files.dimension, position, box), part)
 
     def close(self) -> None:
         """Close the files. Reading may go on afterwards."""
@@ -89,67 +75,65 @@ class MemberReader:
             self._close(paths)
 
     def _close(self, paths: tuple[Path, ...]) -> None:
-        for file in self._open.pop(paths):
-            file.dataset.close()
+        for holder in self._open.pop(paths):
+            holder.file.close()
 
     def _is_first(self, slab: Slab) -> bool:
         """Many ranks may read from a member, but one is enough to compare its grid."""
         return slab.field.offset == 0 and slab.planes[0] == 0 and slab.columns.start == 0
 
-    def _open_member(self, paths: tuple[Path, ...]) -> list[_OpenFile]:
+    def _open_member(self, paths: tuple[Path, ...]) -> list[_Holder]:
         waiting = [field for field in self.first.schema.by_name.values() if field.stored]
-        files = self._open[paths] = []
+        holders = self._open[paths] = []
         for group in self.files.groups_of(paths):
             for tile, path in enumerate(group if waiting else ()):
-                with read_errors(path):
-                    file = _OpenFile(path, open_to_read(path), {}, tile if len(group) > 1 else None)
-                    files.append(file)
-                    for field in waiting if tile == 0 else [self.first.schema.by_name[n] for n in files[-2].codings]:
-                        self._take_variable(file, field)
-            waiting = [field for field in waiting if field.name not in files[-1].codings]
+                holder = _Holder(path, format_of(path).open(path), {}, tile if len(group) > 1 else None)
+                holders.append(holder)
+                for field in waiting if tile == 0 else [self.first.schema.by_name[n] for n in holders[-2].names]:
+                    self._take_variable(holder, field)
+            waiting = [field for field in waiting if field.name not in holders[-1].names]
         if waiting:
             raise InputError(f"{listing(paths)} has no variable {waiting[0].name}")
-        return files
+        return holders
 
-    def _take_variable(self, file: _OpenFile, field: Field) -> None:
-        if field.name not in file.dataset.variables and file.tile:
-            raise InputError(f"{file.path} has no variable {field.name}, which the tile before it has")
-        if field.name not in file.dataset.variables:
+    def _take_variable(self, holder: _Holder, field: Field) -> None:
+        path = holder.path
+        if field.name not in holder.file.names:
+            if holder.tile:
+                raise InputError(f"{path} has no variable {field.name}, which the tile before it has")
             return
-        if file.tile is not None and field.dims[:1] != (TILE,):
-            raise InputError(f"{field.name} in {file.path} is not on the tiles' grid, so it cannot be used")
-        variable = without_chunk_cache(file.dataset[field.name])
-        self._check_variable(variable, field, file)
-        file.codings[field.name] = Coding(variable)
-
-    def _check_variable(self, variable: Any, field: Field, file: _OpenFile) -> None:
-        path = file.path
-        layout = dict(zip(variable.dimensions, variable.shape, strict=True))
-        layout.pop(self.files.dimension, None)
+        if holder.tile is not None and field.dims[:1] != (TILE,):
+            raise InputError(f"{field.name} in {path} is not on the tiles' grid, so it cannot be used")
+        layout = holder.file.layout(field.name)
+        sizes = dict(zip(layout.dims, layout.shape, strict=True))
+        sizes.pop(self.files.dimension or "", None)
         expected = dict(zip(self.first.stored_as[field.name][1], field.shape, strict=True))
-        expected = dict(list(expected.items())[file.tile is not None :])
-        if list(layout.items()) != list(expected.items()) or not is_numeric(variable):
-            raise InputError(f"{path} is on another grid: {field.name} has {layout}, not {expected}")
-        theirs = str(getattr(variable, "units", field.units)).strip()
-        if not field.units or theirs == field.units:
-            return
-        if not (units.convertible(theirs, field.units) and units.convert(1, theirs, field.units) == 1):
+        expected = dict(list(expected.items())[holder.tile is not None :])
+        if list(sizes.items()) != list(expected.items()):
+            raise InputError(f"{path} is on another grid: {field.name} has {sizes}, not {expected}")
+        theirs = str(layout.attrs.get("units", field.units)).strip()
+        differs = field.units and theirs != field.units
+        if differs and not (units.convertible(theirs, field.units) and units.convert(1, theirs, field.units) == 1):
             raise InputError(f"{path} has {field.name} in {theirs!r}, but the first member in {field.units!r}")
+        holder.names[field.name] = None
 
-    def _check_coordinates(self, file: _OpenFile, position: int) -> None:
+    def _check_coordinates(self, holder: _Holder, position: int) -> None:
         dimension = self.files.dimension
-        dims = {dim for name in file.codings for dim in self.first.schema.by_name[name].dims}
+        dims = {dim for name in holder.names for dim in self.first.schema.by_name[name].dims}
         for name, (long_dims, first) in self.first.coordinates.items():
-            variable = file.dataset.variables.get(self.first.stored_as[name][0])
-            if variable is None or not is_numeric(variable):  # a grid_mapping may be a character
+            stored = self.first.stored_as[name][0]
+            if stored not in holder.file.names or not dims >= set(long_dims):  # a grid_mapping may be a character
                 continue
-            if not dims >= set(long_dims) or (position and dimension not in variable.dimensions):
+            layout = holder.file.layout(stored)
+            if position and dimension not in layout.dims:
                 continue
-            mine = read_values(without_chunk_cache(variable), member_index(variable, dimension, position))
-            if file.tile is not None and first.ndim > mine.ndim:
-                first = first[file.tile]
+            shape = [size for dim, size in zip(layout.dims, layout.shape, strict=True) if dim != dimension]
+            mine = np.empty(shape, np.result_type(first.dtype, np.float32))
+            holder.file.read(stored, layout.index_of(dimension, position), mine)
+            if holder.tile is not None and first.ndim > mine.ndim:
+                first = first[holder.tile]
             if mine.shape != first.shape or not (
                 np.array_equal(mine, first) or np.allclose(mine, first, rtol=3e-7, atol=1e-6, equal_nan=True)
             ):
-                where = f"{file.path}" + (f" ({dimension} index {position})" if dimension else "")
+                where = f"{holder.path}" + (f" ({dimension} index {position})" if dimension else "")
                 raise InputError(f"{where} is on another grid: its {name} differs from the first member's")

@@ -11,8 +11,8 @@ from parenkf.parallel.world import World
 from parenkf.state.clock import date_text
 from parenkf.state.fields import Schema
 from parenkf.state.inference import date_of, is_time
+from parenkf.storage.formats.registry import catalog_in
 from parenkf.storage.members import MemberFiles
-from parenkf.storage.netcdf import read_catalog
 
 
 def share_one_time(config: Config) -> bool:
@@ -22,7 +22,7 @@ def share_one_time(config: Config) -> bool:
 
 
 def _date_of_member(files: MemberFiles, member: int, variable: str) -> float:
-    catalogs = (read_catalog(path, files.dimension) for path in files.members[member].paths)
+    catalogs = (catalog_in(path, files.dimension) for path in files.members[member].paths)
     return next((date_of(catalog, variable) for catalog in catalogs if variable in catalog), math.nan)
 
 

@@ -13,7 +13,7 @@ from parenkf.errors import InputError, listing, suggestion
 from parenkf.state.catalog import Catalog, catalog_of
 from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.state.joining import join_catalogs
-from parenkf.storage.netcdf import read_catalog, reading
+from parenkf.storage.formats.registry import catalog_in, format_of, is_member, opened
 from parenkf.storage.patterns import expand
 from parenkf.storage.tiles import group_tiles, require_same_tiles, stack_tiles
 
@@ -44,6 +44,12 @@ class MemberFiles:
         """Each file once."""
         return list(dict.fromkeys(path for member in self.members for path in member.paths))
 
+    def stored_in(self) -> list[Path]:
+        """All the files that hold their values. If the first member holds its own, the others are taken to."""
+        if all(format_of(path).files_of(path) == [path] for path in self.members[0].paths):
+            return self.paths
+        return [file for path in self.paths for file in format_of(path).files_of(path)]
+
     def label(self, member: int) -> str:
         """A member's first file, for a message."""
         paths, position = self.members[member]
@@ -71,7 +77,7 @@ class MemberFiles:
 def joined_catalog(paths: Iterable[Path], dimension: str | None = None, is_grid: bool = False) -> Catalog:
     """Of one member's files."""
     groups = group_tiles(paths)
-    return join_catalogs([stack_tiles([read_catalog(path, dimension, is_grid) for path in group]) for group in groups])
+    return join_catalogs([stack_tiles([catalog_in(path, dimension, is_grid) for path in group]) for group in groups])
 
 
 def with_grid(own: Catalog, grid_files: Sequence[Path]) -> Catalog:
@@ -88,21 +94,21 @@ def with_grid(own: Catalog, grid_files: Sequence[Path]) -> Catalog:
 
 def find_member_dimension(path: Path) -> str | None:
     """That along which a file holds several members, if it has one."""
-    with reading(path) as dataset:
-        for variable in dataset.variables.values():
-            if getattr(variable, "standard_name", "") == "realization" and variable.ndim == 1:
-                return str(variable.dimensions[0])
-        return next((dim for dim in dataset.dimensions if dim.lower() in MEMBER_NAMES), None)
+    with opened(path) as file:
+        for layout in map(file.layout, file.names):
+            if str(layout.attrs.get("standard_name")) == "realization" and len(layout.dims) == 1:
+                return layout.dims[0]
+        return next((dim for dim in file.dimensions if dim.lower() in MEMBER_NAMES), None)
 
 
 def _dimensions_in(path: Path) -> set[str]:
-    with reading(path) as dataset:
-        return set(dataset.dimensions)
+    with opened(path) as file:
+        return set(file.dimensions)
 
 
 def _variables_in(path: Path) -> set[str]:
-    with reading(path) as dataset:
-        return set(dataset.variables)
+    with opened(path) as file:
+        return set(file.names)
 
 
 def _group_split_members(tiled: list[tuple[Path, ...]], wanted: list[str]) -> list[tuple[Path, ...]]:
@@ -141,7 +147,7 @@ def _member_numbers(files: Sequence[Path]) -> list[set[int]]:
 def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]:
     paths: list[Path] = []
     for pattern in patterns:
-        matches = expand(pattern, folder)
+        matches = expand(pattern, folder, is_member)
         paths += matches
         if not matches and any(expand(f"{pattern}/{name}", folder) for name in (".zgroup", ".zarray", "zarr.json")):
             raise InputError(
@@ -155,8 +161,8 @@ def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]
 
 def grid_paths(config: Config) -> tuple[Path, ...]:
     """The files of `grid.file`."""
-    given = config.grid.file or []
-    return tuple(_matching([given] if isinstance(given, str) else given, config.folder, "grid.file"))
+    named = config.grid.file or []
+    return tuple(_matching([named] if isinstance(named, str) else named, config.folder, "grid.file"))
 
 
 def find_members(config: Config, patterns: Sequence[str] | None = None, setting: str = "ensemble.files") -> MemberFiles:
@@ -190,14 +196,14 @@ def find_members(config: Config, patterns: Sequence[str] | None = None, setting:
 def _count(paths: Iterable[Path], dimension: str, variables: list[str]) -> int:
     counts = set()
     for path in paths:
-        with reading(path) as dataset:
-            if dimension not in dataset.dimensions:
-                known = suggestion(dimension, dataset.dimensions)
+        with opened(path) as file:
+            if dimension not in file.dimensions:
+                known = suggestion(dimension, file.dimensions)
                 raise InputError(f"ensemble.member_dimension: {path} has no dimension {dimension!r}; {known}")
-            for name in set(variables) & set(dataset.variables):
-                if dimension not in dataset[name].dimensions:
+            for name in set(variables) & set(file.names):
+                if dimension not in file.layout(name).dims:
                     raise InputError(f"{name} in {path} lacks the member dimension {dimension!r}")
-            counts.add(len(dataset.dimensions[dimension]))
+            counts.add(file.dimensions[dimension])
     if len(counts) > 1 or not 0 < min(counts) <= MOST_MEMBERS:
         raise InputError(
             f"{listing(paths)}: {listing(counts)} members along {dimension!r}; 1 to {MOST_MEMBERS:,} in each are needed"

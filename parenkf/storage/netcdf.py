@@ -224,12 +224,6 @@ def member_index(variable: Any, dimension: str | None, member: int | slice) -> t
     return tuple(member if dim == dimension else slice(None) for dim in variable.dimensions) or (...,)
 
 
-def box_index(variable: Any, dimension: str | None, member: int, box: Iterable[slice]) -> tuple[Any, ...]:
-    """One member's part within a `box` along the other dimensions."""
-    sides = iter(box)
-    return tuple(member if dim == dimension else next(sides) for dim in variable.dimensions) or (...,)
-
-
 def read_values(variable: Any, index: Any = ...) -> Floats:
     """Unpacked, with NaN for missing."""
     return Coding(variable).decode(variable[index])
@@ -238,8 +232,9 @@ def read_values(variable: Any, index: Any = ...) -> Floats:
 def _load(path: Path, name: str, member_dimension: str | None, box: tuple[slice, ...] | None = None) -> Floats:
     with reading(path) as dataset:
         variable = dataset.variables[name]  # not by its path, since a name may hold a slash
-        sides = box or [slice(None)] * variable.ndim
-        return read_values(variable, box_index(variable, member_dimension, 0, sides))
+        sides = iter(box or [slice(None)] * variable.ndim)
+        index = tuple(0 if dim == member_dimension else next(sides) for dim in variable.dimensions)
+        return read_values(variable, index or ...)
 
 
 def _short_texts(dataset: Any) -> dict[str, str]:

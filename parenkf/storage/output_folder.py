@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import functools
+import itertools
 import json
 import os
 import shutil
@@ -100,7 +101,7 @@ class OutputFolder:
     def refuse_inputs(self, inputs: Iterable[Path], planned: Collection[Path]) -> None:
         """Refuse a run that would remove an input, or write one of the `planned` files over it."""
         names = {*map(self.ledger.name_of, planned), *self.results()}
-        for path in inputs:
+        for path in itertools.chain.from_iterable(map(files_in, inputs)):
             real = path.resolve()
             if self.ledger.name_of(real) in names or real.is_relative_to(self.ledger.private.resolve()):
                 raise InputError(

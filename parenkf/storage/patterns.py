@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 
@@ -11,11 +12,10 @@ def natural(path: Path) -> list[int | str]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
-def expand(pattern: str, folder: Path) -> list[Path]:
-    """The files that match. A name that exists is taken as it is, and `folder` is never a pattern."""
+def expand(pattern: str, folder: Path, accept: Callable[[Path], bool] = os.path.isfile) -> list[Path]:
+    """The files that match, or whatever else is accepted. A name that exists is taken as it is, as is `folder`."""
     pattern = os.path.expanduser(pattern)
-    if os.path.isfile(folder / pattern):
-        matches = [pattern]
-    else:
-        matches = [] if "\0" in pattern else glob.glob(pattern, root_dir=folder, recursive=True)
-    return sorted((Path(os.path.abspath(folder / m)) for m in matches if os.path.isfile(folder / m)), key=natural)
+    if "\0" in pattern:
+        return []
+    matches = [pattern] if accept(folder / pattern) else glob.glob(pattern, root_dir=folder, recursive=True)
+    return sorted((Path(os.path.abspath(folder / m)) for m in matches if accept(folder / m)), key=natural)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
@@ -14,10 +14,11 @@ from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import NeededVariables, infer_schema
 from parenkf.state.slabs import Assignment, MemberSlab, Slab, cut
+from parenkf.storage.formats.protocol import Layout
+from parenkf.storage.formats.registry import opened
 from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, MemberReader
 from parenkf.storage.member_times import share_one_time, warn_of_other_times
 from parenkf.storage.members import MemberFiles, find_members
-from parenkf.storage.netcdf import reading
 
 LARGEST_SLAB = 16 << 20  # values; a row of chunks that is larger is read more than once
 
@@ -46,40 +47,27 @@ class Source(Protocol):
         """Let go of what was kept open. Reading may begin again."""
 
 
-class Encoding(NamedTuple):
-    """How the first member's files hold a variable."""
-
-    chunk: tuple[int, ...] | None
-    compressed: bool
-    floating: bool
-
-
-def _encodings(files: MemberFiles, schema: Schema) -> dict[str, Encoding]:
-    found: dict[str, Encoding] = {}
+def _layouts(files: MemberFiles, schema: Schema) -> dict[str, Layout]:
+    """Those of the first member, with chunks along the dimensions of one member's whole variable."""
+    found: dict[str, Layout] = {}
     for tiles in files.groups_of(files.members[0].paths):
-        with reading(tiles[0]) as dataset:
-            for name in (schema.by_name.keys() & dataset.variables.keys()) - found.keys():
-                variable = dataset[name]
-                chunk = None
-                sizes = variable.chunking()
-                if isinstance(sizes, list):
-                    chunk = tuple(
-                        n for dim, n in zip(variable.dimensions, sizes, strict=True) if dim != files.dimension
-                    )
-                    chunk = (1, *chunk) if len(tiles) > 1 else chunk
-                filters = {key: used for key, used in (variable.filters() or {}).items() if key != "complevel"}
-                found[name] = Encoding(chunk, any(filters.values()), variable.dtype.kind == "f")
+        with opened(tiles[0]) as file:
+            for name in (schema.by_name.keys() & set(file.names)) - found.keys():
+                found[name] = layout = file.layout(name)
+                if layout.chunk:
+                    chunk = tuple(n for dim, n in zip(layout.dims, layout.chunk, strict=True) if dim != files.dimension)
+                    found[name] = layout._replace(chunk=(1, *chunk) if len(tiles) > 1 else chunk)
     return found
 
 
 class FileSource:
     """The `Source` of member files."""
 
-    def __init__(self, world: World, files: MemberFiles, first: FirstMember, encodings: Mapping[str, Encoding]) -> None:
+    def __init__(self, world: World, files: MemberFiles, first: FirstMember, layouts: Mapping[str, Layout]) -> None:
         self.world = world
         self.files = files
         self.first = first
-        self.encodings = encodings
+        self.layouts = layouts
         self.schema = first.schema
         self.most_states: int | None = None if files.dimension and len(files.runs()) == 1 else MOST_OPEN_MEMBERS
         self._reader = MemberReader(files, first)
@@ -90,11 +78,11 @@ class FileSource:
     ) -> "FileSource":
         """Collective. With `noisy`, the model noise that the config asks for joins the state."""
 
-        def describe() -> tuple[MemberFiles, FirstMember, dict[str, Encoding]]:
+        def describe() -> tuple[MemberFiles, FirstMember, dict[str, Layout]]:
             files = find_members(config)
             catalog = files.catalog()
             schema = infer_schema(catalog, config, config.noise.sd if noisy else (), for_quantities)
-            return files, FirstMember.of(schema, catalog), _encodings(files, schema)
+            return files, FirstMember.of(schema, catalog), _layouts(files, schema)
 
         source = FileSource(world, *made_once(world, describe))
         if share_one_time(config) and not math.isnan(source.schema.date):
@@ -112,16 +100,16 @@ class FileSource:
     ) -> "FileSource":
         """Collective: further states, on the grid of the members that have this schema and catalog."""
 
-        def describe() -> tuple[MemberFiles, FirstMember, dict[str, Encoding]]:
+        def describe() -> tuple[MemberFiles, FirstMember, dict[str, Layout]]:
             files = find_members(config, patterns, setting)
-            encodings = _encodings(files, schema)
-            absent = {field.name for field in schema.by_name.values() if field.stored} - set(encodings)
+            layouts = _layouts(files, schema)
+            absent = {field.name for field in schema.by_name.values() if field.stored} - set(layouts)
             if absent:
                 raise InputError(f"{setting}: {files.label(0)} has no variable {min(absent)}")
-            return files, FirstMember.of(schema, catalog()), encodings
+            return files, FirstMember.of(schema, catalog()), layouts
 
-        files, first, encodings = made_once(world, describe)
-        return FileSource(world, files, first._replace(schema=schema), encodings)
+        files, first, layouts = made_once(world, describe)
+        return FileSource(world, files, first._replace(schema=schema), layouts)
 
     def beside(self, config: Config, path: Path | None, setting: str) -> "FileSource | None":
         """Collective: one more state on the same grid."""
@@ -130,7 +118,7 @@ class FileSource:
         files = self.world.from_root(lambda: find_members(config, [str(path)], setting))
         if len(files) != 1:
             raise InputError(f"{setting}: {path} holds {len(files)} states, not one")
-        return FileSource(self.world, files, self.first, self.encodings)
+        return FileSource(self.world, files, self.first, self.layouts)
 
     def __len__(self) -> int:
         return len(self.files)
@@ -145,12 +133,12 @@ class FileSource:
     @property
     def is_cheap_in_rows(self) -> bool:
         """Whether some rows of the grid can be read and written for their share of the cost, and with no repacking."""
-        return all(encoding.floating and not encoding.compressed for encoding in self.encodings.values())
+        return all(layout.floating and not layout.compressed for layout in self.layouts.values())
 
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         if not field.stored:
             return []
-        slabs = cut(field, values, self.encodings[field.name].chunk, columns)
+        slabs = cut(field, values, self.layouts[field.name].chunk, columns)
         return slabs if not slabs or slabs[0].size <= LARGEST_SLAB else cut(field, LARGEST_SLAB // 2, None, columns)
 
     def read(self, assignment: Assignment, out: Floats) -> None:

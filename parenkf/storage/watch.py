@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from parenkf.errors import RunError, listing
+from parenkf.storage.disk import files_in
 
 
 def _signature(path: Path) -> tuple[int, int, int] | None:
@@ -20,9 +21,10 @@ class Watch:
     """The state of some files when it is made."""
 
     def __init__(self, paths: Iterable[Path]) -> None:
-        self._before = {path: _signature(path) for path in paths}
+        self._before = {file: _signature(file) for path in paths for file in files_in(path)}
 
     def changed(self) -> list[Path]:
+        """Those that differ now."""
         return [path for path, before in self._before.items() if _signature(path) != before]
 
     def require_unchanged(self) -> None:

@@ -1,60 +1,57 @@
 """`parenkf analyze`: member files and observation files in, a folder of results out."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.decomposition.ensemble import Ensemble, Stored, statistics_of
-from parenkf.engine.decomposition.writing import write_streams
+from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, statistics_of
+from parenkf.engine.decomposition.writing import Writer, write_out
 from parenkf.engine.engine import Engine
-from parenkf.engine.reading.schedule import assign_runs
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.obs_seq_final import write_obs_seq
 from parenkf.observations.writing import write_observations
 from parenkf.parallel.world import World
-from parenkf.storage.member_writer import copies_in, copying_meanwhile
+from parenkf.storage.member_writer import copies_in
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.files.write_results import FieldOutput, IncrementOutput, MemberOutput, influence_file
+from parenkf.workflows.files.write_results import (
+    FieldOutput,
+    IncrementOutput,
+    MemberOutput,
+    ToWrite,
+    influence_file,
+    statistics_in,
+)
 from parenkf.workflows.preflight.analysis import prepare_analysis
 from parenkf.workflows.preflight.output import Writing
 
 
 def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
-    world = analysis.world
-    files = (background or source).files
-    targets = copies_in(folder / "members", files)
-    members = MemberOutput(source, None, targets, analysis.ensemble.scratch)
-    fields = FieldOutput(source.catalog)
+    ensemble = analysis.ensemble
     settings = analysis.engine.config.output
-    runs = files.runs() if analysis.engine.config.output.members else []
-    outputs: list[MemberOutput | IncrementOutput] = [members] if settings.members else []
+    files = (background or source).files
+    members = MemberOutput(source, files, copies_in(folder / "members", files), ensemble.scratch)
+    writers: list[Writer] = [members] if settings.members else []
     if settings.increments:
-        outputs.append(IncrementOutput(background or source, folder / "increments", analysis.ensemble))
-    own_runs = [
-        run for run, rank in zip(runs, assign_runs([1] * len(runs), world.size), strict=True) if rank == world.rank
-    ]
+        writers.append(IncrementOutput(background or source, folder / "increments", ensemble))
+    posterior: Derived = Stored(ensemble, ensemble.values)
+    if background:  # the static ensemble stays as it is, and only its centre is a result
+        posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
+    results: list[ToWrite] = []
 
     def write(ensemble: Ensemble, moments: Floats | None, increment: Floats) -> None:
-        analysis.engine.clock.enter("write")
-        with world.together():
-            wait_for_copies()
-        analysis.engine.clock.enter("gather")
-        if background:  # the static ensemble stays as it is, and only its centre is a result
-            posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
-        else:
-            posterior = Stored(ensemble, ensemble.values)
-        statistics = fields.statistics(ensemble, folder, analysis.engine.pipeline.adaptive, moments, increment)
-        if analysis.influence_maps is not None:
-            file = influence_file(folder / "influence.nc", ensemble.dtype)
-            statistics.append(fields.stream(ensemble, file, Stored(ensemble, analysis.influence_maps)))
-        streams = [stream for output in outputs for stream in output.streams(ensemble, posterior)]
-        write_streams(ensemble, streams + statistics, analysis.engine.clock)
+        if not results:  # later bands have the same arrays, and add to the same files
+            results.extend((posterior, writer) for writer in writers)
+            results.extend(statistics_in(folder, analysis.engine, source.catalog, moments, increment))
+            if analysis.influence_maps is not None:
+                file = influence_file(folder / "influence.nc", ensemble.dtype)
+                results.append((Stored(ensemble, analysis.influence_maps), FieldOutput(ensemble, file, source.catalog)))
+        write_out(ensemble, results, analysis.engine.clock)
 
-    with copying_meanwhile(files, targets, own_runs) as wait_for_copies:
+    with members.copying_meanwhile(analysis.world) if settings.members else contextlib.nullcontext():
         analysis.run(write, statistics=True)
-    members.conclude(analysis.world)
 
 
 def _write_observations(analysis: Analysis, folder: Path) -> None:

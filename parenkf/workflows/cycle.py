@@ -6,9 +6,9 @@ from typing import Any
 
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
-from parenkf.diagnostics.timing import Progress, Stopwatch
+from parenkf.diagnostics.timing import Progress
 from parenkf.engine.decomposition.ensemble import Stored
-from parenkf.engine.decomposition.writing import Stream, write_streams
+from parenkf.engine.decomposition.writing import write_out
 from parenkf.engine.engine import spent_by_rank
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError
@@ -19,19 +19,16 @@ from parenkf.storage.output_folder import ONGOING, SUMMARY, OutputFolder
 from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.checkpointing import CheckpointTimer, set_aside
 from parenkf.workflows.cycling.cycler import Cycler
-from parenkf.workflows.files.write_results import MemberOutput
+from parenkf.workflows.files.write_results import FieldOutput, MemberOutput, ToWrite, statistics_in
 from parenkf.workflows.preflight.cycles import prepare_cycles
 from parenkf.workflows.preflight.output import Writing
 
 
-def _new_files(cycler: Cycler, states: range, paths: list[Path]) -> list[Stream]:
-    """For states that have no file to be a copy of."""
+def _new_file(cycler: Cycler, state: int, path: Path) -> ToWrite:
+    """For a state that has no file to be a copy of."""
     ensemble = cycler.ensemble
-    output = cycler.recorder.output
-    return [
-        output.stream(ensemble, FieldFile(path, [""], {}, ensemble.dtype), Stored(ensemble, ensemble.values[state:]))
-        for state, path in zip(states, paths, strict=True)
-    ]
+    writer = FieldOutput(ensemble, FieldFile(path, [""], {}, ensemble.dtype), cycler.experiment.catalog)
+    return Stored(ensemble, ensemble.values[state:]), writer
 
 
 def _member_output(cycler: Cycler, states: range, folder: Path) -> MemberOutput | None:
@@ -52,18 +49,14 @@ def _write_state(cycler: Cycler, folder: Path) -> None:
     world = cycler.world
     states = range(experiment.members) if experiment.background is None else experiment.moving[:1]
     output = _member_output(cycler, states, folder / "members") if cycler.config.output.members else None
-    if not cycler.config.output.members:
-        streams = []
-    elif output:
-        streams = output.streams(ensemble, Stored(ensemble, ensemble.values[states.start :]))
-    else:
-        streams = _new_files(cycler, states, [folder / f"members/mem{k + 1:03d}.nc" for k in range(len(states))])
-    if experiment.truth is not None:
-        streams += _new_files(cycler, range(experiment.truth, experiment.truth + 1), [folder / "truth.nc"])
-    streams += cycler.recorder.output.statistics(ensemble, folder, cycler.engine.pipeline.adaptive)
-    write_streams(ensemble, streams, Stopwatch())
+    results: list[ToWrite] = []
     if output:
-        output.conclude(world)
+        results.append((Stored(ensemble, ensemble.values[states.start :]), output))
+    elif cycler.config.output.members:
+        results += [_new_file(cycler, state, folder / f"members/mem{k:03d}.nc") for k, state in enumerate(states, 1)]
+    if experiment.truth is not None:
+        results.append(_new_file(cycler, experiment.truth, folder / "truth.nc"))
+    write_out(ensemble, results + statistics_in(folder, cycler.engine, experiment.catalog))
     if output and experiment.timeline.in_hours and not cycler.config.model.command:
         with world.together():
             advance_clocks(output.targets.paths[world.rank :: world.size], experiment.timeline.at(cycler.cycle))

@@ -19,9 +19,9 @@ from parenkf.errors import InputError, warnings_so_far
 from parenkf.parallel.world import World
 from parenkf.state.slabs import MemberSlab, Slab, member_slabs_of
 from parenkf.storage.flat import Store, copy_slabs
-from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_files
+from parenkf.storage.formats.registry import catalog_in
+from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_members
 from parenkf.storage.members import Member, MemberFiles
-from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.watch import Watch
@@ -77,9 +77,9 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
         files = MemberFiles(tuple(Member(program.files_after(1, state)) for state in range(len(files))))
     shared = bool(files.dimension)
     if shared:
-        world.from_root(lambda: copy_files(files, targets))
+        world.from_root(lambda: copy_members(files, targets, members))
     forecaster = Forecaster(experiment, np.dtype(float))
-    writer = MemberWriter(None if shared else files, targets, Scratch(experiment.config))
+    writer = MemberWriter(files, targets, Scratch(experiment.config))
     slabs = [
         slab for field in schema.by_name.values() for slab in source.slabs(field, slab_values(world, forecaster.dtype))
     ]
@@ -99,6 +99,7 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
         for leader in round_ if shared else [world.rank]:  # ranks take turns at a file that they share
             with world.together():
                 if leader == world.rank and leader in round_:
+                    copy_members(files, targets, () if shared else states)
                     _write_own(states, [slab for slab in slabs if slab.field in schema.fields], store, writer)
     warn_of_repacking(world, writer.repacked)
     if experiment.timeline.in_hours and not experiment.config.model.command:
@@ -128,7 +129,7 @@ def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool
 def _is_forecast_of(path: Path, prior: Path) -> bool:
     """Format version 1 kept no record of single forecasts, so one is known by having its member's variables."""
     try:
-        return path.is_file() and not path.is_symlink() and set(read_catalog(path)) >= set(read_catalog(prior))
+        return path.is_file() and not path.is_symlink() and set(catalog_in(path)) >= set(catalog_in(prior))
     except InputError:
         return False
 
@@ -156,7 +157,8 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
                 raise InputError(f"{results[0]} exists; replace it with --overwrite")
             for path, prior in zip(results, files.members[member - 1].paths, strict=True):
                 ledger.claim([path], anyway=not ledger.holds(path) and _is_forecast_of(path, prior))
-                path.unlink(missing_ok=True)  # a forecast that fails must not leave an older one in its place
+                # A forecast that fails must not leave an older one in its place.
+                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
             folder.watch = Watch(files.members[member - 1].paths)
             return ledger.temporary("forecast")
 

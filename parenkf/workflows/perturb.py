@@ -9,13 +9,13 @@ from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.ensemble import Stored
-from parenkf.engine.decomposition.writing import write_streams
+from parenkf.engine.decomposition.writing import write_out
 from parenkf.engine.engine import Engine
 from parenkf.errors import warnings_so_far
 from parenkf.models.noise import Draws, Noise
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.parallel.world import World
-from parenkf.workflows.files.write_results import FieldOutput, MemberOutput
+from parenkf.workflows.files.write_results import MemberOutput, statistics_in
 from parenkf.workflows.forecasting.start import load_draws
 from parenkf.workflows.preflight.output import Writing
 from parenkf.workflows.preflight.states import numbered_copies, prepare_perturbation
@@ -42,9 +42,8 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
         originals = dataclasses.replace(source.files, members=source.files.members * members)
         targets = numbered_copies(source.files, folder.staging / "members", members)
         output = MemberOutput(source, originals, targets, ensemble.scratch)
-        statistics = FieldOutput(source.catalog).statistics(ensemble, folder.staging, None)
-        write_streams(ensemble, [*output.streams(ensemble, Stored(ensemble, ensemble.values)), *statistics], clock)
-        output.conclude(world)
+        statistics = statistics_in(folder.staging, engine, source.catalog)
+        write_out(ensemble, [(Stored(ensemble, ensemble.values), output), *statistics], clock)
         summary = {
             "command": "perturb",
             "members": members,

@@ -18,7 +18,7 @@ from parenkf.parallel.sums import ExactSums
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import cut
-from parenkf.storage import member_writer
+from parenkf.storage.formats import netcdf_values
 from parenkf.workflows.windows import file_feed
 
 import oracles
@@ -118,7 +118,7 @@ def test_packed_members_are_repacked_once_however_small_the_slabs(tmp_path, monk
     given = {"variable": "t", "x": 299, "level": 3, "value": 60, "error_sd": 0.1}
     expected = read(analyze_in(tmp_path, variables, given) / "members" / "prior.nc", "t")
     monkeypatch.setattr(schedule, "SLAB_BYTES", (800, 800))
-    monkeypatch.setattr(member_writer, "_REPACKED_AT_ONCE", 70)
+    monkeypatch.setattr(netcdf_values, "_AT_ONCE", 70)
     assert np.array_equal(read(analyze_in(tmp_path, variables, given) / "members" / "prior.nc", "t"), expected)
     assert expected.max() > 59
 

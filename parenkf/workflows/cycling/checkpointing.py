@@ -13,16 +13,15 @@ from typing import Any
 
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config, Twin
-from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
-from parenkf.engine.decomposition.writing import Stream, write_streams
+from parenkf.engine.decomposition.writing import Stream, Writer, write_out
 from parenkf.engine.reading.land_mask import Survey, survey_first_member
-from parenkf.engine.reading.schedule import slab_values
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World
 from parenkf.state.slabs import cut_in_flat_order, member_slabs_of
 from parenkf.storage.checkpoint import Checkpoint, Damage, checkpoint_folders
+from parenkf.storage.flat import NewFlatFile
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import PlainSource
@@ -144,6 +143,29 @@ def set_aside(ledger: Ledger, damaged: list[Path], checkpoint: Checkpoint) -> No
     checkpoint.make_current(ledger)
 
 
+class _ArrayOutput(Writer):
+    """One of a checkpoint's arrays. Small members share a file."""
+
+    def __init__(self, checkpoint: Checkpoint, name: str, states: int) -> None:
+        self.checkpoint = checkpoint
+        self.name = name
+        self.states = range(states)
+        self._files: list[NewFlatFile] = []
+
+    def side_by_side(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
+        schema = ensemble.domain.schema
+        slabs = [slab for field in schema.by_name.values() for slab in cut_in_flat_order(field, slab_size)]
+        step = max(slab_size // schema.full_size, 1)
+        runs = (self.states[first : first + step] for first in self.states[::step])
+        self._files = [self.checkpoint.new_file(self.name, run, schema.full_size) for run in runs]
+        return [Stream(member_slabs_of(file.states, slabs, slab_size), file) for file in self._files]
+
+    def close(self, world: World) -> None:
+        own = {file.path.name: file.checksum for file in self._files if file.checksum is not None}
+        for checksums in world.gather(own):
+            self.checkpoint.checksums.update(checksums)
+
+
 def save(
     ensemble: Ensemble,
     folder: OutputFolder,
@@ -156,21 +178,9 @@ def save(
 ) -> Checkpoint:
     """Collective. Each of `arrays` is (states, this rank's part); `records` are rank 0's. `previous` is kept too."""
     world = ensemble.world
-    schema = ensemble.domain.schema
-    streams = []
-    files = []
     checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(config)))
-    for name, array in arrays.items():
-        size = slab_values(world, array.dtype)
-        slabs = [slab for field in schema.by_name.values() for slab in cut_in_flat_order(field, size)]
-        step = max(size // schema.full_size, 1)  # small members share a file
-        for states in (range(len(array))[first : first + step] for first in range(0, len(array), step)):
-            file = checkpoint.new_file(name, states, schema.full_size)
-            files.append(file)
-            streams.append(Stream(Stored(ensemble, array), member_slabs_of(states, slabs, size), file))
-    write_streams(ensemble, streams, Stopwatch())
-    for checksums in world.gather({file.path.name: file.checksum for file in files if file.checksum is not None}):
-        checkpoint.checksums.update(checksums)
+    results = [(Stored(ensemble, array), _ArrayOutput(checkpoint, name, len(array))) for name, array in arrays.items()]
+    write_out(ensemble, results)
     return world.from_root(lambda: checkpoint.commit(folder.ledger, records, previous))
 
 

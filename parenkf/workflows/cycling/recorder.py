@@ -10,10 +10,9 @@ import numpy as np
 
 from parenkf.diagnostics.innovations import sums_by_type
 from parenkf.diagnostics.scores import crps_of, innovation_summary, weighted_squares
-from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.assimilation import Assimilation, Comparison
 from parenkf.engine.decomposition.ensemble import Derived, Stored, statistics_of
-from parenkf.engine.decomposition.writing import write_streams
+from parenkf.engine.decomposition.writing import write_out
 from parenkf.engine.engine import Engine
 from parenkf.engine.update.increments import Increments
 from parenkf.numerics.arrays import Array, Floats, Indices
@@ -56,7 +55,6 @@ class Recorder:
         self.history = History(experiment, domain.counts[:fields].astype(float))
         self.time_sums = ensemble.new_states(3, float)  # of the mean, and the squares of spread and error
         self.past: dict[int, Floats] = {}
-        self.output = FieldOutput(experiment.catalog)
         self.wants_posterior = bool(files) or config.output.influence  # in observation space
         self.partly_missing = 0
         self._largest_increments: dict[str, Any] = {}
@@ -174,7 +172,7 @@ class Recorder:
     def _publish(self, file: FieldFile, values: Derived) -> None:
         world = self.domain.world
         partial = file._replace(path=world.from_root(lambda: self.folder.ledger.temporary(file.path.name)))
-        write_streams(self.ensemble, [self.output.stream(self.ensemble, partial, values)], Stopwatch())
+        write_out(self.ensemble, [(values, FieldOutput(self.ensemble, partial, self.experiment.catalog))])
         world.from_root(lambda: self.folder.ledger.move_in(partial.path, file.path))
 
     def _save_state(self, folder: str, cycle: int, values: Floats) -> None:

@@ -19,6 +19,7 @@ from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Schema
+from parenkf.storage.formats.registry import is_member
 from parenkf.storage.members import MemberFiles, grid_paths
 from parenkf.storage.patterns import expand
 from parenkf.storage.results import FieldReader
@@ -93,10 +94,12 @@ def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:
     else:
         paths += observation_inputs(config)
     for pattern in config.ensemble.static:
-        paths += expand(pattern, config.folder)
+        paths += expand(pattern, config.folder, is_member)
     if config.ensemble.recentre:
-        paths += expand(glob.escape(str(config.ensemble.recentre)).replace("{cycle}", "[0-9]*"), config.folder)
+        paths += expand(
+            glob.escape(str(config.ensemble.recentre)).replace("{cycle}", "[0-9]*"), config.folder, is_member
+        )
     paths += Template(config.model, config.output.directory).linked() if config.model.command else []
     if files:
-        paths += files.paths
+        paths += files.stored_in()
     return [path for path in paths if path]

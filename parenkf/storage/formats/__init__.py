@@ -1,0 +1,1 @@
+"""The formats that members can be stored in. Each is one file here, and one entry in the registry."""

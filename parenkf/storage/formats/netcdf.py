@@ -1,0 +1,152 @@
+"""Members in netCDF files, classic or HDF5."""
+
+import contextlib
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parenkf.errors import InputError
+from parenkf.numerics.arrays import Floats
+from parenkf.state.catalog import Catalog
+from parenkf.state.clock import decode_times, names_a_date
+from parenkf.state.conventions.registry import stale_attributes
+from parenkf.storage.formats.hdf5 import data_elsewhere, write_anew
+from parenkf.storage.formats.netcdf_values import WaitingIntegers, store
+from parenkf.storage.formats.protocol import Index, Layout, OpenCopy, OpenFile
+from parenkf.storage.netcdf import (
+    Coding,
+    attributes,
+    is_numeric,
+    open_to_read,
+    open_to_write,
+    read_catalog,
+    read_errors,
+    without_chunk_cache,
+    write_errors,
+    writing,
+)
+from parenkf.storage.scratch import Scratch
+
+
+class _Variables:
+    def __init__(self, path: Path, dataset: Any) -> None:
+        self.path = path
+        self.dataset = dataset
+        self.names = {name: None for name, variable in dataset.variables.items() if is_numeric(variable)}.keys()
+        self._layouts: dict[str, Layout] = {}
+
+    def layout(self, name: str) -> Layout:
+        if name not in self._layouts:
+            with read_errors(self.path):
+                variable = without_chunk_cache(self.dataset.variables[name])
+                chunk = variable.chunking()
+                self._layouts[name] = Layout(
+                    variable.dimensions,
+                    variable.shape,
+                    attributes(variable),
+                    floating=variable.dtype.kind == "f",
+                    chunk=tuple(chunk) if isinstance(chunk, list) else None,
+                    compressed=any(used for key, used in (variable.filters() or {}).items() if key != "complevel"),
+                )
+        return self._layouts[name]
+
+
+class _OpenFile(_Variables):
+    def __init__(self, path: Path) -> None:
+        with read_errors(path):
+            super().__init__(path, open_to_read(path))
+        self._codings: dict[str, Coding] = {}
+
+    @property
+    def dimensions(self) -> dict[str, int]:
+        return {name: len(dimension) for name, dimension in self.dataset.dimensions.items()}
+
+    def read(self, name: str, index: Index, out: Floats) -> None:
+        with read_errors(self.path):
+            variable = self.dataset.variables[name]
+            raw = variable[index]
+            if name not in self._codings:
+                self._codings[name] = Coding(variable)
+        self._codings[name].decode_into(raw, out)
+
+    def close(self) -> None:
+        self.dataset.close()
+
+
+class _OpenCopy(_Variables):
+    def __init__(self, path: Path, dataset: Any, scratch: Scratch) -> None:
+        super().__init__(path, dataset)
+        self._integers = WaitingIntegers(scratch)
+
+    def write(self, name: str, index: Index, values: Floats) -> None:
+        with write_errors(self.path):
+            variable = self.dataset.variables[name]
+            for stale in stale_attributes().intersection(variable.ncattrs()):
+                variable.delncattr(stale)
+            if variable.dtype.kind == "f":
+                store(variable, index, values)
+            else:
+                self._integers.add(name, index, values)
+
+    def close(self) -> list[str]:
+        with write_errors(self.path), self.dataset:
+            return self._integers.store_in(self.dataset)
+
+
+def _copy_in_kernel(source: Path, target: Path) -> bool:
+    """Where the system can: a file server then copies by itself, and some file systems only share the blocks."""
+    with open(source, "rb") as old, open(target, "wb") as new, contextlib.suppress(AttributeError, OSError):
+        while os.copy_file_range(old.fileno(), new.fileno(), 1 << 30):
+            pass
+        return os.fstat(new.fileno()).st_size == os.fstat(old.fileno()).st_size
+    return False
+
+
+class Netcdf:
+    """The `MemberFormat`."""
+
+    def recognizes(self, path: Path) -> bool:
+        return os.path.isfile(path)
+
+    def catalog(self, path: Path, member_dimension: str | None, is_grid: bool) -> Catalog:
+        return read_catalog(path, member_dimension, is_grid)
+
+    def open(self, path: Path) -> OpenFile:
+        return _OpenFile(path)
+
+    def files_of(self, path: Path) -> list[Path]:
+        return [path, *data_elsewhere(path)]
+
+    def copy(self, source: Path, target: Path) -> None:
+        if not _copy_in_kernel(source, target):
+            shutil.copyfile(source, target)
+
+    def edit(self, source: Path, target: Path, scratch: Scratch) -> OpenCopy:
+        # A copy of a file that points to values elsewhere points there too, so writing to it would change the prior.
+        if not data_elsewhere(target):
+            with contextlib.suppress(OSError):  # the library reads some HDF5 files that it will not change
+                return _OpenCopy(target, open_to_write(target, "a"), scratch)
+        write_anew(source, target)
+        with write_errors(target):
+            return _OpenCopy(target, open_to_write(target, "a"), scratch)
+
+    def advance_clock(self, path: Path, hours: float) -> None:
+        with writing(path, "a") as dataset:
+            for variable in dataset.variables.values():
+                dated = (
+                    variable.size == 1 and is_numeric(variable) and names_a_date(str(getattr(variable, "units", "")))
+                )
+                if dated and getattr(variable, "standard_name", "time") == "time":
+                    many = 1e9  # of its units, so that their length keeps its digits beside the origin
+                    zero, last = decode_times(
+                        np.array([0, many]), variable.units, getattr(variable, "calendar", "")
+                    ).values
+                    variable[...] = later = variable[...] + hours * 3600 * many / (last - zero)
+                    if variable.dtype.kind != "f" and (variable[...] != later).any():
+                        raise InputError(
+                            f"{variable.name} in {path.name} counts whole {variable.units}, "
+                            f"so it cannot move on by {hours:g} hours"
+                        )

@@ -1,0 +1,101 @@
+"""Storing new values in a netCDF variable, whose packing may have to change to hold them."""
+
+import itertools
+import math
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from parenkf.errors import InputError
+from parenkf.numerics.arrays import Floats
+from parenkf.storage.netcdf import Coding, refuse_overflow
+from parenkf.storage.scratch import Scratch
+
+_AT_ONCE = 1 << 20  # values
+
+
+def store(variable: Any, index: Any, values: Floats) -> None:
+    """Write values as the variable codes them. Where they are NaN, the stored ones stay."""
+    refuse_overflow(variable.name, values, variable.dtype)
+    plain = variable.dtype.kind == "f" and not {"scale_factor", "add_offset"} & set(variable.ncattrs())
+    if plain and not np.isnan(values.min()):
+        variable[index] = values
+    else:
+        variable[index] = Coding(variable).encode(values, variable[index])
+
+
+def boxes(shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
+    """Indices that cover a whole variable, a bounded part at a time."""
+    axis = next(k for k in range(len(shape) + 1) if math.prod(shape[k:]) <= _AT_ONCE) - 1
+    if axis < 0:
+        return [(...,)]
+    step = _AT_ONCE // math.prod(shape[axis + 1 :])
+    runs = [slice(first, min(first + step, shape[axis])) for first in range(0, shape[axis], step)]
+    return list(itertools.product(*map(range, shape[:axis]), runs))
+
+
+def _make_room(variable: Any, lowest: float, highest: float) -> bool:
+    """Widen the packing of integers that could not hold these values, instead of wrapping around."""
+    old = Coding(variable)
+    first, last = old.code_range()
+    ends = sorted((first * old.scale + old.offset, last * old.scale + old.offset))
+    if ends[0] - abs(old.scale) / 2 <= lowest and highest <= ends[1] + abs(old.scale) / 2:
+        return False
+    if not old.packed:
+        raise InputError(
+            f"{variable.name} is stored as {old.dtype}, which cannot hold {lowest:g} to {highest:g}; set [bounds]"
+        )
+    for box in boxes(variable.shape):
+        values = old.decode(variable[box])
+        lowest = float(np.nanmin(values, initial=lowest))
+        highest = float(np.nanmax(values, initial=highest))
+    kind = np.asarray(getattr(variable, "scale_factor", 1.0)).dtype
+    kind = kind if kind.kind == "f" else np.dtype(float)
+    margin = 1e-3 * (highest - lowest) + 4 * float(np.finfo(kind).eps) * max(abs(lowest), abs(highest))
+    scale = (highest - lowest + 2 * margin) / (last - first)
+    variable.setncatts({"scale_factor": kind.type(scale), "add_offset": kind.type(lowest - margin - first * scale)})
+    for box in boxes(variable.shape):
+        raw = variable[box]
+        variable[box] = Coding(variable).encode(old.decode(raw), raw)
+    return True
+
+
+class _Slab(NamedTuple):
+    index: Any
+    lowest: float
+    highest: float
+    position: int  # in the spool
+
+
+class WaitingIntegers:
+    """New values of variables that are stored as integers. They wait on the disk, since the packing must fit all."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch = scratch
+        self._slabs: dict[str, list[_Slab]] = {}
+        self._spool: IO[bytes] | None = None
+
+    def add(self, name: str, index: Any, values: Floats) -> None:
+        """Keep a slab of a variable."""
+        if np.isnan(values).all():
+            return
+        self._spool = self._spool or self._scratch.file()
+        slab = _Slab(index, float(np.nanmin(values)), float(np.nanmax(values)), self._spool.tell())
+        self._slabs.setdefault(name, []).append(slab)
+        with self._scratch.keeping(values.nbytes):
+            np.save(self._spool, values)
+
+    def store_in(self, dataset: Any) -> list[str]:
+        """Write them all. Returns the variables whose packing had to change."""
+        repacked: list[str] = []
+        if self._spool is None:
+            return repacked
+        with self._spool as spool:
+            for name, slabs in self._slabs.items():
+                variable = dataset.variables[name]
+                if _make_room(variable, min(slab.lowest for slab in slabs), max(slab.highest for slab in slabs)):
+                    repacked.append(name)
+                for slab in slabs:
+                    spool.seek(slab.position)
+                    store(variable, slab.index, np.load(spool))
+        return repacked

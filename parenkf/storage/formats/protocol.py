@@ -1,0 +1,91 @@
+"""What a format of member files must offer. A member's "file" may be a folder."""
+
+import itertools
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from parenkf.numerics.arrays import Floats
+from parenkf.state.catalog import Catalog
+from parenkf.storage.scratch import Scratch
+
+Index = tuple[Any, ...]  # a number or a slice for each dimension, or (...,) for a variable that has none
+
+
+class Layout(NamedTuple):
+    """How a file holds a variable."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attrs: Mapping[str, Any]
+    floating: bool = True  # it is not stored as integers, which new values might not fit
+    chunk: tuple[int, ...] | None = None  # the box that is read as a whole
+    compressed: bool = False
+
+    def index_of(self, member_dimension: str | None, member: int, box: Iterable[slice] | None = None) -> Index:
+        """The index of one member's values: all, or those within a `box` along the other dimensions."""
+        sides = itertools.repeat(slice(None)) if box is None else iter(box)
+        return tuple(member if dim == member_dimension else next(sides) for dim in self.dims) or (...,)
+
+
+class OpenFile(Protocol):
+    """A file that is being read. Its failures are `InputError`s that name it."""
+
+    @property
+    def dimensions(self) -> Mapping[str, int]:
+        """Their lengths."""
+
+    @property
+    def names(self) -> Collection[str]:
+        """Those of its numeric variables."""
+
+    def layout(self, name: str) -> Layout:
+        """That of one of the `names`."""
+
+    def read(self, name: str, index: Index, out: Floats) -> None:
+        """Fill `out` with unpacked values, and with NaN where they are missing."""
+
+    def close(self) -> None:
+        """Let go of the file."""
+
+
+class OpenCopy(Protocol):
+    """A copy of a member's file that is being given new values. Its failures are `RunError`s that name it."""
+
+    @property
+    def names(self) -> Collection[str]:
+        """Those of its numeric variables."""
+
+    def layout(self, name: str) -> Layout:
+        """That of one of the `names`."""
+
+    def write(self, name: str, index: Index, values: Floats) -> None:
+        """Store `values`. Where they are NaN, the stored ones stay."""
+
+    def close(self) -> Collection[str]:
+        """Finish the file. Returns the variables whose packing had to change."""
+
+
+class MemberFormat(Protocol):
+    """No method is collective."""
+
+    def recognizes(self, path: Path) -> bool:
+        """Whether a file or a folder is in this format."""
+
+    def catalog(self, path: Path, member_dimension: str | None, is_grid: bool) -> Catalog:
+        """Its variables, as its first member has them. Values are read when they are asked for."""
+
+    def open(self, path: Path) -> OpenFile:
+        """Open it to read."""
+
+    def files_of(self, path: Path) -> list[Path]:
+        """All the files that its values lie in. A run watches these, and never replaces one."""
+
+    def copy(self, source: Path, target: Path) -> None:
+        """Begin a result as a copy of its prior. This may be called in a thread, while the analysis runs."""
+
+    def edit(self, source: Path, target: Path, scratch: Scratch) -> OpenCopy:
+        """Open that copy to write. Nothing that is written may reach the `source`."""
+
+    def advance_clock(self, path: Path, hours: float) -> None:
+        """Move on the date at which an edited copy is valid."""
