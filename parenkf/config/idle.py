@@ -1,6 +1,7 @@
 """Settings that can have no effect beside the others, whatever the files hold."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from parenkf.config.tables import Config, Section
 from parenkf.errors import warn_of_idle_setting
@@ -20,7 +21,7 @@ def warn_of_idle_settings(config: Config) -> None:
     inflates = inflation.adaptive or any(_changed(inflation, "prior", "posterior", "rtps", "rtpp"))
     is_random = filter_.draws_perturbations or filter_.rotate or config.noise.sd or config.cycle.count
     # (whether they are idle, their table, their keys, the reason)
-    rules = [
+    rules: list[tuple[object, str, str, Any]] = [
         (
             not localization.vertical,
             "localization",
@@ -30,7 +31,7 @@ def warn_of_idle_settings(config: Config) -> None:
         (not (localization.horizontal or localization.vertical), "localization", "taper", "no cutoff is set"),
         (not inflation.adaptive, "inflation", "initial sd sd_floor damping limits", "inflation.adaptive is not set"),
         (not (inflates or config.bounds), "inflation", "only_updated", "nothing is inflated"),
-        (filter_.error_covariance == "exact", "filter", "truncation", "filter.error_covariance is 'exact'"),
+        *((option.idle(filter_), "filter", option.name, option.idle(filter_)) for option in filter_.changed_options()),
         (not filter_.scheme.serial, "filter", "correlated", f"{filter_.method} takes all observations at once"),
         (not is_random, "filter", "seed", f"{filter_.method} draws no random numbers"),
         (

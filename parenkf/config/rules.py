@@ -6,13 +6,18 @@ from pathlib import Path
 
 from msgspec import structs
 
-from parenkf.config.tables import Config
+from parenkf.config.tables import Config, Filter
 from parenkf.errors import InputError
 from parenkf.methods.registry import names_of
 
 
-def _taking(option: str) -> str:
-    return names_of(lambda method: option in method.options)
+def _check_options(settings: Filter) -> None:
+    for option in settings.changed_options():
+        if option not in settings.scheme.options and not option.idle(settings):
+            takers = names_of(lambda method, option=option: option in method.options)  # type: ignore[misc]
+            raise InputError(f"filter.{option.name} is for {takers}, not filter.method = {settings.method!r}")
+        if reason := option.conflict(settings):
+            raise InputError(f"filter.{option.name} = {getattr(settings, option.name)!r} cannot be used: {reason}")
 
 
 def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
@@ -59,7 +64,6 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
             ensemble.recentre and (method.static or config.inflation.only_updated),
             "ensemble.recentre moves the whole ensemble, against inflation.only_updated and the method 'enoi'",
         ),
-        (method.ranked and config.filter.correlated == "batch", f"{named} needs filter.correlated = 'transform'"),
         (
             method.probits and (config.observations.correlations or config.filter.priors == "recomputed"),
             f"{named} ranks each observation's own prior, so it takes no observations.correlations or "
@@ -105,24 +109,14 @@ def check_combinations(config: Config) -> None:
             "filter.priors = 'recomputed' cannot be used with observations.correlations",
         ),
         (
-            filter_.correlated == "batch" and filter_.sub_ensembles > 1,
-            f"filter.correlated = 'batch' cannot be used with {named}; use 'transform'",
+            filter_.correlated == "batch" and method.serial and not method.batch_equations,
+            f"{named} has no equations for a batch, so it needs filter.correlated = 'transform'",
         ),
         (
             inflation.adaptive and filter_.correlated == "batch",
             "inflation.adaptive learns from one observation at a time; use filter.correlated = 'transform'",
         ),
         (not filter_.perturb and not method.perturbed, f"filter.perturb has no meaning with {named}"),
-        (
-            filter_.error_covariance == "ensemble"
-            and ("error_covariance" not in method.options or not filter_.perturb),
-            f"filter.error_covariance = 'ensemble' needs the method {_taking('error_covariance')}, with perturbations",
-        ),
-        (
-            filter_.groups != 2 and "groups" not in method.options,
-            f"filter.groups is for {_taking('groups')}, not {named}",
-        ),
-        (filter_.alpha != 1 and "alpha" not in method.options, f"filter.alpha is for {_taking('alpha')}, not {named}"),
         (
             config.ensemble.background and not method.static,
             f"ensemble.background is for {names_of(lambda other: other.static)}, not {named}",
@@ -177,6 +171,7 @@ def check_combinations(config: Config) -> None:
     for table in ("bounds", "sum_bounds"):
         limits = getattr(config, table).items()
         rules += [(not low <= high, f"{table}.{name} must be [lowest, highest]") for name, (low, high) in limits]
+    _check_options(filter_)
     doubled = observations.quantities.keys() & {*observations.variables, *observations.operators}
     if doubled:
         raise InputError(

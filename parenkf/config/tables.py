@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field, structs
+from msgspec import Meta, Struct, defstruct, field, structs
 
-from parenkf.methods.registry import METHODS, SQUARE_ROOT, Method
+from parenkf.methods.double_enkf import GROUPS
+from parenkf.methods.option import Fraction, Option
+from parenkf.methods.registry import METHODS, OPTIONS, SQUARE_ROOT, Method
 
 FORMAT_VERSION = 1
 MOST_MEMBERS = 20_000
@@ -14,7 +16,6 @@ _HUGE = 1e100
 Positive = Annotated[float, Meta(gt=0, le=_HUGE)]
 NotNegative = Annotated[float, Meta(ge=0, le=_HUGE)]
 Finite = Annotated[float, Meta(ge=-_HUGE, le=_HUGE)]
-Fraction = Annotated[float, Meta(gt=0, le=1)]
 Count = Annotated[int, Meta(ge=1, le=10**9)]
 Whole = Annotated[int, Meta(ge=0)]
 Precision = Literal["float64", "float32"]
@@ -95,8 +96,13 @@ class Observations(Section, frozen=True):
     average: Positive | None = None
 
 
-class Filter(Section, frozen=True):
-    """The method and its options."""
+_MethodOptions: Any = defstruct(
+    "_MethodOptions", [option[:3] for option in OPTIONS.values()], bases=(Section,), frozen=True
+)
+
+
+class Filter(_MethodOptions):
+    """The method and what goes with any method. Each method declares its own options, in its file."""
 
     method: Literal[tuple(METHODS)] = SQUARE_ROOT  # type: ignore[valid-type]
     priors: Literal["updated", "recomputed"] = "updated"
@@ -104,10 +110,6 @@ class Filter(Section, frozen=True):
     rotate: bool = False
     precision: Precision = "float64"
     perturb: bool = True
-    groups: Annotated[int, Meta(ge=2, le=256)] = 2
-    error_covariance: Literal["exact", "ensemble"] = "exact"
-    truncation: Fraction = 0.999
-    alpha: Fraction = 1.0
     correlated: Literal["transform", "batch"] = "transform"
 
     @property
@@ -115,10 +117,18 @@ class Filter(Section, frozen=True):
         """The method's entry in the registry."""
         return METHODS[self.method]
 
+    def changed_options(self) -> list[Option]:
+        """The options of any method that differ from their defaults."""
+        return [option for name, option in OPTIONS.items() if getattr(self, name) != option.default]
+
+    def with_method(self, name: str) -> "Filter":
+        """The same for another method, with its default options."""
+        return structs.replace(self, method=name, **{option.name: option.default for option in OPTIONS.values()})
+
     @property
     def sub_ensembles(self) -> int:
         """How many gains there are for each observation."""
-        return self.groups if "groups" in self.scheme.options else 1
+        return int(self.groups) if GROUPS in self.scheme.options else 1
 
     @property
     def draws_perturbations(self) -> bool:

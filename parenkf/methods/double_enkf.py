@@ -1,9 +1,15 @@
 """The double ensemble Kalman filter (van Leeuwen, equations 9 and 10)."""
 
-import numpy as np
+from typing import Annotated
 
+import numpy as np
+from msgspec import Meta
+
+from parenkf.methods.option import Option
 from parenkf.methods.steps import Step
 from parenkf.numerics.arrays import Floats
+
+GROUPS = Option("groups", Annotated[int, Meta(ge=2, le=256)], 2)
 
 
 def double_enkf(prior: Floats, value: Floats, variance: float, groups: int) -> Step:

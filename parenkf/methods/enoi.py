@@ -1,7 +1,10 @@
 """Ensemble optimal interpolation (Evensen, appendix B)."""
 
 from parenkf.methods.batch import Scaled, ensemble_gain, gain
+from parenkf.methods.option import Fraction, Option
 from parenkf.methods.transform import Transform
+
+ALPHA = Option("alpha", Fraction, 1.0)  # the weight of the static covariance
 
 
 def enoi(observations: Scaled, alpha: float, error_covariance: str, truncation: float) -> Transform:

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from parenkf.engine.observing.plan import Plan
 from parenkf.engine.update.augmentation import Augmentation
 from parenkf.engine.update.blocks import Blocks
+from parenkf.engine.update.compiled import local_form
 from parenkf.engine.update.probits import Probits
 from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.transform import apply_transform
@@ -95,12 +95,13 @@ def local_update(sweep: Sweep, measures: bool = False) -> Update:
             values, places, tiles, observations, active, sources, sites, plan.taper, changed, equations, most
         )
 
-    if settings.scheme.form is None or settings.error_covariance != "exact":
+    compiled = local_form(settings)
+    if compiled is None:
         return Update(by_equations)
     observed = LocalObservations(
         observations.deviations, observations.innovation, observations.perturbations, active, sources, most
     )
-    form = Form(*settings.scheme.form, weight=settings.alpha, rules=inverse_root_rules(), measures=measures)
+    form = Form(*compiled, weight=settings.alpha, rules=inverse_root_rules(), measures=measures)
 
     def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         return update_locations(values, places, tiles, observed, sites, plan.taper, form, changed)
@@ -131,7 +132,7 @@ def independent(sweep: Sweep) -> Sweep:
 
 def by_method(sweep: Sweep, name: str) -> Sweep:
     """A sweep of another method, on a copy of the rows."""
-    settings = msgspec.structs.replace(sweep.settings, method=name, error_covariance="exact", alpha=1.0)
+    settings = sweep.settings.with_method(name)
     return dataclasses.replace(sweep, priors=sweep.priors.copy(), settings=settings, correction=sweep.correction[:0])
 
 

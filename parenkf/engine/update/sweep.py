@@ -16,6 +16,7 @@ from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.observing.row_owners import Subscription
 from parenkf.engine.update.blocks import Blocks, ObservationBlock, RowExchange
+from parenkf.engine.update.compiled import has_kalman_kernel, has_rank_kernel
 from parenkf.engine.update.probits import Probits
 from parenkf.kernels.serial.backlog import catch_up, full_tiles, new_backlog
 from parenkf.kernels.serial.block import Block, Finished, finish_block
@@ -190,14 +191,15 @@ class Sweep:
             kept = np.searchsorted(self.blocks.needed, numbers) if self.blocks else numbers
             block = block._replace(value=self.checked.value[network.table_row[numbers]])
             return finish_by_ranks(block, self.plan.taper, *(part[kept] for part in self.first))
-        if method.ranked:
+        if has_rank_kernel(method):
             return finish_by_ranks(block, self.plan.taper, *self.first)
         if len(draws):
             draws *= error_sd[:, None]
-        if method.compiled and not self.batches:
+        if has_kalman_kernel(method) and not self.batches:
             return finish_block(block, self.plan.taper, draws)
         batches = {batch.rows[0]: batch for batch in self._batches_among(numbers)}
-        return finish_steps(block, self.plan.taper, draws, method.bound(self.settings), self.plan.width, batches)
+        equations = method.bound(self.settings)
+        return finish_steps(block, self.plan.taper, draws, equations, method.batch_equations, self.plan.width, batches)
 
     def _each_block(self) -> Iterator[tuple[ObservationBlock, Indices, RowExchange]]:
         """With the numbers of the observations that this rank is to finish in it."""
@@ -215,9 +217,10 @@ class Sweep:
         for batch in self._batches_among(self.plan.kept):
             step[batch.rows] = step[batch.rows[0]]
         steps = np.full((len(step), width), -1, np.int32)
-        gains = self.settings.sub_ensembles  # fewer than the width, for the rows that adaptive inflation learns from
+        settings = self.settings
+        gains = settings.sub_ensembles  # fewer than the width, for the rows that adaptive inflation learns from
         steps[:, :gains] = step[:, None]
-        is_plain_square_root = self.settings.scheme.compiled and not (self.settings.draws_perturbations or self.batches)
+        is_plain_square_root = has_kalman_kernel(settings.scheme) and not (settings.draws_perturbations or self.batches)
         return Rows(
             y=y,
             z=y if is_plain_square_root else np.zeros_like(y),

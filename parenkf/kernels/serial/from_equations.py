@@ -7,7 +7,6 @@ import numpy as np
 
 from parenkf.kernels.search.taper import Taper
 from parenkf.kernels.serial.block import Block, Finished, pass_on_step, weights_between
-from parenkf.methods.correlated import correlated_step
 from parenkf.methods.steps import Step
 from parenkf.numerics.arrays import Array, Floats, Indices
 
@@ -17,9 +16,16 @@ def _priors(block: Block, observations: Indices) -> Floats:
     return np.array([block.stencil_weight[stencil] @ block.stencil_points[stencil] for stencil in stencils])
 
 
-def _batch_step(block: Block, taper: Taper, perturbations: Floats, batch: Indices, correlation: Floats) -> Step:
+def _batch_step(
+    equations: Callable[..., Step],
+    block: Block,
+    taper: Taper,
+    perturbations: Floats,
+    batch: Indices,
+    correlation: Floats,
+) -> Step:
     between = weights_between(taper, block.places.take(batch), block.stencil_places.take(batch))
-    return correlated_step(
+    return equations(
         _priors(block, batch),
         block.value[batch],
         np.sqrt(block.variance[batch]),
@@ -34,6 +40,7 @@ def finish_steps(
     taper: Taper,
     perturbations: Floats,
     equations: Callable[..., Step],
+    batch_equations: Callable[..., Step] | None,
     width: int,
     batches: Mapping[Any, tuple[Array, Array]],
 ) -> Finished:
@@ -46,7 +53,8 @@ def finish_steps(
             continue
         if first in batches:
             sources, correlation = batches[first]
-            step = _batch_step(block, taper, perturbations, sources, correlation)
+            assert batch_equations
+            step = _batch_step(batch_equations, block, taper, perturbations, sources, correlation)
             y[sources, 0], w[sources, 0] = step
         else:
             sources = np.full(width, first)

@@ -1,0 +1,41 @@
+"""The equations of which kernels/ has faster copies. Any others are run as they are written in methods/.
+
+A copy is found by the equations themselves, so that it can never stand in for another method's.
+"""
+
+from typing import Any
+
+from parenkf.config.tables import Filter
+from parenkf.methods.batch import LocalForm
+from parenkf.methods.batch_enkf import batch_enkf
+from parenkf.methods.denkf import denkf
+from parenkf.methods.enkf import enkf
+from parenkf.methods.enoi import enoi
+from parenkf.methods.ensrf import ensrf
+from parenkf.methods.etkf import etkf
+from parenkf.methods.qceff import qceff
+from parenkf.methods.registry import Method
+from parenkf.methods.rhf import rhf
+
+_LOCAL_FORMS: dict[tuple[Any, bool], LocalForm] = {  # by the equations, and whether they are perturbed
+    (batch_enkf, True): LocalForm(inverse=1.0),
+    (etkf, False): LocalForm(inverse_root=1.0),
+    (denkf, False): LocalForm(identity=0.5, inverse=0.5),
+    (enoi, False): LocalForm(identity=1.0),
+}
+
+
+def has_kalman_kernel(method: Method) -> bool:
+    """Whether `finish_block` computes this serial method."""
+    return (method.equations, method.perturbed) in ((ensrf, False), (enkf, True))
+
+
+def has_rank_kernel(method: Method) -> bool:
+    """Whether `finish_by_ranks` computes this serial method."""
+    return method.equations in (rhf, qceff) and not method.perturbed
+
+
+def local_form(settings: Filter) -> LocalForm | None:
+    """The form in which `update_locations` computes this local method, if it does. That needs the exact R."""
+    method = settings.scheme
+    return _LOCAL_FORMS.get((method.equations, method.perturbed)) if settings.error_covariance == "exact" else None
