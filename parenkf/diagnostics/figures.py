@@ -24,8 +24,8 @@ def new_figure(rows: int, columns: int, width: float, height: float, **sharing: 
 
 
 def literal(text: str) -> str:
-    """A user's name, which matplotlib must not take for a formula."""
-    return text.replace("$", r"\$")
+    """A user's name, which matplotlib must not take for a formula, nor leave out of a legend for its first _."""
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
 
 
 def with_units(name: str, units: str) -> str:

@@ -1,5 +1,6 @@
 """Which variables give the position of another: by CF (sections 4.1, 4.2 and 5), or by plain names."""
 
+import functools
 import itertools
 import re
 from collections.abc import Callable, Sequence
@@ -7,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parenkf.errors import InputError
-from parenkf.state.catalog import Catalog, Variable
+from parenkf.state.catalog import Variable
 
 Score = Callable[[Variable], int]  # 2 for a declared coordinate, 1 for a plainly named one, else 0
 
@@ -32,6 +33,7 @@ is_longitude = _looks_like("longitude", "east", "lon|long|lons|longitude")
 is_latitude = _looks_like("latitude", "north", "lat|lats|latitude")
 
 
+@functools.cache
 def along(axis: str) -> Score:
     """For the x or y of a line or plane."""
 
@@ -81,15 +83,6 @@ def best_of(candidates: Sequence[Variable], variable: Variable, score: Score, se
         names = " or ".join(other.name for other in best)
         raise InputError(f"{variable.name} could lie at {names}; name the right one in grid.{setting}")
     return best[0] if best else None
-
-
-def candidates_for(variable: Variable, catalog: Catalog, score: Score) -> list[Variable]:
-    """The other variables that `score` takes for a coordinate, and that fit this one's dimensions."""
-    return [
-        other
-        for other in catalog.values()
-        if other.name != variable.name and score(other) and fitted([other], variable)
-    ]
 
 
 def axes_agree(axis: Variable, other: Variable) -> bool:

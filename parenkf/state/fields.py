@@ -204,7 +204,7 @@ class Schema:
         """The analysed variables, and then the auxiliary ones."""
         return {field.name: field for field in (*self.fields, *self.auxiliary)}
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         """Those of the analysed variables."""
         return [field.name for field in self.fields]

@@ -1,6 +1,7 @@
 """Finding the horizontal grid of a variable: by the [grid] settings, the model's convention, or CF."""
 
 import contextlib
+import functools
 import math
 from typing import NamedTuple
 
@@ -18,17 +19,7 @@ from parenkf.geometry.unstructured import Unstructured
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import TILE, Catalog, Variable
 from parenkf.state.conventions.convention import Convention
-from parenkf.state.coordinates import (
-    Score,
-    along,
-    axes_agree,
-    best_of,
-    candidates_for,
-    fitted,
-    is_latitude,
-    is_longitude,
-    lies_on,
-)
+from parenkf.state.coordinates import Score, along, axes_agree, best_of, fitted, is_latitude, is_longitude, lies_on
 from parenkf.state.fields import Horizontal
 from parenkf.state.meshes import connectivity
 from parenkf.state.projections import Projected, Projection, find_projection
@@ -50,6 +41,7 @@ class GridFinder:
         self, catalog: Catalog, grid: tables.Grid, localization: tables.Localization, convention: Convention
     ) -> None:
         self.catalog = catalog
+        self._scoring: dict[Score, list[Variable]] = {}
         self.settings = grid
         self.localization = localization
         self.convention = convention
@@ -80,12 +72,22 @@ class GridFinder:
             return self._unproject(projected)
         return self._on_a_plane(variable)
 
+    @functools.cached_property
+    def _listed_as_coordinates(self) -> set[str]:
+        return {name for other in self.catalog.values() for name in other.text("coordinates").split()}
+
+    def _candidates(self, variable: Variable, score: Score) -> list[Variable]:
+        """The other variables that `score` takes for a coordinate, and that fit this one's dimensions."""
+        if score not in self._scoring:  # once, since a file may have thousands of variables
+            self._scoring[score] = [other for other in self.catalog.values() if score(other)]
+        return [other for other in self._scoring[score] if other.name != variable.name and fitted([other], variable)]
+
     def _best(self, variable: Variable, score: Score, key: str) -> Variable | None:
         named = [self.catalog[name] for name in getattr(self.settings, key)]
         if named:
             candidates = [other for other in named if other.name != variable.name and fitted([other], variable)]
         else:
-            candidates = candidates_for(variable, self.catalog, score)
+            candidates = self._candidates(variable, score)
         return best_of(candidates, variable, score, key)
 
     def _pair(self, variable: Variable, x: Variable | None, y: Variable | None) -> Pair | None:
@@ -109,12 +111,12 @@ class GridFinder:
     def _true_beside(self, variable: Variable, axes: Pair) -> Pair | None:
         """2-D coordinates on the same dimensions as those axes, unless they are other variables' own."""
         listed = variable.text("coordinates").split()
-        others_own = {name for other in self.catalog.values() for name in other.text("coordinates").split()}
+        others_own = self._listed_as_coordinates
         found = []
         for axis, score, key in zip(axes, (is_longitude, is_latitude), ("lon", "lat"), strict=True):
             candidates = [
                 placed
-                for other in candidates_for(variable, self.catalog, score)
+                for other in self._candidates(variable, score)
                 for placed in fitted([other], variable) or ()
                 if {axes[0].name, axes[1].name} <= set(placed.long_dims)
                 and (other.name in listed or other.name not in others_own or other.file.is_grid)

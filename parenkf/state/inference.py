@@ -86,7 +86,10 @@ class _Inference:
         if name not in self.catalog:
             raise InputError(f"{setting}: the members have no variable {name!r}; {suggestion(name, self.catalog)}")
         variable = self.catalog[name]
-        if not 0 < math.prod(variable.shape) <= LARGEST_MEMBER or len(set(variable.dims)) < len(variable.dims):
+        size = math.prod(variable.shape)
+        if size > LARGEST_MEMBER:
+            raise InputError(f"{name} has {size:,} values in each member, and the limit is {LARGEST_MEMBER:,}")
+        if not size or len(set(variable.dims)) < len(variable.dims):
             raise InputError(
                 f"{name} has the shape {dict(zip(variable.dims, variable.shape, strict=True))}, "
                 "which cannot be analysed"
@@ -102,7 +105,7 @@ class _Inference:
                 f"{variable.name} has {variable.file.tiles} tiles, but {listing(placed.horizontal.sources)} are those "
                 "of one; name a file for each tile in grid.file, such as 'grid_spec.tile?.nc'"
             )
-        derived = placed.horizontal.derived or not set(placed.horizontal.sources) <= set(self._stored)
+        derived = placed.horizontal.derived or any(name not in self._stored for name in placed.horizontal.sources)
         return placed._replace(horizontal=placed.horizontal._replace(derived=derived))
 
     def _is_time(self, dim: str) -> bool:

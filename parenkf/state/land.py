@@ -13,23 +13,23 @@ class LandFinder:
 
     def __init__(self, catalog: Catalog, ensemble: tables.Ensemble, convention: Convention) -> None:
         self.catalog = catalog
+        self._analysed = set(ensemble.variables)
         self.settings = ensemble
         self.convention = convention
 
     def missing_in(self, name: str) -> tuple[float, ...]:
         """The values that stand for land in a variable, beyond those that its file declares."""
-        given = self.settings.missing
-        by_variable = given if isinstance(given, dict) else dict.fromkeys(self.settings.variables, given)
-        own = by_variable.get(name, [])
+        setting = self.settings.missing
+        own = setting.get(name, []) if isinstance(setting, dict) else setting * (name in self._analysed)
         return (*(own if isinstance(own, list) else [own]), *self.convention.missing_values())
 
     def _named(self, variable: Variable, key: str) -> Variable | None:
-        given = getattr(self.settings, key)
-        if isinstance(given, dict):
-            names = [given[variable.name]] if variable.name in given else []
+        setting = getattr(self.settings, key)
+        if isinstance(setting, dict):
+            names = [setting[variable.name]] if variable.name in setting else []
         else:
-            names = given if variable.name in self.settings.variables else []
-        absent = set(names) - set(self.catalog)
+            names = setting if variable.name in self._analysed else []
+        absent = {name for name in names if name not in self.catalog}
         if absent:
             name = min(absent)
             raise InputError(
@@ -43,7 +43,7 @@ class LandFinder:
                 f"ensemble.{key}: {fitting[0].name} and {fitting[1].name} both fit {variable.name}; "
                 f'give each variable its own, as {{ {variable.name} = "{fitting[0].name}" }}'
             )
-        if names and isinstance(given, dict) and not fitting:
+        if names and isinstance(setting, dict) and not fitting:
             raise InputError(
                 f"ensemble.{key}: {names[0]} {masks[0].shape} does not fit {variable.name} {variable.shape}"
             )

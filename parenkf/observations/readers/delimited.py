@@ -33,8 +33,10 @@ _OPTIONAL = ("level", "units", "time", "date", "qc", "other_level")
 
 def _lines(file: TextIO, where: Path) -> Iterator[str]:
     while line := file.readline(LONGEST_LINE):
-        if len(line) == LONGEST_LINE or "\0" in line:
+        if "\0" in line:
             raise InputError(f"{where} is not text in lines, nor netCDF or obs_seq")
+        if len(line) == LONGEST_LINE:
+            raise InputError(f"{where} has a line beyond the limit of {LONGEST_LINE >> 20} MiB; is it text in lines?")
         yield line
 
 
@@ -66,9 +68,12 @@ def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[in
             best = headings, Layout(layout.roles, {}, {})
     if best is None:
         raise InputError(f"{path} is empty; a file of no observations still needs its header")
-    if best[1].roles:
+    if best[1].roles and (len(best[1].roles) > 2 or not next(lines, "")):  # else it may be a word in a long title
         check_layout(best[1], best[0], request, f"{path}")
-    raise InputError(f"{path} has no header; begin it with one such as variable,lon,lat,level,value,error_sd")
+    raise InputError(
+        f"{path} has no header within the limit of {MOST_TITLE_LINES} lines; "
+        "begin it with one such as variable,lon,lat,level,value,error_sd"
+    )
 
 
 def _are_units(cells: list[str]) -> bool:
