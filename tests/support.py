@@ -13,7 +13,8 @@ from scipy.special import ndtri
 
 import parenkf
 from parenkf.config.loading import load_config
-from parenkf.numerics.randomness import Purpose, digest_of, generator_for
+from parenkf.kernels.arrays.sums import digest_of
+from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.readers.files import read_observation_file
 from parenkf.parallel.world import World
 from parenkf.storage.sources import FileSource

@@ -7,7 +7,7 @@ import numpy as np
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.observations.screening import is_candidate
-from parenkf.observations.table import Status, Table
+from parenkf.observations.table import ASSIMILATED, Table
 from parenkf.parallel.sums import ExactSums
 from parenkf.parallel.world import World
 
@@ -82,7 +82,7 @@ def warn_of_huge_innovations(
 
     size = misses(table_rows)[1]
     kind = table.kind.code[table_rows]
-    is_wild = (size > _HUGE) & (status[table_rows] == np.int8(Status.ASSIMILATED))
+    is_wild = (size > _HUGE) & (status[table_rows] == ASSIMILATED)
     counts = [
         np.bincount(kind[chosen], minlength=len(table.kind.names)) for chosen in (size > _HUGE, size >= 0, is_wild)
     ]
@@ -99,7 +99,7 @@ def warn_of_huge_innovations(
                 + ("; observations.outlier_sigma would leave them out" if wild[k] else "")
             )
             continue
-        rows = rows[status[rows] == np.int8(Status.ASSIMILATED)]
+        rows = rows[status[rows] == ASSIMILATED]
         size = misses(rows)[1]
         warn(
             f"{wild[k]:,} of {name} are assimilated from more than {_HUGE:g} standard deviations away; the worst is "

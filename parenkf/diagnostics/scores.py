@@ -1,73 +1,111 @@
 """How good an ensemble is, against observations and against a truth."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from parenkf.kernels.arrays.inflation import moments_of_slice
+from parenkf.kernels.arrays.sums import add_exactly
 from parenkf.kernels.compiler.jit import kernel
-from parenkf.numerics.arrays import Floats, Indices
+from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.parallel.sums import ExactSums
 from parenkf.parallel.world import World
 
 
-@kernel
-def crps_of(store: Floats, index: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats) -> Floats:
-    """The continuous ranked probability score of the members that `rank_among_members` ranks, in units of the error."""
-    members = store.shape[1]
-    found = np.zeros(len(index))
-    x = np.empty(members)
-    for i in range(len(index)):
-        first = number[i] % (len(draws) - members)
-        apart = 0.0
-        for k in range(members):
-            x[k] = (store[index[i], k] - miss[i]) / error_sd[i] + draws[first + k]
-            found[i] += abs(x[k]) / members
-        for k in range(members):
-            below = 0
-            for other in range(members):
-                below += x[other] < x[k]
-            apart += (2 * below - members + 1) * x[k]
-        found[i] -= apart / members**2
-    return found
+class OwnRows(NamedTuple):
+    """A rank's observations beside the members, whose deviations for observation i are `store[row[i]]`."""
+
+    store: Floats
+    row: Indices
+    number: Indices  # in the order of assimilation
+    miss: Floats  # the observation less the members' mean, or NaN
+    spread: Floats
+    error_sd: Floats
+    draws: Floats  # standard normal numbers, taken in turn as the errors that are added to the members
 
 
 @kernel
-def rank_among_members(
-    store: Floats, index: Indices, number: Indices, miss: Floats, error_sd: Floats, draws: Floats
-) -> Floats:
-    """How many members lie below each observation, once errors are added to them; NaN where there is no `miss`.
-
-    The rows are deviations, `miss` is the observation less their mean, and the errors are `draws` taken in turn.
-    """
+def rank_among_members(own: OwnRows) -> Floats:
+    """How many members lie below each observation, once errors are added to them; NaN where there is no `miss`."""
+    store, row, number, miss, _, error_sd, draws = own
     members = store.shape[1]
-    ranks = np.empty(len(index), np.float32)
-    for i in range(len(index)):
+    ranks = np.empty(len(row), np.float32)
+    for i in range(len(row)):
         first = number[i] % (len(draws) - members)
         below = 0
         for k in range(members):
-            below += store[index[i], k] + error_sd[i] * draws[first + k] < miss[i]
+            below += store[row[i], k] + error_sd[i] * draws[first + k] < miss[i]
         ranks[i] = np.nan if math.isnan(miss[i]) else below
     return ranks
 
 
-def innovation_summary(world: World, miss: Floats, spread: Floats, ranks: Floats, crps: Floats, members: int) -> Floats:
-    """Collective, from each rank's own observations, in units of their errors.
+@kernel
+def _add_innovations(own: OwnRows, ranks: Floats, used: Mask, digits: Indices) -> Indices:
+    """Add the terms of `innovation_summary` to some exact sums, and return the rank histogram."""
+    store, row, number, miss, spread, error_sd, draws = own
+    members = store.shape[1]
+    terms = np.full((4, len(row)), np.nan)
+    histogram = np.zeros(members + 1, np.int64)
+    x = np.empty(members)
+    for i in range(len(row)):
+        if not used[i]:
+            continue
+        first = number[i] % (len(draws) - members)
+        for k in range(members):
+            x[k] = (store[row[i], k] - miss[i]) / error_sd[i] + draws[first + k]
+        crps = 0.0
+        for k in range(members):
+            below = 0
+            for other in range(members):
+                below += x[other] < x[k]
+            crps += (abs(x[k]) - (2 * below - members + 1) * x[k] / members) / members
+        terms[0, i] = miss[i] / error_sd[i]
+        terms[1, i] = terms[0, i] ** 2
+        terms[2, i] = 1 + (spread[i] / error_sd[i]) ** 2
+        terms[3, i] = crps
+        histogram[int(ranks[i])] += 1
+    add_exactly(terms, np.zeros(len(row), np.int32), digits)
+    return histogram
 
-    Count, bias, rms, expected rms and CRPS; then the rank histogram.
+
+def innovation_summary(world: World, own: OwnRows, ranks: Floats, used: Mask) -> list[float]:
+    """Collective, for the observations that are `used`, in units of their errors.
+
+    Their count, bias, rms, expected rms and continuous ranked probability score; then the rank histogram.
     """
     sums = ExactSums(world, 4, 1)
-    sums.add(np.array([miss, miss**2, 1 + spread**2, crps]), np.zeros(len(miss), np.int32))
-    histogram = world.sum(np.bincount(ranks.astype(int), minlength=members + 1))
-    count = histogram.sum()
-    bias, square, expected, score = sums.totals()[:, 0] / (count or np.nan)
-    return np.concatenate([[count, bias, math.sqrt(square), math.sqrt(expected), score], histogram])
+    histogram = world.add_up(_add_innovations(own, ranks, used, sums.digits)).tolist()
+    count = sum(histogram)
+    bias, square, expected, crps = (total / (count or math.nan) for (total,) in sums.totals().tolist())
+    return [count, bias, math.sqrt(square), math.sqrt(expected), crps, *histogram]
 
 
 @kernel
-def weighted_squares(error: Floats, spread: Floats, order: Indices, area: Floats, point: Indices) -> Floats:
-    """(2, elements): the squares of the error and of the spread in this `order`, times the area at each `point`."""
+def add_squares(
+    states: Floats,
+    members: int,
+    truth: int,
+    span: tuple[int, Indices, Indices, Indices],
+    area: Floats,
+    digits: Indices,
+    time_sums: Floats,
+) -> None:
+    """Add a span's squared errors and variances, weighted by `area`, to two rows of exact sums by variable.
+
+    `span` is its first element, its order, and its elements' columns and variables. `truth` is a state, or -1.
+    Unless `time_sums` has no rows, the mean, the variance and the squared error are added to it.
+    """
+    first, order, column, kind = span
+    mean, spread = moments_of_slice(states[:members], first, len(order))
     squares = np.empty((2, len(order)))
     for i in range(len(order)):
-        squares[0, i] = area[point[i]] * error[order[i]] ** 2
-        squares[1, i] = area[point[i]] * spread[order[i]] ** 2
-    return squares
+        k = order[i]
+        error = mean[k] - states[truth, first + k] if truth >= 0 else np.nan
+        squares[0, i] = area[column[i]] * error**2
+        squares[1, i] = area[column[i]] * spread[k] ** 2
+        if len(time_sums):
+            time_sums[0, first + k] += mean[k]
+            time_sums[1, first + k] += spread[k] ** 2
+            time_sums[2, first + k] += error**2
+    add_exactly(squares, kind, digits)

@@ -7,23 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.diagnostics.scores import rank_among_members
+from parenkf.diagnostics.scores import OwnRows, rank_among_members
 from parenkf.engine.decomposition.remote_values import Values
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.priors import Priors
-from parenkf.engine.observing.quality_control import by_table_row, check_innovations, digest_of_problem
+from parenkf.engine.observing.quality_control import by_table_row, check_innovations
 from parenkf.engine.update.filters import prepare_update
 from parenkf.engine.update.full_update import FullUpdate
 from parenkf.engine.update.influence import Influence
 from parenkf.engine.update.posterior_hx import PosteriorRows
 from parenkf.engine.update.sweep import Sweep
+from parenkf.kernels.arrays.sums import digest_of
 from parenkf.methods.sampling_error import correction_table
 from parenkf.methods.transform import random_rotation
 from parenkf.numerics.arrays import Floats
-from parenkf.numerics.randomness import Purpose, generator_for
-from parenkf.observations.table import Status
+from parenkf.numerics.randomness import Purpose, generator_for, run_of_normals
+from parenkf.observations.table import ASSIMILATED
 from parenkf.parallel.memory import return_freed_memory
 from parenkf.parallel.sharing import collect
+from parenkf.parallel.world import World
 
 _MOST_DRAWS = 1 << 16
 _LARGE = 1 << 16  # observations, whose planning leaves memory that is worth giving back
@@ -42,22 +44,29 @@ class Comparison:
         mean, spread = priors.centre()
         if self.augmentation:
             mean, spread = self.augmentation.moments(priors, mean, spread)
-        self.checked = checked = check_innovations(network, mean, spread, config.observations, priors.value)
-        self.assimilated = int(np.count_nonzero(checked.status == np.int8(Status.ASSIMILATED)))
+        self.checked, own = check_innovations(network, mean, spread, config.observations, priors.value)
+        self.assimilated = int(np.count_nonzero(self.checked.status == ASSIMILATED))
         if self.assimilated:
-            priors.plan.place(engine.ensemble, checked.status)
-        # The next ones are for this rank's observations.
-        rows = network.own_table_rows
-        self.is_assimilated = checked.status[rows] == np.int8(Status.ASSIMILATED)
-        self.mean = checked.mean[rows]
-        self.miss = checked.value[rows] - self.mean
-        digest = digest_of_problem(network, checked, ~np.isnan(self.miss))
+            priors.plan.place(engine.ensemble, self.checked.status)
+        # The rest is for this rank's observations.
+        self.is_assimilated = own.status == ASSIMILATED
+        self.mean = own.mean
+        miss = own.value - own.mean
         count = min(len(network), _MOST_DRAWS) + 1 + priors.members
-        self.errors = generator_for(Purpose.RANKS, config.filter.seed, digest=digest).standard_normal(count)
-        error_sd = network.screened.table.error_sd[rows]
-        self.ranks = rank_among_members(
-            priors.rows.store, priors.rows.index, network.observations.mine, self.miss, error_sd, self.errors
-        )
+        digest = _digest(network.world, miss, own.spread, own.error_sd)
+        draws = run_of_normals(Purpose.RANKS, config.filter.seed, count, digest=digest)
+        rows = priors.rows
+        self.own = OwnRows(rows.store, rows.index, network.observations.mine, miss, own.spread, own.error_sd, draws)
+        self.ranks = rank_among_members(self.own)
+
+    def digest(self) -> int:
+        """Collective: a number that stands for the assimilated observations and their priors."""
+        used = self.is_assimilated
+        return _digest(self.priors.network.world, self.own.miss[used], self.own.spread[used], self.own.error_sd[used])
+
+
+def _digest(world: World, miss: Floats, spread: Floats, error_sd: Floats) -> int:
+    return int(world.sum(digest_of(1 + np.abs((miss, spread)) / error_sd)))
 
 
 def _sweep(engine: Engine, comparison: Comparison) -> tuple[FullUpdate, Influence | None]:
@@ -67,7 +76,7 @@ def _sweep(engine: Engine, comparison: Comparison) -> tuple[FullUpdate, Influenc
     settings = config.filter
     augmentation = comparison.augmentation
     is_random = settings.draws_perturbations or settings.rotate
-    digest = digest_of_problem(plan.network, comparison.checked, comparison.is_assimilated) if is_random else 0
+    digest = comparison.digest() if is_random else 0
     sweep = Sweep(priors, comparison.checked, engine.blocks_for(plan), settings, digest, engine.clock, engine.effort)
     if config.localization.sampling_error_correction:
         sweep.correction = correction_table(priors.members)
@@ -122,7 +131,7 @@ class Assimilation:
         update, self.update = self.update, None
         moments = self.posterior.observed(update, members) if members else self.posterior.followed(update)
         del update
-        mean, spread = by_table_row(network, *moments)
+        mean, spread = by_table_row(network, np.where(np.isfinite(moments[0]), moments, np.nan))
         in_table = functools.partial(collect, network.world, len(checked.status), network.own_table_rows)
         statistics = {
             "prior_mean": checked.mean,

@@ -11,7 +11,7 @@ from parenkf.errors import listing, refuse_if_warned, warn
 from parenkf.kernels.search.reach import mark_reaching
 from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Indices, Integers
-from parenkf.observations.table import Status
+from parenkf.observations.table import ASSIMILATED
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field, Schema
 
@@ -64,7 +64,7 @@ def _unreached_variables(plan: Plan, status: Integers, names: set[str]) -> set[s
     """Collective: those of these variables that no assimilated observation changes. Levels must have been placed."""
     schema = plan.network.domain.schema
     kinds = plan.observations.everywhere.kind
-    numbers = plan.kept[status[plan.network.table_row[plan.kept]] == np.int8(Status.ASSIMILATED)]
+    numbers = plan.kept[status[plan.network.table_row[plan.kept]] == ASSIMILATED]
     fields = [field for field in schema.fields if field.name in names]
     reached = []
     for field in fields:

@@ -1,6 +1,7 @@
 """Random numbers that depend on what they are for, never on the rank that draws them."""
 
 import enum
+import functools
 
 import numpy as np
 
@@ -19,21 +20,8 @@ class Purpose(enum.IntEnum):
     REPLACEMENTS = 6
 
 
-_MIXERS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
-DIGESTS = 1 << 40  # a digest is below this, so those of all ranks can be added in an int64
-
-
-def digest_of(values: Floats) -> int:
-    """A number that stands for some values, in any order. Those of the parts add up to that of the whole, mod DIGESTS.
-
-    Zeros and NaN count for nothing. Values are rounded to single precision, so round-off seldom changes it.
-    """
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32).ravel()
-    mixed = single[np.abs(single) > 0].view(np.uint32) * _MIXERS[0]
-    mixed ^= mixed >> np.uint64(29)
-    mixed *= _MIXERS[1]
-    return int((mixed >> np.uint64(24)).sum()) % DIGESTS
+DIGESTS = 1 << 40  # a digest of some inputs is below this, so those of all ranks can be added in an int64
+_MOST_NORMALS = 1 << 16
 
 
 def generator_for(
@@ -41,7 +29,19 @@ def generator_for(
 ) -> np.random.Generator:
     """The same numbers for the same arguments, on any rank. With the inputs' `digest`, other inputs get others."""
     key = [int(purpose), cycle, member, seed]
-    return np.random.Generator(np.random.PCG64([*key, digest % DIGESTS] if digest % DIGESTS else key))
+    key += [digest % DIGESTS] if digest % DIGESTS else []
+    words = np.array(key, np.uint32) if max(key) < 1 << 32 else key  # the same seed, which is taken in more quickly
+    return np.random.Generator(np.random.PCG64(words))
+
+
+@functools.lru_cache(maxsize=4)
+def _normals(purpose: Purpose, seed: int, count: int) -> Floats:
+    return generator_for(purpose, seed).standard_normal(_MOST_NORMALS + count)
+
+
+def run_of_normals(purpose: Purpose, seed: int, count: int, *, digest: int) -> Floats:
+    """Standard normal numbers for diagnostics, from a place in a fixed table. That is quicker than a new generator."""
+    return _normals(purpose, seed, 1 << count.bit_length())[digest % _MOST_NORMALS :][:count]
 
 
 class NumberedNormals:

@@ -19,7 +19,7 @@ from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.quantities.registry import quantities_in
 from parenkf.observations.quantities.stations import at_the_surface, require_columns
 from parenkf.observations.quantities.usual_names import usual_quantity
-from parenkf.observations.table import FLAGGED_BAD, NUMBERS, Labels, Status, Table
+from parenkf.observations.table import ASSIMILATED, EVALUATED, FLAGGED_BAD, NUMBERS, Labels, Status, Table
 from parenkf.observations.thinning import average, box_key, duplicates, repeat_key, thin
 from parenkf.observations.validity import is_invalid, time_limits
 from parenkf.parallel.sharing import collect, join, made_once
@@ -36,7 +36,7 @@ Wet = Callable[[], Sequence[Array]]  # collective, by variable: a bit for each c
 
 def is_candidate(status: Integers) -> Mask:
     """Whether an observation goes on to H."""
-    return (status == np.int8(Status.ASSIMILATED)) | (status == np.int8(Status.EVALUATED))
+    return (status == ASSIMILATED) | (status == EVALUATED)
 
 
 class Screened(NamedTuple):

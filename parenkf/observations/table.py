@@ -39,6 +39,11 @@ class Status(enum.IntEnum):
     TERRAIN = 12
 
 
+# For comparing with arrays of statuses, which a member of the enum would first widen to 64 bits
+ASSIMILATED = np.int8(Status.ASSIMILATED)
+EVALUATED = np.int8(Status.EVALUATED)
+
+
 class Level(enum.IntEnum):
     """What an observation's `level` measures."""
 

@@ -41,9 +41,13 @@ def _combine(world: World, values: Array, blank: Array) -> None:
 
 def assemble(world: World, shape: tuple[int, ...], dtype: Any, fill: Callable[[Array], None], blank: Any = 0) -> Array:
     """Collective: an array of which each rank has set its own entries in `fill`. The others are `blank`."""
+    if world.size == 1:
+        whole = np.full(shape, blank, dtype)
+        fill(whole)
+        return whole
     blank = np.array(blank, dtype)
     size = math.prod(shape) * blank.itemsize
-    views = _node_bytes(world, size) if world.size > 1 and size >= SMALLEST_SHARED else None
+    views = _node_bytes(world, size) if size >= SMALLEST_SHARED else None
     if views is None:
         whole = np.full(shape, blank)
         fill(whole)

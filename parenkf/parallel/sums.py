@@ -12,12 +12,12 @@ class ExactSums:
 
     def __init__(self, world: World, rows: int, kinds: int) -> None:
         self.world = world
-        self._digits = np.zeros((rows, kinds, DIGITS), np.int64)
+        self.digits = np.zeros((rows, kinds, DIGITS), np.int64)  # a kernel may add to them by `add_exactly`
 
     def add(self, terms: Floats, kind: Indices) -> None:
         """`terms` is (rows, n). NaN is left out."""
-        add_exactly(np.ascontiguousarray(terms, float), kind.astype(np.int32, copy=False), self._digits)
+        add_exactly(np.ascontiguousarray(terms, float), kind.astype(np.int32, copy=False), self.digits)
 
     def totals(self) -> Floats:
         """Collective: (rows, kinds)."""
-        return value_of(self.world.sum(self._digits))
+        return value_of(self.digits if self.world.size == 1 else self.world.sum(self.digits))

@@ -20,6 +20,15 @@ LARGEST_MESSAGE = 1 << 30  # bytes; MPI counts are 32-bit
 _EAGER_SECONDS = 0.002
 
 
+class _Alone(contextlib.nullcontext[None]):
+    def __exit__(self, *failure: Any) -> None:
+        if isinstance(failure[1], OSError | MemoryError):
+            raise as_run_error(failure[1]) from None
+
+
+_ALONE = _Alone()
+
+
 class World:
     """Every method is collective unless it says otherwise."""
 
@@ -183,19 +192,21 @@ class World:
         if self.size > 1:
             self._wait([self.comm.Ibarrier()])
 
-    @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> contextlib.AbstractContextManager[None]:
         """Work of one rank alone. If it fails on any, all raise the lowest rank's error; and all give its warnings."""
+        return _ALONE if self.size == 1 else self._together()
+
+    @contextlib.contextmanager
+    def _together(self) -> Iterator[None]:
         failure: Exception | None = None
-        holding: Any = Warnings(held=True) if self.size > 1 else contextlib.nullcontext([])
-        with holding as warnings:
+        with Warnings(held=True) as warnings:
             try:
                 yield
             except (InputError, RunError) as error:
                 failure = error
             except (OSError, MemoryError) as error:
                 failure = as_run_error(error)
-        if not (failure if self.size == 1 else self.sum(bool(failure or warnings))):
+        if not self.sum(bool(failure or warnings)):
             return
         failures, said = zip(*self.gather((failure, warnings)), strict=True)
         for message in dict.fromkeys(message for messages in said for message in messages):

@@ -24,7 +24,7 @@ class Scratch:
     def __init__(self, config: Config) -> None:
         self._named = config.ensemble.scratch
         self._output = config.output.directory
-        self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+        self._maps: weakref.WeakSet[mmap.mmap] | None = None  # most runs have none, and ask often
 
     @property
     def folder(self) -> Path:
@@ -57,10 +57,11 @@ class Scratch:
             return np.zeros(shape, dtype)
         with self.file(size) as file, self.keeping(size):
             mapping = mmap.mmap(file.fileno(), size)
+        self._maps = self._maps or weakref.WeakSet()
         self._maps.add(mapping)
         return np.ndarray(shape, dtype, mapping)
 
     def release(self) -> None:
         """Take the arrays' pages out of this process's memory. Their values stay."""
-        for mapping in self._maps:
+        for mapping in self._maps or ():
             mapping.madvise(mmap.MADV_DONTNEED)

@@ -11,8 +11,9 @@ from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import read_scheduled, reading_schedule
 from parenkf.kernels.arrays.inflation import moments, moments_of_slice
 from parenkf.kernels.arrays.packing import list_slab, move_slab, positions_of, take_positions
+from parenkf.kernels.arrays.sums import digest_of
 from parenkf.numerics.arrays import Array, Floats, Indices
-from parenkf.numerics.randomness import DIGESTS, digest_of
+from parenkf.numerics.randomness import DIGESTS
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Assignment
 from parenkf.storage.scratch import Scratch

@@ -49,7 +49,8 @@ class FixedSums(NamedTuple):
     def apply(self, values: Values, states: range) -> Floats:
         """As `Operator.apply`."""
         hx = self.interpolation.apply(SomeStates(values, states))[..., 0]
-        hx[:, self.outside] = OUTSIDE
+        if len(self.outside):
+            hx[:, self.outside] = OUTSIDE
         return hx
 
 

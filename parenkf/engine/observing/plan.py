@@ -2,6 +2,8 @@
 
 import copy
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,9 +20,11 @@ from parenkf.kernels.search.reach import mark_precursors, mark_reaching
 from parenkf.kernels.search.sites import Sites, sites_of
 from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Indices, Integers
-from parenkf.observations.table import Status
+from parenkf.observations.table import ASSIMILATED
 
 BLOCK_OBSERVATIONS = 128
+
+Value = TypeVar("Value")
 
 
 class Plan:
@@ -47,6 +51,7 @@ class Plan:
         self._unshrunk = self.taper
         self._has_levels = False
         self._sites: Sites | None = None
+        self._remembered: dict[object, Any] = {}
         serial = config.filter.scheme.serial or config.inflation.adaptive
         self.cuts = self._cut(BLOCK_OBSERVATIONS * (1 if serial else 8))
         self.kept = self._reaching(serial)
@@ -105,7 +110,7 @@ class Plan:
             self._place_vertically(levels, ensemble)
         threshold = self.config.localization.adaptive_threshold
         if threshold:
-            is_assimilated = (status == np.int8(Status.ASSIMILATED))[self.network.table_row]
+            is_assimilated = (status == ASSIMILATED)[self.network.table_row]
             self.taper = shrunk(self._unshrunk, self.observations, is_assimilated, threshold)
             self._sites = None
 
@@ -119,6 +124,16 @@ class Plan:
             places = planes_and_columns(network.domain.schema, elements)
             self.stencil_points.set_levels(levels.of_elements(*places, mean))
         self._has_levels = True
+        self._remembered.clear()
+
+    def remembered(self, key: object, find: Callable[[], Value]) -> Value:
+        """What `find` returns. If the plan recurs, that is kept until the levels change."""
+        if key not in self._remembered:
+            found = find()
+            if not self.recurs:
+                return found
+            self._remembered[key] = found
+        return self._remembered[key]  # type: ignore[no-any-return]
 
     @functools.cached_property
     def own_kept_rows(self) -> Indices:
@@ -133,7 +148,7 @@ class Plan:
 
     def kept_places(self) -> Places:
         """The place of each kept row, as the source of an update."""
-        return self.observations.everywhere.take(np.repeat(self.kept, self.width))
+        return self.remembered("kept", lambda: self.observations.everywhere.take(np.repeat(self.kept, self.width)))
 
     def sites_of(self, kept_places: Places) -> Sites:
         """A search tree over the kept rows, which does not depend on their levels."""

@@ -42,6 +42,13 @@ def _centre(store: Floats, index: Indices, mean: Floats, factor: Floats) -> None
             row[member] = factor[i] * (row[member] - mean[i]) if math.isfinite(mean[i]) else 0.0
 
 
+@kernel
+def _put(store: Floats, index: Indices, own: Indices, first: int, values: Floats) -> None:
+    for i in range(len(own)):
+        for state in range(len(values)):
+            store[index[own[i]], first + state] = values[state, i]
+
+
 class RowStore:
     """`store[index[i]]` holds the members of this rank's row i. The other rows are room for those of other ranks."""
 
@@ -52,7 +59,9 @@ class RowStore:
     def put(self, own: Indices, states: range, values: Floats) -> None:
         """`values` is (states, own). States beyond the members are dropped."""
         members = values[: max(self.store.shape[1] - states.start, 0)]
-        self.store[self.index[own], states.start : states.stop] = members.T
+        _put(
+            self.store, self.index, own.astype(np.int32, copy=False), states.start, np.ascontiguousarray(members, float)
+        )
 
     def by_member(self) -> Floats:
         """A copy of this rank's own rows, as (members, rows)."""

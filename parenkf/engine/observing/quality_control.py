@@ -1,22 +1,25 @@
 """Each observation's fate, once the ensemble has been seen."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from parenkf.config.tables import Observations
 from parenkf.engine.observing.network import Network
+from parenkf.kernels.compiler.jit import kernel
 from parenkf.methods.k_factor import moderated_error
-from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
-from parenkf.numerics.randomness import digest_of
+from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.observations.operators import OFF_THE_TERRAIN
 from parenkf.observations.screening import is_candidate
-from parenkf.observations.table import Status
+from parenkf.observations.table import ASSIMILATED, EVALUATED, Status
 from parenkf.parallel.sharing import assemble, collect
+
+_OUTSIDE, _MASKED, _OUTLIER, _TERRAIN = map(np.int8, (Status.OUTSIDE, Status.MASKED, Status.OUTLIER, Status.TERRAIN))
 
 
 class CheckedObservations(NamedTuple):
-    """By row of the table; a node holds them once. The moments are those of the inflated prior, or NaN."""
+    """Each observation's fate, and the moments of its inflated prior, which are NaN if it has none."""
 
     status: Integers
     value: Floats
@@ -25,54 +28,53 @@ class CheckedObservations(NamedTuple):
     spread: Floats
 
 
-def by_table_row(network: Network, mean: Floats, spread: Floats) -> Floats:
-    """Collective: (2, rows of the table) from each rank's own observations; NaN without a finite mean."""
+def by_table_row(network: Network, moments: Floats) -> Floats:
+    """Collective: (2, rows of the table) from each rank's `moments` (2, its observations), and NaN for the rest."""
 
     def fill(whole: Floats) -> None:
-        whole[:, network.own_table_rows] = np.where(np.isfinite(mean), (mean, spread), np.nan)
+        whole[:, network.own_table_rows] = moments
 
     return assemble(network.world, (2, len(network.screened.status)), float, fill, np.nan)
 
 
-def digest_of_problem(network: Network, checked: CheckedObservations, chosen: Mask) -> int:
-    """Collective: a number that stands for the innovations and spreads of the `chosen` of each rank's observations."""
-    rows = network.own_table_rows[chosen]
-    sizes = np.abs([checked.value[rows] - checked.mean[rows], checked.spread[rows]])
-    return int(network.world.sum(digest_of(1 + sizes / network.screened.table.error_sd[rows])))
+@kernel
+def _settle_fates(own: CheckedObservations, outlier_sigma: float) -> None:
+    for i in range(len(own.status)):
+        innovation = own.value[i] - own.mean[i]
+        if not math.isfinite(innovation):
+            is_outside = math.isinf(own.mean[i]) or math.isinf(own.value[i])
+            own.status[i] = _TERRAIN if own.mean[i] == OFF_THE_TERRAIN else _OUTSIDE if is_outside else _MASKED
+            own.mean[i] = own.spread[i] = np.nan
+        elif abs(innovation) > outlier_sigma * math.hypot(own.spread[i], own.error_sd[i]):
+            goes_on = own.status[i] == ASSIMILATED or own.status[i] == EVALUATED
+            own.status[i] = _OUTLIER if goes_on else own.status[i]
 
 
 def check_innovations(
     network: Network, mean: Floats, spread: Floats, settings: Observations, value: Floats | None = None
-) -> CheckedObservations:
-    """Collective. The arrays are for this rank's observations; `value` replaces the table's."""
+) -> tuple[CheckedObservations, CheckedObservations]:
+    """Collective. The arrays are for this rank's observations, and `value` replaces the table's.
+
+    Returns all observations by row of the table, which a node holds once; and this rank's, with their stated errors.
+    """
     world = network.world
-    screened = network.screened
+    table, screened_status, _ = network.screened
     rows = network.own_table_rows
-    table = screened.table
-    status = screened.status[rows]
     every_value = table.value if value is None else collect(world, len(table), rows, value, np.nan)
-    value = table.value[rows] if value is None else value
-    with np.errstate(invalid="ignore"):
-        innovation = value - mean
-    has_value = np.isfinite(innovation)
-    if not has_value.all():
-        status[~has_value] = np.where(np.isinf(mean) | np.isinf(value), Status.OUTSIDE, Status.MASKED)[~has_value]
-        status[mean == OFF_THE_TERRAIN] = Status.TERRAIN
-        mean = np.where(has_value, mean, np.nan)
-    if settings.outlier_sigma:
-        far = np.abs(innovation) > settings.outlier_sigma * np.hypot(spread, table.error_sd[rows])
-        status[is_candidate(status) & far] = Status.OUTLIER
+    moments = np.array((mean, spread))
+    own = CheckedObservations(screened_status[rows], every_value[rows], table.error_sd[rows], *moments)
+    _settle_fates(own, settings.outlier_sigma or math.inf)
 
     def fill(whole: Indices) -> None:
-        part = world.part_of(len(whole))
-        np.copyto(whole[part], screened.status[part], where=~is_candidate(screened.status[part]))
-        whole[rows] = status
+        if len(network) < len(whole):
+            part = world.part_of(len(whole))
+            np.copyto(whole[part], screened_status[part], where=~is_candidate(screened_status[part]))
+        whole[rows] = own.status
 
-    every_status = assemble(world, screened.status.shape, np.int8, fill)
+    status = assemble(world, screened_status.shape, np.int8, fill)
     error_sd = table.error_sd
     if settings.k_factor:
-        moderated = moderated_error(
-            np.where(has_value, innovation, 0), np.where(has_value, spread, 0), error_sd[rows], settings.k_factor
-        )
+        innovation, known_spread = np.nan_to_num((own.value - own.mean, own.spread))
+        moderated = moderated_error(innovation, known_spread, own.error_sd, settings.k_factor)
         error_sd = collect(world, len(table), rows, moderated, np.nan)
-    return CheckedObservations(every_status, every_value, error_sd, *by_table_row(network, mean, spread))
+    return CheckedObservations(status, every_value, error_sd, *by_table_row(network, moments)), own

@@ -15,6 +15,7 @@ class ObservationBlock(NamedTuple):
     """One block, as this rank takes part in it."""
 
     needed: slice  # of the observations that this rank needs
+    numbers: Indices  # of those
     stencil_points: Indices  # the numbers of their stencil points
     first_point: int  # of the whole block
     sent: dict[int, Indices]  # by rank: the stencil points that it needs, by their position among this rank's own
@@ -61,14 +62,20 @@ class Blocks:
         within = np.arange(len(block)) - self._stencil_start[block]
         self._received = _Messages(block, owners.owner[self._stencil_points], within, ranks)
         self._numbers = np.union1d(self._sent.block, np.flatnonzero(np.diff(self._needed_start))).tolist()
+        self._listed = list(self._list()) if plan.recurs else None
 
     def __len__(self) -> int:
         return len(self._numbers)
 
     def __iter__(self) -> Iterator[ObservationBlock]:
+        return iter(self._listed or self._list())
+
+    def _list(self) -> Iterator[ObservationBlock]:
         for k in self._numbers:
+            needed = slice(*self._needed_start[k : k + 2].tolist())
             yield ObservationBlock(
-                needed=slice(*self._needed_start[k : k + 2].tolist()),
+                needed=needed,
+                numbers=self.needed[needed],
                 stencil_points=self._stencil_points[self._stencil_start[k] : self._stencil_start[k + 1]],
                 first_point=int(self._ends[k]),
                 sent=self._sent.of(k),
@@ -85,12 +92,16 @@ class RowExchange:
         self.store = store
         self.index = index
         self.chain = 0
+        self._alone = blocks.world.size == 1
         self._mailbox = Mailbox(blocks.world)
 
     def exchange(self, block: ObservationBlock, meanwhile: Callable[[], bool] | None = None) -> Floats:
         """The stencil points that this rank needs of a block, in float64. It calls `meanwhile` while it waits."""
         store = self.store
         members = self.store.shape[1]
+        if self._alone:
+            self.chain += len(block.numbers)
+            return store[self.index[block.sent[0]]].astype(float, copy=False)
         chain = np.array([self.chain], store.dtype)
         others = {rank: own for rank, own in block.sent.items() if rank != self.rank}
         self._mailbox.send({rank: np.append(store[self.index[own]], chain) for rank, own in others.items()})
@@ -103,7 +114,7 @@ class RowExchange:
         for rank, message in incoming.items():
             stencil_points[others[rank]] = message[:-1].reshape(-1, members)
             self.chain = max(self.chain, int(message[-1]))
-        self.chain += block.needed.stop - block.needed.start
+        self.chain += len(block.numbers)
         return stencil_points
 
     def finish(self) -> None:

@@ -23,7 +23,7 @@ from parenkf.kernels.serial.state_update import update_tiles
 from parenkf.methods.registry import SQUARE_ROOT
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array, Floats, Mask
-from parenkf.observations.table import Status
+from parenkf.observations.table import ASSIMILATED
 
 # (values, their places, their tiles, changed, learning) -> the (observation, element) pairs computed
 Apply = Callable[[Array, Places, Tiles, Array, Learning | None], int]
@@ -118,7 +118,7 @@ def plain_update(sweep: Sweep) -> Update:
         return _serial(sweep, False)
     if plan.localized:
         return local_update(sweep)
-    count = np.count_nonzero(sweep.checked.status == np.int8(Status.ASSIMILATED))
+    count = np.count_nonzero(sweep.checked.status == ASSIMILATED)
     if plan.row_by_row:  # its blocks are those of adaptive inflation's own sweep
         sweep = dataclasses.replace(sweep, blocks=blocks_for_root(plan))
     return _transforming(sweep.serial_transform() if serial else sweep.batch_transform(), dtype, int(count))

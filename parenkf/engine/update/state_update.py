@@ -14,6 +14,7 @@ from parenkf.engine.update.full_update import FullUpdate, mix
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.arrays.inflation import inflate, moments
 from parenkf.kernels.arrays.packing import reorder
+from parenkf.kernels.arrays.sums import is_finite
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.methods.transform import subspace_inflation
 from parenkf.numerics.arrays import Array, Floats, Indices
@@ -102,9 +103,7 @@ class Pipeline:
         reorder(values, span.elements.start - self.ensemble.origin, span.order, x, True)
 
     def _put_if_finite(self, values: Floats, span: Span, x: Floats) -> None:
-        with np.errstate(all="ignore"):
-            is_plain = np.isfinite(x.sum())
-        if not is_plain:
+        if not is_finite(x):
             before = values[: len(x), span.elements.start - self.ensemble.origin + span.order.astype(np.int64)]
             lost = np.isfinite(before) & ~np.isfinite(x)
             overflowed = span.places.kind[lost.any(0)]

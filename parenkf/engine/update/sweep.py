@@ -10,14 +10,13 @@ import numpy as np
 
 from parenkf.config.tables import Filter
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.observing.network import Network
-from parenkf.engine.observing.plan import Plan
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.observing.row_owners import Subscription
 from parenkf.engine.update.blocks import Blocks, ObservationBlock, RowExchange
 from parenkf.engine.update.compiled import has_kalman_kernel, has_rank_kernel
 from parenkf.engine.update.probits import Probits
+from parenkf.kernels.search.places import Places
 from parenkf.kernels.serial.backlog import catch_up, full_tiles, new_backlog
 from parenkf.kernels.serial.block import Block, Finished, finish_block
 from parenkf.kernels.serial.from_equations import finish_steps
@@ -29,7 +28,7 @@ from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Floats, Indices, Mask, offsets
 from parenkf.numerics.randomness import NumberedNormals, Purpose, generator_for
 from parenkf.observations.correlations import Batch
-from parenkf.observations.table import Status
+from parenkf.observations.table import ASSIMILATED
 from parenkf.parallel.sharing import collect
 
 _TILES_WHILE_WAITING = 4  # between two looks for the message
@@ -61,35 +60,27 @@ class Sweep:
     perturbed_members: int | None = None  # if an augmentation's states follow them
     first: tuple[Floats, Floats] = (np.empty((0, 0)), np.empty((0, 2)))  # for probits: sorted priors, and bounds
 
-    @property
-    def plan(self) -> Plan:
-        """That of the priors."""
-        return self.priors.plan
-
-    @property
-    def network(self) -> Network:
-        """That of the priors."""
-        return self.priors.network
+    def __post_init__(self) -> None:
+        self.plan = self.priors.plan
+        self.network = self.priors.network
+        remaining = [batch.among(self.is_active(batch.rows)) for batch in self.network.batches if self.correlated]
+        # Those of which several observations are still to be assimilated
+        self.batches = sorted((batch for batch in remaining if len(batch.rows) > 1), key=lambda batch: batch.rows[0])
 
     def is_active(self, numbers: Indices) -> Mask:
         """Whether each of these observations is assimilated."""
-        return self.checked.status[self.network.table_row[numbers]] == np.int8(Status.ASSIMILATED)
+        return self.checked.status[self.network.table_row[numbers]] == ASSIMILATED
 
     def innovation(self, numbers: Indices) -> Floats:
         """0 for a rejected observation."""
         rows = self.network.table_row[numbers]
-        return np.where(self.is_active(numbers), self.checked.value[rows] - self.checked.mean[rows], 0.0)
+        return np.where(
+            self.checked.status[rows] == ASSIMILATED, self.checked.value[rows] - self.checked.mean[rows], 0.0
+        )
 
     def error_sd(self, numbers: Indices) -> Floats:
         """The standard deviations of these observations' errors, after any K-factor."""
         return self.checked.error_sd[self.network.table_row[numbers]]
-
-    @functools.cached_property
-    def batches(self) -> list[Batch]:
-        """Those of which several observations are still to be assimilated."""
-        batches = self.network.batches if self.correlated else []
-        remaining = (batch.among(self.is_active(batch.rows)) for batch in batches)
-        return sorted((batch for batch in remaining if len(batch.rows) > 1), key=lambda batch: batch.rows[0])
 
     @functools.cached_property
     def _batch_starts(self) -> Indices:
@@ -110,7 +101,7 @@ class Sweep:
     @functools.cached_property
     def _normals(self) -> tuple[NumberedNormals, Indices]:
         generator = generator_for(Purpose.PERTURBATIONS, self.settings.seed, digest=self.digest)
-        rejected = (self.checked.status != np.int8(Status.ASSIMILATED))[self.network.table_row]
+        rejected = (self.checked.status != ASSIMILATED)[self.network.table_row]
         return NumberedNormals(generator, self.perturbed_members or self.priors.members), np.flatnonzero(rejected)
 
     def _perturbations(self, numbers: Indices) -> Floats:
@@ -166,30 +157,33 @@ class Sweep:
         Subscription(owners, self.blocks.needed).deliver(own.sorted, np.arange(len(own.sorted)), first)
         return dataclasses.replace(self, first=(first, bounds.T[owners.places_of(self.blocks.needed).kind]))
 
-    def _finish(self, numbers: Indices, point_numbers: Indices, stencil_points: Floats) -> Finished:
-        network = self.network
-        method = self.settings.scheme
+    def _geometry(self, block: ObservationBlock) -> tuple[Indices, tuple[Places, Indices, Floats, Places]]:
+        """A block's rows of the table, and the fields of `Block` that no value changes."""
+        numbers = block.numbers
+        stencils = self.network.stencils
         start: Indices = np.arange(len(numbers) + 1)
         weight: Floats = np.ones(len(numbers))
-        if network.stencils:
-            start = offsets(network.stencils.start[numbers + 1] - network.stencils.start[numbers])
-            weight = network.stencils.weight[point_numbers]
-        error_sd = self.error_sd(numbers)
+        if stencils:
+            start = offsets(stencils.start[numbers + 1] - stencils.start[numbers])
+            weight = stencils.weight[block.stencil_points]
+        stencil_places = self.plan.stencil_points.places_of(block.stencil_points)
+        places = self.plan.observations.everywhere.take(numbers)
+        return self.network.table_row[numbers], (stencil_places, start, weight, places)
+
+    def _finish(self, observations: ObservationBlock, stencil_points: Floats) -> Finished:
+        method = self.settings.scheme
+        checked = self.checked
+        numbers = observations.numbers
+        key = observations.first_point, len(numbers)
+        rows, geometry = self.plan.remembered(key, lambda: self._geometry(observations))
+        active = checked.status[rows] == ASSIMILATED
+        innovation = np.where(active, checked.value[rows] - checked.mean[rows], 0.0)
+        error_sd = checked.error_sd[rows]
         draws = self._perturbations(numbers)
-        block = Block(
-            stencil_points=stencil_points,
-            stencil_places=self.plan.stencil_points.places_of(point_numbers),
-            stencil_start=start,
-            stencil_weight=weight,
-            places=self.plan.observations.everywhere.take(numbers),
-            value=self.innovation(numbers),
-            variance=error_sd**2,
-            active=self.is_active(numbers),
-            correction=self.correction,
-        )
+        block = Block(stencil_points, *geometry, innovation, error_sd**2, active, self.correction)
         if method.probits:
             kept = np.searchsorted(self.blocks.needed, numbers) if self.blocks else numbers
-            block = block._replace(value=self.checked.value[network.table_row[numbers]])
+            block = block._replace(value=checked.value[rows])
             return finish_by_ranks(block, self.plan.taper, *(part[kept] for part in self.first))
         if has_rank_kernel(method):
             return finish_by_ranks(block, self.plan.taper, *self.first)
@@ -201,12 +195,11 @@ class Sweep:
         equations = method.bound(self.settings)
         return finish_steps(block, self.plan.taper, draws, equations, method.batch_equations, self.plan.width, batches)
 
-    def _each_block(self) -> Iterator[tuple[ObservationBlock, Indices, RowExchange]]:
-        """With the numbers of the observations that this rank is to finish in it."""
+    def _each_block(self) -> Iterator[tuple[ObservationBlock, RowExchange]]:
         assert self.blocks is not None
         exchange = RowExchange(self.blocks, self.priors.stencil_points.store, self.priors.stencil_points.index)
         for block in self.clock.track("sweep", self.blocks, len(self.blocks)):
-            yield block, self.blocks.needed[block.needed], exchange
+            yield block, exchange
         exchange.finish()
         self.effort.chain += exchange.chain
 
@@ -216,17 +209,16 @@ class Sweep:
         step = np.where(self.is_active(self.plan.kept), self.plan.kept, np.int32(-1))
         for batch in self._batches_among(self.plan.kept):
             step[batch.rows] = step[batch.rows[0]]
-        steps = np.full((len(step), width), -1, np.int32)
         settings = self.settings
-        gains = settings.sub_ensembles  # fewer than the width, for the rows that adaptive inflation learns from
-        steps[:, :gains] = step[:, None]
+        if width > 1:  # the rows that adaptive inflation learns from have fewer gains than that
+            step = np.where(np.arange(width) < settings.sub_ensembles, step[:, None], np.int32(-1)).ravel()
         is_plain_square_root = has_kalman_kernel(settings.scheme) and not (settings.draws_perturbations or self.batches)
         return Rows(
             y=y,
             z=y if is_plain_square_root else np.zeros_like(y),
             shift=np.zeros(len(y)),
             scale=np.zeros(len(y)),
-            step=steps.ravel(),
+            step=step,
             places=self.plan.kept_places(),
             widest_step=max([width, *(len(batch.rows) for batch in self.batches)]),
             overlaps=np.full((0 if self.plan.is_scattered else len(y), GROUP), np.nan, y.dtype),
@@ -238,6 +230,10 @@ class Sweep:
         network = self.network
         own = self.priors.stencil_points
         rows = self._unfinished_rows()
+        if len(self.plan.cuts) == 2:  # one block, so no stencil has to wait for an earlier one
+            for block, exchange in self._each_block():
+                self._finish_into(rows, block, exchange.exchange(block))
+            return rows
         owners = self.plan.stencil_points
         width = self.plan.width
         taper = self.plan.taper
@@ -248,8 +244,8 @@ class Sweep:
         )
         tile_of = np.repeat(np.arange(len(backlog.noted), dtype=np.int32), np.diff(owners.tiles.start))
         noted = 0
-        for block, numbers, exchange in self._each_block():
-            first, last = block.needed.start * width, block.needed.stop * width
+        for block, exchange in self._each_block():
+            first = block.needed.start * width
             if first:
                 due = tile_of[np.concatenate([tile_of[:0], *block.sent.values()])]
                 catch_up(backlog, rows, noted, first, taper, block.first_point, due, True)
@@ -260,26 +256,29 @@ class Sweep:
                 catch_up(backlog, rows, 0, 0, taper, first_point, tiles, False)
                 return len(tiles) == _TILES_WHILE_WAITING
 
-            stencil_points = exchange.exchange(block, work_ahead)
-            if len(numbers):
-                finished = self._finish(numbers, block.stencil_points, stencil_points)
-                for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=True):
-                    shaped = target[first:last].reshape(len(numbers), width, *target.shape[1:])
-                    shaped[:] = source.reshape(len(numbers), -1, *source.shape[1:])
+            self._finish_into(rows, block, exchange.exchange(block, work_ahead))
         return rows
+
+    def _finish_into(self, rows: Rows, block: ObservationBlock, stencil_points: Floats) -> None:
+        width = self.plan.width
+        part = slice(block.needed.start * width, block.needed.stop * width)
+        finished = self._finish(block, stencil_points) if len(block.numbers) else ()
+        for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=False):
+            # Adaptive inflation's own sweep has one row for each observation, whatever the width.
+            target[part] = source if len(source) > len(block.numbers) or width == 1 else np.repeat(source, width, 0)
 
     def serial_transform(self) -> Transform:
         """Without localization the sweep is one linear map of the members. Rank 0 carries the identity along."""
         members = self.priors.members
         identity = np.eye(members)
         carried: Floats = identity
-        for block, numbers, exchange in self._each_block():
+        for block, exchange in self._each_block():
             stencil_points = exchange.exchange(block)
-            if len(numbers):
+            if len(block.numbers):
                 stencil_points = np.concatenate(
                     [stencil_points if carried is identity else stencil_points @ carried, carried]
                 )
-                self._finish(numbers, block.stencil_points, stencil_points)
+                self._finish(block, stencil_points)
                 carried = stencil_points[-members:]
         return self.network.world.broadcast(Transform.dense(carried - identity))
 
@@ -293,8 +292,9 @@ class Sweep:
     def batch_transform(self) -> Transform:
         """Rank 0 reduces the observations to a few rows that stand for all, in time linear in their number."""
         waiting: list[Floats] = []
-        for block, numbers, exchange in self._each_block():
+        for block, exchange in self._each_block():
             deviations = exchange.exchange(block)
+            numbers = block.numbers
             if len(numbers):
                 waiting.append(self._scaled(numbers, deviations)[self.is_active(numbers)])
                 if sum(map(len, waiting)) > 8 * waiting[0].shape[1]:

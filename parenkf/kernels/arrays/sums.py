@@ -6,6 +6,7 @@ import numpy as np
 
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices, Integers
+from parenkf.numerics.randomness import DIGESTS
 
 _BITS = 24  # of a digit, which leaves room in an int64 for the carries of 2³⁹ terms
 DIGITS = 2047 // _BITS + 4
@@ -74,3 +75,30 @@ def fingerprint(values: Floats, raw: Indices, firsts: Indices, found: Integers) 
         found[2] += absurd
         found[3] += mask_hash
         found[4] += value_hash
+
+
+@kernel
+def digest_of(values: Floats) -> int:
+    """A number that stands for some values, in any order. Those of the parts add up to that of the whole, mod DIGESTS.
+
+    Zeros and NaN count for nothing. Values are rounded to single precision, so round-off seldom changes it.
+    """
+    total = np.uint64(0)
+    for value in values.flat:
+        single = np.float32(value)
+        if abs(single) > 0:
+            mixed = np.uint64(single.view(np.uint32)) * _MIXER
+            total += (mixed ^ (mixed >> np.uint64(29))) * _MIXER >> np.uint64(24)
+    return np.int64(total % np.uint64(DIGESTS))  # type: ignore[return-value]
+
+
+@kernel
+def is_finite(values: Floats) -> bool:
+    """Whether all are. `values` are (states, elements)."""
+    for row in values:
+        others = 0
+        for value in row:
+            others += not abs(value) < math.inf
+        if others:
+            return False
+    return True

@@ -88,7 +88,8 @@ class History:
         if cycle % _WATCHED_CYCLES and cycle != len(self.observed):
             return
         recent = slice(max(cycle - _WATCHED_CYCLES, 0), cycle)
-        count, _, actual, expected = np.nan_to_num(self.observed[recent, :4]).T
+        observed = self.observed[recent, :4]
+        count, _, actual, expected = observed[observed[:, 0] > 0].T
         error, spread = self.squares[recent, 2:4].mean(0) @ self.weights
         if count.sum() >= _FEWEST_OBSERVATIONS and count @ actual**2 > 4 * (count @ expected**2):
             ratio = np.sqrt(count @ actual**2 / (count @ expected**2))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.diagnostics.innovations import sums_by_type
-from parenkf.diagnostics.scores import crps_of, innovation_summary, weighted_squares
+from parenkf.diagnostics.scores import add_squares, innovation_summary
 from parenkf.engine.assimilation import Assimilation, Comparison
 from parenkf.engine.decomposition.ensemble import Derived, Stored, statistics_of
 from parenkf.engine.decomposition.writing import write_out
@@ -91,17 +91,15 @@ class Recorder:
 
     def _score(self, cycle: int, column: int, values: Floats, summing: bool = False) -> None:
         """With `summing`, also add to the time sums."""
-        truth_state = self.experiment.truth
+        truth = -1 if self.experiment.truth is None else self.experiment.truth
         sums = ExactSums(self.domain.world, 2, self._total_area.shape[1])
+        time_sums = self.time_sums if summing else self.time_sums[:0]
         for span in self.domain.spans(self.domain.whole):
-            mean, spread = self.ensemble.moments(span.elements, values)
-            error = mean - (np.nan if truth_state is None else values[truth_state, span.elements])
-            sums.add(weighted_squares(error, spread, span.order, self._area, span.places.point), span.places.kind)
-            if summing:
-                self.time_sums[:, span.elements] += (mean, spread**2, error**2)
+            listed = span.elements.start, span.order, span.places.point, span.places.kind
+            add_squares(values, self.ensemble.members, truth, listed, self._area, sums.digits, time_sums)
             self.ensemble.release()
         self.history.squares[cycle - 1, column : column + 2] = sums.totals() / self._total_area
-        if truth_state is None:
+        if truth < 0:
             self.history.squares[cycle - 1, column] = np.nan
 
     def forecast(self, cycle: int, replaced: Iterable[int]) -> None:
@@ -117,18 +115,8 @@ class Recorder:
 
     def observations(self, cycle: int, comparison: Comparison) -> None:
         """Score the ensemble against the assimilated observations."""
-        priors = comparison.priors
-        network = priors.network
-        used = np.flatnonzero(comparison.is_assimilated)
-        rows = network.own_table_rows[used]
-        miss = comparison.miss[used]
-        error_sd = network.screened.table.error_sd[rows]
-        numbers = network.observations.mine[used]
-        crps = crps_of(priors.rows.store, priors.rows.index[used], numbers, miss, error_sd, comparison.errors)
-        spread = comparison.checked.spread[rows]
-        self.history.observed[cycle - 1] = innovation_summary(
-            network.world, miss / error_sd, spread / error_sd, comparison.ranks[used], crps, priors.members
-        )
+        scores = innovation_summary(self.domain.world, comparison.own, comparison.ranks, comparison.is_assimilated)
+        self.history.observed[cycle - 1] = scores
 
     def _posterior(self, cycle: int, assimilation: Assimilation) -> None:
         """Keep each observation's statistics, and add to the sums by type."""

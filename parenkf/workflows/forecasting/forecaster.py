@@ -8,8 +8,9 @@ from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.reading.schedule import Buffer, schedule_of, slab_values
 from parenkf.errors import RunError
+from parenkf.kernels.arrays.packing import move_slab
+from parenkf.kernels.arrays.sums import digest_of, is_finite
 from parenkf.numerics.arrays import Floats
-from parenkf.numerics.randomness import digest_of
 from parenkf.state.slabs import MemberSlab, cut_in_flat_order, member_slabs_of
 from parenkf.storage.flat import FlatFile, Store, WholeMembers
 from parenkf.storage.scratch import Scratch
@@ -80,13 +81,14 @@ class Forecaster:
         assert experiment.stepper
         experiment.group.broadcast_into(vectors)
         analysed = vectors[:, : experiment.schema.size]
-        with np.errstate(all="ignore"):
-            land = False if np.isfinite(analysed.sum()) else np.isnan(analysed)
+        land = False if is_finite(vectors) else np.isnan(analysed)
         experiment.stepper.advance(vectors, members, start, end)
         if land is not False:  # a model may write what it likes there
             analysed[land] = np.nan
+        if not experiment.group.is_root or (land is False and is_finite(vectors)):
+            return
         sound = np.isfinite(analysed) | land
-        if experiment.group.is_root and not sound.all():
+        if not sound.all():
             member, element = np.argwhere(~sound)[0]
             name = next(field.name for field in experiment.schema.fields if element < field.in_vector.stop)
             state = members[member]
@@ -137,9 +139,25 @@ class MemberTransfer:
             {leader: member_slabs_of(states, slabs, size) for leader, states in round_.items()}
         )
         self._first = round_.get(self.world.rank, range(0)).start
+        # One rank whose members are one slab each has nothing to send, and can move them where they lie.
+        self._direct = None
+        if self.world.size == 1 and len(self._schedule) == 1 and len(slabs) == 1 and not ensemble.on_disk:
+            self._direct = ensemble.domain.slab_index(slabs[0], ensemble.band, entire=True)[0], slabs[0].shape
+
+    def _moved_directly(self, store: Store, to_owners: bool) -> bool:
+        if not (self._direct and isinstance(store, WholeMembers)):
+            return False
+        slab_index, shape = self._direct
+        if not to_owners:
+            store.vectors.fill(np.nan)
+        stored = self.ensemble.values[self._first :]
+        move_slab(self.ensemble.domain.packing, slab_index, stored, 0, store.vectors.reshape(-1, *shape), to_owners)
+        return True
 
     def to_groups(self, store: Store) -> None:
         """Bring whole members to the first rank of each group."""
+        if self._moved_directly(store, False):
+            return
         members = [Stored(self.ensemble, self.ensemble.values)]
         for assignment in self._schedule:
             values = self._transpose.from_owners(assignment, members)
@@ -150,6 +168,8 @@ class MemberTransfer:
 
     def to_owners(self, store: Store) -> None:
         """Take them back to the owners of their columns."""
+        if self._moved_directly(store, True):
+            return
         for assignment in self._schedule:
             member_slab = assignment.get(self.world.rank)
             values = self._transpose.room(member_slab, self.ensemble.dtype)

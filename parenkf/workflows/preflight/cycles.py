@@ -19,7 +19,7 @@ from parenkf.engine.observing.quality_control import check_innovations
 from parenkf.engine.problem import Problem
 from parenkf.engine.warnings import Review, stop_if_strict
 from parenkf.errors import InputError, warn_of_idle_setting
-from parenkf.observations.table import Status
+from parenkf.observations.table import ASSIMILATED
 from parenkf.parallel.world import World
 from parenkf.storage.checkpoint import Checkpoint, checkpoint_folders
 from parenkf.storage.flat import WholeMembers
@@ -199,8 +199,8 @@ def rehearse_cycles(job: CycleJob, every_member: bool) -> Tally:
         plan = engine.plan_for(Observed(screened))
         priors = engine.new_priors(plan, engine.ensemble.members)
         engine.observe(priors)
-        checked = check_innovations(plan.network, *priors.centre(), lenient)
-        if (checked.status == np.int8(Status.ASSIMILATED)).any():
+        checked, _ = check_innovations(plan.network, *priors.centre(), lenient)
+        if (checked.status == ASSIMILATED).any():
             plan.place(engine.ensemble, checked.status)
             review.note_reach(plan, checked.status)
         if world.is_root:

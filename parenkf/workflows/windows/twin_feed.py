@@ -52,10 +52,8 @@ def observation_errors(network: Network, seed: int, cycle: int) -> Floats:
             draws[batch.rows] = np.linalg.cholesky(batch.correlation) @ draws[batch.rows]
         return draws
 
-    return (
-        made_once(network.world, draw)[network.observations.mine]
-        * network.screened.table.error_sd[network.own_table_rows]
-    )
+    draws = made_once(network.world, draw)
+    return draws[network.observations.mine] * network.screened.table.error_sd[network.own_table_rows]
 
 
 class TwinFeed:
