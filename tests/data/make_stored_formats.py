@@ -1,4 +1,7 @@
-"""Made format_version_1.zip. Run it with the parenkf of commit f81b7b2 first on the path."""
+"""Made the archives here. Give it an archive's name, and put the parenkf of its release first on the path.
+
+format_version_1 is of commit f81b7b2, and checkpoint_format_2 of commit c8a7125.
+"""
 
 import shutil
 import subprocess
@@ -44,4 +47,4 @@ with tempfile.TemporaryDirectory() as name:
         subprocess.run([sys.executable, "-B", "-P", "-m", "parenkf", *settings], cwd=folder, check=True)
     for summary in folder.glob("*/summary.json"):
         summary.write_text(summary.read_text().replace(name, "."))
-    shutil.make_archive(str(Path(__file__).with_name("format_version_1")), "zip", folder)
+    shutil.make_archive(str(Path(__file__).with_name(sys.argv[1])), "zip", folder)

@@ -1,4 +1,4 @@
-"""What the first release stored still opens. tests/data has how it was made."""
+"""What each release stored still opens. tests/data has how it was made."""
 
 import json
 import shutil
@@ -11,9 +11,9 @@ from parenkf.config.loading import as_mapping, load_config
 from support import ROOT, close, members_in, read, run, statuses
 
 
-@pytest.fixture
-def folder(tmp_path):
-    shutil.unpack_archive(ROOT / "tests" / "data" / "format_version_1.zip", tmp_path)
+@pytest.fixture(params=["format_version_1", "checkpoint_format_2"])
+def folder(tmp_path, request):
+    shutil.unpack_archive(ROOT / "tests" / "data" / f"{request.param}.zip", tmp_path)
     return tmp_path
 
 
@@ -34,6 +34,14 @@ def test_a_checkpoint_and_its_forecasts_go_on_to_the_released_answer(folder, fro
     for name, variable in (stored | {"history.nc": "analysis_spread"}).items():
         close(read(folder / "cut" / name, variable), read(folder / "whole" / name, variable))
     assert statuses(folder / "cut") == statuses(folder / "whole")
+
+
+def test_a_checkpoint_goes_on_with_a_file_that_sorts_before_its_own(folder):
+    (folder / "early.csv").write_text("variable,x,time,value,error_sd\nh,20,5,0,1\nh,30,6,0,1\n")
+    settings = ["output.directory=cut", "observations.files=['early.csv', 'obs.csv']"]
+    parenkf.cycle(as_mapping(load_config(folder / "run.toml", settings)), resume=True)
+    assert statuses(folder / "cut") == ["outside", "outside", *statuses(folder / "whole")]
+    close(read(folder / "cut/observations.nc", "prior_mean")[2:], read(folder / "whole/observations.nc", "prior_mean"))
 
 
 def test_results_are_matched_continued_drawn_and_replaced(folder):
