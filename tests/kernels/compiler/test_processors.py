@@ -9,7 +9,7 @@ import pytest
 
 from parenkf.kernels.compiler import linking
 
-from support import ROOT, run
+from support import ROOT
 
 NARROW = """
 from parenkf.kernels.compiler.simd import VECTOR_BYTES
@@ -35,7 +35,24 @@ def test_numba_still_has_the_private_parts_that_spare_compiling():
     assert linking.IS_SUPPORTED, linking.PRIVATE_PARTS
 
 
+NOTING_KERNELS = """
+import sys
+from parenkf.cli.main import main
+sys.addaudithook(lambda event, args: event == "open" and str(args[0]).endswith(".nbc") and print("kernel", args[0]))
+sys.exit(main())
+"""
+
+
 def test_after_compile_a_run_compiles_nothing(globe, tmp_path):
+    """Other tests have filled the cache, so this compares the kernels that each command asks it for."""
+
+    def asked_for(*arguments):
+        said = subprocess.run(
+            [sys.executable, "-c", NOTING_KERNELS, *arguments], capture_output=True, text=True, check=True
+        )
+        return {line for line in said.stdout.splitlines() if line.startswith("kernel ")}
+
     config = globe.write(tmp_path, filter={"method": "letkf", "precision": "float32"})
-    assert "The kernels are in" in run("compile", config)
-    assert "Compiling" not in run("analyze", config)
+    compiled = asked_for("compile", config)
+    assert asked_for("analyze", config) - compiled == set()
+    assert asked_for("analyze", config, "--overwrite", "--set=filter.method=ensrf") - compiled
