@@ -166,7 +166,7 @@ class History:
         found |= {
             name: np.average(seen[:, k], weights=seen[:, 0]) for k, name in enumerate(_OBSERVED) if k and len(seen)
         }
-        if self.by_type:
+        if self.by_type or not self.experiment.config.twin:
             found["innovations"] = means_by_type(self.by_type, self.experiment.config.output.influence)
         seconds = dict(zip(PHASES, self.seconds.sum(0), strict=True))
         return found | {
