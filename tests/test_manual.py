@@ -29,7 +29,7 @@ def test_every_config_loads():
     configs = [text for page in PAGES for text in blocks(page, "toml")]
     configs += [path.read_text() for path in ROOT.glob("drivers/**/*.toml")]
     for text in configs:
-        quantities_in(load_config(tomllib.loads(text)))
+        quantities_in(load_config(tomllib.loads(text)).observations)
     assert len(configs) > 10
 
 

@@ -67,7 +67,7 @@ def propose(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]
     kinds = _read(paths, catalog, settings)[0].kind.names
     usual = {kind: name for kind, name in zip(kinds, map(usual_quantity, kinds), strict=True) if name}
     table, schema = _read(paths, catalog, {**settings, "observations": {"quantities": usual}})
-    matched = match_fields(table.kind.names, schema, load_config(settings))
+    matched = match_fields(table.kind.names, schema, load_config(settings).observations)
     found = Proposal({}, {}, {}, {}, {})
     for number, kind in enumerate(table.kind.names):
         reason = _why_not_derived(table, number, usual[kind], schema) if kind in usual else "no variable has that name"

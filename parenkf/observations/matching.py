@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.config.tables import Config
+from parenkf.config import tables
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Indices
 from parenkf.observations.conversion import Measured
@@ -15,9 +15,8 @@ from parenkf.observations.table import Labels, plain
 from parenkf.state.fields import Schema
 
 
-def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Indices:
+def match_fields(kinds: tuple[str, ...], schema: Schema, settings: tables.Observations) -> Indices:
     """By type, the variable that it observes: as told, by its name in any case, or by CF's standard name."""
-    settings = config.observations
     names = list(schema.by_name)
     for kind, name in settings.variables.items():
         if name not in names:
@@ -37,10 +36,12 @@ def match_fields(kinds: tuple[str, ...], schema: Schema, config: Config) -> Indi
     return field
 
 
-def names_observed(kinds: tuple[str, ...], field: Indices, schema: Schema, config: Config) -> tuple[str, ...]:
+def names_observed(
+    kinds: tuple[str, ...], field: Indices, schema: Schema, settings: tables.Observations
+) -> tuple[str, ...]:
     """By type: the name of the variable or quantity that it observes, or nothing."""
     names = [*schema.by_name, ""]
-    quantities = config.observations.quantities
+    quantities = settings.quantities
     return tuple(quantities.get(kind, names[number]) for kind, number in zip(kinds, field, strict=True))
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from parenkf.config.tables import Config
+from parenkf.config import tables
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import groups_of
 from parenkf.observations.conversion import conversion_for
@@ -15,9 +15,8 @@ from parenkf.state import units
 from parenkf.state.fields import Schema
 
 
-def in_model_units(table: Table, sources: Sources, schema: Schema, config: Config) -> Table:
+def in_model_units(table: Table, sources: Sources, schema: Schema, settings: tables.Observations) -> Table:
     """With the errors and the units that the settings supply, where the files give none."""
-    settings = config.observations
     value = np.array(table.value, float)
     error_sd = np.array(table.error_sd, float)
     if settings.error_sd:

@@ -98,10 +98,12 @@ class Screening:
                 for k, name in enumerate(kinds)
                 if name in operators
             }
-            by_type = quantities_in(config)
+            by_type = quantities_in(config.observations)
             quantities = {k: by_type[name] for k, name in enumerate(kinds) if name in by_type}
-            field = match_fields(kinds, schema, config)
-            self.sources = Sources(field, functions, quantities, names_observed(kinds, field, schema, config))
+            field = match_fields(kinds, schema, config.observations)
+            self.sources = Sources(
+                field, functions, quantities, names_observed(kinds, field, schema, config.observations)
+            )
         self.sourceless = (self.sources.field < 0) & ~np.isin(np.arange(len(kinds)), [*functions, *quantities])
         self._counts = np.zeros((3, len(kinds)), np.int64)  # of unknown values, of known values, and of errors
         self._uses = count_uses(Table.of(Labels(kinds, np.empty(0, np.int16))))
@@ -117,7 +119,7 @@ class Screening:
             counts += np.bincount(kind[rows], minlength=len(counts))
         status = np.zeros(len(part), np.int8)
         _reject(status, unknown, Status.UNKNOWN_VARIABLE)
-        _reject(status, is_invalid(part, self.sources, self.schema, self.config), Status.INVALID)
+        _reject(status, is_invalid(part, self.sources, self.schema, self.config.localization), Status.INVALID)
         _reject(status, part.qc == FLAGGED_BAD, Status.QUALITY_CONTROL)
         if self.config.observations.max_qc is not None:
             _reject(status, part.qc > self.config.observations.max_qc, Status.QUALITY_CONTROL)
@@ -176,7 +178,11 @@ class Screening:
         part = table.take(self.world.part_of(len(table)))
         with np.errstate(all="ignore"):
             repeated = duplicates(table, self._meeting_here(repeat_key(part), status == Status.ASSIMILATED))
-            key = box_key(part, self.schema, self.config) if settings.thin or settings.average else np.empty(0)
+            key = (
+                box_key(part, self.schema, self.config.observations)
+                if settings.thin or settings.average
+                else np.empty(0)
+            )
         if settings.duplicates == "drop":
             _reject(status, self._marked(table, repeated), Status.DUPLICATE)
         else:
@@ -210,10 +216,10 @@ class Screening:
         given = sources.is_precomputed(np.arange(mine.start, mine.stop))
         self._uses += count_uses(table.take(mine))
         with self.world.together():
-            part = in_model_units(table.take(mine), sources, self.schema, self.config)
+            part = in_model_units(table.take(mine), sources, self.schema, self.config.observations)
             require_columns(part, sources.quantities)
             part = at_the_surface(part, sources.quantities, self.schema)
-            limits = time_limits(table, self.schema, self.config)
+            limits = time_limits(table, self.schema, self.config.observations)
         status = self._row_by_row(part, self.sourceless[part.kind.code] & ~given, limits)
         table = self._thin_out(self._with_part(table, part), status, given)
         wanted = dict.fromkeys(self.config.observations.evaluate, True)

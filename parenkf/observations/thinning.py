@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from parenkf.config import tables
 from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.geometry.space import EARTH_RADIUS_KM, degrees_of
@@ -36,10 +37,10 @@ def duplicates(table: Table, rows: Indices) -> Indices:
     return rows[first != np.arange(len(rows))]
 
 
-def _box_of(x: Floats, y: Floats, schema: Schema, config: Config) -> list[Floats]:
+def _box_of(x: Floats, y: Floats, schema: Schema, settings: tables.Observations) -> list[Floats]:
     if schema.space is None:
         raise InputError("observations.thin and observations.average need a grid with coordinates")
-    size = config.observations.thin or config.observations.average or 0
+    size = settings.thin or settings.average or 0
     y = np.nan_to_num(y)
     if not schema.space.spherical:
         return [np.floor(x / size), np.floor(y / size)]
@@ -49,16 +50,16 @@ def _box_of(x: Floats, y: Floats, schema: Schema, config: Config) -> list[Floats
     return [band, np.floor(x % 360 / 360 * around)]
 
 
-def box_key(table: Table, schema: Schema, config: Config) -> Floats:
+def box_key(table: Table, schema: Schema, settings: tables.Observations) -> Floats:
     """A number that is the same for the observations of one box."""
-    first, second = np.nan_to_num(_box_of(table.x, table.y, schema, config))
+    first, second = np.nan_to_num(_box_of(table.x, table.y, schema, settings))
     return np.pi * first + np.e * second
 
 
 def _boxes(table: Table, rows: Indices, schema: Schema, config: Config) -> Indices:
     """The first of `rows` in each one's box. A box holds one type and level, and one time where times matter."""
     x = table.x[rows]
-    box = _box_of(x, table.y[rows], schema, config)
+    box = _box_of(x, table.y[rows], schema, config.observations)
     timed = config.cycle.count or any(field.times for field in schema.fields)
     loose = np.where(np.isnan(x), rows, -1)
     columns = [table.kind.code, table.level, table.level_kind]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.config.tables import Config
+from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Mask
 from parenkf.observations.operators import Sources
@@ -14,7 +14,7 @@ from parenkf.state.fields import Schema
 _LARGEST = 1e30  # beyond this a value is some format's fill
 
 
-def is_invalid(table: Table, sources: Sources, schema: Schema, config: Config) -> Mask:
+def is_invalid(table: Table, sources: Sources, schema: Schema, settings: tables.Localization) -> Mask:
     """A position is needed where a variable is interpolated, or a cutoff measured from it."""
     fields = list(schema.by_name.values())
     kind = table.kind.code
@@ -24,9 +24,7 @@ def is_invalid(table: Table, sources: Sources, schema: Schema, config: Config) -
         placed = (np.abs(table.x) <= 360) & (np.abs(table.y) <= 90)
     else:
         placed = (np.abs(table.x) < _LARGEST) & (schema.is_line | (np.abs(table.y) < _LARGEST))
-    needs = np.array(
-        [config.localization.horizontal if f < 0 else fields[f].grid.space is not None for f in field], bool
-    )
+    needs = np.array([settings.horizontal if f < 0 else fields[f].grid.space is not None for f in field], bool)
     needs[list(sources.quantities)] = True
     sound &= ~incomplete(table, sources.quantities)
     deep = np.array([f >= 0 and fields[f].levels > 1 for f in field], bool)
@@ -47,13 +45,11 @@ def require_times(table: Table, dated: bool, purpose: str) -> None:
         )
 
 
-def time_limits(table: Table, schema: Schema, config: Config) -> list[tuple[float, float]]:
+def time_limits(table: Table, schema: Schema, settings: tables.Observations) -> list[tuple[float, float]]:
     """Each earliest and latest time that an observation must lie between: the window's, and the members'."""
     limits = []
-    if config.observations.window:
-        (first, last), dated, problem = read_times(
-            config.observations.window, schema.calendar, where="observations.window"
-        )
+    if settings.window:
+        (first, last), dated, problem = read_times(settings.window, schema.calendar, where="observations.window")
         if not first <= last:
             raise InputError(problem or "observations.window must be [earliest, latest]")
         require_times(table, dated, "observations.window")

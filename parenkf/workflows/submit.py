@@ -89,7 +89,7 @@ class Chain:
             tasks = [
                 k
                 for k in range(1, self.tasks + 1)
-                if not (checkpoint and cycle == done + 1 and forecast_path(self.config, checkpoint, k).exists())
+                if not (checkpoint and cycle == done + 1 and forecast_path(self.config.output, checkpoint, k).exists())
             ]
             if tasks:
                 ranks = self.config.model.ranks_per_member

@@ -96,7 +96,7 @@ def needs_of(schema: Schema, kind: str, quantity: Quantity, at_the_surface: bool
 def variables_for_quantities(ingredients: Ingredients, config: Config) -> list[str]:
     """All that the config's quantities may come to need. It is not yet known which observations are of stations."""
     variables: list[str] = []
-    for quantity in dict.fromkeys(quantities_in(config).values()):
+    for quantity in dict.fromkeys(quantities_in(config.observations).values()):
         for height in dict.fromkeys(height_for(quantity, at_the_surface) for at_the_surface in (False, True)):
             needs = Needs(None, ingredients, height)
             with contextlib.suppress(InputError):  # it is raised again if some observation does need it

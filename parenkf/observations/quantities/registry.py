@@ -1,6 +1,6 @@
 """Every value that `observations.quantities` may have."""
 
-from parenkf.config.tables import Config
+from parenkf.config import tables
 from parenkf.errors import InputError, suggestion
 from parenkf.observations.quantities import atmosphere, ocean, sea_ice
 from parenkf.observations.quantities.flow import CURRENT, WIND, radial_velocity
@@ -30,9 +30,9 @@ QUANTITIES = {
 }
 
 
-def quantities_in(config: Config) -> dict[str, Quantity]:
+def quantities_in(settings: tables.Observations) -> dict[str, Quantity]:
     """By type of observation."""
-    for kind, name in config.observations.quantities.items():
+    for kind, name in settings.quantities.items():
         if name not in QUANTITIES:
             raise InputError(f"observations.quantities.{kind}: {name!r} is no quantity; {suggestion(name, QUANTITIES)}")
-    return {kind: QUANTITIES[name] for kind, name in config.observations.quantities.items()}
+    return {kind: QUANTITIES[name] for kind, name in settings.quantities.items()}

@@ -47,7 +47,7 @@ def read_observation_file(path: Path, config: Config, schema: Schema, valueless:
             table = FORMATS[format_of(path)].read(path, request)
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    return on_the_grid(f"{path}", table, schema, config)
+    return on_the_grid(f"{path}", table, schema, config.observations)
 
 
 class PrecomputedFile:

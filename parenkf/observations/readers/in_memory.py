@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.config.tables import Config
+from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.correlations import Batch, batches_of
@@ -31,10 +31,9 @@ def _is_a_column(given: Any) -> bool:
     return isinstance(given, list | tuple) or np.ndim(given) > 0
 
 
-def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
+def _table_of(observations: Any, settings: tables.Observations, schema: Schema) -> Table:
     if not hasattr(observations, "keys"):
         raise InputError(f"{_WHERE} must be a mapping of columns, or a DataFrame")
-    settings = config.observations
     request = Request.of(settings, schema)
     columns = {name: observations[name] for name in observations}
     layout = find_layout(columns, request, _WHERE)
@@ -66,13 +65,13 @@ def _table_of(observations: Any, config: Config, schema: Schema) -> Table:
             cells.setdefault(k, column.astype(float) if is_numbers else as_text(column))
     time = layout.roles.get("time", layout.roles.get("date"))
     moments = None if time is None else read_times(cells[time], schema.calendar, settings.date_format, _WHERE)
-    return on_the_grid(_WHERE, assemble(layout, cells, moments, request, _WHERE), schema, config)
+    return on_the_grid(_WHERE, assemble(layout, cells, moments, request, _WHERE), schema, settings)
 
 
-def shared_table(world: World, observations: Any, config: Config, schema: Schema) -> Table:
+def shared_table(world: World, observations: Any, settings: tables.Observations, schema: Schema) -> Table:
     """Collective: rank 0's. Other ranks pass the same, or None."""
     with world.together():
-        table = None if observations is None and not world.is_root else _table_of(observations, config, schema)
+        table = None if observations is None and not world.is_root else _table_of(observations, settings, schema)
     marks = world.gather(None if table is None else zlib.crc32(table.value.tobytes(), zlib.crc32(table.x.tobytes())))
     if len(set(marks) - {None}) > 1:
         raise InputError(

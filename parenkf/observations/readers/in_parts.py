@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from parenkf.config import tables
 from parenkf.config.tables import Config, Observations
 from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.observations.readers.columns import Request
@@ -58,11 +59,11 @@ def _share_out(paths: list[Path], ranks: int) -> list[list[_Part]]:
     return by_rank
 
 
-def _try_part(part: _Part, config: Config, schema: Schema) -> tuple[Table, Spelling] | None:
+def _try_part(part: _Part, settings: tables.Observations, schema: Schema) -> tuple[Table, Spelling] | None:
     try:
         with np.errstate(all="ignore"):
-            found = read_csv_part(part.path, Request.of(config.observations, schema), part.start, part.end)
-        return (on_the_grid(f"{part.path}", found[0], schema, config), found[1]) if found else None
+            found = read_csv_part(part.path, Request.of(settings, schema), part.start, part.end)
+        return (on_the_grid(f"{part.path}", found[0], schema, settings), found[1]) if found else None
     except (InputError, OSError):
         return None  # reading the whole file will name the fault, and its line
 
@@ -78,8 +79,7 @@ def _in_doubt(spellings: list[tuple[Path, Spelling | None]]) -> set[Path]:
     return doubtful
 
 
-def _warn_of_idle_settings(formats: set[str], config: Config) -> None:
-    settings = config.observations
+def _warn_of_idle_settings(formats: set[str], settings: tables.Observations) -> None:
     for key, is_set, form in (
         ("encoding", settings.encoding, CSV),
         ("decimal", settings.decimal, CSV),
@@ -107,7 +107,7 @@ def read_in_parts(
             if part.whole:
                 read_whole(part)
             elif (part.path, None) not in spellings:
-                found = _try_part(part, config, schema)
+                found = _try_part(part, config.observations, schema)
                 spellings.append((part.path, found[1] if found else None))
                 if found:
                     read[part] = keep(found[0]), len(found[0])
@@ -123,5 +123,5 @@ def read_in_parts(
     counts: dict[tuple[Path, str], int] = {}
     for part, count in itertools.chain(*world.gather([(part, read[part][1]) for part in mine])):
         counts[part.path, part.format] = counts.get((part.path, part.format), 0) + count
-    _warn_of_idle_settings({form for _, form in counts}, config)
+    _warn_of_idle_settings({form for _, form in counts}, config.observations)
     return [read[part][0] for part in mine], [FileRead(*file, count) for file, count in counts.items()]

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from parenkf.config.tables import Config
+from parenkf.config import tables
 from parenkf.errors import InputError, warn
 from parenkf.observations.matching import match_fields
 from parenkf.observations.table import Level, Surface, Table
@@ -64,9 +64,9 @@ def _measures(vertical: Vertical, quantity: str) -> bool:
     return vertical.quantity == quantity or is_unknown
 
 
-def _check_level_word(where: str, table: Table, schema: Schema, config: Config) -> None:
+def _check_level_word(where: str, table: Table, schema: Schema, settings: tables.Observations) -> None:
     fields = list(schema.by_name.values())
-    observed = match_fields(table.kind.names, schema, config)
+    observed = match_fields(table.kind.names, schema, settings)
     has_level = (table.level_kind == Level.NATIVE) & ~np.isnan(table.level)
     for field in (fields[number] for number in np.unique(observed[table.kind.code[has_level]]) if number >= 0):
         if field.vertical and field.levels > 1 and not _measures(field.vertical, table.level_word):
@@ -77,12 +77,12 @@ def _check_level_word(where: str, table: Table, schema: Schema, config: Config) 
             )
 
 
-def on_the_grid(where: str, table: Table, schema: Schema, config: Config) -> Table:
+def on_the_grid(where: str, table: Table, schema: Schema, settings: tables.Observations) -> Table:
     """For the table of one file, which messages call `where`."""
     if not len(table) or not schema.space:
         return table
-    if table.level_word and not config.observations.level_units:
-        _check_level_word(where, table, schema, config)
+    if table.level_word and not settings.level_units:
+        _check_level_word(where, table, schema, settings)
     if not np.isnan(table.x).all():
         return (_on_the_sphere if schema.space.spherical else _on_the_plane)(where, table, schema)
     if set(table.kind.names) & {field.name for field in schema.fields if field.grid.space}:

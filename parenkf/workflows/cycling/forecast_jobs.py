@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from parenkf.config.tables import Config
+from parenkf.config import tables
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
@@ -43,9 +43,9 @@ from parenkf.workflows.windows.feeds import feed_for
 from parenkf.workflows.windows.window import Window
 
 
-def forecast_path(config: Config, checkpoint: Checkpoint, task: int) -> Path:
+def forecast_path(settings: tables.Output, checkpoint: Checkpoint, task: int) -> Path:
     """The folder is named after the checkpoint that the forecast began from, so a stale one is never found."""
-    return config.output.directory / "forecasts" / checkpoint.folder.name / f"{task}.npz"
+    return settings.directory / "forecasts" / checkpoint.folder.name / f"{task}.npz"
 
 
 def _fingerprint(window: Window) -> Floats:
@@ -89,7 +89,7 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
             f"cycle {cycle} cannot be forecast before {config.output.directory} holds the analysis of cycle {cycle - 1}"
         )
     check_settings(checkpoint, config)
-    path = forecast_path(config, checkpoint, task)
+    path = forecast_path(config.output, checkpoint, task)
     state = experiment.moving[task - 1]
     if checkpoint.cycle >= cycle or world.from_root(path.exists):
         return f"{experiment.name_of(state)} already has its forecast for cycle {cycle}"
@@ -140,7 +140,7 @@ def take_forecasts(
     mine = priors.network.observations.mine
     fingerprint = world.from_root(lambda: _fingerprint(window))
     for task, state in enumerate(experiment.moving, 1):
-        path = forecast_path(experiment.config, checkpoint, task)
+        path = forecast_path(experiment.config.output, checkpoint, task)
 
         def load(path: Path = path, state: int = state) -> dict[str, Array]:
             if not path.exists():
