@@ -133,13 +133,13 @@ def analyze(
         )
         with world.together():
             layout = coords, config.ensemble.member_dimension, config.ensemble.parameters
-            further = {
+            others = {
                 "static": source.other_states(None if static is None else hold(static, *layout).arrays, "static"),
                 "control": source.other_states(None if recentre is None else one_state(recentre, held), "recentre"),
             }
             if config.inflation.adaptive and previous and previous.inflation and previous.inflation_sd:
-                further["inflation"] = earlier_inflation(source, previous.inflation, previous.inflation_sd)
-        problem = one_analysis(world, config, source, Observed(screened, batches), **further)
+                others["inflation"] = earlier_inflation(source, previous.inflation, previous.inflation_sd)
+        problem = one_analysis(world, config, source, Observed(screened, batches), **others)
         analysis = Analysis(Engine(world, config, problem, Stopwatch()), source)
         posterior, *learnt = analyze_parts(analysis, source)
         return Result(held.rebuild(posterior), observation_columns(analysis), analysis.summary(), *learnt)

@@ -48,14 +48,14 @@ def bytes_a_value(problem: Problem, config: Config, ranks: int) -> float:
     if problem.cycling:
         lag = config.cycle.smoother_lag
         saved = -(-((config.cycle.count or 0) if lag == "full" else lag) // (config.cycle.save_every or 1))
-        beside = 3 * 8 + size * states * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
+        others = 3 * 8 + size * states * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
     else:
-        beside = (
+        others = (
             0 if problem.members < FEW_MEMBERS and problem.values / ranks * size > LARGE_STATE else 3 * size
         )  # statistics
     placed_by_state = config.localization.vertical and config.localization.vertical_coordinate != "native"
-    beside += size * (problem.static_states + bool(config.ensemble.recentre) + 2 * config.output.influence)
-    return size * states + beside + 16 * config.inflation.adaptive + size * bool(placed_by_state)
+    others += size * (problem.static_states + bool(config.ensemble.recentre) + 2 * config.output.influence)
+    return size * states + others + 16 * config.inflation.adaptive + size * bool(placed_by_state)
 
 
 def imbalance_for(share: float) -> float:

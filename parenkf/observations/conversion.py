@@ -63,39 +63,39 @@ def _what_ratio(spelt: str, standard_name: str = "") -> str:
     return next(iter(by_name + by_units), "")
 
 
-def _obstacle(given: str, variable: Measured) -> str:
+def _obstacle(stated: str, variable: Measured) -> str:
     """Why these units cannot become the variable's, or nothing."""
-    if not units.convertible(given, variable.units):
+    if not units.convertible(stated, variable.units):
         return "they measure different things"
-    if bool(_ANGLE.fullmatch(given)) != bool(_ANGLE.fullmatch(variable.units)):
+    if bool(_ANGLE.fullmatch(stated)) != bool(_ANGLE.fullmatch(variable.units)):
         return "only one of them is an angle"
     standard_name = variable.attrs.get("standard_name", "")
-    observed = _what_ratio(given)
+    observed = _what_ratio(stated)
     modelled = _what_ratio(variable.units, standard_name)
     if observed and modelled and observed != modelled:
         return f"one is a ratio of {observed} and the other of {modelled}"
-    if given in ("%", "percent") and (_HUMIDITY.search(standard_name) or _HUMIDITY.search(variable.name)):
+    if stated in ("%", "percent") and (_HUMIDITY.search(standard_name) or _HUMIDITY.search(variable.name)):
         return "a relative humidity is no mixing ratio"
     return ""
 
 
-def conversion_for(kind: str, given: str, variable: Measured) -> Conversion:
-    """For observations of the type `kind`, in the units `given`. It refuses what units alone cannot convert."""
+def conversion_for(kind: str, stated: str, variable: Measured) -> Conversion:
+    """For observations of the type `kind`, in the units `stated`. It refuses what units alone cannot convert."""
     names = [kind, variable.name, *(variable.attrs.get(key, "") for key in ("standard_name", "long_name"))]
-    is_difference = any(map(_DIFFERENCE.search, [*names, given, variable.attrs.get("units_metadata", "")]))
-    given = given.removesuffix(DIFFERENCE)
-    if variable.name == "refractivity" and _N_UNITS.fullmatch(given):
+    is_difference = any(map(_DIFFERENCE.search, [*names, stated, variable.attrs.get("units_metadata", "")]))
+    stated = stated.removesuffix(DIFFERENCE)
+    if variable.name == "refractivity" and _N_UNITS.fullmatch(stated):
         return Conversion()
-    pair = [given.lower(), variable.units.lower()]
+    pair = [stated.lower(), variable.units.lower()]
     if any(map(_SALINITY.search, names)) or set(pair) & set(units.PRACTICAL_SALINITY):
         pair = ["1e-3" if spelt in _PARTS_PER_THOUSAND else spelt for spelt in pair]
         if units.convertible(*pair):
             return linear_conversion(*pair)
-    obstacle = _obstacle(given, variable)
+    obstacle = _obstacle(stated, variable)
     if obstacle:
         raise InputError(
-            f"{kind} is observed in {given!r}, which cannot be converted to {variable.name}'s {variable.units!r}: "
+            f"{kind} is observed in {stated!r}, which cannot be converted to {variable.name}'s {variable.units!r}: "
             f"{obstacle}; convert the observations, or give them a function in observations.operators"
         )
-    conversion = linear_conversion(given, variable.units)
+    conversion = linear_conversion(stated, variable.units)
     return conversion._replace(offset=0.0) if is_difference else conversion

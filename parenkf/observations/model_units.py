@@ -25,15 +25,15 @@ def in_model_units(table: Table, sources: Sources, schema: Schema, settings: tab
     fallback = for_types(settings.units, table.kind, sources.observed)
     for rows in groups_of(table.kind.code, table.units.code) if settings.units or any(table.units.names) else ():
         kind = table.kind.code[rows[0]]
-        given = table.units.names[table.units.code[rows[0]]] or str(fallback[kind] or "")
+        stated = table.units.names[table.units.code[rows[0]]] or str(fallback[kind] or "")
         target = measured(kind, sources, schema)
-        if target is None or not units.is_stated(given) or given == target.units:
+        if target is None or not units.is_stated(stated) or stated == target.units:
             continue
         name = table.kind.names[kind]
         if not units.is_stated(target.units):
-            warn(f"{name} is observed in {given}, but {target.name} has no units; make sure that they are the same")
+            warn(f"{name} is observed in {stated}, but {target.name} has no units; make sure that they are the same")
             continue
-        scale, offset = conversion_for(name, given, target)
+        scale, offset = conversion_for(name, stated, target)
         value[rows] = scale * value[rows] + offset
         error_sd[rows] *= scale
     table = dataclasses.replace(table, value=value, error_sd=error_sd)

@@ -46,10 +46,10 @@ class Sources(NamedTuple):
 
     def is_precomputed(self, rows: Indices) -> Mask:
         """Whether each of these rows of the table has such values."""
-        given = self.precomputed.rows if self.precomputed else rows[:0]
-        if not len(given):
+        rows_in_file = self.precomputed.rows if self.precomputed else rows[:0]
+        if not len(rows_in_file):
             return np.zeros(len(rows), bool)
-        return given[np.minimum(np.searchsorted(given, rows), len(given) - 1)] == rows
+        return rows_in_file[np.minimum(np.searchsorted(rows_in_file, rows), len(rows_in_file) - 1)] == rows
 
 
 class Question(NamedTuple):

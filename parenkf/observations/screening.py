@@ -173,7 +173,7 @@ class Screening:
         columns: dict[str, Any] = {name: join(self.world, np.array(getattr(part, name))) for name in names}
         return dataclasses.replace(table, external={}, **columns)
 
-    def _thin_out(self, table: Table, status: Integers, given: Mask) -> Table:
+    def _thin_out(self, table: Table, status: Integers, is_precomputed: Mask) -> Table:
         settings = self.config.observations
         part = table.take(self.world.part_of(len(table)))
         with np.errstate(all="ignore"):
@@ -189,14 +189,14 @@ class Screening:
             self._repeated += len(repeated)
         if settings.thin or settings.average:  # one that H cannot see must not take a good one with it
             fates = self._fates_of_places(part.kind.code, part.x, part.y)
-            np.copyto(status, fates, where=(status == Status.ASSIMILATED) & ~given)
+            np.copyto(status, fates, where=(status == Status.ASSIMILATED) & ~is_precomputed)
         if settings.thin:
             rows = self._meeting_here(key, status == Status.ASSIMILATED)
             _reject(status, self._marked(table, thin(table, rows, self.schema, self.config)), Status.THINNED)
         if not settings.average:
             return table
         has_own_angles = np.isin(part.kind.code, [k for k, own in self.sources.quantities.items() if own.columns])
-        rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~given & ~has_own_angles)
+        rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~is_precomputed & ~has_own_angles)
         firsts, means, others = average(table, rows, self.schema, self.config)
         is_lost = self._fates_of_places(table.kind.code[firsts], means["x"], means["y"]) != Status.ASSIMILATED
         for name in ("x", "y"):  # round a cape, their middle may lie on land
@@ -213,15 +213,15 @@ class Screening:
         """Convert a table to the model's units, and give each row its status."""
         sources = self.sources._replace(precomputed=precomputed)
         mine = self.world.part_of(len(table))
-        given = sources.is_precomputed(np.arange(mine.start, mine.stop))
+        is_precomputed = sources.is_precomputed(np.arange(mine.start, mine.stop))
         self._uses += count_uses(table.take(mine))
         with self.world.together():
             part = in_model_units(table.take(mine), sources, self.schema, self.config.observations)
             require_columns(part, sources.quantities)
             part = at_the_surface(part, sources.quantities, self.schema)
             limits = time_limits(table, self.schema, self.config.observations)
-        status = self._row_by_row(part, self.sourceless[part.kind.code] & ~given, limits)
-        table = self._thin_out(self._with_part(table, part), status, given)
+        status = self._row_by_row(part, self.sourceless[part.kind.code] & ~is_precomputed, limits)
+        table = self._thin_out(self._with_part(table, part), status, is_precomputed)
         wanted = dict.fromkeys(self.config.observations.evaluate, True)
         evaluated = np.array([bool(entry) for entry in for_types(wanted, table.kind, sources.observed)], bool)
         _reject(status, evaluated[part.kind.code], Status.EVALUATED)

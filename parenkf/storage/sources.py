@@ -111,7 +111,7 @@ class FileSource:
         files, first, layouts = made_once(world, describe)
         return FileSource(world, files, first._replace(schema=schema), layouts)
 
-    def beside(self, config: Config, path: Path | None, setting: str) -> "FileSource | None":
+    def one_like(self, config: Config, path: Path | None, setting: str) -> "FileSource | None":
         """Collective: one more state on the same grid."""
         if path is None:
             return None

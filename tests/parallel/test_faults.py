@@ -39,7 +39,8 @@ def rerun_succeeds(globe, config):
 def test_a_rank_that_dies(globe, tmp_path, module, function, action, status):
     config = globe.write(tmp_path)
     (tmp_path / "sitecustomize.py").write_text(SABOTAGE.format(module=module, function=function, action=action))
-    run("analyze", config, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=status)
+    said = run("analyze", config, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=status)
+    assert ("ZeroDivisionError" in said) == (status == 1)  # any other failure has that status too
     rerun_succeeds(globe, config)
 
 

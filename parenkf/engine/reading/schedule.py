@@ -87,7 +87,7 @@ class Buffer:
         self._bytes = np.empty(0, np.uint8)
 
     def room(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-        """An array in the same memory as the last one, which it therefore ends."""
+        """Return a view that overwrites the previous one."""
         size = dtype.itemsize
         for length in shape:
             size *= length

@@ -33,7 +33,7 @@ class Block(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """A block's rows, as `blocked.Rows` stores them."""
+    """A block's rows, as `state_update.Rows` stores them."""
 
     y: Floats
     z: Floats

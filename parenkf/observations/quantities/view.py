@@ -156,13 +156,13 @@ def _conversion(ingredient: Ingredient) -> Conversion:
     meaning = ingredient.meaning
     field = ingredient.field
     wanted = _UNITS_OF[meaning.name]
-    given = field.units if units.is_stated(field.units) else meaning.units or wanted
+    stated = field.units if units.is_stated(field.units) else meaning.units or wanted
     if not units.is_stated(field.units) and not meaning.units and wanted in ("K", "degC", "Pa"):
         raise InputError(f"{field.name} has no units, so it cannot serve as {meaning.name}; give it the attribute")
     try:
-        found = Conversion() if given == wanted else conversion_for("", given, Measured(meaning.name, wanted, {}))
+        found = Conversion() if stated == wanted else conversion_for("", stated, Measured(meaning.name, wanted, {}))
     except InputError:
-        raise InputError(f"{field.name} is in {given!r}, so it cannot serve as {meaning.name}") from None
+        raise InputError(f"{field.name} is in {stated!r}, so it cannot serve as {meaning.name}") from None
     return Conversion(meaning.scale * found.scale, found.offset + meaning.offset)
 
 

@@ -124,8 +124,8 @@ class Layout(NamedTuple):
 
     def used(self) -> set[int]:
         """The columns that the table is made from."""
-        beside = [k for column in self.wide.values() for k in self.companions(column).values()]
-        return {*self.roles.values(), *self.wide.values(), *beside}
+        companions = [k for column in self.wide.values() for k in self.companions(column).values()]
+        return {*self.roles.values(), *self.wide.values(), *companions}
 
     def surface(self) -> Surface:
         """What the headings say of the positions."""
@@ -260,15 +260,15 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
         value = without_codes(cells[column], settings)
         heading = layout.units.get(column, "")
         own = layout.companions(column) if name else {}
-        beside = {role: without_codes(cells[k], settings) for role, k in own.items()}
+        companions = {role: without_codes(cells[k], settings) for role, k in own.items()}
         errors = (roles | own).get("error_sd")
         if errors is not None:
-            beside["error_sd"] = error_in_units(
-                (given | beside)["error_sd"], layout.units.get(errors, ""), heading, where
+            companions["error_sd"] = error_in_units(
+                (given | companions)["error_sd"], layout.units.get(errors, ""), heading, where
             )
         if "bias" in roles:
             value = value - cells[roles["bias"]]
         kind = Labels.alike(name, len(value)) if name else Labels.of(cells[roles["variable"]])
         declared = Labels.of(cells[roles["units"]]) if "units" in roles else Labels.alike(heading, len(value))
-        tables.append(Table.of(kind, units=declared, value=value, **given | beside))
+        tables.append(Table.of(kind, units=declared, value=value, **given | companions))
     return concatenate(tables)

@@ -26,18 +26,18 @@ def _pixels(points: Points, variable: Any, kind: str) -> Table:
     table = points.table_of(variable, kind)
     dims = variable.dimensions
     request = points.request
-    beside = {name: other for name, other in points.variables.items() if points.applies(other, dims)}
+    companions = {name: other for name, other in points.variables.items() if points.applies(other, dims)}
     columns: dict[str, Any] = {"level_kind": np.broadcast_to(np.int8(Level.SURFACE), len(table))}
-    if "sst_dtime" in beside and "time" not in request.settings.columns:
-        given = text_of(beside["sst_dtime"], "units")
-        seconds = units.convert(1, given, "s") if units.convertible(given, "s") else 1
-        columns["time"] = table.time + seconds * points.numbers(beside["sst_dtime"], dims)
-    if "quality_level" in beside and "qc" not in request.settings.columns:
-        quality = points.numbers(beside["quality_level"], dims)
+    if "sst_dtime" in companions and "time" not in request.settings.columns:
+        stated = text_of(companions["sst_dtime"], "units")
+        seconds = units.convert(1, stated, "s") if units.convertible(stated, "s") else 1
+        columns["time"] = table.time + seconds * points.numbers(companions["sst_dtime"], dims)
+    if "quality_level" in companions and "qc" not in request.settings.columns:
+        quality = points.numbers(companions["quality_level"], dims)
         columns["qc"] = np.where(quality >= request.settings.min_quality, _BEST - quality, FLAGGED_BAD)
     is_named = "error_sd" in request.settings.columns or request.has_error_for(kind)
-    if _ERRORS.get(variable.name) in beside and not is_named:
-        columns["error_sd"] = points.errors(beside[_ERRORS[variable.name]], variable)
+    if _ERRORS.get(variable.name) in companions and not is_named:
+        columns["error_sd"] = points.errors(companions[_ERRORS[variable.name]], variable)
     return dataclasses.replace(table, **columns).take(np.flatnonzero(~np.isnan(table.value)))
 
 

@@ -41,7 +41,7 @@ def is_ioda(dataset: Any) -> bool:
 def _levels(candidates: list[Any], path: Path, request: Request) -> dict[str, Any]:
     """Each location takes the first level that it has, of the kinds that the members can place."""
     declared = [text_of(v, "units") or _LEVELS.get(plain(v.name.split("@")[0]), "") for v in candidates]
-    usable = [k for k, given in enumerate(declared) if units.quantity_of(given) in request.quantities]
+    usable = [k for k, stated in enumerate(declared) if units.quantity_of(stated) in request.quantities]
     found = [placed_levels(numbers_of(candidates[k], path), declared[k]) for k in usable or range(len(candidates))]
     level = found[0]["level"]
     kind = found[0]["level_kind"]

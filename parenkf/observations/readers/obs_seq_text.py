@@ -58,8 +58,8 @@ def _words(text: str) -> list[str]:
 def _whole_records(file: TextIO, path: Path) -> Iterator[list[str]]:
     """The words of the file, a few thousand records at a time."""
     rest = ""
-    while piece := file.read(_CHUNK):
-        text = rest + piece
+    while block := file.read(_CHUNK):
+        text = rest + block
         cut = max(text.rfind("OBS "), 0)
         rest = text[cut:]
         if len(rest) > LONGEST_RECORD:

@@ -2,6 +2,8 @@
 
 forecasts/CHECKPOINT/TASK.npy   the member
 forecasts/CHECKPOINT/TASK.npz   its H(x) and checksum, written last. Version 1 held the member here, as `state`
+
+Its key `timely` is H(x) at each observation's own time.
 """
 
 import contextlib

@@ -101,8 +101,8 @@ class Experiment:
                 "a twin that starts from ensemble.files needs twin.truth, and takes no twin.members, "
                 "random_share or spin_up"
             )
-        self.truth_source = source.beside(self.config, twin.truth if twin else None, "twin.truth")
-        self.background_source = source.beside(self.config, self.config.ensemble.background, "ensemble.background")
+        self.truth_source = source.one_like(self.config, twin.truth if twin else None, "twin.truth")
+        self.background_source = source.one_like(self.config, self.config.ensemble.background, "ensemble.background")
 
     def _make_stepper(self, places: list[RankPlace]) -> Stepper | None:
         if self.built_in:

@@ -47,8 +47,8 @@ def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator
     """Collective: open and check the inputs, and hold the output folder."""
     source = FileSource.open(world, config, for_quantities=variables_for_quantities)
     schema = source.schema
-    background = source.beside(config, config.ensemble.background, "ensemble.background")
-    further = {
+    background = source.one_like(config, config.ensemble.background, "ensemble.background")
+    others = {
         "static": open_static(world, config, schema, source.catalog),
         "control": open_control(world, config, schema, source.catalog, 1),
         "inflation": open_inflation(world, config.inflation, schema),
@@ -57,4 +57,4 @@ def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator
     observed, files = read_observations(world, config, source)
     planned = _planned(config, (background or source).files)
     with output_folder(world, config, source.files, planned, writing) as folder:
-        yield AnalysisJob(source, background, one_analysis(world, config, source, observed, **further), files, folder)
+        yield AnalysisJob(source, background, one_analysis(world, config, source, observed, **others), files, folder)

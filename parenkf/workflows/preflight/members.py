@@ -38,9 +38,9 @@ def check_ensemble(world: World, config: Config, problem: Problem, source: Sourc
         warn_of_undeclared_land(world, source, problem.survey.common, config.ensemble)
 
 
-def one_analysis(world: World, config: Config, source: Source, observed: Observed, **further: Any) -> Problem:
-    """Collective: the checked problem of one analysis. `further` are its other fields."""
+def one_analysis(world: World, config: Config, source: Source, observed: Observed, **others: Any) -> Problem:
+    """Collective: the checked problem of one analysis. `others` are its other fields."""
     density = density_of(world, observed.screened, source.schema, config.localization)
-    problem = Problem(source.schema, len(source), survey_first_member(world, source), density, observed, **further)
+    problem = Problem(source.schema, len(source), survey_first_member(world, source), density, observed, **others)
     check_ensemble(world, config, problem, source)
     return problem
