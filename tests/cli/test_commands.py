@@ -49,11 +49,11 @@ def test_perturb_makes_an_ensemble_around_one_state(globe, tmp_path):
         "ensemble": {"files": "prior/mem01.nc", "variables": ["u", "ps"]},
         "noise": {"sd": {"u": 2.0}, "length": 2000},
     }
-    run("perturb", write_toml(tmp_path / "perturb.toml", settings), "--members=40", ranks=2)
+    run("perturb", write_toml(tmp_path / "perturb.toml", settings), "--members=160", ranks=2)
     u = members_in(tmp_path / "posterior", "u")
     close(u.mean(0), globe.members["u"][0])
     close(u.var(0, ddof=1).mean() ** 0.5, 2, 0.05)
-    assert len(u) == 40 and (members_in(tmp_path / "posterior", "ps") == globe.members["ps"][0]).all()
+    assert len(u) == 160 and (members_in(tmp_path / "posterior", "ps") == globe.members["ps"][0]).all()
 
 
 def test_a_short_demo_is_run_and_drawn(tmp_path, monkeypatch, capsys):

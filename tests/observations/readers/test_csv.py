@@ -75,7 +75,7 @@ def test_named_columns_and_a_column_for_each_type(parse):
         (CLEAN.replace("lat", "lon"), "two columns"),
         ('variable;lon;lat;value;error_sd\nps;1;2;"1,234";1\n', "observations.decimal"),
         (b"PK\x03\x04", "save it as CSV"),
-        ("x" * 2_000_000, "not text in lines"),
+        ("x" * 2_000_000, "beyond the limit of 1 MiB"),
     ],
     ids=range(8),
 )
