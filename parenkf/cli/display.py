@@ -98,6 +98,7 @@ def _footer(summary: Mapping[str, Any]) -> list[str]:
     seconds = ", ".join(f"{name} {value:.1f}" for name, value in summary["seconds"].items())
     ranks = f"{summary['ranks']} {'ranks' if summary['ranks'] > 1 else 'rank'}"
     return [
+        *(f"Note: {note}" for note in summary.get("notes", ())),
         f"Seconds: {seconds}; {ranks}, at most {max(summary['peak_rss_mb']):.0f} MiB each",
         f"Results: {summary['settings']['output']['directory']}",
     ]

@@ -25,6 +25,7 @@ from parenkf.storage.members import find_member_dimension, grid_paths, joined_ca
 from parenkf.storage.patterns import expand, natural
 from parenkf.storage.tiles import group_tiles
 
+_LARGE_NETWORK = 20_000  # observations
 _MOST_SHOWN = 40
 _FILES_OPENED = 64
 _CUTOFF_CELLS = 15
@@ -124,6 +125,8 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
         return lines
     with Warnings(held=True):
         found = propose(paths, catalog, settings)
+    if found.observations >= _LARGE_NETWORK:
+        lines.append('order = "parallel"  # so that the ranks of a serial filter work side by side')
     if found.left_out:
         lines.append("skip_unknown = true  # which leaves out:")
         lines += [_comment(f"  {kind}: {reason}") for kind, reason in list(found.left_out.items())[:_MOST_SHOWN]]

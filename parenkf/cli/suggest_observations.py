@@ -26,8 +26,9 @@ _SHARE_OF_SCATTER = 0.2  # as a first guess at an error that nothing gives
 
 
 class Proposal(NamedTuple):
-    """Each by type."""
+    """All but the first are by type."""
 
+    observations: int  # in the files that were read
     quantities: dict[str, str]
     error_sd: dict[str, float]
     units: dict[str, str]
@@ -68,7 +69,7 @@ def propose(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]
     usual = {kind: name for kind, name in zip(kinds, map(usual_quantity, kinds), strict=True) if name}
     table, schema = _read(paths, catalog, {**settings, "observations": {"quantities": usual}})
     matched = match_fields(table.kind.names, schema, load_config(settings).observations)
-    found = Proposal({}, {}, {}, {}, {})
+    found = Proposal(len(table), {}, {}, {}, {}, {})
     for number, kind in enumerate(table.kind.names):
         reason = _why_not_derived(table, number, usual[kind], schema) if kind in usual else "no variable has that name"
         if not reason:

@@ -33,6 +33,13 @@ def warn_of_idle_settings(config: Config) -> None:
         (not (inflates or config.bounds), "inflation", "only_updated", "nothing is inflated"),
         *((option.idle(filter_), "filter", option.name, option.idle(filter_)) for option in filter_.changed_options()),
         (not filter_.scheme.serial, "filter", "correlated", f"{filter_.method} takes all observations at once"),
+        (
+            not (filter_.scheme.serial or inflation.adaptive),
+            "observations",
+            "order",
+            f"{filter_.method} takes all at once",
+        ),
+        (not localization.horizontal, "observations", "order", "no horizontal cutoff is set"),
         (not is_random, "filter", "seed", f"{filter_.method} draws no random numbers"),
         (
             not (config.grid.vertical or config.grid.thickness),

@@ -94,6 +94,7 @@ class Observations(Section, frozen=True):
     duplicates: Literal["keep", "drop"] = "keep"
     thin: Positive | None = None
     average: Positive | None = None
+    order: Literal["files", "parallel"] = "files"
 
 
 _MethodOptions: Any = defstruct(

@@ -139,6 +139,7 @@ class Assimilation:
             "posterior_mean": mean,
             "posterior_spread": spread,
             "rank": in_table(comparison.ranks, np.nan),
+            "turn": in_table(np.where(comparison.is_assimilated, network.observations.mine + 1.0, np.nan), np.nan),
         }
         if config.observations.k_factor:
             statistics["moderated_error_sd"] = checked.error_sd

@@ -38,7 +38,7 @@ def identities(table: Table) -> Array:
 
 def _statistics_for(config: Config) -> dict[str, type]:
     """The columns of `Assimilation.statistics`, and their types."""
-    names = ["prior_mean", "prior_spread", "posterior_mean", "posterior_spread", "rank"]
+    names = ["prior_mean", "prior_spread", "posterior_mean", "posterior_spread", "rank", "turn"]
     names += ["moderated_error_sd"] * bool(config.observations.k_factor) + ["dfs"] * config.output.influence
     return {name: np.float32 if name == "rank" else np.float64 for name in names}
 

@@ -18,6 +18,7 @@ from parenkf.storage.netcdf import write_variables
 UNITS_SEPARATOR = "|"
 _MEANINGS = {
     "rank": "members below the observation, once errors are added to them",
+    "turn": "place in the order of assimilation, within its analysis",
     "dfs": "degrees of freedom for signal",
     "moderated_error_sd": "error_sd, as observations.k_factor enlarged it",
 }

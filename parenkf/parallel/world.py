@@ -179,6 +179,14 @@ class World:
         """`sum` in place, for a large array of a narrow type."""
         return self._reduce(integers, "SUM")
 
+    def sum_before(self, integers: Integers) -> Integers:
+        """Sums of int64 over the ranks before this one."""
+        sums = np.zeros_like(integers)
+        if self.size > 1:
+            self.bytes_received += integers.nbytes
+            self._wait([self.comm.Iexscan(integers, sums)])
+        return sums * (not self.is_root)
+
     def either(self, bits: Array) -> Array:
         """Set in place each bit that is set on any rank. `bits` are unsigned integers of any width."""
         return self._reduce(bits, "BOR")

@@ -9,7 +9,7 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress
 from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.decomposition.writing import write_out
-from parenkf.engine.engine import spent_by_rank
+from parenkf.engine.engine import notes_on_speed, spent_by_rank
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError
 from parenkf.parallel.world import World
@@ -78,6 +78,7 @@ def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any
         **recorder.history.summary(recorder.burn_in),
     }
     summary |= spent_by_rank(world, cycler.engine.clock, cycler.engine.effort)
+    summary["notes"] = notes_on_speed(cycler.config, summary["by_rank"], cycler.cycle)
     summary["wall_seconds"] = time.perf_counter() - began
     if recorder.files:
         summary["counts"] = recorder.files.write(folder.staging / "observations.nc")

@@ -63,6 +63,7 @@ def config(tmp_path):
         "twin": {"truth": "start/truth.nc", "error_sd": 0.1},
         "filter": {"method": "enkf"},
         "localization": {"cutoff": 6},
+        "observations": {"order": "parallel"},
     }
     parenkf.cycle({"folder": folder, **settings, "output": {"directory": "memory"}})
     return write_toml(folder / "run.toml", settings)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import parenkf
+from parenkf.engine.observing import order
 from parenkf.engine.reading import schedule
 from parenkf.parallel import world
 
@@ -167,3 +168,12 @@ def test_cycling(comm, folder, changes):
 
     assert np.isfinite(alone_and_together(comm, work)).all()
     close(read(folder / "history.nc", "cycle"), [1, 2, 3])
+
+
+@pytest.mark.parametrize("method", ["ensrf", "enkf", "rhf"])
+def test_the_parallel_order(comm, folder, monkeypatch, method):
+    monkeypatch.setattr(order, "BLOCK_OBSERVATIONS", 5)
+    globe = Globe(count=900)
+    changes = {"filter": {"method": method}, "observations": {"order": "parallel"}}
+    found = analysed(comm, folder, globe, localization={"cutoff_km": 2000.0}, **changes)
+    assert np.array_equal(found, globe.analyze(None, 2000, **changes))

@@ -11,14 +11,16 @@ from parenkf.engine.decomposition.density import embed_observations, first_at_ea
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.remote_values import ValueRequest
 from parenkf.engine.observing.operator import VALUES_AT_ONCE, Operators
+from parenkf.engine.observing.order import Waves, in_waves
 from parenkf.engine.observing.row_owners import RowOwners, common_chunks, common_groups
 from parenkf.errors import InputError
 from parenkf.kernels.search.places import Places
-from parenkf.numerics.arrays import Indices, groups_of, ranges
+from parenkf.kernels.search.taper import Taper
+from parenkf.numerics.arrays import Floats, Indices, groups_of, ranges
 from parenkf.observations.correlations import Batch, gather_batches
 from parenkf.observations.interpolation import Sparse
 from parenkf.observations.screening import Screened
-from parenkf.parallel.sharing import join, made_once
+from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.state.fields import Schema
 
 
@@ -29,6 +31,11 @@ def planes_and_columns(schema: Schema, elements: Indices) -> tuple[Indices, Indi
     sizes = np.array([field.grid.size for field in fields])
     kind = (np.searchsorted(starts, elements, "right") - 1).astype(np.int32)
     return kind, *np.divmod(elements - starts[kind], sizes[kind])
+
+
+def sweeps_locally(config: Config) -> bool:
+    """Whether the observations are taken one after another, each within its cutoff."""
+    return (config.filter.scheme.serial or config.inflation.adaptive) and config.localization.horizontal
 
 
 class Observed(NamedTuple):
@@ -45,7 +52,8 @@ class Network:
     What is of the size of all observations, a node holds once. The constructor is collective.
     """
 
-    def __init__(self, domain: Domain, observed: Observed, config: Config, members: int) -> None:
+    def __init__(self, domain: Domain, observed: Observed, config: Config, members: int, taper: Taper) -> None:
+        """The `taper` is that of the config, for which the observations may be put in a better order."""
         self.domain = domain
         self.world = domain.world
         self.screened = screened = observed.screened
@@ -53,6 +61,11 @@ class Network:
             self.world, lambda: gather_batches(screened.candidates(), list(observed.batches))
         )
         self._by_position = config.localization.horizontal
+        self.waves: Waves | None = None
+        self._in_files: Indices | None = None
+        self.reach_when_ordered = taper.reach
+        if config.observations.order == "parallel" and sweeps_locally(config):
+            self._put_in_waves(taper)
         field = screened.sources.field
         variable = np.where(field < 0, len(domain.schema.by_name), field).astype(np.int32)
         self.observations = self.stencil_points = RowOwners(domain, self._locate(), variable, self._by_position)
@@ -79,6 +92,29 @@ class Network:
     def own_table_rows(self) -> Indices:
         """The table's rows of this rank's observations."""
         return self.table_row[self.observations.mine]
+
+    def _put_in_waves(self, taper: Taper) -> None:
+        world = self.world
+        table = self.screened.table
+        mine = self.table_row[world.part_of(len(self))]
+        kind = table.kind.code[mine]
+        is_used = world.sum(np.bincount(kind, minlength=len(taper.reach))) > 0
+        longest = float(taper.reach.max(initial=0, where=is_used & np.isfinite(taper.reach)))
+        if not longest:
+            return
+        xyz = embed_observations(table, mine, self.domain.schema)
+        place, self.waves = in_waves(world, xyz, taper.reach[kind], self.domain.period, self.batches, longest)
+        if self.batches:
+            every = join(world, place)
+            moved = (Batch(every[rows], correlation) for rows, correlation in self.batches)
+            self.batches = sorted(moved, key=lambda batch: batch.rows[0])
+        part = world.part_of(len(self))
+        self._in_files = collect(world, len(self), place, np.arange(part.start, part.stop, dtype=np.int32))
+        self.table_row = collect(world, len(self), place, mine)
+
+    def reordered(self, values: Floats) -> Floats:
+        """Values (..., observations) that are in the order of the files, put in the order of assimilation."""
+        return values if self._in_files is None else values[..., self._in_files]
 
     def _locate(self) -> Places:
         table = self.screened.table

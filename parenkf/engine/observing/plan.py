@@ -15,14 +15,13 @@ from parenkf.engine.observing.cutoffs import CutoffField, by_observation, shrunk
 from parenkf.engine.observing.levels import Levels
 from parenkf.engine.observing.localizer import Localizer
 from parenkf.engine.observing.network import Network, planes_and_columns
+from parenkf.engine.observing.order import BLOCK_OBSERVATIONS, Waves
 from parenkf.kernels.search.places import Places, even_runs
 from parenkf.kernels.search.reach import mark_precursors, mark_reaching
 from parenkf.kernels.search.sites import Sites, sites_of
 from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Indices, Integers
 from parenkf.observations.table import ASSIMILATED
-
-BLOCK_OBSERVATIONS = 128
 
 Value = TypeVar("Value")
 
@@ -53,7 +52,10 @@ class Plan:
         self._sites: Sites | None = None
         self._remembered: dict[object, Any] = {}
         serial = config.filter.scheme.serial or config.inflation.adaptive
-        self.cuts = self._cut(BLOCK_OBSERVATIONS * (1 if serial else 8))
+        # Where the blocks start, and where the waves do, whose blocks travel together
+        self.cuts = self.waves = self._cut(BLOCK_OBSERVATIONS * (1 if serial else 8))
+        if network.waves and self._lie_apart(network.waves):
+            self.cuts, self.waves, _ = network.waves
         self.kept = self._reaching(serial)
 
     def _give_each_its_cutoff(self, field: CutoffField | None) -> None:
@@ -64,6 +66,13 @@ class Plan:
         longest = field.at(world, table.x[mine], table.y[mine]) if field else np.inf
         self.taper = by_observation(world, self.taper, self.observations.everywhere.kind, longest)
         self.observations.give_each_its_kind()
+
+    def _lie_apart(self, waves: Waves) -> bool:
+        """A trial's cutoffs may be too long for that, and a stencil's points lie beyond its observation's cell."""
+        network = self.network
+        reach = self.localizer.taper.reach
+        ordered = network.reach_when_ordered
+        return self.localized and not network.stencils and bool(((reach <= waves.apart) | (reach <= ordered)).all())
 
     def _cut(self, length: int) -> Indices:
         cuts = even_runs(len(self.network), length)

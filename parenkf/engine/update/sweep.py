@@ -13,7 +13,7 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.observing.row_owners import Subscription
-from parenkf.engine.update.blocks import Blocks, ObservationBlock, RowExchange
+from parenkf.engine.update.blocks import Blocks, ObservationBlock, RowExchange, Wave
 from parenkf.engine.update.compiled import has_kalman_kernel, has_rank_kernel
 from parenkf.engine.update.probits import Probits
 from parenkf.kernels.search.places import Places
@@ -174,7 +174,7 @@ class Sweep:
         method = self.settings.scheme
         checked = self.checked
         numbers = observations.numbers
-        key = observations.first_point, len(numbers)
+        key = int(numbers[0]), len(numbers)
         rows, geometry = self.plan.remembered(key, lambda: self._geometry(observations))
         active = checked.status[rows] == ASSIMILATED
         innovation = np.where(active, checked.value[rows] - checked.mean[rows], 0.0)
@@ -195,13 +195,20 @@ class Sweep:
         equations = method.bound(self.settings)
         return finish_steps(block, self.plan.taper, draws, equations, method.batch_equations, self.plan.width, batches)
 
-    def _each_block(self) -> Iterator[tuple[ObservationBlock, RowExchange]]:
+    def _each_wave(self) -> Iterator[tuple[Wave, RowExchange]]:
         assert self.blocks is not None
         exchange = RowExchange(self.blocks, self.priors.stencil_points.store, self.priors.stencil_points.index)
-        for block in self.clock.track("sweep", self.blocks, len(self.blocks)):
-            yield block, exchange
+        for wave in self.clock.track("sweep", self.blocks, len(self.blocks)):
+            yield wave, exchange
         exchange.finish()
         self.effort.chain += exchange.chain
+
+    def _each_block(self) -> Iterator[tuple[ObservationBlock, Floats]]:
+        """With its stencil points as they are before the sweep."""
+        for wave, exchange in self._each_wave():
+            stencil_points = exchange.exchange(wave)
+            for block in wave.blocks:
+                yield block, stencil_points[block.in_wave]
 
     def _unfinished_rows(self) -> Rows:
         y = self.priors.rows.store
@@ -230,9 +237,9 @@ class Sweep:
         network = self.network
         own = self.priors.stencil_points
         rows = self._unfinished_rows()
-        if len(self.plan.cuts) == 2:  # one block, so no stencil has to wait for an earlier one
-            for block, exchange in self._each_block():
-                self._finish_into(rows, block, exchange.exchange(block))
+        if len(self.plan.waves) == 2:  # one wave, so no stencil has to wait for an earlier one
+            for block, stencil_points in self._each_block():
+                self._finish_into(rows, block, stencil_points)
             return rows
         owners = self.plan.stencil_points
         width = self.plan.width
@@ -244,26 +251,28 @@ class Sweep:
         )
         tile_of = np.repeat(np.arange(len(backlog.noted), dtype=np.int32), np.diff(owners.tiles.start))
         noted = 0
-        for block, exchange in self._each_block():
-            first = block.needed.start * width
+        for wave, exchange in self._each_wave():
+            first = wave.first_needed * width
             if first:
-                due = tile_of[np.concatenate([tile_of[:0], *block.sent.values()])]
-                catch_up(backlog, rows, noted, first, taper, block.first_point, due, True)
+                due = tile_of[np.concatenate([tile_of[:0], *wave.sent.values()])]
+                catch_up(backlog, rows, noted, first, taper, wave.first_point, due, True)
             noted = first
 
-            def work_ahead(first_point: int = block.first_point) -> bool:
+            def work_ahead(first_point: int = wave.first_point) -> bool:
                 tiles = full_tiles(backlog)[:_TILES_WHILE_WAITING]
                 catch_up(backlog, rows, 0, 0, taper, first_point, tiles, False)
                 return len(tiles) == _TILES_WHILE_WAITING
 
-            self._finish_into(rows, block, exchange.exchange(block, work_ahead))
+            stencil_points = exchange.exchange(wave, work_ahead)
+            for block in wave.blocks:
+                self._finish_into(rows, block, stencil_points[block.in_wave])
         return rows
 
     def _finish_into(self, rows: Rows, block: ObservationBlock, stencil_points: Floats) -> None:
         width = self.plan.width
         part = slice(block.needed.start * width, block.needed.stop * width)
-        finished = self._finish(block, stencil_points) if len(block.numbers) else ()
-        for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=False):
+        finished = self._finish(block, stencil_points)
+        for target, source in zip((rows.y, rows.z, rows.shift, rows.scale), finished, strict=True):
             # Adaptive inflation's own sweep has one row for each observation, whatever the width.
             target[part] = source if len(source) > len(block.numbers) or width == 1 else np.repeat(source, width, 0)
 
@@ -272,14 +281,10 @@ class Sweep:
         members = self.priors.members
         identity = np.eye(members)
         carried: Floats = identity
-        for block, exchange in self._each_block():
-            stencil_points = exchange.exchange(block)
-            if len(block.numbers):
-                stencil_points = np.concatenate(
-                    [stencil_points if carried is identity else stencil_points @ carried, carried]
-                )
-                self._finish(block, stencil_points)
-                carried = stencil_points[-members:]
+        for block, points in self._each_block():
+            points = np.concatenate([points if carried is identity else points @ carried, carried])
+            self._finish(block, points)
+            carried = points[-members:]
         return self.network.world.broadcast(Transform.dense(carried - identity))
 
     def _scaled(self, numbers: Indices, deviations: Floats) -> Floats:
@@ -292,13 +297,10 @@ class Sweep:
     def batch_transform(self) -> Transform:
         """Rank 0 reduces the observations to a few rows that stand for all, in time linear in their number."""
         waiting: list[Floats] = []
-        for block, exchange in self._each_block():
-            deviations = exchange.exchange(block)
-            numbers = block.numbers
-            if len(numbers):
-                waiting.append(self._scaled(numbers, deviations)[self.is_active(numbers)])
-                if sum(map(len, waiting)) > 8 * waiting[0].shape[1]:
-                    waiting = [compress(np.concatenate(waiting))]
+        for block, deviations in self._each_block():
+            waiting.append(self._scaled(block.numbers, deviations)[self.is_active(block.numbers)])
+            if sum(map(len, waiting)) > 8 * waiting[0].shape[1]:
+                waiting = [compress(np.concatenate(waiting))]
         equations = self.settings.scheme.bound(self.settings)
         world = self.network.world
         members = self.priors.members

@@ -3,7 +3,7 @@
 forecasts/CHECKPOINT/TASK.npy   the member
 forecasts/CHECKPOINT/TASK.npz   its H(x) and checksum, written last. Version 1 held the member here, as `state`
 
-Its key `timely` is H(x) at each observation's own time.
+Its key `timely` is H(x) at each observation's own time, in the order of the files.
 """
 
 import contextlib
@@ -165,7 +165,7 @@ def take_forecasts(
         )
         source = PlainSource(world, schema, forecast, 1, schema.by_name.values(), f"{path}")
         ensemble.load(source, ensemble.values[state:], Stopwatch())
-        priors.put(np.arange(len(mine)), range(state, state + 1), stored["timely"][:, mine])
+        priors.put(np.arange(len(mine)), range(state, state + 1), priors.network.reordered(stored["timely"])[:, mine])
         failure = str(stored.get("failure", ""))
         if failure:
             lost[state] = failure

@@ -47,7 +47,7 @@ def observation_errors(network: Network, seed: int, cycle: int) -> Floats:
     """Collective: for this rank's observations."""
 
     def draw() -> Floats:
-        draws = generator_for(Purpose.OBSERVATION_ERRORS, seed, cycle).standard_normal(len(network))
+        draws = network.reordered(generator_for(Purpose.OBSERVATION_ERRORS, seed, cycle).standard_normal(len(network)))
         for batch in network.batches:
             draws[batch.rows] = np.linalg.cholesky(batch.correlation) @ draws[batch.rows]
         return draws
