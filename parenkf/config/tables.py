@@ -197,6 +197,7 @@ class Output(Section, frozen=True):
     members: bool = True
     increments: bool = False
     influence: bool = False
+    writers: Literal["auto", "one", "many"] = "auto"
     strict: bool = False
 
 

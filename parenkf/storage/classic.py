@@ -1,11 +1,19 @@
-"""The length that a classic netCDF file must have. The library reads zeros past the end of a cut one."""
+"""The header of a classic netCDF file: where its values lie, and so how long it must be."""
 
 import math
 import os
 import struct
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+
+
+class Storage(NamedTuple):
+    """Where a variable's values begin, and how many bytes one record of them has."""
+
+    begin: int
+    size: int
+    records: int | None  # their number, if the variable has the record dimension
 
 
 class _Header:
@@ -38,39 +46,40 @@ class _Header:
             self.skip()
             self.skip(_TYPE_BYTES[self.number(">I")])
 
-    def end_of_data(self) -> int:
+    def name(self) -> str:
+        length = self.count()
+        return self.file.read(-(-length // 4) * 4)[:length].decode(errors="replace")
+
+    def variables(self) -> tuple[dict[str, Storage], int]:
         records = self.number()
         sizes = []
         for _ in self.entries():
             self.skip()
             sizes.append(self.number())
         self.skip_attributes()
-        end = 0
-        by_record = []
+        found = {}
         for _ in self.entries():
-            self.skip()
+            name = self.name()
             shape = [sizes[self.number()] for _ in range(min(self.count(), 1024))]
             self.skip_attributes()
             size = _TYPE_BYTES[self.number(">I")] * math.prod(filter(None, shape))
             self.number()
-            begin = self.number(self.offset_format)
-            if shape[:1] == [0]:
-                by_record.append((begin, size))
-            else:
-                end = max(end, begin + size)
-        if by_record and records:
-            stride = by_record[0][1] if len(by_record) == 1 else sum(-(-size // 4) * 4 for _, size in by_record)
-            end = max(end, *(begin + size + (records - 1) * stride for begin, size in by_record))
-        return end
+            found[name] = Storage(self.number(self.offset_format), size, records if shape[:1] == [0] else None)
+        by_record = [storage.size for storage in found.values() if storage.records is not None]
+        return found, by_record[0] if len(by_record) == 1 else sum(-(-size // 4) * 4 for size in by_record)
+
+
+def read_header(file: BinaryIO) -> tuple[dict[str, Storage], int] | None:
+    """Each variable's storage, and the bytes from one record to the next. None unless the file is classic."""
+    magic = file.read(4)
+    return _Header(file, magic[3]).variables() if magic in (b"CDF\x01", b"CDF\x02", b"CDF\x05") else None
 
 
 def is_cut_short(file: BinaryIO) -> bool:
-    """Whether this is a classic file that is shorter than its header says, or whose header is garbled."""
-    magic = file.read(4)
-    if magic not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-        return False
-    header = _Header(file, magic[3])
+    """Whether a classic file is shorter than its header says, or garbled. The library would read zeros there."""
     try:
-        return header.end_of_data() > header.length
+        variables, stride = read_header(file) or ({}, 0)
     except (ValueError, LookupError, struct.error):
         return True
+    ends = (begin + size + ((count or 1) - 1) * stride for begin, size, count in variables.values() if count != 0)
+    return max(ends, default=0) > os.fstat(file.fileno()).st_size

@@ -1,0 +1,156 @@
+"""Where a netCDF variable's values lie in its file, so that any rank can write some of them without the library."""
+
+import contextlib
+import itertools
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parenkf.numerics.arrays import Array
+from parenkf.storage.classic import read_header
+
+_COPIED_AT_ONCE = 1 << 24
+
+
+def _dense_strides(shape: Sequence[int], itemsize: int) -> tuple[int, ...]:
+    return tuple(itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+class Extents(NamedTuple):
+    """A variable that is not compressed. One that is not chunked counts as a single chunk."""
+
+    dtype: np.dtype  # with the file's order of bytes
+    chunk: tuple[int, ...]
+    strides: tuple[int, ...]  # in bytes, within a chunk
+    starts: dict[tuple[int, ...], int]  # by the first index of each chunk: its first byte
+
+    def _runs(self, box: Sequence[range]) -> Iterator[tuple[int, tuple[Any, ...]]]:
+        """Each unbroken part of a box: its first byte, and its index within the box."""
+        dense = _dense_strides(self.chunk, self.dtype.itemsize)
+        corners = (range(side.start // n * n, side.stop, n) for side, n in zip(box, self.chunk, strict=True))
+        for corner in itertools.product(*corners):
+            sides = [
+                range(max(s.start, c), min(s.stop, c + n)) for s, c, n in zip(box, corner, self.chunk, strict=True)
+            ]
+            lead = len(sides)  # the axes before this one break a run
+            while lead and (self.strides[lead - 1] == dense[lead - 1] or len(sides[lead - 1]) == 1):
+                lead -= 1
+                if len(sides[lead]) < self.chunk[lead]:
+                    break
+            inner = [slice(s.start - b.start, s.stop - b.start) for s, b in zip(sides[lead:], box[lead:], strict=True)]
+            for outer in itertools.product(*sides[:lead]):
+                first = (*outer, *(side.start for side in sides[lead:]))
+                byte = sum((k - c) * stride for k, c, stride in zip(first, corner, self.strides, strict=True))
+                within = (k - side.start for k, side in zip(outer, box, strict=False))
+                yield self.starts[corner] + byte, (*within, *inner, ...)
+
+    def read(self, descriptor: int, box: Sequence[range]) -> Array:
+        """The stored values of a box, in this machine's order of bytes."""
+        raw = np.empty([len(side) for side in box], self.dtype)
+        for byte, index in self._runs(box):
+            part = raw[index] if raw[index].flags.c_contiguous else np.empty(raw[index].shape, self.dtype)
+            if os.preadv(descriptor, [part.reshape(-1).view(np.uint8).data], byte) < part.nbytes:
+                raise OSError("it is cut short")
+            if not np.may_share_memory(part, raw):
+                raw[index] = part
+        return raw.astype(self.dtype.newbyteorder("="), copy=False)
+
+    def write(self, descriptor: int, box: Sequence[range], values: Array) -> None:
+        """Store the values of a box."""
+        values = values.reshape([len(side) for side in box])
+        for byte, index in self._runs(box):
+            part = np.ascontiguousarray(values[index], self.dtype).reshape(-1).view(np.uint8)
+            done = 0
+            while done < len(part):
+                done += os.pwrite(descriptor, part[done:].data, byte + done)
+
+    def byte_ranges(self) -> Iterator[tuple[int, int]]:
+        """The first and the end byte of all that it takes up."""
+        dense = _dense_strides(self.chunk, self.dtype.itemsize)
+        is_by_record = self.strides != dense
+        size = dense[0] if is_by_record else math.prod(self.chunk) * self.dtype.itemsize
+        for start in self.starts.values():
+            for record in range(self.chunk[0] if is_by_record else 1):
+                first = start + record * (self.strides[0] if is_by_record else 0)
+                yield first, first + size
+
+
+def box_of(index: Any, shape: Sequence[int]) -> list[range]:
+    """An index of numbers and slices, or `(...,)`, as a range along each dimension."""
+    sides = [slice(None)] * len(shape) if index in (..., (...,)) else index
+    return [range(n)[s] if isinstance(s, slice) else range(s, s + 1) for s, n in zip(sides, shape, strict=True)]
+
+
+def _in_hdf5(dataset: Any) -> Extents | None:
+    storage = dataset.id.get_create_plist()
+    if storage.get_nfilters() or storage.get_external_count() or dataset.is_virtual:
+        return None
+    chunk = dataset.chunks or dataset.shape
+    starts: dict[tuple[int, ...], int] = {}
+    if dataset.chunks:
+        dataset.id.chunk_iter(lambda found: starts.update({found.chunk_offset: found.byte_offset}))
+    elif dataset.id.get_offset() is not None:
+        starts[(0,) * len(chunk)] = dataset.id.get_offset()
+    is_all_there = len(starts) == math.prod(-(-size // n) for size, n in zip(dataset.shape, chunk, strict=True))
+    if not is_all_there or (chunk and dataset.shape[-1] % chunk[-1]):  # parts of rows are too small to write quickly
+        return None
+    return Extents(dataset.dtype, chunk, _dense_strides(chunk, dataset.dtype.itemsize), starts)
+
+
+@contextlib.contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    """An h5py file to read. It goes through Python's own, since netCDF4 may share the library and have it open too."""
+    import h5py
+
+    with open(path, "rb") as raw, h5py.File(raw, "r", rdcc_nbytes=0) as file:
+        yield file
+
+
+def hdf5_dataset(file: Any, name: str, shape: tuple[int, ...]) -> Any:
+    """That in which an open h5py file itself holds a netCDF variable of this shape, or None."""
+    import h5py
+
+    if f"_nc4_non_coord_{name}" in file:  # the library's name for a variable that has a dimension's
+        name = f"_nc4_non_coord_{name}"
+    if file.userblock_size or name not in file:
+        return None
+    is_own = isinstance(file.get(name, getlink=True), h5py.HardLink) and isinstance(file[name], h5py.Dataset)
+    return file[name] if is_own and file[name].shape == shape else None
+
+
+def extents_in(path: Path, variables: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> dict[str, Extents]:
+    """Those of some variables, which are given with their shapes and types. Any that has none is left out."""
+    with open(path, "rb") as file:
+        header = read_header(file)
+    found = {}
+    if header:
+        for name in variables.keys() & header[0].keys():
+            shape, dtype = variables[name]
+            begin, _, records = header[0][name]
+            strides = _dense_strides(shape, dtype.itemsize)
+            strides = strides if records is None else (header[1], *strides[1:])
+            found[name] = Extents(dtype.newbyteorder(">"), shape, strides, {(0,) * len(shape): begin})
+        return found
+    with open_hdf5(path) as file:
+        for name, (shape, _) in variables.items():
+            dataset = hdf5_dataset(file, name, shape)
+            if dataset is not None and dataset.size and (extents := _in_hdf5(dataset)):
+                found[name] = extents
+    return found
+
+
+def copy_all_but(source: Path, target: Path, left_out: Iterable[Extents]) -> None:
+    """Copy a file, but for the values of some variables, all of which must then be written."""
+    ranges = sorted(itertools.chain.from_iterable(extents.byte_ranges() for extents in left_out))
+    with open(source, "rb") as old, open(target, "wb") as new:
+        size = os.fstat(old.fileno()).st_size
+        new.truncate(size)
+        for (_, first), (end, _) in itertools.pairwise([(0, 0), *ranges, (size, size)]):
+            old.seek(first)
+            new.seek(first)
+            for start in range(first, end, _COPIED_AT_ONCE):
+                new.write(old.read(min(_COPIED_AT_ONCE, end - start)))
