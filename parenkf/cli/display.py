@@ -97,10 +97,14 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def _footer(summary: Mapping[str, Any]) -> list[str]:
     seconds = ", ".join(f"{name} {value:.1f}" for name, value in summary["seconds"].items())
     ranks = f"{summary['ranks']} {'ranks' if summary['ranks'] > 1 else 'rank'}"
+    writers = ""
+    if summary["ranks"] > 1 and "writers" in summary:
+        each = "many writers" if summary["writers"] == "many" else "one writer"
+        writers = f", on {summary['file_system']}, with {each} for a file"
     return [
         *(f"Note: {note}" for note in summary.get("notes", ())),
         f"Seconds: {seconds}; {ranks}, at most {max(summary['peak_rss_mb']):.0f} MiB each",
-        f"Results: {summary['settings']['output']['directory']}",
+        f"Results: {summary['settings']['output']['directory']}{writers}",
     ]
 
 

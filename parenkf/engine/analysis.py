@@ -9,7 +9,7 @@ from parenkf.config.loading import as_mapping
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.engine.assimilation import Comparison, assimilate
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
-from parenkf.engine.engine import Engine, notes_on_speed, spent_by_rank
+from parenkf.engine.engine import Engine, how_written, notes_on_speed, spent_by_rank
 from parenkf.engine.observing.observed_values import ObservedValues
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
@@ -141,6 +141,7 @@ class Analysis:
             "partly_missing": self._partly_missing,
             "seconds": {name: sum(phases.get(part, 0.0) for part in parts) for name, parts in _PHASES.items()},
             **spent,
+            **how_written(engine),
             "notes": notes_on_speed(engine.config, spent["by_rank"]),
             "warnings": warnings_so_far(),
             "settings": as_mapping(engine.config),

@@ -33,6 +33,7 @@ from parenkf.errors import InputError
 from parenkf.parallel.memory import return_freed_memory
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
+from parenkf.storage.file_systems import choose_writers
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import Source
 
@@ -54,6 +55,12 @@ def spent_by_rank(world: World, clock: Stopwatch, effort: Effort) -> dict[str, A
     }
     ranks = world.gather(own | {"seconds": clock.reading(), "peak_rss_mb": round(peak_memory_mb(), 1)})
     return {"ranks": world.size, "peak_rss_mb": [rank.pop("peak_rss_mb") for rank in ranks], "by_rank": ranks}
+
+
+def how_written(engine: "Engine") -> dict[str, str]:
+    """For a summary: whether a file may have many writers, and on what."""
+    many = engine.writers.many and engine.world.size > 1
+    return {"writers": "many" if many else "one", "file_system": engine.writers.file_system}
 
 
 def notes_on_speed(config: Config, by_rank: Sequence[Mapping[str, Any]], analyses: int = 1) -> list[str]:
@@ -90,6 +97,7 @@ class Engine:
         self.config = config
         self.clock = clock
         self.effort = Effort()
+        self.writers = choose_writers(world, config.output)
         self.members = problem.members
         if rehearsal:
             held = min(max(MEMBERS_AT_ONCE // (8 * problem.values), 2), problem.members)

@@ -1,5 +1,6 @@
 """The observations and their fates, as a CF file."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,15 @@ from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.matching import measured
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, Status
+from parenkf.parallel.world import World
 from parenkf.state.catalog import Variable
 from parenkf.state.clock import EPOCH
 from parenkf.state.fields import Schema
-from parenkf.storage.netcdf import write_variables
+from parenkf.storage.extents import Extents, extents_in
+from parenkf.storage.netcdf import define_variable, fill_dataset, write_errors, write_variables, writing
 
 UNITS_SEPARATOR = "|"
+_ATTRIBUTES = {"featureType": "point"}
 _MEANINGS = {
     "rank": "members below the observation, once errors are added to them",
     "turn": "place in the order of assimilation, within its analysis",
@@ -32,14 +36,8 @@ def _flags(name: str, values: Indices, meanings: Iterable[str], **attrs: Any) ->
     return Variable.of(name, ("obs",), values, **codes, **attrs)
 
 
-def write_observations(
-    path: Path,
-    screened: Screened,
-    statistics: Mapping[str, Floats],
-    schema: Schema,
-    release: Callable[[], None] = lambda: None,
-) -> None:
-    """`release` is called after each column, for a table that lies in a file."""
+def observation_variables(screened: Screened, statistics: Mapping[str, Floats], schema: Schema) -> list[Variable]:
+    """Those of observations.nc."""
     table, status, sources = screened
     targets = (measured(kind, sources, schema) for kind in range(len(table.kind.names)))
     units = UNITS_SEPARATOR.join(target.units if target else "" for target in targets)
@@ -62,10 +60,38 @@ def write_observations(
         _flags("level_kind", np.asarray(table.level_kind), (kind.name.lower() for kind in Level)),
         _flags("status", status, (fate.name.lower() for fate in Status), standard_name="status_flag"),
     ]
+    return variables
+
+
+def write_observations(path: Path, variables: list[Variable], release: Callable[[], None] = lambda: None) -> None:
+    """`release` is called after each column, for a table that lies in a file."""
 
     def one_by_one() -> Iterator[Variable]:
         for variable in variables:
             yield variable
             release()
 
-    write_variables(path, one_by_one(), {"featureType": "point"})
+    write_variables(path, one_by_one(), _ATTRIBUTES)
+
+
+def write_observations_in_parts(world: World, path: Path, variables: list[Variable]) -> None:
+    """Collective: the same file, of which each rank writes some rows."""
+    (count,) = variables[0].shape
+    if not count:
+        world.from_root(lambda: write_observations(path, variables))
+        return
+
+    def create() -> dict[str, Extents]:
+        with writing(path) as dataset:
+            dataset.set_fill_off()
+            fill_dataset(dataset, [], _ATTRIBUTES)
+            for variable in variables:  # each has no place in the file until it has a value
+                define_variable(dataset, variable, variable.values.dtype)[0] = variable.values[0]
+        return extents_in(path, {variable.name: (variable.shape, variable.values.dtype) for variable in variables})
+
+    extents = world.from_root(create)
+    rows = world.part_of(count)
+    with world.together(), write_errors(path), open(path, "r+b", buffering=0) as file:
+        for variable in variables if rows.stop > rows.start else ():
+            extents[variable.name].write(file.fileno(), [range(count)[rows]], variable.values[rows])
+        os.fsync(file.fileno())

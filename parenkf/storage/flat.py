@@ -103,31 +103,31 @@ def checksum_of(path: Path) -> int:
 
 
 class NewFlatFile:
-    """It is made at the first slab, and is on the disk once it is closed. Slabs count their states from `states[0]`."""
+    """One rank creates it, and any may then write slabs, which count their states from `states[0]`."""
 
     def __init__(self, path: Path, states: range, size: int) -> None:
         self.path = path
         self.states = states
         self.size = size
         self._flat: FlatFile | None = None
-        self.checksum: int | None = None  # once it is closed, on the rank that wrote it
+
+    def create(self, dtype: np.dtype) -> None:
+        """Make room for all its values."""
+        with naming(self.path), open(self.path, "w+b", buffering=0) as file:
+            FlatFile.create(file, len(self.states), self.size, dtype)
 
     def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Keep `values` (states, planes, columns)."""
         with naming(self.path):
-            if self._flat is None:
-                file = open(self.path, "w+b", buffering=0)  # noqa: SIM115
-                self._flat = FlatFile.create(file, len(self.states), self.size, values.dtype)
+            self._flat = self._flat or FlatFile(open(self.path, "r+b", buffering=0))  # noqa: SIM115
             self._flat.write(member_slab.counted_from(self.states.start), values)
 
     def close(self) -> None:
-        """Write it through to the disk, and take its checksum."""
-        flat = self._flat
-        self._flat = None
+        """Close it on this rank."""
+        flat, self._flat = self._flat, None
         if flat:
-            with naming(self.path), flat.file:
-                os.fsync(flat.file.fileno())
-            self.checksum = checksum_of(self.path)
+            with naming(self.path):
+                flat.file.close()
 
 
 def copy_slabs(member_slabs: Iterable[MemberSlab], read: Transfer, write: Transfer, dtype: np.dtype) -> None:

@@ -1,14 +1,19 @@
 """Copies of member files in which only the analysed values differ."""
 
+import functools
 import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Floats
-from parenkf.state.slabs import MemberSlab
-from parenkf.storage.formats.protocol import OpenCopy
-from parenkf.storage.formats.registry import format_of
+from parenkf.state.fields import Field
+from parenkf.state.slabs import MemberSlab, Slab
+from parenkf.storage.disk import flush_all, naming
+from parenkf.storage.extents import box_of
+from parenkf.storage.formats.protocol import OpenCopy, SharedCopy
+from parenkf.storage.formats.registry import format_of, opened
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.tiles import by_tile, group_tiles
@@ -80,3 +85,81 @@ class MemberWriter:
         """Finish the files that are open. Writing may go on afterwards."""
         while self._open:
             self.repacked.update(self._open.popitem()[1].close())
+
+
+class SharedMemberWriter:
+    """The same for the members that share some files, when any rank may write any slab."""
+
+    def __init__(
+        self, sources: MemberFiles, targets: MemberFiles, member: int, fields: Sequence[Field], in_bands: bool
+    ) -> None:
+        """`member` is the first of them. The files are opened when they are first needed."""
+        self.targets = targets
+        self.in_bands = in_bands
+        self._pairs = dict(zip(sources.members[member].paths, targets.members[member].paths, strict=True))
+        self._names = [field.name for field in fields if field.stored]
+
+    @functools.cached_property
+    def _files(self) -> tuple[dict[str, list[SharedCopy]], dict[Path, SharedCopy | None]]:
+        """The tiles that hold each variable, and the copy of each file that holds any."""
+        by_name: dict[str, list[SharedCopy]] = {}
+        by_path: dict[Path, SharedCopy | None] = {}
+        for group in group_tiles(self._pairs):
+            with opened(group[0]) as file:
+                names = [name for name in self._names if name in file.names and name not in by_name]
+            by_path |= {path: format_of(path).share(path, self._pairs[path], names) for path in group if names}
+            by_name |= dict.fromkeys(names, [copy for path in group if (copy := by_path.get(path))])
+        return by_name, by_path
+
+    def is_possible(self, slabs: Sequence[Slab], with_compression: bool) -> bool:
+        """Whether every variable can be written so, in these slabs."""
+        by_name, by_path = self._files
+        if len(by_name) < len(self._names) or not all(by_path.values()):
+            return False
+        if any(copy and copy.compressed for copy in by_path.values()) and (self.in_bands or not with_compression):
+            return False
+        return all(self._suits(slab, copy) for slab in slabs for copy in by_name[slab.field.name])
+
+    def _suits(self, slab: Slab, copy: SharedCopy) -> bool:
+        layout = copy.layout(slab.field.name)
+        dimension = self.targets.dimension
+        if dimension in layout.dims and math.prod(layout.shape[: layout.dims.index(dimension)]) > 1:
+            return False  # one member's values lie in many short runs
+        if not (layout.compressed and layout.chunk):
+            return True
+        box = slab.stored_box[len(slab.stored_box) - len(layout.dims) + (dimension in layout.dims) :]
+        sides = box_of(layout.index_of(dimension, 0, box), layout.shape)
+        return all(
+            side.start % n == 0 and (side.stop % n == 0 or side.stop == size)
+            for side, n, size in zip(sides, layout.chunk, layout.shape, strict=True)
+        )
+
+    def prepare(self) -> None:
+        """On one rank, first."""
+        for source, target in self._pairs.items():
+            copy = self._files[1].get(source)
+            with naming(target):
+                target.parent.mkdir(parents=True, exist_ok=True)
+                copy.prepare(self.in_bands) if copy else format_of(source).copy(source, target)
+
+    def write(self, member_slab: MemberSlab, values: Floats) -> None:
+        """Take `values` (members, planes, columns)."""
+        slab = member_slab.slab
+        tiles = self._files[0][slab.field.name]
+        for member, own in zip(member_slab.states, values, strict=True):
+            position = self.targets.members[member].position
+            for number, box, part in by_tile(slab.stored_box, slab.as_stored(own), len(tiles)):
+                index = tiles[number].layout(slab.field.name).index_of(self.targets.dimension, position, box)
+                tiles[number].write(slab.field.name, index, part, self.in_bands)
+
+    def close(self) -> None:
+        """Close what this rank has open. Writing may go on afterwards."""
+        for copy in filter(None, self._files[1].values()):
+            copy.close()
+
+    def finish(self) -> None:
+        """On one rank, last."""
+        for copy in filter(None, self._files[1].values()):
+            copy.finish()
+        for target in self._pairs.values():
+            flush_all(target)

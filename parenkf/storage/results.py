@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from parenkf.state.conventions.convention import EAST, NORTH
 from parenkf.state.fields import Field, Schema
 from parenkf.state.projections import mapping_names
 from parenkf.state.slabs import MemberSlab, cut
-from parenkf.storage.netcdf import Coding, define_variable, fill_dataset, open_to_write, reading, write_errors
+from parenkf.storage.extents import Extents, box_of, extents_in
+from parenkf.storage.netcdf import Coding, define_variable, fill_dataset, reading, write_errors, writing
 
 _POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
 
@@ -65,26 +66,38 @@ class FieldFile(NamedTuple):
 
 
 class FieldWriter:
-    """State k of a slab goes to suffix k. If slabs may `overlap`, NaN leaves what an earlier one wrote."""
+    """State k of a slab goes to suffix k. If slabs may `overlap`, NaN leaves what an earlier one wrote.
+
+    One rank creates the file. Any rank that has been given its `extents` may then write slabs.
+    """
 
     def __init__(self, file: FieldFile, schema: Schema, catalog: Callable[[], Catalog], overlap: bool = False) -> None:
         self.file = file
         self.schema = schema
         self.catalog = catalog
         self.overlap = overlap
-        self._dataset: Any = None
-        self._created = False
+        self.extents: dict[str, Extents] = {}
+        self._open: IO[bytes] | None = None
 
-    def _create(self) -> None:
-        self.file.path.parent.mkdir(parents=True, exist_ok=True)
-        self._dataset = open_to_write(self.file.path, "w")
-        self._created = True
+    def create(self) -> dict[str, Extents]:
+        """Write all but the values, and return where those are to go."""
+        with write_errors(self.file.path):
+            self.file.path.parent.mkdir(parents=True, exist_ok=True)
+            with writing(self.file.path) as dataset:
+                shapes = self._define(dataset)
+            self.extents = extents_in(
+                self.file.path, {name: (shape, self.file.dtype) for name, shape in shapes.items()}
+            )
+        return self.extents
+
+    def _define(self, dataset: Any) -> dict[str, tuple[int, ...]]:
         if not self.overlap:
-            self._dataset.set_fill_off()
+            dataset.set_fill_off()
         coordinates = [*_coordinates(self.schema, self.catalog()), *_derived_positions(self.schema)]
         coordinates = list({variable.name: variable for variable in coordinates}.values())
-        fill_dataset(self._dataset, coordinates, self.file.attrs)
+        fill_dataset(dataset, coordinates, self.file.attrs)
         present = {variable.name for variable in coordinates}
+        shapes = {}
         for suffix, field in itertools.product(self.file.suffixes, self.schema.fields):
             described = {key: text for key, text in field.attrs.items() if not (suffix and "name" in key)}
             if self.file.dimensionless:
@@ -93,34 +106,37 @@ class FieldWriter:
             described["coordinates"] = " ".join(name for name in listed if name in present)
             described = {key: text for key, text in described.items() if text}
             variable = Variable(field.name + suffix, field.dims, field.shape, described, lambda: np.empty(0))
-            define_variable(self._dataset, variable, self.file.dtype)
+            defined = define_variable(dataset, variable, self.file.dtype)
+            defined[(0,) * len(field.shape) or ...] = np.nan  # it has no place in the file until it has a value
+            shapes[variable.name] = field.shape
+        return shapes
 
     def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Take `values` (states, planes, columns)."""
+        slab = member_slab.slab
+        if np.isinf(values).any():
+            raise RunError(f"{slab.field.name} overflowed {values.dtype} in {self.file.path.name}")
+        box = box_of(slab.stored_box, slab.field.shape)
         with write_errors(self.file.path):
-            if not self._created:
-                self._create()
-            elif self._dataset is None:
-                self._dataset = open_to_write(self.file.path, "a")
-            if np.isinf(values).any():
-                raise RunError(f"{member_slab.slab.field.name} overflowed {values.dtype} in {self.file.path.name}")
-            box = member_slab.slab.stored_box or ...
-            for state, stored in zip(member_slab.states, member_slab.slab.as_stored(values), strict=True):
-                variable = self._dataset[member_slab.slab.field.name + self.file.suffixes[state]]
-                variable[box] = np.where(np.isnan(stored), variable[box], stored) if self.overlap else stored
+            self._open = self._open or open(self.file.path, "r+b", buffering=0)  # noqa: SIM115
+            for state, stored in zip(member_slab.states, slab.as_stored(values), strict=True):
+                extents = self.extents[slab.field.name + self.file.suffixes[state]]
+                if self.overlap:
+                    stored = np.where(np.isnan(stored), extents.read(self._open.fileno(), box), stored)
+                extents.write(self._open.fileno(), box, stored)
 
     def close(self) -> None:
         """Writing may go on afterwards."""
-        dataset = self._dataset
-        self._dataset = None
-        if dataset is not None:
+        file, self._open = self._open, None
+        if file:
             with write_errors(self.file.path):
-                dataset.close()
+                file.close()
 
 
 def write_whole(path: Path, schema: Schema, catalog: Catalog, vector: Floats) -> None:
     """One member that is in memory, as a new file."""
     writer = FieldWriter(FieldFile(path, [""], {}, vector.dtype), schema, lambda: catalog)
+    writer.create()
     for field in schema.fields:
         (slab,) = cut(field, field.size)
         writer.write(MemberSlab(range(1), slab), vector[field.in_vector].reshape(1, *slab.shape))

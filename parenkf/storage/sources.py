@@ -71,6 +71,7 @@ class FileSource:
         self.schema = first.schema
         self.most_states: int | None = None if files.dimension and len(files.runs()) == 1 else MOST_OPEN_MEMBERS
         self._reader = MemberReader(files, first)
+        self._catalog: Catalog = {}
 
     @staticmethod
     def open(
@@ -128,7 +129,8 @@ class FileSource:
 
     def catalog(self) -> Catalog:
         """The variables of the first member and of the grid's files."""
-        return self.files.catalog()
+        self._catalog = self._catalog or self.files.catalog()
+        return self._catalog
 
     @property
     def is_cheap_in_rows(self) -> bool:

@@ -12,8 +12,9 @@ from parenkf.engine.decomposition.writing import Writer, write_out
 from parenkf.engine.engine import Engine
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.obs_seq_final import write_obs_seq
-from parenkf.observations.writing import write_observations
+from parenkf.observations.writing import observation_variables, write_observations, write_observations_in_parts
 from parenkf.parallel.world import World
+from parenkf.storage.member_increments import increment_paths
 from parenkf.storage.member_writer import copies_in
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.files.write_results import (
@@ -29,13 +30,15 @@ from parenkf.workflows.preflight.output import Writing
 
 
 def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
+    engine = analysis.engine
     ensemble = analysis.ensemble
     settings = analysis.engine.config.output
     files = (background or source).files
-    members = MemberOutput(source, files, copies_in(folder / "members", files), ensemble.scratch)
+    members = MemberOutput(source, files, copies_in(folder / "members", files), engine)
     writers: list[Writer] = [members] if settings.members else []
     if settings.increments:
-        writers.append(IncrementOutput(background or source, folder / "increments", ensemble))
+        paths = increment_paths(folder / "increments", files)
+        writers += [IncrementOutput(engine, background or source, k, path) for k, path in enumerate(paths)]
     posterior: Derived = Stored(ensemble, ensemble.values)
     if background:  # the static ensemble stays as it is, and only its centre is a result
         posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
@@ -47,19 +50,24 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
             results.extend(statistics_in(folder, analysis.engine, source.catalog, moments, increment))
             if analysis.influence_maps is not None:
                 file = influence_file(folder / "influence.nc", ensemble.dtype)
-                results.append((Stored(ensemble, analysis.influence_maps), FieldOutput(ensemble, file, source.catalog)))
+                results.append((Stored(ensemble, analysis.influence_maps), FieldOutput(engine, file, source.catalog)))
         write_out(ensemble, results, analysis.engine.clock)
 
-    with members.copying_meanwhile(analysis.world) if settings.members else contextlib.nullcontext():
+    with members.copying_meanwhile() if settings.members else contextlib.nullcontext():
         analysis.run(write, statistics=True)
 
 
 def _write_observations(analysis: Analysis, folder: Path) -> None:
     screened = analysis.screened._replace(status=analysis.status)
     schema = analysis.source.schema
-    write_observations(folder / "observations.nc", screened, analysis.statistics, schema)
+    world = analysis.world
+    variables = observation_variables(screened, analysis.statistics, schema)
+    if analysis.engine.writers.many and world.size > 1:
+        write_observations_in_parts(world, folder / "observations.nc", variables)
+    else:
+        world.from_root(lambda: write_observations(folder / "observations.nc", variables))
     if analysis.engine.config.output.obs_seq:
-        write_obs_seq(folder / "obs_seq.final", screened, analysis.statistics, schema)
+        world.from_root(lambda: write_obs_seq(folder / "obs_seq.final", screened, analysis.statistics, schema))
 
 
 def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool = False) -> dict[str, Any]:
@@ -68,7 +76,7 @@ def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool
         analysis = Analysis(Engine(world, config, problem, clock), source, background)
         _update_files(analysis, source, background, folder.staging)
         clock.enter("write")
-        world.from_root(lambda: _write_observations(analysis, folder.staging))
+        _write_observations(analysis, folder.staging)
         summary = analysis.summary() | {"inputs": {"members": [source.label(k) for k in range(len(source))]}}
         world.from_root(lambda: folder.commit(summary))
     return summary

@@ -9,7 +9,7 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress
 from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.decomposition.writing import write_out
-from parenkf.engine.engine import notes_on_speed, spent_by_rank
+from parenkf.engine.engine import how_written, notes_on_speed, spent_by_rank
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError
 from parenkf.parallel.world import World
@@ -27,7 +27,7 @@ from parenkf.workflows.preflight.output import Writing
 def _new_file(cycler: Cycler, state: int, path: Path) -> ToWrite:
     """For a state that has no file to be a copy of."""
     ensemble = cycler.ensemble
-    writer = FieldOutput(ensemble, FieldFile(path, [""], {}, ensemble.dtype), cycler.experiment.catalog)
+    writer = FieldOutput(cycler.engine, FieldFile(path, [""], {}, ensemble.dtype), cycler.experiment.catalog)
     return Stored(ensemble, ensemble.values[state:]), writer
 
 
@@ -40,7 +40,7 @@ def _member_output(cycler: Cycler, states: range, folder: Path) -> MemberOutput 
     if cycler.config.model.command:
         latest = experiment.program and [experiment.program.files_after(cycler.cycle, state) for state in states]
         sources = MemberFiles(tuple(Member(paths) for paths in cycler.world.broadcast(latest) or ()))
-    return MemberOutput(experiment.source, sources, targets, cycler.ensemble.scratch)
+    return MemberOutput(experiment.source, sources, targets, cycler.engine)
 
 
 def _write_state(cycler: Cycler, folder: Path) -> None:
@@ -78,6 +78,7 @@ def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any
         **recorder.history.summary(recorder.burn_in),
     }
     summary |= spent_by_rank(world, cycler.engine.clock, cycler.engine.effort)
+    summary |= how_written(cycler.engine)
     summary["notes"] = notes_on_speed(cycler.config, summary["by_rank"], cycler.cycle)
     summary["wall_seconds"] = time.perf_counter() - began
     if recorder.files:

@@ -41,7 +41,7 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
 
         originals = dataclasses.replace(source.files, members=source.files.members * members)
         targets = numbered_copies(source.files, folder.staging / "members", members)
-        output = MemberOutput(source, originals, targets, ensemble.scratch)
+        output = MemberOutput(source, originals, targets, engine)
         statistics = statistics_in(folder.staging, engine, source.catalog)
         write_out(ensemble, [(Stored(ensemble, ensemble.values), output), *statistics], clock)
         summary = {

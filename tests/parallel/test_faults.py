@@ -32,7 +32,7 @@ def rerun_succeeds(globe, config):
     ("module", "function", "action", "status"),
     [
         ("parenkf.engine.update.state_update", "Pipeline._take", "os.kill(os.getpid(), signal.SIGKILL)", 9),
-        ("parenkf.storage.formats.netcdf", "store", "os.kill(os.getpid(), signal.SIGKILL)", 9),
+        ("parenkf.storage.extents", "Extents.write", "os.kill(os.getpid(), signal.SIGKILL)", 9),
         ("parenkf.engine.update.sweep", "finish_block", "1 / 0", 1),
     ],
 )

@@ -54,6 +54,9 @@ class Folders:
     def edit(self, source, target, scratch):
         return Folder(target)
 
+    def share(self, source, target, names):
+        return None
+
     def advance_clock(self, path, hours):
         raise AssertionError("these members have no date")
 

@@ -1,10 +1,11 @@
-"""The seam for results: writers say what can be written side by side, and each such stream goes to one rank."""
+"""The seam for results: writers say what can be written side by side, and ranks share that out."""
 
 import concurrent.futures
 import contextlib
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.ensemble import Ensemble
@@ -18,6 +19,8 @@ from parenkf.storage.disk import flush_all
 
 _STAGGER = 16
 
+Task = Callable[[], Any]
+
 
 class Sink(Protocol):
     """A file, or one member's files, as one rank writes it."""
@@ -30,25 +33,50 @@ class Sink(Protocol):
 
 
 class Stream(NamedTuple):
-    """Slabs that one rank must write, one after another."""
+    """The slabs of one file, or of one member's files."""
 
     member_slabs: Sequence[MemberSlab]
     sink: Sink
-    paths: Sequence[Path] = ()  # to be written through to the disk when the stream ends
+    paths: Sequence[Path]  # which each rank that has written sends on to the disk
+    shared: bool  # whether different ranks may write its slabs side by side
 
 
 class Writer:
-    """One result, such as the members or their mean. Every rank makes it, and calls its methods."""
+    """One result, such as the members or their mean. Every rank makes it.
 
-    def open(self, world: World) -> None:
-        """Collective, before the first slab."""
+    To open and to close, it names tasks. Those of all writers are shared out, each to one rank.
+    """
 
-    def side_by_side(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
-        """The streams that different ranks may write at once, for the band in hand. Every band has as many."""
+    def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
+        """What must be done before the first slab."""
+        return ()
+
+    def opened(self, results: Sequence[Any]) -> None:
+        """Every rank is given what those tasks returned."""
+
+    def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
+        """Those for the band in hand."""
         raise NotImplementedError
 
-    def close(self, world: World) -> None:
-        """Collective, after the last slab."""
+    def closing(self) -> Sequence[Task]:
+        """What must be done after the last slab."""
+        return ()
+
+    def closed(self, world: World, results: Sequence[Any]) -> None:
+        """Collective. Every rank is given what those tasks returned."""
+
+
+def _shared_out(world: World, tasks: Sequence[Sequence[Task]]) -> list[list[Any]]:
+    """Collective: do each task on one rank, and return all their results, grouped as the tasks are."""
+    every = list(itertools.chain.from_iterable(tasks))
+    with world.together():
+        own = [
+            task()
+            for task, rank in zip(every, assign_runs([1] * len(every), world.size), strict=True)
+            if rank == world.rank
+        ]
+    results = itertools.chain.from_iterable(world.gather(own))
+    return [list(itertools.islice(results, len(some))) for some in tasks]
 
 
 def write_out(ensemble: Ensemble, results: Sequence[tuple[Provider, Writer]], clock: Stopwatch | None = None) -> None:
@@ -56,34 +84,44 @@ def write_out(ensemble: Ensemble, results: Sequence[tuple[Provider, Writer]], cl
     world = ensemble.world
     clock = clock or Stopwatch()
     clock.enter("write")
-    for _, writer in results if ensemble.band is ensemble.bands[0] else ():
-        writer.open(world)
-    streams = [
-        (provider, stream)
-        for provider, writer in results
-        for stream in writer.side_by_side(ensemble, slab_values(world, provider.dtype))
-    ]
+    sized = [(provider, writer, slab_values(world, provider.dtype)) for provider, writer in results]
+    writers = [writer for _, writer in results]
+    if ensemble.band is ensemble.bands[0]:
+        opened = _shared_out(world, [writer.opening(ensemble, size) for _, writer, size in sized])
+        for writer, found in zip(writers, opened, strict=True):
+            writer.opened(found)
+    streams = [(provider, stream) for provider, writer, size in sized for stream in writer.streams(ensemble, size)]
     is_last = ensemble.band is ensemble.bands[-1]
     with concurrent.futures.ThreadPoolExecutor(1) as thread:  # so that the disk works while the next file is filled
         flushes = [thread.submit(flush_all, path) for path in _write(ensemble, streams, clock) if is_last]
         with world.together():
             for flush in flushes:
                 flush.result()
-    for _, writer in results if is_last else ():
-        writer.close(world)
+    if is_last:
+        for writer, found in zip(writers, _shared_out(world, [writer.closing() for writer in writers]), strict=True):
+            writer.closed(world, found)
+
+
+def _queues(streams: Sequence[Stream], ranks: int) -> dict[int, list[MemberSlab]]:
+    """Each rank's slabs, which are consecutive and of about the same size in all."""
+    runs = []
+    for number, stream in enumerate(streams):
+        member_slabs = [member_slab._replace(stream=number) for member_slab in stream.member_slabs]
+        runs += [[member_slab] for member_slab in member_slabs] if stream.shared else [member_slabs]
+    sizes = [sum(len(one.states) * one.slab.size for one in run) for run in runs]
+    queues: dict[int, list[MemberSlab]] = {}
+    for run, rank in zip(runs, assign_runs(sizes, ranks), strict=True):
+        # Ranks that all wanted the same rows of the grid at once would swamp the few that own them.
+        first = rank % _STAGGER % max(len(run), 1)
+        queues.setdefault(rank, []).extend([*run[first:], *run[:first]])
+    return queues
 
 
 def _write(ensemble: Ensemble, streams: Sequence[tuple[Provider, Stream]], clock: Stopwatch) -> Iterator[Path]:
-    """Yield each path that this rank has finished. The k-th stream of every band goes to the same rank."""
+    """Yield each path that this rank has finished with."""
     world = ensemble.world
     transpose = Transpose(ensemble.domain, ensemble.band)
-    queues: dict[int, list[MemberSlab]] = {}
-    for number, rank in enumerate(assign_runs([1] * len(streams), world.size)):
-        member_slabs = streams[number][1].member_slabs
-        # Ranks that all wanted the same rows of the grid at once would swamp the few that own them.
-        first = rank % _STAGGER % max(len(member_slabs), 1)
-        staggered = [*member_slabs[first:], *member_slabs[:first]]
-        queues.setdefault(rank, []).extend(member_slab._replace(stream=number) for member_slab in staggered)
+    queues = _queues([stream for _, stream in streams], world.size)
     last = {member_slab.stream: member_slab for member_slab in queues.get(world.rank, ())}
     schedule = schedule_of(queues)
     providers = [provider for provider, _ in streams]

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.errors import InputError
+from parenkf.storage.extents import open_hdf5
 from parenkf.storage.formats.netcdf_values import boxes
-from parenkf.storage.netcdf import attributes, read_errors, reading, writing
+from parenkf.storage.netcdf import attributes, open_to_write, read_errors, reading, writing
 
 _KEPT_FILTERS = ("complevel", "shuffle", "fletcher32")
 
@@ -35,9 +36,7 @@ def data_elsewhere(path: Path) -> list[Path]:
         with open(path, "rb") as file:
             if file.read(3) == b"CDF":
                 return []
-        import h5py
-
-        with h5py.File(path, "r", locking=False) as root:
+        with open_hdf5(path) as root:
             names = dict.fromkeys(name for name in _named_in(root) if name != ".")
     # The library looks beside the file first, and then in the working folder.
     return [
@@ -75,7 +74,7 @@ def _copy_group(old: Any, new: Any) -> None:
 
 def write_anew(source: Path, target: Path) -> None:
     """Replace `target` by a netCDF file with the dimensions, attributes and stored values of `source`."""
-    target.unlink()
+    target.unlink(missing_ok=True)
     with reading(source) as old, writing(target) as new:
         try:
             _copy_group(old, new)
@@ -83,3 +82,14 @@ def write_anew(source: Path, target: Path) -> None:
             raise InputError(
                 f"{source} cannot be changed, nor written anew ({error}); convert it with nccopy"
             ) from None
+
+
+def open_to_change(path: Path) -> Any:
+    """A result, as `open_to_write` gives it. The library reads some HDF5 files that it will not change as they are."""
+    try:
+        return open_to_write(path, "a")
+    except OSError:
+        old = path.replace(path.with_name(f".{path.name}.old"))
+        write_anew(old, path)
+        old.unlink()
+        return open_to_write(path, "a")

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +14,19 @@ from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
 from parenkf.state.clock import decode_times, names_a_date
 from parenkf.state.conventions.registry import stale_attributes
-from parenkf.storage.formats.hdf5 import data_elsewhere, write_anew
+from parenkf.storage.formats.hdf5 import data_elsewhere, open_to_change, write_anew
+from parenkf.storage.formats.netcdf_shared import SharedNetcdf
 from parenkf.storage.formats.netcdf_values import WaitingIntegers, store
-from parenkf.storage.formats.protocol import Index, Layout, OpenCopy, OpenFile
+from parenkf.storage.formats.protocol import Index, Layout, OpenCopy, OpenFile, SharedCopy
 from parenkf.storage.netcdf import (
     Coding,
     attributes,
     is_numeric,
     open_to_read,
-    open_to_write,
     read_catalog,
     read_errors,
     without_chunk_cache,
     write_errors,
-    writing,
 )
 from parenkf.storage.scratch import Scratch
 
@@ -126,15 +126,20 @@ class Netcdf:
 
     def edit(self, source: Path, target: Path, scratch: Scratch) -> OpenCopy:
         # A copy of a file that points to values elsewhere points there too, so writing to it would change the prior.
-        if not data_elsewhere(target):
-            with contextlib.suppress(OSError):  # the library reads some HDF5 files that it will not change
-                return _OpenCopy(target, open_to_write(target, "a"), scratch)
-        write_anew(source, target)
+        if data_elsewhere(target):
+            write_anew(source, target)
         with write_errors(target):
-            return _OpenCopy(target, open_to_write(target, "a"), scratch)
+            return _OpenCopy(target, open_to_change(target), scratch)
+
+    def share(self, source: Path, target: Path, names: Collection[str]) -> SharedCopy | None:
+        if data_elsewhere(source):
+            return None
+        with contextlib.closing(_OpenFile(source)) as file, read_errors(source):
+            shared = SharedNetcdf(source, target, file.dataset, {name: file.layout(name) for name in names})
+            return shared if shared.is_possible() else None
 
     def advance_clock(self, path: Path, hours: float) -> None:
-        with writing(path, "a") as dataset:
+        with write_errors(path), open_to_change(path) as dataset:
             for variable in dataset.variables.values():
                 dated = (
                     variable.size == 1 and is_numeric(variable) and names_a_date(str(getattr(variable, "units", "")))

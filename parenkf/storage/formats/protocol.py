@@ -66,6 +66,27 @@ class OpenCopy(Protocol):
         """Finish the file. Returns the variables whose packing had to change."""
 
 
+class SharedCopy(Protocol):
+    """A copy of a member's file of which different ranks write different slabs. Every value is written."""
+
+    compressed: bool  # if so, a slab must be whole chunks
+
+    def prepare(self, in_bands: bool) -> None:
+        """On one rank, first: make the copy. With `in_bands`, later slabs may overlap earlier ones."""
+
+    def write(self, name: str, index: Index, values: Floats, in_bands: bool) -> None:
+        """On any rank: as `OpenCopy.write`."""
+
+    def layout(self, name: str) -> Layout:
+        """That of one of its variables."""
+
+    def close(self) -> None:
+        """On each rank that has written."""
+
+    def finish(self) -> None:
+        """On one rank, last."""
+
+
 class MemberFormat(Protocol):
     """No method is collective."""
 
@@ -86,6 +107,9 @@ class MemberFormat(Protocol):
 
     def edit(self, source: Path, target: Path, scratch: Scratch) -> OpenCopy:
         """Open that copy to write. Nothing that is written may reach the `source`."""
+
+    def share(self, source: Path, target: Path, names: Collection[str]) -> SharedCopy | None:
+        """In place of `copy` and `edit`: a copy in which many ranks can write these variables, if there can be one."""
 
     def advance_clock(self, path: Path, hours: float) -> None:
         """Move on the date at which an edited copy is valid."""

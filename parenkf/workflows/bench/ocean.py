@@ -113,6 +113,7 @@ def _write_member(path: Path, schema: Schema, catalog: Catalog, member: int, len
     modes = RandomFields(grid, length_km).by_waves(np.random.default_rng([2, member]), _MODES)
     shapes = np.cos(np.outer(np.linspace(0, np.pi, len(_DEPTHS)), np.arange(_MODES))) / _MODES**0.5
     with contextlib.closing(FieldWriter(file, schema, lambda: catalog)) as writer:
+        writer.create()
         for rows in cut_across_planes(schema.fields[0], _SLAB_VALUES):
             wet = sea_floor(*grid.coordinates(np.arange(rows.columns.start, rows.columns.stop))) > _DEPTHS[:, None]
             fields = modes(rows.columns)

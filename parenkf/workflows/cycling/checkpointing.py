@@ -7,21 +7,22 @@ import secrets
 import signal
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config, Twin
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
-from parenkf.engine.decomposition.writing import Stream, Writer, write_out
+from parenkf.engine.decomposition.writing import Stream, Task, Writer, write_out
+from parenkf.engine.engine import Engine
 from parenkf.engine.reading.land_mask import Survey, survey_first_member
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World
 from parenkf.state.slabs import cut_in_flat_order, member_slabs_of
 from parenkf.storage.checkpoint import Checkpoint, Damage, checkpoint_folders
-from parenkf.storage.flat import NewFlatFile
+from parenkf.storage.flat import NewFlatFile, checksum_of
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import PlainSource
@@ -37,6 +38,7 @@ _FREE_TO_CHANGE = {
         "output.strict",
         "output.members",
         "output.increments",
+        "output.writers",
         "cycle.count",
         "cycle.checkpoint_seconds",
         "observations.files",
@@ -146,30 +148,35 @@ def set_aside(ledger: Ledger, damaged: list[Path], checkpoint: Checkpoint) -> No
 class _ArrayOutput(Writer):
     """One of a checkpoint's arrays. Small members share a file."""
 
-    def __init__(self, checkpoint: Checkpoint, name: str, states: int) -> None:
+    def __init__(self, checkpoint: Checkpoint, name: str, array: Floats, shared: bool) -> None:
         self.checkpoint = checkpoint
         self.name = name
-        self.states = range(states)
+        self.array = array
+        self.shared = shared
         self._files: list[NewFlatFile] = []
 
-    def side_by_side(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
-        schema = ensemble.domain.schema
-        slabs = [slab for field in schema.by_name.values() for slab in cut_in_flat_order(field, slab_size)]
-        step = max(slab_size // schema.full_size, 1)
-        runs = (self.states[first : first + step] for first in self.states[::step])
-        self._files = [self.checkpoint.new_file(self.name, run, schema.full_size) for run in runs]
-        return [Stream(member_slabs_of(file.states, slabs, slab_size), file) for file in self._files]
+    def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
+        size = ensemble.domain.schema.full_size
+        states = range(len(self.array))
+        step = max(slab_size // size, 1)
+        self._files = [self.checkpoint.new_file(self.name, states[k : k + step], size) for k in states[::step]]
+        return [functools.partial(file.create, self.array.dtype) for file in self._files]
 
-    def close(self, world: World) -> None:
-        own = {file.path.name: file.checksum for file in self._files if file.checksum is not None}
-        for checksums in world.gather(own):
-            self.checkpoint.checksums.update(checksums)
+    def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
+        fields = ensemble.domain.schema.by_name.values()
+        slabs = [slab for field in fields for slab in cut_in_flat_order(field, slab_size)]
+        return [Stream(member_slabs_of(f.states, slabs, slab_size), f, [f.path], self.shared) for f in self._files]
+
+    def closing(self) -> Sequence[Task]:
+        return [functools.partial(checksum_of, file.path) for file in self._files]
+
+    def closed(self, world: World, results: Sequence[int]) -> None:
+        self.checkpoint.checksums.update(zip((file.path.name for file in self._files), results, strict=True))
 
 
 def save(
-    ensemble: Ensemble,
+    engine: Engine,
     folder: OutputFolder,
-    config: Config,
     cycle: int,
     *,
     arrays: Mapping[str, Floats],
@@ -177,9 +184,13 @@ def save(
     previous: Checkpoint | None,
 ) -> Checkpoint:
     """Collective. Each of `arrays` is (states, this rank's part); `records` are rank 0's. `previous` is kept too."""
-    world = ensemble.world
-    checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(config)))
-    results = [(Stored(ensemble, array), _ArrayOutput(checkpoint, name, len(array))) for name, array in arrays.items()]
+    world = engine.world
+    ensemble = engine.ensemble
+    checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(engine.config)))
+    results = [
+        (Stored(ensemble, array), _ArrayOutput(checkpoint, name, array, engine.writers.many))
+        for name, array in arrays.items()
+    ]
     write_out(ensemble, results)
     return world.from_root(lambda: checkpoint.commit(folder.ledger, records, previous))
 

@@ -111,9 +111,8 @@ class Cycler:
         # The start is not kept to fall back on: it is only the inputs. Nor is one of version 1, which has no index.
         previous = self.checkpoint if self.checkpoint and self.checkpoint.cycle and self.checkpoint.checksums else None
         self.checkpoint = checkpointing.save(
-            self.ensemble,
+            self.engine,
             self.folder,
-            self.config,
             self.cycle,
             arrays=self._arrays(),
             records=records,

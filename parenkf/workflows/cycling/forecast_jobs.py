@@ -35,7 +35,7 @@ from parenkf.storage.checkpoint import (
     save_arrays,
     verify_file,
 )
-from parenkf.storage.flat import NewFlatFile, Store, WholeMembers, copy_slabs
+from parenkf.storage.flat import NewFlatFile, Store, WholeMembers, checksum_of, copy_slabs
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.sources import PlainSource
 from parenkf.workflows.cycling.checkpointing import check_settings, survey_checkpoint
@@ -117,12 +117,13 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     def save() -> None:
         ledger = Ledger(config.output.directory)
         with contextlib.closing(NewFlatFile(ledger.temporary("member.npy"), range(1), schema.full_size)) as file:
+            file.create(dtype)
             copy_slabs(member_slabs, store.read, file.write, dtype)
         ledger.move_in(file.path, path.with_suffix(".npy"))
         seen = {
             "timely": hx[None],
             "observed": _fingerprint(window),
-            "checksum": file.checksum,
+            "checksum": checksum_of(path.with_suffix(".npy")),
             "failure": experiment.program.lost.get(state, "") if experiment.program else "",
         }
         ledger.publish(path, lambda partial: save_arrays(partial, {"format_version": VERSION, **seen}))

@@ -160,7 +160,7 @@ class Recorder:
     def _publish(self, file: FieldFile, values: Derived) -> None:
         world = self.domain.world
         partial = file._replace(path=world.from_root(lambda: self.folder.ledger.temporary(file.path.name)))
-        write_out(self.ensemble, [(values, FieldOutput(self.ensemble, partial, self.experiment.catalog))])
+        write_out(self.ensemble, [(values, FieldOutput(self.engine, partial, self.experiment.catalog))])
         world.from_root(lambda: self.folder.ledger.move_in(partial.path, file.path))
 
     def _save_state(self, folder: str, cycle: int, values: Floats) -> None:

@@ -1,16 +1,17 @@
-"""The writers of members, increments and fields. Each file has one stream, since several are unsafe on NFS."""
+"""The writers of members, increments and fields."""
 
 import concurrent.futures
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Provider
-from parenkf.engine.decomposition.writing import Stream, Writer
+from parenkf.engine.decomposition.writing import Stream, Task, Writer
 from parenkf.engine.engine import Engine
 from parenkf.engine.reading.schedule import assign_runs
 from parenkf.errors import listing, warn
@@ -18,12 +19,12 @@ from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.slabs import Slab, cut, member_slabs_of
-from parenkf.storage.member_increments import IncrementWriter, increment_paths
+from parenkf.storage.extents import Extents
+from parenkf.storage.member_increments import IncrementWriter
 from parenkf.storage.member_reader import MemberReader
-from parenkf.storage.member_writer import MemberWriter, copy_members
+from parenkf.storage.member_writer import MemberWriter, SharedMemberWriter, copy_members
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.results import FieldFile, FieldWriter
-from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
 
 ToWrite = tuple[Provider, Writer]
@@ -37,82 +38,119 @@ def _slabs_like(source: FileSource, ensemble: Ensemble, size: int) -> list[Slab]
 class MemberOutput(Writer):
     """`targets` are copies of `sources` with new values. They are cut `like` the prior."""
 
-    def __init__(self, like: FileSource, sources: MemberFiles, targets: MemberFiles, scratch: Scratch) -> None:
+    def __init__(self, like: FileSource, sources: MemberFiles, targets: MemberFiles, engine: Engine) -> None:
         self.like = like
         self.sources = sources
         self.targets = targets
-        self._sinks = [MemberWriter(sources, targets, scratch) for _ in targets.runs()]
-        self._copies: list[concurrent.futures.Future[None]] | None = None
-
-    def _firsts_of(self, world: World) -> list[int]:
-        runs = self.targets.runs()
-        ranks = assign_runs([1] * len(runs), world.size)
-        return [run.start for run, rank in zip(runs, ranks, strict=True) if rank == world.rank]
+        self.world = engine.world
+        self._writers = engine.writers
+        self._runs = targets.runs()
+        ensemble = engine.ensemble
+        fields = like.schema.fields
+        self._alone = [MemberWriter(sources, targets, ensemble.scratch) for _ in self._runs]
+        self._together = [
+            SharedMemberWriter(sources, targets, run.start, fields, ensemble.in_bands) for run in self._runs
+        ]
+        self._is_shared: Sequence[bool] = []
+        self._copies: dict[int, concurrent.futures.Future[None]] = {}
+        self._copied_meanwhile = False
+        # Compressed chunks take a way round, which pays only if ranks would else be idle.
+        self._with_compression = self._writers.insisted or self.world.size > len(self._runs)
 
     @contextlib.contextmanager
-    def copying_meanwhile(self, world: World) -> Iterator[None]:
-        """Make the copies while the block runs."""
+    def copying_meanwhile(self) -> Iterator[None]:
+        """While the block runs, make the copies that will surely have one writer each."""
+        layouts = self.like.layouts.values()
+        is_sure = not self._writers.many or any(
+            not layout.floating or (layout.compressed and not self._with_compression) for layout in layouts
+        )
+        ranks = assign_runs([1] * len(self._runs), self.world.size)
         with concurrent.futures.ThreadPoolExecutor(1) as thread:
-            self._copies = [
-                thread.submit(copy_members, self.sources, self.targets, [k]) for k in self._firsts_of(world)
-            ]
+            self._copied_meanwhile = is_sure
+            for run, rank in zip(self._runs, ranks, strict=True) if is_sure else ():
+                if rank == self.world.rank:
+                    self._copies[run.start] = thread.submit(copy_members, self.sources, self.targets, run[:1])
             try:
                 yield
             finally:
                 thread.shutdown(cancel_futures=True)
 
-    def open(self, world: World) -> None:
-        with world.together():
-            if self._copies is None:
-                copy_members(self.sources, self.targets, self._firsts_of(world))
-            for copy in self._copies or ():
-                copy.result()
+    def _prepare(self, number: int, slabs: list[Slab]) -> bool:
+        """Make the copy of one run's files, and say whether many ranks can write it."""
+        if self._writers.many and self._together[number].is_possible(slabs, self._with_compression):
+            self._together[number].prepare()
+            return True
+        copy_members(self.sources, self.targets, self._runs[number][:1])
+        return False
 
-    def side_by_side(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
+    def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
+        if self._copied_meanwhile:
+            with self.world.together():
+                for copy in self._copies.values():
+                    copy.result()
+            return []
+        slabs = _slabs_like(self.like, ensemble, slab_size)
+        return [functools.partial(self._prepare, number, slabs) for number in range(len(self._runs))]
+
+    def opened(self, results: Sequence[bool]) -> None:
+        self._is_shared = results or [False] * len(self._runs)
+
+    def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         slabs = _slabs_like(self.like, ensemble, slab_size)
         return [
-            Stream(member_slabs_of(run, slabs, slab_size), sink, self.targets.members[run.start].paths)
-            for run, sink in zip(self.targets.runs(), self._sinks, strict=True)
-        ]
-
-    def close(self, world: World) -> None:
-        warn_of_repacking(world, set().union(*(sink.repacked for sink in self._sinks)))
-
-
-class IncrementOutput(Writer):
-    """A file in `folder` for each of the `priors`."""
-
-    def __init__(self, priors: FileSource, folder: Path, ensemble: Ensemble) -> None:
-        self.priors = priors
-        self.paths = increment_paths(folder, priors.files)
-        catalog = functools.cache(priors.catalog)
-        files = (FieldFile(path, [""], {"title": "posterior less prior"}, ensemble.dtype) for path in self.paths)
-        self._sinks = [
-            IncrementWriter(
-                MemberReader(priors.files, priors.first), FieldWriter(file, priors.schema, catalog, ensemble.in_bands)
+            Stream(
+                member_slabs_of(run, slabs, slab_size),
+                self._together[k] if self._is_shared[k] else self._alone[k],
+                self.targets.members[run.start].paths,
+                self._is_shared[k],
             )
-            for file in files
+            for k, run in enumerate(self._runs)
         ]
 
-    def side_by_side(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
-        slabs = _slabs_like(self.priors, ensemble, slab_size)
-        return [
-            Stream(member_slabs_of(range(k, k + 1), slabs, slab_size), sink, [self.paths[k]])
-            for k, sink in enumerate(self._sinks)
-        ]
+    def closing(self) -> Sequence[Task]:
+        return [writer.finish for writer in itertools.compress(self._together, self._is_shared)]
+
+    def closed(self, world: World, results: Sequence[None]) -> None:
+        warn_of_repacking(world, set().union(*(sink.repacked for sink in self._alone)))
 
 
 class FieldOutput(Writer):
     """A file of results on the members' grids. State k goes to the file's suffix k."""
 
-    def __init__(self, ensemble: Ensemble, file: FieldFile, catalog: Callable[[], Catalog]) -> None:
+    def __init__(self, engine: Engine, file: FieldFile, catalog: Callable[[], Catalog]) -> None:
         self.file = file
-        self._sink = FieldWriter(file, ensemble.domain.schema, catalog, ensemble.in_bands)
+        self._shared = engine.writers.many
+        self._sink = FieldWriter(file, engine.domain.schema, catalog, engine.ensemble.in_bands)
 
-    def side_by_side(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
+    def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
+        return [self._sink.create]
+
+    def opened(self, results: Sequence[dict[str, Extents]]) -> None:
+        (self._sink.extents,) = results
+
+    def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         fields = ensemble.domain.schema.fields
         slabs = [slab for field in fields for slab in cut(field, slab_size, None, ensemble.columns_of(field))]
-        return [Stream(member_slabs_of(range(len(self.file.suffixes)), slabs, slab_size), self._sink, [self.file.path])]
+        member_slabs = member_slabs_of(range(len(self.file.suffixes)), slabs, slab_size)
+        return [Stream(member_slabs, self._sink, [self.file.path], self._shared)]
+
+
+class IncrementOutput(FieldOutput):
+    """One member's posterior less its prior."""
+
+    def __init__(self, engine: Engine, priors: FileSource, member: int, path: Path) -> None:
+        super().__init__(
+            engine, FieldFile(path, [""], {"title": "posterior less prior"}, engine.ensemble.dtype), priors.catalog
+        )
+        self.priors = priors
+        self.member = member
+
+    def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
+        member_slabs = member_slabs_of(
+            range(self.member, self.member + 1), _slabs_like(self.priors, ensemble, slab_size), slab_size
+        )
+        sink = IncrementWriter(MemberReader(self.priors.files, self.priors.first), self._sink)
+        return [Stream(member_slabs, sink, [self.file.path], self._shared)]
 
 
 def warn_of_repacking(world: World, repacked: set[str]) -> None:
@@ -154,4 +192,4 @@ def statistics_in(
         files.append(
             (FieldFile(folder / "inflation.nc", ["", "_sd"], attrs, adaptive.dtype, dimensionless=True), adaptive)
         )
-    return [(Stored(ensemble, values), FieldOutput(ensemble, file, catalog)) for file, values in files]
+    return [(Stored(ensemble, values), FieldOutput(engine, file, catalog)) for file, values in files]

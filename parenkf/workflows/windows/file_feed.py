@@ -17,7 +17,7 @@ from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import Screened, Screening, is_candidate
 from parenkf.observations.table import Status, Table, count_by_status
 from parenkf.observations.validity import require_times
-from parenkf.observations.writing import write_observations
+from parenkf.observations.writing import observation_variables, write_observations
 from parenkf.parallel.sharing import made_once
 from parenkf.state.dates import read_times
 from parenkf.storage.checkpoint import Checkpoint
@@ -209,13 +209,10 @@ class FileFeed:
             statistics = self.archive.statistics
             status = self.archive.columns["status"]
             table = self.archive.table(slice(None))
-            write_observations(
-                path,
-                Screened(table, status, self._sources),
-                statistics,
-                self.experiment.schema,
-                self.archive.scratch.release,
+            variables = observation_variables(
+                Screened(table, status, self._sources), statistics, self.experiment.schema
             )
+            write_observations(path, variables, self.archive.scratch.release)
             return count_by_status(status)
 
         return self.world.from_root(write)

@@ -1,0 +1,162 @@
+"""A copy of a netCDF file that many ranks write.
+
+Values that are not compressed go straight to their places in the file. Compressed chunks have no place until their
+size is known, so each rank compresses its own into a file beside the copy, and one rank then moves them in.
+"""
+
+import contextlib
+import io
+import itertools
+import json
+import secrets
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parenkf.numerics.arrays import Array, Floats
+from parenkf.state.conventions.registry import stale_attributes
+from parenkf.storage.extents import box_of, copy_all_but, extents_in, hdf5_dataset, open_hdf5
+from parenkf.storage.formats.hdf5 import open_to_change
+from parenkf.storage.formats.protocol import Index, Layout
+from parenkf.storage.netcdf import Coding, read_errors, refuse_overflow, write_errors
+
+
+class _Compressor:
+    """It makes a variable's chunks with the library's own filters, in a file in memory."""
+
+    def __init__(self, like: Any) -> None:
+        import h5py
+
+        self.chunk = like.chunks
+        self._file = h5py.File(io.BytesIO(), "w")
+        space = h5py.h5s.create_simple(self.chunk)
+        self._dataset = h5py.Dataset(
+            h5py.h5d.create(self._file.id, b"chunk", like.id.get_type(), space, like.id.get_create_plist())
+        )
+
+    def chunks(self, box: Sequence[range], codes: Array) -> Iterator[tuple[tuple[int, ...], int, bytes]]:
+        """Each chunk of a box: its first index, the filters that it skips, and its bytes."""
+        for corner in itertools.product(*(side[::n] for side, n in zip(box, self.chunk, strict=True))):
+            assert not any(k % n for k, n in zip(corner, self.chunk, strict=True))
+            sides = zip(corner, box, self.chunk, strict=True)
+            part = codes[tuple(slice(k - side.start, k - side.start + n) for k, side, n in sides)]
+            self._dataset[...] = np.pad(part, [(0, n - size) for n, size in zip(self.chunk, part.shape, strict=True)])
+            self._dataset.flush()
+            skipped, content = self._dataset.id.read_direct_chunk((0,) * len(corner))
+            yield corner, skipped, content
+
+
+def _can_compress(path: Path, layouts: Mapping[str, Layout]) -> bool:
+    import h5py
+
+    with open_hdf5(path) as file:
+        for name, layout in layouts.items():
+            dataset = hdf5_dataset(file, name, layout.shape)
+            if dataset is None or not dataset.chunks:
+                return False
+            storage = dataset.id.get_create_plist()
+            filters = {storage.get_filter(k)[0] for k in range(storage.get_nfilters())}
+            if not filters <= {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}:
+                return False
+    return True
+
+
+class SharedNetcdf:
+    """The `SharedCopy` of floating-point variables. Use it only if it `is_possible`."""
+
+    def __init__(self, source: Path, target: Path, dataset: Any, layouts: Mapping[str, Layout]) -> None:
+        """`dataset` is the open source."""
+        self.source = source
+        self.target = target
+        self._layouts = layouts
+        self._codings = {name: Coding(dataset.variables[name]) for name in layouts}
+        self._extents = extents_in(source, {name: (layouts[name].shape, c.stored) for name, c in self._codings.items()})
+        self._compressed = {name: layout for name, layout in layouts.items() if name not in self._extents}
+        self.compressed = bool(self._compressed)
+        self._spools = target.with_name(f".{target.name}.chunks")
+        self._open = contextlib.ExitStack()
+        self._held: dict[object, Any] = {}
+
+    def is_possible(self) -> bool:
+        """Whether every variable can be written in one of the two ways."""
+        if not all(layout.floating for layout in self._layouts.values()):
+            return False  # integers may have to be packed anew
+        if not self._compressed:
+            return True
+        return all(layout.compressed for layout in self._compressed.values()) and _can_compress(
+            self.source, self._compressed
+        )
+
+    def layout(self, name: str) -> Layout:
+        return self._layouts[name]
+
+    def prepare(self, in_bands: bool) -> None:
+        with write_errors(self.target):
+            copy_all_but(self.source, self.target, () if in_bands else self._extents.values())
+            if self.compressed:
+                self._spools.mkdir()
+
+    def _kept_open(self, key: object, opening: Callable[[], Any]) -> Any:
+        if key not in self._held:
+            self._held[key] = self._open.enter_context(opening())
+        return self._held[key]
+
+    def _descriptor(self, path: Path, mode: str) -> int:
+        return int(self._kept_open((path, mode), lambda: open(path, mode, buffering=0)).fileno())  # noqa: SIM115
+
+    def write(self, name: str, index: Index, values: Floats, in_bands: bool) -> None:
+        coding = self._codings[name]
+        box = box_of(index, self._layouts[name].shape)
+        values = values.reshape([len(side) for side in box])
+        refuse_overflow(name, values, coding.stored)
+        if name in self._compressed:
+            self._spool(name, box, values)
+            return
+        extents = self._extents[name]
+        if coding.packed or np.isnan(values.min()):
+            with read_errors(self.source):
+                old = extents.read(self._descriptor(self.target if in_bands else self.source, "rb"), box)
+            values = coding.encode(values, old)
+        with write_errors(self.target):
+            extents.write(self._descriptor(self.target, "r+b"), box, values)
+
+    def _spool(self, name: str, box: Sequence[range], values: Floats) -> None:
+        with read_errors(self.source):
+            prior = self._kept_open("prior", lambda: open_hdf5(self.source))
+            prior = hdf5_dataset(prior, name, self._layouts[name].shape)
+            old = prior[tuple(slice(side.start, side.stop) for side in box)].astype(
+                self._codings[name].stored, copy=False
+            )
+        compressor = self._kept_open(("chunks", name), lambda: contextlib.nullcontext(_Compressor(prior)))
+        with write_errors(self.target):
+            spool = self._kept_open("spool", lambda: open(self._spools / secrets.token_hex(8), "wb"))  # noqa: SIM115
+            for corner, skipped, content in compressor.chunks(box, self._codings[name].encode(values, old)):
+                spool.write(json.dumps([name, corner, skipped, len(content)]).encode() + b"\n" + content)
+
+    def close(self) -> None:
+        self._held.clear()
+        with write_errors(self.target):
+            self._open.close()
+
+    def finish(self) -> None:
+        if self.compressed:
+            import h5py
+
+            with write_errors(self.target), h5py.File(self.target, "r+", locking=False) as file:
+                for path in sorted(self._spools.iterdir()):
+                    with open(path, "rb") as spool:
+                        while line := spool.readline():
+                            name, corner, skipped, size = json.loads(line)
+                            dataset = hdf5_dataset(file, name, self._layouts[name].shape)
+                            dataset.id.write_direct_chunk(corner, spool.read(size), skipped)
+            shutil.rmtree(self._spools)
+        stale = [
+            (name, key) for name, layout in self._layouts.items() for key in stale_attributes() & set(layout.attrs)
+        ]
+        if stale:  # last, since the library may move a classic file's values when its header changes
+            with write_errors(self.target), open_to_change(self.target) as dataset:
+                for name, key in stale:
+                    dataset.variables[name].delncattr(key)

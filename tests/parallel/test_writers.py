@@ -1,0 +1,95 @@
+"""Many writers of one file write what one does."""
+
+import netCDF4
+import pytest
+
+import parenkf
+from parenkf.engine.reading import schedule
+from parenkf.storage.member_writer import MemberWriter
+
+from support import STILL, Basin, merged, write_csv
+
+pytestmark = pytest.mark.mpi
+
+FORMS = {
+    "classic": {"format": "NETCDF3_CLASSIC"},
+    "records": {"format": "NETCDF3_64BIT_DATA", "unlimited": True},
+    "contiguous": {},
+    "big-endian": {"endian": "big"},
+    "chunks": {"unlimited": True, "chunksizes": (1, 2, 5, 13)},
+    "compressed": {"zlib": True, "shuffle": True, "fletcher32": True, "chunksizes": (1, 4, 7, 10)},
+}
+
+
+def write_case(folder, along, format="NETCDF4", unlimited=False, **options):
+    """Two members: in files of their own with one time, or `along` a dimension of one file."""
+    basin = Basin(members=2, count=40)
+    folder.mkdir(exist_ok=True)
+    for k, members in enumerate([slice(0, 2)] if along == "member" else [slice(0, 1), slice(1, 2)]):
+        with netCDF4.Dataset(folder / f"mem{k}.nc", "w", format=format) as dataset:
+            for name, (dims, values, attrs) in basin.variables(members, along=along).items():
+                for dim, size in zip(dims.split(), values.shape, strict=True):
+                    if dim not in dataset.dimensions:
+                        dataset.createDimension(dim, None if unlimited and dim == along else size)
+                own = options if name in basin.members else {}
+                kind = (">" if own.get("endian") else "") + ("f4" if name == "u" else "f8")
+                variable = dataset.createVariable(
+                    name, kind, dims.split(), fill_value=attrs.pop("_FillValue", None), **own
+                )
+                variable.setncatts(attrs | ({"checksum": "C0D5"} if name == "t" else {}))
+                variable[...] = values
+    write_csv(folder / "obs.csv", basin.observations | {"time": 1})
+    return {
+        "folder": folder,
+        "ensemble": {"files": "mem?.nc", "variables": ["t", "u"]},
+        "observations": {"files": "obs.csv"},
+        "localization": {"cutoff_km": 700.0},
+        "output": {"increments": True},
+    }
+
+
+def contents(folder):
+    found = {}
+    for path in sorted(folder.rglob("*")):
+        if path.suffix == ".npy":
+            found[path.name] = path.read_bytes()
+        elif path.suffix == ".nc" and path.name != "history.nc":
+            with netCDF4.Dataset(path) as dataset:
+                dataset.set_auto_mask(False)
+                for name, variable in dataset.variables.items():
+                    stored = variable[...].tobytes(), variable.ncattrs(), variable.filters(), variable.chunking()
+                    found[str(path.relative_to(folder)), name] = stored
+    return found
+
+
+def compare(comm, config, command, monkeypatch, shared=True):
+    monkeypatch.setattr(schedule, "SLAB_BYTES", (2000, 2000))
+    command(merged(config, output={"writers": "one", "directory": "one"}), comm=comm)
+    if shared:
+        monkeypatch.delattr(MemberWriter, "write")
+    summary = command(merged(config, output={"writers": "many", "directory": "many"}), comm=comm)
+    one, many = (contents(config["folder"] / name) for name in ("one", "many"))
+    assert summary["writers"] == "many" and len(one) > 20 and not list(config["folder"].glob("many/members/.*"))
+    assert [key for key in one.keys() | many.keys() if one.get(key) != many.get(key)] == []
+
+
+@pytest.mark.parametrize("along", ["time", "member"])
+@pytest.mark.parametrize("form", FORMS)
+def test_an_analysis(comm, folder, monkeypatch, form, along):
+    config = comm.bcast(write_case(folder, along, **FORMS[form]) if comm.rank == 0 else None)
+    compare(comm, config, parenkf.analyze_files, monkeypatch)
+
+
+def test_in_bands(comm, folder, monkeypatch):
+    config = comm.bcast(write_case(folder, "time") if comm.rank == 0 else None)
+    compare(comm, merged(config, ensemble={"memory_mb": 0.02}), parenkf.analyze_files, monkeypatch)
+
+
+def test_a_cycle_and_its_checkpoint(comm, folder, monkeypatch):
+    config = comm.bcast(write_case(folder, "time", **FORMS["compressed"]) if comm.rank == 0 else None)
+    compare(comm, merged(config, **STILL), parenkf.cycle, monkeypatch)
+
+
+def test_chunks_that_hold_several_members_have_one_writer(comm, folder, monkeypatch):
+    config = comm.bcast(write_case(folder, "member", zlib=True, chunksizes=(2, 1, 18, 26)) if comm.rank == 0 else None)
+    compare(comm, config, parenkf.analyze_files, monkeypatch, shared=False)
