@@ -75,15 +75,6 @@ def notes_on_speed(config: Config, by_rank: Sequence[Mapping[str, Any]], analyse
     return []
 
 
-def _may_stream(problem: Problem, config: Config) -> bool:
-    """Whether the state can be updated a band at a time, with no look at the rest."""
-    if not (problem.cheap_in_rows and problem.observed) or problem.static or problem.control:
-        return False
-    sources = problem.observed.screened.sources
-    needs_all = config.inflation.adaptive or config.inflation.additive or config.ensemble.background
-    return not (needs_all or sources.functions or sources.quantities)
-
-
 class Engine:
     """Every method is collective, and so is the constructor."""
 
@@ -103,7 +94,7 @@ class Engine:
             held = min(max(MEMBERS_AT_ONCE // (8 * problem.values), 2), problem.members)
             problem = problem._replace(members=held, extra_states=0, cycling=False, cheap_in_rows=False)
         self._held = problem.members
-        budget = Budget(world, config, problem, _may_stream(problem, config))
+        budget = Budget(world, config, problem)
         self.domain = domain = self._share_out(problem, budget)
         localization = config.localization
         taper = problem.density.taper

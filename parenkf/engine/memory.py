@@ -33,6 +33,7 @@ _MASK_VALUE = 0.3
 _SHARED_OBSERVATION = 110
 _OWN_OBSERVATION = 90
 _KEPT_ROW = 110
+_LIGHT_BAND = 250 * MIB
 _SMALLEST_BAND = 8 * MIB
 _SAFE_SHARE = 0.9  # of the memory that is free
 MOST_RANKS = 1 << 17
@@ -88,11 +89,26 @@ def own_bytes(problem: Problem, config: Config, ranks: int, held: float, observe
     return slabs + maps + held * domain + observed * observations
 
 
+def may_stream(problem: Problem, config: Config) -> bool:
+    """Whether the state can be updated a band at a time, with no look at the rest."""
+    if not (problem.cheap_in_rows and problem.observed) or problem.static or problem.control:
+        return False
+    sources = problem.observed.screened.sources
+    needs_all = config.inflation.adaptive or config.inflation.additive or config.ensemble.background
+    return not (needs_all or sources.functions or sources.quantities)
+
+
+def _most_asked(config: Config, streams: bool) -> float:
+    """Bytes of the ensemble on a rank. With a stride, touching fresh memory would be much of the work."""
+    if config.ensemble.memory_mb:
+        return config.ensemble.memory_mb * MIB
+    return _LIGHT_BAND if streams and config.localization.stride > 1 else math.inf
+
+
 class Budget:
     """The constructor is collective, and refuses a job that cannot fit."""
 
-    def __init__(self, world: World, config: Config, problem: Problem, may_stream: bool = False) -> None:
-        """With `may_stream`, an ensemble that does not fit is shared out in bands."""
+    def __init__(self, world: World, config: Config, problem: Problem) -> None:
         ranks = world.size
         self._bytes_a_value = bytes_a_value(problem, config, ranks)
         share = problem.values * self._bytes_a_value / ranks
@@ -104,13 +120,15 @@ class Budget:
                 f"only {max(room, 0) / MIB:,.0f} MiB are free; use more nodes or more memory a rank, "
                 "or thin the observations"
             )
-        asked = (config.ensemble.memory_mb or math.inf) * MIB
+        asked = _most_asked(config, streams=False)
         self.allowed = min(asked, max(_SAFE_SHARE * (room - rest), _SMALLEST_BAND))
         self.imbalance = 1.0 if ranks == 1 else min(imbalance_for(share), max(self.allowed / share, 1.1))
         self.bands = 1
-        if may_stream and share * self.imbalance > self.allowed:
+        streams = may_stream(problem, config)
+        band = min(self.allowed, _most_asked(config, streams))
+        if streams and share * self.imbalance > band:
             self.imbalance = 1.0 if ranks == 1 else imbalance_for(math.inf)
-            self.bands = math.ceil(share * self.imbalance / self.allowed)
+            self.bands = math.ceil(share * self.imbalance / band)
         members = problem.members * np.dtype(config.filter.precision).itemsize
         self.span_elements = min(int(min(_SPAN_BYTES, self.allowed / 4)) // members, _LONGEST_SPAN)
 
@@ -158,11 +176,12 @@ class Footprint:
         used_ranks = max(min(ranks, len(regions.stored) // _REGIONS_A_RANK), 1)
         rank = partition(self._work, regions.stored, used_ranks, imbalance_for(whole / ranks))
         fractions = np.bincount(rank, regions.stored) / problem.values * used_ranks / ranks
+        most = _most_asked(config, may_stream(problem, config))
         found = []
         for number in np.argsort(-fractions)[:_RANKS_LOOKED_AT]:
             if fractions[number]:
                 rows = self._fraction_reaching(regions.ball[rank == number], ranks)
-                ensemble = min(whole * fractions[number], (config.ensemble.memory_mb or math.inf) * MIB)
+                ensemble = min(whole * fractions[number], most)
                 found.append((ensemble + own_bytes(problem, config, ranks, fractions[number], rows), ensemble))
         total, ensemble = max(found)
         return Memory(total + START_UP + shared_bytes(problem), ensemble, shared_bytes(problem) * (ranks > 1))

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from parenkf.errors import InputError, RunError
@@ -91,11 +91,16 @@ class SharedMemberWriter:
     """The same for the members that share some files, when any rank may write any slab."""
 
     def __init__(
-        self, sources: MemberFiles, targets: MemberFiles, member: int, fields: Sequence[Field], in_bands: bool
+        self,
+        sources: MemberFiles,
+        targets: MemberFiles,
+        member: int,
+        fields: Sequence[Field],
+        is_overlap: Callable[[Slab], bool],
     ) -> None:
         """`member` is the first of them. The files are opened when they are first needed."""
         self.targets = targets
-        self.in_bands = in_bands
+        self.is_overlap = is_overlap
         self._pairs = dict(zip(sources.members[member].paths, targets.members[member].paths, strict=True))
         self._names = [field.name for field in fields if field.stored]
 
@@ -105,8 +110,10 @@ class SharedMemberWriter:
         by_name: dict[str, list[SharedCopy]] = {}
         by_path: dict[Path, SharedCopy | None] = {}
         for group in group_tiles(self._pairs):
-            with opened(group[0]) as file:
-                names = [name for name in self._names if name in file.names and name not in by_name]
+            names = [name for name in self._names if name not in by_name]
+            if len(self._pairs) > 1:
+                with opened(group[0]) as file:
+                    names = [name for name in names if name in file.names]
             by_path |= {path: format_of(path).share(path, self._pairs[path], names) for path in group if names}
             by_name |= dict.fromkeys(names, [copy for path in group if (copy := by_path.get(path))])
         return by_name, by_path
@@ -116,7 +123,7 @@ class SharedMemberWriter:
         by_name, by_path = self._files
         if len(by_name) < len(self._names) or not all(by_path.values()):
             return False
-        if any(copy and copy.compressed for copy in by_path.values()) and (self.in_bands or not with_compression):
+        if any(copy and copy.compressed for copy in by_path.values()) and not with_compression:
             return False
         return all(self._suits(slab, copy) for slab in slabs for copy in by_name[slab.field.name])
 
@@ -140,7 +147,7 @@ class SharedMemberWriter:
             copy = self._files[1].get(source)
             with naming(target):
                 target.parent.mkdir(parents=True, exist_ok=True)
-                copy.prepare(self.in_bands) if copy else format_of(source).copy(source, target)
+                copy.prepare() if copy else format_of(source).copy(source, target)
 
     def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Take `values` (members, planes, columns)."""
@@ -150,7 +157,7 @@ class SharedMemberWriter:
             position = self.targets.members[member].position
             for number, box, part in by_tile(slab.stored_box, slab.as_stored(own), len(tiles)):
                 index = tiles[number].layout(slab.field.name).index_of(self.targets.dimension, position, box)
-                tiles[number].write(slab.field.name, index, part, self.in_bands)
+                tiles[number].write(slab.field.name, index, part, self.is_overlap(slab))
 
     def close(self) -> None:
         """Close what this rank has open. Writing may go on afterwards."""

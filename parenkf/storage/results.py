@@ -14,7 +14,7 @@ from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.conventions.convention import EAST, NORTH
 from parenkf.state.fields import Field, Schema
 from parenkf.state.projections import mapping_names
-from parenkf.state.slabs import MemberSlab, cut
+from parenkf.state.slabs import MemberSlab, Slab, cut
 from parenkf.storage.extents import Extents, box_of, extents_in
 from parenkf.storage.netcdf import Coding, define_variable, fill_dataset, reading, write_errors, writing
 
@@ -66,16 +66,22 @@ class FieldFile(NamedTuple):
 
 
 class FieldWriter:
-    """State k of a slab goes to suffix k. If slabs may `overlap`, NaN leaves what an earlier one wrote.
+    """State k of a slab goes to suffix k. In a slab that `is_overlap`, NaN leaves what an earlier one wrote.
 
     One rank creates the file. Any rank that has been given its `extents` may then write slabs.
     """
 
-    def __init__(self, file: FieldFile, schema: Schema, catalog: Callable[[], Catalog], overlap: bool = False) -> None:
+    def __init__(
+        self,
+        file: FieldFile,
+        schema: Schema,
+        catalog: Callable[[], Catalog],
+        is_overlap: Callable[[Slab], bool] = lambda slab: False,
+    ) -> None:
         self.file = file
         self.schema = schema
         self.catalog = catalog
-        self.overlap = overlap
+        self.is_overlap = is_overlap
         self.extents: dict[str, Extents] = {}
         self._open: IO[bytes] | None = None
 
@@ -91,8 +97,7 @@ class FieldWriter:
         return self.extents
 
     def _define(self, dataset: Any) -> dict[str, tuple[int, ...]]:
-        if not self.overlap:
-            dataset.set_fill_off()
+        dataset.set_fill_off()
         coordinates = [*_coordinates(self.schema, self.catalog()), *_derived_positions(self.schema)]
         coordinates = list({variable.name: variable for variable in coordinates}.values())
         fill_dataset(dataset, coordinates, self.file.attrs)
@@ -121,7 +126,7 @@ class FieldWriter:
             self._open = self._open or open(self.file.path, "r+b", buffering=0)  # noqa: SIM115
             for state, stored in zip(member_slab.states, slab.as_stored(values), strict=True):
                 extents = self.extents[slab.field.name + self.file.suffixes[state]]
-                if self.overlap:
+                if self.is_overlap(slab):
                     stored = np.where(np.isnan(stored), extents.read(self._open.fileno(), box), stored)
                 extents.write(self._open.fileno(), box, stored)
 

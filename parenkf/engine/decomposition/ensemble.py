@@ -1,5 +1,7 @@
 """A rank's part of every member, and what is derived from it."""
 
+import concurrent.futures
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -15,7 +17,7 @@ from parenkf.kernels.arrays.sums import digest_of
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.numerics.randomness import DIGESTS
 from parenkf.state.fields import Field
-from parenkf.state.slabs import Assignment
+from parenkf.state.slabs import Assignment, Slab
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import Source
 
@@ -52,6 +54,7 @@ class Ensemble:
         self.in_bands = in_bands
         self.bands = domain.bands if in_bands else [domain.whole]
         self.band = self.bands[0]
+        self.flushes: list[concurrent.futures.Future[None]] = []  # of results that are on their way to the disk
         self._length = max(band.elements.stop - band.elements.start for band in self.bands)
         self.values = self.new_states(members + extra_states)
 
@@ -152,6 +155,27 @@ class Ensemble:
     def columns_of(self, field: Field) -> slice:
         """Those of its grid in which the band lies."""
         return self.band.columns[self.domain.schema.grid_number(field)]
+
+    def _columns_before(self, field: Field) -> int:
+        """How many of its grid's columns lie in rows that earlier bands have reached."""
+        grid = self.domain.schema.grid_number(field)
+        earlier = itertools.takewhile(lambda band: band is not self.band, self.bands)
+        end = max((band.columns[grid].stop for band in earlier), default=0)
+        return -(-end // field.row_length) * field.row_length
+
+    def is_overlap(self, slab: Slab) -> bool:
+        """Whether earlier bands have written one of the `slabs_to_write` too."""
+        return slab.columns.start < self._columns_before(slab.field)
+
+    def slabs_to_write(self, cutter: Callable[[Field, slice], list[Slab]]) -> list[Slab]:
+        """Those of the band in hand. The rows that it shares with earlier bands are slabs of their own."""
+        slabs = []
+        for field in self.domain.schema.fields:
+            columns = self.columns_of(field)
+            shared = min(self._columns_before(field), columns.stop)
+            parts = slice(columns.start, shared), slice(max(shared, columns.start), columns.stop)
+            slabs += [slab for part in parts if part.start < part.stop for slab in cutter(field, part)]
+        return slabs
 
     def take(self, values: Floats, positions: Indices) -> Floats:
         """(states, positions in the domain) of some states that are stored as the members are; NaN for -1."""

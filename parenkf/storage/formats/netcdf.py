@@ -132,11 +132,11 @@ class Netcdf:
             return _OpenCopy(target, open_to_change(target), scratch)
 
     def share(self, source: Path, target: Path, names: Collection[str]) -> SharedCopy | None:
-        if data_elsewhere(source):
-            return None
         with contextlib.closing(_OpenFile(source)) as file, read_errors(source):
+            if not file.names >= set(names):
+                return None
             shared = SharedNetcdf(source, target, file.dataset, {name: file.layout(name) for name in names})
-            return shared if shared.is_possible() else None
+            return shared if shared.is_possible() and not data_elsewhere(source) else None
 
     def advance_clock(self, path: Path, hours: float) -> None:
         with write_errors(path), open_to_change(path) as dataset:

@@ -93,9 +93,9 @@ class SharedNetcdf:
     def layout(self, name: str) -> Layout:
         return self._layouts[name]
 
-    def prepare(self, in_bands: bool) -> None:
+    def prepare(self) -> None:
         with write_errors(self.target):
-            copy_all_but(self.source, self.target, () if in_bands else self._extents.values())
+            copy_all_but(self.source, self.target, self._extents.values())
             if self.compressed:
                 self._spools.mkdir()
 
@@ -107,7 +107,7 @@ class SharedNetcdf:
     def _descriptor(self, path: Path, mode: str) -> int:
         return int(self._kept_open((path, mode), lambda: open(path, mode, buffering=0)).fileno())  # noqa: SIM115
 
-    def write(self, name: str, index: Index, values: Floats, in_bands: bool) -> None:
+    def write(self, name: str, index: Index, values: Floats, again: bool) -> None:
         coding = self._codings[name]
         box = box_of(index, self._layouts[name].shape)
         values = values.reshape([len(side) for side in box])
@@ -118,7 +118,7 @@ class SharedNetcdf:
         extents = self._extents[name]
         if coding.packed or np.isnan(values.min()):
             with read_errors(self.source):
-                old = extents.read(self._descriptor(self.target if in_bands else self.source, "rb"), box)
+                old = extents.read(self._descriptor(self.target if again else self.source, "rb"), box)
             values = coding.encode(values, old)
         with write_errors(self.target):
             extents.write(self._descriptor(self.target, "r+b"), box, values)

@@ -71,11 +71,11 @@ class SharedCopy(Protocol):
 
     compressed: bool  # if so, a slab must be whole chunks
 
-    def prepare(self, in_bands: bool) -> None:
-        """On one rank, first: make the copy. With `in_bands`, later slabs may overlap earlier ones."""
+    def prepare(self) -> None:
+        """On one rank, first: make the copy."""
 
-    def write(self, name: str, index: Index, values: Floats, in_bands: bool) -> None:
-        """On any rank: as `OpenCopy.write`."""
+    def write(self, name: str, index: Index, values: Floats, again: bool) -> None:
+        """On any rank: as `OpenCopy.write`. `again` says that these very values have been written before."""
 
     def layout(self, name: str) -> Layout:
         """That of one of its variables."""

@@ -32,7 +32,7 @@ ToWrite = tuple[Provider, Writer]
 
 def _slabs_like(source: FileSource, ensemble: Ensemble, size: int) -> list[Slab]:
     """Those of the band in hand, cut as the source's files are."""
-    return [slab for field in source.schema.fields for slab in source.slabs(field, size, ensemble.columns_of(field))]
+    return ensemble.slabs_to_write(lambda field, columns: source.slabs(field, size, columns))
 
 
 class MemberOutput(Writer):
@@ -49,13 +49,13 @@ class MemberOutput(Writer):
         fields = like.schema.fields
         self._alone = [MemberWriter(sources, targets, ensemble.scratch) for _ in self._runs]
         self._together = [
-            SharedMemberWriter(sources, targets, run.start, fields, ensemble.in_bands) for run in self._runs
+            SharedMemberWriter(sources, targets, run.start, fields, ensemble.is_overlap) for run in self._runs
         ]
         self._is_shared: Sequence[bool] = []
         self._copies: dict[int, concurrent.futures.Future[None]] = {}
         self._copied_meanwhile = False
         # Compressed chunks take a way round, which pays only if ranks would else be idle.
-        self._with_compression = self._writers.insisted or self.world.size > len(self._runs)
+        self._with_compression = not ensemble.in_bands and (self._writers.insisted or self.world.size > len(self._runs))
 
     @contextlib.contextmanager
     def copying_meanwhile(self) -> Iterator[None]:
@@ -120,7 +120,7 @@ class FieldOutput(Writer):
     def __init__(self, engine: Engine, file: FieldFile, catalog: Callable[[], Catalog]) -> None:
         self.file = file
         self._shared = engine.writers.many
-        self._sink = FieldWriter(file, engine.domain.schema, catalog, engine.ensemble.in_bands)
+        self._sink = FieldWriter(file, engine.domain.schema, catalog, engine.ensemble.is_overlap)
 
     def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
         return [self._sink.create]
@@ -129,8 +129,7 @@ class FieldOutput(Writer):
         (self._sink.extents,) = results
 
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
-        fields = ensemble.domain.schema.fields
-        slabs = [slab for field in fields for slab in cut(field, slab_size, None, ensemble.columns_of(field))]
+        slabs = ensemble.slabs_to_write(lambda field, columns: cut(field, slab_size, None, columns))
         member_slabs = member_slabs_of(range(len(self.file.suffixes)), slabs, slab_size)
         return [Stream(member_slabs, self._sink, [self.file.path], self._shared)]
 
