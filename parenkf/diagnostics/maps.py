@@ -12,6 +12,7 @@ from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import SPHERE, degrees_of
 from parenkf.geometry.unstructured import Unstructured
 from parenkf.numerics.arrays import Floats, Indices, Mask
+from parenkf.parallel.world import World
 
 _PIXELS = 250_000
 _BINS = 9_000
@@ -109,7 +110,7 @@ class Map:
         """Each pixel takes the column in whose cell it lies. Returns the image, and where it shows land."""
         if self._cells is None:
             x, y = self._positions()
-            self.grid.prepare(lambda work: work())
+            self.grid.prepare(World())
             column, weight = self.grid.locate(x.ravel(), y.ravel(), ~np.isnan(values))
             nearest = np.take_along_axis(column, np.nan_to_num(weight).argmax(1)[:, None], 1)[:, 0]
             self._cells = np.where(np.isnan(weight[:, 0]), -1, nearest).reshape(x.shape)

@@ -1,13 +1,17 @@
 """Interpolation inside triangles and quadrilaterals, for curvilinear and unstructured grids."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parenkf.geometry.axis import resolution
-from parenkf.geometry.grid import Once, Stencil, nowhere
+from parenkf.geometry.grid import Stencil, nowhere
 from parenkf.geometry.space import Space
-from parenkf.kernels.search.cell_search import CellIndex, index_cells, nearest_cells
-from parenkf.kernels.search.tree import nearest
+from parenkf.kernels.search.cell_search import CellIndex, balls_of, in_groups, nearest_cells
+from parenkf.kernels.search.tree import ball_tree, nearest
 from parenkf.numerics.arrays import Floats, Indices, Mask
+from parenkf.parallel.sharing import assemble, join, made_once
+from parenkf.parallel.world import World
 
 _CHUNK = 1 << 14
 _CANDIDATES = (1, 4, 16, 64)  # nearest cells tried, round by round
@@ -72,6 +76,10 @@ class CellGrid:
         """(cells, 3 or 4) column numbers, for columns at `xyz`."""
         raise NotImplementedError
 
+    def are_sound(self, world: World, cells: Indices, xyz: Floats) -> Mask:
+        """Collective: whether each of this rank's share of the cells may be used."""
+        return np.ones(len(cells), bool)
+
     def neighbourhoods(self, xyz: Floats) -> Indices:
         """A number for each column, which it shares with some sixteen near it."""
         raise NotImplementedError
@@ -88,21 +96,34 @@ class CellGrid:
         period = self.space.periods
         return offset - period * np.rint(offset / np.where(period > 0, period, np.inf))
 
-    def _build_indexes(self) -> tuple[CellIndex, CellIndex]:
-        xyz = np.empty((self.size, 3))
-        for first in range(0, self.size, _CHUNK):
-            part = slice(first, first + _CHUNK)
-            xyz[part] = self.space.embed(self.x[part], self.y[part])
-        placed = np.asarray(np.isfinite(xyz).all(1))
-        cells = self.make_cells(xyz)
-        near = self.neighbourhoods(xyz)
-        return (
-            index_cells(cells[placed[cells].all(1)], near, xyz, self.space.periods),
-            index_cells(np.flatnonzero(placed)[:, None], near, xyz, self.space.periods),
-        )
+    def _index(self, world: World, corners: Callable[[], Indices], near: Indices, xyz: Floats) -> CellIndex:
+        """Rank 0 sorts the cells into groups, and all ranks measure them."""
+        period = self.space.periods
+        cells, start = made_once(world, lambda: in_groups(corners(), near))
+        own = world.part_of(len(start) - 1)
+        ends = start[own.start : own.stop + 1]
+        groups, rough = (join(world, part) for part in balls_of(cells[ends[0] : ends[-1]], ends - ends[0], xyz, period))
+        return CellIndex(cells, start, rough, made_once(world, lambda: ball_tree(groups, period)), xyz)
 
-    def prepare(self, once: Once) -> None:
-        self._indexes = self._indexes or once(self._build_indexes)
+    def prepare(self, world: World) -> None:
+        if self._indexes:
+            return
+
+        def embed(xyz: Floats) -> None:
+            own = world.part_of(self.size)
+            for first in range(own.start, own.stop, _CHUNK):
+                part = slice(first, min(first + _CHUNK, own.stop))
+                xyz[part] = self.space.embed(self.x[part], self.y[part])
+
+        xyz = assemble(world, (self.size, 3), float, embed)
+        placed = join(world, np.asarray(np.isfinite(xyz[world.part_of(self.size)]).all(1)))
+        near, cells = made_once(world, lambda: (self.neighbourhoods(xyz), self.make_cells(xyz)))
+        own_cells = cells[world.part_of(len(cells))]
+        is_sound = join(world, self.are_sound(world, own_cells, xyz) & placed[own_cells].all(1))
+        self._indexes = (
+            self._index(world, lambda: np.compress(is_sound, cells, 0), near, xyz),
+            self._index(world, lambda: np.flatnonzero(placed)[:, None], near, xyz),
+        )
 
     @property
     def _cells(self) -> CellIndex:

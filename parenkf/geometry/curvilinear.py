@@ -5,7 +5,9 @@ import numpy as np
 from parenkf.geometry.cells import CellGrid
 from parenkf.geometry.space import Space
 from parenkf.kernels.search.cell_search import edge_lengths
-from parenkf.numerics.arrays import Floats, Indices
+from parenkf.numerics.arrays import Floats, Indices, Mask
+from parenkf.parallel.sharing import join
+from parenkf.parallel.world import World
 
 
 def _between(first: Indices, second: Indices) -> Indices:
@@ -61,10 +63,12 @@ class Curvilinear(CellGrid):
 
     def make_cells(self, xyz: Floats) -> Indices:
         index = np.arange(self.size, dtype=np.int32).reshape(self.shape)
-        cells = np.concatenate([cells_within(index), *self._seams(xyz, index)])
+        return np.concatenate([cells_within(index), *self._seams(xyz, index)])
+
+    def are_sound(self, world: World, cells: Indices, xyz: Floats) -> Mask:
         edges = edge_lengths(cells, xyz, self.space.periods)
         sound = np.isfinite(edges).all(1) & ((edges > 0).sum(1) >= 3)
-        cells = cells[sound]
-        longest = edges.max(1)[sound]
+        longest = edges.max(1)
+        every = join(world, longest[sound])
         # Ocean models write a dummy position for blocks of land, which gives cells that span the globe.
-        return cells[longest <= 8 * np.percentile(longest, 90)] if len(cells) else cells
+        return sound & (longest <= 8 * world.from_root(lambda: np.percentile(every, 90) if len(every) else 0))

@@ -1,15 +1,13 @@
 """What every horizontal grid offers, and the grid of variables that lie nowhere."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from parenkf.geometry.space import Space
 from parenkf.numerics.arrays import Floats, Indices, Mask
-
-Once = Callable[[Callable[[], Any]], Any]  # does some work, and returns its result
+from parenkf.parallel.world import World
 
 
 class Stencil(NamedTuple):
@@ -33,8 +31,8 @@ class Grid(Protocol):
     def coordinates(self, columns: Indices | None = None) -> tuple[Floats, Floats]:
         """x and y of some columns, or of all; longitude and latitude in degrees on the sphere."""
 
-    def prepare(self, once: Once) -> None:
-        """Build what `locate` and `nearest` search in, by `once`, so that ranks can share it."""
+    def prepare(self, world: World) -> None:
+        """Collective: build what `locate` and `nearest` search in. A node holds it once."""
 
     def nearest(self, x: Floats, y: Floats) -> Indices:
         """A column next to each of some positions that are off the grid."""
@@ -65,7 +63,7 @@ class Unplaced:
         count = self.size if columns is None else len(columns)
         return np.full(count, np.nan), np.full(count, np.nan)
 
-    def prepare(self, once: Once) -> None:
+    def prepare(self, world: World) -> None:
         """There is nothing to search."""
 
     def nearest(self, x: Floats, y: Floats) -> Indices:

@@ -5,10 +5,12 @@ from typing import Protocol
 import numpy as np
 
 from parenkf.geometry.cells import CellGrid
-from parenkf.geometry.grid import Grid, Once, Stencil
+from parenkf.geometry.grid import Grid, Stencil
 from parenkf.geometry.unstructured import Unstructured
 from parenkf.kernels.search.curve import spatial_order
 from parenkf.numerics.arrays import Floats, Indices
+from parenkf.parallel.sharing import made_once
+from parenkf.parallel.world import World
 
 TILE_NODES = 16
 
@@ -58,7 +60,7 @@ class _EveryFew:
 class _Scattered:
     """On a mesh: one of each few neighbours. Interpolation is linear in their triangles."""
 
-    def __init__(self, grid: CellGrid, stride: int, once: Once) -> None:
+    def __init__(self, grid: CellGrid, stride: int, world: World) -> None:
         def choose() -> tuple[Indices, Unstructured]:
             xyz = grid.space.embed(grid.x, grid.y)
             placed = np.flatnonzero(np.isfinite(xyz).all(1))
@@ -66,8 +68,8 @@ class _Scattered:
             chosen = chosen[spatial_order(xyz[chosen], TILE_NODES)]
             return chosen, Unstructured(grid.space, grid.x[chosen], grid.y[chosen])
 
-        chosen, self._coarse = once(choose)
-        self._coarse.prepare(once)
+        chosen, self._coarse = made_once(world, choose)
+        self._coarse.prepare(world)
         self._grid = grid
         self.column = np.pad(chosen, (0, -len(chosen) % TILE_NODES), constant_values=-1)
 
@@ -75,8 +77,8 @@ class _Scattered:
         return self._coarse.locate(*self._grid.coordinates(columns), np.ones(self._coarse.size, bool))
 
 
-def nodes_of(grid: Grid, stride: int, once: Once) -> Nodes | None:
+def nodes_of(grid: Grid, stride: int, world: World) -> Nodes | None:
     """None for a grid that lies nowhere."""
     if isinstance(grid, Unstructured):
-        return _Scattered(grid, stride, once)
+        return _Scattered(grid, stride, world)
     return _EveryFew(grid.shape, stride) if hasattr(grid, "shape") else None

@@ -3,9 +3,10 @@
 import numpy as np
 
 from parenkf.geometry.axis import Axis, Bracket
-from parenkf.geometry.grid import Once, Stencil
+from parenkf.geometry.grid import Stencil
 from parenkf.geometry.space import Space
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
+from parenkf.parallel.world import World
 
 
 class Rectilinear:
@@ -37,7 +38,7 @@ class Rectilinear:
         row, column = np.divmod(np.arange(self.size) if columns is None else columns, len(self.x))
         return self.x[column].astype(float), self.y[row].astype(float)
 
-    def prepare(self, once: Once) -> None:
+    def prepare(self, world: World) -> None:
         """The two axes are all that is searched."""
 
     def nearest(self, x: Floats, y: Floats) -> Indices:

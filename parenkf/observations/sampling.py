@@ -25,7 +25,6 @@ from parenkf.observations.profiles import (
 )
 from parenkf.observations.spline import has_vanished, layered_value
 from parenkf.observations.table import Level
-from parenkf.parallel.sharing import made_once
 from parenkf.state import units
 from parenkf.state.fields import Field, Formula
 
@@ -79,7 +78,7 @@ class Samplers:
         """Collective: the columns around each observation."""
         grid = field.grid
         wet = self.columns.wet(field)
-        grid.prepare(functools.partial(made_once, self.columns.world))
+        grid.prepare(self.columns.world)
         found = self.remembered(("stencils", id(grid)), list[tuple[Array, Stencil]])
         stencil = next((stencil for theirs, stencil in found if np.array_equal(theirs, wet)), None)
         if stencil is None:

@@ -143,7 +143,7 @@ class Screening:
                 if self._wet
                 else np.ones(grid.size, bool)
             )
-            grid.prepare(functools.partial(made_once, self.world))
+            grid.prepare(self.world)
             for some in np.split(rows, range(_PLACED_AT_ONCE, len(rows), _PLACED_AT_ONCE)):
                 column, weight = grid.locate(x[some], y[some], wet)
                 fates[some[((weight > 0) & ~wet[column]).any(1)]] = Status.MASKED

@@ -15,7 +15,7 @@ from parenkf.kernels.search.reach import count_within, mark_reaching
 from parenkf.kernels.search.taper import Taper
 from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Floats, Indices, Mask
-from parenkf.parallel.sharing import collect, join, made_once
+from parenkf.parallel.sharing import collect, join
 from parenkf.parallel.world import World
 from parenkf.state import units
 from parenkf.state.fields import Schema
@@ -33,7 +33,7 @@ class CutoffField(NamedTuple):
 
     def at(self, world: World, x: Floats, y: Floats) -> Floats:
         """Collective. Beside land the other columns count alone. It is inf where there is none."""
-        self.grid.prepare(functools.partial(made_once, world))
+        self.grid.prepare(world)
         found = np.full(len(x), np.inf)
         is_known = ~np.isnan(self.cutoff)
         for first in range(0, len(x), _AT_ONCE):

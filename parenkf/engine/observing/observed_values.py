@@ -63,7 +63,7 @@ class ObservedValues:
         schedule = schedule_evenly(member_slabs_of(range(len(source)), slabs, size, source.most_states), world.size)
         transpose = Transpose(self.domain, self.domain.whole)
         clock.enter("read")
-        for assignment, values in read_scheduled(world, source, clock.track("read", schedule, len(schedule)), dtype):
+        for assignment, values in read_scheduled(world, source, schedule, dtype, clock):
             for local in transpose.to_owners(assignment, values):
                 self._pick(local)
 

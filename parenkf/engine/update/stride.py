@@ -5,7 +5,6 @@ of a column one linear map of the members. A node's map is found by updating the
 """
 
 import collections
-import functools
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from parenkf.kernels.search.places import Places, Tiles, tiles_of
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.kernels.serial.column_maps import interpolate_maps
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask, offsets, ranges
-from parenkf.parallel.sharing import made_once
 
 KEPT_MAPS = 32 << 20  # bytes; neighbouring spans need the same nodes
 
@@ -53,7 +51,7 @@ class Stride:
 
     def _nodes_on(self, grid: Grid, columns: Indices, xyz: Floats) -> tuple[Indices, Floats, Floats, Indices]:
         """Each column's nodes and their weights; and the positions of the nodes, and their count in each tile."""
-        nodes = nodes_of(grid, self.stride, functools.partial(made_once, self.domain.world))
+        nodes = nodes_of(grid, self.stride, self.domain.world)
         node, weight = nodes.stencil(columns) if nodes else nowhere(len(columns))
         tiles = np.unique(node[weight > 0] // TILE_NODES)
         listed = nodes.column.reshape(-1, TILE_NODES)[tiles].ravel() if nodes else np.empty(0, int)

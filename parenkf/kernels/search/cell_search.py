@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.compiler.jit import helper, kernel
-from parenkf.kernels.search.tree import Balls, ball_tree, gap, separation2, touching
+from parenkf.kernels.search.tree import Balls, gap, separation2, touching
 from parenkf.numerics.arrays import Floats, Indices
 
 _ROUNDING = 1e-6
@@ -42,7 +42,8 @@ def _enclose(corners: Indices, xyz: Floats, first: int, last: int, period: Float
 
 
 @kernel
-def _balls(corners: Indices, start: Indices, xyz: Floats, period: Floats) -> tuple[Floats, Floats]:
+def balls_of(corners: Indices, start: Indices, xyz: Floats, period: Floats) -> tuple[Floats, Floats]:
+    """The ball of each group of cells, and `CellIndex.rough` for each cell."""
     groups = np.empty((len(start) - 1, 4))
     rough = np.empty((len(corners), 4), np.float32)
     ball = np.empty((1, 4))
@@ -60,15 +61,12 @@ def _balls(corners: Indices, start: Indices, xyz: Floats, period: Floats) -> tup
     return groups, rough
 
 
-def index_cells(corners: Indices, neighbourhood: Indices, xyz: Floats, period: Floats) -> CellIndex:
-    """`neighbourhood` gives each column a number that it shares with a few near it."""
+def in_groups(corners: Indices, neighbourhood: Indices) -> tuple[Indices, Indices]:
+    """The cells sorted by the `neighbourhood` of their first corner, and where each group starts."""
     group = neighbourhood[corners[:, 0]]
     order = np.argsort(group, kind="stable")
-    corners = np.ascontiguousarray(corners[order], np.int32)
-    group = group[order]
-    start = np.append(np.flatnonzero(np.diff(group, prepend=-1)), len(group))
-    groups, rough = _balls(corners, start, xyz, period)
-    return CellIndex(corners, start, rough, ball_tree(groups, period), xyz)
+    start = np.append(np.flatnonzero(np.diff(group[order], prepend=-1)), len(group))
+    return np.take(corners, order, 0).astype(np.int32, copy=False), start
 
 
 @kernel

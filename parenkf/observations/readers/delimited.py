@@ -159,7 +159,7 @@ class _Reader:
         return assemble(self.layout, cells, None, self.request, f"{self.path}")
 
     def _find_mark(self, cells: dict[int, Any], lines: list[int]) -> str | None:
-        text = "".join(cell for k in self.numeric for cell in cells[k])
+        text = "".join("".join(cells[k]) for k in self.numeric)
         if "," not in text:
             return "." if "." in text else None
         mark = decimal_mark((cell for k in self.numeric for cell in cells[k]), None)
