@@ -1,6 +1,6 @@
 """Reading slabs of members from their files."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +11,14 @@ from parenkf.numerics.arrays import Floats
 from parenkf.state import units
 from parenkf.state.catalog import TILE, Catalog
 from parenkf.state.fields import Field, Schema
-from parenkf.state.slabs import MemberSlab, Slab
+from parenkf.state.slabs import MemberSlab
 from parenkf.storage.formats.protocol import OpenFile
 from parenkf.storage.formats.registry import format_of
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.tiles import by_tile
 
 MOST_OPEN_MEMBERS = 8
+_OPENED_AHEAD = 3
 
 
 class FirstMember(NamedTuple):
@@ -52,18 +53,34 @@ class MemberReader:
         self.files = files
         self.first = first
         self._open: dict[tuple[Path, ...], list[_Holder]] = {}
+        self._ahead: set[tuple[Path, ...]] = set()
+
+    def check_grids(self, members: Iterable[int]) -> None:
+        """Refuse any of these members whose variables or coordinates are not the first member's."""
+        for paths, position in (self.files.members[member] for member in members):
+            for other in set(self._open) - {paths}:
+                self._close(other)
+            for holder in self._open.get(paths) or self._open_member(paths):
+                self._check_coordinates(holder, position)
+
+    def open_ahead(self, members: Iterable[int]) -> None:
+        """Open the files of the first few of some members that are about to be read."""
+        for paths in list(dict.fromkeys(self.files.members[member].paths for member in members))[:_OPENED_AHEAD]:
+            self._ahead.add(paths)
+            if paths not in self._open:
+                self._open_member(paths)
 
     def read(self, member_slab: MemberSlab, out: Floats) -> None:
-        """Fill `out` (members, planes, columns), with NaN for missing. A member on another grid is refused."""
+        """Fill `out` (members, planes, columns), with NaN for missing."""
         members = [self.files.members[member] for member in member_slab.states]
-        for paths in set(self._open) - {member.paths for member in members}:
+        wanted = {member.paths for member in members}
+        self._ahead -= wanted
+        for paths in set(self._open) - wanted - self._ahead:
             self._close(paths)
         slab = member_slab.slab
         name = slab.field.name
         for (paths, position), values in zip(members, out, strict=True):
             holders = self._open.get(paths) or self._open_member(paths)
-            for holder in holders if self._is_first(slab) else ():
-                self._check_coordinates(holder, position)
             files = [holder.file for holder in holders if name in holder.names]
             for number, box, part in by_tile(slab.stored_box, slab.as_stored(values), len(files)):
                 file = files[number]
@@ -71,16 +88,13 @@ class MemberReader:
 
     def close(self) -> None:
         """Close the files. Reading may go on afterwards."""
+        self._ahead.clear()
         for paths in list(self._open):
             self._close(paths)
 
     def _close(self, paths: tuple[Path, ...]) -> None:
         for holder in self._open.pop(paths):
             holder.file.close()
-
-    def _is_first(self, slab: Slab) -> bool:
-        """Many ranks may read from a member, but one is enough to compare its grid."""
-        return slab.field.offset == 0 and slab.planes[0] == 0 and slab.columns.start == 0
 
     def _open_member(self, paths: tuple[Path, ...]) -> list[_Holder]:
         waiting = [field for field in self.first.schema.by_name.values() if field.stored]

@@ -118,6 +118,10 @@ class SharedMemberWriter:
             by_name |= dict.fromkeys(names, [copy for path in group if (copy := by_path.get(path))])
         return by_name, by_path
 
+    def get_ready(self) -> object:
+        """Find where the values lie now, and not at the first slab."""
+        return self._files
+
     def is_possible(self, slabs: Sequence[Slab], with_compression: bool) -> bool:
         """Whether every variable can be written so, in these slabs."""
         by_name, by_path = self._files

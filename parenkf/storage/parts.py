@@ -176,6 +176,9 @@ class Parts:
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         return cut(field, values, None, columns) if field.name in self.arrays else []
 
+    def begin(self, schedule: Sequence[Assignment]) -> None:
+        """Nothing is opened beforehand."""
+
     def close(self) -> None:
         """Nothing is kept open."""
 

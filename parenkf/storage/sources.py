@@ -1,5 +1,6 @@
 """Where an ensemble comes from, and the commonest case: member files."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -40,6 +41,9 @@ class Source(Protocol):
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         """A variable in slabs that are cheap to read; none if the source lacks it."""
 
+    def begin(self, schedule: Sequence[Assignment]) -> None:
+        """Collective, before a schedule is read: do now, side by side, what would later keep other ranks waiting."""
+
     def read(self, assignment: Assignment, out: Floats) -> None:
         """Collective: fill `out` with this rank's slab, if it has one. NaN stands for missing."""
 
@@ -72,6 +76,7 @@ class FileSource:
         self.most_states: int | None = None if files.dimension and len(files.runs()) == 1 else MOST_OPEN_MEMBERS
         self._reader = MemberReader(files, first)
         self._catalog: Catalog = {}
+        self._checked: set[int] = set()
 
     @staticmethod
     def open(
@@ -143,6 +148,16 @@ class FileSource:
         slabs = cut(field, values, self.layouts[field.name].chunk, columns)
         return slabs if not slabs or slabs[0].size <= LARGEST_SLAB else cut(field, LARGEST_SLAB // 2, None, columns)
 
+    def begin(self, schedule: Sequence[Assignment]) -> None:
+        world = self.world
+        runs = {member_slab.states for assignment in schedule for member_slab in assignment.values()}
+        unchecked = sorted(set().union(*runs) - self._checked)
+        own = (assignment[world.rank].states for assignment in schedule if world.rank in assignment)
+        with world.together():
+            self._reader.check_grids(unchecked[world.part_of(len(unchecked))])
+            self._reader.open_ahead(itertools.chain.from_iterable(own))
+        self._checked.update(unchecked)
+
     def read(self, assignment: Assignment, out: Floats) -> None:
         with self.world.together():
             member_slab = assignment.get(self.world.rank)
@@ -190,6 +205,9 @@ class PlainSource:
             member_slab = assignment.get(self.world.rank)
             if member_slab:
                 self.store.read(member_slab, out)
+
+    def begin(self, schedule: Sequence[Assignment]) -> None:
+        """Nothing is opened beforehand."""
 
     def close(self) -> None:
         """Nothing is kept open."""

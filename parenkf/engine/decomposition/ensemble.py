@@ -137,9 +137,7 @@ class Ensemble:
             fields = schema.fields if self.in_bands else None
             schedule = reading_schedule(self.world, source, states, into.dtype, fields, self.columns_of)
         clock.enter("read")
-        for assignment, values in read_scheduled(
-            self.world, source, clock.track("read", schedule, len(schedule)), into.dtype
-        ):
+        for assignment, values in read_scheduled(self.world, source, schedule, into.dtype, clock):
             if inspection:
                 inspection.note(assignment.get(self.world.rank), values)
             clock.enter("transpose")

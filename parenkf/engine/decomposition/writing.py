@@ -39,6 +39,7 @@ class Stream(NamedTuple):
     sink: Sink
     paths: Sequence[Path]  # which each rank that has written sends on to the disk
     shared: bool  # whether different ranks may write its slabs side by side
+    get_ready: Task | None = None  # on each rank that will write some, before any rank waits for another
 
 
 class Writer:
@@ -128,6 +129,9 @@ def _write(ensemble: Ensemble, streams: Sequence[tuple[Provider, Stream]], clock
     schedule = schedule_of(queues)
     providers = [provider for provider, _ in streams]
     try:
+        with world.together():
+            for task in filter(None, (streams[number][1].get_ready for number in last)):
+                task()
         for assignment in clock.track("write", schedule, len(schedule)):
             clock.enter("gather")
             values = transpose.from_owners(assignment, providers)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from parenkf.diagnostics.timing import Stopwatch
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
@@ -97,12 +98,13 @@ class Buffer:
 
 
 def read_scheduled(
-    world: World, source: Source, schedule: Iterable[Assignment], dtype: np.dtype
+    world: World, source: Source, schedule: Sequence[Assignment], dtype: np.dtype, clock: Stopwatch | None = None
 ) -> Iterator[tuple[Assignment, Floats]]:
     """Collective: each assignment with the values of this rank's slab, which last until the next."""
     buffer = Buffer()
     try:
-        for assignment in schedule:
+        source.begin(schedule)
+        for assignment in clock.track("read", schedule, len(schedule)) if clock else schedule:
             member_slab = assignment.get(world.rank)
             values = buffer.room(member_slab.shape if member_slab else (0, 0, 0), dtype)
             source.read(assignment, values)

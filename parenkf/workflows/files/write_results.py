@@ -103,6 +103,7 @@ class MemberOutput(Writer):
                 self._together[k] if self._is_shared[k] else self._alone[k],
                 self.targets.members[run.start].paths,
                 self._is_shared[k],
+                self._together[k].get_ready if self._is_shared[k] else None,
             )
             for k, run in enumerate(self._runs)
         ]
