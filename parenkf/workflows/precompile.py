@@ -1,5 +1,6 @@
 """`parenkf compile`: fill the cache of kernels, by running tiny analyses of the kind that a config describes."""
 
+import itertools
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +13,11 @@ from parenkf.config.loading import as_mapping, load_config
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.errors import Warnings
+from parenkf.geometry.cutoffs import make_taper
+from parenkf.geometry.space import Space
+from parenkf.kernels.arrays.packing import sort_by_owner
+from parenkf.kernels.search.reach import mark_precursors, mark_reaching
+from parenkf.kernels.search.tree import ball_tree, nearest, weight_touching
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Variable
 from parenkf.storage.disk import nearest_folder
@@ -45,11 +51,12 @@ def _write_case(folder: Path) -> None:
 
 def _like(config: Config) -> dict[str, Any]:
     """The settings that decide which kernels run, with nothing that names the user's files or variables."""
-    given = as_mapping(config)
+    own = as_mapping(config)
     localization = config.localization
     return {
-        "filter": given["filter"] | {"groups": 2},
-        "inflation": given["inflation"] | {"file": None},
+        "filter": own["filter"] | {"groups": 2},
+        "inflation": own["inflation"] | {"file": None},
+        "output": {"influence": config.output.influence},
         "localization": {
             "cutoff_km": 500.0 if localization.horizontal or localization.updates else None,
             "vertical_cutoff": 2.0 if localization.vertical else None,
@@ -83,9 +90,27 @@ def _cycle(config: Config) -> dict[str, Any]:
     return settings | {"model": model, "twin": twin, "cycle": {"count": 1, "steps": 1}}
 
 
+def _compile_for_several_ranks() -> None:
+    """Call the kernels that one rank never needs, with arguments of the types that several give them."""
+    xyz = np.zeros((1, 3))
+    kind = np.zeros(1, np.int32)
+    counts = np.ones(1, np.int64)
+    taper = make_taper(Space(spherical=False), np.ones(1), np.ones((1, 1)), np.full(1, np.inf), False)
+    tree = ball_tree(np.zeros((1, 4)), taper.period)
+    mark_reaching(tree, xyz, kind, taper, np.zeros(1, bool))
+    mark_precursors(np.arange(2), xyz, kind, counts[:0], xyz, taper, np.zeros(1, bool))
+    weight_touching(tree, np.ones(1), tree.ball, 1)
+    nearest(tree, tree.ball)
+    for dtype, owner in itertools.product((np.uint8, np.float32, np.float64), (np.int16, np.int32)):
+        sort_by_owner(np.zeros((1, 1), dtype), np.zeros(1, owner), counts, np.arange(2), np.zeros(1, dtype), True)
+
+
 def compile_kernels(world: World, config: Config | None) -> None:
-    """Collective. Without a config, for the default filter with a cutoff. Several ranks need a few kernels more."""
-    config = config or load_config({"localization": {"cutoff_km": 1.0}})
+    """Collective, for runs on any number of ranks. With no config, for the default filter in both precisions."""
+    usual = ({"localization": {"cutoff_km": 1.0}, "filter": {"precision": name}} for name in ("float64", "float32"))
+    configs = [config] if config else list(map(load_config, usual))
+    config = configs[0]
+    _compile_for_several_ranks()
     # All ranks must see it, so on several nodes it lies where their results do.
     is_one_node = world.node.size == world.size
     shared = nearest_folder(config.output.directory)
@@ -93,7 +118,7 @@ def compile_kernels(world: World, config: Config | None) -> None:
     try:
         with Warnings(held=True):
             world.from_root(lambda: _write_case(folder))
-            for settings in _analyses(config):
+            for settings in itertools.chain.from_iterable(map(_analyses, configs)):
                 run_analysis(world, load_config(settings | {"folder": folder}), Stopwatch(), overwrite=True)
             if config.cycle.count:
                 run_cycles(world, load_config(_cycle(config) | {"folder": folder}), silent, overwrite=True)

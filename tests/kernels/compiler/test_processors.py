@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 
@@ -36,9 +37,9 @@ def test_numba_still_has_the_private_parts_that_spare_compiling():
 
 
 NOTING_KERNELS = """
-import sys
+import os, sys
 from parenkf.cli.main import main
-sys.addaudithook(lambda event, args: event == "open" and str(args[0]).endswith(".nbc") and print("kernel", args[0]))
+sys.addaudithook(lambda event, args: event == "open" and ".nbc" in str(args[0]) and os.write(1, os.fsencode(args[0])))
 sys.exit(main())
 """
 
@@ -46,13 +47,13 @@ sys.exit(main())
 def test_after_compile_a_run_compiles_nothing(globe, tmp_path):
     """Other tests have filled the cache, so this compares the kernels that each command asks it for."""
 
-    def asked_for(*arguments):
+    def asked_for(*arguments, launcher=()):
         said = subprocess.run(
-            [sys.executable, "-c", NOTING_KERNELS, *arguments], capture_output=True, text=True, check=True
+            [*launcher, sys.executable, "-c", NOTING_KERNELS, *arguments], capture_output=True, text=True, check=True
         )
-        return {line for line in said.stdout.splitlines() if line.startswith("kernel ")}
+        return set(re.findall(r"/(\w+\.\w+\.\w+)\.nbc", said.stdout))
 
     config = globe.write(tmp_path, filter={"method": "letkf", "precision": "float32"})
     compiled = asked_for("compile", config)
-    assert asked_for("analyze", config) - compiled == set()
+    assert asked_for("analyze", config, launcher=["mpiexec", "-n", "3"]) - compiled == set()
     assert asked_for("analyze", config, "--overwrite", "--set=filter.method=ensrf") - compiled
