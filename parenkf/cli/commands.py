@@ -168,7 +168,8 @@ def bench(options: Namespace, world: World) -> None:
         balance = max(run["pairs"]) * run["ranks"] / sum(run["pairs"])
         _say(
             world,
-            f"{run['series']} {run['case']} on {run['ranks']}: {seconds} s; busiest rank {balance:.2f} of the mean",
+            f"{run['series']} {run['case']} on {run['ranks']}: {seconds} s; busiest rank {balance:.2f} of the mean"
+            + (f"; limited by {run['limited_by']}" if run["limited_by"] else ""),
         )
 
     folder = options.directory.absolute()

@@ -6,6 +6,7 @@ import pytest
 
 from parenkf.cli import demo
 from parenkf.cli.main import main
+from parenkf.workflows.bench.scaling import limiting_phase
 
 from support import Globe, close, members_in, read, run, statuses, summary_in, write_toml
 
@@ -75,7 +76,8 @@ def test_the_demo_beats_its_prior(tmp_path):
 
 
 def test_bench_writes_its_figures(tmp_path):
-    assert "weak T" in run("bench", tmp_path, "--truncation=10", "--members=6", ranks=2)
+    said = run("bench", tmp_path, "--truncation=10", "--members=6", ranks=2)
+    assert "weak T" in said and said.count("limited by") == 2
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         ".parenkf",
         "bench-1-2.json",
@@ -90,6 +92,14 @@ def test_bench_has_an_ocean_with_land_and_swaths(tmp_path):
     alone, shared = json.loads((tmp_path / "scaling.json").read_text())["runs"]
     assert 0.4 < alone["state_size"] / (96 * 48 * 161) < 0.7 and alone["observations"] > 0.7 * 96 * 48
     assert sum(shared["pairs"]) == sum(alone["pairs"]) and max(shared["sweep_chain"]) <= alone["sweep_chain"][0]
+
+
+def test_bench_names_the_phase_that_loses_most():
+    runs = [
+        {"series": "strong", "case": "T10", "ranks": ranks, "seconds": {"update": update, "io": io}}
+        for ranks, update, io in ((2, 80, 4), (8, 21, 3), (16, 16, 3))
+    ]
+    assert [limiting_phase(run, runs) for run in runs] == [None, "io", "update"]
 
 
 def test_check_says_how_many_ranks_are_needed(globe, tmp_path):

@@ -141,4 +141,7 @@ def write_ocean(world: World, folder: Path, longitudes: int, members: int) -> di
             schema = infer_schema(catalog, load_config(settings))
             for member in range(world.rank, members, world.size):
                 _write_member(folder / "prior" / f"mem{member + 1:03d}.nc", schema, catalog, member, cutoff_km / 3)
-    return settings | {"observations": {"files": "obs.csv"}, "localization": {"cutoff_km": cutoff_km}}
+    return settings | {
+        "observations": {"files": "obs.csv", "order": "parallel"},
+        "localization": {"cutoff_km": cutoff_km},
+    }

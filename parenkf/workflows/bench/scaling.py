@@ -5,7 +5,7 @@ import platform
 import shutil
 import tempfile
 import timeit
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,6 +94,17 @@ def _measure(team: World, settings: dict[str, Any], forecast: bool) -> dict[str,
     }
 
 
+def limiting_phase(run: Mapping[str, Any], runs: Sequence[Mapping[str, Any]]) -> str | None:
+    """That which has lost the most seconds against perfect scaling, since the first of the `runs` that it follows."""
+    is_weak = run["series"] == "weak"
+    first = next(
+        other for other in runs if other["series"] == run["series"] and (is_weak or other["case"] == run["case"])
+    )
+    share = 1 if is_weak else first["ranks"] / run["ranks"]
+    lost = {name: seconds - share * first["seconds"][name] for name, seconds in run["seconds"].items()}
+    return None if first is run else max(lost, key=lost.__getitem__)
+
+
 def run_benchmark(
     world: World,
     folder: Path,
@@ -137,6 +148,7 @@ def run_benchmark(
                                 **_measure(team, settings, forecast and not case.is_ocean),
                             }
                         )
+                        runs[-1]["limited_by"] = limiting_phase(runs[-1], runs)
                         report(runs[-1])
                 team.free()
     finally:
