@@ -1,6 +1,6 @@
 """Fields such as the mean and the spread, as CF files."""
 
-import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -33,7 +33,14 @@ def _coordinates(schema: Schema, catalog: Catalog) -> list[Variable]:
     sizes = {dim: size for field in schema.fields for dim, size in zip(field.dims, field.shape, strict=True)}
     found = [v for v in found if all(sizes.get(dim, size) == size for dim, size in zip(v.dims, v.shape, strict=True))]
     return [
-        dataclasses.replace(v, attrs={k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE}) for v in found
+        Variable(
+            v.name,
+            v.dims,
+            v.shape,
+            {k: a for k, a in v.attrs.items() if k not in _POINTS_ELSEWHERE},
+            functools.partial(getattr, v, "values"),
+        )
+        for v in found  # the catalog keeps the values, so they are read once for all results
     ]
 
 
