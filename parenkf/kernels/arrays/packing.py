@@ -85,24 +85,34 @@ def move_slab(
 ) -> None:
     """Copy from `slab` to the stored `values` (states, elements from `origin` on), or back. Both are contiguous."""
     width = np.uint64(slab.shape[2])
-    for state in range(len(slab)):
-        stored = at(values, state * values.shape[1])
-        for word in range(slab_index.first_word, slab_index.end_word):
-            for k in range(len(slab_index.planes) if _meets(packing, slab_index, word) else 0):
-                plane = slab_index.planes[k]
+    places = np.empty(WORD, np.uint64)
+    for word in range(slab_index.first_word, slab_index.end_word):
+        if not _meets(packing, slab_index, word):
+            continue
+        inside = np.uint64(0)
+        for i in range(WORD):
+            places[i] = slab_index.place[word * WORD + i] - slab_index.first_place
+            inside |= np.uint64(places[i] < width) << np.uint64(i)
+        for state in range(len(slab)):
+            for k in range(len(slab_index.planes)):
+                index = packing.base[slab_index.planes[k]] + word
+                bits = packing.mask[index]
                 line = at(slab, (state * slab.shape[1] + k) * slab.shape[2])
-                bits = packing.mask[packing.base[plane] + word]
-                position = np.uint64(packing.start[packing.base[plane] + word] - origin)
-                while bits:
-                    place = np.uint64(
-                        slab_index.place[np.uint64(word * WORD + _lowest_bit(bits))] - slab_index.first_place
-                    )
+                stored = at(values, state * values.shape[1] + packing.start[index] - origin)
+                count = _count_bits(bits)
+                if not (bits & ~inside or bits & (bits + np.uint64(1))):  # the first columns, with no gap: open sea
+                    for i in range(count if storing else 0):
+                        stored[i] = line[places[i]]
+                    for i in range(0 if storing else count):
+                        line[places[i]] = stored[i]
+                    continue
+                for i in range(count):
+                    place = places[np.uint64(_lowest_bit(bits))]
                     if place < width:
                         if storing:
-                            stored[position] = line[place]
+                            stored[i] = line[place]
                         else:
-                            line[place] = stored[position]
-                    position += np.uint64(1)
+                            line[place] = stored[i]
                     bits &= bits - np.uint64(1)
 
 
