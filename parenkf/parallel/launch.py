@@ -92,3 +92,8 @@ def guarded(comm: Any) -> Iterator[World]:
     finally:
         world.free()
         exit_door.free()
+
+
+def usable_cores() -> int:
+    """Those that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -14,6 +14,8 @@ from parenkf.numerics.arrays import Array
 from parenkf.storage.classic import read_header
 
 _COPIED_AT_ONCE = 1 << 24
+_FEW_RUNS = 16
+_LONG_RUN = 4096  # values
 
 
 def _dense_strides(shape: Sequence[int], itemsize: int) -> tuple[int, ...]:
@@ -47,6 +49,11 @@ class Extents(NamedTuple):
                 byte = sum((k - c) * stride for k, c, stride in zip(first, corner, self.strides, strict=True))
                 within = (k - side.start for k, side in zip(outer, box, strict=False))
                 yield self.starts[corner] + byte, (*within, *inner, ...)
+
+    def is_in_long_runs(self, box: Sequence[range]) -> bool:
+        """Whether a box can be read with few calls for its size."""
+        most = _FEW_RUNS + math.prod(map(len, box)) // _LONG_RUN
+        return next(itertools.islice(self._runs(box), most, None), None) is None
 
     def read(self, descriptor: int, box: Sequence[range]) -> Array:
         """The stored values of a box, in this machine's order of bytes."""

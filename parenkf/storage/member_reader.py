@@ -53,6 +53,7 @@ class MemberReader:
         self.files = files
         self.first = first
         self._open: dict[tuple[Path, ...], list[_Holder]] = {}
+        self._known: dict[tuple[Path, ...], list[_Holder]] = {}  # closed ones too
         self._ahead: set[tuple[Path, ...]] = set()
 
     def check_grids(self, members: Iterable[int]) -> None:
@@ -97,6 +98,8 @@ class MemberReader:
             holder.file.close()
 
     def _open_member(self, paths: tuple[Path, ...]) -> list[_Holder]:
+        if paths in self._known:
+            return self._open.setdefault(paths, self._known[paths])
         waiting = [field for field in self.first.schema.by_name.values() if field.stored]
         holders = self._open[paths] = []
         for group in self.files.groups_of(paths):
@@ -108,6 +111,7 @@ class MemberReader:
             waiting = [field for field in waiting if field.name not in holders[-1].names]
         if waiting:
             raise InputError(f"{listing(paths)} has no variable {waiting[0].name}")
+        self._known[paths] = holders
         return holders
 
     def _take_variable(self, holder: _Holder, field: Field) -> None:

@@ -145,13 +145,16 @@ class SharedMemberWriter:
             for side, n, size in zip(sides, layout.chunk, layout.shape, strict=True)
         )
 
-    def prepare(self) -> None:
-        """On one rank, first."""
+    def prepare(self, is_copied: bool) -> None:
+        """On one rank, first: make the copies, unless `copy_members` has."""
         for source, target in self._pairs.items():
             copy = self._files[1].get(source)
             with naming(target):
                 target.parent.mkdir(parents=True, exist_ok=True)
-                copy.prepare() if copy else format_of(source).copy(source, target)
+                if copy:
+                    copy.prepare(is_copied)
+                elif not is_copied:
+                    format_of(source).copy(source, target)
 
     def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Take `values` (members, planes, columns)."""

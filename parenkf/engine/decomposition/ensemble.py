@@ -1,6 +1,5 @@
 """A rank's part of every member, and what is derived from it."""
 
-import concurrent.futures
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 
@@ -54,7 +53,6 @@ class Ensemble:
         self.in_bands = in_bands
         self.bands = domain.bands if in_bands else [domain.whole]
         self.band = self.bands[0]
-        self.flushes: list[concurrent.futures.Future[None]] = []  # of results that are on their way to the disk
         self._length = max(band.elements.stop - band.elements.start for band in self.bands)
         self.values = self.new_states(members + extra_states)
 

@@ -92,15 +92,13 @@ def write_out(ensemble: Ensemble, results: Sequence[tuple[Provider, Writer]], cl
         for writer, found in zip(writers, opened, strict=True):
             writer.opened(found)
     streams = [(provider, stream) for provider, writer, size in sized for stream in writer.streams(ensemble, size)]
-    thread = concurrent.futures.ThreadPoolExecutor(1)  # so that the disk works while the next file or band is made
-    try:
-        ensemble.flushes += [thread.submit(flush_all, path) for path in _write(ensemble, streams, clock)]
-    finally:
-        thread.shutdown(wait=False)
-    if ensemble.band is ensemble.bands[-1]:
+    is_last = ensemble.band is ensemble.bands[-1]
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:  # so that the disk works while the next file is filled
+        flushes = [thread.submit(flush_all, path) for path in _write(ensemble, streams, clock) if is_last]
         with world.together():
-            while ensemble.flushes:
-                ensemble.flushes.pop().result()
+            for flush in flushes:
+                flush.result()
+    if is_last:
         for writer, found in zip(writers, _shared_out(world, [writer.closing() for writer in writers]), strict=True):
             writer.closed(world, found)
 

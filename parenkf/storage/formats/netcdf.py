@@ -14,6 +14,7 @@ from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
 from parenkf.state.clock import decode_times, names_a_date
 from parenkf.state.conventions.registry import stale_attributes
+from parenkf.storage.extents import Extents, box_of, extents_in
 from parenkf.storage.formats.hdf5 import data_elsewhere, open_to_change, write_anew
 from parenkf.storage.formats.netcdf_shared import SharedNetcdf
 from parenkf.storage.formats.netcdf_values import WaitingIntegers, store
@@ -37,12 +38,14 @@ class _Variables:
         self.dataset = dataset
         self.names = {name: None for name, variable in dataset.variables.items() if is_numeric(variable)}.keys()
         self._layouts: dict[str, Layout] = {}
+        self.codings: dict[str, Coding] = {}
 
     def layout(self, name: str) -> Layout:
         if name not in self._layouts:
             with read_errors(self.path):
                 variable = without_chunk_cache(self.dataset.variables[name])
                 chunk = variable.chunking()
+                self.codings[name] = Coding(variable)
                 self._layouts[name] = Layout(
                     variable.dimensions,
                     variable.shape,
@@ -55,25 +58,46 @@ class _Variables:
 
 
 class _OpenFile(_Variables):
+    """After it has been closed, it reads what it can without the library, which is slow to open a file."""
+
     def __init__(self, path: Path) -> None:
         with read_errors(path):
             super().__init__(path, open_to_read(path))
-        self._codings: dict[str, Coding] = {}
+        self.dimensions = {name: len(dimension) for name, dimension in self.dataset.dimensions.items()}
+        self._extents: dict[str, Extents] | None = None
 
-    @property
-    def dimensions(self) -> dict[str, int]:
-        return {name: len(dimension) for name, dimension in self.dataset.dimensions.items()}
+    def _reopen(self) -> None:
+        if self.dataset is None:
+            self.dataset = open_to_read(self.path)
+            for name in self._layouts:
+                without_chunk_cache(self.dataset.variables[name])
+
+    def layout(self, name: str) -> Layout:
+        if name not in self._layouts:
+            with read_errors(self.path):
+                self._reopen()
+        return super().layout(name)
 
     def read(self, name: str, index: Index, out: Floats) -> None:
+        shape = self.layout(name).shape
         with read_errors(self.path):
-            variable = self.dataset.variables[name]
-            raw = variable[index]
-            if name not in self._codings:
-                self._codings[name] = Coding(variable)
-        self._codings[name].decode_into(raw, out)
+            if self.dataset is None and self._extents is None:
+                known = {key: (layout.shape, self.codings[key].stored) for key, layout in self._layouts.items()}
+                self._extents = extents_in(self.path, known)
+            extents = self._extents and self._extents.get(name)
+            box = box_of(index, shape)
+            if extents and extents.is_in_long_runs(box):
+                with open(self.path, "rb", buffering=0) as file:
+                    raw = extents.read(file.fileno(), box).reshape(out.shape)
+            else:
+                self._reopen()
+                raw = self.dataset.variables[name][index]
+        self.codings[name].decode_into(raw, out)
 
     def close(self) -> None:
-        self.dataset.close()
+        if self.dataset is not None:
+            self.dataset.close()
+        self.dataset = None
 
 
 class _OpenCopy(_Variables):
@@ -135,7 +159,7 @@ class Netcdf:
         with contextlib.closing(_OpenFile(source)) as file, read_errors(source):
             if not file.names >= set(names):
                 return None
-            shared = SharedNetcdf(source, target, file.dataset, {name: file.layout(name) for name in names})
+            shared = SharedNetcdf(source, target, {name: file.layout(name) for name in names}, file.codings)
             return shared if shared.is_possible() and not data_elsewhere(source) else None
 
     def advance_clock(self, path: Path, hours: float) -> None:

@@ -67,12 +67,13 @@ def _can_compress(path: Path, layouts: Mapping[str, Layout]) -> bool:
 class SharedNetcdf:
     """The `SharedCopy` of floating-point variables. Use it only if it `is_possible`."""
 
-    def __init__(self, source: Path, target: Path, dataset: Any, layouts: Mapping[str, Layout]) -> None:
-        """`dataset` is the open source."""
+    def __init__(
+        self, source: Path, target: Path, layouts: Mapping[str, Layout], codings: Mapping[str, Coding]
+    ) -> None:
         self.source = source
         self.target = target
         self._layouts = layouts
-        self._codings = {name: Coding(dataset.variables[name]) for name in layouts}
+        self._codings = codings
         self._extents = extents_in(source, {name: (layouts[name].shape, c.stored) for name, c in self._codings.items()})
         self._compressed = {name: layout for name, layout in layouts.items() if name not in self._extents}
         self.compressed = bool(self._compressed)
@@ -93,9 +94,10 @@ class SharedNetcdf:
     def layout(self, name: str) -> Layout:
         return self._layouts[name]
 
-    def prepare(self) -> None:
+    def prepare(self, is_copied: bool) -> None:
         with write_errors(self.target):
-            copy_all_but(self.source, self.target, self._extents.values())
+            if not is_copied:
+                copy_all_but(self.source, self.target, self._extents.values())
             if self.compressed:
                 self._spools.mkdir()
 

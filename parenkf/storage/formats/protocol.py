@@ -46,7 +46,7 @@ class OpenFile(Protocol):
         """Fill `out` with unpacked values, and with NaN where they are missing."""
 
     def close(self) -> None:
-        """Let go of the file."""
+        """Let go of the file. Reading may go on afterwards."""
 
 
 class OpenCopy(Protocol):
@@ -71,8 +71,8 @@ class SharedCopy(Protocol):
 
     compressed: bool  # if so, a slab must be whole chunks
 
-    def prepare(self) -> None:
-        """On one rank, first: make the copy."""
+    def prepare(self, is_copied: bool) -> None:
+        """On one rank, first: make the copy, unless `MemberFormat.copy` has."""
 
     def write(self, name: str, index: Index, values: Floats, again: bool) -> None:
         """On any rank: as `OpenCopy.write`. `again` says that these very values have been written before."""

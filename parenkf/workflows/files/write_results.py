@@ -16,6 +16,7 @@ from parenkf.engine.engine import Engine
 from parenkf.engine.reading.schedule import assign_runs
 from parenkf.errors import listing, warn
 from parenkf.numerics.arrays import Floats
+from parenkf.parallel.launch import usable_cores
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.slabs import Slab, cut, member_slabs_of
@@ -59,15 +60,17 @@ class MemberOutput(Writer):
 
     @contextlib.contextmanager
     def copying_meanwhile(self) -> Iterator[None]:
-        """While the block runs, make the copies that will surely have one writer each."""
+        """While the block runs, make the copies; if they will have one writer each, or if a core is idle anyway."""
         layouts = self.like.layouts.values()
-        is_sure = not self._writers.many or any(
-            not layout.floating or (layout.compressed and not self._with_compression) for layout in layouts
+        is_worth_it = (
+            not self._writers.many
+            or any(not layout.floating or (layout.compressed and not self._with_compression) for layout in layouts)
+            or self.world.size == 1 < usable_cores()
         )
         ranks = assign_runs([1] * len(self._runs), self.world.size)
         with concurrent.futures.ThreadPoolExecutor(1) as thread:
-            self._copied_meanwhile = is_sure
-            for run, rank in zip(self._runs, ranks, strict=True) if is_sure else ():
+            self._copied_meanwhile = bool(is_worth_it)
+            for run, rank in zip(self._runs, ranks, strict=True) if is_worth_it else ():
                 if rank == self.world.rank:
                     self._copies[run.start] = thread.submit(copy_members, self.sources, self.targets, run[:1])
             try:
@@ -78,9 +81,10 @@ class MemberOutput(Writer):
     def _prepare(self, number: int, slabs: list[Slab]) -> bool:
         """Make the copy of one run's files, and say whether many ranks can write it."""
         if self._writers.many and self._together[number].is_possible(slabs, self._with_compression):
-            self._together[number].prepare()
+            self._together[number].prepare(self._copied_meanwhile)
             return True
-        copy_members(self.sources, self.targets, self._runs[number][:1])
+        if not self._copied_meanwhile:
+            copy_members(self.sources, self.targets, self._runs[number][:1])
         return False
 
     def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
@@ -88,12 +92,11 @@ class MemberOutput(Writer):
             with self.world.together():
                 for copy in self._copies.values():
                     copy.result()
-            return []
         slabs = _slabs_like(self.like, ensemble, slab_size)
         return [functools.partial(self._prepare, number, slabs) for number in range(len(self._runs))]
 
     def opened(self, results: Sequence[bool]) -> None:
-        self._is_shared = results or [False] * len(self._runs)
+        self._is_shared = results
 
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         slabs = _slabs_like(self.like, ensemble, slab_size)
