@@ -174,7 +174,7 @@ class Program:
     def _slabs_of(self, made: Paths, store: Store, place: range) -> Iterator[tuple[Slab, Floats]]:
         """A model may write what it likes on land."""
         with contextlib.closing(MemberReader(self._files(made), self.source.first)) as reader:
-            reader.check_grids([0])
+            reader.to_check.add(0)
             for slab in self._slabs:
                 before, values = np.empty((2, 1, *slab.shape), store.dtype)
                 try:

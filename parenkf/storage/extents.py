@@ -121,12 +121,13 @@ def hdf5_dataset(file: Any, name: str, shape: tuple[int, ...]) -> Any:
     """That in which an open h5py file itself holds a netCDF variable of this shape, or None."""
     import h5py
 
-    if f"_nc4_non_coord_{name}" in file:  # the library's name for a variable that has a dimension's
-        name = f"_nc4_non_coord_{name}"
-    if file.userblock_size or name not in file:
+    links = file.id.links
+    # The first is the library's name for a variable that has the name of a dimension.
+    stored = next(filter(links.exists, (f"_nc4_non_coord_{name}".encode(), name.encode())), None)
+    if stored is None or links.get_info(stored).type != h5py.h5l.TYPE_HARD or file.userblock_size:
         return None
-    is_own = isinstance(file.get(name, getlink=True), h5py.HardLink) and isinstance(file[name], h5py.Dataset)
-    return file[name] if is_own and file[name].shape == shape else None
+    item = h5py.h5o.open(file.id, stored)
+    return h5py.Dataset(item) if isinstance(item, h5py.h5d.DatasetID) and item.shape == shape else None
 
 
 def extents_in(path: Path, variables: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> dict[str, Extents]:

@@ -53,23 +53,26 @@ class MemberReader:
         self.files = files
         self.first = first
         self._open: dict[tuple[Path, ...], list[_Holder]] = {}
+        self.to_check: set[int] = set()  # members whose coordinates it is to compare with the first member's
         self._known: dict[tuple[Path, ...], list[_Holder]] = {}  # closed ones too
         self._ahead: set[tuple[Path, ...]] = set()
 
-    def check_grids(self, members: Iterable[int]) -> None:
-        """Refuse any of these members whose variables or coordinates are not the first member's."""
-        for paths, position in (self.files.members[member] for member in members):
-            for other in set(self._open) - {paths}:
-                self._close(other)
-            for holder in self._open.get(paths) or self._open_member(paths):
-                self._check_coordinates(holder, position)
-
     def open_ahead(self, members: Iterable[int]) -> None:
-        """Open the files of the first few of some members that are about to be read."""
-        for paths in list(dict.fromkeys(self.files.members[member].paths for member in members))[:_OPENED_AHEAD]:
+        """Open and check the files of the first few of some members that are about to be read."""
+        for member in members:
+            paths = self.files.members[member].paths
+            if paths not in self._ahead and len(self._ahead) == _OPENED_AHEAD:
+                return
             self._ahead.add(paths)
-            if paths not in self._open:
-                self._open_member(paths)
+            self._holders_of(member)
+
+    def _holders_of(self, member: int) -> list[_Holder]:
+        paths, position = self.files.members[member]
+        holders = self._open.get(paths) or self._open_member(paths)
+        for holder in holders if member in self.to_check else ():
+            self._check_coordinates(holder, position)
+        self.to_check.discard(member)
+        return holders
 
     def read(self, member_slab: MemberSlab, out: Floats) -> None:
         """Fill `out` (members, planes, columns), with NaN for missing."""
@@ -80,9 +83,8 @@ class MemberReader:
             self._close(paths)
         slab = member_slab.slab
         name = slab.field.name
-        for (paths, position), values in zip(members, out, strict=True):
-            holders = self._open.get(paths) or self._open_member(paths)
-            files = [holder.file for holder in holders if name in holder.names]
+        for member, (_, position), values in zip(member_slab.states, members, out, strict=True):
+            files = [holder.file for holder in self._holders_of(member) if name in holder.names]
             for number, box, part in by_tile(slab.stored_box, slab.as_stored(values), len(files)):
                 file = files[number]
                 file.read(name, file.layout(name).index_of(self.files.dimension, position, box), part)

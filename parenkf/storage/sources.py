@@ -149,14 +149,15 @@ class FileSource:
         return slabs if not slabs or slabs[0].size <= LARGEST_SLAB else cut(field, LARGEST_SLAB // 2, None, columns)
 
     def begin(self, schedule: Sequence[Assignment]) -> None:
-        world = self.world
-        runs = {member_slab.states for assignment in schedule for member_slab in assignment.values()}
-        unchecked = sorted(set().union(*runs) - self._checked)
-        own = (assignment[world.rank].states for assignment in schedule if world.rank in assignment)
-        with world.together():
-            self._reader.check_grids(unchecked[world.part_of(len(unchecked))])
+        rank = self.world.rank
+        # Many ranks may read from a member, but one is enough to compare its grid.
+        readers = {member_slab.states: reader for assignment in schedule for reader, member_slab in assignment.items()}
+        checkers = {member: reader for states, reader in readers.items() for member in states}
+        self._reader.to_check |= {member for member, reader in checkers.items() if reader == rank} - self._checked
+        self._checked.update(checkers)
+        with self.world.together():
+            own = (assignment[rank].states for assignment in schedule if rank in assignment)
             self._reader.open_ahead(itertools.chain.from_iterable(own))
-        self._checked.update(unchecked)
 
     def read(self, assignment: Assignment, out: Floats) -> None:
         with self.world.together():

@@ -95,10 +95,9 @@ def digest_of(values: Floats) -> int:
 @kernel
 def is_finite(values: Floats) -> bool:
     """Whether all are. `values` are (states, elements)."""
-    for row in values:
-        others = 0
-        for value in row:
-            others += not abs(value) < math.inf
-        if others:
-            return False
-    return True
+    others = 0
+    for state in range(len(values)):
+        row = values[state]
+        for i in range(len(row)):
+            others += not abs(row[i]) < math.inf
+    return others == 0
