@@ -14,6 +14,7 @@ from parenkf.numerics.arrays import Array
 from parenkf.storage.classic import read_header
 
 _COPIED_AT_ONCE = 1 << 24
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _FEW_RUNS = 16
 _LONG_RUN = 4096  # values
 
@@ -108,6 +109,13 @@ def _in_hdf5(dataset: Any) -> Extents | None:
     return Extents(dataset.dtype, chunk, _dense_strides(chunk, dataset.dtype.itemsize), starts)
 
 
+def is_hdf5(path: Path) -> bool:
+    """Its signature is at the start, or after a block of the user's whose size is a power of two."""
+    with open(path, "rb") as file:
+        starts = (0, *(512 << k for k in range((os.fstat(file.fileno()).st_size // 512).bit_length())))
+        return any(os.pread(file.fileno(), len(_HDF5), start) == _HDF5 for start in starts)
+
+
 @contextlib.contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
     """An h5py file to read. It goes through Python's own, since netCDF4 may share the library and have it open too."""
@@ -142,6 +150,7 @@ def extents_in(path: Path, variables: Mapping[str, tuple[tuple[int, ...], np.dty
             strides = _dense_strides(shape, dtype.itemsize)
             strides = strides if records is None else (header[1], *strides[1:])
             found[name] = Extents(dtype.newbyteorder(">"), shape, strides, {(0,) * len(shape): begin})
+    if header or not is_hdf5(path):
         return found
     with open_hdf5(path) as file:
         for name, (shape, _) in variables.items():

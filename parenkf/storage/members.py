@@ -48,7 +48,11 @@ class MemberFiles:
         """All the files that hold their values. If the first member holds its own, the others are taken to."""
         if all(format_of(path).files_of(path) == [path] for path in self.members[0].paths):
             return self.paths
-        return [file for path in self.paths for file in format_of(path).files_of(path)]
+        holders = {file: path for path in self.paths for file in format_of(path).files_of(path)}
+        for file, path in holders.items():
+            if not file.exists():  # HDF5 would give fill values in silence
+                raise InputError(f"there is no file {file}, in which {path} has its values")
+        return list(holders)
 
     def label(self, member: int) -> str:
         """A member's first file, for a message."""

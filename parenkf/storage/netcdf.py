@@ -120,9 +120,8 @@ def is_numeric(variable: Any) -> bool:
 class Coding:
     """How a variable's stored numbers stand for values (CF, sections 2.5.1 and 8.1)."""
 
-    def __init__(self, variable: Any) -> None:
-        attrs = attributes(variable)
-        self.stored = variable.dtype.newbyteorder("=")
+    def __init__(self, name: str, dtype: np.dtype, attrs: Mapping[str, Any]) -> None:
+        self.stored = dtype.newbyteorder("=")
         unsigned = str(attrs.get("_Unsigned", "")).lower() == "true" and self.stored.kind == "i"
         self.dtype = np.dtype(f"u{self.stored.itemsize}") if unsigned else self.stored
         self.packed = "scale_factor" in attrs or "add_offset" in attrs
@@ -131,7 +130,7 @@ class Coding:
                 float(np.ravel(attrs.get(k, v))[0]) for k, v in (("scale_factor", 1), ("add_offset", 0))
             )
         except ValueError:
-            raise InputError(f"the scale_factor or add_offset of {variable.name} is not a number") from None
+            raise InputError(f"the scale_factor or add_offset of {name} is not a number") from None
         default: Any = netCDF4.default_fillvals[self.stored.str[1:]] if self.stored.itemsize > 1 else []
         self.fills = [*self._codes(attrs.get("_FillValue", default)), *self._codes(attrs.get("missing_value", []))]
         # Limits of another type than the codes are those of the unpacked values.
@@ -211,6 +210,11 @@ class Coding:
         return codes
 
 
+def coding_of(variable: Any) -> Coding:
+    """That of a netCDF variable."""
+    return Coding(variable.name, variable.dtype, attributes(variable))
+
+
 def refuse_overflow(name: str, values: Floats, dtype: np.dtype) -> None:
     """For values that are about to be stored in a narrower type of float, where they would become infinite."""
     if dtype.kind == "f" and dtype.itemsize < values.itemsize and (np.abs(values) > np.finfo(dtype).max).any():
@@ -226,7 +230,7 @@ def member_index(variable: Any, dimension: str | None, member: int | slice) -> t
 
 def read_values(variable: Any, index: Any = ...) -> Floats:
     """Unpacked, with NaN for missing."""
-    return Coding(variable).decode(variable[index])
+    return coding_of(variable).decode(variable[index])
 
 
 def _load(path: Path, name: str, member_dimension: str | None, box: tuple[slice, ...] | None = None) -> Floats:

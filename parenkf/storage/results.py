@@ -16,7 +16,7 @@ from parenkf.state.fields import Field, Schema
 from parenkf.state.projections import mapping_names
 from parenkf.state.slabs import MemberSlab, Slab, cut
 from parenkf.storage.extents import Extents, box_of, extents_in
-from parenkf.storage.netcdf import Coding, define_variable, fill_dataset, reading, write_errors, writing
+from parenkf.storage.netcdf import coding_of, define_variable, fill_dataset, reading, write_errors, writing
 
 _POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
 
@@ -175,6 +175,6 @@ class FieldReader:
                 elif variable is None or (variable.dimensions, variable.shape) != (field.dims, field.shape):
                     raise InputError(f"{self.setting}: {self.path} has no {name} of the shape {field.shape}")
                 else:
-                    Coding(variable).decode_into(
+                    coding_of(variable).decode_into(
                         variable[member_slab.slab.stored_box or ...], member_slab.slab.as_stored(values)
                     )

@@ -91,6 +91,7 @@ class FileSource:
             return files, FirstMember.of(schema, catalog), _layouts(files, schema)
 
         source = FileSource(world, *made_once(world, describe))
+        source._checked.add(0)  # its grid is the one that the others are held to
         if share_one_time(config) and not math.isnan(source.schema.date):
             warn_of_other_times(world, source.files, source.schema)
         return source

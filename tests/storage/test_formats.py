@@ -3,6 +3,7 @@
 import shutil
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 
@@ -133,3 +134,15 @@ def test_a_virtual_dataset_whose_file_is_gone_is_not_read_as_zeros(tmp_path):
     (tmp_path / "data/3").unlink()
     with pytest.raises(InputError, match="there is no file .*data/3"):
         parenkf.analyze_files(config)
+
+
+def test_odd_variables_and_inputs_that_are_not_needed_do_not_stop_a_run(tmp_path):
+    config = merged(line_case(tmp_path), **STILL, inflation={"adaptive": True})
+    for path in tmp_path.glob("prior/*.nc"):
+        with netCDF4.Dataset(path, "a") as dataset:
+            dataset.createVariable("unused", "i2", ("x",)).scale_factor = "none"
+    parenkf.analyze_files(merged(config, output={"directory": "first"}))
+    config = merged(config, inflation={"file": "first/inflation.nc"})
+    parenkf.cycle(config)
+    shutil.rmtree(tmp_path / "first")
+    assert parenkf.cycle(merged(config, cycle={"count": 2}), resume=True)["cycles"] == 2

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parenkf.errors import InputError
-from parenkf.storage.extents import open_hdf5
+from parenkf.storage.extents import is_hdf5, open_hdf5
 from parenkf.storage.formats.netcdf_values import boxes
 from parenkf.storage.netcdf import attributes, open_to_write, read_errors, reading, writing
 
@@ -33,9 +33,8 @@ def _named_in(group: Any) -> Iterator[str]:
 def data_elsewhere(path: Path) -> list[Path]:
     """The other files in which a file's variables have their values. Only HDF5 has such."""
     with read_errors(path):
-        with open(path, "rb") as file:
-            if file.read(3) == b"CDF":
-                return []
+        if not is_hdf5(path):
+            return []
         with open_hdf5(path) as root:
             names = dict.fromkeys(name for name in _named_in(root) if name != ".")
     # The library looks beside the file first, and then in the working folder.

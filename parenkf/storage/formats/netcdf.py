@@ -38,14 +38,14 @@ class _Variables:
         self.dataset = dataset
         self.names = {name: None for name, variable in dataset.variables.items() if is_numeric(variable)}.keys()
         self._layouts: dict[str, Layout] = {}
-        self.codings: dict[str, Coding] = {}
+        self._dtypes: dict[str, np.dtype] = {}
 
     def layout(self, name: str) -> Layout:
         if name not in self._layouts:
             with read_errors(self.path):
                 variable = without_chunk_cache(self.dataset.variables[name])
                 chunk = variable.chunking()
-                self.codings[name] = Coding(variable)
+                self._dtypes[name] = variable.dtype
                 self._layouts[name] = Layout(
                     variable.dimensions,
                     variable.shape,
@@ -64,6 +64,7 @@ class _OpenFile(_Variables):
         with read_errors(path):
             super().__init__(path, open_to_read(path))
         self.dimensions = {name: len(dimension) for name, dimension in self.dataset.dimensions.items()}
+        self._codings: dict[str, Coding] = {}
         self._extents: dict[str, Extents] | None = None
 
     def _reopen(self) -> None:
@@ -78,11 +79,17 @@ class _OpenFile(_Variables):
                 self._reopen()
         return super().layout(name)
 
+    def coding(self, name: str) -> Coding:
+        if name not in self._codings:
+            attrs = self.layout(name).attrs
+            self._codings[name] = Coding(name, self._dtypes[name], attrs)
+        return self._codings[name]
+
     def read(self, name: str, index: Index, out: Floats) -> None:
         shape = self.layout(name).shape
         with read_errors(self.path):
             if self.dataset is None and self._extents is None:
-                known = {key: (layout.shape, self.codings[key].stored) for key, layout in self._layouts.items()}
+                known = {key: (layout.shape, self._dtypes[key]) for key, layout in self._layouts.items()}
                 self._extents = extents_in(self.path, known)
             extents = self._extents and self._extents.get(name)
             box = box_of(index, shape)
@@ -92,7 +99,7 @@ class _OpenFile(_Variables):
             else:
                 self._reopen()
                 raw = self.dataset.variables[name][index]
-        self.codings[name].decode_into(raw, out)
+        self.coding(name).decode_into(raw, out)
 
     def close(self) -> None:
         if self.dataset is not None:
@@ -159,7 +166,8 @@ class Netcdf:
         with contextlib.closing(_OpenFile(source)) as file, read_errors(source):
             if not file.names >= set(names):
                 return None
-            shared = SharedNetcdf(source, target, {name: file.layout(name) for name in names}, file.codings)
+            layouts = {name: file.layout(name) for name in names}
+            shared = SharedNetcdf(source, target, layouts, {name: file.coding(name) for name in names})
             return shared if shared.is_possible() and not data_elsewhere(source) else None
 
     def advance_clock(self, path: Path, hours: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats
-from parenkf.storage.netcdf import Coding, refuse_overflow
+from parenkf.storage.netcdf import coding_of, refuse_overflow
 from parenkf.storage.scratch import Scratch
 
 _AT_ONCE = 1 << 20  # values
@@ -21,7 +21,7 @@ def store(variable: Any, index: Any, values: Floats) -> None:
     if plain and not np.isnan(values.min()):
         variable[index] = values
     else:
-        variable[index] = Coding(variable).encode(values, variable[index])
+        variable[index] = coding_of(variable).encode(values, variable[index])
 
 
 def boxes(shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
@@ -36,7 +36,7 @@ def boxes(shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
 
 def _make_room(variable: Any, lowest: float, highest: float) -> bool:
     """Widen the packing of integers that could not hold these values, instead of wrapping around."""
-    old = Coding(variable)
+    old = coding_of(variable)
     first, last = old.code_range()
     ends = sorted((first * old.scale + old.offset, last * old.scale + old.offset))
     if ends[0] - abs(old.scale) / 2 <= lowest and highest <= ends[1] + abs(old.scale) / 2:
@@ -56,7 +56,7 @@ def _make_room(variable: Any, lowest: float, highest: float) -> bool:
     variable.setncatts({"scale_factor": kind.type(scale), "add_offset": kind.type(lowest - margin - first * scale)})
     for box in boxes(variable.shape):
         raw = variable[box]
-        variable[box] = Coding(variable).encode(old.decode(raw), raw)
+        variable[box] = coding_of(variable).encode(old.decode(raw), raw)
     return True
 
 

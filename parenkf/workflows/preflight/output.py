@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from parenkf.config.tables import Config, Output
 from parenkf.engine.warnings import stop_if_strict
-from parenkf.errors import InputError
 from parenkf.parallel.world import World
 from parenkf.storage.member_writer import copies_in
 from parenkf.storage.members import MemberFiles
@@ -46,9 +45,6 @@ def output_folder(
     def claim() -> None:
         inputs = input_paths(config, members)
         folder.check(inputs, planned, writing.overwrite)
-        absent = [path for path in inputs if not path.exists()]
-        if absent:
-            raise InputError(f"there is no file {absent[0]}")
         if not writing.rehearsal:
             folder.begin()
             # Observations are read once, and watched only then; a long run may well be given more.
