@@ -9,11 +9,12 @@ from parenkf.config.loading import as_mapping
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.engine.assimilation import Comparison, assimilate
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
-from parenkf.engine.engine import Engine, how_written, notes_on_speed, spent_by_rank
+from parenkf.engine.engine import Engine
 from parenkf.engine.observing.observed_values import ObservedValues
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.reading.member_checks import Inspection
+from parenkf.engine.report import how_written, notes_on_speed, spent_by_rank
 from parenkf.engine.update.increments import Increments
 from parenkf.engine.warnings import Review
 from parenkf.errors import warnings_so_far

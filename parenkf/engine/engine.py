@@ -1,13 +1,11 @@
 """The one engine of every command. It shares out the state, holds the ensemble, and applies H to it."""
 
-from collections.abc import Mapping, Sequence
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
+from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.density import taper_for
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
@@ -17,7 +15,7 @@ from parenkf.engine.decomposition.transpose import tell_owners_their_mask
 from parenkf.engine.memory import MIB, Budget
 from parenkf.engine.observing.cutoffs import read_cutoff_field
 from parenkf.engine.observing.localizer import Localizer
-from parenkf.engine.observing.network import Network, Observed, sweeps_locally
+from parenkf.engine.observing.network import Network, Observed
 from parenkf.engine.observing.plan import Plan
 from parenkf.engine.observing.priors import Priors, dtype_of_rows
 from parenkf.engine.problem import Problem
@@ -39,40 +37,7 @@ from parenkf.storage.sources import Source
 
 MEMBERS_AT_ONCE = 256 * MIB  # bytes that a rehearsal holds; but at least two members, which have a spread
 _MOST_READ_TWICE = 2.0  # times the files; bands that overlap more, as on a mesh in no order, give way to a scratch file
-_LONG_CHAIN = 2000  # observations
 _FIXED_SETTINGS = "filter.precision filter.priors inflation.adaptive localization.stride localization.cutoff_file"
-
-
-def spent_by_rank(world: World, clock: Stopwatch, effort: Effort) -> dict[str, Any]:
-    """Collective: what each rank spent, for a summary."""
-    own = {
-        "pairs": effort.pairs,
-        "rows_kept": effort.rows_kept,
-        "sweep_chain": effort.chain,
-        "collectives": world.collectives,
-        "messages": world.messages,
-        "bytes_received": world.bytes_received,
-    }
-    ranks = world.gather(own | {"seconds": clock.reading(), "peak_rss_mb": round(peak_memory_mb(), 1)})
-    return {"ranks": world.size, "peak_rss_mb": [rank.pop("peak_rss_mb") for rank in ranks], "by_rank": ranks}
-
-
-def how_written(engine: "Engine") -> dict[str, str]:
-    """For a summary: whether a file may have many writers, and on what."""
-    many = engine.writers.many and engine.world.size > 1
-    return {"writers": "many" if many else "one", "file_system": engine.writers.file_system}
-
-
-def notes_on_speed(config: Config, by_rank: Sequence[Mapping[str, Any]], analyses: int = 1) -> list[str]:
-    """Advice for a run that a setting has slowed. It is no warning, since the result is as good."""
-    chain = max(rank["sweep_chain"] for rank in by_rank) // analyses
-    kept = max(rank["rows_kept"] for rank in by_rank)
-    if config.observations.order == "files" and sweeps_locally(config) and chain > max(1.25 * kept, _LONG_CHAIN):
-        return [
-            f"in the order of the files, {chain:,} observations had to wait for each other, though no rank needed "
-            f"more than {kept:,}; observations.order = 'parallel' lets the ranks work side by side"
-        ]
-    return []
 
 
 class Engine:

@@ -9,7 +9,7 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress
 from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.decomposition.writing import write_out
-from parenkf.engine.engine import how_written, notes_on_speed, spent_by_rank
+from parenkf.engine.report import how_written, notes_on_speed, spent_by_rank
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError
 from parenkf.parallel.world import World

@@ -10,9 +10,9 @@ import numpy as np
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.engine import spent_by_rank
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import read_scheduled, schedule_of, slab_values
+from parenkf.engine.report import spent_by_rank
 from parenkf.engine.update.sweep import Effort
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError, warnings_so_far
