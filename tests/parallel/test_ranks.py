@@ -177,3 +177,18 @@ def test_the_parallel_order(comm, folder, monkeypatch, method):
     changes = {"filter": {"method": method}, "observations": {"order": "parallel"}}
     found = analysed(comm, folder, globe, localization={"cutoff_km": 2000.0}, **changes)
     assert np.array_equal(found, globe.analyze(None, 2000, **changes))
+
+
+def test_a_run_that_the_order_of_the_files_slows_says_so(comm):
+    x = np.random.default_rng(0).standard_normal((4, 3000))
+    track = {"x": np.arange(3000), "value": 0, "error_sd": 1}
+    own = slice(comm.rank * 3000 // comm.size, (comm.rank + 1) * 3000 // comm.size)
+
+    def notes(order):
+        arguments = {"coords": {"x": np.arange(3000)[own]}, "cutoff": 10, "comm": comm}
+        return parenkf.analyze(x[:, own], track, settings={"observations": {"order": order}}, **arguments).summary[
+            "notes"
+        ]
+
+    (note,) = notes("files")
+    assert "observations.order = 'parallel'" in note and notes("parallel") == []
