@@ -18,6 +18,13 @@ def naming(path: Path | str) -> Iterator[None]:
         raise RunError(f"cannot write {path}: {error.strerror or error}") from None
 
 
+def write_at(descriptor: int, data: memoryview, position: int) -> None:
+    """Write all of these bytes at a position in a file. One system call may write only a part."""
+    done = 0
+    while done < len(data):
+        done += os.pwrite(descriptor, data[done:], position + done)
+
+
 def files_in(path: Path) -> list[Path]:
     """Return the files below a folder, or a file alone."""
     if not path.is_dir():

@@ -12,6 +12,7 @@ import numpy as np
 
 from parenkf.numerics.arrays import Array
 from parenkf.storage.classic import read_header
+from parenkf.storage.disk import write_at
 
 _COPIED_AT_ONCE = 1 << 24
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -72,9 +73,7 @@ class Extents(NamedTuple):
         values = values.reshape([len(side) for side in box])
         for byte, index in self._runs(box):
             part = np.ascontiguousarray(values[index], self.dtype).reshape(-1).view(np.uint8)
-            done = 0
-            while done < len(part):
-                done += os.pwrite(descriptor, part[done:].data, byte + done)
+            write_at(descriptor, part.data, byte)
 
     def byte_ranges(self) -> Iterator[tuple[int, int]]:
         """The first and the end byte of all that it takes up."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.slabs import MemberSlab
-from parenkf.storage.disk import naming
+from parenkf.storage.disk import naming, write_at
 
 Transfer = Callable[[MemberSlab, Array], None]
 
@@ -88,9 +88,7 @@ class FlatFile:
 
     def write(self, member_slab: MemberSlab, values: Floats) -> None:
         for position, part in self._contiguous(member_slab, np.ascontiguousarray(values, self.dtype)):
-            done = 0
-            while done < len(part):
-                done += os.pwrite(self.file.fileno(), part[done:], position + done)
+            write_at(self.file.fileno(), part, position)
 
 
 def checksum_of(path: Path) -> int:
