@@ -2,6 +2,7 @@
 
 import json
 import os
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -404,3 +405,46 @@ def table_reader(folder):
     config = load_config(Globe(members=2, count=1).write(folder))
     schema = FileSource.open(World(), config).schema
     return lambda path, **settings: read_observation_file(path, load_config({"observations": settings}), schema)
+
+
+DAY = 153036  # 2020-01-01, from 1601
+
+
+def obs_sequence(rows, form, order=None, copies=("observation",), line=False, extra=(), total=None):
+    """Each row is (lon, lat, pressure, value, error). `extra` are records between the type and the time."""
+    order = list(range(1, len(rows) + 1)) if order is None else order
+    chain = [-1, *order, -1]
+    records = [("obs_sequence",), ("obs_kind_definitions",), (1,), (7, "RADIOSONDE_U".ljust(31))]
+    counts = len(copies), 1, total or len(rows), len(rows)
+    records += [
+        ("num_copies:", counts[0], "num_qc:", 1, "\nnum_obs:", counts[2], "max_num_obs:", counts[3])
+        if form == "text"
+        else counts
+    ]
+    records += [(label.ljust(64),) for label in (*copies, "NCEP QC index")]
+    records += [("first:", order[0], "last:", order[-1]) if form == "text" else (order[0], order[-1])]
+
+    def words(*tags):
+        return [(tag,) for tag in tags if form == "text"]
+
+    for key, (lon, lat, pressure, value, error) in enumerate(rows, 1):
+        place = chain.index(key)
+        records += words(f"OBS {key}") + [(value if "obs" in label else -5.0,) for label in copies] + [(2.0,)]
+        records += [(chain[place - 1], chain[place + 1], -1), *words("obdef", "loc1d" if line else "loc3d")]
+        records += [(0.5,) if line else (np.radians(lon), np.radians(lat), pressure, 2), *words("kind"), (7,)]
+        records += [*extra, (3600, DAY), (error**2,)]
+    if form == "text":
+        return "".join(" " + "  ".join(map(str, record)) + "\n" for record in records).encode()
+
+    def packed(item):
+        return (
+            item.encode()
+            if isinstance(item, str)
+            else struct.pack(form + ("i" if isinstance(item, int) else "d"), item)
+        )
+
+    contents = [b"".join(map(packed, record)) for record in records]
+    return b"".join(packed(len(content)) + content + packed(len(content)) for content in contents)
+
+
+ROWS = [(10.0, 20.0, 5e4, 1.5, 2.0), (350.0, -45.0, 3e4, -2.5, 0.5)]

@@ -176,7 +176,8 @@ def archive_observations(world: World, config: Config, schema: Schema, members: 
             return part.outline.table(kind, units, numbers, {}, extra_columns)
 
         mine, files = read_in_parts(world, config, schema, set_aside)
-        parts = [(rank, part) for rank, theirs in enumerate(world.gather(mine)) for part in theirs if part.outline.rows]
+        every = {key: (rank, part) for rank, theirs in enumerate(world.gather(mine)) for key, part in theirs.items()}
+        parts = [every[key] for key in sorted(every) if every[key][1].outline.rows]
         outline = Outline.joined([part.outline for _, part in parts])
         first = 0
         with world.together():

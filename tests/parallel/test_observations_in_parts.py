@@ -11,7 +11,7 @@ from parenkf.parallel.world import World
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.files.open_inputs import read_observations
 
-from support import Globe
+from support import EAST, NORTH, Globe, obs_sequence, write_netcdf
 
 pytestmark = pytest.mark.mpi
 
@@ -61,11 +61,65 @@ def test_a_large_csv(world, folder, monkeypatch, name, encoding):
     assert len(both_ways(world, folder, monkeypatch, TEXTS[name], encoding).table) > 300
 
 
+def other_format(name, path):
+    """300 places, with u and ps where the format has room for both."""
+    k = np.arange(300.0)
+    lon, lat, kind = (k % 50, EAST), (k % 7, NORTH), {"units": "m s-1"}
+    if name.startswith("obs_seq"):
+        order = list(range(300, 0, -1)) if "shuffled" in name else None
+        rows = [(n % 50, n % 7, 50000.0, float(n), 1.0) for n in range(300)]
+        return path.write_bytes(obs_sequence(rows, name.split()[-1], order))
+    variables = {
+        "IODA": {
+            "MetaData/longitude": ("Location", *lon),
+            "MetaData/latitude": ("Location", *lat),
+            "ObsValue/u": ("Location", k, kind),
+            "ObsValue/ps": ("Location", -k),
+        },
+        "points": {"lon": ("obs", *lon), "lat": ("obs", *lat), "u": ("obs", k, kind), "ps": ("obs", -k)},
+        "ragged": {
+            "lon": ("station", k[:24], EAST),
+            "lat": ("station", k[:24], NORTH),
+            "count": ("station", np.arange(1, 25), {"sample_dimension": "obs"}),
+            "ps": ("obs", k),
+        },
+        "swath": {
+            "lon": ("y x", lon[0].reshape(30, 10), EAST),
+            "lat": ("y x", lat[0].reshape(30, 10), NORTH),
+            "ps": ("time y x", k.reshape(1, 30, 10)),
+        },
+    }
+    return write_netcdf(path, variables[name])
+
+
+@pytest.mark.parametrize(
+    "name", ["IODA", "points", "ragged", "swath", "obs_seq text", "obs_seq <", "obs_seq >", "obs_seq shuffled text"]
+)
+def test_the_other_formats(world, folder, monkeypatch, name):
+    def write():
+        other_format(name, folder / "big")
+        settings = {"files": "big", "error_sd": {"u": 1.0, "ps": 1.0}, "skip_unknown": True}
+        return load_config(Globe(members=2, count=9).write(folder, observations=settings))
+
+    config = world.from_root(write)
+    source = FileSource.open(world, config)
+    whole = read_observations(World(), config, source)[0].screened.table
+    monkeypatch.setattr(in_parts, "SMALLEST_PART", 100)
+    parts = read_observations(world, config, source)[0].screened.table
+    np.testing.assert_array_equal(
+        np.array(parts.kind.names)[parts.kind.code], np.array(whole.kind.names)[whole.kind.code]
+    )
+    for column in NUMBERS:
+        np.testing.assert_array_equal(getattr(parts, column), getattr(whole, column))
+    own = sum(in_parts.read_in_parts(world, config, source.schema, len)[0].values())
+    assert own == 300 * world.is_root if "shuffled" in name else 0 < own < 1.2 * len(whole) / world.size
+
+
 def test_every_rank_reads_some_of_a_plain_file(world, folder, monkeypatch):
     both_ways(world, folder, monkeypatch, TEXTS["plain"])
     config = load_config(folder / "analysis.toml")
     counts, _ = in_parts.read_in_parts(world, config, FileSource.open(world, config).schema, len)
-    assert 0 < sum(counts) < 1.5 * 309 / world.size
+    assert 0 < sum(counts.values()) < 1.5 * 309 / world.size
 
 
 @pytest.mark.parametrize(

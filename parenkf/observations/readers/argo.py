@@ -8,8 +8,9 @@ import numpy as np
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.observations.readers.columns import Request, placed_levels
+from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import flags_of, letters_of, numbers_of, text_of, times_of, words_of
-from parenkf.observations.table import FLAGGED_BAD, Labels, Surface, Table, concatenate
+from parenkf.observations.table import FLAGGED_BAD, Labels, Surface, Table
 from parenkf.storage.netcdf import is_numeric
 
 _DIMS = ("N_PROF", "N_LEVELS")
@@ -65,7 +66,7 @@ class _Profiles:
         return np.broadcast_to(np.reshape(by_profile, (-1, 1)), self.shape).ravel()
 
 
-def read_argo(dataset: Any, path: Path, request: Request) -> Table:
+def read_argo(dataset: Any, path: Path, request: Request) -> list[OfVariable]:
     """Parameter after parameter. The errors in the file are the sensor's alone, and are not used."""
     profiles = _Profiles(dataset, path)
     variables = dataset.variables
@@ -84,12 +85,13 @@ def read_argo(dataset: Any, path: Path, request: Request) -> Table:
     kinds = {
         name: request.type_for(name, text_of(variables[name], "standard_name") * (name in raw)) for name in measured
     }
-    tables = []
+    found = []
     for name in [name for name in measured if kinds[name] and name != "PRES"] or raw:
         values, flags = profiles.best(name)
         kind, units = (
             Labels.alike(word, values.size) for word in (kinds[name] or name, text_of(variables[name], "units"))
         )
         qc = np.where(is_bad, FLAGGED_BAD, flags.ravel())
-        tables.append(Table.of(kind, units=units, value=values.ravel(), qc=qc, surface=Surface.SPHERE, **shared))
-    return concatenate(tables)
+        table = Table.of(kind, units=units, value=values.ravel(), qc=qc, surface=Surface.SPHERE, **shared)
+        found.append(OfVariable(variables[name], table))
+    return found

@@ -21,6 +21,7 @@ from parenkf.observations.readers.columns import (
     placed_levels,
     without_codes,
 )
+from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import (
     dims_of,
     extra_column,
@@ -30,7 +31,7 @@ from parenkf.observations.readers.point_variables import (
     times_of,
     words_of,
 )
-from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Surface, Table, concatenate, plain
+from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Surface, Table, plain
 from parenkf.state import units
 from parenkf.state.catalog import Variable
 from parenkf.state.clock import names_a_date
@@ -228,7 +229,7 @@ class Points:
             Labels.alike(kind, len(value)), units=Labels.alike(declared, len(value)), value=value, **columns
         )
 
-    def wide(self) -> Table:
+    def wide(self) -> list[OfVariable]:
         """A variable for each type. Those that match nothing are passed over, unless all do."""
         arrays = [v for v in self.variables.values() if is_numeric(v) and v.ndim and v.dimensions != (v.name,)]
         data = [variable for variable in arrays if not self._is_coordinate(variable)]
@@ -238,14 +239,14 @@ class Points:
             raise InputError(
                 f"{self.path} holds no observations: its variables are {listing(self.variables) or 'none'}"
             )
-        return concatenate([self.table_of(v, kinds[v.name] or v.name) for v in wanted or data])
+        return [OfVariable(v, self.table_of(v, kinds[v.name] or v.name)) for v in wanted or data]
 
 
 def _is_standard_error(variable: Any) -> bool:
     return text_of(variable, "standard_name").endswith("standard_error")
 
 
-def read_cf_points(dataset: Any, path: Path, request: Request) -> Table:
+def read_cf_points(dataset: Any, path: Path, request: Request) -> list[OfVariable]:
     """A file with a variable for each type, or with a CSV's columns as variables."""
     points = Points(dataset, path, request)
     variables = list(dataset.variables.values())
@@ -271,6 +272,9 @@ def read_cf_points(dataset: Any, path: Path, request: Request) -> Table:
         elif role != "date":
             read = words_of if role in ("variable", "units") else numbers_of
             cells[k] = points.spread(read(variable, path), dims_of(variable), dims)
-    return dataclasses.replace(
-        assemble(layout, cells, moments, request, f"{path}"), extra_columns=points.extra_columns(dims)
-    )
+    table = assemble(layout, cells, moments, request, f"{path}")
+    return [
+        OfVariable(
+            variables[layout.roles["value"]], dataclasses.replace(table, extra_columns=points.extra_columns(dims))
+        )
+    ]

@@ -10,13 +10,14 @@ import operator
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TextIO
+from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 
 from parenkf.errors import InputError, warn
 from parenkf.observations.extra_columns import as_text
 from parenkf.observations.readers.columns import Layout, Request, assemble, check_layout, find_layout
+from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.readers.text import BadNumber, decimal_mark, is_number, numbers, open_text
 from parenkf.observations.table import Table, concatenate
 from parenkf.state import units
@@ -211,13 +212,6 @@ def read_csv(path: Path, request: Request) -> Table:
     return table
 
 
-class Spelling(NamedTuple):
-    """What some lines show of how the whole file is to be read; None where they show nothing."""
-
-    decimal_mark: str | None
-    dated: bool | None
-
-
 def _next_line_start(file: BinaryIO, position: int) -> int:
     if position:
         file.seek(position - 1)
@@ -225,15 +219,16 @@ def _next_line_start(file: BinaryIO, position: int) -> int:
     return position
 
 
-def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[Table, Spelling] | None:
-    """The lines that begin within these bytes; or None, if only the whole file can tell what they mean."""
+def read_csv_part(path: Path, request: Request, share: Share) -> PartRead | None:
+    """The lines that begin within a share of the bytes; or None, if only the whole file can tell what they mean."""
+    own = share.of(path.stat().st_size)
     with _parsing(path), open_text(path, request.settings.encoding) as file:
         reader = _Reader(path, request, _lines(file, path))
         if file.encoding not in ("utf-8", "utf-8-sig") or reader.layout.wide:
             return None
         with open(path, "rb") as binary:
-            start = _next_line_start(binary, start)
-            end = _next_line_start(binary, end)
+            start = _next_line_start(binary, own.start)
+            end = _next_line_start(binary, own.stop)
             binary.seek(start)
             raw = binary.read(end - start)
         if raw.count(b'"') % 2:  # the cut may lie within a cell
@@ -247,4 +242,4 @@ def read_csv_part(path: Path, request: Request, start: int, end: int) -> tuple[T
     if table.time_problem or (not request.settings.date_format and has_year_last(set(reader.times))):
         return None
     _warn_of_code_page(path, table, file, lambda: raw)
-    return table, Spelling(reader.mark, table.outline().dated)
+    return PartRead([table], (reader.mark, table.outline().dated))

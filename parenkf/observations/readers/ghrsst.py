@@ -8,8 +8,9 @@ import numpy as np
 
 from parenkf.observations.readers.cf_points import Points
 from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import text_of
-from parenkf.observations.table import FLAGGED_BAD, Level, Table, concatenate
+from parenkf.observations.table import FLAGGED_BAD, Level, Table
 from parenkf.state import units
 
 _ERRORS = {"sea_surface_temperature": "sses_standard_deviation", "analysed_sst": "analysis_error"}
@@ -41,13 +42,14 @@ def _pixels(points: Points, variable: Any, kind: str) -> Table:
     return dataclasses.replace(table, **columns).take(np.flatnonzero(~np.isnan(table.value)))
 
 
-def read_ghrsst(dataset: Any, path: Path, request: Request) -> Table:
+def read_ghrsst(dataset: Any, path: Path, request: Request) -> list[OfVariable]:
     """The pixels that have a value. Other variables, such as the wind, are read only if the settings name them."""
     points = Points(dataset, path, request)
-    tables = []
+    found = []
     for name, variable in dataset.variables.items():
         if name in _ERRORS:
-            tables.append(_pixels(points, variable, request.type_for(name, text_of(variable, "standard_name")) or name))
+            kind = request.type_for(name, text_of(variable, "standard_name")) or name
+            found.append(OfVariable(variable, _pixels(points, variable, kind)))
         elif name in (*request.settings.variables, *request.settings.operators, *request.settings.quantities):
-            tables.append(_pixels(points, variable, name))
-    return concatenate(tables)
+            found.append(OfVariable(variable, _pixels(points, variable, name)))
+    return found

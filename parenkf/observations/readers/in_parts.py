@@ -1,7 +1,7 @@
-"""All ranks share the reading: each takes some of the files, or some lines of a large CSV."""
+"""All ranks share the reading: each takes some of the files, or some rows of a large one."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -11,16 +11,17 @@ from parenkf.config import tables
 from parenkf.config.tables import Config, Observations
 from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.observations.readers.columns import Request
-from parenkf.observations.readers.delimited import Spelling, read_csv_part
 from parenkf.observations.readers.files import observation_paths, read_observation_file
 from parenkf.observations.readers.placing import on_the_grid
-from parenkf.observations.readers.registry import CSV, format_of
-from parenkf.observations.table import Table
+from parenkf.observations.readers.registry import CSV, FORMATS, format_of
+from parenkf.observations.readers.shares import PartRead, Share
+from parenkf.observations.table import Surface, Table
 from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 from parenkf.storage.watch import Watch
 
 Kept = TypeVar("Kept")
+Order = tuple[int, int, int]  # of a table: its file, its variable within that, and its share of the variable
 
 # Bytes
 SMALLEST_PART = 1 << 20
@@ -36,46 +37,58 @@ class FileRead(NamedTuple):
 
 
 class _Part(NamedTuple):
+    number: int  # of its file
     path: Path
     format: str
-    start: int  # in bytes
-    end: int
-    whole: bool
+    share: Share
 
 
 def _share_out(paths: list[Path], ranks: int) -> list[list[_Part]]:
     """Consecutive parts for each rank, of about equal bytes."""
-    formats = [format_of(path) for path in paths]
     sizes = [path.stat().st_size for path in paths]
-    usual = min(max(sum(sizes) // ranks, SMALLEST_PART), LARGEST_PART)
+    total = sum(sizes)
+    usual = min(max(total // ranks, SMALLEST_PART), LARGEST_PART)
     by_rank: list[list[_Part]] = [[] for _ in range(ranks)]
     before = 0
-    for path, form, size in zip(paths, formats, sizes, strict=True):
-        count = max(round(size / usual), 1) if form == CSV else 1
-        for start, end in itertools.pairwise(size * k // count for k in range(count + 1)):
-            middle = before + (start + end) // 2
-            by_rank[middle * ranks // (sum(sizes) + 1)].append(_Part(path, form, start, end, count == 1))
+    for number, (path, size) in enumerate(zip(paths, sizes, strict=True)):
+        form = format_of(path)
+        count = max(round(size / usual), 1) if FORMATS[form].read_part else 1
+        for share in (Share(k, count) for k in range(count)):
+            own = share.of(size)
+            middle = before + (own.start + own.stop) // 2
+            by_rank[middle * ranks // (total + 1)].append(_Part(number, path, form, share))
         before += size
     return by_rank
 
 
-def _try_part(part: _Part, settings: tables.Observations, schema: Schema) -> tuple[Table, Spelling] | None:
+def _try_part(part: _Part, settings: tables.Observations, schema: Schema) -> PartRead | None:
+    read_part = FORMATS[part.format].read_part
+    assert read_part
     try:
         with np.errstate(all="ignore"):
-            found = read_csv_part(part.path, Request.of(settings, schema), part.start, part.end)
-        return (on_the_grid(f"{part.path}", found[0], schema, settings), found[1]) if found else None
+            found = read_part(part.path, Request.of(settings, schema), part.share)
+        if not found or any(table.surface == Surface.LINE for table in found.tables):
+            return None  # only all the places together tell whether they are fractions of the line
+        return found._replace(tables=[on_the_grid(f"{part.path}", table, schema, settings) for table in found.tables])
     except (InputError, OSError):
         return None  # reading the whole file will name the fault, and its line
 
 
-def _in_doubt(spellings: list[tuple[Path, Spelling | None]]) -> set[Path]:
-    """The files whose parts might not add up to what one reader would make of the whole."""
-    doubtful = {path for path, found in spellings if found is None}
-    shown: dict[tuple[Path, int], object] = {}
-    for path, found in spellings:
-        for k, spelling in enumerate(found or ()):
-            if spelling is not None and shown.setdefault((path, k), spelling) != spelling:
+def _in_doubt(outcomes: Iterable[tuple[Path, PartRead | None]]) -> set[Path]:
+    """The files whose parts, which come in order, might not add up to what one reader would make of the whole."""
+    doubtful = set()
+    assumed: dict[tuple[Path, int], object] = {}
+    reached: dict[Path, int] = {}
+    for path, found in outcomes:
+        if found is None:
+            doubtful.add(path)
+            continue
+        if any(own is not None and assumed.setdefault((path, k), own) != own for k, own in enumerate(found.assumed)):
+            doubtful.add(path)
+        if found.follows:
+            if found.follows[0] != reached.get(path, 0):
                 doubtful.add(path)
+            reached[path] = found.follows[1]
     return doubtful
 
 
@@ -91,37 +104,35 @@ def _warn_of_idle_settings(formats: set[str], settings: tables.Observations) -> 
 
 def read_in_parts(
     world: World, config: Config, schema: Schema, keep: Callable[[Table], Kept]
-) -> tuple[list[Kept], list[FileRead]]:
-    """Collective: what `keep` makes of this rank's tables, which follow those of the ranks before; and the files."""
+) -> tuple[dict[Order, Kept], list[FileRead]]:
+    """Collective: what `keep` makes of this rank's tables, each by its place in the order of all; and the files."""
     paths = world.from_root(lambda: observation_paths(config))
     watch, by_rank = world.from_root(lambda: (Watch(paths), _share_out(paths, world.size)))
-    read: dict[_Part, tuple[Kept, int]] = {}
-    spellings: list[tuple[Path, Spelling | None]] = []
+    kept: dict[_Part, list[Kept]] = {}
+    rows: dict[_Part, int] = {}
+    outcomes: list[tuple[Path, PartRead | None]] = []
 
-    def read_whole(part: _Part) -> None:
-        table = read_observation_file(part.path, config, schema)
-        read[part] = keep(table), len(table)
+    def take(part: _Part, found: list[Table]) -> None:
+        kept[part] = [keep(table) for table in found]
+        rows[part] = sum(map(len, found))
 
     with world.together():
         for part in by_rank[world.rank]:
-            if part.whole:
-                read_whole(part)
-            elif (part.path, None) not in spellings:
+            if part.share.parts == 1:
+                take(part, [read_observation_file(part.path, config, schema)])
+            elif (part.path, None) not in outcomes:
                 found = _try_part(part, config.observations, schema)
-                spellings.append((part.path, found[1] if found else None))
-                if found:
-                    read[part] = keep(found[0]), len(found[0])
-    doubtful = _in_doubt(list(itertools.chain(*world.gather(spellings))))
+                outcomes.append((part.path, found._replace(tables=[]) if found else None))
+                take(part, found.tables if found else [])
+    doubtful = _in_doubt(itertools.chain(*world.gather(outcomes)))
     with world.together():
         for part in by_rank[world.rank]:
             if part.path in doubtful:
-                read.pop(part, None)
-                if part.start == 0:
-                    read_whole(part)
+                take(part, [] if part.share.number else [read_observation_file(part.path, config, schema)])
     world.from_root(watch.require_unchanged)
-    mine = [part for part in by_rank[world.rank] if part in read]
     counts: dict[tuple[Path, str], int] = {}
-    for part, count in itertools.chain(*world.gather([(part, read[part][1]) for part in mine])):
+    for part, count in itertools.chain(*world.gather(list(rows.items()))):
         counts[part.path, part.format] = counts.get((part.path, part.format), 0) + count
     _warn_of_idle_settings({form for _, form in counts}, config.observations)
-    return [read[part][0] for part in mine], [FileRead(*file, count) for file, count in counts.items()]
+    mine = {(part.number, k, part.share.number): one for part, some in kept.items() for k, one in enumerate(some)}
+    return mine, [FileRead(*file, count) for file, count in counts.items()]

@@ -9,8 +9,9 @@ import numpy as np
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.readers.columns import Request, placed_levels
+from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import dims_of, extra_column, numbers_of, text_of, times_of
-from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Level, Surface, Table, concatenate, plain
+from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Level, Surface, Table, plain
 from parenkf.state import units
 from parenkf.storage.netcdf import is_numeric
 
@@ -90,12 +91,12 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
     return lon.dimensions[0], shared
 
 
-def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
+def read_ioda(dataset: Any, path: Path, request: Request) -> list[OfVariable]:
     """Type after type. Channel 7 of a variable has the type `name_7`."""
     locations, shared = _places(dataset, path, request)
     errors = group_of(dataset, "ObsError")
     checks = group_of(dataset, "PreQC")
-    tables = []
+    found = []
     observed = {
         name: v
         for name, v in group_of(dataset, "ObsValue").items()
@@ -127,13 +128,8 @@ def read_ioda(dataset: Any, path: Path, request: Request) -> Table:
             is_known_without = len(labels) == 1 and request.type_for(numbered, name) == name
             kind = Labels.alike(numbered if is_channel and not is_known_without else name, len(variable))
             declared = Labels.alike(text_of(variable, "units"), len(variable))
-            tables.append(
-                Table.of(
-                    kind,
-                    units=declared,
-                    surface=Surface.SPHERE,
-                    **own,
-                    **{key: c[:, k] for key, c in columns.items()},
-                )
+            of_channel = {key: column[:, k] for key, column in columns.items()}
+            found.append(
+                OfVariable(variable, Table.of(kind, units=declared, surface=Surface.SPHERE, **own, **of_channel))
             )
-    return concatenate(tables)
+    return found

@@ -8,6 +8,7 @@ import numpy as np
 
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats, Indices
+from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.table import MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Surface, Table
 from parenkf.state.clock import STANDARD, recalendar
 
@@ -67,6 +68,15 @@ COLUMNS = ("next", "value", "qc", "x", "y", "level", "vertical", "kind", "second
 External = dict[int, tuple[Array, Array]]
 
 
+class ParsedRecords(NamedTuple):
+    """What a parser makes of a file, or of some of its records."""
+
+    header: Header
+    columns: dict[str, Floats]
+    external: External
+    spherical: bool
+
+
 def _linked_order(path: Path, header: Header, following: Floats) -> Indices:
     """Links count the records from 1, whatever number stands after OBS."""
     count = len(following)
@@ -90,6 +100,25 @@ def _linked_order(path: Path, header: Header, following: Floats) -> Indices:
     return np.array(order, int)
 
 
+def as_part(path: Path, records: ParsedRecords, share: Share, calendar: str) -> PartRead | None:
+    """Some consecutive records of a file; or None, unless its linked list takes them in that order."""
+    header = records.header
+    following = records.columns["next"]
+    count = len(following)
+    is_last = share.number == share.parts - 1
+    if count < 2 or header.first != 1:
+        return None
+    first = int(following[0]) - 1
+    expected = np.append(np.arange(first + 1, first + count), -1 if is_last else first + count)
+    if (following != expected).any() or (is_last and first + count - 1 != header.total):
+        return None
+    alone = records._replace(
+        header=header._replace(total=count, last=count),
+        columns=records.columns | {"next": np.append(np.arange(2.0, count + 1), -1)},
+    )
+    return PartRead([as_table(path, alone, calendar)], (records.spherical,), (first - 1, first - 1 + count))
+
+
 def beam_columns(count: int, records: Indices, direction: Floats) -> dict[str, Floats]:
     """A radar's azimuth and elevation, from the unit vectors (east, north, up) that some of `count` records have."""
     east, north, up = direction.T
@@ -98,10 +127,9 @@ def beam_columns(count: int, records: Indices, direction: Floats) -> dict[str, F
     return {"azimuth": angles[0], "beamelevation": angles[1]} if len(records) else {}
 
 
-def as_table(
-    path: Path, header: Header, columns: dict[str, Floats], external: External, spherical: bool, calendar: str
-) -> Table:
-    """The records' `columns` as observations, in the order of the linked list."""
+def as_table(path: Path, records: ParsedRecords, calendar: str) -> Table:
+    """The records as observations, in the order of the linked list."""
+    header, columns, external, spherical = records
     found = len(columns["next"])
     if found > header.total > 0:
         warn(
@@ -116,7 +144,9 @@ def as_table(
         return Table.of(Labels.joined([]))
     order = _linked_order(path, header, columns["next"][: header.total])
     c = {name: np.where(values[order] == MISSING, np.nan, values[order]) for name, values in columns.items()}
-    numbers, code = np.unique(np.maximum(c["kind"], -1), return_inverse=True)
+    numbers, firsts, code = np.unique(np.maximum(c["kind"], -1), return_index=True, return_inverse=True)
+    by_appearance = np.argsort(firsts)  # so that the parts of a file number the types as the whole does
+    numbers, code = numbers[by_appearance], np.argsort(by_appearance)[code]
     undeclared = set(numbers.tolist()) - {-1, *header.types}
     if undeclared:
         number = min(undeclared)

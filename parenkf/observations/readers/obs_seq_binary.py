@@ -1,5 +1,7 @@
 """DART observation sequences as Fortran records, each between two copies of its length."""
 
+import mmap
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +10,20 @@ from parenkf.errors import InputError
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers
 from parenkf.observations.readers.columns import Request
-from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts
+from parenkf.observations.readers.obs_seq import (
+    COLUMNS,
+    External,
+    Header,
+    ParsedRecords,
+    as_part,
+    as_table,
+    beam_columns,
+    check_counts,
+)
+from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.table import Table
 
+_HEAD_BYTES = 1 << 18  # which hold the header and the first observation
 _EXTERNAL_MARK = -123  # in the place of the days
 
 
@@ -37,9 +50,9 @@ def _walk(data: Integers, big_endian: bool, starts: Indices) -> int:
 
 
 class _Records:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, data: Integers) -> None:
         self.path = path
-        self.data = np.fromfile(path, np.uint8)
+        self.data = data
         big_endian = bool(self.data[0] == 0)
         self.order = "<>"[big_endian]
         self.start = np.zeros(_walk(self.data, big_endian, np.empty(0, np.int64)) + 1, np.int64)
@@ -61,6 +74,12 @@ class _Records:
 
     def header(self) -> tuple[Header, int]:
         """The header, and the number of its records."""
+        try:
+            return self._header()
+        except IndexError:
+            raise InputError(f"{self.path}: the obs_seq header is cut short or garbled") from None
+
+    def _header(self) -> tuple[Header, int]:
         count = int(self.read(2, "i4"))
         check_counts(self.path, types=count)
         types = {int(self.read(k, "i4")): self.text(k, 4) for k in range(3, 3 + count)}
@@ -92,20 +111,16 @@ def is_binary_obs_seq(path: Path, head: bytes) -> bool:
     return head[4:16] == b"obs_sequence" and 0 in head[:4]
 
 
-def read_binary_obs_seq(path: Path, request: Request) -> Table:
-    """In either byte order, and either precision."""
-    records = _Records(path)
-    try:
-        header, begin = records.header()
-    except IndexError:
-        raise InputError(f"{path}: the obs_seq header is cut short or garbled") from None
+def _parse(records: _Records) -> ParsedRecords:
+    path = records.path
+    header, begin = records.header()
     length = records.length
     ahead = len(header.copies) + len(header.checks)
     columns: dict[str, Floats] = dict.fromkeys(COLUMNS, np.empty(0))
     value = header.value_copy(path)
     check = header.incoming_check()
     if len(length) < begin + ahead + 5:
-        return as_table(path, header, columns, {}, True, request.calendar)
+        return ParsedRecords(header, columns, {}, True)
     real = int(length[begin])
     place = int(length[begin + ahead + 1])
     if real not in (4, 8) or place not in (real, 3 * real + 4):
@@ -146,4 +161,29 @@ def read_binary_obs_seq(path: Path, request: Request) -> Table:
     radar = radar[(length[links[radar, None] + np.arange(3, 7)] == [place, 3 * real, real, 4]).all(1)]
     direction = np.column_stack([records.read(links[radar] + 4, number, k * real) for k in range(3)])
     columns |= beam_columns(len(links), radar, direction)
-    return as_table(path, header, columns, _external(records, links + 3, end, real), place > real, request.calendar)
+    return ParsedRecords(header, columns, _external(records, links + 3, end, real), place > real)
+
+
+def read_binary_obs_seq(path: Path, request: Request) -> Table:
+    """In either byte order, and either precision."""
+    return as_table(path, _parse(_Records(path, np.fromfile(path, np.uint8))), request.calendar)
+
+
+def read_binary_obs_seq_part(path: Path, request: Request, share: Share) -> PartRead | None:
+    """The observations whose links lie within a share of the bytes."""
+    head = _Records(path, np.fromfile(path, np.uint8, _HEAD_BYTES))
+    header, begin = head.header()
+    ahead = len(header.copies) + len(header.checks)
+    if len(head.length) < begin + ahead + 3:
+        return None
+    # The links, the location and the type have lengths that mark an observation. Its values come just before.
+    lengths = head.length[begin + ahead :][:3].tolist()
+    marks = [re.escape(np.array(length, head.order + "i4").tobytes()) for length in lengths]
+    links = re.compile(b"".join(b"%s.{%d}%s" % (mark, n, mark) for mark, n in zip(marks, lengths, strict=True)), re.S)
+    before_links = int(head.start[begin + ahead] - head.start[begin])
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        own = share.of(len(content))
+        found = (links.search(content, place) for place in (own.start, own.stop))
+        start, end = (match.start() - before_links if match else len(content) for match in found)
+        data = np.frombuffer(bytearray(content[: head.start[begin] - 4] + content[start:end]), np.uint8)
+    return as_part(path, _parse(_Records(path, data)), share, request.calendar)

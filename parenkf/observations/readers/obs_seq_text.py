@@ -1,6 +1,8 @@
 """DART observation sequences as text. Records are found by their keywords, so any metadata is passed over."""
 
+import io
 import itertools
+import mmap
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,12 +14,23 @@ from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.observations.extra_columns import MOST_COLUMNS
 from parenkf.observations.readers.columns import Request
-from parenkf.observations.readers.obs_seq import COLUMNS, External, Header, as_table, beam_columns, check_counts
+from parenkf.observations.readers.obs_seq import (
+    COLUMNS,
+    External,
+    Header,
+    ParsedRecords,
+    as_part,
+    as_table,
+    beam_columns,
+    check_counts,
+)
+from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.readers.text import BadNumber, is_number, numbers, open_text
 from parenkf.observations.table import Table
 
 _CHUNK = 1 << 21  # characters
 LONGEST_RECORD = 1 << 26
+_RECORD_START = re.compile(rb"(?<=\s)OBS (?= *\d+\s)")
 _REPEATED = re.compile(r"(?<!\S)(\d{1,3})\*(\S{1,32})(?!\S)")
 
 
@@ -158,22 +171,20 @@ def is_text_obs_seq(path: Path, head: bytes) -> bool:
     return head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").split()[:1] == [b"obs_sequence"]
 
 
-def read_text_obs_seq(path: Path, request: Request) -> Table:
-    """One whole file, a few thousand records at a time."""
+def _parse(file: TextIO, header: Header, path: Path, request: Request) -> ParsedRecords:
+    """All that is left of a file, a few thousand records at a time."""
     parts: list[dict[str, Floats]] = [dict.fromkeys(COLUMNS, np.empty(0))]
     externals: list[External] = []
     spherical = True
     count = 0
-    with open_text(path) as file:
-        header = _read_header(file, path)
-        for words in filter(None, _whole_records(file, path)):
-            spherical = spherical if count else "loc1d" not in words
-            records = _Records(words, path, count)
-            parts.append(records.columns(header, spherical) | records.beams())
-            if request.settings.operators:
-                parts[-1] |= records.metadata(header, spherical)
-            externals.append(records.external())
-            count += len(records.start)
+    for words in filter(None, _whole_records(file, path)):
+        spherical = spherical if count else "loc1d" not in words
+        records = _Records(words, path, count)
+        parts.append(records.columns(header, spherical) | records.beams())
+        if request.settings.operators:
+            parts[-1] |= records.metadata(header, spherical)
+        externals.append(records.external())
+        count += len(records.start)
     external = {
         members: (
             np.concatenate([e[members][0] for e in externals if members in e]),
@@ -186,4 +197,22 @@ def read_text_obs_seq(path: Path, request: Request) -> Table:
         name: np.concatenate([part.pop(name, blank) for part, blank in zip(parts, blanks, strict=True)])
         for name in dict.fromkeys(itertools.chain(*parts))
     }
-    return as_table(path, header, columns, external, spherical, request.calendar)
+    return ParsedRecords(header, columns, external, spherical)
+
+
+def read_text_obs_seq(path: Path, request: Request) -> Table:
+    """One whole file."""
+    with open_text(path) as file:
+        return as_table(path, _parse(file, _read_header(file, path), path, request), request.calendar)
+
+
+def read_text_obs_seq_part(path: Path, request: Request, share: Share) -> PartRead | None:
+    """The records that begin within a share of the bytes."""
+    with open_text(path) as file:
+        header = _read_header(file, path)
+    with open(path, "rb") as binary, mmap.mmap(binary.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        own = share.of(len(content))
+        found = (_RECORD_START.search(content, place) for place in (own.start, own.stop))
+        start, end = (match.start() if match else len(content) for match in found)
+        text = io.StringIO(content[start:end].decode("latin-1"))
+    return as_part(path, _parse(text, header, path, request), share, request.calendar)

@@ -1,5 +1,6 @@
 """Every format of observation files. They are told apart by content, and the first that recognizes a file reads it."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,12 +9,14 @@ from parenkf.errors import InputError
 from parenkf.observations.readers.argo import is_argo, read_argo
 from parenkf.observations.readers.cf_points import read_cf_points
 from parenkf.observations.readers.columns import Request
-from parenkf.observations.readers.delimited import read_csv
+from parenkf.observations.readers.delimited import read_csv, read_csv_part
 from parenkf.observations.readers.ghrsst import is_ghrsst, read_ghrsst
 from parenkf.observations.readers.ioda import is_ioda, read_ioda
-from parenkf.observations.readers.obs_seq_binary import is_binary_obs_seq, read_binary_obs_seq
-from parenkf.observations.readers.obs_seq_text import is_text_obs_seq, read_text_obs_seq
-from parenkf.observations.table import Table
+from parenkf.observations.readers.netcdf_parts import Reader, read_some_rows, tables_in
+from parenkf.observations.readers.obs_seq_binary import is_binary_obs_seq, read_binary_obs_seq, read_binary_obs_seq_part
+from parenkf.observations.readers.obs_seq_text import is_text_obs_seq, read_text_obs_seq, read_text_obs_seq_part
+from parenkf.observations.readers.shares import PartRead, Share
+from parenkf.observations.table import Table, concatenate
 from parenkf.storage.netcdf import reading
 
 CSV = "CSV"
@@ -28,14 +31,15 @@ _NOT_READ = {
 
 
 class Format(NamedTuple):
-    """`recognizes` is given a file's path and its first bytes."""
+    """`recognizes` is given a file's path and its first bytes. Without `read_part`, one rank reads a whole file."""
 
     recognizes: Callable[[Path, bytes], bool]
     read: Callable[[Path, Request], Table]
+    read_part: Callable[[Path, Request, Share], PartRead | None] | None = None  # None if only the whole can be read
 
 
-def in_netcdf(recognizes: Callable[[Any], bool], read: Callable[[Any, Path, Request], Table]) -> Format:
-    """A format whose functions are given the open dataset."""
+def in_netcdf(recognizes: Callable[[Any], bool], read: Reader) -> Format:
+    """A format whose functions are given the open dataset. If it is read by variable, ranks share the rows."""
 
     def recognizes_file(path: Path, head: bytes) -> bool:
         if not head.startswith(_NETCDF):
@@ -45,9 +49,9 @@ def in_netcdf(recognizes: Callable[[Any], bool], read: Callable[[Any, Path, Requ
 
     def read_file(path: Path, request: Request) -> Table:
         with reading(path) as dataset:
-            return read(dataset, path, request)
+            return concatenate(tables_in(read(dataset, path, request)))
 
-    return Format(recognizes_file, read_file)
+    return Format(recognizes_file, read_file, functools.partial(read_some_rows, read))
 
 
 FORMATS = {
@@ -55,9 +59,9 @@ FORMATS = {
     "Argo": in_netcdf(is_argo, read_argo),
     "GHRSST": in_netcdf(is_ghrsst, read_ghrsst),
     "netCDF points": in_netcdf(lambda dataset: True, read_cf_points),
-    "binary obs_seq": Format(is_binary_obs_seq, read_binary_obs_seq),
-    "obs_seq": Format(is_text_obs_seq, read_text_obs_seq),
-    CSV: Format(lambda path, head: not head.startswith(tuple(_NOT_READ)), read_csv),
+    "binary obs_seq": Format(is_binary_obs_seq, read_binary_obs_seq, read_binary_obs_seq_part),
+    "obs_seq": Format(is_text_obs_seq, read_text_obs_seq, read_text_obs_seq_part),
+    CSV: Format(lambda path, head: not head.startswith(tuple(_NOT_READ)), read_csv, read_csv_part),
 }
 
 

@@ -14,7 +14,6 @@ from parenkf.observations.readers.files import PrecomputedFile, observation_path
 from parenkf.observations.readers.in_parts import FileRead, read_in_parts
 from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import screen
-from parenkf.observations.table import concatenate
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
@@ -32,10 +31,8 @@ def read_observations(world: World, config: Config, source: Source) -> tuple[Obs
     schema = source.schema
     members = len(source)
     tables, files = read_in_parts(world, config, schema, lambda table: table)
-    with world.together():
-        table = concatenate(tables)
+    table = join_tables(world, tables)
     tables.clear()
-    table = join_tables(world, table)
     pairs = settings.correlations
     path = settings.precomputed
     batches = made_once(world, lambda: read_correlations(pairs, len(table))) if pairs else []
