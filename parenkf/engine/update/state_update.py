@@ -9,7 +9,7 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble
 from parenkf.engine.reading.schedule import Buffer
-from parenkf.engine.update.bounds import Bounds
+from parenkf.state.bounds import Bounds
 from parenkf.engine.update.full_update import FullUpdate, mix
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.arrays.inflation import inflate, moments
