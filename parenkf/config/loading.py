@@ -47,7 +47,17 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any], overrides: I
         raise InputError(_explain(str(error))) from None
     check_combinations(config)
     warn_of_idle_settings(config)
-    return config
+    return _with_followers(config)
+
+
+def _with_followers(config: Config) -> Config:
+    """Dependent variables are read and written with the analysed ones, whether or not they are listed."""
+    if not (config.ensemble.variables and config.followers):
+        return config
+    variables = list(dict.fromkeys([*config.ensemble.variables, *config.followers]))
+    auxiliary = [name for name in config.ensemble.auxiliary if name not in variables]
+    ensemble = msgspec.structs.replace(config.ensemble, variables=variables, auxiliary=auxiliary)
+    return msgspec.structs.replace(config, ensemble=ensemble)
 
 
 def as_mapping(config: Config) -> dict[str, Any]:
@@ -142,7 +152,10 @@ def _tidy(settings: dict[str, Any], section: type[Section], prefix: str) -> None
             advice = f"it belongs under [{homes[0]}]" if homes else suggestion(str(key), hints)
             raise InputError(f"unknown setting {prefix}{key}; {advice}")
         inner = _section_type(hints[key])
-        if inner and isinstance(value, dict):
+        if inner and isinstance(value, dict) and typing.get_origin(hints[key]) is dict:  # a table for each name
+            for name in (name for name in value if isinstance(value[name], dict)):
+                _tidy(value[name], inner, f"{prefix}{key}.{name}.")
+        elif inner and isinstance(value, dict):
             _tidy(value, inner, f"{key}.")
         elif isinstance(value, str) and _choices(hints[key]):
             choices = _choices(hints[key])
@@ -167,14 +180,14 @@ def _is_list(hint: Any) -> bool:
 
 def _holds(hint: Any, key: str) -> bool:
     section = _section_type(hint)
-    return section is not None and key in section.__struct_fields__
+    return section is not None and typing.get_origin(hint) is not dict and key in section.__struct_fields__
 
 
 def _explain(complaint: str) -> str:
     problem, _, where = complaint.partition(" - at `$.")
     where = where.rstrip("`")
     hint: Any = Config
-    for name in where.split("."):
+    for name in where.replace("[...]", "").split("."):
         section = _section_type(hint)
         hint = typing.get_type_hints(section).get(name) if section else None
     choices = f"; the choices are {', '.join(map(repr, _choices(hint)))}" if _choices(hint) else ""

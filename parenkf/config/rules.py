@@ -1,7 +1,7 @@
 """Settings that cannot go together, each refused by name."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from msgspec import structs
@@ -76,6 +76,18 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
     ]
 
 
+def _of_dependents(config: Config) -> Iterator[tuple[object, str]]:
+    """(whether it is broken, the message) for each rule."""
+    names = list(config.followers)
+    for k, (name, dependent) in enumerate(config.followers.items()):
+        is_moist = dependent.rule == "moist-theta"
+        wanted = "a potential temperature and a mixing ratio" if is_moist else "one variable"
+        yield len(dependent.of) != 1 + is_moist, f"dependent.{name}.of must name {wanted}"
+        yield dependent.offset and not is_moist, f"dependent.{name}.offset is for the rule 'moist-theta'"
+        yield set(dependent.of) & set(names[k:]), f"dependent.{name} must come after the variables that it follows"
+        yield name in config.noise.sd, f"{name} is in [dependent], so it takes no noise.sd of its own"
+
+
 def check_combinations(config: Config) -> None:
     """Refuse the first combination that cannot work."""
     filter_ = config.filter
@@ -134,6 +146,10 @@ def check_combinations(config: Config) -> None:
             inflation.only_updated and (filter_.rotate or inflation.additive),
             "filter.rotate and inflation.additive act on the whole state, against inflation.only_updated",
         ),
+        (
+            localization.vertical_coordinate == "log-pressure" and localization.surface_level == 0,
+            "localization.surface_level = 0 has no logarithm; give the surface's pressure in Pa, or 'ground'",
+        ),
         (localization.stride > 1 and not localization.horizontal, "localization.stride needs a cutoff"),
         (
             localization.stride > 1 and (localization.vertical or localization.updates or inflation.adaptive),
@@ -171,13 +187,16 @@ def check_combinations(config: Config) -> None:
     for table in ("bounds", "sum_bounds"):
         limits = getattr(config, table).items()
         rules += [(not low <= high, f"{table}.{name} must be [lowest, highest]") for name, (low, high) in limits]
+    for name, others in config.ratio_bounds.items():
+        for other, (low, high) in others.items():
+            rules.append((not low <= high or name == other, f"ratio_bounds.{name}.{other} must be [lowest, highest]"))
     _check_options(filter_)
     doubled = observations.quantities.keys() & {*observations.variables, *observations.operators}
     if doubled:
         raise InputError(
             f"{min(doubled)} is in observations.quantities, and in observations.variables or operators; keep one"
         )
-    for broken, message in [*rules, *_of_operational_settings(config)]:
+    for broken, message in [*rules, *_of_operational_settings(config), *_of_dependents(config)]:
         if broken:
             raise InputError(message)
 

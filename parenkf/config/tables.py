@@ -38,6 +38,7 @@ class Ensemble(Section, frozen=True):
     wet_levels: list[str] | dict[str, str] = []
     standard_names: dict[str, str] = {}
     mixed_times: bool = False
+    record: Literal["latest", "all"] | None = None
     background: Path | None = None
     static: list[str] = []
     static_weight: Positive | None = None
@@ -62,6 +63,7 @@ class Grid(Section, frozen=True):
     vertical_units: str | None = None
     thickness: str | None = None
     time_dimension: str | None = None
+    time_level_dimension: list[str] | None = None
 
 
 class Observations(Section, frozen=True):
@@ -143,7 +145,7 @@ class Localization(Section, frozen=True):
     cutoff_km: Positive | None = None
     cutoff: Positive | None = None
     vertical_cutoff: Positive | None = None
-    surface_level: Finite | None = None
+    surface_level: Finite | Literal["ground"] | None = None
     vertical_coordinate: Literal["native", "pressure", "log-pressure", "height"] = "native"
     taper: Literal["gaspari-cohn", "boxcar"] = "gaspari-cohn"
     cutoffs: dict[str, Positive] = {}
@@ -187,6 +189,14 @@ class Inflation(Section, frozen=True):
     sd_floor: Positive | None = None
     damping: Annotated[float, Meta(ge=0, le=1)] = 1.0
     limits: tuple[Positive, Positive] = (1.0, 50.0)
+
+
+class Dependent(Section, frozen=True):
+    """How a variable follows the changes `of` others, in place of being analysed."""
+
+    of: list[str] = []
+    rule: Literal["increment", "sum", "ratio", "moist-theta", "none"] = "increment"
+    offset: Finite = 0.0
 
 
 class Output(Section, frozen=True):
@@ -286,6 +296,8 @@ class Config(Section, frozen=True):
     inflation: Inflation = field(default_factory=Inflation)
     bounds: dict[str, tuple[float, float]] = {}
     sum_bounds: dict[str, tuple[float, float]] = {}
+    ratio_bounds: dict[str, dict[str, tuple[float, float]]] = {}
+    dependent: dict[str, Dependent] = {}
     output: Output = field(default_factory=Output)
     model: Model = field(default_factory=Model)
     noise: Noise = field(default_factory=Noise)
@@ -293,6 +305,11 @@ class Config(Section, frozen=True):
     cycle: Cycle = field(default_factory=Cycle)
     twin: Twin | None = None
     folder: Path = Path()  # what relative paths, patterns and module names start from
+
+    @property
+    def followers(self) -> dict[str, Dependent]:
+        """The dependent variables, but for those that are left as they are."""
+        return {name: dependent for name, dependent in self.dependent.items() if dependent.rule != "none"}
 
     def without_analysis(self) -> "Config":
         """The same, but with the default filter, localization and inflation, for an engine that makes no analysis."""

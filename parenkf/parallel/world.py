@@ -195,6 +195,10 @@ class World:
         """Of all ranks' integers."""
         return int(self._reduce(np.array([integer], np.int64), "MAX")[0])
 
+    def largest_sizes(self, sizes: Floats) -> Floats:
+        """Of all ranks' floats, which are not negative. As such they are ordered as their bits are."""
+        return self._reduce(np.array(sizes, np.float64).view(np.int64), "MAX").view(np.float64)
+
     def barrier(self) -> None:
         """Wait for all ranks, without keeping a core busy."""
         if self.size > 1:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parenkf.errors import warn
 from parenkf.numerics.arrays import Array
 
 TILE = "tile"  # the dimension along which the files of a cubed sphere's faces are stacked
@@ -21,6 +22,7 @@ class File(NamedTuple):
     texts: Mapping[str, str] = {}  # its short character variables, such as a date
     is_grid: bool = False  # it is from `grid.file`
     tiles: int = 1
+    unlimited: frozenset[str] = frozenset()  # the dimensions that can grow
 
 
 @dataclass
@@ -86,3 +88,22 @@ Catalog = dict[str, Variable]
 def catalog_of(*variables: Variable) -> Catalog:
     """These variables by name."""
     return {variable.name: variable for variable in variables}
+
+
+# Attributes that would change what the stored numbers mean, with CF's name for each. Only CF's are read.
+_LOOKALIKES = {
+    "scale_factor": ("scale", "scalefactor", "slope", "scaling_factor"),
+    "add_offset": ("offset", "addoffset", "intercept"),
+    "_FillValue": ("fillvalue", "_fillvalue", "fill_value", "missingvalue", "missing_data", "nodata", "bad_value"),
+    "units": ("unit",),
+}
+
+
+def warn_of_unread_attributes(name: str, attrs: Mapping[str, Any]) -> None:
+    """Warn of a variable's attributes that say how to read its values, but not in CF's spelling."""
+    for usual, spellings in _LOOKALIKES.items():
+        for key in attrs if usual not in attrs else ():
+            is_neutral = np.ravel(attrs[key]).tolist() == {"scale_factor": [1], "add_offset": [0]}.get(usual)
+            is_covered = usual == "_FillValue" and "missing_value" in attrs
+            if key.lower() in (usual, *spellings) and not (is_neutral or is_covered):
+                warn(f"{name} has the attribute {key}, which is not read; if it stands for CF's {usual}, rename it")

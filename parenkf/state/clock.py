@@ -3,7 +3,7 @@
 import datetime
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cftime
 import numpy as np
@@ -31,6 +31,31 @@ class Times:
 
     values: Floats
     calendar: str | None  # None where they are plain numbers in the model's own unit
+
+
+class Moment(NamedTuple):
+    """When a file is valid: a date, or only a time on the model's own clock. NaN where it does not say."""
+
+    seconds: float = np.nan
+    dated: bool = False
+    rounding: float = 0.0  # in seconds; float32 may hold a date only to some minutes
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the file says."""
+        return not np.isnan(self.seconds)
+
+    def later(self, hours: float) -> "Moment":
+        """So many hours on."""
+        return self._replace(seconds=self.seconds + 3600 * hours)
+
+    def differs_from(self, other: "Moment") -> bool:
+        """False if the two cannot be compared."""
+        return self.dated == other.dated and abs(self.seconds - other.seconds) > 1 + self.rounding + other.rounding
+
+    def text(self, calendar: str) -> str:
+        """For a user."""
+        return date_text(self.seconds, calendar) if self.dated else f"day {self.seconds / 86400:.10g} of their clock"
 
 
 def calendar_of(name: str) -> str:
@@ -83,6 +108,15 @@ def _seconds_in(unit: str, calendar: str) -> float:
     if not units.convertible(unit.lower(), "s"):
         raise ValueError
     return float(units.convert(1, unit.lower(), "s"))
+
+
+def seconds_per_unit(time_units: str, calendar: str) -> float:
+    """For "hours since 2020-01-01", or for plain "days"; NaN if they are no units of time."""
+    parts = _SINCE.fullmatch(time_units)
+    try:
+        return _seconds_in(parts[1] if parts else time_units, calendar_of(calendar))
+    except (ValueError, KeyError):
+        return np.nan
 
 
 def _origin_of(text: str, calendar: str) -> float:

@@ -11,7 +11,8 @@ import numpy as np
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.space import Space
 from parenkf.numerics.arrays import Array, Floats, Indices, offsets
-from parenkf.state.clock import STANDARD, Times
+from parenkf.state.bounds import Bounds
+from parenkf.state.clock import STANDARD, Moment, Times
 from parenkf.state.masks import LandMask
 from parenkf.state.projections import Projection
 
@@ -27,6 +28,7 @@ class Formula(NamedTuple):
     evaluate: Callable[[Mapping[str, Array]], Array]  # terms have levels on the last axis
     scales: Mapping[str, float] = {}  # from the units of `fields` to SI
     layered: bool = False  # it gives layer thicknesses, and values are layer means
+    geopotential: bool = False  # its lengths are geopotential heights, and not geometric ones
 
 
 class Vertical(NamedTuple):
@@ -82,7 +84,7 @@ class Horizontal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One variable. In the flat vector it has the shape (times, layers, levels, columns)."""
+    """One variable. In the flat vector it has the shape (time levels, times, layers, levels, columns)."""
 
     name: str
     dims: tuple[str, ...]  # as stored
@@ -99,6 +101,7 @@ class Field:
     missing: tuple[float, ...] = ()  # values that stand for land, beyond those that the files declare
     mask: LandMask | None = None
     why_unobservable: str = ""
+    time_levels: int = 1  # of the model's time stepping. The first is observed, and the others take its increment
 
     @property
     def units(self) -> str:
@@ -123,7 +126,7 @@ class Field:
     @property
     def snapshot(self) -> int:
         """The number of values at one time."""
-        return self.size // (len(self.times.values) if self.times else 1)
+        return self.size // self.time_levels // (len(self.times.values) if self.times else 1)
 
     @property
     def layers(self) -> int:
@@ -179,6 +182,7 @@ class Ingredient(NamedTuple):
     field: Field  # of its first variable
     is_analysed: bool
     rivals: tuple[str, ...] = ()  # variables with as good a claim to its name
+    obstacle: str = ""  # why it cannot be used
 
 
 Ingredients = Mapping[tuple[str, bool], Ingredient]  # by standard name, and whether it has levels
@@ -194,7 +198,8 @@ class Schema:
     time: Times | None = None  # when the members are valid
     coordinates: tuple[str, ...] = ()  # the variables that the grids were read from
     convention: str = ""  # the family of the model, if it was recognized
-    date: float = math.nan  # when the members are valid, by CF or by that convention
+    valid: Moment = Moment()  # when the members are valid, by CF or by that convention
+    implied: Bounds = Bounds()  # by standard names, or by that convention
     plane_units: str = ""
     projection: Projection | None = None
     ingredients: Ingredients = field(default_factory=dict)  # only with `observations.quantities`
@@ -208,6 +213,11 @@ class Schema:
     def names(self) -> list[str]:
         """Those of the analysed variables."""
         return [field.name for field in self.fields]
+
+    @property
+    def date(self) -> float:
+        """When the members are valid, in seconds since 1970; NaN if they have no date."""
+        return self.valid.seconds if self.valid.dated else math.nan
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, suggestion
+from parenkf.geometry.tiled import Tiled
 from parenkf.numerics.arrays import Floats
 from parenkf.state import units
 from parenkf.state.catalog import Catalog
@@ -26,7 +27,6 @@ _ALIASES = {
     "sea_surface_elevation": "sea_surface_height_above_geoid",
     "sea_surface_height_above_mean_sea_level": "sea_surface_height_above_sea_level",
     "sea_surface_foundation_temperature": "sea_surface_temperature",
-    "geopotential_height": "altitude",
     "height_above_mean_sea_level": "altitude",
 }
 
@@ -77,6 +77,16 @@ def find_ingredients(
     return found
 
 
+def without_skewed_winds(ingredients: Ingredients, has_skewed_cells: bool) -> Ingredients:
+    """On a cubed sphere the axes are not at right angles, and turn from face to face. No one angle serves."""
+    marked = dict(ingredients)
+    for key, ingredient in ingredients.items():
+        if key[0] in ("x_wind", "y_wind") and (has_skewed_cells or isinstance(ingredient.field.grid, Tiled)):
+            obstacle = f"{ingredient.field.name} lies along the skewed cells of a cubed sphere, and cannot be turned"
+            marked[key] = ingredient._replace(obstacle=obstacle)
+    return marked
+
+
 def _sum_of(terms: Mapping[str, Floats]) -> Floats:
     return np.asarray(sum(terms.values()))
 
@@ -104,13 +114,14 @@ def _coordinate(ingredient: Ingredient) -> _Coordinate | None:
         scale = scale / GRAVITY
     else:
         quantity = units.quantity_of(stated)
-    formula = Formula(quantity, {}, terms, _sum_of, dict.fromkeys(terms, scale))
+    is_geopotential = meaning.name.startswith("geopotential")
+    formula = Formula(quantity, {}, terms, _sum_of, dict.fromkeys(terms, scale), geopotential=is_geopotential)
     return _Coordinate(formula, ingredient.field) if quantity and not ingredient.rivals else None
 
 
 def with_both_coordinates(field: Field, ingredients: Ingredients) -> Field:
     """In the air: with any formulas that let observations be placed by pressure and by height."""
-    for name in ("air_pressure", "air_pressure_thickness", "altitude", "geopotential"):
+    for name in ("air_pressure", "air_pressure_thickness", "altitude", "geopotential_height", "geopotential"):
         vertical = field.vertical
         found = _coordinate(ingredients[name, True]) if (name, True) in ingredients else None
         if not found or not vertical or vertical.submerged or found.formula.quantity in vertical.quantities:

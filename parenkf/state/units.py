@@ -22,12 +22,16 @@ _SPELLINGS = {
     "k": "K",
     "pa": "Pa",
     "gpm": "m",
+    **{word.lower(): word.lower() for word in ("ppmV", "ppbV", "pptV")},
+    **dict.fromkeys(["msu", "msu (g/g)"], "g/g"),  # POP's salinity
     "ms-1": "m s-1",
 }
 # UDUNITS reads two words as a product, and a degree as an angle.
 _DEGREES_OF = re.compile(
     r"(?:\bdeg(?:rees?)?\.?|[°º])[ _]*(c(?:elsius|entigrade)?|f(?:ahrenheit)?|k(?:elvin)?)\b", re.I
 )
+_REFERENCE_LEVEL = re.compile(r"(?<=[ms])[ _]\(?(a?msl|asl|above (mean )?sea level)\)?$", re.I)
+_SEA_WATER = 1035.0  # kg m-3
 _SCALES = {"c": "degC", "f": "degF", "k": "K"}
 _UNSTATED = ("", "none", "unknown", "n/a", "-", "?", "no units")
 _USUAL = {"Pa": "pressure", "hPa": "pressure", "m": "length", "": "", "1": ""}  # which spare the import of UDUNITS
@@ -38,11 +42,17 @@ def is_stated(units: str) -> bool:
     return units.strip().lower() not in _UNSTATED
 
 
+def usual_spelling(text: str) -> str:
+    """Without what models add to their units: blanks, LaTeX's braces, and the level that a height counts from."""
+    text = _REFERENCE_LEVEL.sub("", re.sub(r"[{}$]", "", text.strip("\0 ")))
+    return _SPELLINGS.get(text.lower(), text)
+
+
 @functools.cache
 def _parse(text: str) -> Any:
     import cf_units
 
-    spelt = _SPELLINGS.get(text.strip().lower(), text)
+    spelt = usual_spelling(text)
     try:
         with cf_units.suppress_errors():
             unit = cf_units.Unit(_DEGREES_OF.sub(lambda found: _SCALES[found[1][0].lower()], spelt))
@@ -73,6 +83,13 @@ def quantity_of(units: str) -> str:
     if units in _USUAL:
         return _USUAL[units]
     return "pressure" if convertible(units, "Pa") else "length" if convertible(units, "m") else ""
+
+
+def metres_in(units: str) -> float:
+    """The thickness of a layer of 1 in these units, which may be a mass of sea water for each area; else 0."""
+    if quantity_of(units) == "length":
+        return float(to_si(1.0, units))
+    return float(convert(1.0, units, "kg m-2")) / _SEA_WATER if convertible(units, "kg m-2") else 0.0
 
 
 def to_si(values: Any, units: str) -> Floats:

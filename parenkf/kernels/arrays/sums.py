@@ -50,14 +50,18 @@ def value_of(digits: Indices) -> Floats:
 def fingerprint(values: Floats, raw: Indices, firsts: Indices, found: Integers) -> None:
     """Add to `found` the numbers of present, infinite and absurd values, and hashes of the mask and the values.
 
+    It also raises `found[5]` to the bits of the largest size among them, which are ordered as the sizes are.
+
     `values` is (lines, n), `raw` the same as unsigned integers, and `firsts` numbers each line's first value.
     """
+    without_sign = np.uint64(2**63 - 1) >> np.uint64(64 - 8 * values.itemsize)
     for line in range(len(values)):
         present = np.uint64(0)
         infinite = np.uint64(0)
         mask_hash = np.uint64(0)
         value_hash = np.uint64(0)
         absurd = np.uint64(0)
+        largest = np.uint64(0)
         key = np.uint64(firsts[line] + 1) * _MIXER
         row = values[line]
         bits = raw[line]
@@ -69,12 +73,14 @@ def fingerprint(values: Floats, raw: Indices, firsts: Indices, found: Integers) 
             absurd += np.uint64(abs(row[i]) >= ABSURD)
             mask_hash += mixed if here else np.uint64(0)
             value_hash += (mixed | np.uint64(1)) * np.uint64(bits[i]) if here else np.uint64(0)
+            largest = max(largest, np.uint64(bits[i]) & without_sign if abs(row[i]) < ABSURD else np.uint64(0))
             key += _MIXER
         found[0] += present
         found[1] += infinite
         found[2] += absurd
         found[3] += mask_hash
         found[4] += value_hash
+        found[5] = max(found[5], largest)
 
 
 @kernel
