@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from parenkf.state.catalog import Variable
-from parenkf.state.conventions.convention import Convention
+from parenkf.state.conventions.convention import Convention, date_of_parts
 
 _COEFFICIENTS = {"lev": ("hyam", "hybm"), "ilev": ("hyai", "hybi")}
 _SURFACE_PRESSURES = ("PS", "ps", "aps", "sp")
@@ -15,6 +15,7 @@ class CAM(Convention):
 
     name = "CAM"
     state = ("T", "U", "V", "US", "VS", "Q", "PS", "CLDLIQ", "CLDICE")
+    not_negative = ("CLDLIQ", "CLDICE", "NUMLIQ", "NUMICE")
     meanings = {
         "U": "eastward_wind",
         "V": "northward_wind",
@@ -24,7 +25,7 @@ class CAM(Convention):
         "T": "air_temperature",
         "PS": "surface_air_pressure",
         "PHIS": "surface_geopotential",
-        "Z3": "altitude",
+        "Z3": "geopotential_height",
         "TREFHT": "air_temperature",
         "QREFHT": "specific_humidity",
     }
@@ -53,4 +54,4 @@ class CAM(Convention):
         if not self.has("date", "datesec") or self.catalog["date"].long_dims:
             return ""
         day, seconds = (int(self.catalog[name].values.item()) for name in ("date", "datesec"))
-        return f"{day // 10000:04}-{day // 100 % 100:02}-{day % 100:02} {seconds // 3600:02}:{seconds // 60 % 60:02}"
+        return date_of_parts(day // 10000, day // 100 % 100, day % 100, seconds)

@@ -13,6 +13,8 @@ class CLM(Convention):
     name = "CLM"
     state = ("H2OSOI_LIQ", "H2OSOI_ICE", "T_SOISNO", "SNOW_DEPTH", "leafc", "H2OSOI", "TSOI", "H2OSNO", "TLAI")
 
+    not_negative = ("H2OSOI_LIQ", "H2OSOI_ICE", "SNOW_DEPTH", "leafc", "H2OSOI", "H2OSNO", "TLAI")
+
     def is_recognized(self) -> bool:
         return self.has("cols1d_lon") or "levgrnd" in self.dims
 

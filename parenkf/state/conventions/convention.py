@@ -1,14 +1,35 @@
 """What a model's convention can say. Each answer that it leaves out is found by CF, or comes from the settings."""
 
+import json
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+from parenkf.config.tables import Dependent
+from parenkf.errors import listing
+from parenkf.state.bounds import NOT_NEGATIVE, Bounds
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import fitted
 from parenkf.state.fields import Meaning
 from parenkf.state.masks import Land
 
 EAST, NORTH = "degrees_east", "degrees_north"
+
+
+def as_toml(dependent: Dependent) -> str:
+    """As a config spells it."""
+    of = json.dumps(dependent.of if len(dependent.of) > 1 else dependent.of[0])
+    offset = f", offset = {dependent.offset}" if dependent.offset else ""
+    return f'{{ rule = "{dependent.rule}", of = {of}{offset} }}'
+
+
+def date_of_parts(year: Any, month: Any, day: Any, seconds: Any) -> str:
+    """For `Convention.date`, from whole numbers; or nothing, if one is absent."""
+    try:
+        year, month, day, seconds = map(int, (year, month, day, seconds))
+    except (TypeError, ValueError):
+        return ""
+    return f"{year:04}-{month:02}-{day:02} {seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
 class Convention:
@@ -19,6 +40,11 @@ class Convention:
     stale_attributes: tuple[str, ...] = ()  # of a variable, which no longer hold once it is analysed
     restarts_from: Mapping[str, str] = {}  # for a variable that a restart ignores, the one that it reads instead
     meanings: Mapping[str, str] = {}  # by variable: its standard name, which the file does not state
+    not_negative: tuple[str, ...] = ()  # variables, beyond those whose standard names say so
+    time_level_dims: tuple[str, ...] = ()  # along which a variable holds the levels of the model's time stepping
+    has_skewed_cells = False  # so that winds along the grid's axes are not at right angles
+    own_settings = ""  # what must be set in the model itself, for it to start from the analysis
+    instead_of_dependents = ""  # a setting of the model's that makes the `dependents` needless
 
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
@@ -68,14 +94,52 @@ class Convention:
         """When the member is valid, if no CF coordinate says."""
         return ""
 
+    def elapsed_seconds(self) -> float:
+        """The time on the model's own clock, if the member has no date and no time axis says."""
+        return math.nan
+
+    def starts_from_latest_record(self) -> bool:
+        """Whether the member is a restart whose records are overwritten in turn."""
+        return False
+
+    def dependents(self) -> Mapping[str, Dependent]:
+        """What the model also starts from, and must be in step with the state. Each comes after those it follows."""
+        return {}
+
+    def bounds(self) -> Bounds:
+        """Those that the model needs."""
+        return Bounds(dict.fromkeys(self.not_negative, NOT_NEGATIVE))
+
     def warnings(self, analysed: Collection[str]) -> Iterator[str]:
-        """What a user should know who analyses just these variables."""
+        """What else a user should know who analyses just these variables."""
+        yield from ()
+
+    def dependents_of(self, analysed: Collection[str]) -> dict[str, Dependent]:
+        """Those of the `dependents` that the member has, and that an analysis of these variables would leave behind."""
+        found: dict[str, Dependent] = {}
+        for name, dependent in self.dependents().items():
+            if self.has(name, *dependent.of) and any(other in analysed or other in found for other in dependent.of):
+                found[name] = dependent
+        return found
+
+    def all_warnings(self, analysed: Collection[str], settled: Collection[str]) -> Iterator[str]:
+        """Those of `warnings`, and of what will not reach the forecast. `settled` are the variables in [dependent]."""
         for name, needed in self.restarts_from.items():
-            if name in analysed and needed in self.catalog and needed not in analysed:
+            if name in analysed and self.has(needed) and needed not in analysed and needed not in settled:
                 yield (
                     f"{self.name} starts its forecast from {needed}, so the analysis of {name} alone will not reach "
                     f"it; add {needed} to ensemble.variables"
                 )
+        behind = {name: own for name, own in self.dependents_of(analysed).items() if name not in {*analysed, *settled}}
+        if behind:
+            lacking = {other: None for own in behind.values() for other in own.of if other not in {*analysed, *behind}}
+            yield (
+                f"{self.name} starts its forecast from {listing(behind)} too, which would be left behind; "
+                + (f"add {listing(lacking)} to ensemble.variables, and " if lacking else "")
+                + f"under [dependent] set {listing(f'{name} = {as_toml(own)}' for name, own in behind.items())}"
+                + (f". With {self.instead_of_dependents}, rule = 'none' will do" if self.instead_of_dependents else "")
+            )
+        yield from self.warnings([name for name in analysed if name not in settled])
 
     def has(self, *names: str) -> bool:
         """Whether the member or its grid has all of these variables."""

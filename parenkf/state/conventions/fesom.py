@@ -12,6 +12,7 @@ class FESOM(Convention):
 
     name = "FESOM"
     state = ("temp", "salt", "u", "v", "ssh", "a_ice", "m_ice")
+    not_negative = ("m_snow",)
     meanings = {
         "temp": "sea_water_potential_temperature",
         "salt": "sea_water_salinity",

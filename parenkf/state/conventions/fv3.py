@@ -24,6 +24,8 @@ class FV3(Convention):
     name = "FV3"
     state = ("u", "v", "W", "DZ", "T", "delp", "sphum", "U", "V", "DELP", "QV")
     stale_attributes = ("checksum",)  # FMS stops on a wrong one, and goes on without
+    has_skewed_cells = True
+    not_negative = ("delp", "DELP", "QV", "liq_wat", "ice_wat", "rainwat", "snowwat", "graupel", "o3mr")
     restarts_from = {"ua": "u", "va": "v"}
     meanings = {
         "sphum": "specific_humidity",

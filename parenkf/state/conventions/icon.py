@@ -13,6 +13,8 @@ class ICON(Convention):
     name = "ICON"
     state = ("temp", "pres", "u", "v", "vn", "w", "qv", "theta_v", "rho", "to", "so", "zos")
 
+    not_negative = ("qv", "qc", "qi", "qr", "qs", "rho", "so")
+
     def is_recognized(self) -> bool:
         return "uuidOfHGrid" in self.attrs or self.has("clon", "clat")
 

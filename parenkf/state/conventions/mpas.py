@@ -1,6 +1,10 @@
-"""MPAS: atmosphere, ocean and sea ice. Positions are in radians, on cells, edges or vertices."""
+"""MPAS: atmosphere, ocean and sea ice. Positions are in radians, on cells, edges or vertices.
 
-from collections.abc import Iterator
+Checked against mpas_atm_core.F. A restart's theta_m, rho_zz and momenta are rebuilt from theta, rho and u only with
+config_do_DAcycling.
+"""
+
+from collections.abc import Collection, Iterator
 
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
@@ -16,6 +20,7 @@ class MPAS(Convention):
     name = "MPAS"
     state = ("theta", "rho", "u", "w", "qv", "temperature", "salinity", "layerThickness", "normalVelocity")
     restarts_from = {"uReconstructZonal": "u", "uReconstructMeridional": "u"}
+    not_negative = ("qc", "qr", "qi", "qs", "qg", "rho", "layerThickness", "snowVolumeCategory")
     meanings = {
         "theta": "air_potential_temperature",
         "qv": "humidity_mixing_ratio",
@@ -63,6 +68,19 @@ class MPAS(Convention):
 
     def vertical(self) -> list[str]:
         return next((names for names in (["pressure"], ["pressure_p", "pressure_base"]) if self.has(*names)), [])
+
+    @property
+    def own_settings(self) -> str:  # type: ignore[override]
+        return "config_do_DAcycling = true" if self.has("theta_m") else ""
+
+    def warnings(self, analysed: Collection[str]) -> Iterator[str]:
+        is_told = str(self.attrs.get("config_do_DAcycling")).strip().upper() == "YES"
+        is_diagnosed = {"theta", "rho", "u", "qv"} & set(analysed) and "theta_m" not in analysed
+        if self.has("theta_m") and is_diagnosed and not is_told:
+            yield (
+                "these restarts were written without config_do_DAcycling; set it to true for the forecast, or MPAS "
+                "will start from its old theta_m and rho_zz, and not from the analysis"
+            )
 
     def date(self) -> str:
         return self.texts.get("xtime", "")

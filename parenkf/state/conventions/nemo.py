@@ -1,7 +1,13 @@
-"""NEMO. Restarts give all variables the T points' nav_lon, and zeros on land; mesh_mask.nc has the truth."""
+"""NEMO. Restarts give all variables the T points' nav_lon, and zeros on land; mesh_mask.nc has the truth.
 
-from collections.abc import Collection, Iterator
+Checked against rst_read in NEMO 4.0's restart.F90. Its leapfrog steps start from the fields "before" as well as those
+"now", unless the first is an Euler step.
+"""
 
+import math
+from collections.abc import Collection, Iterator, Mapping
+
+from parenkf.config.tables import Dependent
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.fields import Meaning
@@ -19,6 +25,9 @@ class NEMO(Convention):
 
     name = "NEMO"
     state = (*_RESTART, *_OUTPUT, "votemper", "vosaline", "vozocrtx", "vomecrty", "sossheig")
+    restarts_from = {name[:-1] + "b": name for name in _RESTART}
+    not_negative = ("sn", "sb", "v_s")
+    instead_of_dependents = "an Euler step first (nn_euler = 0, or ln_1st_euler)"
     meanings = {
         "thetao": "sea_water_potential_temperature",
         "votemper": "sea_water_potential_temperature",
@@ -68,6 +77,13 @@ class NEMO(Convention):
             return None
         mask = self.catalog[name]
         return self.land_from(variable, f"{name}util") or self.fitting(variable, mask.at(mask.long_dims[0], 0))
+
+    def dependents(self) -> Mapping[str, Dependent]:
+        return {before: Dependent([now]) for before, now in self.restarts_from.items()}
+
+    def elapsed_seconds(self) -> float:
+        days = self.catalog.get("adatrj")
+        return 86400 * float(days.values.item()) if days and not (days.long_dims or days.file.is_grid) else math.nan
 
     def warnings(self, analysed: Collection[str]) -> Iterator[str]:
         if int(self.attrs.get("DOMAIN_number_total", 1)) > 1:

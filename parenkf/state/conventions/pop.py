@@ -1,13 +1,22 @@
-"""POP 2. Restarts hold zeros on land and no coordinates; any history file has those, and the depths KMT and KMU."""
+"""POP 2. Restarts hold zeros on land and no coordinates; any history file has those, and the depths KMT and KMU.
 
-from collections.abc import Collection, Iterator
+Checked against restart.F90 and initial.F90. A run that continues takes leapfrog steps from the fields _OLD and _CUR. It
+also reads the gradients of PSURF, GRADPX and GRADPY, which can be analysed like it. The date is in attributes.
+"""
 
+import math
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+
+from parenkf.config.tables import Dependent
 from parenkf.state.catalog import Variable
-from parenkf.state.conventions.convention import Convention
+from parenkf.state.conventions.convention import Convention, date_of_parts
 from parenkf.state.fields import Meaning
 from parenkf.state.masks import Land
 
-_ON_CORNERS = ("UVEL", "VVEL", "UBTROP", "VBTROP")
+_ON_CORNERS = ("UVEL", "VVEL", "UBTROP", "VBTROP", "GRADPX", "GRADPY")
+_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _LEVEL_DIMS = {"k", "z_t", "z_t_150m"}
 
 
@@ -15,11 +24,29 @@ class POP(Convention):
     """What the files of POP leave unsaid."""
 
     name = "POP"
-    state = ("TEMP_CUR", "SALT_CUR", "UVEL_CUR", "VVEL_CUR", "PSURF_CUR", "TEMP", "SALT", "UVEL", "VVEL", "SSH")
+    state = (
+        "TEMP_CUR",
+        "SALT_CUR",
+        "UVEL_CUR",
+        "VVEL_CUR",
+        "PSURF_CUR",
+        "GRADPX_CUR",
+        "GRADPY_CUR",
+        "UBTROP_CUR",
+        "VBTROP_CUR",
+        "TEMP",
+        "SALT",
+        "UVEL",
+        "VVEL",
+        "SSH",
+    )
     meanings = {
         "TEMP": "sea_water_potential_temperature",
         "TEMP_CUR": "sea_water_potential_temperature",
     }
+
+    not_negative = ("SALT", "SALT_CUR", "SALT_OLD")
+    instead_of_dependents = "a forward step first (init_ts_option = 'ccsm_startup')"
 
     def is_recognized(self) -> bool:
         return self.has("TEMP_CUR") or self.has("TLONG", "KMT")
@@ -44,6 +71,15 @@ class POP(Convention):
     def land(self, variable: Variable) -> Land | None:
         counts_levels = bool(_LEVEL_DIMS & set(variable.dims))
         return self.land_from(variable, f"KM{self._point(variable)}", counts_levels)
+
+    def dependents(self) -> Mapping[str, Dependent]:
+        current = [name for name in self.catalog if name.endswith("_CUR")]
+        return {name.removesuffix("_CUR") + "_OLD": Dependent([name]) for name in current}
+
+    def date(self) -> str:
+        year, month, day, *clock = (self.attrs.get(f"i{part}", math.nan) for part in _DATE_PARTS)
+        seconds = np.dot(clock, (3600, 60, 1))
+        return date_of_parts(year, month, day, seconds)
 
     def warnings(self, analysed: Collection[str]) -> Iterator[str]:
         for name in analysed:

@@ -1,12 +1,30 @@
 """Every convention. The first that recognizes a member applies."""
 
 from parenkf.state.catalog import Catalog
-from parenkf.state.conventions import cam, cice, clm, fesom, fv3, icon, mom6, mpas, nemo, noah_mp, pop, roms, wrf
+from parenkf.state.conventions import (
+    cam,
+    cice,
+    clm,
+    fesom,
+    fv3,
+    fvcom,
+    icon,
+    ioapi,
+    mom6,
+    mpas,
+    nemo,
+    noah_mp,
+    pop,
+    roms,
+    wrf,
+)
 from parenkf.state.conventions.convention import Convention
 
 CONVENTIONS: list[type[Convention]] = [
     noah_mp.NoahMP,  # before WRF, whose dimensions it has
     wrf.WRF,
+    ioapi.IOAPI,
+    fvcom.FVCOM,
     mpas.MPAS,
     fv3.FV3,
     clm.CLM,

@@ -1,4 +1,8 @@
-"""ROMS and CROCO. Land may hold any value, so only the masks tell it."""
+"""ROMS and CROCO. Land may hold any value, so only the masks tell it.
+
+Checked against get_state.F and def_rst.F, and tried on restarts that it wrote. With LcycleRST two records are
+overwritten in turn, and NRREC = -1 reads the later. With PERFECT_RESTART, time levels lie along `two` and `three`.
+"""
 
 from collections.abc import Iterator
 
@@ -14,6 +18,8 @@ class ROMS(Convention):
 
     name = "ROMS"
     state = ("zeta", "temp", "salt", "u", "v", "ubar", "vbar")
+    time_level_dims = ("two", "three")
+    own_settings = "NRREC = -1, so that it reads the latest record"
     meanings = {
         "temp": "sea_water_potential_temperature",
         "salt": "sea_water_salinity",
@@ -37,6 +43,9 @@ class ROMS(Convention):
                     standard_name=f"ocean_s_coordinate_g{self.catalog['Vtransform'].values.item():g}",
                     formula_terms=f"s: {dim} C: {stretching} eta: zeta depth: h depth_c: hc",
                 )
+
+    def starts_from_latest_record(self) -> bool:
+        return "restart" in str(self.attrs.get("type", "")).lower()
 
     def land(self, variable: Variable) -> Land | None:
         for name in ("mask_rho", "mask_u", "mask_v", "mask_psi"):

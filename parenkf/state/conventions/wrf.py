@@ -1,7 +1,12 @@
-"""WRF-ARW. Its variables name their own staggered coordinates, but its levels have no values."""
+"""WRF-ARW. Its variables name their own staggered coordinates, but its levels have no values.
 
-from collections.abc import Collection, Iterator
+Checked against Registry.EM_COMMON and start_em.F. The forecast starts from THM, whatever use_theta_m is, and T is only
+diagnosed. A restart names the two time levels of a variable NAME_1 and NAME_2; the second is the present one.
+"""
 
+from collections.abc import Iterator, Mapping
+
+from parenkf.config.tables import Dependent
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.fields import Meaning
@@ -9,6 +14,7 @@ from parenkf.state.meanings import GRAVITY
 
 _BASE_THETA = 300.0  # K
 _OWN_GRAVITY = 9.81
+_STEPPED = ("U", "V", "W", "PH", "T", "THM", "MU")
 _STAGGERS = {"west_east_stag": "_U", "south_north_stag": "_V"}
 
 
@@ -16,8 +22,13 @@ class WRF(Convention):
     """What the files of WRF leave unsaid."""
 
     name = "WRF"
-    state = ("U", "V", "W", "PH", "T", "THM", "MU", "QVAPOR")
+    state = ("U", "V", "W", "PH", "T", "THM", "MU", "QVAPOR", "U_2", "V_2", "W_2", "PH_2", "T_2", "THM_2", "MU_2")
+    restarts_from = {f"{name}_1": f"{name}_2" for name in _STEPPED}
+    not_negative = ("QCLOUD", "QRAIN", "QICE", "QSNOW", "QGRAUP", "QHAIL", "QNRAIN", "QNICE", "SNOW", "SNOWH", "SMOIS")
     meanings = {
+        "U_2": "x_wind",
+        "V_2": "y_wind",
+        "W_2": "upward_air_velocity",
         "U": "x_wind",
         "V": "y_wind",
         "W": "upward_air_velocity",
@@ -47,17 +58,20 @@ class WRF(Convention):
     def date(self) -> str:
         return self.texts.get("Times", "")
 
-    def warnings(self, analysed: Collection[str]) -> Iterator[str]:
-        if str(self.attrs.get("USE_THETA_M")) == "1" and self.has("THM") and "T" in analysed and "THM" not in analysed:
-            yield (
-                "with USE_THETA_M = 1 WRF starts its forecast from THM, so the analysis of T alone will not reach it; "
-                "add THM to ensemble.variables"
-            )
+    def _is_moist(self) -> bool:
+        return str(self.attrs.get("USE_THETA_M")) == "1"
+
+    def dependents(self) -> Mapping[str, Dependent]:
+        of_theta = Dependent(["T", "QVAPOR"], "moist-theta", _BASE_THETA) if self._is_moist() else Dependent(["T"])
+        earlier = {first: Dependent([second]) for first, second in self.restarts_from.items()}
+        return dict.fromkeys(("THM", "THM_2"), of_theta) | earlier
 
     def all_meanings(self) -> Iterator[Meaning]:
         yield from super().all_meanings()
-        is_moist = str(self.attrs.get("USE_THETA_M")) == "1"
         yield Meaning("air_potential_temperature", ("T",), "K", offset=_BASE_THETA)
-        yield Meaning(f"{'moist' if is_moist else 'air'}_potential_temperature", ("THM",), "K", offset=_BASE_THETA)
+        for name in ("THM", "THM_2", "T_2"):
+            kind = "moist" if self._is_moist() else "air"
+            yield Meaning(f"{kind}_potential_temperature", (name,), "K", offset=_BASE_THETA)
         yield Meaning("air_pressure", ("P", "PB"), "Pa")
-        yield Meaning("geopotential", ("PH", "PHB"), scale=GRAVITY / _OWN_GRAVITY)
+        for name in ("PH", "PH_2"):
+            yield Meaning("geopotential", (name, "PHB"), scale=GRAVITY / _OWN_GRAVITY)

@@ -1,0 +1,43 @@
+"""The rules by which a dependent variable follows others. Each keeps what the model itself had between them.
+
+A rule is given the variable before the change, and those that it follows before and after it. All are
+(members, times, planes, columns). It returns the variable's change.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parenkf.config.tables import Dependent
+from parenkf.numerics.arrays import Floats
+from parenkf.state.bounds import column_sums
+
+Rule = Callable[[Floats, Sequence[Floats], Sequence[Floats], Dependent], Floats]
+
+_VAPOUR_OVER_DRY_AIR = 461.6 / 287.0  # their gas constants, as WRF has them
+
+
+def _increment(own: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
+    return after[0] - before[0]
+
+
+def _sum(own: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
+    return column_sums(after[0] - before[0])
+
+
+def _ratio(own: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
+    """What was 0 stays 0, so a member gets nothing in a layer that it lacks."""
+    growth = np.divide(
+        np.maximum(after[0], 0) - before[0], before[0], out=np.zeros(after[0].shape), where=before[0] > 0
+    )
+    return own * growth
+
+
+def _moist_theta(own: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
+    def moist(theta: Floats, mixing_ratio: Floats) -> Floats:
+        return (theta + settings.offset) * (1 + _VAPOUR_OVER_DRY_AIR * mixing_ratio)
+
+    return moist(*after) - moist(*before)
+
+
+RULES: dict[str, Rule] = {"increment": _increment, "sum": _sum, "ratio": _ratio, "moist-theta": _moist_theta}
