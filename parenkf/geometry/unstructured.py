@@ -8,6 +8,7 @@ from parenkf.kernels.search.cell_search import edge_lengths
 from parenkf.kernels.search.curve import spatial_order
 from parenkf.numerics.arrays import Floats, Indices
 
+_LONGEST_EVEN_EDGE = 1.5  # times the least spacing; across a missing hexagon it is √3 or more
 _LONGEST_EDGE = 2.2  # times the local spacing: a longer one spans a gap in the mesh, such as land
 
 
@@ -33,20 +34,30 @@ class Unstructured(CellGrid):
     """The `Grid` of a mesh, or of scattered points."""
 
     def __init__(
-        self, space: Space, x: Floats, y: Floats, rings: Indices | None = None, corners: Indices | None = None
+        self,
+        space: Space,
+        x: Floats,
+        y: Floats,
+        rings: Indices | None = None,
+        corners: Indices | None = None,
+        is_even: bool = False,
     ) -> None:
         """Connectivity, padded with -1, is either `rings`, polygons whose corners are columns, or for
-        columns that are themselves polygons, their `corners` in any numbering."""
+        columns that are themselves polygons, their `corners` in any numbering.
+
+        A mesh without either `is_even` if its cells are hexagons, so that even one missing cell shows as a gap.
+        """
         super().__init__(space, x, y)
         self._rings = rings
         self._corners = corners
+        self._is_even = is_even
 
     def describe(self) -> str:
         joined = "no connectivity" if self._rings is None and self._corners is None else "with connectivity"
         return f"unstructured, {self.size} columns, {joined}"
 
-    def _spacing(self, xyz: Floats) -> Floats:
-        """The distance from each column to its sixth neighbour."""
+    def _spacing(self, xyz: Floats, neighbour: int) -> Floats:
+        """The distance from each column to its first, second or later `neighbour`."""
         from scipy.spatial import KDTree
 
         placed = np.flatnonzero(np.isfinite(xyz).all(1))
@@ -55,7 +66,7 @@ class Unstructured(CellGrid):
         points = np.where(period > 0, xyz[placed] % cycle % cycle, xyz[placed])
         tree = KDTree(points, balanced_tree=False, boxsize=period if period.any() else None)
         spacing = np.zeros(self.size)
-        spacing[placed] = tree.query(points, [min(7, len(placed))])[0][:, 0]
+        spacing[placed] = tree.query(points, [min(neighbour + 1, len(placed))])[0][:, 0]
         return spacing
 
     def neighbourhoods(self, xyz: Floats) -> Indices:
@@ -73,4 +84,5 @@ class Unstructured(CellGrid):
             touch = (mine[..., None] == next_ones[..., None, :]) & (mine[..., None] >= 0)
             return triangles[touch.any((2, 3)).all(1)]
         longest = edge_lengths(triangles.astype(np.int32), xyz, self.space.periods).max(1)
-        return triangles[longest <= _LONGEST_EDGE * self._spacing(xyz)[triangles].max(1)]
+        most = _LONGEST_EVEN_EDGE * self._spacing(xyz, 1) if self._is_even else _LONGEST_EDGE * self._spacing(xyz, 6)
+        return triangles[longest <= most[triangles].max(1)]

@@ -43,7 +43,9 @@ def along(axis: str) -> Score:
         if variable.text("axis").lower() == axis or variable.text("standard_name").startswith(f"projection_{axis}_"):
             return 2
         return bool(
-            re.fullmatch(rf"{axis}(cell|edge|vertex|[cfhqtuv]|_\w)?|\w+_(node|face|edge)_{axis}", variable.name, re.I)
+            re.fullmatch(
+                rf"{axis}(cell|edge|vertex|[cfhqtuv]|_\w|_rho|_psi)?|\w+_(node|face|edge)_{axis}", variable.name, re.I
+            )
         )
 
     return score

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -11,18 +10,20 @@ from parenkf.config.tables import Config
 from parenkf.errors import InputError, Warnings, listing, suggestion, warn
 from parenkf.geometry.axis import is_monotonic
 from parenkf.geometry.grid import Unplaced
-from parenkf.state.catalog import TILE, Catalog, Variable, catalog_of
-from parenkf.state.clock import STANDARD, Times, decode_times, names_a_date
+from parenkf.state.bounds import NOT_NEGATIVE, Bounds, Range, range_implied_by
+from parenkf.state.catalog import TILE, Catalog, Variable, catalog_of, warn_of_unread_attributes
+from parenkf.state.clock import Moment, Times
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.conventions.registry import convention_of
-from parenkf.state.dates import read_times
 from parenkf.state.fields import NOISE_SUFFIX, Field, Horizontal, Ingredients, Schema
 from parenkf.state.horizontal import GridFinder, Placed
 from parenkf.state.land import LandFinder
 from parenkf.state.masks import LandMask
-from parenkf.state.meanings import find_ingredients, with_both_coordinates
+from parenkf.state.meanings import find_ingredients, with_both_coordinates, without_skewed_winds
 from parenkf.state.meshes import gathered_points, mesh_centres
+from parenkf.state.projections import with_shared_mappings
 from parenkf.state.settings_check import check_settings
+from parenkf.state.valid_times import dated_coordinate, is_time, moment_of, time_coordinates, times_in
 from parenkf.state.vertical import LevelFinder
 
 NeededVariables = Callable[[Ingredients, Config], list[str]]
@@ -31,44 +32,13 @@ LARGEST_MEMBER = 2**40
 _KEPT_ATTRIBUTES = ("units", "units_metadata", "standard_name", "long_name", "coordinates", "grid_mapping")
 
 
-def is_time(dim: str, catalog: Catalog) -> bool:
-    """Whether a dimension counts times, by its coordinate or its name."""
-    axis = catalog.get(dim)
-    declared = axis and (axis.axis == "T" or names_a_date(axis.text("units")))
-    return bool(declared or re.search(r"time|^t$|^step$", dim, re.I))
-
-
 def understood(catalog: Catalog) -> tuple[Catalog, Convention]:
     """The catalog with what its model's convention and its mesh leave unsaid; and that convention."""
     convention = convention_of(catalog)
     catalog = catalog | catalog_of(*convention.declarations())
+    catalog |= with_shared_mappings(catalog)
     convention.catalog = mesh_centres(catalog) | gathered_points(catalog) | catalog
     return convention.catalog, convention
-
-
-def date_of(catalog: Catalog, variable: str, calendar: str = STANDARD) -> float:
-    """When a member is valid, in seconds since 1970; NaN if it does not say."""
-    time = _valid_time(catalog, catalog[variable])
-    if time and time.calendar:
-        return float(time.values[0])
-    text = convention_of(catalog).date()
-    return float(read_times([text], calendar).time[0]) if text else math.nan
-
-
-def _time_coordinates(catalog: Catalog, variable: Variable, dims: Sequence[str]) -> list[Variable]:
-    """Candidates, the best first: a valid time before the time that a forecast started."""
-    names = dict.fromkeys([*dims, *variable.text("coordinates").split(), "time", "valid_time"])
-    found = [catalog[name] for name in names if name in catalog]
-    dated = [other for other in found if names_a_date(other.text("units")) and set(other.long_dims) <= set(dims)]
-    return sorted(dated, key=lambda other: other.text("standard_name") == "forecast_reference_time")
-
-
-def _valid_time(catalog: Catalog, variable: Variable) -> Times | None:
-    singles = [dim for dim in variable.dims if dim not in variable.long_dims]
-    axes = _time_coordinates(catalog, variable, singles)
-    if not axes:
-        return None
-    return decode_times(axes[0].values.ravel(), axes[0].text("units"), axes[0].text("calendar"))
 
 
 class _Inference:
@@ -86,6 +56,7 @@ class _Inference:
         if name not in self.catalog:
             raise InputError(f"{setting}: the members have no variable {name!r}; {suggestion(name, self.catalog)}")
         variable = self.catalog[name]
+        warn_of_unread_attributes(name, variable.attrs)
         size = math.prod(variable.shape)
         if size > LARGEST_MEMBER:
             raise InputError(f"{name} has {size:,} values in each member, and the limit is {LARGEST_MEMBER:,}")
@@ -116,6 +87,9 @@ class _Inference:
         variable = self._variable(name, setting)
         placed = self._place(variable)
         rest = [dim for dim in variable.dims if not placed or dim not in placed.horizontal.dims]
+        named = self.config.grid.time_level_dimension
+        time_level_dims = [dim for dim in rest if dim in (self.convention.time_level_dims if named is None else named)]
+        rest = [dim for dim in rest if dim not in time_level_dims]
         time_dims = [dim for dim in rest if dim in variable.long_dims and self._is_time(dim)][:1]
         rest = [dim for dim in rest if dim not in time_dims]
         vertical = None
@@ -133,11 +107,12 @@ class _Inference:
         axes = [*time_dims, *([vertical.dimension] if vertical else [])]
         self.coordinates |= dict.fromkeys([*placed.horizontal.sources, *(dim for dim in axes if dim in self.catalog)])
         land = self.land.mask_of(variable)
+        in_order = (*time_level_dims, *time_dims, *rest, *level_dims, *placed.horizontal.dims)
         field = Field(
             name=name,
             dims=variable.dims,
             shape=variable.shape,
-            axes=tuple(variable.dims.index(dim) for dim in (*time_dims, *rest, *level_dims, *placed.horizontal.dims)),
+            axes=tuple(variable.dims.index(dim) for dim in in_order),
             grid=placed.grid,
             vertical=vertical,
             times=self._times(variable, time_dims[0]) if time_dims else None,
@@ -147,6 +122,7 @@ class _Inference:
             missing=self.land.missing_in(name),
             mask=LandMask.of(land, variable.dims, next(iter(level_dims), None)) if land else None,
             why_unobservable=self.convention.why_unobservable(variable),
+            time_levels=math.prod(map(variable.size_of, time_level_dims)),
         )
         return with_both_coordinates(field, self.ingredients)
 
@@ -166,10 +142,10 @@ class _Inference:
         return field if field and field.grid.space else None
 
     def _times(self, variable: Variable, dim: str) -> Times:
-        axes = [axis for axis in _time_coordinates(self.catalog, variable, [dim]) if axis.long_dims]
+        axes = [axis for axis in time_coordinates(self.catalog, variable, [dim]) if axis.long_dims]
         axis = axes[0] if axes else self.catalog.get(dim)
         if axis:
-            times = decode_times(axis.values.ravel(), axis.text("units"), axis.text("calendar"))
+            times = times_in(axis)
             if not is_monotonic(times.values):
                 raise InputError(f"the times in {axis.name} neither rise nor fall throughout")
             return times
@@ -179,7 +155,20 @@ class _Inference:
         times = next((field.times for field in fields if field.times), None)
         if times:
             return times
-        return _valid_time(self.catalog, self.catalog[fields[0].name])
+        axis = dated_coordinate(self.catalog, self.catalog[fields[0].name])
+        return times_in(axis) if axis else None
+
+    def implied_bounds(self, fields: Sequence[Field]) -> Bounds:
+        """By the variables' standard names, by their use as thicknesses, and by the convention."""
+        known = self.convention.bounds()
+        ranges: dict[str, Range] = {}
+        for field in fields:
+            named = self.config.ensemble.standard_names.get(field.name) or field.attrs.get("standard_name")
+            ends = range_implied_by(named or self.convention.meanings.get(field.name, ""), field.units)
+            ranges |= {field.name: ends} if ends else {}
+            for formula in field.vertical.formulas if field.vertical else ():
+                ranges |= dict.fromkeys(formula.fields.values(), NOT_NEGATIVE) if formula.layered else {}
+        return known._replace(bounds=ranges | dict(known.bounds)).among([field.name for field in fields])
 
 
 def _valid_range(variable: Variable) -> tuple[float, float]:
@@ -209,12 +198,14 @@ def infer_schema(
     if for_quantities and config.observations.quantities:
         meanings = inference.convention.all_meanings()
         inference.ingredients = find_ingredients(inference.catalog, config, meanings, inference.field_if_placed)
+        inference.ingredients = without_skewed_winds(inference.ingredients, inference.convention.has_skewed_cells)
         needed = for_quantities(inference.ingredients, config)
     fields = [inference.field(name, "ensemble.variables") for name in config.ensemble.variables]
     terms = _formula_terms([*fields, *(inference.field(name, "ensemble.auxiliary") for name in dict.fromkeys(needed))])
     extra = dict.fromkeys([*config.ensemble.auxiliary, *needed, *terms])
     auxiliary = [inference.field(name, "ensemble.auxiliary") for name in extra if name not in config.ensemble.variables]
     time = inference.valid_time(fields)
+    implied = inference.implied_bounds(fields)
     noisy = [field for field in fields if field.name in noise]
     fields += [
         dataclasses.replace(
@@ -246,12 +237,13 @@ def infer_schema(
         time=time,
         coordinates=tuple(inference.coordinates),
         convention=inference.convention.name,
-        date=date_of(catalog, fields[0].name) if fields[0].name in catalog else math.nan,
+        valid=moment_of(catalog, fields[0].name) if fields[0].name in catalog else Moment(),
+        implied=implied,
         plane_units=inference.grids.plane_units,
         projection=inference.grids.projection,
         ingredients=inference.ingredients,
     )
     check_settings(schema, config, inference.catalog)
-    for message in inference.convention.warnings(schema.names):
+    for message in inference.convention.all_warnings(schema.names, config.dependent):
         warn(message)
     return schema

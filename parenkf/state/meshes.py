@@ -1,5 +1,7 @@
 """Unstructured grids: how their columns are joined, and positions that a file gives only indirectly."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from parenkf.errors import InputError
@@ -10,6 +12,14 @@ from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import is_latitude, is_longitude
 
 
+class Connectivity(NamedTuple):
+    """As `Unstructured` takes it."""
+
+    rings: Indices | None = None
+    corners: Indices | None = None
+    is_even: bool = False
+
+
 def _indices(table: Variable, first: int, count: int | None) -> Indices:
     indices = np.maximum(np.nan_to_num(table.values.astype(float), nan=-1) - first, -1).astype(np.int64)
     if indices.ndim != 2 or min(indices.shape) < 1 or (count is not None and indices.max() >= count):
@@ -17,13 +27,28 @@ def _indices(table: Variable, first: int, count: int | None) -> Indices:
     return indices
 
 
-def connectivity(catalog: Catalog, dim: str, lon_name: str, columns: int) -> tuple[Indices | None, Indices | None]:
-    """(rings, corners) as `Unstructured` takes them, from MPAS, ICON or UGRID."""
-    if dim == "nCells" and "cellsOnVertex" in catalog:
-        return _indices(catalog["cellsOnVertex"], 1, columns), None
+def _of_mpas(catalog: Catalog, columns: int) -> Connectivity:
+    if "cellsOnVertex" in catalog:
+        return Connectivity(rings=_indices(catalog["cellsOnVertex"], 1, columns))
+    name = next(filter(catalog.__contains__, ("verticesOnCell", "edgesOnCell", "cellsOnCell")), None)
+    if name is None:
+        return Connectivity(is_even=not {"layerThickness", "maxLevelCell", "ssh", "salinity"}.isdisjoint(catalog))
+    table = _indices(catalog[name], 1, None)
+    if "nEdgesOnCell" in catalog:
+        table[np.arange(table.shape[1]) >= catalog["nEdgesOnCell"].values[:, None]] = -1
+    if name == "cellsOnCell":  # a number for each edge, which both of its cells then have
+        own = np.arange(len(table))[:, None]
+        table = np.where(table < 0, -1, np.minimum(own, table) * (len(table) + 1) + np.maximum(own, table))
+    return Connectivity(corners=table)
+
+
+def connectivity(catalog: Catalog, dim: str, lon_name: str, columns: int) -> Connectivity:
+    """How the columns along `dim` are joined, by MPAS, ICON or UGRID."""
+    if dim == "nCells":
+        return _of_mpas(catalog, columns)
     corners = catalog.get("vertex_of_cell")
     if lon_name == "clon" and corners and corners.shape == (3, columns):
-        return None, _indices(corners, 1, None).T
+        return Connectivity(corners=_indices(corners, 1, None).T)
     for mesh in catalog.values():
         faces = catalog.get(mesh.text("face_node_connectivity"))
         if faces and mesh.text("cf_role") == "mesh_topology":
@@ -31,10 +56,10 @@ def connectivity(catalog: Catalog, dim: str, lon_name: str, columns: int) -> tup
             table = _indices(faces, int(faces.attrs.get("start_index", 0)), columns if on_nodes else None)
             table = table.T if mesh.text("face_dimension") == faces.dims[-1] else table
             if on_nodes:
-                return table, None
+                return Connectivity(rings=table)
             if dim in faces.dims or len(table) == columns:
-                return None, table
-    return None, None
+                return Connectivity(corners=table)
+    return Connectivity()
 
 
 def mesh_centres(catalog: Catalog) -> Catalog:

@@ -110,7 +110,7 @@ def is_parametric(axis: Variable) -> bool:
 
 
 def _form_of(axis: Variable, terms: Mapping[str, str]) -> _Form:
-    name = axis.text("standard_name")
+    name = axis.text("standard_name").replace("/general", "")  # FVCOM writes ocean_sigma/general_coordinate
     if name in _FORMS:
         return _FORMS[name]
     is_nameless = not name.endswith("_coordinate")  # CDO writes "hybrid_sigma_pressure"

@@ -80,6 +80,19 @@ def mapping_names(variable_attrs: Mapping[str, Any]) -> list[str]:
     return re.findall(r"(\S+?)\s*:", text) or text.split()
 
 
+def with_shared_mappings(catalog: Catalog) -> Catalog:
+    """Variables that name no `grid_mapping`, such as the Unified Model's terrain, with that of others on their axes."""
+    by_dims: dict[frozenset[str], set[str]] = {}
+    for variable in catalog.values():
+        if variable.text("grid_mapping") and len(variable.dims) > 1:
+            by_dims.setdefault(frozenset(variable.dims[-2:]), set()).add(variable.text("grid_mapping"))
+    return {
+        name: variable.declaring(grid_mapping=min(mappings))
+        for name, variable in catalog.items()
+        if len(mappings := by_dims.get(frozenset(variable.dims[-2:]), set())) == 1 and not variable.text("grid_mapping")
+    }
+
+
 def _axis(variable: Variable, catalog: Catalog, axis: str, rotated: bool) -> Variable | None:
     def fits(other: Variable) -> bool:
         if not rotated:

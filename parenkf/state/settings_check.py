@@ -12,6 +12,8 @@ def _check_names(schema: Schema, config: Config) -> None:
     named = {
         "bounds": config.bounds,
         "sum_bounds": config.sum_bounds,
+        "ratio_bounds": [name for own, others in config.ratio_bounds.items() for name in (own, *others)],
+        **{f"dependent.{name}": [name, *dependent.of] for name, dependent in config.followers.items()},
         "ensemble.parameters": config.ensemble.parameters,
         "noise.sd": config.noise.sd,
         "localization.updates": [name for names in config.localization.updates.values() for name in names],
@@ -26,6 +28,24 @@ def _check_names(schema: Schema, config: Config) -> None:
         if unknown:
             name = min(unknown)
             raise InputError(f"ensemble.{key}: {name!r} is not among the variables; {suggestion(name, schema.by_name)}")
+
+
+def _check_ties(schema: Schema, config: Config) -> None:
+    """Variables that are worked out from each other must have the same columns, and values that match up."""
+    ties: list[tuple[str, str, str, str]] = [
+        (f"dependent.{name}", name, other, own.rule) for name, own in config.followers.items() for other in own.of
+    ]
+    ties += [(f"ratio_bounds.{name}", name, other, "") for name, own in config.ratio_bounds.items() for other in own]
+    for setting, name, other_name, rule in ties:
+        field, other = schema.by_name[name], schema.by_name[other_name]
+        depth, other_depth = (one.layers * one.levels for one in (field, other))
+        depths_fit = depth == 1 if rule == "sum" else other_depth in (1, depth)
+        if field.grid is not other.grid or field.planes // depth != other.planes // other_depth or not depths_fit:
+            wanted = "one value in each" if rule == "sum" else "as many values in each, unless that has only one"
+            raise InputError(
+                f"{setting}: {name} {field.dims} must lie on the columns and times of {other_name} {other.dims}, "
+                f"with {wanted}"
+            )
 
 
 def _check_positions(schema: Schema, config: Config, catalog: Catalog) -> None:
@@ -71,9 +91,13 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
     if grid.radians is not None and not spherical:
         yield "grid.radians", "no longitudes and latitudes were found"
     for key in ("lon", "x"):
-        unused = set(getattr(grid, key)) - used
-        if unused:
-            yield f"grid.{key}", f"no variable lies at {listing(sorted(unused))}"
+        given = getattr(grid, key)
+        if given and not used.intersection(given):
+            yield f"grid.{key}", f"no variable lies at {listing(given)}"
+    if grid.time_level_dimension and not dims.intersection(grid.time_level_dimension):
+        yield "grid.time_level_dimension", f"no variable has {listing(grid.time_level_dimension)}"
+    for name in config.dependent.keys() - catalog.keys():
+        yield f"dependent.{name}", "the members have no such variable"
     absent = set(grid.vertical_dimension) - dims
     if absent:
         yield "grid.vertical_dimension", f"no variable has {listing(sorted(absent))}"
@@ -98,6 +122,7 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
 def check_settings(schema: Schema, config: Config, catalog: Catalog) -> None:
     """Refuse or warn, once the members' variables are known."""
     _check_names(schema, config)
+    _check_ties(schema, config)
     _check_positions(schema, config, catalog)
     for setting, reason in _idle(schema, config, catalog):
         warn_of_idle_setting(setting, reason)

@@ -13,9 +13,10 @@ from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.fields import Formula, Vertical
 from parenkf.state.parametric import Terms, UnusableFormula, is_parametric, parametric_formula
+from parenkf.state.units import metres_in
 
 _PLAIN = re.compile(
-    r"(n|n_|i|p|o|model_|pressure_|nvert|nav_)?(lev(el)?s?|z|k|depth|height|alt(itude)?|sigma|eta|layers?|pres(sure)?"
+    r"(n|n_|i|p|o|model_|pressure_|nvert|nav_)?(lev(el)?s?|z|k|depth|height|alt(itude)?|sigma|eta|lay|layers?|pres(sure)?"
     r"|pfull|phalf|isobaric\w*|bottom_top|soil_layers|s_rho|s_w|hybrid)(_\w+|p1|[tuvwli])?",
     re.I,
 )
@@ -44,7 +45,10 @@ def _sum_of(terms: Terms) -> Floats:
 
 def _formula_from(sources: list[Variable], quantity: str, factor: float = 1.0, layered: bool = False) -> Formula:
     """The sum of whole variables."""
-    scales = {source.name: factor * float(units.to_si(1.0, source.text("units"))) for source in sources}
+    scales = {}
+    for source in sources:
+        stated = source.text("units")
+        scales[source.name] = factor * ((layered and metres_in(stated)) or float(units.to_si(1.0, stated)))
     return Formula(
         quantity=quantity,
         constants={},
@@ -160,7 +164,8 @@ class LevelFinder:
         self, variable: Variable, dim: str, axes: list[Variable], horizontal_dims: tuple[str, ...]
     ) -> tuple[Formula | None, Variable | None]:
         """By CF or by the model's convention; and the variable that it is from."""
-        parametric = [axis for axis in axes if is_parametric(axis)]
+        by_column = [other for other in (self.catalog.get(dim),) if other and len(other.dims) > 1]  # as in FVCOM
+        parametric = [axis for axis in (*axes, *by_column) if is_parametric(axis)]
         if parametric:
             axis = parametric[0]
             return parametric_formula(axis, self.catalog, horizontal_dims), axis
@@ -195,6 +200,8 @@ class LevelFinder:
             return None  # other levels altogether, such as soil beneath an atmosphere
         declared = grid.vertical_units or first.text("units")
         quantity = units.quantity_of(declared)
+        if grid.thickness and not quantity and not grid.vertical_units and metres_in(declared):
+            return _formula_from(self.named, "length", grid.vertical_scale, layered=True)
         if not quantity:
             raise InputError(
                 f"grid.{self.setting}: {first.name} is in {declared or 'no units'}, not a pressure or a length; "

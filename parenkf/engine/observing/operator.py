@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from parenkf.engine.decomposition.density import space_of
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.remote_values import SomeStates, Values, columns_of
 from parenkf.engine.observing.row_owners import RowOwners, common_chunks, common_groups
@@ -15,6 +16,7 @@ from parenkf.numerics.arrays import Array, Floats, Indices, offsets, ranges
 from parenkf.observations.interpolation import Interpolation, Sparse, Where
 from parenkf.observations.operators import OUTSIDE
 from parenkf.observations.profiles import is_by_formula
+from parenkf.observations.quantities.atmosphere import geopotential_height
 from parenkf.observations.quantities.derived import DerivedOperator
 from parenkf.observations.quantities.needs import needs_of
 from parenkf.observations.quantities.view import Realm
@@ -209,8 +211,14 @@ def _derived(
         warn(remark)
     fields = [schema.by_name[name] for name in needs.variables]
     depth = max(field.planes if field.name in needs.profiles or is_by_formula(field, level) else 1 for field in fields)
+    by_height = fields[0].vertical.formula_for("length") if fields[0].vertical and level == Level.HEIGHT else None
+    is_geopotential = by_height and by_height.geopotential
     for part in common_chunks(domain.world, np.arange(len(rows)), _chunk_length(members, depth)):
-        samplers = Samplers(columns_of(domain), Where.of(table, rows[part], level))
+        where = Where.of(table, rows[part], level)
+        if quantity.geometric and is_geopotential:
+            latitude = where.y if space_of(schema).spherical else np.array(45.0)
+            where = where._replace(level=geopotential_height(where.level, latitude))
+        samplers = Samplers(columns_of(domain), where)
         columns = {name: table.extra_columns[plain(name)][rows[part]] for name in quantity.columns}
         yield part, DerivedOperator(samplers, quantity, needs.height, columns, terrain)
 

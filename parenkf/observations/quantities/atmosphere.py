@@ -79,6 +79,14 @@ def refractivity(at: View) -> Floats:
     return 0.776 * pressure / temperature + 3730 * _vapour_pressure(at) / temperature**2
 
 
+def geopotential_height(height: Floats, latitude: Floats) -> Floats:
+    """Of a geometric height above sea level, by the normal gravity of WGS 84 (Somigliana's formula)."""
+    sine2 = np.sin(np.radians(latitude)) ** 2
+    gravity = 9.7803253359 * (1 + 1.93185265e-3 * sine2) / np.sqrt(1 - 6.69437999e-3 * sine2)
+    radius = 6378137.0 / (1.006803 - 0.006706 * sine2)  # that from which gravity falls off as it does there
+    return np.asarray(gravity / GRAVITY * radius * height / (radius + height))
+
+
 def ground(at: View) -> Floats:
     """The model's surface, in m above sea level."""
     held = at.surface.best_of("surface_altitude", "surface_geopotential", "geopotential")

@@ -51,6 +51,11 @@ def sea_surface_salinity(at: View) -> Floats:
     return sea_water_salinity(at) if held in _SALINITIES else at(held)
 
 
+def sea_surface_height(at: View) -> Floats:
+    """In m, above the geoid: the absolute dynamic topography."""
+    return at("sea_surface_height_above_geoid")
+
+
 def sea_level_anomaly(at: View) -> Floats:
     """In m, above the mean dynamic topography."""
     height = at.best_of("sea_surface_height_above_geoid", "sea_surface_height_above_sea_level")

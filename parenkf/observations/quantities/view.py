@@ -74,6 +74,10 @@ class View(abc.ABC):
         return self.moved(Height.SURFACE)
 
     def _find(self, name: str) -> Ingredient | None:
+        ingredient = self._held(name)
+        return None if ingredient is None or ingredient.obstacle else ingredient
+
+    def _held(self, name: str) -> Ingredient | None:
         with_levels = self.ingredients.get((name, True))
         without = self.ingredients.get((name, False))
         if self.height == Height.SEA_TOP:
@@ -94,7 +98,8 @@ class View(abc.ABC):
         if preferred:
             return preferred[0]
         shape = {Height.SURFACE: " without levels", Height.SEA_TOP: ""}.get(self.height, " on levels")
-        raise MissingIngredient(f"{' or '.join(names)}{shape}")
+        obstacles = "".join(f" ({held.obstacle})" for held in map(self._held, names) if held)
+        raise MissingIngredient(f"{' or '.join(name for name in names if not self._held(name))}{shape}{obstacles}")
 
     def _require(self, name: str) -> Ingredient:
         ingredient = self._find(self.best_of(name))
@@ -173,3 +178,4 @@ class Quantity(NamedTuple):
     units: str
     realm: Realm
     columns: tuple[str, ...] = ()  # that each observation needs
+    geometric: bool = False  # its heights are geometric ones, where a sounding's are geopotential
