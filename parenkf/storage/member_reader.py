@@ -13,7 +13,6 @@ from parenkf.state.catalog import TILE, Catalog
 from parenkf.state.fields import Field, Schema
 from parenkf.state.slabs import MemberSlab
 from parenkf.storage.formats.protocol import OpenFile
-from parenkf.storage.formats.registry import format_of
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.tiles import by_tile
 
@@ -106,7 +105,7 @@ class MemberReader:
         holders = self._open[paths] = []
         for group in self.files.groups_of(paths):
             for tile, path in enumerate(group if waiting else ()):
-                holder = _Holder(path, format_of(path).open(path), {}, tile if len(group) > 1 else None)
+                holder = _Holder(path, self.files.open(path), {}, tile if len(group) > 1 else None)
                 holders.append(holder)
                 for field in waiting if tile == 0 else [self.first.schema.by_name[n] for n in holders[-2].names]:
                     self._take_variable(holder, field)

@@ -1,18 +1,16 @@
 """Noticing a member from another time, such as the restart that a failed forecast left behind."""
 
 import collections
-import math
-
-import numpy as np
+from pathlib import Path
 
 from parenkf.config.tables import Config
 from parenkf.errors import listing, warn
 from parenkf.parallel.world import World
-from parenkf.state.clock import date_text
+from parenkf.state.clock import Moment
 from parenkf.state.fields import Schema
-from parenkf.state.inference import date_of, is_time
-from parenkf.storage.formats.registry import catalog_in
-from parenkf.storage.members import MemberFiles
+from parenkf.state.valid_times import is_time, moment_of
+from parenkf.storage.members import MemberFiles, joined_catalog
+from parenkf.storage.tiles import group_tiles
 
 
 def share_one_time(config: Config) -> bool:
@@ -21,26 +19,30 @@ def share_one_time(config: Config) -> bool:
     return not (config.ensemble.mixed_times or config.filter.scheme.static or along_time)
 
 
-def _date_of_member(files: MemberFiles, member: int, variable: str) -> float:
-    catalogs = (catalog_in(path, files.dimension) for path in files.members[member].paths)
-    return next((date_of(catalog, variable) for catalog in catalogs if variable in catalog), math.nan)
+def moments_of(files: MemberFiles, member: int, schema: Schema) -> dict[Path, Moment]:
+    """When each of a member's files is valid, of those that hold an analysed variable and say so."""
+    found = {}
+    for path, *_ in group_tiles(files.members[member].paths):
+        catalog = joined_catalog([path], files.dimension, record=files.record)
+        for name in [name for name in schema.names if name in catalog][:1]:
+            found[path] = moment_of(catalog, name)
+    return {path: moment for path, moment in found.items() if moment.is_known}
 
 
 def warn_of_other_times(world: World, files: MemberFiles, schema: Schema) -> None:
-    """Collective."""
+    """Collective. The files of a coupled model's components must agree too."""
+    if not schema.valid.is_known and len(group_tiles(files.members[0].paths)) == 1:
+        return
     firsts = [run.start for run in files.runs()]
     with world.together():
-        own = [_date_of_member(files, member, schema.names[0]) for member in firsts[world.part_of(len(firsts))]]
-    dates = {
-        member: date
-        for member, date in zip(firsts, np.concatenate(world.gather(own)).round(), strict=True)
-        if date == date
-    }
-    usual = collections.Counter(dates.values()).most_common(1)
-    others = [member for member, date in dates.items() if date != usual[0][0]]
-    if others:
-        said = listing((f"{files.label(m)} ({date_text(dates[m], schema.calendar)})" for m in others), 3)
-        warn(
-            f"the members are valid at {date_text(usual[0][0], schema.calendar)}, but for {said}; "
-            "replace those, or set ensemble.mixed_times = true if that is meant"
-        )
+        own = [moments_of(files, member, schema) for member in firsts[world.part_of(len(firsts))]]
+    moments = {path: moment for theirs in world.gather(own) for member in theirs for path, moment in member.items()}
+    for is_dated in (True, False):
+        alike = {path: moment for path, moment in moments.items() if moment.dated == is_dated}
+        for usual, _ in collections.Counter(alike.values()).most_common(1):
+            others = [f"{path} ({own.text(schema.calendar)})" for path, own in alike.items() if own.differs_from(usual)]
+            if others:
+                warn(
+                    f"the members are valid at {usual.text(schema.calendar)}, but for {listing(others, 3)}; "
+                    "replace those, or set ensemble.mixed_times = true if that is meant"
+                )

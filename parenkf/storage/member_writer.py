@@ -1,5 +1,6 @@
 """Copies of member files in which only the analysed values differ."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -28,7 +29,7 @@ def copies_in(folder: Path, files: MemberFiles) -> MemberFiles:
         seen[paths] = seen.get(paths, 0) + (position == 0)
         tag = f".{seen[paths]}" if seen[paths] > 1 else ""
         members.append(Member(tuple(folder / relative[p].with_stem(p.stem + tag) for p in paths), position))
-    return MemberFiles(tuple(members), files.dimension, files.grid_files)
+    return dataclasses.replace(files, members=tuple(members))
 
 
 def copy_members(sources: MemberFiles, targets: MemberFiles, members: Iterable[int]) -> None:
@@ -42,10 +43,10 @@ def copy_members(sources: MemberFiles, targets: MemberFiles, members: Iterable[i
             raise RunError(f"cannot copy {source} to {target}: {error.strerror}") from None
 
 
-def advance_clocks(paths: Iterable[Path], hours: float) -> None:
-    """Move on the date at which these files are valid."""
+def advance_clocks(paths: Iterable[Path], hours: float, record: str | None) -> None:
+    """Move on the date at which these files are valid. `record` is as in `MemberFiles`."""
     for path in paths:
-        format_of(path).advance_clock(path, hours)
+        format_of(path).advance_clock(path, hours, record)
 
 
 class MemberWriter:
@@ -79,7 +80,7 @@ class MemberWriter:
         paths = self.targets.members[member].paths
         self._groups = group_tiles(paths)
         for source, path in zip(self.sources.members[member].paths, paths, strict=True):
-            self._open[path] = format_of(source).edit(source, path, self.scratch)
+            self._open[path] = self.sources.edit(source, path, self.scratch)
 
     def close(self) -> None:
         """Finish the files that are open. Writing may go on afterwards."""
@@ -99,6 +100,7 @@ class SharedMemberWriter:
         is_overlap: Callable[[Slab], bool],
     ) -> None:
         """`member` is the first of them. The files are opened when they are first needed."""
+        self.sources = sources
         self.targets = targets
         self.is_overlap = is_overlap
         self._pairs = dict(zip(sources.members[member].paths, targets.members[member].paths, strict=True))
@@ -124,6 +126,8 @@ class SharedMemberWriter:
 
     def is_possible(self, slabs: Sequence[Slab], with_compression: bool) -> bool:
         """Whether every variable can be written so, in these slabs."""
+        if any(map(self.sources.shown_in, self._pairs)):
+            return False
         by_name, by_path = self._files
         if len(by_name) < len(self._names) or not all(by_path.values()):
             return False

@@ -1,20 +1,27 @@
 """Finding the members among the files."""
 
+import contextlib
 import itertools
 import os
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from parenkf.config.tables import MOST_MEMBERS, Config
-from parenkf.errors import InputError, listing, suggestion
+from parenkf.errors import InputError, listing, suggestion, warn
 from parenkf.state.catalog import Catalog, catalog_of
 from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.state.joining import join_catalogs
+from parenkf.state.valid_times import record_dimension
+from parenkf.storage.file_views import FileView, at_latest_record, coordinate_along, latest_record
+from parenkf.storage.formats.protocol import OpenCopy, OpenFile
 from parenkf.storage.formats.registry import catalog_in, format_of, is_member, opened
 from parenkf.storage.patterns import expand
+from parenkf.storage.scratch import Scratch
 from parenkf.storage.tiles import group_tiles, require_same_tiles, stack_tiles
 
 MEMBER_NAMES = ("member", "members", "realization", "ensemble", "ens", "number", "ensemble_member", "nens")
@@ -35,9 +42,37 @@ class MemberFiles:
     members: tuple[Member, ...]
     dimension: str | None = None
     grid_files: tuple[Path, ...] = ()
+    record: str | None = None  # the dimension of which only the latest record is the state
+    orders: Mapping[Path, Sequence[int]] = field(default_factory=dict)  # for files that have the members in another
 
     def __len__(self) -> int:
         return len(self.members)
+
+    def of_members(self, paths: Iterable[tuple[Path, ...]]) -> "MemberFiles":
+        """Other files of the same kind, each member in its own."""
+        return replace(self, members=tuple(map(Member, paths)), dimension=None, orders={})
+
+    def shown_in(self, path: Path, file: OpenFile | None = None) -> dict[str, Sequence[int]]:
+        """For a `FileView` of one of the files; nothing if it can be taken as it is."""
+        shown = {self.dimension or "": self.orders[path]} if path in self.orders else {}
+        if self.record:
+            with contextlib.nullcontext(file) if file else opened(path) as file:
+                count = file.dimensions.get(self.record, 1)
+                if count > 1:
+                    shown[self.record] = [latest_record(coordinate_along(file, self.record), count)]
+        return shown
+
+    def open(self, path: Path) -> OpenFile:
+        """One of the files, to read."""
+        file = format_of(path).open(path)
+        shown = self.shown_in(path, file)
+        return FileView(file, shown) if shown else file
+
+    def edit(self, path: Path, copy: Path, scratch: Scratch) -> OpenCopy:
+        """The copy of one of the files, to write."""
+        shown = self.shown_in(path)
+        file = format_of(path).edit(path, copy, scratch)
+        return FileView(file, shown) if shown else file
 
     @property
     def paths(self) -> list[Path]:
@@ -75,13 +110,19 @@ class MemberFiles:
 
     def catalog(self) -> Catalog:
         """The variables of the first member and of the grid's files."""
-        return with_grid(joined_catalog(self.members[0].paths, self.dimension), self.grid_files)
+        return with_grid(joined_catalog(self.members[0].paths, self.dimension, record=self.record), self.grid_files)
 
 
-def joined_catalog(paths: Iterable[Path], dimension: str | None = None, is_grid: bool = False) -> Catalog:
-    """Of one member's files."""
+def joined_catalog(
+    paths: Iterable[Path], dimension: str | None = None, is_grid: bool = False, record: str | None = None
+) -> Catalog:
+    """Of one member's files. `record` is as in `MemberFiles`."""
+
+    def of_file(path: Path) -> Catalog:
+        return at_latest_record(catalog_in(path, dimension, is_grid), record)
+
     groups = group_tiles(paths)
-    return join_catalogs([stack_tiles([catalog_in(path, dimension, is_grid) for path in group]) for group in groups])
+    return join_catalogs([stack_tiles(list(map(of_file, group))) for group in groups])
 
 
 def with_grid(own: Catalog, grid_files: Sequence[Path]) -> Catalog:
@@ -194,7 +235,33 @@ def find_members(config: Config, patterns: Sequence[str] | None = None, setting:
         members = [Member(group, k) for group in groups for k in range(_count(group, dimension, settings.variables))]
     if len(members) > MOST_MEMBERS:
         raise InputError(f"{setting} holds {len(members):,} members; the limit is {MOST_MEMBERS:,}")
-    return MemberFiles(tuple(members), dimension, grid_paths(config))
+    orders = {path: order for group in groups if dimension for path, order in _orders_in(group, dimension)}
+    return MemberFiles(tuple(members), dimension, grid_paths(config), orders=orders)
+
+
+def with_record(files: MemberFiles, config: Config) -> tuple[MemberFiles, Catalog]:
+    """The files with their dimension of records, if only the latest is the state; and their catalog."""
+    catalog = files.catalog()
+    files = replace(files, record=record_dimension(catalog, config))
+    return files, files.catalog() if files.record else catalog
+
+
+def _orders_in(paths: Sequence[Path], dimension: str) -> Iterator[tuple[Path, list[int]]]:
+    """Those of one ensemble's files whose members are in another order than the first one's, by their labels."""
+    labels = {}
+    for path in paths if len(paths) > 1 else ():
+        with opened(path) as file:
+            labels[path] = coordinate_along(file, dimension)
+    labelled = [(path, own) for path, own in labels.items() if own is not None]
+    for path, own in labelled[1:]:
+        first_path, first = labelled[0]
+        ranks = np.argsort(np.argsort(first, kind="stable"))
+        order = np.argsort(own, kind="stable")[ranks]
+        is_in_order = (order == np.arange(len(order))).all()
+        if np.array_equal(own[order], first) and not is_in_order:
+            yield path, order.tolist()
+        elif not is_in_order or np.ptp(own - first):  # one file may count from 0, and another from 1
+            warn(f"{path} and {first_path} have different labels along {dimension}; members are matched in their order")
 
 
 def _count(paths: Iterable[Path], dimension: str, variables: list[str]) -> int:

@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -141,6 +141,12 @@ class Coding:
             for key, limit in zip(("valid_min", "valid_max"), limits, strict=False)
         )
 
+        if self.lowest is not None and self.highest is not None and self.lowest > self.highest:
+            advice = "; if its values are unsigned, give it _Unsigned = 'true'" if self.stored.kind == "i" else ""
+            raise InputError(
+                f"the valid_range of {name} ends at {self.highest:g}, below its start {self.lowest:g}{advice}"
+            )
+
     def _is_unpacked(self, given: Any) -> bool:
         return self.packed and self.stored.kind != "f" and np.asarray(given).dtype.kind not in "iu"
 
@@ -254,7 +260,8 @@ def read_catalog(path: Path, member_dimension: str | None = None, is_grid: bool 
     """The numeric variables of a file, as its first member has them. Values are read when asked for."""
     catalog = {}
     with reading(path) as dataset:
-        file = File(path, attributes(dataset), _short_texts(dataset), is_grid)
+        unlimited = frozenset(name for name, dimension in dataset.dimensions.items() if dimension.isunlimited())
+        file = File(path, attributes(dataset), _short_texts(dataset), is_grid, unlimited=unlimited)
         for name, variable in dataset.variables.items():
             attrs = attributes(variable)
             if is_numeric(variable):
@@ -271,13 +278,15 @@ def read_catalog(path: Path, member_dimension: str | None = None, is_grid: bool 
     return catalog
 
 
-def define_variable(dataset: Any, field: Variable, dtype: np.dtype) -> Any:
+def define_variable(dataset: Any, field: Variable, dtype: np.dtype, chunk: Sequence[int] | None = None) -> Any:
     """An unpacked variable, in which NaN marks what is missing."""
     for dim, size in zip(field.dims, field.shape, strict=True):
         if dim not in dataset.dimensions:
             dataset.createDimension(dim, size)
     fill = np.nan if dtype.kind == "f" and field.dims != (field.name,) else False
-    variable = dataset.createVariable(field.name, dtype.newbyteorder("="), field.dims, fill_value=fill)
+    variable = dataset.createVariable(
+        field.name, dtype.newbyteorder("="), field.dims, fill_value=fill, chunksizes=chunk
+    )
     variable.setncatts({key: value for key, value in field.attrs.items() if key not in _ENCODING and key[0] != "_"})
     return variable
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -13,19 +14,49 @@ from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.conventions.convention import EAST, NORTH
 from parenkf.state.fields import Field, Schema
+from parenkf.state.inference import understood
 from parenkf.state.projections import mapping_names
 from parenkf.state.slabs import MemberSlab, Slab, cut
+from parenkf.state.valid_times import dated_coordinate, is_time, valid_at
 from parenkf.storage.extents import Extents, box_of, extents_in
-from parenkf.storage.netcdf import coding_of, define_variable, fill_dataset, reading, write_errors, writing
+from parenkf.storage.netcdf import (
+    coding_of,
+    define_variable,
+    fill_dataset,
+    reading,
+    without_chunk_cache,
+    write_errors,
+    writing,
+)
 
 _POINTS_ELSEWHERE = ("bounds", "climatology", "actual_range")
+_LARGEST_CHUNK = 1 << 24  # values, unless one plane is larger
 
 
-def _coordinates(schema: Schema, catalog: Catalog) -> list[Variable]:
+def _with_times(schema: Schema, catalog: Catalog) -> tuple[Catalog, list[str]]:
+    """The catalog with the members' dates as a CF coordinate, even if they have them as text; and its name."""
+    name = schema.names[0]
+    if schema.fields[0].times:
+        declared = understood(catalog)[0]
+        dims = [dim for dim in schema.fields[0].dims if dim in declared and is_time(dim, declared)]
+        return {dim: declared[dim] for dim in dims} | catalog, dims
+    if name in catalog and not dated_coordinate(catalog, catalog[name]):
+        catalog = valid_at(catalog, name, schema.valid) if schema.valid.dated else catalog
+    axis = dated_coordinate(catalog, catalog[name]) if name in catalog else None
+    return catalog, [axis.name] if axis else []
+
+
+def _chunk_for(shape: tuple[int, ...]) -> list[int]:
+    """Whole planes, so that any rank can write its rows."""
+    cut = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= _LARGEST_CHUNK or k >= len(shape) - 2)
+    return [1] * cut + list(shape[cut:])
+
+
+def _coordinates(schema: Schema, catalog: Catalog, times: list[str]) -> list[Variable]:
     elsewhere = {
         name for field in schema.by_name.values() if field.horizontal.derived for name in field.horizontal.sources
     }
-    names = [name for name in schema.coordinates if name not in elsewhere]
+    names = [name for name in schema.coordinates if name not in elsewhere] + times
     for field in schema.fields:
         names += [*field.dims, *field.attrs.get("coordinates", "").split(), *mapping_names(field.attrs)]
     names += [word for name in names if name in catalog for word in catalog[name].text("formula_terms").split()]
@@ -105,7 +136,12 @@ class FieldWriter:
 
     def _define(self, dataset: Any) -> dict[str, tuple[int, ...]]:
         dataset.set_fill_off()
-        coordinates = [*_coordinates(self.schema, self.catalog()), *_derived_positions(self.schema)]
+        catalog, times = _with_times(self.schema, self.catalog())
+        stored = [catalog[field.name] for field in self.schema.fields if field.name in catalog]
+        unlimited = {dim: None for variable in stored for dim in variable.dims if dim in variable.file.unlimited}
+        for dim in unlimited:
+            dataset.createDimension(dim, None)
+        coordinates = [*_coordinates(self.schema, catalog, times), *_derived_positions(self.schema)]
         coordinates = list({variable.name: variable for variable in coordinates}.values())
         fill_dataset(dataset, coordinates, self.file.attrs)
         present = {variable.name for variable in coordinates}
@@ -115,11 +151,16 @@ class FieldWriter:
             if self.file.dimensionless:
                 described = {"units": "1"}
             listed = dict.fromkeys([*field.attrs.get("coordinates", "").split(), *_position_names(self.schema, field)])
+            listed |= {name: None for name in times if not catalog[name].dims}
             described["coordinates"] = " ".join(name for name in listed if name in present)
             described = {key: text for key, text in described.items() if text}
             variable = Variable(field.name + suffix, field.dims, field.shape, described, lambda: np.empty(0))
-            defined = define_variable(dataset, variable, self.file.dtype)
-            defined[(0,) * len(field.shape) or ...] = np.nan  # it has no place in the file until it has a value
+            chunk = _chunk_for(field.shape) if unlimited.keys() & set(field.dims) else None
+            defined = without_chunk_cache(define_variable(dataset, variable, self.file.dtype, chunk))
+            # A chunk has no place in the file until it has a value.
+            lasts = (range(n - 1, size, n) for n, size in zip(chunk or field.shape, field.shape, strict=True))
+            for index in itertools.product(*lasts):
+                defined[index or ...] = np.nan
             shapes[variable.name] = field.shape
         return shapes
 

@@ -1,25 +1,25 @@
 """Where an ensemble comes from, and the commonest case: member files."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
 from parenkf.config.tables import Config
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Floats, is_code
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
+from parenkf.state.clock import Moment
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import NeededVariables, infer_schema
 from parenkf.state.slabs import Assignment, MemberSlab, Slab, cut
 from parenkf.storage.formats.protocol import Layout
 from parenkf.storage.formats.registry import opened
 from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, MemberReader
-from parenkf.storage.member_times import share_one_time, warn_of_other_times
-from parenkf.storage.members import MemberFiles, find_members
+from parenkf.storage.member_times import moments_of, share_one_time, warn_of_other_times
+from parenkf.storage.members import MemberFiles, find_members, with_record
 
 LARGEST_SLAB = 16 << 20  # values; a row of chunks that is larger is read more than once
 
@@ -85,14 +85,13 @@ class FileSource:
         """Collective. With `noisy`, the model noise that the config asks for joins the state."""
 
         def describe() -> tuple[MemberFiles, FirstMember, dict[str, Layout]]:
-            files = find_members(config)
-            catalog = files.catalog()
+            files, catalog = with_record(find_members(config), config)
             schema = infer_schema(catalog, config, config.noise.sd if noisy else (), for_quantities)
             return files, FirstMember.of(schema, catalog), _layouts(files, schema)
 
         source = FileSource(world, *made_once(world, describe))
         source._checked.add(0)  # its grid is the one that the others are held to
-        if share_one_time(config) and not math.isnan(source.schema.date):
+        if share_one_time(config):
             warn_of_other_times(world, source.files, source.schema)
         return source
 
@@ -108,7 +107,7 @@ class FileSource:
         """Collective: further states, on the grid of the members that have this schema and catalog."""
 
         def describe() -> tuple[MemberFiles, FirstMember, dict[str, Layout]]:
-            files = find_members(config, patterns, setting)
+            files, _ = with_record(find_members(config, patterns, setting), config)
             layouts = _layouts(files, schema)
             absent = {field.name for field in schema.by_name.values() if field.stored} - set(layouts)
             if absent:
@@ -122,10 +121,24 @@ class FileSource:
         """Collective: one more state on the same grid."""
         if path is None:
             return None
-        files = self.world.from_root(lambda: find_members(config, [str(path)], setting))
+        files = self.world.from_root(lambda: with_record(find_members(config, [str(path)], setting), config)[0])
         if len(files) != 1:
             raise InputError(f"{setting}: {path} holds {len(files)} states, not one")
         return FileSource(self.world, files, self.first, self.layouts)
+
+    def moment(self) -> Moment:
+        """Collective: when the first of these states is valid."""
+        return self.world.from_root(lambda: next(iter(moments_of(self.files, 0, self.schema).values()), Moment()))
+
+    def warn_unless_valid_at(self, expected: Moment, setting: str) -> None:
+        """Collective, for a state that goes with members that are valid then."""
+        own = self.moment() if expected.is_known else expected
+        if own.differs_from(expected):
+            calendar = self.schema.calendar
+            warn(
+                f"{setting}: {self.label(0)} is valid at {own.text(calendar)}, "
+                f"but the members at {expected.text(calendar)}"
+            )
 
     def __len__(self) -> int:
         return len(self.files)

@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
-from parenkf.state.clock import decode_times, names_a_date
 from parenkf.state.conventions.registry import stale_attributes
 from parenkf.storage.extents import Extents, box_of, extents_in
 from parenkf.storage.formats.hdf5 import data_elsewhere, open_to_change, write_anew
+from parenkf.storage.formats.netcdf_clock import advance_clock
 from parenkf.storage.formats.netcdf_shared import SharedNetcdf
-from parenkf.storage.formats.netcdf_values import WaitingIntegers, store
+from parenkf.storage.formats.netcdf_values import Rounding, WaitingIntegers, is_quantized
 from parenkf.storage.formats.protocol import Index, Layout, OpenCopy, OpenFile, SharedCopy
 from parenkf.storage.netcdf import (
     Coding,
@@ -30,6 +29,8 @@ from parenkf.storage.netcdf import (
     write_errors,
 )
 from parenkf.storage.scratch import Scratch
+
+_ROUNDS = "least_significant_digit"
 
 
 class _Variables:
@@ -50,7 +51,7 @@ class _Variables:
                     variable.dimensions,
                     variable.shape,
                     attributes(variable),
-                    floating=variable.dtype.kind == "f",
+                    floating=variable.dtype.kind == "f" and not is_quantized(variable),
                     chunk=tuple(chunk) if isinstance(chunk, list) else None,
                     compressed=any(used for key, used in (variable.filters() or {}).items() if key != "complevel"),
                 )
@@ -108,8 +109,17 @@ class _OpenFile(_Variables):
 
 
 class _OpenCopy(_Variables):
-    def __init__(self, path: Path, dataset: Any, scratch: Scratch) -> None:
+    def __init__(self, path: Path, scratch: Scratch) -> None:
+        dataset = open_to_change(path)
+        # netCDF4 would round all that is written to a variable with this attribute, even its fill values.
+        self._unrounded = [name for name, variable in dataset.variables.items() if _ROUNDS in variable.ncattrs()]
+        if self._unrounded:
+            with dataset:
+                for name in self._unrounded:
+                    dataset.variables[name].renameAttribute(_ROUNDS, _ROUNDS.upper())
+            dataset = open_to_change(path)
         super().__init__(path, dataset)
+        self._rounding = Rounding()
         self._integers = WaitingIntegers(scratch)
 
     def write(self, name: str, index: Index, values: Floats) -> None:
@@ -118,13 +128,17 @@ class _OpenCopy(_Variables):
             for stale in stale_attributes().intersection(variable.ncattrs()):
                 variable.delncattr(stale)
             if variable.dtype.kind == "f":
-                store(variable, index, values)
+                self._rounding.store(variable, index, values)
             else:
                 self._integers.add(name, index, values)
 
     def close(self) -> list[str]:
         with write_errors(self.path), self.dataset:
-            return self._integers.store_in(self.dataset)
+            repacked = self._integers.store_in(self.dataset, self._rounding)
+            for name in self._unrounded:
+                self.dataset.variables[name].renameAttribute(_ROUNDS.upper(), _ROUNDS)
+        self._rounding.warn()
+        return repacked
 
 
 def _copy_in_kernel(source: Path, target: Path) -> bool:
@@ -160,7 +174,7 @@ class Netcdf:
         if data_elsewhere(target):
             write_anew(source, target)
         with write_errors(target):
-            return _OpenCopy(target, open_to_change(target), scratch)
+            return _OpenCopy(target, scratch)
 
     def share(self, source: Path, target: Path, names: Collection[str]) -> SharedCopy | None:
         with contextlib.closing(_OpenFile(source)) as file, read_errors(source):
@@ -170,20 +184,5 @@ class Netcdf:
             shared = SharedNetcdf(source, target, layouts, {name: file.coding(name) for name in names})
             return shared if shared.is_possible() and not data_elsewhere(source) else None
 
-    def advance_clock(self, path: Path, hours: float) -> None:
-        with write_errors(path), open_to_change(path) as dataset:
-            for variable in dataset.variables.values():
-                dated = (
-                    variable.size == 1 and is_numeric(variable) and names_a_date(str(getattr(variable, "units", "")))
-                )
-                if dated and getattr(variable, "standard_name", "time") == "time":
-                    many = 1e9  # of its units, so that their length keeps its digits beside the origin
-                    zero, last = decode_times(
-                        np.array([0, many]), variable.units, getattr(variable, "calendar", "")
-                    ).values
-                    variable[...] = later = variable[...] + hours * 3600 * many / (last - zero)
-                    if variable.dtype.kind != "f" and (variable[...] != later).any():
-                        raise InputError(
-                            f"{variable.name} in {path.name} counts whole {variable.units}, "
-                            f"so it cannot move on by {hours:g} hours"
-                        )
+    def advance_clock(self, path: Path, hours: float, record: str | None) -> None:
+        advance_clock(path, hours, record)

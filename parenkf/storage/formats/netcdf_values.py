@@ -6,12 +6,13 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Floats
-from parenkf.storage.netcdf import coding_of, refuse_overflow
+from parenkf.storage.netcdf import coding_of, read_values, refuse_overflow
 from parenkf.storage.scratch import Scratch
 
 _AT_ONCE = 1 << 20  # values
+_ROUND_OFF = 3e-7  # of a value that has only been through float32
 
 
 def store(variable: Any, index: Any, values: Floats) -> None:
@@ -22,6 +23,39 @@ def store(variable: Any, index: Any, values: Floats) -> None:
         variable[index] = values
     else:
         variable[index] = coding_of(variable).encode(values, variable[index])
+
+
+def is_quantized(variable: Any) -> bool:
+    """Whether the netCDF library keeps only some digits of what is written to it."""
+    return any(name.startswith("_Quantize") for name in variable.ncattrs()) or bool(variable.quantization())
+
+
+class Rounding:
+    """It stores values, and measures how much of their change the coding of one file loses."""
+
+    def __init__(self) -> None:
+        self._squares: dict[str, Floats] = {}  # by variable: the sums of the changes' squares, and of the errors'
+
+    def store(self, variable: Any, index: Any, values: Floats) -> None:
+        """As the function of this name."""
+        if variable.dtype.kind == "f" and not is_quantized(variable):
+            store(variable, index, values)
+            return
+        old = read_values(variable, index)
+        is_changed = np.abs(values - old) > _ROUND_OFF * np.abs(old)
+        store(variable, index, values)
+        new = read_values(variable, index)
+        squares = [np.nansum(np.square(stored - values, dtype=float), where=is_changed) for stored in (old, new)]
+        self._squares[variable.name] = self._squares.get(variable.name, 0) + np.array(squares)
+
+    def warn(self) -> None:
+        """Of each variable whose rounding errors are over half of its change."""
+        for name, (change, error) in self._squares.items():
+            if error > change / 4 and change > 0:
+                warn(
+                    f"{name} is stored with so few digits that most of its increment is rounded away; "
+                    "store the members with more, or use output.increments"
+                )
 
 
 def boxes(shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
@@ -85,7 +119,7 @@ class WaitingIntegers:
         with self._scratch.keeping(values.nbytes):
             np.save(self._spool, values)
 
-    def store_in(self, dataset: Any) -> list[str]:
+    def store_in(self, dataset: Any, rounding: Rounding) -> list[str]:
         """Write them all. Returns the variables whose packing had to change."""
         repacked: list[str] = []
         if self._spool is None:
@@ -97,5 +131,5 @@ class WaitingIntegers:
                     repacked.append(name)
                 for slab in slabs:
                     spool.seek(slab.position)
-                    store(variable, slab.index, np.load(spool))
+                    rounding.store(variable, slab.index, np.load(spool))
         return repacked

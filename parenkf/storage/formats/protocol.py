@@ -18,7 +18,7 @@ class Layout(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     attrs: Mapping[str, Any]
-    floating: bool = True  # it is not stored as integers, which new values might not fit
+    floating: bool = True  # it holds any value as it is, unlike integers or floats that the library rounds
     chunk: tuple[int, ...] | None = None  # the box that is read as a whole
     compressed: bool = False
 
@@ -111,5 +111,5 @@ class MemberFormat(Protocol):
     def share(self, source: Path, target: Path, names: Collection[str]) -> SharedCopy | None:
         """In place of `copy` and `edit`: a copy in which many ranks can write these variables, if there can be one."""
 
-    def advance_clock(self, path: Path, hours: float) -> None:
-        """Move on the date at which an edited copy is valid."""
+    def advance_clock(self, path: Path, hours: float, record: str | None) -> None:
+        """Move on the date at which an edited copy is valid; along the dimension `record`, that of the latest."""

@@ -17,8 +17,10 @@ from parenkf.observations.screening import screen
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
+from parenkf.state.clock import Moment
 from parenkf.state.fields import Schema
 from parenkf.storage.formats.registry import is_member
+from parenkf.storage.member_times import share_one_time
 from parenkf.storage.members import MemberFiles, grid_paths
 from parenkf.storage.patterns import expand
 from parenkf.storage.results import FieldReader
@@ -44,15 +46,20 @@ def read_observations(world: World, config: Config, source: Source) -> tuple[Obs
 
 
 def open_control(
-    world: World, config: Config, schema: Schema, catalog: Callable[[], Catalog], cycle: int
+    world: World, config: Config, schema: Schema, catalog: Callable[[], Catalog], cycle: int, valid: Moment
 ) -> Source | None:
-    """Collective: the state of `ensemble.recentre`, whose name may hold the number of the {cycle}."""
+    """Collective: the state of `ensemble.recentre`, whose name may hold the number of the {cycle}.
+
+    The members are then `valid`.
+    """
     if config.ensemble.recentre is None:
         return None
     path = str(config.ensemble.recentre).replace("{cycle}", str(cycle))
     control = FileSource.like(world, config, schema, catalog, [path], "ensemble.recentre")
     if len(control) != 1:
         raise InputError(f"ensemble.recentre: {path} holds {len(control)} states, not one")
+    if share_one_time(config):
+        control.warn_unless_valid_at(valid, "ensemble.recentre")
     return control
 
 

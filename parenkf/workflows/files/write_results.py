@@ -19,7 +19,10 @@ from parenkf.numerics.arrays import Floats
 from parenkf.parallel.launch import usable_cores
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
+from parenkf.state.clock import Moment
+from parenkf.state.fields import Schema
 from parenkf.state.slabs import Slab, cut, member_slabs_of
+from parenkf.state.valid_times import valid_at
 from parenkf.storage.extents import Extents
 from parenkf.storage.member_increments import IncrementWriter
 from parenkf.storage.member_reader import MemberReader
@@ -161,6 +164,11 @@ def warn_of_repacking(world: World, repacked: set[str]) -> None:
     names = sorted(set().union(*world.gather(repacked)))
     if names:
         warn(f"{listing(names)} outgrew the packed range, so some files have a new scale_factor and add_offset")
+
+
+def catalog_at(catalog: Callable[[], Catalog], schema: Schema, moment: Moment) -> Catalog:
+    """The members' catalog, for results that are valid at another time."""
+    return valid_at(catalog(), schema.names[0], moment)
 
 
 def influence_file(path: Path, dtype: np.dtype) -> FieldFile:
