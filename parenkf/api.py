@@ -38,10 +38,12 @@ _SECTIONS = (
     "inflation",
     "bounds",
     "sum_bounds",
+    "ratio_bounds",
+    "dependent",
     "output",
 )
 _FILE_SETTINGS = {
-    "ensemble": ("files", "background", "static", "recentre"),
+    "ensemble": ("files", "background", "static", "recentre", "record"),
     "output": ("directory", "obs_seq", "members", "increments"),
     "grid": ("file",),
     "observations": ("files", "optional", "precomputed", "correlations"),
@@ -69,7 +71,7 @@ def _config(settings: Mapping[str, Any], shortcuts: Mapping[str, Mapping[str, An
         naming_files = set(settings[section]) & set(_FILE_SETTINGS.get(section, ()))
         if naming_files:
             raise InputError(
-                f"{section}.{min(naming_files)} names a file, and `analyze` works in memory; see `analyze_files`"
+                f"{section}.{min(naming_files)} is for files, and `analyze` works in memory; see `analyze_files`"
             )
     chosen = {
         section: {key: value for key, value in keys.items() if value is not None} for section, keys in shortcuts.items()

@@ -2,10 +2,11 @@
 
 import contextlib
 import glob
+import itertools
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,16 @@ import numpy as np
 from parenkf.cli.suggest_observations import propose
 from parenkf.config.loading import load_config
 from parenkf.errors import InputError, Warnings
+from parenkf.state.bounds import as_setting
 from parenkf.state.catalog import Catalog
+from parenkf.state.conventions.convention import Convention, as_toml
 from parenkf.state.conventions.registry import convention_of
-from parenkf.state.fields import Field
-from parenkf.state.inference import infer_schema, is_time
+from parenkf.state.fields import Field, Schema
+from parenkf.state.inference import infer_schema
 from parenkf.state.joining import join_catalogs
 from parenkf.state.proposal import state_variables
-from parenkf.storage.formats.registry import catalog_in
+from parenkf.state.valid_times import is_time
+from parenkf.storage.formats.registry import catalog_in, format_of
 from parenkf.storage.members import find_member_dimension, grid_paths, joined_catalog, with_grid
 from parenkf.storage.patterns import expand, natural
 from parenkf.storage.tiles import group_tiles
@@ -35,6 +39,10 @@ def _toml(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
+def _key(name: str) -> str:
+    return name if re.fullmatch("[A-Za-z0-9_-]+", name) else _toml(name)
+
+
 def _comment(text: str) -> str:
     return "# " + "".join(character if character.isprintable() else " " for character in text)
 
@@ -47,25 +55,25 @@ def _pattern(paths: list[Path], given: Sequence[str]) -> Any:
     return given[0] if len(given) == 1 else pattern if expand(pattern, Path.cwd()) == paths else list(given)
 
 
+def _schema_of(catalog: Catalog, names: list[str]) -> Schema:
+    settings = {"ensemble": {"variables": names}}
+    try:  # on the sphere if it can be, as a projection can
+        return infer_schema(catalog, load_config(settings | {"localization": {"cutoff_km": 1.0}}))
+    except InputError:
+        schema = infer_schema(catalog, load_config(settings))
+        if schema.space and schema.space.spherical and all(field.grid.space for field in schema.fields):
+            raise
+        return schema
+
+
 def _inspect(catalog: Catalog, names: list[str]) -> tuple[list[Field], list[str]]:
     fields = list[Field]()
     problems = list[str]()
-
-    def infer(chosen: list[str]) -> list[Field]:
-        settings = {"ensemble": {"variables": chosen}}
-        try:  # on the sphere if it can be, as a projection can
-            return list(infer_schema(catalog, load_config(settings | {"localization": {"cutoff_km": 1.0}})).fields)
-        except InputError:
-            schema = infer_schema(catalog, load_config(settings))
-            if schema.space and schema.space.spherical and all(field.grid.space for field in schema.fields):
-                raise
-            return list(schema.fields)
-
     with contextlib.suppress(InputError):
-        return infer(names), []
+        return list(_schema_of(catalog, names).fields), []
     for name in names[: 10 * _MOST_SHOWN]:
         try:
-            fields += infer([name])
+            fields += _schema_of(catalog, [name]).fields
         except InputError as error:
             problems.append(str(error))
     return fields, list(dict.fromkeys(problems))
@@ -104,10 +112,7 @@ def _cutoff(fields: list[Field]) -> list[str]:
 
 def _by_type(key: str, values: Mapping[str, Any], remark: str = "") -> list[str]:
     """A table of its own, with a line for each type."""
-    lines = [
-        f"{kind if re.fullmatch('[A-Za-z0-9_-]+', kind) else _toml(kind)} = {_toml(value)}"
-        for kind, value in values.items()
-    ]
+    lines = [f"{_key(kind)} = {_toml(value)}" for kind, value in values.items()]
     return ["", f"[observations.{key}]" + (f"  # {remark}" if remark else ""), *lines] if lines else []
 
 
@@ -136,6 +141,38 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
     return lines + _by_type("error_sd", found.error_sd, "the files give none; first guesses, in their units")
 
 
+def _for_the_model(catalog: Catalog, convention: Convention, analysed: list[str]) -> list[str]:
+    """The tables that make the analysis a state from which the model can start."""
+    dependents = convention.dependents_of(analysed)
+    dependents = {name: own for name, own in dependents.items() if set(own.of) <= {*analysed, *dependents}}
+    with Warnings(held=True):
+        implied = _schema_of(catalog, list(dict.fromkeys([*analysed, *dependents]))).implied
+    entries = {
+        "dependent": {name: as_toml(own) for name, own in dependents.items()},
+        "bounds": {name: as_setting(ends) for name, ends in implied.bounds.items()},
+        "sum_bounds": {name: as_setting(ends) for name, ends in implied.sum_bounds.items()},
+        "ratio_bounds": {
+            name: "{ " + ", ".join(f"{_key(other)} = {as_setting(ends)}" for other, ends in others.items()) + " }"
+            for name, others in implied.ratio_bounds.items()
+        },
+    }
+    lines = (
+        ["", _comment(f"In {convention.name} itself, set {convention.own_settings}")] if convention.own_settings else []
+    )
+    for table, own in entries.items():
+        lines += ["", f"[{table}]", *(f"{_key(name)} = {text}" for name, text in own.items())] if own else []
+    return lines
+
+
+def _with_dimension(paths: Iterable[Path], dimension: str) -> set[str]:
+    """The variables of some files that lie along a dimension."""
+    names = set()
+    for path in paths:
+        with contextlib.closing(format_of(path).open(path)) as file:
+            names |= {name for name in file.names if dimension in file.layout(name).dims}
+    return names
+
+
 def _matching(patterns: Sequence[str]) -> list[Path]:
     for pattern in patterns:
         if not expand(pattern, Path.cwd()):
@@ -149,7 +186,11 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
     dimension = find_member_dimension(paths[0])
     notes = []
     catalog = catalog_in(paths[0], dimension)
-    if len(group_tiles(paths)) == 1 and not dimension:
+    has_records = convention_of(catalog).starts_from_latest_record()
+    record = next((dim for v in catalog.values() for dim in v.dims if has_records and is_time(dim, catalog)), None)
+    if record:
+        notes = ['record = "latest"  # the model starts from the latest of a restart\'s records']
+    elif len(group_tiles(paths)) == 1 and not dimension:
         dimension = next((dim for v in catalog.values() for dim in v.long_dims if is_time(dim, catalog)), None)
         notes = (
             [f"member_dimension = {_toml(dimension)}  # a guess: there is one file"]
@@ -157,11 +198,18 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
             else ["# This is one state; `parenkf perturb` makes an ensemble of it."]
         )
     groups = group_tiles(paths)
-    opened = [joined_catalog(group, dimension) for group in groups[:8] + groups[:: len(groups) // _FILES_OPENED + 1]]
+    opened = [
+        joined_catalog(group, dimension, record=record)
+        for group in groups[:8] + groups[:: len(groups) // _FILES_OPENED + 1]
+    ]
     kinds = {frozenset(part): part for part in reversed(opened)}
     own = join_catalogs(list(kinds.values())[::-1])  # a member may be split over files
     catalog = with_grid(own, grid_paths(load_config({"grid": {"file": mesh}})))
-    names = state_variables(own, convention_of(catalog), opened)
+    convention = convention_of(catalog)
+    names = state_variables(own, convention, opened)
+    if dimension:
+        by_member = _with_dimension(itertools.chain(*groups[:8]), dimension)
+        names = [name for name in names if name in by_member]
     with Warnings(held=True):  # `check` gives them, for the config as it then is
         found, problems = _inspect(catalog, names) if names else ([], [])
     fields = [field for field in found if field.grid.space]
@@ -188,6 +236,8 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
         else {},
     }
     lines += ["", "[observations]", *_observations(observations, catalog, settings if fields else None)]
+    with contextlib.suppress(InputError):  # as for variables on different kinds of surface, which `check` will name
+        lines += _for_the_model(catalog, convention, chosen[:_MOST_SHOWN])
     lines += [
         "",
         "[localization]",

@@ -126,7 +126,7 @@ class Analysis:
         engine = self.engine
         innovations = sums_by_type(self.world, self.screened.table, self.status, self.statistics)
         on_disk = bool(self.world.sum(self.ensemble.on_disk))
-        clipped = engine.pipeline.bounds.by_variable(self.world)
+        clipped = engine.pipeline.consistency.by_variable(self.world)
         spent = spent_by_rank(self.world, engine.clock, engine.effort)
         phases = spent["by_rank"][0]["seconds"]
         return {

@@ -16,6 +16,7 @@ from parenkf.engine.update.filters import prepare_update
 from parenkf.engine.update.full_update import FullUpdate
 from parenkf.engine.update.influence import Influence
 from parenkf.engine.update.posterior_hx import PosteriorRows
+from parenkf.engine.update.precise import refuse_too_precise
 from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.sums import digest_of
 from parenkf.methods.sampling_error import correction_table
@@ -46,6 +47,8 @@ class Comparison:
             mean, spread = self.augmentation.moments(priors, mean, spread)
         self.checked, own = check_innovations(network, mean, spread, config.observations, priors.value)
         self.assimilated = int(np.count_nonzero(self.checked.status == ASSIMILATED))
+        if not config.filter.scheme.serial:
+            refuse_too_precise(priors.plan, self.checked)
         if self.assimilated:
             priors.plan.place(engine.ensemble, self.checked.status)
         # The rest is for this rank's observations.

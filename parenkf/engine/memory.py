@@ -54,7 +54,9 @@ def bytes_a_value(problem: Problem, config: Config, ranks: int) -> float:
         others = (
             0 if problem.members < FEW_MEMBERS and problem.values / ranks * size > LARGE_STATE else 3 * size
         )  # statistics
-    placed_by_state = config.localization.vertical and config.localization.vertical_coordinate != "native"
+    localization = config.localization
+    is_by_column = localization.vertical_coordinate != "native" or localization.surface_level == "ground"
+    placed_by_state = localization.vertical and is_by_column
     others += size * (problem.static_states + bool(config.ensemble.recentre) + 2 * config.output.influence)
     return size * states + others + 16 * config.inflation.adaptive + size * bool(placed_by_state)
 

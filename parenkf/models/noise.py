@@ -2,16 +2,18 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import attrgetter
 
 import numpy as np
 
-from parenkf.config import tables
+from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.models.random_fields import RandomFields
-from parenkf.numerics.arrays import Array, Floats
+from parenkf.numerics.arrays import Array, Floats, offsets
+from parenkf.state.consistency import Consistency, Elements
 from parenkf.state.fields import NOISE_SUFFIX, Schema
-from parenkf.state.slabs import MemberSlab, Slab, cut_across_planes, cut_in_flat_order
+from parenkf.state.slabs import MemberSlab, Slab, cut, cut_across_planes, cut_in_flat_order
 from parenkf.storage.flat import Store
 
 _SLAB_VALUES = 1 << 19
@@ -29,8 +31,9 @@ def redness_factor(memory: float, steps: float) -> float:
 class Noise:
     """It is drawn in `slabs`, whose size never depends on the ranks. Each member has its own generator."""
 
-    def __init__(self, settings: tables.Noise, schema: Schema) -> None:
-        self.settings = settings
+    def __init__(self, config: Config, schema: Schema) -> None:
+        self.settings = settings = config.noise
+        self._consistency = Consistency(schema, config)
         self.schema = schema
         self.fields = [field for field in schema.fields if field.name in settings.sd]
         self._smooth = {field.name: RandomFields(field.grid, settings.length) for field in self.fields}
@@ -81,14 +84,48 @@ class Noise:
             raise InputError(
                 f"noise.time_unit = {settings.time_unit:g} is shorter than the {step:g} between two additions of noise"
             )
+        sizes = {name: sd * redness_factor(kept, steps) / math.sqrt(steps) for name, sd in settings.sd.items()}
         for noisy, memory, fresh in self._each_slab(generators):
             red, values = np.empty((2, *fresh.shape))
             members.read(memory, red)
             red = kept * red + math.sqrt(1 - kept**2) * fresh
             members.write(memory, red)
             members.read(noisy, values)
-            size = settings.sd[noisy.slab.field.name] * redness_factor(kept, steps) / math.sqrt(steps)
-            members.write(noisy, values + size * red)
+            members.write(noisy, values + sizes[noisy.slab.field.name] * red)
+        for slabs in self._in_whole_columns:
+            for state in range(len(generators)):
+                self._make_consistent(members, range(state, state + 1), slabs, sizes)
+
+    @functools.cached_property
+    def _in_whole_columns(self) -> list[list[Slab]]:
+        """The variables that noise may make unfit for the model, in slabs of the same columns."""
+        needed = self._consistency.needed_with(self.settings.sd)
+        groups = []
+        for grid in self.schema.grids:
+            fields = [field for field in needed if field.grid is grid]
+            for rows in cut_across_planes(max(fields, key=attrgetter("planes")), _SLAB_VALUES) if fields else ():
+                groups.append([slab for field in fields for slab in cut(field, field.size, None, rows.columns)])
+        return groups
+
+    def _make_consistent(self, members: Store, state: range, slabs: list[Slab], sizes: Mapping[str, float]) -> None:
+        def read(slab: Slab) -> Floats:
+            values = np.empty((1, *slab.shape))
+            members.read(MemberSlab(state, slab), values)
+            return values.reshape(1, -1)
+
+        def added_to(slab: Slab) -> Floats:
+            name = slab.field.name
+            if name not in sizes:
+                return np.zeros((1, slab.size))
+            return sizes[name] * read(Slab(self.schema.by_name[name + NOISE_SUFFIX], slab.box))
+
+        noisy = np.hstack(list(map(read, slabs)))
+        x = noisy.copy()
+        self._consistency.apply(
+            x, lambda: noisy - np.hstack(list(map(added_to, slabs))), Elements.of(self.schema, slabs)
+        )
+        for slab, values in zip(slabs, np.split(x[0], offsets([slab.size for slab in slabs])[1:-1]), strict=True):
+            members.write(MemberSlab(state, slab), values.reshape(1, *slab.shape))
 
 
 class Draws:

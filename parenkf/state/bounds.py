@@ -1,76 +1,88 @@
-"""Keeping the members within `[bounds]` and `[sum_bounds]`."""
+"""The bounds of variables: on their values, on their sums over a column, and on their ratios to each other."""
+
+import math
+import re
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.decomposition.domain import Span
-from parenkf.kernels.arrays.inflation import clip, moments
-from parenkf.numerics.arrays import Floats, Indices
-from parenkf.parallel.world import World
-from parenkf.state.fields import Schema
+from parenkf.numerics.arrays import Floats
+
+Range = tuple[float, float]
+NOT_NEGATIVE = (0.0, math.inf)
+
+_NOT_NEGATIVE_NAMES = re.compile(
+    r"(specific|relative)_humidity|\w+_mixing_ratio|(mass|mole|volume)_fraction_of_\w+|(mass|mole|number)_concentration_of_\w+"
+    r"|(cell|sea_ice|surface_snow)_thickness|sea_ice_volume_per_area|(lwe_thickness_of_)?\w*(precipitation|rainfall|snow)_amount"
+    r"|(precipitation|rainfall|snowfall)_flux|sea_(water|surface)_(\w+_)?salinity|wind_speed|sea_surface_wave_significant_height"
+    r"|mass_content_of_water_in_soil(_layer)?|leaf_area_index"
+)
+_NOT_AN_AMOUNT = re.compile("tendency|anomaly|change|difference")
 
 
-def bound_sums(x: Floats, first: Indices, sum_bounds: tuple[float, float], bounds: Floats) -> Floats:
-    """The members `x` (members, values), with the sum of each run from `first` brought within `sum_bounds`.
+class Bounds(NamedTuple):
+    """By variable, as the tables of a config have them."""
+
+    bounds: Mapping[str, Range] = {}
+    sum_bounds: Mapping[str, Range] = {}
+    ratio_bounds: Mapping[str, Mapping[str, Range]] = {}  # and then by the variable that it is divided by
+
+    @staticmethod
+    def set_in(config: Config) -> "Bounds":
+        """Those that are applied."""
+        return Bounds(config.bounds, config.sum_bounds, config.ratio_bounds)
+
+    def among(self, names: Collection[str]) -> "Bounds":
+        """Those that concern no other variables than these."""
+        values, sums = ({name: ends for name, ends in table.items() if name in names} for table in self[:2])
+        ratios = {name: own for name, own in self.ratio_bounds.items() if {name, *own} <= set(names)}
+        return Bounds(values, sums, ratios)
+
+    def without(self, others: "Bounds") -> "Bounds":
+        """Those of which the `others` say nothing."""
+        tables = zip(self, others, strict=True)
+        return Bounds(*({name: own[name] for name in own if name not in theirs} for own, theirs in tables))  # type: ignore[arg-type]
+
+
+def range_implied_by(standard_name: str, units: str) -> Range | None:
+    """What a quantity of this CF name cannot leave."""
+    if _NOT_AN_AMOUNT.search(standard_name):
+        return None
+    if standard_name.endswith("area_fraction"):
+        return 0.0, 100.0 if units in ("%", "percent") else 1.0
+    return NOT_NEGATIVE if _NOT_NEGATIVE_NAMES.fullmatch(standard_name) else None
+
+
+def column_sums(x: Floats) -> Floats:
+    """Of (members, times, planes, columns) over the planes, in an order that does not depend on the shape."""
+    return np.cumsum(np.nan_to_num(x), 2, float)[:, :, -1:]
+
+
+def bound_sums(x: Floats, sum_bounds: Range, bounds: Floats) -> Floats:
+    """`x` (members, times, planes, columns), with the sum over each column brought within `sum_bounds`.
 
     Each value gives its share of the room that its own `bounds` leave it, so that empty categories stay empty.
     """
-    run = np.repeat(np.arange(len(first)), np.diff(first, append=x.shape[1]))
-    total = np.add.reduceat(np.nan_to_num(x), first, 1, float)
-    change = (np.clip(total, *sum_bounds) - total)[:, run]
+    total = column_sums(x)
+    change = np.clip(total, *sum_bounds) - total
     lowest, highest = bounds
     room_below = x - lowest if np.isfinite(lowest) else np.maximum(x, 0)
     room_above = highest - x if np.isfinite(highest) else np.where(np.isnan(x), 0.0, 1.0)
     room = np.nan_to_num(np.where(change < 0, room_below, room_above))
-    all_room = np.add.reduceat(room, first, 1, float)[:, run]
+    all_room = column_sums(room)
     moved = x + change * np.divide(room, all_room, out=np.zeros(x.shape), where=all_room > 0)
     return np.asarray(np.clip(moved, lowest, highest), x.dtype)
 
 
-class Bounds:
-    """`clipped` counts the values of each variable that have been moved."""
+def bound_ratios(x: Floats, divisor: Floats, ratio_bounds: Range) -> Floats:
+    """`x`, brought within so many times the `divisor`. Where that is 0, so is `x`, unless the bound is infinite."""
+    divisor = np.maximum(divisor, 0)
+    lowest, highest = (end * divisor if math.isfinite(end) else end for end in ratio_bounds)
+    return np.where(x < lowest, lowest, np.where(x > highest, highest, x)).astype(x.dtype)
 
-    def __init__(self, schema: Schema, config: Config) -> None:
-        self._schema = schema
-        self._limits = schema.bounds(config.bounds)
-        self._sums = {schema.numbers[name]: limits for name, limits in config.sum_bounds.items()}
-        self._bounded = set(config.bounds)
-        self._of_the_mean = config.filter.scheme.static  # only the mean is a state; the deviations stay as they are
-        self.are_set = bool(np.isfinite(self._limits).any() or self._sums)
-        self.clipped = np.zeros(len(schema.fields), np.int64)
 
-    def by_variable(self, world: World) -> dict[str, int]:
-        """Collective: `clipped` on all ranks, for the variables that are bounded or have been moved."""
-        counts = zip(self._schema.names, world.sum(self.clipped).tolist(), strict=True)
-        return {name: count for name, count in counts if count or name in self._bounded}
-
-    def _bound_sums(self, x: Floats, span: Span, number: int) -> None:
-        field = self._schema.fields[number]
-        own = np.flatnonzero(span.places.kind == number)
-        if not len(own):
-            return
-        own = own[np.lexsort([span.plane[own], span.places.point[own]])]
-        time = (span.plane[own] - self._schema.first_plane[number]) // (field.layers * field.levels)
-        is_first = np.append(True, (np.diff(span.places.point[own]) != 0) | (np.diff(time) != 0))
-        before = x[:, own]
-        x[:, own] = bound_sums(before, np.flatnonzero(is_first), self._sums[number], self._limits[:, number])
-        self.clipped[number] += np.count_nonzero(np.abs(x[:, own] - before) > 0)
-
-    def _confine(self, x: Floats, span: Span) -> None:
-        kind = span.places.kind
-        moved = clip(x, *self._limits[:, kind])
-        self.clipped += np.bincount(kind, moved, len(self.clipped)).astype(np.int64)
-        for number in self._sums:
-            self._bound_sums(x, span, number)
-
-    def apply(self, x: Floats, span: Span) -> None:
-        """In place, to the members (members, values) of a span, which holds whole columns."""
-        if not self.are_set:
-            return
-        if not self._of_the_mean:
-            self._confine(x, span)
-            return
-        mean = moments(x)[0]
-        inside = mean.copy()[None]
-        self._confine(inside, span)
-        x += np.nan_to_num(inside - mean)
+def as_setting(ends: Range) -> str:
+    """As a config spells them."""
+    return f"[{ends[0]}, {ends[1]}]"

@@ -11,6 +11,7 @@ from parenkf.state.fields import Field
 from parenkf.state.slabs import MemberSlab
 from parenkf.storage.sources import Source
 
+_BLOWN_UP = 1e3  # times the largest value of a usual member
 _PRESENT, _INFINITE, _ABSURD, _MASK_HASH, _VALUE_HASH = range(5)
 
 
@@ -23,6 +24,7 @@ class Inspection:
         self.members = members
         self._fields = [field for field in source.schema.fields if field.stored]
         self._found = np.zeros((len(members), len(self._fields), 5), np.uint64)
+        self._peaks = np.zeros(self._found.shape[:2])  # the largest size of any value
 
     def note(self, member_slab: MemberSlab | None, values: Floats) -> None:
         """Take in the slab that this rank has read."""
@@ -31,7 +33,12 @@ class Inspection:
         number = self.source.schema.numbers[member_slab.slab.field.name]
         firsts = member_slab.slab.planes * member_slab.slab.field.grid.size + member_slab.slab.columns.start
         for member, slab in zip(member_slab.states, values, strict=True):
-            fingerprint(slab, slab.view(f"u{slab.itemsize}"), firsts, self._found[member - self.members.start, number])
+            bits = slab.view(f"u{slab.itemsize}")
+            own = member - self.members.start, number
+            found = np.zeros(6, np.uint64)
+            fingerprint(slab, bits, firsts, found)
+            self._found[own] += found[:5]
+            self._peaks[own] = max(self._peaks[own], found[5].astype(bits.dtype).view(slab.dtype))
 
     def refuse_unsound(self) -> Indices:
         """Collective: end the run for a member with an infinite value or an empty variable. Returns all's findings."""
@@ -65,6 +72,7 @@ class Inspection:
                 f"{self.source.label(self.members[member])} has values beyond {ABSURD:g} where the first member has "
                 f"none; if in {self._fields[number].name} they stand for no value, name it in ensemble.missing"
             )
+        self._warn_of_blow_ups()
         alike: dict[bytes, list[int]] = {}
         for member, marks in zip(self.members, found, strict=True):
             alike.setdefault(marks.tobytes(), []).append(member)
@@ -76,6 +84,17 @@ class Inspection:
         if odd:
             warn(f"{odd:,} values are missing in some members but not in all; they are left as they are")
         return odd
+
+    def _warn_of_blow_ups(self) -> None:
+        peaks = self.world.largest_sizes(self._peaks)
+        usual = np.sort(peaks, 0)[(len(peaks) - 1) // 2]
+        for k, number in np.argwhere((peaks > _BLOWN_UP * np.maximum(usual, 1)) & (usual > 0))[:3]:
+            member = self.members[k]
+            warn(
+                f"member {member + 1}, {self.source.label(member)}, seems to have blown up: its "
+                f"{self._fields[number].name} reaches {peaks[k, number]:.3g}, and the others' about "
+                f"{usual[number]:.3g}; it will spoil them, so leave it out"
+            )
 
     def _count_partly_missing(self, field: Field) -> int:
         """Rare, and so done by reading the variable again, with all members of a slab on one rank."""

@@ -9,7 +9,6 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble
 from parenkf.engine.reading.schedule import Buffer
-from parenkf.state.bounds import Bounds
 from parenkf.engine.update.full_update import FullUpdate, mix
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.arrays.inflation import inflate, moments
@@ -19,6 +18,7 @@ from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.methods.transform import subspace_inflation
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.parallel.sums import ExactSums
+from parenkf.state.consistency import Consistency, Elements
 from parenkf.storage.sources import Source
 
 
@@ -35,7 +35,8 @@ class Pipeline:
                 self.adaptive[:, part] = np.nan
             self.complete_adaptive()
         self.centre: Floats | None = None  # one state, which takes the place of the posterior's mean
-        self.bounds = Bounds(domain.schema, config)
+        self.consistency = Consistency(domain.schema, config)
+        self._only_the_mean_is_a_state = config.filter.scheme.static
         self._frozen = np.array([not (field.stored or config.noise.estimate) for field in domain.schema.fields])
         self._buffer = Buffer()
 
@@ -116,6 +117,23 @@ class Pipeline:
         if self.centre is not None:
             x += np.nan_to_num(self.ensemble.of_span(self.centre, span)[0] - moments(x)[0])
 
+    def _make_consistent(self, x: Floats, span: Span, earlier: Floats, bounded: bool = True) -> None:
+        """`earlier` holds the members before their change, or the one state that they were made from."""
+        if not self.consistency.has_work:
+            return
+        elements = Elements(self.ensemble.domain.schema, span.places.kind, span.plane, span.places.point)
+
+        def before() -> Floats:
+            return self.ensemble.of_span(earlier[: len(x)], span)
+
+        if not self._only_the_mean_is_a_state:
+            self.consistency.apply(x, before, elements, bounded)
+            return
+        mean = moments(x)[0]
+        consistent = mean.copy()[None]
+        self.consistency.apply(consistent, lambda: moments(before())[0][None], elements, bounded)
+        x += np.nan_to_num(consistent - mean)
+
     def _run_span(self, span: Span, update: FullUpdate) -> None:
         settings = update.inflation
         x = self._take(self.ensemble.values, span)
@@ -135,8 +153,7 @@ class Pipeline:
         if before is not None:
             np.copyto(x, before, where=self._frozen[span.places.kind] | (settings.only_updated & ~changed))
         self._recentre(x, span)
-        if not settings.additive:
-            self.bounds.apply(x, span)
+        self._make_consistent(x, span, self.ensemble.values, bounded=not settings.additive)
         self._put_if_finite(self.ensemble.values, span, x)
 
     def run(self, update: FullUpdate | None, clock: Stopwatch) -> None:
@@ -155,7 +172,7 @@ class Pipeline:
     def _add_inflation(self, amount: float) -> None:
         """Hunt's, in a second pass since it needs the whole posterior. Variables count alike whatever their units."""
         ensemble = self.ensemble
-        count = self.ensemble.domain.counts[: len(self.bounds.clipped)]
+        count = self.ensemble.domain.counts[: len(ensemble.domain.schema.fields)]
         sums = ExactSums(ensemble.world, 1, len(count))
         for span in self._spans():
             sums.add(moments(self._take(ensemble.values, span))[1][None] ** 2, span.places.kind)
@@ -171,13 +188,16 @@ class Pipeline:
         growth = subspace_inflation(ensemble.world.sum(gram) / unit, amount).cheapest(ensemble.dtype)
         self.revise(ensemble.values, lambda x, span: mix(x, growth))
 
-    def revise(self, values: Floats, change: Callable[[Array, Span], object]) -> None:
-        """Collective: change the members in `values` a span at a time, and then keep them within their bounds."""
+    def revise(self, values: Floats, change: Callable[[Array, Span], object], origin: Floats | None = None) -> None:
+        """Collective: change the members in `values` a span at a time, and then make them fit for a model.
+
+        `origin` is the state that they were made from, if they are new.
+        """
         with self.ensemble.world.together():
             for span in self._spans():
                 x = self._take(values, span)
                 change(x, span)
-                self.bounds.apply(x, span)
+                self._make_consistent(x, span, values if origin is None else origin)
                 self._put_if_finite(values, span, x)
 
     def fill(self, states: Floats, of_span: Callable[[Span], Array]) -> None:
@@ -185,7 +205,7 @@ class Pipeline:
         for span in self._spans():
             self._put(states, span, of_span(span))
 
-    def keep_within_bounds(self) -> None:
-        """Collective, for members that something other than the analysis has changed."""
-        if self.bounds.are_set:
-            self.revise(self.ensemble.values, lambda x, span: None)
+    def make_consistent(self, origin: Floats | None = None) -> None:
+        """Collective, for members that something other than the analysis has made. `origin` is as for `revise`."""
+        if self.consistency.has_work:
+            self.revise(self.ensemble.values, lambda x, span: None, origin)

@@ -1,0 +1,184 @@
+"""The one step that makes members fit to hand to a model, after an analysis, noise, recentring or `perturb`.
+
+It applies the bounds that are set, keeps time levels and dependent variables in step, and warns of what leaves a bound
+that is only implied.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+
+from parenkf.config.tables import Config
+from parenkf.errors import warn
+from parenkf.kernels.arrays.inflation import clip
+from parenkf.numerics.arrays import Floats, Indices, Mask
+from parenkf.parallel.world import World
+from parenkf.state.bounds import NOT_NEGATIVE, Bounds, as_setting, bound_ratios, bound_sums
+from parenkf.state.dependence import RULES
+from parenkf.state.fields import Field, Schema
+from parenkf.state.slabs import Slab
+
+_ROUND_OFF = 1e-6  # of a value; a sum that a model has stored may miss its bound by so much
+
+
+class Elements:
+    """Some values of the state, in whole columns. `kind` is each one's variable, and `plane` counts those of all."""
+
+    def __init__(self, schema: Schema, kind: Indices, plane: Indices, column: Indices) -> None:
+        self.schema = schema
+        self.kind = kind
+        self._plane = plane
+        self._column = column
+        self._tables: dict[str, Indices] = {}
+
+    @staticmethod
+    def of(schema: Schema, slabs: Sequence[Slab]) -> "Elements":
+        """Those of some slabs of one grid, one slab after another."""
+        numbers = [schema.numbers[slab.field.name] for slab in slabs]
+        planes = np.concatenate([schema.first_plane[k] + slab.planes for k, slab in zip(numbers, slabs, strict=True)])
+        width = slabs[0].shape[1]
+        kind = np.repeat(numbers, [slab.size for slab in slabs])
+        return Elements(schema, kind, np.repeat(planes, width), np.tile(np.arange(width), len(planes)))
+
+    @functools.cached_property
+    def _columns(self) -> tuple[Indices, Indices]:
+        return np.unique(self._column, return_inverse=True)
+
+    def _table(self, name: str) -> Indices:
+        """(times, planes, columns): where each of a variable's values is among these, or -1."""
+        if name not in self._tables:
+            field = self.schema.by_name[name]
+            number = self.schema.numbers[name]
+            distinct, column = self._columns
+            own = np.flatnonzero(self.kind == number)
+            table = np.full((field.planes, len(distinct)), -1)
+            table[self._plane[own] - self.schema.first_plane[number], column[own]] = own
+            self._tables[name] = table.reshape(-1, field.layers * field.levels, len(distinct))
+        return self._tables[name]
+
+    def has(self, name: str) -> bool:
+        """Whether any of them is of this variable."""
+        return bool((self.kind == self.schema.numbers[name]).any())
+
+    def take(self, x: Floats, name: str) -> Floats:
+        """One variable of `x` (members, values), as (members, times, planes, columns), with NaN on land."""
+        table = self._table(name)
+        return np.where(table >= 0, x[:, table], np.float64(np.nan))
+
+    def put(self, x: Floats, name: str, values: Floats) -> None:
+        """The reverse of `take`."""
+        table = self._table(name)
+        x[:, table[table >= 0]] = values[:, table >= 0]
+
+
+def _is_beyond(x: Floats, limits: Floats) -> Mask:
+    """Whether any member lies beyond the `limits` (2, values), at each value."""
+    beyond = np.fmin.reduce(x) < limits[0]
+    return beyond | (np.fmax.reduce(x) > limits[1]) if np.isfinite(limits[1]).any() else beyond
+
+
+class Consistency:
+    """`clipped` counts the values of each variable that a bound has moved."""
+
+    def __init__(self, schema: Schema, config: Config) -> None:
+        self.schema = schema
+        self._set = Bounds.set_in(config)
+        self._limits = schema.bounds(config.bounds)
+        self._implied = schema.implied.without(self._set)
+        self._implied_limits = np.array([self._implied.bounds.get(name, (-np.inf, np.inf)) for name in schema.names]).T
+        self._followers = config.followers
+        self._with_time_levels = [field for field in schema.fields if field.stored and field.time_levels > 1]
+        self._clips = bool(np.isfinite(self._limits).any())
+        self.has_work = bool(self._clips or any(self._set) or any(self._implied) or self._has_followers)
+        self.clipped = np.zeros(len(schema.fields), np.int64)
+
+    @property
+    def _has_followers(self) -> bool:
+        return bool(self._followers or self._with_time_levels)
+
+    def by_variable(self, world: World) -> dict[str, int]:
+        """Collective: `clipped` on all ranks, for the variables that are bounded or have been moved."""
+        counts = zip(self.schema.names, world.sum(self.clipped).tolist(), strict=True)
+        return {name: count for name, count in counts if count or name in self._set.bounds}
+
+    def needed_with(self, changed: Iterable[str]) -> list[Field]:
+        """The variables that `apply` must be given, when only these have changed; none if it has nothing to do."""
+        ties = [{name, *dependent.of} for name, dependent in self._followers.items()]
+        ties += [{name, *own} for bounds in (self._set, self._implied) for name, own in bounds.ratio_bounds.items()]
+        alone = {name for bounds in (self._set, self._implied) for name in (*bounds.bounds, *bounds.sum_bounds)}
+        alone.update(itertools.compress(self.schema.names, np.isfinite(self._limits).sum(0).tolist()))
+        alone.update(field.name for field in self._with_time_levels)
+        names = set(changed) & alone.union(*ties)
+        while more := set().union(*(tie for tie in ties if tie & names)) - names:
+            names |= more
+        return [field for field in self.schema.fields if field.name in names]
+
+    def _by_column(self, bounds: Bounds, x: Floats, elements: Elements) -> Iterator[tuple[str, str, Floats, Floats]]:
+        """For each bound on a sum or a ratio: its variable, its setting, the values, and those within the bound."""
+        for name in filter(elements.has, bounds.sum_bounds):
+            ends = bounds.sum_bounds[name]
+            values = elements.take(x, name)
+            inside = bound_sums(values, ends, self._limits[:, self.schema.numbers[name]])
+            yield name, f"sum_bounds.{name} = {as_setting(ends)}", values, inside
+        for name in filter(elements.has, bounds.ratio_bounds):
+            for other, ends in bounds.ratio_bounds[name].items():
+                values = elements.take(x, name)
+                inside = bound_ratios(values, elements.take(x, other), ends)
+                yield name, f"ratio_bounds.{name}.{other} = {as_setting(ends)}", values, inside
+
+    def _confine(self, x: Floats, elements: Elements) -> None:
+        limits = self._limits[:, elements.kind] if self._clips else None
+        if limits is not None and _is_beyond(x, limits).any():
+            self.clipped += np.bincount(elements.kind, clip(x, *limits), len(self.clipped)).astype(np.int64)
+        for name, _, values, inside in self._by_column(self._set, x, elements):
+            elements.put(x, name, inside)
+            self.clipped[self.schema.numbers[name]] += np.count_nonzero(np.abs(inside.astype(x.dtype) - values) > 0)
+
+    def _keep_in_step(self, x: Floats, before: Floats, elements: Elements) -> None:
+        for field in (field for field in self._with_time_levels if elements.has(field.name)):
+            old, new = (np.split(elements.take(states, field.name), field.time_levels, 1) for states in (before, x))
+            later = [level + np.nan_to_num(new[0] - old[0]) for level in old[1:]]
+            elements.put(x, field.name, np.concatenate([new[0], *later], 1))
+        for name in filter(elements.has, self._followers):
+            dependent = self._followers[name]
+            own = elements.take(before, name)
+            old, new = ([elements.take(states, other) for other in dependent.of] for states in (before, x))
+            elements.put(x, name, own + np.nan_to_num(RULES[dependent.rule](own, old, new, dependent)))
+
+    def _warn_of_implied(self, x: Floats, before: Callable[[], Floats], elements: Elements) -> None:
+        """Only where the change has made it so, since some models hold small negative amounts themselves."""
+        limits = self._implied_limits[:, elements.kind]
+        if self._implied.bounds and _is_beyond(x, limits).any():
+            old, new = ((states < limits[0]) | (states > limits[1]) for states in (before(), x))
+            for name in (self.schema.names[kind] for kind in np.unique(elements.kind[(new & ~old).any(0)])):
+                ends = self._implied.bounds[name]
+                what = "negative" if ends == NOT_NEGATIVE else f"less than {ends[0]:g} or more than {ends[1]:g}"
+                warn(
+                    f"some values of {name} have been made {what}, which a model may not start from; "
+                    f"set bounds.{name} = {as_setting(ends)}, or [-inf, inf] to allow it"
+                )
+
+        def breaches(states: Floats) -> dict[tuple[str, str], Mask]:
+            found = self._by_column(self._implied, states, elements)
+            return {(name, key): np.abs(inside - own) > _ROUND_OFF * np.abs(own) for name, key, own, inside in found}
+
+        for (name, setting), new in breaches(x).items():
+            if new.any() and (new & ~breaches(before())[name, setting]).any():
+                warn(f"{name} has been given values that a model may not start from; set {setting}")
+
+    def apply(self, x: Floats, before: Callable[[], Floats], elements: Elements, bounded: bool = True) -> None:
+        """In place, to the members `x` (members, values). `before` gives them as they were before their change."""
+        before = functools.cache(before)
+        if self._followers:  # what the filter made of them does not count, not even as clipped
+            is_follower = np.isin(elements.kind, [self.schema.numbers[name] for name in self._followers])
+            np.copyto(x, before(), where=is_follower)
+        if bounded:
+            self._confine(x, elements)
+        if self._has_followers:
+            self._keep_in_step(x, np.broadcast_to(before(), x.shape), elements)
+        if bounded and self._has_followers:
+            self._confine(x, elements)
+        if bounded and any(self._implied):
+            self._warn_of_implied(x, before, elements)
