@@ -44,17 +44,19 @@ class LocalForm(NamedTuple):
     inverse_root: float = 0.0
 
 
+def decomposed(deviations: Floats) -> tuple[Floats, Floats, Floats]:
+    """The SVD of S, with 0 for the singular values that are round-off. Unlike SᵀS, it serves for any small errors."""
+    patterns, singular, directions = np.linalg.svd(np.asarray(deviations, float), full_matrices=False)
+    round_off = 4 * np.finfo(float).eps * max(deviations.shape) * singular.max(initial=0)
+    return patterns, np.where(singular > round_off, singular, 0), directions
+
+
 def gain(deviations: Floats, innovations: Floats, weight: float = 1.0) -> Transform:
-    """Sᵀ (S Sᵀ + (N - 1) I / weight)⁻¹ D, solved in the smaller of the two spaces."""
-    count, members = deviations.shape
-    damping = (members - 1) / weight
-    if count < members:
-        left = deviations
-        right = np.linalg.solve(deviations @ deviations.T + damping * np.eye(count), innovations)
-    else:
-        left = deviations[:0]
-        right = np.linalg.solve(deviations.T @ deviations + damping * np.eye(members), deviations.T @ innovations)
-    return Transform(left, np.broadcast_to(right, (len(right), members)))
+    """Sᵀ (S Sᵀ + (N - 1) I / weight)⁻¹ D."""
+    members = deviations.shape[1]
+    patterns, singular, directions = decomposed(deviations)
+    right = (singular / (singular**2 + (members - 1) / weight))[:, None] * (patterns.T @ innovations)
+    return Transform(directions, np.broadcast_to(right, directions.shape))
 
 
 def ensemble_gain(observations: Scaled, innovations: Floats, truncation: float, weight: float = 1.0) -> Transform:

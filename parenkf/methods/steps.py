@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from parenkf.numerics.arrays import Floats
 
 
@@ -16,6 +18,6 @@ class Step(NamedTuple):
 
 
 def regression(prior: Floats, posterior: Floats) -> Step:
-    """The step that carries an observation's increments to the state, by linear regression."""
+    """The step that carries an observation's increments to the state, by linear regression. No spread, no step."""
     deviations = prior - prior.mean()
-    return Step(deviations[None], (posterior - prior)[None] / (deviations @ deviations))
+    return Step(deviations[None], (posterior - prior)[None] / (deviations @ deviations or np.inf))

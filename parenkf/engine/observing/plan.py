@@ -135,6 +135,17 @@ class Plan:
         self._has_levels = True
         self._remembered.clear()
 
+    def with_one_row_each(self) -> "Plan":
+        """The same plan for a local filter, which has no sub-ensembles."""
+        if self.width == 1:
+            return self
+        other = copy.copy(self)
+        other.width = 1
+        other._sites = None
+        other._remembered = {}
+        other.own_kept_rows = self.own_kept_rows // self.width
+        return other
+
     def remembered(self, key: object, find: Callable[[], Value]) -> Value:
         """What `find` returns. If the plan recurs, that is kept until the levels change."""
         if key not in self._remembered:

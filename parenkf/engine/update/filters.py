@@ -1,7 +1,7 @@
 """Each method as one rank-local operation on a few tiles of the state."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from parenkf.engine.observing.plan import Plan
 from parenkf.engine.update.augmentation import Augmentation
 from parenkf.engine.update.blocks import Blocks
 from parenkf.engine.update.compiled import local_form
+from parenkf.engine.update.parameters import parameters_after, parameters_of, transforms_of_parameters
+from parenkf.engine.update.precise import tiles_near_precise
 from parenkf.engine.update.probits import Probits
 from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.transform import apply_transform
@@ -20,7 +22,7 @@ from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.kernels.serial.column_maps import update_columns
 from parenkf.kernels.serial.state_update import update_tiles
-from parenkf.methods.registry import SQUARE_ROOT
+from parenkf.methods.registry import LOCAL_SQUARE_ROOT, SQUARE_ROOT
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.observations.table import ASSIMILATED
@@ -106,7 +108,17 @@ def local_update(sweep: Sweep, measures: bool = False) -> Update:
     def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         return update_locations(values, places, tiles, observed, sites, plan.taper, form, changed)
 
-    return Update(apply)
+    is_near_precise = None if measures else tiles_near_precise(plan, sweep.checked)
+
+    def either(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
+        assert is_near_precise
+        pairs = 0
+        for k, needs_digits in enumerate(is_near_precise(tiles)):
+            tile = Tiles(tiles.start[k : k + 2], tiles.ball[k : k + 1])
+            pairs += (by_equations if needs_digits else apply)(values, places, tile, changed, learning)
+        return pairs
+
+    return Update(either if is_near_precise else apply)
 
 
 def plain_update(sweep: Sweep) -> Update:
@@ -133,7 +145,10 @@ def independent(sweep: Sweep) -> Sweep:
 def by_method(sweep: Sweep, name: str) -> Sweep:
     """A sweep of another method, on a copy of the rows."""
     settings = sweep.settings.with_method(name)
-    return dataclasses.replace(sweep, priors=sweep.priors.copy(), settings=settings, correction=sweep.correction[:0])
+    plan = sweep.plan if settings.scheme.serial else sweep.plan.with_one_row_each()
+    return dataclasses.replace(
+        sweep, priors=sweep.priors.copy(plan), settings=settings, correction=sweep.correction[:0]
+    )
 
 
 def augmented(sweep: Sweep, augmentation: Augmentation | None) -> Sweep:
@@ -156,6 +171,18 @@ def _around_probits(update: Update, bounds: Floats) -> Update:
     return Update(apply, exact=update.exact and _around_probits(update.exact, bounds))
 
 
+def _with_parameters(update: Update, transforms: Mapping[int, Transform]) -> Update:
+    def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
+        own, posterior = parameters_after(transforms, values, places.kind)
+        pairs = update.apply(values, places, tiles, changed, learning)
+        values[:, own] = posterior
+        return pairs
+
+    if not transforms:
+        return update
+    return update._replace(apply=apply, exact=update.exact and _with_parameters(update.exact, transforms))
+
+
 def _bounds_by_variable(sweep: Sweep) -> Floats:
     """(2, variables): none for auxiliary ones, nor for what is no single variable."""
     schema = sweep.network.domain.schema
@@ -168,16 +195,23 @@ def prepare_update(
     sweep: Sweep, augmentation: Augmentation | None, approximate: Callable[[Update], Update] | None
 ) -> Update:
     """Collective: assimilate in observation space, and return the update of the state."""
+    localization = sweep.plan.config.localization
+    is_cut_off = sweep.settings.scheme.serial and (localization.horizontal or localization.vertical)
+    of_parameters = {}
+    if is_cut_off and parameters_of(sweep.network.domain.schema):
+        all_at_once = independent(augmented(by_method(sweep, LOCAL_SQUARE_ROOT), augmentation))
+        of_parameters = transforms_of_parameters(all_at_once)
+        del all_at_once
     for_inflation = None
     if sweep.plan.config.inflation.adaptive:
         # It is defined for the plain serial square-root filter. With any other, it learns from that on a copy.
         if sweep.settings.method == SQUARE_ROOT and not augmentation and not len(sweep.correction):
-            return _serial(independent(sweep), True)
+            return _with_parameters(_serial(independent(sweep), True), of_parameters)
         for_inflation = _serial(independent(by_method(sweep, SQUARE_ROOT)), True)
     sweep = independent(augmented(sweep, augmentation))
     bounds = _bounds_by_variable(sweep) if sweep.settings.scheme.probits else None
     update = plain_update(sweep if bounds is None else sweep.on_probits(bounds))
-    update = approximate(update) if approximate else update
+    update = _with_parameters(approximate(update) if approximate else update, of_parameters)
     update = update if bounds is None else _around_probits(update, bounds)
     return (
         update._replace(evidence=for_inflation.evidence, for_inflation=for_inflation.apply) if for_inflation else update
