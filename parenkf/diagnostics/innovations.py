@@ -14,7 +14,8 @@ from parenkf.parallel.world import World
 _HUGE = 10.0  # standard deviations
 _AT_ONCE = 1 << 15
 _SHOWN_SAMPLE = 10_000
-_TERMS = ("before", "before²", "expected", "after", "after²", "variance", "before·after", "signal")
+_TERMS = ("before", "before²", "expected", "after", "after²", "variance", "before·after", "signal", "no posterior")
+_OF_THE_POSTERIOR = ("after", "after²", "before·after")  # means over the observations that have one
 
 
 def sums_by_type(world: World, table: Table, status: Integers, statistics: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -30,10 +31,15 @@ def sums_by_type(world: World, table: Table, status: Integers, statistics: Mappi
         variance = table.error_sd[some] ** 2
         expected = statistics["prior_spread"][some] ** 2 + variance
         signal = statistics["dfs"][some] if "dfs" in statistics else np.zeros(len(some))
-        terms = [before, before**2, expected, after, after**2, variance, before * after, signal]
+        terms = [before, before**2, expected, after, after**2, variance, before * after, signal, np.isnan(after)]
         sums.add(np.array(terms), np.searchsorted(kinds, table.kind.code[some]))
     totals = np.vstack([counts[kinds], sums.totals()])
     return {table.kind.names[kind]: column for kind, column in zip(kinds, totals.T, strict=True)}
+
+
+def with_all_terms(sums: Floats) -> Floats:
+    """One type's sums from a checkpoint, which may be older than the last of the terms."""
+    return np.pad(sums, (0, 1 + len(_TERMS) - len(sums)))
 
 
 def means_by_type(sums: Mapping[str, Floats], with_signal: bool) -> dict[str, dict[str, float]]:
@@ -43,7 +49,9 @@ def means_by_type(sums: Mapping[str, Floats], with_signal: bool) -> dict[str, di
     """
     found = {}
     for name, (count, *totals) in sums.items():
-        mean = {term: float(total / count) for term, total in zip(_TERMS, totals, strict=True)}
+        total = dict(zip(_TERMS, totals, strict=True))
+        with_posterior = count - total["no posterior"] or np.nan
+        mean = {term: float(total[term] / (with_posterior if term in _OF_THE_POSTERIOR else count)) for term in _TERMS}
         found[name] = {
             "count": int(count),
             "prior_bias": mean["before"],
@@ -55,7 +63,7 @@ def means_by_type(sums: Mapping[str, Floats], with_signal: bool) -> dict[str, di
             "desroziers_error_sd": mean["before·after"] ** 0.5 if mean["before·after"] >= 0 else np.nan,
         }
         if with_signal:
-            found[name]["dfs"] = float(totals[-1])
+            found[name]["dfs"] = float(total["signal"])
     return found
 
 

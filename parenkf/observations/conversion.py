@@ -58,7 +58,7 @@ def conversion_for_errors(source: str, target: str) -> float:
 
 def _what_ratio(spelt: str, standard_name: str = "") -> str:
     """What a dimensionless unit is a ratio of, as far as it or the variable's name tells."""
-    by_units = [ratio for ratio, (pattern, _) in _RATIOS.items() if pattern.fullmatch(spelt)]
+    by_units = [ratio for ratio, (pattern, _) in _RATIOS.items() if pattern.fullmatch(units.usual_spelling(spelt))]
     by_name = [ratio for ratio, (_, prefix) in _RATIOS.items() if standard_name.startswith(prefix)]
     return next(iter(by_name + by_units), "")
 

@@ -9,7 +9,7 @@ import numpy as np
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.matching import leading_fields
 from parenkf.observations.readers.obs_seq import DAYS_BEFORE_1970, MISSING, VERTICAL_CODES
-from parenkf.observations.screening import Screened
+from parenkf.observations.screening import Screened, is_candidate
 from parenkf.observations.table import Level, Status
 from parenkf.state import units
 from parenkf.state.clock import STANDARD, recalendar
@@ -31,6 +31,7 @@ _OUTCOMES = {
     Status.QUALITY_CONTROL: 6,
     Status.OUTLIER: 7,
 }
+_NO_POSTERIOR = 2  # added to the outcome of one that is assimilated or evaluated
 _NOT_USED = 5
 _NO_LEVEL = -2
 _FLAGGED_BAD = 99  # an incoming QC above any usual threshold
@@ -81,6 +82,7 @@ def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Float
     chain = np.concatenate([[-1], np.lexsort([seconds, days]) + 1, [-1]])
     place = np.argsort(chain[1:-1])
     outcome = np.array([_OUTCOMES.get(fate, _NOT_USED) for fate in Status])[screened.status]
+    outcome += _NO_POSTERIOR * (is_candidate(screened.status) & np.isnan(statistics["posterior_mean"]))
     columns = [np.arange(1, count + 1), table.value, *(statistics[name] for name in _COPIES.values())]
     columns += [np.nan_to_num(table.qc, posinf=_FLAGGED_BAD), outcome, chain[place], chain[place + 2]]
     if schema.space and schema.space.spherical:

@@ -20,7 +20,7 @@ from parenkf.observations.quantities.registry import quantities_in
 from parenkf.observations.quantities.stations import at_the_surface, require_columns
 from parenkf.observations.quantities.usual_names import usual_quantity
 from parenkf.observations.table import ASSIMILATED, EVALUATED, FLAGGED_BAD, NUMBERS, Labels, Status, Table
-from parenkf.observations.thinning import average, box_key, duplicates, repeat_key, thin
+from parenkf.observations.thinning import SlotOf, average, box_key, duplicates, repeat_key, slots_among, thin
 from parenkf.observations.validity import is_invalid, time_limits
 from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World
@@ -84,8 +84,16 @@ class Screening:
     """Takes tables with the same types, one after another. Every method is collective, and ranks share the rows."""
 
     def __init__(
-        self, world: World, kinds: tuple[str, ...], schema: Schema, config: Config, wet: Wet | None = None
+        self,
+        world: World,
+        kinds: tuple[str, ...],
+        schema: Schema,
+        config: Config,
+        wet: Wet | None = None,
+        slot_of: SlotOf | None = None,
     ) -> None:
+        times = next((field.times for field in schema.fields if field.times), None)
+        self._slot_of = slot_of or (slots_among(times.values) if times else None)
         self._wet = functools.cache(wet) if wet else None
         self.world = world
         self.kinds = kinds
@@ -177,7 +185,9 @@ class Screening:
         settings = self.config.observations
         part = table.take(self.world.part_of(len(table)))
         with np.errstate(all="ignore"):
-            repeated = duplicates(table, self._meeting_here(repeat_key(part), status == Status.ASSIMILATED))
+            spherical = bool(self.schema.space and self.schema.space.spherical)
+            rows = self._meeting_here(repeat_key(part, spherical), status == Status.ASSIMILATED)
+            repeated = duplicates(table, rows, spherical)
             key = (
                 box_key(part, self.schema, self.config.observations)
                 if settings.thin or settings.average
@@ -192,12 +202,14 @@ class Screening:
             np.copyto(status, fates, where=(status == Status.ASSIMILATED) & ~is_precomputed)
         if settings.thin:
             rows = self._meeting_here(key, status == Status.ASSIMILATED)
-            _reject(status, self._marked(table, thin(table, rows, self.schema, self.config)), Status.THINNED)
+            _reject(
+                status, self._marked(table, thin(table, rows, self.schema, settings, self._slot_of)), Status.THINNED
+            )
         if not settings.average:
             return table
         has_own_angles = np.isin(part.kind.code, [k for k, own in self.sources.quantities.items() if own.columns])
         rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~is_precomputed & ~has_own_angles)
-        firsts, means, others = average(table, rows, self.schema, self.config)
+        firsts, means, others = average(table, rows, self.schema, settings, self._slot_of)
         is_lost = self._fates_of_places(table.kind.code[firsts], means["x"], means["y"]) != Status.ASSIMILATED
         for name in ("x", "y"):  # round a cape, their middle may lie on land
             means[name] = np.where(is_lost, getattr(table, name)[firsts], means[name])

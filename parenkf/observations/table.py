@@ -126,6 +126,7 @@ class Table:
     time_problem: str = ""  # why some times could not be read, which matters only if they are needed
     surface: Surface = Surface.UNKNOWN
     level_word: str = ""  # 'pressure' or 'length', where a heading says so and gives no units
+    position_units: str = ""  # as one file states them, until its positions are those of the grid
     external: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # members: (rows, H(x) by row and member)
     extra_columns: Further = field(default_factory=dict)  # kept only for quantities and users' operators
 

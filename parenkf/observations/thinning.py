@@ -1,14 +1,20 @@
 """Repeated observations, and dense ones."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parenkf.config import tables
-from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.geometry.space import EARTH_RADIUS_KM, degrees_of
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
+
+SlotOf = Callable[[Floats], Array]  # a number for each time, the same for those that may share a box
+
+_SAME_PLACE = 4e-5  # degrees; float32 holds a longitude to half of that
+_OFF_THE_DECIMALS = 0.45  # so that no position of four decimals lies near the edge of a thousandth
 
 
 def _first_alike(columns: list[Array]) -> Indices:
@@ -23,18 +29,42 @@ def _first_alike(columns: list[Array]) -> Indices:
     return first
 
 
-def repeat_key(table: Table) -> Floats:
+def _place_of(table: Table, rows: Indices | slice, spherical: bool) -> tuple[Floats, Floats]:
+    """Spelt in one way: longitudes from 0 to 360."""
+    return table.x[rows] % 360 if spherical else table.x[rows], table.y[rows]
+
+
+def _roughly(table: Table, rows: Indices | slice, spherical: bool) -> list[Floats]:
+    """The place and the value, rounded so that two precisions of one number nearly always agree."""
+    x, y = _place_of(table, rows, spherical)
+    place = [np.floor(1000 * x + _OFF_THE_DECIMALS), np.floor(1000 * y + _OFF_THE_DECIMALS)] if spherical else [x, y]
+    return [column.astype(np.float32).astype(float) for column in (*place, table.value[rows])]
+
+
+def repeat_key(table: Table, spherical: bool) -> Floats:
     """A number that is the same for observations that repeat each other, and seldom for others."""
-    return table.value + np.pi * np.nan_to_num(table.x) + np.e * np.nan_to_num(table.y)
+    x, y, value = _roughly(table, slice(None), spherical)
+    return value + np.pi * np.nan_to_num(x) + np.e * np.nan_to_num(y)
 
 
-def duplicates(table: Table, rows: Indices) -> Indices:
-    """Those of `rows` that repeat an earlier one's type, place, time and value."""
-    key = repeat_key(table.take(rows))
+def duplicates(table: Table, rows: Indices, spherical: bool) -> Indices:
+    """Those of `rows` that repeat an earlier one's type, place, time and value, to single precision."""
+    key = repeat_key(table.take(rows), spherical)
     ordered = np.sort(key)
     rows = rows[np.isin(key, ordered[1:][ordered[1:] == ordered[:-1]])]  # spares most rows the slow sort
-    first = _first_alike([c[rows] for c in (table.kind.code, table.x, table.y, table.level, table.time, table.value)])
-    return rows[first != np.arange(len(rows))]
+    rest = [table.kind.code[rows], table.level[rows].astype(np.float32), table.time[rows]]
+    *rough_place, value = _roughly(table, rows, spherical)
+    x, y = _place_of(table, rows, spherical)
+    first = _first_alike([*rest, value, *rough_place])
+    is_too_far = spherical & (np.hypot(x - x[first], y - y[first]) > _SAME_PLACE)
+    own = np.arange(len(rows))
+    return rows[((first != own) & ~is_too_far) | (_first_alike([*rest, value, x, y]) != own)]
+
+
+def slots_among(times: Floats) -> SlotOf:
+    """For members that hold several times: an observation belongs to the nearest."""
+    ordered = np.sort(times)
+    return lambda time: np.searchsorted((ordered[1:] + ordered[:-1]) / 2, time)
 
 
 def _box_of(x: Floats, y: Floats, schema: Schema, settings: tables.Observations) -> list[Floats]:
@@ -56,30 +86,32 @@ def box_key(table: Table, schema: Schema, settings: tables.Observations) -> Floa
     return np.pi * first + np.e * second
 
 
-def _boxes(table: Table, rows: Indices, schema: Schema, config: Config) -> Indices:
-    """The first of `rows` in each one's box. A box holds one type and level, and one time where times matter."""
+def _boxes(
+    table: Table, rows: Indices, schema: Schema, settings: tables.Observations, slot_of: SlotOf | None
+) -> Indices:
+    """The first of `rows` in each one's box. A box holds one type and level, and one slot where times matter."""
     x = table.x[rows]
-    box = _box_of(x, table.y[rows], schema, config.observations)
-    timed = config.cycle.count or any(field.times for field in schema.fields)
+    box = _box_of(x, table.y[rows], schema, settings)
     loose = np.where(np.isnan(x), rows, -1)
     columns = [table.kind.code, table.level, table.level_kind]
-    if timed:
-        columns.append(table.time)
-    return _first_alike([*box, loose, *(column[rows] for column in columns)])
+    slots = [slot_of(table.time[rows])] if slot_of else []
+    return _first_alike([*box, loose, *slots, *(column[rows] for column in columns)])
 
 
-def thin(table: Table, rows: Indices, schema: Schema, config: Config) -> Indices:
+def thin(table: Table, rows: Indices, schema: Schema, settings: tables.Observations, slot_of: SlotOf | None) -> Indices:
     """Those of `rows` to leave out: in each box, all but the most accurate, or the first of equals."""
     rows = rows[np.argsort(table.error_sd[rows], kind="stable")]
-    return rows[_boxes(table, rows, schema, config) != np.arange(len(rows))]
+    return rows[_boxes(table, rows, schema, settings, slot_of) != np.arange(len(rows))]
 
 
-def average(table: Table, rows: Indices, schema: Schema, config: Config) -> tuple[Indices, dict[str, Floats], Indices]:
+def average(
+    table: Table, rows: Indices, schema: Schema, settings: tables.Observations, slot_of: SlotOf | None
+) -> tuple[Indices, dict[str, Floats], Indices]:
     """The first of each box becomes the mean of all, weighted by 1 / error². Returns those, their columns, the others.
 
     Its error is their typical one, not reduced by their number: close observations share most of their error.
     """
-    first = _boxes(table, rows, schema, config)
+    first = _boxes(table, rows, schema, settings, slot_of)
     assert schema.space is not None
     count = np.bincount(first)
     weight = table.error_sd[rows] ** -2.0

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from parenkf.observations.readers.columns import (
     check_layout,
     error_in_units,
     find_layout,
+    in_one_length_unit,
     placed_levels,
     without_codes,
 )
@@ -31,14 +33,17 @@ from parenkf.observations.readers.point_variables import (
     times_of,
     words_of,
 )
-from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Surface, Table, plain
+from parenkf.observations.table import FLAGGED_BAD, MOST_OBSERVATIONS, Labels, Surface, Table, plain
 from parenkf.state import units
-from parenkf.state.catalog import Variable
-from parenkf.state.clock import names_a_date
+from parenkf.state.catalog import Variable, warn_of_unread_attributes
+from parenkf.state.clock import names_a_date, seconds_per_unit
 from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.storage.netcdf import attributes, is_numeric
 
 _LEVEL_NAMES = ("air_pressure", "sea_water_pressure", "depth", "height", "altitude")
+_FLAG_ENDINGS = ("_qc", "_QC")
+_LETTERS_ENDING = "DD"  # MADIS's summary of its checks
+_TIME_OFFSET = re.compile(r"(\w+_)?(dtime|time_offset|delta_time|time_delta)", re.I)
 _ERROR_ENDINGS = ("_error", "_error_sd", "_sd", "_err", "_ERROR")
 
 
@@ -89,6 +94,24 @@ class Points:
                     raise InputError(f"{path}: {variable.name} points beyond the dimension {instances}")
                 self.parents[variable.dimensions[0]] = instances, owner
 
+        self._tie_lone_positions()
+
+    def _tie_lone_positions(self) -> None:
+        """As in Copernicus's files of stations, a position may have a dimension that is its own, as long as time's."""
+        shared = {dim for v in self.variables.values() if v.ndim > 1 and is_numeric(v) for dim in v.dimensions}
+        axes = {name: _claims(v, False) for name, v in self.variables.items() if v.dimensions == (name,)}
+        times = [name for name, claims in axes.items() if claims["time"]]
+        self._same_as: dict[str, str | None] = {}  # by such a dimension: that of time, or None for a single position
+        for name, claims in axes.items() if len(times) == 1 else ():
+            is_lone = name not in shared and sum(v.dimensions == (name,) for v in self.variables.values()) == 1
+            if is_lone and max(claims["lon"], claims["lat"]) > 1:
+                if self.sizes[name] not in (1, self.sizes[times[0]]):
+                    raise InputError(f"{self.path}: {name} has neither one value, nor one for each of {times[0]}")
+                self._same_as[name] = times[0] if self.sizes[name] > 1 else None
+
+    def _dims(self, dims: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(filter(None, (self._same_as.get(dim, dim) for dim in dims)))
+
     def _lineage(self, dims: tuple[str, ...]) -> list[tuple[str, ...]]:
         chain = [dims]
         while len(chain[-1]) == 1 and chain[-1][0] in self.parents and len(chain) < 4:
@@ -97,10 +120,13 @@ class Points:
 
     def applies(self, variable: Any, dims: tuple[str, ...]) -> bool:
         """Whether a variable has a value for each observation along `dims`."""
-        return any(set(dims_of(variable)) <= set(other) for other in self._lineage(dims))
+        return any(set(self._dims(dims_of(variable))) <= set(other) for other in self._lineage(dims))
 
     def spread(self, values: Array, own: tuple[str, ...], dims: tuple[str, ...]) -> Array:
         """One of `values` for each sample on `dims`."""
+        if self._same_as.keys() & set(own):
+            own = self._dims(own)
+            values = values.reshape([self.sizes[dim] for dim in own])
         if not set(own) <= set(dims):
             parent, owner = self.parents[dims[0]]
             return np.append(self.spread(values, own, (parent,)), np.nan)[owner]
@@ -156,13 +182,17 @@ class Points:
         """The columns of a table that say where and when a variable was observed."""
         dims = variable.dimensions
         columns = dict[str, Any]()
+        stated = []
         for role, key in (("lon", "x"), ("lat", "y")):
             place = self._in_role(role, variable)
             if place is not None:
+                stated.append(text_of(place, "units"))
                 declared = text_of(place, "units").lower()
                 columns[key] = self.numbers(place, dims) * (180 / np.pi if declared.startswith("rad") else 1)
                 by_name = Surface.LON_LAT if _claims(place, False)[role] > 1 else Surface.X_Y
                 columns["surface"] = Surface.DEGREES if declared.startswith(("deg", "rad")) else by_name
+        if "x" in columns:
+            columns |= in_one_length_unit(columns, *stated)
         level = self._in_role("level", variable)
         if level is not None:
             columns |= placed_levels(self.numbers(level, dims), text_of(level, "units"), level.name)
@@ -170,7 +200,39 @@ class Points:
         if time is not None:
             moments = times_of(time, self.path, self.request)
             columns |= moments._replace(time=self.spread(moments.time, dims_of(time), dims))._asdict()
+            if moments.dated and "time" not in self.request.settings.columns:
+                columns["time"] = columns["time"] + self._time_offsets(dims)
         return columns
+
+    def _time_offsets(self, dims: tuple[str, ...]) -> Floats | float:
+        """Each pixel's seconds from the time of its file, as GHRSST and its like have them."""
+        for name, other in self.variables.items():
+            stated = text_of(other, "units") or "s"
+            if _TIME_OFFSET.fullmatch(name) and self.applies(other, dims) and not names_a_date(stated):
+                unit = seconds_per_unit(stated, "")
+                if math.isnan(unit):
+                    raise InputError(f"{self.path}: {name} is an offset in time, but is in {stated!r}")
+                return unit * self.numbers(other, dims)
+        return 0.0
+
+    def _flags(self, variable: Any) -> Floats | None:
+        """The first of a variable's quality flags; but FLAGGED_BAD where any of them says so."""
+        dims = variable.dimensions
+        first = self._companion("qc", variable, lambda other: "flag_values" in other.ncattrs(), _FLAG_ENDINGS)
+        names = [*text_of(variable, "ancillary_variables").split(), variable.name + _LETTERS_ENDING]
+        others = [self.variables[name] for name in names if name in self.variables]
+        others = [v for v in others if (v.dtype == "S1" or "flag_meanings" in v.ncattrs()) and self.applies(v, dims)]
+
+        def spread(flags: Any) -> Floats:
+            shaped = flags_of(flags, self.path)
+            own = flags.dimensions if set(flags.dimensions) <= set(dims) else dims_of(flags)
+            return self.spread(shaped if own == flags.dimensions else shaped[..., 0], own, dims)
+
+        qc = None if first is None else spread(first)
+        for other in others if "qc" not in self.request.settings.columns else ():
+            if other is not first:
+                qc = np.where(spread(other) == FLAGGED_BAD, FLAGGED_BAD, np.nan if qc is None else qc)
+        return qc
 
     def _companion(self, role: str, variable: Any, is_declared: Callable[[Any], bool], endings: Iterable[str]) -> Any:
         named = self._named(role, variable.dimensions)
@@ -205,6 +267,7 @@ class Points:
     def table_of(self, variable: Any, kind: str) -> Table:
         """One variable's values, as observations of the type `kind`."""
         dims = variable.dimensions
+        warn_of_unread_attributes(f"{variable.name} in {self.path.name}", attributes(variable))
         columns = self.coordinates(variable)
         value = without_codes(self.numbers(variable, dims), self.request.settings)
         bias = self._named("bias", dims)
@@ -216,11 +279,9 @@ class Points:
             columns["error_sd"] = np.sqrt(self.numbers(variance, dims))
         elif error is not None and is_numeric(error):
             columns["error_sd"] = self.errors(error, variable)
-        flags = self._companion("qc", variable, lambda other: "flag_values" in other.ncattrs(), ("_qc", "_QC"))
-        if flags is not None:
-            shaped = flags_of(flags, self.path)
-            own = flags.dimensions if set(flags.dimensions) <= set(dims) else dims_of(flags)
-            columns["qc"] = self.spread(shaped if own == flags.dimensions else shaped[..., 0], own, dims)
+        qc = self._flags(variable)
+        if qc is not None:
+            columns["qc"] = qc
         columns["extra_columns"] = self.extra_columns(dims)
         declared = text_of(variable, "units")
         if "difference" in text_of(variable, "units_metadata"):
@@ -229,12 +290,30 @@ class Points:
             Labels.alike(kind, len(value)), units=Labels.alike(declared, len(value)), value=value, **columns
         )
 
+    def _once_each(self, variables: list[Any]) -> list[Any]:
+        """Variables of one standard name at the same places are forms of one measurement. One that is named counts."""
+        alike: dict[object, list[Any]] = {}
+        for variable in variables:
+            place = variable.dimensions, frozenset(text_of(variable, "coordinates").split())
+            alike.setdefault((text_of(variable, "standard_name") or variable.name, place), []).append(variable)
+        kept = set()
+        for forms in alike.values():
+            named = [variable.name for variable in forms if self.request.type_for(variable.name, "")]
+            if len(forms) > 1 and not named:
+                raise InputError(
+                    f"{self.path}: {listing(v.name for v in forms)} all have the standard name "
+                    f"{text_of(forms[0], 'standard_name')}, at the same places; "
+                    "map the one to use in observations.variables"
+                )
+            kept.update(named or [forms[0].name])
+        return [variable for variable in variables if variable.name in kept]
+
     def wide(self) -> list[OfVariable]:
         """A variable for each type. Those that match nothing are passed over, unless all do."""
         arrays = [v for v in self.variables.values() if is_numeric(v) and v.ndim and v.dimensions != (v.name,)]
         data = [variable for variable in arrays if not self._is_coordinate(variable)]
         kinds = {v.name: self.request.type_for(v.name, text_of(v, "standard_name")) for v in data}
-        wanted = [variable for variable in data if kinds[variable.name]]
+        wanted = self._once_each([variable for variable in data if kinds[variable.name]])
         if not data:
             raise InputError(
                 f"{self.path} holds no observations: its variables are {listing(self.variables) or 'none'}"

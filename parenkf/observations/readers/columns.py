@@ -1,5 +1,6 @@
 """From named columns, however they were stored, to a table of observations."""
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -205,6 +206,14 @@ def placed_levels(level: Floats, declared: str, name: str = "") -> dict[str, Any
     return {"level": units.to_si(level, declared), "level_kind": np.int8(kind)}
 
 
+def in_one_length_unit(columns: Mapping[str, Any], x_units: str, y_units: str = "") -> dict[str, Any]:
+    """A table's `position_units`, and its y in the units of its x; nothing unless those are lengths."""
+    if units.quantity_of(x_units) != "length":
+        return {}
+    converted = {"y": units.convert(columns["y"], y_units, x_units)} if units.convertible(y_units, x_units) else {}
+    return {"position_units": x_units, **converted}
+
+
 def error_in_units(error: Floats, own: str, of_values: str, where: str) -> Floats:
     """Errors in the units of their values."""
     if not units.is_stated(own) or own == of_values:
@@ -231,6 +240,9 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
         if role in roles:
             radians = layout.units.get(roles[role], "").lower().startswith("rad")
             given[name] = np.degrees(cells[roles[role]]) if radians else cells[roles[role]]
+    if "lon" in roles:
+        stated = (layout.units.get(roles[role], "") for role in ("lon", "lat") if role in roles)
+        given |= in_one_length_unit(given, *stated)
     if "qc" in roles:
         given["qc"] = cells[roles["qc"]]
     if "level" in roles:
@@ -271,4 +283,4 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
         kind = Labels.alike(name, len(value)) if name else Labels.of(cells[roles["variable"]])
         declared = Labels.of(cells[roles["units"]]) if "units" in roles else Labels.alike(heading, len(value))
         tables.append(Table.of(kind, units=declared, value=value, **given | companions))
-    return concatenate(tables)
+    return dataclasses.replace(concatenate(tables), position_units=given.get("position_units", ""))

@@ -11,7 +11,6 @@ from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import text_of
 from parenkf.observations.table import FLAGGED_BAD, Level, Table
-from parenkf.state import units
 
 _ERRORS = {"sea_surface_temperature": "sses_standard_deviation", "analysed_sst": "analysis_error"}
 _BEST = 5
@@ -29,10 +28,6 @@ def _pixels(points: Points, variable: Any, kind: str) -> Table:
     request = points.request
     companions = {name: other for name, other in points.variables.items() if points.applies(other, dims)}
     columns: dict[str, Any] = {"level_kind": np.broadcast_to(np.int8(Level.SURFACE), len(table))}
-    if "sst_dtime" in companions and "time" not in request.settings.columns:
-        stated = text_of(companions["sst_dtime"], "units")
-        seconds = units.convert(1, stated, "s") if units.convertible(stated, "s") else 1
-        columns["time"] = table.time + seconds * points.numbers(companions["sst_dtime"], dims)
     if "quality_level" in companions and "qc" not in request.settings.columns:
         quality = points.numbers(companions["quality_level"], dims)
         columns["qc"] = np.where(quality >= request.settings.min_quality, _BEST - quality, FLAGGED_BAD)

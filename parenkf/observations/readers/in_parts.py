@@ -13,7 +13,7 @@ from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.files import observation_paths, read_observation_file
 from parenkf.observations.readers.placing import on_the_grid
-from parenkf.observations.readers.registry import CSV, FORMATS, format_of
+from parenkf.observations.readers.registry import FORMATS, READERS_SETTINGS, format_of
 from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.table import Surface, Table
 from parenkf.parallel.world import World
@@ -93,13 +93,13 @@ def _in_doubt(outcomes: Iterable[tuple[Path, PartRead | None]]) -> set[Path]:
 
 
 def _warn_of_idle_settings(formats: set[str], settings: tables.Observations) -> None:
-    for key, is_set, form in (
-        ("encoding", settings.encoding, CSV),
-        ("decimal", settings.decimal, CSV),
-        ("min_quality", settings.min_quality != Observations().min_quality, "GHRSST"),
-    ):
-        if is_set and form not in formats:
-            warn_of_idle_setting(f"observations.{key}", f"no file is {form}")
+    used = {key for form in formats for key in FORMATS[form].uses}
+    for key in READERS_SETTINGS if formats else ():
+        name, _, role = key.partition(".")
+        is_set = role in settings.columns if role else getattr(settings, name) != getattr(Observations(), name)
+        if is_set and key not in used:
+            users = " or ".join(form for form in FORMATS if key in FORMATS[form].uses)
+            warn_of_idle_setting(f"observations.{key}", f"no file is {users}")
 
 
 def read_in_parts(

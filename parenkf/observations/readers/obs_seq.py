@@ -9,7 +9,7 @@ import numpy as np
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.observations.readers.shares import PartRead, Share
-from parenkf.observations.table import MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Surface, Table
+from parenkf.observations.table import FLAGGED_BAD, MOST_OBSERVATIONS, MOST_TYPES, Labels, Level, Surface, Table
 from parenkf.state.clock import STANDARD, recalendar
 
 MISSING = -888888.0
@@ -17,6 +17,7 @@ DAYS_BEFORE_1970 = 134774  # from 1601
 MOST_COPIES = 100_000
 VERTICAL_CODES = {-1: Level.SURFACE, 1: Level.NUMBER, 2: Level.PRESSURE, 3: Level.HEIGHT}
 IDENTITY = "IDENTITY"
+EXCESS_PHASE = "GPSEXC"
 _QC_LABEL = re.compile("QC|qc|Quality Control|QUALITY CONTROL")
 
 
@@ -117,6 +118,14 @@ def as_part(path: Path, records: ParsedRecords, share: Share, calendar: str) -> 
         columns=records.columns | {"next": np.append(np.arange(2.0, count + 1), -1)},
     )
     return PartRead([as_table(path, alone, calendar)], (records.spherical,), (first - 1, first - 1 + count))
+
+
+def leave_out_excess_phases(path: Path, columns: dict[str, Floats], records: Indices) -> None:
+    """These `records` have the type of a refractivity, but are its integral along a ray."""
+    if len(records):
+        warn(f"{path} has occultations as excess phase ({EXCESS_PHASE}), for which there is no H; they are left out")
+        columns["qc"] = columns["qc"].copy()
+        columns["qc"][records] = FLAGGED_BAD
 
 
 def beam_columns(count: int, records: Indices, direction: Floats) -> dict[str, Floats]:

@@ -12,6 +12,7 @@ from parenkf.numerics.arrays import Array, Floats, Indices, Integers
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.obs_seq import (
     COLUMNS,
+    EXCESS_PHASE,
     External,
     Header,
     ParsedRecords,
@@ -19,6 +20,7 @@ from parenkf.observations.readers.obs_seq import (
     as_table,
     beam_columns,
     check_counts,
+    leave_out_excess_phases,
 )
 from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.table import Table
@@ -156,6 +158,10 @@ def _parse(records: _Records) -> ParsedRecords:
     if place > real:
         columns |= {name: records.read(links + 1, number, k * real) for k, name in ((1, "y"), (2, "level"))}
         columns["vertical"] = records.read(links + 1, "i4", 3 * real)
+    occultations = np.flatnonzero(end >= links + 6)
+    occultations = occultations[length[links[occultations] + 4] == 6 * real + len(EXCESS_PHASE)]
+    is_integrated = [k for k in occultations.tolist() if records.text(links[k] + 4, 6 * real) == EXCESS_PHASE]
+    leave_out_excess_phases(path, columns, np.array(is_integrated, int))
     # A radar's metadata is its place, the beam's direction, the Nyquist velocity and a key.
     radar = np.flatnonzero(end >= links + 9)
     radar = radar[(length[links[radar, None] + np.arange(3, 7)] == [place, 3 * real, real, 4]).all(1)]

@@ -16,6 +16,7 @@ from parenkf.observations.extra_columns import MOST_COLUMNS
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.obs_seq import (
     COLUMNS,
+    EXCESS_PHASE,
     External,
     Header,
     ParsedRecords,
@@ -23,6 +24,7 @@ from parenkf.observations.readers.obs_seq import (
     as_table,
     beam_columns,
     check_counts,
+    leave_out_excess_phases,
 )
 from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.readers.text import BadNumber, is_number, numbers, open_text
@@ -130,6 +132,8 @@ class _Records:
         found = {
             name: self.numbers(places[name]) if name in places else np.full(len(links), np.nan) for name in COLUMNS
         }
+        is_integrated = np.searchsorted(self.start, np.flatnonzero(self.words == EXCESS_PHASE)) - 1
+        leave_out_excess_phases(self.path, found, is_integrated)
         self.require((found["seconds"] % 1 == 0) & (found["days"] % 1 == 0), "it has no time")
         return found
 

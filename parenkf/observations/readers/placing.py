@@ -23,7 +23,21 @@ def _on_the_line(where: str, table: Table, schema: Schema) -> Table:
     return dataclasses.replace(table, x=x.min() + schema.space.period[0] * table.x)
 
 
+def _in_plane_units(where: str, table: Table, schema: Schema) -> Table:
+    stated = table.position_units
+    if units.convertible(stated, schema.plane_units):
+        x, y = (units.convert(column, stated, schema.plane_units) for column in (table.x, table.y))
+        return dataclasses.replace(table, x=x, y=y, position_units="")
+    warn(
+        f"{where} gives positions in {stated}, but the grid's are in {schema.plane_units or 'no units'}; "
+        "they are taken as they are"
+    )
+    return table
+
+
 def _on_the_plane(where: str, table: Table, schema: Schema) -> Table:
+    if units.quantity_of(table.position_units) == "length":
+        return _in_plane_units(where, table, schema)
     could_be_degrees = not ((np.abs(table.x) > 360) | (np.abs(table.y) > 90)).all()
     in_degrees = table.surface in (Surface.SPHERE, Surface.DEGREES)
     if schema.projection and table.surface == Surface.LON_LAT and could_be_degrees:
@@ -47,7 +61,7 @@ def _on_the_plane(where: str, table: Table, schema: Schema) -> Table:
 def _on_the_sphere(where: str, table: Table, schema: Schema) -> Table:
     if table.surface == Surface.LINE:
         raise InputError(f"{where} has 1-D locations (loc1d), but the grid is on the sphere")
-    if table.surface == Surface.X_Y and schema.projection:
+    if (table.surface == Surface.X_Y and schema.projection) or units.quantity_of(table.position_units) == "length":
         raise InputError(
             f"{where} has x and y, but with localization.cutoff_km the grid is on the sphere; "
             "give lon and lat, or set localization.cutoff in the units of x and y"

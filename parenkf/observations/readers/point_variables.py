@@ -15,10 +15,10 @@ from parenkf.observations.readers.columns import Request
 from parenkf.observations.table import FLAGGED_BAD, MOST_OBSERVATIONS
 from parenkf.state.clock import decode_times, names_a_date, recalendar
 from parenkf.state.dates import Moments, read_times
-from parenkf.storage.netcdf import is_numeric, read_values
+from parenkf.storage.netcdf import attributes, is_numeric, read_values
 
 _LARGEST = 1e30
-_BAD = re.compile(r"(?<!not_)(?<![a-z])(bad|fail|failed|erroneous)(?![a-z])", re.I)
+_BAD = re.compile(r"(?<!not_)(?<![a-z])(bad|fail|failed|erroneous|reject|rejected)(?![a-z])", re.I)
 
 
 def _check_size(variable: Any, path: Path, most: int) -> None:
@@ -61,18 +61,43 @@ def letters_of(variable: Any, path: Path) -> Array:
     return np.asarray(variable[...]).astype("S1")
 
 
+def _bad_letters(variable: Any) -> list[bytes]:
+    """By CF's attributes, or by global ones such as MADIS's DD_value_X = "Failed QC stage 1"."""
+    letters = re.findall(r"\b[A-Za-z]\b", text_of(variable, "flag_values"))
+    meanings = dict(zip(letters, text_of(variable, "flag_meanings").split(), strict=False))
+    for key, meaning in attributes(variable.group()).items():
+        ending, _, letter = key.partition("_value_")
+        if len(letter) == 1 and variable.name.endswith(ending):
+            meanings[letter] = str(meaning)
+    return [letter.encode() for letter, meaning in meanings.items() if _BAD.search(meaning)]
+
+
+def _codes_in(variable: Any, attribute: str) -> Array:
+    codes = np.ravel(getattr(variable, attribute, np.empty(0)))
+    return codes if codes.dtype.kind in "fiu" else np.array(re.findall(r"-?\d+", " ".join(map(str, codes))), float)
+
+
 def flags_of(variable: Any, path: Path) -> Floats:
-    """Quality flags as numbers, NaN where there is none. One that the file itself calls bad is FLAGGED_BAD."""
+    """Quality flags as numbers, NaN where there is none. One that the file itself calls bad is FLAGGED_BAD.
+
+    They may be numbers, letters or bits (CF, section 3.5).
+    """
     if is_numeric(variable):
         flags = numbers_of(variable, path)
+        is_bad = np.zeros(flags.shape, bool)
     else:
-        flags = letters_of(variable, path).view(np.uint8) - float(ord("0"))
+        letters = letters_of(variable, path)
+        flags = letters.view(np.uint8) - float(ord("0"))
         flags[(flags < 0) | (flags > 9)] = np.nan
-    codes = np.ravel(getattr(variable, "flag_values", []))
-    if codes.dtype.kind not in "fiu":
-        codes = np.array(re.findall(r"-?\d+", " ".join(map(str, codes))), float)
-    meanings = zip(codes, text_of(variable, "flag_meanings").split(), strict=False)
-    return np.where(np.isin(flags, [code for code, meaning in meanings if _BAD.search(meaning)]), FLAGGED_BAD, flags)
+        is_bad = np.isin(letters, np.array(_bad_letters(variable), "S1"))
+    codes, masks = (_codes_in(variable, name) for name in ("flag_values", "flag_masks"))
+    for k, meaning in enumerate(text_of(variable, "flag_meanings").split()):
+        if _BAD.search(meaning) and k < len(masks):
+            bits = np.nan_to_num(flags).astype(np.int64) & int(masks[k])
+            is_bad |= bits == int(codes[k]) if k < len(codes) else bits != 0
+        elif _BAD.search(meaning) and k < len(codes):
+            is_bad |= flags == codes[k]
+    return np.where(is_bad, FLAGGED_BAD, flags)
 
 
 def dims_of(variable: Any) -> tuple[str, ...]:

@@ -1,14 +1,15 @@
 """Every format of observation files. They are told apart by content, and the first that recognizes a file reads it."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from parenkf.errors import InputError
+from parenkf.errors import InputError, listing
 from parenkf.observations.readers.argo import is_argo, read_argo
 from parenkf.observations.readers.cf_points import read_cf_points
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import FOR_QUANTITIES, SYNONYMS, Request
 from parenkf.observations.readers.delimited import read_csv, read_csv_part
 from parenkf.observations.readers.ghrsst import is_ghrsst, read_ghrsst
 from parenkf.observations.readers.ioda import is_ioda, read_ioda
@@ -35,10 +36,11 @@ class Format(NamedTuple):
 
     recognizes: Callable[[Path, bytes], bool]
     read: Callable[[Path, Request], Table]
+    uses: Collection[str] = ()  # of `READERS_SETTINGS`. One that the format of no file uses is warned of
     read_part: Callable[[Path, Request, Share], PartRead | None] | None = None  # None if only the whole can be read
 
 
-def in_netcdf(recognizes: Callable[[Any], bool], read: Reader) -> Format:
+def in_netcdf(recognizes: Callable[[Any], bool], read: Reader, uses: Collection[str] = ()) -> Format:
     """A format whose functions are given the open dataset. If it is read by variable, ranks share the rows."""
 
     def recognizes_file(path: Path, head: bytes) -> bool:
@@ -49,19 +51,36 @@ def in_netcdf(recognizes: Callable[[Any], bool], read: Reader) -> Format:
 
     def read_file(path: Path, request: Request) -> Table:
         with reading(path) as dataset:
-            return concatenate(tables_in(read(dataset, path, request)))
+            found = tables_in(read(dataset, path, request))
+        stated = {table.position_units for table in found}
+        if len(stated) > 1:
+            raise InputError(f"{path} gives positions in different units: {listing(sorted(stated))}")
+        return dataclasses.replace(concatenate(found), position_units="".join(stated))
 
-    return Format(recognizes_file, read_file, functools.partial(read_some_rows, read))
+    return Format(recognizes_file, read_file, uses, functools.partial(read_some_rows, read))
 
+
+def _columns(*roles: str) -> list[str]:
+    return [f"columns.{role}" for role in roles]
+
+
+_OF_ANY_TABLE = ["date_format", "missing", *_columns(*SYNONYMS, *FOR_QUANTITIES)]
+_OF_IODA = ["date_format", *_columns("lon", "lat", "level", "time", *FOR_QUANTITIES)]
+READERS_SETTINGS = ["encoding", "decimal", "min_quality", *_OF_ANY_TABLE]  # the keys of [observations] for readers
 
 FORMATS = {
-    "IODA": in_netcdf(is_ioda, read_ioda),
+    "IODA": in_netcdf(is_ioda, read_ioda, _OF_IODA),
     "Argo": in_netcdf(is_argo, read_argo),
-    "GHRSST": in_netcdf(is_ghrsst, read_ghrsst),
-    "netCDF points": in_netcdf(lambda dataset: True, read_cf_points),
-    "binary obs_seq": Format(is_binary_obs_seq, read_binary_obs_seq, read_binary_obs_seq_part),
-    "obs_seq": Format(is_text_obs_seq, read_text_obs_seq, read_text_obs_seq_part),
-    CSV: Format(lambda path, head: not head.startswith(tuple(_NOT_READ)), read_csv, read_csv_part),
+    "GHRSST": in_netcdf(is_ghrsst, read_ghrsst, ["min_quality", *_OF_ANY_TABLE]),
+    "netCDF points": in_netcdf(lambda dataset: True, read_cf_points, _OF_ANY_TABLE),
+    "binary obs_seq": Format(is_binary_obs_seq, read_binary_obs_seq, (), read_binary_obs_seq_part),
+    "obs_seq": Format(is_text_obs_seq, read_text_obs_seq, (), read_text_obs_seq_part),
+    CSV: Format(
+        lambda path, head: not head.startswith(tuple(_NOT_READ)),
+        read_csv,
+        ["encoding", "decimal", *_OF_ANY_TABLE],
+        read_csv_part,
+    ),
 }
 
 
