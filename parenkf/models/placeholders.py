@@ -1,5 +1,6 @@
 """The words in braces that a program's command, its namelists and the names of its files may hold."""
 
+import difflib
 import math
 import re
 from collections.abc import Mapping
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import cftime
 
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warn
 from parenkf.state.clock import EPOCH
 
 _PLAIN = r"\{(input|output|member|start|end|hours|steps|ranks)\}"
@@ -16,12 +17,20 @@ _FURTHER = (
     r"(?<!\$)\{(cycle|seconds|name|folder|hosts)\}|(?<!\$)\{(member|cycle|start|end|hours|steps|seconds):([^{}\n]+)\}"
 )
 _PLACEHOLDER = re.compile(f"{_PLAIN}|{_FURTHER}")
+_NAMES = [*re.findall(r"[a-z]{3,}", _PLAIN + _FURTHER)]
 _WIDEST = 100  # characters of a number
 
 
 def names_in(text: str) -> set[str]:
     """The placeholders that a text holds."""
     return {match[1] or match[2] or match[3] for match in _PLACEHOLDER.finditer(text)}
+
+
+def warn_of_misspelt(text: str) -> None:
+    """Of words in braces that are nearly placeholders. Others may be the program's own."""
+    for found in re.finditer(r"(?<!\$)\{ *([A-Za-z_]+) *(:[^{}\n]*)?\}", _PLACEHOLDER.sub("", text)):
+        for name in difflib.get_close_matches(found[1].lower(), _NAMES, 1, 0.75):
+            warn(f"{found[0]} is no placeholder, and is handed to the model as it stands; did you mean {{{name}}}?")
 
 
 class Clock(NamedTuple):

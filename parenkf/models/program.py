@@ -13,16 +13,19 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.errors import InputError, RunError, warn
 from parenkf.models.command import Command
-from parenkf.models.placeholders import Clock, fill_in, names_in
+from parenkf.models.logs import begin_log, last_line_of, mark_failure
+from parenkf.models.placeholders import Clock, fill_in, names_in, warn_of_misspelt
 from parenkf.models.run_folder import Template, find_output, inside, last_words, read_namelist
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
+from parenkf.state.clock import Moment
 from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.flat import Store
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
+from parenkf.storage.member_times import moments_of, share_one_time
 from parenkf.storage.member_writer import MemberWriter, copy_members
-from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.members import MemberFiles
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
 
@@ -35,10 +38,15 @@ class _Failure(Exception):
     """How a run went wrong, as the end of a sentence about it."""
 
 
+def placeholders_of(model: tables.Model) -> set[str]:
+    """Those in the program's command and namelists."""
+    namelists = [read_namelist(model.template, name) for name in model.namelists if model.template]
+    return names_in(" ".join([*model.command, *namelists]))
+
+
 def can_stop_early(model: tables.Model) -> bool:
     """Whether the program is told how long to run."""
-    namelists = [read_namelist(model.template, name) for name in model.namelists if model.template]
-    return bool(names_in(" ".join([*model.command, *namelists])) & {"end", "hours", "steps", "seconds"})
+    return bool(placeholders_of(model) & {"end", "hours", "steps", "seconds"})
 
 
 def _names(paths: Paths) -> list[str]:
@@ -63,8 +71,9 @@ class Program:
         name_of: Callable[[int], str],
         places: list[RankPlace],
         clock: Clock,
+        valid: Moment,
     ) -> None:
-        """`originals` are by state. `places` are those of the forecast group."""
+        """`originals` are by state, and are `valid` at hour 0. `places` are those of the forecast group."""
         self.model = config.model
         self.source = source
         self.originals = originals
@@ -73,6 +82,8 @@ class Program:
         self.work = self.output / "work"
         self.may_be_lost = range(0)  # the states whose failure does not end the run
         self.lost: dict[int, str] = {}  # those that have failed in this cycle, and how
+        self.wrong_times: dict[int, str] = {}  # a warning for each state whose output was not of the time that was due
+        self._valid = valid if share_one_time(config) or config.ensemble.background else Moment()
         self._folder = config.folder
         self._clock = clock
         self._scratch = Scratch(config)
@@ -103,6 +114,7 @@ class Program:
             *self.model.output,
         ):  # a bad format is better found before the first run
             fill_in(text, self._words(0, 0.0, 0.0), self._clock)
+            warn_of_misspelt(text)
 
     def begin(self, cycle: int, start: float) -> None:
         """Start a cycle, at this time of the model's clock."""
@@ -130,14 +142,12 @@ class Program:
         return self._logs[state]
 
     def log_of(self, state: int) -> str:
-        """A clause that names a state's log, and quotes its last line."""
-        with open(self._log(state), "rb") as log:
-            log.seek(max(log.seek(0, os.SEEK_END) - 300, 0))
-            lines = log.read().decode(errors="replace").strip().splitlines()
-        return f"; its log is {self._log(state)}" + (f", which ends {lines[-1]!r}" if lines else "")
+        """A clause that names a state's log, and quotes the program's own last line."""
+        line = last_line_of(self._log(state))
+        return f"; its log is {self._log(state)}" + (f", which ends {line!r}" if line else "")
 
     def _files(self, paths: Paths) -> MemberFiles:
-        return MemberFiles((Member(paths),), None, self.source.files.grid_files)
+        return self.source.files.of_members([paths])
 
     def _words(self, state: int, start: float, end: float) -> dict[str, float | str]:
         return {
@@ -235,6 +245,18 @@ class Program:
             made.append(found)
         return tuple(made)
 
+    def _check_time(self, made: Paths, state: int, start: float, end: float) -> None:
+        due = self._valid.later(end)
+        schema = self.source.schema
+        for path, own in moments_of(self._files(made), 0, schema).items() if due.is_known else ():
+            counts_from_its_start = not own.differs_from(own._replace(seconds=3600 * (end - start)))
+            if own.differs_from(due) and not counts_from_its_start:
+                self.wrong_times[state] = (
+                    f"the forecast of {self.name_of(state)} was to end at {due.text(schema.calendar)}, but the "
+                    f"{path.name} that it wrote is valid at {own.text(schema.calendar)}; check the length of the "
+                    "model's run, and model.output"
+                )
+
     def _try(self, store: Store, place: range, state: int, start: float, end: float) -> None:
         # A new folder, so that an old output is never taken for new.
         with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh:
@@ -248,18 +270,20 @@ class Program:
                 target.parent.mkdir(parents=True, exist_ok=True)
                 (shutil.copyfile if path.is_symlink() else os.replace)(path, target)
             self._take_output(store, place, renamed)
+            self._check_time(renamed, state, start, end)
             for path, result in zip(renamed, self.files_after(self._cycle, state), strict=True):
                 self._ledger.move_in(path, result)
 
     def _advance_one(self, store: Store, place: range, state: int, start: float, end: float) -> None:
         if start == self._start:
-            self._log(state).write_bytes(b"")
+            begin_log(self._log(state))
         for retries_left in range(self.model.retries, -1, -1):
             try:
                 self._try(store, place, state, start, end)
                 return
             except _Failure as failure:
                 message = f"the forecast of {self.name_of(state)} {failure}{self.log_of(state)}"
+                mark_failure(self._log(state), self._cycle)
             if retries_left:
                 warn(f"in cycle {self._cycle}, {message}; it is tried again")
         if state not in self.may_be_lost:

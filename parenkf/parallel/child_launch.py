@@ -17,6 +17,7 @@ _OF_A_RANK = (
     *("OMPI_", "PRTE_", "PMI_", "PMIX_", "HYDI_", "MPI_LOCAL", "MV2_COMM_WORLD_"),
     *("SLURM_STEP", "SLURM_CPU_BIND", "SLURM_SRUN_COMM", "SLURM_PMI", "SLURM_DISTRIBUTION", "SLURM_TASK_PID"),
     *("SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS"),
+    *("PALS_AP", "PALS_RANK", "PALS_NODEID", "PALS_LOCAL_", "PALS_SPOOL_DIR", "PALS_DEPTH", "PALS_FD", "ALPS_APP_"),
 )
 # Among those, the site's own settings; and among these again, what Open MPI's launcher has set.
 _OF_THE_SITE = ("OMPI_MCA_", "OMPI_ALLOW_", "PRTE_MCA_", "PRTE_ALLOW_", "PMIX_MCA_", "PMIX_INSTALL_PREFIX")
@@ -68,7 +69,8 @@ def _srun(places: list[RankPlace], ranks: int) -> list[str]:
         return [*words, "--overcommit"]
     if len(hosts) > 1:
         where = ",".join(place.host for place in places)
-        return [*words, f"--nodes={len(hosts)}", "--distribution=arbitrary", f"--nodelist={where}", "--cpu-bind=none"]
+        # Since 24.05 it refuses --nodes beside this distribution.
+        return [*words, "--distribution=arbitrary", f"--nodelist={where}", "--cpu-bind=none"]
     masks = ",".join(hex(sum(1 << cpu for cpu in place.cpus)) for place in places)
     is_bound = len({place.cpus for place in places}) > 1
     return [*words, "--nodes=1", f"--nodelist={hosts[0]}", f"--cpu-bind={f'mask_cpu:{masks}' if is_bound else 'none'}"]
@@ -102,6 +104,18 @@ def _mpiexec(places: list[RankPlace], ranks: int) -> list[str]:
     path, is_open_mpi = _own_mpiexec()
     counts = collections.Counter(place.host for place in places)
     hosts = ",".join(f"{host}:{count}" for host, count in counts.items()) if len(counts) > 1 else f"localhost:{ranks}"
+    if "PALS_APID" in os.environ:  # Cray's launcher takes bare names, and would bind as Open MPI's does
+        return [
+            path,
+            "-n",
+            str(ranks),
+            "--ppn",
+            str(-(-ranks // len(counts))),
+            "--hosts",
+            ",".join(counts),
+            "--cpu-bind",
+            "none",
+        ]
     if is_open_mpi:  # it would bind every group's program to the same first cores
         return [path, "-n", str(ranks), "--host", hosts, "--bind-to", "none", "--oversubscribe"]
     return [path, "-n", str(ranks), "-hosts", hosts, *(["-launcher", "fork"] if len(counts) == 1 else [])]

@@ -1,6 +1,7 @@
 """`parenkf analyze`: member files and observation files in, a folder of results out."""
 
 import contextlib
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from parenkf.workflows.files.write_results import (
     IncrementOutput,
     MemberOutput,
     ToWrite,
+    catalog_at,
     influence_file,
     statistics_in,
 )
@@ -42,15 +44,18 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
     posterior: Derived = Stored(ensemble, ensemble.values)
     if background:  # the static ensemble stays as it is, and only its centre is a result
         posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
+    catalog = source.catalog
+    if background:  # the results are of its time, and not the archive's
+        catalog = functools.partial(catalog_at, source.catalog, source.schema, background.moment())
     results: list[ToWrite] = []
 
     def write(ensemble: Ensemble, moments: Floats | None, increment: Floats) -> None:
         if not results:  # later bands have the same arrays, and add to the same files
             results.extend((posterior, writer) for writer in writers)
-            results.extend(statistics_in(folder, analysis.engine, source.catalog, moments, increment))
+            results.extend(statistics_in(folder, analysis.engine, catalog, moments, increment))
             if analysis.influence_maps is not None:
                 file = influence_file(folder / "influence.nc", ensemble.dtype)
-                results.append((Stored(ensemble, analysis.influence_maps), FieldOutput(engine, file, source.catalog)))
+                results.append((Stored(ensemble, analysis.influence_maps), FieldOutput(engine, file, catalog)))
         write_out(ensemble, results, analysis.engine.clock)
 
     with members.copying_meanwhile() if settings.members else contextlib.nullcontext():

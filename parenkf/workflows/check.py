@@ -110,7 +110,7 @@ def _rehearse_forecast(world: World, config: Config) -> _Report:
 
 def _rehearse_perturbation(world: World, config: Config) -> _Report:
     with prepare_perturbation(world, config, 2, ONLY_LOOKING) as (source, problem, folder):
-        Noise(config.noise, source.schema)
+        Noise(config, source.schema)
     return _Report(_describe_state(source.schema, problem.survey, 1, source), [], None, folder)
 
 

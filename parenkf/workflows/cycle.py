@@ -14,7 +14,6 @@ from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError
 from parenkf.parallel.world import World
 from parenkf.storage.member_writer import advance_clocks, copies_in
-from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.output_folder import ONGOING, SUMMARY, OutputFolder
 from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.checkpointing import CheckpointTimer, set_aside
@@ -27,7 +26,8 @@ from parenkf.workflows.preflight.output import Writing
 def _new_file(cycler: Cycler, state: int, path: Path) -> ToWrite:
     """For a state that has no file to be a copy of."""
     ensemble = cycler.ensemble
-    writer = FieldOutput(cycler.engine, FieldFile(path, [""], {}, ensemble.dtype), cycler.experiment.catalog)
+    catalog = cycler.experiment.catalog_after(cycler.cycle)
+    writer = FieldOutput(cycler.engine, FieldFile(path, [""], {}, ensemble.dtype), catalog)
     return Stored(ensemble, ensemble.values[state:]), writer
 
 
@@ -38,8 +38,8 @@ def _member_output(cycler: Cycler, states: range, folder: Path) -> MemberOutput 
     sources = (experiment.background_source or experiment.source).files
     targets = copies_in(folder, sources)
     if cycler.config.model.command:
-        latest = experiment.program and [experiment.program.files_after(cycler.cycle, state) for state in states]
-        sources = MemberFiles(tuple(Member(paths) for paths in cycler.world.broadcast(latest) or ()))
+        latest = [experiment.program.files_after(cycler.cycle, state) for state in states] if experiment.program else []
+        sources = sources.of_members(cycler.world.broadcast(latest))
     return MemberOutput(experiment.source, sources, targets, cycler.engine)
 
 
@@ -56,10 +56,11 @@ def _write_state(cycler: Cycler, folder: Path) -> None:
         results += [_new_file(cycler, state, folder / f"members/mem{k:03d}.nc") for k, state in enumerate(states, 1)]
     if experiment.truth is not None:
         results.append(_new_file(cycler, experiment.truth, folder / "truth.nc"))
-    write_out(ensemble, results + statistics_in(folder, cycler.engine, experiment.catalog))
+    write_out(ensemble, results + statistics_in(folder, cycler.engine, experiment.catalog_after(cycler.cycle)))
     if output and experiment.timeline.in_hours and not cycler.config.model.command:
         with world.together():
-            advance_clocks(output.targets.paths[world.rank :: world.size], experiment.timeline.at(cycler.cycle))
+            own = output.targets.paths[world.rank :: world.size]
+            advance_clocks(own, experiment.timeline.at(cycler.cycle), output.targets.record)
 
 
 def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from parenkf.state.slabs import MemberSlab, Slab, member_slabs_of
 from parenkf.storage.flat import Store, copy_slabs
 from parenkf.storage.formats.registry import catalog_in
 from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_members
-from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.watch import Watch
@@ -74,7 +74,7 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
     targets = copies_in(staging / "members", source.files)
     if program:
         program.work = staging / "work"
-        files = MemberFiles(tuple(Member(program.files_after(1, state)) for state in range(len(files))))
+        files = files.of_members(program.files_after(1, state) for state in range(len(files)))
     shared = bool(files.dimension)
     if shared:
         world.from_root(lambda: copy_members(files, targets, members))
@@ -105,7 +105,7 @@ def _advance_files(experiment: Experiment, members: range, staging: Path, clock:
     if experiment.timeline.in_hours and not experiment.config.model.command:
         written = list(dict.fromkeys(path for member in members for path in targets.members[member].paths))
         with world.together():
-            advance_clocks(written[world.rank :: world.size], experiment.timeline.length)
+            advance_clocks(written[world.rank :: world.size], experiment.timeline.length, files.record)
     world.from_root(lambda: shutil.rmtree(staging / "work", ignore_errors=True))
     return targets
 

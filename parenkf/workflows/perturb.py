@@ -33,11 +33,11 @@ def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, o
         def generator_of(member: int) -> np.random.Generator:
             return generator_for(Purpose.INITIAL_STATE, config.filter.seed, member=member, digest=digest)
 
-        draws = Draws(Noise(config.noise, source.schema), generator_of, scaled=True)
+        draws = Draws(Noise(config, source.schema), generator_of, scaled=True)
         load_draws(draws, ensemble, range(members), clock)
         ensemble.recentre(state[0])
+        engine.pipeline.make_consistent(state)
         del state
-        engine.pipeline.keep_within_bounds()
 
         originals = dataclasses.replace(source.files, members=source.files.members * members)
         targets = numbered_copies(source.files, folder.staging / "members", members)

@@ -11,7 +11,10 @@ import pytest
 
 import parenkf
 from parenkf import InputError, RunError
-from parenkf.parallel.child_launch import environment_for_child
+from parenkf.errors import Warnings
+from parenkf.models.logs import begin_log, last_line_of, mark_failure
+from parenkf.models.placeholders import warn_of_misspelt
+from parenkf.parallel.child_launch import RankPlace, environment_for_child, launcher_for
 
 from support import (
     EAST,
@@ -167,3 +170,32 @@ def test_nothing_outlives_a_killed_run(tmp_path, settings):
     while any(map(is_alive, pids)) and time.monotonic() < deadline:
         time.sleep(0.05)
     assert len(pids) == 2 and not any(map(is_alive, pids))
+
+
+def test_a_near_miss_of_a_placeholder_is_warned_of():
+    with Warnings(held=True) as warnings:
+        warn_of_misspelt("{hours} {hour} {Member:03d} ${hour} {print} {cycle}")
+    assert [warning.split()[0] for warning in warnings] == ["{hour}", "{Member:03d}"]
+
+
+def test_a_log_keeps_a_failure_and_quotes_the_programs_own_line(tmp_path):
+    log = tmp_path / "log"
+    log.write_text("CFL violated\nsrun: error: node1: task 0: Exited with exit code 1\n")
+    assert last_line_of(log) == "CFL violated"
+    mark_failure(log, 3)
+    for _ in range(2):
+        begin_log(log)
+        with open(log, "a") as file:
+            file.write("all is well\n")
+    assert "CFL violated" in log.read_text() and log.read_text().count("all is well") == 1
+
+
+def test_launch_lines_that_newer_launchers_accept(monkeypatch):
+    places = [RankPlace("a", (0,)), RankPlace("b", (0,))]
+    for name in ("PALS_APID", "PALS_RANKID"):
+        monkeypatch.setenv(name, "1")
+    assert "--hosts a,b" in " ".join(launcher_for(places, 2))
+    assert not any(name.startswith("PALS_") for name in environment_for_child())
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    words = launcher_for(places, 2)
+    assert "--distribution=arbitrary" in words and not any(word.startswith("--nodes") for word in words)

@@ -16,7 +16,6 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.workflows.cycling import checkpointing
 from parenkf.workflows.cycling.observed_forecast import ObservedForecast
 from parenkf.workflows.cycling.recorder import Recorder
-from parenkf.workflows.files.open_inputs import open_control
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.start import start_ensemble
 from parenkf.workflows.windows.file_feed import FileFeed
@@ -58,7 +57,7 @@ class Cycler:
             self.review.note(comparison, is_typical=window.recurs)
 
         assimilation = assimilate(self.engine, priors, before_sweep)
-        control = open_control(self.world, self.config, experiment.schema, experiment.catalog, cycle)
+        control = experiment.control_for(cycle)
         if control:
             self.engine.set_centre(control)
         assimilation.apply(recorder.past.values())

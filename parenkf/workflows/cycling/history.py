@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.diagnostics.innovations import means_by_type
+from parenkf.diagnostics.innovations import means_by_type, with_all_terms
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Array, Floats
@@ -81,7 +81,9 @@ class History:
         self.diverged = records["diverged"].tolist()
         self.replaced = [(cycle, member) for cycle, member in records.get("replaced", np.empty(0)).tolist()]
         if "types" in records:
-            self.by_type = dict(zip(records["types"].tolist(), records["sums_by_type"], strict=True))
+            self.by_type = dict(
+                zip(records["types"].tolist(), map(with_all_terms, records["sums_by_type"]), strict=True)
+            )
 
     def watch(self, cycle: int) -> None:
         """Warn when the errors have outgrown the spread, so that the filter no longer heeds its observations."""

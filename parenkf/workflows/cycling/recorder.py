@@ -66,7 +66,7 @@ class Recorder:
         return {
             "state_size": self.domain.state_size,
             "largest_increments": self._largest_increments,
-            "clipped": self.engine.pipeline.bounds.by_variable(self.domain.world),
+            "clipped": self.engine.pipeline.consistency.by_variable(self.domain.world),
             "partly_missing": self.partly_missing,
         }
 
@@ -87,7 +87,7 @@ class Recorder:
             self.partly_missing = totals["partly_missing"]
             self._largest_increments = totals["largest_increments"]
             clipped = [totals["clipped"].get(name, 0) * world.is_root for name in self.domain.schema.names]
-            self.engine.pipeline.bounds.clipped[:] = clipped
+            self.engine.pipeline.consistency.clipped[:] = clipped
 
     def _score(self, cycle: int, column: int, values: Floats, summing: bool = False) -> None:
         """With `summing`, also add to the time sums."""
@@ -152,15 +152,17 @@ class Recorder:
         folder = self.folder.path / "increments" / f"{cycle:06d}"
         for number, state in enumerate(states, 1):
             increment = Stored(self.ensemble, prior[state:])
-            self._write(folder / f"mem{number:03d}.nc", [""], increment, title="posterior less prior", cycle=cycle)
+            self._write(
+                folder / f"mem{number:03d}.nc", [""], increment, cycle, title="posterior less prior", cycle=cycle
+            )
 
-    def _write(self, path: Path, suffixes: list[str], values: Derived, **attrs: object) -> None:
-        self._publish(FieldFile(path, suffixes, attrs, values.dtype), values)
+    def _write(self, path: Path, suffixes: list[str], values: Derived, after_cycle: int, **attrs: object) -> None:
+        self._publish(FieldFile(path, suffixes, attrs, values.dtype), values, after_cycle)
 
-    def _publish(self, file: FieldFile, values: Derived) -> None:
+    def _publish(self, file: FieldFile, values: Derived, cycle: int) -> None:
         world = self.domain.world
         partial = file._replace(path=world.from_root(lambda: self.folder.ledger.temporary(file.path.name)))
-        write_out(self.ensemble, [(values, FieldOutput(self.engine, partial, self.experiment.catalog))])
+        write_out(self.ensemble, [(values, FieldOutput(self.engine, partial, self.experiment.catalog_after(cycle)))])
         world.from_root(lambda: self.folder.ledger.move_in(partial.path, file.path))
 
     def _save_state(self, folder: str, cycle: int, values: Floats) -> None:
@@ -168,7 +170,7 @@ class Recorder:
         states = statistics_of(self.ensemble, lambda *m: [*m[:2], *self.ensemble.take(truth, m[2])], _FLOAT, values)
         path = self.folder.path / folder / f"{cycle:06d}.nc"
         suffixes = ["", "_spread", "_truth"][: 2 + len(truth)]
-        self._write(path, suffixes, states, cycle=cycle, model_time=self.experiment.timeline.at(cycle))
+        self._write(path, suffixes, states, cycle, cycle=cycle, model_time=self.experiment.timeline.at(cycle))
 
     def analysis(self, cycle: int, assimilation: Assimilation) -> None:
         """Score and write what an analysis has left, and note the seconds of its cycle."""
@@ -176,7 +178,7 @@ class Recorder:
         maps = assimilation.map_influence() if self._is_kept(cycle) else None
         if maps is not None:
             path = self.folder.path / "influence" / f"{cycle:06d}.nc"
-            self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps))
+            self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps), cycle)
         if self.wants_posterior:
             self._posterior(cycle, assimilation)
         if self._prior is not None:
@@ -217,4 +219,4 @@ class Recorder:
         if cycles > self.burn_in:
             suffixes = ["", "_spread", "_rmse"][: 2 + (self.experiment.truth is not None)]
             title = f"analyses of cycles {self.burn_in + 1} to {cycles}"
-            self._write(path, suffixes, Derived(self.ensemble, means, _FLOAT), title=title)
+            self._write(path, suffixes, Derived(self.ensemble, means, _FLOAT), cycles, title=title)

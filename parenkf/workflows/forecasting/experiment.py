@@ -10,22 +10,26 @@ import numpy as np
 
 from parenkf.config import tables
 from parenkf.engine.reading.land_mask import Survey, survey_first_member, survey_without_land
-from parenkf.errors import InputError
+from parenkf.errors import InputError, warn
 from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.in_python import PythonModel
 from parenkf.models.lorenz96 import Lorenz96
 from parenkf.models.noise import Noise
 from parenkf.models.placeholders import Clock
-from parenkf.models.program import Program
+from parenkf.models.program import Program, placeholders_of
 from parenkf.models.protocol import Stepper
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.parallel.child_launch import RankPlace, places_of_ranks
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
+from parenkf.state.clock import Moment
 from parenkf.state.dates import read_times
 from parenkf.state.inference import infer_schema
-from parenkf.storage.sources import FileSource
+from parenkf.storage.member_times import share_one_time
+from parenkf.storage.sources import FileSource, Source
+from parenkf.workflows.files.open_inputs import open_control
+from parenkf.workflows.files.write_results import catalog_at
 from parenkf.workflows.forecasting.timeline import timeline_of
 
 _BUILT_IN: dict[str, type[Lorenz96] | type[HeldSuarez]] = {"lorenz96": Lorenz96, "held-suarez": HeldSuarez}
@@ -68,7 +72,8 @@ class Experiment:
         self.moving = range(self.members * static, self.members + static + bool(twin))
         # Whether the analysis takes H(x) at the end of the forecast, and not at each observation's own time
         self.observes_at_end = config.cycle.timing != "4d" or static
-        self.noise = Noise(config.noise, self.schema) if config.noise.sd else None
+        self.start = self._start(cycling)
+        self.noise = Noise(config, self.schema) if config.noise.sd else None
 
         each = min(settings.ranks_per_member, world.size)
         self.leaders = range(0, world.size // each * each, each)
@@ -77,6 +82,8 @@ class Experiment:
         places = places_of_ranks(self.group) if settings.command else []
         with world.together():
             self.stepper = self._make_stepper(places)
+        if settings.command and self.timeline.in_hours and not settings.step and "steps" in placeholders_of(settings):
+            warn("the model is given {steps} at one step an hour; set model.step to the length of its step in hours")
         if self.program and cycling and settings.replace_failed:
             self.program.may_be_lost = range(self.members)
 
@@ -113,17 +120,55 @@ class Experiment:
             return PythonModel(self.config, self.schema, self.group, self.name_of)
         assert self.source
         self.program = Program(
-            self.config, self.source, self.original_files(), name_of=self.name_of, places=places, clock=self._clock()
+            self.config,
+            self.source,
+            self.original_files(),
+            name_of=self.name_of,
+            places=places,
+            clock=self._clock(),
+            valid=self._start_by_the_files(),
         )
         return None
 
-    def _clock(self) -> Clock:
+    def _start(self, cycling: bool) -> Moment:
+        """Collective: when the states that are forecast are valid, by their own files."""
+        start = self.background_source.moment() if self.background_source else self.schema.valid
+        if self.truth_source and share_one_time(self.config):
+            self.truth_source.warn_unless_valid_at(start, "twin.truth")
+        stated = self._stated_start()
+        if cycling and stated.differs_from(start) and (self.background_source or share_one_time(self.config)):
+            calendar = self.schema.calendar
+            warn(
+                f"cycle.start is {stated.text(calendar)}, but the members are valid at {start.text(calendar)}; "
+                "observations are taken from the first on, and results are dated from the second"
+            )
+        return start
+
+    def _stated_start(self) -> Moment:
         start = self.config.cycle.start
-        origin = self.schema.date
-        if start is not None:
-            (origin,), is_dated, _ = read_times([start], self.schema.calendar, where="cycle.start")
-            origin = origin if is_dated else math.nan
-        return Clock(origin if self.timeline.in_hours else math.nan, self.schema.calendar)
+        (seconds,), is_dated, _ = read_times([start], self.schema.calendar, where="cycle.start")
+        return Moment(seconds, True) if is_dated else Moment()
+
+    def _start_by_the_files(self) -> Moment:
+        return self.start if self.timeline.in_hours else Moment()
+
+    def _clock(self) -> Clock:
+        start = self.start if self.config.cycle.start is None else self._stated_start()
+        return Clock(start.seconds if self.timeline.in_hours and start.dated else math.nan, self.schema.calendar)
+
+    def valid_after(self, cycle: int) -> Moment:
+        """When the states are valid at the end of a cycle. That is not known if the model counts steps."""
+        if not self.timeline.in_hours:
+            return Moment()
+        return (self.start if self.start.is_known else self._stated_start()).later(self.timeline.at(cycle))
+
+    def catalog_after(self, cycle: int) -> Callable[[], Catalog]:
+        """The catalog for the results of a cycle."""
+        return functools.partial(catalog_at, self.catalog, self.schema, self.valid_after(cycle))
+
+    def control_for(self, cycle: int) -> Source | None:
+        """Collective: the state of `ensemble.recentre` in a cycle."""
+        return open_control(self.world, self.config, self.schema, self.catalog, cycle, self.valid_after(cycle))
 
     def original_files(self) -> list[tuple[Path, ...]]:
         """By state, for a program."""

@@ -7,7 +7,7 @@ import numpy as np
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.reading.schedule import Buffer, schedule_of, slab_values
-from parenkf.errors import RunError
+from parenkf.errors import RunError, warn
 from parenkf.kernels.arrays.packing import move_slab
 from parenkf.kernels.arrays.sums import digest_of, is_finite
 from parenkf.numerics.arrays import Floats
@@ -36,6 +36,7 @@ class Forecaster:
         self.dtype = dtype
         self._member_bytes = experiment.schema.full_size * dtype.itemsize
         self._room = Buffer()
+        self._has_warned_of_times = False
 
     def rounds(self, states: range) -> list[Round]:
         """The states assigned to the groups, as many at a time as fit."""
@@ -97,6 +98,17 @@ class Forecaster:
                 f"{experiment.stepper.log_of(state)}"
             )
 
+    def _warn_of_wrong_times(self) -> None:
+        """Collective. A run is told once, of its first member that is wrong."""
+        program = self.experiment.program
+        if self._has_warned_of_times:
+            return
+        gathered = self.experiment.world.gather(program.wrong_times if program else {})
+        wrong = {state: message for theirs in gathered for state, message in theirs.items()}
+        if wrong:
+            warn(wrong[min(wrong)])
+            self._has_warned_of_times = True
+
     def run(self, store: Store, members: range, cycle: int, pauses: Collection[int] = ()) -> Iterator[int]:
         """Collective: take the `members` that a group's rank 0 has in `store` through a cycle.
 
@@ -120,6 +132,8 @@ class Forecaster:
                     self._step_in_memory(store.vectors, members, *period)
                 if slot and noise:
                     noise.add(store, generators, timeline.length / timeline.slots)
+            if experiment.config.model.command:
+                self._warn_of_wrong_times()
             if slot in pauses and slot < timeline.slots:
                 yield slot
             reached = slot

@@ -48,4 +48,4 @@ def replace_members(
         with experiment.world.together():
             if experiment.program and experiment.world.is_root:
                 experiment.program.borrow_files(cycle, state, survivors[weights.argmax()])
-    engine.pipeline.keep_within_bounds()
+    engine.pipeline.make_consistent()

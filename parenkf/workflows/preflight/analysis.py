@@ -50,7 +50,7 @@ def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator
     background = source.one_like(config, config.ensemble.background, "ensemble.background")
     others = {
         "static": open_static(world, config, schema, source.catalog),
-        "control": open_control(world, config, schema, source.catalog, 1),
+        "control": open_control(world, config, schema, source.catalog, 1, schema.valid),
         "inflation": open_inflation(world, config.inflation, schema),
         "cheap_in_rows": source.is_cheap_in_rows,
     }

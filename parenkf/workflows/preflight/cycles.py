@@ -27,7 +27,7 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import PlainSource, Source
 from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole, survey_checkpoint
 from parenkf.workflows.cycling.history import numbers_a_cycle
-from parenkf.workflows.files.open_inputs import open_control, open_inflation, open_static
+from parenkf.workflows.files.open_inputs import open_inflation, open_static
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.preflight.members import check_ensemble
 from parenkf.workflows.preflight.output import Writing, output_folder, planned_results
@@ -153,7 +153,7 @@ def prepare_cycles(world: World, config: Config, writing: Writing, resume: bool 
 def _compare_first_window(job: CycleJob, engine: Engine, source: Source, review: Review) -> None:
     """With every member, and as if the model did nothing."""
     experiment = job.experiment
-    control = open_control(engine.world, engine.config, experiment.schema, experiment.catalog, 1)
+    control = experiment.control_for(1)
     if control:
         engine.set_centre(control)
     if isinstance(job.feed, FileFeed):

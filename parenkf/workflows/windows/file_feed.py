@@ -42,7 +42,12 @@ class FileFeed:
             self.world, config, experiment.schema, experiment.members
         )
         screening = Screening(
-            self.world, outline.kinds, experiment.schema, config, lambda: experiment.survey_at_start().wet
+            self.world,
+            outline.kinds,
+            experiment.schema,
+            config,
+            lambda: experiment.survey_at_start().wet,
+            self._slot_of_run,
         )
         self._sources = screening.sources
         if config.observations.precomputed or carrying & set(itertools.compress(outline.kinds, screening.sourceless)):
@@ -53,10 +58,12 @@ class FileFeed:
         self._batches: list[Batch] = []
         self._by_cycle: dict[int, Indices] = {}
         self._parts: list[Indices] = []
+        self._origin, self._unit = 0.0, 1.0
         self._part_count = self.world.from_root(self._sort_by_cycle)
+        self._origin, self._unit = self.world.broadcast((self._origin, self._unit))
         earlier = 0
         for number in range(self._part_count):
-            # Observations that repeat each other, or share a box, have one time, and so they are in one part.
+            # Observations that repeat each other, or share a box, have one slot, and so they are in one part.
             as_read = self._part(number).table
             screened = screening.apply(as_read)
             if self._archive:
@@ -108,8 +115,7 @@ class FileFeed:
         experiment = self.experiment
         start = self.experiment.config.cycle.start
         require_times(table, table.dated, "`cycle`")
-        valid = experiment.schema.time
-        origin, dated = (valid.values[0], True) if table.dated and valid and valid.calendar else (0.0, False)
+        origin, dated = (experiment.start.seconds, True) if table.dated and experiment.start.dated else (0.0, False)
         if start is not None:
             (origin,), dated, problem = read_times([start], experiment.schema.calendar, where="cycle.start")
             if problem:
@@ -136,6 +142,10 @@ class FileFeed:
             return np.full(len(time), slots, np.int32)
         moment = (time - self._origin) / self._unit - self._cycles(time) + 1
         return np.rint(moment * slots).astype(np.int32)
+
+    def _slot_of_run(self, time: Floats) -> Floats:
+        """A number that is the same for the times that are seen in one slot of one cycle."""
+        return self._cycles(time) * (self.experiment.timeline.slots + 1) + self._slots(np.nan_to_num(time))
 
     def _is_in_run(self, cycle: Floats) -> Mask:
         return (cycle >= 1) & (cycle <= (self.experiment.config.cycle.count or 0))
