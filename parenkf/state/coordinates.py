@@ -12,7 +12,7 @@ from parenkf.state.catalog import Variable
 
 Score = Callable[[Variable], int]  # 2 for a declared coordinate, 1 for a plainly named one, else 0
 
-_PLAIN = r"(nav_|x|geo|[tuvn]_?|grid_?)?({})(_\w+|cell|edge|vertex|[tuvc])?"
+_PLAIN = r"(nav_|x|geo|[tuvn]_?|grid_?|face_|node_|edge_|cell_)?({})(_\w+|cell|edge|vertex|[tuvc])?"
 _NOT_POSITIONS = re.compile(r"bnds|bounds|corner|vertices", re.I)
 _SAME_PLACE = 1e-4  # degrees
 
@@ -38,7 +38,7 @@ def along(axis: str) -> Score:
     """For the x or y of a line or plane."""
 
     def score(variable: Variable) -> int:
-        if "degree" in variable.text("units") or variable.text("standard_name").startswith("grid_"):
+        if "degree" in variable.text("units") or variable.text("standard_name") in ("grid_longitude", "grid_latitude"):
             return 0
         if variable.text("axis").lower() == axis or variable.text("standard_name").startswith(f"projection_{axis}_"):
             return 2

@@ -20,7 +20,7 @@ from parenkf.state.horizontal import GridFinder, Placed
 from parenkf.state.land import LandFinder
 from parenkf.state.masks import LandMask
 from parenkf.state.meanings import find_ingredients, with_both_coordinates, without_skewed_winds
-from parenkf.state.meshes import gathered_points, mesh_centres
+from parenkf.state.meshes import esmf_positions, gathered_points, mesh_centres
 from parenkf.state.projections import with_shared_mappings
 from parenkf.state.settings_check import check_settings
 from parenkf.state.valid_times import dated_coordinate, is_time, moment_of, time_coordinates, times_in
@@ -37,7 +37,7 @@ def understood(catalog: Catalog) -> tuple[Catalog, Convention]:
     convention = convention_of(catalog)
     catalog = catalog | catalog_of(*convention.declarations())
     catalog |= with_shared_mappings(catalog)
-    convention.catalog = mesh_centres(catalog) | gathered_points(catalog) | catalog
+    convention.catalog = esmf_positions(catalog) | mesh_centres(catalog) | gathered_points(catalog) | catalog
     return convention.catalog, convention
 
 

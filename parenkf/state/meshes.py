@@ -1,5 +1,6 @@
 """Unstructured grids: how their columns are joined, and positions that a file gives only indirectly."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,12 @@ def connectivity(catalog: Catalog, dim: str, lon_name: str, columns: int) -> Con
     """How the columns along `dim` are joined, by MPAS, ICON or UGRID."""
     if dim == "nCells":
         return _of_mpas(catalog, columns)
+    if lon_name in ("centerCoords_lon", "nodeCoords_lon") and "elementConn" in catalog:
+        elements = catalog["elementConn"]
+        on_nodes = lon_name == "nodeCoords_lon"
+        if len(elements.dims) == 2:
+            table = _indices(elements, int(elements.attrs.get("start_index", 1)), columns if on_nodes else None)
+            return Connectivity(rings=table) if on_nodes else Connectivity(corners=table)
     corners = catalog.get("vertex_of_cell")
     if lon_name == "clon" and corners and corners.shape == (3, columns):
         return Connectivity(corners=_indices(corners, 1, None).T)
@@ -79,6 +86,19 @@ def mesh_centres(catalog: Catalog) -> Catalog:
         middle = corners.sum(1) / (table >= 0).sum(1, keepdims=True)
         for axis, node, values in zip("xy", (x, y), degrees_of(middle) if spherical else middle.T, strict=False):
             added[f"{mesh.name}_face_{axis}"] = Variable.of(f"{mesh.name}_face_{axis}", (dim,), values, **node.attrs)
+    return added
+
+
+def esmf_positions(catalog: Catalog) -> Catalog:
+    """An ESMF mesh, as CESM and the UFS have, keeps longitude and latitude side by side in one variable."""
+    added: Catalog = {}
+    for pairs in filter(None, map(catalog.get, ("centerCoords", "nodeCoords"))):
+        stated = pairs.text("units").lower()
+        if pairs.shape[1:] == (2,) and stated in ("degrees", "radians"):
+            degrees = np.degrees(pairs.values) if stated == "radians" else pairs.values
+            for values, axis, unit in zip(degrees.T, ("lon", "lat"), ("degrees_east", "degrees_north"), strict=True):
+                name = f"{pairs.name}_{axis}"
+                added[name] = replace(Variable.of(name, pairs.dims[:1], values, units=unit), file=pairs.file)
     return added
 
 

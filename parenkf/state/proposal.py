@@ -8,6 +8,7 @@ import numpy as np
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.coordinates import is_latitude, is_longitude
+from parenkf.state.units import is_a_direction
 
 _FIXED_NAMES = re.compile(
     r"\w*(mask|bnds|bounds)\w*|wet(_\w)?|lsm|sft[lo]f|xland|landfrac|[tu]?area\w*|cell_area|d[xy]\w{0,2}|e[123][tuvf]"
@@ -42,7 +43,7 @@ def state_variables(member: Catalog, convention: Convention, files: Sequence[Cat
         return known
     helpers = {word for variable in member.values() for key in _REFERENCES for word in variable.text(key).split()}
     names = [name for name, v in member.items() if v.long_dims and v.dims != (name,) and name not in helpers]
-    names = [name for name in names if not _looks_fixed(member[name])]
+    names = [name for name in names if not (_looks_fixed(member[name]) or is_a_direction(member[name].attrs))]
     varying = []
     for name in names:
         holders = [file[name] for file in files if name in file]

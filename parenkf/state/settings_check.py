@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from parenkf.config.tables import Config
-from parenkf.errors import InputError, listing, suggestion, warn_of_idle_setting
+from parenkf.errors import InputError, listing, suggestion, warn, warn_of_idle_setting
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import NOISE_SUFFIX, Schema
+from parenkf.state.units import is_a_direction
 
 
 def _check_names(schema: Schema, config: Config) -> None:
@@ -124,5 +125,11 @@ def check_settings(schema: Schema, config: Config, catalog: Catalog) -> None:
     _check_names(schema, config)
     _check_ties(schema, config)
     _check_positions(schema, config, catalog)
+    for field in schema.fields:
+        if field.stored and is_a_direction(field.attrs):
+            warn(
+                f"{field.name} is a direction, and the mean of 359° and 1° would be 180°; "
+                "analyse its eastward and northward components in its place"
+            )
     for setting, reason in _idle(schema, config, catalog):
         warn_of_idle_setting(setting, reason)

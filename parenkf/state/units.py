@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -95,3 +96,10 @@ def metres_in(units: str) -> float:
 def to_si(values: Any, units: str) -> Floats:
     """Pressures in Pa and lengths in m; anything else as it is."""
     return convert(values, units, {"pressure": "Pa", "length": "m"}.get(quantity_of(units), units))
+
+
+def is_a_direction(attrs: Mapping[str, Any]) -> bool:
+    """Whether a variable is a compass direction, of which 359° lies next to 1°."""
+    stated = str(attrs.get("units", "")).lower()
+    names = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
+    return stated.startswith("deg") and bool("true" in stated or re.search(r"direction(?!al)", names))

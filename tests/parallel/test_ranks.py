@@ -74,6 +74,15 @@ def test_derived_observations_further_columns_and_a_bounded_sum(comm, folder, gl
     close(found[:, : globe.members["u"][0].size].reshape(globe.members["u"].shape).sum(1).max(), 2)
 
 
+@pytest.mark.parametrize("method", ["ensrf", "letkf"])
+def test_a_parameter_and_a_dependent_variable(comm, folder, globe, method):
+    own = globe.variables
+    drag = globe.members["ps"][:, 0, 0] / 1000
+    globe.variables = lambda k: own(k) | {"drag": ("", drag[k]), "old": ("lev lat lon", globe.members["u"][k] - 1)}
+    changes = {"ensemble": {"variables": ["u", "ps", "drag"]}, "dependent": {"old": {"of": ["u"]}}}
+    assert np.abs(analysed(comm, folder, globe, filter={"method": method}, **changes) - globe.x).max() > 1
+
+
 @pytest.mark.parametrize("count", [0, 1])
 def test_more_ranks_than_members_tiles_or_observations(comm, folder, count):
     globe = Globe(members=2, count=count, columns=4)

@@ -209,3 +209,43 @@ def test_a_station_on_a_plateau_reaches_the_air_above_it(tmp_path):
     assert not observe(settings, station, localization=vertical | {"surface_level": "ground"})[1]
     close(read(tmp_path / "posterior/increment.nc", "t")[:, 1, 1], [1, 0])
     close(read(tmp_path / "posterior/increment.nc", "t2"), 1)
+
+
+def test_croco_has_only_the_mask_of_its_cells(tmp_path):
+    lon, lat = np.meshgrid([10.0, 11, 12, 13], [0.0, 1, 2])
+    wet = np.where(lon < 12.5, 1.0, 0.0)
+    variables = {
+        "u": ("eta_rho xi_u", np.ones((3, 3))),
+        "lon_u": ("eta_rho xi_u", lon[:, 1:] - 0.5, EAST),
+        "lat_u": ("eta_rho xi_u", lat[:, 1:], NORTH),
+        "mask_rho": ("eta_rho xi_rho", wet),
+    }
+    settings = three_members(tmp_path, variables, ["u"])
+    found, _ = observe(settings, {"variable": "u", "lon": [11, 12.4], "lat": 1})
+    assert found[0] == pytest.approx(1) and found[1] == "masked"
+
+
+def test_roms_on_a_plane_has_standard_names_that_begin_with_grid(tmp_path):
+    x, y = np.meshgrid([0.0, 1000, 2000], [0.0, 1000, 2000])
+    variables = {"zeta": ("eta_rho xi_rho", x + 2 * y)}
+    for axis, values in (("x", x), ("y", y)):
+        attrs = {"standard_name": f"grid_{axis}_location_at_cell_center", "units": "meter"}
+        variables[f"{axis}_rho"] = ("eta_rho xi_rho", values, attrs)
+    settings = three_members(tmp_path, variables, ["zeta"]) | {"localization": {"cutoff": 5000}}
+    close(observe(settings, {"variable": "zeta", "x": 500, "y": 1500})[0], [3500], 1e-6)
+
+
+@pytest.mark.parametrize("form", ["esmf", "plain names"])
+def test_positions_of_a_mesh_without_cf_attributes(tmp_path, form):
+    lon, lat = (part.ravel() for part in np.meshgrid([10.0, 11, 12], [0.0, 1, 2]))
+    positions = {"face_lon": ("elementCount", lon), "face_lat": ("elementCount", lat)}
+    if form == "esmf":
+        positions = {"centerCoords": ("elementCount coordDim", np.column_stack([lon, lat]), {"units": "degrees"})}
+    settings = three_members(tmp_path, {"t": ("elementCount", lon + lat), **positions}, ["t"])
+    close(observe(settings, {"variable": "t", "lon": 11.25, "lat": 0.5})[0], [11.75], 1e-2)
+
+
+def test_a_direction_is_warned_of(tmp_path):
+    attrs = {"units": "degree", "standard_name": "sea_surface_wave_from_direction"}
+    settings = three_members(tmp_path, {"VMDR": ("lat lon", ONES, attrs), **GRID}, ["VMDR"])
+    assert "is a direction" in observe(settings, {"variable": "VMDR", **AT_THE_MIDDLE})[1][0]

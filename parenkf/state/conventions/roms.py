@@ -51,4 +51,14 @@ class ROMS(Convention):
         for name in ("mask_rho", "mask_u", "mask_v", "mask_psi"):
             if self.has(name) and set(self.catalog[name].long_dims) <= set(variable.dims):
                 return self.land_from(variable, name)
-        return None
+        return self._between_cells(variable)
+
+    def _between_cells(self, variable: Variable) -> Land | None:
+        """CROCO puts u on (eta_rho, xi_u), and writes only the mask of the cells. A face is wet if both sides are."""
+        cells = self.catalog.get("mask_rho")
+        dims = variable.dims[-2:]
+        if not cells or len(cells.dims) != 2 or dims not in (("eta_rho", "xi_u"), ("eta_v", "xi_rho")):
+            return None
+        wet = cells.values
+        faces = wet[:, 1:] * wet[:, :-1] if dims[1] == "xi_u" else wet[1:] * wet[:-1]
+        return self.fitting(variable, Variable.of(f"mask_{'u' if dims[1] == 'xi_u' else 'v'}", dims, faces))

@@ -4,7 +4,7 @@ Checked against Registry.EM_COMMON and start_em.F. The forecast starts from THM,
 diagnosed. A restart names the two time levels of a variable NAME_1 and NAME_2; the second is the present one.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from parenkf.config.tables import Dependent
 from parenkf.state.catalog import Variable
@@ -65,6 +65,16 @@ class WRF(Convention):
         of_theta = Dependent(["T", "QVAPOR"], "moist-theta", _BASE_THETA) if self._is_moist() else Dependent(["T"])
         earlier = {first: Dependent([second]) for first, second in self.restarts_from.items()}
         return dict.fromkeys(("THM", "THM_2"), of_theta) | earlier
+
+    def warnings(self, analysed: Collection[str]) -> Iterator[str]:
+        if (
+            self._is_moist()
+            and "T" in analysed
+            and "THM" not in analysed
+            and self.has("THM")
+            and not self.has("QVAPOR")
+        ):
+            yield "WRF starts from THM, which cannot follow T without QVAPOR; add THM to ensemble.variables"
 
     def all_meanings(self) -> Iterator[Meaning]:
         yield from super().all_meanings()

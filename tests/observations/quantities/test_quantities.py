@@ -87,7 +87,12 @@ def test_pressures_and_heights_in_one_file(tmp_path):
     count = len(AT_850)
     levels = {"pressure (hPa)": [850] * count + [np.nan] * count, "height (m)": [np.nan] * count + [1500] * count}
     localization = {"cutoff_km": 300, "vertical_cutoff": 0.1, "vertical_coordinate": "log-pressure"}
-    close(derive(wrf(tmp_path), [*AT_850] * 2, levels, localization=localization), [*AT_850.values()] * 2, 1e-9)
+    found = derive(wrf(tmp_path), [*AT_850] * 2, levels, localization=localization)
+    refractivity = count + list(AT_850).index("refractivity")
+    close(np.delete(found, refractivity), np.delete([*AT_850.values()] * 2, refractivity), 1e-9)
+    # An occultation's height is geometric. In middle latitudes 1500 m is about a metre less in geopotential height.
+    at_geopotential = derive(wrf(tmp_path), ["refractivity"], {"height (m)": 1499})[0]
+    assert AT_850["refractivity"] + 0.01 < found[refractivity] < at_geopotential
 
 
 def test_humidity_against_the_psychrometric_tables(tmp_path):

@@ -190,7 +190,8 @@ def test_wrf_forecasts_from_moist_theta(tmp_path):
     variables = {"T": (dims, LON), "THM": (dims, LON), **on_grid(dims, "XLONG", "XLAT")}
     given = {"variable": "T", "lon": 11, "lat": 41}
     assert "THM" in observe(family(tmp_path, variables, None, {"USE_THETA_M": 1}), given)[1][0]
-    assert not observe(family(tmp_path, variables, None, {"USE_THETA_M": 0}), given)[1]
+    # WRF 4 starts from THM whether or not that is moist, and only diagnoses T.
+    assert 'rule = "increment"' in observe(family(tmp_path, variables, None, {"USE_THETA_M": 0}), given)[1][0]
 
 
 @pytest.mark.parametrize("supergrid", [False, True])
