@@ -18,6 +18,8 @@ NotNegative = Annotated[float, Meta(ge=0, le=_HUGE)]
 Finite = Annotated[float, Meta(ge=-_HUGE, le=_HUGE)]
 Count = Annotated[int, Meta(ge=1, le=10**9)]
 Whole = Annotated[int, Meta(ge=0)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+SpreadRelaxation = Annotated[float, Meta(ge=0, le=2)]
 Precision = Literal["float64", "float32"]
 
 
@@ -84,6 +86,7 @@ class Observations(Section, frozen=True):
     date_format: str | None = None
     missing: list[float] | None = None
     error_sd: dict[str, Positive] = {}
+    error_scale: dict[str, Positive] = {}
     units: dict[str, str] = {}
     level_units: str | None = None
     correlations: Path | None = None
@@ -176,10 +179,10 @@ class Localization(Section, frozen=True):
 class Inflation(Section, frozen=True):
     """How the spread is kept up."""
 
-    prior: Positive = 1.0
-    posterior: Positive = 1.0
-    rtps: Annotated[float, Meta(ge=0, le=2)] = 0.0
-    rtpp: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    prior: Positive | dict[str, Positive] = 1.0
+    posterior: Positive | dict[str, Positive] = 1.0
+    rtps: SpreadRelaxation | dict[str, SpreadRelaxation] = 0.0
+    rtpp: Share | dict[str, Share] = 0.0
     additive: NotNegative = 0.0
     only_updated: bool = False
     adaptive: bool = False

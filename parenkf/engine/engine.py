@@ -152,9 +152,9 @@ class Engine:
         taper = made_once(self.world, lambda: taper_for(network.screened, self.domain.schema, trial.localization))
         localizer = Localizer(self.domain, trial.localization, taper, self.localizer.cutoff_field)
         other = priors.copy(Plan(network, trial, localizer))
-        ratio = trial.inflation.prior / self.config.inflation.prior
-        other.factor = ratio * priors.factor
-        other.stencil_factor = ratio * priors.stencil_factor
+        now, before = (priors.factors_of(config.inflation.prior) for config in (trial, self.config))
+        other.factor = now[0] / before[0] * priors.factor
+        other.stencil_factor = now[1] / before[1] * priors.stencil_factor
         return other
 
     def blocks_for(self, plan: Plan) -> Blocks | None:
@@ -200,21 +200,24 @@ class Engine:
 
         `are_held` says whether the rows come from the members as the ensemble now holds them.
         """
-        uniform = self.config.inflation.prior
+        setting = self.config.inflation.prior
         operator = priors.network.operator
-        priors.factor = priors.stencil_factor = uniform
-        if self.pipeline.damp() or (uniform != 1 and are_held and not operator.is_affine):
+        priors.factor, priors.stencil_factor = priors.factors_of(setting)
+        # A derived quantity grows with its variables, and those may each have a factor of their own.
+        needs_h = not operator.is_affine and setting != 1 and (are_held or isinstance(setting, dict))
+        if self.pipeline.damp() or needs_h:
+            fixed = np.broadcast_to(priors.factor, len(priors.rows.index))
             factor = np.ones(len(priors.rows.index))
             if are_held:
                 self.observe(priors, self.pipeline.inflated())
             else:  # rows grow as those of the members that are held would
-                factor[:] = uniform
+                factor[:] = fixed
                 held = self.new_priors(priors.plan, self.ensemble.members)
                 self.observe(held)
                 before = held.rows.moments()[1]
                 self.observe(held, self.pipeline.inflated())
                 np.divide(held.rows.moments()[1], before, out=factor, where=before > 0)
-            factor[operator.precomputed] = uniform
+            factor[operator.precomputed] = fixed[operator.precomputed]
             priors.factor, priors.stencil_factor = factor, 1.0
         augmentation = self.augmentation_for(self.config)
         if augmentation:

@@ -31,7 +31,7 @@ def count_uses(table: Table) -> Integers:
 
 
 def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
-    for key in ("variables", "quantities", "operators", "error_sd", "units", "evaluate"):
+    for key in ("variables", "quantities", "operators", "error_sd", "error_scale", "units", "evaluate"):
         yield f"observations.{key}", getattr(config.observations, key)
     for key in ("cutoffs", "vertical_cutoffs", "updates"):
         yield f"localization.{key}", getattr(config.localization, key)

@@ -22,6 +22,9 @@ def in_model_units(table: Table, sources: Sources, schema: Schema, settings: tab
     if settings.error_sd:
         default = np.array([sd or np.nan for sd in for_types(settings.error_sd, table.kind, sources.observed)], float)
         error_sd = np.where(np.isnan(error_sd), default[table.kind.code], error_sd)
+    if settings.error_scale:
+        scales = [scale or 1.0 for scale in for_types(settings.error_scale, table.kind, sources.observed)]
+        error_sd *= np.array(scales, float)[table.kind.code]
     fallback = for_types(settings.units, table.kind, sources.observed)
     for rows in groups_of(table.kind.code, table.units.code) if settings.units or any(table.units.names) else ():
         kind = table.kind.code[rows[0]]

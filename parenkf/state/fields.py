@@ -262,6 +262,17 @@ class Schema:
         first = int(self.first_column[self.grid_number(field)])
         return slice(first, first + field.grid.size)
 
+    def by_variable(self, setting: float | Mapping[str, float], kind: Indices, default: float) -> Floats | float:
+        """A setting that is one number or a table by variable, for some values of the variables `kind`.
+
+        Model noise takes its variable's entry. What is not named, or is no single variable, takes the `default`.
+        """
+        if not isinstance(setting, Mapping):
+            return setting
+        names = [field.name if field.stored else field.name.removesuffix(NOISE_SUFFIX) for field in self.fields]
+        table = [*(setting.get(name, default) for name in names), *[default] * (len(self.auxiliary) + 1)]
+        return np.array(table, float)[kind]
+
     def bounds(self, settings: Mapping[str, tuple[float, float]]) -> Floats:
         """(lowest or highest, variable): as told, and within what the files call valid."""
         given = np.array([settings.get(field.name, field.valid_range) for field in self.fields], float)

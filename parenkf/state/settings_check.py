@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from msgspec.structs import asdict
+
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, suggestion, warn, warn_of_idle_setting
 from parenkf.state.catalog import Catalog
@@ -17,6 +19,7 @@ def _check_names(schema: Schema, config: Config) -> None:
         **{f"dependent.{name}": [name, *dependent.of] for name, dependent in config.followers.items()},
         "ensemble.parameters": config.ensemble.parameters,
         "noise.sd": config.noise.sd,
+        **{f"inflation.{key}": own for key, own in asdict(config.inflation).items() if isinstance(own, dict)},
         "localization.updates": [name for names in config.localization.updates.values() for name in names],
     }
     for setting, names in named.items():

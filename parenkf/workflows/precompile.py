@@ -49,13 +49,18 @@ def _write_case(folder: Path) -> None:
     (folder / "obs.csv").write_text(f"variable,lon,lat,value,error_sd\n{rows}")
 
 
+def _largest(setting: Any) -> Any:
+    """One number in place of a table by variable."""
+    return max(setting.values(), default=1.0) if isinstance(setting, dict) else setting
+
+
 def _like(config: Config) -> dict[str, Any]:
     """The settings that decide which kernels run, with nothing that names the user's files or variables."""
     own = as_mapping(config)
     localization = config.localization
     return {
         "filter": own["filter"] | {"groups": 2},
-        "inflation": own["inflation"] | {"file": None},
+        "inflation": {key: _largest(value) for key, value in own["inflation"].items()} | {"file": None},
         "output": {"influence": config.output.influence},
         "localization": {
             "cutoff_km": 500.0 if localization.horizontal or localization.updates else None,

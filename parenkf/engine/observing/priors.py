@@ -94,7 +94,7 @@ class Priors:
         self.static_moments = np.empty((2, 0))
         # The inflation that the rows, and the stencils' points, still need to be those of the inflated members.
         self.factor: Floats | float = 1.0
-        self.stencil_factor = 1.0
+        self.stencil_factor: Floats | float = 1.0
         self.members_as_read: Floats | None = None  # (own, members), for the filter that ranks them
 
     def put(self, own: Indices, states: range, hx: Floats) -> None:
@@ -126,6 +126,14 @@ class Priors:
         other = copy.copy(self)
         other.plan, other.rows, other.stencil_points = plan, room.rows, room.stencil_points
         return other
+
+    def factors_of(self, setting: float | dict[str, float]) -> tuple[Floats | float, Floats | float]:
+        """A setting of inflation, for the variable of each of this rank's rows, and of each of its stencil points."""
+        if not isinstance(setting, dict):
+            return setting, setting
+        schema = self.network.domain.schema
+        rows, points = (own.places_of(own.mine).kind for own in (self.plan.observations, self.plan.stencil_points))
+        return schema.by_variable(setting, rows, 1.0), schema.by_variable(setting, points, 1.0)
 
     def centre(self) -> tuple[Floats, Floats]:
         """Leave only the inflated deviations. Returns each row's mean and inflated spread."""

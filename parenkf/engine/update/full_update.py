@@ -52,12 +52,13 @@ class FullUpdate(NamedTuple):
         settings = self.inflation
         prior = x.copy() if settings.rtps or settings.rtpp else x
         changed = self._filter(x, places, tiles, expanded, learning)
+        schema = self.localizer.domain.schema
         if settings.rtpp:
-            relax_to_perturbations(x, prior, settings.rtpp)
+            relax_to_perturbations(x, prior, schema.by_variable(settings.rtpp, places.kind, 0.0))
         if settings.rtps:
-            relax_to_spread(x, prior, settings.rtps)
+            relax_to_spread(x, prior, schema.by_variable(settings.rtps, places.kind, 0.0))
         if settings.posterior != 1:
-            inflate(x, settings.posterior)
+            inflate(x, schema.by_variable(settings.posterior, places.kind, 1.0))
         if self.rotation:
             mix(x, self.rotation)
         return changed

@@ -79,15 +79,23 @@ class Pipeline:
         size = self.ensemble.domain.size
         mean = ensemble.new_states(1, seldom_used=True)
         ensemble.mean_into(mean[0])
+        prior = self.settings.prior
+        if isinstance(prior, dict):
+            factors = ensemble.new_states(1, float)
+            self.fill(factors, lambda span: np.reshape(self._prior_factor(prior, span), (1, -1)))
 
         def compute(states: range, positions: Indices) -> Floats:
-            factor = np.where(positions < size, self.settings.prior, 1.0)
+            fixed = ensemble.take(factors, positions)[0] if isinstance(prior, dict) else prior
+            factor = np.where(positions < size, fixed, 1.0)
             if self.adaptive is not None:
                 factor *= np.sqrt(ensemble.take(self.adaptive[:1], positions)[0])
             x = ensemble.take(ensemble.values[states.start : states.stop], positions)
             return x + np.nan_to_num((factor - 1) * (x - ensemble.take(mean, positions)))
 
         return Derived(ensemble, compute, ensemble.dtype)
+
+    def _prior_factor(self, setting: float | dict[str, float], span: Span) -> Floats | float:
+        return self.ensemble.domain.schema.by_variable(setting, span.places.kind, 1.0)
 
     def _spans(self) -> Iterator[Span]:
         for span in self.ensemble.domain.spans(self.ensemble.band):
@@ -141,12 +149,12 @@ class Pipeline:
         before = x.copy() if settings.only_updated or self._frozen.any() else None
         if self.adaptive is not None:
             adaptive = np.ascontiguousarray(self.adaptive[:, span.elements][:, span.order])
-            inflate(x, settings.prior * np.sqrt(adaptive[0]))
+            inflate(x, self._prior_factor(settings.prior, span) * np.sqrt(adaptive[0]))
             evidence = update.filter.evidence
             assert evidence is not None
             learning = Learning(adaptive[0], adaptive[1], evidence, *settings.limits, settings.sd_floor or settings.sd)
         elif settings.prior != 1:
-            inflate(x, settings.prior)
+            inflate(x, self._prior_factor(settings.prior, span))
         changed = update.apply(x, update.localizer.places_of(span), span.tiles, update.expand(x, span), learning)
         if self.adaptive is not None:
             self._put(self.adaptive, span, adaptive)

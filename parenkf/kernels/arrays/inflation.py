@@ -53,14 +53,14 @@ def inflate(values: Floats, factor: Floats | float, mean: Floats | None = None) 
     _scale_deviations(values, moments(values)[0] if mean is None else mean, np.full(values.shape[1], factor, float))
 
 
-def relax_to_spread(values: Floats, prior: Floats, fraction: float) -> None:
+def relax_to_spread(values: Floats, prior: Floats, fraction: Floats | float) -> None:
     """RTPS: move the spread this fraction of the way back to the prior's."""
     mean, spread = moments(values)
     lost = np.divide(moments(prior)[1] - spread, spread, out=np.zeros_like(spread), where=spread > 0)
     inflate(values, 1 + fraction * lost, mean)
 
 
-def relax_to_perturbations(values: Floats, prior: Floats, fraction: float) -> None:
+def relax_to_perturbations(values: Floats, prior: Floats, fraction: Floats | float) -> None:
     """RTPP: move each deviation this fraction of the way back to the prior's."""
     values += np.nan_to_num(fraction * ((prior - moments(prior)[0]) - (values - moments(values)[0])))
 
