@@ -121,7 +121,7 @@ def analyze(
         variables = config.ensemble.variables or [name for name in held.arrays if name not in config.ensemble.auxiliary]
         config = msgspec.structs.replace(config, ensemble=msgspec.structs.replace(config.ensemble, variables=variables))
         source = Parts.of(world, held, config, variables_for_quantities)
-        table = shared_table(world, observations, config.observations, source.schema)
+        table = shared_table(world, observations, config, source.schema)
         hx = made_once(
             world, lambda: None if precomputed is None else held_values(precomputed, len(source), len(table))
         )

@@ -108,6 +108,22 @@ def _footer(summary: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def _score_tables(summary: Mapping[str, Any]) -> list[str]:
+    groups = {group: summary.get(group) for group in ("withheld", "evaluated")}
+    groups["leads"] = {
+        f"{kind}, lead {lead}": scores
+        for kind, by_lead in summary.get("leads", {}).items()
+        for lead, scores in enumerate(by_lead, 1)
+    }
+    tables = []
+    for group, rows in groups.items():
+        if rows:
+            keys = [key for key in next(iter(rows.values())) if key not in ("prior_bias", "prior_spread")]
+            cells = ([name, *map(row.get, keys)] for name, row in list(rows.items())[:30])
+            tables.append(table([group, *(key.replace("_", " ") for key in keys)], cells))
+    return tables
+
+
 def closing_table(summary: Mapping[str, Any]) -> str:
     """What a command prints of its summary."""
     lines = [f"Observations: {counted(summary['counts'])}"] if "counts" in summary else []
@@ -122,13 +138,14 @@ def closing_table(summary: Mapping[str, Any]) -> str:
             "error_sd",
             "desroziers_error_sd",
         )
-        keys += ("dfs",) * any("dfs" in row for row in types.values())
+        keys += tuple(key for key in ("dfs", "impact") if any(key in row for row in types.values()))
         lines.append(
             table(
                 ["innovations", *(key.replace("_", " ") for key in keys)],
                 ([name, *map(row.get, keys)] for name, row in list(types.items())[:30]),
             )
         )
+    lines += _score_tables(summary)
     moved = {name: row for name, row in summary.get("largest_increments", {}).items() if row["increment"]}
     if moved:
         places = {

@@ -76,6 +76,21 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
     ]
 
 
+def _of_scores(config: Config) -> Iterator[tuple[object, str]]:
+    """(whether it is broken, the message) for each rule."""
+    if config.output.impact:
+        yield (
+            not config.observations.has_verifying,
+            "output.impact is measured at observations that are not assimilated; set observations.withhold",
+        )
+        yield config.observations.correlations, "output.impact cannot be used with observations.correlations"
+        yield (
+            config.filter.scheme.static or config.adds_covariance,
+            "output.impact takes the gain from the members' posterior, so it cannot be used with the method 'enoi', "
+            "ensemble.static or [covariance]",
+        )
+
+
 def _of_dependents(config: Config) -> Iterator[tuple[object, str]]:
     """(whether it is broken, the message) for each rule."""
     names = list(config.followers)
@@ -196,7 +211,7 @@ def check_combinations(config: Config) -> None:
         raise InputError(
             f"{min(doubled)} is in observations.quantities, and in observations.variables or operators; keep one"
         )
-    for broken, message in [*rules, *_of_operational_settings(config), *_of_dependents(config)]:
+    for broken, message in [*rules, *_of_operational_settings(config), *_of_scores(config), *_of_dependents(config)]:
         if broken:
             raise InputError(message)
 

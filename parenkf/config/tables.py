@@ -96,10 +96,16 @@ class Observations(Section, frozen=True):
     min_quality: Annotated[int, Meta(ge=0, le=5)] = 4
     window: Annotated[list[Any], Meta(min_length=2, max_length=2)] | None = None
     evaluate: list[str] = []
+    withhold: Share | dict[str, Share] = 0.0
     duplicates: Literal["keep", "drop"] = "keep"
     thin: Positive | None = None
     average: Positive | None = None
     order: Literal["files", "parallel"] = "files"
+
+    @property
+    def has_verifying(self) -> bool:
+        """Whether some are to be compared with the analysis, and not assimilated."""
+        return bool(self.withhold or self.evaluate)
 
 
 _MethodOptions: Any = defstruct(
@@ -210,6 +216,8 @@ class Output(Section, frozen=True):
     members: bool = True
     increments: bool = False
     influence: bool = False
+    hx: bool = False
+    impact: bool = False
     writers: Literal["auto", "one", "many"] = "auto"
     strict: bool = False
 
@@ -313,6 +321,16 @@ class Config(Section, frozen=True):
     def followers(self) -> dict[str, Dependent]:
         """The dependent variables, but for those that are left as they are."""
         return {name: dependent for name, dependent in self.dependent.items() if dependent.rule != "none"}
+
+    @property
+    def keeps_extra_columns(self) -> bool:
+        """Whether all further columns of the observation files are read, for operators or for observations.nc."""
+        return bool(self.observations.operators or self.output.hx or self.output.impact)
+
+    @property
+    def adds_covariance(self) -> bool:
+        """Whether the members' covariance has another beside it."""
+        return bool(self.ensemble.static_weight)
 
     def without_analysis(self) -> "Config":
         """The same, but with the default filter, localization and inflation, for an engine that makes no analysis."""

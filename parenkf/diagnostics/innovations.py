@@ -4,24 +4,35 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from parenkf.config.tables import Output
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Floats, Indices, Integers
-from parenkf.observations.screening import is_candidate
-from parenkf.observations.table import ASSIMILATED, Table
+from parenkf.observations.table import ASSIMILATED, EVALUATED, Table
 from parenkf.parallel.sums import ExactSums
 from parenkf.parallel.world import World
 
 _HUGE = 10.0  # standard deviations
 _AT_ONCE = 1 << 15
 _SHOWN_SAMPLE = 10_000
-_TERMS = ("before", "before²", "expected", "after", "after²", "variance", "before·after", "signal", "no posterior")
+_TERMS = (
+    "before",
+    "before²",
+    "expected",
+    "after",
+    "after²",
+    "variance",
+    "before·after",
+    "signal",
+    "no posterior",
+    "impact",
+)
 _OF_THE_POSTERIOR = ("after", "after²", "before·after")  # means over the observations that have one
 
 
 def sums_by_type(world: World, table: Table, status: Integers, statistics: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Collective: the count of each type's compared observations, and the sums of the `_TERMS` over them."""
+    """Collective: the count of each type's assimilated or evaluated observations, and the sums of the `_TERMS`."""
     part = world.part_of(len(table))
-    rows = part.start + np.flatnonzero(is_candidate(status[part]))
+    rows = part.start + np.flatnonzero((status[part] == ASSIMILATED) | (status[part] == EVALUATED))
     counts = world.sum(np.bincount(table.kind.code[rows], minlength=len(table.kind.names)))
     kinds = np.flatnonzero(counts)
     sums = ExactSums(world, len(_TERMS), len(kinds))
@@ -30,8 +41,19 @@ def sums_by_type(world: World, table: Table, status: Integers, statistics: Mappi
         after = table.value[some] - statistics["posterior_mean"][some]
         variance = table.error_sd[some] ** 2
         expected = statistics["prior_spread"][some] ** 2 + variance
-        signal = statistics["dfs"][some] if "dfs" in statistics else np.zeros(len(some))
-        terms = [before, before**2, expected, after, after**2, variance, before * after, signal, np.isnan(after)]
+        signal, impact = (statistics[n][some] if n in statistics else np.zeros(len(some)) for n in ("dfs", "impact"))
+        terms = [
+            before,
+            before**2,
+            expected,
+            after,
+            after**2,
+            variance,
+            before * after,
+            signal,
+            np.isnan(after),
+            impact,
+        ]
         sums.add(np.array(terms), np.searchsorted(kinds, table.kind.code[some]))
     totals = np.vstack([counts[kinds], sums.totals()])
     return {table.kind.names[kind]: column for kind, column in zip(kinds, totals.T, strict=True)}
@@ -42,7 +64,7 @@ def with_all_terms(sums: Floats) -> Floats:
     return np.pad(sums, (0, 1 + len(_TERMS) - len(sums)))
 
 
-def means_by_type(sums: Mapping[str, Floats], with_signal: bool) -> dict[str, dict[str, float]]:
+def means_by_type(sums: Mapping[str, Floats], output: Output) -> dict[str, dict[str, float]]:
     """For a summary. In a well-tuned filter `prior_rms` is near `expected_rms`, √(HPHᵀ + R) (Evensen, appendix A).
 
     The error that Desroziers and others (2005) estimate, √mean((y - Hxᵃ)(y - Hxᶠ)), is then near the stated one.
@@ -62,8 +84,10 @@ def means_by_type(sums: Mapping[str, Floats], with_signal: bool) -> dict[str, di
             "error_sd": mean["variance"] ** 0.5,
             "desroziers_error_sd": mean["before·after"] ** 0.5 if mean["before·after"] >= 0 else np.nan,
         }
-        if with_signal:
+        if output.influence:
             found[name]["dfs"] = float(total["signal"])
+        if output.impact:
+            found[name]["impact"] = float(total["impact"])
     return found
 
 

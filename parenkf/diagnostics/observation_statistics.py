@@ -40,7 +40,7 @@ class Compared(NamedTuple):
 
     @property
     def is_used(self) -> Mask:
-        """Assimilated or evaluated."""
+        """Assimilated, evaluated or withheld."""
         return is_candidate(self.columns["status"].astype(np.int8)) & np.isfinite(self.innovation)
 
     @property

@@ -21,11 +21,14 @@ _REASONS = {
     Status.OUTLIER: "failed observations.outlier_sigma",
     Status.OUTSIDE_WINDOW: "outside observations.window, or the times of the members or the run",
     Status.EVALUATED: "compared but not assimilated, by observations.evaluate",
+    Status.WITHHELD: "compared but not assimilated, by observations.withhold",
     Status.DUPLICATE: "repeats an earlier observation",
     Status.THINNED: "by observations.thin",
     Status.TERRAIN: "further from the model's ground than observations.max_terrain_difference",
     Status.AVERAGED: "merged into another by observations.average",
 }
+_MANY_OUTLIERS = 0.08  # of a type's observations
+_FEW_OUTLIERS = 20
 _RANGES = {"values": "value", "errors": "error_sd", "levels": "level"}
 
 
@@ -40,7 +43,10 @@ def count_by_type(table: Table, status: Integers) -> Integers:
 def warn_of_unused_types(kinds: Sequence[str], counts: Integers) -> None:
     """`counts` are from `count_by_type`. A type that is skipped as unknown was left out on purpose."""
     for kind, row in zip(kinds, counts, strict=True):
-        if row.any() and not row[[Status.ASSIMILATED, Status.EVALUATED, Status.UNKNOWN_VARIABLE]].any():
+        if (
+            row.any()
+            and not row[[Status.ASSIMILATED, Status.EVALUATED, Status.WITHHELD, Status.UNKNOWN_VARIABLE]].any()
+        ):
             fate = Status(row.argmax())
             warn(
                 f"none of the {row.sum():,} observations of {kind} is used; "
@@ -51,6 +57,12 @@ def warn_of_unused_types(kinds: Sequence[str], counts: Integers) -> None:
 def warn_of_fates(kinds: Sequence[str], counts: Integers) -> None:
     """The same for all of a run's observations, and also if none at all is assimilated."""
     warn_of_unused_types(kinds, counts)
+    for kind, (kept, outliers) in zip(kinds, counts[:, [Status.ASSIMILATED, Status.OUTLIER]], strict=True):
+        if kept and outliers >= max(_FEW_OUTLIERS, _MANY_OUTLIERS * (kept + outliers)):
+            warn(
+                f"observations.outlier_sigma rejects {outliers:,} of the {kept + outliers:,} observations of {kind}, "
+                "so the spread or the errors are probably too small; `parenkf tune` finds better ones"
+            )
     if not counts[:, Status.ASSIMILATED].any():
         warn("no observation was assimilated, so the result is the prior")
 

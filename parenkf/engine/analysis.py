@@ -7,6 +7,7 @@ import numpy as np
 
 from parenkf.config.loading import as_mapping
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
+from parenkf.diagnostics.verification import verification_scores, verification_sums
 from parenkf.engine.assimilation import Comparison, assimilate
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.engine import Engine
@@ -136,7 +137,8 @@ class Analysis:
             "bands": len(self.ensemble.bands),
             "on_scratch": on_disk,
             "counts": count_by_status(self.status),
-            "innovations": means_by_type(innovations, engine.config.output.influence),
+            "innovations": means_by_type(innovations, engine.config.output),
+            **verification_scores(verification_sums(self.world, self.screened.table, self.status, self.statistics)),
             "largest_increments": self._largest_increments,
             "clipped": clipped,
             "partly_missing": self._partly_missing,

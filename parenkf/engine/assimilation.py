@@ -8,12 +8,14 @@ import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.scores import OwnRows, rank_among_members
+from parenkf.diagnostics.verification import crps_of
 from parenkf.engine.decomposition.remote_values import Values
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import by_table_row, check_innovations
 from parenkf.engine.update.filters import prepare_update
 from parenkf.engine.update.full_update import FullUpdate
+from parenkf.engine.update.impact import impacts
 from parenkf.engine.update.influence import Influence
 from parenkf.engine.update.posterior_hx import PosteriorRows
 from parenkf.engine.update.precise import refuse_too_precise
@@ -23,7 +25,8 @@ from parenkf.methods.sampling_error import correction_table
 from parenkf.methods.transform import random_rotation
 from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for, run_of_normals
-from parenkf.observations.table import ASSIMILATED
+from parenkf.observations.screening import is_verifying
+from parenkf.observations.table import ASSIMILATED, EVALUATED
 from parenkf.parallel.memory import return_freed_memory
 from parenkf.parallel.sharing import collect
 from parenkf.parallel.world import World
@@ -61,6 +64,12 @@ class Comparison:
         rows = priors.rows
         self.own = OwnRows(rows.store, rows.index, network.observations.mine, miss, own.spread, own.error_sd, draws)
         self.ranks = rank_among_members(self.own)
+        self.is_evaluated = own.status == EVALUATED
+        # What the statistics need of the prior's members, before the sweep changes them
+        self.prior_hx = own.mean[:, None] + rows.store[rows.index] if config.output.hx else None
+        if config.observations.has_verifying:
+            self.verifying = np.flatnonzero(is_verifying(own.status))
+            self.prior_crps = crps_of(rows.store[rows.index[self.verifying]], miss[self.verifying])
 
     def digest(self) -> int:
         """Collective: a number that stands for the assimilated observations and their priors."""
@@ -122,6 +131,31 @@ class Assimilation:
         self.engine.pipeline.fill(maps, lambda span: influence.of_elements(span, ensemble.dtype))
         return maps
 
+    def _scores(self) -> dict[str, Floats]:
+        """The columns that need each member's H(x), if the settings ask for any."""
+        comparison = self.comparison
+        priors = comparison.priors
+        config = priors.plan.config
+        world = priors.network.world
+        rows = priors.network.own_table_rows
+        count = len(comparison.checked.status)
+        found = {}
+        if config.observations.has_verifying:
+            verifying = rows[comparison.verifying]
+            crps = crps_of(self.posterior.members(comparison.verifying), comparison.checked.value[verifying])
+            found["prior_crps"] = collect(world, count, verifying, comparison.prior_crps, np.nan)
+            found["posterior_crps"] = collect(world, count, verifying, crps, np.nan)
+        if not (config.output.hx or config.output.impact):
+            return found
+        posterior = self.posterior.members(np.arange(len(rows)))
+        if config.output.impact:
+            found["impact"] = collect(world, count, rows, impacts(priors, comparison.checked, posterior), np.nan)
+        if comparison.prior_hx is not None:
+            for name, hx in (("prior_hx", comparison.prior_hx), ("posterior_hx", posterior)):
+                known = np.where(np.isfinite(hx), hx, np.nan).astype(config.filter.precision)
+                found[name] = collect(world, count, rows, known, np.nan)
+        return found
+
     def statistics(self, members: Values | None = None) -> dict[str, Floats]:
         """The columns of observations.nc, by row of the table. Call it once, when the update is no longer needed.
 
@@ -149,7 +183,7 @@ class Assimilation:
         if config.output.influence:
             signal = self.influence.of_observations if self.influence else np.zeros(len(comparison.ranks))
             statistics["dfs"] = in_table(signal)
-        return statistics
+        return statistics | self._scores()
 
 
 def assimilate(

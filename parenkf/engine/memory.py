@@ -79,6 +79,7 @@ def own_bytes(problem: Problem, config: Config, ranks: int, held: float, observe
     if settings.scheme.probits:
         size = 8
     more = 3 * settings.scheme.probits + bool(problem.static_states) + 3 * config.output.influence
+    more += 6 * (config.output.hx or config.output.impact)  # each member's H(x), before and after
     copies = (
         more
         + (1 + (settings.draws_perturbations or settings.scheme.ranked)) * settings.sub_ensembles

@@ -36,17 +36,20 @@ def identities(table: Table) -> Array:
     return found
 
 
-def _statistics_for(config: Config) -> dict[str, type]:
-    """The columns of `Assimilation.statistics`, and their types."""
+def _statistics_for(config: Config, members: int) -> dict[str, np.dtype]:
+    """The columns of `Assimilation.statistics`, and the type of one row of each."""
     names = ["prior_mean", "prior_spread", "posterior_mean", "posterior_spread", "rank", "turn"]
     names += ["moderated_error_sd"] * bool(config.observations.k_factor) + ["dfs"] * config.output.influence
-    return {name: np.float32 if name == "rank" else np.float64 for name in names}
+    names += ["prior_crps", "posterior_crps"] * config.observations.has_verifying + ["impact"] * config.output.impact
+    columns = {name: np.dtype(np.float32 if name == "rank" else np.float64) for name in names}
+    by_member = np.dtype((config.filter.precision, (members,)))
+    return columns | dict.fromkeys(["prior_hx", "posterior_hx"] * config.output.hx, by_member)
 
 
 class Archive:
     """Rank 0's. Its `columns` lie in scratch files, unless they are short."""
 
-    def __init__(self, outline: Outline, scratch: Scratch, statistics: Mapping[str, type]) -> None:
+    def __init__(self, outline: Outline, scratch: Scratch, statistics: Mapping[str, np.dtype]) -> None:
         self.outline = outline
         self.scratch = scratch
         kinds: dict[str, Any] = NUMBERS | {
@@ -57,7 +60,10 @@ class Archive:
         }
         kinds |= statistics
         on_disk = outline.rows > MOST_IN_MEMORY
-        self.columns = {name: scratch.array((outline.rows,), kind, on_disk) for name, kind in kinds.items()}
+        self.columns = {
+            name: scratch.array((outline.rows, *np.dtype(kind).shape), np.dtype(kind).base, on_disk)
+            for name, kind in kinds.items()
+        }
         self._extra_columns = {
             name: scratch.array((outline.rows,), np.dtype(kind), on_disk)
             for name, kind in outline.extra_columns.items()
@@ -181,7 +187,7 @@ def archive_observations(world: World, config: Config, schema: Schema, members: 
         outline = Outline.joined([part.outline for _, part in parts])
         first = 0
         with world.together():
-            archive = Archive(outline, scratch, _statistics_for(config)) if world.is_root else None
+            archive = Archive(outline, scratch, _statistics_for(config, members)) if world.is_root else None
         for rank, part in parts:
             tables = world.gather_at_root(take_back(part) if rank == world.rank else None)
             if archive:

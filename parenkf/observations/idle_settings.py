@@ -33,6 +33,8 @@ def count_uses(table: Table) -> Integers:
 def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
     for key in ("variables", "quantities", "operators", "error_sd", "error_scale", "units", "evaluate"):
         yield f"observations.{key}", getattr(config.observations, key)
+    if isinstance(config.observations.withhold, dict):
+        yield "observations.withhold", config.observations.withhold
     for key in ("cutoffs", "vertical_cutoffs", "updates"):
         yield f"localization.{key}", getattr(config.localization, key)
 

@@ -24,6 +24,7 @@ _COPIES = {
 _OUTCOMES = {
     Status.ASSIMILATED: 0,
     Status.EVALUATED: 1,
+    Status.WITHHELD: 1,
     Status.OUTSIDE: 4,
     Status.MASKED: 4,
     Status.TERRAIN: 4,

@@ -19,9 +19,10 @@ from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.quantities.registry import quantities_in
 from parenkf.observations.quantities.stations import at_the_surface, require_columns
 from parenkf.observations.quantities.usual_names import usual_quantity
-from parenkf.observations.table import ASSIMILATED, EVALUATED, FLAGGED_BAD, NUMBERS, Labels, Status, Table
+from parenkf.observations.table import ASSIMILATED, EVALUATED, FLAGGED_BAD, NUMBERS, WITHHELD, Labels, Status, Table
 from parenkf.observations.thinning import SlotOf, average, box_key, duplicates, repeat_key, slots_among, thin
 from parenkf.observations.validity import is_invalid, time_limits
+from parenkf.observations.withholding import is_withheld
 from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World
 from parenkf.state.clock import date_text
@@ -36,11 +37,16 @@ Wet = Callable[[], Sequence[Array]]  # collective, by variable: a bit for each c
 
 def is_candidate(status: Integers) -> Mask:
     """Whether an observation goes on to H."""
-    return (status == ASSIMILATED) | (status == EVALUATED)
+    return (status == ASSIMILATED) | is_verifying(status)
+
+
+def is_verifying(status: Integers) -> Mask:
+    """Whether an observation is compared with the analysis without being part of it."""
+    return (status == EVALUATED) | (status == WITHHELD)
 
 
 class Screened(NamedTuple):
-    """Observations in the model's units. Those still ASSIMILATED or EVALUATED go on to H."""
+    """Observations in the model's units. The candidates go on to H."""
 
     table: Table
     status: Integers
@@ -197,6 +203,8 @@ class Screening:
             _reject(status, self._marked(table, repeated), Status.DUPLICATE)
         else:
             self._repeated += len(repeated)
+        if settings.withhold:  # before thinning, so that none is lost to it, or averaged into one that is assimilated
+            _reject(status, is_withheld(part, settings.withhold, self.sources.observed, spherical), Status.WITHHELD)
         if settings.thin or settings.average:  # one that H cannot see must not take a good one with it
             fates = self._fates_of_places(part.kind.code, part.x, part.y)
             np.copyto(status, fates, where=(status == Status.ASSIMILATED) & ~is_precomputed)

@@ -37,11 +37,13 @@ class Status(enum.IntEnum):
     THINNED = 10
     AVERAGED = 11
     TERRAIN = 12
+    WITHHELD = 13
 
 
 # For comparing with arrays of statuses, which a member of the enum would first widen to 64 bits
 ASSIMILATED = np.int8(Status.ASSIMILATED)
 EVALUATED = np.int8(Status.EVALUATED)
+WITHHELD = np.int8(Status.WITHHELD)
 
 
 class Level(enum.IntEnum):
@@ -128,7 +130,7 @@ class Table:
     level_word: str = ""  # 'pressure' or 'length', where a heading says so and gives no units
     position_units: str = ""  # as one file states them, until its positions are those of the grid
     external: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # members: (rows, H(x) by row and member)
-    extra_columns: Further = field(default_factory=dict)  # kept only for quantities and users' operators
+    extra_columns: Further = field(default_factory=dict)  # kept only where something uses them
 
     @staticmethod
     def of(kind: Labels, **given: Any) -> "Table":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.numerics.arrays import Floats, Indices
+from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.observations.matching import measured
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, Status
@@ -19,12 +19,18 @@ from parenkf.storage.extents import Extents, extents_in
 from parenkf.storage.netcdf import define_variable, fill_dataset, write_errors, write_variables, writing
 
 UNITS_SEPARATOR = "|"
+FURTHER = "a further column of the observation files"  # as a variable's comment
 _ATTRIBUTES = {"featureType": "point"}
 _MEANINGS = {
     "rank": "members below the observation, once errors are added to them",
     "turn": "place in the order of assimilation, within its analysis",
     "dfs": "degrees of freedom for signal",
     "moderated_error_sd": "error_sd, as observations.k_factor enlarged it",
+    "prior_crps": "continuous ranked probability score of the prior, where the observation is not assimilated",
+    "posterior_crps": "continuous ranked probability score of the posterior, where the observation is not assimilated",
+    "impact": "change of the squared errors at the verifying observations, in their variances; below 0 it helped",
+    "prior_hx": "H(x) of each member of the inflated prior",
+    "posterior_hx": "H(x) of each member of the posterior",
 }
 
 
@@ -34,6 +40,14 @@ def _flags(name: str, values: Indices, meanings: Iterable[str], **attrs: Any) ->
         {"flag_values": np.arange(len(words), dtype=values.dtype), "flag_meanings": " ".join(words)} if words else {}
     )
     return Variable.of(name, ("obs",), values, **codes, **attrs)
+
+
+def _further(name: str, column: Array) -> Variable:
+    """Numbers as they are, and text as characters."""
+    if column.dtype.kind != "S":
+        return Variable.of(name, ("obs",), column, comment=FURTHER)
+    characters = np.ascontiguousarray(column).view("S1").reshape(len(column), column.itemsize)
+    return Variable.of(name, ("obs", f"characters{column.itemsize}"), characters, comment=FURTHER)
 
 
 def observation_variables(screened: Screened, statistics: Mapping[str, Floats], schema: Schema) -> list[Variable]:
@@ -54,12 +68,16 @@ def observation_variables(screened: Screened, statistics: Mapping[str, Floats], 
         name: (values, {"long_name": _MEANINGS.get(name, f"{name.replace('_', ' ')} of H(x)")})
         for name, values in statistics.items()
     }
-    variables = [Variable.of(name, ("obs",), values, **attrs) for name, (values, attrs) in described.items()]
+    dims = ("obs", "member")
+    variables = [Variable.of(name, dims[: values.ndim], values, **attrs) for name, (values, attrs) in described.items()]
     variables += [
         _flags("variable", table.kind.code, table.kind.names, long_name="type of observation", units_by_type=units),
         _flags("level_kind", np.asarray(table.level_kind), (kind.name.lower() for kind in Level)),
         _flags("status", status, (fate.name.lower() for fate in Status), standard_name="status_flag"),
     ]
+    taken = {*dims, *(variable.name for variable in variables)}
+    for name, column in table.extra_columns.items():
+        variables.append(_further(f"column_{name}" if name in taken or not name[0].isalpha() else name, column))
     return variables
 
 
@@ -93,5 +111,6 @@ def write_observations_in_parts(world: World, path: Path, variables: list[Variab
     rows = world.part_of(count)
     with world.together(), write_errors(path), open(path, "r+b", buffering=0) as file:
         for variable in variables if rows.stop > rows.start else ():
-            extents[variable.name].write(file.fileno(), [range(count)[rows]], variable.values[rows])
+            box = [range(count)[rows], *map(range, variable.shape[1:])]
+            extents[variable.name].write(file.fileno(), box, variable.values[rows])
         os.fsync(file.fileno())

@@ -61,7 +61,7 @@ def _like(config: Config) -> dict[str, Any]:
     return {
         "filter": own["filter"] | {"groups": 2},
         "inflation": {key: _largest(value) for key, value in own["inflation"].items()} | {"file": None},
-        "output": {"influence": config.output.influence},
+        "output": {"influence": config.output.influence, "impact": config.output.impact},
         "localization": {
             "cutoff_km": 500.0 if localization.horizontal or localization.updates else None,
             "vertical_cutoff": 2.0 if localization.vertical else None,
@@ -78,7 +78,7 @@ def _analyses(config: Config) -> Iterator[dict[str, Any]]:
         if len(variables) > 1 or not config.localization.vertical:
             yield _like(config) | {
                 "ensemble": {"files": "mem*.nc", "variables": variables},
-                "observations": {"files": "obs.csv"},
+                "observations": {"files": "obs.csv", "withhold": 0.2 * config.observations.has_verifying},
                 "bounds": {"surface": [-9.0, 9.0]} if config.bounds else {},
             }
 
@@ -92,6 +92,7 @@ def _cycle(config: Config) -> dict[str, Any]:
         settings = _like(config)
         model = {"name": "held-suarez", "truncation": 5, "levels": 2, "precision": config.model.precision}
     twin = {"members": _MEMBERS, "error_sd": 100.0, "spin_up": 1.0}
+    settings["observations"] = {"withhold": 0.2 * config.observations.has_verifying}
     return settings | {"model": model, "twin": twin, "cycle": {"count": 1, "steps": 1}}
 
 

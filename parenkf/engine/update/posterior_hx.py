@@ -10,7 +10,7 @@ from parenkf.engine.observing.priors import Priors
 from parenkf.engine.update.augmentation import Augmentation
 from parenkf.engine.update.full_update import FullUpdate
 from parenkf.kernels.arrays.inflation import inflate, moments
-from parenkf.numerics.arrays import Floats
+from parenkf.numerics.arrays import Floats, Indices
 
 
 class PosteriorRows:
@@ -22,6 +22,7 @@ class PosteriorRows:
         self._rows: Floats | None = None
         self._origin: Floats | float = mean
         self._expanded: Floats | None = None
+        self._is_followed = np.zeros(len(mean), bool)
         ranked = priors.members_as_read
         if follow_all or priors.network.operator.has_precomputed or (ranked is not None and priors.drift is not None):
             # The filter that ranks the members needs them as they are. The others keep more digits in deviations.
@@ -38,6 +39,7 @@ class PosteriorRows:
     def followed(self, update: FullUpdate | None) -> tuple[Floats, Floats]:
         """The mean and the spread of each row, found without H. Call this or `observed`, once."""
         assert self._rows is not None
+        self._is_followed[:] = True
         mean, spread = moments(self._follow(self._rows, self._expanded, update))
         return self._origin + mean, spread
 
@@ -63,4 +65,16 @@ class PosteriorRows:
         if followed:
             own = operator.precomputed
             mean[own], spread[own] = followed[0][own], followed[1][own]
+            self._is_followed[:] = False
+            self._is_followed[own] = True
         return mean, spread
+
+    def members(self, own: Indices) -> Floats:
+        """After `followed` or `observed`: each member's H(x) for some of this rank's rows, as (rows, members)."""
+        rows = self._priors.rows
+        found = rows.store[rows.index[own]].astype(float)
+        is_followed = self._is_followed[own]
+        if self._rows is not None:
+            origin = np.broadcast_to(self._origin, len(self._is_followed))
+            found[is_followed] = origin[own[is_followed], None] + self._rows.T[own[is_followed]]
+        return found

@@ -55,10 +55,12 @@ class Request(NamedTuple):
     wanted: frozenset[str]  # the types that something can be done with, spelt `plain`
     valueless: bool = False  # a list of stations will do
     quantities: frozenset[str] = frozenset()  # by which the members can place a level
+    keeps_columns: bool = False  # beyond those that are known
 
     @staticmethod
-    def of(settings: tables.Observations, schema: Schema) -> "Request":
+    def of(config: tables.Config, schema: Schema) -> "Request":
         """That for these settings and members."""
+        settings = config.observations
         for role in settings.columns:
             if role not in SYNONYMS and role not in FOR_QUANTITIES:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
@@ -67,7 +69,13 @@ class Request(NamedTuple):
             map(plain, [*schema.by_name, *standard, *settings.variables, *settings.operators, *settings.quantities])
         )
         quantities = [name for field in schema.by_name.values() if field.vertical for name in field.vertical.quantities]
-        return Request(settings, schema.calendar, wanted, quantities=frozenset(quantities))
+        return Request(
+            settings,
+            schema.calendar,
+            wanted,
+            quantities=frozenset(quantities),
+            keeps_columns=config.keeps_extra_columns,
+        )
 
     def type_for(self, name: str, standard_name: str) -> str | None:
         """What to call the observations in a variable, if anything can be done with them."""
@@ -81,7 +89,7 @@ class Request(NamedTuple):
     def extra_columns(self, names: Iterable[str]) -> dict[str, str]:
         """The file's name for each key of `Table.extra_columns` that it has."""
         spelt = {plain(name): name for name in names if plain(name)}
-        found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.settings.operators else 0))
+        found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.keeps_columns else 0))
         for role, (spellings, _) in FOR_QUANTITIES.items() if self.settings.quantities else ():
             words = [plain(self.settings.columns[role])] if role in self.settings.columns else spellings.split()
             for word in [word for word in words if word in spelt][:1]:

@@ -41,7 +41,7 @@ def observation_paths(config: Config, quiet: bool = False) -> list[Path]:
 
 def read_observation_file(path: Path, config: Config, schema: Schema, valueless: bool = False) -> Table:
     """One whole file, of any format."""
-    request = Request.of(config.observations, schema)._replace(valueless=valueless)
+    request = Request.of(config, schema)._replace(valueless=valueless)
     try:
         with np.errstate(all="ignore"):
             table = FORMATS[format_of(path)].read(path, request)

@@ -31,10 +31,11 @@ def _is_a_column(given: Any) -> bool:
     return isinstance(given, list | tuple) or np.ndim(given) > 0
 
 
-def _table_of(observations: Any, settings: tables.Observations, schema: Schema) -> Table:
+def _table_of(observations: Any, config: tables.Config, schema: Schema) -> Table:
+    settings = config.observations
     if not hasattr(observations, "keys"):
         raise InputError(f"{_WHERE} must be a mapping of columns, or a DataFrame")
-    request = Request.of(settings, schema)
+    request = Request.of(config, schema)
     columns = {name: observations[name] for name in observations}
     layout = find_layout(columns, request, _WHERE)
     types = [*settings.operators, *settings.quantities] or schema.names
@@ -68,10 +69,10 @@ def _table_of(observations: Any, settings: tables.Observations, schema: Schema) 
     return on_the_grid(_WHERE, assemble(layout, cells, moments, request, _WHERE), schema, settings)
 
 
-def shared_table(world: World, observations: Any, settings: tables.Observations, schema: Schema) -> Table:
+def shared_table(world: World, observations: Any, config: tables.Config, schema: Schema) -> Table:
     """Collective: rank 0's. Other ranks pass the same, or None."""
     with world.together():
-        table = None if observations is None and not world.is_root else _table_of(observations, settings, schema)
+        table = None if observations is None and not world.is_root else _table_of(observations, config, schema)
     marks = world.gather(None if table is None else zlib.crc32(table.value.tobytes(), zlib.crc32(table.x.tobytes())))
     if len(set(marks) - {None}) > 1:
         raise InputError(

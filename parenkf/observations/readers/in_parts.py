@@ -61,15 +61,17 @@ def _share_out(paths: list[Path], ranks: int) -> list[list[_Part]]:
     return by_rank
 
 
-def _try_part(part: _Part, settings: tables.Observations, schema: Schema) -> PartRead | None:
+def _try_part(part: _Part, config: Config, schema: Schema) -> PartRead | None:
     read_part = FORMATS[part.format].read_part
     assert read_part
     try:
         with np.errstate(all="ignore"):
-            found = read_part(part.path, Request.of(settings, schema), part.share)
+            found = read_part(part.path, Request.of(config, schema), part.share)
         if not found or any(table.surface == Surface.LINE for table in found.tables):
             return None  # only all the places together tell whether they are fractions of the line
-        return found._replace(tables=[on_the_grid(f"{part.path}", table, schema, settings) for table in found.tables])
+        return found._replace(
+            tables=[on_the_grid(f"{part.path}", table, schema, config.observations) for table in found.tables]
+        )
     except (InputError, OSError):
         return None  # reading the whole file will name the fault, and its line
 
@@ -121,7 +123,7 @@ def read_in_parts(
             if part.share.parts == 1:
                 take(part, [read_observation_file(part.path, config, schema)])
             elif (part.path, None) not in outcomes:
-                found = _try_part(part, config.observations, schema)
+                found = _try_part(part, config, schema)
                 outcomes.append((part.path, found._replace(tables=[]) if found else None))
                 take(part, found.tables if found else [])
     doubtful = _in_doubt(itertools.chain(*world.gather(outcomes)))

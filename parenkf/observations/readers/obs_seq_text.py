@@ -185,7 +185,7 @@ def _parse(file: TextIO, header: Header, path: Path, request: Request) -> Parsed
         spherical = spherical if count else "loc1d" not in words
         records = _Records(words, path, count)
         parts.append(records.columns(header, spherical) | records.beams())
-        if request.settings.operators:
+        if request.keeps_columns:
             parts[-1] |= records.metadata(header, spherical)
         externals.append(records.external())
         count += len(records.start)

@@ -1,5 +1,6 @@
 """A row of figures for each cycle, and what they say about the filter's health."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from parenkf.diagnostics.innovations import means_by_type, with_all_terms
 from parenkf.diagnostics.timing import Stopwatch
+from parenkf.diagnostics.verification import ScoreSums, verification_scores
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Variable
@@ -53,6 +55,7 @@ class History:
         self.diverged: list[int] = []
         self.replaced: list[tuple[int, int]] = []  # each cycle and member whose forecast failed
         self.by_type: dict[str, Floats] = {}  # the sums of `sums_by_type` after the burn-in
+        self.scores: dict[str, ScoreSums] = {}  # likewise, for each group of verifying observations and each lead
         self._spent = np.zeros(len(PHASES))
 
     def note_seconds(self, cycle: int, clock: Stopwatch) -> None:
@@ -63,6 +66,12 @@ class History:
         self.seconds[cycle - 1] = spent - self._spent
         self._spent = spent
 
+    def add_scores(self, group: str, sums: ScoreSums) -> None:
+        """Add one cycle's sums to those of a group."""
+        totals = self.scores.setdefault(group, {})
+        for kind, own in sums.items():
+            totals[kind] = totals.get(kind, 0) + own
+
     def records(self, cycles: int) -> dict[str, Array]:
         """What a checkpoint keeps."""
         records = {name: getattr(self, name)[:cycles] for name in ("squares", "observed", "seconds")}
@@ -70,16 +79,19 @@ class History:
         records["replaced"] = np.array(self.replaced, int).reshape(-1, 2)
         records["types"] = np.array(list(self.by_type), str)
         records["sums_by_type"] = np.array(list(self.by_type.values()))
+        records["scores"] = np.array(json.dumps(self.scores, default=np.ndarray.tolist))
         return records
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Collective: take up a checkpoint's records."""
-        newer = ["replaced", "types", "sums_by_type"]
+        newer = ["replaced", "types", "sums_by_type", "scores"]
         records = self.experiment.world.from_root(lambda: checkpoint.records(*self.records(0), optional=newer))
         for name in ("squares", "observed", "seconds"):
             getattr(self, name)[: len(records[name])] = records[name]
         self.diverged = records["diverged"].tolist()
         self.replaced = [(cycle, member) for cycle, member in records.get("replaced", np.empty(0)).tolist()]
+        for group, sums in json.loads(str(records.get("scores", "{}"))).items():
+            self.add_scores(group, {kind: np.array(own) for kind, own in sums.items()})
         if "types" in records:
             self.by_type = dict(
                 zip(records["types"].tolist(), map(with_all_terms, records["sums_by_type"]), strict=True)
@@ -164,12 +176,14 @@ class History:
             found[name] = np.sqrt(known @ self.weights).mean() if len(known) else np.nan
             for variable, column in zip(self.names, known.T, strict=True):
                 found["by_variable"][variable][name] = np.sqrt(column).mean() if len(known) else np.nan
-        seen = observed[observed[:, 0] > 0]
-        found |= {
-            name: np.average(seen[:, k], weights=seen[:, 0]) for k, name in enumerate(_OBSERVED) if k and len(seen)
-        }
+        compared = observed[:, len(_OBSERVED) :].sum(1)  # the rank histogram has the evaluated observations too
+        seen = compared > 0
+        for k, name in enumerate(_OBSERVED) if seen.any() else ():
+            if k:
+                found[name] = np.average(observed[seen, k], weights=compared[seen])
+        found |= verification_scores(self.scores)
         if self.by_type or not self.experiment.config.twin:
-            found["innovations"] = means_by_type(self.by_type, self.experiment.config.output.influence)
+            found["innovations"] = means_by_type(self.by_type, self.experiment.config.output)
         seconds = dict(zip(PHASES, self.seconds.sum(0), strict=True))
         return found | {
             "assimilated": int(self.observed[:, 0].sum()),

@@ -10,6 +10,7 @@ import numpy as np
 
 from parenkf.diagnostics.innovations import sums_by_type
 from parenkf.diagnostics.scores import add_squares, innovation_summary
+from parenkf.diagnostics.verification import verification_sums
 from parenkf.engine.assimilation import Assimilation, Comparison
 from parenkf.engine.decomposition.ensemble import Derived, Stored, statistics_of
 from parenkf.engine.decomposition.writing import write_out
@@ -55,7 +56,8 @@ class Recorder:
         self.history = History(experiment, domain.counts[:fields].astype(float))
         self.time_sums = ensemble.new_states(3, float)  # of the mean, and the squares of spread and error
         self.past: dict[int, Floats] = {}
-        self.wants_posterior = bool(files) or config.output.influence  # in observation space
+        is_scored = config.output.influence or config.observations.has_verifying
+        self.wants_posterior = bool(files) or is_scored  # in observation space
         self.partly_missing = 0
         self._largest_increments: dict[str, Any] = {}
         self._increments: Increments | None = None
@@ -114,9 +116,10 @@ class Recorder:
             self._increments.before()
 
     def observations(self, cycle: int, comparison: Comparison) -> None:
-        """Score the ensemble against the assimilated observations."""
-        scores = innovation_summary(self.domain.world, comparison.own, comparison.ranks, comparison.is_assimilated)
-        self.history.observed[cycle - 1] = scores
+        """Score the ensemble against the assimilated and the evaluated observations."""
+        is_compared = comparison.is_assimilated | comparison.is_evaluated
+        _, *scores = innovation_summary(self.domain.world, comparison.own, comparison.ranks, is_compared)
+        self.history.observed[cycle - 1] = comparison.assimilated, *scores
 
     def _posterior(self, cycle: int, assimilation: Assimilation) -> None:
         """Keep each observation's statistics, and add to the sums by type."""
@@ -129,6 +132,8 @@ class Recorder:
             table = dataclasses.replace(network.screened.table, value=checked.value)
             for name, sums in sums_by_type(network.world, table, checked.status, statistics).items():
                 self.history.by_type[name] = self.history.by_type.get(name, 0) + sums
+            for group, own in verification_sums(network.world, table, checked.status, statistics).items():
+                self.history.add_scores(group, own)
 
     def _is_kept(self, cycle: int) -> bool:
         """Whether this analysis's increments and maps of influence are to be written."""

@@ -55,6 +55,8 @@ def _check_length(config: Config) -> None:
         raise InputError("set cycle.count to the number of cycles")
     if config.output.obs_seq:
         warn_of_idle_setting("output.obs_seq", "only `analyze` writes an obs_seq.final")
+    if config.twin and config.output.hx:
+        warn_of_idle_setting("output.hx", "a twin writes no observations.nc")
     if config.twin and config.twin.burn_in >= count:
         raise InputError(f"twin.burn_in = {config.twin.burn_in} leaves none of the {count} cycles to average")
 
