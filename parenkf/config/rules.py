@@ -78,6 +78,17 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
 
 def _of_scores(config: Config) -> Iterator[tuple[object, str]]:
     """(whether it is broken, the message) for each rule."""
+    cycle = config.cycle
+    yield cycle.save_members and not cycle.save_every, "cycle.save_members needs cycle.save_every"
+    yield (
+        cycle.burn_in and config.twin and config.twin.burn_in not in (0, cycle.burn_in),
+        "set cycle.burn_in or twin.burn_in, not both",
+    )
+    yield (
+        cycle.leads > 1 and config.model.command,
+        "cycle.leads above 1 needs a model that runs in memory; with model.command, set cycle.save_members, and "
+        "score a run from each set of members with observations.evaluate",
+    )
     if config.output.impact:
         yield (
             not config.observations.has_verifying,

@@ -11,6 +11,7 @@ from parenkf.methods.registry import METHODS, OPTIONS, SQUARE_ROOT, Method
 
 FORMAT_VERSION = 1
 MOST_MEMBERS = 20_000
+MOST_LEADS = 1000
 
 _HUGE = 1e100
 Positive = Annotated[float, Meta(gt=0, le=_HUGE)]
@@ -278,6 +279,9 @@ class Cycle(Section, frozen=True):
     timing: Literal["4d", "interpolated", "analysis-time"] = "4d"
     smoother_lag: Whole | Literal["full"] = 0
     save_every: Whole = 0
+    save_members: bool = False
+    leads: Annotated[int, Meta(ge=0, le=MOST_LEADS)] = 0
+    burn_in: Whole = 0
     checkpoint_seconds: NotNegative | None = None
 
 
@@ -331,6 +335,11 @@ class Config(Section, frozen=True):
     def adds_covariance(self) -> bool:
         """Whether the members' covariance has another beside it."""
         return bool(self.ensemble.static_weight)
+
+    @property
+    def burn_in(self) -> int:
+        """The number of cycles that are left out of the means."""
+        return self.cycle.burn_in or (self.twin.burn_in if self.twin else 0)
 
     def without_analysis(self) -> "Config":
         """The same, but with the default filter, localization and inflation, for an engine that makes no analysis."""

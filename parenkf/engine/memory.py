@@ -50,6 +50,7 @@ def bytes_a_value(problem: Problem, config: Config, ranks: int) -> float:
         lag = config.cycle.smoother_lag
         saved = -(-((config.cycle.count or 0) if lag == "full" else lag) // (config.cycle.save_every or 1))
         others = 3 * 8 + size * states * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
+        others += size * states * max(config.cycle.leads - 1, 0)  # the forecasts that are still going on
     else:
         others = (
             0 if problem.members < FEW_MEMBERS and problem.values / ranks * size > LARGE_STATE else 3 * size

@@ -7,60 +7,30 @@ from typing import Any
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress
-from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.decomposition.writing import write_out
 from parenkf.engine.report import how_written, notes_on_speed, spent_by_rank
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import InputError
 from parenkf.parallel.world import World
-from parenkf.storage.member_writer import advance_clocks, copies_in
 from parenkf.storage.output_folder import ONGOING, SUMMARY, OutputFolder
-from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.checkpointing import CheckpointTimer, set_aside
 from parenkf.workflows.cycling.cycler import Cycler
-from parenkf.workflows.files.write_results import FieldOutput, MemberOutput, ToWrite, statistics_in
+from parenkf.workflows.cycling.member_files import new_file, write_members
+from parenkf.workflows.files.write_results import statistics_in
 from parenkf.workflows.preflight.cycles import prepare_cycles
 from parenkf.workflows.preflight.output import Writing
 
 
-def _new_file(cycler: Cycler, state: int, path: Path) -> ToWrite:
-    """For a state that has no file to be a copy of."""
-    ensemble = cycler.ensemble
-    catalog = cycler.experiment.catalog_after(cycler.cycle)
-    writer = FieldOutput(cycler.engine, FieldFile(path, [""], {}, ensemble.dtype), catalog)
-    return Stored(ensemble, ensemble.values[state:]), writer
-
-
-def _member_output(cycler: Cycler, states: range, folder: Path) -> MemberOutput | None:
-    experiment = cycler.experiment
-    if not experiment.source or (len(states) == 1 and not experiment.background_source):
-        return None
-    sources = (experiment.background_source or experiment.source).files
-    targets = copies_in(folder, sources)
-    if cycler.config.model.command:
-        latest = [experiment.program.files_after(cycler.cycle, state) for state in states] if experiment.program else []
-        sources = sources.of_members(cycler.world.broadcast(latest))
-    return MemberOutput(experiment.source, sources, targets, cycler.engine)
-
-
 def _write_state(cycler: Cycler, folder: Path) -> None:
     experiment = cycler.experiment
-    ensemble = cycler.ensemble
-    world = cycler.world
-    states = range(experiment.members) if experiment.background is None else experiment.moving[:1]
-    output = _member_output(cycler, states, folder / "members") if cycler.config.output.members else None
-    results: list[ToWrite] = []
-    if output:
-        results.append((Stored(ensemble, ensemble.values[states.start :]), output))
-    elif cycler.config.output.members:
-        results += [_new_file(cycler, state, folder / f"members/mem{k:03d}.nc") for k, state in enumerate(states, 1)]
+    engine = cycler.engine
+    results = statistics_in(folder, engine, experiment.catalog_after(cycler.cycle))
     if experiment.truth is not None:
-        results.append(_new_file(cycler, experiment.truth, folder / "truth.nc"))
-    write_out(ensemble, results + statistics_in(folder, cycler.engine, experiment.catalog_after(cycler.cycle)))
-    if output and experiment.timeline.in_hours and not cycler.config.model.command:
-        with world.together():
-            own = output.targets.paths[world.rank :: world.size]
-            advance_clocks(own, experiment.timeline.at(cycler.cycle), output.targets.record)
+        results.append(new_file(experiment, engine, cycler.cycle, experiment.truth, folder / "truth.nc"))
+    if cycler.config.output.members:
+        write_members(experiment, engine, cycler.cycle, folder / "members", results)
+    else:
+        write_out(cycler.ensemble, results)
 
 
 def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any]:

@@ -63,6 +63,13 @@ class Ensemble:
         with self.world.together():
             return self.scratch.array((count, self._length), kind, self.on_disk or burdensome)
 
+    def copy_of_states(self, seldom_used: bool = False) -> Floats:
+        """Collective: a copy of `values`."""
+        copy = self.new_states(len(self.values), seldom_used=seldom_used)
+        for part in self.slices():
+            copy[:, part] = self.values[:, part]
+        return copy
+
     def release(self) -> None:
         """Let go of the pages of a scratch file that were just used."""
         self.scratch.release()

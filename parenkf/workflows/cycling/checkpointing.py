@@ -40,6 +40,7 @@ _FREE_TO_CHANGE = {
         "output.increments",
         "output.writers",
         "cycle.count",
+        "cycle.save_members",
         "cycle.checkpoint_seconds",
         "observations.files",
         "observations.optional",

@@ -14,6 +14,7 @@ from parenkf.numerics.arrays import Floats
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.workflows.cycling import checkpointing
+from parenkf.workflows.cycling.leads import Leads
 from parenkf.workflows.cycling.observed_forecast import ObservedForecast
 from parenkf.workflows.cycling.recorder import Recorder
 from parenkf.workflows.forecasting.experiment import Experiment
@@ -39,6 +40,7 @@ class Cycler:
         self.ensemble = self.engine.ensemble
         self.recorder = Recorder(experiment, self.engine, folder, feed if isinstance(feed, FileFeed) else None)
         self.forecast = ObservedForecast(experiment, self.engine, self.recorder.wants_posterior)
+        self.leads = Leads(self.forecast, self.recorder.history)
         self.review = Review(experiment.schema, resumed=bool(checkpoint))
         self._earlier_warnings: list[str] = []
 
@@ -49,7 +51,11 @@ class Cycler:
         recorder = self.recorder
         window = self.feed.window(cycle)
 
-        priors = self.forecast.priors(cycle, window, self.checkpoint if from_forecasts else None)
+        priors = self.forecast.room_for(window)
+        self.leads.advance(cycle, priors.plan)
+        own_time = self.forecast.run(cycle, window, priors, self.checkpoint if from_forecasts else None)
+        self.leads.begin(cycle, own_time)
+        self.forecast.complete(cycle, priors, own_time)
         recorder.forecast(cycle, self.forecast.replaced)
 
         def before_sweep(comparison: Comparison) -> None:
@@ -72,6 +78,7 @@ class Cycler:
         arrays = {"ensemble": self.ensemble.values, "time_sums": self.recorder.time_sums}
         if self.engine.pipeline.adaptive is not None:
             arrays["inflation"] = self.engine.pipeline.adaptive
+        arrays |= {f"lead{cycle}": values for cycle, values in self.leads.going_on.items()}
         return arrays | {f"past{cycle}": values for cycle, values in self.recorder.past.items()}
 
     def warnings(self) -> list[str]:
@@ -87,8 +94,9 @@ class Cycler:
         self.cycle = checkpoint.cycle
         ensemble = self.ensemble
         for name in checkpoint.pieces:
-            if name.startswith("past"):
-                self.recorder.past[int(name.removeprefix("past"))] = ensemble.new_states(len(ensemble.values))
+            for prefix, by_cycle in (("past", self.recorder.past), ("lead", self.leads.going_on)):
+                if name.startswith(prefix):
+                    by_cycle[int(name.removeprefix(prefix))] = ensemble.new_states(len(ensemble.values))
         for name, array in self._arrays().items():
             ensemble.load(checkpointing.stored_array(self.experiment, checkpoint, name, len(array)), array, Stopwatch())
         if self.engine.pipeline.adaptive is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from parenkf.diagnostics.innovations import means_by_type, with_all_terms
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.diagnostics.verification import ScoreSums, verification_scores
+from parenkf.diagnostics.verification import ScoreSums, scores_of, verification_scores
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Variable
@@ -166,6 +166,11 @@ class History:
             ]
         write_variables(path, variables)
 
+    def _by_lead(self) -> dict[str, list[dict[str, float]]]:
+        leads = [self.scores.get(f"lead {k + 1}", {}) for k in range(self.experiment.config.cycle.leads)]
+        kinds = dict.fromkeys(kind for sums in leads for kind in sums)
+        return {kind: [scores_of(sums.get(kind, np.zeros((1, 5)))[0]) for sums in leads] for kind in kinds}
+
     def summary(self, burn_in: int) -> dict[str, Any]:
         """Means over the cycles after the burn-in."""
         squares = self.squares[burn_in:]
@@ -182,6 +187,8 @@ class History:
             if k:
                 found[name] = np.average(observed[seen, k], weights=compared[seen])
         found |= verification_scores(self.scores)
+        if self.experiment.config.cycle.leads:
+            found["leads"] = self._by_lead()
         if self.by_type or not self.experiment.config.twin:
             found["innovations"] = means_by_type(self.by_type, self.experiment.config.output)
         seconds = dict(zip(PHASES, self.seconds.sum(0), strict=True))

@@ -35,7 +35,9 @@ class ObservedForecast:
         self._transfers = [MemberTransfer(ensemble, round_, transpose) for round_ in rounds]
         self._recurring: tuple[Window, Priors] | None = None
 
-    def _room_for(self, window: Window) -> Priors:
+    def room_for(self, window: Window) -> Priors:
+        """Room for H·x of a window's observations."""
+        self.engine.clock.enter("sweep")
         if self._recurring and self._recurring[0] is window:
             return self._recurring[1]
         priors = self.engine.new_priors(self.engine.plan_for(window.observed, window.recurs))
@@ -43,8 +45,8 @@ class ObservedForecast:
             self._recurring = window, priors
         return priors
 
-    def _forecast(self, cycle: int, priors: Priors) -> dict[int, str]:
-        """Fill `priors` with H(x) at each observation's own time. Returns how any members failed."""
+    def advance(self, cycle: int, priors: Priors) -> dict[int, str]:
+        """Forecast the ensemble, and fill `priors` with H(x) at each observation's own time. Returns how any members failed."""
         experiment = self.experiment
         forecaster = self._forecaster
         clock = self.engine.clock
@@ -70,16 +72,20 @@ class ObservedForecast:
             return {}
         return {state: failure for theirs in experiment.world.gather(lost) for state, failure in theirs.items()}
 
+    def values_at_own_times(self, cycle: int, own_time: Priors) -> Floats:
+        """What this rank's observations measured. A twin's are drawn from its truth."""
+        twin = self.experiment.config.twin
+        network = own_time.network
+        if twin:
+            return own_time.beyond[-1] + observation_errors(network, twin.seed, cycle)
+        return network.screened.table.value[network.own_table_rows]
+
     def _observed_values(self, cycle: int, own_time: Priors, priors: Priors) -> Floats | None:
         """Simulated or time-shifted values, or else None."""
         experiment = self.experiment
-        twin = experiment.config.twin
-        network = priors.network
-        value = own_time.beyond[-1] + observation_errors(network, twin.seed, cycle) if twin else None
         if priors is own_time or experiment.config.cycle.timing == "analysis-time":
-            return value
-        if value is None:
-            value = network.screened.table.value[network.own_table_rows]
+            return self.values_at_own_times(cycle, own_time) if experiment.config.twin else None
+        value = self.values_at_own_times(cycle, own_time)
         with np.errstate(invalid="ignore"):  # Hunt's time interpolation: the innovation is that of its own time
             if experiment.background is not None:
                 return value + priors.beyond[0] - own_time.beyond[0]
@@ -91,31 +97,39 @@ class ObservedForecast:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(priors.rows.by_member() - at_end.rows.by_member(), posinf=0, neginf=0)
 
-    def priors(self, cycle: int, window: Window, forecasts_of: Checkpoint | None = None) -> Priors:
-        """Advance the ensemble, or take the forecasts that jobs have made of a checkpoint, and return H·x."""
+    def _is_simultaneous(self, priors: Priors) -> bool:
+        return priors.network.operator.slots <= {self.experiment.timeline.slots}
+
+    def run(self, cycle: int, window: Window, priors: Priors, forecasts_of: Checkpoint | None = None) -> Priors:
+        """Advance the ensemble, or take the forecasts that jobs have made of a checkpoint.
+
+        Returns H·x at each observation's own time. That is `priors`, unless the analysis takes it at another.
+        """
         experiment = self.experiment
         engine = self.engine
         ensemble = engine.ensemble
-        engine.clock.enter("sweep")
-        priors = own_time = self._room_for(window)
-        is_simultaneous = priors.network.operator.slots <= {experiment.timeline.slots}
-        if experiment.observes_at_end and not is_simultaneous:
-            own_time = engine.new_priors(priors.plan)
+        is_apart = experiment.observes_at_end and not self._is_simultaneous(priors)
+        own_time = engine.new_priors(priors.plan) if is_apart else priors
         if forecasts_of:
             engine.clock.enter("transpose")
             lost = take_forecasts(experiment, forecasts_of, ensemble, window, own_time)
         else:
-            lost = self._forecast(cycle, own_time)
+            lost = self.advance(cycle, own_time)
         self.replaced = sorted(lost)
         if lost:
             replace_members(experiment, engine, cycle, lost, own_time)
+        return own_time
+
+    def complete(self, cycle: int, priors: Priors, own_time: Priors) -> None:
+        """After `run`: make the `priors` ready for the analysis."""
+        experiment = self.experiment
+        ensemble = self.engine.ensemble
         if experiment.background is not None:
             ensemble.recentre(ensemble.values[experiment.background])
         if priors is not own_time or experiment.background is not None:
             priors.observe(self._states, range(experiment.moving.stop))
         priors.read_stencils(self._states)
-        are_held = is_simultaneous or experiment.observes_at_end
+        are_held = self._is_simultaneous(priors) or experiment.observes_at_end
         priors.drift = self._drift(priors) if self.wants_posterior and not are_held else None
         priors.value = self._observed_values(cycle, own_time, priors)
-        engine.complete(priors, are_held)
-        return priors
+        self.engine.complete(priors, are_held)

@@ -22,6 +22,7 @@ from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.results import FieldFile
 from parenkf.workflows.cycling.history import History
+from parenkf.workflows.cycling.member_files import write_members
 from parenkf.workflows.files.write_results import FieldOutput, influence_file
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.windows.file_feed import FileFeed
@@ -45,7 +46,7 @@ class Recorder:
         domain = ensemble.domain
         fields = len(experiment.schema.fields)
         self.settings = config.cycle
-        self.burn_in = config.twin.burn_in if config.twin else 0
+        self.burn_in = config.burn_in
         self._area = np.zeros(len(domain.xyz))  # by local column
         for grid, own in zip(domain.schema.grids, domain.own, strict=True):
             self._area[own.local_column] = grid.areas(own.rising)
@@ -110,7 +111,7 @@ class Recorder:
         self._score(cycle, 0, self.ensemble.values)
         self.history.replaced += [(cycle, member + 1) for member in replaced]
         if self.experiment.config.output.increments and self._is_kept(cycle):
-            self._prior = self._copy_of_states(seldom_used=True)
+            self._prior = self.ensemble.copy_of_states(seldom_used=True)
         if cycle == self.settings.count:
             self._increments = Increments(self.ensemble, seldom_used=True)
             self._increments.before()
@@ -139,13 +140,6 @@ class Recorder:
         """Whether this analysis's increments and maps of influence are to be written."""
         every = self.settings.save_every
         return cycle == self.settings.count or bool(every and cycle % every == 0)
-
-    def _copy_of_states(self, seldom_used: bool = False) -> Floats:
-        values = self.ensemble.values
-        copy = self.ensemble.new_states(len(values), seldom_used=seldom_used)
-        for part in self.ensemble.slices():
-            copy[:, part] = values[:, part]
-        return copy
 
     def _write_increments(self, cycle: int, prior: Floats) -> None:
         """Each member's posterior less its `prior`, which is overwritten."""
@@ -177,6 +171,19 @@ class Recorder:
         suffixes = ["", "_spread", "_truth"][: 2 + len(truth)]
         self._write(path, suffixes, states, cycle, cycle=cycle, model_time=self.experiment.timeline.at(cycle))
 
+    def _save_members(self, cycle: int) -> None:
+        world = self.domain.world
+        name = f"states/{cycle:06d}"
+        partial = world.from_root(lambda: self.folder.ledger.temporary("members"))
+        write_members(self.experiment, self.engine, cycle, partial)
+
+        def publish() -> None:
+            ledger = self.folder.ledger
+            ledger.remove(lambda own: own.startswith(f"{name}/"))  # a run may have been killed after it wrote them
+            ledger.move_in(partial, self.folder.path / name)
+
+        world.from_root(publish)
+
     def analysis(self, cycle: int, assimilation: Assimilation) -> None:
         """Score and write what an analysis has left, and note the seconds of its cycle."""
         self.engine.clock.enter("diagnose")
@@ -202,8 +209,10 @@ class Recorder:
         settings = self.settings
         if settings.save_every and cycle % settings.save_every == 0:
             self._save_state("states", cycle, self.ensemble.values)
+            if settings.save_members and cycle:
+                self._save_members(cycle)
         if settings.smoother_lag and cycle % (settings.save_every or 1) == 0:
-            self.past[cycle] = self._copy_of_states()
+            self.past[cycle] = self.ensemble.copy_of_states()
         if isinstance(settings.smoother_lag, int) and cycle - settings.smoother_lag in self.past:
             self.smoothed(cycle - settings.smoother_lag)
             del self.past[cycle - settings.smoother_lag]

@@ -57,8 +57,9 @@ def _check_length(config: Config) -> None:
         warn_of_idle_setting("output.obs_seq", "only `analyze` writes an obs_seq.final")
     if config.twin and config.output.hx:
         warn_of_idle_setting("output.hx", "a twin writes no observations.nc")
-    if config.twin and config.twin.burn_in >= count:
-        raise InputError(f"twin.burn_in = {config.twin.burn_in} leaves none of the {count} cycles to average")
+    if config.burn_in >= count:
+        setting = "cycle.burn_in" if config.cycle.burn_in else "twin.burn_in"
+        raise InputError(f"{setting} = {config.burn_in} leaves none of the {count} cycles to average")
 
 
 def _check_history(experiment: Experiment) -> None:
@@ -94,6 +95,13 @@ def _written_on_the_way(config: Config) -> list[Path]:
     return paths
 
 
+def _saved_members(config: Config) -> list[Path]:
+    """The folders already there that `cycle.save_members` would write over."""
+    cycle = config.cycle
+    present = (config.output.directory / "states").glob("[0-9]" * 6) if cycle.save_members else ()
+    return [path for path in present if int(path.name) in range(0, (cycle.count or 0) + 1, cycle.save_every)[1:]]
+
+
 def _planned(experiment: Experiment) -> list[Path]:
     config = experiment.config
     source = experiment.background_source or experiment.source
@@ -105,7 +113,7 @@ def _planned(experiment: Experiment) -> list[Path]:
             f"members/mem{k + 1:03d}.nc" for k in range(experiment.members if experiment.moving.start == 0 else 1)
         ]
     members = source.files if source and config.output.members else None
-    return planned_results(config.output, members, names) + _written_on_the_way(config)
+    return planned_results(config.output, members, names) + _written_on_the_way(config) + _saved_members(config)
 
 
 def may_resume(output: Path) -> bool:
