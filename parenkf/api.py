@@ -36,6 +36,7 @@ _SECTIONS = (
     "filter",
     "localization",
     "inflation",
+    "covariance",
     "bounds",
     "sum_bounds",
     "ratio_bounds",

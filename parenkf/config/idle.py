@@ -23,7 +23,7 @@ def warn_of_idle_settings(config: Config) -> None:
     # (whether they are idle, their table, their keys, the reason)
     rules: list[tuple[object, str, str, Any]] = [
         (
-            not localization.vertical,
+            not (localization.vertical or config.covariance.vertical_length),
             "localization",
             "vertical_coordinate surface_level",
             "no vertical_cutoff is set",
@@ -39,6 +39,7 @@ def warn_of_idle_settings(config: Config) -> None:
             "order",
             f"{filter_.method} takes all at once",
         ),
+        (not config.covariance.sd, "covariance", "length_km length vertical_length", "no covariance.sd is set"),
         (not localization.horizontal, "observations", "order", "no horizontal cutoff is set"),
         (not is_random, "filter", "seed", f"{filter_.method} draws no random numbers"),
         (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msgspec import structs
 
-from parenkf.config.tables import Config, Filter
+from parenkf.config.tables import Config, Covariance, Filter
 from parenkf.errors import InputError
 from parenkf.methods.registry import names_of
 
@@ -26,6 +26,7 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
     ensemble = config.ensemble
     method = config.filter.scheme
     named = f"filter.method = {config.filter.method!r}"
+    added = "[covariance]" if config.covariance.sd else "ensemble.static"
     acts_at_once = config.filter.sub_ensembles > 1 or config.filter.correlated == "batch"
     return [
         (
@@ -34,9 +35,9 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
             f"not {named}{' with filter.correlated = batch' if config.filter.correlated == 'batch' else ''}",
         ),
         (
-            localization.sampling_error_correction and (localization.stride > 1 or ensemble.static_weight),
+            localization.sampling_error_correction and (localization.stride > 1 or config.adds_covariance),
             "localization.sampling_error_correction is for each value's own sample correlation, "
-            "so it cannot be used with localization.stride or ensemble.static",
+            f"so it cannot be used with localization.stride or {added}",
         ),
         (
             localization.adaptive_threshold and not method.serial,
@@ -56,9 +57,9 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
         ),
         (ensemble.static and not ensemble.static_weight, "ensemble.static needs ensemble.static_weight"),
         (
-            (ensemble.static or ensemble.static_weight)
+            (ensemble.static or config.adds_covariance)
             and (method.ranked or method.static or config.filter.sub_ensembles > 1),
-            f"ensemble.static adds covariance to the members' one Kalman gain, which {named} has not",
+            f"{added} adds covariance to the members' one Kalman gain, which {named} has not",
         ),
         (
             ensemble.recentre and (method.static or config.inflation.only_updated),
@@ -74,6 +75,20 @@ def _of_operational_settings(config: Config) -> list[tuple[object, str]]:
             "output.influence cannot be used with filter.priors = 'recomputed'",
         ),
     ]
+
+
+def _of_covariance(covariance: Covariance) -> Iterator[tuple[object, str]]:
+    """(whether it is broken, the message) for each rule."""
+    yield (
+        covariance.length_km and covariance.length,
+        "set covariance.length_km (on the sphere) or covariance.length, not both",
+    )
+    for name in covariance.sd:
+        yield not covariance.length_of(name), f"covariance.sd.{name} needs a covariance.length_km, or length on a plane"
+    for key in ("length_km", "length", "vertical_length") if covariance.sd else ():
+        by_variable = getattr(covariance, key)
+        for name in by_variable if isinstance(by_variable, dict) else ():
+            yield name not in covariance.sd, f"covariance.{key} names {name!r}, which has no covariance.sd"
 
 
 def _of_scores(config: Config) -> Iterator[tuple[object, str]]:
@@ -222,7 +237,13 @@ def check_combinations(config: Config) -> None:
         raise InputError(
             f"{min(doubled)} is in observations.quantities, and in observations.variables or operators; keep one"
         )
-    for broken, message in [*rules, *_of_operational_settings(config), *_of_scores(config), *_of_dependents(config)]:
+    for broken, message in [
+        *rules,
+        *_of_operational_settings(config),
+        *_of_covariance(config.covariance),
+        *_of_scores(config),
+        *_of_dependents(config),
+    ]:
         if broken:
             raise InputError(message)
 

@@ -174,6 +174,11 @@ class Localization(Section, frozen=True):
         return bool(self.cutoff_km or self.cutoff or self.cutoffs)
 
     @property
+    def longest(self) -> float | None:
+        """The longest horizontal cutoff, if any is set."""
+        return max([self.cutoff_km or self.cutoff or 0.0, *self.cutoffs.values()]) or None
+
+    @property
     def vertical(self) -> bool:
         return bool(self.vertical_cutoff or self.vertical_cutoffs)
 
@@ -199,6 +204,27 @@ class Inflation(Section, frozen=True):
     sd_floor: Positive | None = None
     damping: Annotated[float, Meta(ge=0, le=1)] = 1.0
     limits: tuple[Positive, Positive] = (1.0, 50.0)
+
+
+class Covariance(Section, frozen=True):
+    """A covariance by formula, beside the members'."""
+
+    sd: dict[str, Positive] = {}
+    length_km: Positive | dict[str, Positive] | None = None
+    length: Positive | dict[str, Positive] | None = None
+    vertical_length: Positive | dict[str, Positive] | None = None
+
+    def length_of(self, name: str) -> float | None:
+        """That of one variable, in km or in the units of a plane."""
+        return _entry(self.length_km or self.length, name)
+
+    def vertical_length_of(self, name: str) -> float | None:
+        """That of one variable, or None if its levels are wholly correlated."""
+        return _entry(self.vertical_length, name)
+
+
+def _entry(setting: float | dict[str, float] | None, name: str) -> float | None:
+    return setting.get(name) if isinstance(setting, dict) else setting
 
 
 class Dependent(Section, frozen=True):
@@ -309,6 +335,7 @@ class Config(Section, frozen=True):
     filter: Filter = field(default_factory=Filter)
     localization: Localization = field(default_factory=Localization)
     inflation: Inflation = field(default_factory=Inflation)
+    covariance: Covariance = field(default_factory=Covariance)
     bounds: dict[str, tuple[float, float]] = {}
     sum_bounds: dict[str, tuple[float, float]] = {}
     ratio_bounds: dict[str, dict[str, tuple[float, float]]] = {}
@@ -334,7 +361,7 @@ class Config(Section, frozen=True):
     @property
     def adds_covariance(self) -> bool:
         """Whether the members' covariance has another beside it."""
-        return bool(self.ensemble.static_weight)
+        return bool(self.ensemble.static_weight or self.covariance.sd)
 
     @property
     def burn_in(self) -> int:
@@ -344,4 +371,6 @@ class Config(Section, frozen=True):
     def without_analysis(self) -> "Config":
         """The same, but with the default filter, localization and inflation, for an engine that makes no analysis."""
         plain = Filter(precision=self.filter.precision, seed=self.filter.seed)
-        return structs.replace(self, filter=plain, localization=Localization(), inflation=Inflation())
+        return structs.replace(
+            self, filter=plain, localization=Localization(), inflation=Inflation(), covariance=Covariance()
+        )

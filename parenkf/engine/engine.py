@@ -23,7 +23,8 @@ from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.update.augmentation import Augmentation
 from parenkf.engine.update.blocks import Blocks
 from parenkf.engine.update.filters import blocks_for
-from parenkf.engine.update.hybrid import Hybrid, read_static
+from parenkf.engine.update.formula import FormulaStates, states_expected
+from parenkf.engine.update.hybrid import Hybrid, Static, StaticEnsemble, read_static
 from parenkf.engine.update.state_update import Pipeline
 from parenkf.engine.update.stride import Stride
 from parenkf.engine.update.sweep import Effort
@@ -85,6 +86,7 @@ class Engine:
         )
         self.pipeline = Pipeline(self.ensemble, config)
         self._static = read_static(self.ensemble, problem.static, clock) if problem.static else None
+        self._formula: FormulaStates | None = None
         if problem.control:
             self.set_centre(problem.control)
         if problem.inflation:
@@ -93,7 +95,8 @@ class Engine:
     def _share_out(self, problem: Problem, budget: Budget) -> Domain:
         world = self.world
         config = self.config
-        regions = cut_regions(world, problem.schema, problem.survey.depth, config, problem.members)
+        states = problem.members + states_expected(config, problem.schema)
+        regions = cut_regions(world, problem.schema, problem.survey.depth, config, states)
         work = work_of(world, regions, problem.density, config) if world.size > 1 else regions.stored.astype(float)
         band, rank = partition_in_bands(regions, work, world.size, budget.imbalance, budget.bands)
         domain = Domain(
@@ -155,6 +158,9 @@ class Engine:
         now, before = (priors.factors_of(config.inflation.prior) for config in (trial, self.config))
         other.factor = now[0] / before[0] * priors.factor
         other.stencil_factor = now[1] / before[1] * priors.stencil_factor
+        augmentation = self.augmentation_for(trial)
+        if augmentation and (trial.covariance.sd or self.config.covariance.sd or not priors.static):
+            augmentation.observe(other)  # a formula's states depend on the settings
         return other
 
     def blocks_for(self, plan: Plan) -> Blocks | None:
@@ -164,9 +170,16 @@ class Engine:
         return blocks
 
     def augmentation_for(self, config: Config) -> Augmentation | None:
-        """Not collective: what these settings add to the members' covariance."""
-        weight = config.ensemble.static_weight
-        return Hybrid(self.ensemble, self._static, weight) if weight and self._static is not None else None
+        """What these settings add to the members' covariance."""
+        statics: list[Static] = []
+        if config.ensemble.static_weight and self._static is not None:
+            statics.append(StaticEnsemble(self.ensemble, self._static, config.ensemble.static_weight))
+        if config.covariance.sd:
+            known = self._formula and (self._formula.config.covariance, self._formula.config.localization)
+            if self._formula is None or known != (config.covariance, config.localization):
+                self._formula = FormulaStates(self.ensemble, config)
+            statics.append(self._formula)
+        return Hybrid(self.ensemble.members, statics) if statics else None
 
     def new_priors(self, plan: Plan, members: int | None = None) -> Priors:
         """Not collective: room for H·x of all the members, or of so many."""

@@ -14,6 +14,7 @@ from parenkf.engine.decomposition.ensemble import FEW_MEMBERS, LARGE_STATE
 from parenkf.engine.decomposition.partition import cut_regions, partition, work_of
 from parenkf.engine.problem import Problem
 from parenkf.engine.reading.schedule import slab_bytes
+from parenkf.engine.update.formula import states_expected
 from parenkf.engine.update.stride import KEPT_MAPS
 from parenkf.errors import RunError
 from parenkf.kernels.search.reach import mark_reaching
@@ -76,10 +77,11 @@ def own_bytes(problem: Problem, config: Config, ranks: int, held: float, observe
     """What a rank needs beside start-up and the ensemble, for its fractions of the state and the observations."""
     size = np.dtype(config.filter.precision).itemsize
     settings = config.filter
-    members = problem.members + problem.static_states
+    added = problem.static_states + states_expected(config, problem.schema)
+    members = problem.members + added * (1 + 8 // size)  # their own rows are kept too, in double precision
     if settings.scheme.probits:
         size = 8
-    more = 3 * settings.scheme.probits + bool(problem.static_states) + 3 * config.output.influence
+    more = 3 * settings.scheme.probits + bool(added) + 3 * config.output.influence
     more += 6 * (config.output.hx or config.output.impact)  # each member's H(x), before and after
     copies = (
         more
@@ -98,7 +100,9 @@ def may_stream(problem: Problem, config: Config) -> bool:
     if not (problem.cheap_in_rows and problem.observed) or problem.static or problem.control:
         return False
     sources = problem.observed.screened.sources
-    needs_all = config.inflation.adaptive or config.inflation.additive or config.ensemble.background
+    needs_all = (
+        config.inflation.adaptive or config.inflation.additive or config.ensemble.background or config.covariance.sd
+    )
     return not (needs_all or sources.functions or sources.quantities)
 
 
@@ -133,7 +137,8 @@ class Budget:
         if streams and share * self.imbalance > band:
             self.imbalance = 1.0 if ranks == 1 else imbalance_for(math.inf)
             self.bands = math.ceil(share * self.imbalance / band)
-        members = problem.members * np.dtype(config.filter.precision).itemsize
+        states = problem.members + states_expected(config, problem.schema)
+        members = states * np.dtype(config.filter.precision).itemsize
         self.span_elements = min(int(min(_SPAN_BYTES, self.allowed / 4)) // members, _LONGEST_SPAN)
 
     def fits(self, values: int) -> bool:

@@ -19,6 +19,7 @@ def _check_names(schema: Schema, config: Config) -> None:
         **{f"dependent.{name}": [name, *dependent.of] for name, dependent in config.followers.items()},
         "ensemble.parameters": config.ensemble.parameters,
         "noise.sd": config.noise.sd,
+        "covariance.sd": config.covariance.sd,
         **{f"inflation.{key}": own for key, own in asdict(config.inflation).items() if isinstance(own, dict)},
         "localization.updates": [name for names in config.localization.updates.values() for name in names],
     }
@@ -76,6 +77,18 @@ def _check_positions(schema: Schema, config: Config, catalog: Catalog) -> None:
         raise InputError("the grid is a line or plane: set localization.cutoff, in the units of its coordinates")
 
 
+def _check_covariance(schema: Schema, config: Config) -> None:
+    covariance = config.covariance
+    for name in covariance.sd:
+        space = schema.by_name[name].grid.space
+        if space is None:
+            raise InputError(f"covariance.sd.{name}: a formula needs positions, and none were found for {name}")
+        if space.spherical and covariance.length:
+            raise InputError("the grid is on the sphere: set covariance.length_km, not covariance.length")
+        if not space.spherical and covariance.length_km:
+            raise InputError("the grid is a line or plane: set covariance.length, in the units of its coordinates")
+
+
 def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[str, str]]:
     """Each setting that has no effect on these members, and why."""
     grid = config.grid
@@ -90,6 +103,8 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
     }
     masks = {field.mask.name for field in fields if field.mask}
     used = {*schema.coordinates, *schema.by_name, *masks}
+    if config.covariance.vertical_length and all(schema.by_name[name].levels == 1 for name in config.covariance.sd):
+        yield "covariance.vertical_length", "no variable in covariance.sd has levels"
     if grid.period and spherical:
         yield "grid.period", "the grid is on the sphere"
     if grid.radians is not None and not spherical:
@@ -134,5 +149,6 @@ def check_settings(schema: Schema, config: Config, catalog: Catalog) -> None:
                 f"{field.name} is a direction, and the mean of 359° and 1° would be 180°; "
                 "analyse its eastward and northward components in its place"
             )
+    _check_covariance(schema, config)
     for setting, reason in _idle(schema, config, catalog):
         warn_of_idle_setting(setting, reason)

@@ -61,6 +61,7 @@ def _like(config: Config) -> dict[str, Any]:
     return {
         "filter": own["filter"] | {"groups": 2},
         "inflation": {key: _largest(value) for key, value in own["inflation"].items()} | {"file": None},
+        "covariance": {"sd": {"surface": 1.0}, "length_km": 800.0} if config.covariance.sd else {},
         "output": {"influence": config.output.influence, "impact": config.output.impact},
         "localization": {
             "cutoff_km": 500.0 if localization.horizontal or localization.updates else None,
@@ -91,6 +92,9 @@ def _cycle(config: Config) -> dict[str, Any]:
     if config.model.name == "held-suarez":
         settings = _like(config)
         model = {"name": "held-suarez", "truncation": 5, "levels": 2, "precision": config.model.precision}
+    if config.covariance.sd:
+        on_a_ring = {"sd": {"x": 1.0}, "length": 8.0}
+        settings["covariance"] = on_a_ring if model["name"] == "lorenz96" else {"sd": {"t": 1.0}, "length_km": 2e4}
     twin = {"members": _MEMBERS, "error_sd": 100.0, "spin_up": 1.0}
     settings["observations"] = {"withhold": 0.2 * config.observations.has_verifying}
     return settings | {"model": model, "twin": twin, "cycle": {"count": 1, "steps": 1}}

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,6 +77,15 @@ class RowStore:
         _centre(self.store, self.index, np.ascontiguousarray(mean), np.full(len(mean), factor, float))
 
 
+class StaticRows(NamedTuple):
+    """H of some static states: their deviations, and the moments of this rank's rows."""
+
+    rows: RowStore
+    stencil_points: RowStore
+    mean: Floats
+    spread: Floats
+
+
 class Priors:
     """H·x for the observations that this rank owns, laid out for the sweep of a `plan`, which works in place."""
 
@@ -90,8 +100,7 @@ class Priors:
         self.beyond = np.empty((extra_states, len(self.rows.index)))  # H(x) of a background and a truth
         self.value: Floats | None = None  # simulated or time-shifted values, or else None
         self.drift: Floats | None = None  # (members, own): H(x) at its own time, less H(x) at the analysis's
-        self.static: Priors | None = None  # the deviations of a static ensemble
-        self.static_moments = np.empty((2, 0))
+        self.static: list[StaticRows] = []  # for each kind of static states
         # The inflation that the rows, and the stencils' points, still need to be those of the inflated members.
         self.factor: Floats | float = 1.0
         self.stencil_factor: Floats | float = 1.0

@@ -1,22 +1,48 @@
-"""A static ensemble beside the members: P = P_members + weight P_static.
+"""Static states beside the members: P = P_members + Σ weight P_static.
 
-The filter sees both as one larger ensemble, whose deviations are scaled so that it has that covariance. Of its
+The filter sees them all as one larger ensemble, whose deviations are scaled so that it has that covariance. Of its
 posterior only the mean's increment and the members' own deviations are kept.
 """
 
 import math
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
-from parenkf.engine.observing.priors import Priors
+from parenkf.engine.decomposition.remote_values import Values
+from parenkf.engine.observing.priors import Priors, StaticRows
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.errors import InputError
 from parenkf.kernels.arrays.inflation import moments
 from parenkf.numerics.arrays import Floats, Mask
 from parenkf.storage.sources import Source
+
+_OBSERVED_AT_ONCE = 64  # states
+
+
+class Static(Values, Protocol):
+    """Some states whose sample covariance, times a weight, is added. H is applied to their `Values`."""
+
+    setting: str  # that asks for them
+    weight: float
+
+    @property
+    def count(self) -> int:
+        """The number of states."""
+
+    @property
+    def amplitude(self) -> float:
+        """The size of the deviations that H sees, over that of `deviations_of`."""
+
+    def prepare(self) -> None:
+        """Collective, before H is applied for an analysis."""
+
+    def deviations_of(self, span: Span) -> Floats:
+        """(states, elements) from their mean, in the order of the span's tiles."""
 
 
 def read_static(ensemble: Ensemble, source: Source, clock: Stopwatch) -> Floats:
@@ -30,50 +56,88 @@ def read_static(ensemble: Ensemble, source: Source, clock: Stopwatch) -> Floats:
     return values
 
 
-class Hybrid:
-    """The `Augmentation` by the static states `values`."""
+class StaticEnsemble(Stored):
+    """The `Static` states of `ensemble.static`."""
+
+    setting = "ensemble.static"
+    amplitude = 1.0
 
     def __init__(self, ensemble: Ensemble, values: Floats, weight: float) -> None:
-        self.ensemble = ensemble
-        self.values = values
+        super().__init__(ensemble, values)
         self.weight = weight
-        self.members = ensemble.members
-        self.size = ensemble.members + len(values)
-        self.member_scale = math.sqrt((self.size - 1) / max(self.members - 1, 1))
-        self.static_scale = math.sqrt(weight * (self.size - 1) / (len(values) - 1))
+        self.count = len(values)
+
+    def prepare(self) -> None:
+        """They never change."""
+
+    def deviations_of(self, span: Span) -> Floats:
+        """As `Static.deviations_of`."""
+        states = self.ensemble.of_span(self.values, span)
+        return np.nan_to_num(states - moments(states)[0])
+
+
+class Hybrid:
+    """The `Augmentation` by some kinds of static states."""
+
+    def __init__(self, members: int, statics: Sequence[Static]) -> None:
+        self.members = members
+        self.statics = statics
+
+    @property
+    def size(self) -> int:
+        """That of the larger ensemble."""
+        return self.members + sum(static.count for static in self.statics)
+
+    @property
+    def _member_scale(self) -> float:
+        return math.sqrt((self.size - 1) / max(self.members - 1, 1))
+
+    def _scale_of(self, static: Static) -> float:
+        return math.sqrt(static.weight * (self.size - 1) / (static.count - 1))
 
     def observe(self, priors: Priors) -> None:
-        if priors.network.operator.has_precomputed:
-            raise InputError("ensemble.static cannot be used with precomputed H(x), which is the members' own")
-        priors.static = static = Priors(priors.plan, len(self.values), priors.rows.store.dtype)
-        static.observe(Stored(self.ensemble, self.values), range(static.members))
-        static.read_stencils(Stored(self.ensemble, self.values))
-        priors.static_moments = np.array(static.centre())
+        priors.static = []
+        for static in self.statics:
+            if priors.network.operator.has_precomputed:
+                raise InputError(f"{static.setting} cannot be used with precomputed H(x), which is the members' own")
+            static.prepare()
+            seen = Priors(priors.plan, static.count, np.dtype(float))
+            for first in range(0, static.count, _OBSERVED_AT_ONCE):
+                seen.observe(static, range(static.count)[first : first + _OBSERVED_AT_ONCE])
+            seen.read_stencils(static)
+            seen.factor = seen.stencil_factor = 1 / static.amplitude
+            priors.static.append(StaticRows(seen.rows, seen.stencil_points, *seen.centre()))
 
     def moments(self, priors: Priors, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
-        own_mean, own_spread = priors.static_moments
-        return np.where(np.isfinite(own_mean), mean, own_mean), np.sqrt(spread**2 + self.weight * own_spread**2)
+        variance = spread**2
+        for static, seen in zip(self.statics, priors.static, strict=True):
+            mean = np.where(np.isfinite(seen.mean), mean, seen.mean)
+            variance += static.weight * seen.spread**2
+        return mean, np.sqrt(variance)
 
     def expand_rows(self, priors: Priors) -> Priors:
-        assert priors.static
         both = Priors(priors.plan, self.size, priors.rows.store.dtype)
-        for rows, own, static in (
-            (both.rows, priors.rows, priors.static.rows),
-            (both.stencil_points, priors.stencil_points, priors.static.stencil_points),
-        ):
-            rows.store[:, : self.members] = self.member_scale * own.store
-            rows.store[rows.index, self.members :] = self.static_scale * static.store[static.index]
+        for name in ("rows", "stencil_points") if both.stencil_points is not both.rows else ("rows",):
+            rows = getattr(both, name)
+            rows.store[:, : self.members] = self._member_scale * getattr(priors, name).store
+            first = self.members
+            for static, seen in zip(self.statics, priors.static, strict=True):
+                own = getattr(seen, name)
+                rows.store[rows.index, first : first + static.count] = self._scale_of(static) * own.store[own.index]
+                first += static.count
         return both
 
     def expand_state(self, x: Floats, span: Span | None) -> Floats:
         both = np.zeros((self.size, x.shape[1]), x.dtype)
-        both[: self.members] = self.member_scale * (x - moments(x)[0])
-        if span is not None:
-            static = self.ensemble.of_span(self.values, span)
-            both[self.members :] = self.static_scale * np.nan_to_num(static - moments(static)[0])
+        both[: self.members] = self._member_scale * (x - moments(x)[0])
+        first = self.members
+        for static in self.statics if span is not None else ():
+            assert span is not None
+            np.multiply(static.deviations_of(span), self._scale_of(static), out=both[first : first + static.count])
+            first += static.count
         return both
 
     def reduce(self, x: Floats, expanded: Floats, changed: Mask) -> None:
         increment = moments(expanded)[0]
-        posterior = moments(x)[0] + increment + (expanded[: self.members] - increment) / self.member_scale
+        posterior = moments(x)[0] + increment + (expanded[: self.members] - increment) / self._member_scale
         np.copyto(x, posterior, where=changed, casting="same_kind")

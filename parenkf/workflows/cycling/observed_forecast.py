@@ -46,7 +46,10 @@ class ObservedForecast:
         return priors
 
     def advance(self, cycle: int, priors: Priors) -> dict[int, str]:
-        """Forecast the ensemble, and fill `priors` with H(x) at each observation's own time. Returns how any members failed."""
+        """Forecast the ensemble, and fill `priors` with H(x) at each observation's own time.
+
+        Returns how any members failed.
+        """
         experiment = self.experiment
         forecaster = self._forecaster
         clock = self.engine.clock

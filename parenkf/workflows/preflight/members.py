@@ -17,7 +17,7 @@ from parenkf.storage.sources import Source
 def _check_size(members: int, config: Config) -> None:
     if config.localization.sampling_error_correction and members < FEWEST_MEMBERS:
         raise InputError(f"localization.sampling_error_correction needs {FEWEST_MEMBERS} members, not {members}")
-    if members == 1 and config.ensemble.static_weight and not config.inflation.adaptive:
+    if members == 1 and config.adds_covariance and not config.inflation.adaptive:
         return
     if members < 2:
         raise InputError(

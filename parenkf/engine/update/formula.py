@@ -1,0 +1,208 @@
+"""A covariance by formula: sd² GC(distance / length) GC(vertical distance / vertical length) for each variable.
+
+It is a few static states, each a horizontal pattern times a vertical mode. They are worked out where they are needed,
+and never stored.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.config.tables import Config
+from parenkf.engine.decomposition.density import space_of
+from parenkf.engine.decomposition.domain import Domain, Span
+from parenkf.engine.decomposition.ensemble import Ensemble, statistics_of
+from parenkf.engine.decomposition.remote_values import SomeStates, columns_of
+from parenkf.engine.observing.levels import Levels
+from parenkf.errors import InputError
+from parenkf.geometry.bumps import Bumps, bump_centres, patterns_expected, patterns_of, separation
+from parenkf.methods.tapers import gaspari_cohn
+from parenkf.numerics.arrays import Floats, Indices
+from parenkf.state.fields import Field, Schema
+
+MOST_STATES = 2000
+_KEPT_VARIANCE = 0.99  # of the vertical correlation
+_SAMPLED_COLUMNS = 64
+_USUAL_MODES = 10
+_AT_ONCE = 1 << 13  # values
+_FLOAT = np.dtype(float)
+
+
+def _apart(config: Config, length: float) -> float:
+    localization = config.localization
+    return separation(length, localization.longest or math.inf, localization.taper == "boxcar")
+
+
+def states_expected(config: Config, schema: Schema) -> int:
+    """About how many states the formula will have, for planning memory."""
+    covariance = config.covariance
+    count = 0.0
+    for name in covariance.sd:
+        length = covariance.length_of(name) or math.inf
+        modes = min(schema.by_name[name].levels, _USUAL_MODES) if covariance.vertical_length_of(name) else 1
+        count += modes * patterns_expected(length, _apart(config, length), 1 if schema.is_line else 2)
+    return int(min(count, MOST_STATES))
+
+
+def _too_many() -> InputError:
+    return InputError(
+        f"[covariance] needs more than {MOST_STATES:,} static states, which is the limit; make its length longer or "
+        "the localization's cutoff shorter, or name fewer variables, or make vertical_length longer"
+    )
+
+
+def _bumps_for(domain: Domain, length: float, apart: float) -> Bumps:
+    """Collective."""
+    world = domain.world
+    space = space_of(domain.schema)
+    placed = domain.xyz[~np.isnan(domain.xyz).any(1)]
+
+    def extent(change: Callable[[Floats], Floats]) -> Floats:
+        own = change(placed)
+        ends = np.array(world.gather([own.min(0, initial=np.inf), own.max(0, initial=-np.inf)]))
+        return np.array([ends[:, 0].min(0), ends[:, 1].max(0)])
+
+    centres = bump_centres(space, extent, space.length(length), domain.schema.is_line)
+    pattern = world.from_root(lambda: patterns_of(space, centres, space.length(apart), MOST_STATES))
+    if pattern is None:
+        raise _too_many()
+    return Bumps(space, space.length(length), centres, pattern)
+
+
+def vertical_modes(levels: Floats, length: float) -> Floats:
+    """(levels, modes): the leading eigenvectors of the correlation, scaled so that each level has variance 1."""
+    variance, vectors = np.linalg.eigh(gaspari_cohn(np.abs(levels[:, None] - levels), length))
+    variance, vectors = np.maximum(variance[::-1], 0), vectors[:, ::-1]
+    shares = np.cumsum(variance * vectors**2, axis=1)
+    is_enough = (shares.mean(0) >= _KEPT_VARIANCE) & (shares.min(0) >= 0.9)
+    count = int(is_enough.argmax()) + 1
+    modes = vectors[:, :count] * np.sqrt(variance[:count])
+    return modes / np.linalg.norm(modes, axis=1, keepdims=True)
+
+
+def _typical_levels(ensemble: Ensemble, levels: Levels, field: Field) -> Floats:
+    """Collective. Levels that differ between columns are taken at their median over some of those."""
+    domain = ensemble.domain
+    number = domain.schema.numbers[field.name]
+    if field not in levels.by_column:
+        return levels.by_plane[domain.schema.first_plane[number] :][: field.levels]
+    wet = np.flatnonzero(domain.wet(field))
+    columns = wet[:: len(wet) // _SAMPLED_COLUMNS + 1] if domain.world.is_root else wet[:0]
+    plane = np.tile(np.arange(field.levels), len(columns))
+    mean = SomeStates(statistics_of(ensemble, lambda mean, *_: [mean], _FLOAT), range(1))
+    found = levels.of_elements(np.full(len(plane), number), plane, np.repeat(columns, field.levels), mean)
+    return domain.world.from_root(
+        lambda: np.ma.median(np.ma.masked_invalid(found.reshape(-1, field.levels)), 0).filled(np.nan)
+    )
+
+
+class _Term(NamedTuple):
+    """One variable's states."""
+
+    kind: int
+    bumps: Bumps
+    by_plane: Floats  # (planes, modes), with the standard deviation in it
+
+    @property
+    def count(self) -> int:
+        return self.bumps.count * self.by_plane.shape[1]
+
+
+class FormulaStates:
+    """The `Static` states of `[covariance]`. The constructor is collective."""
+
+    weight = 1.0
+    setting = "[covariance]"
+
+    def __init__(self, ensemble: Ensemble, config: Config) -> None:
+        self.ensemble = ensemble
+        self.config = config
+        self._mean = statistics_of(ensemble, lambda mean, *_: [mean], _FLOAT)
+        self._bumps = functools.cache(lambda length: _bumps_for(ensemble.domain, length, _apart(config, length)))
+        fields = [field for field in ensemble.domain.schema.fields if field.name in config.covariance.sd]
+        self._fields = fields
+        is_layered = any(field.levels > 1 and config.covariance.vertical_length_of(field.name) for field in fields)
+        self._levels = Levels(columns_of(ensemble.domain), config.localization) if is_layered else None
+        self._find_terms()
+
+    def prepare(self) -> None:
+        """Collective, before each analysis, since levels may depend on the state."""
+        if self._levels and self._levels.by_column:
+            self._find_terms()
+
+    def _find_terms(self) -> None:
+        self._terms = [self._term_of(field) for field in self._fields]
+        if self.count > MOST_STATES:
+            raise _too_many()
+
+    def _term_of(self, field: Field) -> _Term:
+        covariance = self.config.covariance
+        vertical_length = covariance.vertical_length_of(field.name)
+        modes = np.ones((field.levels, 1))
+        if self._levels and vertical_length and field.levels > 1:
+            levels = _typical_levels(self.ensemble, self._levels, field)
+            if np.isnan(levels).any():
+                raise InputError(
+                    f"covariance.vertical_length cannot be measured on the levels of {field.name}; see "
+                    "localization.vertical_coordinate, or give the length by variable and leave that one out"
+                )
+            modes = self.ensemble.world.from_root(lambda: vertical_modes(levels, vertical_length))
+        by_plane = covariance.sd[field.name] * np.tile(modes, (field.planes // field.levels, 1))
+        kind = self.ensemble.domain.schema.numbers[field.name]
+        return _Term(kind, self._bumps(covariance.length_of(field.name)), by_plane)
+
+    @property
+    def count(self) -> int:
+        """The number of states. One more than the patterns lets their mean be 0."""
+        return 1 + sum(term.count for term in self._terms)
+
+    def _deviations(self, states: range, plane: Indices, local_column: Indices, dtype: np.dtype) -> Floats:
+        """(states, values). Over all states their mean is 0, and their sample covariance is the formula."""
+        domain = self.ensemble.domain
+        kind = domain.plane_kind[plane]
+        found = np.zeros((len(states), len(plane)), dtype)
+        total = np.zeros(len(plane))
+        first = -states.start
+        for term in self._terms:
+            own = np.flatnonzero(kind == term.kind)
+            columns, column = np.unique(local_column[own], return_inverse=True)
+            patterns = math.sqrt(self.count - 1) * term.bumps.at(domain.xyz[columns])
+            sums = patterns.sum(1)[column]
+            by_pattern = np.ascontiguousarray(patterns.T, dtype)
+            for mode in term.by_plane[plane[own] - domain.schema.first_plane[term.kind]].T:
+                total[own] += sums * mode
+                low, high = max(first, 0), min(first + len(by_pattern), len(states))
+                if low < high:
+                    found[low:high, own] = by_pattern[low - first : high - first, column] * mode.astype(dtype)
+                first += len(by_pattern)
+        # A reflection that makes the states' sum 0, with the help of the last one, and keeps their sum of products
+        share = 1 / math.sqrt(self.count)
+        found -= (total * (1 - share) / (self.count - 1)).astype(dtype)
+        if states.stop == self.count:
+            found[-1] = -share * total
+        return found
+
+    def deviations_of(self, span: Span) -> Floats:
+        """As `Static.deviations_of`."""
+        return self._deviations(range(self.count), span.plane, span.places.point, self.ensemble.dtype)
+
+    @property
+    def amplitude(self) -> float:
+        """As `Static.amplitude`. H sees no more than the standard deviation, in case it is not linear."""
+        return 1 / math.sqrt(self.count - 1)
+
+    def at(self, states: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
+        """As `Values.at`: the members' mean, with each state's deviation added."""
+        mean = self._mean.at(range(1), plane, local_column, repeats)
+        planes = (plane[:, None] + np.arange(repeats)).ravel()
+        columns = np.repeat(local_column, repeats)
+        found = np.empty((len(states), len(planes)))
+        for first in range(0, len(planes), _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            found[:, part] = mean[:, part] + self.amplitude * self._deviations(
+                states, planes[part], columns[part], _FLOAT
+            )
+        return found
