@@ -11,6 +11,7 @@ EXAMPLES = {
     "cycle": "mpiexec -n 8 parenkf cycle run.toml --resume",
     "init": "parenkf init prior/*.nc --observations obs_seq.out > analysis.toml",
     "check": "parenkf check analysis.toml --memory 2000",
+    "tune": "parenkf tune analysis.toml --plot tuning.png > tuned.toml",
     "compile": "parenkf compile analysis.toml",
     "plot": "parenkf plot posterior --variable t --level 500",
     "demo": "mpiexec -n 2 parenkf demo",
@@ -80,6 +81,9 @@ def make_parser() -> argparse.ArgumentParser:
     check.add_argument("--for", dest="checked_for", choices=runs, help="the command; by default, all the config's")
     check.add_argument("--ranks", type=_count, metavar="P", help="estimate the memory for P ranks")
     check.add_argument("--memory", type=_count, metavar="MIB", help="say how many ranks of MIB each are needed")
+    tune = add("tune", "print a better config, found by hiding observations in turn", writes=False)
+    tune.add_argument("more", type=Path, nargs="*", metavar="CONFIG", help="further analyses of a series")
+    tune.add_argument("--plot", type=Path, metavar="FILE", help="draw the error against each setting, in a new file")
     compiler = add("compile", "compile the kernels beforehand, as for a container", config=False, writes=False)
     compiler.add_argument("config", type=Path, nargs="?", metavar="CONFIG", help="compile what this run needs")
     compiler.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a setting")
@@ -91,6 +95,7 @@ def make_parser() -> argparse.ArgumentParser:
     plot.add_argument("--variable", action="append", default=[], metavar="NAME", help="map this one; may repeat")
     plot.add_argument("--level", type=float, help="map the nearest level, and not the one that changed most")
     plot.add_argument("--type", action="append", default=[], help="draw this type of observation; may repeat")
+    plot.add_argument("--format", choices=["png", "pdf", "svg"], default="png", help="of the figures")
     demo = add("demo", "a short complete run on built-in data", config=False)
     demo.add_argument("directory", type=Path, nargs="?", default=Path("demo"))
     perturb = add("perturb", "make an ensemble from one state file with smooth random fields")

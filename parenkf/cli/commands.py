@@ -2,12 +2,13 @@
 
 import contextlib
 import os
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from parenkf.cli.display import ProgressDisplay, closing_table
-from parenkf.config.loading import load_config
+from parenkf.config.loading import config_text, load_config, parse_override
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress, Stopwatch, silent
 from parenkf.errors import InputError
@@ -96,6 +97,30 @@ def check(options: Namespace, world: World) -> None:
         _say(world, line)
 
 
+def tune(options: Namespace, world: World) -> None:
+    """Print a config with better settings, and the evidence on standard error."""
+    from parenkf.cli.evidence import evidence
+    from parenkf.config.editing import changed_text
+    from parenkf.diagnostics.figures import check_new_figure, save_new
+    from parenkf.diagnostics.tuning_plot import FACTORS, tuning_figure
+    from parenkf.engine.warnings import stop_if_strict
+    from parenkf.workflows.tune import tune
+
+    if options.plot:
+        world.from_root(lambda: check_new_figure(options.plot))
+    configs = world.from_root(lambda: [load_config(path, options.set) for path in (options.config, *options.more)])
+    text = world.from_root(lambda: config_text(options.config))
+    tuned = tune(world, configs, _progress(world), FACTORS if options.plot else (0.5, 2.0))
+    stop_if_strict(world, configs[0].output)
+    if world.is_root:
+        print(evidence(tuned, configs[0], len(configs)), file=sys.stderr, flush=True)
+        print(
+            changed_text(changed_text(text, dict(map(parse_override, options.set))), tuned.changes).rstrip(), flush=True
+        )
+    if options.plot and tuned.curves:
+        world.from_root(lambda: save_new(tuning_figure(tuned.curves), options.plot))
+
+
 def compile(options: Namespace, world: World) -> None:
     """Fill the cache of kernels."""
     from parenkf.kernels.compiler.jit import cache_folder
@@ -123,7 +148,9 @@ def plot(options: Namespace, world: World) -> None:
     """Draw some runs, and name the files."""
     from parenkf.workflows.plot import Choices, draw
 
-    for path in draw(options.runs, Choices(options.series, options.variable, options.level, options.type)):
+    for path in draw(
+        options.runs, Choices(options.series, options.variable, options.level, options.type, options.format)
+    ):
         print(f"{'Table' if path.suffix == '.csv' else 'Figure'}: {path}", flush=True)
 
 

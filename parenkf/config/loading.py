@@ -87,7 +87,8 @@ def _resolve(folder: Path, path: Any) -> Path:
     return folder / os.path.expanduser(path)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def config_text(path: Path) -> str:
+    """The text of a config, however it was saved."""
     try:
         with open(path, "rb") as file:
             raw = file.read(LARGEST_FILE + 1)
@@ -97,10 +98,16 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a config: it is larger than {LARGEST_FILE >> 20} MiB")
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", raw.decode("utf-16" if wide else "utf-8-sig")))
+        return re.sub(r"\r\n?", "\n", raw.decode("utf-16" if wide else "utf-8-sig"))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: this is not UTF-8 text; save the config as UTF-8") from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    text = config_text(path)
+    try:
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
@@ -118,15 +125,20 @@ def _plain(value: Any, depth: int = 0) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _override(settings: dict[str, Any], override: str) -> None:
+def parse_override(override: str) -> tuple[str, Any]:
+    """The dotted key and the value of one `--set`."""
     key, equals, text = override.partition("=")
-    *sections, name = key.strip().split(".")
-    if not equals or not sections:
+    if not equals or "." not in key:
         raise InputError(f"--set {override!r} is not of the form section.key=VALUE")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        return key.strip(), tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        value = text
+        return key.strip(), text
+
+
+def _override(settings: dict[str, Any], override: str) -> None:
+    key, value = parse_override(override)
+    *sections, name = key.split(".")
     for section in sections:
         settings = settings.setdefault(section, {})
         if not isinstance(settings, dict):

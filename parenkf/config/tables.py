@@ -325,6 +325,12 @@ class Twin(Section, frozen=True):
     seed: Whole = 0
 
 
+class Tune(Section, frozen=True):
+    """What `parenkf tune` leaves alone."""
+
+    fixed: list[str] = []
+
+
 class Config(Section, frozen=True):
     """All the tables, with paths that count from `folder` already resolved."""
 
@@ -346,6 +352,7 @@ class Config(Section, frozen=True):
     forecast: Forecast = field(default_factory=Forecast)
     cycle: Cycle = field(default_factory=Cycle)
     twin: Twin | None = None
+    tune: Tune = field(default_factory=Tune)
     folder: Path = Path()  # what relative paths, patterns and module names start from
 
     @property

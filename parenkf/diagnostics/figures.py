@@ -1,6 +1,8 @@
 """What all figures share."""
 
 import functools
+import io
+import os
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +39,23 @@ def save(figure: Any, path: Path) -> Path:
     """Write a figure to a file that need not be guarded."""
     figure.savefig(path, dpi=100)
     return path
+
+
+def check_new_figure(path: Path) -> None:
+    """Refuse, before any long work, a file that `save_new` could not write."""
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"the name of a figure must end in .png, .pdf or .svg, which {path} does not")
+    if os.path.lexists(path) or not path.parent.is_dir():
+        raise InputError(f"{path} must be a new file, in a folder that exists")
+    new_figure(1, 1, 1, 1)
+
+
+def save_new(figure: Any, path: Path) -> None:
+    """Outside a run's folder, where no file may be replaced."""
+    drawn = io.BytesIO()
+    figure.savefig(drawn, dpi=100, format=path.suffix[1:].lower())
+    with open(path, "xb") as file:
+        file.write(drawn.getvalue())
 
 
 def publish(figure: Any, path: Path) -> Path:

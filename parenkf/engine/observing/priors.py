@@ -11,6 +11,7 @@ from parenkf.engine.decomposition.remote_values import SomeStates, Values
 from parenkf.engine.observing.plan import Plan
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices
+from parenkf.observations.screening import Screened
 
 
 @kernel
@@ -134,6 +135,13 @@ class Priors:
                 target.store[target.index] = source.store[source.index]
         other = copy.copy(self)
         other.plan, other.rows, other.stencil_points = plan, room.rows, room.stencil_points
+        return other
+
+    def beside(self, screened: Screened) -> "Priors":
+        """The same rows, for a trial in which the same candidates have other statuses or errors."""
+        other = copy.copy(self)
+        other.network = copy.copy(self.network)
+        other.network.screened = screened
         return other
 
     def factors_of(self, setting: float | dict[str, float]) -> tuple[Floats | float, Floats | float]:

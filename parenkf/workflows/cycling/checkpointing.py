@@ -44,6 +44,7 @@ _FREE_TO_CHANGE = {
         "cycle.checkpoint_seconds",
         "observations.files",
         "observations.optional",
+        "tune.fixed",
     ),
     *("model.launcher", "model.retries", "model.replace_failed", "model.template", "model.namelists", "model.copy"),
     *("model.input", "model.output"),

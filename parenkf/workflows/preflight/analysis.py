@@ -3,9 +3,10 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from parenkf.config.tables import Config
+from parenkf.engine.observing.network import Observed
 from parenkf.engine.problem import Problem
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.observations.readers.in_parts import FileRead
@@ -42,9 +43,18 @@ def _planned(config: Config, members: MemberFiles) -> list[Path]:
     return planned_results(output, members if output.members else None, names) + increments
 
 
-@contextlib.contextmanager
-def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator[AnalysisJob]:
-    """Collective: open and check the inputs, and hold the output folder."""
+class AnalysisInputs(NamedTuple):
+    """The files of one analysis, opened. `others` are the further fields of its `Problem`."""
+
+    source: FileSource
+    background: FileSource | None
+    observed: Observed
+    files: list[FileRead]
+    others: dict[str, Any]
+
+
+def open_analysis(world: World, config: Config) -> AnalysisInputs:
+    """Collective: open the members and what comes beside them, and read and screen the observations."""
     source = FileSource.open(world, config, for_quantities=variables_for_quantities)
     schema = source.schema
     background = source.one_like(config, config.ensemble.background, "ensemble.background")
@@ -54,7 +64,13 @@ def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator
         "inflation": open_inflation(world, config.inflation, schema),
         "cheap_in_rows": source.is_cheap_in_rows,
     }
-    observed, files = read_observations(world, config, source)
+    return AnalysisInputs(source, background, *read_observations(world, config, source), others)
+
+
+@contextlib.contextmanager
+def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator[AnalysisJob]:
+    """Collective: open and check the inputs, and hold the output folder."""
+    source, background, observed, files, others = open_analysis(world, config)
     planned = _planned(config, (background or source).files)
     with output_folder(world, config, source.files, planned, writing) as folder:
         yield AnalysisJob(source, background, one_analysis(world, config, source, observed, **others), files, folder)

@@ -1,0 +1,207 @@
+"""`parenkf tune`: better settings for an analysis, by cross-validation.
+
+The search runs on a dense form of the analysis. The user's own filter then tries what was found.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parenkf.config.editing import Changes, changed_config
+from parenkf.config.tables import Config
+from parenkf.diagnostics.bootstrap import Difference, difference
+from parenkf.diagnostics.timing import Progress, Stopwatch
+from parenkf.errors import InputError
+from parenkf.parallel.world import World
+from parenkf.workflows.tuning.case import FOLDS, Case, Hidden
+from parenkf.workflows.tuning.dense import CUTOFF, DenseRegion, Name, Values
+from parenkf.workflows.tuning.regions import REGIONS
+from parenkf.workflows.tuning.search import MOST_EVALUATIONS, Search
+from parenkf.workflows.tuning.settings import FEWEST, Settings
+
+MOST_ANALYSES = 50
+_ENOUGH_HIDDEN = 1500  # observations, after which no more folds are run
+_HELD_MB = 64.0  # of each ensemble of a series, on a rank; the rest waits in a scratch file
+_CUTOFF_FACTORS = (1.0, 0.7, 0.5, 1.4)
+_POSTERIOR_LIMITS = 0.5, 20.0
+
+
+class Score(NamedTuple):
+    """One type's root-mean-square errors at hidden places. The expected ones are from spread and error together."""
+
+    count: int
+    prior: float
+    before: float
+    after: float
+    change: Difference
+    expected_before: float
+    expected_after: float
+
+
+class Tuned(NamedTuple):
+    """The new settings, and the evidence for them."""
+
+    changes: Changes
+    scores: dict[str, Score]
+    curves: dict[str, dict[float, float]]  # by setting and by factor on it: the error, over that of the best
+    used: int  # observations
+    offered: int
+    gross: int
+    is_better: bool  # if not, only the spread was tuned
+
+
+def _rms(values: np.ndarray) -> float:
+    return math.sqrt(np.mean(values**2))
+
+
+class _Trials:
+    """The user's own filter, with some settings changed. Every method is collective."""
+
+    def __init__(self, cases: Sequence[Case], config: Config, progress: Progress) -> None:
+        self.cases = cases
+        self.config = config
+        self.progress = progress
+        count = sum(len(case.rows) for case in cases)
+        self.folds = range(min(math.ceil(_ENOUGH_HIDDEN * FOLDS / count), FOLDS))
+
+    def run(self, changes: Changes, phase: str) -> Hidden:
+        """At the hidden places of all folds and analyses."""
+        parts = []
+        tried = list(itertools.product(enumerate(self.cases), self.folds))
+        for (number, case), fold in tried:
+            self.progress(phase, len(parts), len(tried))
+            hidden = case.hide(changed_config(self.config, changes), fold)
+            parts.append(hidden._replace(place=hidden.place * len(self.cases) + number))
+        self.progress(phase, len(parts), len(tried))
+        return Hidden(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _error_beside(hidden: Hidden, other: Hidden) -> float:
+    """The mean over the observations of their type's squared error, over that in the `other`."""
+    kinds = (hidden.kind == kind for kind in np.unique(hidden.kind))
+    return float(sum(own.mean() * (_rms(hidden.miss[own]) / (_rms(other.miss[own]) or math.inf)) ** 2 for own in kinds))
+
+
+def _best_values(search: Search, settings: Settings) -> dict[Name, float]:
+    values = settings.start()
+    cutoff = settings.cutoff()
+    if cutoff:
+        values = search.scan_cutoff(values, cutoff)
+    values = settings.affordable(search.descend(values, list(settings.unknowns(values).values())))
+    guess = settings.new_formula(values)
+    if guess:
+        with_formula = values | guess
+        if cutoff:  # the taper shortens the formula too
+            with_formula[CUTOFF] = min(2 * values[CUTOFF], cutoff.highest)
+        with_formula = settings.affordable(search.descend(with_formula, list(settings.unknowns(with_formula).values())))
+        if search.is_clearly_better(with_formula, values):
+            values = with_formula
+    return settings.scaled(values, search.common_factor(values)) or values
+
+
+def _try_out(
+    trials: _Trials, settings: Settings, values: Values, more: Changes, before: Hidden
+) -> tuple[dict[str, Any], Hidden]:
+    """The settings and their result. A filter that tapers otherwise than the dense form tries other cutoffs too."""
+    config = settings.config
+    localization = config.localization
+    is_alike = config.filter.scheme.serial and localization.taper == "gaspari-cohn" and not localization.cutoffs
+    found = []
+    for factor in _CUTOFF_FACTORS if settings.cutoff() and not is_alike else (1.0,):
+        own = {**values, CUTOFF: factor * values[CUTOFF]} if factor != 1 else values
+        changes = {**settings.changes(own), **more}
+        found.append((changes, trials.run(changes, f"trial {len(found) + 1}")))
+    return min(found, key=lambda tried: _error_beside(tried[1], before))
+
+
+def _spread_factors(hidden: Hidden, variables: Sequence[str]) -> dict[str, float]:
+    """By variable: that on the posterior's spread with which spread and error together expect the misses."""
+    factors = {}
+    for name in variables:
+        own = hidden.variable == name
+        if len(np.unique(hidden.place[own])) >= FEWEST and hidden.spread[own].any():
+            unexplained = max(_rms(hidden.miss[own]) ** 2 - _rms(hidden.error_sd[own]) ** 2, 0)
+            factors[name] = float(np.clip(math.sqrt(unexplained) / _rms(hidden.spread[own]), *_POSTERIOR_LIMITS))
+    return factors
+
+
+def _scores(before: Hidden, after: Hidden) -> dict[str, Score]:
+    scores = {}
+    for kind in np.unique(before.kind).tolist():
+        own = before.kind == kind
+        errors = [_rms(misses[own]) for misses in (before.innovation, before.miss, after.miss)]
+        change = difference(after.miss[own] ** 2, before.miss[own] ** 2, before.place[own], np.sqrt)
+        expected = [_rms(np.hypot(hidden.spread, hidden.error_sd)[own]) for hidden in (before, after)]
+        scores[kind] = Score(int(own.sum()), errors[0], errors[1], errors[2], change, expected[0], expected[1])
+    return scores
+
+
+def _open_cases(world: World, configs: Sequence[Config], progress: Progress) -> list[Case]:
+    if len(configs) > MOST_ANALYSES:
+        raise InputError(f"`tune` takes at most {MOST_ANALYSES} analyses; choose some that lie far apart")
+    first = configs[0]
+    for number, config in enumerate(configs[1:], 2):
+        for key in ("filter", "localization", "inflation", "covariance"):
+            unnamed = {"inflation.file": None}
+            if getattr(changed_config(config, unnamed), key) != getattr(changed_config(first, unnamed), key):
+                raise InputError(f"the analyses of a series must have the same [{key}], but number {number} differs")
+        if config.observations.error_scale != first.observations.error_scale:
+            raise InputError(
+                f"the analyses of a series must have one observations.error_scale, but number {number} differs"
+            )
+    regions = math.ceil(REGIONS / len(configs))
+    held = {"ensemble.memory_mb": first.ensemble.memory_mb or _HELD_MB} if len(configs) > 1 else {}
+    return [Case(world, changed_config(config, held), regions, Stopwatch(progress)) for config in configs]
+
+
+def tune(world: World, configs: Sequence[Config], progress: Progress, factors: Sequence[float]) -> Tuned:
+    """Collective, for one analysis or a series. The curves have each setting times each of the `factors`."""
+    config = configs[0]
+    cases = _open_cases(world, configs, progress)
+    offered = sum(case.offered for case in cases)
+    cases = [case for case in cases if len(case.rows)]
+    sampled = [(case, *each) for case in cases for each in zip(*case.samples(), strict=True)]
+    samples = [sample for _, sample, _ in sampled]
+    places = max((len(sample.starts) for sample in samples), default=0)
+    if places < FEWEST:
+        raise InputError(f"`tune` hides places in turn, and needs assimilated observations at {FEWEST}, not {places}")
+    settings = Settings(config, cases[0], samples)
+    steps = itertools.count()
+    expected = 3 * MOST_EVALUATIONS
+    search = Search(
+        world,
+        list(map(DenseRegion, samples)),
+        settings.start(),
+        lambda: progress("search", min(next(steps), expected - 1), expected),
+    )
+    for (case, _, positions), region in zip(sampled, search.regions, strict=True):
+        case.is_scored[positions[region.is_gross]] = False
+
+    values = _best_values(search, settings)
+    outliers = {}
+    if settings.is_free("observations.outlier_sigma"):
+        sigma = search.outlier_sigma(values, config.observations.outlier_sigma)
+        outliers = {} if sigma == config.observations.outlier_sigma else {"observations.outlier_sigma": sigma}
+    least = search.error(values)
+    curves = {
+        key: {f: error / least for f, error in zip(factors, search.curve(values, own.names, factors), strict=True)}
+        for key, own in settings.unknowns(values).items()
+    }
+    progress("search", expected, expected)
+
+    trials = _Trials(cases, config, progress)
+    before = trials.run({}, "as given")
+    changes, after = _try_out(trials, settings, values, outliers, before)
+    is_better = _error_beside(after, before) < 1
+    if not is_better:
+        changes, after, curves = {}, before, {}
+    by_variable = _spread_factors(after, settings.variables) if settings.is_free("inflation.posterior") else {}
+    if by_variable:
+        changes |= settings.posterior_inflation(by_variable)
+        after = after._replace(spread=after.spread * [by_variable.get(name, 1.0) for name in after.variable])
+    return Tuned(
+        changes, _scores(before, after), curves, len(search.kind), offered, int(search.is_gross.sum()), is_better
+    )

@@ -1,0 +1,163 @@
+"""One analysis that is being tuned. Its members are read once, and then it is tried with any settings."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parenkf.config.editing import changed_config
+from parenkf.config.tables import Config
+from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.analysis import Analysis
+from parenkf.engine.assimilation import Comparison, assimilate
+from parenkf.engine.decomposition.density import embed_observations
+from parenkf.engine.decomposition.ensemble import statistics_of
+from parenkf.engine.decomposition.remote_values import SomeStates, columns_of
+from parenkf.engine.engine import Engine
+from parenkf.engine.observing.levels import Levels
+from parenkf.engine.observing.network import Observed
+from parenkf.errors import InputError
+from parenkf.numerics.arrays import Floats, Indices
+from parenkf.observations.matching import for_types
+from parenkf.observations.screening import is_candidate
+from parenkf.observations.table import ASSIMILATED, WITHHELD, Status
+from parenkf.parallel.sharing import collect, made_once
+from parenkf.parallel.world import World
+from parenkf.workflows.preflight.analysis import open_analysis
+from parenkf.workflows.preflight.members import one_analysis
+from parenkf.workflows.tuning.dense import Sample
+from parenkf.workflows.tuning.regions import choose_regions, distances, places_of
+
+FOLDS = 10
+# What a trial has no use for, since it leaves the state alone
+_NOT_TRIED = {
+    "observations.order": "files",
+    "localization.stride": 1,
+    "output.influence": False,
+    "output.hx": False,
+    "output.impact": False,
+}
+
+
+class Hidden(NamedTuple):
+    """The real filter's results at observations that it was not given."""
+
+    kind: np.ndarray
+    variable: np.ndarray
+    place: Indices
+    innovation: Floats
+    miss: Floats
+    spread: Floats
+    error_sd: Floats
+
+
+class Case:
+    """Every method is collective, and so is the constructor. What the user withholds stays unseen."""
+
+    def __init__(self, world: World, config: Config, regions: int, clock: Stopwatch) -> None:
+        if config.cycle.count or config.twin:
+            raise InputError(
+                "`tune` takes the config of one analysis, or several; for a cycling run, save some of its forecasts "
+                "and give each a config"
+            )
+        self.world = world
+        self.config = config = changed_config(config, _NOT_TRIED)
+        source, background, observed, _, others = open_analysis(world, config)
+        self.schema = source.schema
+        screened = observed.screened
+        self.offered = int(np.count_nonzero(screened.status == ASSIMILATED))
+        self.regions = world.from_root(lambda: choose_regions(screened, self.schema, regions))
+        self.rows = np.concatenate([np.empty(0, int), *self.regions])
+
+        def only_the_regions() -> Indices:
+            status = np.where(is_candidate(screened.status), np.int8(Status.THINNED), screened.status)
+            status[self.rows] = ASSIMILATED
+            return status
+
+        self.screened = screened._replace(status=made_once(world, only_the_regions))
+        # The members stay at hand, since trials need their mean; and the formula is added by each trial.
+        plain = changed_config(config, {} if len(source) == 1 else {"covariance.sd": {}})
+        others["cheap_in_rows"] = False
+        problem = one_analysis(world, plain, source, Observed(self.screened, observed.batches), **others)
+        self.engine = Engine(world, plain, problem, clock)
+        self.priors = Analysis(self.engine, source, background).read_priors()
+        table = screened.table
+        self.kind = np.array(table.kind.names)[table.kind.code[self.rows]]
+        self.variable = np.array([*self.schema.by_name, ""])[screened.sources.field[table.kind.code[self.rows]]]
+        self._xyz = embed_observations(table, self.rows, self.schema)
+        self.place = places_of(self._xyz)
+        self.is_scored = np.ones(len(self.rows), bool)
+
+    def _on_all_ranks(self, own: Floats) -> Floats:
+        """From each rank's own observations, to the order of `rows`."""
+        network = self.priors.network
+        by_number = collect(self.world, len(network), network.observations.mine, own)
+        order = np.argsort(network.table_row)
+        return by_number[order[np.searchsorted(network.table_row, self.rows, sorter=order)]]
+
+    def _levels(self) -> Floats:
+        config = self.config
+        is_layered = any(self.schema.by_name[name].levels > 1 for name in config.covariance.sd)
+        if not (config.localization.vertical or (config.covariance.vertical_length and is_layered)):
+            return np.full(len(self.rows), np.nan)
+        levels = Levels(columns_of(self.engine.domain), config.localization)
+        mean = SomeStates(statistics_of(self.engine.ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
+        return self._on_all_ranks(levels.of_observations(self.screened, self.priors.network.own_table_rows, mean))
+
+    def samples(self) -> tuple[list[Sample], list[Indices]]:
+        """One for each region, of the observations that H can see; and where those are in `rows`."""
+        priors = self.priors.copy()
+        checked = Comparison(self.engine, priors).checked
+        weight = self.config.filter.alpha / max(priors.members - 1, 1)
+        deviations = self._on_all_ranks(priors.rows.store[priors.rows.index].astype(float)) * math.sqrt(weight)
+        static = np.empty((len(self.rows), 0))
+        if self.config.ensemble.static_weight:
+            rows = priors.static[0].rows
+            static = self._on_all_ranks(rows.store[rows.index])
+            static = static * math.sqrt(self.config.ensemble.static_weight / (static.shape[1] - 1))
+        level = self._levels()
+        innovation = checked.value[self.rows] - checked.mean[self.rows]
+        self.is_scored = np.isfinite(innovation)
+        error_sd = self.screened.table.error_sd[self.rows]
+        samples, positions = [], []
+        for own in np.split(np.arange(len(self.rows)), np.cumsum([len(rows) for rows in self.regions])[:-1]):
+            own = own[self.is_scored[own]]
+            own = own[np.argsort(self.place[own], kind="stable")]
+            if len(own):
+                starts = np.flatnonzero(np.diff(self.place[own], prepend=-1))
+                distance = distances(self._xyz[own], self._xyz[own], self.schema)
+                columns = (column[own] for column in (level, innovation, error_sd, deviations, static))
+                samples.append(Sample(self.kind[own], self.variable[own], starts, distance, *columns))
+                positions.append(own)
+        return samples, positions
+
+    def hide(self, trial: Config, fold: int) -> Hidden:
+        """Run the filter with the settings of a `trial`, without one of the `FOLDS` of the places."""
+        table = self.screened.table
+        lots = np.random.default_rng(0).permutation(self.place.max() + 1)
+        is_hidden = lots[self.place] % FOLDS == fold
+        now, before = (
+            np.array(
+                [
+                    own or 1.0
+                    for own in for_types(config.observations.error_scale, table.kind, self.screened.sources.observed)
+                ]
+            )
+            for config in (trial, self.config)
+        )
+
+        def altered() -> tuple[Indices, Floats]:
+            status = np.array(self.screened.status)
+            status[self.rows[is_hidden]] = WITHHELD
+            return status, table.error_sd * (now / before)[table.kind.code]
+
+        status, error_sd = made_once(self.world, altered)
+        screened = self.screened._replace(table=dataclasses.replace(table, error_sd=error_sd), status=status)
+        trial = changed_config(trial, _NOT_TRIED)
+        statistics = assimilate(self.engine, self.priors.beside(screened), trial=trial).statistics()
+        own = np.flatnonzero(is_hidden & self.is_scored)
+        rows = self.rows[own]
+        misses = (table.value[rows] - statistics[name][rows] for name in ("prior_mean", "posterior_mean"))
+        spread = statistics["posterior_spread"][rows]
+        return Hidden(self.kind[own], self.variable[own], self.place[own], *misses, spread, error_sd[rows])

@@ -1,0 +1,211 @@
+"""Between a config and the numbers that a tuning seeks."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parenkf.config.editing import Changes
+from parenkf.config.tables import Config
+from parenkf.engine.decomposition.density import space_of
+from parenkf.engine.update.formula import MOST_STATES
+from parenkf.errors import InputError, suggestion
+from parenkf.observations.matching import for_types
+from parenkf.workflows.tuning.case import Case
+from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, VERTICAL_CUTOFF, Name, Sample, Values
+from parenkf.workflows.tuning.search import Unknown
+
+TUNED = (
+    *("localization.cutoff_km", "localization.cutoff", "localization.vertical_cutoff"),
+    *("inflation.prior", "inflation.posterior", "covariance.sd", "covariance.length_km", "covariance.length"),
+    *("observations.error_scale", "observations.outlier_sigma"),
+)
+FEWEST = 10  # places of a type, for its error or its variable's formula to be sought
+_LONGEST_KM = 20_000.0  # beyond half of the way round, the taper is no correlation
+_CUTOFF_IN_LENGTHS = 3.0  # at most, since a formula's cost grows with the square of that
+_STATES_A_VARIABLE = 200  # at that ratio
+
+
+def rounded(value: float) -> float:
+    """To the three digits that a config needs."""
+    return float(f"{value:.3g}")
+
+
+def _scaled(setting: Any, factor: float, names: Sequence[str]) -> Any:
+    """A setting that is one number, or a table in which the variables that are not named have 1."""
+    if isinstance(setting, dict):
+        return {name: rounded(factor * setting.get(name, 1.0)) for name in names}
+    return rounded(factor * setting)
+
+
+class Settings:
+    """The unknowns of a config. Inflation and errors are factors on the config's own; the rest are its values."""
+
+    def __init__(self, config: Config, case: Case, samples: Sequence[Sample]) -> None:
+        self.config = config
+        self.schema = schema = case.schema
+        self._check_fixed(case)
+        self._unit = "_km" if space_of(schema).spherical else ""
+        self.cutoff_key = f"localization.cutoff{self._unit}"
+        kinds = case.screened.table.kind
+        scales = for_types(config.observations.error_scale, kinds, case.screened.sources.observed)
+        self._error_scales = {kind: own or 1.0 for kind, own in zip(kinds.names, scales, strict=True)}
+        self._samples = samples
+        self._has_precomputed = case.priors.network.operator.has_precomputed
+        self._members = case.priors.members
+        apart = np.concatenate([np.where(s.distance > 0, s.distance, np.inf).min(1) for s in samples])
+        self._spacing = float(np.median(apart[np.isfinite(apart)]))
+        self._longest = min(3 * max(s.distance.max() for s in samples), _LONGEST_KM if self._unit else math.inf)
+
+    def _check_fixed(self, case: Case) -> None:
+        known = [*TUNED, *{key.partition(".")[0] for key in TUNED}]
+        known += [f"observations.error_scale.{kind}" for kind in case.screened.table.kind.names]
+        for key in self.config.tune.fixed:
+            if key not in known:
+                raise InputError(f"tune.fixed: {key!r} is nothing that is tuned; {suggestion(key, known)}")
+
+    def is_free(self, key: str) -> bool:
+        """Whether the user lets a setting be changed, and the method can use it."""
+        config = self.config
+        if key.startswith("inflation.") and (config.filter.scheme.static or self._members == 1):
+            return False
+        if key == "inflation.prior" and config.inflation.adaptive:
+            return False
+        if key.startswith("localization.") and not config.filter.scheme.local:
+            return False
+        fixed = (own.removesuffix("_km") for own in config.tune.fixed)
+        return not any(f"{key.removesuffix('_km')}.".startswith(f"{own}.") for own in fixed)
+
+    def _with_enough_places(self, column: str) -> list[str]:
+        counts: dict[str, int] = {}
+        for sample in self._samples:
+            for place in np.split(getattr(sample, column), sample.starts[1:]):
+                counts |= {name: counts.get(name, 0) + 1 for name in set(place.tolist())}
+        return sorted(name for name, count in counts.items() if name and count >= FEWEST)
+
+    def start(self) -> dict[Name, float]:
+        """The config's own values."""
+        localization = self.config.localization
+        covariance = self.config.covariance
+        values = {INFLATION: 1.0} | {("error", kind): 1.0 for kind in self._with_enough_places("kind")}
+        cutoffs = {
+            CUTOFF: localization.cutoff_km or localization.cutoff or localization.longest,
+            VERTICAL_CUTOFF: localization.vertical_cutoff or max(localization.vertical_cutoffs.values(), default=None),
+        }
+        for name, sd in covariance.sd.items():
+            cutoffs["sd", name], cutoffs["length", name] = sd, covariance.length_of(name)
+            cutoffs["vertical_length", name] = covariance.vertical_length_of(name)
+        return values | {name: value for name, value in cutoffs.items() if value}
+
+    def cutoff(self) -> Unknown | None:
+        """None if it is not to be tuned."""
+        if not self.is_free(self.cutoff_key):
+            return None
+        return Unknown((CUTOFF,), min(2 * self._spacing, self._longest / 2), self._longest)
+
+    def new_formula(self, values: Values) -> dict[Name, float]:
+        """A first guess for the observed variables that have one level, if they can have a formula and have none."""
+        config = self.config
+        method = config.filter.scheme
+        is_refused = method.ranked or method.static or config.filter.sub_ensembles > 1 or self._has_precomputed
+        is_refused = is_refused or config.localization.sampling_error_correction or config.output.impact
+        is_free = self.is_free("covariance.sd") and self.is_free(f"covariance.length{self._unit}")
+        if is_refused or not is_free or config.covariance.sd:
+            return {}
+        names = [name for name in self._with_enough_places("variable") if name in self.schema.names]
+        names = [name for name in names if self.schema.by_name[name].planes == 1 and name not in config.followers]
+        guess = {}
+        for name in names[: MOST_STATES // _STATES_A_VARIABLE]:
+            innovation = np.concatenate([s.innovation[s.variable == name] for s in self._samples])
+            guess["sd", name] = float(np.quantile(np.abs(innovation), 0.5)) or 1.0
+            guess["length", name] = min(values.get(CUTOFF, math.inf), self._longest / 3)
+        return guess
+
+    def unknowns(self, values: Values) -> dict[str, Unknown]:
+        """Those of the `values` that are free, by the setting that each stands for."""
+        found = {}
+        cutoff = self.cutoff()
+        if cutoff:
+            found[self.cutoff_key] = cutoff
+        if VERTICAL_CUTOFF in values and self.is_free("localization.vertical_cutoff"):
+            own = self.start()[VERTICAL_CUTOFF]
+            found["localization.vertical_cutoff"] = Unknown((VERTICAL_CUTOFF,), own / 10, own * 10, own, 1.0)
+        if self.is_free("inflation.prior"):
+            found["inflation.prior"] = Unknown((INFLATION,), 0.1, 30.0, doubt=1.0)
+        observed = self._with_enough_places("variable")
+        for (key, name), value in values.items():
+            if key == "error" and self.is_free(f"observations.error_scale.{name}"):
+                found[f"observations.error_scale.{name}"] = Unknown(((key, name),), 0.03, 30.0, doubt=0.5)
+            if key == "sd" and name in observed and self.is_free("covariance.sd"):
+                found[f"covariance.sd.{name}"] = Unknown(((key, name),), value / 100, value * 30, value, 3.0)
+            if key == "length" and name in observed and self.is_free(f"covariance.length{self._unit}"):
+                shortest = min(2 * self._spacing, self._longest / 2)
+                found[f"covariance.length{self._unit}.{name}"] = Unknown(((key, name),), shortest, self._longest)
+        return found
+
+    def affordable(self, values: Values) -> dict[Name, float]:
+        """With no cutoff far beyond a formula's length, which would take many static states for little gain."""
+        lengths = [name for name in values if name[0] == "length"]
+        found = dict(values)
+        if not (lengths and self.is_free(f"covariance.length{self._unit}")):
+            return found
+        if self.cutoff():
+            found[CUTOFF] = min(values[CUTOFF], _CUTOFF_IN_LENGTHS * max(values[name] for name in lengths))
+        reach = found.get(CUTOFF, self._longest / 3)
+        return found | {name: max(values[name], reach / _CUTOFF_IN_LENGTHS) for name in lengths}
+
+    def scaled(self, values: Values, factor: float) -> dict[Name, float] | None:
+        """With all standard deviations times one factor; or None, if some are not free to change."""
+        sizes = {name for name in values if name[0] in ("inflation", "error", "sd")}
+        free = {name for own in self.unknowns(values).values() for name in own.names}
+        if self._members == 1:
+            sizes.remove(INFLATION)
+        if not sizes <= free or self.config.ensemble.static_weight:
+            return None
+        return {name: value * (factor if name in sizes else 1) for name, value in values.items()}
+
+    def changes(self, values: Values) -> dict[str, Any]:
+        """The settings for these values, where they differ from the config's."""
+        config = self.config
+        localization = config.localization
+        start = self.start()
+        found: dict[str, Any] = {}
+        for name, key, by_type in (
+            (CUTOFF, self.cutoff_key, "cutoffs"),
+            (VERTICAL_CUTOFF, "localization.vertical_cutoff", "vertical_cutoffs"),
+        ):
+            if values.get(name) != start.get(name):
+                own = getattr(localization, by_type)
+                if getattr(localization, key.partition(".")[2]) or not own:
+                    found[key] = rounded(values[name])
+                if own:
+                    found[f"localization.{by_type}"] = _scaled(own, values[name] / start[name], list(own))
+        if values[INFLATION] != 1:
+            found["inflation.prior"] = _scaled(config.inflation.prior, values[INFLATION], self.variables)
+        errors = {name: value for (key, name), value in values.items() if key == "error" and value != 1}
+        if errors:
+            scales = {kind: rounded(factor * self._error_scales[kind]) for kind, factor in errors.items()}
+            found["observations.error_scale"] = config.observations.error_scale | scales
+        for key, setting in (("sd", "covariance.sd"), ("length", f"covariance.length{self._unit}")):
+            own = {name: value for (each, name), value in values.items() if each == key}
+            if any(value != start.get((key, name)) for name, value in own.items()):
+                table = {name: rounded(value) for name, value in own.items()}
+                found[setting] = next(iter(table.values())) if key == "length" and len(table) == 1 else table
+        return found
+
+    @property
+    def variables(self) -> list[str]:
+        """Those that a table by variable can name."""
+        return [field.name for field in self.schema.fields if field.stored]
+
+    def posterior_inflation(self, factors: dict[str, float]) -> Changes:
+        """The setting for a further factor on each observed variable. The others keep theirs."""
+        own = self.config.inflation.posterior
+        table = {
+            name: rounded(factors.get(name, 1.0) * (own.get(name, 1.0) if isinstance(own, dict) else own))
+            for name in self.variables
+        }
+        is_one_number = len(set(table.values())) == 1
+        by_variable = {name: factor for name, factor in table.items() if factor != 1}
+        return {"inflation.posterior": next(iter(table.values())) if is_one_number else by_variable}
