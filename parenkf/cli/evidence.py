@@ -1,6 +1,7 @@
 """What `parenkf tune` says of the settings that it found."""
 
 import json
+import math
 from operator import attrgetter
 
 from parenkf.cli.display import table
@@ -19,8 +20,8 @@ def evidence(tuned: Tuned, config: Config, analyses: int) -> str:
     headings = ["hidden", "count", "prior", "before", "after", "change", "95 % interval", "expected before", "after"]
     rows = [
         [
-            *(kind, score.count, score.prior, score.before, score.after, score.change.value),
-            f"{score.change.low:.3g} to {score.change.high:.3g}",
+            *(kind, score.observations, score.prior, score.before, score.after, score.change.value),
+            "too few places" if math.isnan(score.change.low) else f"{score.change.low:.3g} to {score.change.high:.3g}",
             *(score.expected_before, score.expected_after),
         ]
         for kind, score in tuned.scores.items()

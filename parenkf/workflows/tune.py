@@ -14,10 +14,10 @@ from parenkf.config.editing import Changes, changed_config
 from parenkf.config.tables import Config
 from parenkf.diagnostics.bootstrap import Difference, difference
 from parenkf.diagnostics.timing import Progress, Stopwatch
-from parenkf.errors import InputError
+from parenkf.errors import InputError, listing, warn
 from parenkf.parallel.world import World
 from parenkf.workflows.tuning.case import FOLDS, Case, Hidden
-from parenkf.workflows.tuning.dense import CUTOFF, DenseRegion, Name, Values
+from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, DenseRegion, Name, Values
 from parenkf.workflows.tuning.regions import REGIONS
 from parenkf.workflows.tuning.search import MOST_EVALUATIONS, Search
 from parenkf.workflows.tuning.settings import FEWEST, Settings
@@ -26,13 +26,14 @@ MOST_ANALYSES = 50
 _ENOUGH_HIDDEN = 1500  # observations, after which no more folds are run
 _HELD_MB = 64.0  # of each ensemble of a series, on a rank; the rest waits in a scratch file
 _CUTOFF_FACTORS = (1.0, 0.7, 0.5, 1.4)
+_MUCH_INFLATION = 1.5
 _POSTERIOR_LIMITS = 0.5, 20.0
 
 
 class Score(NamedTuple):
     """One type's root-mean-square errors at hidden places. The expected ones are from spread and error together."""
 
-    count: int
+    observations: int
     prior: float
     before: float
     after: float
@@ -69,7 +70,7 @@ class _Trials:
 
     def run(self, changes: Changes, phase: str) -> Hidden:
         """At the hidden places of all folds and analyses."""
-        parts = []
+        parts: list[Hidden] = []
         tried = list(itertools.product(enumerate(self.cases), self.folds))
         for (number, case), fold in tried:
             self.progress(phase, len(parts), len(tried))
@@ -90,16 +91,31 @@ def _best_values(search: Search, settings: Settings) -> dict[Name, float]:
     cutoff = settings.cutoff()
     if cutoff:
         values = search.scan_cutoff(values, cutoff)
-    values = settings.affordable(search.descend(values, list(settings.unknowns(values).values())))
-    guess = settings.new_formula(values)
-    if guess:
-        with_formula = values | guess
-        if cutoff:  # the taper shortens the formula too
-            with_formula[CUTOFF] = min(2 * values[CUTOFF], cutoff.highest)
-        with_formula = settings.affordable(search.descend(with_formula, list(settings.unknowns(with_formula).values())))
-        if search.is_clearly_better(with_formula, values):
+    unknowns = settings.unknowns(values)
+    sought = [own for key, own in unknowns.items() if key.startswith("localization.")]
+    values = search.descend(values, sought)
+    # Each further set of unknowns can fit noise, so it must earn its place.
+    with_sizes = search.descend(values, list(unknowns.values()))
+    if search.is_clearly_better(with_sizes, values, len(unknowns) - len(sought)):
+        values, sought = with_sizes, list(unknowns.values())
+    values = settings.affordable(values)
+    guesses = settings.with_new_formula(with_sizes)
+    if guesses:
+        guess = min(guesses, key=search.error)
+        unknowns = settings.unknowns(guess)
+        with_formula = settings.affordable(search.descend(guess, list(unknowns.values())))
+        if search.is_clearly_better(with_formula, values, len(unknowns) - len(sought)):
             values = with_formula
-    return settings.scaled(values, search.common_factor(values)) or values
+    factor = search.common_factor(values)
+    is_telling = abs(math.log(factor)) > math.sqrt(2 / search.places)  # twice its standard error
+    scaled = settings.scaled(values, factor) if is_telling else None
+    if not scaled:
+        return values
+    # The errors are now known. If a formula has outgrown its limit beside them, the rest is sought once more.
+    others = [own for key, own in settings.unknowns(scaled).items() if not key.startswith("observations.")]
+    if any(own.names[0][0] == "sd" and scaled[own.names[0]] > own.highest for own in others):
+        return settings.affordable(search.descend(scaled, others))
+    return scaled
 
 
 def _try_out(
@@ -109,7 +125,7 @@ def _try_out(
     config = settings.config
     localization = config.localization
     is_alike = config.filter.scheme.serial and localization.taper == "gaspari-cohn" and not localization.cutoffs
-    found = []
+    found: list[tuple[dict[str, Any], Hidden]] = []
     for factor in _CUTOFF_FACTORS if settings.cutoff() and not is_alike else (1.0,):
         own = {**values, CUTOFF: factor * values[CUTOFF]} if factor != 1 else values
         changes = {**settings.changes(own), **more}
@@ -168,12 +184,13 @@ def tune(world: World, configs: Sequence[Config], progress: Progress, factors: S
     places = max((len(sample.starts) for sample in samples), default=0)
     if places < FEWEST:
         raise InputError(f"`tune` hides places in turn, and needs assimilated observations at {FEWEST}, not {places}")
-    settings = Settings(config, cases[0], samples)
+    regions = list(map(DenseRegion, samples))
+    settings = Settings(config, cases[0], regions)
     steps = itertools.count()
     expected = 3 * MOST_EVALUATIONS
     search = Search(
         world,
-        list(map(DenseRegion, samples)),
+        regions,
         settings.start(),
         lambda: progress("search", min(next(steps), expected - 1), expected),
     )
@@ -200,8 +217,16 @@ def tune(world: World, configs: Sequence[Config], progress: Progress, factors: S
         changes, after, curves = {}, before, {}
     by_variable = _spread_factors(after, settings.variables) if settings.is_free("inflation.posterior") else {}
     if by_variable:
-        changes |= settings.posterior_inflation(by_variable)
-        after = after._replace(spread=after.spread * [by_variable.get(name, 1.0) for name in after.variable])
+        # Nothing is known of the other variables' spread, so for them the new factor on the prior is undone.
+        other = 1 / values[INFLATION] if is_better else 1.0
+        changes |= settings.posterior_inflation(dict.fromkeys(settings.variables, other) | by_variable)
+        bounded = [name for name, factor in by_variable.items() if name in config.bounds and factor > _MUCH_INFLATION]
+        if bounded:
+            warn(
+                f"the wider posterior of {listing(bounded)} may be clipped to its bounds, which moves the mean; "
+                "if only the mean matters, add 'inflation.posterior' to tune.fixed"
+            )
+        after = after._replace(spread=after.spread * [by_variable.get(name, other) for name in after.variable])
     return Tuned(
         changes, _scores(before, after), curves, len(search.kind), offered, int(search.is_gross.sum()), is_better
     )

@@ -19,7 +19,7 @@ from parenkf.engine.observing.levels import Levels
 from parenkf.engine.observing.network import Observed
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats, Indices
-from parenkf.observations.matching import for_types
+from parenkf.observations.matching import for_named_types
 from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import ASSIMILATED, WITHHELD, Status
 from parenkf.parallel.sharing import collect, made_once
@@ -82,6 +82,7 @@ class Case:
         problem = one_analysis(world, plain, source, Observed(self.screened, observed.batches), **others)
         self.engine = Engine(world, plain, problem, clock)
         self.priors = Analysis(self.engine, source, background).read_priors()
+        self.engine.clock = Stopwatch()  # trials are many and short, so they show no progress of their own
         table = screened.table
         self.kind = np.array(table.kind.names)[table.kind.code[self.rows]]
         self.variable = np.array([*self.schema.by_name, ""])[screened.sources.field[table.kind.code[self.rows]]]
@@ -111,7 +112,7 @@ class Case:
         checked = Comparison(self.engine, priors).checked
         weight = self.config.filter.alpha / max(priors.members - 1, 1)
         deviations = self._on_all_ranks(priors.rows.store[priors.rows.index].astype(float)) * math.sqrt(weight)
-        static = np.empty((len(self.rows), 0))
+        static: Floats = np.empty((len(self.rows), 0))
         if self.config.ensemble.static_weight:
             rows = priors.static[0].rows
             static = self._on_all_ranks(rows.store[rows.index])
@@ -141,7 +142,9 @@ class Case:
             np.array(
                 [
                     own or 1.0
-                    for own in for_types(config.observations.error_scale, table.kind, self.screened.sources.observed)
+                    for own in for_named_types(
+                        config.observations.error_scale, table.kind, self.screened.sources.observed
+                    )
                 ]
             )
             for config in (trial, self.config)
@@ -158,6 +161,6 @@ class Case:
         statistics = assimilate(self.engine, self.priors.beside(screened), trial=trial).statistics()
         own = np.flatnonzero(is_hidden & self.is_scored)
         rows = self.rows[own]
-        misses = (table.value[rows] - statistics[name][rows] for name in ("prior_mean", "posterior_mean"))
+        innovation, miss = (table.value[rows] - statistics[name][rows] for name in ("prior_mean", "posterior_mean"))
         spread = statistics["posterior_spread"][rows]
-        return Hidden(self.kind[own], self.variable[own], self.place[own], *misses, spread, error_sd[rows])
+        return Hidden(self.kind[own], self.variable[own], self.place[own], innovation, miss, spread, error_sd[rows])

@@ -29,6 +29,14 @@ def _taper(radius: Floats) -> tuple[Floats, Floats]:
     return _TAPER[step] + (position - step) * slope, -position * slope
 
 
+def softened(miss: Floats, knee: Floats) -> Floats:
+    """The pseudo-Huber loss: the square of a miss, but growing only as its size beyond the `knee`.
+
+    Else a few storms or bad gauges would choose the settings for all other places.
+    """
+    return 2 * miss**2 / (1 + np.sqrt(1 + (miss / knee) ** 2))
+
+
 class Sample(NamedTuple):
     """A region's observations, in runs by place."""
 
@@ -59,6 +67,7 @@ class DenseRegion:
         self._static = sample.static @ sample.static.T if sample.static.size else 0.0
         self.is_gross = np.zeros(len(sample.innovation), bool)  # neither assimilated nor scored
         self.weight = np.ones(len(sample.innovation))
+        self.knee = np.full(len(sample.innovation), np.inf)  # as `softened` takes it
 
     @functools.cached_property
     def _vertical(self) -> Floats:
@@ -91,7 +100,7 @@ class DenseRegion:
     def evaluate(
         self, values: Values, outlier_sigma: float | None = None, with_gradient: bool = False
     ) -> tuple[Misses, dict[Name, float]]:
-        """The misses, and the derivatives of Σ weight miss² by the logarithms of the `values`.
+        """The misses, and the derivatives of Σ weight `softened`(miss) by the logarithms of the `values`.
 
         With an `outlier_sigma`, that alone decides which observations are assimilated.
         """
@@ -113,7 +122,8 @@ class DenseRegion:
         misses = Misses(left_out.misses / scale, left_out.variance / scale**2 - added)
         if not with_gradient:
             return misses, {}
-        by_entry = left_out.gradient(self.weight / scale**2) * scales
+        weight = self.weight / np.sqrt(1 + (misses.miss / self.knee) ** 2)
+        by_entry = left_out.gradient(weight / scale**2) * scales
         by_taper = by_entry * whole
         tapered = by_entry * taper
         gradient = {name: np.vdot(by_taper, slope) for name, slope in taper_slopes.items()}
@@ -123,4 +133,4 @@ class DenseRegion:
             gradient["length", name] = np.vdot(tapered, slope)
         by_error = 2 * by_entry.diagonal() * errors
         gradient |= {("error", kind): by_error[sample.kind == kind].sum() for kind in np.unique(sample.kind)}
-        return misses, gradient
+        return misses, {name: float(slope) for name, slope in gradient.items()}

@@ -8,10 +8,11 @@ import numpy as np
 
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
-from parenkf.workflows.tuning.dense import CUTOFF, DenseRegion, Misses, Name, Values
+from parenkf.workflows.tuning.dense import CUTOFF, DenseRegion, Misses, Name, Values, softened
 
 _GROSS = 8.0  # times the size of a type's usual innovations
 _USUAL = 0.9, 1.645  # a quantile of the innovations' sizes, and that of a standard normal number
+_KNEE = 1.5  # root-mean-square misses of a type; near Huber's usual 1.345
 MOST_EVALUATIONS = 30  # of one descent
 _OUTLIER_SIGMAS = (10.0, 7.0, 5.0, 4.0, 3.0)
 _NO_WORSE = 1.002  # in the error
@@ -30,7 +31,7 @@ class Unknown(NamedTuple):
 class Search:
     """Ranks share the regions, and add their results in one order. Every method is collective.
 
-    The error is the root mean square of the misses, each over its type's root mean square at the start.
+    The error is the root of the mean `softened` miss, each over its type's at the start.
     """
 
     def __init__(self, world: World, regions: Sequence[DenseRegion], start: Values, step: Callable[[], None]) -> None:
@@ -38,19 +39,23 @@ class Search:
         self.regions = regions
         self._step = step
         self.kind = np.concatenate([region.sample.kind for region in regions])
-        self.place = np.cumsum(
-            np.concatenate([np.isin(np.arange(len(r.sample.kind)), r.sample.starts) for r in regions])
-        )
+        # Misses at one place go together, so it is the places that count as evidence.
+        self.places = sum(len(region.sample.starts) for region in regions)
         self.is_gross = self._gross()
         for region, own in zip(regions, self._by_region(self.is_gross), strict=True):
             region.is_gross = own
         misses = self.misses(start).miss
         self.weight = np.zeros(len(misses))
-        for kind in np.unique(self.kind):
+        self.knee = np.ones(len(misses))
+        for kind in np.unique(self.kind[~self.is_gross & (misses != 0)]):
             own = (self.kind == kind) & ~self.is_gross
-            self.weight[own] = 1 / (np.mean(misses[own] ** 2) or math.inf) / np.count_nonzero(~self.is_gross)
-        for region, own in zip(regions, self._by_region(self.weight), strict=True):
-            region.weight = own
+            self.knee[own] = _KNEE * math.sqrt(np.mean(misses[own] ** 2))
+            self.weight[own] = 1 / softened(misses[own], self.knee[own]).mean() / np.count_nonzero(~self.is_gross)
+        for region, weight, knee in zip(regions, self._by_region(self.weight), self._by_region(self.knee), strict=True):
+            region.weight, region.knee = weight, knee
+
+    def _loss(self, misses: Misses) -> float:
+        return float(self.weight @ softened(misses.miss, self.knee))
 
     def _by_region(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.cumsum([len(region.sample.kind) for region in self.regions])[:-1])
@@ -89,13 +94,11 @@ class Search:
 
     def error(self, values: Values, outlier_sigma: float | None = None) -> float:
         """What is minimized. It is 1 at the start."""
-        return math.sqrt(self.weight @ self.misses(values, outlier_sigma).miss ** 2)
+        return math.sqrt(self._loss(self.misses(values, outlier_sigma)))
 
-    def is_clearly_better(self, values: Values, others: Values) -> bool:
-        """Whether the gain is more than its standard error, with the places as independent."""
-        gain = self.weight * (self.misses(others).miss ** 2 - self.misses(values).miss ** 2)
-        by_place = np.bincount(self.place, gain)[1:]
-        return bool(by_place.sum() > by_place.std() * math.sqrt(len(by_place)))
+    def is_clearly_better(self, values: Values, others: Values, more_unknowns: int) -> bool:
+        """Whether the gain is more than so many further unknowns would get from noise, by Akaike's criterion."""
+        return self.places * math.log(self.error(others) / self.error(values)) > more_unknowns
 
     def scan_cutoff(self, values: Values, cutoff: Unknown) -> dict[Name, float]:
         """The best of a few, since the error is flat where the cutoff is shorter than the places are apart."""
@@ -110,7 +113,7 @@ class Search:
         if not unknowns:
             return dict(start)
         lowest, highest, usual = np.log([[own.lowest, own.highest, own.usual] for own in unknowns]).T
-        pull = np.array([own.doubt**-2 for own in unknowns]) / np.count_nonzero(self.weight)
+        pull = np.array([own.doubt**-2 for own in unknowns]) / self.places
 
         def values_at(logarithms: Floats) -> dict[Name, float]:
             pairs = zip(unknowns, logarithms, strict=True)
@@ -118,7 +121,7 @@ class Search:
 
         def objective(logarithms: Floats) -> tuple[float, Floats]:
             misses, gradient = self._evaluate(values_at(logarithms), None, True)
-            total = self.weight @ misses.miss**2
+            total = self._loss(misses)
             slopes = np.array([sum(gradient[name] for name in own.names) for own in unknowns])
             departure = logarithms - usual
             return math.log(total) + pull @ departure**2, slopes / total + 2 * pull * departure

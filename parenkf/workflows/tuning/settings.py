@@ -11,9 +11,9 @@ from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import space_of
 from parenkf.engine.update.formula import MOST_STATES
 from parenkf.errors import InputError, suggestion
-from parenkf.observations.matching import for_types
+from parenkf.observations.matching import for_named_types
 from parenkf.workflows.tuning.case import Case
-from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, VERTICAL_CUTOFF, Name, Sample, Values
+from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, VERTICAL_CUTOFF, DenseRegion, Name, Values
 from parenkf.workflows.tuning.search import Unknown
 
 TUNED = (
@@ -24,7 +24,7 @@ TUNED = (
 FEWEST = 10  # places of a type, for its error or its variable's formula to be sought
 _LONGEST_KM = 20_000.0  # beyond half of the way round, the taper is no correlation
 _CUTOFF_IN_LENGTHS = 3.0  # at most, since a formula's cost grows with the square of that
-_STATES_A_VARIABLE = 200  # at that ratio
+_STATES_A_VARIABLE = 300  # at that ratio
 
 
 def rounded(value: float) -> float:
@@ -42,16 +42,17 @@ def _scaled(setting: Any, factor: float, names: Sequence[str]) -> Any:
 class Settings:
     """The unknowns of a config. Inflation and errors are factors on the config's own; the rest are its values."""
 
-    def __init__(self, config: Config, case: Case, samples: Sequence[Sample]) -> None:
+    def __init__(self, config: Config, case: Case, regions: Sequence[DenseRegion]) -> None:
         self.config = config
         self.schema = schema = case.schema
         self._check_fixed(case)
         self._unit = "_km" if space_of(schema).spherical else ""
         self.cutoff_key = f"localization.cutoff{self._unit}"
         kinds = case.screened.table.kind
-        scales = for_types(config.observations.error_scale, kinds, case.screened.sources.observed)
+        scales = for_named_types(config.observations.error_scale, kinds, case.screened.sources.observed)
         self._error_scales = {kind: own or 1.0 for kind, own in zip(kinds.names, scales, strict=True)}
-        self._samples = samples
+        self._regions = regions
+        self._samples = samples = [region.sample for region in regions]
         self._has_precomputed = case.priors.network.operator.has_precomputed
         self._members = case.priors.members
         apart = np.concatenate([np.where(s.distance > 0, s.distance, np.inf).min(1) for s in samples])
@@ -84,6 +85,11 @@ class Settings:
                 counts |= {name: counts.get(name, 0) + 1 for name in set(place.tolist())}
         return sorted(name for name, count in counts.items() if name and count >= FEWEST)
 
+    def _innovation_size(self, variable: str) -> float:
+        """Their root mean square, without the gross errors."""
+        own = [r.sample.innovation[(r.sample.variable == variable) & ~r.is_gross] for r in self._regions]
+        return float(np.sqrt(np.mean(np.concatenate(own) ** 2))) or 1.0
+
     def start(self) -> dict[Name, float]:
         """The config's own values."""
         localization = self.config.localization
@@ -104,23 +110,27 @@ class Settings:
             return None
         return Unknown((CUTOFF,), min(2 * self._spacing, self._longest / 2), self._longest)
 
-    def new_formula(self, values: Values) -> dict[Name, float]:
-        """A first guess for the observed variables that have one level, if they can have a formula and have none."""
+    def with_new_formula(self, values: Values) -> list[dict[Name, float]]:
+        """First guesses, for the observed variables that have one level; if they can have a formula, and have none."""
         config = self.config
         method = config.filter.scheme
         is_refused = method.ranked or method.static or config.filter.sub_ensembles > 1 or self._has_precomputed
         is_refused = is_refused or config.localization.sampling_error_correction or config.output.impact
         is_free = self.is_free("covariance.sd") and self.is_free(f"covariance.length{self._unit}")
         if is_refused or not is_free or config.covariance.sd:
-            return {}
+            return []
         names = [name for name in self._with_enough_places("variable") if name in self.schema.names]
         names = [name for name in names if self.schema.by_name[name].planes == 1 and name not in config.followers]
-        guess = {}
+        sizes = {}
         for name in names[: MOST_STATES // _STATES_A_VARIABLE]:
-            innovation = np.concatenate([s.innovation[s.variable == name] for s in self._samples])
-            guess["sd", name] = float(np.quantile(np.abs(innovation), 0.5)) or 1.0
-            guess["length", name] = min(values.get(CUTOFF, math.inf), self._longest / 3)
-        return guess
+            sizes["sd", name] = 0.7 * self._innovation_size(name)
+        guesses = []
+        for length in np.geomspace(min(4 * self._spacing, self._longest / 3), self._longest / 3, 4).tolist():
+            guess = {**values, **sizes, **{("length", name): length for _, name in sizes}}
+            if self.cutoff():  # the taper shortens the formula too
+                guess[CUTOFF] = 2 * length
+            guesses.append(guess)
+        return guesses if sizes else []
 
     def unknowns(self, values: Values) -> dict[str, Unknown]:
         """Those of the `values` that are free, by the setting that each stands for."""
@@ -134,11 +144,12 @@ class Settings:
         if self.is_free("inflation.prior"):
             found["inflation.prior"] = Unknown((INFLATION,), 0.1, 30.0, doubt=1.0)
         observed = self._with_enough_places("variable")
-        for (key, name), value in values.items():
+        for key, name in values:
             if key == "error" and self.is_free(f"observations.error_scale.{name}"):
                 found[f"observations.error_scale.{name}"] = Unknown(((key, name),), 0.03, 30.0, doubt=0.5)
             if key == "sd" and name in observed and self.is_free("covariance.sd"):
-                found[f"covariance.sd.{name}"] = Unknown(((key, name),), value / 100, value * 30, value, 3.0)
+                size = self._innovation_size(name)  # the prior's error cannot be larger
+                found[f"covariance.sd.{name}"] = Unknown(((key, name),), size / 100, size, size / 2, 2.0)
             if key == "length" and name in observed and self.is_free(f"covariance.length{self._unit}"):
                 shortest = min(2 * self._spacing, self._longest / 2)
                 found[f"covariance.length{self._unit}.{name}"] = Unknown(((key, name),), shortest, self._longest)
@@ -200,10 +211,10 @@ class Settings:
         return [field.name for field in self.schema.fields if field.stored]
 
     def posterior_inflation(self, factors: dict[str, float]) -> Changes:
-        """The setting for a further factor on each observed variable. The others keep theirs."""
+        """The setting for a further factor on each variable."""
         own = self.config.inflation.posterior
         table = {
-            name: rounded(factors.get(name, 1.0) * (own.get(name, 1.0) if isinstance(own, dict) else own))
+            name: rounded(factors[name] * (own.get(name, 1.0) if isinstance(own, dict) else own))
             for name in self.variables
         }
         is_one_number = len(set(table.values())) == 1
