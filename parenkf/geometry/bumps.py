@@ -34,7 +34,7 @@ def separation(length: float, cutoff: float, boxcar: bool) -> float:
 
 def patterns_expected(length: float, apart: float, dimensions: int) -> float:
     """About how many patterns a large domain has."""
-    return 1.3 * (apart / (_SPACING * length)) ** dimensions
+    return (1.2 if dimensions == 1 else 2) * (apart / (_SPACING * length)) ** dimensions
 
 
 def _refuse_beyond(count: float) -> None:

@@ -107,7 +107,7 @@ class _Term(NamedTuple):
     by_plane: Floats  # (planes, modes), with the standard deviation in it
 
     @property
-    def count(self) -> int:
+    def states(self) -> int:
         return self.bumps.count * self.by_plane.shape[1]
 
 
@@ -141,7 +141,7 @@ class FormulaStates:
     def _term_of(self, field: Field) -> _Term:
         covariance = self.config.covariance
         vertical_length = covariance.vertical_length_of(field.name)
-        modes = np.ones((field.levels, 1))
+        modes: Floats = np.ones((field.levels, 1))
         if self._levels and vertical_length and field.levels > 1:
             levels = _typical_levels(self.ensemble, self._levels, field)
             if np.isnan(levels).any():
@@ -157,7 +157,7 @@ class FormulaStates:
     @property
     def count(self) -> int:
         """The number of states. One more than the patterns lets their mean be 0."""
-        return 1 + sum(term.count for term in self._terms)
+        return 1 + sum(term.states for term in self._terms)
 
     def _deviations(self, states: range, plane: Indices, local_column: Indices, dtype: np.dtype) -> Floats:
         """(states, values). Over all states their mean is 0, and their sample covariance is the formula."""
