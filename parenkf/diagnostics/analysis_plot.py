@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.diagnostics.figures import BLUE, literal, new_figure, with_units
 from parenkf.diagnostics.finished_run import FinishedRun
-from parenkf.diagnostics.maps import Map
+from parenkf.diagnostics.maps import Map, is_an_ocean
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Floats
 from parenkf.state.fields import Field
@@ -30,7 +30,7 @@ def is_a_surface(field: Field) -> bool:
     return field.grid.space is not None and not getattr(field.grid, "is_line", False)
 
 
-def _colour_scale(values: Floats, colours: str) -> dict[str, Any]:
+def colour_scale(values: Floats, colours: str) -> dict[str, Any]:
     known = values[np.isfinite(values)]
     if not len(known):
         return {"cmap": colours}
@@ -40,16 +40,30 @@ def _colour_scale(values: Floats, colours: str) -> dict[str, Any]:
     return {"cmap": colours, "vmin": -top if colours == "RdBu_r" else 0, "vmax": top}
 
 
-def draw_field(panel: Any, field: Field, values: Floats, title: str, colours: str, on: Map | None = None) -> None:
-    """`values` by column. The colours RdBu_r are centred on 0, viridis spans the values, and others begin at 0."""
+def draw_field(
+    panel: Any,
+    field: Field,
+    values: Floats,
+    title: str,
+    colours: str,
+    on: Map | None = None,
+    like: Floats | None = None,
+) -> None:
+    """`values` by column. The colours RdBu_r are centred on 0, viridis spans the values, and others begin at 0.
+
+    The scale is fitted to the values of `like`, if it is shared with other panels.
+    """
+    scale = colour_scale(values if like is None else like, colours)
     label = with_units(field.name, field.units)
     panel.set_title(literal(title), fontsize=10)
     if not is_a_surface(field):
         x = field.grid.coordinates()[0] if field.grid.space else np.arange(len(values))
         panel.plot(x, values, color=BLUE, marker="." if len(values) < 60 else None)
         panel.set(xlabel="x" if field.grid.space else "index", ylabel=label)
+        if like is not None and scale.get("vmin") == 0:
+            panel.set_ylim(0, 1.1 * scale["vmax"])
         return
-    drawn = (on or Map(field.grid)).draw_field(panel, values, **_colour_scale(values, colours))
+    drawn = (on or Map(field.grid)).draw_field(panel, values, **scale)
     panel.figure.colorbar(drawn, cax=panel.inset_axes([1.02, 0, 0.035, 1]), label=label)
 
 
@@ -66,14 +80,15 @@ def _panels_of(run: FinishedRun) -> list[_Shown]:
     ]
 
 
-def _planes_at(field: Field, level: float | None) -> range:
+def planes_at(field: Field, level: float | None) -> range:
     """Those at the nearest level, or all. Several have one level where there are times or categories."""
     if level is None or field.vertical is None:
         return range(field.planes if field.grid.space else 1)
     return range(int(np.abs(field.vertical.values - level).argmin()), field.planes, field.levels)
 
 
-def _where(field: Field, plane: int) -> str:
+def level_text(field: Field, plane: int) -> str:
+    """Where a plane lies, for a title."""
     vertical = field.vertical
     if not vertical:
         return ""
@@ -82,29 +97,36 @@ def _where(field: Field, plane: int) -> str:
     return f" at {value:.4g} {vertical.units}" if has_units else f" at {vertical.dimension} {value:.4g}"
 
 
+def _usual_fields(run: FinishedRun) -> list[Field]:
+    """A cycling run's parameters are drawn in its history."""
+    is_cycled = run.summary["command"] == "cycle"
+    fields = [field for field in run.schema.fields if not (is_cycled and field.size == 1)]
+    return list(fields or run.schema.fields)[:MOST_VARIABLES]
+
+
 def analysis_figure(run: FinishedRun, names: Sequence[str], level: float | None) -> Any:
     """Without a `level`, each variable is shown at the one that changed most."""
     unknown = set(names) - set(run.schema.names)
     if unknown:
         name = min(unknown)
         raise InputError(f"--variable: {run.folder} has no {name!r}; {suggestion(name, run.schema.names)}")
-    fields = [run.schema.by_name[name] for name in names] or run.schema.fields[:MOST_VARIABLES]
+    fields = [run.schema.by_name[name] for name in names] or _usual_fields(run)
     maps: dict[int, Map] = {}
     for field in filter(is_a_surface, fields):
         if id(field.grid) not in maps:
-            maps[id(field.grid)] = Map(field.grid, run.wettest_plane(field))
+            maps[id(field.grid)] = Map(field.grid, run.wettest_plane(field), coasts=not is_an_ocean(run.schema))
     shown = _panels_of(run)
     aspect = max((own.aspect for own in maps.values()), default=0.5)
     figure, axes = new_figure(len(fields), len(shown), 5.6 * len(shown), len(fields) * (0.9 + 4 * min(aspect, 1.2)))
     for field, row in zip(fields, axes, strict=True):
-        planes = _planes_at(field, level)
+        planes = planes_at(field, level)
         change = [np.nansum(run.plane(*shown[1][:2], field, plane) ** 2) for plane in planes]
         plane = planes[int(np.argmax(change))]
         name = field.attrs.get("long_name", "")
         name = name if 0 < len(name) < 28 else field.name
-        for panel, (file, suffix, title, colours) in zip(row, shown, strict=True):
-            values = run.plane(file, suffix, field, plane)
-            draw_field(
-                panel, field, values, f"{name}{_where(field, plane)}: {title}", colours, maps.get(id(field.grid))
-            )
+        values = {own: run.plane(own.file, own.suffix, field, plane) for own in shown}
+        for panel, own in zip(row, shown, strict=True):
+            alike = np.concatenate([values[other] for other in shown if other.colours == own.colours])
+            title = f"{name}{level_text(field, plane)}: {own.title}"
+            draw_field(panel, field, values[own], title, own.colours, maps.get(id(field.grid)), alike)
     return figure

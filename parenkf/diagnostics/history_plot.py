@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, publish
+from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, with_units
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
@@ -14,6 +14,7 @@ from parenkf.storage.netcdf import read_catalog
 
 _POINTS = 400
 _MOST_COMPARED = 8  # variables
+NOT_ESTIMATED = "noise that is not estimated"  # as the comment of a variable of history.nc
 
 
 def _line(panel: Any, time: Floats, values: Floats, label: str, colour: str, style: str = "-") -> None:
@@ -26,34 +27,45 @@ def _line(panel: Any, time: Floats, values: Floats, label: str, colour: str, sty
     panel.plot(time, values, style, color=colour, label=label, linewidth=1.3, marker="." if len(time) < 15 else None)
 
 
-def _errors(panel: Any, history: Catalog, time: Floats) -> None:
+def _variables_of(history: Catalog) -> list[str]:
+    """Those that are worth a panel."""
+    prefix = "analysis_spread_"
+    spreads = [key for key in history if key.startswith(prefix) and history[key].text("comment") != NOT_ESTIMATED]
+    return [key.removeprefix(prefix) for key in spreads][:_MOST_COMPARED]
+
+
+def _errors(panel: Any, history: Catalog, time: Floats, name: str) -> None:
     for stage, colour in (("forecast", ORANGE), ("analysis", BLUE), ("smoothed", GREEN)):
         for measure, word, style in (("rmse", "error", "-"), ("spread", "spread", ":")):
-            if f"{stage}_{measure}" in history:
-                _line(panel, time, history[f"{stage}_{measure}"].values, f"{stage} {word}", colour, style)
-    spread = history["analysis_spread"]
-    panel.set(title=f"Error and spread {spread.text('long_name')}", ylabel=spread.text("units"), ylim=(0, None))
+            if f"{stage}_{measure}_{name}" in history:
+                _line(panel, time, history[f"{stage}_{measure}_{name}"].values, f"{stage} {word}", colour, style)
+    title = "Error and spread" if f"analysis_rmse_{name}" in history else "Spread"
+    units = history[f"analysis_spread_{name}"].text("units")
+    panel.set(title=f"{title} of {literal(name)}", ylabel=with_units(name, units), ylim=(0, None))
 
 
-def _by_variable(panel: Any, history: Catalog, time: Floats) -> None:
-    measure = "rmse" if "analysis_rmse" in history else "spread"
-    names = [name.removeprefix(f"analysis_{measure}_") for name in history if name.startswith(f"analysis_{measure}_")]
-    for k, name in enumerate(names[:8]):
-        first = history[f"forecast_{measure}_{name}"].values[0]
-        _line(panel, time, history[f"analysis_{measure}_{name}"].values / (first or np.nan), literal(name), f"C{k}")
-    panel.set(title=f"Analysis {'error' if measure == 'rmse' else measure}, over the first forecast's", ylim=(0, None))
+def _parameter(panel: Any, history: Catalog, time: Floats, name: str) -> None:
+    mean, spread = (history[f"analysis_{moment}_{name}"] for moment in ("mean", "spread"))
+    panel.fill_between(time, mean.values - spread.values, mean.values + spread.values, alpha=0.25, label="± spread")
+    _line(panel, time, mean.values, "analysis mean", BLUE)
+    panel.set(title=f"The parameter {literal(name)}", ylabel=with_units(name, mean.text("units")))
 
 
-def plot_history(folder: Path) -> Path:
-    """Draw a run's history.nc, and return the figure's path."""
+def history_figure(folder: Path) -> Any:
+    """A run's history.nc. Each variable has a panel of its own, since their units differ."""
     history = read_catalog(folder / "history.nc")
     if not history["cycle"].shape[0]:
         raise InputError(f"the run in {folder} has not finished a cycle yet")
-    figure, ((errors, variables, innovations), (ranks, crps, seconds)) = new_figure(2, 3, 14, 7.2)
+    names = _variables_of(history)
+    rows = -(-(len(names) + 4) // 3)
+    figure, axes = new_figure(rows, 3, 14, 3.6 * rows)
+    *variables, innovations, crps, ranks, seconds = axes.flat[: len(names) + 4]
+    for panel in axes.flat[len(names) + 4 :]:
+        panel.remove()
     in_hours = history["time"].text("units") == "hours"
     time = history["time"].values / 24 if in_hours else history["cycle"].values
-    _errors(errors, history, time)
-    _by_variable(variables, history, time)
+    for panel, name in zip(variables, names, strict=True):
+        (_parameter if f"analysis_mean_{name}" in history else _errors)(panel, history, time, name)
     for name, label, colour, style in (
         ("rms", "root mean square", BLUE, "-"),
         ("expected", "expected from HPHᵀ + R", ORANGE, ":"),
@@ -63,7 +75,7 @@ def plot_history(folder: Path) -> Path:
     innovations.set(title="Innovations", ylabel="observation errors")
     _line(crps, time, history["crps"].values, "forecast against observations", BLUE)
     crps.set(title="Continuous ranked probability score", ylabel="observation errors", ylim=(0, None))
-    for panel in (errors, variables, innovations, crps):
+    for panel in (*variables, innovations, crps):
         panel.set_xlabel("day" if in_hours else "cycle")
         panel.legend(frameon=False, fontsize=9)
 
@@ -87,14 +99,14 @@ def plot_history(folder: Path) -> Path:
     }
     seconds.bar_label(seconds.barh(list(phases)[::-1], list(phases.values())[::-1], color=BLUE), fmt=" %.3g")
     seconds.set(title="Time by phase", xlabel="seconds")
-    return publish(figure, folder / "history.png")
+    return figure
 
 
 def compared_histories(folders: Mapping[str, Path]) -> Any:
     """A figure of several runs, which are given by name: their innovations, and the variables that all have."""
     histories = {name: read_catalog(folder / "history.nc") for name, folder in folders.items()}
     first = next(iter(histories.values()))
-    spreads = [key for key in first if key.startswith("analysis_spread_")]
+    spreads = [f"analysis_spread_{name}" for name in _variables_of(first)]
     common = [key for key in spreads if all(key in history for history in histories.values())][:_MOST_COMPARED]
     columns = min(1 + len(common), 3)
     rows = len(common) // columns + 1

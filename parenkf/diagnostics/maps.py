@@ -13,6 +13,7 @@ from parenkf.geometry.space import SPHERE, degrees_of
 from parenkf.geometry.unstructured import Unstructured
 from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.parallel.world import World
+from parenkf.state.fields import Schema
 
 _PIXELS = 250_000
 _BINS = 9_000
@@ -44,11 +45,20 @@ def _degrees(value: float, letters: str) -> str:
     return f"{abs(value):.6g}°{letters[bool(value >= 0)]}"
 
 
+def is_an_ocean(schema: Schema) -> bool:
+    """Whether the variables are of the sea. One with no land is then idealized, and coasts would mislead."""
+    names = " ".join(field.attrs.get("standard_name", "") for field in schema.fields)
+    is_submerged = any(field.vertical and field.vertical.submerged for field in schema.fields)
+    in_the_air = any(field.vertical and not field.vertical.submerged for field in schema.fields)
+    return (is_submerged or "sea_water" in names or "sea_surface" in names) and not (in_the_air or "soil" in names)
+
+
 class Map:
     """Longitude and latitude for the globe; else azimuthal, about the pole or the region's centre."""
 
-    def __init__(self, grid: Grid, values: Floats | None = None) -> None:
-        """With `values` by column, the map is fitted to where there are any."""
+    def __init__(self, grid: Grid, values: Floats | None = None, coasts: bool = True) -> None:
+        """With `values` by column, the map is fitted to where there are any. `coasts` are for a field with no land."""
+        self._coasts = coasts
         assert grid.space
         self.grid = grid
         self._spherical = grid.space.spherical
@@ -162,7 +172,7 @@ class Map:
         if land.any():
             self._show(panel, np.where(land, 1.0, np.nan), cmap=ListedColormap([_LAND]), zorder=0)
             panel.contour(land, [0.5], extent=self.extent, colors="#333333", linewidths=0.4)
-        elif self._spherical:
+        elif self._spherical and self._coasts:
             self._draw_coastlines(panel)
         if self._projection:
             self._draw_graticule(panel)

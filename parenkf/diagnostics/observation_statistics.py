@@ -20,7 +20,7 @@ _MOST_TIMES = 100
 _TIME_BINS = 24
 _COLUMNS = (
     *("lon", "lat", "level", "level_kind", "time", "value", "error_sd", "status"),
-    *("prior_mean", "prior_spread", "posterior_mean", "rank"),
+    *("prior_mean", "prior_spread", "posterior_mean", "posterior_crps", "rank"),
 )
 LEVEL_LABELS = {
     Level.NATIVE: "level",
@@ -37,6 +37,7 @@ class Compared(NamedTuple):
     units: str
     calendar: str  # empty if times are plain numbers
     members: int
+    is_cycled: bool = False  # whether they are of many analyses
 
     @property
     def is_used(self) -> Mask:
@@ -59,7 +60,7 @@ class Compared(NamedTuple):
         return np.bincount(ranks[~np.isnan(ranks)].astype(int), minlength=self.members + 1)
 
 
-def read_compared(path: Path, members: int) -> dict[str, Compared]:
+def read_compared(path: Path, members: int, is_cycled: bool = False) -> dict[str, Compared]:
     """By type, from an observations.nc."""
     catalog = read_catalog(path)
     kinds = catalog["variable"]
@@ -75,6 +76,7 @@ def read_compared(path: Path, members: int) -> dict[str, Compared]:
             units.get(k, ""),
             catalog["time"].text("calendar"),
             members,
+            is_cycled,
         )
         for k, name in enumerate(names)
         if starts[k] < starts[k + 1]
@@ -167,7 +169,7 @@ def bins_for(runs: Sequence[Compared]) -> list[Bins]:
     return [Bins("all", None, np.empty(0), np.array([np.nan])), *(bins for bins in found if len(bins.centres) > 1)]
 
 
-def _as_text(cell: str) -> str:
+def as_text_cell(cell: str) -> str:
     """So that no spreadsheet takes it for a formula."""
     return f"'{cell}" if cell.lstrip()[:1] in ("=", "+", "-", "@") else cell
 
@@ -191,5 +193,5 @@ def write_table(path: Path, by_type: Mapping[str, Mapping[str, Compared]]) -> No
         for kind, runs in by_type.items():
             all_bins = bins_for(list(runs.values()))
             for name, compared in runs.items():
-                named = [_as_text(cell) for cell in (name, kind, compared.units)]
+                named = [as_text_cell(cell) for cell in (name, kind, compared.units)]
                 table.writerows([*named, *row] for row in _rows_of(compared, all_bins))

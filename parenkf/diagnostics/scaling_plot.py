@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from parenkf.diagnostics.figures import GREY, new_figure, publish
+from parenkf.diagnostics.figures import GREY, new_figure
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import read_json, write_json
 
 
-def plot_scaling(folder: Path) -> Path:
-    """Also collects all the runs in scaling.json."""
+def scaling_figure(folder: Path) -> Any:
+    """The times of a benchmark against its ranks. It also collects all the runs in scaling.json."""
     runs = sorted(
         (run for path in sorted(folder.glob("bench-*.json")) for run in read_json(path)["runs"]),
         key=lambda run: run["ranks"],
@@ -36,4 +36,4 @@ def plot_scaling(folder: Path) -> Path:
         panel.set_xticks(ranks, map(str, ranks))
         panel.set_xticks([], minor=True)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    return publish(figure, folder / "scaling.png")
+    return figure

@@ -32,7 +32,7 @@ def score_sums(world: World, names: Sequence[str], kind: Indices, stages: Sequen
     terms = np.array([[np.ones(len(miss)), miss, miss**2, spread**2, crps] for miss, spread, crps in stages])
     terms = np.where(np.isfinite(terms).all(1, keepdims=True), terms, np.nan)
     sums.add(np.vstack(list(terms)), np.searchsorted(kinds, kind))
-    return {names[k]: column.reshape(-1, 5) for k, column in zip(kinds, sums.totals().T, strict=True)}
+    return {names[k]: column.reshape(-1, 5) for k, column in zip(kinds.tolist(), sums.totals().T, strict=True)}
 
 
 def verification_sums(

@@ -51,3 +51,14 @@ def for_a_user(column: Array) -> Array:
         return np.where(np.isin(column, [b"", b"NA"]), b"nan", column).astype(float)
     except ValueError:
         return np.char.decode(column, errors="replace")
+
+
+def numbers_if_plain(column: Array) -> Array:
+    """Text that is all numbers, as such; but codes like 01001 stay text."""
+    if (
+        column.dtype.kind != "S"
+        or (np.char.startswith(column, b"0") & np.char.isdigit(column) & (column != b"0")).any()
+    ):
+        return column
+    numbers = for_a_user(column)
+    return numbers if numbers.dtype.kind == "f" else column

@@ -66,3 +66,8 @@ def leading_fields(sources: Sources, schema: Schema) -> Indices:
 def for_types(setting: Mapping[str, Any], kinds: Labels, observed: tuple[str, ...]) -> list[Any]:
     """A setting's entry for each type, which may be given under the name of what it observes."""
     return [setting.get(kind, setting.get(name)) for kind, name in zip(kinds.names, observed, strict=True)]
+
+
+def for_named_types(setting: Mapping[str, Any], kinds: Labels, observed: tuple[str, ...]) -> list[Any]:
+    """The same, but a key that is the name of a type is for that type alone."""
+    return for_types(setting, kinds, tuple("" if name in kinds.names else name for name in observed))

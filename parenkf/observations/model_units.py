@@ -8,7 +8,7 @@ from parenkf.config import tables
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import groups_of
 from parenkf.observations.conversion import conversion_for
-from parenkf.observations.matching import for_types, measured
+from parenkf.observations.matching import for_named_types, for_types, measured
 from parenkf.observations.operators import Sources
 from parenkf.observations.table import Level, Table
 from parenkf.state import units
@@ -23,7 +23,7 @@ def in_model_units(table: Table, sources: Sources, schema: Schema, settings: tab
         default = np.array([sd or np.nan for sd in for_types(settings.error_sd, table.kind, sources.observed)], float)
         error_sd = np.where(np.isnan(error_sd), default[table.kind.code], error_sd)
     if settings.error_scale:
-        scales = [scale or 1.0 for scale in for_types(settings.error_scale, table.kind, sources.observed)]
+        scales = [scale or 1.0 for scale in for_named_types(settings.error_scale, table.kind, sources.observed)]
         error_sd *= np.array(scales, float)[table.kind.code]
     fallback = for_types(settings.units, table.kind, sources.observed)
     for rows in groups_of(table.kind.code, table.units.code) if settings.units or any(table.units.names) else ():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.numerics.arrays import Floats, Mask
-from parenkf.observations.matching import for_types
+from parenkf.observations.matching import for_named_types
 from parenkf.observations.table import Table
 
 # Of a degree or of a plane's unit. It is coarse enough that a position is the same in single precision or as text.
@@ -33,7 +33,7 @@ def is_withheld(table: Table, setting: float | dict[str, float], observed: tuple
     """By `observations.withhold`. `observed` is what each type observes. A larger share holds all of a smaller one."""
     share: Floats | float
     if isinstance(setting, dict):
-        share = np.array([own or 0.0 for own in for_types(setting, table.kind, observed)], float)[table.kind.code]
+        share = np.array([own or 0.0 for own in for_named_types(setting, table.kind, observed)], float)[table.kind.code]
     else:
         share = setting
     return (lot_of_places(table.x, table.y, spherical) < share) & ~np.isnan(table.x)

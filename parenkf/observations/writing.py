@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.numerics.arrays import Array, Floats, Indices
+from parenkf.observations.extra_columns import numbers_if_plain
 from parenkf.observations.matching import measured
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, Status
@@ -44,6 +45,7 @@ def _flags(name: str, values: Indices, meanings: Iterable[str], **attrs: Any) ->
 
 def _further(name: str, column: Array) -> Variable:
     """Numbers as they are, and text as characters."""
+    column = numbers_if_plain(column)
     if column.dtype.kind != "S":
         return Variable.of(name, ("obs",), column, comment=FURTHER)
     characters = np.ascontiguousarray(column).view("S1").reshape(len(column), column.itemsize)

@@ -5,23 +5,31 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parenkf.diagnostics.analysis_plot import analysis_figure, is_a_surface
+from parenkf.diagnostics.differences import differences_figure, of_observations, of_twins, write_differences
 from parenkf.diagnostics.figures import publish
 from parenkf.diagnostics.finished_run import FinishedRun
-from parenkf.diagnostics.history_plot import compared_histories, plot_history
-from parenkf.diagnostics.maps import Map
+from parenkf.diagnostics.history_plot import compared_histories, history_figure
+from parenkf.diagnostics.impact_plot import impact_figure, read_impacts, write_impacts
+from parenkf.diagnostics.lead_plot import lead_figure
+from parenkf.diagnostics.maps import Map, is_an_ocean
 from parenkf.diagnostics.observation_plot import type_figure
 from parenkf.diagnostics.observation_statistics import Compared, as_series, read_compared, write_table
-from parenkf.diagnostics.scaling_plot import plot_scaling
+from parenkf.diagnostics.scaling_plot import scaling_figure
 from parenkf.errors import InputError, suggestion, warn
+from parenkf.numerics.arrays import Floats
 from parenkf.storage.ledger import Ledger
+from parenkf.storage.netcdf import read_catalog
 
 MOST_TYPES = 24  # that get a figure, unless they are named
 MOST_COMPARED = 10
+
+
+ByType = dict[str, dict[str, Compared]]
 
 
 class Choices(NamedTuple):
@@ -31,6 +39,7 @@ class Choices(NamedTuple):
     variables: Sequence[str] = ()
     level: float | None = None
     types: Sequence[str] = ()
+    format: str = "png"
 
 
 def _names_of(folders: Sequence[Path]) -> list[str]:
@@ -42,9 +51,24 @@ def _names_of(folders: Sequence[Path]) -> list[str]:
     return [str(path.relative_to(common)) for path in paths]
 
 
-def _by_type(runs: Sequence[FinishedRun], series: bool) -> dict[str, dict[str, Compared]]:
+def _published(figure: Any, path: Path, choices: Choices) -> Path:
+    """`path` has no suffix yet."""
+    return publish(figure, path.with_name(f"{path.name}.{choices.format}"))
+
+
+def _map_of(run: FinishedRun) -> tuple[Map | None, Floats]:
+    """A map for observations, and a field that is NaN on its land."""
+    field = next(filter(is_a_surface, run.schema.fields), None)
+    land = run.wettest_plane(field) if field else np.empty(0)
+    return Map(field.grid, land, coasts=not is_an_ocean(run.schema)) if field else None, land
+
+
+def _by_type(runs: Sequence[FinishedRun], series: bool) -> ByType:
     """For each type, the commonest first: its observations in each run."""
-    read = [read_compared(run.folder / "observations.nc", run.summary["members"]) for run in runs]
+    read = [
+        read_compared(run.folder / "observations.nc", run.summary["members"], run.summary["command"] == "cycle")
+        for run in runs
+    ]
     names = _names_of([run.folder for run in runs])
     named = {f"{names[0]} to {names[-1]}": as_series(read)} if series else dict(zip(names, read, strict=True))
     by_type: dict[str, dict[str, Compared]] = {}
@@ -61,9 +85,10 @@ def _file_names(kinds: Sequence[str]) -> list[str]:
     return [name if lower.index(name.lower()) == k else f"{name}~{k + 1}" for k, name in enumerate(names)]
 
 
-def _in_observation_space(runs: Sequence[FinishedRun], choices: Choices, prefix: str) -> Iterator[Path]:
+def _in_observation_space(
+    runs: Sequence[FinishedRun], by_type: ByType, choices: Choices, prefix: str
+) -> Iterator[Path]:
     folder = runs[0].folder
-    by_type = _by_type(runs, choices.series)
     unknown = set(choices.types) - set(by_type)
     if unknown:
         kind = min(unknown)
@@ -73,22 +98,53 @@ def _in_observation_space(runs: Sequence[FinishedRun], choices: Choices, prefix:
     kinds = list(choices.types) or known[:MOST_TYPES]
     if not choices.types and len(known) > MOST_TYPES:
         warn(f"only the {MOST_TYPES} commonest of {len(known)} types are drawn; name others with --type")
-    field = next(filter(is_a_surface, runs[0].schema.fields), None)
-    land = runs[0].wettest_plane(field) if field else np.empty(0)
-    on = Map(field.grid, land) if field else None
+    on, land = _map_of(runs[0])
     vertical = next((field.vertical for field in runs[0].schema.fields if field.levels > 1), None)
     for kind, name in zip(kinds, _file_names(kinds), strict=True):
-        yield publish(type_figure(kind, by_type[kind], on, land, vertical), folder / f"{prefix}observations-{name}.png")
+        figure = type_figure(kind, by_type[kind], on, land, vertical)
+        yield _published(figure, folder / f"{prefix}observations-{name}", choices)
+
+
+def _impacts(run: FinishedRun, choices: Choices) -> Iterator[Path]:
+    path = run.folder / "observations.nc"
+    impacts = read_impacts(path) if run.summary["settings"]["output"].get("impact") and path.exists() else None
+    if impacts:
+        yield Ledger(run.folder).publish(run.folder / "impact.csv", functools.partial(write_impacts, impacts=impacts))
+        yield _published(impact_figure(impacts, *_map_of(run)), run.folder / "impact", choices)
 
 
 def _of_one(folder: Path, choices: Choices) -> Iterator[Path]:
     if (folder / "history.nc").exists():
-        yield plot_history(folder)
+        yield _published(history_figure(folder), folder / "history", choices)
     if FinishedRun.is_in(folder):
-        figure = analysis_figure(FinishedRun(folder), choices.variables, choices.level)
-        yield publish(figure, folder / "analysis.png")
+        run = FinishedRun(folder)
+        yield _published(analysis_figure(run, choices.variables, choices.level), folder / "analysis", choices)
+        yield from _impacts(run, choices)
     if any(folder.glob("bench-*.json")):
-        yield plot_scaling(folder)
+        yield _published(scaling_figure(folder), folder / "scaling", choices)
+
+
+def _leads(runs: Sequence[FinishedRun], by_type: ByType, choices: Choices, prefix: str) -> Iterator[Path]:
+    runs = [run for run in runs if run.summary.get("leads")]
+    if runs:
+        units = {field.name: field.units for field in runs[0].schema.fields}
+        units |= {kind: next(iter(own.values())).units for kind, own in by_type.items()}
+        summaries = dict(zip(_names_of([run.folder for run in runs]), (run.summary for run in runs), strict=True))
+        yield _published(lead_figure(summaries, units), runs[0].folder / f"{prefix}leads", choices)
+
+
+def _differences(runs: Sequence[FinishedRun], by_type: ByType, choices: Choices) -> Iterator[Path]:
+    """Of the other runs' scores from those of the first."""
+    names = _names_of([run.folder for run in runs])
+    rows = list(of_observations(by_type, names[0]))
+    if all(run.summary["settings"].get("twin") for run in runs):
+        histories = {name: read_catalog(run.folder / "history.nc") for name, run in zip(names, runs, strict=True)}
+        tables = [run.summary["settings"][table] for run in runs for table in ("twin", "cycle")]
+        rows += of_twins(histories, max(table.get("burn_in", 0) for table in tables))
+    if rows:
+        path = runs[0].folder / "compared-differences"
+        yield Ledger(runs[0].folder).publish(path.with_suffix(".csv"), functools.partial(write_differences, rows=rows))
+        yield _published(differences_figure(rows, names[0]), path, choices)
 
 
 def draw(folders: Sequence[Path], choices: Choices) -> Iterator[Path]:
@@ -106,7 +162,12 @@ def draw(folders: Sequence[Path], choices: Choices) -> Iterator[Path]:
     cycled = [folder for folder in folders if (folder / "history.nc").exists()]
     if len(cycled) > 1 and not choices.series:
         figure = compared_histories(dict(zip(_names_of(cycled), cycled, strict=True)))
-        yield publish(figure, cycled[0] / "compared-history.png")
-    observed = [folder for folder in folders if FinishedRun.is_in(folder) and (folder / "observations.nc").exists()]
+        yield _published(figure, cycled[0] / "compared-history", choices)
+    finished = [FinishedRun(folder) for folder in folders if FinishedRun.is_in(folder)]
+    observed = [run for run in finished if (run.folder / "observations.nc").exists()]
+    by_type = _by_type(observed, choices.series) if observed else {}
     if observed:
-        yield from _in_observation_space([FinishedRun(folder) for folder in observed], choices, prefix)
+        yield from _in_observation_space(observed, by_type, choices, prefix)
+    yield from _leads(finished, by_type, choices, prefix)
+    if len(finished) > 1 and not choices.series:
+        yield from _differences(finished, by_type, choices)

@@ -58,7 +58,7 @@ def test_cycling_runs_are_compared_by_variable(tmp_path):
     parenkf.cycle(twin | {"output": {"directory": folders["cycled"]}})
     parenkf.cycle(twin | {"output": {"directory": folders["free"]}, "observations": {"evaluate": ["state"]}})
     innovations, state = compared_histories(folders).axes
-    assert [line.get_label() for line in innovations.lines] == ["cycled: rms", "cycled: expected"]
+    assert [line.get_label() for line in innovations.lines][::2] == ["cycled: rms", "free: rms"]
     drawn = {line.get_label(): line.get_ydata() for line in state.lines}
     close(drawn["free: rmse"], read(folders["free"] / "history.nc", "forecast_rmse_state"))
     close(drawn["cycled: spread"], read(folders["cycled"] / "history.nc", "analysis_spread_state"))

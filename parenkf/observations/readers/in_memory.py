@@ -34,7 +34,7 @@ def _is_a_column(given: Any) -> bool:
 def _table_of(observations: Any, config: tables.Config, schema: Schema) -> Table:
     settings = config.observations
     if not hasattr(observations, "keys"):
-        raise InputError(f"{_WHERE} must be a mapping of columns, or a DataFrame")
+        raise InputError(f"{_WHERE} must be a mapping of columns, a DataFrame, or the paths of files")
     request = Request.of(config, schema)
     columns = {name: observations[name] for name in observations}
     layout = find_layout(columns, request, _WHERE)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parenkf.diagnostics.history_plot import NOT_ESTIMATED
 from parenkf.diagnostics.innovations import means_by_type, with_all_terms
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.diagnostics.verification import ScoreSums, scores_of, verification_scores
@@ -25,6 +26,7 @@ _OBSERVED = {
     "innovation_expected": "what HPH' + R expects of innovation_rms",
     "crps": "continuous ranked probability score of the forecast, in observation errors",
 }
+_BY_CYCLE = ("squares", "observed", "seconds", "parameter_means")
 _WATCHED_CYCLES = 10
 _FEWEST_OBSERVATIONS = 30
 
@@ -52,6 +54,8 @@ class History:
             if norm is not None and self.energy
             else shares * stored / shares[stored].sum()
         )
+        self.parameters = [field for field in experiment.schema.fields if field.stored and field.size == 1]
+        self.parameter_means = np.full((count, len(self.parameters)), np.nan)  # after each analysis
         self.diverged: list[int] = []
         self.replaced: list[tuple[int, int]] = []  # each cycle and member whose forecast failed
         self.by_type: dict[str, Floats] = {}  # the sums of `sums_by_type` after the burn-in
@@ -74,7 +78,7 @@ class History:
 
     def records(self, cycles: int) -> dict[str, Array]:
         """What a checkpoint keeps."""
-        records = {name: getattr(self, name)[:cycles] for name in ("squares", "observed", "seconds")}
+        records = {name: getattr(self, name)[:cycles] for name in _BY_CYCLE}
         records["diverged"] = np.array(self.diverged, int)
         records["replaced"] = np.array(self.replaced, int).reshape(-1, 2)
         records["types"] = np.array(list(self.by_type), str)
@@ -84,9 +88,9 @@ class History:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Collective: take up a checkpoint's records."""
-        newer = ["replaced", "types", "sums_by_type", "scores"]
+        newer = ["replaced", "types", "sums_by_type", "scores", "parameter_means"]
         records = self.experiment.world.from_root(lambda: checkpoint.records(*self.records(0), optional=newer))
-        for name in ("squares", "observed", "seconds"):
+        for name in records.keys() & _BY_CYCLE:
             getattr(self, name)[: len(records[name])] = records[name]
         self.diverged = records["diverged"].tolist()
         self.replaced = [(cycle, member) for cycle, member in records.get("replaced", np.empty(0)).tolist()]
@@ -139,6 +143,10 @@ class History:
             ),
             Variable.of("rank_histogram", ("cycle", "rank"), self.observed[:cycles, len(_OBSERVED) :].astype(np.int32)),
         ]
+        is_estimated = self.experiment.config.noise.estimate
+        for k, field in enumerate(self.parameters):
+            means = self.parameter_means[:cycles, k]
+            variables.append(Variable.of(f"analysis_mean_{field.name}", ("cycle",), means, units=field.units or "1"))
         for k, name in self._columns():
             variables.append(Variable.of(name, ("cycle",), np.sqrt(self.squares[:cycles, k] @ self.weights), **unit))
             for f, field in enumerate(self.experiment.schema.fields):
@@ -148,6 +156,7 @@ class History:
                         ("cycle",),
                         np.sqrt(self.squares[:cycles, k, f]),
                         units=field.units or "1",
+                        **({} if field.stored or is_estimated else {"comment": NOT_ESTIMATED}),
                     )
                 )
         variables += [

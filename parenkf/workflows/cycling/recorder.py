@@ -13,6 +13,7 @@ from parenkf.diagnostics.scores import add_squares, innovation_summary
 from parenkf.diagnostics.verification import verification_sums
 from parenkf.engine.assimilation import Assimilation, Comparison
 from parenkf.engine.decomposition.ensemble import Derived, Stored, statistics_of
+from parenkf.engine.decomposition.remote_values import SomeStates, ValueRequest
 from parenkf.engine.decomposition.writing import write_out
 from parenkf.engine.engine import Engine
 from parenkf.engine.update.increments import Increments
@@ -55,6 +56,7 @@ class Recorder:
             areas.add(self._area[span.places.point][None], span.places.kind)
         self._total_area = areas.totals()
         self.history = History(experiment, domain.counts[:fields].astype(float))
+        self._parameters = [ValueRequest(domain, field, np.zeros(1, int), 1) for field in self.history.parameters]
         self.time_sums = ensemble.new_states(3, float)  # of the mean, and the squares of spread and error
         self.past: dict[int, Floats] = {}
         is_scored = config.output.influence or config.observations.has_verifying
@@ -136,6 +138,11 @@ class Recorder:
             for group, own in verification_sums(network.world, table, checked.status, statistics).items():
                 self.history.add_scores(group, own)
 
+    def _note_parameters(self, cycle: int) -> None:
+        members = SomeStates(Stored(self.ensemble, self.ensemble.values), range(self.ensemble.members))
+        for k, request in enumerate(self._parameters):
+            self.history.parameter_means[cycle - 1, k] = request.fetch(members).mean(dtype=float)
+
     def _is_kept(self, cycle: int) -> bool:
         """Whether this analysis's increments and maps of influence are to be written."""
         every = self.settings.save_every
@@ -200,6 +207,7 @@ class Recorder:
             self._largest_increments = self._increments.largest()
         self._prior = self._increments = None
         self._score(cycle, 2, self.ensemble.values, summing=cycle > self.burn_in)
+        self._note_parameters(cycle)
         self.history.watch(cycle)
         self.state(cycle)
         self.history.note_seconds(cycle, self.engine.clock)
