@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
 
+from parenkf.config.editing import changed_config
 from parenkf.config.loading import load_config
 from parenkf.config.rules import check_arguments
 from parenkf.config.tables import Config
@@ -15,17 +16,21 @@ from parenkf.engine.analysis import Analysis
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.network import Observed
 from parenkf.engine.reading.land_mask import survey_first_member
-from parenkf.errors import InputError, suggestion
+from parenkf.errors import InputError, counted, suggestion
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.operators import Sample
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.observations.readers.in_memory import batches_from_matrix, held_values, shared_table
 from parenkf.observations.screening import screen
+from parenkf.observations.table import Table
 from parenkf.parallel.launch import guarded
 from parenkf.parallel.sharing import made_once
+from parenkf.parallel.world import World
+from parenkf.state.fields import Schema
 from parenkf.storage.containers import hold, one_state
 from parenkf.storage.parts import Parts
 from parenkf.workflows.analyze_in_memory import analyze_parts, earlier_inflation, observation_columns
+from parenkf.workflows.files.open_inputs import read_table
 from parenkf.workflows.preflight.members import one_analysis
 
 Settings = str | os.PathLike[str] | Mapping[str, Any]
@@ -52,7 +57,7 @@ _FILE_SETTINGS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """What `analyze` returns."""
 
@@ -61,6 +66,22 @@ class Result:
     summary: dict[str, Any]
     inflation: dict[str, Floats] | None = None  # with adaptive inflation: the variance factors for the next analysis
     inflation_sd: dict[str, Floats] | None = None
+    _drawn_from: tuple[Schema, dict[str, Array]] | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return (
+            f"<parenkf.Result: {summary['members']} members of {summary['state_size']:,} values, "
+            f"by {summary['settings']['filter']['method']}; observations: {counted(summary['counts']) or 'none'}>"
+        )
+
+    def plot(self, variable: str | None = None, level: float | None = None) -> Any:
+        """A matplotlib figure of one variable's mean and spread at a level, and of its innovations."""
+        from parenkf.diagnostics.result_plot import result_figure
+
+        if self._drawn_from is None:
+            raise InputError("only a result of `analyze` can be drawn")
+        return result_figure(*self._drawn_from, self.observations, variable, level)
 
 
 def _config(settings: Mapping[str, Any], shortcuts: Mapping[str, Mapping[str, Any]]) -> Config:
@@ -78,6 +99,16 @@ def _config(settings: Mapping[str, Any], shortcuts: Mapping[str, Mapping[str, An
         section: {key: value for key, value in keys.items() if value is not None} for section, keys in shortcuts.items()
     }
     return load_config({section: {**settings.get(section, {}), **chosen.get(section, {})} for section in _SECTIONS})
+
+
+def _observations(world: World, given: Any, config: Config, schema: Schema) -> Table:
+    """Collective: from columns, or from the files that rank 0 names."""
+    entries = given if isinstance(given, list | tuple) else [given]
+    are_paths = len(entries) > 0 and all(isinstance(entry, str | os.PathLike) for entry in entries)
+    paths = world.broadcast(list(map(os.fspath, entries)) if are_paths else None)
+    if not paths:
+        return shared_table(world, given, config, schema)
+    return read_table(world, changed_config(config, {"observations.files": paths}), schema)[0]
 
 
 def analyze(
@@ -101,7 +132,8 @@ def analyze(
     """One analysis of data in memory, which is left unchanged. docs/python.md has the details.
 
     `ensemble` is an array (members, [level,] lat, lon) with `coords`, a mapping of such arrays, or xarray
-    data with a member dimension. `observations` are the columns of a CSV, as a mapping or a DataFrame.
+    data with a member dimension. `observations` are the columns of a CSV, as a mapping or a DataFrame;
+    or the paths of observation files.
     `settings` holds the tables of a config. With `comm`, every rank calls this with its own part of the state.
 
     >>> import numpy as np
@@ -122,7 +154,7 @@ def analyze(
         variables = config.ensemble.variables or [name for name in held.arrays if name not in config.ensemble.auxiliary]
         config = msgspec.structs.replace(config, ensemble=msgspec.structs.replace(config.ensemble, variables=variables))
         source = Parts.of(world, held, config, variables_for_quantities)
-        table = shared_table(world, observations, config, source.schema)
+        table = _observations(world, observations, config, source.schema)
         hx = made_once(
             world, lambda: None if precomputed is None else held_values(precomputed, len(source), len(table))
         )
@@ -145,7 +177,9 @@ def analyze(
         problem = one_analysis(world, config, source, Observed(screened, batches), **others)
         analysis = Analysis(Engine(world, config, problem, Stopwatch()), source)
         posterior, *learnt = analyze_parts(analysis, source)
-        return Result(held.rebuild(posterior), observation_columns(analysis), analysis.summary(), *learnt)
+        factors, deviations = learnt or (None, None)
+        results = held.rebuild(posterior), observation_columns(analysis), analysis.summary()
+        return Result(*results, factors, deviations, (source.schema, posterior))
 
 
 def analyze_files(config: Settings, *, comm: Any = None, overwrite: bool = False) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from parenkf.observations.readers.files import PrecomputedFile, observation_path
 from parenkf.observations.readers.in_parts import FileRead, read_in_parts
 from parenkf.observations.readers.pairs import read_correlations
 from parenkf.observations.screening import screen
+from parenkf.observations.table import Table
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
@@ -27,14 +28,20 @@ from parenkf.storage.results import FieldReader
 from parenkf.storage.sources import FileSource, PlainSource, Source
 
 
+def read_table(world: World, config: Config, schema: Schema) -> tuple[Table, list[FileRead]]:
+    """Collective: the observations in the config's files, as they were read; and what each file held."""
+    tables, files = read_in_parts(world, config, schema, lambda table: table)
+    table = join_tables(world, tables)
+    tables.clear()
+    return table, files
+
+
 def read_observations(world: World, config: Config, source: Source) -> tuple[Observed, list[FileRead]]:
     """Collective: all that the config names, screened; and what each file held."""
     settings = config.observations
     schema = source.schema
     members = len(source)
-    tables, files = read_in_parts(world, config, schema, lambda table: table)
-    table = join_tables(world, tables)
-    tables.clear()
+    table, files = read_table(world, config, schema)
     pairs = settings.correlations
     path = settings.precomputed
     batches = made_once(world, lambda: read_correlations(pairs, len(table))) if pairs else []
