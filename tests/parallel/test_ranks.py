@@ -7,6 +7,7 @@ import parenkf
 from parenkf.engine.observing import order
 from parenkf.engine.reading import schedule
 from parenkf.parallel import world
+from parenkf.storage.netcdf import read_text_rows
 
 from support import Globe, alone_and_together, close, members_in, read, statuses
 
@@ -44,6 +45,8 @@ def test_every_method(comm, folder, globe, method, cutoff):
         {"inflation": {"additive": 0.1}, "ensemble": {"memory_mb": 0.01}},
         {"filter": {"correlated": "batch"}, "observations": {"correlations": "pairs.csv"}},
         {"observations": {"correlations": "pairs.csv"}},
+        {"covariance": {"sd": {"u": 1.0, "ps": 2.0}, "length_km": 6000.0, "vertical_length": {"u": 0.9}}},
+        {"inflation": {"prior": {"u": 1.3}, "rtpp": {"ps": 0.5}}, "filter": {"priors": "recomputed"}},
         {"filter": {"method": "rhf"}, "localization": {"adaptive_threshold": 15, "sampling_error_correction": True}},
         {"filter": {"method": "qceff"}, "bounds": {"u": [-1.0, 9.0]}, "observations": {"k_factor": 1.0}},
         {
@@ -81,6 +84,22 @@ def test_a_parameter_and_a_dependent_variable(comm, folder, globe, method):
     globe.variables = lambda k: own(k) | {"drag": ("", drag[k]), "old": ("lev lat lon", globe.members["u"][k] - 1)}
     changes = {"ensemble": {"variables": ["u", "ps", "drag"]}, "dependent": {"old": {"of": ["u"]}}}
     assert np.abs(analysed(comm, folder, globe, filter={"method": method}, **changes) - globe.x).max() > 1
+
+
+@pytest.mark.parametrize("writers", ["one", "many"])
+def test_scores_impacts_and_each_members_h(comm, folder, globe, writers):
+    globe.observations["ship"] = np.where(globe.sd > 1, "Anna", "7")
+    changes = {"observations": {"withhold": 0.3}, "output": {"hx": True, "impact": True, "writers": writers}}
+    config = comm.bcast(globe.write(folder, **changes) if comm.rank == 0 else None)
+
+    def work(team):
+        scores = parenkf.analyze_files(config, comm=team, overwrite=True)["withheld"]["u"]
+        path = folder / "posterior/observations.nc"
+        assert np.array_equal(read_text_rows(path, "obs")["ship"], globe.observations["ship"])
+        columns = [read(path, name).ravel() for name in ("impact", "prior_hx", "posterior_hx", "posterior_crps")]
+        return np.concatenate([*columns, list(scores.values())])
+
+    assert alone_and_together(comm, work)[-1] > 0
 
 
 @pytest.mark.parametrize("count", [0, 1])

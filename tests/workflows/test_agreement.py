@@ -34,6 +34,9 @@ VALID = [
     {"ensemble": {"static": "prior/m[0-2].nc", "static_weight": 0.5}},
     {"ensemble": {"recentre": "prior/m0.nc"}},
     {"output": {"influence": True}},
+    {"observations": {"withhold": 0.5, "error_scale": {"h": 2}}},
+    {"inflation": {"prior": {"h": 1.4}}},
+    {"covariance": {"sd": {"h": 1}, "length": 5}},
     {"output": {"strict": True}},
 ]
 INVALID = [
