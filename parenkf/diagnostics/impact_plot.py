@@ -53,7 +53,9 @@ def read_impacts(path: Path) -> Impacts | None:
     x, y, impact = (catalog[name].values[is_known] for name in ("lon", "lat", "impact"))
     kinds = np.array(catalog["variable"].text("flag_meanings").split())
     columns = {"type": kinds[catalog["variable"].values[is_known].astype(int)]}
-    numbers = {name: own.values for name, own in catalog.items() if own.text("comment") == FURTHER}
+    numbers = {
+        name: own.values for name, own in catalog.items() if own.text("comment") == FURTHER and len(own.dims) == 1
+    }
     for name, column in (numbers | read_text_rows(path, "obs")).items():
         if len(np.unique(column[is_known])) <= _MOST_VALUES:
             columns.setdefault(name, column[is_known])

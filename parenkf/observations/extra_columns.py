@@ -1,14 +1,15 @@
-"""The columns of observation files beyond the usual ones. Each is numbers, or text as bytes."""
+"""The columns of observation files beyond the usual ones. Each is numbers, text as bytes, or packed vectors."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.numerics.arrays import Array, Floats
 
 MOST_COLUMNS = 200
 LONGEST_TEXT = 128  # bytes; more are cut off
+LONGEST_VECTOR = 1000  # numbers for one observation
 
 Further = dict[str, Array]  # by heading, spelt `plain`
 
@@ -18,23 +19,42 @@ def as_text(words: Iterable[Any]) -> Array:
     return np.array([str(word).strip().encode(errors="replace")[:LONGEST_TEXT] for word in words], bytes)
 
 
+def packed(vectors: Floats) -> Array:
+    """A column with one entry for each row of `vectors`, so that it is cut and joined as any other is."""
+    return np.ascontiguousarray(vectors, float).view(f"V{8 * vectors.shape[1]}")[:, 0]
+
+
+def unpacked(column: Array) -> Floats:
+    """(observations, numbers). Shorter vectors end in NaN."""
+    return np.ascontiguousarray(column).view(float).reshape(len(column), column.itemsize // 8)
+
+
 def common_types(parts: Iterable[Mapping[str, str]]) -> dict[str, str]:
     """For each column of any part, a type that holds the values of all."""
     types: dict[str, str] = {}
     for part in parts:
         for name, own in part.items():
-            types[name] = np.promote_types(types.get(name, own), own).str
+            pair = np.dtype(types.get(name, own)), np.dtype(own)
+            vectors = [dtype for dtype in pair if dtype.kind == "V"]
+            types[name] = (max(vectors, key=lambda dtype: dtype.itemsize) if vectors else np.promote_types(*pair)).str
     return types
+
+
+def _as_type(column: Array | None, count: int, dtype: np.dtype) -> Array:
+    if column is not None and column.dtype == dtype:
+        return column
+    if dtype.kind != "V":
+        return np.full(count, b"" if dtype.kind == "S" else np.nan, dtype) if column is None else column.astype(dtype)
+    vectors = np.full((count, dtype.itemsize // 8), np.nan)
+    if column is not None and column.dtype.kind != "S":
+        own = unpacked(column) if column.dtype.kind == "V" else column[:, None]
+        vectors[:, : own.shape[1]] = own
+    return packed(vectors)
 
 
 def conformed(extra_columns: Further, count: int, types: Mapping[str, str]) -> Further:
     """In these types, with blanks for the columns that it lacks."""
-    return {
-        name: extra_columns[name].astype(dtype, copy=False)
-        if name in extra_columns
-        else np.full(count, b"" if np.dtype(dtype).kind == "S" else np.nan, dtype)
-        for name, dtype in types.items()
-    }
+    return {name: _as_type(extra_columns.get(name), count, np.dtype(dtype)) for name, dtype in types.items()}
 
 
 def stacked(parts: Sequence[Further], counts: Sequence[int], types: Mapping[str, str]) -> Further:
@@ -44,7 +64,9 @@ def stacked(parts: Sequence[Further], counts: Sequence[int], types: Mapping[str,
 
 
 def for_a_user(column: Array) -> Array:
-    """Numbers, with NaN for a blank, if all are numbers; else strings."""
+    """Numbers, with NaN for a blank, if all are numbers; else strings. Vectors are (observations, numbers)."""
+    if column.dtype.kind == "V":
+        return unpacked(column).copy()
     if column.dtype.kind != "S":
         return np.array(column)
     try:
@@ -62,3 +84,8 @@ def numbers_if_plain(column: Array) -> Array:
         return column
     numbers = for_a_user(column)
     return numbers if numbers.dtype.kind == "f" else column
+
+
+def of_the_files(extra_columns: Further) -> Further:
+    """Without those that a reader has made, whose names have a _ that no `plain` heading has."""
+    return {name: column for name, column in extra_columns.items() if "_" not in name}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.numerics.arrays import Array, Floats, Indices
-from parenkf.observations.extra_columns import numbers_if_plain
+from parenkf.observations.extra_columns import numbers_if_plain, of_the_files, unpacked
 from parenkf.observations.matching import measured
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, Status
@@ -30,6 +30,7 @@ _MEANINGS = {
     "prior_crps": "continuous ranked probability score of the prior, where the observation is not assimilated",
     "posterior_crps": "continuous ranked probability score of the posterior, where the observation is not assimilated",
     "impact": "change of the squared errors at the verifying observations, in their variances; below 0 it helped",
+    "bias": "estimated bias, which is part of H(x)",
     "prior_hx": "H(x) of each member of the inflated prior",
     "posterior_hx": "H(x) of each member of the posterior",
 }
@@ -46,6 +47,8 @@ def _flags(name: str, values: Indices, meanings: Iterable[str], **attrs: Any) ->
 def _further(name: str, column: Array) -> Variable:
     """Numbers as they are, and text as characters."""
     column = numbers_if_plain(column)
+    if column.dtype.kind == "V":
+        return Variable.of(name, ("obs", f"numbers{column.itemsize // 8}"), unpacked(column), comment=FURTHER)
     if column.dtype.kind != "S":
         return Variable.of(name, ("obs",), column, comment=FURTHER)
     characters = np.ascontiguousarray(column).view("S1").reshape(len(column), column.itemsize)
@@ -78,7 +81,7 @@ def observation_variables(screened: Screened, statistics: Mapping[str, Floats], 
         _flags("status", status, (fate.name.lower() for fate in Status), standard_name="status_flag"),
     ]
     taken = {*dims, *(variable.name for variable in variables)}
-    for name, column in table.extra_columns.items():
+    for name, column in of_the_files(table.extra_columns).items():
         variables.append(_further(f"column_{name}" if name in taken or not name[0].isalpha() else name, column))
     return variables
 

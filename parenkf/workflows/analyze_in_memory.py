@@ -10,7 +10,7 @@ from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.reading.schedule import reading_schedule
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats, Indices
-from parenkf.observations.extra_columns import for_a_user
+from parenkf.observations.extra_columns import for_a_user, of_the_files
 from parenkf.observations.table import Level, Status
 from parenkf.parallel.sharing import join
 from parenkf.parallel.world import World
@@ -79,5 +79,5 @@ def observation_columns(analysis: Analysis) -> Arrays:
     columns["level_kind"] = _words(world, [kind.name.lower() for kind in Level], table.level_kind[mine])
     columns["status"] = _words(world, [fate.name.lower() for fate in Status], analysis.status[mine])
     columns |= analysis.statistics
-    further = table.extra_columns if analysis.engine.config.keeps_extra_columns else {}
+    further = of_the_files(table.extra_columns) if analysis.engine.config.keeps_extra_columns else {}
     return columns | {name: for_a_user(column) for name, column in further.items() if name not in columns}
