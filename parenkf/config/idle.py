@@ -23,12 +23,17 @@ def warn_of_idle_settings(config: Config) -> None:
     # (whether they are idle, their table, their keys, the reason)
     rules: list[tuple[object, str, str, Any]] = [
         (
-            not (localization.vertical or config.covariance.vertical_length),
+            not (localization.vertical or localization.vertical_modes or config.covariance.vertical_length),
             "localization",
             "vertical_coordinate surface_level",
             "no vertical_cutoff is set",
         ),
-        (not (localization.horizontal or localization.vertical), "localization", "taper", "no cutoff is set"),
+        (
+            not (localization.horizontal or localization.vertical_cutoff or localization.vertical),
+            "localization",
+            "taper",
+            "no cutoff is set",
+        ),
         (not inflation.adaptive, "inflation", "initial sd sd_floor damping limits", "inflation.adaptive is not set"),
         (not (inflates or config.bounds), "inflation", "only_updated", "nothing is inflated"),
         *((option.idle(filter_), "filter", option.name, option.idle(filter_)) for option in filter_.changed_options()),

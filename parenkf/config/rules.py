@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msgspec import structs
 
-from parenkf.config.tables import Config, Covariance, Filter
+from parenkf.config.tables import Config, Covariance, Filter, Observations
 from parenkf.errors import InputError
 from parenkf.methods.registry import names_of
 
@@ -89,6 +89,37 @@ def _of_covariance(covariance: Covariance) -> Iterator[tuple[object, str]]:
         by_variable = getattr(covariance, key)
         for name in by_variable if isinstance(by_variable, dict) else ():
             yield name not in covariance.sd, f"covariance.{key} names {name!r}, which has no covariance.sd"
+
+
+def _of_model_space(config: Config) -> Iterator[tuple[object, str]]:
+    """(whether it is broken, the message) for each rule."""
+    localization = config.localization
+    modes = localization.vertical_modes
+    if not modes:
+        return
+    yield modes > 1 and modes % 1, "localization.vertical_modes is a whole number, or a share of the variance below 1"
+    yield not localization.vertical_cutoff, "localization.vertical_modes needs localization.vertical_cutoff"
+    yield (
+        not config.filter.scheme.reduced_gain,
+        f"localization.vertical_modes is for {names_of(lambda method: bool(method.reduced_gain))}, "
+        f"not filter.method = {config.filter.method!r}",
+    )
+    others = {
+        "localization.vertical_cutoffs": localization.vertical_cutoffs,
+        "ensemble.static or [covariance]": config.adds_covariance,
+        "output.influence": config.output.influence,
+        "output.impact": config.output.impact,
+    }
+    for name, is_set in others.items():
+        yield is_set, f"localization.vertical_modes cannot be used with {name}"
+
+
+def _of_biases(observations: Observations) -> Iterator[tuple[object, str]]:
+    """(whether it is broken, the message) for each rule."""
+    yield observations.biases_from and not observations.biases, "observations.biases_from needs observations.biases"
+    for kind, bias in observations.biases.items():
+        yield not bias.sd, f"observations.biases.{kind}.sd must name `constant`, or a further column"
+        yield bias.start.keys() - bias.sd.keys(), f"observations.biases.{kind}.start names a term that its sd does not"
 
 
 def _of_scores(config: Config) -> Iterator[tuple[object, str]]:
@@ -237,10 +268,22 @@ def check_combinations(config: Config) -> None:
         raise InputError(
             f"{min(doubled)} is in observations.quantities, and in observations.variables or operators; keep one"
         )
+    doubled = observations.retrievals.keys() & {
+        *observations.variables,
+        *observations.operators,
+        *observations.quantities,
+    }
+    if doubled:
+        raise InputError(
+            f"{min(doubled)} is in observations.retrievals, and in observations.variables, operators or quantities; "
+            "keep one"
+        )
     for broken, message in [
         *rules,
         *_of_operational_settings(config),
         *_of_covariance(config.covariance),
+        *_of_model_space(config),
+        *_of_biases(observations),
         *_of_scores(config),
         *_of_dependents(config),
     ]:

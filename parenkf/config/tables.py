@@ -12,6 +12,7 @@ from parenkf.methods.registry import METHODS, OPTIONS, SQUARE_ROOT, Method
 FORMAT_VERSION = 1
 MOST_MEMBERS = 20_000
 MOST_LEADS = 1000
+MOST_MODES = 200
 
 _HUGE = 1e100
 Positive = Annotated[float, Meta(gt=0, le=_HUGE)]
@@ -69,6 +70,30 @@ class Grid(Section, frozen=True):
     time_level_dimension: list[str] | None = None
 
 
+class Retrieval(Section, frozen=True):
+    """A type of observation that sees a `variable`'s whole column. The next four name variables of its files."""
+
+    variable: str
+    kernel: str | None = None
+    prior: str | None = None
+    pressure: str | None = None
+    weights: str | None = None
+    pressure_units: str | None = None
+    molar_mass: Positive | None = None  # g/mol, for a model that has the gas by mass
+
+    @property
+    def parts(self) -> dict[str, str]:
+        """The names that are given, by their role."""
+        return {role: name for role in ("kernel", "prior", "pressure", "weights") if (name := getattr(self, role))}
+
+
+class Bias(Section, frozen=True):
+    """The terms of a type's bias: `constant`, or the name of a further column that it is proportional to."""
+
+    sd: dict[str, Positive]
+    start: dict[str, Finite] = {}
+
+
 class Observations(Section, frozen=True):
     """Their files, what each type observes, and how they are screened."""
 
@@ -79,6 +104,10 @@ class Observations(Section, frozen=True):
     max_terrain_difference: Annotated[float, Meta(gt=0)] = 200.0
     mean_dynamic_topography: str | None = None
     operators: dict[str, Any] = {}
+    retrievals: dict[str, Retrieval] = {}
+    min_qa_value: Share = 0.5
+    biases: dict[str, Bias] = {}
+    biases_from: Path | None = None
     precomputed: Path | None = None
     skip_unknown: bool = False
     columns: dict[str, str] = {}
@@ -160,6 +189,7 @@ class Localization(Section, frozen=True):
     taper: Literal["gaspari-cohn", "boxcar"] = "gaspari-cohn"
     cutoffs: dict[str, Positive] = {}
     vertical_cutoffs: dict[str, Positive] = {}
+    vertical_modes: Annotated[float, Meta(gt=0, le=MOST_MODES)] | None = None
     updates: dict[str, list[str]] = {}
     stride: Annotated[int, Meta(ge=1, le=1000)] = 1
     sampling_error_correction: bool = False
@@ -180,12 +210,13 @@ class Localization(Section, frozen=True):
 
     @property
     def vertical(self) -> bool:
-        return bool(self.vertical_cutoff or self.vertical_cutoffs)
+        """Whether observations are tapered by their vertical distance. In model space they are not."""
+        return bool(self.vertical_cutoff or self.vertical_cutoffs) and not self.vertical_modes
 
     @property
     def active(self) -> bool:
         """Whether any observation is kept from any value."""
-        return bool(self.horizontal or self.vertical or self.updates)
+        return bool(self.horizontal or self.vertical or self.vertical_modes or self.updates)
 
 
 class Inflation(Section, frozen=True):
@@ -363,7 +394,7 @@ class Config(Section, frozen=True):
     @property
     def keeps_extra_columns(self) -> bool:
         """Whether all further columns of the observation files are read, for operators or for observations.nc."""
-        return bool(self.observations.operators or self.output.hx or self.output.impact)
+        return bool(self.observations.operators or self.observations.biases or self.output.hx or self.output.impact)
 
     @property
     def adds_covariance(self) -> bool:

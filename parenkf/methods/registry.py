@@ -12,6 +12,7 @@ from parenkf.methods.enkf import enkf
 from parenkf.methods.enoi import ALPHA, enoi
 from parenkf.methods.ensrf import ensrf
 from parenkf.methods.etkf import etkf
+from parenkf.methods.model_space import ReducedGain, half_gain, square_root_gain
 from parenkf.methods.option import Option
 from parenkf.methods.qceff import qceff
 from parenkf.methods.rhf import rhf
@@ -28,6 +29,7 @@ class Method(NamedTuple):
     static: bool = False  # only the mean is a state; the deviations stay as they are
     ranked: bool = False  # its step is that of a rank histogram, and so it has no Kalman gain
     batch_equations: Callable[..., Any] | None = None  # a serial step for a batch with correlated errors
+    reduced_gain: ReducedGain | None = None  # for the deviations, with localization in model space
 
     @property
     def probits(self) -> bool:
@@ -47,8 +49,8 @@ METHODS = {
     "qceff": Method(qceff, serial=True, ranked=True),
     "batch-enkf": Method(batch_enkf, (ERROR_COVARIANCE, TRUNCATION), perturbed=True),
     "etkf": Method(etkf, local=False),
-    "letkf": Method(etkf),
-    "denkf": Method(denkf),
+    "letkf": Method(etkf, reduced_gain=square_root_gain),
+    "denkf": Method(denkf, reduced_gain=half_gain),
     "enoi": Method(enoi, (ALPHA, ERROR_COVARIANCE, TRUNCATION), static=True),
 }
 OPTIONS = {option.name: option for method in METHODS.values() for option in method.options}
