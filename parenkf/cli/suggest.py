@@ -137,6 +137,8 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
         lines += [_comment(f"  {kind}: {reason}") for kind, reason in list(found.left_out.items())[:_MOST_SHOWN]]
     lines += [_comment(f"{kind} is compared with its variable as it is: {why}") for kind, why in found.plain.items()]
     lines += _by_type("quantities", found.quantities)
+    for kind, retrieval in found.retrievals.items():
+        lines += _by_type(f"retrievals.{kind}", retrieval)
     lines += _by_type("units", found.units, "the files give none, and their values are near 0.035")
     return lines + _by_type("error_sd", found.error_sd, "the files give none; first guesses, in their units")
 

@@ -1,5 +1,6 @@
 """`parenkf init --observations`: the table [observations] for some files, given the members."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.config.loading import load_config
+from parenkf.config.tables import Retrieval
 from parenkf.errors import InputError
+from parenkf.observations.conversion import is_by_mass
 from parenkf.observations.matching import match_fields
 from parenkf.observations.quantities.needs import needs_of, variables_for_quantities
 from parenkf.observations.quantities.registry import QUANTITIES
@@ -15,6 +18,8 @@ from parenkf.observations.quantities.stations import at_the_surface, require_col
 from parenkf.observations.quantities.usual_names import usual_quantity
 from parenkf.observations.quantities.view import Realm
 from parenkf.observations.readers.files import read_observation_file
+from parenkf.observations.readers.satellites import GASES
+from parenkf.observations.retrievals import LAYERS, retrieved_variable
 from parenkf.observations.table import Level, Table, concatenate
 from parenkf.state.catalog import Catalog
 from parenkf.state.fields import Schema
@@ -34,6 +39,7 @@ class Proposal(NamedTuple):
     units: dict[str, str]
     left_out: dict[str, str]  # with the reason
     plain: dict[str, str]  # those that cannot be derived as usual, but have a variable of their name
+    retrievals: dict[str, dict[str, Any]]
 
 
 def _read(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]) -> tuple[Table, Schema]:
@@ -63,14 +69,37 @@ def _why_not_derived(table: Table, kind: int, name: str, schema: Schema) -> str:
     return ""
 
 
+def _retrieval_for(kind: str, schema: Schema) -> dict[str, Any] | str:
+    """The settings for a satellite's type, or why there are none."""
+    formula, gas, molar_mass = GASES[kind]
+    spelt = re.compile(rf"(^|_|speciesrst|speciesconc(vv)?)({formula}|{gas})($|_)", re.I)
+    fields = [
+        f for f in schema.fields if f.levels > 1 and any(map(spelt.search, (f.name, f.attrs.get("standard_name", ""))))
+    ]
+    if len(fields) != 1:
+        return f"{len(fields)} variables with levels seem to be {gas}; name one in observations.retrievals.{kind}"
+    try:
+        variable = retrieved_variable(kind, Retrieval(fields[0].name), schema)
+    except InputError as error:
+        return str(error)
+    return {"variable": variable.name} | ({"molar_mass": molar_mass} if is_by_mass(variable) else {})
+
+
 def propose(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]) -> Proposal:
     """`settings` are those of the members and their grid."""
     kinds = _read(paths, catalog, settings)[0].kind.names
     usual = {kind: name for kind, name in zip(kinds, map(usual_quantity, kinds), strict=True) if name}
     table, schema = _read(paths, catalog, {**settings, "observations": {"quantities": usual}})
     matched = match_fields(table.kind.names, schema, load_config(settings).observations)
-    found = Proposal(len(table), {}, {}, {}, {}, {})
+    found = Proposal(len(table), {}, {}, {}, {}, {}, {})
     for number, kind in enumerate(table.kind.names):
+        if kind in GASES and LAYERS in table.extra_columns:
+            retrieval = _retrieval_for(kind, schema)
+            if isinstance(retrieval, str):
+                found.left_out[kind] = retrieval
+            else:
+                found.retrievals[kind] = retrieval
+            continue
         reason = _why_not_derived(table, number, usual[kind], schema) if kind in usual else "no variable has that name"
         if not reason:
             found.quantities[kind] = usual[kind]

@@ -63,6 +63,11 @@ def _what_ratio(spelt: str, standard_name: str = "") -> str:
     return next(iter(by_name + by_units), "")
 
 
+def is_by_mass(variable: Measured) -> bool:
+    """Whether a variable is known to be a ratio of masses."""
+    return _what_ratio(variable.units, variable.attrs.get("standard_name", "")) == "mass"
+
+
 def _obstacle(stated: str, variable: Measured) -> str:
     """Why these units cannot become the variable's, or nothing."""
     if not units.convertible(stated, variable.units):

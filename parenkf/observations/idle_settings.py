@@ -31,7 +31,17 @@ def count_uses(table: Table) -> Integers:
 
 
 def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
-    for key in ("variables", "quantities", "operators", "error_sd", "error_scale", "units", "evaluate"):
+    for key in (
+        "variables",
+        "quantities",
+        "operators",
+        "retrievals",
+        "biases",
+        "error_sd",
+        "error_scale",
+        "units",
+        "evaluate",
+    ):
         yield f"observations.{key}", getattr(config.observations, key)
     if isinstance(config.observations.withhold, dict):
         yield "observations.withhold", config.observations.withhold

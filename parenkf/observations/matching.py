@@ -26,7 +26,10 @@ def match_fields(kinds: tuple[str, ...], schema: Schema, settings: tables.Observ
             )
     field = np.full(len(kinds), -1)
     for k, kind in enumerate(kinds):
-        exact = [settings.variables.get(kind, kind)] if settings.variables.get(kind, kind) in names else []
+        named = (
+            settings.retrievals[kind].variable if kind in settings.retrievals else settings.variables.get(kind, kind)
+        )
+        exact = [named] if named in names else []
         loose = [
             n for n, f in schema.by_name.items() if plain(kind) in (plain(n), plain(f.attrs.get("standard_name", n)))
         ]

@@ -7,9 +7,9 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import groups_of
-from parenkf.observations.conversion import conversion_for
 from parenkf.observations.matching import for_named_types, for_types, measured
 from parenkf.observations.operators import Sources
+from parenkf.observations.retrievals import conversion_of
 from parenkf.observations.table import Level, Table
 from parenkf.state import units
 from parenkf.state.fields import Schema
@@ -36,7 +36,7 @@ def in_model_units(table: Table, sources: Sources, schema: Schema, settings: tab
         if not units.is_stated(target.units):
             warn(f"{name} is observed in {stated}, but {target.name} has no units; make sure that they are the same")
             continue
-        scale, offset = conversion_for(name, stated, target)
+        scale, offset = conversion_of(name, stated, target, settings)
         value[rows] = scale * value[rows] + offset
         error_sd[rows] *= scale
     table = dataclasses.replace(table, value=value, error_sd=error_sd)

@@ -43,6 +43,7 @@ class Sources(NamedTuple):
     quantities: Mapping[int, Quantity]
     observed: tuple[str, ...]  # by type: the name of its variable or quantity, or nothing
     precomputed: Precomputed | None = None
+    retrievals: frozenset[int] = frozenset()  # the types that see the whole column of their `field`
 
     def is_precomputed(self, rows: Indices) -> Mask:
         """Whether each of these rows of the table has such values."""

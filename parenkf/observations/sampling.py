@@ -191,12 +191,13 @@ class Sampler:
         return self.interpolation(self.sums())
 
     @functools.cached_property
-    def _by_column(self) -> Interpolation:
+    def by_column(self) -> Interpolation:
+        """Horizontal interpolation of every level."""
         return self.interpolation(Sparse.of(self._first_level()), self.field.layers * self.field.levels)
 
     def profiles(self, members: Members) -> Floats:
         """(states, observations, levels)."""
-        return self.shared.remembered(("profiles", self), lambda: self._by_column.apply(members))
+        return self.shared.remembered(("profiles", self), lambda: self.by_column.apply(members))
 
     def _term(self, variable: str) -> "Sampler":
         return self.shared.of(self.columns.schema.by_name[variable], anywhere=True)
@@ -250,7 +251,7 @@ class Sampler:
 
     @functools.cached_property
     def _thickness_beneath(self) -> Request | None:
-        """For the same columns as `_by_column`, if the thicknesses lie on them."""
+        """For the same columns as `by_column`, if the thicknesses lie on them."""
         assert self.formula is not None
         (name,) = self.formula.fields.values()
         thickness = self.columns.schema.by_name[name]
@@ -263,7 +264,7 @@ class Sampler:
         if self._thickness_beneath is None:
             return self.profiles(members)
         assert self.formula is not None
-        start, weight, request = self._by_column
+        start, weight, request = self.by_column
         values = request.fetch(members)
         (scale,) = self.formula.scales.values()
         present = ~has_vanished(scale * self._thickness_beneath.fetch(members), axis=1)

@@ -7,6 +7,7 @@ from parenkf.errors import InputError
 from parenkf.numerics.arrays import Mask
 from parenkf.observations.operators import Sources
 from parenkf.observations.quantities.stations import incomplete
+from parenkf.observations.retrievals import is_incomplete
 from parenkf.observations.table import Level, Table
 from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
@@ -28,6 +29,8 @@ def is_invalid(table: Table, sources: Sources, schema: Schema, settings: tables.
     needs[list(sources.quantities)] = True
     sound &= ~incomplete(table, sources.quantities)
     deep = np.array([f >= 0 and fields[f].levels > 1 for f in field], bool)
+    deep[list(sources.retrievals)] = False
+    sound &= ~is_incomplete(table, sources.retrievals)
     sound &= placed | (~needs[kind] & (np.isnan(table.x) | (schema.space is None)))
     return ~sound | (deep[kind] & ~np.isfinite(table.level) & (table.level_kind != Level.SURFACE))
 

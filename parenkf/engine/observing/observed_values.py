@@ -22,19 +22,20 @@ class ObservedValues:
         self.domain = domain
         self._local_columns = max(len(domain.packing.column), 1)
         requests = [part.request for part in network.operator.interpolations()]
-        keys = [self._key(r.plane, r.local_column) for r in requests if isinstance(r, ValueRequest)]
+        keys = [self._keys_of(r.plane, r.local_column, r.repeats) for r in requests if isinstance(r, ValueRequest)]
         self._keys = np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
         self._plane, self._local_column = (part.astype(np.int32) for part in np.divmod(self._keys, self._local_columns))
         self._positions = positions_of(domain.packing, self._plane, self._local_column, 1)
         self.values = np.full((members, len(self._keys)), np.nan, dtype)
 
-    def _key(self, plane: Indices, local_column: Indices) -> Integers:
-        return plane.astype(np.int64) * self._local_columns + local_column
+    def _keys_of(self, plane: Indices, local_column: Indices, repeats: int) -> Integers:
+        planes = plane.astype(np.int64)[:, None] + np.arange(repeats)
+        return (planes * self._local_columns + local_column[:, None]).ravel()
 
     def at(self, states: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
         """As `Members.at`, for some `states`."""
-        assert repeats == 1
-        return self.values[states.start : states.stop, np.searchsorted(self._keys, self._key(plane, local_column))]
+        found = np.searchsorted(self._keys, self._keys_of(plane, local_column, repeats))
+        return self.values[states.start : states.stop, found]
 
     def _pick(self, local: LocalSlab) -> None:
         member_slab, slab_index, values = local

@@ -20,6 +20,7 @@ from parenkf.observations.quantities.atmosphere import geopotential_height
 from parenkf.observations.quantities.derived import DerivedOperator
 from parenkf.observations.quantities.needs import needs_of
 from parenkf.observations.quantities.view import Realm
+from parenkf.observations.retrievals import Retrieved
 from parenkf.observations.sampling import Sampler, Samplers, sampler_for
 from parenkf.observations.screening import Screened
 from parenkf.observations.table import Level, pick, plain
@@ -79,6 +80,18 @@ class OfQuantity(NamedTuple):
         return self.derived.apply(SomeStates(values, states))
 
 
+class OfColumn(NamedTuple):
+    """A retrieval, through its averaging kernel."""
+
+    retrieved: Retrieved
+    is_affine: bool
+
+    def apply(self, values: Values, states: range) -> Floats:
+        """As `Operator.apply`."""
+        hx = self.retrieved.apply(SomeStates(values, states))
+        return np.where(self.retrieved.sampler.outside, OUTSIDE, hx)
+
+
 class _Part(NamedTuple):
     slot: int  # when in a forecast its observations are seen
     own: Indices  # their positions among this rank's
@@ -113,7 +126,8 @@ class Operators:
         self._file_rows = np.searchsorted(self._file.rows, table_rows[is_precomputed]) if self._file else None
 
         rest = np.flatnonzero(~is_precomputed).astype(np.int32)
-        by_type = np.where(sources.field >= 0, sources.field, len(fields) + np.arange(len(sources.field)))
+        is_interpolated = (sources.field >= 0) & ~np.isin(np.arange(len(sources.field)), list(sources.retrievals))
+        by_type = np.where(is_interpolated, sources.field, len(fields) + np.arange(len(sources.field)))
         slot = np.zeros(len(rest), np.int32) if slots is None else slots[table_rows[rest]]
         keys = slot, by_type[table.kind.code[table_rows[rest]]], pick(table.level_kind, table_rows[rest])
         self._parts: list[_Part] = []
@@ -125,6 +139,13 @@ class Operators:
                     domain, screened, table_rows[chosen], source - len(fields), level, members, max_terrain_difference
                 )
                 self._parts += [_Part(when, chosen[part], OfQuantity(one)) for part, one in derived]
+                continue
+            if source - len(fields) in sources.retrievals:
+                field = fields[sources.field[source - len(fields)]]
+                for own in common_chunks(self.world, rest[group], _chunk_length(members, field.levels)):
+                    sampler = sampler_for(columns_of(domain), field, Where.of(table, table_rows[own], Level.NUMBER))
+                    retrieved = Retrieved(sampler, table, table_rows[own])
+                    self._parts.append(_Part(when, own, OfColumn(retrieved, retrieved.is_affine)))
                 continue
             if source >= len(fields):
                 users = UsersOperator(domain, screened, rows, owners, rest[group], source - len(fields), level)
@@ -145,7 +166,7 @@ class Operators:
     @property
     def has_stencils(self) -> bool:
         """Whether every row that is not precomputed is plain interpolation."""
-        return len(self.interpolations()) == len(self._parts)
+        return all(isinstance(part.operator, FixedSums) for part in self._parts)
 
     @property
     def slots(self) -> set[int]:
@@ -158,8 +179,10 @@ class Operators:
             raise InputError("ensemble.background cannot be used with precomputed H(x), which is the members' own")
 
     def interpolations(self) -> list[Interpolation]:
-        """The parts of H that are fixed weighted sums."""
-        return [part.operator.interpolation for part in self._parts if isinstance(part.operator, FixedSums)]
+        """Collective: all that an affine H reads."""
+        operators = [part.operator for part in self._parts]
+        columns = [own.retrieved.sampler.by_column for own in operators if isinstance(own, OfColumn)]
+        return [own.interpolation for own in operators if isinstance(own, FixedSums)] + columns
 
     def stencils(self) -> Sparse:
         """The sums of all observations in order, which a node holds once."""

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.errors import InputError, listing
+from parenkf.errors import InputError, listing, suggestion
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.conversion import DIFFERENCE
-from parenkf.observations.extra_columns import Further
+from parenkf.observations.extra_columns import LONGEST_VECTOR, MOST_COLUMNS, Further, packed
 from parenkf.observations.readers.columns import (
     Request,
     assemble,
@@ -23,6 +23,7 @@ from parenkf.observations.readers.columns import (
     placed_levels,
     without_codes,
 )
+from parenkf.observations.readers.layers import Part, names_of_parts, with_layers
 from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import (
     dims_of,
@@ -258,11 +259,46 @@ class Points:
 
     def extra_columns(self, dims: tuple[str, ...]) -> Further:
         """The other variables that have a value for each observation along `dims`, as far as they are wanted."""
-        others = {name: other for name, other in self.variables.items() if self.applies(other, dims)}
-        return {
-            key: self.spread(extra_column(key, others[name], self.path, self.request), dims_of(others[name]), dims)
-            for key, name in self.request.extra_columns(others).items()
+        scalars = {name: other for name, other in self.variables.items() if self.applies(other, dims)}
+        found = {
+            key: self.spread(extra_column(key, scalars[name], self.path, self.request), dims_of(scalars[name]), dims)
+            for key, name in self.request.extra_columns(scalars).items()
         }
+        # Vectors can be large, and only an operator can use them.
+        listed = self.variables.values() if self.request.settings.operators else ()
+        for other in [other for other in listed if self.vector_dimension(other, dims) and other.ndim > len(dims)]:
+            if len(found) < MOST_COLUMNS:
+                found.setdefault(plain(other.name), packed(self.vectors(other, dims)))
+        return found
+
+    def vector_dimension(self, variable: Any, dims: tuple[str, ...]) -> str | None:
+        """That along which a variable has several numbers for each observation, if it has one such."""
+        beyond = [dim for dim in variable.dimensions if dim not in dims]
+        is_short = len(beyond) == 1 and 0 < self.sizes[beyond[0]] <= LONGEST_VECTOR
+        return beyond[0] if is_short and is_numeric(variable) and not self.applies(variable, dims) else None
+
+    def vectors(self, variable: Any, dims: tuple[str, ...]) -> Floats:
+        """(observations along `dims`, numbers), for a variable that has a `vector_dimension`."""
+        along = self.vector_dimension(variable, dims)
+        if along is None:
+            raise InputError(
+                f"{self.path}: {variable.name} {variable.dimensions} must have one dimension beyond the observations' "
+                f"{dims}, of at most {LONGEST_VECTOR:,}"
+            )
+        values = self.spread(numbers_of(variable, self.path), variable.dimensions, (*dims, along))
+        return values.reshape(-1, self.sizes[along])
+
+    def _as_retrievals(self, table: Table, variable: Any, kind: str) -> Table:
+        parts = {}
+        for role, name in names_of_parts(kind, self.request.settings.retrievals[kind], f"{self.path}").items():
+            if name not in self.variables:
+                raise InputError(
+                    f"observations.retrievals.{kind}.{role}: {self.path} has no {name!r}; "
+                    f"{suggestion(name, self.variables)}"
+                )
+            own = self.variables[name]
+            parts[role] = Part(self.vectors(own, variable.dimensions), text_of(own, "units"))
+        return with_layers(table, parts, self.request, f"{self.path}")
 
     def table_of(self, variable: Any, kind: str) -> Table:
         """One variable's values, as observations of the type `kind`."""
@@ -286,9 +322,9 @@ class Points:
         declared = text_of(variable, "units")
         if "difference" in text_of(variable, "units_metadata"):
             declared += DIFFERENCE
-        return Table.of(
-            Labels.alike(kind, len(value)), units=Labels.alike(declared, len(value)), value=value, **columns
-        )
+        labels = Labels.alike(kind, len(value))
+        table = Table.of(labels, units=Labels.alike(declared, len(value)), value=value, **columns)
+        return self._as_retrievals(table, variable, kind) if kind in self.request.settings.retrievals else table
 
     def _once_each(self, variables: list[Any]) -> list[Any]:
         """Variables of one standard name at the same places are forms of one measurement. One that is named counts."""
@@ -318,6 +354,8 @@ class Points:
             raise InputError(
                 f"{self.path} holds no observations: its variables are {listing(self.variables) or 'none'}"
             )
+        layered = {name for own in self.request.settings.retrievals.values() for name in own.parts.values()}
+        wanted = [variable for variable in wanted if variable.name not in layered]
         return [OfVariable(v, self.table_of(v, kinds[v.name] or v.name)) for v in wanted or data]
 
 

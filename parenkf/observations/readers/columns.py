@@ -11,8 +11,9 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.errors import InputError, listing, suggestion
 from parenkf.numerics.arrays import Floats, is_code
-from parenkf.observations.conversion import conversion_for_errors
+from parenkf.observations.conversion import Measured, conversion_for_errors
 from parenkf.observations.extra_columns import MOST_COLUMNS
+from parenkf.observations.retrievals import retrieved_variable
 from parenkf.observations.table import Labels, Level, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.state.dates import Moments
@@ -56,6 +57,7 @@ class Request(NamedTuple):
     valueless: bool = False  # a list of stations will do
     quantities: frozenset[str] = frozenset()  # by which the members can place a level
     keeps_columns: bool = False  # beyond those that are known
+    retrieved: Mapping[str, Measured] = {}  # the variable of each type of retrieval
 
     @staticmethod
     def of(config: tables.Config, schema: Schema) -> "Request":
@@ -65,9 +67,9 @@ class Request(NamedTuple):
             if role not in SYNONYMS and role not in FOR_QUANTITIES:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
         standard = [field.attrs.get("standard_name", field.name) for field in schema.by_name.values()]
-        wanted = frozenset(
-            map(plain, [*schema.by_name, *standard, *settings.variables, *settings.operators, *settings.quantities])
-        )
+        named = [*settings.variables, *settings.operators, *settings.quantities, *settings.retrievals]
+        wanted = frozenset(map(plain, [*schema.by_name, *standard, *named]))
+        retrieved = {kind: retrieved_variable(kind, own, schema) for kind, own in settings.retrievals.items()}
         quantities = [name for field in schema.by_name.values() if field.vertical for name in field.vertical.quantities]
         return Request(
             settings,
@@ -75,6 +77,7 @@ class Request(NamedTuple):
             wanted,
             quantities=frozenset(quantities),
             keeps_columns=config.keeps_extra_columns,
+            retrieved=retrieved,
         )
 
     def type_for(self, name: str, standard_name: str) -> str | None:
@@ -265,7 +268,7 @@ def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, 
         given |= {key: np.where(is_blank, other[key], given[key]) for key in ("level", "level_kind")}
     given["extra_columns"] = {
         key: cells[k]
-        if cells[k].dtype.kind == "S"
+        if cells[k].dtype.kind in "SV"
         else request.in_usual_units(key, cells[k], layout.units.get(k, ""), where)
         for key, k in layout.extra_columns.items()
         if k in cells

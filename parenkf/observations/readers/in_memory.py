@@ -10,9 +10,10 @@ from parenkf.config import tables
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.correlations import Batch, batches_of
-from parenkf.observations.extra_columns import as_text
+from parenkf.observations.extra_columns import LONGEST_VECTOR, as_text, packed
 from parenkf.observations.operators import HeldValues
 from parenkf.observations.readers.columns import Request, assemble, check_layout, find_layout
+from parenkf.observations.readers.layers import Part, names_of_parts, with_layers
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.table import Table
 from parenkf.parallel.sharing import made_once
@@ -31,6 +32,15 @@ def _is_a_column(given: Any) -> bool:
     return isinstance(given, list | tuple) or np.ndim(given) > 0
 
 
+def _part(columns: dict[str, Any], name: str, count: int, role: str) -> Part:
+    """A retrieval's vectors. One may serve all the observations, and a pressure is in Pa."""
+    try:
+        values: Floats = np.ma.filled(np.ma.asarray(columns[name], float), np.nan)
+        return Part(np.broadcast_to(values, (count, values.shape[-1])), "", "Pa" if role == "pressure" else "")
+    except (LookupError, ValueError, TypeError):
+        raise InputError(f"{_WHERE} needs the column {name!r}, as (observations, layers)") from None
+
+
 def _table_of(observations: Any, config: tables.Config, schema: Schema) -> Table:
     settings = config.observations
     if not hasattr(observations, "keys"):
@@ -38,7 +48,7 @@ def _table_of(observations: Any, config: tables.Config, schema: Schema) -> Table
     request = Request.of(config, schema)
     columns = {name: observations[name] for name in observations}
     layout = find_layout(columns, request, _WHERE)
-    types = [*settings.operators, *settings.quantities] or schema.names
+    types = [*settings.operators, *settings.quantities, *settings.retrievals] or schema.names
     if "variable" not in layout.roles and "value" in layout.roles and len(types) == 1:
         layout.roles["variable"] = len(columns)
         columns["variable"] = types[0]
@@ -61,12 +71,21 @@ def _table_of(observations: Any, config: tables.Config, schema: Schema) -> Table
             ) from None
     for key, k in layout.extra_columns.items():
         with contextlib.suppress(ValueError):  # of another length, and so not about the observations
-            column = np.broadcast_to(_unmasked(given[k]), shape).ravel()
+            column = _unmasked(given[k])
+            if column.shape[:-1] == shape and 0 < column.shape[-1] <= LONGEST_VECTOR:
+                cells.setdefault(k, packed(column.reshape(-1, column.shape[-1])))
+                continue
+            column = np.broadcast_to(column, shape).ravel()
             is_numbers = column.dtype.kind in "fiub" or request.is_for_quantities(key)
             cells.setdefault(k, column.astype(float) if is_numbers else as_text(column))
     time = layout.roles.get("time", layout.roles.get("date"))
     moments = None if time is None else read_times(cells[time], schema.calendar, settings.date_format, _WHERE)
-    return on_the_grid(_WHERE, assemble(layout, cells, moments, request, _WHERE), schema, settings)
+    table = assemble(layout, cells, moments, request, _WHERE)
+    for kind in settings.retrievals.keys() & set(table.kind.names):
+        names_by_role = names_of_parts(kind, settings.retrievals[kind], _WHERE)
+        parts = {role: _part(columns, name, len(table), role) for role, name in names_by_role.items()}
+        table = with_layers(table, parts, request, _WHERE, kind)
+    return on_the_grid(_WHERE, table, schema, settings)
 
 
 def shared_table(world: World, observations: Any, config: tables.Config, schema: Schema) -> Table:

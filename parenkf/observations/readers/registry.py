@@ -16,6 +16,7 @@ from parenkf.observations.readers.ioda import is_ioda, read_ioda
 from parenkf.observations.readers.netcdf_parts import Reader, read_some_rows, tables_in
 from parenkf.observations.readers.obs_seq_binary import is_binary_obs_seq, read_binary_obs_seq, read_binary_obs_seq_part
 from parenkf.observations.readers.obs_seq_text import is_text_obs_seq, read_text_obs_seq, read_text_obs_seq_part
+from parenkf.observations.readers.satellites import is_oco_lite, is_tropomi, read_oco_lite, read_tropomi
 from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.table import Table, concatenate
 from parenkf.storage.netcdf import reading
@@ -66,12 +67,20 @@ def _columns(*roles: str) -> list[str]:
 
 _OF_ANY_TABLE = ["date_format", "missing", *_columns(*SYNONYMS, *FOR_QUANTITIES)]
 _OF_IODA = ["date_format", *_columns("lon", "lat", "level", "time", *FOR_QUANTITIES)]
-READERS_SETTINGS = ["encoding", "decimal", "min_quality", *_OF_ANY_TABLE]  # the keys of [observations] for readers
+READERS_SETTINGS = [
+    "encoding",
+    "decimal",
+    "min_quality",
+    "min_qa_value",
+    *_OF_ANY_TABLE,
+]  # the keys of [observations] for readers
 
 FORMATS = {
     "IODA": in_netcdf(is_ioda, read_ioda, _OF_IODA),
     "Argo": in_netcdf(is_argo, read_argo),
     "GHRSST": in_netcdf(is_ghrsst, read_ghrsst, ["min_quality", *_OF_ANY_TABLE]),
+    "TROPOMI": in_netcdf(is_tropomi, read_tropomi, ["min_qa_value"])._replace(read_part=None),
+    "OCO Lite": in_netcdf(is_oco_lite, read_oco_lite)._replace(read_part=None),
     "netCDF points": in_netcdf(lambda dataset: True, read_cf_points, _OF_ANY_TABLE),
     "binary obs_seq": Format(is_binary_obs_seq, read_binary_obs_seq, (), read_binary_obs_seq_part),
     "obs_seq": Format(is_text_obs_seq, read_text_obs_seq, (), read_text_obs_seq_part),
