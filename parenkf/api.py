@@ -52,7 +52,7 @@ _FILE_SETTINGS = {
     "ensemble": ("files", "background", "static", "recentre", "record"),
     "output": ("directory", "obs_seq", "members", "increments"),
     "grid": ("file",),
-    "observations": ("files", "optional", "precomputed", "correlations"),
+    "observations": ("files", "optional", "precomputed", "correlations", "biases_from"),
     "inflation": ("file",),
 }
 
@@ -168,7 +168,8 @@ def analyze(
         )
         with world.together():
             layout = coords, config.ensemble.member_dimension, config.ensemble.parameters
-            others = {
+            others: dict[str, Any] = {
+                "biases": previous.summary.get("biases", {}) if previous else {},
                 "static": source.other_states(None if static is None else hold(static, *layout).arrays, "static"),
                 "control": source.other_states(None if recentre is None else one_state(recentre, held), "recentre"),
             }

@@ -146,6 +146,8 @@ def closing_table(summary: Mapping[str, Any]) -> str:
             )
         )
     lines += _score_tables(summary)
+    terms = [[kind, *term] for kind, own in summary.get("biases", {}).items() for term in own.items()]
+    lines += [table(["biases", "term", "estimate"], terms[:30])] if terms else []
     moved = {name: row for name, row in summary.get("largest_increments", {}).items() if row["increment"]}
     if moved:
         places = {

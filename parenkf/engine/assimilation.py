@@ -160,6 +160,7 @@ class Assimilation:
         """The columns of observations.nc, by row of the table. Call it once, when the update is no longer needed.
 
         The posterior is H of the updated `members`. A trial has none, and its posterior is found without H.
+        Otherwise the estimates of the observations' biases then take their step.
         """
         comparison = self.comparison
         checked = comparison.checked
@@ -183,6 +184,12 @@ class Assimilation:
         if config.output.influence:
             signal = self.influence.of_observations if self.influence else np.zeros(len(comparison.ranks))
             statistics["dfs"] = in_table(signal)
+        if comparison.priors.bias is not None:
+            statistics["bias"] = in_table(comparison.priors.bias, np.nan)
+            if members:
+                rows = network.own_table_rows[comparison.is_assimilated]
+                miss = checked.value[rows] - mean[rows]
+                self.engine.biases.learn(network.world, network.screened.table, rows, miss, checked.error_sd[rows])
         return statistics | self._scores()
 
 

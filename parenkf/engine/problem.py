@@ -5,6 +5,7 @@ from typing import NamedTuple
 from parenkf.engine.decomposition.density import ObservingDensity
 from parenkf.engine.observing.network import Observed
 from parenkf.engine.reading.land_mask import Survey
+from parenkf.observations.biases import Coefficients
 from parenkf.state.fields import Schema
 from parenkf.storage.sources import Source
 
@@ -20,6 +21,7 @@ class Problem(NamedTuple):
     static: Source | None = None  # states that add covariance, and are not updated
     control: Source | None = None  # the state that takes the place of the posterior's mean
     inflation: Source | None = None  # adaptive inflation's factors and their deviations, from an earlier run
+    biases: Coefficients = {}  # of the observations, from an earlier run
     extra_states: int = 0  # that follow the members: a background and a truth
     cycling: bool = False
     cheap_in_rows: bool = False  # whether the members can be read and written a band at a time

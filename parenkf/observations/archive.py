@@ -41,6 +41,7 @@ def _statistics_for(config: Config, members: int) -> dict[str, np.dtype]:
     names = ["prior_mean", "prior_spread", "posterior_mean", "posterior_spread", "rank", "turn"]
     names += ["moderated_error_sd"] * bool(config.observations.k_factor) + ["dfs"] * config.output.influence
     names += ["prior_crps", "posterior_crps"] * config.observations.has_verifying + ["impact"] * config.output.impact
+    names += ["bias"] * bool(config.observations.biases)
     columns = {name: np.dtype(np.float32 if name == "rank" else np.float64) for name in names}
     by_member = np.dtype((config.filter.precision, (members,)))
     return columns | dict.fromkeys(["prior_hx", "posterior_hx"] * config.output.hx, by_member)

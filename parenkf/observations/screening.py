@@ -12,6 +12,7 @@ from parenkf.config.plugins import resolve
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask
+from parenkf.observations.biases import Biases, predictors_of
 from parenkf.observations.idle_settings import count_uses, warn_of_idle_settings
 from parenkf.observations.matching import for_types, leading_fields, match_fields, names_observed
 from parenkf.observations.model_units import in_model_units
@@ -19,6 +20,7 @@ from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.quantities.registry import quantities_in
 from parenkf.observations.quantities.stations import at_the_surface, require_columns
 from parenkf.observations.quantities.usual_names import usual_quantity
+from parenkf.observations.retrievals import require_layers
 from parenkf.observations.table import ASSIMILATED, EVALUATED, FLAGGED_BAD, NUMBERS, WITHHELD, Labels, Status, Table
 from parenkf.observations.thinning import SlotOf, average, box_key, duplicates, repeat_key, slots_among, thin
 from parenkf.observations.validity import is_invalid, time_limits
@@ -115,9 +117,9 @@ class Screening:
             by_type = quantities_in(config.observations)
             quantities = {k: by_type[name] for k, name in enumerate(kinds) if name in by_type}
             field = match_fields(kinds, schema, config.observations)
-            self.sources = Sources(
-                field, functions, quantities, names_observed(kinds, field, schema, config.observations)
-            )
+            observed = names_observed(kinds, field, schema, config.observations)
+            retrievals = frozenset(k for k, name in enumerate(kinds) if name in config.observations.retrievals)
+            self.sources = Sources(field, functions, quantities, observed, retrievals=retrievals)
         self.sourceless = (self.sources.field < 0) & ~np.isin(np.arange(len(kinds)), [*functions, *quantities])
         self._counts = np.zeros((3, len(kinds)), np.int64)  # of unknown values, of known values, and of errors
         self._uses = count_uses(Table.of(Labels(kinds, np.empty(0, np.int16))))
@@ -215,8 +217,13 @@ class Screening:
             )
         if not settings.average:
             return table
-        has_own_angles = np.isin(part.kind.code, [k for k, own in self.sources.quantities.items() if own.columns])
-        rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~is_precomputed & ~has_own_angles)
+        # These have an H of their own, such as an angle or a kernel, so their values cannot be averaged.
+        with_angles = [k for k, own in self.sources.quantities.items() if own.columns]
+        with_biases = [
+            k for k, name in enumerate(self.kinds) if name in settings.biases and predictors_of(settings.biases[name])
+        ]
+        is_unique = np.isin(part.kind.code, [*with_angles, *self.sources.retrievals, *with_biases])
+        rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~is_precomputed & ~is_unique)
         firsts, means, others = average(table, rows, self.schema, settings, self._slot_of)
         is_lost = self._fates_of_places(table.kind.code[firsts], means["x"], means["y"]) != Status.ASSIMILATED
         for name in ("x", "y"):  # round a cape, their middle may lie on land
@@ -238,9 +245,12 @@ class Screening:
         with self.world.together():
             part = in_model_units(table.take(mine), sources, self.schema, self.config.observations)
             require_columns(part, sources.quantities)
+            require_layers(part, sources.retrievals)
+            lacks_predictor = ~np.isfinite(Biases(self.config.observations).predictors(part).sum(1))
             part = at_the_surface(part, sources.quantities, self.schema)
             limits = time_limits(table, self.schema, self.config.observations)
         status = self._row_by_row(part, self.sourceless[part.kind.code] & ~is_precomputed, limits)
+        _reject(status, lacks_predictor, Status.INVALID)
         table = self._thin_out(self._with_part(table, part), status, is_precomputed)
         wanted = dict.fromkeys(self.config.observations.evaluate, True)
         evaluated = np.array([bool(entry) for entry in for_types(wanted, table.kind, sources.observed)], bool)

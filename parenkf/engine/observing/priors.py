@@ -100,7 +100,10 @@ class Priors:
             self.stencil_points = RowStore(np.arange(count, dtype=np.int32), count, members, dtype)
         self.beyond = np.empty((extra_states, len(self.rows.index)))  # H(x) of a background and a truth
         self.value: Floats | None = None  # simulated or time-shifted values, or else None
+        self.bias: Floats | None = None  # of this rank's observations, which H adds for every state but a twin's truth
         self.drift: Floats | None = None  # (members, own): H(x) at its own time, less H(x) at the analysis's
+        self.values_seen: Values | None = None  # the members whose rows these are, before the `factor`
+        self.modulated: RowStore | None = None  # H of the modulated deviations, mode after mode
         self.static: list[StaticRows] = []  # for each kind of static states
         # The inflation that the rows, and the stencils' points, still need to be those of the inflated members.
         self.factor: Floats | float = 1.0
@@ -109,7 +112,7 @@ class Priors:
 
     def put(self, own: Indices, states: range, hx: Floats) -> None:
         """Keep H(x), as (states, own), of some of this rank's observations."""
-        self.rows.put(own, states, hx)
+        self.rows.put(own, states, hx if self.bias is None else hx + self.bias[own])
         for state in range(max(states.start, self.members), states.stop):
             self.beyond[state - self.members, own] = hx[state - states.start]
 

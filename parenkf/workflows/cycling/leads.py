@@ -33,6 +33,8 @@ class Leads:
         for first in range(0, len(value), _AT_ONCE):
             part = slice(first, first + _AT_ONCE)
             hx = seen.beyond[0, part, None] if is_one_state else seen.rows.store[seen.rows.index[part]].astype(float)
+            if is_one_state and seen.bias is not None:
+                hx = hx + seen.bias[part, None]
             with np.errstate(invalid="ignore"):
                 spread = hx.std(1, ddof=int(hx.shape[1] > 1))
                 scores[:, part] = value[part] - hx.mean(1), spread, crps_of(hx, value[part])

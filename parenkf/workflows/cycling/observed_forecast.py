@@ -39,6 +39,7 @@ class ObservedForecast:
         """Room for H·x of a window's observations."""
         self.engine.clock.enter("sweep")
         if self._recurring and self._recurring[0] is window:
+            self.engine.set_bias(self._recurring[1])
             return self._recurring[1]
         priors = self.engine.new_priors(self.engine.plan_for(window.observed, window.recurs))
         if window.recurs:

@@ -59,7 +59,7 @@ class Recorder:
         self._parameters = [ValueRequest(domain, field, np.zeros(1, int), 1) for field in self.history.parameters]
         self.time_sums = ensemble.new_states(3, float)  # of the mean, and the squares of spread and error
         self.past: dict[int, Floats] = {}
-        is_scored = config.output.influence or config.observations.has_verifying
+        is_scored = config.output.influence or config.observations.has_verifying or bool(engine.biases)
         self.wants_posterior = bool(files) or is_scored  # in observation space
         self.partly_missing = 0
         self._largest_increments: dict[str, Any] = {}
@@ -73,6 +73,7 @@ class Recorder:
             "largest_increments": self._largest_increments,
             "clipped": self.engine.pipeline.consistency.by_variable(self.domain.world),
             "partly_missing": self.partly_missing,
+            **({"biases": self.engine.biases.by_type()} if self.engine.biases else {}),
         }
 
     def records(self, cycle: int) -> dict[str, Array]:
@@ -89,6 +90,7 @@ class Recorder:
         stored = world.from_root(lambda: checkpoint.records("totals", optional=["totals"]))
         if stored:
             totals = json.loads(str(stored["totals"]))
+            self.engine.biases.go_on_from(totals.get("biases", {}))
             self.partly_missing = totals["partly_missing"]
             self._largest_increments = totals["largest_increments"]
             clipped = [totals["clipped"].get(name, 0) * world.is_root for name in self.domain.schema.names]

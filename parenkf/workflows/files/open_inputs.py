@@ -4,11 +4,14 @@ import glob
 from collections.abc import Callable
 from pathlib import Path
 
-from parenkf.config.tables import Config, Inflation
+import msgspec
+
+from parenkf.config.tables import Config, Finite, Inflation, Observations
 from parenkf.engine.observing.network import Observed
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.errors import InputError
 from parenkf.models.run_folder import Template
+from parenkf.observations.biases import Coefficients
 from parenkf.observations.joining import join_tables
 from parenkf.observations.readers.files import PrecomputedFile, observation_paths
 from parenkf.observations.readers.in_parts import FileRead, read_in_parts
@@ -23,6 +26,7 @@ from parenkf.state.fields import Schema
 from parenkf.storage.formats.registry import is_member
 from parenkf.storage.member_times import share_one_time
 from parenkf.storage.members import MemberFiles, grid_paths
+from parenkf.storage.output_folder import read_json
 from parenkf.storage.patterns import expand
 from parenkf.storage.results import FieldReader
 from parenkf.storage.sources import FileSource, PlainSource, Source
@@ -84,6 +88,20 @@ def open_inflation(world: World, settings: Inflation, schema: Schema) -> Source 
     return PlainSource(world, schema, reader, 2, schema.fields, f"{settings.file}")
 
 
+def open_biases(world: World, settings: Observations) -> Coefficients:
+    """Collective: the estimates in the summary.json of an earlier run."""
+    path = settings.biases_from
+
+    def read() -> Coefficients:
+        assert path
+        try:
+            return msgspec.convert(read_json(path).get("biases"), dict[str, dict[str, Finite]])
+        except msgspec.ValidationError:
+            raise InputError(f"observations.biases_from: {path} is no summary of a run that estimated biases") from None
+
+    return world.from_root(read) if path else {}
+
+
 def observation_inputs(config: Config) -> list[Path]:
     """The observation files that the config names."""
     settings = config.observations
@@ -98,6 +116,7 @@ def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:
         config.inflation.file,
         config.localization.cutoff_file,
         config.observations.precomputed,
+        config.observations.biases_from,
         config.observations.correlations,
     ]
     if config.twin:

@@ -15,7 +15,13 @@ from parenkf.storage.member_increments import increment_paths
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import FileSource
-from parenkf.workflows.files.open_inputs import open_control, open_inflation, open_static, read_observations
+from parenkf.workflows.files.open_inputs import (
+    open_biases,
+    open_control,
+    open_inflation,
+    open_static,
+    read_observations,
+)
 from parenkf.workflows.preflight.members import one_analysis
 from parenkf.workflows.preflight.output import Writing, output_folder, planned_results
 
@@ -62,6 +68,7 @@ def open_analysis(world: World, config: Config) -> AnalysisInputs:
         "static": open_static(world, config, schema, source.catalog),
         "control": open_control(world, config, schema, source.catalog, 1, schema.valid),
         "inflation": open_inflation(world, config.inflation, schema),
+        "biases": open_biases(world, config.observations),
         "cheap_in_rows": source.is_cheap_in_rows,
     }
     return AnalysisInputs(source, background, *read_observations(world, config, source), others)
