@@ -67,7 +67,7 @@ class Analysis:
             self._move_to(self.background, None if holds_all else priors)
         if holds_all:
             engine.observe(priors, self._observed_values)
-        engine.complete(priors, holds_all)
+        engine.complete(priors, holds_all, self._observed_values)
         return priors
 
     def _move_to(self, background: Source, priors: Priors | None) -> None:
@@ -139,6 +139,7 @@ class Analysis:
             "counts": count_by_status(self.status),
             "innovations": means_by_type(innovations, engine.config.output),
             **verification_scores(verification_sums(self.world, self.screened.table, self.status, self.statistics)),
+            **({"biases": engine.biases.by_type()} if engine.biases else {}),
             "largest_increments": self._largest_increments,
             "clipped": clipped,
             "partly_missing": self._partly_missing,

@@ -25,10 +25,12 @@ from parenkf.engine.update.blocks import Blocks
 from parenkf.engine.update.filters import blocks_for
 from parenkf.engine.update.formula import FormulaStates, states_expected
 from parenkf.engine.update.hybrid import Hybrid, Static, StaticEnsemble, read_static
+from parenkf.engine.update.modulation import Modulation
 from parenkf.engine.update.state_update import Pipeline
 from parenkf.engine.update.stride import Stride
 from parenkf.engine.update.sweep import Effort
 from parenkf.errors import InputError
+from parenkf.observations.biases import Biases
 from parenkf.parallel.memory import return_freed_memory
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
@@ -56,6 +58,8 @@ class Engine:
         self.effort = Effort()
         self.writers = choose_writers(world, config.output)
         self.members = problem.members
+        self.biases = Biases(config.observations)
+        self.biases.go_on_from(problem.biases)
         if rehearsal:
             held = min(max(MEMBERS_AT_ONCE // (8 * problem.values), 2), problem.members)
             problem = problem._replace(members=held, extra_states=0, cycling=False, cheap_in_rows=False)
@@ -87,6 +91,7 @@ class Engine:
         self.pipeline = Pipeline(self.ensemble, config)
         self._static = read_static(self.ensemble, problem.static, clock) if problem.static else None
         self._formula: FormulaStates | None = None
+        self._modulation: Modulation | None = None
         if problem.control:
             self.set_centre(problem.control)
         if problem.inflation:
@@ -114,12 +119,13 @@ class Engine:
 
     def _can_go_in_bands(self) -> bool:
         domain = self.domain
-        levels = self.localizer.levels
+        levels = self.localizer.levels or self.localizer.model_levels
         covered = sum(columns.stop - columns.start for band in domain.bands for columns in band.columns)
         overlap_is_small = covered <= _MOST_READ_TWICE * domain.schema.first_column[-1]
         placed_by_state = levels is not None and bool(levels.by_column)
-        has_stencils = self.plan.network.operator.has_stencils
-        return len(domain.bands) > 1 and overlap_is_small and has_stencils and not placed_by_state
+        return (
+            len(domain.bands) > 1 and overlap_is_small and self.plan.network.operator.is_affine and not placed_by_state
+        )
 
     def set_centre(self, source: Source) -> None:
         """Read the state that is to be the posterior's mean."""
@@ -160,7 +166,8 @@ class Engine:
         other.stencil_factor = now[1] / before[1] * priors.stencil_factor
         augmentation = self.augmentation_for(trial)
         if augmentation and (trial.covariance.sd or self.config.covariance.sd or not priors.static):
-            augmentation.observe(other)  # a formula's states depend on the settings
+            # A formula's states and the modes depend on the settings.
+            augmentation.observe(other)
         return other
 
     def blocks_for(self, plan: Plan) -> Blocks | None:
@@ -171,6 +178,10 @@ class Engine:
 
     def augmentation_for(self, config: Config) -> Augmentation | None:
         """What these settings add to the members' covariance."""
+        if config.localization.vertical_modes:
+            if self._modulation is None or self._modulation.settings != config.localization:
+                self._modulation = Modulation(self.ensemble, config.localization)
+            return self._modulation
         statics: list[Static] = []
         if config.ensemble.static_weight and self._static is not None:
             statics.append(StaticEnsemble(self.ensemble, self._static, config.ensemble.static_weight))
@@ -184,7 +195,14 @@ class Engine:
     def new_priors(self, plan: Plan, members: int | None = None) -> Priors:
         """Not collective: room for H·x of all the members, or of so many."""
         extra_states = len(self.ensemble.values) - self.ensemble.members
-        return Priors(plan, members or self.members, dtype_of_rows(self.config.filter), extra_states)
+        priors = Priors(plan, members or self.members, dtype_of_rows(self.config.filter), extra_states)
+        self.set_bias(priors)
+        return priors
+
+    def set_bias(self, priors: Priors) -> None:
+        """Not collective: let H add the present estimate of each observation's bias."""
+        if self.biases:
+            priors.bias = self.biases.of(priors.network.screened.table, priors.network.own_table_rows)
 
     def read_members(self, source: Source, priors: Priors | None = None, clock: Stopwatch | None = None) -> int:
         """Read and inspect them, and apply H for any `priors`. Returns the number of points that only some have.
@@ -208,12 +226,13 @@ class Engine:
         priors.observe(values, range(priors.members))
         priors.read_stencils(values)
 
-    def complete(self, priors: Priors, are_held: bool = True) -> None:
+    def complete(self, priors: Priors, are_held: bool = True, values: Values | None = None) -> None:
         """The last use of H before an analysis: for prior inflation, and for any static states.
 
-        `are_held` says whether the rows come from the members as the ensemble now holds them.
+        `are_held` says whether the rows come from the members as the ensemble now holds them, or as `values` do.
         """
         setting = self.config.inflation.prior
+        priors.values_seen = values or Stored(self.ensemble, self.ensemble.values)
         operator = priors.network.operator
         priors.factor, priors.stencil_factor = priors.factors_of(setting)
         # A derived quantity grows with its variables, and those may each have a factor of their own.
@@ -222,7 +241,9 @@ class Engine:
             fixed = np.broadcast_to(priors.factor, len(priors.rows.index))
             factor = np.ones(len(priors.rows.index))
             if are_held:
-                self.observe(priors, self.pipeline.inflated())
+                inflated = self.pipeline.inflated()
+                self.observe(priors, inflated)
+                priors.values_seen = inflated if self.config.localization.vertical_modes else None
             else:  # rows grow as those of the members that are held would
                 factor[:] = fixed
                 held = self.new_priors(priors.plan, self.ensemble.members)

@@ -34,6 +34,7 @@ _MASK_VALUE = 0.3
 _SHARED_OBSERVATION = 110
 _OWN_OBSERVATION = 90
 _KEPT_ROW = 110
+_USUAL_MODES = 10
 _LIGHT_BAND = 250 * MIB
 _SMALLEST_BAND = 8 * MIB
 _SAFE_SHARE = 0.9  # of the memory that is free
@@ -79,6 +80,8 @@ def own_bytes(problem: Problem, config: Config, ranks: int, held: float, observe
     settings = config.filter
     added = problem.static_states + states_expected(config, problem.schema)
     members = problem.members + added * (1 + 8 // size)  # their own rows are kept too, in double precision
+    modes = config.localization.vertical_modes
+    members += 2 * problem.members * (int(modes) or _USUAL_MODES) if modes else 0  # the modulated rows, twice
     if settings.scheme.probits:
         size = 8
     more = 3 * settings.scheme.probits + bool(added) + 3 * config.output.influence

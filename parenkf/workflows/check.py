@@ -13,6 +13,7 @@ from parenkf.engine.memory import MIB, Footprint
 from parenkf.engine.problem import Problem
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import inspect_members
+from parenkf.engine.update.modulation import Modulation
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import warnings_so_far
 from parenkf.models.noise import Noise
@@ -55,6 +56,13 @@ def _describe_state(schema: Schema, survey: Survey, members: int, source: FileSo
         yield _describe_variable(item, count, item in schema.fields)
 
 
+def _describe_modes(engine: Engine) -> Iterator[str]:
+    modulation = engine.augmentation_for(engine.config)
+    if isinstance(modulation, Modulation):
+        count = modulation.by_plane.shape[1]
+        yield f"Vertical modes: {count}, which keep {modulation.kept_variance:.1%} of the taper's variance"
+
+
 def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) -> Iterator[str]:
     resident, ensemble, shared = (part / MIB for part in footprint.of_largest_rank(ranks))
     in_common = f" and {shared:,.0f} in common with the other ranks of its node" if shared >= 1 else ""
@@ -88,15 +96,15 @@ def _rehearse_analysis(world: World, config: Config) -> _Report:
         tally.add(analysis.screened._replace(status=checked.status), checked.mean)
     read = [f"File {path}: {form}, {count:,} observations" for path, form, count in files[:_MOST_LINES]]
     state = _describe_state(source.schema, problem.survey, len(source), source)
-    return _Report(state, [*read, *tally.lines(_MOST_LINES)], problem, folder)
+    return _Report([*state, *_describe_modes(analysis.engine)], [*read, *tally.lines(_MOST_LINES)], problem, folder)
 
 
 def _rehearse_cycles(world: World, config: Config) -> _Report:
     with prepare_cycles(world, config, ONLY_LOOKING) as job:
-        tally = rehearse_cycles(job, every_member=True)
+        tally, engine = rehearse_cycles(job, every_member=True)
     problem = job.problem
     state = _describe_state(problem.schema, problem.survey, problem.members, job.experiment.source)
-    return _Report(state, tally.lines(_MOST_LINES), problem, job.folder)
+    return _Report([*state, *_describe_modes(engine)], tally.lines(_MOST_LINES), problem, job.folder)
 
 
 def _rehearse_forecast(world: World, config: Config) -> _Report:

@@ -15,6 +15,7 @@ from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.errors import Warnings
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import Space
+from parenkf.kernels.arrays.columns import column_sums, level_weights
 from parenkf.kernels.arrays.packing import sort_by_owner
 from parenkf.kernels.search.reach import mark_precursors, mark_reaching
 from parenkf.kernels.search.tree import ball_tree, nearest, weight_touching
@@ -65,7 +66,9 @@ def _like(config: Config) -> dict[str, Any]:
         "output": {"influence": config.output.influence, "impact": config.output.impact},
         "localization": {
             "cutoff_km": 500.0 if localization.horizontal or localization.updates else None,
-            "vertical_cutoff": 2.0 if localization.vertical else None,
+            "vertical_cutoff": 2.0 if localization.vertical or localization.vertical_modes else None,
+            "vertical_modes": localization.vertical_modes and 3,
+            "surface_level": localization.vertical_modes and 0.0,
             "stride": min(localization.stride, 2),
             "adaptive_threshold": localization.adaptive_threshold,
             "sampling_error_correction": localization.sampling_error_correction,
@@ -76,7 +79,7 @@ def _like(config: Config) -> dict[str, Any]:
 def _analyses(config: Config) -> Iterator[dict[str, Any]]:
     """Deep columns and shallow ones take different ways."""
     for variables in (["deep", "surface"], ["surface"]):
-        if len(variables) > 1 or not config.localization.vertical:
+        if len(variables) > 1 or not (config.localization.vertical or config.localization.vertical_modes):
             yield _like(config) | {
                 "ensemble": {"files": "mem*.nc", "variables": variables},
                 "observations": {"files": "obs.csv", "withhold": 0.2 * config.observations.has_verifying},
@@ -115,12 +118,20 @@ def _compile_for_several_ranks() -> None:
         sort_by_owner(np.zeros((1, 1), dtype), np.zeros(1, owner), counts, np.arange(2), np.zeros(1, dtype), True)
 
 
+def _compile_for_retrievals() -> None:
+    weights = level_weights(np.ones((1, 1, 1)), np.ones((1, 3)))
+    for dtype in (np.float32, np.float64):
+        column_sums(np.ones((1, 1, 1), dtype), np.arange(2, dtype=np.int32), np.zeros(1, np.int32), np.ones(1), weights)
+
+
 def compile_kernels(world: World, config: Config | None) -> None:
     """Collective, for runs on any number of ranks. With no config, for the default filter in both precisions."""
     usual = ({"localization": {"cutoff_km": 1.0}, "filter": {"precision": name}} for name in ("float64", "float32"))
     configs = [config] if config else list(map(load_config, usual))
     config = configs[0]
     _compile_for_several_ranks()
+    if config.observations.retrievals:
+        _compile_for_retrievals()
     # All ranks must see it, so on several nodes it lies where their results do.
     is_one_node = world.node.size == world.size
     shared = nearest_folder(config.output.directory)

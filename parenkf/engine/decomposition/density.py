@@ -49,6 +49,8 @@ def taper_for(screened: Screened, schema: Schema, localization: Localization) ->
     cutoffs[~placed] = math.inf
     own = for_types(localization.vertical_cutoffs, kinds, screened.sources.observed)
     vertical = np.array([cutoff or localization.vertical_cutoff or math.inf for cutoff in own], float)
+    if not localization.vertical:
+        vertical[:] = math.inf
     return make_taper(space_of(schema), cutoffs, impact, vertical, localization.taper == "boxcar")
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 from parenkf.config import tables
+from parenkf.engine.decomposition.ensemble import Ensemble, statistics_of
+from parenkf.engine.decomposition.remote_values import SomeStates
 from parenkf.engine.observing.row_owners import common_chunks, common_groups
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Floats, Indices
@@ -17,6 +19,7 @@ from parenkf.state.fields import Field
 
 _VALUES_AT_ONCE = 1 << 19
 _FAR_FROM_THE_GROUND = 0.15  # of the vertical cutoff, where the taper has lost an eighth
+_SAMPLED_COLUMNS = 64
 _QUANTITY = {"native": "", "pressure": "pressure", "log-pressure": "pressure", "height": "length"}
 
 
@@ -83,7 +86,8 @@ class Levels:
             return np.log(np.maximum(values, 1e-30))
         return np.abs(values) if self.quantity == "length" else values  # depths come with either sign
 
-    def _surface(self) -> float:
+    def surface(self) -> float:
+        """`localization.surface_level` in this coordinate, or NaN if it is no number."""
         level = None if self._on_the_ground else self.localization.surface_level
         return float(self._finished(np.array(level, float)))
 
@@ -110,7 +114,7 @@ class Levels:
 
     def _at_the_surface(self, x: Floats, y: Floats, mean: Members) -> Floats:
         """Collective: the levels of stations. It warns if one level for all is far from the model's ground."""
-        levels = np.full(len(x), self._surface())
+        levels = np.full(len(x), self.surface())
         follows_terrain = self.leading in self.by_column and self.localization.surface_level is not None
         if not (self._on_the_ground or follows_terrain):
             return levels
@@ -133,7 +137,7 @@ class Levels:
     def _of_planes(self, field: Field) -> Floats:
         """As far as they are the same in every column."""
         if field.vertical is None:
-            return np.full(field.planes, self._surface() if field.grid.space else np.nan)
+            return np.full(field.planes, self.surface() if field.grid.space else np.nan)
         if not self._comparable(field) or not self._is_fixed(field):
             return np.full(field.planes, np.nan)
         return np.resize(self._of_profiles(self._from_native(field, field.vertical.values)), field.planes)
@@ -199,3 +203,18 @@ class Levels:
                 for part in common_chunks(world, group, _VALUES_AT_ONCE // item.levels):
                     levels[part] = self._sampled(item, Where.of(table, rows[part], Level(level_kind)), mean)
         return levels
+
+
+def typical_levels(ensemble: Ensemble, levels: Levels, field: Field) -> Floats:
+    """Collective: those of a variable that has some. Where they differ between columns, the median over a few."""
+    domain = ensemble.domain
+    number = domain.schema.numbers[field.name]
+    if field not in levels.by_column:
+        return levels.by_plane[domain.schema.first_plane[number] :][: field.levels]
+    wet = np.flatnonzero(domain.wet(field))
+    columns = wet[:: len(wet) // _SAMPLED_COLUMNS + 1] if domain.world.is_root else wet[:0]
+    plane = np.tile(np.arange(field.levels), len(columns))
+    mean = SomeStates(statistics_of(ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
+    found = levels.of_elements(np.full(len(plane), number), plane, np.repeat(columns, field.levels), mean)
+    by_column = np.ma.masked_invalid(found.reshape(-1, field.levels))
+    return domain.world.from_root(lambda: np.ma.median(by_column, 0).filled(np.nan))

@@ -21,6 +21,7 @@ class Localizer:
         self.taper = taper
         self.cutoff_field = cutoff_field
         self.levels = Levels(columns_of(domain), settings) if settings.vertical else None
+        self.model_levels = Levels(columns_of(domain), settings) if settings.vertical_modes else None
         self._element_levels: Floats | None = None  # stored as a member is, if they differ between columns
 
     def place_elements(self, ensemble: Ensemble, mean: SomeStates) -> None:
@@ -45,7 +46,9 @@ class Localizer:
                 levels.of_elements(nothing, nothing, nothing, mean)
 
     def places_of(self, span: Span) -> Places:
-        """Not collective: the places of a span's elements, with their levels."""
+        """Not collective: the places of a span's elements, with their levels; or in model space, with their planes."""
+        if self.model_levels:
+            return span.places._replace(level=span.plane.astype(float))
         if self._element_levels is not None:
             return span.places._replace(level=self._element_levels[span.elements][span.order].astype(float))
         return span.places._replace(level=self.levels.by_plane[span.plane]) if self.levels else span.places

@@ -80,7 +80,11 @@ class UsersOperator:
         return self._samplers[field.name]
 
     def _whole_variable(self, values: Values, field: Field, asking: Callers) -> Floats | None:
-        assert isinstance(values, Derived)
+        if not isinstance(values, Derived):
+            raise InputError(
+                f"the operator for {self.kind} reads at.state, which the states of [covariance] and of "
+                "localization.vertical_modes cannot give; use at(...) or at.profile(...)"
+            )
         slabs = cut_in_flat_order(field, slab_values(self.world, values.dtype))
         queues = {rank: [MemberSlab(range(state, state + 1), slab) for slab in slabs] for rank, state in asking.items()}
         whole = np.empty(field.flat_shape, values.dtype) if self.world.rank in asking else None

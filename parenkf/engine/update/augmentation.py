@@ -19,8 +19,11 @@ class Augmentation(Protocol):
     def expand_rows(self, priors: Priors) -> Priors:
         """The deviations H·x′ of the larger ensemble, given those of the members."""
 
-    def expand_state(self, x: Floats, span: Span | None) -> Floats:
-        """The larger ensemble for the members `x` of a span. With no span, nothing but the members bears on `x`."""
+    def expand_state(self, x: Floats, span: Span | None) -> Floats | None:
+        """The larger ensemble for the members `x` of a span, or None if the update needs none.
+
+        With no span, nothing but the members bears on `x`.
+        """
 
     def reduce(self, x: Floats, expanded: Floats, changed: Mask) -> None:
         """Update the members `x` where they are `changed`, from the posterior of the larger ensemble."""

@@ -6,6 +6,7 @@ A copy is found by the equations themselves, so that it can never stand in for a
 from typing import Any
 
 from parenkf.config.tables import Filter
+from parenkf.kernels.local.model_space import square_root_gain_by_poles
 from parenkf.methods.batch import LocalForm
 from parenkf.methods.batch_enkf import batch_enkf
 from parenkf.methods.denkf import denkf
@@ -13,6 +14,7 @@ from parenkf.methods.enkf import enkf
 from parenkf.methods.enoi import enoi
 from parenkf.methods.ensrf import ensrf
 from parenkf.methods.etkf import etkf
+from parenkf.methods.model_space import ReducedGain, square_root_gain
 from parenkf.methods.qceff import qceff
 from parenkf.methods.registry import Method
 from parenkf.methods.rhf import rhf
@@ -39,3 +41,9 @@ def local_form(settings: Filter) -> LocalForm | None:
     """The form in which `update_locations` computes this local method, if it does. That needs the exact R."""
     method = settings.scheme
     return _LOCAL_FORMS.get((method.equations, method.perturbed)) if settings.error_covariance == "exact" else None
+
+
+def reduced_gain_of(method: Method) -> ReducedGain:
+    """The method's for localization in model space, or the faster copy of it."""
+    assert method.reduced_gain
+    return square_root_gain_by_poles if method.reduced_gain is square_root_gain else method.reduced_gain

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from parenkf.engine.observing.plan import Plan
 from parenkf.engine.update.augmentation import Augmentation
 from parenkf.engine.update.blocks import Blocks
 from parenkf.engine.update.compiled import local_form
+from parenkf.engine.update.model_space import ModelSpace
+from parenkf.engine.update.modulation import Modulation
 from parenkf.engine.update.parameters import parameters_after, parameters_of, transforms_of_parameters
 from parenkf.engine.update.precise import tiles_near_precise
 from parenkf.engine.update.probits import Probits
@@ -24,11 +26,32 @@ from parenkf.kernels.serial.column_maps import update_columns
 from parenkf.kernels.serial.state_update import update_tiles
 from parenkf.methods.registry import LOCAL_SQUARE_ROOT, SQUARE_ROOT
 from parenkf.methods.transform import Transform
-from parenkf.numerics.arrays import Array, Floats, Mask
+from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.table import ASSIMILATED
 
 # (values, their places, their tiles, changed, learning) -> the (observation, element) pairs computed
 Apply = Callable[[Array, Places, Tiles, Array, Learning | None], int]
+
+
+class Maps(Protocol):
+    """An update as one array of `size` numbers for each column, which a stride can interpolate."""
+
+    size: int
+
+    def at_nodes(self, nodes: Places, tiles: Tiles, like: Floats) -> tuple[Floats, Mask, int]:
+        """The maps (nodes, size) for values `like` these; whether any observation reaches each; and the pairs."""
+
+    def interpolate(
+        self,
+        values: Floats,
+        places: Places,
+        extents: Indices,
+        node: Indices,
+        weight: Floats,
+        maps: Floats,
+        changed: Mask,
+    ) -> None:
+        """Give each column, from its first element to its end in `extents`, a weighted sum of a few `maps`."""
 
 
 class Update(NamedTuple):
@@ -38,6 +61,7 @@ class Update(NamedTuple):
     evidence: Floats | None = None  # for adaptive inflation
     for_inflation: Apply | None = None  # what that learns from, on a copy of the members, if not from `apply`
     exact: "Update | None" = None  # if this one only approximates it, and only on the state
+    maps: Maps | None = None  # unless it is one linear map of the members for each column
 
 
 def blocks_for_root(plan: Plan) -> Blocks:
@@ -210,7 +234,11 @@ def prepare_update(
         for_inflation = _serial(independent(by_method(sweep, SQUARE_ROOT)), True)
     sweep = independent(augmented(sweep, augmentation))
     bounds = _bounds_by_variable(sweep) if sweep.settings.scheme.probits else None
-    update = plain_update(sweep if bounds is None else sweep.on_probits(bounds))
+    if isinstance(augmentation, Modulation):
+        columns = ModelSpace(sweep, augmentation)
+        update = Update(columns.apply, maps=columns)
+    else:
+        update = plain_update(sweep if bounds is None else sweep.on_probits(bounds))
     update = _with_parameters(approximate(update) if approximate else update, of_parameters)
     update = update if bounds is None else _around_probits(update, bounds)
     return (

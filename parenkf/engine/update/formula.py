@@ -15,8 +15,8 @@ from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import space_of
 from parenkf.engine.decomposition.domain import Domain, Span
 from parenkf.engine.decomposition.ensemble import Ensemble, statistics_of
-from parenkf.engine.decomposition.remote_values import SomeStates, columns_of
-from parenkf.engine.observing.levels import Levels
+from parenkf.engine.decomposition.remote_values import columns_of
+from parenkf.engine.observing.levels import Levels, typical_levels
 from parenkf.errors import InputError
 from parenkf.geometry.bumps import Bumps, bump_centres, patterns_expected, patterns_of, separation
 from parenkf.methods.tapers import gaspari_cohn
@@ -25,7 +25,6 @@ from parenkf.state.fields import Field, Schema
 
 MOST_STATES = 2000
 _KEPT_VARIANCE = 0.99  # of the vertical correlation
-_SAMPLED_COLUMNS = 64
 _USUAL_MODES = 10
 _AT_ONCE = 1 << 13  # values
 _FLOAT = np.dtype(float)
@@ -83,22 +82,6 @@ def vertical_modes(levels: Floats, length: float) -> Floats:
     return modes / np.linalg.norm(modes, axis=1, keepdims=True)
 
 
-def _typical_levels(ensemble: Ensemble, levels: Levels, field: Field) -> Floats:
-    """Collective. Levels that differ between columns are taken at their median over some of those."""
-    domain = ensemble.domain
-    number = domain.schema.numbers[field.name]
-    if field not in levels.by_column:
-        return levels.by_plane[domain.schema.first_plane[number] :][: field.levels]
-    wet = np.flatnonzero(domain.wet(field))
-    columns = wet[:: len(wet) // _SAMPLED_COLUMNS + 1] if domain.world.is_root else wet[:0]
-    plane = np.tile(np.arange(field.levels), len(columns))
-    mean = SomeStates(statistics_of(ensemble, lambda mean, *_: [mean], _FLOAT), range(1))
-    found = levels.of_elements(np.full(len(plane), number), plane, np.repeat(columns, field.levels), mean)
-    return domain.world.from_root(
-        lambda: np.ma.median(np.ma.masked_invalid(found.reshape(-1, field.levels)), 0).filled(np.nan)
-    )
-
-
 class _Term(NamedTuple):
     """One variable's states."""
 
@@ -143,7 +126,7 @@ class FormulaStates:
         vertical_length = covariance.vertical_length_of(field.name)
         modes: Floats = np.ones((field.levels, 1))
         if self._levels and vertical_length and field.levels > 1:
-            levels = _typical_levels(self.ensemble, self._levels, field)
+            levels = typical_levels(self.ensemble, self._levels, field)
             if np.isnan(levels).any():
                 raise InputError(
                     f"covariance.vertical_length cannot be measured on the levels of {field.name}; see "

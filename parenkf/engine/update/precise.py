@@ -27,7 +27,7 @@ def refuse_too_precise(plan: Plan, checked: CheckedObservations) -> None:
     network = plan.network
     table = network.screened.table
     rows = network.own_table_rows
-    most = _MOST[settings.precision]
+    most = _MOST_FOR_KERNELS if plan.config.localization.vertical_modes else _MOST[settings.precision]
     kinds = network.world.sum(
         np.bincount(table.kind.code[rows[_ratios(checked, rows) > most]], minlength=len(table.kind.names))
     )

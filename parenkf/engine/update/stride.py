@@ -10,7 +10,7 @@ import numpy as np
 
 from parenkf.engine.decomposition.density import space_of
 from parenkf.engine.decomposition.domain import Domain
-from parenkf.engine.update.filters import Update
+from parenkf.engine.update.filters import Maps, Update
 from parenkf.geometry.grid import Grid, nowhere
 from parenkf.geometry.nodes import TILE_NODES, nodes_of
 from parenkf.kernels.search.places import Places, Tiles, tiles_of
@@ -19,6 +19,40 @@ from parenkf.kernels.serial.column_maps import interpolate_maps
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask, offsets, ranges
 
 KEPT_MAPS = 32 << 20  # bytes; neighbouring spans need the same nodes
+_FEWEST_KEPT = 16  # tiles of nodes, as far as they fit into eight times that
+
+
+def kept_bytes(tile_bytes: int) -> int:
+    """Of the maps that are kept for later spans."""
+    return min(max(KEPT_MAPS, _FEWEST_KEPT * tile_bytes), 8 * KEPT_MAPS)
+
+
+class _OfMembers:
+    """The `Maps` of an update that is linear in the members, as matrices (N, N)."""
+
+    def __init__(self, exact: Update, members: int) -> None:
+        self._exact = exact
+        self.size = members**2
+
+    def at_nodes(self, nodes: Places, tiles: Tiles, like: Floats) -> tuple[Floats, Mask, int]:
+        members = len(like)
+        places = nodes.take(np.repeat(np.arange(len(nodes.point)), members))
+        values = np.tile(np.eye(members, dtype=like.dtype), len(nodes.point))
+        changed = np.zeros(len(places.point), bool)
+        pairs = self._exact.apply(values, places, Tiles(members * tiles.start, tiles.ball), changed, None)
+        return values.T.reshape(-1, self.size), changed[::members], pairs
+
+    def interpolate(
+        self,
+        values: Floats,
+        places: Places,
+        extents: Indices,
+        node: Indices,
+        weight: Floats,
+        maps: Floats,
+        changed: Mask,
+    ) -> None:
+        interpolate_maps(values, extents, node, weight, maps, changed)
 
 
 class Stride:
@@ -73,18 +107,14 @@ class Stride:
         counts = np.concatenate([counts[counts > 0], np.ones(len(alone), int)])
         return node, weight / weight.sum(1, keepdims=True), np.concatenate([places[exists], xyz[alone]]), counts
 
-    def _find_maps(self, exact: Update, tiles: Indices, like: Floats) -> tuple[list[tuple[Floats, Mask]], int]:
-        """By tile: its maps (nodes, N²), and whether any observation reaches each. And the pairs computed."""
-        members = len(like)
+    def _find_maps(self, form: Maps, tiles: Indices, like: Floats) -> tuple[list[tuple[Floats, Mask]], int]:
+        """By tile: its maps (nodes, size), and whether any observation reaches each. And the pairs computed."""
         counts = np.diff(self._tiles.start)[tiles]
-        point = np.repeat(ranges(self._tiles.start[tiles], counts), members).astype(np.int32)
-        places = Places(self._xyz, point, np.full(len(point), np.nan), np.zeros(len(point), np.int32))
-        values = np.tile(np.eye(members, dtype=like.dtype), counts.sum())
-        changed = np.zeros(len(point), bool)
-        pairs = exact.apply(values, places, Tiles(members * offsets(counts), self._tiles.ball[tiles]), changed, None)
-        maps = values.T.reshape(-1, members**2)
+        point = ranges(self._tiles.start[tiles], counts).astype(np.int32)
+        nodes = Places(self._xyz, point, np.full(len(point), np.nan), np.zeros(len(point), np.int32))
+        maps, is_reached, pairs = form.at_nodes(nodes, Tiles(offsets(counts), self._tiles.ball[tiles]), like)
         cuts = offsets(counts)[1:-1]
-        return list(zip(map(np.copy, np.split(maps, cuts)), np.split(changed[::members], cuts), strict=True)), pairs
+        return list(zip(map(np.copy, np.split(maps, cuts)), np.split(is_reached, cuts), strict=True)), pairs
 
     def interpolating(self, exact: Update) -> Update:
         """For the state's elements, listed column by column."""
@@ -93,34 +123,33 @@ class Stride:
         def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
             bounds = np.append(np.flatnonzero(np.diff(places.point, prepend=-1)), len(places.point))
             extents = np.column_stack([bounds[:-1], bounds[1:]])
-            tile_bytes = TILE_NODES * len(values) ** 2 * values.itemsize
-            return self._apply(exact, known, values, extents, places.point[bounds[:-1]], changed, tile_bytes)
+            return self._apply(exact.maps or _OfMembers(exact, len(values)), known, values, places, extents, changed)
 
         return Update(apply, exact=exact)
 
     def _apply(
         self,
-        exact: Update,
+        form: Maps,
         known: collections.OrderedDict[int, tuple[Array, Array]],
         values: Floats,
+        places: Places,
         extents: Indices,
-        local_columns: Indices,
         changed: Mask,
-        tile_bytes: int,
     ) -> int:
+        tile_bytes = TILE_NODES * form.size * values.itemsize
+        kept_tiles = kept_bytes(tile_bytes) // tile_bytes
+        local_columns = places.point[extents[:, 0]]
         weight = self._weight[local_columns]
         node = np.where(weight > 0, self._node[local_columns], self._node[local_columns, weight.argmax(1)][:, None])
         tile = np.searchsorted(self._tiles.start, node, "right") - 1
         needed = np.unique(tile)
-        if len(needed) * tile_bytes > KEPT_MAPS / 2 and len(local_columns) > 1:
+        if len(needed) > kept_tiles / 2 and len(local_columns) > 1:
             halves = slice(len(local_columns) // 2), slice(len(local_columns) // 2, None)
-            return sum(
-                self._apply(exact, known, values, extents[h], local_columns[h], changed, tile_bytes) for h in halves
-            )
+            return sum(self._apply(form, known, values, places, extents[half], changed) for half in halves)
         new = np.array([number for number in needed.tolist() if number not in known], int)
         pairs = 0
         if len(new):
-            found, pairs = self._find_maps(exact, new, values)
+            found, pairs = self._find_maps(form, new, values)
             known.update(zip(new.tolist(), found, strict=True))
         for number in needed.tolist():
             known.move_to_end(number)
@@ -129,7 +158,7 @@ class Stride:
             offsets(np.diff(self._tiles.start)[needed])[np.searchsorted(needed, tile)] + node - self._tiles.start[tile]
         )
         moves = reached[node].any(1)
-        interpolate_maps(values, extents[moves], node[moves], weight[moves], maps, changed)
-        while len(known) * tile_bytes > KEPT_MAPS:
+        form.interpolate(values, places, extents[moves], node[moves], weight[moves], maps, changed)
+        while len(known) > kept_tiles:
             known.popitem(last=False)
         return pairs

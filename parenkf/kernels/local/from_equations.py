@@ -29,7 +29,7 @@ def end_of_location(places: Places, taper: Taper, first: int, last: int) -> int:
 
 
 @kernel
-def _survey(
+def survey(
     places: Places, tiles: Tiles, tile: int, sources: Places, sites: Sites, taper: Taper
 ) -> tuple[Indices, Indices]:
     """The observations that may reach a tile, and where each of its locations starts."""
@@ -61,7 +61,7 @@ def update_locally(
     """Update `values` (members, elements) in place, each from at `most` so many observations. Returns the pairs."""
     pairs = 0
     for tile in range(len(tiles.ball)):
-        near, starts = _survey(places, tiles, tile, sources, sites, taper)
+        near, starts = survey(places, tiles, tile, sources, sites, taper)
         near = near[active[near]]
         weights = weights_between(taper, sources.take(near), places.take(starts[:-1]))
         for first, last, weight in zip(starts[:-1], starts[1:], weights.T, strict=True):

@@ -27,7 +27,7 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import PlainSource, Source
 from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole, survey_checkpoint
 from parenkf.workflows.cycling.history import numbers_a_cycle
-from parenkf.workflows.files.open_inputs import open_inflation, open_static
+from parenkf.workflows.files.open_inputs import open_biases, open_inflation, open_static
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.preflight.members import check_ensemble
 from parenkf.workflows.preflight.output import Writing, output_folder, planned_results
@@ -125,8 +125,13 @@ def _problem_of(experiment: Experiment, feed: Feed, checkpoint: Checkpoint | Non
     world = experiment.world
     config = experiment.config
     schema = experiment.schema
-    if config.filter.priors == "recomputed" and not (feed.is_simultaneous or experiment.observes_at_end):
-        raise InputError("filter.priors = 'recomputed' sees only the present state; set cycle.timing = 'interpolated'")
+    at_once = {
+        "filter.priors = 'recomputed'": config.filter.priors == "recomputed",
+        "localization.vertical_modes": config.localization.vertical_modes,
+    }
+    for name, is_set in at_once.items():
+        if is_set and not (feed.is_simultaneous or experiment.observes_at_end):
+            raise InputError(f"{name} sees only the present state; set cycle.timing = 'interpolated'")
     problem = Problem(
         schema,
         experiment.members,
@@ -134,6 +139,7 @@ def _problem_of(experiment: Experiment, feed: Feed, checkpoint: Checkpoint | Non
         feed.density(),
         static=open_static(world, config, schema, experiment.catalog),
         inflation=None if checkpoint else open_inflation(world, config.inflation, schema),
+        biases={} if checkpoint else open_biases(world, config.observations),
         extra_states=experiment.moving.stop - experiment.members,
         cycling=True,
     )
@@ -189,10 +195,10 @@ def _hold_first_members(experiment: Experiment, engine: Engine) -> None:
     ensemble.values[1:] = ensemble.values[0]
 
 
-def rehearse_cycles(job: CycleJob, every_member: bool) -> Tally:
+def rehearse_cycles(job: CycleJob, every_member: bool) -> tuple[Tally, Engine]:
     """Collective: refuse and warn as the run would, as far as that is known without the model.
 
-    Returns the observations' fates, on rank 0. Unless `every_member`, only the first few members are read.
+    Returns the observations' fates on rank 0, and the engine. Unless `every_member`, only a few members are read.
     """
     experiment = job.experiment
     world = experiment.world
@@ -218,4 +224,4 @@ def rehearse_cycles(job: CycleJob, every_member: bool) -> Tally:
     world.from_root(tally.warn)
     review.conclude()
     stop_if_strict(world, experiment.config.output)
-    return tally
+    return tally, engine

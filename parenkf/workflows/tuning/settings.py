@@ -115,6 +115,7 @@ class Settings:
         config = self.config
         method = config.filter.scheme
         is_refused = method.ranked or method.static or config.filter.sub_ensembles > 1 or self._has_precomputed
+        is_refused = is_refused or bool(config.localization.vertical_modes)
         is_refused = is_refused or config.localization.sampling_error_correction or config.output.impact
         is_free = self.is_free("covariance.sd") and self.is_free(f"covariance.length{self._unit}")
         if is_refused or not is_free or config.covariance.sd:
@@ -138,7 +139,7 @@ class Settings:
         cutoff = self.cutoff()
         if cutoff:
             found[self.cutoff_key] = cutoff
-        if VERTICAL_CUTOFF in values and self.is_free("localization.vertical_cutoff"):
+        if self.config.localization.vertical and self.is_free("localization.vertical_cutoff"):
             own = self.start()[VERTICAL_CUTOFF]
             found["localization.vertical_cutoff"] = Unknown((VERTICAL_CUTOFF,), own / 10, own * 10, own, 1.0)
         if self.is_free("inflation.prior"):
