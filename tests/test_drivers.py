@@ -88,6 +88,19 @@ def test_the_denkf_and_a_hybrid(quick):
 
 
 @pytest.mark.slow
+def test_satellite_columns(quick):
+    found = quick("satellite_columns")
+    errors = [found[way][0] for way in ("none", "at the peak", "in model space")]
+    assert len(set(errors)) == 3 and max(errors) < 1.5 * min(errors)
+
+
+@pytest.mark.slow
+def test_columns_speed(quick):
+    found = quick("columns_speed")
+    assert all(0 < own["H"] < own["whole"] for own in found.values()) and len(found) == 3
+
+
+@pytest.mark.slow
 def test_gross_errors(quick):
     found = quick("gross_errors")
     assert max(found["k_factor = 1"][0], found["outlier_sigma = 3"][0]) < found["none"][0]

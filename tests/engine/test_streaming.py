@@ -85,6 +85,7 @@ def test_a_basin_gets_the_textbook_answer(tmp_path):
             False,
         ),
         ({"inflation": {"adaptive": True, "initial": 1.2}}, False),
+        ({"filter": {"method": "denkf"}, "localization": {"vertical_cutoff": 500.0, "vertical_modes": 2}}, True),
     ],
 )
 def test_an_ensemble_larger_than_memory(tmp_path, monkeypatch, changes, in_bands):

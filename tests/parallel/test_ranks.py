@@ -9,9 +9,10 @@ from parenkf.engine.reading import schedule
 from parenkf.parallel import world
 from parenkf.storage.netcdf import read_text_rows
 
-from support import Globe, alone_and_together, close, members_in, read, statuses
+from support import Globe, alone_and_together, close, members_in, read, statuses, write_netcdf
 
 pytestmark = pytest.mark.mpi
+IN_MODEL_SPACE = {"vertical_cutoff": 0.9, "vertical_modes": 2, "surface_level": 0.9}
 
 
 def analysed(comm, folder, globe, **changes):
@@ -45,6 +46,9 @@ def test_every_method(comm, folder, globe, method, cutoff):
         {"inflation": {"additive": 0.1}, "ensemble": {"memory_mb": 0.01}},
         {"filter": {"correlated": "batch"}, "observations": {"correlations": "pairs.csv"}},
         {"observations": {"correlations": "pairs.csv"}},
+        {"filter": {"method": "letkf"}, "localization": IN_MODEL_SPACE | {"max_observations": 30}},
+        {"filter": {"method": "denkf"}, "localization": IN_MODEL_SPACE | {"stride": 2}},
+        {"observations": {"biases": {"u": {"sd": {"constant": 1.0}, "start": {"constant": 0.4}}}}},
         {"covariance": {"sd": {"u": 1.0, "ps": 2.0}, "length_km": 6000.0, "vertical_length": {"u": 0.9}}},
         {"inflation": {"prior": {"u": 1.3}, "rtpp": {"ps": 0.5}}, "filter": {"priors": "recomputed"}},
         {"filter": {"method": "rhf"}, "localization": {"adaptive_threshold": 15, "sampling_error_correction": True}},
@@ -100,6 +104,36 @@ def test_scores_impacts_and_each_members_h(comm, folder, globe, writers):
         return np.concatenate([*columns, list(scores.values())])
 
     assert alone_and_together(comm, work)[-1] > 0
+
+
+def test_retrievals_in_two_files_and_their_bias(comm, folder, globe):
+    own = globe.variables
+    globe.variables = lambda k: own(k) | {"lev": ("lev", [200.0, 500, 900], {"units": "hPa"})}
+    globe.observations["level"] *= 1000
+    for layers in (2, 3) if comm.rank == 0 else ():
+        lon, lat, value, *kernel = np.random.default_rng(layers).uniform(0.5, 1, (3 + layers, 40))
+        variables = {
+            "lon": ("n", 700 * lon - 350),
+            "lat": ("n", 300 * lat - 225),
+            "xu": ("n", value),
+            "angle": ("n", lat),
+        }
+        variables |= {"a": ("k n", kernel), "p": ("edge", np.linspace(1e5, 0, layers + 1), {"units": "Pa"})}
+        write_netcdf(folder / f"xu{layers}.nc", variables)
+    observations = {
+        "files": ["obs.csv", "xu*.nc"],
+        "error_sd": {"xu": 0.3},
+        "retrievals": {"xu": {"variable": "u", "kernel": "a", "prior": "a", "pressure": "p"}},
+        "biases": {"xu": {"sd": {"constant": 1.0, "angle": 1.0}}},
+    }
+    config = comm.bcast(globe.write(folder, observations=observations) if comm.rank == 0 else None)
+
+    def work(team):
+        summary = parenkf.analyze_files(config, comm=team, overwrite=True)
+        assert summary["innovations"]["xu"]["count"] == 80
+        return np.append(globe.stored(folder / "posterior"), list(summary["biases"]["xu"].values()))
+
+    assert alone_and_together(comm, work)[-1] != 0
 
 
 @pytest.mark.parametrize("count", [0, 1])
