@@ -42,6 +42,7 @@ class Case(NamedTuple):
         return folder / f"T{self.truncation}-{self.members}"
 
 
+_MODES = ("localization.vertical_cutoff=0.4", "localization.vertical_modes=4")
 CASES = {
     "t51": Case(),
     "two-ranks": Case(ranks=2),
@@ -49,6 +50,9 @@ CASES = {
     "enkf": Case(("filter.method=enkf",)),
     "letkf": Case(("filter.method=letkf",)),
     "letkf-vertical": Case(("filter.method=letkf", "localization.surface_level=1"), vertical_cutoff=0.4, repeats=1),
+    "denkf-modes": Case(("filter.method=denkf", *_MODES), repeats=1),
+    "denkf-modes-stride": Case(("filter.method=denkf", *_MODES, "localization.stride=3")),
+    "letkf-modes": Case(("filter.method=letkf", *_MODES), repeats=1),
     "batch-enkf": Case(("filter.method=batch-enkf",)),
     "denkf": Case(("filter.method=denkf",)),
     "rhf": Case(("filter.method=rhf",)),
