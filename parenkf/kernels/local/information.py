@@ -96,6 +96,11 @@ def _add_runs(sums: Sums, places: int, runs: int, add: bool) -> None:
     start = at(sums.run_start, 0)
     strip = STRIP_VECTORS * lane
     products = at(sums.products, 0)
+    lowest, highest = (places, 0) if add else (0, places)  # with a vertical cutoff, the runs may reach only a few
+    for run in range(runs if add else 0):
+        for place in range(places):
+            if sums.weights[run * MOST_LOCATIONS + place] > 0:
+                lowest, highest = min(lowest, place), max(highest, place + 1)
     for first in range(0, sums.total.shape[1], strip):
         factor = at(sums.factor, first // lane)
         part = at(sums.part, first // lane)
@@ -120,9 +125,9 @@ def _add_runs(sums: Sums, places: int, runs: int, add: bool) -> None:
             store(products, run * strip, u)
             store(products, run * strip + lane, v)
             store(products, run * strip + 2 * lane, w)
-        total = (at(sums.total, first), sums.total.shape[1])
-        weights = (at(sums.weights, 0), 1, MOST_LOCATIONS)
-        multiply(total, weights, (products, strip), (places, runs, strip), add)
+        total = (at(sums.total, lowest * sums.total.shape[1] + first), sums.total.shape[1])
+        weights = (at(sums.weights, lowest), 1, MOST_LOCATIONS)
+        multiply(total, weights, (products, strip), (highest - lowest, runs, strip), add)
 
 
 @helper

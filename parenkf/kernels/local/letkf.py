@@ -15,11 +15,23 @@ import numpy as np
 from parenkf.kernels.arrays.strips import strip_width
 from parenkf.kernels.compiler.jit import allocating, helper, kernel
 from parenkf.kernels.compiler.matmul import multiply
-from parenkf.kernels.compiler.simd import Pointer, add_scaled, at, dot, lanes, load, padded, scratch, splat, store
+from parenkf.kernels.compiler.simd import (
+    Pointer,
+    add_scaled,
+    at,
+    dot,
+    lanes,
+    load,
+    padded,
+    scratch,
+    splat,
+    store,
+    total,
+)
 from parenkf.kernels.local.from_equations import end_of_location
 from parenkf.kernels.local.information import MOST_LOCATIONS, LocalObservations, Sums, add_up, new_sums
 from parenkf.kernels.search.places import Places, Tiles
-from parenkf.kernels.search.sites import Sites, reaching
+from parenkf.kernels.search.sites import Sites, reaching, sort_by_level
 from parenkf.kernels.search.taper import Taper, aim, new_targets
 from parenkf.numerics.arrays import Floats, Mask
 
@@ -90,48 +102,85 @@ def _new_workspace(members: int) -> _Workspace:
 def _unpack(work: _Workspace, sums: Sums, place: int, members: int, scale: float) -> None:
     """Set A and Sᵀρ d from a place's sums."""
     pitch = len(work.pull)
-    total = at(sums.total, place * sums.total.shape[1])
+    own = at(sums.total, place * sums.total.shape[1])
     for line in range(members + 1):
         target = at(work.matrix, line * pitch) if line < members else at(work.pull, 0)
         for i in range(0, sums.line_start[line + 1] - sums.line_start[line], lanes(target)):
-            store(target, i, scale * load(total, sums.line_start[line] + i))
+            store(target, i, scale * load(own, sums.line_start[line] + i))
     for i in range(members):
         work.matrix[i * pitch + i] += 1.0
 
 
 @helper
+def _update_and_multiply(work: _Workspace, rows: int, v: Pointer, p: Pointer, u: Pointer, q: Pointer) -> None:
+    """A -= v pᵀ + p vᵀ, and then q += A u, in one pass over the first `rows` of the lower triangle, two at a time.
+
+    The blocks of one vector's width on the diagonal are held whole.
+    """
+    pitch = len(work.pull)
+    lane = lanes(work.matrix)
+    for row in range(0, rows, 2):
+        is_pair = row + 1 < rows
+        first = at(work.matrix, row * pitch)
+        second = at(first, pitch) if is_pair else at(work.solved, 0)
+        v0, p0, u0 = v[row], p[row], u[row]
+        v1, p1, u1 = (v[row + 1], p[row + 1], u[row + 1]) if is_pair else (0.0, 0.0, 0.0)
+        sum0 = splat(first, 0.0)
+        sum1 = splat(first, 0.0)
+        diagonal = row - row % lane
+        for i in range(0, diagonal + lane, lane):
+            a = load(first, i) - v0 * load(p, i) - p0 * load(v, i)
+            b = load(second, i) - v1 * load(p, i) - p1 * load(v, i)
+            sum0 = sum0 + a * load(u, i)
+            sum1 = sum1 + b * load(u, i)
+            store(first, i, a)
+            store(second, i, b)
+            if i < diagonal:
+                store(q, i, load(q, i) + u0 * a + u1 * b)
+        q[row] += total(sum0)
+        if is_pair:
+            q[row + 1] += total(sum1)
+
+
+@helper
 def _tridiagonalize(work: _Workspace, members: int) -> None:
-    """Householder's reduction from the last row up. Reflection k is I - v vᵀ, with v in row k."""
+    """Householder's reduction from the last row up. Reflection k is I - u uᵀ, with u in row k.
+
+    The rows above are given one reflection while they are multiplied by the next.
+    """
     pitch = len(work.pull)
     lane = lanes(work.matrix)
     matrix = at(work.matrix, 0)
     p = at(work.product, 0)
+    q = at(work.pivots, 0)
+    v = at(work.solved, 0)  # zeros, which also stand in for the second row of a pair
     for i in range(members):
-        for j in range(i):
+        for j in range(i - i % lane, i):
             matrix[j * pitch + i] = matrix[i * pitch + j]
+    for i in range(pitch):
+        p[i] = 0.0
+        v[i] = 0.0
     for k in range(members - 1, -1, -1):
-        v = at(matrix, k * pitch)
-        length = padded(k, lane)
-        work.diagonal[k] = v[k]
+        u = at(matrix, k * pitch)
+        length = padded(k + 1, lane)
+        v_here, p_here = v[k], p[k]
+        for i in range(0, length, lane):
+            store(u, i, load(u, i) - v_here * load(p, i) - p_here * load(v, i))
+            store(q, i, splat(q, 0.0))
+        work.diagonal[k] = u[k]
         work.beside[k] = 0.0
         for i in range(k, pitch):
-            v[i] = 0.0
-        norm = math.sqrt(dot(v, v, length))
-        if norm < 1e-140:
-            continue
-        work.beside[k] = -math.copysign(norm, v[k - 1])
-        scale = 1 / math.sqrt(norm * (norm + abs(v[k - 1])))
-        v[k - 1] -= work.beside[k]
-        for i in range(0, length, lane):
-            store(v, i, load(v, i) * scale)
-        multiply((p, 0), (v, 0, 1), (matrix, pitch), (1, k, length), False)
-        add_scaled(p, -dot(p, v, length) / 2, v, length)
-        for row in range(k):
-            line = at(matrix, row * pitch)
-            v_here = v[row]
-            p_here = p[row]
+            u[i] = 0.0
+        norm = math.sqrt(dot(u, u, length))
+        if norm >= 1e-140:
+            work.beside[k] = -math.copysign(norm, u[k - 1])
+            scale = 1 / math.sqrt(norm * (norm + abs(u[k - 1])))
+            u[k - 1] -= work.beside[k]
             for i in range(0, length, lane):
-                store(line, i, load(line, i) - v_here * load(p, i) - p_here * load(v, i))
+                store(u, i, load(u, i) * scale)
+        _update_and_multiply(work, k, v, p, u, q)
+        add_scaled(q, -dot(q, u, length) / 2, u, length)
+        v, p, q = u, q, p
 
 
 @helper
@@ -275,12 +324,15 @@ def update_locations(
     starts = np.empty(MOST_LOCATIONS + 1, np.int64)
     spare = np.empty(len(sites.start), np.int64)
     chosen = np.empty(len(observations.active) + 1, np.int64)
+    room = np.empty(len(chosen) if taper.vertical else 0, np.int64)
     for tile in range(len(tiles.ball)):
         starts[0] = tiles.start[tile]
         last = tiles.start[tile + 1]
         near = reaching(
             sites, observations.places, taper, tiles.ball, tile, places.level[starts[0] : last], spare, chosen
         )
+        if taper.vertical and near <= observations.most:  # a cap takes the earlier of equals
+            sort_by_level(chosen, near, observations.places, taper, room)
         while near and starts[0] < last:
             count = 0
             while count < len(sums.total) and starts[count] < last:

@@ -85,3 +85,14 @@ def reaching(
                 found[count] = source
                 count += 1
     return count
+
+
+@helper
+def sort_by_level(found: Integers, count: int, sources: Places, taper: Taper, spare: Integers) -> None:
+    """Bring together those of the first `count` observations whose levels are near, and else keep their order."""
+    for k in range(count):
+        layer = 16 * sources.level[found[k]] / taper.vertical_cutoff[sources.kind[found[k]]]
+        found[k] += (int(layer) + (1 << 20) if abs(layer) < 1 << 20 else 0) << 32
+    _sort(found, count, spare)
+    for k in range(count):
+        found[k] &= (1 << 32) - 1
