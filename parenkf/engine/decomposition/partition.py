@@ -23,6 +23,7 @@ from parenkf.state.fields import Schema
 TILE_ELEMENTS = 384  # enough to pay for packing the rows, yet narrow beside a cutoff
 _MOST_COLUMNS = 96
 _MAPPED_COLUMNS = 16
+COLUMNS_IN_MODEL_SPACE = 48  # which share the outer products of their observations
 # A tile of a few levels is thin, so that most of a profile misses it
 _LAYER_COLUMNS = 32
 _LAYER_ELEMENTS = 192
@@ -100,6 +101,8 @@ def cut_regions(world: World, schema: Schema, depth: Integers, config: Config, m
     solves_locally = config.localization.horizontal and not config.filter.scheme.serial
     if solves_locally:
         width = MOST_LOCATIONS * -(-width // MOST_LOCATIONS)
+    if config.localization.vertical_modes:
+        width = max(width, COLUMNS_IN_MODEL_SPACE)
     wanted = max(_FEWEST_REGIONS, _REGIONS_A_RANK * world.size)
     start = compact_runs(len(placed), width, wanted)
     tile_width = np.full(len(start) - 1, width)

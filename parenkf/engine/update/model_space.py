@@ -6,17 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parenkf.engine.decomposition.partition import COLUMNS_IN_MODEL_SPACE
 from parenkf.engine.update.compiled import reduced_gain_of
 from parenkf.engine.update.modulation import Modulation
 from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.local.from_equations import survey
-from parenkf.kernels.local.information import MOST_LOCATIONS
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.kernels.serial.block import weights_between
 from parenkf.numerics.arrays import Floats, Indices, Mask
 
-_SUMS_AT_ONCE = 1 << 22  # values, of all places together
+_SUMS_AT_ONCE = 10 << 20  # values, of all places together
 _PRODUCTS_AT_ONCE = 1 << 19  # values, which then stay in the cache
 _WORTH_SUMMING = 4  # observations at a station, and places that share its sums
 
@@ -83,7 +83,7 @@ class ModelSpace:
     @functools.cached_property
     def _room(self) -> Floats:
         shape = self._modulated, self._rows.shape[1] + 1
-        return np.zeros((min(_SUMS_AT_ONCE // math.prod(shape), MOST_LOCATIONS), *shape))
+        return np.zeros((min(_SUMS_AT_ONCE // math.prod(shape), COLUMNS_IN_MODEL_SPACE), *shape))
 
     def _sums(self, stack: Floats, weights: Floats) -> Iterator[Floats]:
         """Σ ρ Zᵀ [Y, d, Z] for each place. Of ZᵀρZ only the lower triangle need be there."""
