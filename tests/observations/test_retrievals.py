@@ -110,6 +110,16 @@ def test_files_bands_python_and_a_cycle_agree(tmp_path, method):
     assert np.abs(expected - X).max() > 1
 
 
+@pytest.mark.parametrize("coordinate", ["native", "log-pressure"])
+def test_a_retrieval_has_no_vertical_distance(tmp_path, coordinate):
+    write_members(tmp_path)
+    parenkf.analyze_files(settings_in(tmp_path))
+    expected = members_in(tmp_path / "posterior", "ch4")
+    vertical = {"vertical_cutoff": 0.1, "vertical_coordinate": coordinate}
+    parenkf.analyze_files(merged(settings_in(tmp_path), localization=vertical), overwrite=True)
+    close(members_in(tmp_path / "posterior", "ch4"), expected, 1e-8)
+
+
 def test_a_layer_below_the_ground_is_left_out_and_a_gap_in_the_kernel_is_invalid(tmp_path):
     write_members(tmp_path)
     pressure, kernel = EDGES.copy(), KERNEL.copy()

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.errors import InputError, listing
+from parenkf.errors import InputError, listing, warn_of_idle_setting
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.layers import Part, with_layers
@@ -23,6 +23,12 @@ GASES = {
     "xch4": ("ch4", "methane", 16.043),
     "xco": ("co", "carbon_monoxide", 28.010),
     "xco2": ("co2", "carbon_dioxide", 44.009),
+}
+_OF_OCO = {
+    "kernel": "xco2_averaging_kernel",
+    "prior": "co2_profile_apriori",
+    "pressure": "pressure_levels",
+    "weights": "pressure_weight",
 }
 _GRAVITY = 9.80665
 _WATER = 18.015  # g/mol
@@ -92,6 +98,9 @@ def is_tropomi(dataset: Any) -> bool:
 
 
 def _of_tropomi(pixels: _Pixels, kind: str, request: Request, value: Floats, error_sd: Floats) -> Table:
+    retrieval = request.settings.retrievals.get(kind)
+    for role in retrieval.parts if retrieval else ():
+        warn_of_idle_setting(f"observations.retrievals.{kind}.{role}", "TROPOMI's files have a known layout")
     day = times_of(pixels.find("time"), pixels.path, request)
     time = pixels.at_pixels(day.time) + pixels["delta_time"] / 1000
     quality = pixels["qa_value"].round(2)
@@ -164,10 +173,9 @@ def read_oco_lite(dataset: Any, path: Path, request: Request) -> Table:
         "qc": np.where(pixels["xco2_quality_flag"] == 0, 0, FLAGGED_BAD),
         **moments._replace(time=pixels.at_pixels(moments.time))._asdict(),
     }
+    retrieval = request.settings.retrievals.get("xco2")
     parts = {
-        "kernel": Part(pixels["xco2_averaging_kernel"]),
-        "prior": Part(pixels["co2_profile_apriori"], "ppmv"),
-        "pressure": Part(pixels["pressure_levels"], text_of(pixels.find("pressure_levels"), "units"), "hPa"),
-        "weights": Part(pixels["pressure_weight"]),
+        role: Part(pixels[name], text_of(pixels.find(name), "units"), "hPa" if role == "pressure" else "")
+        for role, name in (_OF_OCO | (retrieval.parts if retrieval else {})).items()
     }
     return with_layers(pixels.table("xco2", request, "ppmv", further, **columns), parts, request, f"{path}")
