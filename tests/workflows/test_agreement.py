@@ -131,7 +131,7 @@ def test_a_cycle_of_a_model_that_does_nothing_reports_what_an_analysis_does(tmp_
     for name in names:
         close(read(second / "observations.nc", name), read(first / "observations.nc", name))
     close(read(second / "mean.nc", "q"), read(first / "mean.nc", "q"))
-    ranks = read(first / "observations.nc", "rank")[np.array(statuses(first)) == "assimilated"]
+    ranks = read(first / "observations.nc", "rank")[np.isin(statuses(first), ["assimilated", "evaluated"])]
     close(read(second / "history.nc", "rank_histogram")[0], np.bincount(ranks.astype(int), minlength=6))
 
 
