@@ -95,8 +95,8 @@ def test_satellite_columns(quick):
 
 
 @pytest.mark.slow
-def test_columns_speed(quick):
-    found = quick("columns_speed")
+def test_columns_speed(tmp_path):
+    found = importlib.import_module("columns_speed").run(tmp_path, True)
     assert all(0 < own["H"] < own["whole"] for own in found.values()) and len(found) == 3
 
 
