@@ -1,7 +1,7 @@
 """A bias for a type of observation: a constant, and terms that are proportional to further columns.
 
 It is part of H(x). After each analysis its coefficients β take the step that minimizes the analysis's own cost with the
-state held at the posterior (Dee 2005; Miyoshi and others 2010). With the terms P and the posterior's misses e,
+state held at the posterior. With the terms P and the posterior's misses e,
 
     β += (B⁻¹ + Pᵀ R⁻¹ P)⁻¹ Pᵀ R⁻¹ e,   B = diag(sd²)
 """
