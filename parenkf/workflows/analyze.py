@@ -8,7 +8,7 @@ from typing import Any
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, statistics_of
+from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, mean_of
 from parenkf.engine.decomposition.writing import Writer, write_out
 from parenkf.engine.engine import Engine
 from parenkf.numerics.arrays import Floats
@@ -43,7 +43,7 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
         writers += [IncrementOutput(engine, background or source, k, path) for k, path in enumerate(paths)]
     posterior: Derived = Stored(ensemble, ensemble.values)
     if background:  # the static ensemble stays as it is, and only its centre is a result
-        posterior = statistics_of(ensemble, lambda mean, *_: [mean], ensemble.dtype)
+        posterior = mean_of(ensemble, ensemble.dtype)
     catalog = source.catalog
     if background:  # the results are of its time, and not the archive's
         catalog = functools.partial(catalog_at, source.catalog, source.schema, background.moment())

@@ -249,3 +249,8 @@ def statistics_of(
         )
 
     return Derived(ensemble, compute, dtype)
+
+
+def mean_of(ensemble: Ensemble, dtype: np.dtype | type = float) -> Derived:
+    """The members' mean, as one state that is computed where it is asked for."""
+    return statistics_of(ensemble, lambda mean, *_: [mean], np.dtype(dtype))

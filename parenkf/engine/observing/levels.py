@@ -3,7 +3,7 @@
 import numpy as np
 
 from parenkf.config import tables
-from parenkf.engine.decomposition.ensemble import Ensemble, statistics_of
+from parenkf.engine.decomposition.ensemble import Ensemble, mean_of
 from parenkf.engine.decomposition.remote_values import SomeStates
 from parenkf.engine.observing.row_owners import common_chunks, common_groups
 from parenkf.errors import InputError, listing, warn
@@ -214,7 +214,7 @@ def typical_levels(ensemble: Ensemble, levels: Levels, field: Field) -> Floats:
     wet = np.flatnonzero(domain.wet(field))
     columns = wet[:: len(wet) // _SAMPLED_COLUMNS + 1] if domain.world.is_root else wet[:0]
     plane = np.tile(np.arange(field.levels), len(columns))
-    mean = SomeStates(statistics_of(ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
+    mean = SomeStates(mean_of(ensemble), range(1))
     found = levels.of_elements(np.full(len(plane), number), plane, np.repeat(columns, field.levels), mean)
     by_column = np.ma.masked_invalid(found.reshape(-1, field.levels))
     return domain.world.from_root(lambda: np.ma.median(by_column, 0).filled(np.nan))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parenkf.config.tables import Config
-from parenkf.engine.decomposition.ensemble import Ensemble, statistics_of
+from parenkf.engine.decomposition.ensemble import Ensemble, mean_of
 from parenkf.engine.decomposition.partition import weighs_columns_alike
 from parenkf.engine.decomposition.remote_values import SomeStates
 from parenkf.engine.observing.cutoffs import CutoffField, by_observation, shrunk
@@ -125,7 +125,7 @@ class Plan:
 
     def _place_vertically(self, levels: Levels, ensemble: Ensemble) -> None:
         network = self.network
-        mean = SomeStates(statistics_of(ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
+        mean = SomeStates(mean_of(ensemble), range(1))
         self.localizer.place_elements(ensemble, mean)
         self.observations.set_levels(levels.of_observations(network.screened, network.own_table_rows, mean))
         if network.stencils:

@@ -14,7 +14,7 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import space_of
 from parenkf.engine.decomposition.domain import Domain, Span
-from parenkf.engine.decomposition.ensemble import Ensemble, statistics_of
+from parenkf.engine.decomposition.ensemble import Ensemble, mean_of
 from parenkf.engine.decomposition.remote_values import columns_of
 from parenkf.engine.observing.levels import Levels, typical_levels
 from parenkf.errors import InputError
@@ -103,7 +103,7 @@ class FormulaStates:
     def __init__(self, ensemble: Ensemble, config: Config) -> None:
         self.ensemble = ensemble
         self.config = config
-        self._mean = statistics_of(ensemble, lambda mean, *_: [mean], _FLOAT)
+        self._mean = mean_of(ensemble)
         self._bumps = functools.cache(lambda length: _bumps_for(ensemble.domain, length, _apart(config, length)))
         fields = [field for field in ensemble.domain.schema.fields if field.name in config.covariance.sd]
         self._fields = fields

@@ -12,7 +12,7 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.assimilation import Comparison, assimilate
 from parenkf.engine.decomposition.density import embed_observations
-from parenkf.engine.decomposition.ensemble import statistics_of
+from parenkf.engine.decomposition.ensemble import mean_of
 from parenkf.engine.decomposition.remote_values import SomeStates, columns_of
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.levels import Levels
@@ -103,7 +103,7 @@ class Case:
         if not (config.localization.vertical or (config.covariance.vertical_length and is_layered)):
             return np.full(len(self.rows), np.nan)
         levels = Levels(columns_of(self.engine.domain), config.localization)
-        mean = SomeStates(statistics_of(self.engine.ensemble, lambda mean, *_: [mean], np.dtype(float)), range(1))
+        mean = SomeStates(mean_of(self.engine.ensemble), range(1))
         return self._on_all_ranks(levels.of_observations(self.screened, self.priors.network.own_table_rows, mean))
 
     def samples(self) -> tuple[list[Sample], list[Indices]]:
