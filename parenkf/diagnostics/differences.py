@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.diagnostics.bootstrap import Difference, blocks_of_place, blocks_of_time, difference
-from parenkf.diagnostics.figures import GREY, literal, new_figure, with_units
+from parenkf.diagnostics.figures import GREY, literal, new_panels, with_units
 from parenkf.diagnostics.observation_statistics import Compared, as_text_cell
 from parenkf.numerics.arrays import Floats, Indices
-from parenkf.observations.table import Status
+from parenkf.observations.screening import is_verifying
 from parenkf.state.catalog import Catalog
 
 _FEWEST_TIMES = 25  # for blocks of time; with fewer they are of place
@@ -41,7 +41,7 @@ def _in_common(one: Compared, other: Compared) -> tuple[Indices, Indices]:
 def _terms(compared: Compared) -> dict[str, Floats]:
     """NaN where a score does not apply. The posterior is scored only where it has not seen the observation."""
     columns = compared.columns
-    unseen = np.where(np.isin(columns["status"], (Status.WITHHELD, Status.EVALUATED)), 1.0, np.nan)
+    unseen = np.where(is_verifying(columns["status"].astype(np.int8)), 1.0, np.nan)
     return {
         "prior rms": compared.innovation**2,  # outliers too, or each run would drop its own worst misses
         "withheld posterior rms": unseen * (columns["value"] - columns["posterior_mean"]) ** 2,
@@ -94,11 +94,9 @@ def differences_figure(rows: Sequence[Row], first: str) -> Any:
     """A panel for each type or variable, since their units differ."""
     names = list(dict.fromkeys(row.of for row in rows))[:_MOST_DRAWN]
     longest = max(sum(row.of == name for row in rows) for name in names)
-    columns = min(len(names), 2)
-    lines = -(-len(names) // columns)
-    figure, axes = new_figure(lines, columns, 6.5 * columns, lines * (1.1 + 0.35 * longest) + 0.4)
+    figure, panels = new_panels(len(names), 2, 6.5, 1.1 + 0.35 * longest, 0.4)
     figure.suptitle(f"Scores less those of {literal(first)}, with 95 % intervals; below 0 is better", fontsize=10)
-    for panel, name in zip(axes.flat, names, strict=False):
+    for panel, name in zip(panels, names, strict=True):
         own = [row for row in rows if row.of == name]
         for k, row in enumerate(own):
             panel.plot([row.difference.low, row.difference.high], [k, k], color="C0")
@@ -106,6 +104,4 @@ def differences_figure(rows: Sequence[Row], first: str) -> Any:
         panel.axvline(0, color=GREY, linewidth=0.7)
         panel.set_yticks(range(len(own)), [f"{literal(row.run)}: {row.score}" for row in own], fontsize=9)
         panel.set(xlabel=with_units(name, own[0].units), ylim=(len(own) - 0.5, -0.5))
-    for panel in axes.flat[len(names) :]:
-        panel.remove()
     return figure

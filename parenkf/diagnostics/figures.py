@@ -25,6 +25,18 @@ def new_figure(rows: int, columns: int, width: float, height: float, **sharing: 
     return figure, axes
 
 
+def new_panels(
+    count: int, columns: int, width: float, height: float, title_height: float = 0.0, **sharing: Any
+) -> tuple[Any, list[Any]]:
+    """A figure of `count` panels of this size, in rows of at most `columns`."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure, axes = new_figure(rows, columns, width * columns, height * rows + title_height, **sharing)
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
 def literal(text: str) -> str:
     """A user's name, which matplotlib must not take for a formula, nor leave out of a legend for its first _."""
     return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")

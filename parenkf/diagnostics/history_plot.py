@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_figure, with_units
+from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_panels, with_units
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
@@ -57,11 +57,7 @@ def history_figure(folder: Path) -> Any:
     if not history["cycle"].shape[0]:
         raise InputError(f"the run in {folder} has not finished a cycle yet")
     names = _variables_of(history)
-    rows = -(-(len(names) + 4) // 3)
-    figure, axes = new_figure(rows, 3, 14, 3.6 * rows)
-    *variables, innovations, crps, ranks, seconds = axes.flat[: len(names) + 4]
-    for panel in axes.flat[len(names) + 4 :]:
-        panel.remove()
+    figure, (*variables, innovations, crps, ranks, seconds) = new_panels(len(names) + 4, 3, 14 / 3, 3.6)
     in_hours = history["time"].text("units") == "hours"
     time = history["time"].values / 24 if in_hours else history["cycle"].values
     for panel, name in zip(variables, names, strict=True):
@@ -108,18 +104,13 @@ def compared_histories(folders: Mapping[str, Path]) -> Any:
     first = next(iter(histories.values()))
     spreads = [f"analysis_spread_{name}" for name in _variables_of(first)]
     common = [key for key in spreads if all(key in history for history in histories.values())][:_MOST_COMPARED]
-    columns = min(1 + len(common), 3)
-    rows = len(common) // columns + 1
-    figure, axes = new_figure(rows, columns, 4.7 * columns, 3.6 * rows)
-    innovations, *others = axes.flat
+    figure, (innovations, *others) = new_panels(1 + len(common), 3, 4.7, 3.6)
     _compare(innovations, histories, "innovation_rms", "innovation_expected")
     innovations.set(title="Innovations", ylabel="observation errors")
-    for panel, spread in zip(others, common, strict=False):
+    for panel, spread in zip(others, common, strict=True):
         variable = spread.removeprefix("analysis_spread_")
         _compare(panel, histories, f"analysis_rmse_{variable}", spread)
         panel.set(title=f"Analyses of {literal(variable)}", ylabel=literal(first[spread].text("units")))
-    for panel in others[len(common) :]:
-        panel.remove()
     return figure
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.diagnostics.figures import BLUE, GREY, ORANGE, literal, new_figure
+from parenkf.diagnostics.figures import BLUE, GREY, ORANGE, literal, new_panels
 from parenkf.diagnostics.maps import Map
 from parenkf.diagnostics.observation_statistics import as_text_cell
 from parenkf.numerics.arrays import Array, Floats, Indices
@@ -87,18 +87,14 @@ def impact_figure(impacts: Impacts, on: Map | None, land: Floats) -> Any:
     """`land` is a field by column, which is NaN there."""
     labels = [item for item in impacts.by_column.items() if item[0] == "type" or len(item[1].values) > 1]
     labels = labels[: 1 + _MOST_DRAWN]
-    count = len(labels) + bool(on)
-    figure, axes = new_figure(-(-count // 2), min(count, 2), 6.2 * min(count, 2), 4 * -(-count // 2))
-    panels = list(axes.flat)
-    for name, sums in labels:
-        _bars(panels.pop(0), name, sums)
+    figure, panels = new_panels(len(labels) + bool(on), 2, 6.2, 4)
+    for panel, (name, sums) in zip(panels, labels, strict=False):
+        _bars(panel, name, sums)
     if on:
-        panel = panels.pop(0)
+        panel = panels[-1]
         top = float(np.percentile(np.abs(impacts.impact), 95)) or 1.0
         drawn = on.draw_means(panel, impacts.x, impacts.y, impacts.impact, cmap="RdBu_r", vmin=-top, vmax=top)
         figure.colorbar(drawn, cax=panel.inset_axes([1.02, 0, 0.035, 1]), label=_LABEL)
         on.draw_frame(panel, land)
         panel.set_title("Mean impact of an observation")
-    for panel in panels:
-        panel.remove()
     return figure

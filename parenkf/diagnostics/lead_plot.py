@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.diagnostics.figures import literal, new_figure, with_units
+from parenkf.diagnostics.figures import literal, new_panels, with_units
 
 _MOST_TYPES = 9
 _MEASURES = {"rms": ("RMSE", "-"), "spread": ("spread", ":"), "crps": ("CRPS", "-."), "bias": ("bias", "--")}
@@ -14,12 +14,10 @@ _MEASURES = {"rms": ("RMSE", "-"), "spread": ("spread", ":"), "crps": ("CRPS", "
 def lead_figure(summaries: Mapping[str, Mapping[str, Any]], units: Mapping[str, str]) -> Any:
     """A panel for each type, with the runs whose `summaries` are given by name. `units` are by type."""
     kinds = list(dict.fromkeys(kind for summary in summaries.values() for kind in summary["leads"]))[:_MOST_TYPES]
-    columns = min(len(kinds), 3)
-    rows = -(-len(kinds) // columns)
-    figure, axes = new_figure(rows, columns, 4.7 * columns, 3.6 * rows)
+    figure, panels = new_panels(len(kinds), 3, 4.7, 3.6)
     are_several = len(summaries) > 1
     hours = {summary["settings"]["cycle"]["hours"] for summary in summaries.values()}
-    for panel, kind in zip(axes.flat, kinds, strict=False):
+    for panel, kind in zip(panels, kinds, strict=True):
         for k, (name, summary) in enumerate(summaries.items()):
             by_lead = summary["leads"].get(kind, [])
             lead = np.arange(1, len(by_lead) + 1) * (summary["settings"]["cycle"]["hours"] if all(hours) else 1)
@@ -30,8 +28,6 @@ def lead_figure(summaries: Mapping[str, Mapping[str, Any]], units: Mapping[str, 
         panel.axhline(0, color="black", linewidth=0.5)
         panel.locator_params(axis="x", integer=True)
         panel.set(xlabel=f"lead ({'hours' if all(hours) else 'cycles'})", ylabel=with_units(kind, units.get(kind, "")))
-    axes[0, 0].legend(frameon=False, fontsize=9)
+    panels[0].legend(frameon=False, fontsize=9)
     figure.suptitle("Forecasts against the observations")
-    for panel in axes.flat[len(kinds) :]:
-        panel.remove()
     return figure
