@@ -17,6 +17,7 @@ from parenkf.observations.readers.layers import Part, with_layers
 from parenkf.observations.readers.point_variables import numbers_of, text_of, times_of
 from parenkf.observations.retrievals import DRY_AIR
 from parenkf.observations.table import FLAGGED_BAD, Labels, Surface, Table, plain
+from parenkf.state.meanings import GRAVITY
 
 # By type: the gas's formula, its name in CF, and its molar mass in g/mol
 GASES = {
@@ -30,7 +31,6 @@ _OF_OCO = {
     "pressure": "pressure_levels",
     "weights": "pressure_weight",
 }
-_GRAVITY = 9.80665
 _WATER = 18.015  # g/mol
 _LAYER_OF_CO = 1000.0  # m
 _DETAILS = "SUPPORT_DATA/DETAILED_RESULTS"
@@ -136,7 +136,7 @@ def _carbon_monoxide(product: Any, path: Path, request: Request) -> Table:
     kernel = pixels[f"{_DETAILS}/column_averaging_kernel"]
     if text_of(pixels.find(f"{_DETAILS}/column_averaging_kernel"), "units") == "m":  # before version 2.4
         kernel = kernel / _LAYER_OF_CO
-    air = (1000 * bottoms[:, -1] / _GRAVITY - _WATER * pixels[f"{_DETAILS}/water_total_column"]) / DRY_AIR
+    air = (1000 * bottoms[:, -1] / GRAVITY - _WATER * pixels[f"{_DETAILS}/water_total_column"]) / DRY_AIR
     error_sd = pixels["carbonmonoxide_total_column_precision"]
     table = _of_tropomi(pixels, "xco", request, 1e9 * pixels.value / air, 1e9 * error_sd / air)
     edges = np.pad(bottoms, ((0, 0), (1, 0)))
