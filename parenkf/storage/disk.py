@@ -32,6 +32,17 @@ def files_in(path: Path) -> list[Path]:
     return [Path(parent, name) for parent, _, names in os.walk(path) for name in names]
 
 
+def read_through(path: Path) -> Iterator[Path]:
+    """Yield an input, and all the files and folders below it. Links to folders are followed, each folder once."""
+    yield path
+    seen = {os.path.realpath(path)}
+    for parent, folders, names in os.walk(path, followlinks=True):
+        real = {os.path.realpath(Path(parent, name)): name for name in folders}
+        folders[:] = [name for folder, name in real.items() if folder not in seen]
+        seen.update(real)
+        yield from (Path(parent, name) for name in (*folders, *names))
+
+
 def flush_to_disk(path: Path) -> None:
     """Wait until a file, or a folder's list of names, would outlast a crash."""
     with naming(path):

@@ -16,7 +16,7 @@ from typing import IO, Any
 from parenkf.config.loading import json_ready
 from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import InputError, refuse_if_warned
-from parenkf.storage.disk import files_in, flush_all, flush_to_disk, naming, nearest_folder
+from parenkf.storage.disk import files_in, flush_all, flush_to_disk, naming, nearest_folder, read_through
 from parenkf.storage.ledger import PRIVATE, Ledger
 from parenkf.storage.watch import Watch
 
@@ -101,10 +101,13 @@ class OutputFolder:
     def refuse_inputs(self, inputs: Iterable[Path], planned: Collection[Path]) -> None:
         """Refuse a run that would remove an input, or write one of the `planned` files over it."""
         names = {*self.ledger.names_of(planned), *self.results()}
-        inputs = list(inputs)
-        for store in (path for path in inputs if path.is_dir() and self.path.resolve().is_relative_to(path.resolve())):
-            raise InputError(f"output.directory lies within the input {store}; choose another")
-        files = list(itertools.chain.from_iterable(map(files_in, inputs)))
+        output = self.path.resolve()
+        files = []
+        for path in itertools.chain.from_iterable(map(read_through, inputs)):
+            if not path.is_dir():
+                files.append(path)
+            elif output.is_relative_to(path.resolve()):
+                raise InputError(f"output.directory lies within the input {path}; choose another")
         real_names = self.ledger.names_of(path.resolve() if path.is_symlink() else path for path in files)
         private = f"{self.ledger.name_of(self.ledger.private.resolve())}/"
         for path, name in zip(files, real_names, strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from parenkf.errors import RunError, listing
-from parenkf.storage.disk import files_in
+from parenkf.storage.disk import read_through
 
 
 def _signature(path: Path) -> tuple[int, int, int] | None:
@@ -25,7 +25,7 @@ class Watch:
         self._before = self._signatures()
 
     def _signatures(self) -> dict[Path, tuple[int, int, int] | None]:
-        return {file: _signature(file) for path in self._paths for file in files_in(path)}
+        return {file: _signature(file) for path in self._paths for file in read_through(path) if not file.is_dir()}
 
     def changed(self) -> list[Path]:
         """Those that differ now, and those that a folder has gained."""

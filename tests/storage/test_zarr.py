@@ -102,6 +102,23 @@ def test_what_is_wrong_is_named(tmp_path, monkeypatch):
         parenkf.analyze_files(settings)
 
 
+@pytest.mark.parametrize("linked", ["ps", "ps/c", "ps/c/0/0/0"])
+def test_a_link_into_earlier_results_makes_them_an_input(tmp_path, linked):
+    settings = settings_in(tmp_path)
+    store = write_zarr(tmp_path / "all.zarr", GLOBE.dataset(), 3)
+    parenkf.analyze_files(settings)
+    result = tmp_path / "posterior/members/all.zarr"
+    before = contents(result)
+    (store / linked).rename(tmp_path / "aside")
+    (store / linked).symlink_to(result / linked)
+    with pytest.raises(InputError, match="would replace the input .*all.zarr/ps"):
+        parenkf.analyze_files(settings, overwrite=True)
+    assert contents(result) == before
+    watch = Watch([store])
+    (result / "ps/c/0/0/0").write_bytes(b"changed")
+    assert watch.changed() == [store / "ps/c/0/0/0"]
+
+
 def test_a_lossy_codec_that_rounds_the_increment_away(tmp_path):
     settings = settings_in(tmp_path, observations={"error_scale": {"u": 300.0, "ps": 300.0}})
     write_zarr(tmp_path / "all.zarr", GLOBE.dataset(), 3, u={"filters": [zarr.codecs.numcodecs.BitRound(keepbits=3)]})
