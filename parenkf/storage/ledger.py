@@ -101,11 +101,10 @@ class Ledger:
             file.write(json.dumps({"format_version": FORMAT_VERSION, "written": sorted(names)}) + "\n")
         flush_to_disk(self._own)
 
-    def claim(self, paths: Iterable[Path], anyway: bool = False) -> None:
-        """Record files that are about to be written. Unless `anyway`, none may be another's."""
+    def claim(self, paths: Iterable[Path]) -> None:
+        """Record files that are about to be written. None may be another's."""
         paths = [path for path in paths if self.private not in path.parents]
-        if not anyway:
-            self.check_free(paths)
+        self.check_free(paths)
         parents = {above for parent in {path.parent for path in paths} for above in (parent, *parent.parents)}
         absent = [parent for parent in parents if self.folder in parent.parents and not parent.exists()]
         names = {*self.names_of(paths), *(f"{name}/" for name in self.names_of(absent))}

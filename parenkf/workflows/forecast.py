@@ -19,7 +19,6 @@ from parenkf.errors import InputError, warnings_so_far
 from parenkf.parallel.world import World
 from parenkf.state.slabs import MemberSlab, Slab, member_slabs_of
 from parenkf.storage.flat import Store, copy_slabs
-from parenkf.storage.formats.registry import catalog_in
 from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_members
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
@@ -129,14 +128,6 @@ def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool
     return summary
 
 
-def _is_forecast_of(path: Path, prior: Path) -> bool:
-    """Format version 1 kept no record of single forecasts, so one is known by having its member's variables."""
-    try:
-        return path.is_file() and not path.is_symlink() and set(catalog_in(path)) >= set(catalog_in(prior))
-    except InputError:
-        return False
-
-
 def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, overwrite: bool) -> Path:
     """For job arrays, whose tasks share the output folder: only this member's files are touched."""
     with contextlib.closing(Experiment(world, config, cycling=False)) as experiment:
@@ -156,10 +147,11 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
             ledger = folder.ledger
             folder.refuse_inputs(inputs, results)
             folder.require_room(results)
+            ledger.check_free(results)
             if not overwrite and any(path.exists() for path in results):
                 raise InputError(f"{results[0]} exists; replace it with --overwrite")
-            for path, prior in zip(results, files.members[member - 1].paths, strict=True):
-                ledger.claim([path], anyway=not ledger.holds(path) and _is_forecast_of(path, prior))
+            ledger.claim(results)
+            for path in results:
                 # A forecast that fails must not leave an older one in its place.
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
             folder.watch = Watch(files.members[member - 1].paths)

@@ -131,6 +131,15 @@ def test_a_file_with_a_results_name_stops_even_an_overwrite(case, name):
     assert mine.read_text() == "mine"
 
 
+def test_one_members_forecast_replaces_no_file_that_only_looks_like_it(case, capsys):
+    mine = case / "posterior/members/m1.nc"
+    mine.parent.mkdir(parents=True)
+    mine.write_bytes((case / "prior/m0.nc").read_bytes())
+    assert main(["forecast", str(case / "run.toml"), "--member=2", "--overwrite"]) == 2
+    assert "m1.nc is in the way" in capsys.readouterr().err
+    assert mine.read_bytes() == (case / "prior/m0.nc").read_bytes()
+
+
 def test_a_link_put_in_the_place_of_our_folder_is_not_followed(case):
     cycle(case)
     (case / "posterior" / "states").rename(case / "kept")
