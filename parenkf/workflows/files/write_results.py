@@ -112,12 +112,17 @@ class MemberOutput(Writer):
             Stream(
                 member_slabs_of(run, slabs, slab_size),
                 self._together[k] if self._is_shared[k] else self._alone[k],
-                self.targets.members[run.start].paths,
+                self._to_flush(k),
                 self._is_shared[k],
                 self._together[k].get_ready if self._is_shared[k] else None,
             )
             for k, run in enumerate(self._runs)
         ]
+
+    def _to_flush(self, number: int) -> list[Path]:
+        """Other ranks may still be renaming files in a folder that they share, so that waits for `closing`."""
+        paths = self.targets.members[self._runs[number].start].paths
+        return [path for path in paths if not (self._is_shared[number] and path.is_dir())]
 
     def closing(self) -> Sequence[Task]:
         return [writer.finish for writer in itertools.compress(self._together, self._is_shared)]
