@@ -145,6 +145,43 @@ def test_complex_packing_keeps_its_step(tmp_path):
     assert max(np.subtract(posterior, prior)) <= 0
 
 
+def sections_of(content):
+    position = 16
+    while content[position : position + 4] != b"7777":
+        length = int.from_bytes(content[position : position + 4])
+        yield content[position : position + length]
+        position += length
+
+
+def as_one_message(first, second):
+    """The second field has sections 4 to 7, and refers to the first one's bitmap."""
+    repeated = [b"\0\0\0\6\6\xfe" if own[4] == 6 else own for own in sections_of(second) if own[4] >= 4]
+    body = b"".join([*sections_of(first), *repeated]) + b"7777"
+    return first[:8] + (16 + len(body)).to_bytes(8) + body
+
+
+@pytest.mark.parametrize("command", [parenkf.analyze_files, parenkf.cycle])
+def test_a_message_of_two_fields_gives_what_two_messages_do(tmp_path, command):
+    found = []
+    for name, join in (("apart", bytes.__add__), ("joined", as_one_message)):
+        (tmp_path / name).mkdir()
+        members = [own[0] + join(*own[1:]) for own in (member(k, land=True) for k in range(3))]
+        settings = case(tmp_path / name, members, model=STILL["model"], cycle={"count": 1, "hours": 6})
+        write_csv(
+            tmp_path / name / "obs.csv",
+            OBSERVATIONS | {"time": "2021-03-05T00:00"} if command is parenkf.cycle else OBSERVATIONS,
+        )
+        command(settings)
+        result = tmp_path / name / "posterior/members/m1.grib"
+        eccodes.codes_grib_multi_support_on()
+        try:
+            found.append([[own[1], *own[4:]] for own in decoded(result, "shortName", "level", "dataDate")])
+        finally:
+            eccodes.codes_grib_multi_support_off()
+    np.testing.assert_equal(*found)
+    assert len(found[1]) == 3 and result.read_bytes().count(b"GRIB") == (3 if command is parenkf.cycle else 2)
+
+
 def test_an_increment_that_the_packing_rounds_away(tmp_path):
     settings = case(tmp_path, [b"".join(member(k, bitsPerValue=6)) for k in range(3)])
     (warning,) = parenkf.analyze_files(merged(settings, observations={"error_scale": {"t": 40.0}}))["warnings"]

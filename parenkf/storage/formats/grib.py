@@ -6,7 +6,7 @@ import math
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,15 +15,17 @@ import numpy as np
 from parenkf.errors import InputError, RunError, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog, File, Variable
-from parenkf.storage.disk import naming
+from parenkf.storage.disk import naming, write_at
 from parenkf.storage.extents import box_of
-from parenkf.storage.formats.grib_index import Handle, forget_indexes, index_of, seconds_at
+from parenkf.storage.formats.grib_index import GribIndex, Handle, forget_indexes, index_of, seconds_at
+from parenkf.storage.formats.grib_sections import join_fields
 from parenkf.storage.formats.netcdf_values import ROUND_OFF, Rounding
 from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, OpenFile, SharedCopy
 from parenkf.storage.scratch import Scratch
 
 _HEAD_BYTES = 256  # a bulletin's header may come before the first message
 _MOST_BITS = 24
+_COPIED_AT_ONCE = 1 << 24
 _MISSING = 3e38  # the library's own mark is 9999, which may be a value
 
 
@@ -55,6 +57,28 @@ def _packed(handle: Handle, values: Floats, bits: int) -> bytes:
         handle.set(bitmapPresent=1)
     handle.eccodes.codes_set_values(handle.handle, np.where(is_missing, _MISSING, values).ravel())
     return handle.content()
+
+
+def _replace_fields(index: GribIndex, lengths: Mapping[int, int], content: Callable[[int], bytes]) -> None:
+    """Give some fields of a file a new `content`, of these `lengths`. Whatever lies between the messages stays."""
+    path = index.path
+    messages = index.messages
+    if all(len(messages[k].numbers) == 1 and messages[k].length == length for k, length in lengths.items()):
+        with open(path, "r+b") as file:
+            for number in lengths:
+                write_at(file.fileno(), memoryview(content(number)), messages[number].offset)
+    else:
+        partial = path.with_name(f".{secrets.token_hex(4)}-{path.name}")
+        with open(path, "rb") as old, open(partial, "xb") as new:
+            for number in sorted({messages[k].numbers.start for k in lengths}):
+                offset, length, numbers = messages[number][:3]
+                while old.tell() < offset:
+                    new.write(old.read(min(offset - old.tell(), _COPIED_AT_ONCE)))
+                new.write(join_fields([content(k) if k in lengths else index.content(k) for k in numbers]))
+                old.seek(length, os.SEEK_CUR)
+            shutil.copyfileobj(old, new)
+        partial.replace(path)
+    forget_indexes()
 
 
 class _OpenFile:
@@ -145,30 +169,12 @@ class _OpenCopy(_OpenFile):
                 self._rounding.note(name, old, new, stored)
                 self.replace(number, content)
 
-    def _write_anew(self) -> None:
-        """With whatever lies between the messages."""
-        partial = self.path.with_name(f".{secrets.token_hex(4)}-{self.path.name}")
-        with open(self.path, "rb") as old, open(partial, "xb") as new:
-            for number, message in enumerate(self.index.messages):
-                new.write(old.read(message.offset - old.tell()))
-                new.write(self.content(number))
-                old.seek(message.length, os.SEEK_CUR)
-            shutil.copyfileobj(old, new)
-        partial.replace(self.path)
-
     def close(self) -> list[str]:
         if self._spool is None:
             return []
         with naming(self.path), self._spool:
-            if all(self.index.messages[number].length == length for number, (_, length) in self._waiting.items()):
-                with open(self.path, "r+b") as file:
-                    for number in self._waiting:
-                        file.seek(self.index.messages[number].offset)
-                        file.write(self.content(number))
-            else:
-                self._write_anew()
+            _replace_fields(self.index, {number: length for number, (_, length) in self._waiting.items()}, self.content)
         self._spool = None
-        forget_indexes()
         self._rounding.warn()
         return []
 
@@ -237,17 +243,20 @@ class Grib:
         return None
 
     def advance_clock(self, path: Path, advance: Advance) -> None:
-        """Each message has a date of its own, so those that were not forecast keep theirs. No length changes."""
+        """Each message has a date of its own, so those that were not forecast keep theirs."""
         index = index_of(path)
-        with naming(path), open(path, "r+b") as file:
-            for field in (index.fields[name] for name in advance.names if name in index.fields):
-                numbers = field.messages
-                if advance.record in field.dims:
-                    numbers = numbers.take(range(-advance.records, 0), field.dims.index(advance.record))
-                for number in numbers.ravel().tolist():
-                    with index.opened(number) as handle:
-                        content = _later(handle, advance.hours)
-                    assert len(content) == index.messages[number].length
-                    file.seek(index.messages[number].offset)
-                    file.write(content)
-        forget_indexes()
+        lengths = {}
+        for field in (index.fields[name] for name in advance.names if name in index.fields):
+            numbers = field.messages
+            if advance.record in field.dims:
+                numbers = numbers.take(range(-advance.records, 0), field.dims.index(advance.record))
+            lengths |= {number: index.messages[number].length for number in numbers.ravel().tolist()}
+
+        def later(number: int) -> bytes:
+            with index.opened(number) as handle:
+                content = _later(handle, advance.hours)
+            assert len(content) == lengths[number] or len(index.messages[number].numbers) > 1
+            return content
+
+        with naming(path):
+            _replace_fields(index, lengths, later)

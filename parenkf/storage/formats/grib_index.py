@@ -15,6 +15,7 @@ from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.state.catalog import Variable
 from parenkf.state.clock import EPOCH
 from parenkf.state.conventions.convention import EAST, NORTH
+from parenkf.storage.formats.grib_sections import INDICATOR_BYTES, split_fields, stated_length
 
 MEMBER_DIMENSION = "number"
 _RECTANGLES = ("regular_ll", "regular_gg")
@@ -89,26 +90,18 @@ def seconds_at(date: int, time: int) -> float:
 
 
 class Message(NamedTuple):
-    """Where one lies in its file, and what it holds. The messages of a variable agree in `kind`."""
+    """Where one field lies in its file, and what it holds. The messages of a variable agree in `kind`."""
 
-    offset: int
+    offset: int  # of the whole message, as is the length
     length: int
+    numbers: range  # of all the fields that share that message
     kind: tuple[str, str, str, str]  # the parameter, the type of its levels, that of its step, and its grid
     member: int
     time: float
     level: float
 
 
-def _fields_in(content: bytes) -> int:
-    """Edition 2 may repeat its sections, as NCEP does for the two parts of the wind."""
-    position, count = 16, 0
-    while content[7] == 2 and position + 5 < len(content):
-        count += content[position + 4] == 7
-        position += max(int.from_bytes(content[position : position + 4]), 5)
-    return count
-
-
-def _message_of(handle: Handle) -> Message:
+def _message_of(handle: Handle, offset: int, length: int, numbers: range) -> Message:
     name = handle.get("cfVarName", "unknown")
     if name in ("unknown", "~"):
         keys = ("discipline", "parameterCategory", "parameterNumber")
@@ -120,13 +113,32 @@ def _message_of(handle: Handle) -> Message:
     elif level_type.endswith("Layer"):
         level = (handle.get("topLevel", 0.0) + handle.get("bottomLevel", 0.0)) / 2
     return Message(
-        offset=handle.get("offset", 0),
-        length=handle.eccodes.codes_get_message_size(handle.handle),
+        offset=offset,
+        length=length,
+        numbers=numbers,
         kind=(name, level_type, handle.get("stepType", ""), handle.get("md5GridSection", "")),
         member=handle.get("number", 0),
         time=seconds_at(handle.get("validityDate", 0), handle.get("validityTime", 0)),
         level=level,
     )
+
+
+def _fields_of(handle: Handle, descriptor: int, first: int) -> list[Message]:
+    """Return the fields of a message that the library has just read from a file. It shows only the first."""
+    eccodes = handle.eccodes
+    offset = handle.get("offset", 0)
+    length = eccodes.codes_get_message_size(handle.handle)
+    contents = []
+    if handle.get("edition", 0) == 2:
+        length = stated_length(os.pread(descriptor, INDICATOR_BYTES, offset))
+        contents = split_fields(os.pread(descriptor, length, offset))
+    if len(contents) < 2:
+        return [_message_of(handle, offset, length, range(first, first + 1))]
+    fields = []
+    for content in contents:
+        with Handle(eccodes, eccodes.codes_new_from_message(content)) as field:
+            fields.append(_message_of(field, offset, length, range(first, first + len(contents))))
+    return fields
 
 
 def _scan(path: Path) -> list[Message]:
@@ -137,10 +149,10 @@ def _scan(path: Path) -> list[Message]:
                 found = eccodes.codes_grib_new_from_file(file)
                 if found is not None:
                     with Handle(eccodes, found) as handle:
-                        message = _message_of(handle)
+                        fields = _fields_of(handle, file.fileno(), len(messages))
                 # The library passes over a message whose start is lost, as it does over padding and bulletins' headers.
                 end = messages[-1].offset + messages[-1].length if messages else 0
-                gap = (path.stat().st_size if found is None else message.offset) - end
+                gap = (path.stat().st_size if found is None else fields[0].offset) - end
                 if gap and os.pread(file.fileno(), min(gap, 4096), end + max(gap - 4096, 0)).rstrip(b"\0").endswith(
                     b"7777"
                 ):
@@ -149,7 +161,7 @@ def _scan(path: Path) -> list[Message]:
                     if not messages:
                         raise ValueError("it has no end")
                     return messages
-            messages.append(message)
+            messages += fields
 
 
 class GribVariable(NamedTuple):
@@ -203,10 +215,12 @@ class GribIndex:
                     self.fields[name] = self._field(name, by_kind[kind], handle)
 
     def content(self, number: int) -> bytes:
-        """The bytes of a message."""
+        """Return the bytes of one field, as a message of its own."""
+        message = self.messages[number]
         with open(self.path, "rb") as file:
-            file.seek(self.messages[number].offset)
-            return file.read(self.messages[number].length)
+            file.seek(message.offset)
+            content = file.read(message.length)
+        return content if len(message.numbers) == 1 else split_fields(content)[message.numbers.index(number)]
 
     @contextlib.contextmanager
     def opened(self, number: int, content: bytes | None = None) -> Iterator[Handle]:
@@ -296,7 +310,7 @@ class GribIndex:
         if grid_key not in self._grids:
             self._grids[grid_key] = self._grid(numbers[0], handle)
         grid = self._grids[grid_key]
-        members, times, levels = (sorted(set(column)) for column in list(zip(*own, strict=True))[3:])
+        members, times, levels = (sorted(set(column)) for column in list(zip(*own, strict=True))[-3:])
         members = self._members if len(members) > 1 else members
         axes = {
             self._axis(MEMBER_DIMENSION, members, standard_name="realization") if len(members) > 1 else None: members,
@@ -305,13 +319,9 @@ class GribIndex:
         }
         table = np.full([len(members), len(times), len(levels)], -1)
         places = [{value: k for k, value in enumerate(values)} for values in (members, times, levels)]
-        problem = (
-            "shares its messages with another field; split them with grib_copy"
-            if _fields_in(handle.content()) > 1
-            else ""
-        )
+        problem = ""
         for number, message in zip(numbers, own, strict=True):
-            place = tuple(known[value] for known, value in zip(places, message[3:], strict=True))
+            place = tuple(known[value] for known, value in zip(places, message[-3:], strict=True))
             if table[place] >= 0:
                 problem = (
                     f"has the same member, time and level in the messages {table[place] + 1} and {number + 1}; "
