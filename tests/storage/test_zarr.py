@@ -2,6 +2,7 @@
 
 import sys
 
+import numcodecs
 import numpy as np
 import pytest
 import xarray as xr
@@ -123,6 +124,43 @@ def test_a_lossy_codec_that_rounds_the_increment_away(tmp_path):
     settings = settings_in(tmp_path, observations={"error_scale": {"u": 300.0, "ps": 300.0}})
     write_zarr(tmp_path / "all.zarr", GLOBE.dataset(), 3, u={"filters": [zarr.codecs.numcodecs.BitRound(keepbits=3)]})
     assert any("u is stored with so few digits" in warning for warning in parenkf.analyze_files(settings)["warnings"])
+
+
+def with_filter(folder, version, name, options, **encoding):
+    """A store whose ps has a filter, and chunks that pass its edges. The observation takes ps to 22."""
+    settings = settings_in(folder)
+    (folder / "obs.csv").write_text("variable,lon,lat,value,error_sd\nps,0,0,22,0.1\n")
+    codec = getattr(zarr.codecs.numcodecs if version == 3 else numcodecs, name)(**options)
+    encoding |= {"filters": [codec], "chunks": (2, 8, 16), "_FillValue": None}
+    encoding |= {"fill_value": 0.0} if version == 3 else {}
+    write_zarr(folder / "all.zarr", GLOBE.dataset(), version, consolidated=True, ps=encoding)
+    return settings
+
+
+@pytest.mark.parametrize(("version", "encoding"), [(2, {}), (3, {}), (3, {"shards": (4, 8, 32)})])
+@pytest.mark.parametrize(
+    ("name", "options", "tolerance"),
+    [
+        ("Delta", {"dtype": "f8"}, 1e-10),
+        ("FixedScaleOffset", {"offset": -5, "scale": 2500, "dtype": "f8", "astype": "u2"}, 1e-3),
+        ("FixedScaleOffset", {"offset": 10, "scale": 16, "dtype": "f8", "astype": "i1"}, 0.1),
+    ],
+)
+def test_filters_neither_leak_nor_wrap(tmp_path, version, encoding, name, options, tolerance):
+    settings = with_filter(tmp_path, version, name, options, **encoding)
+    prior = opened(tmp_path / "all.zarr").ps.values
+    warnings = parenkf.analyze_files(merged(settings, output={"increments": True}))["warnings"]
+    assert any("outgrew" in warning for warning in warnings) == (name != "Delta")
+    expected = prior + [read(path, "ps") for path in sorted((tmp_path / "posterior/increments").iterdir())]
+    found = opened(tmp_path / "posterior/members/all.zarr", consolidated=True).ps
+    assert np.abs(found - expected).max() < tolerance and found.max() > 21
+
+
+def test_a_filter_that_cannot_be_widened_is_named(tmp_path):
+    settings = with_filter(tmp_path, 2, "AsType", {"encode_dtype": "i1", "decode_dtype": "f8"})
+    (tmp_path / "obs.csv").write_text("variable,lon,lat,value,error_sd\nps,0,0,200,0.1\n")
+    with pytest.raises(InputError, match="the filters of ps cannot hold its new values"):
+        parenkf.analyze_files(settings)
 
 
 PROGRAM = """import shutil, sys, zarr

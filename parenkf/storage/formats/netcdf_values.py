@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ def boxes(shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
     return list(itertools.product(*map(range, shape[:axis]), runs))
 
 
-def _make_room(variable: Any, lowest: float, highest: float) -> bool:
+def widen_packing(variable: Any, lowest: float, highest: float) -> bool:
     """Widen the packing of integers that could not hold these values, instead of wrapping around."""
     old = coding_of(variable)
     first, last = old.code_range()
@@ -122,7 +123,9 @@ class WaitingIntegers:
         with self._scratch.keeping(values.nbytes):
             np.save(self._spool, values)
 
-    def store_in(self, dataset: Any, rounding: Rounding) -> list[str]:
+    def store_in(
+        self, dataset: Any, rounding: Rounding, make_room: Callable[[Any, float, float], bool] = widen_packing
+    ) -> list[str]:
         """Write them all. Returns the variables whose packing had to change."""
         repacked: list[str] = []
         if self._spool is None:
@@ -130,7 +133,7 @@ class WaitingIntegers:
         with self._spool as spool:
             for name, slabs in self._slabs.items():
                 variable = dataset.variables[name]
-                if _make_room(variable, min(slab.lowest for slab in slabs), max(slab.highest for slab in slabs)):
+                if make_room(variable, min(slab.lowest for slab in slabs), max(slab.highest for slab in slabs)):
                     repacked.append(name)
                 for slab in slabs:
                     spool.seek(slab.position)

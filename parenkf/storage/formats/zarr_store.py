@@ -24,13 +24,13 @@ from parenkf.state.clock import EPOCH
 from parenkf.storage.disk import naming
 from parenkf.storage.extents import box_of
 from parenkf.storage.formats.netcdf_clock import advance_clock
-from parenkf.storage.formats.netcdf_values import Rounding, WaitingIntegers, store
+from parenkf.storage.formats.netcdf_values import Rounding, WaitingIntegers, store, widen_packing
 from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, OpenFile, SharedCopy
+from parenkf.storage.formats.zarr_filters import FixedScale, is_lossy, may_wrap, survived
 from parenkf.storage.netcdf import Coding
 from parenkf.storage.scratch import Scratch
 
 _METADATA = (".zgroup", ".zarray", "zarr.json", ".zattrs", ".zmetadata")
-_LOSSY_CODECS = ("quantize", "bitround", "fixedscaleoffset", "astype", "zfp", "scale_offset", "cast_value")
 _CHUNKS_AT_ONCE = 16  # the library takes them one by one, and then spends a third of its time between them
 _LARGEST_CHUNK = 2 << 30  # bytes, of a chunk or a shard
 
@@ -63,6 +63,14 @@ def _fill_of(attrs: Mapping[str, Any]) -> Any:
     return given
 
 
+def _chunks_in(box: Box, chunk: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Box]]:
+    """Yield the first index of each chunk that a box meets, and the part of the box in it."""
+    corners = (range(side.start // n * n, side.stop, n) for side, n in zip(box, chunk, strict=True))
+    for corner in itertools.product(*corners):
+        sides = zip(corner, chunk, box, strict=True)
+        yield corner, tuple(slice(max(k, side.start), min(k + n, side.stop)) for k, n, side in sides)
+
+
 class _Array:
     """A Zarr array that looks like a netCDF variable of raw values, so that both share their packing and their dates.
 
@@ -79,21 +87,26 @@ class _Array:
         self.dimensions = tuple(dims) if is_named else tuple(f"axis{k}_{size}" for k, size in enumerate(self.shape))
         self.dtype: Any = {"M": np.dtype(float), "b": np.dtype(np.int8)}.get(array.dtype.kind, array.dtype)
         self.attrs = _plain_attributes(array.attrs) | ({"units": EPOCH} if array.dtype.kind == "M" else {})
+        self._zarr = zarr
         self._stored = array
-        self._is_lossy = any(word in str((array.filters, array.compressors)).lower() for word in _LOSSY_CODECS)
+        self._is_lossy = is_lossy(array)
+        self.is_packed_by_filter = FixedScale.of(array) is not None
         self.absent = None if is_coordinate else self._mark_for_absent_chunks()
         self._declare_fills()
-        metadata = (
-            array.metadata if self.absent is None else dataclasses.replace(array.metadata, fill_value=self.absent)
-        )
-        # A chunk of zeros must be written even if 0 is the fill value, unless a mark has taken that one's place.
-        config = {"write_empty_chunks": self.absent is None and not array.fill_value}
-        with zarr.config.set({"codec_pipeline.batch_size": _CHUNKS_AT_ONCE}):
-            self._array = zarr.Array(zarr.AsyncArray(metadata, array.store_path, config))
-        self.origin = self._array  # where the old values are read
+        self._use(array.metadata)
         self._box: Box | None = None
         self._block: Array = np.empty(0)
         self._is_changed = False
+
+    def _use(self, metadata: Any) -> None:
+        """Read and write by this metadata. Only reading knows the mark for absent chunks, lest it pad a chunk."""
+        zarr, place = self._zarr, self._stored.store_path
+        marking = metadata if self.absent is None else dataclasses.replace(metadata, fill_value=self.absent)
+        # A chunk of zeros must be written even if 0 is the fill value.
+        config = {"write_empty_chunks": not self._stored.fill_value}
+        with zarr.config.set({"codec_pipeline.batch_size": _CHUNKS_AT_ONCE}):
+            self._target = zarr.Array(zarr.AsyncArray(metadata, place, config))
+            self.origin = self._written = zarr.Array(zarr.AsyncArray(marking, place))  # where the old values are read
 
     def _mark_for_absent_chunks(self) -> Any:
         """A fill value of 0 is only Zarr's default. Stored zeros are values, so an absent chunk gets another mark."""
@@ -142,10 +155,10 @@ class _Array:
 
     def _damaged(self, box: Box, error: Exception) -> InputError:
         chunk = self.layout.chunk or ()
-        numbers = (range(side.start // n, -(-side.stop // n)) for side, n in zip(box, chunk, strict=True))
-        for number in itertools.product(*numbers):
+        for corner, own_box in _chunks_in(box, chunk):
+            number = tuple(k // n for k, n in zip(corner, chunk, strict=True))
             try:
-                self.origin[tuple(slice(k * n, (k + 1) * n) for k, n in zip(number, chunk, strict=True))]
+                self.origin[own_box]
             except Exception as own:
                 folder = Path(self.origin.store.root, self.name)
                 return InputError(
@@ -196,8 +209,48 @@ class _Array:
         if self._stored.dtype.kind == "M" and is_changed:
             block = np.datetime64(0, "s") + np.rint(1e3 * block).astype("timedelta64[ms]")
         if is_changed:
-            with naming(self.path), _quietly():
-                self._array[box or ...] = block
+            assert box is not None
+            self._write(box, block)
+
+    def _write(self, box: Box, block: Array) -> None:
+        """Store a block, but for the chunks that were absent."""
+        parts = [(box, block)]
+        if self.absent is not None and (block == self.absent).any():
+            parts = []
+            for _, own in _chunks_in(box, self._stored.chunks):
+                part = block[tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(own, box, strict=True))]
+                parts += [] if (part == self.absent).all() else [(own, part)]
+        with naming(self.path), _quietly():
+            for own, part in parts:
+                self._target[own or ...] = part
+        if self._stored.dtype.kind != "M" and may_wrap(self._stored):
+            coding = Coding(self.name, self.dtype, self.attrs)
+            if not survived(self._stored, coding.decode(block), coding.decode(self._written[box or ...])):
+                raise InputError(
+                    f"the filters of {self.name} cannot hold its new values: {self._stored.filters}; "
+                    "store the members without them"
+                )
+
+    def make_room(self, lowest: float, highest: float) -> bool:
+        """Change the filter FixedScaleOffset if it could not hold these values, and say whether it had to."""
+        packing = FixedScale.of(self._stored)
+        if packing is None or packing.holds(lowest, highest):
+            return False
+        self.flush()
+        whole = tuple(slice(0, size) for size in self.shape)
+        boxes = [box for _, box in _chunks_in(whole, self.layout.chunk or ())]
+        for block in map(self._load, boxes):
+            stored = block[block != self.absent]
+            lowest, highest = float(stored.min(initial=lowest)), float(stored.max(initial=highest))
+        old = self.origin
+        with naming(self.path), _quietly():
+            metadata = packing.widened(lowest, highest).put_in(self._stored.metadata)
+            self._stored = self._zarr.Array(self._zarr.AsyncArray(metadata, self._stored.store_path))
+            self._stored.update_attributes({})  # which saves all the metadata
+            self._use(metadata)
+        for box in boxes:
+            self._write(box, np.asarray(old[box or ...]))
+        return True
 
 
 class _Store:
@@ -263,13 +316,17 @@ class _OpenCopy(_Store):
         self._integers = WaitingIntegers(scratch)
 
     def write(self, name: str, index: Index, values: Floats) -> None:
-        if self.arrays[name].dtype.kind == "f":
+        array = self.arrays[name]
+        if array.dtype.kind == "f" and not array.is_packed_by_filter:
             self._rounding.store(self.use(name), index, values)
         else:
             self._integers.add(name, index, values)
 
     def close(self) -> list[str]:
-        repacked = self._integers.store_in(self, self._rounding)
+        def make_room(array: _Array, lowest: float, highest: float) -> bool:
+            return (_Array.make_room if array.dtype.kind == "f" else widen_packing)(array, lowest, highest)
+
+        repacked = self._integers.store_in(self, self._rounding, make_room)
         super().close()
         if repacked:
             self.renew_consolidated()
