@@ -11,6 +11,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from parenkf.errors import InputError, RunError, Warnings, as_run_error
+from parenkf.parallel.threads import share_of_cores, using_threads
 from parenkf.parallel.world import World
 
 # Each launcher's (size, rank). SLURM_NTASKS is no use: a batch script has it too.
@@ -71,8 +72,8 @@ def guarded(comm: Any) -> Iterator[World]:
     """A private copy of `comm` to work in. A fault on one rank alone ends all, instead of leaving them waiting."""
     world, exit_door = (World(comm.Dup() if comm else None) for _ in range(2))
     try:
-        # Ranks are the parallelism; threads would also change the bits.
-        with Warnings(), _blas_threads().limit(limits=1):
+        # The threads of BLAS would change the bits, which ours do not.
+        with Warnings(), _blas_threads().limit(limits=1), using_threads(share_of_cores(world, launched_as()[0])):
             try:
                 yield world
             except (OSError, MemoryError) as error:
@@ -92,8 +93,3 @@ def guarded(comm: Any) -> Iterator[World]:
     finally:
         world.free()
         exit_door.free()
-
-
-def usable_cores() -> int:
-    """Those that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
