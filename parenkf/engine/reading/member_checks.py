@@ -5,13 +5,15 @@ import numpy as np
 from parenkf.engine.reading.schedule import read_scheduled, reading_schedule, schedule_of, slab_values
 from parenkf.errors import InputError, listing, warn
 from parenkf.kernels.arrays.sums import ABSURD, fingerprint
-from parenkf.numerics.arrays import Floats, Indices
+from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
+from parenkf.parallel.threads import in_threads
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import MemberSlab
 from parenkf.storage.sources import Source
 
 _BLOWN_UP = 1e3  # times the largest value of a usual member
+_WORTH_A_THREAD = 1 << 17  # values
 _PRESENT, _INFINITE, _ABSURD, _MASK_HASH, _VALUE_HASH = range(5)
 
 
@@ -26,31 +28,49 @@ class Inspection:
         self._found = np.zeros((len(members), len(self._fields), 5), np.uint64)
         self._peaks = np.zeros(self._found.shape[:2])  # the largest size of any value
 
-    def note(self, member_slab: MemberSlab | None, values: Floats) -> None:
-        """Take in the slab that this rank has read."""
+    def note(self, member_slab: MemberSlab | None, values: Floats, fills: Floats | None = None) -> None:
+        """Take in the slab that this rank has read. Beside NaN, each member's entry of `fills` means missing."""
         if member_slab is None or self.source.schema.numbers[member_slab.slab.field.name] >= len(self._fields):
             return
         number = self.source.schema.numbers[member_slab.slab.field.name]
         firsts = member_slab.slab.planes * member_slab.slab.field.grid.size + member_slab.slab.columns.start
-        for member, slab in zip(member_slab.states, values, strict=True):
+
+        def note_one(k: int) -> None:
+            slab = values[k]
             bits = slab.view(f"u{slab.itemsize}")
-            own = member - self.members.start, number
+            own = member_slab.states[k] - self.members.start, number
             found = np.zeros(6, np.uint64)
-            fingerprint(slab, bits, firsts, found)
+            fingerprint(slab, bits, slab.dtype.type(np.nan if fills is None else fills[k]), firsts, found)
             self._found[own] += found[:5]
             self._peaks[own] = max(self._peaks[own], found[5].astype(bits.dtype).view(slab.dtype))
 
-    def refuse_unsound(self) -> Indices:
-        """Collective: end the run for a member with an infinite value or an empty variable. Returns all's findings."""
-        found = self.world.add_up(self._found.copy())
-        unsound = np.argwhere((found[..., _PRESENT] == 0) | (found[..., _INFINITE] > 0))
-        if len(unsound):
-            k, number = unsound[0]
+        list((in_threads if values[0].size >= _WORTH_A_THREAD else map)(note_one, range(len(values))))
+
+    def _refuse_first(self, found: Integers, is_unsound: Mask) -> None:
+        for k, number in np.argwhere(is_unsound)[:1]:
             problem = "an infinite value" if found[k, number, _PRESENT] else "no values"
             member = self.members[k]
             raise InputError(
                 f"member {member + 1}, {self.source.label(member)}, has {problem} in {self._fields[number].name}"
             )
+
+    def _refuse_absurd(self, found: Integers) -> None:
+        for member, number in np.argwhere(found[..., _ABSURD] > found[0, :, _ABSURD])[:1]:
+            raise InputError(
+                f"{self.source.label(self.members[member])} has values beyond {ABSURD:g} where the first member has "
+                f"none; if in {self._fields[number].name} they stand for no value, name it in ensemble.missing"
+            )
+
+    def refuse_so_far(self) -> None:
+        """Not collective, on a rank whose slabs have all members: end the run before a bad value is updated."""
+        self._refuse_first(self._found, self._found[..., _INFINITE] > 0)
+        self._refuse_absurd(self._found)
+
+    def refuse_unsound(self) -> Indices:
+        """Collective: end the run for a member with an infinite value or an empty variable. Returns all's findings."""
+        found = self.world.add_up(self._found.copy())
+        found[..., _MASK_HASH:] &= np.uint64(2**32 - 1)
+        self._refuse_first(found, (found[..., _PRESENT] == 0) | (found[..., _INFINITE] > 0))
         return found
 
     def warn_of_absurd_values(self) -> None:
@@ -65,13 +85,7 @@ class Inspection:
     def conclude(self) -> int:
         """Collective: refuse or warn of what was found, and return the number of points that only some members have."""
         found = self.refuse_unsound()
-        absurd = np.argwhere(found[..., _ABSURD] > found[0, :, _ABSURD])
-        if len(absurd):
-            member, number = absurd[0]
-            raise InputError(
-                f"{self.source.label(self.members[member])} has values beyond {ABSURD:g} where the first member has "
-                f"none; if in {self._fields[number].name} they stand for no value, name it in ensemble.missing"
-            )
+        self._refuse_absurd(found)
         self._warn_of_blow_ups()
         alike: dict[bytes, list[int]] = {}
         for member, marks in zip(self.members, found, strict=True):
@@ -80,7 +94,7 @@ class Inspection:
         for twins in [members for members in alike.values() if len(members) > 1 and not differ_anyway][:3]:
             labels = listing(map(self.source.label, twins), 2)
             warn(f"members {listing((member + 1 for member in twins), 6)} are identical ({labels})")
-        masks_differ = (found[..., _MASK_HASH] != found[0, :, _MASK_HASH]).any(0)
+        masks_differ = (found != found[0])[..., [_PRESENT, _MASK_HASH]].any((0, 2))
         odd = sum(self._count_partly_missing(self._fields[k]) for k in np.flatnonzero(masks_differ))
         if odd:
             warn(f"{odd:,} values are missing in some members but not in all; they are left as they are")

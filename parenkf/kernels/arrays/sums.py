@@ -12,6 +12,7 @@ _BITS = 24  # of a digit, which leaves room in an int64 for the carries of 2Â³â
 DIGITS = 2047 // _BITS + 4
 ABSURD = 1e30  # no quantity of a model is so large, so this is a fill value
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_NARROW_MIXER = np.uint32(0x9E3779B9)
 
 
 @kernel
@@ -47,40 +48,43 @@ def value_of(digits: Indices) -> Floats:
 
 
 @kernel
-def fingerprint(values: Floats, raw: Indices, firsts: Indices, found: Integers) -> None:
+def fingerprint(values: Floats, raw: Indices, fill: float, firsts: Indices, found: Integers) -> None:
     """Add to `found` the numbers of present, infinite and absurd values, and hashes of the mask and the values.
 
     It also raises `found[5]` to the bits of the largest size among them, which are ordered as the sizes are.
 
-    `values` is (lines, n), `raw` the same as unsigned integers, and `firsts` numbers each line's first value.
+    `values` is (lines, n), `raw` the same as unsigned integers, and `firsts` numbers each line's first value. NaN and
+    the `fill` are missing. Only the lower 32 bits of a hash count, since so narrow a sum is several times as fast.
     """
-    without_sign = np.uint64(2**63 - 1) >> np.uint64(64 - 8 * values.itemsize)
+    word = np.uint32
+    bits_like = raw.dtype.type
+    without_sign = bits_like(np.uint64(2**63 - 1) >> np.uint64(64 - 8 * values.itemsize))
+    absurd_size = values.dtype.type(ABSURD)
     for line in range(len(values)):
-        present = np.uint64(0)
-        infinite = np.uint64(0)
-        mask_hash = np.uint64(0)
-        value_hash = np.uint64(0)
-        absurd = np.uint64(0)
-        largest = np.uint64(0)
-        key = np.uint64(firsts[line] + 1) * _MIXER
+        present = absurd = mask_hash = value_hash = word(0)
+        largest = bits_like(0)
+        key = word(np.uint64(firsts[line] + 1) * _NARROW_MIXER)
         row = values[line]
         bits = raw[line]
         for i in range(len(row)):
-            mixed = key ^ (key >> np.uint64(29))
-            here = row[i] == row[i]
-            present += np.uint64(here)
-            infinite += np.uint64(abs(row[i]) == math.inf)
-            absurd += np.uint64(abs(row[i]) >= ABSURD)
-            mask_hash += mixed if here else np.uint64(0)
-            value_hash += (mixed | np.uint64(1)) * np.uint64(bits[i]) if here else np.uint64(0)
-            largest = max(largest, np.uint64(bits[i]) & without_sign if abs(row[i]) < ABSURD else np.uint64(0))
-            key += _MIXER
+            mixed = word(key ^ word(key >> word(15)))
+            here = (row[i] == row[i]) & (row[i] != fill)
+            is_sound = here & (abs(row[i]) < absurd_size)
+            folded = word(bits[i] ^ (np.uint64(bits[i]) >> np.uint64(32)))
+            folded = word(folded ^ word(folded >> word(16)))
+            present = word(present + word(here))
+            absurd = word(absurd + word(here & (not is_sound)))
+            mask_hash = word(mask_hash + (mixed if here else word(0)))
+            value_hash = word(value_hash + (word(word(mixed | word(1)) * folded) if here else word(0)))
+            largest = max(largest, bits_like(bits[i] & without_sign) if is_sound else bits_like(0))
+            key = word(key + _NARROW_MIXER)
+        for i in range(len(row) if absurd else 0):
+            found[1] += np.uint64(abs(row[i]) == math.inf and row[i] != fill)
         found[0] += present
-        found[1] += infinite
         found[2] += absurd
         found[3] += mask_hash
         found[4] += value_hash
-        found[5] = max(found[5], largest)
+        found[5] = max(found[5], np.uint64(largest))
 
 
 @kernel
