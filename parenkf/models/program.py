@@ -198,10 +198,11 @@ class Program:
     def _slabs_of(self, made: Paths, store: Store, place: range) -> Iterator[tuple[Slab, Floats]]:
         """A model may write what it likes on land."""
         with contextlib.closing(MemberReader(self._files(made), self.source.first)) as reader:
-            reader.to_check.add(0)
             for slab in self._slabs:
                 before, values = np.empty((2, 1, *slab.shape), store.dtype)
                 try:
+                    if slab is self._slabs[0]:
+                        reader.check_grid(0)
                     reader.read(MemberSlab(range(1), slab), values)
                 except InputError as error:
                     raise _Failure(f"wrote an unusable file ({error})") from None

@@ -1,5 +1,7 @@
 """The array types of annotations, and the helpers that several stages share."""
 
+import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ Integers = NDArray[np.integer[Any]]  # counts and codes
 Bits = NDArray[np.uint8]  # eight to a byte
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]  # for what serves any of them
+
+_CACHE_LINE = 64
 
 
 def offsets(counts: Any) -> Indices:
@@ -45,3 +49,18 @@ def groups_of(*keys: Array) -> list[Indices]:
         key = key * (1 << 16) + part
     order = np.argsort(key, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(key[order])) + 1) if len(key) else []
+
+
+class Buffer(threading.local):
+    """Room that is used again, since fresh memory is slow to touch. Each thread has its own."""
+
+    def __init__(self) -> None:
+        self._bytes = np.empty(0, np.uint8)
+
+    def room(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        """Return a view that overwrites this thread's previous one. It starts on a line of the cache."""
+        size = dtype.itemsize * math.prod(shape)
+        if size > len(self._bytes):
+            memory = np.empty(size + _CACHE_LINE, np.uint8)
+            self._bytes = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
+        return self._bytes[:size].view(dtype).reshape(shape)

@@ -1,12 +1,18 @@
 """Writing that outlasts a power cut, and failures that name their file."""
 
 import contextlib
+import ctypes
 import errno
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from parenkf.errors import RunError
+
+_WRITTEN_BACK = 1 << 12  # whole pages, since a neighbour may yet be written to the rest
+_SYNC_FILE_RANGE_WRITE = 2
 
 
 @contextlib.contextmanager
@@ -23,6 +29,31 @@ def write_at(descriptor: int, data: memoryview, position: int) -> None:
     done = 0
     while done < len(data):
         done += os.pwrite(descriptor, data[done:], position + done)
+
+
+def read_at(descriptor: int, room: memoryview, position: int) -> None:
+    """Fill `room` from a position in a file. One system call may read only a part."""
+    done = 0
+    while done < len(room):
+        count = os.preadv(descriptor, [room[done:]], position + done)
+        if not count:
+            raise OSError("it is cut short")
+        done += count
+
+
+@functools.cache
+def _sync_file_range() -> Any:
+    function = getattr(ctypes.CDLL(None), "sync_file_range", None)
+    if function:
+        function.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
+    return function
+
+
+def start_write_back(descriptor: int, first: int, end: int) -> None:
+    """Have Linux send some bytes on to the disk now, without waiting, so that the last sync finds little to do."""
+    first, end = -(-first // _WRITTEN_BACK) * _WRITTEN_BACK, end // _WRITTEN_BACK * _WRITTEN_BACK
+    if first < end and _sync_file_range():
+        _sync_file_range()(descriptor, first, end - first, _SYNC_FILE_RANGE_WRITE)
 
 
 def files_in(path: Path) -> list[Path]:

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Array
+from parenkf.kernels.arrays.coding import swap_bytes
+from parenkf.numerics.arrays import Array, Buffer, Integers
 from parenkf.storage.classic import read_header
-from parenkf.storage.disk import write_at
+from parenkf.storage.disk import read_at, start_write_back, write_at
 
 _COPIED_AT_ONCE = 1 << 24
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FEW_RUNS = 16
 _LONG_RUN = 4096  # values
+_swapped = Buffer()
 
 
 def _dense_strides(shape: Sequence[int], itemsize: int) -> tuple[int, ...]:
@@ -30,7 +32,7 @@ class Extents(NamedTuple):
     dtype: np.dtype  # with the file's order of bytes
     chunk: tuple[int, ...]
     strides: tuple[int, ...]  # in bytes, within a chunk
-    starts: dict[tuple[int, ...], int]  # by the first index of each chunk: its first byte
+    starts: Integers  # (chunks along each axis...): the first byte of each
 
     def _runs(self, box: Sequence[range]) -> Iterator[tuple[int, tuple[Any, ...]]]:
         """Each unbroken part of a box: its first byte, and its index within the box."""
@@ -46,44 +48,65 @@ class Extents(NamedTuple):
                 if len(sides[lead]) < self.chunk[lead]:
                     break
             inner = [slice(s.start - b.start, s.stop - b.start) for s, b in zip(sides[lead:], box[lead:], strict=True)]
+            start = int(self.starts[tuple(k // n for k, n in zip(corner, self.chunk, strict=True))])
             for outer in itertools.product(*sides[:lead]):
                 first = (*outer, *(side.start for side in sides[lead:]))
                 byte = sum((k - c) * stride for k, c, stride in zip(first, corner, self.strides, strict=True))
                 within = (k - side.start for k, side in zip(outer, box, strict=False))
-                yield self.starts[corner] + byte, (*within, *inner, ...)
+                yield start + byte, (*within, *inner, ...)
 
     def is_in_long_runs(self, box: Sequence[range]) -> bool:
         """Whether a box can be read with few calls for its size."""
         most = _FEW_RUNS + math.prod(map(len, box)) // _LONG_RUN
         return next(itertools.islice(self._runs(box), most, None), None) is None
 
-    def read(self, descriptor: int, box: Sequence[range]) -> Array:
-        """The stored values of a box, in this machine's order of bytes."""
-        raw = np.empty([len(side) for side in box], self.dtype)
+    def read(self, descriptor: int, box: Sequence[range], out: Array | None = None) -> Array:
+        """Return the stored values of a box, in this machine's order of bytes. `out` is contiguous room for them."""
+        shape = [len(side) for side in box]
+        raw = np.empty(shape, self.dtype.newbyteorder("=")) if out is None else out.reshape(shape)
         for byte, index in self._runs(box):
-            part = raw[index] if raw[index].flags.c_contiguous else np.empty(raw[index].shape, self.dtype)
-            if os.preadv(descriptor, [part.reshape(-1).view(np.uint8).data], byte) < part.nbytes:
-                raise OSError("it is cut short")
-            if not np.may_share_memory(part, raw):
-                raw[index] = part
-        return raw.astype(self.dtype.newbyteorder("="), copy=False)
+            is_in_place = raw[index].flags.c_contiguous
+            part = (raw[index] if is_in_place else np.empty(raw[index].shape, raw.dtype)).reshape(-1)
+            read_at(descriptor, part.view(np.uint8).data, byte)
+            if not self.dtype.isnative:
+                swap_bytes(part, part)
+            if not is_in_place:
+                raw[index] = part.reshape(raw[index].shape)
+        return raw
 
     def write(self, descriptor: int, box: Sequence[range], values: Array) -> None:
-        """Store the values of a box."""
+        """Store the values of a box, and start them on their way to the disk."""
         values = values.reshape([len(side) for side in box])
         for byte, index in self._runs(box):
-            part = np.ascontiguousarray(values[index], self.dtype).reshape(-1).view(np.uint8)
-            write_at(descriptor, part.data, byte)
+            part = np.ascontiguousarray(values[index], self.dtype.newbyteorder("=")).reshape(-1)
+            if not self.dtype.isnative:
+                native, part = part, _swapped.room(part.shape, part.dtype)
+                swap_bytes(native, part)
+            write_at(descriptor, part.view(np.uint8).data, byte)
+            if part.size >= _LONG_RUN:
+                start_write_back(descriptor, byte, byte + part.nbytes)
 
     def byte_ranges(self) -> Iterator[tuple[int, int]]:
         """The first and the end byte of all that it takes up."""
         dense = _dense_strides(self.chunk, self.dtype.itemsize)
         is_by_record = self.strides != dense
         size = dense[0] if is_by_record else math.prod(self.chunk) * self.dtype.itemsize
-        for start in self.starts.values():
+        for start in self.starts.ravel().tolist():
             for record in range(self.chunk[0] if is_by_record else 1):
                 first = start + record * (self.strides[0] if is_by_record else 0)
                 yield first, first + size
+
+
+def chunks_in(box: Sequence[range], chunk: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Any, Any]]:
+    """Yield each chunk that a box meets: its first index, and where they meet, within the chunk and within the box."""
+    corners = (range(side.start // n * n, side.stop, n) for side, n in zip(box, chunk, strict=True))
+    for corner in itertools.product(*corners):
+        ends = [(max(side.start, k), min(side.stop, k + n)) for side, k, n in zip(box, corner, chunk, strict=True)]
+        in_chunk = tuple(slice(first - k, end - k) for (first, end), k in zip(ends, corner, strict=True))
+        in_box = tuple(
+            slice(first - side.start, end - side.start) for (first, end), side in zip(ends, box, strict=True)
+        )
+        yield corner, in_chunk, in_box
 
 
 def box_of(index: Any, shape: Sequence[int]) -> list[range]:
@@ -97,13 +120,17 @@ def _in_hdf5(dataset: Any) -> Extents | None:
     if storage.get_nfilters() or storage.get_external_count() or dataset.is_virtual:
         return None
     chunk = dataset.chunks or dataset.shape
-    starts: dict[tuple[int, ...], int] = {}
+    starts = np.zeros([-(-size // n) for size, n in zip(dataset.shape, chunk, strict=True)], np.int64)
+
+    def note(found: Any) -> None:
+        if all(k < size for k, size in zip(found.chunk_offset, dataset.shape, strict=True)):
+            starts[tuple(k // n for k, n in zip(found.chunk_offset, chunk, strict=True))] = found.byte_offset
+
     if dataset.chunks:
-        dataset.id.chunk_iter(lambda found: starts.update({found.chunk_offset: found.byte_offset}))
-    elif dataset.id.get_offset() is not None:
-        starts[(0,) * len(chunk)] = dataset.id.get_offset()
-    is_all_there = len(starts) == math.prod(-(-size // n) for size, n in zip(dataset.shape, chunk, strict=True))
-    if not is_all_there or (chunk and dataset.shape[-1] % chunk[-1]):  # parts of rows are too small to write quickly
+        dataset.id.chunk_iter(note)
+    else:
+        starts[...] = dataset.id.get_offset() or 0
+    if not starts.all() or (chunk and dataset.shape[-1] % chunk[-1]):  # parts of rows are too small to write quickly
         return None
     return Extents(dataset.dtype, chunk, _dense_strides(chunk, dataset.dtype.itemsize), starts)
 
@@ -148,7 +175,7 @@ def extents_in(path: Path, variables: Mapping[str, tuple[tuple[int, ...], np.dty
             begin, _, records = header[0][name]
             strides = _dense_strides(shape, dtype.itemsize)
             strides = strides if records is None else (header[1], *strides[1:])
-            found[name] = Extents(dtype.newbyteorder(">"), shape, strides, {(0,) * len(shape): begin})
+            found[name] = Extents(dtype.newbyteorder(">"), shape, strides, np.full((1,) * len(shape), begin))
     if header or not is_hdf5(path):
         return found
     with open_hdf5(path) as file:

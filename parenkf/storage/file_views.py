@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Catalog
-from parenkf.storage.formats.protocol import Index, Layout, OpenFile
+from parenkf.storage.formats.protocol import DirectVariable, Index, Layout, OffersDirect, OpenFile
 
 
 def latest_records(times: Floats | None, count: int, wanted: int) -> range:
@@ -59,6 +59,28 @@ def at_latest_records(catalog: Catalog, dim: str | None, wanted: int) -> Catalog
     return catalog | along
 
 
+def _in_file(shown: Mapping[str, Sequence[int]], dims: Sequence[str], index: Index) -> Index:
+    moved = list(index)
+    for axis, dim in enumerate(dims):
+        if dim in shown and isinstance(index[axis], slice):
+            moved[axis] = _within(shown[dim], index[axis])
+        elif dim in shown:
+            moved[axis] = shown[dim][index[axis]]
+    return tuple(moved)
+
+
+class _DirectView(NamedTuple):
+    variable: DirectVariable
+    shown: Mapping[str, Sequence[int]]
+    dims: tuple[str, ...]
+
+    def can_read(self, index: Index) -> bool:
+        return self.variable.can_read(_in_file(self.shown, self.dims, index))
+
+    def read(self, index: Index, out: Floats, keep_fill: bool) -> float:
+        return self.variable.read(_in_file(self.shown, self.dims, index), out, keep_fill)
+
+
 class FileView:
     """An `OpenFile` or an `OpenCopy` that shows, along some dimensions, only the `shown` entries and in that order."""
 
@@ -75,13 +97,11 @@ class FileView:
         return layout._replace(shape=tuple(len(self._shown.get(dim, range(size))) for dim, size in sizes))
 
     def _in_file(self, name: str, index: Index) -> Index:
-        moved = list(index)
-        for axis, dim in enumerate(self._file.layout(name).dims):
-            if dim in self._shown and isinstance(index[axis], slice):
-                moved[axis] = _within(self._shown[dim], index[axis])
-            elif dim in self._shown:
-                moved[axis] = self._shown[dim][index[axis]]
-        return tuple(moved)
+        return _in_file(self._shown, self._file.layout(name).dims, index)
+
+    def direct(self, names: Collection[str]) -> dict[str, DirectVariable]:
+        found = self._file.direct(names) if isinstance(self._file, OffersDirect) else {}
+        return {name: _DirectView(own, self._shown, self._file.layout(name).dims) for name, own in found.items()}
 
     def read(self, name: str, index: Index, out: Floats) -> None:
         self._file.read(name, self._in_file(name, index), out)

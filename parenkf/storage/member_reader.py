@@ -1,6 +1,6 @@
 """Reading slabs of members from their files."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,16 +8,17 @@ import numpy as np
 
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Floats
+from parenkf.parallel.threads import in_threads
 from parenkf.state import units
 from parenkf.state.catalog import TILE, Catalog
 from parenkf.state.fields import Field, Schema
-from parenkf.state.slabs import MemberSlab
-from parenkf.storage.formats.protocol import OpenFile
+from parenkf.state.slabs import MemberSlab, Slab
+from parenkf.storage.formats.protocol import DirectVariable, Index, Layout, OffersDirect, OpenFile
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.tiles import by_tile
 
 MOST_OPEN_MEMBERS = 8
-_OPENED_AHEAD = 3
+_MOST_KEPT_OPEN = 32  # members, when a slab has them all
 
 
 class FirstMember(NamedTuple):
@@ -45,52 +46,89 @@ class _Holder(NamedTuple):
     tile: int | None  # its place among the files of several tiles
 
 
+class _DirectTile(NamedTuple):
+    layout: Layout
+    variable: DirectVariable
+
+
+Located = dict[str, list[_DirectTile]]  # by variable of a member, for those that can be read directly
+
+
 class MemberReader:
-    """The files of the last slab stay open for the next."""
+    """The files of the last slab stay open for the next. Those that have been `located` need no opening."""
 
     def __init__(self, files: MemberFiles, first: FirstMember) -> None:
         self.files = files
         self.first = first
+        self.located: dict[tuple[Path, ...], Located] = {}
         self._open: dict[tuple[Path, ...], list[_Holder]] = {}
-        self.to_check: set[int] = set()  # members whose coordinates it is to compare with the first member's
         self._known: dict[tuple[Path, ...], list[_Holder]] = {}  # closed ones too
-        self._ahead: set[tuple[Path, ...]] = set()
-
-    def open_ahead(self, members: Iterable[int]) -> None:
-        """Open and check the files of the first few of some members that are about to be read."""
-        for member in members:
-            paths = self.files.members[member].paths
-            if paths not in self._ahead and len(self._ahead) == _OPENED_AHEAD:
-                return
-            self._ahead.add(paths)
-            self._holders_of(member)
 
     def _holders_of(self, member: int) -> list[_Holder]:
-        paths, position = self.files.members[member]
-        holders = self._open.get(paths) or self._open_member(paths)
-        for holder in holders if member in self.to_check else ():
-            self._check_coordinates(holder, position)
-        self.to_check.discard(member)
-        return holders
+        paths = self.files.members[member].paths
+        return self._open.get(paths) or self._open_member(paths)
 
-    def read(self, member_slab: MemberSlab, out: Floats) -> None:
-        """Fill `out` (members, planes, columns), with NaN for missing."""
-        members = [self.files.members[member] for member in member_slab.states]
-        wanted = {member.paths for member in members}
-        self._ahead -= wanted
-        for paths in set(self._open) - wanted - self._ahead:
-            self._close(paths)
-        slab = member_slab.slab
+    def check_grid(self, member: int) -> None:
+        """Refuse a member whose variables or coordinates are not those of the first."""
+        for holder in self._holders_of(member):
+            self._check_coordinates(holder, self.files.members[member].position)
+
+    def locate(self, member: int) -> Located:
+        """Return where a member's values lie in its files, so that any rank can read them without opening those."""
+        tiles: dict[str, list[_DirectTile | None]] = {}
+        for holder in self._holders_of(member):
+            direct = holder.file.direct(holder.names) if isinstance(holder.file, OffersDirect) else {}
+            for name in holder.names:
+                layout = holder.file.layout(name)._replace(attrs={})
+                tiles.setdefault(name, []).append(_DirectTile(layout, direct[name]) if name in direct else None)
+        return {name: list(filter(None, own)) for name, own in tiles.items() if all(own)}
+
+    def _direct_parts(self, member: int, slab: Slab, values: Floats) -> list[tuple[DirectVariable, Index, Floats]]:
+        """Return what to read directly for one member's slab; or nothing, if the library must read it."""
+        paths, position = self.files.members[member]
+        tiles = self.located.get(paths, {}).get(slab.field.name)
+        parts = [
+            (tiles[number].variable, tiles[number].layout.index_of(self.files.dimension, position, box), part)
+            for number, box, part in (by_tile(slab.stored_box, slab.as_stored(values), len(tiles)) if tiles else ())
+            if tiles
+        ]
+        return parts if all(variable.can_read(index) for variable, index, _ in parts) else []
+
+    def _read_by_library(self, member: int, slab: Slab, values: Floats) -> None:
         name = slab.field.name
-        for member, (_, position), values in zip(member_slab.states, members, out, strict=True):
-            files = [holder.file for holder in self._holders_of(member) if name in holder.names]
-            for number, box, part in by_tile(slab.stored_box, slab.as_stored(values), len(files)):
-                file = files[number]
-                file.read(name, file.layout(name).index_of(self.files.dimension, position, box), part)
+        paths, position = self.files.members[member]
+        if paths not in self._open and len(self._open) >= _MOST_KEPT_OPEN:
+            self._close(next(reversed(self._open)))  # the others are needed first for the next slab
+        files = [holder.file for holder in self._holders_of(member) if name in holder.names]
+        for number, box, part in by_tile(slab.stored_box, slab.as_stored(values), len(files)):
+            file = files[number]
+            file.read(name, file.layout(name).index_of(self.files.dimension, position, box), part)
+
+    def read(self, member_slab: MemberSlab, out: Floats, keep_fill: bool = False) -> Floats:
+        """Fill `out` (members, planes, columns), with NaN for missing.
+
+        With `keep_fill`, a member may keep the number that its file has for missing. Returns that, or NaN, for each.
+        """
+        wanted = {self.files.members[member].paths for member in member_slab.states}
+        for paths in set(self._open) - wanted:
+            self._close(paths)
+        fills = np.full(len(out), np.nan, out.dtype)
+        direct = []
+        for k, member in enumerate(member_slab.states):
+            parts = self._direct_parts(member, member_slab.slab, out[k])
+            direct += [(k, *part, keep_fill and len(parts) == 1) for part in parts]
+            if not parts:
+                self._read_by_library(member, member_slab.slab, out[k])
+
+        def read_part(part: tuple[int, DirectVariable, Index, Floats, bool]) -> None:
+            k, variable, *arguments = part
+            fills[k] = variable.read(*arguments)  # type: ignore[arg-type]
+
+        in_threads(read_part, direct)
+        return fills
 
     def close(self) -> None:
         """Close the files. Reading may go on afterwards."""
-        self._ahead.clear()
         for paths in list(self._open):
             self._close(paths)
 

@@ -1,11 +1,11 @@
 """Copies of member files in which only the analysed values differ."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Floats
@@ -13,7 +13,7 @@ from parenkf.state.fields import Field
 from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.disk import flush_all, naming
 from parenkf.storage.extents import box_of
-from parenkf.storage.formats.protocol import Advance, OpenCopy, SharedCopy
+from parenkf.storage.formats.protocol import Advance, Layout, OpenCopy, SharedCopy
 from parenkf.storage.formats.registry import format_of, opened
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.scratch import Scratch
@@ -93,86 +93,92 @@ class MemberWriter:
             self.repacked.update(self._open.popitem()[1].close())
 
 
-class SharedMemberWriter:
-    """The same for the members that share some files, when any rank may write any slab."""
+def _suits(slab: Slab, layout: Layout, dimension: str | None) -> bool:
+    is_interleaved = dimension in layout.dims and math.prod(layout.shape[: layout.dims.index(dimension)]) > 1
+    if is_interleaved and not layout.in_blocks:
+        return False  # one member's values lie in many short runs
+    if not (layout.compressed and layout.chunk):
+        return True
+    box = slab.stored_box[len(slab.stored_box) - len(layout.dims) + (dimension in layout.dims) :]
+    sides = list(box_of(layout.index_of(dimension, 0, box), layout.shape))
+    if dimension in layout.dims and layout.in_blocks:
+        axis = layout.dims.index(dimension)
+        sides[axis] = range(min(slab.states, layout.shape[axis]))
+    return all(
+        side.start % n == 0 and (side.stop % n == 0 or side.stop == size)
+        for side, n, size in zip(sides, layout.chunk, layout.shape, strict=True)
+    )
 
-    def __init__(
-        self,
-        sources: MemberFiles,
-        targets: MemberFiles,
-        member: int,
-        fields: Sequence[Field],
-        is_overlap: Callable[[Slab], bool],
-    ) -> None:
-        """`member` is the first of them. The files are opened when they are first needed."""
-        self.sources = sources
-        self.targets = targets
-        self.is_overlap = is_overlap
-        self._pairs = dict(zip(sources.members[member].paths, targets.members[member].paths, strict=True))
-        self._names = [field.name for field in fields if field.stored]
 
-    @functools.cached_property
-    def _files(self) -> tuple[dict[str, list[SharedCopy]], dict[Path, SharedCopy | None]]:
-        """The tiles that hold each variable, and the copy of each file that holds any."""
-        by_name: dict[str, list[SharedCopy]] = {}
-        by_path: dict[Path, SharedCopy | None] = {}
-        for group in group_tiles(self._pairs):
-            names = [name for name in self._names if name not in by_name]
-            if len(self._pairs) > 1:
-                with opened(group[0]) as file:
-                    names = [name for name in names if name in file.names]
-            by_path |= {path: format_of(path).share(path, self._pairs[path], names) for path in group if names}
-            by_name |= dict.fromkeys(names, [copy for path in group if (copy := by_path.get(path))])
-        return by_name, by_path
+class SharedFiles(NamedTuple):
+    """The copies of the files that some members share, of which any rank may write any slab."""
 
-    def get_ready(self) -> object:
-        """Find where the values lie now, and not at the first slab."""
-        return self._files
+    targets: dict[Path, Path]  # by source
+    by_source: dict[Path, SharedCopy]  # for the files that hold any of the variables
+    by_name: dict[str, list[SharedCopy]]  # the tiles that hold each variable
 
-    def is_possible(self, slabs: Sequence[Slab], with_compression: bool) -> bool:
-        """Whether every variable can be written so, in these slabs."""
-        if any(map(self.sources.shown_in, self._pairs)):
+    def suit(self, slabs: Sequence[Slab], dimension: str | None, with_compression: bool) -> bool:
+        """Return whether every variable can be written in these slabs. `dimension` is that of the members."""
+        if any(copy.compressed for copy in self.by_source.values()) and not with_compression:
             return False
-        by_name, by_path = self._files
-        if len(by_name) < len(self._names) or not all(by_path.values()):
-            return False
-        if any(copy and copy.compressed for copy in by_path.values()) and not with_compression:
-            return False
-        return all(self._suits(slab, copy) for slab in slabs for copy in by_name[slab.field.name])
-
-    def _suits(self, slab: Slab, copy: SharedCopy) -> bool:
-        layout = copy.layout(slab.field.name)
-        dimension = self.targets.dimension
-        is_interleaved = dimension in layout.dims and math.prod(layout.shape[: layout.dims.index(dimension)]) > 1
-        if is_interleaved and not layout.in_blocks:
-            return False  # one member's values lie in many short runs
-        if not (layout.compressed and layout.chunk):
-            return True
-        box = slab.stored_box[len(slab.stored_box) - len(layout.dims) + (dimension in layout.dims) :]
-        sides = list(box_of(layout.index_of(dimension, 0, box), layout.shape))
-        if dimension in layout.dims and layout.in_blocks:
-            axis = layout.dims.index(dimension)
-            sides[axis] = range(min(slab.states, layout.shape[axis]))
         return all(
-            side.start % n == 0 and (side.stop % n == 0 or side.stop == size)
-            for side, n, size in zip(sides, layout.chunk, layout.shape, strict=True)
+            _suits(slab, copy.layout(slab.field.name), dimension)
+            for slab in slabs
+            for copy in self.by_name[slab.field.name]
         )
 
     def prepare(self, is_copied: bool) -> None:
         """On one rank, first: make the copies, unless `copy_members` has."""
-        for source, target in self._pairs.items():
-            copy = self._files[1].get(source)
+        for source, target in self.targets.items():
             with naming(target):
                 target.parent.mkdir(parents=True, exist_ok=True)
-                if copy:
-                    copy.prepare(is_copied)
+                if source in self.by_source:
+                    self.by_source[source].prepare(is_copied)
                 elif not is_copied:
                     format_of(source).copy(source, target)
+
+    def finish(self) -> None:
+        """On one rank, last: complete the files, and wait until they are on the disk."""
+        for copy in self.by_source.values():
+            copy.finish()
+        for target in self.targets.values():
+            flush_all(target)
+
+
+def shared_files(
+    sources: MemberFiles, targets: MemberFiles, member: int, fields: Sequence[Field]
+) -> SharedFiles | None:
+    """Describe the copies of a member's files, if their format lets many ranks write all these variables."""
+    shared = SharedFiles(dict(zip(sources.members[member].paths, targets.members[member].paths, strict=True)), {}, {})
+    if any(map(sources.shown_in, shared.targets)):
+        return None
+    waiting = [field.name for field in fields if field.stored]
+    for group in group_tiles(shared.targets):
+        names = waiting
+        if len(shared.targets) > 1 and waiting:
+            with opened(group[0]) as file:
+                names = [name for name in waiting if name in file.names]
+        for path in group if names else ():
+            copy = format_of(path).share(path, shared.targets[path], names)
+            if copy is None:
+                return None
+            shared.by_source[path] = copy
+        shared.by_name.update({name: [shared.by_source[path] for path in group] for name in names})
+        waiting = [name for name in waiting if name not in names]
+    return None if waiting else shared
+
+
+class SharedMemberWriter(NamedTuple):
+    """Writes slabs as `MemberWriter` does, to files that other ranks may be writing too."""
+
+    files: SharedFiles
+    targets: MemberFiles
+    is_overlap: Callable[[Slab], bool]
 
     def write(self, member_slab: MemberSlab, values: Floats) -> None:
         """Take `values` (members, planes, columns)."""
         slab = member_slab.slab
-        tiles = self._files[0][slab.field.name]
+        tiles = self.files.by_name[slab.field.name]
         for member, own in zip(member_slab.states, values, strict=True):
             position = self.targets.members[member].position
             for number, box, part in by_tile(slab.stored_box, slab.as_stored(own), len(tiles)):
@@ -181,12 +187,5 @@ class SharedMemberWriter:
 
     def close(self) -> None:
         """Close what this rank has open. Writing may go on afterwards."""
-        for copy in filter(None, self._files[1].values()):
+        for copy in self.files.by_source.values():
             copy.close()
-
-    def finish(self) -> None:
-        """On one rank, last."""
-        for copy in filter(None, self._files[1].values()):
-            copy.finish()
-        for target in self._pairs.values():
-            flush_all(target)

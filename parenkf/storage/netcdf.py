@@ -12,7 +12,7 @@ import numpy as np
 
 from parenkf.config.tables import FORMAT_VERSION
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
-from parenkf.kernels.arrays.coding import copy_without_fill, overlay
+from parenkf.kernels.arrays.coding import copy_without_fill, drop_fill, overlay
 from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.state.catalog import Catalog, File, Variable
 from parenkf.storage.classic import is_cut_short
@@ -174,11 +174,22 @@ class Coding:
         is_flat = all(array.flags.c_contiguous and array.dtype.isnative and array.size > 1 for array in arrays)
         return is_flat and self.dtype.kind == "f" and self.dtype.itemsize >= 4 and not self.packed
 
-    def decode_into(self, raw: Any, out: Floats) -> None:
-        """Unpack stored values into `out`, with NaN for missing."""
+    @functools.cached_property
+    def only_fill(self) -> float | None:
+        """For floats that are stored as they are: the one number that means missing, or NaN. Otherwise None."""
         fills = {fill for fill in self.fills if fill == fill}
-        if self._is_plain(np.asarray(raw), out) and len(fills) < 2 and self.lowest is None and self.highest is None:
-            copy_without_fill(raw.reshape(-1), self.dtype.type(next(iter(fills), np.nan)), out.reshape(-1))
+        is_plain = self.dtype.kind == "f" and self.dtype.itemsize >= 4 and not self.packed
+        if is_plain and len(fills) < 2 and self.lowest is None and self.highest is None:
+            return float(next(iter(fills), np.nan))
+        return None
+
+    def decode_into(self, raw: Any, out: Floats) -> None:
+        """Unpack stored values into `out`, with NaN for missing. The two may be one array."""
+        if self.only_fill is not None and self._is_plain(np.asarray(raw), out):
+            if raw is out:
+                drop_fill(out.reshape(-1), self.dtype.type(self.only_fill))
+            else:
+                copy_without_fill(raw.reshape(-1), self.dtype.type(self.only_fill), out.reshape(-1))
             return
         values, missing = self._unpacked(raw)
         with np.errstate(over="ignore"):  # a fill value may be too large for float32

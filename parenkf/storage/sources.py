@@ -1,7 +1,6 @@
 """Where an ensemble comes from, and the commonest case: member files."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -18,7 +17,7 @@ from parenkf.state.inference import NeededVariables, infer_schema
 from parenkf.state.slabs import Assignment, MemberSlab, Slab, cut
 from parenkf.storage.formats.protocol import Layout
 from parenkf.storage.formats.registry import opened
-from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, MemberReader
+from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, Located, MemberReader
 from parenkf.storage.member_times import moments_of, share_one_time, warn_of_other_times
 from parenkf.storage.members import MemberFiles, find_members, with_record
 
@@ -92,6 +91,7 @@ class FileSource:
         self._reader = MemberReader(files, first)
         self._catalog: Catalog = {}
         self._checked: set[int] = set()
+        self._sets_the_grid = False  # whether its first member is the one that all are held to
 
     @staticmethod
     def open(
@@ -107,7 +107,7 @@ class FileSource:
             return files, FirstMember.of(schema, catalog), _layouts(files, schema)
 
         source = FileSource(world, *made_once(world, describe))
-        source._checked.add(0)  # its grid is the one that the others are held to
+        source._sets_the_grid = True
         if share_one_time(config):
             warn_of_other_times(world, source.files, source.schema)
         return source
@@ -183,22 +183,43 @@ class FileSource:
         return slabs if members == 1 else [dataclasses.replace(slab, states=members) for slab in slabs]
 
     def begin(self, schedule: Sequence[Assignment]) -> None:
-        rank = self.world.rank
-        # Many ranks may read from a member, but one is enough to compare its grid.
-        readers = {member_slab.states: reader for assignment in schedule for reader, member_slab in assignment.items()}
-        checkers = {member: reader for states, reader in readers.items() for member in states}
-        self._reader.to_check |= {member for member, reader in checkers.items() if reader == rank} - self._checked
-        self._checked.update(checkers)
+        self.locate(set().union(*{slab.states for assignment in schedule for slab in assignment.values()}))
+
+    def locate(self, members: Iterable[int]) -> None:
+        """Collective: check these members. One rank opens each, and tells all where its values lie."""
+        new = sorted(set(members) - self._checked)
+        if not new:
+            return
+        self._checked.update(new)
+        reader = self._reader
+        found: dict[tuple[Path, ...], Located] = {}
         with self.world.together():
-            own = (assignment[rank].states for assignment in schedule if rank in assignment)
-            self._reader.open_ahead(itertools.chain.from_iterable(own))
+            for member in new[self.world.part_of(len(new))]:
+                paths = self.files.members[member].paths
+                if paths not in found:
+                    reader.close()
+                    found[paths] = reader.locate(member)
+                if member or not self._sets_the_grid:
+                    reader.check_grid(member)
+        for own in self.world.gather(found):
+            reader.located |= own
+
+    def new_reader(self) -> MemberReader:
+        """Return a further reader of the members, which knows what this one learns of where their values lie."""
+        reader = MemberReader(self.files, self.first)
+        reader.located = self._reader.located
+        return reader
+
+    def read_alone(self, member_slab: MemberSlab, out: Floats, keep_fill: bool = False) -> Floats:
+        """Not collective: as `MemberReader.read`, for members that have been located."""
+        fills = self._reader.read(member_slab, out, keep_fill and not member_slab.slab.field.missing)
+        mask_missing(member_slab.slab, out)
+        return fills
 
     def read(self, assignment: Assignment, out: Floats) -> None:
         with self.world.together():
-            member_slab = assignment.get(self.world.rank)
-            if member_slab:
-                self._reader.read(member_slab, out)
-                mask_missing(member_slab.slab, out)
+            if self.world.rank in assignment:
+                self.read_alone(assignment[self.world.rank], out)
 
     def close(self) -> None:
         self._reader.close()

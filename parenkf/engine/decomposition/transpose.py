@@ -7,9 +7,8 @@ import numpy as np
 
 from parenkf.engine.decomposition.domain import Band, Domain
 from parenkf.engine.reading.land_mask import Survey, mask_source
-from parenkf.engine.reading.schedule import Buffer
 from parenkf.kernels.arrays.packing import SlabIndex, set_mask, sort_by_owner
-from parenkf.numerics.arrays import Array, Floats, offsets
+from parenkf.numerics.arrays import Array, Buffer, Floats, offsets
 from parenkf.parallel.world import runs_by_rank
 from parenkf.state.slabs import Assignment, MemberSlab
 

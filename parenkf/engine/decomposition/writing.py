@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import enum
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from parenkf.engine.reading.schedule import assign_runs, schedule_of, slab_value
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
-from parenkf.state.slabs import MemberSlab
+from parenkf.state.slabs import MemberSlab, Slab, member_slabs_of
 from parenkf.storage.disk import flush_all
 
 _STAGGER = 16
@@ -32,14 +33,23 @@ class Sink(Protocol):
         """Finish what is open. Writing may go on afterwards, for another band."""
 
 
+class Access(enum.Enum):
+    """How a sink can be written."""
+
+    AT_ONE_GO = enum.auto()  # it is costly to close, so all its slabs should follow each other
+    ANY_TIME = enum.auto()
+    ANY_THREAD = enum.auto()  # at any time, and while other threads write other sinks
+
+
 class Stream(NamedTuple):
     """The slabs of one file, or of one member's files."""
 
-    member_slabs: Sequence[MemberSlab]
+    states: range
+    slabs: Sequence[Slab]
     sink: Sink
     paths: Sequence[Path]  # which each rank that has written sends on to the disk
     shared: bool  # whether different ranks may write its slabs side by side
-    get_ready: Task | None = None  # on each rank that will write some, before any rank waits for another
+    access: Access = Access.ANY_TIME
 
 
 class Writer:
@@ -80,17 +90,27 @@ def _shared_out(world: World, tasks: Sequence[Sequence[Task]]) -> list[list[Any]
     return [list(itertools.islice(results, len(some))) for some in tasks]
 
 
+def open_writers(ensemble: Ensemble, writers: Sequence[tuple[Writer, int]]) -> None:
+    """Collective: do what must be done before the first slab. Each writer comes with the size of its slabs."""
+    opened = _shared_out(ensemble.world, [writer.opening(ensemble, size) for writer, size in writers])
+    for (writer, _), found in zip(writers, opened, strict=True):
+        writer.opened(found)
+
+
+def close_writers(world: World, writers: Sequence[Writer]) -> None:
+    """Collective: do what must be done after the last slab."""
+    for writer, found in zip(writers, _shared_out(world, [writer.closing() for writer in writers]), strict=True):
+        writer.closed(world, found)
+
+
 def write_out(ensemble: Ensemble, results: Sequence[tuple[Provider, Writer]], clock: Stopwatch | None = None) -> None:
     """Collective: hand each writer its provider's values, for the band that the ensemble holds."""
     world = ensemble.world
     clock = clock or Stopwatch()
     clock.enter("write")
     sized = [(provider, writer, slab_values(world, provider.dtype)) for provider, writer in results]
-    writers = [writer for _, writer in results]
     if ensemble.band is ensemble.bands[0]:
-        opened = _shared_out(world, [writer.opening(ensemble, size) for _, writer, size in sized])
-        for writer, found in zip(writers, opened, strict=True):
-            writer.opened(found)
+        open_writers(ensemble, [(writer, size) for _, writer, size in sized])
     streams = [(provider, stream) for provider, writer, size in sized for stream in writer.streams(ensemble, size)]
     is_last = ensemble.band is ensemble.bands[-1]
     with concurrent.futures.ThreadPoolExecutor(1) as thread:  # so that the disk works while the next file is filled
@@ -99,15 +119,16 @@ def write_out(ensemble: Ensemble, results: Sequence[tuple[Provider, Writer]], cl
             for flush in flushes:
                 flush.result()
     if is_last:
-        for writer, found in zip(writers, _shared_out(world, [writer.closing() for writer in writers]), strict=True):
-            writer.closed(world, found)
+        close_writers(world, [writer for _, writer in results])
 
 
-def _queues(streams: Sequence[Stream], ranks: int) -> dict[int, list[MemberSlab]]:
+def _queues(world: World, streams: Sequence[tuple[Provider, Stream]]) -> dict[int, list[MemberSlab]]:
     """Each rank's slabs, which are consecutive and of about the same size in all."""
+    ranks = world.size
     runs = []
-    for number, stream in enumerate(streams):
-        member_slabs = [member_slab._replace(stream=number) for member_slab in stream.member_slabs]
+    for number, (provider, stream) in enumerate(streams):
+        member_slabs = member_slabs_of(stream.states, stream.slabs, slab_values(world, provider.dtype))
+        member_slabs = [member_slab._replace(stream=number) for member_slab in member_slabs]
         runs += [[member_slab] for member_slab in member_slabs] if stream.shared else [member_slabs]
     sizes = [sum(len(one.states) * one.slab.size for one in run) for run in runs]
     queues: dict[int, list[MemberSlab]] = {}
@@ -122,14 +143,11 @@ def _write(ensemble: Ensemble, streams: Sequence[tuple[Provider, Stream]], clock
     """Yield each path that this rank has finished with."""
     world = ensemble.world
     transpose = Transpose(ensemble.domain, ensemble.band)
-    queues = _queues([stream for _, stream in streams], world.size)
+    queues = _queues(world, streams)
     last = {member_slab.stream: member_slab for member_slab in queues.get(world.rank, ())}
     schedule = schedule_of(queues)
     providers = [provider for provider, _ in streams]
     try:
-        with world.together():
-            for task in filter(None, (streams[number][1].get_ready for number in last)):
-                task()
         for assignment in clock.track("write", schedule, len(schedule)):
             clock.enter("gather")
             values = transpose.from_owners(assignment, providers)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.numerics.arrays import Array, Floats
+from parenkf.numerics.arrays import Buffer, Floats
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Assignment, MemberSlab, Slab, member_slabs_of
@@ -79,22 +79,6 @@ def schedule_evenly(member_slabs: Sequence[MemberSlab], ranks: int) -> list[Assi
     ):
         queues.setdefault(rank, []).append(member_slab)
     return schedule_of(queues)
-
-
-class Buffer:
-    """Room that is used again, since fresh memory is slow to touch."""
-
-    def __init__(self) -> None:
-        self._bytes = np.empty(0, np.uint8)
-
-    def room(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-        """Return a view that overwrites the previous one."""
-        size = dtype.itemsize
-        for length in shape:
-            size *= length
-        if size > len(self._bytes):
-            self._bytes = np.empty(size, np.uint8)
-        return self._bytes[:size].view(dtype).reshape(shape)
 
 
 def read_scheduled(

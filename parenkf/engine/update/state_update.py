@@ -8,7 +8,6 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble
-from parenkf.engine.reading.schedule import Buffer
 from parenkf.engine.update.full_update import FullUpdate, mix
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.arrays.inflation import inflate, moments
@@ -16,7 +15,7 @@ from parenkf.kernels.arrays.packing import reorder
 from parenkf.kernels.arrays.sums import is_finite
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.methods.transform import subspace_inflation
-from parenkf.numerics.arrays import Array, Floats, Indices
+from parenkf.numerics.arrays import Array, Buffer, Floats, Indices
 from parenkf.parallel.sums import ExactSums
 from parenkf.state.anamorphosis import Anamorphosis
 from parenkf.state.consistency import Consistency, Elements

@@ -245,7 +245,7 @@ class Grib:
     def advance_clock(self, path: Path, advance: Advance) -> None:
         """Each message has a date of its own, so those that were not forecast keep theirs."""
         index = index_of(path)
-        lengths = {}
+        lengths: dict[int, int] = {}
         for field in (index.fields[name] for name in advance.names if name in index.fields):
             numbers = field.messages
             if advance.record in field.dims:

@@ -1,23 +1,26 @@
 """Members in netCDF files, classic or HDF5."""
 
 import contextlib
+import math
 import os
 import shutil
+import weakref
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Floats
+from parenkf.numerics.arrays import Buffer, Floats
 from parenkf.state.catalog import Catalog
 from parenkf.state.conventions.registry import stale_attributes
 from parenkf.storage.extents import Extents, box_of, extents_in
 from parenkf.storage.formats.hdf5 import data_elsewhere, open_to_change, write_anew
+from parenkf.storage.formats.netcdf_chunks import Deflated, deflated_in
 from parenkf.storage.formats.netcdf_clock import advance_clock
 from parenkf.storage.formats.netcdf_shared import SharedNetcdf
 from parenkf.storage.formats.netcdf_values import Rounding, WaitingIntegers, is_quantized
-from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, OpenFile, SharedCopy
+from parenkf.storage.formats.protocol import Advance, DirectVariable, Index, Layout, OpenCopy, OpenFile, SharedCopy
 from parenkf.storage.netcdf import (
     Coding,
     attributes,
@@ -31,6 +34,14 @@ from parenkf.storage.netcdf import (
 from parenkf.storage.scratch import Scratch
 
 _ROUNDS = "least_significant_digit"
+_stored_values = Buffer()
+# The library takes some 10 ms to open a file, so what a reader has learnt of one serves its writer too.
+_described: "weakref.WeakValueDictionary[tuple[Path, int, int, int], _OpenFile]" = weakref.WeakValueDictionary()
+
+
+def _version_of(path: Path) -> tuple[Path, int, int, int]:
+    status = path.stat()
+    return path, status.st_ino, status.st_size, status.st_ctime_ns
 
 
 class _Variables:
@@ -58,15 +69,41 @@ class _Variables:
         return self._layouts[name]
 
 
+class _Direct(NamedTuple):
+    """The `DirectVariable`."""
+
+    path: Path
+    shape: tuple[int, ...]
+    coding: Coding
+    stored: Extents | Deflated
+
+    def can_read(self, index: Index) -> bool:
+        return self.stored.is_in_long_runs(box_of(index, self.shape))
+
+    def read(self, index: Index, out: Floats, keep_fill: bool) -> float:
+        fill = self.coding.only_fill
+        is_in_place = fill is not None and out.dtype == self.coding.stored and out.flags.c_contiguous
+        raw = out if is_in_place else _stored_values.room(out.shape, self.coding.stored)
+        with read_errors(self.path), open(self.path, "rb", buffering=0) as file:
+            self.stored.read(file.fileno(), box_of(index, self.shape), raw)
+        if keep_fill and fill is not None and out.itemsize >= raw.itemsize:
+            if raw is not out:
+                out[...] = raw
+            return fill
+        self.coding.decode_into(raw, out)
+        return math.nan
+
+
 class _OpenFile(_Variables):
-    """After it has been closed, it reads what it can without the library, which is slow to open a file."""
+    """It opens its file again when that is needed after `close`."""
 
     def __init__(self, path: Path) -> None:
         with read_errors(path):
             super().__init__(path, open_to_read(path))
+            _described[_version_of(path)] = self
         self.dimensions = {name: len(dimension) for name, dimension in self.dataset.dimensions.items()}
         self._codings: dict[str, Coding] = {}
-        self._extents: dict[str, Extents] | None = None
+        self._places: dict[str, Extents | Deflated | None] = {}
 
     def _reopen(self) -> None:
         if self.dataset is None:
@@ -86,21 +123,25 @@ class _OpenFile(_Variables):
             self._codings[name] = Coding(name, self._dtypes[name], attrs)
         return self._codings[name]
 
-    def read(self, name: str, index: Index, out: Floats) -> None:
-        shape = self.layout(name).shape
+    def places(self, names: Collection[str]) -> dict[str, Extents | Deflated]:
+        """Return where the values of these variables lie in the file, for those of which that is known."""
+        new = {name: (self.layout(name).shape, self._dtypes[name]) for name in names if name not in self._places}
         with read_errors(self.path):
-            if self.dataset is None and self._extents is None:
-                known = {key: (layout.shape, self._dtypes[key]) for key, layout in self._layouts.items()}
-                self._extents = extents_in(self.path, known)
-            extents = self._extents and self._extents.get(name)
-            box = box_of(index, shape)
-            if extents and extents.is_in_long_runs(box):
-                with open(self.path, "rb", buffering=0) as file:
-                    raw = extents.read(file.fileno(), box).reshape(out.shape)
-            else:
-                self._reopen()
-                raw = self.dataset.variables[name][index]
-        self.coding(name).decode_into(raw, out)
+            self._places |= dict.fromkeys(new) | (extents_in(self.path, new) if new else {})
+            compressed = {name: self._layouts[name].shape for name in new if self._layouts[name].compressed}
+            self._places |= deflated_in(self.path, compressed) if compressed else {}
+        return {name: place for name in names if (place := self._places[name])}
+
+    def direct(self, names: Collection[str]) -> dict[str, DirectVariable]:
+        places = self.places(names).items()
+        return {name: _Direct(self.path, self.layout(name).shape, self.coding(name), own) for name, own in places}
+
+    def read(self, name: str, index: Index, out: Floats) -> None:
+        coding = self.coding(name)
+        with read_errors(self.path):
+            self._reopen()
+            raw = self.dataset.variables[name][index]
+        coding.decode_into(raw, out)
 
     def close(self) -> None:
         if self.dataset is not None:
@@ -177,11 +218,12 @@ class Netcdf:
             return _OpenCopy(target, scratch)
 
     def share(self, source: Path, target: Path, names: Collection[str]) -> SharedCopy | None:
-        with contextlib.closing(_OpenFile(source)) as file, read_errors(source):
+        with read_errors(source), contextlib.closing(_described.get(_version_of(source)) or _OpenFile(source)) as file:
             if not file.names >= set(names):
                 return None
             layouts = {name: file.layout(name) for name in names}
-            shared = SharedNetcdf(source, target, layouts, {name: file.coding(name) for name in names})
+            codings = {name: file.coding(name) for name in names}
+            shared = SharedNetcdf(source, target, layouts, codings, file.places(names))
             return shared if shared.is_possible() and not data_elsewhere(source) else None
 
     def advance_clock(self, path: Path, advance: Advance) -> None:

@@ -6,22 +6,28 @@ size is known, so each rank compresses its own into a file beside the copy, and 
 
 import contextlib
 import io
-import itertools
 import json
 import secrets
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parenkf.numerics.arrays import Array, Floats
+from parenkf.parallel.threads import each_in_threads
 from parenkf.state.conventions.registry import stale_attributes
-from parenkf.storage.extents import box_of, copy_all_but, extents_in, hdf5_dataset, open_hdf5
+from parenkf.storage.extents import Extents, box_of, chunks_in, copy_all_but, hdf5_dataset, open_hdf5
 from parenkf.storage.formats.hdf5 import open_to_change
+from parenkf.storage.formats.netcdf_chunks import Deflated
 from parenkf.storage.formats.protocol import Index, Layout
 from parenkf.storage.netcdf import Coding, read_errors, refuse_overflow, write_errors
+
+
+def _needs_old(coding: Coding, values: Floats) -> bool:
+    """Return whether these values must be encoded, or have gaps in which the old ones stay."""
+    return coding.packed or bool(np.isnan(values.min()))
 
 
 class _Compressor:
@@ -37,16 +43,11 @@ class _Compressor:
             h5py.h5d.create(self._file.id, b"chunk", like.id.get_type(), space, like.id.get_create_plist())
         )
 
-    def chunks(self, box: Sequence[range], codes: Array) -> Iterator[tuple[tuple[int, ...], int, bytes]]:
-        """Each chunk of a box: its first index, the filters that it skips, and its bytes."""
-        for corner in itertools.product(*(side[::n] for side, n in zip(box, self.chunk, strict=True))):
-            assert not any(k % n for k, n in zip(corner, self.chunk, strict=True))
-            sides = zip(corner, box, self.chunk, strict=True)
-            part = codes[tuple(slice(k - side.start, k - side.start + n) for k, side, n in sides)]
-            self._dataset[...] = np.pad(part, [(0, n - size) for n, size in zip(self.chunk, part.shape, strict=True)])
-            self._dataset.flush()
-            skipped, content = self._dataset.id.read_direct_chunk((0,) * len(corner))
-            yield corner, skipped, content
+    def pack(self, codes: Array) -> tuple[int, bytes]:
+        """Return the filters that a whole chunk skips, and its bytes."""
+        self._dataset[...] = codes
+        self._dataset.flush()
+        return self._dataset.id.read_direct_chunk((0,) * codes.ndim)  # type: ignore[no-any-return]
 
 
 def _can_compress(path: Path, layouts: Mapping[str, Layout]) -> bool:
@@ -68,28 +69,32 @@ class SharedNetcdf:
     """The `SharedCopy` of floating-point variables. Use it only if it `is_possible`."""
 
     def __init__(
-        self, source: Path, target: Path, layouts: Mapping[str, Layout], codings: Mapping[str, Coding]
+        self,
+        source: Path,
+        target: Path,
+        layouts: Mapping[str, Layout],
+        codings: Mapping[str, Coding],
+        places: Mapping[str, Extents | Deflated],
     ) -> None:
         self.source = source
         self.target = target
         self._layouts = layouts
         self._codings = codings
-        self._extents = extents_in(source, {name: (layouts[name].shape, c.stored) for name, c in self._codings.items()})
+        self._extents = {name: own for name, own in places.items() if isinstance(own, Extents)}
+        self._deflated = {name: own for name, own in places.items() if isinstance(own, Deflated)}
         self._compressed = {name: layout for name, layout in layouts.items() if name not in self._extents}
         self.compressed = bool(self._compressed)
         self._spools = target.with_name(f".{target.name}.chunks")
         self._open = contextlib.ExitStack()
         self._held: dict[object, Any] = {}
+        self._spool_name: str | None = None  # each rank has its own
 
     def is_possible(self) -> bool:
         """Whether every variable can be written in one of the two ways."""
         if not all(layout.floating for layout in self._layouts.values()):
             return False  # integers may have to be packed anew
-        if not self._compressed:
-            return True
-        return all(layout.compressed for layout in self._compressed.values()) and _can_compress(
-            self.source, self._compressed
-        )
+        others = {name: layout for name, layout in self._compressed.items() if name not in self._deflated}
+        return not others or (all(own.compressed for own in others.values()) and _can_compress(self.source, others))
 
     def layout(self, name: str) -> Layout:
         return self._layouts[name]
@@ -118,7 +123,7 @@ class SharedNetcdf:
             self._spool(name, box, values)
             return
         extents = self._extents[name]
-        if coding.packed or np.isnan(values.min()):
+        if _needs_old(coding, values):
             with read_errors(self.source):
                 old = extents.read(self._descriptor(self.target if again else self.source, "rb"), box)
             values = coding.encode(values, old)
@@ -126,17 +131,34 @@ class SharedNetcdf:
             extents.write(self._descriptor(self.target, "r+b"), box, values)
 
     def _spool(self, name: str, box: Sequence[range], values: Floats) -> None:
+        coding = self._codings[name]
+        packer: Deflated | _Compressor
         with read_errors(self.source):
-            prior = self._kept_open("prior", lambda: open_hdf5(self.source))
-            prior = hdf5_dataset(prior, name, self._layouts[name].shape)
-            old = prior[tuple(slice(side.start, side.stop) for side in box)].astype(
-                self._codings[name].stored, copy=False
-            )
-        compressor = self._kept_open(("chunks", name), lambda: contextlib.nullcontext(_Compressor(prior)))
+            if name in self._deflated:
+                packer = self._deflated[name]
+                if _needs_old(coding, values):
+                    values = coding.encode(values, packer.read(self._descriptor(self.source, "rb"), box))
+            else:
+                file = self._kept_open("prior", lambda: open_hdf5(self.source))
+                prior = hdf5_dataset(file, name, self._layouts[name].shape)
+                old = prior[tuple(slice(side.start, side.stop) for side in box)].astype(coding.stored, copy=False)
+                values = coding.encode(values, old)
+                packer = self._kept_open(("chunks", name), lambda: contextlib.nullcontext(_Compressor(prior)))
+        self._spool_name = self._spool_name or secrets.token_hex(8)
+        path = self._spools / self._spool_name
+
+        def packed(meeting: tuple[tuple[int, ...], Any, Any]) -> bytes:
+            corner, in_chunk, in_box = meeting
+            assert not any(side.start for side in in_chunk)
+            codes = values[in_box]
+            if codes.shape != packer.chunk:
+                codes = np.pad(codes, [(0, n - size) for n, size in zip(packer.chunk, codes.shape, strict=True)])
+            skipped, content = packer.pack(codes)
+            return json.dumps([name, corner, skipped, len(content)]).encode() + b"\n" + content
+
         with write_errors(self.target):
-            spool = self._kept_open("spool", lambda: open(self._spools / secrets.token_hex(8), "wb"))  # noqa: SIM115
-            for corner, skipped, content in compressor.chunks(box, self._codings[name].encode(values, old)):
-                spool.write(json.dumps([name, corner, skipped, len(content)]).encode() + b"\n" + content)
+            spool = self._kept_open("spool", lambda: open(path, "ab"))  # noqa: SIM115
+            spool.writelines((each_in_threads if name in self._deflated else map)(packed, chunks_in(box, packer.chunk)))
 
     def close(self) -> None:
         self._held.clear()

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
@@ -59,6 +59,27 @@ class OpenFile(Protocol):
         """Let go of the file. Reading may go on afterwards."""
 
 
+class DirectVariable(Protocol):
+    """A variable that any thread of any rank can read, without its format's library. It can be pickled."""
+
+    def can_read(self, index: Index) -> bool:
+        """Return whether reading these values so is quick."""
+
+    def read(self, index: Index, out: Floats, keep_fill: bool) -> float:
+        """Fill `out` as `OpenFile.read` does, and return NaN.
+
+        With `keep_fill` it may instead leave the stored values as they are, and return the one that means missing.
+        """
+
+
+@runtime_checkable
+class OffersDirect(Protocol):
+    """What an `OpenFile` may offer as well."""
+
+    def direct(self, names: Collection[str]) -> dict[str, DirectVariable]:
+        """Return those of these variables that can be read directly."""
+
+
 class OpenCopy(Protocol):
     """A copy of a member's file that is being given new values. Its failures are `RunError`s that name it."""
 
@@ -77,7 +98,10 @@ class OpenCopy(Protocol):
 
 
 class SharedCopy(Protocol):
-    """A copy of a member's file of which different ranks write different slabs. Every value is written."""
+    """A copy of a member's file of which different ranks write different slabs. Every value is written.
+
+    One rank makes it, and sends it to the others. Threads may write different files at once.
+    """
 
     compressed: bool  # if so, a slab must be whole chunks
 

@@ -4,11 +4,11 @@ import base64
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 import os
 import shutil
 import struct
+import threading
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
@@ -22,7 +22,7 @@ from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Catalog, File, Variable
 from parenkf.state.clock import EPOCH
 from parenkf.storage.disk import naming
-from parenkf.storage.extents import box_of
+from parenkf.storage.extents import box_of, chunks_in
 from parenkf.storage.formats.netcdf_clock import advance_clock
 from parenkf.storage.formats.netcdf_values import Rounding, WaitingIntegers, store, widen_packing
 from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, OpenFile, SharedCopy
@@ -35,12 +35,13 @@ _CHUNKS_AT_ONCE = 16  # the library takes them one by one, and then spends a thi
 _LARGEST_CHUNK = 2 << 30  # bytes, of a chunk or a shard
 
 Box = tuple[slice, ...]
+_one_thread = threading.RLock()  # all threads share the filters of warnings; the library has threads of its own
 
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """The library warns of what other programs might not read, which is the choice of whoever made the store."""
-    with warnings.catch_warnings():
+    with _one_thread, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
@@ -65,10 +66,8 @@ def _fill_of(attrs: Mapping[str, Any]) -> Any:
 
 def _chunks_in(box: Box, chunk: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Box]]:
     """Yield the first index of each chunk that a box meets, and the part of the box in it."""
-    corners = (range(side.start // n * n, side.stop, n) for side, n in zip(box, chunk, strict=True))
-    for corner in itertools.product(*corners):
-        sides = zip(corner, chunk, box, strict=True)
-        yield corner, tuple(slice(max(k, side.start), min(k + n, side.stop)) for k, n, side in sides)
+    for corner, in_chunk, _ in chunks_in([range(side.start, side.stop) for side in box], chunk):
+        yield corner, tuple(slice(k + side.start, k + side.stop) for k, side in zip(corner, in_chunk, strict=True))
 
 
 class _Array:
@@ -351,21 +350,25 @@ class _SharedCopy:
     compressed = True
 
     def __init__(self, source: _Store, target: Path, names: Collection[str]) -> None:
-        self.source = source
+        self.source = source.path
         self.target = target
-        self.layout = source.layout
-        self._names = names
+        self._layouts = {name: source.layout(name) for name in names}
+        self._prior: _Store | None = None
         self._copy: _Store | None = None
+
+    def layout(self, name: str) -> Layout:
+        return self._layouts[name]
 
     def prepare(self, is_copied: bool) -> None:
         if not is_copied:
-            _copy_store(self.source.path, self.target, but=self._names)
+            _copy_store(self.source, self.target, but=self._layouts)
 
     def write(self, name: str, index: Index, values: Floats, again: bool) -> None:
         assert not again, "only stores that are cheap to write in rows go in bands"
+        self._prior = self._prior or _Store(self.source)
         self._copy = self._copy or _Store(self.target, "r+")
         array = self._copy.use(name)
-        array.origin = self.source.arrays[name].origin
+        array.origin = self._prior.arrays[name].origin
         store(array, index, values)
 
     def close(self) -> None:

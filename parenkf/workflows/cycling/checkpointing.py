@@ -20,7 +20,7 @@ from parenkf.engine.reading.land_mask import Survey, survey_first_member
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.world import World
-from parenkf.state.slabs import cut_in_flat_order, member_slabs_of
+from parenkf.state.slabs import cut_in_flat_order
 from parenkf.storage.checkpoint import Checkpoint, Damage, checkpoint_folders
 from parenkf.storage.flat import NewFlatFile, checksum_of
 from parenkf.storage.ledger import Ledger
@@ -174,7 +174,7 @@ class _ArrayOutput(Writer):
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         fields = ensemble.domain.schema.by_name.values()
         slabs = [slab for field in fields for slab in cut_in_flat_order(field, slab_size)]
-        return [Stream(member_slabs_of(f.states, slabs, slab_size), f, [f.path], self.shared) for f in self._files]
+        return [Stream(file.states, slabs, file, [file.path], self.shared) for file in self._files]
 
     def closing(self) -> Sequence[Task]:
         return [functools.partial(checksum_of, file.path) for file in self._files]

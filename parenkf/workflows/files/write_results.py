@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -11,22 +10,21 @@ import numpy as np
 
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Provider
-from parenkf.engine.decomposition.writing import Stream, Task, Writer
+from parenkf.engine.decomposition.writing import Access, Stream, Task, Writer
 from parenkf.engine.engine import Engine
 from parenkf.engine.reading.schedule import assign_runs
 from parenkf.errors import listing, warn
 from parenkf.numerics.arrays import Floats
-from parenkf.parallel.launch import usable_cores
+from parenkf.parallel.threads import thread_count
 from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.clock import Moment
 from parenkf.state.fields import Field, Schema
-from parenkf.state.slabs import Slab, cut, member_slabs_of
+from parenkf.state.slabs import Slab, cut
 from parenkf.state.valid_times import valid_at, with_later_history
 from parenkf.storage.extents import Extents
 from parenkf.storage.member_increments import IncrementWriter
-from parenkf.storage.member_reader import MemberReader
-from parenkf.storage.member_writer import MemberWriter, SharedMemberWriter, copy_members
+from parenkf.storage.member_writer import MemberWriter, SharedFiles, SharedMemberWriter, copy_members, shared_files
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.results import FieldFile, FieldWriter
 from parenkf.storage.sources import FileSource
@@ -55,25 +53,21 @@ class MemberOutput(Writer):
         ensemble = engine.ensemble
         self._fields = fields = fields or like.schema.fields
         self._alone = [MemberWriter(sources, targets, ensemble.scratch) for _ in self._runs]
-        self._together = [
-            SharedMemberWriter(sources, targets, run.start, fields, ensemble.is_overlap) for run in self._runs
-        ]
-        self._is_shared: Sequence[bool] = []
+        self._is_overlap = ensemble.is_overlap
+        self._together: list[SharedMemberWriter | None] = []
         self._copies: dict[int, concurrent.futures.Future[None]] = {}
         self._copied_meanwhile = False
         # Compressed chunks of netCDF take a way round, which pays only if ranks would else be idle.
         self._in_blocks = all(stored.layout.in_blocks for stored in like.layouts.values())
-        pays = self._writers.insisted or self.world.size > len(self._runs) or self._in_blocks
+        pays = self._writers.insisted or self.world.size > len(self._runs) or thread_count() > 1 or self._in_blocks
         self._with_compression = pays and not ensemble.in_bands
 
     @contextlib.contextmanager
     def copying_meanwhile(self) -> Iterator[None]:
-        """While the block runs, make the copies; if they will have one writer each, or if a core is idle anyway."""
+        """While the block runs, make the copies, if they will have one writer each."""
         layouts = [stored.layout for stored in self.like.layouts.values()]
-        is_worth_it = (
-            not self._writers.many
-            or any(not layout.floating or (layout.compressed and not self._with_compression) for layout in layouts)
-            or (self.world.size == 1 < usable_cores() and not self._in_blocks)
+        is_worth_it = not self._writers.many or any(
+            not layout.floating or (layout.compressed and not self._with_compression) for layout in layouts
         )
         ranks = assign_runs([1] * len(self._runs), self.world.size)
         with concurrent.futures.ThreadPoolExecutor(1) as thread:
@@ -86,14 +80,16 @@ class MemberOutput(Writer):
             finally:
                 thread.shutdown(cancel_futures=True)
 
-    def _prepare(self, number: int, slabs: list[Slab]) -> bool:
-        """Make the copy of one run's files, and say whether many ranks can write it."""
-        if self._writers.many and self._together[number].is_possible(slabs, self._with_compression):
-            self._together[number].prepare(self._copied_meanwhile)
-            return True
+    def _prepare(self, number: int, slabs: list[Slab]) -> SharedFiles | None:
+        """Make the copy of one run's files. Return what any rank needs to write it, if any rank can."""
+        first = self._runs[number].start
+        shared = self._writers.many and shared_files(self.sources, self.targets, first, self._fields)
+        if shared and shared.suit(slabs, self.targets.dimension, self._with_compression):
+            shared.prepare(self._copied_meanwhile)
+            return shared
         if not self._copied_meanwhile:
-            copy_members(self.sources, self.targets, self._runs[number][:1])
-        return False
+            copy_members(self.sources, self.targets, [first])
+        return None
 
     def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
         if self._copied_meanwhile:
@@ -103,29 +99,24 @@ class MemberOutput(Writer):
         slabs = _slabs_like(self.like, ensemble, slab_size, self._fields)
         return [functools.partial(self._prepare, number, slabs) for number in range(len(self._runs))]
 
-    def opened(self, results: Sequence[bool]) -> None:
-        self._is_shared = results
+    def opened(self, results: Sequence[SharedFiles | None]) -> None:
+        self._together = [own and SharedMemberWriter(own, self.targets, self._is_overlap) for own in results]
 
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         slabs = _slabs_like(self.like, ensemble, slab_size, self._fields)
-        return [
-            Stream(
-                member_slabs_of(run, slabs, slab_size),
-                self._together[k] if self._is_shared[k] else self._alone[k],
-                self._to_flush(k),
-                self._is_shared[k],
-                self._together[k].get_ready if self._is_shared[k] else None,
-            )
-            for k, run in enumerate(self._runs)
-        ]
-
-    def _to_flush(self, number: int) -> list[Path]:
-        """Other ranks may still be renaming files in a folder that they share, so that waits for `closing`."""
-        paths = self.targets.members[self._runs[number].start].paths
-        return [path for path in paths if not (self._is_shared[number] and path.is_dir())]
+        streams = []
+        for run, alone, together in zip(self._runs, self._alone, self._together, strict=True):
+            paths = self.targets.members[run.start].paths
+            if together:
+                # Other ranks may still be renaming files in a folder that they share, so that waits for `closing`.
+                files = [path for path in paths if not path.is_dir()]
+                streams.append(Stream(run, slabs, together, files, self._writers.many, Access.ANY_THREAD))
+            else:
+                streams.append(Stream(run, slabs, alone, paths, False, Access.AT_ONE_GO))
+        return streams
 
     def closing(self) -> Sequence[Task]:
-        return [writer.finish for writer in itertools.compress(self._together, self._is_shared)]
+        return [writer.files.finish for writer in self._together if writer]
 
     def closed(self, world: World, results: Sequence[None]) -> None:
         warn_of_repacking(world, set().union(*(sink.repacked for sink in self._alone)))
@@ -147,8 +138,8 @@ class FieldOutput(Writer):
 
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         slabs = ensemble.slabs_to_write(lambda field, columns: cut(field, slab_size, None, columns))
-        member_slabs = member_slabs_of(range(len(self.file.suffixes)), slabs, slab_size)
-        return [Stream(member_slabs, self._sink, [self.file.path], self._shared)]
+        states = range(len(self.file.suffixes))
+        return [Stream(states, slabs, self._sink, [self.file.path], self._shared, Access.ANY_THREAD)]
 
 
 class IncrementOutput(FieldOutput):
@@ -162,11 +153,9 @@ class IncrementOutput(FieldOutput):
         self.member = member
 
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
-        member_slabs = member_slabs_of(
-            range(self.member, self.member + 1), _slabs_like(self.priors, ensemble, slab_size), slab_size
-        )
-        sink = IncrementWriter(MemberReader(self.priors.files, self.priors.first), self._sink)
-        return [Stream(member_slabs, sink, [self.file.path], self._shared)]
+        slabs = _slabs_like(self.priors, ensemble, slab_size)
+        sink = IncrementWriter(self.priors.new_reader(), self._sink)
+        return [Stream(range(self.member, self.member + 1), slabs, sink, [self.file.path], self._shared)]
 
 
 def warn_of_repacking(world: World, repacked: set[str]) -> None:

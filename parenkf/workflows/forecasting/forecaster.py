@@ -6,11 +6,11 @@ import numpy as np
 
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
-from parenkf.engine.reading.schedule import Buffer, schedule_of, slab_values
+from parenkf.engine.reading.schedule import schedule_of, slab_values
 from parenkf.errors import RunError, warn
 from parenkf.kernels.arrays.packing import move_slab
 from parenkf.kernels.arrays.sums import digest_of, is_finite
-from parenkf.numerics.arrays import Floats
+from parenkf.numerics.arrays import Buffer, Floats
 from parenkf.state.slabs import MemberSlab, cut_in_flat_order, member_slabs_of
 from parenkf.storage.flat import FlatFile, Store, WholeMembers
 from parenkf.storage.scratch import Scratch
