@@ -1,7 +1,6 @@
 """What a run shows: its progress, and a closing table."""
 
 import contextlib
-import functools
 import os
 import sys
 import time
@@ -13,6 +12,7 @@ from parenkf.errors import counted
 from parenkf.kernels.compiler.jit import compiling
 
 _SECONDS_BETWEEN_LINES = 15
+_SECONDS_BETWEEN_KERNELS = 2
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
 
 
@@ -37,15 +37,21 @@ class ProgressDisplay:
         self._began = self._said = 0.0
         self._first = 0
         self._compiled = 0.0
-        compiling.announce = functools.cache(self._announce_compiling)
+        self._said_of_kernels: float | None = None
+        compiling.listeners["display"] = self._announce_compiling
 
-    def _announce_compiling(self) -> None:
+    def _announce_compiling(self, name: str) -> None:
+        now = time.monotonic()
+        if self._said_of_kernels is None:
+            line = "Compiling kernels for this machine: some thirty for a first run, and a few for a new method."
+            line += "\nLater runs reuse them; see `parenkf compile`."
+        elif now > self._said_of_kernels + _SECONDS_BETWEEN_KERNELS:
+            line = f"compiling: {compiling.count - 1} kernels done in {compiling.seconds:.0f} s, now {name.strip('_')}"
+        else:
+            return
+        self._said_of_kernels = now
         self.close()
-        print(
-            "Compiling kernels for this machine. Later runs reuse them; see `parenkf compile`.",
-            file=sys.stderr,
-            flush=True,
-        )
+        print(line, file=sys.stderr, flush=True)
 
     def __call__(self, phase: str, done: int, total: int) -> None:
         now = time.monotonic() - compiling.seconds
@@ -97,6 +103,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def _footer(summary: Mapping[str, Any]) -> list[str]:
     seconds = ", ".join(f"{name} {value:.1f}" for name, value in summary["seconds"].items())
     ranks = f"{summary['ranks']} {'ranks' if summary['ranks'] > 1 else 'rank'}"
+    ranks += f" of {summary['threads']} {'threads' if summary['threads'] > 1 else 'thread'}"
     writers = ""
     if summary["ranks"] > 1 and "writers" in summary:
         each = "many writers" if summary["writers"] == "many" else "one writer"

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -18,11 +19,12 @@ from typing import IO, Any, TypeVar
 import llvmlite.binding
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 import parenkf
-from parenkf.kernels.compiler.linking import HELPER_OPTIONS
+from parenkf.kernels.compiler.linking import HELPER_OPTIONS, KERNEL_OPTIONS, alike_for_constants
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(parenkf.__file__).parent
@@ -94,15 +96,18 @@ def cache_folder() -> Path | None:
 
 
 class _Compiling:
-    """The time that kernels took to compile, which says nothing of a run's pace."""
+    """The kernels that this process has had to wait for, and how long. That says nothing of a run's pace."""
 
     def __init__(self) -> None:
         self.seconds = 0.0
-        self.announce: Callable[[], None] = lambda: None  # called as each begins
+        self.count = 0
+        self.listeners: dict[str, Callable[[str], None]] = {}  # each is told a kernel's name as it is begun
         self._since: float | None = None
 
-    def begin(self) -> None:
-        self.announce()
+    def begin(self, name: str) -> None:
+        self.count += 1
+        for listener in list(self.listeners.values()):
+            listener(name)
         self._since = self._since or time.monotonic()
 
     def end(self) -> None:
@@ -165,35 +170,46 @@ class _TurnTakingCache(FunctionCache):
         rtsys.initialize(context)
         found = self._load_overload(signature, context)  # spares setting up the compiler, a third of a second
         if found is None:
-            compiling.begin()
+            compiling.begin(self._py_func.__name__)
             try:
                 self._lock = open(self._cache_file.folder / f"{self._cache_file.name}.lock", "ab")  # noqa: SIM115
                 fcntl.flock(self._lock, fcntl.LOCK_EX)
             except OSError:
                 self._lock = None
             found = super().load_overload(signature, context)
-        if found is not None:
-            self._unlock()
         return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):
             super().save_overload(signature, compiled)
-        self._unlock()
 
-    def _unlock(self) -> None:
-        compiling.end()
-        if self._lock is not None:
-            self._lock.close()
-            self._lock = None
+    def taking_turns(self, compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Wrap a dispatcher's `compile`, so that the lock is given up even if that fails."""
+
+        def compile_in_turn(signature: Any) -> Any:
+            with global_compiler_lock:
+                collects = gc.isenabled()
+                gc.disable()  # compiling makes millions of objects, and little garbage
+                try:
+                    return compile_for(signature)
+                finally:
+                    compiling.end()
+                    if self._lock is not None:
+                        self._lock.close()
+                        self._lock = None
+                    if collects:
+                        gc.enable()
+
+        return compile_in_turn
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
-    dispatcher = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    dispatcher = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
     folder = cache_folder()
     if folder:
         dispatcher._cache = _TurnTakingCache(function, folder)
+        dispatcher.compile = dispatcher._cache.taking_turns(dispatcher.compile)
     return dispatcher
 
 
@@ -202,14 +218,14 @@ _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapp
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. It cannot allocate, and so counts no references."""
-    return numba.njit(function, _nrt=False, **_INTERNAL)
+    return alike_for_constants(numba.njit(function, _nrt=False, **_INTERNAL))
 
 
 def inlined(function: Function) -> Function:
     """A `helper` for inner loops, merged into its callers."""
-    return numba.njit(function, _nrt=False, forceinline=True, **_INTERNAL)
+    return alike_for_constants(numba.njit(function, _nrt=False, forceinline=True, **_INTERNAL))
 
 
 def allocating(function: Function) -> Function:
     """A `helper` that makes or returns arrays."""
-    return numba.njit(function, **_INTERNAL)
+    return alike_for_constants(numba.njit(function, **_INTERNAL))

@@ -83,8 +83,10 @@ def multiply(
     """
     rows, depth, columns = shape
     lane = lanes(c[0])
-    for column in range(0, columns, STRIP_VECTORS * lane):
-        width = min(STRIP_VECTORS, (columns - column) // lane)
+    column = 0
+    while column < columns:
+        left_over = (columns - column) // lane
+        width = 2 if left_over == 4 else min(STRIP_VECTORS, left_over)  # a block of one vector waits on its own sums
         row = 0
         height = _TALLEST
         while row < rows:
@@ -95,3 +97,4 @@ def multiply(
             right = at(b[0], column)
             _block(height, width, (target, c[1], left, a[1], a[2], right, b[1], depth, add))
             row += height
+        column += width * lane

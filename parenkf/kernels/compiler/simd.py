@@ -5,6 +5,7 @@ Vectors take + - * / with each other and with numbers, in their own precision. L
 address an array, or a pointer from `at`, by flat offset and check no bounds.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_cast, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 from parenkf.kernels.compiler.jit import CPU_FEATURES, allocating, inlined
 from parenkf.numerics.arrays import Array, Floats
@@ -185,6 +186,13 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def if_unequal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where a != b, those with NaN included; `otherwise` in the rest."""
+    operands = a, b, then, otherwise
+    return _lanewise(operands, lambda code, a, b, x, y: code.select(code.fcmp_unordered("!=", a, b), x, y))
+
+
+@intrinsic
 def root(typing: Any, value: Any) -> Any:
     """The square root of each lane."""
     return _lanewise((value,), lambda builder, vector: _call_llvm(builder, "sqrt", vector))
@@ -229,6 +237,30 @@ def total(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def transpose(typing: Any, source: Any, pitch: Any, target: Any) -> Any:
+    """Transpose a square of as many rows as a vector has lanes. Those at `source` lie `pitch` values apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = vector_ir(source.dtype)
+        count = vector.count
+        index = arguments[1].type
+
+        def address(base: Any, offset: Any) -> Any:
+            return builder.bitcast(builder.gep(base, [offset]), vector.as_pointer())
+
+        rows = [builder.load(address(arguments[0], builder.mul(arguments[1], index(k))), align=1) for k in range(count)]
+        for bit in (1 << power for power in range(count.bit_length() - 1)):  # swap the blocks beside the diagonal
+            upper = [count + lane - bit if lane & bit else lane for lane in range(count)]
+            lower = [count + lane if lane & bit else lane + bit for lane in range(count)]
+            picks = [ir.Constant(ir.VectorType(ir.IntType(32), count), own) for own in (upper, lower)]
+            rows = [builder.shuffle_vector(rows[k & ~bit], rows[k | bit], picks[bool(k & bit)]) for k in range(count)]
+        for k, row in enumerate(rows):
+            builder.store(row, address(arguments[2], index(k * count)), align=1)
+
+    return types.void(source, types.intp, target), emit
+
+
+@intrinsic
 def any_lane(typing: Any, value: Any) -> Any:
     """Whether any lane is other than 0."""
 
@@ -257,49 +289,70 @@ def load_as(typing: Any, like: Any, memory: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def _times(typing: Any, a: Any, b: Any) -> Any:
+def load_wide(typing: Any, memory: Any, offset: Any) -> Any:
+    """As many values as a vector of float64 holds, in that precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = vector_ir(types.float64)
+        own = ir.VectorType(vector_ir(memory.dtype).element, wide.count)
+        found = builder.load(
+            builder.bitcast(_address(context, builder, signature, arguments), own.as_pointer()), align=1
+        )
+        return found if memory.dtype == types.float64 else builder.fpext(found, wide)
+
+    return _VectorType(types.float64)(memory, offset), emit
+
+
+@intrinsic
+def small_table(typing: Any) -> Any:
+    """A pointer to room for 256 integers, which lasts until the helper returns."""
+    return types.CPointer(types.int64)(), lambda context, builder, *_: cgutils.alloca_once(builder, ir.IntType(64), 256)
+
+
+def _times(a: Any, b: Any) -> Any:
     _, emit = _lanewise((a, b), lambda builder, x, y: cgutils.make_anonymous_struct(builder, [x, y]))
     return _ProductType(_precision(a, b))(a, b), emit
 
 
-@intrinsic
-def _over(typing: Any, a: Any, b: Any) -> Any:
+def _over(a: Any, b: Any) -> Any:
     return _lanewise((a, b), lambda builder, x, y: builder.fdiv(x, y))
 
 
-def _sum(negated: bool) -> Any:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        dtype = _precision(a, b)
+def _sum(negated: bool, a: Any, b: Any) -> Any:
+    dtype = _precision(a, b)
 
-        def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            x, y = (_widened(context, builder, *pair, dtype) for pair in zip(arguments, (a, b), strict=True))
-            signed = builder.fneg if negated else lambda value: value
-            if isinstance(b, _ProductType):
-                first, second = cgutils.unpack_tuple(builder, arguments[1], 2)
-                return multiply_add_ir(builder, signed(first), second, x)
-            if isinstance(a, _ProductType):
-                first, second = cgutils.unpack_tuple(builder, arguments[0], 2)
-                return multiply_add_ir(builder, first, second, signed(y))
-            return builder.fadd(x, signed(y))
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        x, y = (_widened(context, builder, *pair, dtype) for pair in zip(arguments, (a, b), strict=True))
+        signed = builder.fneg if negated else lambda value: value
+        if isinstance(b, _ProductType):
+            first, second = cgutils.unpack_tuple(builder, arguments[1], 2)
+            return multiply_add_ir(builder, signed(first), second, x)
+        if isinstance(a, _ProductType):
+            first, second = cgutils.unpack_tuple(builder, arguments[0], 2)
+            return multiply_add_ir(builder, first, second, signed(y))
+        return builder.fadd(x, signed(y))
 
-        return _VectorType(dtype)(a, b), emit
-
-    return apply
+    return _VectorType(dtype)(a, b), emit
 
 
-def _define(apply: Any, *operators: Any) -> None:
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares the two signatures)
-        if isinstance(a, _VectorType) or isinstance(b, _VectorType):
-            return lambda a, b: apply(a, b)
-        return None
+def _define(operation: Callable[[Any, Any], Any], *operators: Any) -> None:
+    """Give vectors some operators. `operation` returns the signature and the code for two types of operand."""
+
+    def type_of(a: Any, b: Any) -> Any:
+        has_vector = isinstance(a, _VectorType) or isinstance(b, _VectorType)
+        return operation(a, b)[0].return_type if has_vector else None
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return operation(*signature.args)[1](context, builder, signature, arguments)
 
     for symbol in operators:
-        overload(symbol, jit_options={"forceinline": True})(choose)
+        type_callable(symbol)(lambda context: type_of)
+        for operands in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
+            lower_builtin(symbol, *operands)(emit)
 
 
-_define(_sum(negated=False), operator.add, operator.iadd)
-_define(_sum(negated=True), operator.sub, operator.isub)
+_define(functools.partial(_sum, False), operator.add, operator.iadd)
+_define(functools.partial(_sum, True), operator.sub, operator.isub)
 _define(_times, operator.mul, operator.imul)
 _define(_over, operator.truediv)
 

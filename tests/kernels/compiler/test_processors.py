@@ -6,9 +6,15 @@ import re
 import subprocess
 import sys
 
+import numba
 import pytest
 
+import parenkf
+from parenkf.config.loading import load_config
+from parenkf.engine.compiling_ahead import large_kernels
+from parenkf.kernels.arrays.sums import is_finite
 from parenkf.kernels.compiler import linking
+from parenkf.kernels.examples import example_of
 
 from support import ROOT
 
@@ -57,3 +63,20 @@ def test_after_compile_a_run_compiles_nothing(globe, tmp_path):
     compiled = asked_for("compile", config)
     assert asked_for("analyze", config, launcher=["mpiexec", "-n", "3"]) - compiled == set()
     assert asked_for("analyze", config, "--overwrite", "--set=filter.method=ensrf") - compiled
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"filter": {"method": "letkf", "precision": "float32"}}, {"localization": {"stride": 2}}]
+)
+def test_what_is_compiled_ahead_is_what_a_run_needs(globe, tmp_path, settings):
+    """A kernel that is compiled for other types would only waste a core."""
+    config = globe.write(tmp_path, **settings)
+    parenkf.analyze_files(config)
+    names = large_kernels(load_config(config))
+    assert names and all(types in kernel.signatures for kernel, types in map(example_of, names))
+
+
+def test_a_compilation_that_fails_gives_up_its_lock():
+    with pytest.raises(numba.TypingError):
+        is_finite("text")
+    assert is_finite._cache._lock is None
