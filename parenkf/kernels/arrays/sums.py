@@ -1,5 +1,6 @@
 """Sums that do not depend on the order of their terms, and so not on the ranks."""
 
+import hashlib
 import math
 
 import numpy as np
@@ -11,8 +12,9 @@ from parenkf.numerics.randomness import DIGESTS
 _BITS = 24  # of a digit, which leaves room in an int64 for the carries of 2³⁹ terms
 DIGITS = 2047 // _BITS + 4
 ABSURD = 1e30  # no quantity of a model is so large, so this is a fill value
+_ABSURD_BITS = int(np.float32(ABSURD).view(np.int32)), int(np.float64(ABSURD).view(np.int64))
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-_NARROW_MIXER = np.uint32(0x9E3779B9)
+_KEYS = np.frombuffer(hashlib.shake_128(b"keys").digest(4096), np.uint32) | np.uint32(1)  # by place within a block
 
 
 @kernel
@@ -56,34 +58,39 @@ def fingerprint(values: Floats, raw: Indices, fill: float, firsts: Indices, foun
     `values` is (lines, n), `raw` the same as unsigned integers, and `firsts` numbers each line's first value. NaN and
     the `fill` are missing. Only the lower 32 bits of a hash count, since so narrow a sum is several times as fast.
     """
-    word = np.uint32
-    bits_like = raw.dtype.type
-    without_sign = bits_like(np.uint64(2**63 - 1) >> np.uint64(64 - 8 * values.itemsize))
-    absurd_size = values.dtype.type(ABSURD)
+    half = np.uint32
+    whole = raw.dtype.type
+    without_sign = whole(np.uint64(2**63 - 1) >> np.uint64(64 - 8 * values.itemsize))
+    absurd = whole(_ABSURD_BITS[values.itemsize // 8])
     for line in range(len(values)):
-        present = absurd = mask_hash = value_hash = word(0)
-        largest = bits_like(0)
-        key = word(np.uint64(firsts[line] + 1) * _NARROW_MIXER)
+        largest = whole(0)
         row = values[line]
         bits = raw[line]
-        for i in range(len(row)):
-            mixed = word(key ^ word(key >> word(15)))
-            here = (row[i] == row[i]) & (row[i] != fill)
-            is_sound = here & (abs(row[i]) < absurd_size)
-            folded = word(bits[i] ^ (np.uint64(bits[i]) >> np.uint64(32)))
-            folded = word(folded ^ word(folded >> word(16)))
-            present = word(present + word(here))
-            absurd = word(absurd + word(here & (not is_sound)))
-            mask_hash = word(mask_hash + (mixed if here else word(0)))
-            value_hash = word(value_hash + (word(word(mixed | word(1)) * folded) if here else word(0)))
-            largest = max(largest, bits_like(bits[i] & without_sign) if is_sound else bits_like(0))
-            key = word(key + _NARROW_MIXER)
-        for i in range(len(row) if absurd else 0):
-            found[1] += np.uint64(abs(row[i]) == math.inf and row[i] != fill)
-        found[0] += present
-        found[2] += absurd
-        found[3] += mask_hash
-        found[4] += value_hash
+        for block in range(firsts[line] // len(_KEYS), (firsts[line] + len(row) - 1) // len(_KEYS) + 1):
+            origin = block * len(_KEYS) - firsts[line]
+            first = max(origin, 0)
+            keys = _KEYS[first - origin : len(row) - origin]
+            numbers, patterns = row[first:], bits[first:]
+            present = mask_hash = value_hash = half(0)
+            for i in range(len(keys)):  # with masks in place of branches, so that it runs in vectors
+                here = whole(-np.int64((numbers[i] == numbers[i]) & (numbers[i] != fill)))
+                own = whole(patterns[i] & here)
+                folded = half(own ^ (np.uint64(own) >> np.uint64(32)))
+                present = half(present - half(here))
+                mask_hash = half(mask_hash + half(keys[i] & half(here)))
+                value_hash = half(value_hash + half(keys[i] * half(folded ^ half(folded >> half(16)))))
+                largest = max(largest, whole(own & without_sign))
+            of_block = np.uint64(block + 1) * _MIXER >> np.uint64(32) | np.uint64(1)
+            found[0] += present
+            found[3] += of_block * mask_hash
+            found[4] += of_block * value_hash
+        if largest >= absurd:
+            largest = whole(0)
+            for i in range(len(row)):
+                size = whole(bits[i] & without_sign) if row[i] == row[i] and row[i] != fill else whole(0)
+                found[1] += np.uint64(size >= absurd and abs(row[i]) == math.inf)
+                found[2] += np.uint64(size >= absurd)
+                largest = max(largest, size if size < absurd else whole(0))
         found[5] = max(found[5], np.uint64(largest))
 
 
