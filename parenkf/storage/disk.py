@@ -1,18 +1,14 @@
 """Writing that outlasts a power cut, and failures that name their file."""
 
 import contextlib
-import ctypes
 import errno
-import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from parenkf.errors import RunError
 
-_WRITTEN_BACK = 1 << 12  # whole pages, since a neighbour may yet be written to the rest
-_SYNC_FILE_RANGE_WRITE = 2
+_LARGE_FILE = 16 << 20
 
 
 @contextlib.contextmanager
@@ -41,19 +37,14 @@ def read_at(descriptor: int, room: memoryview, position: int) -> None:
         done += count
 
 
-@functools.cache
-def _sync_file_range() -> Any:
-    function = getattr(ctypes.CDLL(None), "sync_file_range", None)
-    if function:
-        function.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
-    return function
+def write_behind(descriptor: int) -> None:
+    """Start a large file's new bytes on their way to the disk, and give up the memory of those that have arrived.
 
-
-def start_write_back(descriptor: int, first: int, end: int) -> None:
-    """Have Linux send some bytes on to the disk now, without waiting, so that the last sync finds little to do."""
-    first, end = -(-first // _WRITTEN_BACK) * _WRITTEN_BACK, end // _WRITTEN_BACK * _WRITTEN_BACK
-    if first < end and _sync_file_range():
-        _sync_file_range()(descriptor, first, end - first, _SYNC_FILE_RANGE_WRITE)
+    The last sync then finds little to do. Nor do the results push the inputs out of the system's cache.
+    """
+    if hasattr(os, "posix_fadvise") and os.fstat(descriptor).st_size >= _LARGE_FILE:
+        with contextlib.suppress(OSError):  # it is only advice
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def files_in(path: Path) -> list[Path]:

@@ -1,6 +1,7 @@
 """Where a netCDF variable's values lie in its file, so that any rank can write some of them without the library."""
 
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -13,7 +14,7 @@ import numpy as np
 from parenkf.kernels.arrays.coding import swap_bytes
 from parenkf.numerics.arrays import Array, Buffer, Integers
 from parenkf.storage.classic import read_header
-from parenkf.storage.disk import read_at, start_write_back, write_at
+from parenkf.storage.disk import read_at, write_at, write_behind
 
 _COPIED_AT_ONCE = 1 << 24
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -26,6 +27,43 @@ def _dense_strides(shape: Sequence[int], itemsize: int) -> tuple[int, ...]:
     return tuple(itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
+class _Form(NamedTuple):
+    """What the members' files have in common."""
+
+    chunk: tuple[int, ...]
+    strides: tuple[int, ...]
+    itemsize: int
+
+
+_Run = tuple[tuple[int, ...], int, tuple[Any, ...]]  # its chunk, its first byte in that, and its index within a box
+
+
+def _runs_in(form: _Form, box: Sequence[range]) -> Iterator[_Run]:
+    """Yield each unbroken part of a box."""
+    chunk, strides, itemsize = form
+    dense = _dense_strides(chunk, itemsize)
+    for corner, in_chunk, in_box in chunks_in(box, chunk):
+        lead = len(chunk)  # the axes before this one break a run
+        lengths = [side.stop - side.start for side in in_chunk]
+        while lead and (strides[lead - 1] == dense[lead - 1] or lengths[lead - 1] == 1):
+            lead -= 1
+            if lengths[lead] < chunk[lead]:
+                break
+        number = tuple(k // n for k, n in zip(corner, chunk, strict=True))
+        first = sum(side.start * stride for side, stride in zip(in_chunk, strides, strict=True))
+        for outer in itertools.product(*map(range, lengths[:lead])):
+            byte = first + sum(k * stride for k, stride in zip(outer, strides, strict=False))
+            yield number, byte, (*(side.start + k for side, k in zip(in_box, outer, strict=False)), *in_box[lead:], ...)
+
+
+@functools.lru_cache(maxsize=16)
+def _long_runs(form: _Form, box: tuple[range, ...]) -> list[_Run] | None:
+    """Return the same, if they are few for its size. One member after another asks for the same box."""
+    most = _FEW_RUNS + math.prod(map(len, box)) // _LONG_RUN
+    runs = list(itertools.islice(_runs_in(form, box), most + 1))
+    return runs if len(runs) <= most else None
+
+
 class Extents(NamedTuple):
     """A variable that is not compressed. One that is not chunked counts as a single chunk."""
 
@@ -34,31 +72,18 @@ class Extents(NamedTuple):
     strides: tuple[int, ...]  # in bytes, within a chunk
     starts: Integers  # (chunks along each axis...): the first byte of each
 
+    @property
+    def _form(self) -> _Form:
+        return _Form(self.chunk, self.strides, self.dtype.itemsize)
+
     def _runs(self, box: Sequence[range]) -> Iterator[tuple[int, tuple[Any, ...]]]:
-        """Each unbroken part of a box: its first byte, and its index within the box."""
-        dense = _dense_strides(self.chunk, self.dtype.itemsize)
-        corners = (range(side.start // n * n, side.stop, n) for side, n in zip(box, self.chunk, strict=True))
-        for corner in itertools.product(*corners):
-            sides = [
-                range(max(s.start, c), min(s.stop, c + n)) for s, c, n in zip(box, corner, self.chunk, strict=True)
-            ]
-            lead = len(sides)  # the axes before this one break a run
-            while lead and (self.strides[lead - 1] == dense[lead - 1] or len(sides[lead - 1]) == 1):
-                lead -= 1
-                if len(sides[lead]) < self.chunk[lead]:
-                    break
-            inner = [slice(s.start - b.start, s.stop - b.start) for s, b in zip(sides[lead:], box[lead:], strict=True)]
-            start = int(self.starts[tuple(k // n for k, n in zip(corner, self.chunk, strict=True))])
-            for outer in itertools.product(*sides[:lead]):
-                first = (*outer, *(side.start for side in sides[lead:]))
-                byte = sum((k - c) * stride for k, c, stride in zip(first, corner, self.strides, strict=True))
-                within = (k - side.start for k, side in zip(outer, box, strict=False))
-                yield start + byte, (*within, *inner, ...)
+        """Yield each unbroken part of a box: its first byte, and its index within the box."""
+        runs = _long_runs(self._form, tuple(box)) or _runs_in(self._form, box)
+        return ((int(self.starts[number]) + byte, index) for number, byte, index in runs)
 
     def is_in_long_runs(self, box: Sequence[range]) -> bool:
-        """Whether a box can be read with few calls for its size."""
-        most = _FEW_RUNS + math.prod(map(len, box)) // _LONG_RUN
-        return next(itertools.islice(self._runs(box), most, None), None) is None
+        """Return whether a box can be read with few calls for its size."""
+        return _long_runs(self._form, tuple(box)) is not None
 
     def read(self, descriptor: int, box: Sequence[range], out: Array | None = None) -> Array:
         """Return the stored values of a box, in this machine's order of bytes. `out` is contiguous room for them."""
@@ -83,8 +108,8 @@ class Extents(NamedTuple):
                 native, part = part, _swapped.room(part.shape, part.dtype)
                 swap_bytes(native, part)
             write_at(descriptor, part.view(np.uint8).data, byte)
-            if part.size >= _LONG_RUN:
-                start_write_back(descriptor, byte, byte + part.nbytes)
+        if values.size >= _LONG_RUN:
+            write_behind(descriptor)
 
     def byte_ranges(self) -> Iterator[tuple[int, int]]:
         """The first and the end byte of all that it takes up."""
