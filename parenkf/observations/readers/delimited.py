@@ -27,18 +27,26 @@ from parenkf.state.dates import has_year_last, read_times
 LONGEST_LINE = 1 << 20
 MOST_TITLE_LINES = 200
 _CHUNK = 1 << 15
+_CHARACTERS_AT_ONCE = 1 << 16
 _DECIMAL_COMMA = re.compile(r"^\s*([-+]?\d*),(\d+([eE][-+]?\d+)?)\s*$")
 _WORDS = ("variable", "units", "time", "date")
 _OPTIONAL = ("level", "units", "time", "date", "qc", "other_level")
 
 
 def _lines(file: TextIO, where: Path) -> Iterator[str]:
-    while line := file.readline(LONGEST_LINE):
-        if "\0" in line:
-            raise InputError(f"{where} is not text in lines, nor netCDF or obs_seq")
-        if len(line) == LONGEST_LINE:
-            raise InputError(f"{where} has a line beyond the limit of {LONGEST_LINE >> 20} MiB; is it text in lines?")
-        yield line
+    def batches() -> Iterator[list[str]]:
+        """Check many lines at once, since a loop over each would take a sixth of the reading."""
+        while text := file.read(_CHARACTERS_AT_ONCE):
+            text += file.readline(LONGEST_LINE)
+            if "\0" in text:
+                raise InputError(f"{where} is not text in lines, nor netCDF or obs_seq")
+            lines = io.StringIO(text, newline="").readlines()
+            if len(lines[-1]) >= LONGEST_LINE:
+                limit = LONGEST_LINE >> 20
+                raise InputError(f"{where} has a line beyond the limit of {limit} MiB; is it text in lines?")
+            yield lines
+
+    return itertools.chain.from_iterable(batches())
 
 
 def _rows(lines: Any, separator: str) -> Any:
@@ -141,7 +149,9 @@ class _Reader:
             lines = list(range(self.line + 1, self.line + 1 + len(rows)))
         self.line = self.header_line + self.rows.line_num
         roles = self.layout.roles
-        cells: dict[int, Any] = {k: [row[k] for row in rows] for k in {*self.layout.used(), *self.numeric}}
+        cells: dict[int, Any] = {
+            k: list(map(operator.itemgetter(k), rows)) for k in {*self.layout.used(), *self.numeric}
+        }
         self.mark = self.mark or self._find_mark(cells, lines)
         for k in self.numeric:
             try:

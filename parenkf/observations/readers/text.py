@@ -101,7 +101,8 @@ def numbers(cells: Sequence[str], mark: str = ".") -> Floats:
     if "_" not in whole and (mark == "." or "." not in whole) and whole.count("\n") == len(cells) - 1:
         try:
             simple = cells if mark == "." else whole.replace(",", ".").split("\n")
-            return np.array([float(cell) if cell else np.nan for cell in simple])
+            filled = [cell or "nan" for cell in simple] if "" in simple else simple
+            return np.fromiter(map(float, filled), float, len(cells))
         except ValueError:
             pass
     known: dict[str, float] = {}
