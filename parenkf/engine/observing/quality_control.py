@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.config.tables import Observations
 from parenkf.engine.observing.network import Network
-from parenkf.kernels.compiler.jit import kernel
+from parenkf.kernels.arrays.fates import Fates, settle_fates
 from parenkf.methods.k_factor import moderated_error
 from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.observations.operators import OFF_THE_TERRAIN
@@ -15,7 +15,8 @@ from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import ASSIMILATED, EVALUATED, Status
 from parenkf.parallel.sharing import assemble, collect
 
-_OUTSIDE, _MASKED, _OUTLIER, _TERRAIN = map(np.int8, (Status.OUTSIDE, Status.MASKED, Status.OUTLIER, Status.TERRAIN))
+_STATUSES = ASSIMILATED, EVALUATED, Status.OUTSIDE, Status.MASKED, Status.OUTLIER, Status.TERRAIN
+_FATES = Fates._make([*(int(status) for status in _STATUSES), OFF_THE_TERRAIN])
 
 
 class CheckedObservations(NamedTuple):
@@ -37,19 +38,6 @@ def by_table_row(network: Network, moments: Floats) -> Floats:
     return assemble(network.world, (2, len(network.screened.status)), float, fill, np.nan)
 
 
-@kernel
-def _settle_fates(own: CheckedObservations, outlier_sigma: float) -> None:
-    for i in range(len(own.status)):
-        innovation = own.value[i] - own.mean[i]
-        if not math.isfinite(innovation):
-            is_outside = math.isinf(own.mean[i]) or math.isinf(own.value[i])
-            own.status[i] = _TERRAIN if own.mean[i] == OFF_THE_TERRAIN else _OUTSIDE if is_outside else _MASKED
-            own.mean[i] = own.spread[i] = np.nan
-        elif abs(innovation) > outlier_sigma * math.hypot(own.spread[i], own.error_sd[i]):
-            goes_on = own.status[i] == ASSIMILATED or own.status[i] == EVALUATED
-            own.status[i] = _OUTLIER if goes_on else own.status[i]
-
-
 def check_innovations(
     network: Network, mean: Floats, spread: Floats, settings: Observations, value: Floats | None = None
 ) -> tuple[CheckedObservations, CheckedObservations]:
@@ -63,7 +51,7 @@ def check_innovations(
     every_value = table.value if value is None else collect(world, len(table), rows, value, np.nan)
     moments = np.array((mean, spread))
     own = CheckedObservations(screened_status[rows], every_value[rows], table.error_sd[rows], *moments)
-    _settle_fates(own, settings.outlier_sigma or math.inf)
+    settle_fates(*own, settings.outlier_sigma or math.inf, _FATES)
 
     def fill(whole: Indices) -> None:
         if len(network) < len(whole):
