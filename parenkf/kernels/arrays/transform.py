@@ -1,9 +1,11 @@
 """Applying a `methods.transform.Transform` to the state."""
 
+import numpy as np
+
 from parenkf.kernels.arrays.strips import empty_strips, fill_strips, strip_width
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.kernels.compiler.matmul import multiply
-from parenkf.kernels.compiler.simd import at, lanes, load, scratch, store
+from parenkf.kernels.compiler.simd import VECTOR_BYTES, at, lanes, load, scratch, store
 from parenkf.numerics.arrays import Floats, Mask
 
 
@@ -28,3 +30,19 @@ def apply_transform(values: Floats, left: Floats, right: Floats, changed: Mask) 
                 store(weights, i, load(strip, i))
         multiply(x, (at(right, 0), 1, members), c, (members, rank, width), True)
         empty_strips(strip, mean, changed, values, first, count)
+
+
+@kernel
+def _multiply_transposed(a: Floats, b: Floats, out: Floats) -> None:
+    shape = len(out), len(b), b.shape[1]
+    multiply((at(out, 0), b.shape[1]), (at(a, 0), 1, len(out)), (at(b, 0), b.shape[1]), shape, False)
+
+
+def product(a: Floats, b: Floats) -> Floats:
+    """Return a @ b in float64. Unlike with BLAS, a column's bits do not depend on which others are beside it."""
+    count = b.shape[1]
+    wide = np.zeros((len(b), -(-count * 8 // VECTOR_BYTES) * VECTOR_BYTES // 8))
+    wide[:, :count] = b
+    out = np.empty((len(a), wide.shape[1]))
+    _multiply_transposed(np.ascontiguousarray(a.T, float), wide, out)
+    return out[:, :count]

@@ -64,3 +64,23 @@ def tiles_of(xyz: Floats, point: Indices, start: Indices, period: Floats) -> Til
 def even_runs(count: int, length: int) -> Indices:
     """The starts of runs of `length` that cover `count` items, and the end."""
     return np.append(np.arange(0, count, length), count)
+
+
+@kernel
+def keep_near(node: Indices, weight: Floats, nodes: Floats, columns: Floats, reach: float, period: Floats) -> None:
+    """Leave each column the nodes that exist within its `reach`, with weights that sum to 1; or else -1."""
+    for column in range(len(node)):
+        total = 0.0
+        kept = -1
+        for k in range(4):
+            exists = weight[column, k] > 0 and node[column, k] >= 0
+            if exists and separation2(nodes, node[column, k], columns, column, period) < reach**2:
+                total += weight[column, k]
+                kept = node[column, k]
+            else:
+                weight[column, k] = 0.0
+        for k in range(4):
+            if weight[column, k] > 0:
+                weight[column, k] /= total
+            else:
+                node[column, k] = kept
