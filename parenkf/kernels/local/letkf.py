@@ -22,6 +22,7 @@ from parenkf.kernels.compiler.simd import (
     dot,
     lanes,
     load,
+    load_wide,
     padded,
     scratch,
     splat,
@@ -35,6 +36,9 @@ from parenkf.kernels.search.sites import Sites, reaching, sort_by_level
 from parenkf.kernels.search.taper import Taper, aim, new_targets
 from parenkf.numerics.arrays import Floats, Mask
 
+_MOST_POLES = 80
+_MOST_TERMS = _MOST_POLES + 8  # with the plain inverses, in whole vectors
+
 
 @functools.cache
 def inverse_root_rules() -> Floats:
@@ -44,7 +48,7 @@ def inverse_root_rules() -> Floats:
     """
     from scipy.special import ellipj, ellipkm1
 
-    rules = np.zeros((52, 80, 2))
+    rules = np.zeros((52, _MOST_POLES, 2))
     for k, rule in enumerate(rules):
         top = 2.0 ** (k + 1)
         half = math.ceil((math.log(top) + 3) * 0.9)
@@ -70,15 +74,19 @@ class Form(NamedTuple):
 
 class _Workspace(NamedTuple):
     matrix: Floats  # A (lower triangle); afterwards row k holds reflection k
-    mean: Floats  # of one strip, after the update and before it
+    mean: Floats  # of one strip
     pull: Floats  # Sᵀρ d
     diagonal: Floats
     beside: Floats
     product: Floats
     pivots: Floats
     x: Floats  # (members, one strip)
+    deviations: Floats  # x as it was at first
     solved: Floats
     result: Floats
+    shifts: Floats  # by term, as are the weights
+    weights: Floats
+    factors: Floats  # (members, _MOST_TERMS): the reciprocals of the pivots of T + shift
 
 
 @allocating
@@ -86,16 +94,22 @@ def _new_workspace(members: int) -> _Workspace:
     like = np.empty(0)
     pitch = padded(members, lanes(like))
     strip = members * strip_width(like)
-    matrix = scratch(members * pitch, like)
-    mean = scratch(2 * strip_width(like), like)
-    pull = scratch(pitch, like)
-    diagonal = scratch(pitch, like)
-    beside = scratch(pitch, like)
-    product = scratch(pitch, like)
-    x = scratch(strip, like)
-    solved = scratch(strip, like)
-    result = scratch(strip, like)
-    return _Workspace(matrix, mean, pull, diagonal, beside, product, scratch(pitch, like), x, solved, result)
+    return _Workspace(
+        matrix=scratch(members * pitch, like),
+        mean=scratch(strip_width(like), like),
+        pull=scratch(pitch, like),
+        diagonal=scratch(pitch, like),
+        beside=scratch(pitch, like),
+        product=scratch(pitch, like),
+        pivots=scratch(pitch, like),
+        x=scratch(strip, like),
+        deviations=scratch(strip, like),
+        solved=scratch(strip, like),
+        result=scratch(strip, like),
+        shifts=scratch(_MOST_TERMS, like),
+        weights=scratch(_MOST_TERMS, like),
+        factors=scratch(members * _MOST_TERMS, like),
+    )
 
 
 @helper
@@ -184,37 +198,91 @@ def _tridiagonalize(work: _Workspace, members: int) -> None:
 
 
 @helper
-def _reflect(work: _Workspace, x: Floats, members: int, used: int, backwards: bool) -> None:
+def _reflect(work: _Workspace, x: Floats, members: int, backwards: bool) -> None:
+    """Apply all reflections to a strip. One pass applies each, and takes the products with the next."""
     pitch = len(work.pull)
-    width = strip_width(x)
-    for turn in range(1, members):
-        k = turn if backwards else members - turn
-        v = at(work.matrix, k * pitch)
-        along = at(work.solved, 0)
-        multiply((along, 0), (v, 0, 1), (at(x, 0), width), (1, k, used), False)
-        for i in range(0, used, lanes(x)):
-            part = load(along, i)
-            for member in range(k):
-                store(x, member * width + i, load(x, member * width + i) - v[member] * part)
+    lane = lanes(x)
+    a = b = c = splat(x, 0.0)
+    applied = at(work.matrix, 0)  # all zeros, as each reflection is from its own row on
+    rows = 0
+    for turn in range(1, members + 1):
+        k = 0 if turn == members else turn if backwards else members - turn
+        measured = at(work.matrix, k * pitch)
+        p = q = r = splat(x, 0.0)
+        row = at(x, 0)
+        for member in range(max(rows, k)):
+            u, v, w = load(row, 0), load(row, lane), load(row, 2 * lane)
+            u, v, w = u - applied[member] * a, v - applied[member] * b, w - applied[member] * c
+            p, q, r = p + measured[member] * u, q + measured[member] * v, r + measured[member] * w
+            store(row, 0, u)
+            store(row, lane, v)
+            store(row, 2 * lane, w)
+            row = at(row, 3 * lane)
+        a, b, c = p, q, r
+        applied, rows = measured, k
 
 
 @helper
-def _add_inverse(work: _Workspace, members: int, used: int, shift: float, weight: float) -> None:
-    """result += weight (T + shift)⁻¹ x. T is positive definite, so no pivoting is needed."""
-    width = strip_width(work.x)
-    pivots = at(work.pivots, 0)
-    beside = at(work.beside, 0)
+def _factorize(work: _Workspace, members: int, terms: int) -> None:
+    """Set the pivots of T + shift, for the first few `terms`. T is positive definite, so none need change places."""
     for k in range(members):
-        pivots[k] = 1 / (work.diagonal[k] + shift - (beside[k] ** 2 * pivots[k - 1] if k else 0.0))
-    for i in range(0, used, lanes(work.x)):
-        carried = splat(work.x, 0.0)
-        for k in range(members):
-            carried = load(work.x, k * width + i) * pivots[k] - (beside[k] * pivots[k]) * carried
-            store(work.solved, k * width + i, carried)
-        for k in range(members - 1, -1, -1):
-            if k < members - 1:
-                carried = load(work.solved, k * width + i) - (beside[k + 1] * pivots[k]) * carried
-            store(work.result, k * width + i, load(work.result, k * width + i) + weight * carried)
+        for term in range(0, terms, lanes(work.factors)):
+            pivot = work.diagonal[k] + load(work.shifts, term)
+            if k:
+                pivot = pivot - work.beside[k] ** 2 * load(work.factors, (k - 1) * _MOST_TERMS + term)
+            store(work.factors, k * _MOST_TERMS + term, 1.0 / pivot)
+
+
+@helper
+def _add_inverse(work: _Workspace, members: int, term: int) -> None:
+    """result += weight (T + shift)⁻¹ x, for one term. The three vectors of a strip hide each other's waits."""
+    lane = lanes(work.x)
+    width = 3 * lane
+    pivots = at(work.factors, term)
+    beside = at(work.beside, 0)
+    weight = work.weights[term]
+    x, solved, result = at(work.x, 0), at(work.solved, 0), at(work.result, 0)
+    a = b = c = splat(x, 0.0)
+    for k in range(members):
+        i = k * width
+        pivot = pivots[k * _MOST_TERMS]
+        factor = beside[k] * pivot
+        a = load(x, i) * pivot - factor * a
+        b = load(x, i + lane) * pivot - factor * b
+        c = load(x, i + 2 * lane) * pivot - factor * c
+        store(solved, i, a)
+        store(solved, i + lane, b)
+        store(solved, i + 2 * lane, c)
+    for k in range(members - 1, -1, -1):
+        i = k * width
+        factor = beside[k + 1] * pivots[k * _MOST_TERMS] if k + 1 < members else 0.0
+        a = load(solved, i) - factor * a
+        b = load(solved, i + lane) - factor * b
+        c = load(solved, i + 2 * lane) - factor * c
+        store(result, i, load(result, i) + weight * a)
+        store(result, i + lane, load(result, i + lane) + weight * b)
+        store(result, i + 2 * lane, load(result, i + 2 * lane) + weight * c)
+
+
+@helper
+def _choose_terms(work: _Workspace, form: Form, members: int) -> int:
+    """Set the shifts and weights whose inverses sum to the function of T, and return how many there are.
+
+    The first is the plain inverse, for the mean. It is no part of that sum.
+    """
+    work.shifts[0], work.weights[0] = 0.0, 1.0
+    work.shifts[1], work.weights[1] = 0.0, form.inverse
+    terms = 2 if form.inverse else 1
+    top = 2.0
+    for k in range(members):  # Gershgorin's bound on the eigenvalues
+        top = max(top, work.diagonal[k] + abs(work.beside[k]) + (abs(work.beside[k + 1]) if k + 1 < members else 0.0))
+    rule = form.rules[min(math.ceil(math.log2(top)), len(form.rules)) - 1]
+    for pole in range(len(rule) if form.inverse_root else 0):
+        if rule[pole, 1] > 0:
+            work.shifts[terms], work.weights[terms] = rule[pole, 0], form.inverse_root * rule[pole, 1]
+            terms += 1
+    _factorize(work, members, terms)
+    return terms
 
 
 @helper
@@ -229,7 +297,7 @@ def _mean_weights(work: _Workspace, members: int) -> None:
     for k in range(members):
         store(work.x, k * width, splat(pull, pull[k]))
         store(work.result, k * width, splat(pull, 0.0))
-    _add_inverse(work, members, lanes(pull), 0.0, 1.0)
+    _add_inverse(work, members, 0)
     for k in range(members):
         pull[k] = work.result[k * width]
 
@@ -252,42 +320,40 @@ def _update_location(
     work: _Workspace, form: Form, errors: tuple[Pointer, int], values: Floats, first: int, last: int, changed: Mask
 ) -> None:
     """`errors` are the rows of Sᵀρ ε, and their number."""
-    rules = form.rules
     pitch = len(work.pull)
     members = len(values)
     width = strip_width(work.x)
     x = at(work.x, 0)
     mean = at(work.mean, 0)
-    prior_mean = at(mean, width)
-    top = 2.0
-    for k in range(members):  # Gershgorin's bound on the eigenvalues
-        top = max(top, work.diagonal[k] + abs(work.beside[k]) + (abs(work.beside[k + 1]) if k + 1 < members else 0.0))
-    rule = rules[min(math.ceil(math.log2(top)), len(rules)) - 1]
+    kept = at(work.deviations, 0)
+    terms = _choose_terms(work, form, members)
+    _mean_weights(work, members)
     for start in range(first, last, width):
         count = min(width, last - start)
         used = padded(count, lanes(x))
-        for i in range(used):
-            mean[i] = 0.0
         for member in range(members):
             row = at(values, member * values.shape[1] + start)
-            for i in range(used):
+            for i in range(0, width if count == width else 0, lanes(x)):
+                store(x, member * width + i, load_wide(row, i))
+            for i in range(0 if count == width else width):
                 x[member * width + i] = row[min(i, count - 1)]
-                mean[i] += x[member * width + i]
-        for i in range(0, used, lanes(x)):
-            store(mean, i, load(mean, i) / members)
-            store(prior_mean, i, load(mean, i))
+        for i in range(0, width, lanes(x)):
+            centre = splat(x, 0.0)
             for member in range(members):
-                store(x, member * width + i, load(x, member * width + i) - load(mean, i))
+                centre = centre + load(x, member * width + i)
+            centre = centre / members
+            store(mean, i, centre)
+            for member in range(members):
+                deviation = load(x, member * width + i) - centre
+                store(x, member * width + i, deviation)
+                store(kept, member * width + i, deviation)
                 store(work.result, member * width + i, splat(x, 0.0))
-        _reflect(work, work.x, members, used, False)
+        _reflect(work, work.x, members, False)
         multiply((mean, 0), (at(work.pull, 0), 0, 1), (x, width), (1, members, used), True)
-        for pole in range(len(rule) if form.inverse_root else 0):
-            if rule[pole, 1] > 0:
-                _add_inverse(work, members, used, rule[pole, 0], form.inverse_root * rule[pole, 1])
-        if form.inverse:
-            _add_inverse(work, members, used, 0.0, form.inverse)
-        if form.inverse_root or form.inverse:
-            _reflect(work, work.result, members, used, True)
+        for term in range(1, terms):
+            _add_inverse(work, members, term)
+        if terms > 1:
+            _reflect(work, work.result, members, True)
         for i in range(0, errors[1] * width, lanes(x)):
             store(x, i, load(work.result, i) * (1 / (members - 1)))
         multiply((at(work.result, 0), width), (errors[0], pitch, 1), (x, width), (errors[1], members, used), True)
@@ -296,9 +362,10 @@ def _update_location(
         for member in range(members):
             row = at(values, member * values.shape[1] + start)
             result = at(work.result, member * width)
+            for i in range(0, used, lanes(x)):
+                store(result, i, load(mean, i) + load(result, i) + form.identity * load(kept, member * width + i))
             for i in range(count):
-                new = mean[i] + result[i] + form.identity * (row[i] - prior_mean[i])
-                row[i] = new if new == new else row[i]
+                row[i] = result[i] if result[i] == result[i] else row[i]
 
 
 @kernel
@@ -353,7 +420,6 @@ def update_locations(
                         values[0, i] = signal
                         values[1, i] = sums.used[location]
                 if sums.used[location] and not form.measures:
-                    _mean_weights(work, members)
                     errors = at(sums.total, location * sums.total.shape[1] + sums.line_start[members + 1])
                     _update_location(
                         work,

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.kernels.compiler.jit import helper
+from parenkf.kernels.compiler.simd import small_table
 from parenkf.kernels.search.places import Places
 from parenkf.kernels.search.taper import Taper
 from parenkf.kernels.search.tree import Balls, ball_tree, separation2, touching
 from parenkf.numerics.arrays import Floats, Indices, Integers
+
+_FEW = 48  # numbers, which are sorted by insertion
 
 
 class Sites(NamedTuple):
@@ -38,23 +41,33 @@ def sites_of(sources: Places, taper: Taper) -> Sites:
 
 @helper
 def _sort(values: Indices, count: int, spare: Indices) -> None:
-    """Merge sort, which compiles in a tenth of the time of Numba's own."""
-    width = 1
-    while width < count:
-        for low in range(0, count, 2 * width):
-            middle = min(low + width, count)
-            high = min(low + 2 * width, count)
-            i, j = low, middle
-            for k in range(low, high):
-                if j >= high or (i < middle and values[i] < values[j]):
-                    spare[k] = values[i]
-                    i = i + 1
-                else:
-                    spare[k] = values[j]
-                    j = j + 1
+    """Sort numbers that are not negative, a byte at a time. Comparing them would mislead the processor's guesses."""
+    for k in range(count if count <= _FEW else 0):
+        value = values[k]
+        place = k
+        while place and values[place - 1] > value:
+            values[place] = values[place - 1]
+            place -= 1
+        values[place] = value
+    differing = 0
+    for k in range(count if count > _FEW else 0):
+        differing |= values[k] ^ values[0]
+    starts = small_table()
+    for shift in range(0, 64, 8):
+        if not differing >> shift & 255:
+            continue
+        for byte in range(256):
+            starts[byte] = 0
         for k in range(count):
-            values[k] = spare[k]
-        width *= 2
+            spare[k] = values[k]
+            starts[values[k] >> shift & 255] += 1
+        before = 0
+        for byte in range(256):
+            before, starts[byte] = before + starts[byte], before
+        for k in range(count):
+            byte = spare[k] >> shift & 255
+            values[np.uint64(starts[byte])] = spare[k]
+            starts[byte] += 1
 
 
 @helper
