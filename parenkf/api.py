@@ -1,5 +1,6 @@
 """The functions that Python programs call."""
 
+import contextlib
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from parenkf.config.rules import check_arguments
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
+from parenkf.engine.compiling_ahead import compiling_ahead
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.network import Observed
 from parenkf.engine.reading.land_mask import survey_first_member
@@ -149,7 +151,7 @@ def analyze(
     >>> float(result.ensemble.mean().round(12))
     1.0
     """
-    with guarded(comm) as world:
+    with guarded(comm) as world, contextlib.ExitStack() as ahead:
         with world.together():
             shortcuts: dict[str, dict[str, Any]] = {
                 "filter": {"method": method},
@@ -161,6 +163,7 @@ def analyze(
             held = hold(ensemble, coords, config.ensemble.member_dimension, config.ensemble.parameters)
         variables = config.ensemble.variables or [name for name in held.arrays if name not in config.ensemble.auxiliary]
         config = msgspec.structs.replace(config, ensemble=msgspec.structs.replace(config.ensemble, variables=variables))
+        ahead.enter_context(compiling_ahead(world, [config]))
         source = Parts.of(world, held, config, variables_for_quantities)
         table = _observations(world, observations, config, source.schema)
         hx = made_once(

@@ -18,12 +18,20 @@ MOST_THREADS = 256
 _AHEAD = 4  # items that wait for each thread
 
 
-class _Pool(NamedTuple):
+class Cores(NamedTuple):
+    """What a rank may use, and what all the ranks of its node may."""
+
     threads: int
+    threads_of_node: int
+    of_node: frozenset[int]
+
+
+class _Pool(NamedTuple):
+    cores: Cores
     executor: concurrent.futures.Executor | None = None
 
 
-_ALONE = _Pool(1)
+_ALONE = _Pool(Cores(1, 1, frozenset()))
 _pool: contextvars.ContextVar[_Pool] = contextvars.ContextVar("threads", default=_ALONE)
 
 
@@ -32,8 +40,8 @@ def usable_cores() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
-def share_of_cores(world: World, launched: int) -> int:
-    """Collective: return OMP_NUM_THREADS, or else this rank's share of the cores that it may run on.
+def share_of_cores(world: World, launched: int) -> Cores:
+    """Collective: a rank takes OMP_NUM_THREADS threads, or else its share of the cores that it may run on.
 
     The job has `launched` processes. Those that are not in `world` are taken to need as many cores as those that are.
     """
@@ -42,23 +50,30 @@ def share_of_cores(world: World, launched: int) -> int:
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     share = sum(1 / ranks_on[core] for core in own) * min(world.size / launched, 1)
     count = int(asked) if asked.isdecimal() and int(asked) else int(share + 1e-6)
-    return min(max(count, 1), MOST_THREADS)
+    count = min(max(count, 1), MOST_THREADS)
+    return Cores(count, count * world.node.size, frozenset(ranks_on))
 
 
 @contextlib.contextmanager
-def using_threads(count: int) -> Iterator[None]:
-    """Let `in_threads` use so many threads within the block."""
+def using_threads(cores: Cores) -> Iterator[None]:
+    """Let `in_threads` use a rank's threads within the block."""
+    count = cores.threads
     with concurrent.futures.ThreadPoolExecutor(count) if count > 1 else contextlib.nullcontext() as executor:
-        token = _pool.set(_Pool(count, executor))
+        token = _pool.set(_Pool(cores, executor))
         try:
             yield
         finally:
             _pool.reset(token)
 
 
+def cores_in_use() -> Cores:
+    """Return what `using_threads` was given."""
+    return _pool.get().cores
+
+
 def thread_count() -> int:
     """Return the number of threads that `in_threads` would use here."""
-    return _pool.get().threads
+    return cores_in_use().threads
 
 
 def _in_a_thread(work: Callable[[Item], Result], item: Item) -> tuple[Result, list[str]]:
@@ -72,7 +87,7 @@ def each_in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> It
 
     `work` must not call MPI.
     """
-    count, executor = _pool.get()
+    cores, executor = _pool.get()
     if executor is None or (isinstance(items, Sized) and len(items) < 2):
         yield from map(work, items)
         return
@@ -87,7 +102,7 @@ def each_in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> It
     try:
         for item in items:
             waiting.append(executor.submit(contextvars.copy_context().run, _in_a_thread, work, item))
-            if len(waiting) > _AHEAD * count:
+            if len(waiting) > _AHEAD * cores.threads:
                 yield oldest()
         while waiting:
             yield oldest()

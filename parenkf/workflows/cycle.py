@@ -6,6 +6,7 @@ from typing import Any
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress
+from parenkf.engine.compiling_ahead import compiling_ahead
 from parenkf.engine.decomposition.writing import write_out
 from parenkf.parallel.world import World
 from parenkf.storage.output_folder import ONGOING, OutputFolder
@@ -71,7 +72,11 @@ def run_cycles(
     """Collective. Returns the summary; or, if the run stopped early, only the cycle that it `stopped_at`."""
     began = time.perf_counter()
     timer = CheckpointTimer(config.cycle.checkpoint_seconds)
-    with timer.listening(), prepare_cycles(world, config.for_command("cycle"), Writing(overwrite), resume) as job:
+    with (
+        compiling_ahead(world, [config]),
+        timer.listening(),
+        prepare_cycles(world, config.for_command("cycle"), Writing(overwrite), resume) as job,
+    ):
         cycler = Cycler(job)
         if not cycler.advance(timer, progress, stop_after, from_forecasts):
             return {"command": "cycle", "stopped_at": cycler.done}

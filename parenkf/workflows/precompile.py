@@ -12,6 +12,7 @@ import numpy as np
 from parenkf.config.loading import as_mapping, load_config
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
+from parenkf.engine.compiling_ahead import compiling_ahead
 from parenkf.errors import Warnings
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import Space
@@ -129,6 +130,11 @@ def compile_kernels(world: World, config: Config | None) -> None:
     """Collective, for runs on any number of ranks. With no config, for the default filter in both precisions."""
     usual = ({"localization": {"cutoff_km": 1.0}, "filter": {"precision": name}} for name in ("float64", "float32"))
     configs = [config] if config else list(map(load_config, usual))
+    with compiling_ahead(world, configs, both_ways=True):
+        _run_tiny_cases(world, configs)
+
+
+def _run_tiny_cases(world: World, configs: list[Config]) -> None:
     config = configs[0]
     _compile_for_several_ranks()
     if config.observations.retrievals:
