@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.kernels.arrays.inflation import moments_of_slice
+from parenkf.kernels.arrays.inflation import mean_of_slice, spread_of_slice
 from parenkf.kernels.arrays.sums import add_exactly
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices, Mask
@@ -97,7 +97,8 @@ def add_squares(
     Unless `time_sums` has no rows, the mean, the variance and the squared error are added to it.
     """
     first, order, column, kind = span
-    mean, spread = moments_of_slice(states[:members], first, len(order))
+    mean = mean_of_slice(states[:members], first, len(order))
+    spread = spread_of_slice(states[:members], first, mean)
     squares = np.empty((2, len(order)))
     for i in range(len(order)):
         k = order[i]

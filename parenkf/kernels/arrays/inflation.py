@@ -7,31 +7,49 @@ import numpy as np
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Floats, Indices
 
+_BLOCK = 512  # elements, whose sums stay in the first cache
+
 
 @kernel
-def moments_of_slice(values: Floats, start: int, count: int) -> tuple[Floats, Floats]:
-    """As `moments`, for `count` elements from `start`."""
+def mean_of_slice(values: Floats, start: int, count: int) -> Floats:
+    """Return the mean, in float64, of `count` elements from `start`."""
     members = len(values)
     mean = np.zeros(count)
-    spread = np.zeros(count)
-    for first in range(0, count, 512):
-        last = min(first + 512, count)
+    for first in range(0, count, _BLOCK):
+        last = min(first + _BLOCK, count)
         origin = values[0, start + first : start + last]
         centre = mean[first:last]
-        squares = spread[first:last]
         for member in range(members):
             row = values[member, start + first : start + last]
             for i in range(len(row)):
                 centre[i] += np.float64(row[i]) - origin[i]
         for i in range(len(centre)):
             centre[i] = origin[i] + centre[i] / members
+    return mean
+
+
+@kernel
+def spread_of_slice(values: Floats, start: int, mean: Floats) -> Floats:
+    """Return the standard deviation of the same elements, given their `mean`."""
+    members = len(values)
+    spread = np.zeros(len(mean))
+    for first in range(0, len(mean), _BLOCK):
+        last = min(first + _BLOCK, len(mean))
+        centre = mean[first:last]
+        squares = spread[first:last]
         for member in range(members):
             row = values[member, start + first : start + last]
             for i in range(len(row)):
                 squares[i] += (row[i] - centre[i]) ** 2
         for i in range(len(squares)):
             squares[i] = math.sqrt(squares[i] / max(members - 1, 1))
-    return mean, spread
+    return spread
+
+
+def moments_of_slice(values: Floats, start: int, count: int) -> tuple[Floats, Floats]:
+    """Return the `moments` of `count` elements from `start`."""
+    mean = mean_of_slice(values, start, count)
+    return mean, spread_of_slice(values, start, mean)
 
 
 def moments(values: Floats) -> tuple[Floats, Floats]:
