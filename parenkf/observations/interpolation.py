@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from parenkf.geometry.grid import Stencil
-from parenkf.kernels.compiler.jit import kernel
+from parenkf.kernels.arrays.rows import sums_of_rows
 from parenkf.numerics.arrays import Array, Floats, Indices, offsets
 from parenkf.observations.table import Level, Table, pick
 from parenkf.parallel.world import World
@@ -80,16 +80,9 @@ class Interpolation(NamedTuple):
         return weighted_sums(self.request.fetch(members), self.start, self.request.index, self.weight)
 
 
-@kernel
 def weighted_sums(values: Floats, start: Indices, index: Indices, weight: Floats) -> Floats:
-    """(states, sums, repeats), from `values` (distinct values, repeats, states)."""
+    """Return (states, sums, repeats), from `values` (distinct values, repeats, states)."""
     _, repeats, states = values.shape
-    sums = np.empty((states, len(start) - 1, repeats))
-    for i in range(len(start) - 1):
-        for repeat in range(repeats):
-            for state in range(states):
-                total = 0.0 if start[i] < start[i + 1] else np.nan
-                for term in range(start[i], start[i + 1]):
-                    total += weight[term] * values[index[term], repeat, state]
-                sums[state, i, repeat] = total
-    return sums
+    sums = sums_of_rows(values.reshape(len(values), repeats * states), start, index, weight)
+    by_state = sums.reshape(len(sums), repeats, states).transpose(2, 0, 1)
+    return by_state if repeats == 1 else np.ascontiguousarray(by_state)  # callers sum along the levels
