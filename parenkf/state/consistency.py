@@ -6,6 +6,7 @@ that is only implied.
 
 import functools
 import itertools
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -21,6 +22,7 @@ from parenkf.state.fields import Field, Schema
 from parenkf.state.slabs import Slab
 
 _ROUND_OFF = 1e-6  # of a value; a sum that a model has stored may miss its bound by so much
+_counting = threading.Lock()
 
 
 class Elements:
@@ -105,10 +107,23 @@ class Consistency:
         counts = zip(self.schema.names, world.sum(self.clipped).tolist(), strict=True)
         return {name: count for name, count in counts if count or name in self._set.bounds}
 
+    def _ties(self) -> list[set[str]]:
+        ties = [{name, *dependent.of} for name, dependent in self._followers.items()]
+        return ties + [
+            {name, *own} for bounds in (self._set, self._implied) for name, own in bounds.ratio_bounds.items()
+        ]
+
+    def tied_groups(self) -> list[list[Field]]:
+        """Return the groups of variables of which `apply` must be given whole columns, all at once."""
+        sums = [*self._set.sum_bounds, *self._implied.sum_bounds, *(field.name for field in self._with_time_levels)]
+        groups: list[set[str]] = []
+        for tie in (*self._ties(), *({name} for name in sums)):
+            groups = [*(group for group in groups if not group & tie), tie.union(*(g for g in groups if g & tie))]
+        return [[field for field in self.schema.fields if field.name in group] for group in groups]
+
     def needed_with(self, changed: Iterable[str]) -> list[Field]:
         """The variables that `apply` must be given, when only these have changed; none if it has nothing to do."""
-        ties = [{name, *dependent.of} for name, dependent in self._followers.items()]
-        ties += [{name, *own} for bounds in (self._set, self._implied) for name, own in bounds.ratio_bounds.items()]
+        ties = self._ties()
         alone = {name for bounds in (self._set, self._implied) for name in (*bounds.bounds, *bounds.sum_bounds)}
         alone.update(itertools.compress(self.schema.names, np.isfinite(self._limits).sum(0).tolist()))
         alone.update(field.name for field in self._with_time_levels)
@@ -132,11 +147,14 @@ class Consistency:
 
     def _confine(self, x: Floats, elements: Elements) -> None:
         limits = self._limits[:, elements.kind] if self._clips else None
+        clipped = np.zeros_like(self.clipped)
         if limits is not None and _is_beyond(x, limits).any():
-            self.clipped += np.bincount(elements.kind, clip(x, *limits), len(self.clipped)).astype(np.int64)
+            clipped += np.bincount(elements.kind, clip(x, *limits), len(clipped)).astype(np.int64)
         for name, _, values, inside in self._by_column(self._set, x, elements):
             elements.put(x, name, inside)
-            self.clipped[self.schema.numbers[name]] += np.count_nonzero(np.abs(inside.astype(x.dtype) - values) > 0)
+            clipped[self.schema.numbers[name]] += np.count_nonzero(np.abs(inside.astype(x.dtype) - values) > 0)
+        with _counting:
+            self.clipped += clipped
 
     def _keep_in_step(self, x: Floats, before: Floats, elements: Elements) -> None:
         for field in (field for field in self._with_time_levels if elements.has(field.name)):

@@ -48,15 +48,19 @@ class Slab:
         return math.prod(self.shape)
 
     @functools.cached_property
+    def _stored_order(self) -> list[int]:
+        return sorted(range(len(self.box)), key=self.field.axes.__getitem__)
+
+    @functools.cached_property
     def stored_box(self) -> tuple[slice, ...]:
         """The box along the axes as the file has them."""
-        return tuple(self.box[k] for k in np.argsort(self.field.axes))
+        return tuple(self.box[k] for k in self._stored_order)
 
     def as_stored(self, values: Array) -> Array:
         """A view of contiguous values (..., planes, columns) in the shape of `stored_box`."""
         lead = values.ndim - 2
         boxed = values.reshape((*values.shape[:lead], *(part.stop - part.start for part in self.box)))
-        return boxed.transpose((*range(lead), *(lead + np.argsort(self.field.axes))))
+        return boxed.transpose((*range(lead), *(lead + axis for axis in self._stored_order)))
 
     def within(self, vectors: Floats) -> Floats:
         """A view of this slab of whole members (members, size), in the shape of `box`."""
