@@ -80,6 +80,21 @@ def members_in(folder, name):
     return np.array([read(path, name) for path in sorted(Path(folder, "members").glob("*.nc"))])
 
 
+def contents_of(folder):
+    """The stored bytes and the form of every variable in a run's results."""
+    found = {}
+    for path in sorted(folder.rglob("*")):
+        if path.suffix == ".npy":
+            found[path.name] = path.read_bytes()
+        elif path.suffix == ".nc" and path.name != "history.nc":
+            with netCDF4.Dataset(path) as dataset:
+                dataset.set_auto_mask(False)
+                for name, variable in dataset.variables.items():
+                    stored = variable[...].tobytes(), variable.ncattrs(), variable.filters(), variable.chunking()
+                    found[str(path.relative_to(folder)), name] = stored
+    return found
+
+
 def statuses(folder):
     with netCDF4.Dataset(Path(folder, "observations.nc")) as dataset:
         return [dataset["status"].flag_meanings.split()[code] for code in dataset["status"][:]]
