@@ -286,9 +286,8 @@ def check_combinations(config: Config) -> None:
         ),
         (localization.stride > 1 and not localization.horizontal, "localization.stride needs a cutoff"),
         (
-            localization.stride > 1 and (localization.vertical or localization.updates or inflation.adaptive),
-            "localization.stride gives all values of a column one update, so it cannot be used with "
-            "localization.vertical_cutoff, localization.updates or inflation.adaptive",
+            localization.stride > 1 and inflation.adaptive,
+            "inflation.adaptive learns from each value's regressions, so it cannot be used with localization.stride",
         ),
         (inflation.file and not inflation.adaptive, "inflation.file needs inflation.adaptive = true"),
         (inflation.limits[0] > inflation.limits[1], "inflation.limits must be [lowest, highest]"),

@@ -1,6 +1,6 @@
 """One analysis of an ensemble, from a source of members to whatever writes them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,20 +8,23 @@ import numpy as np
 from parenkf.config.loading import as_mapping
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.diagnostics.verification import verification_scores, verification_sums
-from parenkf.engine.assimilation import Comparison, assimilate
+from parenkf.engine.assimilation import Assimilation, Comparison, assimilate
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.stack_writing import StackWriter
+from parenkf.engine.decomposition.stacks import EnsembleInFiles
+from parenkf.engine.decomposition.writing import Writer
 from parenkf.engine.engine import Engine
-from parenkf.engine.observing.observed_values import ObservedValues
+from parenkf.engine.in_slabs import SlabUpdate
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.report import how_written, notes_on_speed, spent_by_rank
-from parenkf.engine.update.increments import Increments
+from parenkf.engine.update.increments import Increments, LargestIncrements
 from parenkf.engine.warnings import Review
 from parenkf.errors import warnings_so_far
 from parenkf.numerics.arrays import Array, Floats, Integers
 from parenkf.observations.table import count_by_status
-from parenkf.storage.sources import Source
+from parenkf.storage.sources import FileSource, Source
 
 _PHASES = {
     "read": ("plan", "read", "transpose"),
@@ -48,32 +51,34 @@ class Analysis:
         self.ensemble = engine.ensemble
         self.screened = engine.plan.network.screened
         self.influence_maps: Floats | None = None  # of the band in hand: the signal, and the number of observations
-        self._observed_values: ObservedValues | None = None
         self._partly_missing = 0
         self._largest_increments: dict[str, dict[str, Any]] = {}
 
     def read_priors(self) -> Priors:
-        """Read the members, or only their observed values if they go in bands, and apply H."""
+        """Read the members, or only their observed values if they are never held whole, and apply H."""
         engine = self.engine
         ensemble = self.ensemble
         priors = engine.new_priors(engine.plan)
         holds_all = ensemble.members == engine.members
-        if ensemble.in_bands:
-            self._observed_values = ObservedValues(engine.domain, priors.network, ensemble.members, ensemble.dtype)
-            self._observed_values.read(self.source, engine.clock)
-        else:
+        observed = engine.observed_values
+        if observed is None:
             self._partly_missing = engine.read_members(self.source, None if holds_all else priors)
+        else:
+            observed.read(self.source, ensemble.dtype, engine.clock)
         if self.background:
             self._move_to(self.background, None if holds_all else priors)
         if holds_all:
-            engine.observe(priors, self._observed_values)
-        engine.complete(priors, holds_all, self._observed_values)
+            engine.observe(priors, observed)
+        engine.complete(priors, holds_all, observed)
         return priors
 
     def _move_to(self, background: Source, priors: Priors | None) -> None:
         """Centre the members on the background, and any `priors` on its H(x)."""
         engine = self.engine
         engine.plan.network.operator.refuse_background()
+        if engine.observed_values is not None:
+            engine.observed_values.recentre(background, engine.clock)
+            return
         centre = self.ensemble.new_states(1, seldom_used=True)
         self.ensemble.load(background, centre, engine.clock)
         self.ensemble.recentre(centre[0])
@@ -94,33 +99,47 @@ class Analysis:
         return comparison.checked
 
     def run(self, write: ForEachBand, statistics: bool = False) -> None:
-        """With `statistics`, `write` is given the mean and the spread too."""
+        """Update an ensemble that is held. With `statistics`, `write` is given the mean and the spread too."""
         ensemble = self.ensemble
         clock = self.engine.clock
         assimilation = assimilate(self.engine, self.read_priors(), self._review)
-        observed_values = self._observed_values
+        observed = self.engine.observed_values
         inspection = Inspection(self.world, self.source, range(ensemble.members))
-        increments = Increments(ensemble, seldom_used=statistics)
-        moments = ensemble.new_states(2, seldom_used=True) if statistics else None
+        increments = Increments(ensemble, seldom_used=statistics, with_moments=statistics)
         for band in ensemble.bands:
             ensemble.enter(band)
-            if observed_values:
+            if observed is not None:
                 ensemble.load(self.source, ensemble.values, clock, inspection=inspection)
+            assimilation.apply(increments=increments)
             clock.enter("gather")
-            increments.before()
-            assimilation.apply()
-            if observed_values:
-                observed_values.refresh(ensemble)
-            clock.enter("gather")
-            increments.after(moments)
+            if observed is not None:
+                observed.refresh(ensemble)
             self.influence_maps = assimilation.map_influence(self.influence_maps)
-            write(ensemble, moments, increments.state)
-        self._largest_increments = increments.largest()
-        if observed_values:
+            write(ensemble, increments.moments, increments.state)
+        self._conclude(assimilation, increments.largest, None if observed is None else inspection)
+
+    def run_in_slabs(self, results: Sequence[tuple[int, Writer]]) -> None:
+        """Update an `EnsembleInFiles`. Each writer comes with its first state: a member, or a statistic after them."""
+        engine = self.engine
+        assert isinstance(self.ensemble, EnsembleInFiles) and isinstance(self.source, FileSource)
+        assert self.background is None or isinstance(self.background, FileSource)
+        assimilation = assimilate(engine, self.read_priors(), self._review)
+        update = SlabUpdate(engine, self.source, self.background, assimilation.stride())
+        engine.clock.enter("write")
+        update.run(StackWriter(self.ensemble, results))
+        largest, inspection = update.largest, update.inspection
+        del update
+        self._conclude(assimilation, largest, inspection)
+
+    def _conclude(self, assimilation: Assimilation, largest: LargestIncrements, inspection: Inspection | None) -> None:
+        ensemble = self.ensemble
+        observed = self.engine.observed_values
+        self._largest_increments = largest.by_variable(self.world)
+        if inspection:
             self._partly_missing = inspection.conclude()
-        clock.enter("gather")
+        self.engine.clock.enter("gather")
         self.status = assimilation.comparison.checked.status
-        self.statistics = assimilation.statistics(observed_values or Stored(ensemble, ensemble.values))
+        self.statistics = assimilation.statistics(Stored(ensemble, ensemble.values) if observed is None else observed)
 
     def summary(self) -> dict[str, Any]:
         """Collective, after `run`: the content of summary.json."""
@@ -136,6 +155,7 @@ class Analysis:
             "state_size": engine.domain.state_size,
             "bands": len(self.ensemble.bands),
             "on_scratch": on_disk,
+            "in_slabs": isinstance(self.ensemble, EnsembleInFiles),
             "counts": count_by_status(self.status),
             "innovations": means_by_type(innovations, engine.config.output),
             **verification_scores(verification_sums(self.world, self.screened.table, self.status, self.statistics)),

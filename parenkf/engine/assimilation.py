@@ -16,9 +16,11 @@ from parenkf.engine.observing.quality_control import by_table_row, check_innovat
 from parenkf.engine.update.filters import prepare_update
 from parenkf.engine.update.full_update import FullUpdate
 from parenkf.engine.update.impact import impacts
+from parenkf.engine.update.increments import Increments
 from parenkf.engine.update.influence import Influence
 from parenkf.engine.update.posterior_hx import PosteriorRows
 from parenkf.engine.update.precise import refuse_too_precise
+from parenkf.engine.update.stride import Stride
 from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.sums import digest_of
 from parenkf.methods.sampling_error import correction_table
@@ -93,7 +95,7 @@ def _sweep(engine: Engine, comparison: Comparison) -> tuple[FullUpdate, Influenc
     if config.localization.sampling_error_correction:
         sweep.correction = correction_table(priors.members)
     influence = Influence(sweep, augmentation) if config.output.influence else None
-    update = prepare_update(sweep, augmentation, engine.stride.interpolating if engine.stride else None)
+    update = prepare_update(sweep, augmentation)
     rotation = None
     if settings.rotate:
         generator = generator_for(Purpose.ROTATION, settings.seed, digest=digest)
@@ -111,14 +113,21 @@ class Assimilation:
     update: FullUpdate | None = None  # None if no observation is assimilated
     influence: Influence | None = None
 
-    def apply(self, past: Iterable[Floats] = ()) -> None:
+    def stride(self) -> Stride | None:
+        """Not collective: return the interpolated update, if there is one."""
+        return Stride(self.engine.nodes, self.update) if self.engine.nodes and self.update else None
+
+    def apply(self, past: Iterable[Floats] = (), increments: Increments | None = None) -> None:
         """Update the band that the ensemble holds, and the smoother's `past` ensembles."""
         engine = self.engine
         engine.clock.enter("update")
-        engine.pipeline.run(self.update, engine.clock)
-        if self.update:
-            for earlier in past:
-                engine.pipeline.revise(earlier, self.update.smooth)
+        if self.update is None:
+            engine.pipeline.run_without_update(increments)
+            return
+        spans = engine.ensemble.band.spans
+        stride = self.stride()
+        stages = stride.on_spans(engine.domain, spans) if stride else [(spans, self.update)]
+        engine.pipeline.run(stages, engine.clock, list(past), increments)
 
     def map_influence(self, maps: Floats | None = None) -> Floats | None:
         """Two states for the band in hand: the signal and the number of observations. None without localization."""

@@ -11,11 +11,13 @@ from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.partition import by_level, cut_regions, partition_in_bands, work_of
 from parenkf.engine.decomposition.remote_values import Values
+from parenkf.engine.decomposition.stacks import EnsembleInFiles, size_of
 from parenkf.engine.decomposition.transpose import tell_owners_their_mask
-from parenkf.engine.memory import MIB, Budget
+from parenkf.engine.memory import MIB, Budget, may_stay_in_files, stacks_for
 from parenkf.engine.observing.cutoffs import read_cutoff_field
 from parenkf.engine.observing.localizer import Localizer
 from parenkf.engine.observing.network import Network, Observed
+from parenkf.engine.observing.observed_values import ObservedValues
 from parenkf.engine.observing.plan import Plan
 from parenkf.engine.observing.priors import Priors, dtype_of_rows
 from parenkf.engine.problem import Problem
@@ -26,14 +28,15 @@ from parenkf.engine.update.filters import blocks_for
 from parenkf.engine.update.formula import FormulaStates, states_expected
 from parenkf.engine.update.hybrid import Hybrid, Static, StaticEnsemble, read_static
 from parenkf.engine.update.modulation import Modulation
+from parenkf.engine.update.node_tiles import NodeTiles
 from parenkf.engine.update.state_update import Pipeline
-from parenkf.engine.update.stride import Stride
 from parenkf.engine.update.sweep import Effort
 from parenkf.errors import InputError
 from parenkf.observations.biases import Biases
 from parenkf.parallel.memory import return_freed_memory
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
+from parenkf.state.consistency import Consistency
 from parenkf.storage.file_systems import choose_writers
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import Source
@@ -62,7 +65,7 @@ class Engine:
         self.biases.go_on_from(problem.biases)
         if rehearsal:
             held = min(max(MEMBERS_AT_ONCE // (8 * problem.values), 2), problem.members)
-            problem = problem._replace(members=held, extra_states=0, cycling=False, cheap_in_rows=False)
+            problem = problem._replace(members=held, extra_states=0, cycling=False, cheap_in_rows=False, files=None)
         self._held = problem.members
         budget = Budget(world, config, problem)
         self.domain = domain = self._share_out(problem, budget)
@@ -70,24 +73,15 @@ class Engine:
         taper = problem.density.taper
         cutoffs = localization.cutoff_file and made_once(world, lambda: read_cutoff_field(config, problem.schema))
         self.localizer = Localizer(domain, localization, taper, cutoffs or None)
-        self.stride = None
+        self.nodes = None
         if localization.stride > 1:
-            self.stride = Stride(domain, localization.stride, float(taper.reach.min(initial=np.inf)))
-            domain.balls = self.stride.balls
+            self.nodes = NodeTiles(domain, localization.stride, float(taper.reach.min(initial=np.inf)))
+            domain.balls = np.concatenate([domain.balls, self.nodes.own_balls])
         self._blocks: tuple[Plan, Blocks | None] | None = None
         if problem.observed:
             self.plan = self.plan_for(problem.observed)
-        in_bands = budget.bands > 1 and self._can_go_in_bands()
-        return_freed_memory()
-        self.ensemble = Ensemble(
-            domain,
-            problem.members,
-            np.dtype(config.filter.precision),
-            Scratch(config),
-            extra_states=problem.extra_states,
-            on_disk=not in_bands and not budget.fits(domain.full_size),
-            in_bands=in_bands,
-        )
+        self.observed_values: ObservedValues | None = None  # if the ensemble is never held whole
+        self.ensemble = self._in_files(problem, budget) or self._held_ensemble(problem, budget)
         self.pipeline = Pipeline(self.ensemble, config)
         self._static = read_static(self.ensemble, problem.static, clock) if problem.static else None
         self._formula: FormulaStates | None = None
@@ -116,6 +110,44 @@ class Engine:
         )
         tell_owners_their_mask(domain, problem.survey)
         return domain
+
+    def _in_files(self, problem: Problem, budget: Budget) -> EnsembleInFiles | None:
+        """Return an ensemble that is updated where it lies, if the problem allows that and it fits."""
+        config = self.config
+        domain = self.domain
+        if not may_stay_in_files(problem, config):
+            return None
+        assert problem.files
+        operator = self.plan.network.operator
+        levels = self.localizer.levels or self.localizer.model_levels
+        needs_mean = levels and (levels.by_column or (levels.uses_mean and not operator.is_affine))
+        tied = Consistency(domain.schema, config).tied_groups()
+        if needs_mean or not operator.reads_fixed_values or any(f.grid is not own[0].grid for own in tied for f in own):
+            return None
+        dtype = np.dtype(config.filter.precision)
+        stacks = stacks_for(domain, problem.files, config, tied, budget)
+        observed = ObservedValues(domain, self.plan.network)
+        if not budget.fits_in_files(max(map(size_of, stacks)), self.world.largest(observed.count)):
+            return None
+        self.observed_values = observed
+        return_freed_memory()
+        return EnsembleInFiles(domain, problem.members, dtype, Scratch(config), stacks)
+
+    def _held_ensemble(self, problem: Problem, budget: Budget) -> Ensemble:
+        domain = self.domain
+        in_bands = budget.bands > 1 and self._can_go_in_bands()
+        if in_bands:
+            self.observed_values = ObservedValues(domain, self.plan.network)
+        return_freed_memory()
+        return Ensemble(
+            domain,
+            problem.members,
+            np.dtype(self.config.filter.precision),
+            Scratch(self.config),
+            extra_states=problem.extra_states,
+            on_disk=not in_bands and not budget.fits(domain.full_size),
+            bands=domain.bands if in_bands else (),
+        )
 
     def _can_go_in_bands(self) -> bool:
         domain = self.domain
@@ -242,7 +274,8 @@ class Engine:
             fixed = np.broadcast_to(priors.factor, len(priors.rows.index))
             factor = np.ones(len(priors.rows.index))
             if are_held:
-                inflated = self.pipeline.inflated()
+                observed = self.observed_values
+                inflated: Values = self.pipeline.inflated() if observed is None else observed.inflated(setting)
                 self.observe(priors, inflated)
                 priors.values_seen = inflated if self.config.localization.vertical_modes else None
             else:  # rows grow as those of the members that are held would

@@ -4,14 +4,17 @@ The constants are fitted to the ocean and T51 cases of docs/performance.md.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import sample_rows
+from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import FEW_MEMBERS, LARGE_STATE
 from parenkf.engine.decomposition.partition import cut_regions, partition, work_of
+from parenkf.engine.decomposition.stacks import STACK_BYTES, STATISTICS, Stack, cut_stacks, values_a_stack
 from parenkf.engine.problem import Problem
 from parenkf.engine.reading.schedule import slab_bytes
 from parenkf.engine.update.formula import states_expected
@@ -21,6 +24,8 @@ from parenkf.kernels.search.reach import mark_reaching
 from parenkf.kernels.search.tree import ball_tree
 from parenkf.parallel.memory import room_for_a_rank
 from parenkf.parallel.world import World
+from parenkf.state.fields import Field
+from parenkf.storage.sources import FileSource
 
 MIB = 1 << 20
 START_UP = 215 * MIB  # Python, its libraries and the kernels
@@ -35,7 +40,7 @@ _SHARED_OBSERVATION = 110
 _OWN_OBSERVATION = 90
 _KEPT_ROW = 110
 _USUAL_MODES = 10
-_LIGHT_BAND = 250 * MIB
+_COPIES_OF_OBSERVED = 3
 _BAND_OF_ARRAYS = 64 * MIB
 _SMALLEST_BAND = 8 * MIB
 _SAFE_SHARE = 0.9  # of the memory that is free
@@ -110,13 +115,19 @@ def may_stream(problem: Problem, config: Config) -> bool:
     return not (needs_all or sources.functions or sources.quantities)
 
 
+def may_stay_in_files(problem: Problem, config: Config) -> bool:
+    """Whether the settings let the maps of a stride go to the slabs of the members' files."""
+    needs_all = config.inflation.additive or config.covariance.sd or config.output.influence
+    return bool(
+        problem.files and config.localization.stride > 1 and not (needs_all or problem.static or problem.control)
+    )
+
+
 def _most_asked(config: Config, problem: Problem, streams: bool) -> float:
-    """Bytes of the ensemble on a rank. With a stride, touching fresh memory would be much of the work."""
+    """Bytes of the ensemble on a rank."""
     if config.ensemble.memory_mb:
         return config.ensemble.memory_mb * MIB
-    if streams and problem.held_by_caller:
-        return _BAND_OF_ARRAYS
-    return _LIGHT_BAND if streams and config.localization.stride > 1 else math.inf
+    return _BAND_OF_ARRAYS if streams and problem.held_by_caller else math.inf
 
 
 class Budget:
@@ -135,7 +146,8 @@ class Budget:
                 "or thin the observations"
             )
         asked = _most_asked(config, problem, streams=False)
-        self.allowed = min(asked, max(_SAFE_SHARE * (room - rest), _SMALLEST_BAND))
+        self._free = max(_SAFE_SHARE * (room - rest), _SMALLEST_BAND)
+        self.allowed = min(asked, self._free)
         self.imbalance = 1.0 if ranks == 1 else min(imbalance_for(share), max(self.allowed / share, 1.1))
         self.bands = 1
         streams = may_stream(problem, config)
@@ -150,6 +162,23 @@ class Budget:
     def fits(self, values: int) -> bool:
         """Whether this rank can keep so many values of the state in memory."""
         return values * self._bytes_a_value <= self.allowed
+
+    def fits_in_files(self, stack: int, observed: int) -> bool:
+        """Whether a rank can keep a stack of so many values a member, and so many values that H reads."""
+        return self.fits(stack) and _COPIES_OF_OBSERVED * observed * self._bytes_a_value <= self._free
+
+
+def stacks_for(
+    domain: Domain, source: FileSource, config: Config, tied: Sequence[Sequence[Field]], budget: Budget
+) -> list[Stack]:
+    """Return stacks that fit the budget, in bands whose maps a rank can keep."""
+    size = np.dtype(config.filter.precision).itemsize
+    localization = config.localization
+    values = values_a_stack(domain, min(STACK_BYTES, budget.allowed) / (size * (len(source) + STATISTICS)))
+    modes = int(localization.vertical_modes) or _USUAL_MODES if localization.vertical_modes else 1
+    layers = max(field.levels for group in tied for field in group) if tied and localization.vertical else 1
+    columns = KEPT_MAPS * localization.stride**2 // (size * len(source) ** 2 * modes * layers)
+    return cut_stacks(source, tied, values, max(columns, 1), 1 if localization.vertical else None)
 
 
 class Memory(NamedTuple):
@@ -192,6 +221,7 @@ class Footprint:
         rank = partition(self._work, regions.stored, used_ranks, imbalance_for(whole / ranks))
         fractions = np.bincount(rank, regions.stored) / problem.values * used_ranks / ranks
         most = _most_asked(config, problem, may_stream(problem, config))
+        most = min(most, STACK_BYTES) if may_stay_in_files(problem, config) else most
         found = []
         for number in np.argsort(-fractions)[:_RANKS_LOOKED_AT]:
             if fractions[number]:

@@ -7,7 +7,7 @@ from parenkf.engine.observing.network import Observed
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.observations.biases import Coefficients
 from parenkf.state.fields import Schema
-from parenkf.storage.sources import Source
+from parenkf.storage.sources import FileSource, Source
 
 
 class Problem(NamedTuple):
@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     extra_states: int = 0  # that follow the members: a background and a truth
     cycling: bool = False
     cheap_in_rows: bool = False  # whether the members can be read and written a band at a time
+    files: FileSource | None = None  # the members' files, if the posterior goes straight to copies of them
     held_by_caller: bool = False  # whether they are in memory already, so that holding them whole would be a waste
 
     @property

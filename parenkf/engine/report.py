@@ -8,6 +8,7 @@ from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.network import sweeps_locally
 from parenkf.engine.update.sweep import Effort
+from parenkf.parallel.threads import thread_count
 from parenkf.parallel.world import World
 
 _LONG_CHAIN = 2000  # observations
@@ -24,7 +25,12 @@ def spent_by_rank(world: World, clock: Stopwatch, effort: Effort) -> dict[str, A
         "bytes_received": world.bytes_received,
     }
     ranks = world.gather(own | {"seconds": clock.reading(), "peak_rss_mb": round(peak_memory_mb(), 1)})
-    return {"ranks": world.size, "peak_rss_mb": [rank.pop("peak_rss_mb") for rank in ranks], "by_rank": ranks}
+    return {
+        "ranks": world.size,
+        "threads": world.largest(thread_count()),
+        "peak_rss_mb": [rank.pop("peak_rss_mb") for rank in ranks],
+        "by_rank": ranks,
+    }
 
 
 def how_written(engine: Engine) -> dict[str, str]:

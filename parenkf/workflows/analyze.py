@@ -8,7 +8,9 @@ from typing import Any
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
+from parenkf.engine.compiling_ahead import compiling_ahead
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, mean_of
+from parenkf.engine.decomposition.stacks import EnsembleInFiles
 from parenkf.engine.decomposition.writing import Writer, write_out
 from parenkf.engine.engine import Engine
 from parenkf.numerics.arrays import Floats
@@ -25,6 +27,7 @@ from parenkf.workflows.files.write_results import (
     ToWrite,
     catalog_at,
     influence_file,
+    statistics_files,
     statistics_in,
 )
 from parenkf.workflows.preflight.analysis import prepare_analysis
@@ -59,7 +62,12 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
         write_out(ensemble, results, analysis.engine.clock)
 
     with members.copying_meanwhile() if settings.members else contextlib.nullcontext():
-        analysis.run(write, statistics=True)
+        if isinstance(ensemble, EnsembleInFiles):
+            statistics = [FieldOutput(engine, file, catalog) for file in statistics_files(folder, ensemble.dtype)]
+            first = ensemble.members if background else 0  # the mean follows the members
+            analysis.run_in_slabs([*((first, writer) for writer in writers), *enumerate(statistics, ensemble.members)])
+        else:
+            analysis.run(write, statistics=True)
 
 
 def _write_observations(analysis: Analysis, folder: Path) -> None:
@@ -77,7 +85,8 @@ def _write_observations(analysis: Analysis, folder: Path) -> None:
 
 def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool = False) -> dict[str, Any]:
     """Collective. Returns the summary."""
-    with prepare_analysis(world, config, Writing(overwrite)) as (source, background, problem, _, folder):
+    with compiling_ahead(world, [config]), prepare_analysis(world, config, Writing(overwrite)) as job:
+        source, background, problem, _, folder = job
         analysis = Analysis(Engine(world, config, problem, clock), source, background)
         _update_files(analysis, source, background, folder.staging)
         clock.enter("write")

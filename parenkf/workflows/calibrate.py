@@ -24,7 +24,7 @@ from parenkf.workflows.windows.file_feed import FileFeed
 def _write_state(run: Calibrator) -> None:
     staging = run.folder.staging
     run.engine.clock.enter("write")
-    run.increments.after(None)
+    run.engine.pipeline.for_each(run.increments.after)
     results = statistics_in(staging, run.engine, run.experiment.catalog_after(0), increment=run.increments.state)
     if run.config.output.members:
         write_members(run.experiment, run.engine, 0, staging / "members", results)
@@ -52,7 +52,7 @@ def _finish(run: Calibrator, feed: FileFeed, began: float) -> dict[str, Any]:
         **(parameter_summary(names, fit.parameters[0], fit.parameters[-1]) if names else {}),
         "innovations": means_by_type(sums_by_type(world, fit.table, status, statistics), run.config.output),
         **verification_scores(verification_sums(world, fit.table, status, statistics)),
-        "largest_increments": run.increments.largest(),
+        "largest_increments": run.increments.largest.by_variable(world),
         "seconds": run.engine.clock.reading(),
     }
     summary |= run.closing_report(began)

@@ -6,31 +6,48 @@ from scipy.interpolate import RegularGridInterpolator
 
 import parenkf
 from parenkf.engine.update import stride
+from parenkf.geometry.curvilinear import Curvilinear
+from parenkf.geometry.nodes import lattices_of
+from parenkf.geometry.space import Space
+from parenkf.parallel.world import World
 
 import oracles
-from support import Globe, close
+from support import Basin, Globe, close, read
 
 
-@pytest.mark.parametrize("method", ["ensrf", "letkf", "batch-enkf"])
-def test_the_maps_of_the_nodes_are_interpolated(method, monkeypatch):
-    monkeypatch.setattr(stride, "KEPT_MAPS", 30_000)
+@pytest.mark.parametrize(
+    ("method", "localization"),
+    [
+        ("ensrf", {}),
+        ("letkf", {}),
+        ("batch-enkf", {}),
+        ("ensrf", {"vertical_cutoff": 0.5}),
+        ("denkf", {"vertical_cutoff": 0.5, "updates": {"ps": ["ps"]}}),
+    ],
+)
+def test_the_maps_of_the_nodes_are_interpolated(method, localization, monkeypatch):
+    """The exact filter gives a node's maps, when it is applied to members that are the identity in the place of u."""
+    monkeypatch.setattr(stride, "KEPT_MAPS", 3000)
     globe = Globe(members=5, count=60, columns=14)
-    lon, lat = globe.coords["lon"], globe.coords["lat"]
-    probed = globe.members | {"identity": np.eye(5)[:, :, None, None] + np.zeros((len(lat), len(lon)))}
-    found = parenkf.analyze(
-        probed,
-        globe.observations,
-        coords={"lon": lon, "lat": lat},
-        method=method,
-        cutoff_km=15000,
-        precomputed=globe.hx,
-    )
-    rows, columns = [0, 3, 6, 9, 12], [0, 3, 6, 9, 12, 13]
-    at_nodes = found.ensemble["identity"][..., rows, :][..., columns].transpose(2, 3, 0, 1)
-    maps = RegularGridInterpolator((rows, columns), at_nodes)(tuple(np.mgrid[: len(lat), : len(lon)]))
     prior = globe.members["u"]
-    expected = prior.mean(0) + np.einsum("yxmj,jkyx->mkyx", maps, prior - prior.mean(0))
-    close(globe.result(method, 15000, localization={"stride": 3}).ensemble["u"], expected)
+
+    def analysed(u, **changes):
+        found = parenkf.analyze(
+            globe.members | {"u": u},
+            globe.observations,
+            coords=globe.coords,
+            method=method,
+            cutoff_km=15000,
+            precomputed=globe.hx,
+            settings={"localization": localization | changes},
+        )
+        return found.ensemble["u"]
+
+    rows, columns = [0, 3, 6, 9, 12], [0, 3, 6, 9, 12, 13]
+    exact = np.array([analysed(np.eye(5)[j][:, None, None, None] + 0 * prior) for j in range(5)])
+    at_nodes = exact[..., rows, :][..., columns].transpose(3, 4, 0, 1, 2)
+    maps = RegularGridInterpolator((rows, columns), at_nodes)(tuple(np.mgrid[: prior.shape[2], : prior.shape[3]]))
+    close(analysed(prior, stride=3), prior.mean(0) + np.einsum("yxjmk,jkyx->mkyx", maps, prior - prior.mean(0)))
 
 
 def test_on_a_mesh_a_ninth_is_exact_and_the_rest_is_near():
@@ -47,6 +64,38 @@ def test_on_a_mesh_a_ninth_is_exact_and_the_rest_is_near():
     assert 100 <= (error < 1e-10).sum() < 300 and error.max() < 0.05 * np.abs(exact - x).max()
 
 
-def test_a_stride_is_refused_where_a_column_has_no_one_update(globe):
+@pytest.mark.parametrize(
+    ("offset", "shape", "is_staggered"),
+    [((0, 0.5), (20, 30), True), ((-0.5, 0), (21, 30), True), ((0.5, 0.5), (19, 29), True), ((0, 4), (20, 30), False)],
+)
+def test_a_staggered_grid_takes_the_nodes_of_the_first(offset, shape, is_staggered):
+    """Either way, interpolating the nodes' positions must give the columns' own."""
+
+    def grid(offset, shape):
+        j, i = np.indices(shape) + np.reshape(offset, (2, 1, 1))
+        return Curvilinear(Space(spherical=False), i + 0.3 * j, 2.0 * j)
+
+    other = grid(offset, shape)
+    first, second = lattices_of([grid((0, 0), (20, 30)), other], 3, World())
+    assert (second.nodes is first.nodes) == is_staggered
+    inner = np.arange(other.size).reshape(shape)[1:-1, 1:-1].ravel()
+    node, weight = second.stencil(inner)
+    for at_nodes, own in zip(second.nodes.grid.coordinates(second.nodes.column), other.coordinates(inner), strict=True):
+        close((at_nodes[node] * weight).sum(1), own)
+
+
+def test_levels_that_differ_between_columns_take_the_maps_of_their_own_depth(tmp_path):
+    def increment(**changes):
+        localization = {"vertical_cutoff": 120.0, "vertical_coordinate": "height", "cutoff_km": 2500.0} | changes
+        changes = {"grid": {"thickness": "h"}, "filter": {"method": "letkf"}, "localization": localization}
+        parenkf.analyze_files(Basin(count=30).write(tmp_path, **changes), overwrite=True)
+        return read(tmp_path / "posterior/increment.nc", "t")
+
+    exact = increment()
+    assert np.nanstd(increment(stride=2) - exact) < 0.1 * np.nanstd(exact)
+    assert np.nanstd(increment(vertical_cutoff=1e4) - exact) > 0.5 * np.nanstd(exact)
+
+
+def test_a_stride_is_refused_with_adaptive_inflation(globe):
     with pytest.raises(parenkf.InputError, match="localization.stride"):
-        globe.analyze("letkf", 4000, localization={"stride": 2, "vertical_cutoff": 0.5})
+        globe.analyze("letkf", 4000, localization={"stride": 2}, inflation={"adaptive": True})

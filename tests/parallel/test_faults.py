@@ -47,7 +47,7 @@ def test_a_rank_that_dies(globe, tmp_path, module, function, action, status):
 def test_a_full_disk(globe, tmp_path):
     config = globe.write(tmp_path)
     limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))"
-    script = SABOTAGE.format(module="parenkf.engine.update.state_update", function="Pipeline._run_span", action=limit)
+    script = SABOTAGE.format(module="parenkf.engine.update.state_update", function="Pipeline.update_span", action=limit)
     (tmp_path / "sitecustomize.py").write_text(script)
     said = run("analyze", config, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=1)
     assert said.count("parenkf: error: cannot") == 1 and "Traceback" not in said

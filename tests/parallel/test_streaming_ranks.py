@@ -54,11 +54,17 @@ def analysed(comm, folder, basin, **changes):
         },
         {"localization": {"stride": 2}, "ensemble": {"memory_mb": 0.05}},
         {"localization": {"stride": 3}, "filter": {"method": "batch-enkf"}},
+        {"localization": {"stride": 2, "vertical_cutoff": 120.0}, "output": {"writers": "one"}},
+        {"localization": {"stride": 3}, "options": {"zlib": True, "least_significant_digit": 3}},
+        {"localization": {"stride": 3}, "sum_bounds": {"h": [0, 299]}, "grid": {"thickness": "h"}},
+        {"localization": {"stride": 3}, "inflation": {"additive": 0.1}},
         {"filter": {"method": "etkf"}, "localization": None, "inflation": {"adaptive": True}},
     ],
 )
 def test_an_ocean(comm, folder, monkeypatch, changes):
     monkeypatch.setattr(schedule, "SLAB_BYTES", (6000, 6000))  # two to a level
+    monkeypatch.setattr("parenkf.engine.memory.STACK_BYTES", 40_000)
+    monkeypatch.setattr("parenkf.engine.update.stride.KEPT_MAPS", 10_000)
     basin = Basin(rows=40)
     found = analysed(comm, folder, basin, **changes)
     assert np.nanmax(np.abs(found[: basin.members["t"].size] - basin.members["t"].ravel())) > 0.1

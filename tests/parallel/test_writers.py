@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import parenkf
+from parenkf.engine import memory
 from parenkf.engine.reading import schedule
 from parenkf.storage.member_writer import MemberWriter
 
-from support import STILL, Basin, Globe, merged, write_csv, write_zarr
+from support import STILL, Basin, Globe, contents_of, merged, write_csv, write_zarr
 
 pytestmark = pytest.mark.mpi
 
@@ -49,27 +50,13 @@ def write_case(folder, along, format="NETCDF4", unlimited=False, **options):
     }
 
 
-def contents(folder):
-    found = {}
-    for path in sorted(folder.rglob("*")):
-        if path.suffix == ".npy":
-            found[path.name] = path.read_bytes()
-        elif path.suffix == ".nc" and path.name != "history.nc":
-            with netCDF4.Dataset(path) as dataset:
-                dataset.set_auto_mask(False)
-                for name, variable in dataset.variables.items():
-                    stored = variable[...].tobytes(), variable.ncattrs(), variable.filters(), variable.chunking()
-                    found[str(path.relative_to(folder)), name] = stored
-    return found
-
-
 def compare(comm, config, command, monkeypatch, shared=True):
     monkeypatch.setattr(schedule, "SLAB_BYTES", (2000, 2000))
     command(merged(config, output={"writers": "one", "directory": "one"}), comm=comm)
     if shared:
         monkeypatch.delattr(MemberWriter, "write")
     summary = command(merged(config, output={"writers": "many", "directory": "many"}), comm=comm)
-    one, many = (contents(config["folder"] / name) for name in ("one", "many"))
+    one, many = (contents_of(config["folder"] / name) for name in ("one", "many"))
     assert summary["writers"] == "many" and len(one) > 20 and not list(config["folder"].glob("many/members/.*"))
     assert [key for key in one.keys() | many.keys() if one.get(key) != many.get(key)] == []
 
@@ -79,6 +66,14 @@ def compare(comm, config, command, monkeypatch, shared=True):
 def test_an_analysis(comm, folder, monkeypatch, form, along):
     config = comm.bcast(write_case(folder, along, **FORMS[form]) if comm.rank == 0 else None)
     compare(comm, config, parenkf.analyze_files, monkeypatch)
+
+
+@pytest.mark.parametrize("along", ["time", "member"])
+@pytest.mark.parametrize("form", ["classic", "compressed"])
+def test_where_the_values_lie(comm, folder, monkeypatch, form, along):
+    monkeypatch.setattr(memory, "STACK_BYTES", 10_000)
+    config = comm.bcast(write_case(folder, along, **FORMS[form]) if comm.rank == 0 else None)
+    compare(comm, merged(config, localization={"stride": 2}), parenkf.analyze_files, monkeypatch)
 
 
 def test_in_bands(comm, folder, monkeypatch):

@@ -182,6 +182,15 @@ def test_a_message_of_two_fields_gives_what_two_messages_do(tmp_path, command):
     assert len(found[1]) == 3 and result.read_bytes().count(b"GRIB") == (3 if command is parenkf.cycle else 2)
 
 
+def test_a_stride_updates_messages_where_they_lie(tmp_path):
+    members = [b"".join(member(k, land=True)) for k in range(4)]
+    settings = merged(case(tmp_path, members), localization={"stride": 2})
+    assert parenkf.analyze_files(settings)["in_slabs"]
+    found = (tmp_path / "posterior/members/m2.grib").read_bytes()
+    assert not parenkf.analyze_files(merged(settings, output={"influence": True}), overwrite=True)["in_slabs"]
+    assert found == (tmp_path / "posterior/members/m2.grib").read_bytes() != members[2]
+
+
 def test_an_increment_that_the_packing_rounds_away(tmp_path):
     settings = case(tmp_path, [b"".join(member(k, bitsPerValue=6)) for k in range(3)])
     (warning,) = parenkf.analyze_files(merged(settings, observations={"error_scale": {"t": 40.0}}))["warnings"]

@@ -97,6 +97,7 @@ class Domain:
 
         fields = list(schema.by_name.values())
         self.plane_kind = np.repeat(np.arange(len(fields), dtype=np.int32), np.diff(schema.first_plane))
+        self.grid_of_kind = np.array([schema.grid_number(field) for field in fields])
         heights = [
             (np.arange(f.planes) % f.levels + 0.5) / f.levels if f.vertical else np.ones(f.planes) for f in fields
         ]
@@ -217,13 +218,16 @@ class Domain:
         tile_start = start - origin if self._whole_columns else cut_tiles(start - origin, self._by_level)
         return Span(slice(origin, end), order, plane, places, tiles_of(self.xyz, local_column, tile_start, self.period))
 
+    def span(self, number: int) -> Span:
+        """Return one of this rank's spans."""
+        span = self._remembered.get(number) or self._list_span(number)
+        if self.size <= _MOST_REMEMBERED:
+            self._remembered[number] = span
+        return span
+
     def spans(self, band: Band) -> Iterator[Span]:
-        """This rank's elements in a band, some whole columns at a time."""
-        for number in band.spans:
-            span = self._remembered.get(number) or self._list_span(number)
-            if self.size <= _MOST_REMEMBERED:
-                self._remembered[number] = span
-            yield span
+        """Yield this rank's elements in a band, some whole columns at a time."""
+        return map(self.span, band.spans)
 
     def wet(self, field: Field) -> Mask:
         """Whether each column of its grid has any of a variable's values."""

@@ -10,7 +10,7 @@ from parenkf.engine.decomposition.domain import Band, Domain, Span
 from parenkf.engine.decomposition.transpose import LocalSlab, Transpose
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import read_scheduled, reading_schedule
-from parenkf.kernels.arrays.inflation import moments, moments_of_slice
+from parenkf.kernels.arrays.inflation import mean_of_slice, moments, moments_of_slice
 from parenkf.kernels.arrays.packing import list_slab, move_slab, positions_of, take_positions
 from parenkf.kernels.arrays.sums import digest_of
 from parenkf.numerics.arrays import Array, Floats, Indices
@@ -30,7 +30,7 @@ class Ensemble:
     """`values` is (states, the elements of `band`). The members come first; a background or a truth may follow.
 
     `on_disk`, they stay in a scratch file, of which only the part in use is in memory (Evensen, section 5.2).
-    `in_bands`, there is room for one band, and `enter` moves on to the next.
+    With `bands`, there is room for one of them, and `enter` moves on to the next.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class Ensemble:
         *,
         extra_states: int = 0,
         on_disk: bool = False,
-        in_bands: bool = False,
+        bands: Sequence[Band] = (),
     ) -> None:
         self.domain = domain
         self.world = domain.world
@@ -50,8 +50,8 @@ class Ensemble:
         self.dtype = dtype
         self.scratch = scratch
         self.on_disk = on_disk
-        self.in_bands = in_bands
-        self.bands = domain.bands if in_bands else [domain.whole]
+        self.in_bands = len(bands) > 1
+        self.bands = bands or [domain.whole]
         self.band = self.bands[0]
         self._length = max(band.elements.stop - band.elements.start for band in self.bands)
         self.values = self.new_states(members + extra_states)
@@ -99,7 +99,7 @@ class Ensemble:
     def mean_into(self, state: Floats) -> None:
         """Set one state to the members' mean."""
         for part in self.slices():
-            state[part] = self.moments(part)[0]
+            state[part] = mean_of_slice(self.values[: self.members], part.start, part.stop - part.start)
 
     def digest_of(self, state: Floats) -> int:
         """Collective: a number that stands for the analysed values of a state, and is the same on any ranks."""

@@ -178,11 +178,10 @@ class Operators:
         if self.has_precomputed:
             raise InputError("ensemble.background cannot be used with precomputed H(x), which is the members' own")
 
-    def interpolations(self) -> list[Interpolation]:
-        """Collective: all that an affine H reads."""
-        operators = [part.operator for part in self._parts]
-        columns = [own.retrieved.sampler.by_column for own in operators if isinstance(own, OfColumn)]
-        return [own.interpolation for own in operators if isinstance(own, FixedSums)] + columns
+    @property
+    def reads_fixed_values(self) -> bool:
+        """Whether H reads the same values of every state. A user's function may not."""
+        return not any(isinstance(part.operator, UsersOperator) for part in self._parts)
 
     def stencils(self) -> Sparse:
         """The sums of all observations in order, which a node holds once."""

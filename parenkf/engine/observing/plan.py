@@ -39,7 +39,7 @@ class Plan:
         self.localized = localization.active
         is_nonlinear = config.inflation.adaptive or localization.sampling_error_correction
         self.row_by_row = self.localized or is_nonlinear  # else one transform serves every element
-        self.by_column = localization.stride > 1 or (network.domain.mapped and weighs_columns_alike(config))
+        self.by_column = (localization.stride > 1 or network.domain.mapped) and weighs_columns_alike(config)
         self.width = config.filter.sub_ensembles  # rows for each observation
         self.taper = localizer.taper
         # Their levels depend on the settings, so each plan has copies of its own.
@@ -93,7 +93,12 @@ class Plan:
             return np.flatnonzero(marked).astype(np.int32)
         balls = np.concatenate([network.domain.balls, self.observations.tiles.ball, self.stencil_points.tiles.ball])
         if len(balls):
-            mark_reaching(ball_tree(balls, network.domain.period), places.xyz, places.kind, self.taper, marked)
+            tree = ball_tree(balls, network.domain.period)
+            # Looking at whole tiles first spares each rank a search for every observation.
+            near = self.observations.near(tree, float(self.taper.reach.max(initial=0)))
+            reaches = marked[near]
+            mark_reaching(tree, places.xyz[near], places.kind[near], self.taper, reaches)
+            marked[near] = reaches
         stencil_start = network.stencils.start if network.stencils else np.empty(0, np.int64)
         settled = not serial
         while not settled:

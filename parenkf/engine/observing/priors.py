@@ -1,7 +1,6 @@
 """The rows H·x, each with the rank that owns its observation."""
 
 import copy
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,46 +8,9 @@ import numpy as np
 from parenkf.config.tables import Filter
 from parenkf.engine.decomposition.remote_values import SomeStates, Values
 from parenkf.engine.observing.plan import Plan
-from parenkf.kernels.compiler.jit import kernel
+from parenkf.kernels.arrays.rows import centre_rows, put_rows, row_moments
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.screening import Screened
-
-
-@kernel
-def _row_moments(store: Floats, index: Indices) -> Floats:
-    """(rows, 2). The mean is infinite if any member's value is, with its sign; else NaN if any is masked."""
-    members = store.shape[1]
-    found = np.empty((len(index), 2))
-    for i in range(len(index)):
-        row = store[index[i]]
-        total = 0.0
-        squares = 0.0
-        infinite = 0.0
-        for value in row:
-            total += np.float64(value) - row[0]
-            if math.isinf(value):
-                infinite = value
-        mean = row[0] + total / members
-        for value in row:
-            squares += (value - mean) ** 2
-        found[i, 0] = infinite if infinite else mean
-        found[i, 1] = math.sqrt(squares / max(members - 1, 1))
-    return found
-
-
-@kernel
-def _centre(store: Floats, index: Indices, mean: Floats, factor: Floats) -> None:
-    for i in range(len(index)):
-        row = store[index[i]]
-        for member in range(len(row)):
-            row[member] = factor[i] * (row[member] - mean[i]) if math.isfinite(mean[i]) else 0.0
-
-
-@kernel
-def _put(store: Floats, index: Indices, own: Indices, first: int, values: Floats) -> None:
-    for i in range(len(own)):
-        for state in range(len(values)):
-            store[index[own[i]], first + state] = values[state, i]
 
 
 class RowStore:
@@ -61,8 +23,12 @@ class RowStore:
     def put(self, own: Indices, states: range, values: Floats) -> None:
         """`values` is (states, own). States beyond the members are dropped."""
         members = values[: max(self.store.shape[1] - states.start, 0)]
-        _put(
-            self.store, self.index, own.astype(np.int32, copy=False), states.start, np.ascontiguousarray(members, float)
+        put_rows(
+            self.store,
+            self.index,
+            own.astype(np.int32, copy=False),
+            states.start,
+            np.ascontiguousarray(members.T, float),
         )
 
     def by_member(self) -> Floats:
@@ -71,11 +37,11 @@ class RowStore:
 
     def moments(self) -> Floats:
         """The mean and the spread, as (2, this rank's rows)."""
-        return _row_moments(self.store, self.index).T
+        return row_moments(self.store, self.index).T
 
     def centre(self, mean: Floats, factor: Floats | float) -> None:
         """Take each row's `mean` from it, and multiply the rest by its `factor`. A row with no mean becomes 0."""
-        _centre(self.store, self.index, np.ascontiguousarray(mean), np.full(len(mean), factor, float))
+        centre_rows(self.store, self.index, np.ascontiguousarray(mean), np.full(len(mean), factor, float))
 
 
 class StaticRows(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.kernels.search.curve import sort_along_curve
 from parenkf.kernels.search.places import Places, Tiles, even_runs, tiles_of
-from parenkf.kernels.search.tree import Balls, ball_tree, nearest
+from parenkf.kernels.search.tree import Balls, ball_tree, nearest, weight_touching
 from parenkf.kernels.serial.backlog import ROWS_A_TILE
 from parenkf.numerics.arrays import Array, Floats, Indices, groups_of, offsets, ranges
 from parenkf.parallel.sharing import collect, join, made_once
@@ -45,10 +45,18 @@ class RowOwners:
 
         own = np.flatnonzero(join(world, rank) == world.rank)
         sizes = np.diff(start)[own]
-        self.mine = join(world, order)[ranges(start[own], sizes)]
-        self.tiles = Tiles(offsets(sizes), join(world, balls)[own])
+        self._every_row = join(world, order)
+        self._every_tile = Tiles(start, join(world, balls))
+        self.mine = self._every_row[ranges(start[own], sizes)]
+        self.tiles = Tiles(offsets(sizes), self._every_tile.ball[own])
         self.owner = collect(world, count, self.mine, np.full(len(self.mine), world.rank, domain.owner.dtype))
         self.by_number = np.argsort(self.mine).astype(np.int32)
+
+    def near(self, tree: Balls, reach: float) -> Indices:
+        """Return the rows, of any rank, in the tiles that come within `reach` of a tree's balls."""
+        start, balls = self._every_tile
+        tiles = np.flatnonzero(weight_touching(tree, np.ones(len(tree.ball)), balls + [0, 0, 0, reach], 1))
+        return self._every_row[ranges(start[tiles], start[tiles + 1] - start[tiles])]
 
     def places_of(self, numbers: Indices) -> Places:
         """As targets of an update, whose kind is their variable."""

@@ -42,8 +42,8 @@ def survey_without_land(schema: Schema) -> Survey:
     return Survey(np.array([field.size for field in fields]), wet, depth, [])
 
 
-def _present(member_slab: MemberSlab | None, values: Floats) -> Mask:
-    """Where the first member has values that are to be stored."""
+def present_in(member_slab: MemberSlab | None, values: Floats) -> Mask:
+    """Return where the first member has values that are to be analysed. `values` are (1, planes, columns)."""
     present = np.abs(values) < ABSURD
     if member_slab and member_slab.slab.field.mask:
         member_slab.slab.as_stored(present[0])[...] &= member_slab.slab.field.mask.wet_in(member_slab.slab.stored_box)
@@ -77,7 +77,7 @@ def survey_first_member(world: World, source: Source) -> Survey:
     schedule = reading_schedule(world, source, range(1), dtype, [field for field in fields if field.stored])
     for assignment, values in read_scheduled(world, source, schedule, dtype):
         with world.together():
-            present = _present(assignment.get(world.rank), values)
+            present = present_in(assignment.get(world.rank), values)
         slabs.append((assignment, np.packbits(present)))
         member_slab = assignment.get(world.rank)
         if member_slab:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from parenkf.engine.update.blocks import Blocks
 from parenkf.engine.update.compiled import local_form
 from parenkf.engine.update.model_space import ModelSpace
 from parenkf.engine.update.modulation import Modulation
+from parenkf.engine.update.node_maps import Maps, MemberMaps
 from parenkf.engine.update.parameters import OfParameters, parameters_of
 from parenkf.engine.update.precise import tiles_near_precise
 from parenkf.engine.update.probits import Probits
@@ -27,32 +28,11 @@ from parenkf.kernels.serial.column_maps import update_columns
 from parenkf.kernels.serial.state_update import update_tiles
 from parenkf.methods.registry import LOCAL_SQUARE_ROOT, SQUARE_ROOT
 from parenkf.methods.transform import Transform
-from parenkf.numerics.arrays import Array, Floats, Indices, Mask
+from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.observations.table import ASSIMILATED
 
 # (values, their places, their tiles, changed, learning) -> the (observation, element) pairs computed
 Apply = Callable[[Array, Places, Tiles, Array, Learning | None], int]
-
-
-class Maps(Protocol):
-    """An update as one array of `size` numbers for each column, which a stride can interpolate."""
-
-    size: int
-
-    def at_nodes(self, nodes: Places, tiles: Tiles, like: Floats) -> tuple[Floats, Mask, int]:
-        """The maps (nodes, size) for values `like` these; whether any observation reaches each; and the pairs."""
-
-    def interpolate(
-        self,
-        values: Floats,
-        places: Places,
-        extents: Indices,
-        node: Indices,
-        weight: Floats,
-        maps: Floats,
-        changed: Mask,
-    ) -> None:
-        """Give each column, from its first element to its end in `extents`, a weighted sum of a few `maps`."""
 
 
 class Update(NamedTuple):
@@ -61,8 +41,8 @@ class Update(NamedTuple):
     apply: Apply
     evidence: Floats | None = None  # for adaptive inflation
     for_inflation: Apply | None = None  # what that learns from, on a copy of the members, if not from `apply`
-    exact: "Update | None" = None  # if this one only approximates it, and only on the state
-    maps: Maps | None = None  # unless it is one linear map of the members for each column
+    maps: Maps | None = None  # for a stride
+    around: Callable[[Apply], Apply] = lambda apply: apply  # makes the whole update of the part that `maps` stand for
 
 
 def blocks_for_root(plan: Plan) -> Blocks:
@@ -128,7 +108,8 @@ def local_update(sweep: Sweep, measures: bool = False) -> Update:
     observed = LocalObservations(
         observations.deviations, observations.innovation, observations.perturbations, active, sources, most
     )
-    form = Form(*compiled, weight=settings.alpha, rules=inverse_root_rules(), measures=measures)
+    rules = inverse_root_rules() if compiled.inverse_root else np.zeros((1, 0, 2))  # which spares importing scipy
+    form = Form(*compiled, weight=settings.alpha, rules=rules, measures=measures)
 
     def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         return update_locations(values, places, tiles, observed, sites, plan.taper, form, changed)
@@ -184,32 +165,32 @@ def augmented(sweep: Sweep, augmentation: Augmentation | None) -> Sweep:
     return dataclasses.replace(sweep, priors=larger, perturbed_members=sweep.priors.members)
 
 
-def _around_probits(update: Update, bounds: Floats) -> Update:
+def _around_probits(inner: Apply, bounds: Floats) -> Apply:
     def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         probits = Probits(values.T, bounds[:, places.kind])
         by_member = np.ascontiguousarray(probits.values.T)
-        pairs = update.apply(by_member, places, tiles, changed, None)
+        pairs = inner(by_member, places, tiles, changed, None)
         probits.values[:] = by_member.T
         np.copyto(values, probits.undo(changed).T, where=changed, casting="same_kind")
         return pairs
 
-    return Update(apply, exact=update.exact and _around_probits(update.exact, bounds))
+    return apply
 
 
-def _with_parameters(update: Update, of_parameters: OfParameters | None, kinds: list[int]) -> Update:
+def _with_parameters(inner: Apply, of_parameters: OfParameters | None, kinds: list[int]) -> Apply:
     if of_parameters is None:
-        return update
+        return inner
 
     def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         own = np.flatnonzero(np.isin(places.kind, kinds))
         posterior = np.ascontiguousarray(values[:, own])
         if len(own):
             of_parameters(posterior, places.take(own))
-        pairs = update.apply(values, places, tiles, changed, learning)
+        pairs = inner(values, places, tiles, changed, learning)
         values[:, own] = posterior
         return pairs
 
-    return update._replace(apply=apply, exact=update.exact and _with_parameters(update.exact, of_parameters, kinds))
+    return apply
 
 
 def _of_parameters(sweep: Sweep, augmentation: Augmentation | None) -> OfParameters | None:
@@ -239,16 +220,15 @@ def _bounds_by_variable(sweep: Sweep) -> Floats:
     )
 
 
-def prepare_update(
-    sweep: Sweep, augmentation: Augmentation | None, approximate: Callable[[Update], Update] | None
-) -> Update:
+def prepare_update(sweep: Sweep, augmentation: Augmentation | None) -> Update:
     """Collective: assimilate in observation space, and return the update of the state."""
     of_parameters = _of_parameters(sweep, augmentation), parameters_of(sweep.network.domain.schema)
     for_inflation = None
     if sweep.plan.config.inflation.adaptive:
         # It is defined for the plain serial square-root filter. With any other, it learns from that on a copy.
         if sweep.settings.method == SQUARE_ROOT and not augmentation and not len(sweep.correction):
-            return _with_parameters(_serial(independent(sweep), True), *of_parameters)
+            update = _serial(independent(sweep), True)
+            return update._replace(apply=_with_parameters(update.apply, *of_parameters))
         for_inflation = _serial(independent(by_method(sweep, SQUARE_ROOT)), True)
     sweep = independent(augmented(sweep, augmentation))
     bounds = _bounds_by_variable(sweep) if sweep.settings.scheme.probits else None
@@ -259,8 +239,13 @@ def prepare_update(
         update = _by_correlation(sweep, bounds)
     else:
         update = plain_update(sweep if bounds is None else sweep.on_probits(bounds))
-    update = _with_parameters(approximate(update) if approximate else update, *of_parameters)
-    update = update if bounds is None else _around_probits(update, bounds)
+
+    def around(inner: Apply) -> Apply:
+        apply = _with_parameters(inner, *of_parameters)
+        return apply if bounds is None else _around_probits(apply, bounds)
+
+    maps = update.maps or MemberMaps(update.apply, sweep.priors.members, sweep.priors.rows.store.dtype)
+    update = update._replace(apply=around(update.apply), maps=maps, around=around)
     return (
         update._replace(evidence=for_inflation.evidence, for_inflation=for_inflation.apply) if for_inflation else update
     )

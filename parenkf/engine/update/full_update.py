@@ -40,7 +40,7 @@ class FullUpdate(NamedTuple):
         if learning is not None and self.filter.for_inflation:
             self.filter.for_inflation(x.copy(), places, tiles, changed.copy(), learning)
             learning = None
-        self.effort.pairs += self.filter.apply(x if expanded is None else expanded, places, tiles, changed, learning)
+        self.effort.add_pairs(self.filter.apply(x if expanded is None else expanded, places, tiles, changed, learning))
         if self.augmentation and expanded is not None:
             self.augmentation.reduce(x, expanded, changed)
         return changed
@@ -72,7 +72,3 @@ class FullUpdate(NamedTuple):
         self._filter(x, self.localizer.places_of(span), span.tiles, self.expand(x, None), None)
         if self.rotation:
             mix(x, self.rotation)
-
-    def without_stride(self) -> "FullUpdate":
-        """The update for values that do not lie on the grid."""
-        return self._replace(filter=self.filter.exact or self.filter)

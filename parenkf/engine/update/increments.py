@@ -1,16 +1,17 @@
 """How far an analysis moved the mean, and where it moved each variable most."""
 
+import threading
 from typing import Any
 
 import numpy as np
 
+from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.decomposition.ensemble import Ensemble
-from parenkf.kernels.arrays.packing import list_slab
-from parenkf.numerics.arrays import Floats
-from parenkf.state.fields import Field
-from parenkf.state.slabs import cut
-
-_AT_ONCE = 1 << 18  # values
+from parenkf.kernels.arrays.inflation import mean_of_slice
+from parenkf.numerics.arrays import Floats, Indices, groups_of
+from parenkf.parallel.world import World
+from parenkf.state.fields import Field, Schema
+from parenkf.state.slabs import Slab
 
 
 def _place_of(field: Field, element: int) -> dict[str, Any]:
@@ -29,51 +30,78 @@ def _place_of(field: Field, element: int) -> dict[str, Any]:
     return place
 
 
-class Increments:
-    """`state` holds the prior mean of a band from `before` the update, and its increment `after`."""
+class LargestIncrements:
+    """The increment of the greatest size in each variable. Threads may note theirs at once."""
 
-    def __init__(self, ensemble: Ensemble, seldom_used: bool) -> None:
-        self.ensemble = ensemble
-        self.state = ensemble.new_states(1, seldom_used=seldom_used)
+    def __init__(self, schema: Schema) -> None:
+        self._schema = schema
+        self._lock = threading.Lock()
         # By variable: (size, the negative of its element, increment), so that the first of equals is the greatest.
-        self._largest = [(0.0, 0, 0.0)] * len(ensemble.domain.schema.fields)
+        self._largest = [(0.0, 0, 0.0)] * len(schema.fields)
 
-    def before(self) -> None:
-        """Note the prior's mean, for the band in hand."""
-        self.ensemble.mean_into(self.state[0])
+    def _note(self, number: int, elements: Indices, increments: Floats) -> None:
+        best = np.lexsort((elements, -np.abs(increments)))[0]
+        found = abs(float(increments[best])), -int(elements[best]), float(increments[best])
+        with self._lock:
+            self._largest[number] = max(self._largest[number], found)
 
-    def after(self, moments: Floats | None) -> None:
-        """It also fills `moments` (2, elements) with the posterior mean and spread."""
-        ensemble = self.ensemble
-        increment = self.state[0]
-        for part in ensemble.slices():
-            mean, spread = ensemble.moments(part)
-            increment[part] = mean.astype(increment.dtype) - increment[part]
-            if moments is not None:
-                moments[:, part] = mean, spread
-        for number, item in enumerate(ensemble.domain.schema.fields):
-            self._note(number, item)
+    def note_slab(self, slab: Slab, increments: Floats) -> None:
+        """Take in a slab's increments (planes, columns), which are NaN on land."""
+        number = self._schema.numbers[slab.field.name]
+        size = max(np.fmax.reduce(increments, None), -np.fmin.reduce(increments, None))
+        if size > 0 and size >= self._largest[number][0]:
+            plane, column = np.divmod(np.flatnonzero(np.abs(increments) == size), slab.shape[1])
+            elements = slab.planes[plane] * slab.field.grid.size + slab.columns.start + column
+            self._note(number, elements, increments[plane, column])
 
-    def _note(self, number: int, field: Field) -> None:
-        ensemble = self.ensemble
-        domain = self.ensemble.domain
-        for slab in cut(field, _AT_ONCE, None, ensemble.columns_of(field)):
-            slab_index, width = domain.slab_index(slab, ensemble.band, entire=True)
-            positions, places = list_slab(domain.packing, slab_index, width)
-            values = np.nan_to_num(self.state[0, positions - ensemble.origin])
-            size = np.abs(values)
-            if size.max(initial=0) > 0:
-                best = np.flatnonzero(size == size.max())
-                best = best[places[best].argmin()]
-                plane, column = divmod(int(places[best]), width)
-                element = int(slab.planes[plane]) * field.grid.size + slab.columns.start + column
-                self._largest[number] = max(self._largest[number], (float(size[best]), -element, float(values[best])))
-            ensemble.release()
+    def note_span(self, span: Span, columns: Indices, increments: Floats) -> None:
+        """Take in a span's increments, in the order of its tiles. `columns` maps local columns to the grids'."""
+        so_far = np.array([size for size, *_ in self._largest], increments.dtype)
+        sizes = np.abs(increments)
+        rivals = np.flatnonzero((sizes >= so_far[span.places.kind]) & (sizes > 0))
+        for own in groups_of(span.places.kind[rivals]):
+            own = rivals[own][sizes[rivals[own]] == sizes[rivals[own]].max()]
+            number = int(span.places.kind[own[0]])
+            plane = span.plane[own] - self._schema.first_plane[number]
+            elements = plane * self._schema.fields[number].grid.size + columns[span.places.point[own]]
+            self._note(number, elements, increments[own])
 
-    def largest(self) -> dict[str, dict[str, Any]]:
-        """Collective: by variable, the increment of the greatest size, and where it is."""
-        by_variable = map(max, zip(*self.ensemble.world.gather(self._largest), strict=True))
+    def by_variable(self, world: World) -> dict[str, dict[str, Any]]:
+        """Collective: return each variable's increment of the greatest size, and where it is."""
+        by_variable = map(max, zip(*world.gather(self._largest), strict=True))
         return {
             field.name: {"increment": increment, **(_place_of(field, -negative) if size else {})}
-            for field, (size, negative, increment) in zip(self.ensemble.domain.schema.fields, by_variable, strict=True)
+            for field, (size, negative, increment) in zip(self._schema.fields, by_variable, strict=True)
         }
+
+
+class Increments:
+    """The statistics of an ensemble that is held, taken a span at a time while that is in cache.
+
+    `state` holds the prior mean from `before` the update, and its increment `after`.
+    """
+
+    def __init__(self, ensemble: Ensemble, seldom_used: bool, with_moments: bool = False) -> None:
+        """Collective. `with_moments`, it keeps the posterior's mean and spread too."""
+        self.ensemble = ensemble
+        self.state = ensemble.new_states(1, seldom_used=seldom_used)
+        self.moments = ensemble.new_states(2, seldom_used=True) if with_moments else None
+        self.largest = LargestIncrements(ensemble.domain.schema)
+
+    def _part_of(self, span: Span) -> slice:
+        return slice(span.elements.start - self.ensemble.origin, span.elements.stop - self.ensemble.origin)
+
+    def before(self, span: Span) -> None:
+        """Note the prior's mean."""
+        part = self._part_of(span)
+        self.state[0, part] = mean_of_slice(self.ensemble.values[: self.ensemble.members], part.start, len(span.order))
+
+    def after(self, span: Span) -> None:
+        """Note the posterior's moments, and the increment."""
+        part = self._part_of(span)
+        mean, spread = self.ensemble.moments(part)
+        increment = self.state[0, part]
+        np.subtract(mean.astype(increment.dtype), increment, out=increment)
+        if self.moments is not None:
+            self.moments[:, part] = mean, spread
+        self.largest.note_span(span, self.ensemble.domain.packing.column, increment[span.order])

@@ -1,8 +1,8 @@
 """The local update of whole columns, with the vertical localization in model space."""
 
-import functools
 import math
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from parenkf.engine.decomposition.partition import COLUMNS_IN_MODEL_SPACE
 from parenkf.engine.update.compiled import reduced_gain_of
 from parenkf.engine.update.modulation import Modulation
 from parenkf.engine.update.sweep import Sweep
+from parenkf.kernels.arrays.inflation import mean_of_slice
+from parenkf.kernels.arrays.transform import product
 from parenkf.kernels.local.from_equations import survey
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.serial.adaptive_inflation import Learning
@@ -62,6 +64,8 @@ class ModelSpace:
         self._gain = reduced_gain_of(sweep.settings.scheme)
         self._modulated = self._rows.shape[1] - self.members
         self.size = self._modulated * self.members
+        self.dtype = self._rows.dtype
+        self._of_thread = threading.local()
 
     def _stack(self, near: Indices) -> Floats:
         """The columns [Y, d, Z] of some observations."""
@@ -80,10 +84,12 @@ class ModelSpace:
             matrix = products[np.ix_(own, own)] * root * root.T + np.eye(len(own))
             yield z[own].T @ (root * self._gain(matrix, root * columns[own]))
 
-    @functools.cached_property
+    @property
     def _room(self) -> Floats:
-        shape = self._modulated, self._rows.shape[1] + 1
-        return np.zeros((min(_SUMS_AT_ONCE // math.prod(shape), COLUMNS_IN_MODEL_SPACE), *shape))
+        if not hasattr(self._of_thread, "room"):
+            shape = self._modulated, self._rows.shape[1] + 1
+            self._of_thread.room = np.zeros((min(_SUMS_AT_ONCE // math.prod(shape), COLUMNS_IN_MODEL_SPACE), *shape))
+        return self._of_thread.room
 
     def _sums(self, stack: Floats, weights: Floats) -> Iterator[Floats]:
         """Σ ρ Zᵀ [Y, d, Z] for each place. Of ZᵀρZ only the lower triangle need be there."""
@@ -125,16 +131,19 @@ class ModelSpace:
                 found = self._among_members(self._stack(near[is_near]), weights)
             yield from zip(starts[reached], starts[reached + 1], found, counts.tolist(), strict=True)
 
-    def _move(self, values: Floats, planes: Floats, weights: Floats, changed: Mask) -> None:
+    def _move(
+        self, values: Floats, planes: Floats, weights: Floats, changed: Mask, times: Callable[..., Floats] = np.matmul
+    ) -> None:
         """Update one column's `values` in place. Rows bring their own modulated deviations, after the members'."""
         members = self.members
         if len(values) > members:
             modulated = self._scale * np.array(values[members:], float)
         else:
-            x = np.array(values, float)
+            x = np.array(values, float, order="C")
             modes = self._modes[np.fmax(planes, -1).astype(int)]  # what has no plane takes the last row
-            modulated = (self._scale * modes.T[:, None] * (x - x.mean(0))).reshape(self._modulated, -1)
-        increment = weights.T @ modulated
+            deviations = x - mean_of_slice(x, 0, x.shape[1])
+            modulated = (self._scale * modes.T[:, None] * deviations).reshape(self._modulated, -1)
+        increment = times(weights.T, modulated)
         changed[:] = ~np.isnan(increment[0])
         np.add(values[:members], increment, out=values[:members], where=changed, casting="same_kind")
 
@@ -146,9 +155,9 @@ class ModelSpace:
             pairs += count * int(last - first)
         return pairs
 
-    def at_nodes(self, nodes: Places, tiles: Tiles, like: Floats) -> tuple[Floats, Mask, int]:
+    def at_nodes(self, nodes: Places, tiles: Tiles) -> tuple[Floats, Mask, int]:
         """As `Maps.at_nodes`."""
-        maps = np.zeros((len(nodes.point), self.size), like.dtype)
+        maps = np.zeros((len(nodes.point), self.size), self.dtype)
         is_reached = np.zeros(len(maps), bool)
         pairs = 0
         for node, _, weights, count in self._maps(nodes, tiles):
@@ -156,23 +165,31 @@ class ModelSpace:
             pairs += count
         return maps, is_reached, pairs
 
-    def interpolate(
-        self,
-        values: Floats,
-        places: Places,
-        extents: Indices,
-        node: Indices,
-        weight: Floats,
-        maps: Floats,
-        changed: Mask,
-    ) -> None:
-        """As `Maps.interpolate`."""
+    def _mixed(self, row: Indices, weight: Floats, maps: Floats) -> Iterator[tuple[int, Floats]]:
+        """Yield each column that moves, with its weighted sum of maps."""
         from scipy.linalg import get_blas_funcs
 
         add = get_blas_funcs("axpy", (maps,))
-        for (first, last), nodes, shares in zip(extents.tolist(), node.tolist(), weight.tolist(), strict=True):
+        for column in np.flatnonzero(row[:, 0] >= 0).tolist():
             total = np.zeros(self.size, maps.dtype)
-            for number, share in zip(nodes, shares, strict=True):
+            for number, share in zip(row[column].tolist(), weight[column].tolist(), strict=True):
                 total = add(maps[number], total, a=share) if share else total
-            weights = total.reshape(self._modulated, self.members)
-            self._move(values[:, first:last], places.level[first:last], weights, changed[first:last])
+            yield column, total.reshape(self._modulated, self.members)
+
+    def in_columns(
+        self, values: Floats, places: Places, start: Indices, row: Indices, weight: Floats, maps: Floats, changed: Mask
+    ) -> None:
+        """As `Maps.in_columns`."""
+        for column, weights in self._mixed(row, weight, maps):
+            own = slice(start[column], start[column + 1])
+            self._move(values[:, own], places.level[own], weights, changed[own], product)
+
+    def in_planes(
+        self, values: Floats, places: Places, starts: Indices, row: Indices, weight: Floats, maps: Floats, changed: Mask
+    ) -> None:
+        """As `Maps.in_planes`."""
+        for column, weights in self._mixed(row, weight, maps):
+            own = starts + column
+            x, moved = values[:, own], changed[own]
+            self._move(x, places.level[own], weights, moved, product)
+            values[:, own], changed[own] = x, moved

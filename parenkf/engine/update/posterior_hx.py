@@ -34,7 +34,7 @@ class PosteriorRows:
     def _follow(self, rows: Floats, expanded: Floats | None, update: FullUpdate | None) -> Floats:
         owners = self._priors.plan.observations
         if update:
-            update.without_stride().apply(rows, owners.places_of(owners.mine), owners.tiles, expanded)
+            update.apply(rows, owners.places_of(owners.mine), owners.tiles, expanded)
         return rows
 
     def followed(self, update: FullUpdate | None) -> tuple[Floats, Floats]:

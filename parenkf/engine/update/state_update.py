@@ -1,6 +1,7 @@
 """All that happens to the state: inflate, update, relax, rotate and bound, a few tiles at a time."""
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Span
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble
 from parenkf.engine.update.full_update import FullUpdate, mix
+from parenkf.engine.update.increments import Increments
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
 from parenkf.kernels.arrays.inflation import inflate, moments
 from parenkf.kernels.arrays.packing import reorder
@@ -17,9 +19,15 @@ from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.methods.transform import subspace_inflation
 from parenkf.numerics.arrays import Array, Buffer, Floats, Indices
 from parenkf.parallel.sums import ExactSums
+from parenkf.parallel.threads import each_in_threads
 from parenkf.state.anamorphosis import Anamorphosis
 from parenkf.state.consistency import Consistency, Elements
 from parenkf.storage.sources import Source
+
+
+def overflow_of(name: str, dtype: np.dtype) -> RunError:
+    """Return the error for a variable whose finite values the update has made infinite or NaN."""
+    return RunError(f"the analysis of {name} overflowed {dtype}; {OVERFLOW_ADVICE}")
 
 
 class Pipeline:
@@ -118,23 +126,18 @@ class Pipeline:
             lost = np.isfinite(before) & ~np.isfinite(x)
             overflowed = span.places.kind[lost.any(0)]
             if len(overflowed):
-                name = self.ensemble.domain.schema.names[overflowed[0]]
-                raise RunError(f"the analysis of {name} overflowed {x.dtype}; {OVERFLOW_ADVICE}")
+                raise overflow_of(self.ensemble.domain.schema.names[overflowed[0]], x.dtype)
         self._put(values, span, x)
 
     def _recentre(self, x: Floats, span: Span) -> None:
         if self.centre is not None:
             x += np.nan_to_num(self.ensemble.of_span(self.centre, span)[0] - moments(x)[0])
 
-    def _make_consistent(self, x: Floats, span: Span, earlier: Floats, bounded: bool = True) -> None:
-        """`earlier` holds the members before their change, or the one state that they were made from."""
+    def _make_consistent(self, x: Floats, span: Span, before: Callable[[], Floats], bounded: bool = True) -> None:
+        """`before` gives the members before their change, or the one state that they were made from."""
         if not self.consistency.has_work:
             return
         elements = Elements(self.ensemble.domain.schema, span.places.kind, span.plane, span.places.point)
-
-        def before() -> Floats:
-            return self.ensemble.of_span(earlier[: len(x)], span)
-
         if not self._only_the_mean_is_a_state:
             self.consistency.apply(x, before, elements, bounded)
             return
@@ -161,27 +164,70 @@ class Pipeline:
         if before is not None:
             np.copyto(x, before, where=self._frozen[span.places.kind] | (settings.only_updated & ~changed))
 
-    def _run_span(self, span: Span, update: FullUpdate) -> None:
-        x = self._take(self.ensemble.values, span)
+    def update_span(self, x: Floats, span: Span, update: FullUpdate, before: Callable[[], Floats]) -> None:
+        """Take the members `x` (members, elements) through all stages, in place. `before` gives them as they were."""
         with self._anamorphosis.applied(x, span.places.kind):
             self._update(x, span, update)
             self._anamorphosis.keep_spread(x, span.places.kind)
         self._recentre(x, span)
-        self._make_consistent(x, span, self.ensemble.values, bounded=not update.inflation.additive)
-        self._put_if_finite(self.ensemble.values, span, x)
+        self._make_consistent(x, span, before, bounded=not update.inflation.additive)
 
-    def run(self, update: FullUpdate | None, clock: Stopwatch) -> None:
-        """Collective: update the band that the ensemble holds. With no update it is only recentred, if at all."""
+    def for_each(
+        self, work: Callable[[Span], object], spans: range | None = None, clock: Stopwatch | None = None
+    ) -> None:
+        """Collective: do some work on each of some spans, or of all in the band, in threads."""
         ensemble = self.ensemble
-        if update is None:
-            if self.centre is not None:
-                self.revise(ensemble.values, self._recentre)
-            return
+        every = ensemble.band.spans
+        spans = every if spans is None else spans
         with ensemble.world.together():
-            for span in clock.track("update", self._spans(), len(ensemble.band.spans)):
-                self._run_span(span, update)
-        if update.inflation.additive:
-            self._add_inflation(update.inflation.additive)
+            for number, _ in zip(spans, each_in_threads(lambda k: work(ensemble.domain.span(k)), spans), strict=True):
+                ensemble.release()
+                if clock:
+                    clock.progress("update", number + 1 - every.start, len(every))
+
+    def run(
+        self,
+        stages: Iterable[tuple[range, FullUpdate]],
+        clock: Stopwatch,
+        past: Iterable[Floats] = (),
+        increments: Increments | None = None,
+    ) -> None:
+        """Collective: update the band that the ensemble holds, and the smoother's `past` ensembles.
+
+        Each of the `stages` is a run of spans with its update.
+        """
+        values = self.ensemble.values
+        members = values[: self.ensemble.members]
+        clock.progress("update", 0, len(self.ensemble.band.spans))
+
+        def run_span(update: FullUpdate, span: Span) -> None:
+            if increments:
+                increments.before(span)
+            x = self._take(values, span)
+            self.update_span(x, span, update, lambda: self.ensemble.of_span(members, span))
+            self._put_if_finite(values, span, x)
+            if increments and not update.inflation.additive:
+                increments.after(span)
+
+        additive = 0.0
+        for spans, update in stages:
+            additive = update.inflation.additive
+            self.for_each(functools.partial(run_span, update), spans, clock)
+            for earlier in past:
+                self.revise(earlier, update.smooth, spans=spans)
+        if additive:
+            self._add_inflation(additive)
+            if increments:
+                self.for_each(increments.after)
+
+    def run_without_update(self, increments: Increments | None = None) -> None:
+        """Collective, if no observation is assimilated: only recentre the band that the ensemble holds, if at all."""
+        if increments:
+            self.for_each(increments.before)
+        if self.centre is not None:
+            self.revise(self.ensemble.values, self._recentre)
+        if increments:
+            self.for_each(increments.after)
 
     def _as_updated(self, span: Span) -> Floats:
         """A span's members on the scale of the update."""
@@ -189,12 +235,15 @@ class Pipeline:
         with self._anamorphosis.applied(x, span.places.kind):
             return x.copy()
 
+    def check_logarithms_in(self, x: Floats, span: Span) -> None:
+        """Refuse the members `x` of a span, if a logarithm that is asked for does not exist."""
+        with self._anamorphosis.applied(x, span.places.kind):
+            pass
+
     def check_logarithms(self) -> None:
-        """Collective: refuse the members that are held, if a logarithm that is asked for does not exist."""
+        """Collective: do the same for all the members that are held."""
         if self._anamorphosis.has_work:
-            with self.ensemble.world.together():
-                for span in self._spans():
-                    self._as_updated(span)
+            self.for_each(self._as_updated)
 
     def _add_inflation(self, amount: float) -> None:
         """Hunt's, in a second pass since it needs the whole posterior. Variables count alike whatever their units."""
@@ -215,18 +264,27 @@ class Pipeline:
         growth = subspace_inflation(ensemble.world.sum(gram) / unit, amount).cheapest(ensemble.dtype)
         self.revise(ensemble.values, lambda x, span: mix(x, growth))
 
-    def revise(self, values: Floats, change: Callable[[Array, Span], object], origin: Floats | None = None) -> None:
+    def revise(
+        self,
+        values: Floats,
+        change: Callable[[Array, Span], object],
+        origin: Floats | None = None,
+        spans: range | None = None,
+    ) -> None:
         """Collective: change the members in `values` a span at a time, and then make them fit for a model.
 
-        `origin` is the state that they were made from, if they are new.
+        `origin` is the state that they were made from, if they are new. Without `spans`, all are changed.
         """
-        with self.ensemble.world.together():
-            for span in self._spans():
-                x = self._take(values, span)
-                with self._anamorphosis.applied(x, span.places.kind):
-                    change(x, span)
-                self._make_consistent(x, span, values if origin is None else origin)
-                self._put_if_finite(values, span, x)
+        earlier = (values if origin is None else origin)[: self.ensemble.members]
+
+        def revise_span(span: Span) -> None:
+            x = self._take(values, span)
+            with self._anamorphosis.applied(x, span.places.kind):
+                change(x, span)
+            self._make_consistent(x, span, lambda: self.ensemble.of_span(earlier, span))
+            self._put_if_finite(values, span, x)
+
+        self.for_each(revise_span, spans)
 
     def recombine(self, change: Callable[[Floats], None]) -> None:
         """Collective: change the members' analysed values on the scale of the update, and do nothing else."""

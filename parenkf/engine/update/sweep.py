@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,7 +18,8 @@ from parenkf.engine.update.blocks import Blocks, ObservationBlock, RowExchange, 
 from parenkf.engine.update.compiled import has_kalman_kernel, has_rank_kernel
 from parenkf.engine.update.probits import Probits
 from parenkf.kernels.search.places import Places
-from parenkf.kernels.serial.backlog import catch_up, full_tiles, new_backlog
+from parenkf.kernels.search.taper import Taper
+from parenkf.kernels.serial.backlog import Backlog, catch_up, full_tiles, new_backlog
 from parenkf.kernels.serial.block import Block, Finished, finish_block
 from parenkf.kernels.serial.from_equations import finish_steps
 from parenkf.kernels.serial.fused import GROUP
@@ -30,9 +32,12 @@ from parenkf.numerics.randomness import NumberedNormals, Purpose, generator_for
 from parenkf.observations.correlations import Batch
 from parenkf.observations.table import ASSIMILATED
 from parenkf.parallel.sharing import collect
+from parenkf.parallel.threads import in_threads, thread_count
 
 _TILES_WHILE_WAITING = 4  # between two looks for the message
+_NOTES_A_THREAD = 4000  # rows on tiles, which pay for waking one
 _SCALED_AT_ONCE = 1 << 12
+_counting = threading.Lock()
 
 
 @dataclass
@@ -42,6 +47,29 @@ class Effort:
     pairs: int = 0  # of an observation and a value
     rows_kept: int = 0
     chain: int = 0  # observations that had to be finished one after another, on any ranks, before this one was done
+
+    def add_pairs(self, pairs: int) -> None:
+        """Count some more, from any thread."""
+        with _counting:
+            self.pairs += pairs
+
+
+def _catch_up_in_threads(backlog: Backlog, rows: Rows, new: range, taper: Taper, needed: int, due: Indices) -> None:
+    """Note the `new` rows, and update the `due` tiles. Threads share out those, and the tiles with a full batch."""
+    threads = thread_count()
+    catch_up(backlog, rows, new.start, new.stop, taper, needed, due[: len(due) * (threads == 1)], True)
+    if threads == 1:
+        return
+    due = np.unique(due)
+    full = np.setdiff1d(full_tiles(backlog), due)
+    parts = 1 + min(int(backlog.noted[due].sum() + backlog.noted[full].sum()) // _NOTES_A_THREAD, threads - 1)
+
+    def work_off(part: int) -> None:
+        for tiles, wholly in ((due, True), (full if parts > 1 else full[:0], False)):
+            if len(tiles):
+                catch_up(backlog, rows, 0, 0, taper, needed, tiles[part::parts].copy(), wholly)
+
+    in_threads(work_off, range(parts))
 
 
 @dataclass
@@ -245,7 +273,7 @@ class Sweep:
         width = self.plan.width
         taper = self.plan.taper
         places = owners.places_of(owners.mine)
-        deferring = network.world.size > 1
+        deferring = network.world.size > 1 or thread_count() > 1
         backlog = new_backlog(
             own.store, own.index, owners.mine, places, owners.tiles.start, owners.tree, rows.widest_step, deferring
         )
@@ -255,7 +283,7 @@ class Sweep:
             first = wave.first_needed * width
             if first:
                 due = tile_of[np.concatenate([tile_of[:0], *wave.sent.values()])]
-                catch_up(backlog, rows, noted, first, taper, wave.first_point, due, True)
+                _catch_up_in_threads(backlog, rows, range(noted, first), taper, wave.first_point, due)
             noted = first
 
             def work_ahead(first_point: int = wave.first_point) -> bool:

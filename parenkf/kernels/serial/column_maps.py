@@ -6,10 +6,10 @@ carried through the rows in their place, a column to a lane, and the result is a
 
 import numpy as np
 
-from parenkf.kernels.arrays.strips import empty_strips, fill_strips, strip_width
-from parenkf.kernels.compiler.jit import allocating, helper, kernel
-from parenkf.kernels.compiler.matmul import multiply
-from parenkf.kernels.compiler.simd import add_scaled, at, lanes, padded, scratch, splat, store
+from parenkf.kernels.arrays.maps import apply_map, room_for_maps
+from parenkf.kernels.arrays.strips import strip_width
+from parenkf.kernels.compiler.jit import helper, kernel
+from parenkf.kernels.compiler.simd import at, lanes, scratch, splat, store
 from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.search.sites import Sites, reaching
 from parenkf.kernels.search.taper import Taper, Targets
@@ -66,29 +66,6 @@ def _take_map(workspace: TileWorkspace, members: int, lane: int, matrix: Floats)
             matrix[j * members + member] = source[member * strip_width(matrix)] + drift
 
 
-@helper
-def apply_map(matrix: Floats, values: Floats, first: int, last: int, work: Floats, changed: Mask) -> None:
-    """Give some elements the `matrix` of `_take_map`. `work` is from `room_for_maps`."""
-    members = len(values)
-    width = strip_width(values)
-    before = work[: members * width]
-    after = work[members * width :]
-    mean = work[2 * members * width :]
-    for start in range(first, last, width):
-        used = min(width, last - start)
-        fill_strips(values, start, used, before, mean)
-        shape = (members, members, padded(used, lanes(values)))
-        multiply((at(after, 0), width), (at(matrix, 0), 1, members), (at(before, 0), width), shape, False)
-        for i in range(start, start + used):
-            changed[i] = True
-        empty_strips(after, mean, changed, values, start, used)
-
-
-@allocating
-def room_for_maps(values: Floats) -> Floats:
-    return scratch((2 * len(values) + 1) * strip_width(values), values)
-
-
 @kernel
 def update_columns(
     values: Floats, places: Places, tiles: Tiles, rows: Rows, sites: Sites, taper: Taper, changed: Mask
@@ -117,19 +94,3 @@ def update_columns(
                     apply_map(matrix, values, starts[lane], starts[lane + 1], work, changed)
             first = starts[columns]
     return pairs
-
-
-@kernel
-def interpolate_maps(
-    values: Floats, extent: Indices, node: Indices, weight: Floats, maps: Floats, changed: Mask
-) -> None:
-    """Give each column a weighted sum of a few `maps` (nodes, N²). `extent` has its first and its end element."""
-    matrix = scratch(maps.shape[1], values)
-    work = room_for_maps(values)
-    for column in range(len(node)):
-        for i in range(len(matrix)):
-            matrix[i] = 0.0
-        for k in range(node.shape[1]):
-            if weight[column, k] > 0:
-                add_scaled(at(matrix, 0), weight[column, k], at(maps, node[column, k] * maps.shape[1]), len(matrix))
-        apply_map(matrix, values, extent[column, 0], extent[column, 1], work, changed)

@@ -46,7 +46,7 @@ class Calibrator(Run):
         start_ensemble(self.experiment, self.engine, progress)
 
     def record_start(self) -> None:
-        self.increments.before()
+        self.engine.pipeline.for_each(self.increments.before)
         self.fit.parameters.append(present_values(self.ensemble))
 
     def restore(self, checkpoint: Checkpoint) -> None:

@@ -119,7 +119,7 @@ class Recorder:
             self._prior = self.ensemble.copy_of_states(seldom_used=True)
         if cycle == self.settings.count:
             self._increments = Increments(self.ensemble, seldom_used=True)
-            self._increments.before()
+            self.engine.pipeline.for_each(self._increments.before)
 
     def observations(self, cycle: int, comparison: Comparison) -> None:
         """Score the ensemble against the assimilated and the evaluated observations."""
@@ -207,8 +207,8 @@ class Recorder:
         if self._prior is not None:
             self._write_increments(cycle, self._prior)
         if self._increments:
-            self._increments.after(None)
-            self._largest_increments = self._increments.largest()
+            self.engine.pipeline.for_each(self._increments.after)
+            self._largest_increments = self._increments.largest.by_variable(self.domain.world)
         self._prior = self._increments = None
         self._score(cycle, 2, self.ensemble.values, summing=cycle > self.burn_in)
         self._note_parameters(cycle)

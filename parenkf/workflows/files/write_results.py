@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.stacks import EnsembleInFiles
 from parenkf.engine.decomposition.transpose import Provider
 from parenkf.engine.decomposition.writing import Access, Stream, Task, Writer
 from parenkf.engine.engine import Engine
@@ -43,7 +44,7 @@ class MemberOutput(Writer):
     def __init__(
         self, like: FileSource, sources: MemberFiles, targets: MemberFiles, engine: Engine, fields: Sequence[Field] = ()
     ) -> None:
-        """It writes the analysed variables, or else these `fields`."""
+        """Collective. It writes the analysed variables, or else these `fields`."""
         self.like = like
         self.sources = sources
         self.targets = targets
@@ -59,14 +60,17 @@ class MemberOutput(Writer):
         self._copied_meanwhile = False
         # Compressed chunks of netCDF take a way round, which pays only if ranks would else be idle.
         self._in_blocks = all(stored.layout.in_blocks for stored in like.layouts.values())
-        pays = self._writers.insisted or self.world.size > len(self._runs) or thread_count() > 1 or self._in_blocks
-        self._with_compression = pays and not ensemble.in_bands
+        has_threads = self.world.largest(thread_count()) > 1
+        pays = self._writers.insisted or self.world.size > len(self._runs) or has_threads or self._in_blocks
+        in_slabs = isinstance(ensemble, EnsembleInFiles)  # which have all members, so no file is written at one go
+        self._with_compression = in_slabs or (pays and not ensemble.in_bands)
+        self._is_direct = in_slabs or self._writers.many
 
     @contextlib.contextmanager
     def copying_meanwhile(self) -> Iterator[None]:
         """While the block runs, make the copies, if they will have one writer each."""
         layouts = [stored.layout for stored in self.like.layouts.values()]
-        is_worth_it = not self._writers.many or any(
+        is_worth_it = not self._is_direct or any(
             not layout.floating or (layout.compressed and not self._with_compression) for layout in layouts
         )
         ranks = assign_runs([1] * len(self._runs), self.world.size)
@@ -83,7 +87,7 @@ class MemberOutput(Writer):
     def _prepare(self, number: int, slabs: list[Slab]) -> SharedFiles | None:
         """Make the copy of one run's files. Return what any rank needs to write it, if any rank can."""
         first = self._runs[number].start
-        shared = self._writers.many and shared_files(self.sources, self.targets, first, self._fields)
+        shared = self._is_direct and shared_files(self.sources, self.targets, first, self._fields)
         if shared and shared.suit(slabs, self.targets.dimension, self._with_compression):
             shared.prepare(self._copied_meanwhile)
             return shared
@@ -178,6 +182,16 @@ def influence_file(path: Path, dtype: np.dtype) -> FieldFile:
     return FieldFile(path, ["_dfs", "_observations"], {"title": title}, dtype, dimensionless=True)
 
 
+def statistics_files(folder: Path, dtype: np.dtype) -> list[FieldFile]:
+    """Return the files of the mean, the spread and the increment."""
+    titles = {
+        "mean": "posterior mean",
+        "spread": "posterior standard deviation",
+        "increment": "posterior mean less prior mean",
+    }
+    return [FieldFile(folder / f"{name}.nc", [""], {"title": title}, dtype) for name, title in titles.items()]
+
+
 def statistics_in(
     folder: Path,
     engine: Engine,
@@ -194,10 +208,12 @@ def statistics_in(
         moments = ensemble.new_states(2, seldom_used=True)
         for part in ensemble.slices():
             moments[:, part] = ensemble.moments(part)
-    states = [("mean", "posterior mean", moments[:1]), ("spread", "posterior standard deviation", moments[1:])]
-    if increment is not None:
-        states.append(("increment", "posterior mean less prior mean", increment))
-    files = [(FieldFile(folder / f"{name}.nc", [""], {"title": title}, one.dtype), one) for name, title, one in states]
+    states = moments[:1], moments[1:], increment
+    files = [
+        (file, own)
+        for file, own in zip(statistics_files(folder, ensemble.dtype), states, strict=True)
+        if own is not None
+    ]
     adaptive = engine.pipeline.adaptive
     if adaptive is not None:
         attrs = {"title": "variance factors for the next analysis"}

@@ -86,4 +86,5 @@ def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator
     source, background, observed, files, others = open_analysis(world, config)
     planned = _planned(config, (background or source).files)
     with output_folder(world, config, source.files, planned, writing) as folder:
-        yield AnalysisJob(source, background, one_analysis(world, config, source, observed, **others), files, folder)
+        problem = one_analysis(world, config, source, observed, files=source, **others)
+        yield AnalysisJob(source, background, problem, files, folder)
