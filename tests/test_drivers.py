@@ -144,3 +144,14 @@ def test_the_examples_in_docstrings():
     ]
     failed, tried = np.sum([doctest.testmod(importlib.import_module(name)) for name in names], 0)
     assert failed == 0 and tried >= 5
+
+
+@pytest.mark.slow
+def test_against_commit(tmp_path, monkeypatch):
+    """Each side must have run its own package: only the earlier one's is in the driver's folder."""
+    driver = importlib.import_module("against_commit")
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "")
+    monkeypatch.delenv("PYTHONPYCACHEPREFIX", raising=False)
+    found = driver.run(tmp_path, True)
+    assert found.keys() == driver.CASES.keys() and (tmp_path / "earlier/parenkf/__pycache__").is_dir()
+    close(found["t51"]["ratio"], found["t51"]["now"] / found["t51"]["earlier"], 0.02)
