@@ -141,7 +141,7 @@ def _any_below(values: Vector, limit: float) -> bool:
     return any_lane(if_less(values, limit, -1.0, 0.0))
 
 
-@helper
+@inlined
 def _measure(targets: Targets, taper: Taper, xyz: Floats, point: int, kind: int) -> None:
     points = targets.size[1]
     radius2 = targets.radius2
@@ -189,7 +189,7 @@ def same_weights(taper: Taper, sources: Places, a: int, b: int) -> bool:
     )
 
 
-@helper
+@inlined
 def weigh(targets: Targets, taper: Taper, sources: Places, source: int) -> bool:
     """Set `targets.weight` for one observation. If it is too far from them all, this may say so by False."""
     count = targets.size[0]

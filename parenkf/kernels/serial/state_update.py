@@ -118,7 +118,7 @@ def new_workspace(rows: Rows, elements: int, shared_weights: bool) -> TileWorksp
     )
 
 
-@helper
+@inlined
 def _add_line(workspace: TileWorkspace, line: int, taper: Taper, sources: Places, row: int) -> bool:
     """Weigh a row on the tile, and say whether it reaches any of it."""
     if not weigh(workspace.targets, taper, sources, row):
