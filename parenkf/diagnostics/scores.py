@@ -83,26 +83,26 @@ def innovation_summary(world: World, own: OwnRows, ranks: Floats, used: Mask) ->
 
 @kernel
 def add_squares(
-    states: Floats,
-    members: int,
-    truth: int,
-    span: tuple[int, Indices, Indices, Indices],
+    members: Floats,
+    truth: Floats,
+    span: tuple[int, int, Indices, Indices, Indices],
     area: Floats,
     digits: Indices,
     time_sums: Floats,
 ) -> None:
-    """Add a span's squared errors and variances, weighted by `area`, to two rows of exact sums by variable.
+    """Add some elements' squared errors and variances, weighted by `area`, to two rows of exact sums by variable.
 
-    `span` is its first element, its order, and its elements' columns and variables. `truth` is a state, or -1.
-    Unless `time_sums` has no rows, the mean, the variance and the squared error are added to it.
+    `span` has the first and the count of a run of elements; and the places in it, the columns and the variables of
+    those to add. `truth` has one state or none. Unless `time_sums` has no rows, the mean, the variance and the squared
+    error are added to it.
     """
-    first, order, column, kind = span
-    mean = mean_of_slice(states[:members], first, len(order))
-    spread = spread_of_slice(states[:members], first, mean)
+    first, count, order, column, kind = span
+    mean = mean_of_slice(members, first, count)
+    spread = spread_of_slice(members, first, mean)
     squares = np.empty((2, len(order)))
     for i in range(len(order)):
         k = order[i]
-        error = mean[k] - states[truth, first + k] if truth >= 0 else np.nan
+        error = mean[k] - truth[0, first + k] if len(truth) else np.nan
         squares[0, i] = area[column[i]] * error**2
         squares[1, i] = area[column[i]] * spread[k] ** 2
         if len(time_sums):

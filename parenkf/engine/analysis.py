@@ -15,6 +15,7 @@ from parenkf.engine.decomposition.stacks import EnsembleInFiles
 from parenkf.engine.decomposition.writing import Writer
 from parenkf.engine.engine import Engine
 from parenkf.engine.in_slabs import SlabUpdate
+from parenkf.engine.member_stacks import MemberStacks
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.reading.member_checks import Inspection
@@ -64,7 +65,7 @@ class Analysis:
         if observed is None:
             self._partly_missing = engine.read_members(self.source, None if holds_all else priors)
         else:
-            observed.read(self.source, ensemble.dtype, engine.clock)
+            observed.reader_of(self.source, ensemble.dtype)(range(len(self.source)), engine.clock)
         if self.background:
             self._move_to(self.background, None if holds_all else priors)
         if holds_all:
@@ -124,11 +125,17 @@ class Analysis:
         assert isinstance(self.ensemble, EnsembleInFiles) and isinstance(self.source, FileSource)
         assert self.background is None or isinstance(self.background, FileSource)
         assimilation = assimilate(engine, self.read_priors(), self._review)
-        update = SlabUpdate(engine, self.source, self.background, assimilation.stride())
+        update = SlabUpdate(engine, assimilation.stride())
         engine.clock.enter("write")
-        update.run(StackWriter(self.ensemble, results))
-        largest, inspection = update.largest, update.inspection
-        del update
+        writer = StackWriter(self.ensemble, results)
+        # An increment or a mean that is written to a member's file must be NaN on land.
+        keep_fill = not (engine.config.output.increments or self.background)
+        with MemberStacks(self.source, self.background, writer, keep_fill).opened() as files:
+            update.run(files)
+        engine.clock.enter("write")
+        writer.finish()
+        largest, inspection = update.largest, files.inspection
+        del update, files, writer
         self._conclude(assimilation, largest, inspection)
 
     def _conclude(self, assimilation: Assimilation, largest: LargestIncrements, inspection: Inspection | None) -> None:

@@ -67,6 +67,7 @@ class Engine:
             held = min(max(MEMBERS_AT_ONCE // (8 * problem.values), 2), problem.members)
             problem = problem._replace(members=held, extra_states=0, cycling=False, cheap_in_rows=False, files=None)
         self._held = problem.members
+        self._extra_states = problem.extra_states
         budget = Budget(world, config, problem)
         self.domain = domain = self._share_out(problem, budget)
         localization = config.localization
@@ -118,20 +119,26 @@ class Engine:
         if not may_stay_in_files(problem, config):
             return None
         assert problem.files
-        operator = self.plan.network.operator
         levels = self.localizer.levels or self.localizer.model_levels
-        needs_mean = levels and (levels.by_column or (levels.uses_mean and not operator.is_affine))
+        if problem.cycling:  # each window has an H of its own
+            is_affine, reads_fixed_values = False, not config.observations.operators
+        else:
+            operator = self.plan.network.operator
+            is_affine, reads_fixed_values = operator.is_affine, operator.reads_fixed_values
+        needs_mean = levels and (levels.by_column or (levels.uses_mean and not is_affine))
         tied = Consistency(domain.schema, config).tied_groups()
-        if needs_mean or not operator.reads_fixed_values or any(f.grid is not own[0].grid for own in tied for f in own):
+        if needs_mean or not reads_fixed_values or any(f.grid is not own[0].grid for own in tied for f in own):
             return None
+        if problem.cycling and self.world.size > 1 and not self.writers.many:
+            return None  # several ranks update each of its flat files
         dtype = np.dtype(config.filter.precision)
         stacks = stacks_for(domain, problem.files, config, tied, budget)
-        observed = ObservedValues(domain, self.plan.network)
-        if not budget.fits_in_files(max(map(size_of, stacks)), self.world.largest(observed.count)):
+        observed = None if problem.cycling else ObservedValues(domain, self.plan.network)
+        if not budget.fits_in_files(max(map(size_of, stacks)), self.world.largest(observed.count) if observed else 0):
             return None
         self.observed_values = observed
         return_freed_memory()
-        return EnsembleInFiles(domain, problem.members, dtype, Scratch(config), stacks)
+        return EnsembleInFiles(domain, problem.members, dtype, Scratch(config), stacks, cycling=problem.cycling)
 
     def _held_ensemble(self, problem: Problem, budget: Budget) -> Ensemble:
         domain = self.domain
@@ -226,8 +233,7 @@ class Engine:
 
     def new_priors(self, plan: Plan, members: int | None = None) -> Priors:
         """Not collective: room for H·x of all the members, or of so many."""
-        extra_states = len(self.ensemble.values) - self.ensemble.members
-        priors = Priors(plan, members or self.members, dtype_of_rows(self.config.filter), extra_states)
+        priors = Priors(plan, members or self.members, dtype_of_rows(self.config.filter), self._extra_states)
         self.set_bias(priors)
         return priors
 
@@ -259,6 +265,12 @@ class Engine:
         priors.observe(values, range(priors.members))
         priors.read_stencils(values)
 
+    def _inflated(self) -> Values:
+        """Return the members as prior inflation will leave them."""
+        if self.observed_values is None:
+            return self.pipeline.inflated()
+        return self.observed_values.inflated(self.ensemble.members, self.config.inflation.prior)
+
     def complete(self, priors: Priors, are_held: bool = True, values: Values | None = None) -> None:
         """The last use of H before an analysis: for prior inflation, and for any static states.
 
@@ -274,16 +286,15 @@ class Engine:
             fixed = np.broadcast_to(priors.factor, len(priors.rows.index))
             factor = np.ones(len(priors.rows.index))
             if are_held:
-                observed = self.observed_values
-                inflated: Values = self.pipeline.inflated() if observed is None else observed.inflated(setting)
+                inflated = self._inflated()
                 self.observe(priors, inflated)
                 priors.values_seen = inflated if self.config.localization.vertical_modes else None
             else:  # rows grow as those of the members that are held would
                 factor[:] = fixed
                 held = self.new_priors(priors.plan, self.ensemble.members)
-                self.observe(held)
+                self.observe(held, values)
                 before = held.rows.moments()[1]
-                self.observe(held, self.pipeline.inflated())
+                self.observe(held, self._inflated())
                 np.divide(held.rows.moments()[1], before, out=factor, where=before > 0)
             factor[operator.precomputed] = fixed[operator.precomputed]
             priors.factor, priors.stencil_factor = factor, 1.0

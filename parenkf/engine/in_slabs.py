@@ -1,23 +1,20 @@
 """The strided update of members in files. The maps go to the slabs, and each value is updated where it lies."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from parenkf.engine.decomposition.domain import Span
-from parenkf.engine.decomposition.stack_writing import StackWriter
 from parenkf.engine.decomposition.stacks import STATISTICS, EnsembleInFiles, Stack, size_of
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.observed_values import Picker
-from parenkf.engine.reading.land_mask import present_in
-from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.update.full_update import FullUpdate
 from parenkf.engine.update.increments import LargestIncrements
 from parenkf.engine.update.state_update import overflow_of
 from parenkf.engine.update.stride import Stage, Stride
-from parenkf.kernels.arrays.inflation import mean_of_slice, moments
+from parenkf.kernels.arrays.inflation import member_mean, moments, recentre
 from parenkf.kernels.arrays.maps import SPARE_VALUES
 from parenkf.kernels.arrays.pieces import put_piece, put_runs, take_piece
 from parenkf.kernels.search.places import Places, Tiles
@@ -27,9 +24,26 @@ from parenkf.parallel.memory import return_freed_memory
 from parenkf.parallel.threads import in_threads
 from parenkf.state.fields import Schema
 from parenkf.state.slabs import MemberSlab, Slab
-from parenkf.storage.sources import FileSource
 
 PIECE_BYTES = 2 << 20  # of all members, which stay in cache through all stages of the update
+
+
+class SlabRead(NamedTuple):
+    """What comes with the members of a slab."""
+
+    fills: Floats  # by member: the number that means missing, beside NaN
+    wet: Mask  # (planes, columns): where values are analysed
+    centre: Floats | None = None  # (1, planes, columns): a background to move the members to
+
+
+class StackFiles(Protocol):
+    """Where the members are read from, and where they go."""
+
+    def read(self, slab: Slab, out: Floats) -> SlabRead:
+        """Fill `out` (members, planes, columns), on one rank alone."""
+
+    def write(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
+        """Collective: take each rank's stack. This rank's slabs have `values`: the members, and then `STATISTICS`."""
 
 
 class _Held(NamedTuple):
@@ -38,9 +52,9 @@ class _Held(NamedTuple):
     slab: Slab
     first_plane: int  # among the stack's
     values: Floats  # (members and statistics, planes, columns)
-    fills: Floats  # by member: the number that means missing, beside NaN
-    wet: Floats  # (planes, columns): 1 where the first member has values, or else 0
-    centre: Floats | None  # (1, planes, columns): the background
+    fills: Floats
+    wet: Floats  # 1 or 0
+    centre: Floats | None
 
 
 def _planes_and_kinds(schema: Schema, stack: Stack) -> tuple[Indices, Indices]:
@@ -68,33 +82,28 @@ def _span_of(planes: Indices, kinds: Indices, width: int) -> Span:
 class SlabUpdate:
     """One pass over the members' files. With no `stride`, nothing is assimilated, and the members stay as they are."""
 
-    def __init__(
-        self, engine: Engine, source: FileSource, background: FileSource | None, stride: Stride | None
-    ) -> None:
+    def __init__(self, engine: Engine, stride: Stride | None) -> None:
         """Collective."""
-        assert isinstance(engine.ensemble, EnsembleInFiles) and engine.observed_values is not None
+        assert isinstance(engine.ensemble, EnsembleInFiles)
         self.engine = engine
         self.ensemble = ensemble = engine.ensemble
-        self.source = source
-        self.background = background
+        self.schema = engine.domain.schema
         self.stride = stride
-        self.inspection = Inspection(engine.world, source, range(ensemble.members))
-        self.largest = LargestIncrements(source.schema)
+        self.largest = LargestIncrements(self.schema)
         slabs = [slab for stack in ensemble.stacks for slab in stack]
         holder = np.repeat(ensemble.holder, list(map(len, ensemble.stacks))).tolist()
-        self._picker = Picker(engine.observed_values, slabs, holder, engine.observed_values.values)
+        observed = engine.observed_values
+        self._picker = None if observed is None else Picker(observed, slabs, holder, observed.values)
         return_freed_memory()
         self._room, self._piece = Buffer(), Buffer()
-        # An increment or a mean that is written to a member's file must be NaN on land.
-        self._keeps_fill = not (engine.config.output.increments or background)
 
     def _columns_of(self, stack: Stack) -> slice:
         """Return its columns among those of all grids."""
-        first = self.source.schema.columns_of(stack[0].field).start
+        first = self.schema.columns_of(stack[0].field).start
         return slice(first + stack[0].columns.start, first + stack[0].columns.stop)
 
     def _layers_of(self, stride: Stride, stack: Stack) -> Integers:
-        planes, kinds = _planes_and_kinds(self.source.schema, stack)
+        planes, kinds = _planes_and_kinds(self.schema, stack)
         levels = stride.exact.localizer.levels
         return stride.layers.of(levels.by_plane[planes] if levels else np.full(len(planes), np.nan), kinds)[0][:, 0]
 
@@ -109,27 +118,16 @@ class SlabUpdate:
             for stack, own in zip(stacks, ends, strict=True)
         )
 
-    def _read(self, stack: Stack) -> list[_Held]:
+    def _read(self, files: StackFiles, stack: Stack) -> list[_Held]:
         members = self.ensemble.members
         states = members + STATISTICS
         room = self._room.room((states * size_of(stack),), self.ensemble.dtype)
         held: list[_Held] = []
         for slab, start in zip(stack, states * offsets([slab.size for slab in stack]), strict=False):
             values = room[start : start + states * slab.size].reshape(states, *slab.shape)
-            member_slab = MemberSlab(range(members), slab)
-            fills = self.source.read_alone(member_slab, values[:members], self._keeps_fill)
-            self.inspection.note(member_slab, values[:members], fills)
-            wet = present_in(member_slab, values[:1])[0] & (values[0] != fills[0])
-            # NaN on land has a file keep what it stores there. So does its own fill, without being read again.
-            for member in np.flatnonzero(np.isnan(fills)) if not wet.all() else ():
-                np.copyto(values[member], np.nan, where=~wet)
+            fills, wet, centre = files.read(slab, values[:members])
             values[members:] = np.nan
-            centre = None
-            if self.background:
-                centre = np.empty_like(values[:1])
-                self.background.read_alone(MemberSlab(range(1), slab), centre)
             held.append(_Held(slab, sum(len(own.wet) for own in held), values, fills, wet.astype(values.dtype), centre))
-        self.inspection.refuse_so_far()
         return held
 
     def _interpolation(self, stack: Stack, stage: Stage, width: int) -> Callable[[Indices], FullUpdate]:
@@ -152,14 +150,14 @@ class SlabUpdate:
 
     def _take(self, held: Sequence[_Held], runs: Indices, piece: Floats) -> Floats:
         """Copy some runs of columns to `piece` (members, planes, width), and return that as (members, elements)."""
-        centre = np.empty_like(piece[:1]) if self.background else None
+        centre = np.empty_like(piece[:1]) if held[0].centre is not None else None
         for own in held:
             take_piece(own.values, own.fills, own.wet, runs, piece, own.first_plane)
             if centre is not None and own.centre is not None:
                 take_piece(own.centre, own.fills, own.wet, runs, centre, own.first_plane)
         x = piece.reshape(len(piece), -1)
         if centre is not None:
-            x += np.nan_to_num(centre.ravel() - moments(x)[0])
+            recentre(x, centre.ravel())
         return x
 
     def _update_piece(self, held: Sequence[_Held], columns: Indices, span: Span, update: FullUpdate | None) -> None:
@@ -168,7 +166,7 @@ class SlabUpdate:
         runs = _runs_of(columns)
         piece = self._piece.room((members, planes, len(span.order) // planes), self.ensemble.dtype)
         x = self._take(held, runs, piece)
-        prior_mean = mean_of_slice(x, 0, x.shape[1]).astype(x.dtype)
+        prior_mean = member_mean(x).astype(x.dtype)
         if update:
             self.engine.pipeline.update_span(x, span, update, lambda: self._take(held, runs, np.empty_like(piece)))
         else:
@@ -185,7 +183,7 @@ class SlabUpdate:
         """Update a stack in pieces, which leave out the columns that are all land."""
         members = self.ensemble.members
         stack = tuple(own.slab for own in held)
-        planes, kinds = _planes_and_kinds(self.source.schema, stack)
+        planes, kinds = _planes_and_kinds(self.schema, stack)
         columns = np.flatnonzero(np.max([own.wet.max(0) for own in held], 0))
         if len(columns):
             pieces = -(-members * len(planes) * len(columns) * self.ensemble.dtype.itemsize // PIECE_BYTES)
@@ -196,41 +194,32 @@ class SlabUpdate:
             parts = np.split(columns, range(width, len(columns), width))
             in_threads(lambda own: self._update_piece(held, own, span, update_of(own)), parts)
         for own in held:
-            self._picker.pick(MemberSlab(range(members), own.slab), own.values[:members], own.fills)
+            if self._picker:
+                self._picker.pick(MemberSlab(range(members), own.slab), own.values[:members], own.fills)
             self.largest.note_slab(own.slab, own.values[-1])
 
-    def run(self, writer: StackWriter) -> None:
+    def run(self, files: StackFiles) -> None:
         """Collective: update and write all stacks, and leave the posterior in the engine's observed values."""
-        engine = self.engine
-        world = engine.world
-        clock = engine.clock
+        world = self.engine.world
+        clock = self.engine.clock
         stacks = self.ensemble.stacks
-        self.source.locate(range(len(self.source)))
-        if self.background:
-            self.background.locate(range(1))
         first, end = np.searchsorted(self.ensemble.holder, [world.rank, world.rank + 1]).tolist()
         clock.enter("update")
-        try:
-            for run, stage in self._stages(stacks[first:end]):
-                runs = world.gather(range(first + run.start, first + run.stop))
-                for turn in range(max(map(len, runs))):
-                    clock.progress("update", run.start + min(turn, len(run)), end - first)
-                    in_hand = {rank: stacks[own[turn]] for rank, own in enumerate(runs) if turn < len(own)}
-                    held: list[_Held] = []
-                    with world.together():
-                        if world.rank in in_hand:
-                            clock.enter("read")
-                            held = self._read(in_hand[world.rank])
-                            clock.enter("update")
-                            self._update(held, stage)
-                    clock.enter("write")
-                    writer.write(in_hand, [own.values for own in held])
-                    clock.enter("update")
-        finally:
-            self.source.close()
-            if self.background:
-                self.background.close()
+        for run, stage in self._stages(stacks[first:end]):
+            runs = world.gather(range(first + run.start, first + run.stop))
+            for turn in range(max(map(len, runs))):
+                clock.progress("update", run.start + min(turn, len(run)), end - first)
+                in_hand = {rank: stacks[own[turn]] for rank, own in enumerate(runs) if turn < len(own)}
+                held: list[_Held] = []
+                with world.together():
+                    if world.rank in in_hand:
+                        clock.enter("read")
+                        held = self._read(files, in_hand[world.rank])
+                        clock.enter("update")
+                        self._update(held, stage)
+                clock.enter("write")
+                files.write(in_hand, [own.values for own in held])
+                clock.enter("update")
         clock.progress("update", end - first, end - first)
-        self._picker.deliver()
-        clock.enter("write")
-        writer.finish()
+        if self._picker:
+            self._picker.deliver(range(self.ensemble.members))

@@ -25,7 +25,7 @@ class Problem(NamedTuple):
     extra_states: int = 0  # that follow the members: a background and a truth
     cycling: bool = False
     cheap_in_rows: bool = False  # whether the members can be read and written a band at a time
-    files: FileSource | None = None  # the members' files, if the posterior goes straight to copies of them
+    files: FileSource | None = None  # the members' files, if the ensemble need never be held
     held_by_caller: bool = False  # whether they are in memory already, so that holding them whole would be a waste
 
     @property

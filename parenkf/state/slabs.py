@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -124,6 +124,25 @@ def cut_across_planes(field: Field, values: int) -> list[Slab]:
     for axis in field.axes[: field.plane_axes]:
         chunk[axis] = field.shape[axis]
     return cut(field, values, chunk)
+
+
+def parts_of(slab: Slab, values: int) -> Iterator[tuple[tuple[slice, slice], Slab]]:
+    """Yield slabs of about so many `values` that make up this one, each with its place in (planes, columns)."""
+    field = slab.field
+    if slab.size <= values:
+        yield (slice(None), slice(None)), slab
+        return
+    of_planes, of_rows = slab.box[: field.plane_axes], slab.box[field.plane_axes :]
+    step = max(values // field.row_length, 1)
+    runs = [of_rows]
+    if of_rows:
+        rows = range(of_rows[0].start, of_rows[0].stop)
+        runs = [(slice(first, min(first + step, rows.stop)), *of_rows[1:]) for first in rows[::step]]
+    for plane, index in enumerate(itertools.product(*(range(side.start, side.stop) for side in of_planes))):
+        for run in runs:
+            part = Slab(field, (*(slice(k, k + 1) for k in index), *run))
+            first = part.columns.start - slab.columns.start
+            yield (slice(plane, plane + 1), slice(first, first + part.shape[1])), part
 
 
 def member_slabs_of(

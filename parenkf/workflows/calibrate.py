@@ -27,7 +27,7 @@ def _write_state(run: Calibrator) -> None:
     run.engine.pipeline.for_each(run.increments.after)
     results = statistics_in(staging, run.engine, run.experiment.catalog_after(0), increment=run.increments.state)
     if run.config.output.members:
-        write_members(run.experiment, run.engine, 0, staging / "members", results)
+        write_members(run.states, 0, staging / "members", results)
     else:
         write_out(run.ensemble, results)
 

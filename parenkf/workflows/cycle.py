@@ -14,6 +14,7 @@ from parenkf.storage.parameter_table import PARAMETER_TABLE
 from parenkf.workflows.cycling.checkpointing import CheckpointTimer
 from parenkf.workflows.cycling.cycler import Cycler
 from parenkf.workflows.cycling.member_files import new_file, write_members
+from parenkf.workflows.cycling.states_in_files import StatesInFiles
 from parenkf.workflows.files.write_results import statistics_in
 from parenkf.workflows.preflight.cycles import prepare_cycles
 from parenkf.workflows.preflight.output import Writing
@@ -22,11 +23,11 @@ from parenkf.workflows.preflight.output import Writing
 def _write_state(cycler: Cycler, folder: Path) -> None:
     experiment = cycler.experiment
     engine = cycler.engine
-    results = statistics_in(folder, engine, experiment.catalog_after(cycler.done))
+    results = statistics_in(folder, engine, experiment.catalog_after(cycler.done), cycler.states.moments())
     if experiment.truth is not None:
-        results.append(new_file(experiment, engine, cycler.done, experiment.truth, folder / "truth.nc"))
+        results.append(new_file(cycler.states, cycler.done, experiment.truth, folder / "truth.nc"))
     if cycler.config.output.members:
-        write_members(experiment, engine, cycler.done, folder / "members", results)
+        write_members(cycler.states, cycler.done, folder / "members", results)
     else:
         write_out(cycler.ensemble, results)
 
@@ -43,6 +44,7 @@ def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any
         "command": "cycle",
         "cycles": cycler.done,
         "members": experiment.members,
+        "in_slabs": isinstance(cycler.states, StatesInFiles),
         **recorder.totals(),
         **recorder.history.summary(recorder.burn_in),
     }

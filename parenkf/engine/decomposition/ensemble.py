@@ -10,7 +10,7 @@ from parenkf.engine.decomposition.domain import Band, Domain, Span
 from parenkf.engine.decomposition.transpose import LocalSlab, Transpose
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.engine.reading.schedule import read_scheduled, reading_schedule
-from parenkf.kernels.arrays.inflation import mean_of_slice, moments, moments_of_slice
+from parenkf.kernels.arrays.inflation import mean_of_slice, member_mean, moments_of_slice
 from parenkf.kernels.arrays.packing import list_slab, move_slab, positions_of, take_positions
 from parenkf.kernels.arrays.sums import digest_of
 from parenkf.numerics.arrays import Array, Floats, Indices
@@ -18,6 +18,7 @@ from parenkf.numerics.randomness import DIGESTS
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Assignment, Slab
 from parenkf.storage.scratch import Scratch
+from parenkf.storage.slab_states import Compute, SlabStates, StateArray, computed_from
 from parenkf.storage.sources import Source
 
 _AT_ONCE = 1 << 20  # values, with all members counted, of a pass that makes copies
@@ -95,6 +96,13 @@ class Ensemble:
         """The mean and spread of the members, or of the same states of other `values`."""
         members = (self.values if values is None else values)[: self.members]
         return moments_of_slice(members, part.start, part.stop - part.start)
+
+    def mean_and_spread(self) -> Floats:
+        """Collective: return them as two new states."""
+        states = self.new_states(2, seldom_used=True)
+        for part in self.slices():
+            states[:, part] = self.moments(part)
+        return states
 
     def mean_into(self, state: Floats) -> None:
         """Set one state to the members' mean."""
@@ -237,23 +245,30 @@ class Stored(Derived):
         ensemble.release()
 
 
-def statistics_of(
-    ensemble: Ensemble,
-    choose: Callable[[Array, Array, Array], list[Array]],
-    dtype: np.dtype,
-    values: Floats | None = None,
-) -> Derived:
-    """States computed by `choose(mean, spread, positions)`, from the members or from other `values`."""
-    members = (ensemble.values if values is None else values)[: ensemble.members]
+def provider_of(ensemble: Ensemble, states: StateArray) -> Stored | SlabStates:
+    """Return some states in the form that `write_out` takes."""
+    return states if isinstance(states, SlabStates) else Stored(ensemble, states)
 
-    def compute(states: range, positions: Indices) -> Floats:
-        return np.array(
-            choose(*moments(ensemble.take(members, positions)), positions)[states.start : states.stop], dtype
-        )
 
-    return Derived(ensemble, compute, dtype)
+def computed(
+    ensemble: Ensemble, inputs: Sequence[StateArray], compute: Compute, count: int, dtype: np.dtype
+) -> Derived | SlabStates:
+    """Return `count` states that `compute` makes of the `inputs`, as they are written."""
+    held = [states for states in inputs if not isinstance(states, SlabStates)]
+    if held:
+        return _computed_from_held(ensemble, held, compute, dtype)
+    return computed_from([states for states in inputs if isinstance(states, SlabStates)], compute, count, dtype)
+
+
+def _computed_from_held(ensemble: Ensemble, inputs: Sequence[Floats], compute: Compute, dtype: np.dtype) -> Derived:
+    def at(states: range, positions: Indices) -> Floats:
+        found = compute(*(ensemble.take(values, positions) for values in inputs))
+        return np.array(found[states.start : states.stop], dtype)
+
+    return Derived(ensemble, at, dtype)
 
 
 def mean_of(ensemble: Ensemble, dtype: np.dtype | type = float) -> Derived:
     """The members' mean, as one state that is computed where it is asked for."""
-    return statistics_of(ensemble, lambda mean, *_: [mean], np.dtype(dtype))
+    members = ensemble.values[: ensemble.members]
+    return _computed_from_held(ensemble, [members], lambda x: [member_mean(x)], np.dtype(dtype))

@@ -101,12 +101,18 @@ def values_a_stack(domain: Domain, state_bytes: float) -> int:
 class EnsembleInFiles(Ensemble):
     """An ensemble of which nothing is held. Its `stacks` say how it is gone through, and `holder` by which rank."""
 
-    def __init__(self, domain: Domain, members: int, dtype: np.dtype, scratch: Scratch, stacks: list[Stack]) -> None:
+    def __init__(
+        self, domain: Domain, members: int, dtype: np.dtype, scratch: Scratch, stacks: list[Stack], *, cycling: bool
+    ) -> None:
+        """One analysis writes its results from the stacks. A `cycling` run writes them from its checkpoint."""
         nothing = Band(range(0), slice(0, 0), domain.whole.words, domain.whole.columns)
         super().__init__(domain, members, dtype, scratch, bands=[nothing])
         self.stacks = stacks
         self.holder = assign_runs(list(map(size_of, stacks)), domain.world.size)
+        self.writes_stacks = not cycling
 
     def slabs_to_write(self, cutter: Callable[[Field, slice], list[Slab]], fields: Sequence[Field] = ()) -> list[Slab]:
-        """Return the slabs of the stacks, however a writer would have cut them."""
+        """Return the slabs of the stacks if it `writes_stacks`, however a writer would have cut them."""
+        if not self.writes_stacks:
+            return super().slabs_to_write(cutter, fields)
         return [slab for stack in self.stacks for slab in stack]

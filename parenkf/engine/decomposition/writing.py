@@ -15,12 +15,14 @@ from parenkf.engine.reading.schedule import assign_runs, schedule_of, slab_value
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
-from parenkf.state.slabs import MemberSlab, Slab, member_slabs_of
+from parenkf.state.slabs import Assignment, MemberSlab, Slab, member_slabs_of
 from parenkf.storage.disk import flush_all
+from parenkf.storage.slab_states import SlabStates
 
 _STAGGER = 16
 
 Task = Callable[[], Any]
+ToSend = Provider | SlabStates  # values in the ranks' domains, or in files
 
 
 class Sink(Protocol):
@@ -103,7 +105,7 @@ def close_writers(world: World, writers: Sequence[Writer]) -> None:
         writer.closed(world, found)
 
 
-def write_out(ensemble: Ensemble, results: Sequence[tuple[Provider, Writer]], clock: Stopwatch | None = None) -> None:
+def write_out(ensemble: Ensemble, results: Sequence[tuple[ToSend, Writer]], clock: Stopwatch | None = None) -> None:
     """Collective: hand each writer its provider's values, for the band that the ensemble holds."""
     world = ensemble.world
     clock = clock or Stopwatch()
@@ -122,7 +124,7 @@ def write_out(ensemble: Ensemble, results: Sequence[tuple[Provider, Writer]], cl
         close_writers(world, [writer for _, writer in results])
 
 
-def _queues(world: World, streams: Sequence[tuple[Provider, Stream]]) -> dict[int, list[MemberSlab]]:
+def _queues(world: World, streams: Sequence[tuple[ToSend, Stream]]) -> dict[int, list[MemberSlab]]:
     """Each rank's slabs, which are consecutive and of about the same size in all."""
     ranks = world.size
     runs = []
@@ -139,7 +141,22 @@ def _queues(world: World, streams: Sequence[tuple[Provider, Stream]]) -> dict[in
     return queues
 
 
-def _write(ensemble: Ensemble, streams: Sequence[tuple[Provider, Stream]], clock: Stopwatch) -> Iterator[Path]:
+def _values_of(transpose: Transpose, assignment: Assignment, providers: Sequence[ToSend]) -> Floats:
+    """Collective: return the values of this rank's slab. Either all providers are in files, or none is."""
+    held = [provider for provider in providers if not isinstance(provider, SlabStates)]
+    if held:
+        return transpose.from_owners(assignment, held)
+    member_slab = assignment.get(transpose.world.rank)
+    states = providers[member_slab.stream if member_slab else 0]
+    assert isinstance(states, SlabStates)
+    values = transpose.room(member_slab, states.dtype)
+    with transpose.world.together():
+        if member_slab:
+            states.read(member_slab, values)
+    return values
+
+
+def _write(ensemble: Ensemble, streams: Sequence[tuple[ToSend, Stream]], clock: Stopwatch) -> Iterator[Path]:
     """Yield each path that this rank has finished with."""
     world = ensemble.world
     transpose = Transpose(ensemble.domain, ensemble.band)
@@ -150,7 +167,7 @@ def _write(ensemble: Ensemble, streams: Sequence[tuple[Provider, Stream]], clock
     try:
         for assignment in clock.track("write", schedule, len(schedule)):
             clock.enter("gather")
-            values = transpose.from_owners(assignment, providers)
+            values = _values_of(transpose, assignment, providers)
             clock.enter("write")
             finished: Sequence[Path] = ()
             with world.together():

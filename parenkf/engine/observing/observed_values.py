@@ -1,7 +1,7 @@
 """The few values that H reads, for an ensemble that is never held whole."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from parenkf.engine.decomposition.ensemble import Ensemble
 from parenkf.engine.observing.network import Network
 from parenkf.engine.reading.schedule import assign_runs, read_scheduled, schedule_of, slab_values
 from parenkf.errors import Warnings
-from parenkf.kernels.arrays.inflation import moments
+from parenkf.kernels.arrays.inflation import member_mean
 from parenkf.kernels.arrays.packing import positions_of
 from parenkf.kernels.arrays.rows import pick_rows
 from parenkf.numerics.arrays import Floats, Indices, Integers, groups_of
@@ -65,49 +65,57 @@ class ObservedValues:
         assert np.array_equal(self._keys[found], keys), "H asks for other values than it did at first"
         return np.take(self.values[:, states.start : states.stop], found, 0).T
 
-    def _read(self, source: Source, dtype: np.dtype, clock: Stopwatch) -> Floats:
-        """Collective: return these values of a source's states, from just the slabs that are observed."""
+    def _reader(self, source: Source, out: Floats) -> Callable[[range, Stopwatch | None], None]:
+        """Collective: return a function that reads some states into `out`, from just the slabs that are observed."""
         world = self.domain.world
         schema = self.domain.schema
+        most = slab_values(world, out.dtype)
         is_observed = world.sum(np.bincount(self.plane[self.positions >= 0], minlength=schema.first_plane[-1])) > 0
         slabs: list[Slab] = []
         for field, first in zip(schema.by_name.values(), schema.first_plane, strict=False):
             even_share = field.grid.size * int(is_observed.sum()) // world.size
-            size = min(slab_values(world, dtype), max(min(field.grid.size, even_share), _FEWEST_VALUES))
+            size = min(most, max(min(field.grid.size, even_share), _FEWEST_VALUES))
             slabs += [slab for slab in source.slabs(field, size) if is_observed[first + slab.planes].any()]
         holder = assign_runs([slab.size for slab in slabs], world.size)
-        found = np.full((self.count, len(source)), np.nan, dtype)
-        picker = Picker(self, slabs, holder, found)
-        queues: dict[int, list[MemberSlab]] = {}
-        for rank, own in zip(sorted(set(holder)), groups_of(np.array(holder, int)), strict=True):
-            size = slab_values(world, dtype)
-            queues[rank] = member_slabs_of(range(len(source)), [slabs[k] for k in own], size, source.most_states)
-        clock.enter("read")
-        for assignment, values in read_scheduled(world, source, schedule_of(queues), dtype, clock):
-            if world.rank in assignment:
-                picker.pick(assignment[world.rank], values)
-        picker.deliver()
-        return found
+        picker = Picker(self, slabs, holder, out)
+        by_rank = dict(zip(sorted(set(holder)), groups_of(np.array(holder, int)), strict=True))
 
-    def read(self, source: Source, dtype: np.dtype, clock: Stopwatch) -> None:
-        """Collective: read the members."""
-        self.values = self._read(source, dtype, clock)
+        def read(states: range, clock: Stopwatch | None) -> None:
+            queues = {
+                rank: member_slabs_of(states, [slabs[k] for k in own], most, source.most_states)
+                for rank, own in by_rank.items()
+            }
+            if clock:
+                clock.enter("read")
+            for assignment, values in read_scheduled(world, source, schedule_of(queues), out.dtype, clock):
+                if world.rank in assignment:
+                    picker.pick(assignment[world.rank], values)
+            picker.deliver(states)
 
-    def _mean(self) -> Floats:
-        return moments(np.ascontiguousarray(self.values.T))[0][:, None]
+        return read
+
+    def reader_of(self, source: Source, dtype: np.dtype) -> Callable[[range, Stopwatch | None], None]:
+        """Collective: make room for a source's states, and return a collective function that reads some of them."""
+        self.values = np.full((self.count, len(source)), np.nan, dtype)
+        return self._reader(source, self.values)
+
+    def _mean(self, members: int) -> Floats:
+        return member_mean(np.ascontiguousarray(self.values[:, :members].T))[:, None]
 
     def recentre(self, background: Source, clock: Stopwatch) -> None:
         """Collective: move the members together, so that their mean is the background."""
-        self.values += np.nan_to_num(self._read(background, self.values.dtype, clock) - self._mean())
+        centre = np.full((self.count, 1), np.nan, self.values.dtype)
+        self._reader(background, centre)(range(1), clock)
+        self.values += np.nan_to_num(centre - self._mean(self.values.shape[1]))
 
-    def inflated(self, setting: float | dict[str, float]) -> "ObservedValues":
-        """Return the same values as prior inflation will leave them."""
+    def inflated(self, members: int, setting: float | dict[str, float]) -> "ObservedValues":
+        """Return the values of the first states, the `members`, as prior inflation will leave them."""
         domain = self.domain
         factor = domain.schema.by_variable(setting, domain.plane_kind[self.plane], 1.0)
         factor = np.where(self.positions < domain.size, factor, 1.0)[:, None]
-        x = self.values
+        x = self.values[:, :members]
         other = copy.copy(self)
-        other.values = (x + np.nan_to_num((factor - 1) * (x - self._mean().astype(x.dtype)))).astype(x.dtype)
+        other.values = (x + np.nan_to_num((factor - 1) * (x - self._mean(members).astype(x.dtype)))).astype(x.dtype)
         return other
 
     def refresh(self, ensemble: Ensemble) -> None:
@@ -168,7 +176,9 @@ class Picker:
             lines = values.reshape(len(values), -1)
             pick_rows(lines, fills, *self._by_slab[member_slab.slab], member_slab.states.start, self._picked)
 
-    def deliver(self) -> None:
-        """Collective: complete the rows of `out` that lie in any of the slabs."""
+    def deliver(self, states: range) -> None:
+        """Collective: complete some states, in the rows of `out` that lie in any of the slabs."""
         if self._picked is not self._out:
-            self._out[self._wanted] = self.world.trade_rows(self._picked, self._asked_by, self._asked_of)
+            part = slice(states.start, states.stop)
+            picked = np.ascontiguousarray(self._picked[:, part])
+            self._out[self._wanted, part] = self.world.trade_rows(picked, self._asked_by, self._asked_of)

@@ -12,7 +12,7 @@ from parenkf.engine.decomposition.ensemble import Derived, Ensemble
 from parenkf.engine.update.full_update import FullUpdate, mix
 from parenkf.engine.update.increments import Increments
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
-from parenkf.kernels.arrays.inflation import inflate, moments
+from parenkf.kernels.arrays.inflation import inflate, member_mean, moments, recentre
 from parenkf.kernels.arrays.packing import reorder
 from parenkf.kernels.arrays.sums import is_finite
 from parenkf.kernels.serial.adaptive_inflation import Learning
@@ -131,7 +131,7 @@ class Pipeline:
 
     def _recentre(self, x: Floats, span: Span) -> None:
         if self.centre is not None:
-            x += np.nan_to_num(self.ensemble.of_span(self.centre, span)[0] - moments(x)[0])
+            recentre(x, self.ensemble.of_span(self.centre, span)[0])
 
     def _make_consistent(self, x: Floats, span: Span, before: Callable[[], Floats], bounded: bool = True) -> None:
         """`before` gives the members before their change, or the one state that they were made from."""
@@ -141,9 +141,9 @@ class Pipeline:
         if not self._only_the_mean_is_a_state:
             self.consistency.apply(x, before, elements, bounded)
             return
-        mean = moments(x)[0]
+        mean = member_mean(x)
         consistent = mean.copy()[None]
-        self.consistency.apply(consistent, lambda: moments(before())[0][None], elements, bounded)
+        self.consistency.apply(consistent, lambda: member_mean(before())[None], elements, bounded)
         x += np.nan_to_num(consistent - mean)
 
     def _update(self, x: Floats, span: Span, update: FullUpdate) -> None:
@@ -258,7 +258,7 @@ class Pipeline:
         gram = np.zeros((ensemble.members, ensemble.members), np.int64)
         for span in self._spans():
             x = self._as_updated(span)
-            x = np.nan_to_num((x - moments(x)[0]) * scale[span.places.kind])
+            x = np.nan_to_num((x - member_mean(x)) * scale[span.places.kind])
             for tile in map(np.ascontiguousarray, np.split(x, span.tiles.start[1:-1], axis=1)):
                 gram += np.rint(unit * (tile @ tile.T)).astype(np.int64)
         growth = subspace_inflation(ensemble.world.sum(gram) / unit, amount).cheapest(ensemble.dtype)

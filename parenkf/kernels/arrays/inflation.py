@@ -46,6 +46,16 @@ def spread_of_slice(values: Floats, start: int, mean: Floats) -> Floats:
     return spread
 
 
+def member_mean(values: Floats) -> Floats:
+    """Return the mean of every element, in float64."""
+    return mean_of_slice(values, 0, values.shape[1])
+
+
+def recentre(values: Floats, centre: Floats) -> None:
+    """Move the members together, so that their mean is `centre`. An element that any of them lacks is left alone."""
+    values += np.nan_to_num(centre - member_mean(values))
+
+
 def moments_of_slice(values: Floats, start: int, count: int) -> tuple[Floats, Floats]:
     """Return the `moments` of `count` elements from `start`."""
     mean = mean_of_slice(values, start, count)
@@ -68,7 +78,7 @@ def _scale_deviations(values: Floats, mean: Floats, factor: Floats) -> None:
 
 def inflate(values: Floats, factor: Floats | float, mean: Floats | None = None) -> None:
     """Multiply deviations (Hamill, equation 36). An element that some member lacks is left alone."""
-    _scale_deviations(values, moments(values)[0] if mean is None else mean, np.full(values.shape[1], factor, float))
+    _scale_deviations(values, member_mean(values) if mean is None else mean, np.full(values.shape[1], factor, float))
 
 
 def relax_to_spread(values: Floats, prior: Floats, fraction: Floats | float) -> None:
@@ -80,7 +90,7 @@ def relax_to_spread(values: Floats, prior: Floats, fraction: Floats | float) -> 
 
 def relax_to_perturbations(values: Floats, prior: Floats, fraction: Floats | float) -> None:
     """RTPP: move each deviation this fraction of the way back to the prior's."""
-    values += np.nan_to_num(fraction * ((prior - moments(prior)[0]) - (values - moments(values)[0])))
+    values += np.nan_to_num(fraction * ((prior - member_mean(prior)) - (values - member_mean(values))))
 
 
 def clip(values: Floats, lowest: Floats, highest: Floats) -> Indices:

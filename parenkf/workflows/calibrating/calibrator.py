@@ -15,16 +15,17 @@ from parenkf.engine.observing.priors import Priors
 from parenkf.engine.update.increments import Increments
 from parenkf.engine.update.posterior_hx import PosteriorRows
 from parenkf.engine.warnings import Review
-from parenkf.numerics.arrays import Array, Floats
+from parenkf.numerics.arrays import Array
 from parenkf.observations.table import ASSIMILATED, EVALUATED
 from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.slab_states import StateArray
 from parenkf.workflows.calibrating.fit import Fit
 from parenkf.workflows.cycling.forecast_jobs import take_forecasts
 from parenkf.workflows.cycling.observed_forecast import ObservedForecast
 from parenkf.workflows.cycling.run import CycleJob, Run
+from parenkf.workflows.cycling.states import HeldStates
 from parenkf.workflows.forecasting.parameters import present_values
 from parenkf.workflows.forecasting.replacement import replace_members
-from parenkf.workflows.forecasting.start import start_ensemble
 
 
 class Calibrator(Run):
@@ -39,11 +40,12 @@ class Calibrator(Run):
         self.window = job.feed.window(1)
         self.fit = Fit(self.config, self.window.observed.screened.table)
         self.increments = Increments(self.ensemble, seldom_used=True)
-        self._forecast = ObservedForecast(self.experiment, self.engine, wants_posterior=False)
+        self.states = HeldStates(self.experiment, self.engine)
+        self._forecast = ObservedForecast(self.states, wants_posterior=False)
         self._plan = self.engine.plan_for(self.window.observed)
 
     def start(self, progress: Progress) -> None:
-        start_ensemble(self.experiment, self.engine, progress)
+        self.states.start(progress)
 
     def record_start(self) -> None:
         self.engine.pipeline.for_each(self.increments.before)
@@ -54,7 +56,7 @@ class Calibrator(Run):
         for name in self.arrays():
             self.load(checkpoint, name)
 
-    def arrays(self) -> dict[str, Floats]:
+    def arrays(self) -> dict[str, StateArray]:
         return {"ensemble": self.ensemble.values, "prior_mean": self.increments.state}
 
     def records(self) -> dict[str, Array]:
@@ -71,7 +73,7 @@ class Calibrator(Run):
         priors = self.engine.new_priors(self._plan)
         if from_forecasts:
             self.engine.clock.enter("transpose")
-            lost = take_forecasts(self.experiment, self.checkpoint, self.ensemble, self.window, priors)
+            lost = take_forecasts(self.states, self.checkpoint, self.window, priors)
         else:
             lost = self._forecast.advance(1, priors)
         self.engine.clock.enter("checkpoint")

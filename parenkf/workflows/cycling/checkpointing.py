@@ -11,6 +11,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config, Twin
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
@@ -25,7 +27,9 @@ from parenkf.storage.checkpoint import Checkpoint, Damage, checkpoint_folders
 from parenkf.storage.flat import NewFlatFile, checksum_of
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.output_folder import OutputFolder
+from parenkf.storage.slab_states import StateArray
 from parenkf.storage.sources import PlainSource
+from parenkf.storage.state_files import StateFiles
 from parenkf.workflows.forecasting.experiment import Experiment
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
@@ -188,20 +192,27 @@ def save(
     folder: OutputFolder,
     cycle: int,
     *,
-    arrays: Mapping[str, Floats],
+    arrays: Mapping[str, StateArray],
     records: Mapping[str, Array],
     previous: Checkpoint | None,
 ) -> Checkpoint:
-    """Collective. Each of `arrays` is (states, this rank's part); `records` are rank 0's. `previous` is kept too."""
+    """Collective. The `records` are rank 0's. The `previous` checkpoint is kept too."""
     world = engine.world
     ensemble = engine.ensemble
     checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(engine.config)))
     results = [
         (Stored(ensemble, array), _ArrayOutput(checkpoint, name, array, engine.writers.many))
         for name, array in arrays.items()
+        if isinstance(array, np.ndarray)
     ]
     write_out(ensemble, results)
-    return world.from_root(lambda: checkpoint.commit(folder.ledger, records, previous))
+    in_files = {name: array for name, array in arrays.items() if isinstance(array, StateFiles)}
+    for name, files in in_files.items():
+        files.move_into(checkpoint, name)
+    finished = world.from_root(lambda: checkpoint.commit(folder.ledger, records, previous))
+    for name, files in in_files.items():
+        files.take_from(finished, name)
+    return finished
 
 
 def stored_array(experiment: Experiment, checkpoint: Checkpoint, name: str, states: int) -> PlainSource:

@@ -2,14 +2,17 @@
 
 from parenkf.diagnostics.timing import Progress
 from parenkf.engine.assimilation import Comparison, assimilate
+from parenkf.engine.decomposition.stacks import EnsembleInFiles
 from parenkf.engine.warnings import Review
-from parenkf.numerics.arrays import Array, Floats
+from parenkf.numerics.arrays import Array
 from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.slab_states import StateArray
 from parenkf.workflows.cycling.leads import Leads
 from parenkf.workflows.cycling.observed_forecast import ObservedForecast
 from parenkf.workflows.cycling.recorder import Recorder
 from parenkf.workflows.cycling.run import CycleJob, Run
-from parenkf.workflows.forecasting.start import start_ensemble
+from parenkf.workflows.cycling.states import HeldStates, States
+from parenkf.workflows.cycling.states_in_files import StatesInFiles
 from parenkf.workflows.windows.file_feed import FileFeed
 
 
@@ -21,8 +24,13 @@ class Cycler(Run):
         experiment = job.experiment
         self.feed = feed = job.feed
         self.saves_every_step = bool(self.config.model.command)  # only then can its files of earlier cycles go
-        self.recorder = Recorder(experiment, self.engine, job.folder, feed if isinstance(feed, FileFeed) else None)
-        self.forecast = ObservedForecast(experiment, self.engine, self.recorder.wants_posterior)
+        self.states: States
+        if isinstance(self.ensemble, EnsembleInFiles):
+            self.states = StatesInFiles(experiment, self.engine, job.folder)
+        else:
+            self.states = HeldStates(experiment, self.engine)
+        self.recorder = Recorder(self.states, job.folder, feed if isinstance(feed, FileFeed) else None)
+        self.forecast = ObservedForecast(self.states, self.recorder.wants_posterior)
         self.leads = Leads(self.forecast, self.recorder.history)
         self.review = Review(experiment.schema, resumed=bool(job.checkpoint))
 
@@ -47,23 +55,21 @@ class Cycler(Run):
         control = experiment.control_for(cycle)
         if control:
             self.engine.set_centre(control)
-        assimilation.apply(recorder.past.values())
-        if experiment.background is not None:
-            self.ensemble.mean_into(self.ensemble.values[experiment.background])
+        measured = self.states.update(assimilation, recorder.past.values(), recorder.wanted(cycle))
 
-        recorder.analysis(cycle, assimilation)
+        recorder.analysis(cycle, assimilation, measured)
         if cycle == self.config.cycle.count:
             self.review.conclude()
 
-    def arrays(self) -> dict[str, Floats]:
-        arrays = {"ensemble": self.ensemble.values, "time_sums": self.recorder.time_sums}
+    def arrays(self) -> dict[str, StateArray]:
+        arrays = {"ensemble": self.states.values, "time_sums": self.recorder.time_sums}
         if self.engine.pipeline.adaptive is not None:
             arrays["inflation"] = self.engine.pipeline.adaptive
         arrays |= {f"lead{cycle}": values for cycle, values in self.leads.going_on.items()}
         return arrays | {f"past{cycle}": values for cycle, values in self.recorder.past.items()}
 
     def start(self, progress: Progress) -> None:
-        self.recorder.partly_missing = start_ensemble(self.experiment, self.engine, progress)
+        self.recorder.partly_missing = self.states.start(progress)
 
     def record_start(self) -> None:
         self.recorder.state(0)

@@ -15,7 +15,7 @@ import numpy as np
 
 from parenkf.config import tables
 from parenkf.diagnostics.timing import Stopwatch
-from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.ensemble import Stored
 from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.engine import Engine
 from parenkf.engine.memory import MIB
@@ -39,6 +39,7 @@ from parenkf.storage.flat import NewFlatFile, Store, WholeMembers, checksum_of, 
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.sources import PlainSource
 from parenkf.workflows.cycling.checkpointing import check_settings, survey_checkpoint
+from parenkf.workflows.cycling.states import States
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.forecaster import ROUND_BYTES, Forecaster, MemberTransfer
 from parenkf.workflows.windows.feeds import feed_for
@@ -134,16 +135,16 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     return f"forecast {experiment.name_of(state)} for {when}"
 
 
-def take_forecasts(
-    experiment: Experiment, checkpoint: Checkpoint, ensemble: Ensemble, window: Window, priors: Priors
-) -> dict[int, str]:
+def take_forecasts(states: States, checkpoint: Checkpoint, window: Window, priors: Priors) -> dict[int, str]:
     """Collective: what the tasks have made of each moving state, in place of a forecast. Returns how any failed."""
     lost = {}
+    experiment = states.experiment
     world = experiment.world
     schema = experiment.schema
     when = f"{experiment.config.step_name} {checkpoint.cycle + 1}"
     mine = priors.network.observations.mine
     fingerprint = world.from_root(lambda: _fingerprint(window))
+    states.begin_forecast()
     for task, state in enumerate(experiment.moving, 1):
         path = forecast_path(experiment.config.output, checkpoint, task)
 
@@ -164,7 +165,7 @@ def take_forecasts(
             WholeMembers(stored["state"]) if "state" in stored else StoredStates({range(1): path.with_suffix(".npy")})
         )
         source = PlainSource(world, schema, forecast, 1, schema.by_name.values(), f"{path}")
-        ensemble.load(source, ensemble.values[state:], Stopwatch())
+        states.load(source, state)
         priors.put(np.arange(len(mine)), range(state, state + 1), priors.network.reordered(stored["timely"])[:, mine])
         failure = str(stored.get("failure", ""))
         if failure:

@@ -3,20 +3,23 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from parenkf.engine.decomposition.ensemble import Stored
+from parenkf.engine.decomposition.ensemble import provider_of
 from parenkf.engine.decomposition.writing import write_out
 from parenkf.engine.engine import Engine
 from parenkf.storage.member_writer import advance_clocks, copies_in
 from parenkf.storage.results import FieldFile
+from parenkf.workflows.cycling.states import States
 from parenkf.workflows.files.write_results import FieldOutput, MemberOutput, ToWrite
 from parenkf.workflows.forecasting.experiment import Experiment
 
 
-def new_file(experiment: Experiment, engine: Engine, cycle: int, state: int, path: Path) -> ToWrite:
+def new_file(states: States, cycle: int, state: int, path: Path) -> ToWrite:
     """For a state that has no file to be a copy of."""
-    ensemble = engine.ensemble
-    writer = FieldOutput(engine, FieldFile(path, [""], {}, ensemble.dtype), experiment.catalog_after(cycle))
-    return Stored(ensemble, ensemble.values[state:]), writer
+    ensemble = states.ensemble
+    writer = FieldOutput(
+        states.engine, FieldFile(path, [""], {}, ensemble.dtype), states.experiment.catalog_after(cycle)
+    )
+    return provider_of(ensemble, states.values[state:]), writer
 
 
 def _copies(experiment: Experiment, engine: Engine, cycle: int, states: range, folder: Path) -> MemberOutput | None:
@@ -30,20 +33,19 @@ def _copies(experiment: Experiment, engine: Engine, cycle: int, states: range, f
     return MemberOutput(experiment.source, sources, targets, engine, experiment.written)
 
 
-def write_members(
-    experiment: Experiment, engine: Engine, cycle: int, folder: Path, others: Sequence[ToWrite] = ()
-) -> None:
+def write_members(states: States, cycle: int, folder: Path, others: Sequence[ToWrite] = ()) -> None:
     """Collective: the members as they are after a `cycle`, and any `others` in the same pass."""
-    ensemble = engine.ensemble
-    world = engine.world
-    states = range(experiment.members) if experiment.background is None else experiment.moving[:1]
-    copies = _copies(experiment, engine, cycle, states, folder)
+    experiment = states.experiment
+    ensemble = states.ensemble
+    world = experiment.world
+    members = range(experiment.members) if experiment.background is None else experiment.moving[:1]
+    copies = _copies(experiment, states.engine, cycle, members, folder)
     results: list[ToWrite]
     if copies:
-        results = [(Stored(ensemble, ensemble.values[states.start :]), copies)]
+        results = [(provider_of(ensemble, states.values[members.start :]), copies)]
     else:
-        paths = (folder / f"mem{k + 1:03d}.nc" for k in range(len(states)))
-        results = [new_file(experiment, engine, cycle, *each) for each in zip(states, paths, strict=True)]
+        paths = (folder / f"mem{k + 1:03d}.nc" for k in range(len(members)))
+        results = [new_file(states, cycle, *each) for each in zip(members, paths, strict=True)]
     write_out(ensemble, [*results, *others])
     if copies and cycle and experiment.timeline.in_hours and not experiment.config.model.command:
         with world.together():

@@ -2,37 +2,27 @@
 
 import numpy as np
 
-from parenkf.engine.decomposition.ensemble import Stored
-from parenkf.engine.decomposition.transpose import Transpose
-from parenkf.engine.engine import Engine
+from parenkf.engine.decomposition.remote_values import Values
 from parenkf.engine.observing.priors import Priors
 from parenkf.numerics.arrays import Floats
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.workflows.cycling.forecast_jobs import take_forecasts
-from parenkf.workflows.forecasting.experiment import Experiment
-from parenkf.workflows.forecasting.forecaster import Forecaster, MemberTransfer, states_in
+from parenkf.workflows.cycling.states import States
+from parenkf.workflows.forecasting.forecaster import states_in
 from parenkf.workflows.forecasting.replacement import replace_members
 from parenkf.workflows.windows.twin_feed import observation_errors
 from parenkf.workflows.windows.window import Window
 
 
 class ObservedForecast:
-    """The ensemble lives on the engine's domains, and visits the forecast groups a few members at a time.
+    """Every method is collective."""
 
-    Every method is collective.
-    """
-
-    def __init__(self, experiment: Experiment, engine: Engine, wants_posterior: bool) -> None:
-        self.experiment = experiment
-        self.engine = engine
+    def __init__(self, states: States, wants_posterior: bool) -> None:
+        self.states = states
+        self.experiment = states.experiment
+        self.engine = states.engine
         self.wants_posterior = wants_posterior
         self.replaced: list[int] = []  # the members whose last forecasts failed
-        ensemble = engine.ensemble
-        self._states = Stored(ensemble, ensemble.values)
-        self._forecaster = Forecaster(experiment, ensemble.dtype)
-        transpose = Transpose(engine.domain, ensemble.band)
-        rounds = self._forecaster.rounds(experiment.moving)
-        self._transfers = [MemberTransfer(ensemble, round_, transpose) for round_ in rounds]
         self._recurring: tuple[Window, Priors] | None = None
 
     def room_for(self, window: Window) -> Priors:
@@ -52,26 +42,26 @@ class ObservedForecast:
         Returns how any members failed.
         """
         experiment = self.experiment
-        forecaster = self._forecaster
+        states = self.states
+        forecaster = states.forecaster
         clock = self.engine.clock
         lost: dict[int, str] = {}
-        for transfer in self._transfers:
+        states.begin_forecast()
+        for turn, round_ in enumerate(states.rounds):
             clock.enter("transpose")
-            states = forecaster.members_in(transfer.round)
-            store = forecaster.room(states)
-            transfer.to_groups(store)
+            store = states.to_groups(turn)
             clock.enter("forecast")
-            for slot in forecaster.run(store, states, cycle, priors.network.operator.slots):
+            for slot in forecaster.run(store, forecaster.members_in(round_), cycle, priors.network.operator.slots):
                 clock.enter("transpose")
-                transfer.to_owners(store)
+                states.from_groups(turn, store)
                 clock.enter("observe")
-                priors.observe(self._states, states_in(transfer.round), slot)
+                priors.observe(states.seen_by(priors.plan, states_in(round_)), states_in(round_), slot)
                 clock.enter("forecast")
             lost |= experiment.program.lost if experiment.program else {}
             clock.enter("transpose")
-            transfer.to_owners(store)
+            states.from_groups(turn, store)
         clock.enter("observe")
-        priors.observe(self._states, experiment.moving, experiment.timeline.slots)
+        priors.observe(states.seen_by(priors.plan, experiment.moving), experiment.moving, experiment.timeline.slots)
         if not experiment.config.model.replace_failed:
             return {}
         return {state: failure for theirs in experiment.world.gather(lost) for state, failure in theirs.items()}
@@ -95,9 +85,9 @@ class ObservedForecast:
                 return value + priors.beyond[0] - own_time.beyond[0]
             return value + priors.rows.moments()[0] - own_time.rows.moments()[0]
 
-    def _drift(self, priors: Priors) -> Floats:
+    def _drift(self, priors: Priors, values: Values) -> Floats:
         at_end = self.engine.new_priors(priors.plan)
-        at_end.observe(self._states, range(priors.members))
+        at_end.observe(values, range(priors.members))
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(priors.rows.by_member() - at_end.rows.by_member(), posinf=0, neginf=0)
 
@@ -111,12 +101,11 @@ class ObservedForecast:
         """
         experiment = self.experiment
         engine = self.engine
-        ensemble = engine.ensemble
         is_apart = experiment.observes_at_end and not self._is_simultaneous(priors)
         own_time = engine.new_priors(priors.plan) if is_apart else priors
         if forecasts_of:
             engine.clock.enter("transpose")
-            lost = take_forecasts(experiment, forecasts_of, ensemble, window, own_time)
+            lost = take_forecasts(self.states, forecasts_of, window, own_time)
         else:
             lost = self.advance(cycle, own_time)
         self.replaced = sorted(lost)
@@ -134,10 +123,11 @@ class ObservedForecast:
         ensemble = self.engine.ensemble
         if experiment.background is not None:
             ensemble.recentre(ensemble.values[experiment.background])
+        values = self.states.seen_by(priors.plan, range(experiment.moving.stop))
         if priors is not own_time or experiment.background is not None:
-            priors.observe(self._states, range(experiment.moving.stop))
-        priors.read_stencils(self._states)
+            priors.observe(values, range(experiment.moving.stop))
+        priors.read_stencils(values)
         are_held = self._is_simultaneous(priors) or experiment.observes_at_end
-        priors.drift = self._drift(priors) if self.wants_posterior and not are_held else None
+        priors.drift = self._drift(priors, values) if self.wants_posterior and not are_held else None
         priors.value = self._observed_values(cycle, own_time, priors)
-        self.engine.complete(priors, are_held)
+        self.engine.complete(priors, are_held, values)

@@ -9,23 +9,22 @@ from typing import Any
 import numpy as np
 
 from parenkf.diagnostics.innovations import sums_by_type
-from parenkf.diagnostics.scores import add_squares, innovation_summary
+from parenkf.diagnostics.scores import innovation_summary
 from parenkf.diagnostics.verification import verification_sums
 from parenkf.engine.assimilation import Assimilation, Comparison
-from parenkf.engine.decomposition.ensemble import Derived, Stored, statistics_of
-from parenkf.engine.decomposition.remote_values import SomeStates, ValueRequest
-from parenkf.engine.decomposition.writing import write_out
-from parenkf.engine.engine import Engine
-from parenkf.engine.update.increments import Increments
-from parenkf.numerics.arrays import Array, Floats, Indices
-from parenkf.parallel.sums import ExactSums
+from parenkf.engine.decomposition.ensemble import Stored, computed
+from parenkf.engine.decomposition.writing import ToSend, write_out
+from parenkf.kernels.arrays.inflation import moments
+from parenkf.numerics.arrays import Array, Floats
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.results import FieldFile
+from parenkf.storage.slab_states import StateArray
 from parenkf.workflows.cycling.history import History
 from parenkf.workflows.cycling.member_files import write_members
+from parenkf.workflows.cycling.state_scores import StateScores
+from parenkf.workflows.cycling.states import Measured, States, Wanted
 from parenkf.workflows.files.write_results import FieldOutput, influence_file
-from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.parameters import present_values
 from parenkf.workflows.windows.file_feed import FileFeed
 
@@ -35,37 +34,27 @@ _FLOAT = np.dtype(float)
 class Recorder:
     """Every method is collective."""
 
-    def __init__(self, experiment: Experiment, engine: Engine, folder: OutputFolder, files: FileFeed | None) -> None:
+    def __init__(self, states: States, folder: OutputFolder, files: FileFeed | None) -> None:
         """`files` keep the fate of each observation, if those come from files."""
-        ensemble = engine.ensemble
-        self.engine = engine
+        self.states = states
+        self.engine = engine = states.engine
         self.files = files
         self.folder = folder
-        self.experiment = experiment
-        self.ensemble = ensemble
-        self.domain = ensemble.domain
+        self.experiment = experiment = states.experiment
+        self.ensemble = engine.ensemble
+        self.domain = engine.domain
         config = experiment.config
-        domain = ensemble.domain
-        fields = len(experiment.schema.fields)
         self.settings = config.cycle
         self.burn_in = config.burn_in
-        self._area = np.zeros(len(domain.xyz))  # by local column
-        for grid, own in zip(domain.schema.grids, domain.own, strict=True):
-            self._area[own.local_column] = grid.areas(own.rising)
-        areas = ExactSums(domain.world, 1, fields)
-        for span in domain.spans(domain.whole):
-            areas.add(self._area[span.places.point][None], span.places.kind)
-        self._total_area = areas.totals()
-        self.history = History(experiment, domain.counts[:fields].astype(float))
-        self._parameters = [ValueRequest(domain, field, np.zeros(1, int), 1) for field in self.history.parameters]
-        self.time_sums = ensemble.new_states(3, float)  # of the mean, and the squares of spread and error
+        self._scores = StateScores(self.ensemble)
+        self.history = History(experiment, self.domain.counts[: len(experiment.schema.fields)].astype(float))
+        self.time_sums = states.new_time_sums()  # of the mean, and the squares of spread and error
         self.past: dict[int, Floats] = {}
         is_scored = config.output.influence or config.observations.has_verifying or bool(engine.biases)
         self.wants_posterior = bool(files) or is_scored  # in observation space
         self.partly_missing = 0
         self._largest_increments: dict[str, Any] = {}
-        self._increments: Increments | None = None
-        self._prior: Floats | None = None
+        self._prior: StateArray | None = None
 
     def totals(self) -> dict[str, Any]:
         """What the summary says as that of `analyze` does. The largest increments are those of the last cycle."""
@@ -97,29 +86,21 @@ class Recorder:
             clipped = [totals["clipped"].get(name, 0) * world.is_root for name in self.domain.schema.names]
             self.engine.pipeline.consistency.clipped[:] = clipped
 
-    def _score(self, cycle: int, column: int, values: Floats, summing: bool = False) -> None:
-        """With `summing`, also add to the time sums."""
-        truth = -1 if self.experiment.truth is None else self.experiment.truth
-        sums = ExactSums(self.domain.world, 2, self._total_area.shape[1])
-        time_sums = self.time_sums if summing else self.time_sums[:0]
-        for span in self.domain.spans(self.domain.whole):
-            listed = span.elements.start, span.order, span.places.point, span.places.kind
-            add_squares(values, self.ensemble.members, truth, listed, self._area, sums.digits, time_sums)
-            self.ensemble.release()
-        self.history.squares[cycle - 1, column : column + 2] = sums.totals() / self._total_area
-        if truth < 0:
+    def _note_scores(self, cycle: int, column: int, squares: Floats) -> None:
+        self.history.squares[cycle - 1, column : column + 2] = squares
+        if self.experiment.truth is None:
             self.history.squares[cycle - 1, column] = np.nan
 
     def forecast(self, cycle: int, replaced: Iterable[int]) -> None:
-        """Score the ensemble before its analysis, and keep what its increments will be measured from."""
+        """Note the members that were replaced, and keep what the increments will be measured from."""
         self.engine.clock.enter("diagnose")
-        self._score(cycle, 0, self.ensemble.values)
         self.history.replaced += [(cycle, member + 1) for member in replaced]
         if self.experiment.config.output.increments and self._is_kept(cycle):
-            self._prior = self.ensemble.copy_of_states(seldom_used=True)
-        if cycle == self.settings.count:
-            self._increments = Increments(self.ensemble, seldom_used=True)
-            self.engine.pipeline.for_each(self._increments.before)
+            self._prior = self.states.copy()
+
+    def wanted(self, cycle: int) -> Wanted:
+        """Not collective: say what is to be measured during a cycle's update."""
+        return Wanted(self._scores, self.time_sums, cycle > self.burn_in, cycle == self.settings.count)
 
     def observations(self, cycle: int, comparison: Comparison) -> None:
         """Score the ensemble against the assimilated and the evaluated observations."""
@@ -131,7 +112,8 @@ class Recorder:
         """Keep each observation's statistics, and add to the sums by type."""
         checked = assimilation.comparison.checked
         network = assimilation.comparison.priors.network
-        statistics = assimilation.statistics(Stored(self.ensemble, self.ensemble.values))
+        members = range(self.ensemble.members)
+        statistics = assimilation.statistics(self.states.seen_by(assimilation.comparison.priors.plan, members))
         if self.files:
             self.files.record(cycle, checked.status, statistics)
         if cycle > self.burn_in:
@@ -143,41 +125,38 @@ class Recorder:
 
     def _note_parameters(self, cycle: int) -> None:
         self.history.parameter_values[cycle - 1] = present_values(self.ensemble)
-        members = SomeStates(Stored(self.ensemble, self.ensemble.values), range(self.ensemble.members))
-        for k, request in enumerate(self._parameters):
-            self.history.parameter_means[cycle - 1, k] = request.fetch(members).mean(dtype=float)
+        for k, members in enumerate(self.states.scalars(self.history.parameters)):
+            self.history.parameter_means[cycle - 1, k] = members.mean(dtype=float)
 
     def _is_kept(self, cycle: int) -> bool:
         """Whether this analysis's increments and maps of influence are to be written."""
         every = self.settings.save_every
         return cycle == self.settings.count or bool(every and cycle % every == 0)
 
-    def _write_increments(self, cycle: int, prior: Floats) -> None:
-        """Each member's posterior less its `prior`, which is overwritten."""
+    def _write_increments(self, cycle: int, prior: StateArray) -> None:
+        """Write each member's posterior less its `prior`."""
         experiment = self.experiment
-        values = self.ensemble.values
-        for part in self.ensemble.slices():
-            prior[:, part] = values[:, part] - prior[:, part]
         states = range(experiment.members) if experiment.background is None else [experiment.background]
         folder = self.folder.path / "increments" / f"{cycle:06d}"
         for number, state in enumerate(states, 1):
-            increment = Stored(self.ensemble, prior[state:])
+            pair = [values[state : state + 1] for values in (self.states.values, prior)]
+            increment = computed(self.ensemble, pair, np.subtract, 1, self.ensemble.dtype)
             self._write(
                 folder / f"mem{number:03d}.nc", [""], increment, cycle, title="posterior less prior", cycle=cycle
             )
 
-    def _write(self, path: Path, suffixes: list[str], values: Derived, after_cycle: int, **attrs: object) -> None:
+    def _write(self, path: Path, suffixes: list[str], values: ToSend, after_cycle: int, **attrs: object) -> None:
         self._publish(FieldFile(path, suffixes, attrs, values.dtype), values, after_cycle)
 
-    def _publish(self, file: FieldFile, values: Derived, cycle: int) -> None:
+    def _publish(self, file: FieldFile, values: ToSend, cycle: int) -> None:
         world = self.domain.world
         partial = file._replace(path=world.from_root(lambda: self.folder.ledger.temporary(file.path.name)))
         write_out(self.ensemble, [(values, FieldOutput(self.engine, partial, self.experiment.catalog_after(cycle)))])
         world.from_root(lambda: self.folder.ledger.move_in(partial.path, file.path))
 
-    def _save_state(self, folder: str, cycle: int, values: Floats) -> None:
-        truth = values[:0] if self.experiment.truth is None else values[self.experiment.truth :][:1]
-        states = statistics_of(self.ensemble, lambda *m: [*m[:2], *self.ensemble.take(truth, m[2])], _FLOAT, values)
+    def _save_state(self, folder: str, cycle: int, values: StateArray) -> None:
+        members, truth = values[: self.ensemble.members], values[self.states.truth]
+        states = computed(self.ensemble, [members, truth], lambda x, true: [*moments(x), *true], 2 + len(truth), _FLOAT)
         path = self.folder.path / folder / f"{cycle:06d}.nc"
         suffixes = ["", "_spread", "_truth"][: 2 + len(truth)]
         self._write(path, suffixes, states, cycle, cycle=cycle, model_time=self.experiment.timeline.at(cycle))
@@ -186,7 +165,7 @@ class Recorder:
         world = self.domain.world
         name = f"states/{cycle:06d}"
         partial = world.from_root(lambda: self.folder.ledger.temporary("members"))
-        write_members(self.experiment, self.engine, cycle, partial)
+        write_members(self.states, cycle, partial)
 
         def publish() -> None:
             ledger = self.folder.ledger
@@ -195,7 +174,7 @@ class Recorder:
 
         world.from_root(publish)
 
-    def analysis(self, cycle: int, assimilation: Assimilation) -> None:
+    def analysis(self, cycle: int, assimilation: Assimilation, measured: Measured) -> None:
         """Score and write what an analysis has left, and note the seconds of its cycle."""
         self.engine.clock.enter("diagnose")
         maps = assimilation.map_influence() if self._is_kept(cycle) else None
@@ -206,11 +185,10 @@ class Recorder:
             self._posterior(cycle, assimilation)
         if self._prior is not None:
             self._write_increments(cycle, self._prior)
-        if self._increments:
-            self.engine.pipeline.for_each(self._increments.after)
-            self._largest_increments = self._increments.largest.by_variable(self.domain.world)
-        self._prior = self._increments = None
-        self._score(cycle, 2, self.ensemble.values, summing=cycle > self.burn_in)
+        self._prior = None
+        self._largest_increments = measured.largest_increments or self._largest_increments
+        self._note_scores(cycle, 0, measured.prior)
+        self._note_scores(cycle, 2, measured.posterior)
         self._note_parameters(cycle)
         self.history.watch(cycle)
         self.state(cycle)
@@ -220,7 +198,7 @@ class Recorder:
         """Save the ensemble's moments, and keep it for the smoother, if either is due. Cycle 0 is the start."""
         settings = self.settings
         if settings.save_every and cycle % settings.save_every == 0:
-            self._save_state("states", cycle, self.ensemble.values)
+            self._save_state("states", cycle, self.states.values)
             if settings.save_members and cycle:
                 self._save_members(cycle)
         if settings.smoother_lag and cycle % (settings.save_every or 1) == 0:
@@ -232,17 +210,20 @@ class Recorder:
     def smoothed(self, cycle: int) -> None:
         """Score and write a past ensemble that will change no more."""
         if cycle:
-            self._score(cycle, 4, self.past[cycle])
+            past = self.past[cycle]
+            self._note_scores(cycle, 4, self._scores.of_held(past[: self.ensemble.members], past[self.states.truth]))
         self._save_state("smoothed", cycle, self.past[cycle])
 
     def write_time_mean(self, path: Path, cycles: int) -> None:
         """Of the analyses after the burn-in, if there were any."""
 
-        def means(states: range, positions: Indices) -> Floats:
-            mean, variance, error = self.ensemble.take(self.time_sums, positions) / (cycles - self.burn_in)
-            return np.array([mean, np.sqrt(variance), np.sqrt(error)])[states.start : states.stop]
+        def means(sums: Floats) -> list[Floats]:
+            mean, variance, error = sums / (cycles - self.burn_in)
+            return [mean, np.sqrt(variance), np.sqrt(error)]
 
         if cycles > self.burn_in:
             suffixes = ["", "_spread", "_rmse"][: 2 + (self.experiment.truth is not None)]
             title = f"analyses of cycles {self.burn_in + 1} to {cycles}"
-            self._write(path, suffixes, Derived(self.ensemble, means, _FLOAT), cycles, title=title)
+            self._write(
+                path, suffixes, computed(self.ensemble, [self.time_sums], means, 3, _FLOAT), cycles, title=title
+            )

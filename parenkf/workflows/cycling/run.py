@@ -14,9 +14,11 @@ from parenkf.engine.problem import Problem
 from parenkf.engine.report import how_written, notes_on_speed, spent_by_rank
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import MOST_WARNINGS, InputError, warnings_so_far
-from parenkf.numerics.arrays import Array, Floats
+from parenkf.numerics.arrays import Array
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.output_folder import SUMMARY, OutputFolder
+from parenkf.storage.slab_states import StateArray
+from parenkf.storage.state_files import StateFiles
 from parenkf.workflows.cycling import checkpointing
 from parenkf.workflows.cycling.checkpointing import CheckpointTimer
 from parenkf.workflows.forecasting.experiment import Experiment
@@ -53,7 +55,7 @@ class Run(abc.ABC):
 
     @abc.abstractmethod
     def start(self, progress: Progress) -> None:
-        """Make or read the first ensemble. Nothing is written yet."""
+        """Make or read the first ensemble. No result is written yet."""
 
     @abc.abstractmethod
     def record_start(self) -> None:
@@ -68,7 +70,7 @@ class Run(abc.ABC):
         """Take the next. `from_forecasts` are those that jobs of their own have made from the last checkpoint."""
 
     @abc.abstractmethod
-    def arrays(self) -> dict[str, Floats]:
+    def arrays(self) -> dict[str, StateArray]:
         """Not collective: the states that a checkpoint keeps."""
 
     @abc.abstractmethod
@@ -82,6 +84,10 @@ class Run(abc.ABC):
     def load(self, checkpoint: Checkpoint, name: str) -> None:
         """Read one of the `arrays` from a checkpoint."""
         array = self.arrays()[name]
+        if isinstance(array, StateFiles):
+            array.take_from(checkpoint, name)
+            return
+        assert isinstance(array, np.ndarray)
         source = checkpointing.stored_array(self.experiment, checkpoint, name, len(array))
         self.ensemble.load(source, array, Stopwatch())
 

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from parenkf.engine.decomposition.ensemble import Ensemble, Stored
+from parenkf.engine.decomposition.ensemble import Ensemble, provider_of
 from parenkf.engine.decomposition.stacks import EnsembleInFiles
-from parenkf.engine.decomposition.transpose import Provider
-from parenkf.engine.decomposition.writing import Access, Stream, Task, Writer
+from parenkf.engine.decomposition.writing import Access, Stream, Task, ToSend, Writer
 from parenkf.engine.engine import Engine
 from parenkf.engine.reading.schedule import assign_runs
 from parenkf.errors import listing, warn
@@ -28,9 +27,10 @@ from parenkf.storage.member_increments import IncrementWriter
 from parenkf.storage.member_writer import MemberWriter, SharedFiles, SharedMemberWriter, copy_members, shared_files
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.results import FieldFile, FieldWriter
+from parenkf.storage.slab_states import StateArray
 from parenkf.storage.sources import FileSource
 
-ToWrite = tuple[Provider, Writer]
+ToWrite = tuple[ToSend, Writer]
 
 
 def _slabs_like(source: FileSource, ensemble: Ensemble, size: int, fields: Sequence[Field] = ()) -> list[Slab]:
@@ -62,7 +62,8 @@ class MemberOutput(Writer):
         self._in_blocks = all(stored.layout.in_blocks for stored in like.layouts.values())
         has_threads = self.world.largest(thread_count()) > 1
         pays = self._writers.insisted or self.world.size > len(self._runs) or has_threads or self._in_blocks
-        in_slabs = isinstance(ensemble, EnsembleInFiles)  # which have all members, so no file is written at one go
+        # A stack has all members, so no file is written at one go.
+        in_slabs = isinstance(ensemble, EnsembleInFiles) and ensemble.writes_stacks
         self._with_compression = in_slabs or (pays and not ensemble.in_bands)
         self._is_direct = in_slabs or self._writers.many
 
@@ -196,7 +197,7 @@ def statistics_in(
     folder: Path,
     engine: Engine,
     catalog: Callable[[], Catalog],
-    moments: Floats | None = None,
+    moments: StateArray | None = None,
     increment: Floats | None = None,
 ) -> list[ToWrite]:
     """Collective: mean.nc and spread.nc; and increment.nc and inflation.nc, if there is what they need.
@@ -205,9 +206,7 @@ def statistics_in(
     """
     ensemble = engine.ensemble
     if moments is None:
-        moments = ensemble.new_states(2, seldom_used=True)
-        for part in ensemble.slices():
-            moments[:, part] = ensemble.moments(part)
+        moments = ensemble.mean_and_spread()
     states = moments[:1], moments[1:], increment
     files = [
         (file, own)
@@ -220,4 +219,4 @@ def statistics_in(
         files.append(
             (FieldFile(folder / "inflation.nc", ["", "_sd"], attrs, adaptive.dtype, dimensionless=True), adaptive)
         )
-    return [(Stored(ensemble, values), FieldOutput(engine, file, catalog)) for file, values in files]
+    return [(provider_of(ensemble, values), FieldOutput(engine, file, catalog)) for file, values in files]

@@ -117,6 +117,14 @@ def may_resume(output: Path) -> bool:
     return checkpoint_folders(output) != ([], None) or set(OutputFolder(output).results()) <= {"states/000000.nc"}
 
 
+def _needs_no_ensemble_in_memory(config: Config) -> bool:
+    """Whether the model is a program, and the cycles only forecast and update the members."""
+    keeps_other_ensembles = config.cycle.smoother_lag or config.cycle.leads > 1
+    changes_members = config.noise.sd or config.parameters or config.model.replace_failed or config.ensemble.recentre
+    is_plain = not (keeps_other_ensembles or changes_members or config.filter.scheme.static or config.calibrate)
+    return bool(config.model.command) and is_plain
+
+
 def _problem_of(experiment: Experiment, feed: Feed, checkpoint: Checkpoint | None) -> Problem:
     world = experiment.world
     config = experiment.config
@@ -138,6 +146,7 @@ def _problem_of(experiment: Experiment, feed: Feed, checkpoint: Checkpoint | Non
         biases={} if checkpoint else open_biases(world, config.observations),
         extra_states=experiment.moving.stop - experiment.members,
         cycling=True,
+        files=experiment.source if _needs_no_ensemble_in_memory(config) else None,
     )
     check_ensemble(world, config, problem, None if checkpoint else experiment.source)
     return problem
