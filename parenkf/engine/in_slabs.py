@@ -37,13 +37,20 @@ class SlabRead(NamedTuple):
 
 
 class StackFiles(Protocol):
-    """Where the members are read from, and where they go."""
+    """Where the members are read from, and where they go. A stack's `values` are the members, and then `STATISTICS`."""
+
+    @property
+    def passes_on(self) -> bool:
+        """Whether some results are written by other ranks, so that all must take their stacks in step."""
 
     def read(self, slab: Slab, out: Floats) -> SlabRead:
         """Fill `out` (members, planes, columns), on one rank alone."""
 
-    def write(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
-        """Collective: take each rank's stack. This rank's slabs have `values`: the members, and then `STATISTICS`."""
+    def write(self, slab: Slab, values: Floats) -> None:
+        """Write what this rank can of an updated slab, alone."""
+
+    def pass_on(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
+        """Collective, if it `passes_on`: have the rest of each rank's stack written. `values` are this rank's."""
 
 
 class _Held(NamedTuple):
@@ -198,6 +205,18 @@ class SlabUpdate:
                 self._picker.pick(MemberSlab(range(members), own.slab), own.values[:members], own.fills)
             self.largest.note_slab(own.slab, own.values[-1])
 
+    def _pass_through(self, files: StackFiles, stack: Stack, stage: Stage | None) -> list[Floats]:
+        """Read, update and write one stack, and return its values."""
+        clock = self.engine.clock
+        clock.enter("read")
+        held = self._read(files, stack)
+        clock.enter("update")
+        self._update(held, stage)
+        clock.enter("write")
+        for own in held:
+            files.write(own.slab, own.values)
+        return [own.values for own in held]
+
     def run(self, files: StackFiles) -> None:
         """Collective: update and write all stacks, and leave the posterior in the engine's observed values."""
         world = self.engine.world
@@ -206,20 +225,18 @@ class SlabUpdate:
         first, end = np.searchsorted(self.ensemble.holder, [world.rank, world.rank + 1]).tolist()
         clock.enter("update")
         for run, stage in self._stages(stacks[first:end]):
-            runs = world.gather(range(first + run.start, first + run.stop))
-            for turn in range(max(map(len, runs))):
-                clock.progress("update", run.start + min(turn, len(run)), end - first)
-                in_hand = {rank: stacks[own[turn]] for rank, own in enumerate(runs) if turn < len(own)}
-                held: list[_Held] = []
+            mine = range(first + run.start, first + run.stop)
+            runs = world.gather(mine) if files.passes_on else []
+            # Ranks wait for each other only where they must, since stacks take unlike times.
+            for turn in range(max(map(len, runs), default=1)):
+                values: list[Floats] = []
                 with world.together():
-                    if world.rank in in_hand:
-                        clock.enter("read")
-                        held = self._read(files, in_hand[world.rank])
-                        clock.enter("update")
-                        self._update(held, stage)
-                clock.enter("write")
-                files.write(in_hand, [own.values for own in held])
-                clock.enter("update")
+                    for number in mine[turn : turn + 1] if runs else mine:
+                        clock.progress("update", number - first, end - first)
+                        values = self._pass_through(files, stacks[number], stage)
+                if runs:
+                    files.pass_on({rank: stacks[own[turn]] for rank, own in enumerate(runs) if turn < len(own)}, values)
+            clock.enter("update")
         clock.progress("update", end - first, end - first)
         if self._picker:
             self._picker.deliver(range(self.ensemble.members))

@@ -50,6 +50,15 @@ class MemberStacks:
             self._background.read_alone(MemberSlab(range(1), slab), centre)
         return SlabRead(fills, wet, centre)
 
-    def write(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
-        """Collective: write each rank's stack."""
-        self._writer.write(stacks, values)
+    @property
+    def passes_on(self) -> bool:
+        """Whether some file takes only one writer."""
+        return self._writer.passes_on
+
+    def write(self, slab: Slab, values: Floats) -> None:
+        """Write a slab to the files that this rank may write."""
+        self._writer.write(slab, values)
+
+    def pass_on(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
+        """Collective: send each rank's stack to the writers of the other files."""
+        self._writer.pass_on(stacks, values)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, warn
@@ -49,6 +49,14 @@ class Source(Protocol):
 
     def close(self) -> None:
         """Let go of what was kept open. Reading may begin again."""
+
+
+@runtime_checkable
+class ReadsAlone(Protocol):
+    """A `Source` whose ranks need nothing of each other, once reading has begun."""
+
+    def read_alone(self, member_slab: MemberSlab, out: Floats) -> object:
+        """Fill `out` (states, planes, columns)."""
 
 
 class Chunking(NamedTuple):
@@ -255,6 +263,10 @@ class PlainSource:
 
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         return cut(field, values, None, columns) if field.name in self._held else []
+
+    def read_alone(self, member_slab: MemberSlab, out: Floats) -> None:
+        """Fill `out` (states, planes, columns), on one rank."""
+        self.store.read(member_slab, out)
 
     def read(self, assignment: Assignment, out: Floats) -> None:
         with self.world.together():

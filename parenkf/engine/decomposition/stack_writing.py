@@ -17,7 +17,7 @@ from parenkf.storage.disk import flush_all, read_at, write_at
 
 
 class StackWriter:
-    """Every method is collective, and so is the constructor.
+    """The constructor is collective, and so is every method unless it says otherwise.
 
     A file that takes only one writer is sent its values. If it must be written at one go, they wait in a scratch file.
     """
@@ -77,12 +77,18 @@ class StackWriter:
         parts = iter(part.reshape(shape) for part, shape in zip(np.split(message, starts[1:-1]), shapes, strict=True))
         return message, [{k: next(parts) for k in numbers} for _ in stack]
 
-    def write(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
-        """Write each rank's stack. `values` are (states, planes, columns) for each slab of this rank's."""
+    @property
+    def passes_on(self) -> bool:
+        """Not collective: whether any rank must send values to another."""
+        return bool(self._lone) and self.world.size > 1
+
+    def write(self, slab: Slab, values: Floats) -> None:
+        """Not collective: write `values` (states, planes, columns) to the files that this rank may write."""
+        self._write(slab, {k: values[self._states[k]] for k in self._shared + self._lone.get(self.world.rank, [])})
+
+    def pass_on(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
+        """Have each rank's stack written to the other files. `values` are those of this rank's slabs."""
         world = self.world
-        with world.together():
-            for slab, own in zip(stacks.get(world.rank, ()), values, strict=True):
-                self._write(slab, {k: own[self._states[k]] for k in self._shared + self._lone.get(world.rank, [])})
         # A writer hears from one rank at a time, so that it needs room for only one stack.
         for step in sorted({(writer - holder) % world.size for writer in self._lone for holder in stacks} - {0}):
             writer, holder = (world.rank + step) % world.size, (world.rank - step) % world.size

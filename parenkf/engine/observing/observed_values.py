@@ -9,7 +9,7 @@ from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import Ensemble
 from parenkf.engine.observing.network import Network
-from parenkf.engine.reading.schedule import assign_runs, read_scheduled, schedule_of, slab_values
+from parenkf.engine.reading.schedule import assign_runs, schedule_of, slab_values, take_scheduled
 from parenkf.errors import Warnings
 from parenkf.kernels.arrays.inflation import member_mean
 from parenkf.kernels.arrays.packing import positions_of
@@ -87,9 +87,7 @@ class ObservedValues:
             }
             if clock:
                 clock.enter("read")
-            for assignment, values in read_scheduled(world, source, schedule_of(queues), out.dtype, clock):
-                if world.rank in assignment:
-                    picker.pick(assignment[world.rank], values)
+            take_scheduled(world, source, schedule_of(queues), out.dtype, picker.pick, clock)
             picker.deliver(states)
 
         return read

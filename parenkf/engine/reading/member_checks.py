@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parenkf.engine.reading.schedule import read_scheduled, reading_schedule, schedule_of, slab_values
+from parenkf.engine.reading.schedule import read_scheduled, reading_schedule, schedule_of, slab_values, take_scheduled
 from parenkf.errors import InputError, listing, warn
 from parenkf.kernels.arrays.sums import ABSURD, fingerprint
 from parenkf.numerics.arrays import Floats, Indices, Integers, Mask
@@ -138,6 +138,5 @@ def inspect_members(world: World, source: Source) -> None:
     members = range(len(source))
     dtype = np.dtype(float)
     inspection = Inspection(world, source, members)
-    for assignment, values in read_scheduled(world, source, reading_schedule(world, source, members, dtype), dtype):
-        inspection.note(assignment.get(world.rank), values)
+    take_scheduled(world, source, reading_schedule(world, source, members, dtype), dtype, inspection.note)
     inspection.conclude()

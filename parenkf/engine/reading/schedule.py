@@ -1,5 +1,6 @@
 """Which rank handles which slab, and when."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
@@ -10,7 +11,7 @@ from parenkf.numerics.arrays import Buffer, Floats
 from parenkf.parallel.world import World
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Assignment, MemberSlab, Slab, member_slabs_of
-from parenkf.storage.sources import Source
+from parenkf.storage.sources import ReadsAlone, Source
 
 SLAB_BYTES = (4 << 20, 32 << 20)  # small slabs stay in cache; many ranks need large ones, or messages get tiny
 _MESSAGE_BYTES = 64 << 10
@@ -95,3 +96,29 @@ def read_scheduled(
             yield assignment, values
     finally:
         source.close()
+
+
+def take_scheduled(
+    world: World,
+    source: Source,
+    schedule: Sequence[Assignment],
+    dtype: np.dtype,
+    take: Callable[[MemberSlab, Floats], object],
+    clock: Stopwatch | None = None,
+) -> None:
+    """Collective: give `take` each of this rank's slabs with its values. Ranks go at their own pace, if they can."""
+    if not isinstance(source, ReadsAlone):
+        for assignment, values in read_scheduled(world, source, schedule, dtype, clock):
+            with world.together():
+                if world.rank in assignment:
+                    take(assignment[world.rank], values)
+        return
+    buffer = Buffer()
+    own = [assignment[world.rank] for assignment in schedule if world.rank in assignment]
+    with contextlib.closing(source):
+        source.begin(schedule)
+        with world.together():
+            for member_slab in clock.track("read", own, len(own)) if clock else own:
+                values = buffer.room(member_slab.shape, dtype)
+                source.read_alone(member_slab, values)
+                take(member_slab, values)

@@ -18,7 +18,7 @@ from parenkf.engine.observing.observed_values import ObservedValues
 from parenkf.engine.observing.plan import Plan
 from parenkf.engine.reading.land_mask import present_in
 from parenkf.engine.reading.member_checks import Inspection
-from parenkf.engine.reading.schedule import read_scheduled, reading_schedule, slab_values
+from parenkf.engine.reading.schedule import reading_schedule, slab_values, take_scheduled
 from parenkf.errors import InputError
 from parenkf.kernels.arrays.inflation import moments
 from parenkf.numerics.arrays import Floats
@@ -43,6 +43,8 @@ def _slab_of(states: SlabStates, slab: Slab) -> Floats:
 class _OnlyRead:
     """The `StackFiles` of members that are not changed."""
 
+    passes_on = False
+
     def __init__(self, members: SlabStates) -> None:
         self.members = members
 
@@ -50,8 +52,11 @@ class _OnlyRead:
         self.members.read(MemberSlab(range(len(out)), slab), out)
         return SlabRead(np.full(len(out), np.nan, out.dtype), ~np.isnan(out[0]))
 
-    def write(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
+    def write(self, slab: Slab, values: Floats) -> None:
         """Write nothing."""
+
+    def pass_on(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
+        """Send nothing."""
 
 
 class _UpdatedInPlace(_OnlyRead):
@@ -61,7 +66,6 @@ class _UpdatedInPlace(_OnlyRead):
         """Collective."""
         super().__init__(states.values[: states.ensemble.members])
         assert isinstance(wanted.time_sums, StateFiles)
-        self._world = states.ensemble.world
         self._truth = states.values[states.truth]
         self._wanted = wanted
         self._time_sums = wanted.time_sums
@@ -73,16 +77,14 @@ class _UpdatedInPlace(_OnlyRead):
         self._wanted.scores.add_slab(self.prior, slab, out, _slab_of(self._truth, slab), None)
         return found
 
-    def write(self, stacks: Mapping[int, Stack], values: Sequence[Floats]) -> None:
-        with self._world.together():
-            for slab, states in zip(stacks.get(self._world.rank, ()), values, strict=True):
-                members = states[: len(self.members)]
-                self.members.write(MemberSlab(range(len(members)), slab), members)
-                sums = _slab_of(self._earlier_sums, slab)
-                np.copyto(sums, np.nan, where=np.isnan(members[0]))
-                added_to = sums if self._wanted.adds_to_time_sums else None
-                self._wanted.scores.add_slab(self.posterior, slab, members, _slab_of(self._truth, slab), added_to)
-                self._time_sums.write(MemberSlab(range(len(sums)), slab), sums)
+    def write(self, slab: Slab, values: Floats) -> None:
+        members = values[: len(self.members)]
+        self.members.write(MemberSlab(range(len(members)), slab), members)
+        sums = _slab_of(self._earlier_sums, slab)
+        np.copyto(sums, np.nan, where=np.isnan(members[0]))
+        added_to = sums if self._wanted.adds_to_time_sums else None
+        self._wanted.scores.add_slab(self.posterior, slab, members, _slab_of(self._truth, slab), added_to)
+        self._time_sums.write(MemberSlab(range(len(sums)), slab), sums)
 
 
 class StatesInFiles(States):
@@ -118,13 +120,12 @@ class StatesInFiles(States):
         prepare: Callable[[MemberSlab, Floats], None] = lambda member_slab, values: None,
         clock: Stopwatch | None = None,
     ) -> None:
-        world = self.world
-        schedule = reading_schedule(world, source, states, target.dtype)
-        for assignment, values in read_scheduled(world, source, schedule, target.dtype, clock):
-            with world.together():
-                if world.rank in assignment:
-                    prepare(assignment[world.rank], values)
-                    target.write(assignment[world.rank], values)
+        def take(member_slab: MemberSlab, values: Floats) -> None:
+            prepare(member_slab, values)
+            target.write(member_slab, values)
+
+        schedule = reading_schedule(self.world, source, states, target.dtype)
+        take_scheduled(self.world, source, schedule, target.dtype, take, clock)
 
     def start(self, progress: Progress) -> int:
         experiment = self.experiment
