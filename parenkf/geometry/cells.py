@@ -1,7 +1,5 @@
 """Interpolation inside triangles and quadrilaterals, for curvilinear and unstructured grids."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from parenkf.geometry.axis import resolution
@@ -9,7 +7,7 @@ from parenkf.geometry.grid import Stencil, nowhere
 from parenkf.geometry.space import Space
 from parenkf.kernels.search.cell_search import CellIndex, balls_of, in_groups, nearest_cells
 from parenkf.kernels.search.tree import ball_tree, nearest
-from parenkf.numerics.arrays import Floats, Indices, Mask
+from parenkf.numerics.arrays import Floats, Indices, Mask, offsets
 from parenkf.parallel.sharing import assemble, join, made_once
 from parenkf.parallel.world import World
 
@@ -96,14 +94,16 @@ class CellGrid:
         period = self.space.periods
         return offset - period * np.rint(offset / np.where(period > 0, period, np.inf))
 
-    def _index(self, world: World, corners: Callable[[], Indices], near: Indices, xyz: Floats) -> CellIndex:
-        """Rank 0 sorts the cells into groups, and all ranks measure them."""
+    def _index(self, world: World, cells: Indices, is_used: Mask, near: Indices, xyz: Floats) -> CellIndex:
+        """Each rank sorts and measures the cells of some neighbourhoods. Their order does not depend on the ranks."""
         period = self.space.periods
-        cells, start = made_once(world, lambda: in_groups(corners(), near))
-        own = world.part_of(len(start) - 1)
-        ends = start[own.start : own.stop + 1]
-        groups, rough = (join(world, part) for part in balls_of(cells[ends[0] : ends[-1]], ends - ends[0], xyz, period))
-        return CellIndex(cells, start, rough, made_once(world, lambda: ball_tree(groups, period)), xyz)
+        part = world.part_of(len(cells))
+        group = join(world, np.where(is_used[part], near[cells[part, 0]], np.int32(-1)))
+        mine = world.part_of(world.largest(int(group[part].max(initial=-1))) + 1)
+        own, start = in_groups(cells[(group >= mine.start) & (group < mine.stop)], near)
+        groups, rough = (join(world, balls) for balls in balls_of(own, start, xyz, period))
+        start = offsets(join(world, np.diff(start)))
+        return CellIndex(join(world, own), start, rough, made_once(world, lambda: ball_tree(groups, period)), xyz)
 
     def prepare(self, world: World) -> None:
         if self._indexes:
@@ -120,10 +120,8 @@ class CellGrid:
         near, cells = made_once(world, lambda: (self.neighbourhoods(xyz), self.make_cells(xyz)))
         own_cells = cells[world.part_of(len(cells))]
         is_sound = join(world, self.are_sound(world, own_cells, xyz) & placed[own_cells].all(1))
-        self._indexes = (
-            self._index(world, lambda: np.compress(is_sound, cells, 0), near, xyz),
-            self._index(world, lambda: np.flatnonzero(placed)[:, None], near, xyz),
-        )
+        columns = np.arange(self.size, dtype=np.int32)[:, None]
+        self._indexes = self._index(world, cells, is_sound, near, xyz), self._index(world, columns, placed, near, xyz)
 
     @property
     def _cells(self) -> CellIndex:

@@ -116,11 +116,22 @@ class Network:
         """Values (..., observations) that are in the order of the files, put in the order of assimilation."""
         return values if self._in_files is None else values[..., self._in_files]
 
+    def _first_at_each_place(self, xyz: Floats) -> Indices:
+        """Return `first_at_each_place`, of which each rank finds a part."""
+        world = self.world
+        part = world.part_of(len(xyz))
+        before = min(part.start, 1)  # a row of the rank before, which says whether this rank's first is a new place
+        point = first_at_each_place(xyz[part.start - before : part.stop])
+        is_earlier = (point == 0) & (before > 0)
+        point = np.where(is_earlier, 0, point + (part.start - before))[before:].astype(np.int32)
+        latest = max(world.gather(int(point.max(initial=0)))[: world.rank], default=0)
+        return join(world, np.maximum(point, np.int32(latest)))
+
     def _locate(self) -> Places:
         table = self.screened.table
         mine = self.table_row[self.world.part_of(len(self))]
         xyz = join(self.world, embed_observations(table, mine, self.domain.schema))
-        point = made_once(self.world, lambda: first_at_each_place(xyz))
+        point = self._first_at_each_place(xyz)
         kind = join(self.world, table.kind.code[mine].astype(np.int32))
         return Places(xyz, point, np.broadcast_to(np.nan, len(xyz)), kind)
 
