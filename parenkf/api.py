@@ -14,7 +14,6 @@ from parenkf.config.rules import check_arguments
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.compiling_ahead import compiling_ahead
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.network import Observed
 from parenkf.engine.reading.land_mask import survey_first_member
@@ -32,6 +31,7 @@ from parenkf.state.fields import Schema
 from parenkf.storage.containers import hold, one_state
 from parenkf.storage.parts import Parts
 from parenkf.workflows.analyze_in_memory import analyze_parts, earlier_inflation, observation_columns
+from parenkf.workflows.compiling_ahead import compiling_ahead
 from parenkf.workflows.files.open_inputs import read_table
 from parenkf.workflows.preflight.members import one_analysis
 

@@ -8,7 +8,6 @@ from typing import Any
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.compiling_ahead import compiling_ahead
 from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, mean_of
 from parenkf.engine.decomposition.stacks import EnsembleInFiles
 from parenkf.engine.decomposition.writing import Writer, write_out
@@ -20,6 +19,7 @@ from parenkf.parallel.world import World
 from parenkf.storage.member_increments import increment_paths
 from parenkf.storage.member_writer import copies_in
 from parenkf.storage.sources import FileSource
+from parenkf.workflows.compiling_ahead import compiling_ahead
 from parenkf.workflows.files.write_results import (
     FieldOutput,
     IncrementOutput,

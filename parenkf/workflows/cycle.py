@@ -6,11 +6,11 @@ from typing import Any
 
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Progress
-from parenkf.engine.compiling_ahead import compiling_ahead
 from parenkf.engine.decomposition.writing import write_out
 from parenkf.parallel.world import World
 from parenkf.storage.output_folder import ONGOING, OutputFolder
 from parenkf.storage.parameter_table import PARAMETER_TABLE
+from parenkf.workflows.compiling_ahead import compiling_ahead
 from parenkf.workflows.cycling.checkpointing import CheckpointTimer
 from parenkf.workflows.cycling.cycler import Cycler
 from parenkf.workflows.cycling.member_files import new_file, write_members

@@ -12,7 +12,6 @@ import numpy as np
 from parenkf.config.loading import as_mapping, load_config
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
-from parenkf.engine.compiling_ahead import compiling_ahead
 from parenkf.errors import Warnings
 from parenkf.geometry.cutoffs import make_taper
 from parenkf.geometry.space import Space
@@ -25,6 +24,7 @@ from parenkf.state.catalog import Variable
 from parenkf.storage.disk import nearest_folder
 from parenkf.storage.netcdf import write_variables
 from parenkf.workflows.analyze import run_analysis
+from parenkf.workflows.compiling_ahead import compiling_ahead
 from parenkf.workflows.cycle import run_cycles
 
 _MEMBERS = 4

@@ -20,7 +20,7 @@ from parenkf.methods.transform import subspace_inflation
 from parenkf.numerics.arrays import Array, Buffer, Floats, Indices
 from parenkf.parallel.sums import ExactSums
 from parenkf.parallel.threads import each_in_threads
-from parenkf.state.anamorphosis import Anamorphosis
+from parenkf.scheme.transforms import Transforms
 from parenkf.state.consistency import Consistency, Elements
 from parenkf.storage.sources import Source
 
@@ -44,7 +44,7 @@ class Pipeline:
             self.complete_adaptive()
         self.centre: Floats | None = None  # one state, which takes the place of the posterior's mean
         self.consistency = Consistency(domain.schema, config)
-        self._anamorphosis = Anamorphosis(domain.schema, config)
+        self._transforms = Transforms(domain.schema, config)
         self._only_the_mean_is_a_state = config.filter.scheme.static
         self._frozen = np.array([field.is_noise and not config.noise.estimate for field in domain.schema.fields])
         self._buffer = Buffer()
@@ -166,9 +166,9 @@ class Pipeline:
 
     def update_span(self, x: Floats, span: Span, update: FullUpdate, before: Callable[[], Floats]) -> None:
         """Take the members `x` (members, elements) through all stages, in place. `before` gives them as they were."""
-        with self._anamorphosis.applied(x, span.places.kind):
+        with self._transforms.applied(x, span.places.kind):
             self._update(x, span, update)
-            self._anamorphosis.keep_spread(x, span.places.kind)
+            self._transforms.keep_spread(x, span.places.kind)
         self._recentre(x, span)
         self._make_consistent(x, span, before, bounded=not update.inflation.additive)
 
@@ -232,17 +232,17 @@ class Pipeline:
     def _as_updated(self, span: Span) -> Floats:
         """A span's members on the scale of the update."""
         x = self._take(self.ensemble.values, span)
-        with self._anamorphosis.applied(x, span.places.kind):
+        with self._transforms.applied(x, span.places.kind):
             return x.copy()
 
     def check_logarithms_in(self, x: Floats, span: Span) -> None:
         """Refuse the members `x` of a span, if a logarithm that is asked for does not exist."""
-        with self._anamorphosis.applied(x, span.places.kind):
+        with self._transforms.applied(x, span.places.kind):
             pass
 
     def check_logarithms(self) -> None:
         """Collective: do the same for all the members that are held."""
-        if self._anamorphosis.has_work:
+        if self._transforms.has_work:
             self.for_each(self._as_updated)
 
     def _add_inflation(self, amount: float) -> None:
@@ -279,7 +279,7 @@ class Pipeline:
 
         def revise_span(span: Span) -> None:
             x = self._take(values, span)
-            with self._anamorphosis.applied(x, span.places.kind):
+            with self._transforms.applied(x, span.places.kind):
                 change(x, span)
             self._make_consistent(x, span, lambda: self.ensemble.of_span(earlier, span))
             self._put_if_finite(values, span, x)
@@ -291,21 +291,21 @@ class Pipeline:
         with self.ensemble.world.together():
             for span in self._spans():
                 x = self._take(self.ensemble.values, span)
-                with self._anamorphosis.applied(x, span.places.kind):
+                with self._transforms.applied(x, span.places.kind):
                     change(x)
                 self._put_if_finite(self.ensemble.values, span, x)
 
     def centre_on(self, state: Floats) -> None:
         """Collective: the members are perturbations. Centre them, and add them to a `state` (1, elements)."""
         ensemble = self.ensemble
-        if not self._anamorphosis.has_work:
+        if not self._transforms.has_work:
             ensemble.recentre(state[0])
             return
         with ensemble.world.together():
             for span in self._spans():
                 perturbations = self._take(ensemble.values, span)
                 x = np.repeat(ensemble.of_span(state, span), ensemble.members, 0)
-                with self._anamorphosis.applied(x, span.places.kind):
+                with self._transforms.applied(x, span.places.kind):
                     x += perturbations - moments(perturbations)[0]
                 self._put_if_finite(ensemble.values, span, x)
 

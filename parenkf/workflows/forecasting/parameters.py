@@ -12,7 +12,7 @@ from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.readers.parameter_values import read_parameter_table
-from parenkf.state.anamorphosis import scales_of_parameters
+from parenkf.scheme.transforms import scales_of_parameters
 from parenkf.state.fields import Field
 from parenkf.state.slabs import Assignment, Slab, cut
 from parenkf.storage.sources import FileSource

@@ -11,10 +11,10 @@ import pytest
 
 import parenkf
 from parenkf.config.loading import load_config
-from parenkf.engine.compiling_ahead import large_kernels
 from parenkf.kernels.arrays.sums import is_finite
 from parenkf.kernels.compiler import linking
 from parenkf.kernels.examples import example_of
+from parenkf.workflows.compiling_ahead import large_kernels
 
 from support import ROOT
 

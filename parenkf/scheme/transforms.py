@@ -74,7 +74,7 @@ def scales_of_parameters(config: Config) -> Scales:
     return Scales.of([_scale_of(prior) for prior in config.parameters.values()])
 
 
-class Anamorphosis:
+class Transforms:
     """The scale of each analysed variable. `x` is always (members, values), and `kind` each value's variable."""
 
     def __init__(self, schema: Schema, config: Config) -> None:
