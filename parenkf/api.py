@@ -9,8 +9,7 @@ from typing import Any
 import msgspec
 
 from parenkf.config.editing import changed_config
-from parenkf.config.loading import load_config
-from parenkf.config.rules import check_arguments
+from parenkf.config.loading import as_mapping, load_config
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
@@ -30,7 +29,12 @@ from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 from parenkf.storage.containers import hold, one_state
 from parenkf.storage.parts import Parts
-from parenkf.workflows.analyze_in_memory import analyze_parts, earlier_inflation, observation_columns
+from parenkf.workflows.analyze_in_memory import (
+    analyze_parts,
+    earlier_inflation,
+    observation_columns,
+    scheme_with_arguments,
+)
 from parenkf.workflows.compiling_ahead import compiling_ahead
 from parenkf.workflows.files.open_inputs import read_table
 from parenkf.workflows.preflight.members import one_analysis
@@ -173,7 +177,8 @@ def analyze(
             world, lambda: [] if correlations is None else batches_from_matrix(correlations, len(table))
         )
         supplied = {"precomputed": hx, "correlations": batches or None, "static": static, "recentre": recentre}
-        check_arguments(config, [name for name, value in supplied.items() if value is not None])
+        given = [name for name, value in supplied.items() if value is not None]
+        scheme = scheme_with_arguments(config, source.schema, given)
         screened = screen(
             world, table, source.schema, config, len(source), hx, lambda: survey_first_member(world, source).wet
         )
@@ -188,10 +193,11 @@ def analyze(
                 others["inflation"] = earlier_inflation(source, previous.inflation, previous.inflation_sd)
         problem = one_analysis(world, config, source, Observed(screened, batches), **others)
         problem = problem._replace(cheap_in_rows=True, held_by_caller=True)
-        analysis = Analysis(Engine(world, config, problem, Stopwatch()), source)
+        analysis = Analysis(Engine(world, scheme, problem, Stopwatch()), source)
         posterior, *learnt = analyze_parts(analysis, source)
         factors, deviations = learnt or (None, None)
-        results = held.rebuild(posterior), observation_columns(analysis), analysis.summary()
+        columns = observation_columns(analysis, config.keeps_extra_columns)
+        results = held.rebuild(posterior), columns, analysis.summary() | {"settings": as_mapping(config)}
         return Result(*results, factors, deviations, (source.schema, posterior))
 
 

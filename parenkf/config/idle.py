@@ -39,9 +39,9 @@ def warn_of_idle_settings(config: Config) -> None:
         (not inflation.adaptive, "inflation", "initial sd sd_floor damping limits", "inflation.adaptive is not set"),
         (not (inflates or config.bounds), "inflation", "only_updated", "nothing is inflated"),
         *((option.idle(filter_), "filter", option.name, option.idle(filter_)) for option in filter_.changed_options()),
-        (not filter_.scheme.serial, "filter", "correlated", f"{filter_.method} takes all observations at once"),
+        (not filter_.traits.serial, "filter", "correlated", f"{filter_.method} takes all observations at once"),
         (
-            not (filter_.scheme.serial or inflation.adaptive),
+            not (filter_.traits.serial or inflation.adaptive),
             "observations",
             "order",
             f"{filter_.method} takes all at once",

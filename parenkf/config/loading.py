@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 
 from parenkf.config.idle import warn_of_idle_settings
-from parenkf.config.rules import check_combinations
+from parenkf.config.rules import check_rules
 from parenkf.config.tables import FORMAT_VERSION, Config, Section
 from parenkf.errors import InputError, suggestion
 
@@ -45,7 +45,7 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any], overrides: I
         config = msgspec.convert(settings, Config, dec_hook=lambda _, path: _resolve(folder, path))
     except msgspec.ValidationError as error:
         raise InputError(_explain(str(error))) from None
-    check_combinations(config)
+    check_rules(config)
     warn_of_idle_settings(config)
     return _with_followers(config)
 

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, defstruct, field, structs
 
-from parenkf.methods.double_enkf import GROUPS
 from parenkf.methods.option import Fraction, Option
 from parenkf.methods.registry import METHODS, OPTIONS, SQUARE_ROOT, Method
 
@@ -162,7 +161,7 @@ class Filter(_MethodOptions):
     correlated: Literal["transform", "batch"] = "transform"
 
     @property
-    def scheme(self) -> Method:
+    def traits(self) -> Method:
         """The method's entry in the registry."""
         return METHODS[self.method]
 
@@ -177,12 +176,12 @@ class Filter(_MethodOptions):
     @property
     def sub_ensembles(self) -> int:
         """How many gains there are for each observation."""
-        return int(self.groups) if GROUPS in self.scheme.options else 1
+        return int(self.groups) if self.traits.has_sub_ensembles else 1
 
     @property
     def draws_perturbations(self) -> bool:
         """Whether each member sees the observations with random errors, or R is made from such."""
-        return self.scheme.perturbed or self.error_covariance == "ensemble"
+        return self.traits.perturbed or self.error_covariance == "ensemble"
 
 
 class Localization(Section, frozen=True):
@@ -450,10 +449,3 @@ class Config(Section, frozen=True):
     def for_command(self, command: str) -> "Config":
         """The same, with a table [calibrate] if and only if the command is that."""
         return structs.replace(self, calibrate=(self.calibrate or Calibrate()) if command == "calibrate" else None)
-
-    def without_analysis(self) -> "Config":
-        """The same, but with the default filter, localization and inflation, for an engine that makes no analysis."""
-        plain = Filter(precision=self.filter.precision, seed=self.filter.seed)
-        return structs.replace(
-            self, filter=plain, localization=Localization(), inflation=Inflation(), covariance=Covariance()
-        )

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.config.loading import as_mapping
 from parenkf.diagnostics.innovations import means_by_type, sums_by_type
 from parenkf.diagnostics.verification import verification_scores, verification_sums
 from parenkf.engine.assimilation import Assimilation, Comparison, assimilate
@@ -91,7 +90,7 @@ class Analysis:
             priors.rows.store[priors.rows.index] += shift[:, None]
 
     def _review(self, comparison: Comparison) -> None:
-        Review(self.source.schema).note(comparison, is_typical=True)
+        Review(self.source.schema, self.engine.output).note(comparison, is_typical=True)
 
     def rehearse(self) -> CheckedObservations:
         """Refuse and warn as `run` would, and return the observations' fates."""
@@ -111,11 +110,11 @@ class Analysis:
             ensemble.enter(band)
             if observed is not None:
                 ensemble.load(self.source, ensemble.values, clock, inspection=inspection)
+            self.influence_maps = assimilation.map_influence(self.influence_maps)
             assimilation.apply(increments=increments)
             clock.enter("gather")
             if observed is not None:
                 observed.refresh(ensemble)
-            self.influence_maps = assimilation.map_influence(self.influence_maps)
             write(ensemble, increments.moments, increments.state)
         self._conclude(assimilation, increments.largest, None if observed is None else inspection)
 
@@ -129,7 +128,7 @@ class Analysis:
         engine.clock.enter("write")
         writer = StackWriter(self.ensemble, results)
         # An increment or a mean that is written to a member's file must be NaN on land.
-        keep_fill = not (engine.config.output.increments or self.background)
+        keep_fill = not (engine.output.increments or self.background)
         with MemberStacks(self.source, self.background, writer, keep_fill).opened() as files:
             update.run(files)
         engine.clock.enter("write")
@@ -149,7 +148,7 @@ class Analysis:
         self.statistics = assimilation.statistics(Stored(ensemble, ensemble.values) if observed is None else observed)
 
     def summary(self) -> dict[str, Any]:
-        """Collective, after `run`: the content of summary.json."""
+        """Collective, after `run`: the content of summary.json, but for the settings."""
         engine = self.engine
         innovations = sums_by_type(self.world, self.screened.table, self.status, self.statistics)
         on_disk = bool(self.world.sum(self.ensemble.on_disk))
@@ -164,7 +163,7 @@ class Analysis:
             "on_scratch": on_disk,
             "in_slabs": isinstance(self.ensemble, EnsembleInFiles),
             "counts": count_by_status(self.status),
-            "innovations": means_by_type(innovations, engine.config.output),
+            "innovations": means_by_type(innovations, engine.output),
             **verification_scores(verification_sums(self.world, self.screened.table, self.status, self.statistics)),
             **({"biases": engine.biases.by_type()} if engine.biases else {}),
             "largest_increments": self._largest_increments,
@@ -173,7 +172,6 @@ class Analysis:
             "seconds": {name: sum(phases.get(part, 0.0) for part in parts) for name, parts in _PHASES.items()},
             **spent,
             **how_written(engine),
-            "notes": notes_on_speed(engine.config, spent["by_rank"]),
+            "notes": notes_on_speed(engine.scheme, spent["by_rank"]),
             "warnings": warnings_so_far(),
-            "settings": as_mapping(engine.config),
         }

@@ -177,7 +177,7 @@ class SlabUpdate:
         if update:
             self.engine.pipeline.update_span(x, span, update, lambda: self._take(held, runs, np.empty_like(piece)))
         else:
-            self.engine.pipeline.check_logarithms_in(x, span)
+            self.engine.scheme.transforms.forward(x, span.places.kind)  # which refuses a value with no logarithm
         statistics = np.empty((STATISTICS, x.shape[1]), x.dtype)
         statistics[0], statistics[1] = moments(x)
         np.subtract(statistics[0], prior_mean, out=statistics[2])

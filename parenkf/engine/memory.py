@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import sample_rows
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import FEW_MEMBERS, LARGE_STATE
@@ -17,13 +16,14 @@ from parenkf.engine.decomposition.partition import cut_regions, partition, work_
 from parenkf.engine.decomposition.stacks import STACK_BYTES, STATISTICS, Stack, cut_stacks, values_a_stack
 from parenkf.engine.problem import Problem
 from parenkf.engine.reading.schedule import slab_bytes
-from parenkf.engine.update.formula import states_expected
 from parenkf.engine.update.stride import KEPT_MAPS
 from parenkf.errors import RunError
 from parenkf.kernels.search.reach import mark_reaching
 from parenkf.kernels.search.tree import ball_tree
 from parenkf.parallel.memory import room_for_a_rank
 from parenkf.parallel.world import World
+from parenkf.scheme.covariances import USUAL_MODES
+from parenkf.scheme.scheme import Scheme
 from parenkf.state.fields import Field
 from parenkf.storage.sources import FileSource
 
@@ -39,7 +39,6 @@ _MASK_VALUE = 0.3
 _SHARED_OBSERVATION = 110
 _OWN_OBSERVATION = 90
 _KEPT_ROW = 110
-_USUAL_MODES = 10
 _COPIES_OF_OBSERVED = 3
 _BAND_OF_ARRAYS = 64 * MIB
 _SMALLEST_BAND = 8 * MIB
@@ -50,24 +49,21 @@ _OBSERVATIONS_LOOKED_AT = 4096
 _REGIONS_A_RANK = 4  # with fewer, the partition here is coarser than the job's own
 
 
-def bytes_a_value(problem: Problem, config: Config, ranks: int) -> float:
+def bytes_a_value(problem: Problem, scheme: Scheme, ranks: int) -> float:
     """All that is stored beside each value of the state, the members included."""
-    size = np.dtype(config.filter.precision).itemsize
+    size = scheme.solver.dtype.itemsize
     states = problem.members + problem.extra_states
     if problem.cycling:
-        lag = config.cycle.smoother_lag
-        saved = -(-((config.cycle.count or 0) if lag == "full" else lag) // (config.cycle.save_every or 1))
-        others = 3 * 8 + size * states * (saved + 1 if lag else 0)  # the time sums, and the smoother's past
-        others += size * states * max(config.cycle.leads - 1, 0)  # the forecasts that are still going on
+        others = 3 * 8 + size * states * problem.other_ensembles  # with the time sums
     else:
         others = (
             0 if problem.members < FEW_MEMBERS and problem.values / ranks * size > LARGE_STATE else 3 * size
         )  # statistics
-    localization = config.localization
+    localization = scheme.localization
     is_by_column = localization.vertical_coordinate != "native" or localization.surface_level == "ground"
     placed_by_state = localization.vertical and is_by_column
-    others += size * (problem.static_states + bool(config.ensemble.recentre) + 2 * config.output.influence)
-    return size * states + others + 16 * config.inflation.adaptive + size * bool(placed_by_state)
+    others += size * (problem.static_states + scheme.recentres + 2 * scheme.diagnostics.influence)
+    return size * states + others + 16 * scheme.inflation.adaptive + size * bool(placed_by_state)
 
 
 def imbalance_for(share: float) -> float:
@@ -80,83 +76,78 @@ def shared_bytes(problem: Problem) -> float:
     return _SHARED_COLUMN * float(problem.schema.first_column[-1]) + _SHARED_OBSERVATION * problem.density.observations
 
 
-def own_bytes(problem: Problem, config: Config, ranks: int, held: float, observed: float) -> float:
+def own_bytes(problem: Problem, scheme: Scheme, ranks: int, held: float, observed: float) -> float:
     """What a rank needs beside start-up and the ensemble, for its fractions of the state and the observations."""
-    size = np.dtype(config.filter.precision).itemsize
-    settings = config.filter
-    added = problem.static_states + states_expected(config, problem.schema)
+    size = scheme.solver.dtype.itemsize
+    solver = scheme.solver
+    added = problem.static_states + scheme.states_expected(problem.schema)
     members = problem.members + added * (1 + 8 // size)  # their own rows are kept too, in double precision
-    modes = config.localization.vertical_modes
-    members += 2 * problem.members * (int(modes) or _USUAL_MODES) if modes else 0  # the modulated rows, twice
-    if settings.scheme.probits:
+    modes = scheme.localization.vertical_modes
+    members += 2 * (problem.members + added) * (int(modes) or USUAL_MODES) if modes else 0  # the modulated rows, twice
+    if solver.method.probits:
         size = 8
-    more = 3 * settings.scheme.probits + bool(added) + 3 * config.output.influence
-    more += 6 * (config.output.hx or config.output.impact)  # each member's H(x), before and after
+    more = 3 * solver.method.probits + bool(added) + 3 * scheme.diagnostics.influence
+    more += 6 * (scheme.diagnostics.hx or scheme.diagnostics.impact)  # each member's H(x), before and after
     copies = (
         more
-        + (1 + (settings.draws_perturbations or settings.scheme.ranked)) * settings.sub_ensembles
-        + (config.inflation.adaptive and not settings.scheme.serial)
+        + (1 + (solver.draws_perturbations or solver.method.ranked)) * solver.sub_ensembles
+        + (scheme.inflation.adaptive and not solver.method.serial)
     )
     slabs = _SLABS_IN_USE * min(slab_bytes(ranks), size * problem.schema.full_size * problem.members)
     domain = _OWN_COLUMN * float(problem.schema.first_column[-1]) + _MASK_VALUE * problem.schema.full_size
     observations = (_OWN_OBSERVATION + _KEPT_ROW + copies * members * size) * problem.density.observations
-    maps = 1.5 * KEPT_MAPS * (config.localization.stride > 1)
+    maps = 1.5 * KEPT_MAPS * (scheme.localization.stride > 1)
     return slabs + maps + held * domain + observed * observations
 
 
-def may_stream(problem: Problem, config: Config) -> bool:
+def may_stream(problem: Problem, scheme: Scheme) -> bool:
     """Whether the state can be updated a band at a time, with no look at the rest."""
-    if not (problem.cheap_in_rows and problem.observed) or problem.static or problem.control:
+    if not (problem.cheap_in_rows and problem.observed):
         return False
     sources = problem.observed.screened.sources
-    needs_all = (
-        config.inflation.adaptive or config.inflation.additive or config.ensemble.background or config.covariance.sd
-    )
-    return not (needs_all or sources.functions or sources.quantities)
+    return not (scheme.needs_whole_ensemble or scheme.has_background or sources.functions or sources.quantities)
 
 
-def may_stay_in_files(problem: Problem, config: Config) -> bool:
-    """Whether the settings let the maps of a stride go to the slabs of the members' files."""
-    needs_all = config.inflation.additive or config.covariance.sd or config.output.influence
-    return bool(
-        problem.files and config.localization.stride > 1 and not (needs_all or problem.static or problem.control)
-    )
+def may_stay_in_files(problem: Problem, scheme: Scheme) -> bool:
+    """Whether the scheme lets the maps of a stride go to the slabs of the members' files."""
+    needs_all = scheme.needs_whole_ensemble or scheme.diagnostics.influence
+    return bool(problem.files and scheme.localization.stride > 1 and not needs_all)
 
 
-def _most_asked(config: Config, problem: Problem, streams: bool) -> float:
+def _most_asked(problem: Problem, streams: bool) -> float:
     """Bytes of the ensemble on a rank."""
-    if config.ensemble.memory_mb:
-        return config.ensemble.memory_mb * MIB
+    if problem.resources.memory_mb:
+        return problem.resources.memory_mb * MIB
     return _BAND_OF_ARRAYS if streams and problem.held_by_caller else math.inf
 
 
 class Budget:
     """The constructor is collective, and refuses a job that cannot fit."""
 
-    def __init__(self, world: World, config: Config, problem: Problem) -> None:
+    def __init__(self, world: World, scheme: Scheme, problem: Problem) -> None:
         ranks = world.size
-        self._bytes_a_value = bytes_a_value(problem, config, ranks)
+        self._bytes_a_value = bytes_a_value(problem, scheme, ranks)
         share = problem.values * self._bytes_a_value / ranks
         room = room_for_a_rank(world)
-        rest = own_bytes(problem, config, ranks, 1 / ranks, min(1.3 / ranks, 1)) + shared_bytes(problem) / ranks
+        rest = own_bytes(problem, scheme, ranks, 1 / ranks, min(1.3 / ranks, 1)) + shared_bytes(problem) / ranks
         if rest + min(share, _SMALLEST_BAND) > room:
             raise RunError(
                 f"each of {ranks} ranks needs some {rest / MIB:,.0f} MiB for the grid and the observations alone, but "
                 f"only {max(room, 0) / MIB:,.0f} MiB are free; use more nodes or more memory a rank, "
                 "or thin the observations"
             )
-        asked = _most_asked(config, problem, streams=False)
+        asked = _most_asked(problem, streams=False)
         self._free = max(_SAFE_SHARE * (room - rest), _SMALLEST_BAND)
         self.allowed = min(asked, self._free)
         self.imbalance = 1.0 if ranks == 1 else min(imbalance_for(share), max(self.allowed / share, 1.1))
         self.bands = 1
-        streams = may_stream(problem, config)
-        band = min(self.allowed, _most_asked(config, problem, streams))
+        streams = may_stream(problem, scheme)
+        band = min(self.allowed, _most_asked(problem, streams))
         if streams and share * self.imbalance > band:
             self.imbalance = 1.0 if ranks == 1 else imbalance_for(math.inf)
             self.bands = math.ceil(share * self.imbalance / band)
-        states = problem.members + states_expected(config, problem.schema)
-        members = states * np.dtype(config.filter.precision).itemsize
+        states = problem.members + scheme.states_expected(problem.schema)
+        members = states * scheme.solver.dtype.itemsize
         self.span_elements = min(int(min(_SPAN_BYTES, self.allowed / 4)) // members, _LONGEST_SPAN)
 
     def fits(self, values: int) -> bool:
@@ -169,13 +160,13 @@ class Budget:
 
 
 def stacks_for(
-    domain: Domain, source: FileSource, config: Config, tied: Sequence[Sequence[Field]], budget: Budget
+    domain: Domain, source: FileSource, scheme: Scheme, tied: Sequence[Sequence[Field]], budget: Budget
 ) -> list[Stack]:
     """Return stacks that fit the budget, in bands whose maps a rank can keep."""
-    size = np.dtype(config.filter.precision).itemsize
-    localization = config.localization
+    size = scheme.solver.dtype.itemsize
+    localization = scheme.localization
     values = values_a_stack(domain, min(STACK_BYTES, budget.allowed) / (size * (len(source) + STATISTICS)))
-    modes = int(localization.vertical_modes) or _USUAL_MODES if localization.vertical_modes else 1
+    modes = int(localization.vertical_modes) or USUAL_MODES if localization.vertical_modes else 1
     layers = max(field.levels for group in tied for field in group) if tied and localization.vertical else 1
     columns = KEPT_MAPS * localization.stride**2 // (size * len(source) ** 2 * modes * layers)
     return cut_stacks(source, tied, values, max(columns, 1), 1 if localization.vertical else None)
@@ -192,20 +183,20 @@ class Memory(NamedTuple):
 class Footprint:
     """The memory that a job would take on any number of ranks, from how its state would be shared out."""
 
-    def __init__(self, world: World, config: Config, problem: Problem) -> None:
+    def __init__(self, world: World, scheme: Scheme, problem: Problem) -> None:
         """Collective."""
         density = problem.density
-        self.config = config
+        self.scheme = scheme
         self.problem = problem
         self.density = density
-        self._regions = cut_regions(world, problem.schema, problem.survey.depth, config, problem.members)
-        self._work = work_of(world, self._regions, density, config)
+        self._regions = cut_regions(world, problem.schema, problem.survey.depth, scheme, problem.members)
+        self._work = work_of(world, self._regions, density, scheme)
         self._sample = density.sample.take(sample_rows(np.arange(len(density.sample.point)), _OBSERVATIONS_LOOKED_AT))
 
     def _fraction_reaching(self, balls: np.ndarray, ranks: int) -> float:
         sample = self._sample
         taper = self.density.taper
-        if not len(sample.point) or not (self.config.localization.active or self.config.inflation.adaptive):
+        if not len(sample.point) or not (self.scheme.localization.active or self.scheme.inflation.adaptive):
             return 1 / ranks
         marked = np.zeros(len(sample.point), bool)
         mark_reaching(ball_tree(balls, taper.period), sample.xyz[sample.point], sample.kind, taper, marked)
@@ -214,20 +205,20 @@ class Footprint:
     def of_largest_rank(self, ranks: int) -> Memory:
         """In bytes, when the job is shared out to so many ranks."""
         problem = self.problem
-        config = self.config
+        scheme = self.scheme
         regions = self._regions
-        whole = problem.values * bytes_a_value(problem, config, ranks)
+        whole = problem.values * bytes_a_value(problem, scheme, ranks)
         used_ranks = max(min(ranks, len(regions.stored) // _REGIONS_A_RANK), 1)
         rank = partition(self._work, regions.stored, used_ranks, imbalance_for(whole / ranks))
         fractions = np.bincount(rank, regions.stored) / problem.values * used_ranks / ranks
-        most = _most_asked(config, problem, may_stream(problem, config))
-        most = min(most, STACK_BYTES) if may_stay_in_files(problem, config) else most
+        most = _most_asked(problem, may_stream(problem, scheme))
+        most = min(most, STACK_BYTES) if may_stay_in_files(problem, scheme) else most
         found = []
         for number in np.argsort(-fractions)[:_RANKS_LOOKED_AT]:
             if fractions[number]:
                 rows = self._fraction_reaching(regions.ball[rank == number], ranks)
                 ensemble = min(whole * fractions[number], most)
-                found.append((ensemble + own_bytes(problem, config, ranks, fractions[number], rows), ensemble))
+                found.append((ensemble + own_bytes(problem, scheme, ranks, fractions[number], rows), ensemble))
         total, ensemble = max(found)
         return Memory(total + START_UP + shared_bytes(problem), ensemble, shared_bytes(problem) * (ranks > 1))
 

@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch, peak_memory_mb
 from parenkf.engine.engine import Engine
-from parenkf.engine.observing.network import sweeps_locally
 from parenkf.engine.update.sweep import Effort
 from parenkf.parallel.threads import thread_count
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import Scheme
 
 _LONG_CHAIN = 2000  # observations
 
@@ -39,11 +38,11 @@ def how_written(engine: Engine) -> dict[str, str]:
     return {"writers": "many" if many else "one", "file_system": engine.writers.file_system}
 
 
-def notes_on_speed(config: Config, by_rank: Sequence[Mapping[str, Any]], analyses: int = 1) -> list[str]:
+def notes_on_speed(scheme: Scheme, by_rank: Sequence[Mapping[str, Any]], analyses: int = 1) -> list[str]:
     """Advice for a run that a setting has slowed. It is no warning, since the result is as good."""
     chain = max(rank["sweep_chain"] for rank in by_rank) // analyses
     kept = max(rank["rows_kept"] for rank in by_rank)
-    if config.observations.order == "files" and sweeps_locally(config) and chain > max(1.25 * kept, _LONG_CHAIN):
+    if scheme.observations.order == "files" and scheme.sweeps_locally and chain > max(1.25 * kept, _LONG_CHAIN):
         return [
             f"in the order of the files, {chain:,} observations had to wait for each other, though no rank needed "
             f"more than {kept:,}; observations.order = 'parallel' lets the ranks work side by side"

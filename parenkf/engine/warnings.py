@@ -72,7 +72,7 @@ def _unreached_variables(plan: Plan, status: Integers, names: set[str]) -> set[s
         is_observed = (
             plan.network.screened.sources.field[plan.taper.type_of[kinds[allowed]]] == schema.numbers[field.name]
         ).any()
-        is_everywhere = len(allowed) > 0 and not plan.config.localization.horizontal
+        is_everywhere = len(allowed) > 0 and not plan.scheme.localization.horizontal
         reached.append(is_observed or is_everywhere or _is_within_reach(plan, allowed, field))
     return {field.name for field, count in zip(fields, plan.network.world.sum(reached), strict=True) if not count}
 
@@ -80,8 +80,9 @@ def _unreached_variables(plan: Plan, status: Integers, names: set[str]) -> set[s
 class Review:
     """What the analyses of one run give cause to warn of. Every method is collective."""
 
-    def __init__(self, schema: Schema, resumed: bool = False) -> None:
+    def __init__(self, schema: Schema, output: Output, resumed: bool = False) -> None:
         self._schema = schema
+        self._output = output
         self._unreached = set() if resumed else set(schema.names)  # a checkpoint does not say which were reached
         self._has_warned_of_innovations = False
         self._is_over = False
@@ -104,7 +105,7 @@ class Review:
             part = world.part_of(len(table))
             warn_of_fates(table.kind.names, world.sum(count_by_type(table.take(part), checked.status[part])))
             self.conclude()
-        stop_if_strict(world, plan.config.output)
+        stop_if_strict(world, self._output)
 
     def note_reach(self, plan: Plan, status: Integers) -> None:
         """Look only at which variables an analysis reaches. Its plan must have been placed."""

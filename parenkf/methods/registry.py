@@ -1,6 +1,5 @@
 """Every value of `filter.method`, and what it needs of the engine. Nothing else knows a method by its name."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,9 +35,10 @@ class Method(NamedTuple):
         """Whether it works on the probits of the state."""
         return self.equations is qceff
 
-    def bound(self, settings: Any) -> Callable[..., Any]:
-        """The equations, with their options taken from the table [filter]."""
-        return functools.partial(self.equations, **{name: getattr(settings, name) for name, *_ in self.options})
+    @property
+    def has_sub_ensembles(self) -> bool:
+        """Whether each group of members has a gain of its own."""
+        return GROUPS in self.options
 
 
 METHODS = {

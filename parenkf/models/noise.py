@@ -11,7 +11,7 @@ from parenkf.config.tables import Config
 from parenkf.errors import InputError
 from parenkf.models.random_fields import RandomFields
 from parenkf.numerics.arrays import Array, Floats, offsets
-from parenkf.state.consistency import Consistency, Elements
+from parenkf.state.consistency import Consistency, Constraints, Elements
 from parenkf.state.fields import NOISE_SUFFIX, Schema
 from parenkf.state.slabs import MemberSlab, Slab, cut, cut_across_planes, cut_in_flat_order
 from parenkf.storage.flat import Store
@@ -33,7 +33,7 @@ class Noise:
 
     def __init__(self, config: Config, schema: Schema) -> None:
         self.settings = settings = config.noise
-        self._consistency = Consistency(schema, config)
+        self._consistency = Consistency(schema, Constraints.set_in(config))
         self.schema = schema
         self.fields = [field for field in schema.fields if field.name in settings.sd]
         self._smooth = {field.name: RandomFields(field.grid, settings.length) for field in self.fields}

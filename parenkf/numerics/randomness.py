@@ -19,6 +19,7 @@ class Purpose(enum.IntEnum):
     RANKS = 5
     REPLACEMENTS = 6
     PARAMETERS = 7
+    METHOD = 8
 
 
 DIGESTS = 1 << 40  # a digest of some inputs is below this, so those of all ranks can be added in an int64

@@ -1,6 +1,7 @@
 """Variables that are updated on another scale than the model's: parameters, and the logarithms of fields.
 
-A parameter is updated as z, whose prior is standard normal. Everywhere else the state holds what the model gets.
+A variable with a transform f is inflated and updated as z = f(x). A parameter's z is standard normal in the prior.
+Everything else keeps the variable's own units: the stored state, H, the bounds and a formula's standard deviation.
 """
 
 import contextlib
@@ -12,7 +13,7 @@ import numpy as np
 
 from parenkf.config.tables import Config, Parameter
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Floats, Indices
+from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.state.fields import Schema
 
 _NONE, _LINEAR, _LOGARITHM, _PROBIT = range(4)
@@ -24,16 +25,17 @@ class Scales(NamedTuple):
     form: Indices
     origin: Floats
     size: Floats
+    high: Floats  # origin + size, as the user wrote it
 
     @staticmethod
-    def of(rows: list[tuple[int, float, float]]) -> "Scales":
+    def of(rows: list[tuple[int, float, float, float]]) -> "Scales":
         """From a row for each value."""
-        form, origin, size = np.reshape(rows, (-1, 3)).T
-        return Scales(form.astype(int), origin, size)
+        form, *rest = np.reshape(rows, (-1, 4)).T
+        return Scales(form.astype(int), *rest)
 
     def take(self, chosen: Indices) -> "Scales":
         """Those of some of the values."""
-        return Scales(self.form[chosen], self.origin[chosen], self.size[chosen])
+        return Scales._make(part[chosen] for part in self)
 
     def to_normal(self, x: Floats) -> Floats:
         """z of the members `x` (members, values)."""
@@ -59,14 +61,21 @@ class Scales(NamedTuple):
             x[:, is_log] = np.maximum(np.exp(x[:, is_log]), np.finfo(z.dtype).tiny)
         return x
 
+    def within_bounds(self, x: Floats) -> Floats:
+        """Return `x`, with any value that rounding has put beyond its bounds moved just inside them."""
+        is_bounded = self.form == _PROBIT
+        low, high = np.where(is_bounded, self.origin, -np.inf), np.where(is_bounded, self.high, np.inf)
+        x = np.clip(x, low.astype(x.dtype), high.astype(x.dtype))
+        return np.where(x < low, np.nextafter(x, np.inf), np.where(x > high, np.nextafter(x, -np.inf), x))
 
-def _scale_of(prior: Parameter) -> tuple[int, float, float]:
+
+def _scale_of(prior: Parameter) -> tuple[int, float, float, float]:
     if prior.median and prior.factor:
-        return _LOGARITHM, math.log(prior.median), math.log(prior.factor)
+        return _LOGARITHM, math.log(prior.median), math.log(prior.factor), math.inf
     if prior.low is not None and prior.high is not None:
-        return _PROBIT, prior.low, prior.high - prior.low
+        return _PROBIT, prior.low, prior.high - prior.low, prior.high
     assert prior.mean is not None and prior.sd
-    return _LINEAR, prior.mean, prior.sd
+    return _LINEAR, prior.mean, prior.sd, math.inf
 
 
 def scales_of_parameters(config: Config) -> Scales:
@@ -75,42 +84,74 @@ def scales_of_parameters(config: Config) -> Scales:
 
 
 class Transforms:
-    """The scale of each analysed variable. `x` is always (members, values), and `kind` each value's variable."""
+    """The transform of each variable. `x` is always (states, values), and `kind` is each value's variable."""
 
     def __init__(self, schema: Schema, config: Config) -> None:
-        self._names = schema.names
+        self._names = list(schema.by_name)
         priors = {field.name: config.parameters[field.name] for field in schema.parameters}
-        rows = dict.fromkeys(config.ensemble.logarithms, (_LOGARITHM, 0.0, 1.0))
+        rows = dict.fromkeys(config.ensemble.logarithms, (_LOGARITHM, 0.0, 1.0, math.inf))
         rows |= {name: _scale_of(prior) for name, prior in priors.items()}
         self.has_work = bool(rows)
-        self._scales = Scales.of([rows.get(name, (_NONE, 0.0, 1.0)) for name in schema.names])
+        # The last is for an observation of no single variable.
+        self._scales = Scales.of([rows.get(name, (_NONE, 0.0, 1.0, math.inf)) for name in (*self._names, "")])
         self._least_spread = np.array([priors[name].least_spread if name in priors else 0 for name in schema.names])
 
-    def _with_logarithms(self, x: Floats, kind: Indices) -> Floats:
-        """1 in the place of a value that is 0 in every member, which no update changes."""
-        is_log = self._scales.form[kind] == _LOGARITHM
-        x = np.where(is_log & ~x.any(0), x.dtype.type(1), x)
-        for member, value in np.argwhere(is_log & (x <= 0))[:1]:
+    def changes(self, kind: Indices) -> Mask:
+        """Return whether each of these variables has a transform."""
+        return self._scales.form[kind] != _NONE
+
+    def _has_no_logarithm(self, x: Floats, kind: Indices, strict: bool, where: str) -> Mask:
+        """Return the values that are left as they are. If `strict`, that is only allowed where all states are 0."""
+        is_left = (self._scales.form[kind] == _LOGARITHM) & (x <= 0).any(0)
+        for state, value in np.argwhere(is_left & x.any(0) & (x <= 0))[: int(strict)]:
             raise InputError(
-                f"ensemble.logarithms: {self._names[kind[value]]} is {x[member, value]:g} in a member, and it must be "
+                f"ensemble.logarithms: {self._names[kind[value]]} is {x[state, value]:g} in {where}, and it must be "
                 "above 0, or else 0 in all members; for a variable that may be 0, set [bounds] instead"
             )
-        return x
+        return is_left
+
+    def forward(self, x: Floats, kind: Indices, strict: bool = True, where: str = "a member") -> Floats:
+        """Return f(x), as a copy. A value that has no logarithm is refused if `strict`, and else is taken as 1."""
+        z = np.array(x, order="C")
+        own = np.flatnonzero(self.changes(kind)) if self.has_work else ()
+        if len(own):
+            is_left = self._has_no_logarithm(x[:, own], kind[own], strict, where)
+            z[:, own] = self._scales.take(kind[own]).to_normal(np.where(is_left, x.dtype.type(1), x[:, own]))
+        return z
+
+    def inverse(self, z: Floats, kind: Indices) -> Floats:
+        """Return f⁻¹(z), as a copy."""
+        scales = self._scales.take(kind)
+        with np.errstate(over="ignore"):
+            return scales.within_bounds(scales.from_normal(z).astype(z.dtype))
 
     @contextlib.contextmanager
-    def applied(self, x: Floats, kind: Indices) -> Iterator[None]:
-        """Within the block `x` is on the scale of the update. What the block leaves alone keeps its bits."""
-        own = np.flatnonzero(self._scales.form[kind]) if self.has_work else ()
+    def applied(self, x: Floats, kind: Indices, strict: bool = True) -> Iterator[None]:
+        """Within the block `x` holds f(x). What the block leaves alone keeps its bits. `strict` is as for `forward`."""
+        own = np.flatnonzero(self.changes(kind)) if self.has_work else ()
         if not len(own):
             yield
             return
-        scales = self._scales.take(kind[own])
         before = x[:, own]
-        x[:, own] = z = scales.to_normal(self._with_logarithms(before, kind[own])).astype(x.dtype)
+        x[:, own] = z = self.forward(before, kind[own], strict)
         yield
-        stays = (x[:, own] == z) | (before == 0) & (scales.form == _LOGARITHM)
-        with np.errstate(over="ignore"):
-            x[:, own] = np.where(stays, before, scales.from_normal(x[:, own]))
+        stays = (x[:, own] == z) | self._has_no_logarithm(before, kind[own], False, "")
+        x[:, own] = np.where(stays, before, self.inverse(x[:, own], kind[own]))
+
+    def slope(self, x: Floats, kind: Indices) -> Floats:
+        """Return f′(x) for one state of a field, or 0 where it has no logarithm."""
+        is_log = self._scales.form[kind] == _LOGARITHM
+        return np.divide(1, x, out=np.where(is_log, 0.0, 1.0), where=is_log & (x > 0))
+
+    def of_bounds(self, bounds: Floats) -> tuple[Floats, Floats]:
+        """Return f of the `bounds` (2, variables); and those of the bounds themselves that f does not already keep."""
+        scales = self._scales.take(np.arange(bounds.shape[1]))
+        least = np.select([scales.form == _LOGARITHM, scales.form == _PROBIT], [0.0, scales.origin], -np.inf)
+        is_idle = np.array([bounds[0] <= least, bounds[1] >= scales.high])
+        unbounded = np.array([[-np.inf], [np.inf]])
+        with np.errstate(all="ignore"):
+            transformed = scales.to_normal(bounds) if self.has_work else bounds
+        return np.where(is_idle, unbounded, transformed), np.where(is_idle, unbounded, bounds)
 
     def keep_spread(self, z: Floats, kind: Indices) -> None:
         """Within `applied`: widen a parameter whose spread has fallen below its least (Aksoy and others 2006)."""

@@ -7,11 +7,12 @@ that is only implied.
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.tables import Config
+from parenkf.config.tables import Config, Dependent
 from parenkf.errors import warn
 from parenkf.kernels.arrays.inflation import clip
 from parenkf.numerics.arrays import Floats, Indices, Mask
@@ -81,16 +82,28 @@ def _is_beyond(x: Floats, limits: Floats) -> Mask:
     return beyond | (np.fmax.reduce(x) > limits[1]) if np.isfinite(limits[1]).any() else beyond
 
 
+class Constraints(NamedTuple):
+    """What the settings require of a state that a model is to start from."""
+
+    bounds: Bounds
+    followers: Mapping[str, Dependent]
+
+    @staticmethod
+    def set_in(config: Config) -> "Constraints":
+        """Return those of a config."""
+        return Constraints(Bounds.set_in(config), config.followers)
+
+
 class Consistency:
     """`clipped` counts the values of each variable that a bound has moved."""
 
-    def __init__(self, schema: Schema, config: Config) -> None:
+    def __init__(self, schema: Schema, constraints: Constraints) -> None:
         self.schema = schema
-        self._set = Bounds.set_in(config)
-        self._limits = schema.bounds(config.bounds)
+        self._set = constraints.bounds
+        self._limits = schema.bounds(constraints.bounds.bounds)
         self._implied = schema.implied.without(self._set)
         self._implied_limits = np.array([self._implied.bounds.get(name, (-np.inf, np.inf)) for name in schema.names]).T
-        self._followers = config.followers
+        self._followers = constraints.followers
         self._with_time_levels = [
             field for field in schema.fields if field.stored and field.time_levels > 1 and not field.is_history
         ]

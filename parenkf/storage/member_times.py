@@ -16,7 +16,7 @@ from parenkf.storage.tiles import group_tiles
 def share_one_time(config: Config) -> bool:
     """Whether the members are meant to be valid at one time, unlike an archive's."""
     along_time = is_time(config.ensemble.member_dimension or "", {})
-    return not (config.ensemble.mixed_times or config.filter.scheme.static or along_time)
+    return not (config.ensemble.mixed_times or config.filter.traits.static or along_time)
 
 
 def moments_of(files: MemberFiles, member: int, schema: Schema) -> dict[Path, Moment]:

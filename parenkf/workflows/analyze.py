@@ -5,6 +5,7 @@ import functools
 from pathlib import Path
 from typing import Any
 
+from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
@@ -37,7 +38,7 @@ from parenkf.workflows.preflight.output import Writing
 def _update_files(analysis: Analysis, source: FileSource, background: FileSource | None, folder: Path) -> None:
     engine = analysis.engine
     ensemble = analysis.ensemble
-    settings = analysis.engine.config.output
+    settings = analysis.engine.output
     files = (background or source).files
     members = MemberOutput(source, files, copies_in(folder / "members", files), engine)
     writers: list[Writer] = [members] if settings.members else []
@@ -79,18 +80,19 @@ def _write_observations(analysis: Analysis, folder: Path) -> None:
         write_observations_in_parts(world, folder / "observations.nc", variables)
     else:
         world.from_root(lambda: write_observations(folder / "observations.nc", variables))
-    if analysis.engine.config.output.obs_seq:
+    if analysis.engine.output.obs_seq:
         world.from_root(lambda: write_obs_seq(folder / "obs_seq.final", screened, analysis.statistics, schema))
 
 
 def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool = False) -> dict[str, Any]:
     """Collective. Returns the summary."""
     with compiling_ahead(world, [config]), prepare_analysis(world, config, Writing(overwrite)) as job:
-        source, background, problem, _, folder = job
-        analysis = Analysis(Engine(world, config, problem, clock), source, background)
+        source, background, scheme, problem, _, folder = job
+        analysis = Analysis(Engine(world, scheme, problem, clock), source, background)
         _update_files(analysis, source, background, folder.staging)
         clock.enter("write")
         _write_observations(analysis, folder.staging)
-        summary = analysis.summary() | {"inputs": {"members": [source.label(k) for k in range(len(source))]}}
+        inputs = {"members": [source.label(k) for k in range(len(source))]}
+        summary = analysis.summary() | {"settings": as_mapping(config), "inputs": inputs}
         world.from_root(lambda: folder.commit(summary))
     return summary

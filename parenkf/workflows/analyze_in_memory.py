@@ -1,9 +1,13 @@
 """`parenkf.analyze`: the parts of the members that the ranks hold in, and the same parts out."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
+from parenkf.config.editing import changed_config
+from parenkf.config.tables import Config
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.transpose import Transpose
@@ -14,10 +18,32 @@ from parenkf.observations.extra_columns import for_a_user, of_the_files
 from parenkf.observations.table import Level, Status
 from parenkf.parallel.sharing import join
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import Scheme, build_scheme
 from parenkf.state.clock import STANDARD
+from parenkf.state.fields import Schema
 from parenkf.storage.parts import Parts
 
 Arrays = dict[str, Array]
+_SETTINGS = {  # that name files, by the argument that takes their place
+    "precomputed": "observations.precomputed",
+    "correlations": "observations.correlations",
+    "static": "ensemble.static",
+    "recentre": "ensemble.recentre",
+}
+
+
+def scheme_with_arguments(config: Config, schema: Schema, supplied: Collection[str]) -> Scheme:
+    """Build the scheme as if the `supplied` arguments were the settings that name files."""
+    if bool(config.ensemble.static_weight) != ("static" in supplied):
+        raise InputError("`static` and the setting ensemble.static_weight go together")
+    changes = {_SETTINGS[name]: [name] if name == "static" else Path(name) for name in supplied}
+    try:
+        return build_scheme(changed_config(config, changes), schema)
+    except InputError as error:
+        message = str(error)
+    for name, setting in _SETTINGS.items():
+        message = re.sub(rf"{re.escape(setting)}\b", f"`{name}`", message)
+    raise InputError(message)
 
 
 def earlier_inflation(source: Parts, factor: Mapping[str, Floats], sd: Mapping[str, Floats]) -> Parts:
@@ -63,7 +89,7 @@ def _words(world: World, names: Sequence[str], codes: Indices) -> Array:
     return join(world, letters).view(words.dtype)[:, 0]
 
 
-def observation_columns(analysis: Analysis) -> Arrays:
+def observation_columns(analysis: Analysis, with_further_columns: bool) -> Arrays:
     """Collective: each observation, and what became of it. A node holds it once, until a rank changes its own."""
     world = analysis.world
     table = analysis.screened.table
@@ -80,5 +106,5 @@ def observation_columns(analysis: Analysis) -> Arrays:
     columns["level_kind"] = _words(world, [kind.name.lower() for kind in Level], table.level_kind[mine])
     columns["status"] = _words(world, [fate.name.lower() for fate in Status], analysis.status[mine])
     columns |= analysis.statistics
-    further = of_the_files(table.extra_columns) if analysis.engine.config.keeps_extra_columns else {}
+    further = of_the_files(table.extra_columns) if with_further_columns else {}
     return columns | {name: for_a_user(column) for name, column in further.items() if name not in columns}

@@ -15,12 +15,12 @@ from parenkf.engine.memory import MIB, Footprint
 from parenkf.engine.problem import Problem
 from parenkf.engine.reading.land_mask import Survey
 from parenkf.engine.reading.member_checks import inspect_members
-from parenkf.engine.update.modulation import Modulation
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import warnings_so_far
 from parenkf.models.noise import Noise
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import Scheme
 from parenkf.state.clock import date_text
 from parenkf.state.fields import Field, Schema
 from parenkf.storage.output_folder import OutputFolder
@@ -66,10 +66,10 @@ def _describe_parameters(config: Config, values: Floats) -> Iterator[str]:
 
 
 def _describe_modes(engine: Engine) -> Iterator[str]:
-    modulation = engine.augmentation_for(engine.config)
-    if isinstance(modulation, Modulation):
-        count = modulation.by_plane.shape[1]
-        yield f"Vertical modes: {count}, which keep {modulation.kept_variance:.1%} of the taper's variance"
+    augmentation = engine.augmentation_for(engine.scheme)
+    if augmentation and augmentation.modes:
+        by_plane, kept_variance = augmentation.modes
+        yield f"Vertical modes: {by_plane.shape[1]}, which keep {kept_variance:.1%} of the taper's variance"
 
 
 def _describe_memory(footprint: Footprint, ranks: int, memory_mb: float | None) -> Iterator[str]:
@@ -92,20 +92,22 @@ class _Report(NamedTuple):
 
     state: Iterable[str]
     observations: Iterable[str]
-    problem: Problem | None  # whose memory is to be told
+    analysis: tuple[Scheme, Problem] | None  # whose memory is to be told
     folder: OutputFolder
 
 
 def _rehearse_analysis(world: World, config: Config) -> _Report:
-    with prepare_analysis(world, config, ONLY_LOOKING) as (source, background, problem, files, folder):
-        analysis = Analysis(Engine(world, config, problem, Stopwatch(), rehearsal=True), source, background)
+    with prepare_analysis(world, config, ONLY_LOOKING) as (source, background, scheme, problem, files, folder):
+        analysis = Analysis(Engine(world, scheme, problem, Stopwatch(), rehearsal=True), source, background)
         checked = analysis.rehearse()
     tally = Tally(source.schema)
     if world.is_root:
         tally.add(analysis.screened._replace(status=checked.status), checked.mean)
     read = [f"File {path}: {form}, {count:,} observations" for path, form, count in files[:_MOST_LINES]]
     state = _describe_state(source.schema, problem.survey, len(source), source)
-    return _Report([*state, *_describe_modes(analysis.engine)], [*read, *tally.lines(_MOST_LINES)], problem, folder)
+    return _Report(
+        [*state, *_describe_modes(analysis.engine)], [*read, *tally.lines(_MOST_LINES)], (scheme, problem), folder
+    )
 
 
 def _rehearse_cycles(world: World, config: Config) -> _Report:
@@ -114,7 +116,9 @@ def _rehearse_cycles(world: World, config: Config) -> _Report:
     problem = job.problem
     state = _describe_state(problem.schema, problem.survey, problem.members, job.experiment.source)
     parameters = _describe_parameters(config, job.experiment.parameters)
-    return _Report([*state, *parameters, *_describe_modes(engine)], tally.lines(_MOST_LINES), problem, job.folder)
+    return _Report(
+        [*state, *parameters, *_describe_modes(engine)], tally.lines(_MOST_LINES), (engine.scheme, problem), job.folder
+    )
 
 
 def _rehearse_forecast(world: World, config: Config) -> _Report:
@@ -161,8 +165,8 @@ def check_config(
     yield f"Checked for: {', '.join(commands)}"
     yield from report.state
     yield from report.observations
-    if report.problem:
-        yield from _describe_memory(Footprint(world, config, report.problem), ranks, memory_mb)
+    if report.analysis:
+        yield from _describe_memory(Footprint(world, *report.analysis), ranks, memory_mb)
     held = world.from_root(report.folder.holds_results)
     if held:
         yield f"Note: {held}"

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import parenkf
 from parenkf.config.tables import Config
-from parenkf.engine.decomposition.partition import weighs_columns_alike
-from parenkf.engine.observing.priors import dtype_of_rows
 from parenkf.engine.update.compiled import has_kalman_kernel, local_form
 from parenkf.kernels.compiler.jit import compiling
 from parenkf.parallel.child_launch import environment_for_child
 from parenkf.parallel.threads import cores_in_use
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import weighs_columns_alike
+from parenkf.scheme.solver import Solver
 
 _EXAMPLES = "parenkf.kernels.examples"
 
@@ -28,17 +28,18 @@ def large_kernels(config: Config, both_ways: bool = False) -> list[str]:
 
     Deep columns and shallow ones take different ways. With `both_ways` it lists both, and else the likelier.
     """
-    settings = config.filter
+    solver = Solver.of(config.filter)
     localization = config.localization
+    is_alike = weighs_columns_alike(solver, localization, config.inflation)
     if not localization.active or localization.correlation or localization.vertical_modes:
         return []
-    names = ["update_locations"] if local_form(settings) else []
-    if settings.scheme.serial and not config.inflation.adaptive:
-        by_column = localization.stride > 1 and weighs_columns_alike(config)
-        names = ["finish_block"] if has_kalman_kernel(settings.scheme) else []
+    names = ["update_locations"] if local_form(solver) else []
+    if solver.method.serial and not config.inflation.adaptive:
+        by_column = localization.stride > 1 and is_alike
+        names = ["finish_block"] if has_kalman_kernel(solver.method) else []
         names += ["catch_up", "update_columns" if by_column else "update_tiles"]
-        names += ["update_columns"] if both_ways and weighs_columns_alike(config) else []
-    return [f"{name}:{dtype_of_rows(settings).name}" for name in names]
+        names += ["update_columns"] if both_ways and is_alike else []
+    return [f"{name}:{solver.row_dtype.name}" for name in names]
 
 
 def _start(kernels: list[str]) -> subprocess.Popen[bytes]:

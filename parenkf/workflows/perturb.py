@@ -14,6 +14,7 @@ from parenkf.errors import warnings_so_far
 from parenkf.models.noise import Draws, Noise
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import build_scheme
 from parenkf.storage.member_writer import copies_in
 from parenkf.workflows.files.write_results import MemberOutput, statistics_in
 from parenkf.workflows.forecasting.start import load_draws
@@ -24,7 +25,9 @@ from parenkf.workflows.preflight.states import prepare_perturbation
 def perturb_file(world: World, config: Config, members: int, clock: Stopwatch, overwrite: bool) -> dict[str, Any]:
     """Collective. The members' mean is the state, but for what the bounds clip; likewise that of any logarithms."""
     with prepare_perturbation(world, config, members, Writing(overwrite)) as (source, problem, folder):
-        engine = Engine(world, config.without_analysis(), problem, clock)
+        engine = Engine(
+            world, build_scheme(config.for_command("perturb"), source.schema).without_analysis(), problem, clock
+        )
         ensemble = engine.ensemble
         state = ensemble.new_states(1, seldom_used=True)
         ensemble.load(source, state, Stopwatch())

@@ -124,7 +124,7 @@ def _try_out(
     """The settings and their result. A filter that tapers otherwise than the dense form tries other cutoffs too."""
     config = settings.config
     localization = config.localization
-    is_alike = config.filter.scheme.serial and localization.taper == "gaspari-cohn" and not localization.cutoffs
+    is_alike = config.filter.traits.serial and localization.taper == "gaspari-cohn" and not localization.cutoffs
     found: list[tuple[dict[str, Any], Hidden]] = []
     for factor in _CUTOFF_FACTORS if settings.cutoff() and not is_alike else (1.0,):
         own = {**values, CUTOFF: factor * values[CUTOFF]} if factor != 1 else values

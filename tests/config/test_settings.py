@@ -6,6 +6,7 @@ import pytest
 from parenkf import InputError
 from parenkf.config.loading import load_config
 from parenkf.config.tables import Config, Section
+from parenkf.scheme.features import refuse_conflicts
 
 from support import ROOT
 
@@ -28,7 +29,7 @@ from support import ROOT
 )
 def test_a_bad_setting_is_named(override, words):
     with pytest.raises(InputError, match=words):
-        load_config({}, override.split(";"))
+        refuse_conflicts(load_config({}, override.split(";")))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -11,6 +11,7 @@ from parenkf.engine.assimilation import assimilate
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.operator import Operators
 from parenkf.parallel.launch import guarded
+from parenkf.scheme.scheme import build_scheme
 from parenkf.storage.sources import FileSource
 from parenkf.workflows.preflight.analysis import prepare_analysis
 from parenkf.workflows.preflight.output import ONLY_LOOKING
@@ -23,13 +24,15 @@ def test_a_second_analysis_reads_nothing_and_applies_no_h(globe, tmp_path, monke
     path = globe.write(tmp_path)
     config = load_config(path)
     with guarded(None) as world, prepare_analysis(world, config, ONLY_LOOKING) as job:
-        engine = Engine(world, config, job.problem, Stopwatch())
+        engine = Engine(world, job.scheme, job.problem, Stopwatch())
         priors = Analysis(engine, job.source).read_priors()
         monkeypatch.delattr(FileSource, "read")
         monkeypatch.delattr(Operators, "apply")
 
         def tried(*settings):
-            statistics = assimilate(engine, priors, trial=load_config(path, settings)).statistics()
+            statistics = assimilate(
+                engine, priors, trial=build_scheme(load_config(path, settings), job.source.schema)
+            ).statistics()
             return statistics["posterior_mean"], statistics["posterior_spread"]
 
         def textbook(hx, taper):

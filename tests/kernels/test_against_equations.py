@@ -6,6 +6,7 @@ import pytest
 from parenkf.config.tables import Filter
 from parenkf.methods.batch import Scaled
 from parenkf.methods.registry import METHODS
+from parenkf.scheme.solver import Solver
 
 from support import Globe, close, perturbations
 
@@ -15,8 +16,8 @@ def by_serial_equations(globe, settings, on_state, on_rows):
     size = globe.x.shape[1]
     errors = globe.sd[:, None] * perturbations(globe.hx, globe.values, globe.sd)
     for j, taper in enumerate(np.hstack([on_state, on_rows])):
-        value = globe.values[j] + errors[j] if settings.scheme.perturbed else globe.values[j]
-        y, w = settings.scheme.bound(settings)(both[:, size + j], value, globe.sd[j] ** 2)
+        value = globe.values[j] + errors[j] if settings.traits.perturbed else globe.values[j]
+        y, w = Solver.of(settings).equations(both[:, size + j], value, globe.sd[j] ** 2)
         both += w.T @ (y @ both) * taper
     return both[:, :size]
 
@@ -28,7 +29,7 @@ def by_batch_equations(globe, settings, on_state, on_rows):
     observations = Scaled(((hx - hx.mean(0)) / globe.sd).T, (globe.values - hx.mean(0)) / globe.sd, errors, errors)
     for i in np.flatnonzero(on_state.any(0)):
         near = np.flatnonzero(on_state[:, i])
-        transform = settings.scheme.bound(settings)(observations.tapered(near, on_state[near, i]))
+        transform = Solver.of(settings).equations(observations.tapered(near, on_state[near, i]))
         x[:, i] += (x[:, i] - x[:, i].mean()) @ transform.increment()
     return x
 
@@ -39,8 +40,8 @@ def test_every_method_of_the_registry(name, cutoff):
     """One that works on probits has a loop of its own, in tests/methods/test_rank_histograms.py."""
     globe = Globe(count=140, columns=8)
     settings = Filter(method=name)
-    cutoff = cutoff if settings.scheme.local else None
-    plain = by_serial_equations if settings.scheme.serial else by_batch_equations
+    cutoff = cutoff if settings.traits.local else None
+    plain = by_serial_equations if settings.traits.serial else by_batch_equations
     close(globe.analyze(name, cutoff), plain(globe, settings, *globe.tapers(cutoff or np.inf)))
 
 

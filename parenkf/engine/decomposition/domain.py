@@ -229,6 +229,10 @@ class Domain:
         """Yield this rank's elements in a band, some whole columns at a time."""
         return map(self.span, band.spans)
 
+    def kinds_on(self, plane: Indices, repeats: int) -> Indices:
+        """Return the variable of each value that `Values.at` gives for these planes."""
+        return self.plane_kind[(plane[:, None] + np.arange(repeats)).ravel()]
+
     def wet(self, field: Field) -> Mask:
         """Whether each column of its grid has any of a variable's values."""
         return np.unpackbits(self._wet[self.schema.numbers[field.name]], count=field.grid.size).view(bool)

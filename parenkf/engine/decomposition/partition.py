@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import ObservingDensity, space_of
 from parenkf.kernels.local.information import MOST_LOCATIONS
 from parenkf.kernels.search.curve import compact_runs, sort_along_curve
@@ -18,6 +17,7 @@ from parenkf.kernels.search.tree import ball_tree, nearest, weight_touching
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, offsets
 from parenkf.parallel.sharing import assemble, join
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import Scheme
 from parenkf.state.fields import Schema
 
 TILE_ELEMENTS = 384  # enough to pay for packing the rows, yet narrow beside a cutoff
@@ -50,18 +50,6 @@ class Regions(NamedTuple):
     whole_columns: bool  # whether a tile is a whole column tile, as it is for maps and for the local filters
 
 
-def by_level(config: Config) -> bool:
-    """Whether a tile is some levels of many columns, and not all levels of a few."""
-    return config.localization.vertical and config.filter.scheme.serial
-
-
-def weighs_columns_alike(config: Config) -> bool:
-    """Whether the filter is serial, and gives all values of a column one linear map of the members."""
-    localization = config.localization
-    differs = localization.vertical or localization.updates or localization.sampling_error_correction
-    return config.filter.scheme.serial and localization.horizontal and not (differs or config.inflation.adaptive)
-
-
 def _embed_columns(world: World, schema: Schema) -> Floats:
     def fill(xyz: Floats) -> None:
         for grid, first in zip(schema.grids, schema.first_column, strict=False):
@@ -79,7 +67,7 @@ def _sums_by_run(values: Array, start: Indices) -> Array:
     return np.diff(np.append(0, np.cumsum(values))[start])
 
 
-def cut_regions(world: World, schema: Schema, depth: Integers, config: Config, members: int) -> Regions:
+def cut_regions(world: World, schema: Schema, depth: Integers, scheme: Scheme, members: int) -> Regions:
     """Collective. `depth` is each column's number of analysed values."""
     xyz = _embed_columns(world, schema)
     auxiliary = np.zeros(len(schema.grids), np.int64)
@@ -94,14 +82,14 @@ def cut_regions(world: World, schema: Schema, depth: Integers, config: Config, m
     only_read = numbers[is_only_read]
 
     typical = depth[placed].mean() if len(placed) else 1
-    mapped = bool(weighs_columns_alike(config) and typical >= members)  # a map costs one value for each member
+    mapped = bool(scheme.weighs_columns_alike and typical >= members)  # a map costs one value for each member
     width = _MAPPED_COLUMNS if mapped else int(np.clip(TILE_ELEMENTS // typical, 1, _MOST_COLUMNS))
-    if by_level(config):
+    if scheme.tiles_by_level:
         width = max(width, _LAYER_COLUMNS)
-    solves_locally = config.localization.horizontal and not config.filter.scheme.serial
+    solves_locally = scheme.localization.horizontal and not scheme.solver.method.serial
     if solves_locally:
         width = MOST_LOCATIONS * -(-width // MOST_LOCATIONS)
-    if config.localization.vertical_modes:
+    if scheme.localization.vertical_modes:
         width = max(width, COLUMNS_IN_MODEL_SPACE)
     wanted = max(_FEWEST_REGIONS, _REGIONS_A_RANK * world.size)
     start = compact_runs(len(placed), width, wanted)
@@ -133,16 +121,16 @@ def cut_regions(world: World, schema: Schema, depth: Integers, config: Config, m
     )
 
 
-def work_of(world: World, regions: Regions, density: ObservingDensity, config: Config) -> Floats:
+def work_of(world: World, regions: Regions, density: ObservingDensity, scheme: Scheme) -> Floats:
     """Collective, by region: its values and the observations in it, times the observations that reach it."""
-    if not config.localization.horizontal or not len(density.sample.point):
+    if not scheme.localization.horizontal or not len(density.sample.point):
         return regions.analysed.astype(float)
     start, balls = site_balls(density.sample, density.taper)
     counts = np.diff(start) * density.weight
     period = density.taper.period
     mine = regions.ball[world.part_of(len(regions.ball))]
     reaching = join(world, weight_touching(ball_tree(balls, period), counts, mine, len(balls)))
-    if not config.filter.scheme.serial:
+    if not scheme.solver.method.serial:
         return (reaching + _SOLVING * (reaching > 0) + _HANDLING) * regions.analysed
     sites = world.part_of(len(balls))
     homes = nearest(ball_tree(regions.ball, period), balls[sites])

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import embed_observations, first_at_each_place, space_of
 from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.remote_values import ValueRequest
@@ -21,6 +20,7 @@ from parenkf.observations.correlations import Batch, gather_batches
 from parenkf.observations.interpolation import Sparse
 from parenkf.observations.screening import Screened
 from parenkf.parallel.sharing import collect, join, made_once
+from parenkf.scheme.scheme import Scheme
 from parenkf.state.fields import Schema
 
 
@@ -31,11 +31,6 @@ def planes_and_columns(schema: Schema, elements: Indices) -> tuple[Indices, Indi
     sizes = np.array([field.grid.size for field in fields])
     kind = (np.searchsorted(starts, elements, "right") - 1).astype(np.int32)
     return kind, *np.divmod(elements - starts[kind], sizes[kind])
-
-
-def sweeps_locally(config: Config) -> bool:
-    """Whether the observations are taken one after another, each within its cutoff."""
-    return (config.filter.scheme.serial or config.inflation.adaptive) and config.localization.horizontal
 
 
 class Observed(NamedTuple):
@@ -52,24 +47,24 @@ class Network:
     What is of the size of all observations, a node holds once. The constructor is collective.
     """
 
-    def __init__(self, domain: Domain, observed: Observed, config: Config, members: int, taper: Taper) -> None:
-        """The `taper` is that of the config, for which the observations may be put in a better order."""
+    def __init__(self, domain: Domain, observed: Observed, scheme: Scheme, members: int, taper: Taper) -> None:
+        """The `taper` is that of the scheme, for which the observations may be put in a better order."""
         self.domain = domain
         self.world = domain.world
         self.screened = screened = observed.screened
         self.table_row, self.batches = made_once(
             self.world, lambda: gather_batches(screened.candidates(), list(observed.batches))
         )
-        self._by_position = config.localization.horizontal
+        self._by_position = scheme.localization.horizontal
         self.waves: Waves | None = None
         self._in_files: Indices | None = None
         self.reach_when_ordered = taper.reach
-        if config.observations.order == "parallel" and sweeps_locally(config):
+        if scheme.observations.order == "parallel" and scheme.sweeps_locally:
             self._put_in_waves(taper)
         field = screened.sources.field
         variable = np.where(field < 0, len(domain.schema.by_name), field).astype(np.int32)
         self.observations = self.stencil_points = RowOwners(domain, self._locate(), variable, self._by_position)
-        recomputed = config.filter.priors == "recomputed"
+        recomputed = scheme.solver.recomputes_priors
         self.operator = Operators(
             domain,
             screened,
@@ -78,7 +73,7 @@ class Network:
             members=members,
             slots=observed.slots,
             keep_stencils=recomputed,
-            max_terrain_difference=config.observations.max_terrain_difference,
+            max_terrain_difference=scheme.observations.max_terrain_difference,
         )
         self.stencils: Sparse | None = None
         self.stencil_requests: list[tuple[Indices, ValueRequest]] = []

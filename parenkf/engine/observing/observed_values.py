@@ -1,6 +1,5 @@
 """The few values that H reads, for an ensemble that is never held whole."""
 
-import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -97,24 +96,11 @@ class ObservedValues:
         self.values = np.full((self.count, len(source)), np.nan, dtype)
         return self._reader(source, self.values)
 
-    def _mean(self, members: int) -> Floats:
-        return member_mean(np.ascontiguousarray(self.values[:, :members].T))[:, None]
-
     def recentre(self, background: Source, clock: Stopwatch) -> None:
         """Collective: move the members together, so that their mean is the background."""
         centre = np.full((self.count, 1), np.nan, self.values.dtype)
         self._reader(background, centre)(range(1), clock)
-        self.values += np.nan_to_num(centre - self._mean(self.values.shape[1]))
-
-    def inflated(self, members: int, setting: float | dict[str, float]) -> "ObservedValues":
-        """Return the values of the first states, the `members`, as prior inflation will leave them."""
-        domain = self.domain
-        factor = domain.schema.by_variable(setting, domain.plane_kind[self.plane], 1.0)
-        factor = np.where(self.positions < domain.size, factor, 1.0)[:, None]
-        x = self.values[:, :members]
-        other = copy.copy(self)
-        other.values = (x + np.nan_to_num((factor - 1) * (x - self._mean(members).astype(x.dtype)))).astype(x.dtype)
-        return other
+        self.values += np.nan_to_num(centre - member_mean(np.ascontiguousarray(self.values.T))[:, None])
 
     def refresh(self, ensemble: Ensemble) -> None:
         """Take over the values of the band that the ensemble holds."""

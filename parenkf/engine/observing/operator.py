@@ -37,6 +37,14 @@ class Operator(Protocol):
     def is_affine(self) -> bool:
         """Whether H(x) is a fixed weighted sum and a constant, so that inflating x inflates H(x) alike."""
 
+    @property
+    def reads_fixed_values(self) -> bool:
+        """Whether it asks for the same values of every state, so that only those need be read."""
+
+    @property
+    def stencil(self) -> "FixedSums | None":
+        """Itself, if it is plain interpolation, which the sweep can apply anew."""
+
     def apply(self, values: Values, states: range) -> Floats:
         """Collective: H(x) as (states, observations). It is OUTSIDE or NaN where a state has no value."""
 
@@ -48,6 +56,12 @@ class FixedSums(NamedTuple):
     outside: Indices
     element: Indices | None  # of each term, in a member's flat vector; kept only for recomputed priors
     is_affine: bool = True
+    reads_fixed_values: bool = True
+
+    @property
+    def stencil(self) -> "FixedSums":
+        """Itself."""
+        return self
 
     def apply(self, values: Values, states: range) -> Floats:
         """As `Operator.apply`."""
@@ -62,6 +76,8 @@ class OnMovingLevels(NamedTuple):
 
     sampler: Sampler
     is_affine: bool = False
+    reads_fixed_values: bool = True
+    stencil: None = None
 
     def apply(self, values: Values, states: range) -> Floats:
         """As `Operator.apply`."""
@@ -74,6 +90,8 @@ class OfQuantity(NamedTuple):
 
     derived: DerivedOperator
     is_affine: bool = False
+    reads_fixed_values: bool = True
+    stencil: None = None
 
     def apply(self, values: Values, states: range) -> Floats:
         """As `Operator.apply`."""
@@ -85,6 +103,8 @@ class OfColumn(NamedTuple):
 
     retrieved: Retrieved
     is_affine: bool
+    reads_fixed_values: bool = True
+    stencil: None = None
 
     def apply(self, values: Values, states: range) -> Floats:
         """As `Operator.apply`."""
@@ -166,7 +186,7 @@ class Operators:
     @property
     def has_stencils(self) -> bool:
         """Whether every row that is not precomputed is plain interpolation."""
-        return all(isinstance(part.operator, FixedSums) for part in self._parts)
+        return all(part.operator.stencil for part in self._parts)
 
     @property
     def slots(self) -> set[int]:
@@ -181,11 +201,11 @@ class Operators:
     @property
     def reads_fixed_values(self) -> bool:
         """Whether H reads the same values of every state. A user's function may not."""
-        return not any(isinstance(part.operator, UsersOperator) for part in self._parts)
+        return all(part.operator.reads_fixed_values for part in self._parts)
 
     def stencils(self) -> Sparse:
         """The sums of all observations in order, which a node holds once."""
-        linear = [(part.own, part.operator) for part in self._parts if isinstance(part.operator, FixedSums)]
+        linear = [(part.own, part.operator.stencil) for part in self._parts if part.operator.stencil]
         counts = np.zeros(len(self.owners.mine), np.int16)
         for own, operator in linear:
             counts[own] = np.diff(operator.interpolation.start)

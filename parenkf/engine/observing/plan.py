@@ -7,9 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parenkf.config.tables import Config
 from parenkf.engine.decomposition.ensemble import Ensemble, mean_of
-from parenkf.engine.decomposition.partition import weighs_columns_alike
 from parenkf.engine.decomposition.remote_values import SomeStates
 from parenkf.engine.observing.cutoffs import CutoffField, by_observation, shrunk
 from parenkf.engine.observing.levels import Levels
@@ -22,36 +20,40 @@ from parenkf.kernels.search.sites import Sites, sites_of
 from parenkf.kernels.search.tree import ball_tree
 from parenkf.numerics.arrays import Indices, Integers
 from parenkf.observations.table import ASSIMILATED
+from parenkf.scheme.scheme import Scheme
 
 Value = TypeVar("Value")
 
 
 class Plan:
-    """For one network under one config. Other settings need only another plan. The constructor is collective."""
+    """For one network under one scheme. Other settings need only another plan. The constructor is collective."""
 
-    def __init__(self, network: Network, config: Config, localizer: Localizer, recurs: bool = False) -> None:
+    def __init__(self, network: Network, scheme: Scheme, localizer: Localizer, recurs: bool = False) -> None:
         """With `recurs`, later cycles have the same observations, so what is worked out for them is worth keeping."""
         self.network = network
-        self.config = config
+        self.scheme = scheme
         self.localizer = localizer
         self.recurs = recurs
-        localization = config.localization
+        localization = scheme.localization
         self.localized = localization.active
-        is_nonlinear = config.inflation.adaptive or localization.sampling_error_correction
-        self.row_by_row = self.localized or is_nonlinear  # else one transform serves every element
-        self.by_column = (localization.stride > 1 or network.domain.mapped) and weighs_columns_alike(config)
-        self.width = config.filter.sub_ensembles  # rows for each observation
+        self.row_by_row = not scheme.is_one_transform
+        self.by_column = (localization.stride > 1 or network.domain.mapped) and scheme.weighs_columns_alike
+        self.width = scheme.solver.sub_ensembles  # rows for each observation
         self.taper = localizer.taper
         # Their levels depend on the settings, so each plan has copies of its own.
         self.observations = copy.copy(network.observations)
         if localizer.cutoff_field or localization.adaptive_threshold:
             self._give_each_its_cutoff(localizer.cutoff_field)
         self.stencil_points = copy.copy(network.stencil_points) if network.stencils else self.observations
+        points = self.stencil_points
+        self.transforms_stencils = bool(  # whether a recomputed prior must undo a transform
+            network.stencils and network.world.sum(scheme.transforms.changes(points.places_of(points.mine).kind).any())
+        )
         self._unshrunk = self.taper
         self._has_levels = False
         self._sites: Sites | None = None
         self._remembered: dict[object, Any] = {}
-        serial = config.filter.scheme.serial or config.inflation.adaptive
+        serial = scheme.sweeps
         # Where the blocks start, and where the waves do, whose blocks travel together
         self.cuts = self.waves = self._cut(BLOCK_OBSERVATIONS * (1 if serial else 8))
         if network.waves and self._lie_apart(network.waves):
@@ -122,7 +124,7 @@ class Plan:
         levels = self.localizer.levels
         if levels and (levels.uses_mean or not self._has_levels):
             self._place_vertically(levels, ensemble)
-        threshold = self.config.localization.adaptive_threshold
+        threshold = self.scheme.localization.adaptive_threshold
         if threshold:
             is_assimilated = (status == ASSIMILATED)[self.network.table_row]
             self.taper = shrunk(self._unshrunk, self.observations, is_assimilated, threshold)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.tables import Filter
 from parenkf.engine.decomposition.remote_values import SomeStates, Values
 from parenkf.engine.observing.plan import Plan
+from parenkf.kernels.arrays.inflation import member_mean
 from parenkf.kernels.arrays.rows import centre_rows, put_rows, row_moments
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.screening import Screened
+from parenkf.parallel.sharing import collect
 
 
 class RowStore:
@@ -74,6 +75,7 @@ class Priors:
         # The inflation that the rows, and the stencils' points, still need to be those of the inflated members.
         self.factor: Floats | float = 1.0
         self.stencil_factor: Floats | float = 1.0
+        self.stencil_means: Floats | None = None  # (all stencil points, 2): of f(x) and of x, under a transform
         self.members_as_read: Floats | None = None  # (own, members), for the filter that ranks them
 
     def put(self, own: Indices, states: range, hx: Floats) -> None:
@@ -88,15 +90,17 @@ class Priors:
             self.put(*found)
 
     def read_stencils(self, values: Values) -> None:
-        """Collective: for recomputed priors, take the members at the points of the stencils."""
+        """Collective: for recomputed priors, take the transformed members at the points of the stencils."""
         for own, request in self.network.stencil_requests:
             found = request.fetch(SomeStates(values, range(self.members)))
-            self.stencil_points.put(own, range(self.members), found[request.index, 0].T)
+            kind = np.full(len(own), self.network.domain.schema.numbers[request.field.name])
+            z = self.plan.scheme.transforms.forward(found[request.index, 0].T, kind, strict=False)
+            self.stencil_points.put(own, range(self.members), z)
 
     def copy(self, plan: Plan | None = None) -> "Priors":
         """A copy that a sweep may overwrite, laid out for the same plan or for another."""
         plan = plan or self.plan
-        room = Priors(plan, self.members, np.result_type(self.rows.store.dtype, dtype_of_rows(plan.config.filter)))
+        room = Priors(plan, self.members, np.result_type(self.rows.store.dtype, plan.scheme.solver.row_dtype))
         for target, source in {room.rows: self.rows, room.stencil_points: self.stencil_points}.items():
             if plan is self.plan:
                 target.store[:] = source.store
@@ -122,18 +126,33 @@ class Priors:
         return schema.by_variable(setting, rows, 1.0), schema.by_variable(setting, points, 1.0)
 
     def centre(self) -> tuple[Floats, Floats]:
-        """Leave only the inflated deviations. Returns each row's mean and inflated spread."""
+        """Collective: leave only the inflated deviations. Returns each row's mean and inflated spread."""
         mean, spread = self.rows.moments()
-        if self.plan.config.filter.scheme.probits:
+        if self.plan.scheme.solver.method.probits:
             as_read = np.nan_to_num(self.rows.store[self.rows.index], posinf=0.0, neginf=0.0)
             deviations = as_read - np.nan_to_num(mean, posinf=0.0, neginf=0.0)[:, None]
             self.members_as_read = as_read + np.reshape(self.factor - 1, (-1, 1)) * deviations
         self.rows.centre(mean, self.factor)
         if self.stencil_points is not self.rows:
-            self.stencil_points.centre(self.stencil_points.moments()[0], self.stencil_factor)
+            self._centre_stencils()
         return mean, spread * self.factor
 
+    def _centre_stencils(self) -> None:
+        mean = self.stencil_points.moments()[0]
+        self.stencil_points.centre(mean, self.stencil_factor)
+        if self.plan.transforms_stencils:
+            owners = self.plan.stencil_points
+            mean = np.nan_to_num(mean)
+            x = self.plan.scheme.transforms.inverse(
+                mean + self.stencil_points.by_member(), owners.places_of(owners.mine).kind
+            )
+            means = np.column_stack([mean, member_mean(np.ascontiguousarray(x))])
+            self.stencil_means = collect(self.network.world, len(owners.owner), owners.mine, means)
 
-def dtype_of_rows(settings: Filter) -> np.dtype:
-    """The state's precision; but double for a filter that ranks the members, since their ties must last."""
-    return np.dtype(float if settings.scheme.probits else settings.precision)
+    def in_own_units(self, numbers: Indices, points: Floats) -> Floats:
+        """Return some stencil points (points, members) in the variables' own units, measured from the prior's mean."""
+        if self.stencil_means is None:
+            return points
+        kind = self.plan.stencil_points.places_of(numbers).kind
+        of_z, of_x = self.stencil_means[numbers].T
+        return (self.plan.scheme.transforms.inverse(of_z + points.T, kind) - of_x).T

@@ -37,6 +37,8 @@ class UsersOperator:
     """For the observations of one type and kind of level. Every method is collective."""
 
     is_affine = False
+    reads_fixed_values = False
+    stencil = None
 
     def __init__(
         self,

@@ -6,6 +6,7 @@ for each element with its own observations. Distance is no guide to who needs a 
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,8 @@ from parenkf.kernels.serial.listed_steps import apply_listed
 from parenkf.methods.batch import LocalForm, Scaled
 from parenkf.methods.rank_histogram import RankHistogram
 from parenkf.methods.steps import Step
-from parenkf.numerics.arrays import Floats, Indices, Mask, groups_of
-from parenkf.parallel.sharing import made_once
+from parenkf.numerics.arrays import Floats, Indices, Mask, groups_of, offsets
+from parenkf.parallel.sharing import collect, made_once
 
 _BLOCK = 128  # observations, whose correlations with the earlier ones are found at once
 _VALUES_AT_ONCE = 1 << 17
@@ -28,9 +29,9 @@ _TOO_PRECISE = 1e6  # a prior's variance over the error's, beyond which S Sᵀ w
 
 
 class ByCorrelation:
-    """`change(x, pairs)` updates in place the deviations x (elements, members), which then carry the mean's shift."""
+    """`change(x, pairs, places)` updates the deviations x (elements, members), which then carry the mean's shift."""
 
-    def __init__(self, selection: Selection, change: Callable[[Floats, Pairs], None]) -> None:
+    def __init__(self, selection: Selection, change: Callable[[Floats, Pairs, Places], None]) -> None:
         self._selection = selection
         self._change = change
 
@@ -40,45 +41,82 @@ class ByCorrelation:
         mean = values[0] - x[:, 0]
         count = 0
         for pairs in self._selection.batches(x, places, tiles):
-            self._change(x, pairs)
+            self._change(x, pairs, places)
             changed[pairs.element] = True
             count += len(pairs.element)
         np.add(x.T, mean, out=values, where=changed, casting="same_kind")
         return count
 
 
-def _sweep(selection: Selection, priors: Floats, step_of: Callable[[int, Floats], Step], rows: int) -> Floats:
+class _Stencils(NamedTuple):
+    """What the sweep keeps up to date: each observation's own prior, or the points that it is recomputed from."""
+
+    points: Floats  # (points, members)
+    places: Places
+    start: Indices  # by observation
+    prior_of: Callable[[int, Floats], Floats]  # an observation's, from its points
+
+
+def _own_priors(sweep: Sweep, numbers: Indices, priors: Floats) -> _Stencils:
+    places = sweep.plan.observations.places_of(numbers)
+    return _Stencils(priors, places, np.arange(len(numbers) + 1), lambda k, points: points[0])
+
+
+def _interpolated_priors(sweep: Sweep, numbers: Indices) -> _Stencils:
+    """Collective. The priors come in units of their errors."""
+    network = sweep.network
+    stencils = network.stencils
+    assert stencils
+    owners = sweep.plan.stencil_points
+    every = collect(
+        network.world, len(owners.owner), owners.mine, sweep.priors.stencil_points.by_member().T.astype(float)
+    )
+    used = network.stencil_points_of(numbers)
+    start = offsets(np.diff(stencils.start)[numbers])
+    error_sd = sweep.error_sd(numbers)
+
+    def prior_of(k: int, points: Floats) -> Floats:
+        own = used[start[k] : start[k + 1]]
+        return stencils.weight[own] @ sweep.priors.in_own_units(own, points) / error_sd[k]  # type: ignore[no-any-return]
+
+    return _Stencils(every[used] if network.world.is_root else every[:0], owners.places_of(used), start, prior_of)
+
+
+def _sweep(selection: Selection, stencils: _Stencils, step_of: Callable[[int, Floats], Step], rows: int) -> Floats:
     """Each prior takes the steps of the earlier observations, and then gives its own. Returns y and w."""
-    priors = np.array(priors, order="C")
-    deviations = deviations_of(priors)
-    y, w = steps = np.zeros((2, len(priors), rows, priors.shape[1]))
-    for first in range(0, len(priors), _BLOCK):
-        block = range(first, min(first + _BLOCK, len(priors)))
-        pairs = selection.pairs(deviations, selection.sources, block, slice(block.stop))
-        earlier = pairs.observation < pairs.element
+    points = np.array(stencils.points, order="C")
+    deviations = deviations_of(points)
+    start = stencils.start
+    count = len(start) - 1
+    served = np.repeat(np.arange(count), np.diff(start))  # by point: its observation
+    y, w = steps = np.zeros((2, count, rows, points.shape[1]))
+    for first in range(0, count, _BLOCK):
+        block = range(first, min(first + _BLOCK, count))
+        pairs = selection.pairs(deviations, stencils.places, range(start[first], start[block.stop]), slice(block.stop))
+        earlier = pairs.observation < served[pairs.element]
         element, observation, weight = pairs.element[earlier], pairs.observation[earlier], pairs.weight[earlier]
-        starts = np.searchsorted(element, [*block, block.stop]).tolist()
-        for number, start, end in zip(block, starts, starts[1:], strict=False):
-            apply_listed(priors, element[start:end], observation[start:end], weight[start:end], y, w)
-            y[number], w[number] = step_of(number, priors[number])
+        ends = np.searchsorted(element, start[first : block.stop + 1]).tolist()
+        for k, low, high in zip(block, ends, ends[1:], strict=False):
+            apply_listed(points, element[low:high], observation[low:high], weight[low:high], y, w)
+            y[k], w[k] = step_of(k, stencils.prior_of(k, points[start[k] : start[k + 1]]))
     return steps
 
 
 def _serial(sweep: Sweep, numbers: Indices, priors: Floats, step_of: Callable[[int, Floats], Step]) -> ByCorrelation:
-    selection = Selection(sweep.plan, numbers, priors)
-    y, w = made_once(sweep.network.world, lambda: _sweep(selection, priors, step_of, sweep.plan.width))
-    return ByCorrelation(selection, lambda x, pairs: apply_listed(x, *pairs, y, w))
+    selection = Selection(sweep.plan, numbers, priors, sweep.members)
+    stencils = _interpolated_priors(sweep, numbers) if sweep.network.stencils else _own_priors(sweep, numbers, priors)
+    y, w = made_once(sweep.network.world, lambda: _sweep(selection, stencils, step_of, sweep.plan.width))
+    return ByCorrelation(selection, lambda x, pairs, places: apply_listed(x, *pairs, y, w))
 
 
 def serial_update(sweep: Sweep) -> ByCorrelation:
     """Collective. The sweep's observations must be independent."""
-    method = sweep.settings.scheme
-    equations = method.bound(sweep.settings)
     numbers, scaled = sweep.all_scaled()
+    places = sweep.plan.observations.everywhere.take(numbers)
 
-    def step_of(number: int, prior: Floats) -> Step:
-        value = scaled.innovation[number] + (scaled.perturbations[number] if method.perturbed else 0)
-        return equations(prior, value, 1.0)  # type: ignore[no-any-return]
+    def step_of(k: int, prior: Floats) -> Step:
+        value = scaled.innovation[k] + (scaled.perturbations[k] if sweep.solver.method.perturbed else 0)
+        return sweep.equations_at(places, k, numbers[k])(prior, value, 1.0)  # type: ignore[no-any-return]
 
     return _serial(sweep, numbers, scaled.deviations, step_of)
 
@@ -94,7 +132,7 @@ def update_of_probits(sweep: Sweep, bounds: Floats) -> ByCorrelation:
     limits = bounds.T[owners.places_of(numbers).kind]
     value = sweep.checked.value[sweep.network.table_row[numbers]]
     variance = sweep.error_sd(numbers) ** 2
-    equations = sweep.settings.scheme.bound(sweep.settings)
+    equations = sweep.solver.equations
 
     def step_of(k: int, prior: Floats) -> Step:
         return equations(prior, value[k], variance[k], RankHistogram(first[k], *limits[k]))  # type: ignore[no-any-return]
@@ -126,20 +164,20 @@ def _solve_alike(x: Floats, scaled: Scaled, observation: Indices, weight: Floats
 
 def local_update(sweep: Sweep) -> ByCorrelation:
     """Collective. The sweep's observations must be independent."""
-    settings = sweep.settings
-    equations = settings.scheme.bound(settings)
+    solver = sweep.solver
     numbers, scaled = sweep.all_scaled()
-    form = local_form(settings) if settings.alpha == 1 else None
+    form = local_form(solver) if solver.weight == 1 else None
     members = sweep.priors.members
     is_too_precise = scaled.deviations.var(1) > _TOO_PRECISE
 
-    def change(x: Floats, pairs: Pairs) -> None:
+    def change(x: Floats, pairs: Pairs, places: Places) -> None:
         starts = np.flatnonzero(np.diff(pairs.element, prepend=-1))
         counts = np.diff(starts, append=len(pairs.element))
         needs_equations = (counts > members) | np.logical_or.reduceat(is_too_precise[pairs.observation], starts)
         needs_equations |= form is None
         for start, count in zip(starts[needs_equations], counts[needs_equations], strict=True):
             own = slice(start, start + count)
+            equations = sweep.equations_at(places, pairs.element[start])
             left, right = equations(scaled.tapered(pairs.observation[own], pairs.weight[own]))
             deviations = x[pairs.element[start]]
             deviations += right.T @ (left @ deviations if len(left) else deviations)
@@ -151,4 +189,24 @@ def local_update(sweep: Sweep) -> ByCorrelation:
                 element, listed = pairs.element[some], some[:, None] + np.arange(count)
                 x[element] += _solve_alike(x[element], scaled, pairs.observation[listed], pairs.weight[listed], form)
 
-    return ByCorrelation(Selection(sweep.plan, numbers, scaled.deviations), change)
+    return ByCorrelation(Selection(sweep.plan, numbers, scaled.deviations, sweep.members), change)
+
+
+def signal_by_correlation(sweep: Sweep) -> Callable[[Floats, Places, Tiles], Floats]:
+    """Collective: return a function that measures the local analysis of each element, given its prior members.
+
+    That gives (2, elements): the degrees of freedom for signal, and the number of observations.
+    """
+    numbers, scaled = sweep.all_scaled()
+    selection = Selection(sweep.plan, numbers, scaled.deviations, sweep.members)
+
+    def measure(values: Floats, places: Places, tiles: Tiles) -> Floats:
+        found = np.zeros((2, values.shape[1]))
+        for pairs in selection.batches(deviations_of(values.T), places, tiles):
+            for own in groups_of(pairs.element):
+                rows = scaled.tapered(pairs.observation[own], pairs.weight[own]).deviations
+                variance = np.linalg.svd(rows, compute_uv=False) ** 2 / (len(values) - 1)
+                found[:, pairs.element[own[0]]] = (variance / (1 + variance)).sum(), len(own)
+        return found
+
+    return measure

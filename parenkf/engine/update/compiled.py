@@ -5,7 +5,6 @@ A copy is found by the equations themselves, so that it can never stand in for a
 
 from typing import Any
 
-from parenkf.config.tables import Filter
 from parenkf.kernels.local.model_space import square_root_gain_by_poles
 from parenkf.methods.batch import LocalForm
 from parenkf.methods.batch_enkf import batch_enkf
@@ -18,6 +17,7 @@ from parenkf.methods.model_space import ReducedGain, square_root_gain
 from parenkf.methods.qceff import qceff
 from parenkf.methods.registry import Method
 from parenkf.methods.rhf import rhf
+from parenkf.scheme.solver import Solver
 
 _LOCAL_FORMS: dict[tuple[Any, bool], LocalForm] = {  # by the equations, and whether they are perturbed
     (batch_enkf, True): LocalForm(inverse=1.0),
@@ -37,10 +37,10 @@ def has_rank_kernel(method: Method) -> bool:
     return method.equations in (rhf, qceff) and not method.perturbed
 
 
-def local_form(settings: Filter) -> LocalForm | None:
+def local_form(solver: Solver) -> LocalForm | None:
     """The form in which `update_locations` computes this local method, if it does. That needs the exact R."""
-    method = settings.scheme
-    return _LOCAL_FORMS.get((method.equations, method.perturbed)) if settings.error_covariance == "exact" else None
+    method = solver.method
+    return _LOCAL_FORMS.get((method.equations, method.perturbed)) if solver.has_exact_errors else None
 
 
 def reduced_gain_of(method: Method) -> ReducedGain:

@@ -40,21 +40,31 @@ def _inverse_lengths(deviations: Floats) -> Floats:
     return np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)[:, None]
 
 
-class Selection:
-    """For the observations `numbers` of a plan, whose `priors` are (observations, members). Nothing is collective."""
+def refuse_too_many(observations: int) -> None:
+    """Refuse an analysis of more observations than can be compared with each other."""
+    if observations > MOST_OBSERVATIONS:
+        raise InputError(
+            f"localization.correlation takes at most {MOST_OBSERVATIONS:,} observations in an analysis, "
+            f"not {observations:,}; set observations.thin or observations.average"
+        )
 
-    def __init__(self, plan: Plan, numbers: Indices, priors: Floats) -> None:
-        if len(numbers) > MOST_OBSERVATIONS:
-            raise InputError(
-                f"localization.correlation takes at most {MOST_OBSERVATIONS:,} observations in an analysis, "
-                f"not {len(numbers):,}; set observations.thin or observations.average"
-            )
-        members = priors.shape[1]
+
+class Selection:
+    """For the observations `numbers` of a plan, whose `priors` are (observations, states). Nothing is collective."""
+
+    def __init__(self, plan: Plan, numbers: Indices, priors: Floats, members: int, capped: bool = True) -> None:
+        """The threshold is that for so many `members`, whatever static states follow them.
+
+        If `capped`, an element takes at most `localization.max_observations`.
+        """
+        self._most = plan.scheme.localization.max_observations if capped else None
         self.sources = plan.observations.everywhere.take(numbers)
         self._taper = plan.taper
         self._sites = sites_of(self.sources, plan.taper) if plan.localized else None
-        self._threshold = (plan.config.localization.correlation or 0) / math.sqrt(members)
-        self._doubt = 2 * (members + 4) * float(np.finfo(np.float32).eps)  # beyond any error of single precision
+        self._threshold = (plan.scheme.localization.correlation or 0) / math.sqrt(members)
+        self._doubt = (
+            2 * (priors.shape[1] + 4) * float(np.finfo(np.float32).eps)
+        )  # beyond any error of single precision
         deviations = deviations_of(priors)
         self._unit = deviations * _inverse_lengths(deviations)
         self._rough_unit = self._unit.astype(np.float32)
@@ -81,7 +91,11 @@ class Selection:
         used, position = np.unique(observation, return_inverse=True)
         own_places = places.take(np.arange(run.start, run.stop))
         weight = weights_between(self._taper, self.sources.take(used), own_places)[position, element]
-        return Pairs(element[weight > 0] + run.start, observation[weight > 0], weight[weight > 0])
+        is_kept = weight > 0
+        if self._most:  # each element keeps those of the largest weight, and the earlier of equals
+            order = np.lexsort((-weight, element))
+            is_kept[order] &= np.arange(len(order)) - np.searchsorted(element, element[order]) < self._most
+        return Pairs(element[is_kept] + run.start, observation[is_kept], weight[is_kept])
 
     def _runs(self, places: Places, tiles: Tiles) -> Iterator[tuple[range, Indices | slice]]:
         """A few elements at a time, with the observations that are within their reach."""

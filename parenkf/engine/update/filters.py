@@ -1,22 +1,18 @@
 """Each method as one rank-local operation on a few tiles of the state."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from parenkf.engine.observing.plan import Plan
-from parenkf.engine.update import by_correlation, parameters
 from parenkf.engine.update.augmentation import Augmentation
 from parenkf.engine.update.blocks import Blocks
 from parenkf.engine.update.compiled import local_form
-from parenkf.engine.update.model_space import ModelSpace
-from parenkf.engine.update.modulation import Modulation
-from parenkf.engine.update.node_maps import Maps, MemberMaps
-from parenkf.engine.update.parameters import OfParameters, parameters_of
+from parenkf.engine.update.node_maps import Maps
 from parenkf.engine.update.precise import tiles_near_precise
-from parenkf.engine.update.probits import Probits
 from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.transform import apply_transform
 from parenkf.kernels.local.from_equations import update_locally
@@ -26,7 +22,6 @@ from parenkf.kernels.search.places import Places, Tiles
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.kernels.serial.column_maps import update_columns
 from parenkf.kernels.serial.state_update import update_tiles
-from parenkf.methods.registry import LOCAL_SQUARE_ROOT, SQUARE_ROOT
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Array, Floats, Mask
 from parenkf.observations.table import ASSIMILATED
@@ -54,10 +49,11 @@ def blocks_for(plan: Plan) -> Blocks | None:
     """Collective: how the rows travel. A local filter needs no sweep, only its neighbours' rows."""
     if not plan.row_by_row:
         return blocks_for_root(plan)
-    return Blocks(plan, plan.kept) if plan.config.filter.scheme.serial or plan.config.inflation.adaptive else None
+    return Blocks(plan, plan.kept) if plan.scheme.sweeps else None
 
 
-def _serial(sweep: Sweep, adaptive: bool) -> Update:
+def serial_update(sweep: Sweep, adaptive: bool) -> Update:
+    """Collective: the update of a serial filter. If `adaptive`, it has what inflation learns from."""
     plan = sweep.plan
     rows = sweep.serial_rows()
     sites = plan.sites_of(rows.places)
@@ -91,25 +87,25 @@ def local_update(sweep: Sweep, measures: bool = False) -> Update:
     plan = sweep.plan
     observations = sweep.kept_scaled()
     sources = plan.kept_places()
-    most = plan.config.localization.max_observations or len(plan.network)
+    most = plan.scheme.localization.max_observations or len(plan.network)
     active = sweep.is_active(plan.kept)
     sites = plan.sites_of(sources)
-    settings = sweep.settings
+    solver = sweep.solver
 
     def by_equations(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
-        equations = settings.scheme.bound(settings)
+        method_at = functools.partial(sweep.equations_at, places)
         return update_locally(
-            values, places, tiles, observations, active, sources, sites, plan.taper, changed, equations, most
+            values, places, tiles, observations, active, sources, sites, plan.taper, changed, method_at, most
         )
 
-    compiled = local_form(settings)
+    compiled = local_form(solver)
     if compiled is None:
         return Update(by_equations)
     observed = LocalObservations(
         observations.deviations, observations.innovation, observations.perturbations, active, sources, most
     )
     rules = inverse_root_rules() if compiled.inverse_root else np.zeros((1, 0, 2))  # which spares importing scipy
-    form = Form(*compiled, weight=settings.alpha, rules=rules, measures=measures)
+    form = Form(*compiled, weight=solver.weight, rules=rules, measures=measures)
 
     def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
         return update_locations(values, places, tiles, observed, sites, plan.taper, form, changed)
@@ -131,9 +127,9 @@ def plain_update(sweep: Sweep) -> Update:
     """Collective: the method's update, without augmentation, stride or probits."""
     plan = sweep.plan
     dtype = sweep.priors.rows.store.dtype
-    serial = sweep.settings.scheme.serial
+    serial = sweep.solver.method.serial
     if serial and plan.row_by_row:
-        return _serial(sweep, False)
+        return serial_update(sweep, False)
     if plan.localized:
         return local_update(sweep)
     count = np.count_nonzero(sweep.checked.status == ASSIMILATED)
@@ -144,17 +140,14 @@ def plain_update(sweep: Sweep) -> Update:
 
 def independent(sweep: Sweep) -> Sweep:
     """Collective: with correlated errors transformed away, unless the method takes them in batches."""
-    takes_batches = sweep.settings.correlated == "batch" and sweep.settings.scheme.serial
-    return sweep.whitened() if sweep.batches and not takes_batches else sweep
+    return sweep.whitened() if sweep.batches and not sweep.solver.takes_batches else sweep
 
 
 def by_method(sweep: Sweep, name: str) -> Sweep:
     """A sweep of another method, on a copy of the rows."""
-    settings = sweep.settings.with_method(name)
-    plan = sweep.plan if settings.scheme.serial else sweep.plan.with_one_row_each()
-    return dataclasses.replace(
-        sweep, priors=sweep.priors.copy(plan), settings=settings, correction=sweep.correction[:0]
-    )
+    solver = sweep.solver.with_method(name)
+    plan = sweep.plan if solver.method.serial else sweep.plan.with_one_row_each()
+    return dataclasses.replace(sweep, priors=sweep.priors.copy(plan), solver=solver, correction=sweep.correction[:0])
 
 
 def augmented(sweep: Sweep, augmentation: Augmentation | None) -> Sweep:
@@ -163,89 +156,3 @@ def augmented(sweep: Sweep, augmentation: Augmentation | None) -> Sweep:
         return sweep
     larger = augmentation.expand_rows(sweep.priors)
     return dataclasses.replace(sweep, priors=larger, perturbed_members=sweep.priors.members)
-
-
-def _around_probits(inner: Apply, bounds: Floats) -> Apply:
-    def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
-        probits = Probits(values.T, bounds[:, places.kind])
-        by_member = np.ascontiguousarray(probits.values.T)
-        pairs = inner(by_member, places, tiles, changed, None)
-        probits.values[:] = by_member.T
-        np.copyto(values, probits.undo(changed).T, where=changed, casting="same_kind")
-        return pairs
-
-    return apply
-
-
-def _with_parameters(inner: Apply, of_parameters: OfParameters | None, kinds: list[int]) -> Apply:
-    if of_parameters is None:
-        return inner
-
-    def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
-        own = np.flatnonzero(np.isin(places.kind, kinds))
-        posterior = np.ascontiguousarray(values[:, own])
-        if len(own):
-            of_parameters(posterior, places.take(own))
-        pairs = inner(values, places, tiles, changed, learning)
-        values[:, own] = posterior
-        return pairs
-
-    return apply
-
-
-def _of_parameters(sweep: Sweep, augmentation: Augmentation | None) -> OfParameters | None:
-    """Collective: their own update, if they need one."""
-    localization = sweep.plan.config.localization
-    is_cut_off = sweep.settings.scheme.serial and (localization.horizontal or localization.vertical)
-    if not (is_cut_off and parameters_of(sweep.network.domain.schema)):
-        return None
-    all_at_once = independent(augmented(by_method(sweep, LOCAL_SQUARE_ROOT), augmentation))
-    if localization.correlation:
-        return parameters.by_correlation(all_at_once)
-    return parameters.by_transforms(parameters.transforms_of_parameters(all_at_once))
-
-
-def _by_correlation(sweep: Sweep, bounds: Floats | None) -> Update:
-    if bounds is not None:
-        return Update(by_correlation.update_of_probits(sweep, bounds).apply)
-    prepare = by_correlation.serial_update if sweep.settings.scheme.serial else by_correlation.local_update
-    return Update(prepare(sweep).apply)
-
-
-def _bounds_by_variable(sweep: Sweep) -> Floats:
-    """(2, variables): none for auxiliary ones, nor for what is no single variable."""
-    schema = sweep.network.domain.schema
-    return np.hstack(
-        [schema.bounds(sweep.plan.config.bounds), np.tile([[-np.inf], [np.inf]], len(schema.auxiliary) + 1)]
-    )
-
-
-def prepare_update(sweep: Sweep, augmentation: Augmentation | None) -> Update:
-    """Collective: assimilate in observation space, and return the update of the state."""
-    of_parameters = _of_parameters(sweep, augmentation), parameters_of(sweep.network.domain.schema)
-    for_inflation = None
-    if sweep.plan.config.inflation.adaptive:
-        # It is defined for the plain serial square-root filter. With any other, it learns from that on a copy.
-        if sweep.settings.method == SQUARE_ROOT and not augmentation and not len(sweep.correction):
-            update = _serial(independent(sweep), True)
-            return update._replace(apply=_with_parameters(update.apply, *of_parameters))
-        for_inflation = _serial(independent(by_method(sweep, SQUARE_ROOT)), True)
-    sweep = independent(augmented(sweep, augmentation))
-    bounds = _bounds_by_variable(sweep) if sweep.settings.scheme.probits else None
-    if isinstance(augmentation, Modulation):
-        columns = ModelSpace(sweep, augmentation)
-        update = Update(columns.apply, maps=columns)
-    elif sweep.plan.config.localization.correlation:
-        update = _by_correlation(sweep, bounds)
-    else:
-        update = plain_update(sweep if bounds is None else sweep.on_probits(bounds))
-
-    def around(inner: Apply) -> Apply:
-        apply = _with_parameters(inner, *of_parameters)
-        return apply if bounds is None else _around_probits(apply, bounds)
-
-    maps = update.maps or MemberMaps(update.apply, sweep.priors.members, sweep.priors.rows.store.dtype)
-    update = update._replace(apply=around(update.apply), maps=maps, around=around)
-    return (
-        update._replace(evidence=for_inflation.evidence, for_inflation=for_inflation.apply) if for_inflation else update
-    )

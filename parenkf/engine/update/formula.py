@@ -11,39 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import space_of
 from parenkf.engine.decomposition.domain import Domain, Span
 from parenkf.engine.decomposition.ensemble import Ensemble, mean_of
 from parenkf.engine.decomposition.remote_values import columns_of
 from parenkf.engine.observing.levels import Levels, typical_levels
 from parenkf.errors import InputError
-from parenkf.geometry.bumps import Bumps, bump_centres, patterns_expected, patterns_of, separation
+from parenkf.geometry.bumps import Bumps, bump_centres, patterns_of
+from parenkf.kernels.arrays.inflation import member_mean
 from parenkf.methods.tapers import gaspari_cohn
 from parenkf.numerics.arrays import Floats, Indices
-from parenkf.state.fields import Field, Schema
+from parenkf.scheme.covariances import MOST_STATES, FormulaCovariance
+from parenkf.scheme.transforms import Transforms
+from parenkf.state.fields import Field
 
-MOST_STATES = 2000
 _KEPT_VARIANCE = 0.99  # of the vertical correlation
-_USUAL_MODES = 10
 _AT_ONCE = 1 << 13  # values
 _FLOAT = np.dtype(float)
-
-
-def _apart(config: Config, length: float) -> float:
-    localization = config.localization
-    return separation(length, localization.longest or math.inf, localization.taper == "boxcar")
-
-
-def states_expected(config: Config, schema: Schema) -> int:
-    """About how many states the formula will have, for planning memory."""
-    covariance = config.covariance
-    count = 0.0
-    for name in covariance.sd:
-        length = covariance.length_of(name) or math.inf
-        modes = min(schema.by_name[name].levels, _USUAL_MODES) if covariance.vertical_length_of(name) else 1
-        count += modes * patterns_expected(length, _apart(config, length), 1 if schema.is_line else 2)
-    return int(min(count, MOST_STATES))
 
 
 def _too_many() -> InputError:
@@ -99,16 +83,18 @@ class FormulaStates:
 
     weight = 1.0
     setting = "[covariance]"
+    transforms: Transforms | None = None
 
-    def __init__(self, ensemble: Ensemble, config: Config) -> None:
+    def __init__(self, ensemble: Ensemble, formula: FormulaCovariance, transforms: Transforms) -> None:
         self.ensemble = ensemble
-        self.config = config
+        self._table = formula.table
+        self._of_members = transforms
         self._mean = mean_of(ensemble)
-        self._bumps = functools.cache(lambda length: _bumps_for(ensemble.domain, length, _apart(config, length)))
-        fields = [field for field in ensemble.domain.schema.fields if field.name in config.covariance.sd]
+        self._bumps = functools.cache(lambda length: _bumps_for(ensemble.domain, length, formula.apart(length)))
+        fields = [field for field in ensemble.domain.schema.fields if field.name in formula.table.sd]
         self._fields = fields
-        is_layered = any(field.levels > 1 and config.covariance.vertical_length_of(field.name) for field in fields)
-        self._levels = Levels(columns_of(ensemble.domain), config.localization) if is_layered else None
+        is_layered = any(field.levels > 1 and formula.table.vertical_length_of(field.name) for field in fields)
+        self._levels = Levels(columns_of(ensemble.domain), formula.localization) if is_layered else None
         self._find_terms()
 
     def prepare(self) -> None:
@@ -122,7 +108,7 @@ class FormulaStates:
             raise _too_many()
 
     def _term_of(self, field: Field) -> _Term:
-        covariance = self.config.covariance
+        covariance = self._table
         vertical_length = covariance.vertical_length_of(field.name)
         modes: Floats = np.ones((field.levels, 1))
         if self._levels and vertical_length and field.levels > 1:
@@ -169,8 +155,13 @@ class FormulaStates:
         return found
 
     def deviations_of(self, span: Span) -> Floats:
-        """As `Static.deviations_of`."""
-        return self._deviations(range(self.count), span.plane, span.places.point, self.ensemble.dtype)
+        """As `Static.deviations_of`. A transform f multiplies them by f′ at the members' mean."""
+        ensemble = self.ensemble
+        deviations = self._deviations(range(self.count), span.plane, span.places.point, ensemble.dtype)
+        if self._of_members.has_work:
+            mean = member_mean(ensemble.of_span(ensemble.values[: ensemble.members], span))
+            deviations *= self._of_members.slope(mean, span.places.kind).astype(ensemble.dtype)
+        return deviations
 
     @property
     def amplitude(self) -> float:

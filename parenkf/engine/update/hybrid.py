@@ -4,6 +4,7 @@ The filter sees them all as one larger ensemble, whose deviations are scaled so 
 posterior only the mean's increment and the members' own deviations are kept.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Protocol
@@ -17,8 +18,9 @@ from parenkf.engine.decomposition.remote_values import Values
 from parenkf.engine.observing.priors import Priors, StaticRows
 from parenkf.engine.reading.member_checks import Inspection
 from parenkf.errors import InputError
-from parenkf.kernels.arrays.inflation import moments
+from parenkf.kernels.arrays.inflation import member_mean
 from parenkf.numerics.arrays import Floats, Mask
+from parenkf.scheme.transforms import Transforms
 from parenkf.storage.sources import Source
 
 _OBSERVED_AT_ONCE = 64  # states
@@ -29,6 +31,7 @@ class Static(Values, Protocol):
 
     setting: str  # that asks for them
     weight: float
+    transforms: Transforms | None  # that its states go through; None if `deviations_of` is already linearized
 
     @property
     def count(self) -> int:
@@ -42,7 +45,7 @@ class Static(Values, Protocol):
         """Collective, before H is applied for an analysis."""
 
     def deviations_of(self, span: Span) -> Floats:
-        """(states, elements) from their mean, in the order of the span's tiles."""
+        """Return (states, elements) from their mean, transformed, and in the order of the span's tiles."""
 
 
 def read_static(ensemble: Ensemble, source: Source, clock: Stopwatch) -> Floats:
@@ -62,22 +65,31 @@ class StaticEnsemble(Stored):
     setting = "ensemble.static"
     amplitude = 1.0
 
-    def __init__(self, ensemble: Ensemble, values: Floats, weight: float) -> None:
+    def __init__(self, ensemble: Ensemble, values: Floats, weight: float, transforms: Transforms) -> None:
+        """Collective. It refuses states that cannot be transformed."""
         super().__init__(ensemble, values)
         self.weight = weight
         self.count = len(values)
+        self.transforms: Transforms | None = transforms
+        self._forward = functools.partial(transforms.forward, where="a state of ensemble.static")
+        with ensemble.world.together():
+            for span in ensemble.domain.spans(ensemble.band) if transforms.has_work else ():
+                self.deviations_of(span)
+                ensemble.release()
 
     def prepare(self) -> None:
         """They never change."""
 
     def deviations_of(self, span: Span) -> Floats:
         """As `Static.deviations_of`."""
-        states = self.ensemble.of_span(self.values, span)
-        return np.nan_to_num(states - moments(states)[0])
+        states = self._forward(self.ensemble.of_span(self.values, span), span.places.kind)
+        return np.nan_to_num(states - member_mean(states))
 
 
 class Hybrid:
     """The `Augmentation` by some kinds of static states."""
+
+    modes = None
 
     def __init__(self, members: int, statics: Sequence[Static]) -> None:
         self.members = members
@@ -89,10 +101,12 @@ class Hybrid:
         return self.members + sum(static.count for static in self.statics)
 
     @property
-    def _member_scale(self) -> float:
+    def member_scale(self) -> float:
+        """The factor on the members' deviations in the larger ensemble."""
         return math.sqrt((self.size - 1) / max(self.members - 1, 1))
 
-    def _scale_of(self, static: Static) -> float:
+    def scale_of(self, static: Static) -> float:
+        """Return the factor on some static states' deviations."""
         return math.sqrt(static.weight * (self.size - 1) / (static.count - 1))
 
     def observe(self, priors: Priors) -> None:
@@ -119,25 +133,28 @@ class Hybrid:
         both = Priors(priors.plan, self.size, priors.rows.store.dtype)
         for name in ("rows", "stencil_points") if both.stencil_points is not both.rows else ("rows",):
             rows = getattr(both, name)
-            rows.store[:, : self.members] = self._member_scale * getattr(priors, name).store
+            rows.store[:, : self.members] = self.member_scale * getattr(priors, name).store
             first = self.members
             for static, seen in zip(self.statics, priors.static, strict=True):
                 own = getattr(seen, name)
-                rows.store[rows.index, first : first + static.count] = self._scale_of(static) * own.store[own.index]
+                rows.store[rows.index, first : first + static.count] = self.scale_of(static) * own.store[own.index]
                 first += static.count
         return both
 
+    def covariance_rows(self, priors: Priors) -> Priors:
+        return self.expand_rows(priors)
+
     def expand_state(self, x: Floats, span: Span | None) -> Floats:
         both = np.zeros((self.size, x.shape[1]), x.dtype)
-        both[: self.members] = self._member_scale * (x - moments(x)[0])
+        both[: self.members] = self.member_scale * (x - member_mean(x))
         first = self.members
         for static in self.statics if span is not None else ():
             assert span is not None
-            np.multiply(static.deviations_of(span), self._scale_of(static), out=both[first : first + static.count])
+            np.multiply(static.deviations_of(span), self.scale_of(static), out=both[first : first + static.count])
             first += static.count
         return both
 
     def reduce(self, x: Floats, expanded: Floats, changed: Mask) -> None:
-        increment = moments(expanded)[0]
-        posterior = moments(x)[0] + increment + (expanded[: self.members] - increment) / self._member_scale
+        increment = member_mean(expanded)
+        posterior = member_mean(x) + increment + (expanded[: self.members] - increment) / self.member_scale
         np.copyto(x, posterior, where=changed, casting="same_kind")

@@ -6,16 +6,53 @@ of its error. It is that of the local square-root filter with the same taper, wh
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from parenkf.engine.decomposition.domain import Span
+from parenkf.engine.update import by_correlation
 from parenkf.engine.update.augmentation import Augmentation
-from parenkf.engine.update.filters import augmented, by_method, independent, local_update, plain_update
+from parenkf.engine.update.filters import by_method, independent, local_update
+from parenkf.engine.update.full_update import mix
+from parenkf.engine.update.parameters import transform_of_all
 from parenkf.engine.update.sweep import Sweep
-from parenkf.kernels.arrays.inflation import moments
+from parenkf.kernels.arrays.inflation import member_mean, moments
 from parenkf.methods.registry import LOCAL_SQUARE_ROOT
 from parenkf.numerics.arrays import Floats
+from parenkf.scheme.scheme import Weights
+
+
+def _as_square_root(sweep: Sweep, augmentation: Augmentation | None) -> Sweep:
+    """Collective: return a sweep of the local square-root filter, on a copy of rows that have the whole covariance."""
+    weight = sweep.solver.weight
+    sweep = by_method(sweep, LOCAL_SQUARE_ROOT)
+    if augmentation:
+        rows = augmentation.covariance_rows(sweep.priors)
+        sweep = dataclasses.replace(sweep, priors=rows, perturbed_members=sweep.priors.members)
+    sweep = independent(sweep)
+    sweep.priors.rows.store *= math.sqrt(weight)
+    return sweep
+
+
+def _posterior_rows(sweep: Sweep) -> Floats:
+    """Collective: return this rank's rows (states, observations) after the update. It may overwrite the sweep's."""
+    owners = sweep.plan.observations
+    own = sweep.priors.rows.by_member()
+    changed = np.zeros(own.shape[1], bool)
+    if sweep.plan.scheme.weights is Weights.BY_CORRELATION:
+        by_correlation.local_update(sweep).apply(own, owners.places_of(owners.mine), owners.tiles, changed, None)
+    elif sweep.plan.localized:
+        local_update(sweep).apply(own, owners.places_of(owners.mine), owners.tiles, changed, None)
+    else:
+        mix(own, transform_of_all(sweep, ~changed).cheapest(own.dtype))
+    return own
+
+
+def square_root_posterior(sweep: Sweep, augmentation: Augmentation | None) -> Floats:
+    """Collective, before the sweep: return deviations (own observations, states) whose products add up to H Pᵃ Hᵀ."""
+    rows = _posterior_rows(_as_square_root(sweep, augmentation))
+    return (rows - member_mean(rows)).T / math.sqrt(len(rows) - 1)
 
 
 class Influence:
@@ -24,28 +61,27 @@ class Influence:
     def __init__(self, sweep: Sweep, augmentation: Augmentation | None) -> None:
         """Collective, before the sweep has changed the rows."""
         owners = sweep.plan.observations
-        scale = math.sqrt(sweep.settings.alpha)
-        sweep = independent(augmented(by_method(sweep, LOCAL_SQUARE_ROOT), augmentation))
-        rows = sweep.priors.rows
-        rows.store *= scale
-        own = rows.by_member()
+        sweep = _as_square_root(sweep, augmentation)
         self._localizer = sweep.plan.localizer
-        self._measure = None
-        if sweep.plan.localized:
-            self._measure = local_update(dataclasses.replace(sweep, priors=sweep.priors.copy()), measures=True)
-        plain_update(sweep).apply(own, owners.places_of(owners.mine), owners.tiles, np.zeros(own.shape[1], bool), None)
-        self.of_observations = np.where(
-            sweep.is_active(owners.mine), (moments(own)[1] / sweep.error_sd(owners.mine)) ** 2, 0
-        )
+        self.has_maps = sweep.plan.localized  # whether there are local analyses to measure
+        self._by_correlation = None
+        self._by_distance = None
+        if self.has_maps and sweep.plan.scheme.weights is Weights.BY_CORRELATION:
+            self._by_correlation = by_correlation.signal_by_correlation(sweep)
+        elif self.has_maps:
+            self._by_distance = local_update(dataclasses.replace(sweep, priors=sweep.priors.copy()), measures=True)
+        spread = moments(_posterior_rows(sweep))[1]
+        self.of_observations = np.where(sweep.is_active(owners.mine), (spread / sweep.error_sd(owners.mine)) ** 2, 0)
 
-    @property
-    def has_maps(self) -> bool:
-        """Whether there are local analyses to measure."""
-        return self._measure is not None
+    def of_elements(self, span: Span, dtype: np.dtype, prior: Callable[[], Floats]) -> Floats:
+        """Return (2, elements): the signal of each one's local analysis, and the number of its observations.
 
-    def of_elements(self, span: Span, dtype: np.dtype) -> Floats:
-        """(2, elements): the signal of each one's local analysis, and the number of its observations."""
-        assert self._measure
+        `prior` gives the span's states as the filter gets them.
+        """
+        places = self._localizer.places_of(span)
+        if self._by_correlation:
+            return self._by_correlation(prior(), places, span.tiles).astype(dtype)
+        assert self._by_distance
         found = np.zeros((2, len(span.order)), dtype)
-        self._measure.apply(found, self._localizer.places_of(span), span.tiles, np.zeros(len(span.order), bool), None)
+        self._by_distance.apply(found, places, span.tiles, np.zeros(len(span.order), bool), None)
         return found

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from parenkf.engine.decomposition.partition import COLUMNS_IN_MODEL_SPACE
+from parenkf.engine.update.augmentation import Augmentation
 from parenkf.engine.update.compiled import reduced_gain_of
-from parenkf.engine.update.modulation import Modulation
 from parenkf.engine.update.sweep import Sweep
 from parenkf.kernels.arrays.inflation import mean_of_slice
 from parenkf.kernels.arrays.transform import product
@@ -50,18 +50,19 @@ class ModelSpace:
     The places of values have their plane as their level. The constructor is collective.
     """
 
-    def __init__(self, sweep: Sweep, modulation: Modulation) -> None:
+    def __init__(self, sweep: Sweep, augmentation: Augmentation) -> None:
+        assert augmentation.modes
         plan = sweep.plan
-        self.members = modulation.members
-        self._modes = modulation.by_plane
+        self.members = augmentation.size
+        self._modes = augmentation.modes.by_plane
         self._scale = 1 / math.sqrt(self.members - 1)
         self._rows, self._innovation, *_ = sweep.kept_scaled()
         self._active = sweep.is_active(plan.kept)
         self._sources = plan.kept_places()
-        self._most = plan.config.localization.max_observations or len(plan.network)
+        self._most = plan.scheme.localization.max_observations or len(plan.network)
         self._sites = plan.sites_of(self._sources)
         self._taper = plan.taper
-        self._gain = reduced_gain_of(sweep.settings.scheme)
+        self._gain = reduced_gain_of(sweep.solver.method)
         self._modulated = self._rows.shape[1] - self.members
         self.size = self._modulated * self.members
         self.dtype = self._rows.dtype

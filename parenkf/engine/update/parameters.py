@@ -31,7 +31,7 @@ def parameters_of(schema: Schema) -> list[int]:
     return [number for number, field in enumerate(schema.fields) if field.grid.space is None]
 
 
-def _transform(sweep: Sweep, may_update: Mask) -> Transform:
+def transform_of_all(sweep: Sweep, may_update: Mask) -> Transform:
     """Collective: the ETKF's, for those of this rank's observations that `may_update`, and for the other ranks'."""
     owners = sweep.plan.observations
     world = owners.world
@@ -59,7 +59,7 @@ def transforms_of_parameters(sweep: Sweep) -> dict[int, Transform]:
     for number in parameters_of(sweep.network.domain.schema):
         allowed = taper.impact[:, number] > 0
         if allowed.tobytes() not in by_types:
-            by_types[allowed.tobytes()] = _transform(sweep, allowed[types])
+            by_types[allowed.tobytes()] = transform_of_all(sweep, allowed[types])
         found[number] = by_types[allowed.tobytes()]
     return found
 

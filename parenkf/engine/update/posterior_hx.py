@@ -24,7 +24,7 @@ class PosteriorRows:
         self._expanded: Floats | None = None
         self._is_followed = np.zeros(len(mean), bool)
         ranked = priors.members_as_read
-        is_linear = ranked is None and not priors.plan.config.localization.correlation
+        is_linear = ranked is None and not priors.plan.scheme.localization.correlation
         if follow_all or priors.network.operator.has_precomputed or (not is_linear and priors.drift is not None):
             # The filter that ranks the members needs them as they are. The others keep more digits in deviations.
             self._rows = priors.rows.by_member() if ranked is None else np.ascontiguousarray(ranked.T)

@@ -23,19 +23,19 @@ def _ratios(checked: CheckedObservations, rows: Indices) -> Floats:
 
 def refuse_too_precise(plan: Plan, checked: CheckedObservations) -> None:
     """Collective, for a filter that takes all observations at once."""
-    settings = plan.config.filter
+    solver = plan.scheme.solver
     network = plan.network
     table = network.screened.table
     rows = network.own_table_rows
-    most = _MOST_FOR_KERNELS if plan.config.localization.vertical_modes else _MOST[settings.precision]
+    most = _MOST_FOR_KERNELS if plan.scheme.localization.vertical_modes else _MOST[solver.dtype.name]
     kinds = network.world.sum(
         np.bincount(table.kind.code[rows[_ratios(checked, rows) > most]], minlength=len(table.kind.names))
     )
     if kinds.any():
         raise InputError(
             f"the error_sd of {kinds.max():,} observations of {table.kind.names[kinds.argmax()]} is less than "
-            f"{1 / most:g} of the ensemble's spread, which filter.method = {settings.method!r} cannot resolve in "
-            f"{settings.precision}; give them larger errors"
+            f"{1 / most:g} of the ensemble's spread, which filter.method = {solver.name!r} cannot resolve in "
+            f"{solver.dtype}; give them larger errors"
         )
 
 

@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from parenkf.config.tables import Config
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.domain import Span
-from parenkf.engine.decomposition.ensemble import Derived, Ensemble
+from parenkf.engine.decomposition.ensemble import Ensemble
 from parenkf.engine.update.full_update import FullUpdate, mix
 from parenkf.engine.update.increments import Increments
 from parenkf.errors import OVERFLOW_ADVICE, InputError, RunError
@@ -17,10 +16,10 @@ from parenkf.kernels.arrays.packing import reorder
 from parenkf.kernels.arrays.sums import is_finite
 from parenkf.kernels.serial.adaptive_inflation import Learning
 from parenkf.methods.transform import subspace_inflation
-from parenkf.numerics.arrays import Array, Buffer, Floats, Indices
+from parenkf.numerics.arrays import Array, Buffer, Floats
 from parenkf.parallel.sums import ExactSums
 from parenkf.parallel.threads import each_in_threads
-from parenkf.scheme.transforms import Transforms
+from parenkf.scheme.scheme import Scheme
 from parenkf.state.consistency import Consistency, Elements
 from parenkf.storage.sources import Source
 
@@ -33,9 +32,9 @@ def overflow_of(name: str, dtype: np.dtype) -> RunError:
 class Pipeline:
     """`adaptive` has two states, stored as the members are: the variance factor, and its standard deviation."""
 
-    def __init__(self, ensemble: Ensemble, config: Config) -> None:
+    def __init__(self, ensemble: Ensemble, scheme: Scheme) -> None:
         self.ensemble = ensemble
-        self.settings = config.inflation
+        self.settings = scheme.inflation
         domain = ensemble.domain
         self.adaptive = ensemble.new_states(2, float) if self.settings.adaptive else None
         if self.adaptive is not None:
@@ -43,10 +42,10 @@ class Pipeline:
                 self.adaptive[:, part] = np.nan
             self.complete_adaptive()
         self.centre: Floats | None = None  # one state, which takes the place of the posterior's mean
-        self.consistency = Consistency(domain.schema, config)
-        self._transforms = Transforms(domain.schema, config)
-        self._only_the_mean_is_a_state = config.filter.scheme.static
-        self._frozen = np.array([field.is_noise and not config.noise.estimate for field in domain.schema.fields])
+        self.consistency = Consistency(domain.schema, scheme.constraints)
+        self._transforms = scheme.transforms
+        self._only_the_mean_is_a_state = scheme.solver.method.static
+        self._frozen = scheme.frozen
         self._buffer = Buffer()
 
     def complete_adaptive(self) -> None:
@@ -82,29 +81,19 @@ class Pipeline:
             varies |= bool((np.abs(factor - 1) > 0).any())
         return bool(self.ensemble.world.sum(varies))
 
-    def inflated(self) -> Derived:
-        """Collective: the members as prior inflation will leave them."""
-        ensemble = self.ensemble
-        size = self.ensemble.domain.size
-        mean = ensemble.new_states(1, seldom_used=True)
-        ensemble.mean_into(mean[0])
-        prior = self.settings.prior
-        if isinstance(prior, dict):
-            factors = ensemble.new_states(1, float)
-            self.fill(factors, lambda span: np.reshape(self._prior_factor(prior, span), (1, -1)))
+    def _inflate(self, z: Floats, span: Span, setting: float | dict[str, float]) -> None:
+        """Give the transformed members their prior inflation."""
+        factor = self.ensemble.domain.schema.by_variable(setting, span.places.kind, 1.0)
+        if self.adaptive is not None:
+            inflate(z, factor * np.sqrt(self.ensemble.of_span(self.adaptive[:1], span)[0]))
+        elif setting != 1:
+            inflate(z, factor)
 
-        def compute(states: range, positions: Indices) -> Floats:
-            fixed = ensemble.take(factors, positions)[0] if isinstance(prior, dict) else prior
-            factor = np.where(positions < size, fixed, 1.0)
-            if self.adaptive is not None:
-                factor *= np.sqrt(ensemble.take(self.adaptive[:1], positions)[0])
-            x = ensemble.take(ensemble.values[states.start : states.stop], positions)
-            return x + np.nan_to_num((factor - 1) * (x - ensemble.take(mean, positions)))
-
-        return Derived(ensemble, compute, ensemble.dtype)
-
-    def _prior_factor(self, setting: float | dict[str, float], span: Span) -> Floats | float:
-        return self.ensemble.domain.schema.by_variable(setting, span.places.kind, 1.0)
+    def prior_of(self, span: Span) -> Floats:
+        """Return a span's members as the filter will get them: transformed, and inflated."""
+        z = self._as_updated(span)
+        self._inflate(z, span, self.settings.prior)
+        return z
 
     def _spans(self) -> Iterator[Span]:
         for span in self.ensemble.domain.spans(self.ensemble.band):
@@ -129,9 +118,24 @@ class Pipeline:
                 raise overflow_of(self.ensemble.domain.schema.names[overflowed[0]], x.dtype)
         self._put(values, span, x)
 
-    def _recentre(self, x: Floats, span: Span) -> None:
+    def _recentre(self, z: Floats, span: Span) -> None:
+        """Move the transformed members `z` to the transformed centre."""
         if self.centre is not None:
-            recentre(x, self.ensemble.of_span(self.centre, span)[0])
+            centre = self.ensemble.of_span(self.centre, span)
+            recentre(z, self._transforms.forward(centre, span.places.kind, strict=False)[0])
+
+    def check_centre(self) -> None:
+        """Collective: refuse a centre that has no logarithm, where the members have one."""
+
+        def check(span: Span) -> None:
+            assert self.centre is not None
+            members = self._take(self.ensemble.values, span)
+            centre = np.where(members.any(0), self.ensemble.of_span(self.centre, span), 1)
+            both = np.vstack([centre, np.ones_like(centre)])  # a single 0 would pass for "0 in all members"
+            self._transforms.forward(both, span.places.kind, where="ensemble.recentre")
+
+        if self._transforms.has_work:
+            self.for_each(check)
 
     def _make_consistent(self, x: Floats, span: Span, before: Callable[[], Floats], bounded: bool = True) -> None:
         """`before` gives the members before their change, or the one state that they were made from."""
@@ -150,14 +154,12 @@ class Pipeline:
         settings = update.inflation
         learning = None
         before = x.copy() if settings.only_updated or self._frozen.any() else None
+        self._inflate(x, span, settings.prior)
         if self.adaptive is not None:
-            adaptive = np.ascontiguousarray(self.adaptive[:, span.elements][:, span.order])
-            inflate(x, self._prior_factor(settings.prior, span) * np.sqrt(adaptive[0]))
+            adaptive = self.ensemble.of_span(self.adaptive, span)
             evidence = update.filter.evidence
             assert evidence is not None
             learning = Learning(adaptive[0], adaptive[1], evidence, *settings.limits, settings.sd_floor or settings.sd)
-        elif settings.prior != 1:
-            inflate(x, self._prior_factor(settings.prior, span))
         changed = update.apply(x, update.localizer.places_of(span), span.tiles, update.expand(x, span), learning)
         if self.adaptive is not None:
             self._put(self.adaptive, span, adaptive)
@@ -169,7 +171,7 @@ class Pipeline:
         with self._transforms.applied(x, span.places.kind):
             self._update(x, span, update)
             self._transforms.keep_spread(x, span.places.kind)
-        self._recentre(x, span)
+            self._recentre(x, span)
         self._make_consistent(x, span, before, bounded=not update.inflation.additive)
 
     def for_each(
@@ -231,17 +233,10 @@ class Pipeline:
 
     def _as_updated(self, span: Span) -> Floats:
         """A span's members on the scale of the update."""
-        x = self._take(self.ensemble.values, span)
-        with self._transforms.applied(x, span.places.kind):
-            return x.copy()
-
-    def check_logarithms_in(self, x: Floats, span: Span) -> None:
-        """Refuse the members `x` of a span, if a logarithm that is asked for does not exist."""
-        with self._transforms.applied(x, span.places.kind):
-            pass
+        return self._transforms.forward(self._take(self.ensemble.values, span), span.places.kind)
 
     def check_logarithms(self) -> None:
-        """Collective: do the same for all the members that are held."""
+        """Collective: refuse the members that are held, if a logarithm that is asked for does not exist."""
         if self._transforms.has_work:
             self.for_each(self._as_updated)
 

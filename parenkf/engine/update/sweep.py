@@ -4,28 +4,32 @@ import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from parenkf.config.tables import Filter
 from parenkf.diagnostics.timing import Stopwatch
+from parenkf.engine.decomposition.density import space_of
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.observing.row_owners import Subscription
 from parenkf.engine.update.blocks import Blocks, ObservationBlock, RowExchange, Wave
 from parenkf.engine.update.compiled import has_kalman_kernel, has_rank_kernel
 from parenkf.engine.update.probits import Probits
+from parenkf.geometry.space import degrees_of
 from parenkf.kernels.search.places import Places
 from parenkf.kernels.search.taper import Taper
 from parenkf.kernels.serial.backlog import Backlog, catch_up, full_tiles, new_backlog
 from parenkf.kernels.serial.block import Block, Finished, finish_block
-from parenkf.kernels.serial.from_equations import finish_steps
+from parenkf.kernels.serial.from_equations import SerialMethod, finish_steps
 from parenkf.kernels.serial.fused import GROUP
 from parenkf.kernels.serial.ranked import finish_by_ranks
 from parenkf.kernels.serial.state_update import Rows
 from parenkf.methods.batch import Scaled, compress, unstack
+from parenkf.methods.place import Place
 from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Floats, Indices, Mask, offsets
 from parenkf.numerics.randomness import NumberedNormals, Purpose, generator_for
@@ -33,6 +37,7 @@ from parenkf.observations.correlations import Batch
 from parenkf.observations.table import ASSIMILATED
 from parenkf.parallel.sharing import collect
 from parenkf.parallel.threads import in_threads, thread_count
+from parenkf.scheme.solver import Solver
 
 _TILES_WHILE_WAITING = 4  # between two looks for the message
 _NOTES_A_THREAD = 4000  # rows on tiles, which pay for waking one
@@ -79,7 +84,7 @@ class Sweep:
     priors: Priors
     checked: CheckedObservations
     blocks: Blocks | None  # for the methods that go through the observations in order
-    settings: Filter
+    solver: Solver
     digest: int  # of the problem, for the random draws
     clock: Stopwatch
     effort: Effort
@@ -94,6 +99,11 @@ class Sweep:
         remaining = [batch.among(self.is_active(batch.rows)) for batch in self.network.batches if self.correlated]
         # Those of which several observations are still to be assimilated
         self.batches = sorted((batch for batch in remaining if len(batch.rows) > 1), key=lambda batch: batch.rows[0])
+
+    @property
+    def members(self) -> int:
+        """The number of true members, without any static states."""
+        return self.perturbed_members or self.priors.members
 
     def is_active(self, numbers: Indices) -> Mask:
         """Whether each of these observations is assimilated."""
@@ -128,14 +138,14 @@ class Sweep:
 
     @functools.cached_property
     def _normals(self) -> tuple[NumberedNormals, Indices]:
-        generator = generator_for(Purpose.PERTURBATIONS, self.settings.seed, digest=self.digest)
+        generator = generator_for(Purpose.PERTURBATIONS, self.solver.seed, digest=self.digest)
         rejected = (self.checked.status != ASSIMILATED)[self.network.table_row]
-        return NumberedNormals(generator, self.perturbed_members or self.priors.members), np.flatnonzero(rejected)
+        return NumberedNormals(generator, self.members), np.flatnonzero(rejected)
 
     def _perturbations(self, numbers: Indices) -> Floats:
         """In standard deviations, with zero mean. Rejected observations draw none, and so change nothing."""
-        draws = np.zeros((len(numbers) * self.settings.draws_perturbations, self.priors.members))
-        if len(draws) and self.settings.perturb:
+        draws = np.zeros((len(numbers) * self.solver.draws_perturbations, self.priors.members))
+        if len(draws) and self.solver.perturbs:
             normals, rejected = self._normals
             active = self.is_active(numbers)
             own = draws[:, : self.perturbed_members]
@@ -198,8 +208,30 @@ class Sweep:
         places = self.plan.observations.everywhere.take(numbers)
         return self.network.table_row[numbers], (stencil_places, start, weight, places)
 
+    def equations_at(self, places: Places | None, index: int = 0, number: int | None = None) -> Callable[..., Any]:
+        """Not collective: return the method's equations, with the place and the generator that they may ask for.
+
+        The place is one of the `places`, or nowhere. A serial method gives the `number` of its observation.
+        """
+        solver = self.solver
+        if not solver.asks_for:
+            return solver.equations
+        position = np.append(places.xyz[places.point[index]], places.level[index]) if places else np.full(4, np.nan)
+        is_spherical = space_of(self.network.domain.schema).spherical
+        x, y = degrees_of(position[:3]) if is_spherical else position[:2]
+        key = zlib.crc32(np.nan_to_num(position).tobytes()) if number is None else int(number)
+        given = {
+            "place": Place(float(x), float(y), float(position[3])),
+            "generator": generator_for(Purpose.METHOD, solver.seed, member=key, digest=self.digest),
+        }
+        return functools.partial(solver.equations, **{name: given[name] for name in solver.asks_for})
+
+    @property
+    def _has_kalman_kernel(self) -> bool:
+        return has_kalman_kernel(self.solver.method) and not (self.batches or self.plan.transforms_stencils)
+
     def _finish(self, observations: ObservationBlock, stencil_points: Floats) -> Finished:
-        method = self.settings.scheme
+        method = self.solver.method
         checked = self.checked
         numbers = observations.numbers
         key = int(numbers[0]), len(numbers)
@@ -213,15 +245,19 @@ class Sweep:
             kept = np.searchsorted(self.blocks.needed, numbers) if self.blocks else numbers
             block = block._replace(value=checked.value[rows])
             return finish_by_ranks(block, self.plan.taper, *(part[kept] for part in self.first))
-        if has_rank_kernel(method):
+        if has_rank_kernel(method) and not self.plan.transforms_stencils:
             return finish_by_ranks(block, self.plan.taper, *self.first)
         if len(draws):
             draws *= error_sd[:, None]
-        if has_kalman_kernel(method) and not self.batches:
+        if self._has_kalman_kernel:
             return finish_block(block, self.plan.taper, draws)
         batches = {batch.rows[0]: batch for batch in self._batches_among(numbers)}
-        equations = method.bound(self.settings)
-        return finish_steps(block, self.plan.taper, draws, equations, method.batch_equations, self.plan.width, batches)
+        by_equations = SerialMethod(
+            of_observation=lambda k: self.equations_at(block.places, k, numbers[k]),
+            of_batch=method.batch_equations,
+            in_own_units=lambda some: self.priors.in_own_units(observations.stencil_points[some], stencil_points[some]),
+        )
+        return finish_steps(block, self.plan.taper, draws, by_equations, self.plan.width, batches)
 
     def _each_wave(self) -> Iterator[tuple[Wave, RowExchange]]:
         assert self.blocks is not None
@@ -244,10 +280,10 @@ class Sweep:
         step = np.where(self.is_active(self.plan.kept), self.plan.kept, np.int32(-1))
         for batch in self._batches_among(self.plan.kept):
             step[batch.rows] = step[batch.rows[0]]
-        settings = self.settings
+        solver = self.solver
         if width > 1:  # the rows that adaptive inflation learns from have fewer gains than that
-            step = np.where(np.arange(width) < settings.sub_ensembles, step[:, None], np.int32(-1)).ravel()
-        is_plain_square_root = has_kalman_kernel(settings.scheme) and not (settings.draws_perturbations or self.batches)
+            step = np.where(np.arange(width) < solver.sub_ensembles, step[:, None], np.int32(-1)).ravel()
+        is_plain_square_root = self._has_kalman_kernel and not solver.draws_perturbations
         return Rows(
             y=y,
             z=y if is_plain_square_root else np.zeros_like(y),
@@ -320,7 +356,7 @@ class Sweep:
         stack = np.column_stack([deviations, self.innovation(numbers)])
         draws = self._perturbations(numbers)
         stack *= (self.is_active(numbers) / self.error_sd(numbers))[:, None]
-        return np.hstack([stack, draws]) if self.settings.draws_perturbations else stack
+        return np.hstack([stack, draws]) if self.solver.draws_perturbations else stack
 
     def batch_transform(self) -> Transform:
         """Rank 0 reduces the observations to a few rows that stand for all, in time linear in their number."""
@@ -329,7 +365,7 @@ class Sweep:
             waiting.append(self._scaled(block.numbers, deviations)[self.is_active(block.numbers)])
             if sum(map(len, waiting)) > 8 * waiting[0].shape[1]:
                 waiting = [compress(np.concatenate(waiting))]
-        equations = self.settings.scheme.bound(self.settings)
+        equations = self.equations_at(None)
         world = self.network.world
         members = self.priors.members
         return world.from_root(lambda: equations(unstack(compress(np.concatenate(waiting)), members)))
@@ -356,7 +392,7 @@ class Sweep:
         if network.world.size > 1:
             Subscription(self.plan.observations, self.plan.kept).deliver(y, self.priors.rows.index, y)
         innovation = np.zeros(len(y))
-        draws = np.zeros((len(y), members * self.settings.draws_perturbations), y.dtype)
+        draws = np.zeros((len(y), members * self.solver.draws_perturbations), y.dtype)
         for first in range(0, len(y), _SCALED_AT_ONCE):
             part = slice(first, first + _SCALED_AT_ONCE)
             y[part], innovation[part], draws[part], _ = unstack(self._scaled(self.plan.kept[part], y[part]), members)

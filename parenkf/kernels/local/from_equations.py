@@ -55,10 +55,13 @@ def update_locally(
     sites: Sites,
     taper: Taper,
     changed: Mask,
-    method: Callable[[Scaled], Transform],
+    method_at: Callable[[int], Callable[[Scaled], Transform]],
     most: int,
 ) -> int:
-    """Update `values` (members, elements) in place, each from at `most` so many observations. Returns the pairs."""
+    """Update `values` (members, elements) in place, each from at `most` so many observations. Returns the pairs.
+
+    `method_at` gives the equations for an element.
+    """
     pairs = 0
     for tile in range(len(tiles.ball)):
         near, starts = survey(places, tiles, tile, sources, sites, taper)
@@ -69,7 +72,7 @@ def update_locally(
             if not reach.any():
                 continue
             reach[np.argsort(-weight, kind="stable")[most:]] = False
-            left, right = method(observations.tapered(near[reach], weight[reach]))
+            left, right = method_at(first)(observations.tapered(near[reach], weight[reach]))
             x = np.array(values[:, first:last], float)
             deviations = x - x.mean(0)
             updated = x + right.T @ (left @ deviations if len(left) else deviations)

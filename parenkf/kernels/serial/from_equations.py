@@ -1,7 +1,7 @@
 """A block of the sweep by a method's plain equations, whose steps may take several rows at once."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,21 @@ from parenkf.methods.steps import Step
 from parenkf.numerics.arrays import Array, Floats, Indices
 
 
-def _priors(block: Block, observations: Indices) -> Floats:
+class SerialMethod(NamedTuple):
+    """A method's equations, for the observations of one block."""
+
+    of_observation: Callable[[int], Callable[..., Step]]  # by its place in the block
+    of_batch: Callable[..., Step] | None
+    in_own_units: Callable[[slice], Floats]  # some of the block's stencil points, as H takes them
+
+
+def _priors(block: Block, method: SerialMethod, observations: Indices) -> Floats:
     stencils = (slice(block.stencil_start[j], block.stencil_start[j + 1]) for j in observations)
-    return np.array([block.stencil_weight[stencil] @ block.stencil_points[stencil] for stencil in stencils])
+    return np.array([block.stencil_weight[stencil] @ method.in_own_units(stencil) for stencil in stencils])
 
 
 def _batch_step(
-    equations: Callable[..., Step],
+    method: SerialMethod,
     block: Block,
     taper: Taper,
     perturbations: Floats,
@@ -25,8 +33,9 @@ def _batch_step(
     correlation: Floats,
 ) -> Step:
     between = weights_between(taper, block.places.take(batch), block.stencil_places.take(batch))
-    return equations(
-        _priors(block, batch),
+    assert method.of_batch
+    return method.of_batch(
+        _priors(block, method, batch),
         block.value[batch],
         np.sqrt(block.variance[batch]),
         correlation=correlation,
@@ -39,8 +48,7 @@ def finish_steps(
     block: Block,
     taper: Taper,
     perturbations: Floats,
-    equations: Callable[..., Step],
-    batch_equations: Callable[..., Step] | None,
+    method: SerialMethod,
     width: int,
     batches: Mapping[Any, tuple[Array, Array]],
 ) -> Finished:
@@ -48,18 +56,17 @@ def finish_steps(
     members = block.stencil_points.shape[1]
     y, w = np.zeros((2, len(block.value), width, members))
     waiting = block.active.copy()
-    for first in np.flatnonzero(block.active):
+    for first in np.flatnonzero(block.active).tolist():
         if not waiting[first]:
             continue
         if first in batches:
             sources, correlation = batches[first]
-            assert batch_equations
-            step = _batch_step(batch_equations, block, taper, perturbations, sources, correlation)
+            step = _batch_step(method, block, taper, perturbations, sources, correlation)
             y[sources, 0], w[sources, 0] = step
         else:
             sources = np.full(width, first)
             value = block.value[first] + (perturbations[first] if len(perturbations) else 0)
-            step = equations(_priors(block, sources[:1])[0], value, block.variance[first])
+            step = method.of_observation(first)(_priors(block, method, sources[:1])[0], value, block.variance[first])
             y[first], w[first] = step
         waiting[sources] = False
         pass_on_step(block, taper, sources, step.y, np.ascontiguousarray(step.w))

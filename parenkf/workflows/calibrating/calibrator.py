@@ -87,7 +87,7 @@ class Calibrator(Run):
         """With the observations' own errors."""
         comparison = Comparison(self.engine, priors.copy())
         if self.done == 1:
-            review = Review(self.experiment.schema)
+            review = Review(self.experiment.schema, self.config.output)
             review.note(comparison, is_typical=False)
             review.conclude()
         rows = PosteriorRows(comparison.priors, comparison.mean, None, follow_all=True)
@@ -104,7 +104,8 @@ class Calibrator(Run):
         )
         unchecked = replace(self.config.observations, outlier_sigma=None, k_factor=None)
         self.engine.complete(priors, are_held=False)
-        assimilate(self.engine, priors.beside(screened), trial=replace(self.config, observations=unchecked)).apply()
+        trial = dataclasses.replace(self.engine.scheme, observations=unchecked)
+        assimilate(self.engine, priors.beside(screened), trial=trial).apply()
 
     def step(self, from_forecasts: bool) -> None:
         priors = self._run_window(from_forecasts)

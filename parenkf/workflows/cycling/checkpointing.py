@@ -189,6 +189,7 @@ class _ArrayOutput(Writer):
 
 def save(
     engine: Engine,
+    config: Config,
     folder: OutputFolder,
     cycle: int,
     *,
@@ -199,7 +200,7 @@ def save(
     """Collective. The `records` are rank 0's. The `previous` checkpoint is kept too."""
     world = engine.world
     ensemble = engine.ensemble
-    checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(engine.config)))
+    checkpoint = world.from_root(lambda: Checkpoint.begin(folder.ledger, cycle, binding_settings(config)))
     results = [
         (Stored(ensemble, array), _ArrayOutput(checkpoint, name, array, engine.writers.many))
         for name, array in arrays.items()

@@ -32,7 +32,7 @@ class Cycler(Run):
         self.recorder = Recorder(self.states, job.folder, feed if isinstance(feed, FileFeed) else None)
         self.forecast = ObservedForecast(self.states, self.recorder.wants_posterior)
         self.leads = Leads(self.forecast, self.recorder.history)
-        self.review = Review(experiment.schema, resumed=bool(job.checkpoint))
+        self.review = Review(experiment.schema, self.config.output, resumed=bool(job.checkpoint))
 
     def step(self, from_forecasts: bool) -> None:
         cycle = self.done
@@ -55,6 +55,8 @@ class Cycler(Run):
         control = experiment.control_for(cycle)
         if control:
             self.engine.set_centre(control)
+            self.engine.pipeline.check_centre()
+        recorder.influence(cycle, assimilation)
         measured = self.states.update(assimilation, recorder.past.values(), recorder.wanted(cycle))
 
         recorder.analysis(cycle, assimilation, measured)

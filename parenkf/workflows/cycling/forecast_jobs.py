@@ -10,7 +10,6 @@ import contextlib
 import itertools
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 from parenkf.config import tables
@@ -40,6 +39,7 @@ from parenkf.storage.ledger import Ledger
 from parenkf.storage.sources import PlainSource
 from parenkf.workflows.cycling.checkpointing import check_settings, survey_checkpoint
 from parenkf.workflows.cycling.states import States
+from parenkf.workflows.files.open_inputs import resources_of
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.forecaster import ROUND_BYTES, Forecaster, MemberTransfer
 from parenkf.workflows.windows.feeds import feed_for
@@ -64,9 +64,7 @@ def _forecast_and_observe(
     experiment: Experiment, problem: Problem, forecaster: Forecaster, store: Store, states: range, cycle: int
 ) -> Floats:
     """H(x) at each observation's own time. The copy of the member that H needs goes to the disk, unless it is small."""
-    config = experiment.config.without_analysis()
-    small = msgspec.structs.replace(config.ensemble, memory_mb=ROUND_BYTES / MIB)
-    engine = Engine(experiment.world, msgspec.structs.replace(config, ensemble=small), problem, Stopwatch())
+    engine = Engine(experiment.world, experiment.scheme.without_analysis(), problem, Stopwatch())
     ensemble = engine.ensemble
     priors = Priors(engine.plan, 1, np.dtype(float))
     network = priors.network
@@ -103,7 +101,8 @@ def run_task(experiment: Experiment, cycle: int, task: int) -> str:
     feed = feed_for(experiment)
     dtype = np.dtype(config.filter.precision)
     window = feed.window(experiment.window_of(cycle))
-    problem = Problem(schema, 1, survey_checkpoint(experiment, checkpoint), feed.density(), window.observed)
+    resources = resources_of(config)._replace(memory_mb=ROUND_BYTES / MIB)
+    problem = Problem(schema, 1, survey_checkpoint(experiment, checkpoint), feed.density(), resources, window.observed)
     forecaster = Forecaster(experiment, dtype)
     size = slab_values(world, dtype)
     states = forecaster.members_in({0: range(state, state + 1)})

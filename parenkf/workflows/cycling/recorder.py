@@ -174,13 +174,17 @@ class Recorder:
 
         world.from_root(publish)
 
-    def analysis(self, cycle: int, assimilation: Assimilation, measured: Measured) -> None:
-        """Score and write what an analysis has left, and note the seconds of its cycle."""
+    def influence(self, cycle: int, assimilation: Assimilation) -> None:
+        """Write the maps of influence, if they are due. They are measured before the update."""
         self.engine.clock.enter("diagnose")
         maps = assimilation.map_influence() if self._is_kept(cycle) else None
         if maps is not None:
             path = self.folder.path / "influence" / f"{cycle:06d}.nc"
             self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps), cycle)
+
+    def analysis(self, cycle: int, assimilation: Assimilation, measured: Measured) -> None:
+        """Score and write what an analysis has left, and note the seconds of its cycle."""
+        self.engine.clock.enter("diagnose")
         if self.wants_posterior:
             self._posterior(cycle, assimilation)
         if self._prior is not None:

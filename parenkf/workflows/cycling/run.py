@@ -48,7 +48,7 @@ class Run(abc.ABC):
         self.world = job.experiment.world
         self.config = job.experiment.config
         self.done = 0
-        self.engine = Engine(self.world, self.config, job.problem, Stopwatch())
+        self.engine = Engine(self.world, job.experiment.scheme, job.problem, Stopwatch())
         self.ensemble = self.engine.ensemble
         self._damaged = job.damaged
         self._earlier_warnings: list[str] = []
@@ -107,7 +107,7 @@ class Run(abc.ABC):
         # The start is not kept to fall back on: it is only the inputs. Nor is one of version 1, which has no index.
         previous = self.checkpoint if self.checkpoint and self.checkpoint.cycle and self.checkpoint.checksums else None
         self.checkpoint = checkpointing.save(
-            self.engine, self.folder, self.done, arrays=self.arrays(), records=records, previous=previous
+            self.engine, self.config, self.folder, self.done, arrays=self.arrays(), records=records, previous=previous
         )
         self.world.from_root(lambda: self.after_checkpoint([kept for kept in (self.checkpoint, previous) if kept]))
         return time.perf_counter() - began
@@ -163,7 +163,7 @@ class Run(abc.ABC):
         return {
             **spent,
             **how_written(self.engine),
-            "notes": notes_on_speed(self.config, spent["by_rank"], self.done),
+            "notes": notes_on_speed(self.engine.scheme, spent["by_rank"], self.done),
             "wall_seconds": time.perf_counter() - began,
             "warnings": self.warnings(),
             "settings": as_mapping(self.config),

@@ -8,6 +8,7 @@ import msgspec
 
 from parenkf.config.tables import Config, Finite, Inflation, Observations
 from parenkf.engine.observing.network import Observed
+from parenkf.engine.problem import Resources
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.errors import InputError
 from parenkf.models.run_folder import Template
@@ -29,7 +30,13 @@ from parenkf.storage.members import MemberFiles, grid_paths
 from parenkf.storage.output_folder import read_json
 from parenkf.storage.patterns import expand
 from parenkf.storage.results import FieldReader
+from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource, PlainSource, Source
+
+
+def resources_of(config: Config) -> Resources:
+    """Return where the run may keep things."""
+    return Resources(config.output, Scratch(config), config.ensemble.memory_mb)
 
 
 def read_table(world: World, config: Config, schema: Schema) -> tuple[Table, list[FileRead]]:

@@ -23,6 +23,7 @@ from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.parallel.child_launch import RankPlace, places_of_ranks
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import build_scheme
 from parenkf.state.catalog import Catalog
 from parenkf.state.clock import Moment
 from parenkf.state.dates import read_times
@@ -70,6 +71,7 @@ class Experiment:
             self._take_built_in(self.built_in, twin)
         else:
             self._open_files(twin, cycling)
+        self.scheme = build_scheme(config if cycling else config.for_command("forecast"), self.schema)
         if any(field.times for field in self.schema.fields):
             raise InputError(
                 "the members hold several times; set ensemble.record = 'latest' to start from the last, "
@@ -79,7 +81,7 @@ class Experiment:
             has_slots = cycling and bool(config.cycle.slots)
             self.timeline = self.timeline.in_steps_of(self.schema.history.hours, has_slots)
         self.written = self._written()
-        static = cycling and config.filter.scheme.static
+        static = cycling and config.filter.traits.static
         self.background = self.members if static else None
         self.truth = self.members + static if twin else None
         self.moving = range(self.members * static, self.members + static + bool(twin))

@@ -12,6 +12,7 @@ from parenkf.errors import InputError
 from parenkf.observations.quantities.needs import variables_for_quantities
 from parenkf.observations.readers.in_parts import FileRead
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import Scheme, build_scheme
 from parenkf.storage.member_increments import increment_paths
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
@@ -32,6 +33,7 @@ class AnalysisJob(NamedTuple):
 
     source: FileSource
     background: FileSource | None
+    scheme: Scheme
     problem: Problem
     files: list[FileRead]
     folder: OutputFolder
@@ -55,6 +57,7 @@ class AnalysisInputs(NamedTuple):
 
     source: FileSource
     background: FileSource | None
+    scheme: Scheme
     observed: Observed
     files: list[FileRead]
     others: dict[str, Any]
@@ -69,6 +72,7 @@ def open_analysis(world: World, config: Config) -> AnalysisInputs:
         )
     source = FileSource.open(world, config, for_quantities=variables_for_quantities)
     schema = source.schema
+    scheme = build_scheme(config.for_command("analyze"), schema)
     background = source.one_like(config, config.ensemble.background, "ensemble.background")
     others = {
         "static": open_static(world, config, schema, source.catalog),
@@ -77,14 +81,14 @@ def open_analysis(world: World, config: Config) -> AnalysisInputs:
         "biases": open_biases(world, config.observations),
         "cheap_in_rows": source.is_cheap_in_rows,
     }
-    return AnalysisInputs(source, background, *read_observations(world, config, source), others)
+    return AnalysisInputs(source, background, scheme, *read_observations(world, config, source), others)
 
 
 @contextlib.contextmanager
 def prepare_analysis(world: World, config: Config, writing: Writing) -> Iterator[AnalysisJob]:
     """Collective: open and check the inputs, and hold the output folder."""
-    source, background, observed, files, others = open_analysis(world, config)
+    source, background, scheme, observed, files, others = open_analysis(world, config)
     planned = _planned(config, (background or source).files)
     with output_folder(world, config, source.files, planned, writing) as folder:
         problem = one_analysis(world, config, source, observed, files=source, **others)
-        yield AnalysisJob(source, background, problem, files, folder)
+        yield AnalysisJob(source, background, scheme, problem, files, folder)

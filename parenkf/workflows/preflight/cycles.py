@@ -7,8 +7,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from parenkf.config.rules import check_calibration
-from parenkf.config.tables import Config
+from parenkf.config.tables import Config, Cycle
 from parenkf.diagnostics.tally import Tally
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
@@ -29,7 +28,8 @@ from parenkf.storage.sources import PlainSource, Source
 from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole, survey_checkpoint
 from parenkf.workflows.cycling.history import numbers_a_cycle
 from parenkf.workflows.cycling.run import CycleJob
-from parenkf.workflows.files.open_inputs import open_biases, open_inflation, open_static
+from parenkf.workflows.files.cutoff_field import open_cutoff_field
+from parenkf.workflows.files.open_inputs import open_biases, open_inflation, open_static, resources_of
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.preflight.members import check_ensemble
 from parenkf.workflows.preflight.output import Writing, output_folder, planned_results
@@ -44,8 +44,6 @@ def _check_length(config: Config) -> None:
     count = config.cycle.count
     if not count:
         raise InputError("set cycle.count to the number of cycles")
-    if config.calibrate:
-        check_calibration(config)
     if config.output.obs_seq:
         warn_of_idle_setting("output.obs_seq", "only `analyze` writes an obs_seq.final")
     if config.twin and config.output.hx:
@@ -117,11 +115,19 @@ def may_resume(output: Path) -> bool:
     return checkpoint_folders(output) != ([], None) or set(OutputFolder(output).results()) <= {"states/000000.nc"}
 
 
+def _other_ensembles(cycle: Cycle) -> int:
+    """Return how many the smoother and the forecasts of longer leads keep at once."""
+    lag = (cycle.count or 0) if cycle.smoother_lag == "full" else cycle.smoother_lag
+    past = -(-lag // (cycle.save_every or 1)) + 1 if lag else 0
+    return past + max(cycle.leads - 1, 0)
+
+
 def _needs_no_ensemble_in_memory(config: Config) -> bool:
     """Whether the model is a program, and the cycles only forecast and update the members."""
-    keeps_other_ensembles = config.cycle.smoother_lag or config.cycle.leads > 1
-    changes_members = config.noise.sd or config.parameters or config.model.replace_failed or config.ensemble.recentre
-    is_plain = not (keeps_other_ensembles or changes_members or config.filter.scheme.static or config.calibrate)
+    changes_members = config.noise.sd or config.parameters or config.model.replace_failed
+    is_plain = not (
+        _other_ensembles(config.cycle) or changes_members or config.filter.traits.static or config.calibrate
+    )
     return bool(config.model.command) and is_plain
 
 
@@ -141,6 +147,9 @@ def _problem_of(experiment: Experiment, feed: Feed, checkpoint: Checkpoint | Non
         experiment.members,
         survey_checkpoint(experiment, checkpoint) if checkpoint else experiment.survey_at_start(),
         feed.density(),
+        resources_of(config),
+        cutoffs=open_cutoff_field(world, config, schema),
+        other_ensembles=_other_ensembles(config.cycle),
         static=open_static(world, config, schema, experiment.catalog),
         inflation=None if checkpoint else open_inflation(world, config.inflation, schema),
         biases={} if checkpoint else open_biases(world, config.observations),
@@ -208,8 +217,8 @@ def rehearse_cycles(job: CycleJob, every_member: bool) -> tuple[Tally, Engine]:
     """
     experiment = job.experiment
     world = experiment.world
-    engine = Engine(world, experiment.config, job.problem, Stopwatch(), rehearsal=True)
-    review = Review(experiment.schema)
+    engine = Engine(world, experiment.scheme, job.problem, Stopwatch(), rehearsal=True)
+    review = Review(experiment.schema, engine.output)
     if every_member and experiment.source:
         _compare_first_window(job, engine, experiment.first_members(), review)
     else:

@@ -12,6 +12,8 @@ from parenkf.errors import InputError
 from parenkf.methods.sampling_error import FEWEST_MEMBERS
 from parenkf.parallel.world import World
 from parenkf.storage.sources import Source
+from parenkf.workflows.files.cutoff_field import open_cutoff_field
+from parenkf.workflows.files.open_inputs import resources_of
 
 
 def _check_size(members: int, config: Config) -> None:
@@ -47,6 +49,10 @@ def check_ensemble(world: World, config: Config, problem: Problem, source: Sourc
 def one_analysis(world: World, config: Config, source: Source, observed: Observed, **others: Any) -> Problem:
     """Collective: the checked problem of one analysis. `others` are its other fields."""
     density = density_of(world, observed.screened, source.schema, config.localization)
-    problem = Problem(source.schema, len(source), survey_first_member(world, source), density, observed, **others)
+    survey = survey_first_member(world, source)
+    cutoffs = open_cutoff_field(world, config, source.schema)
+    problem = Problem(
+        source.schema, len(source), survey, density, resources_of(config), observed, cutoffs=cutoffs, **others
+    )
     check_ensemble(world, config, problem, source)
     return problem

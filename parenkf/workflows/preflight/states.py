@@ -13,6 +13,7 @@ from parenkf.storage.member_writer import copies_in
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.parameter_table import PARAMETER_TABLE
 from parenkf.storage.sources import FileSource
+from parenkf.workflows.files.open_inputs import resources_of
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.preflight.output import Writing, output_folder, planned_results
 
@@ -44,4 +45,8 @@ def prepare_perturbation(
     planned = planned_results(config.output, None, ["mean.nc", "spread.nc"]) + copies
     with output_folder(world, config, source.files, planned, writing) as folder:
         survey = survey_first_member(world, source)
-        yield source, Problem(source.schema, members, survey, without_observations(source.schema)), folder
+        yield (
+            source,
+            Problem(source.schema, members, survey, without_observations(source.schema), resources_of(config)),
+            folder,
+        )

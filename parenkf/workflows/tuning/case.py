@@ -24,6 +24,8 @@ from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import ASSIMILATED, WITHHELD, Status
 from parenkf.parallel.sharing import collect, made_once
 from parenkf.parallel.world import World
+from parenkf.scheme.features import refuse_conflicts
+from parenkf.scheme.scheme import Scheme, build_scheme
 from parenkf.workflows.preflight.analysis import open_analysis
 from parenkf.workflows.preflight.members import one_analysis
 from parenkf.workflows.tuning.dense import Sample
@@ -63,9 +65,10 @@ class Case:
             )
         if config.localization.correlation:
             raise InputError("`tune` sets cutoffs by distance, and cannot be used with localization.correlation")
+        refuse_conflicts(config.for_command("tune"))  # before the settings that a trial does not use are dropped
         self.world = world
         self.config = config = changed_config(config, _NOT_TRIED)
-        source, background, observed, _, others = open_analysis(world, config)
+        source, background, _, observed, _, others = open_analysis(world, config)
         self.schema = source.schema
         screened = observed.screened
         self.offered = int(np.count_nonzero(screened.status == ASSIMILATED))
@@ -82,7 +85,7 @@ class Case:
         plain = changed_config(config, {} if len(source) == 1 else {"covariance.sd": {}})
         others["cheap_in_rows"] = False
         problem = one_analysis(world, plain, source, Observed(self.screened, observed.batches), **others)
-        self.engine = Engine(world, plain, problem, clock)
+        self.engine = Engine(world, self._scheme_of(plain), problem, clock)
         self.priors = Analysis(self.engine, source, background).read_priors()
         self.engine.clock = Stopwatch()  # trials are many and short, so they show no progress of their own
         table = screened.table
@@ -91,6 +94,9 @@ class Case:
         self._xyz = embed_observations(table, self.rows, self.schema)
         self.place = places_of(self._xyz)
         self.is_scored = np.ones(len(self.rows), bool)
+
+    def _scheme_of(self, config: Config) -> Scheme:
+        return build_scheme(changed_config(config, _NOT_TRIED).for_command("tune"), self.schema)
 
     def _on_all_ranks(self, own: Floats) -> Floats:
         """From each rank's own observations, to the order of `rows`."""
@@ -159,8 +165,7 @@ class Case:
 
         status, error_sd = made_once(self.world, altered)
         screened = self.screened._replace(table=dataclasses.replace(table, error_sd=error_sd), status=status)
-        trial = changed_config(trial, _NOT_TRIED)
-        statistics = assimilate(self.engine, self.priors.beside(screened), trial=trial).statistics()
+        statistics = assimilate(self.engine, self.priors.beside(screened), trial=self._scheme_of(trial)).statistics()
         own = np.flatnonzero(is_hidden & self.is_scored)
         rows = self.rows[own]
         innovation, miss = (table.value[rows] - statistics[name][rows] for name in ("prior_mean", "posterior_mean"))

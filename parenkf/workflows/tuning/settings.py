@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.config.editing import Changes
+from parenkf.config.editing import Changes, changed_config
 from parenkf.config.tables import Config
 from parenkf.engine.decomposition.density import space_of
-from parenkf.engine.update.formula import MOST_STATES
 from parenkf.errors import InputError, suggestion
 from parenkf.observations.matching import for_named_types
+from parenkf.scheme.covariances import MOST_STATES
+from parenkf.scheme.features import conflicts_in
 from parenkf.workflows.tuning.case import Case
 from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, VERTICAL_CUTOFF, DenseRegion, Name, Values
 from parenkf.workflows.tuning.search import Unknown
@@ -66,14 +67,17 @@ class Settings:
             if key not in known:
                 raise InputError(f"tune.fixed: {key!r} is nothing that is tuned; {suggestion(key, known)}")
 
+    def _allows(self, changes: Changes) -> bool:
+        return not any(conflicts_in(changed_config(self.config, changes).for_command("tune")))
+
     def is_free(self, key: str) -> bool:
-        """Whether the user lets a setting be changed, and the method can use it."""
+        """Whether the user lets a setting be changed, and the other settings can be used with it."""
         config = self.config
-        if key.startswith("inflation.") and (config.filter.scheme.static or self._members == 1):
+        if key.startswith("inflation.") and self._members == 1:
             return False
         if key == "inflation.prior" and config.inflation.adaptive:
             return False
-        if key.startswith("localization.") and not config.filter.scheme.local:
+        if key.startswith(("inflation.", "localization.")) and not self._allows({key: 2.0}):
             return False
         fixed = (own.removesuffix("_km") for own in config.tune.fixed)
         return not any(f"{key.removesuffix('_km')}.".startswith(f"{own}.") for own in fixed)
@@ -113,10 +117,7 @@ class Settings:
     def with_new_formula(self, values: Values) -> list[dict[Name, float]]:
         """First guesses, for the observed variables that have one level; if they can have a formula, and have none."""
         config = self.config
-        method = config.filter.scheme
-        is_refused = method.ranked or method.static or config.filter.sub_ensembles > 1 or self._has_precomputed
-        is_refused = is_refused or bool(config.localization.vertical_modes)
-        is_refused = is_refused or config.localization.sampling_error_correction or config.output.impact
+        is_refused = self._has_precomputed or not self._allows({"covariance.sd": dict.fromkeys(self.variables, 1.0)})
         is_free = self.is_free("covariance.sd") and self.is_free(f"covariance.length{self._unit}")
         if is_refused or not is_free or config.covariance.sd:
             return []
