@@ -29,7 +29,7 @@ _SPELLINGS = {
 }
 # UDUNITS reads two words as a product, and a degree as an angle.
 _DEGREES_OF = re.compile(
-    r"(?:\bdeg(?:rees?)?\.?|[°º])[ _]*(c(?:elsius|entigrade)?|f(?:ahrenheit)?|k(?:elvin)?)\b", re.I
+    r"(?:\bdeg(?:rees?)?\.?|Â?[°º])[ _]*(c(?:elsius|entigrade)?|f(?:ahrenheit)?|k(?:elvin)?)\b", re.I
 )
 _REFERENCE_LEVEL = re.compile(r"(?<=[ms])[ _]\(?(a?msl|asl|above (mean )?sea level)\)?$", re.I)
 _SEA_WATER = 1035.0  # kg m-3

@@ -123,7 +123,7 @@ def _calibration(run: FinishedRun, choices: Choices) -> Iterator[Path]:
         by_type = read_compared(folder / "observations.nc", run.summary["members"])
         yield _published(misfit_figure(run.summary, by_type), folder / "misfit", choices)
     if run.summary.get("parameters"):
-        values = read_parameter_table(folder / PARAMETER_TABLE, "plot")
+        values = read_parameter_table(folder / PARAMETER_TABLE, "plot", run.summary["settings"]["parameters"])
         figure = parameter_figure(
             values, run.summary["settings"]["parameters"], "iteration" if is_calibration else "cycle"
         )

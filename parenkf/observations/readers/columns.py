@@ -237,9 +237,14 @@ def error_in_units(error: Floats, own: str, of_values: str, where: str) -> Float
     return error * conversion_for_errors(own, of_values)
 
 
+def missing_codes(settings: tables.Observations) -> Sequence[float]:
+    """Return the numbers that stand for no value."""
+    return _CODES if settings.missing is None else settings.missing
+
+
 def without_codes(numbers: Floats, settings: tables.Observations) -> Floats:
     """With NaN for the numbers that stand for no value."""
-    return np.where(is_code(numbers, _CODES if settings.missing is None else settings.missing), np.nan, numbers)
+    return np.where(is_code(numbers, missing_codes(settings)), np.nan, numbers)
 
 
 def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, request: Request, where: str) -> Table:

@@ -27,10 +27,11 @@ from parenkf.observations.readers.obs_seq import (
     leave_out_excess_phases,
 )
 from parenkf.observations.readers.shares import PartRead, Share
-from parenkf.observations.readers.text import BadNumber, is_number, numbers, open_text
+from parenkf.observations.readers.text import BadNumber, decoded, is_number, numbers
 from parenkf.observations.table import Table
 
 _CHUNK = 1 << 21  # characters
+_HEAD_BYTES = 256
 LONGEST_RECORD = 1 << 26
 _RECORD_START = re.compile(rb"(?<=\s)OBS (?= *\d+\s)")
 _REPEATED = re.compile(r"(?<!\S)(\d{1,3})\*(\S{1,32})(?!\S)")
@@ -204,15 +205,22 @@ def _parse(file: TextIO, header: Header, path: Path, request: Request) -> Parsed
     return ParsedRecords(header, columns, external, spherical)
 
 
+def _opened(path: Path) -> TextIO:
+    """Open it in the encoding of its start. Only a label can hold more than ASCII."""
+    with open(path, "rb") as file:
+        encoding = decoded(file.read(_HEAD_BYTES)).encoding
+    return open(path, encoding="utf-8-sig" if encoding == "utf_8" else encoding, errors="replace", newline="")
+
+
 def read_text_obs_seq(path: Path, request: Request) -> Table:
     """One whole file."""
-    with open_text(path) as file:
+    with _opened(path) as file:
         return as_table(path, _parse(file, _read_header(file, path), path, request), request.calendar)
 
 
 def read_text_obs_seq_part(path: Path, request: Request, share: Share) -> PartRead | None:
     """The records that begin within a share of the bytes."""
-    with open_text(path) as file:
+    with _opened(path) as file:
         header = _read_header(file, path)
     with open(path, "rb") as binary, mmap.mmap(binary.fileno(), 0, access=mmap.ACCESS_READ) as content:
         own = share.of(len(content))

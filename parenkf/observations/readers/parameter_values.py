@@ -1,65 +1,51 @@
 """A parameters.csv, as a run wrote it or as a spreadsheet saved it."""
 
-import contextlib
-import csv
-import itertools
-import math
-from collections.abc import Iterator
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats
-from parenkf.observations.readers.text import open_text
+from parenkf.observations.readers.sheets import Sheet, lines_of_file, possible_headers
 
 _COUNTERS = ("member", "iteration", "cycle")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
+def _columns_in(path: Path, setting: str, parameters: Collection[str]) -> dict[str, Floats]:
+    def names_of(headings: list[str]) -> list[str]:
+        """A counter may be spelt with capitals, unless a parameter has that very name."""
+        names = map(str.strip, headings)
+        return [name.lower() if name.lower() in _COUNTERS and name not in parameters else name for name in names]
+
+    with lines_of_file(path, setting) as lines:
+        headers = possible_headers(lines, lambda headings: "member" in names_of(headings))
+        header = next((own for own in headers if "member" in names_of(own.headings)), None)
+        if header is None:
+            raise InputError(f"{path} has no column `member`")
+        sheet = Sheet(path, header, needed=1)
+        rows = sheet.all_rows(lines)
+        names = names_of(header.headings)
+        named = [k for k, name in enumerate(names) if name]
+        if len({names[k] for k in named}) < len(named) or not rows.cells:
+            raise InputError(f"{path} needs one column for each parameter, and a row for each member")
+        for row, line in zip(rows.cells, rows.lines, strict=True):
+            if any(cell.strip() and not name for name, cell in zip(names, row, strict=True)):
+                raise InputError(f"{path}, line {line} has a cell with no heading")
+        columns = dict(zip(named, sheet.numbers(rows, named), strict=True))
+        for k, values in columns.items():
+            for row in np.flatnonzero(~np.isfinite(values))[:1]:
+                cell = rows.cells[row][k].strip()
+                raise InputError(f"{path}: {names[k]} in line {rows.lines[row]} holds {cell!r}, which is not a number")
+    return {names[k]: values for k, values in columns.items()}
 
 
-def _header(lines: Iterator[tuple[int, str]]) -> tuple[list[str], str]:
-    """The names and the delimiter of the first line that has a heading `member`. Lines above it are titles."""
-    for _, line in lines:
-        delimiter = max(",;\t", key=line.count)
-        names = [name.lower() if name.lower() in _COUNTERS else name for name in _cells(line, delimiter)]
-        if "member" in names:
-            return names, delimiter
-    raise ValueError("it has no column `member`")
+def read_parameter_table(path: Path, setting: str, parameters: Collection[str]) -> dict[str, Floats]:
+    """Return each parameter's values, as (iterations or cycles, members). The column that counts those may be absent.
 
-
-def _number(cell: str, delimiter: str, where: str) -> float:
-    with contextlib.suppress(ValueError):
-        if math.isfinite(number := float(cell if delimiter == "," else cell.replace(",", "."))):
-            return number
-    raise ValueError(f"{where} holds {cell!r}, which is not a number")
-
-
-def _rows_in(path: Path) -> tuple[list[str], Floats]:
-    with open_text(path) as file:
-        filled = ((n, line) for n, line in enumerate(file, 1) if line.strip(" \t\r\n,;"))
-        lines = ((n, line) for n, line in filled if not line.lstrip().startswith("#"))
-        names, delimiter = _header(lines)
-        rows = []
-        for n, line in lines:
-            cells = list(itertools.zip_longest(names, _cells(line, delimiter), fillvalue=""))
-            if any(cell and not name for name, cell in cells):
-                raise ValueError(f"line {n} has a cell with no heading")
-            rows.append([_number(cell, delimiter, f"{name} in line {n}") for name, cell in cells if name])
-    return [name for name in names if name], np.array(rows)
-
-
-def read_parameter_table(path: Path, setting: str) -> dict[str, Floats]:
-    """By parameter: its values as (iterations or cycles, members). The column that counts those may be left out."""
-    try:
-        names, rows = _rows_in(path)
-    except (OSError, ValueError, csv.Error) as error:
-        raise InputError(f"{setting}: cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
-    if len(set(names)) < len(names) or not len(rows):
-        raise InputError(f"{setting}: {path} needs one column for each parameter, and a row for each member")
-    columns = dict(zip(names, rows.T, strict=True))
+    `parameters` are the names that the config has.
+    """
+    columns = _columns_in(path, setting, parameters)
     member = columns.pop("member")
     step = columns.pop("iteration", columns.pop("cycle", 0 * member))
     order = np.lexsort((member, step))

@@ -1,56 +1,48 @@
 """Text files and numbers, as people save them."""
 
-import codecs
 import contextlib
+import math
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any, TextIO
+from typing import NamedTuple
 
 import numpy as np
+from charset_normalizer import from_bytes
+from charset_normalizer.utils import identify_sig_or_bom
 
 from parenkf.errors import InputError
-from parenkf.numerics.arrays import Floats
+from parenkf.numerics.arrays import Floats, is_code
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _BLANK = dict.fromkeys(
     ["", "na", "n/a", "n.a.", "#n/a", "null", "none", "missing", "-", "--", "–", "—", "?", "."], "nan"
 )
 _TIDY = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"})
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_LETTER = re.compile(r"(?![eE])[^\W\d]")
+_PLAIN_NUMBER = re.compile(r"[-+]?\d*\.?\d*([eE][-+]?\d+)?")
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
 
 
-def _as_western(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+class Decoded(NamedTuple):
+    """A file's text, and the name of its encoding."""
+
+    text: str
+    encoding: str
 
 
-codecs.register_error("western", _as_western)
-
-
-def open_text(path: Path, encoding: str | None = None) -> TextIO:
-    """By its byte-order mark, or else as UTF-8 in which stray bytes, such as a degree sign, are Windows-1252."""
-    with open(path, "rb") as file:
-        head = file.read(256)
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    if not (marked or encoding):
-        even, odd = (head[k::2].count(0) > len(head) / 3 for k in (0, 1))
-        marked = "utf-16-le" if odd and not even else "utf-16-be" if even and not odd else None
-    try:
-        return open(
-            path,
-            encoding=marked or encoding or "utf-8",
-            errors="strict" if marked or encoding else "western",
-            newline="",
-        )
-    except LookupError:
-        raise InputError(f"observations.encoding: there is no text encoding {encoding!r}") from None
+def decoded(content: bytes, encoding: str | None = None) -> Decoded:
+    """Return the text in Unicode or a Western code page, or else in the user's `encoding`."""
+    if encoding and not identify_sig_or_bom(content)[0]:
+        try:
+            return Decoded(content.decode(encoding), encoding)
+        except LookupError:
+            raise InputError(f"observations.encoding: there is no text encoding {encoding!r}") from None
+    matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    match = min(matches, key=lambda own: own.encoding != "utf_8", default=None)  # valid UTF-8 is never chance
+    if match is None:
+        raise UnicodeError("it is neither Unicode nor a Western code page")
+    return Decoded(str(match), match.encoding)
 
 
 class BadNumber(ValueError):
@@ -113,3 +105,24 @@ def numbers(cells: Sequence[str], mark: str = ".") -> Floats:
             except ValueError:
                 raise BadNumber(position, f"{cell[:40]!r} is not a number with the decimal mark {mark!r}") from None
     return np.array([known[cell] for cell in cells], float)
+
+
+def with_plain_numbers(cells: Sequence[str], mark: str | None, codes: Sequence[float]) -> list[str]:
+    """Return the cells of a column that may hold anything, with each number as Python spells it.
+
+    A code for no value becomes a blank. So does a word such as "n/a", if all the other cells are numbers.
+    """
+    distinct = set(cells)
+    values = {}
+    for cell in distinct:
+        is_word = cell.strip().lower() not in _BLANK and _LETTER.search(cell)
+        with contextlib.suppress(ValueError):
+            if not (is_word or (mark is None and "," in cell)):
+                values[cell] = _number(cell, mark or ".")
+    changed = {}
+    for (cell, value), is_missing in zip(values.items(), is_code(np.array(list(values.values())), codes), strict=True):
+        if is_missing or (math.isnan(value) and len(values) == len(distinct)):
+            changed[cell] = ""
+        elif not math.isnan(value) and not _PLAIN_NUMBER.fullmatch(cell.strip()):
+            changed[cell] = repr(value)
+    return [changed.get(cell, cell) for cell in cells] if changed else list(cells)

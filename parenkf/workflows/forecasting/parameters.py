@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
 from parenkf.engine.decomposition.remote_values import SomeStates, ValueRequest
-from parenkf.errors import InputError
+from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.readers.parameter_values import read_parameter_table
@@ -33,7 +33,9 @@ def first_values(config: Config, members: int) -> Floats:
     """(members, parameters): the last ones in `ensemble.parameter_values`, and for the rest draws of the prior."""
     values = _drawn(config, members)
     path = config.ensemble.parameter_values
-    stored = read_parameter_table(path, "ensemble.parameter_values") if path else {}
+    stored = read_parameter_table(path, "ensemble.parameter_values", config.parameters) if path else {}
+    if path and (lacking := [name for name in config.parameters if name not in stored]):
+        warn(f"ensemble.parameter_values: {path} lacks {listing(lacking)}, which the members draw from the prior")
     for name, by_step in stored.items():
         if name not in config.parameters:
             raise InputError(f"ensemble.parameter_values: {path} has {name!r}, which [parameters] lacks")

@@ -6,12 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import parenkf
 from parenkf import InputError
 from parenkf.observations.readers.pairs import read_correlations
 from parenkf.state.clock import STANDARD
 from parenkf.state.dates import read_times
 
-from support import close, table_reader
+from support import close, line_case, merged, table_reader
 
 CLEAN = "variable,lon,lat,level,value,error_sd\nu,10.5,-20.25,0.5,1234.5,1.5\nps,350,5,,-3,0.25\n"
 
@@ -127,3 +128,24 @@ def test_a_file_of_correlations(tmp_path, text):
     (tmp_path / "c.csv").write_text(text)
     ((rows, matrix),) = read_correlations(tmp_path / "c.csv", 3)
     assert rows.tolist() == [0, 2] and matrix.tolist() == [[1, 0.5], [0.5, 1]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le"])
+def test_accents_in_a_short_file(parse, encoding):
+    table = parse("variable,lon,lat,value (°C)\nSão Paulo,1,2,3\nTromsø,1,2,3\n".encode(encoding))
+    assert table.kind.names == ("São Paulo", "Tromsø") and table.units.names == ("°C",)
+
+
+def test_a_further_column_is_read_as_the_others_are(tmp_path):
+    settings = line_case(tmp_path)
+    rows = ["h;1;0,5;1;-999;01001", "h;2;0,5;1;1.234,5;n/a", "h;3;0,5;1;n/a;1d5", "h;4;0,5;1;−2,5;A"]
+    (tmp_path / "obs.csv").write_text("\n".join(["variable;x;value;error_sd;angle;station", *rows]))
+    seen = {}
+
+    def note(at):
+        seen.update(angle=at.column("angle"), station=at.column("station"))
+        return at("h")
+
+    parenkf.analyze_files(merged(settings, observations={"operators": {"h": note}}))
+    close(seen["angle"], [np.nan, 1234.5, np.nan, -2.5], 0)
+    assert seen["station"].tolist() == ["01001", "n/a", "1d5", "A"]
