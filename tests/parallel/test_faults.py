@@ -9,7 +9,7 @@ import tempfile
 import numpy as np
 import pytest
 
-from parenkf.kernels.compiler.jit import cache_folder
+from parenkf.kernels.compiler.jit import _CheckedFiles, cache_folder
 
 from support import run
 
@@ -101,6 +101,13 @@ def test_a_cache_that_cannot_be_written_gives_way_to_another(tmp_path, monkeypat
     monkeypatch.setenv("PARENKF_CACHE", str(tmp_path / "file" / "cache"))
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     assert cache_folder.__wrapped__().parent == tmp_path / f"parenkf-{os.getuid()}"
+
+
+def test_a_cache_that_cannot_be_written_is_still_read(tmp_path, monkeypatch):
+    monkeypatch.setenv("PARENKF_CACHE", str(tmp_path / "container"))
+    usual = cache_folder.__wrapped__()
+    _CheckedFiles(usual, run).save("signature", "machine code")
+    assert _CheckedFiles(tmp_path / "fallback", run).load("signature") == "machine code"
 
 
 def test_without_an_mpi_library(globe, tmp_path):

@@ -76,22 +76,25 @@ def fingerprint(path: Path, root: Path = _PACKAGE) -> str:
     return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
 
 
+def _usual_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    name = hashlib.sha256(f"{numba.__version__} {sys.implementation.cache_tag} {CPU_FEATURES}".encode()).hexdigest()
+    return Path(os.environ.get("PARENKF_CACHE") or Path(home, "parenkf"), name[:16])
+
+
 @functools.cache
 def cache_folder() -> Path | None:
-    """The first usable place for compiled code, or None to compile in memory."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    fallback = Path(tempfile.gettempdir(), f"parenkf-{os.getuid()}")
-    name = hashlib.sha256(f"{numba.__version__} {sys.implementation.cache_tag} {CPU_FEATURES}".encode()).hexdigest()[
-        :16
-    ]
-    for root in (Path(os.environ.get("PARENKF_CACHE") or Path(home, "parenkf")), fallback):
+    """Return the first place in which compiled code can be saved, or None to compile in memory."""
+    usual = _usual_folder()
+    fallback = Path(tempfile.gettempdir(), f"parenkf-{os.getuid()}", usual.name)
+    for folder in (usual, fallback):
         with contextlib.suppress(OSError):
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if root == fallback and root.lstat().st_uid != os.getuid():
+            folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if folder == fallback and folder.parent.lstat().st_uid != os.getuid():
                 continue  # the cache is executable code, so never use a stranger's
-            (root / name).mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=root / name).close()
-            return root / name
+            folder.mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
     return None
 
 
@@ -135,8 +138,17 @@ class _CheckedFiles:
         return self.folder / f"{self.name}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
 
     def load(self, key: Any) -> Any:
+        """The usual folder still serves if it is read-only, as in a container."""
+        found = (
+            self._load_from(folder / self._path(key).name, key)
+            for folder in dict.fromkeys([_usual_folder(), self.folder])
+        )
+        return next((compiled for compiled in found if compiled is not None), None)
+
+    @staticmethod
+    def _load_from(path: Path, key: Any) -> Any:
         try:
-            stored = self._path(key).read_bytes()
+            stored = path.read_bytes()
         except OSError:
             return None
         if stored[:4] != zlib.crc32(stored[4:]).to_bytes(4) or len(stored) == 4:
