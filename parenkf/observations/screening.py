@@ -222,7 +222,13 @@ class Screening:
         with_biases = [
             k for k, name in enumerate(self.kinds) if name in settings.biases and predictors_of(settings.biases[name])
         ]
-        is_unique = np.isin(part.kind.code, [*with_angles, *self.sources.retrievals, *with_biases])
+        kept_apart = sorted({*with_angles, *self.sources.retrievals, *with_biases})
+        if kept_apart:
+            warn(
+                f"observations.average leaves {listing(self.kinds[k] for k in kept_apart)} as they are, since each "
+                "such observation has an angle, a kernel or a bias of its own; observations.thin serves them too"
+            )
+        is_unique = np.isin(part.kind.code, kept_apart)
         rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~is_precomputed & ~is_unique)
         firsts, means, others = average(table, rows, self.schema, settings, self._slot_of)
         is_lost = self._fates_of_places(table.kind.code[firsts], means["x"], means["y"]) != Status.ASSIMILATED
@@ -246,7 +252,7 @@ class Screening:
             part = in_model_units(table.take(mine), sources, self.schema, self.config.observations)
             require_columns(part, sources.quantities)
             require_layers(part, sources.retrievals)
-            lacks_predictor = ~np.isfinite(Biases(self.config.observations).predictors(part).sum(1))
+            lacks_predictor = ~np.isfinite(Biases(self.config.observations).of(part, np.arange(len(part))))
             part = at_the_surface(part, sources.quantities, self.schema)
             limits = time_limits(table, self.schema, self.config.observations)
         status = self._row_by_row(part, self.sourceless[part.kind.code] & ~is_precomputed, limits)
