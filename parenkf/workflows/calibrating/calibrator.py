@@ -38,7 +38,7 @@ class Calibrator(Run):
         assert self.config.calibrate
         self.iterations = self.config.calibrate.iterations
         self.window = job.feed.window(1)
-        self.fit = Fit(self.config, self.window.observed.screened.table)
+        self.fit = Fit(self.config, self.window.observed, job.problem.cutoffs)
         self.increments = Increments(self.ensemble, seldom_used=True)
         self.states = HeldStates(self.experiment, self.engine)
         self._forecast = ObservedForecast(self.states, wants_posterior=False)

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from parenkf.config.tables import Config
+from parenkf.engine.observing.cutoffs import CutoffField
+from parenkf.engine.observing.network import Observed
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats, Integers, Mask
 from parenkf.observations.screening import is_verifying
-from parenkf.observations.table import ASSIMILATED, Table
+from parenkf.observations.table import ASSIMILATED
 
 MISFITS = ("members", "mean", "spread", "withheld_members", "withheld_mean", "withheld_spread")
 _RISE = 1.05  # of the misfit; less may be the chance of a stochastic filter
@@ -19,15 +21,30 @@ _COLLAPSED = 0.1  # the spread, as a share of the mean's misfit
 _SPENT = 0.8  # of the ensemble's degrees of freedom
 
 
+def _digest_of(observed: Observed, cutoffs: CutoffField | None) -> int:
+    """Return a checksum of all that the updates take from the observations' files, and from that of the cutoffs."""
+    table, status, _ = observed.screened
+    arrays = [status, table.level_kind, observed.slots, cutoffs.cutoff if cutoffs else None]
+    arrays += [table.extra_columns[name] for name in sorted(table.extra_columns)]
+    arrays += [part for batch in observed.batches for part in batch]
+    checksum = zlib.crc32(repr([table.kind.names, sorted(table.extra_columns)]).encode())
+    for array in (np.ascontiguousarray(own) for own in arrays if own is not None):
+        checksum = zlib.crc32(
+            (np.nan_to_num(array, nan=-1.0e30) if array.dtype.kind == "f" else array).tobytes(), checksum
+        )
+    return checksum
+
+
 class Fit:
     """`first` and `last` are the columns of observations.nc for the prior's run, and for the latest.
 
     Every rank has all of it. A misfit is a root mean square of (y - Hx) / error.
     """
 
-    def __init__(self, config: Config, table: Table) -> None:
+    def __init__(self, config: Config, observed: Observed, cutoffs: CutoffField | None) -> None:
         self.config = config
-        self.table = table
+        self.table = observed.screened.table
+        self._digest = _digest_of(observed, cutoffs)
         self.first: dict[str, Array] = {}
         self.last: dict[str, Array] = {}
         self.misfits: list[list[float]] = []  # by run, the `MISFITS`
@@ -105,6 +122,7 @@ class Fit:
         """What a checkpoint keeps."""
         return {
             "observations": np.array(self._checksum()),
+            "digest": np.array(self._digest),
             "misfits": np.array(self.misfits).reshape(-1, len(MISFITS)),
             "parameters": np.array(self.parameters),
             "replaced": np.array(self.replaced, int).reshape(-1, 2),
@@ -114,9 +132,10 @@ class Fit:
 
     def restore(self, records: Mapping[str, Array]) -> None:
         """Take up a checkpoint's records."""
-        if records["observations"] != self._checksum():
+        # An earlier release kept only the first of these.
+        if records["observations"] != self._checksum() or records.get("digest", self._digest) != self._digest:
             raise InputError(
-                f"the observations have changed since the calibration in {self.config.output.directory} began; "
+                f"the observations, their correlations or their cutoffs have changed since the calibration in {self.config.output.directory} began; "
                 "restore them, or start anew with --overwrite"
             )
         self.misfits = records["misfits"].tolist()
