@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from parenkf.models.context import Context
     from parenkf.models.protocol import Model
     from parenkf.observations.operators import Sample
+    from parenkf.state.conventions.convention import Convention
 
 __version__ = "0.1.0"
 __all__ = [
     "Context",
+    "Convention",
     "InputError",
     "KalmanFilter",
     "Model",
@@ -31,6 +33,7 @@ _HOMES = {
     "RunError": "errors",
     "KalmanFilter": "methods.kalman",
     "Context": "models.context",
+    "Convention": "state.conventions.convention",
     "Model": "models.protocol",
     "Sample": "observations.operators",
 }

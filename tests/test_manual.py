@@ -31,7 +31,8 @@ def test_every_config_loads():
     configs = [text for page in PAGES for text in blocks(page, "toml")]
     configs += [path.read_text() for path in ROOT.glob("drivers/**/*.toml")]
     for text in configs:
-        quantities_in(load_config(tomllib.loads(text)).observations)
+        if not text.startswith("# pyproject.toml"):
+            quantities_in(load_config(tomllib.loads(text)).observations)
     assert len(configs) > 10
 
 
@@ -98,10 +99,20 @@ def test_the_python_page_runs_and_describes_every_argument(tmp_path, monkeypatch
     assert names["summary"]["parameters"]["level"]["posterior_mean"] == pytest.approx(2, abs=0.01)
     assert [name for name in parenkf.__all__ if f"`{name}`" not in page.read_text()] == []
     kalman = parenkf.KalmanFilter
-    functions = [parenkf.analyze, parenkf.analyze_files, parenkf.cycle, parenkf.calibrate, parenkf.Result.plot]
-    for function in [*functions, kalman, kalman.forecast, kalman.analyze]:
-        for argument in inspect.signature(function).parameters.keys() - {"self"}:
-            assert f"`{argument}`" in page.read_text() and argument in function.__doc__
+    by_section = {
+        "Data in memory": [parenkf.analyze],
+        "Files": [parenkf.analyze_files, parenkf.cycle, parenkf.calibrate],
+        "The Kalman filter": [kalman, kalman.forecast, kalman.analyze],
+    }
+    for title, functions in by_section.items():
+        table = re.search(rf"## {title}\n.*?\n\| Argument.*?\n\n", page.read_text() + "\n", re.S)[0]
+        listed = set(re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", table, re.M))))
+        arguments = {function: inspect.signature(function).parameters.keys() - {"self"} for function in functions}
+        assert listed == set().union(*arguments.values())
+        for function, names in arguments.items():
+            described = re.findall(r"`(\w+)`|(\w+)(?=(?:, \w+)*: )", function.__doc__)
+            assert names <= {"".join(name) for name in described}
+    assert f"`plot({', '.join(list(inspect.signature(parenkf.Result.plot).parameters)[1:])})`" in page.read_text()
 
 
 def test_every_key_of_a_summary_is_described(tmp_path):

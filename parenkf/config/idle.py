@@ -20,7 +20,12 @@ def warn_of_idle_settings(config: Config) -> None:
     model = config.model
     inflates = inflation.adaptive or any(_changed(inflation, "prior", "posterior", "rtps", "rtpp"))
     is_random = (
-        filter_.draws_perturbations or filter_.rotate or config.noise.sd or config.cycle.count or config.parameters
+        "generator" in filter_.traits.asks_for
+        or filter_.draws_perturbations
+        or filter_.rotate
+        or config.noise.sd
+        or config.cycle.count
+        or config.parameters
     )
     # (whether they are idle, their table, their keys, the reason)
     rules: list[tuple[object, str, str, Any]] = [

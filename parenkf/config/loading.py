@@ -18,6 +18,7 @@ from parenkf.config.idle import warn_of_idle_settings
 from parenkf.config.rules import check_rules
 from parenkf.config.tables import FORMAT_VERSION, Config, Section
 from parenkf.errors import InputError, suggestion
+from parenkf.methods.registry import METHODS
 
 LARGEST_FILE = 4 << 20
 DEEPEST = 16
@@ -169,8 +170,9 @@ def _tidy(settings: dict[str, Any], section: type[Section], prefix: str) -> None
                 _tidy(value[name], inner, f"{prefix}{key}.{name}.")
         elif inner and isinstance(value, dict):
             _tidy(value, inner, f"{key}.")
-        elif isinstance(value, str) and _choices(hints[key]):
-            choices = _choices(hints[key])
+        elif isinstance(value, str) and (
+            choices := METHODS if prefix + key == "filter.method" else _choices(hints[key])
+        ):
             settings[key] = next((choice for choice in choices if _bare(choice) == _bare(value)), value)
         elif isinstance(value, str | int | float) and _is_list(hints[key]):
             settings[key] = [value]

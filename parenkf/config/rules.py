@@ -1,5 +1,6 @@
 """Settings that are incomplete or contradict themselves. Features that cannot go together are in scheme/features.py."""
 
+import inspect
 import re
 from collections.abc import Iterator
 
@@ -14,10 +15,19 @@ from parenkf.config.tables import (
     Parameter,
 )
 from parenkf.errors import InputError
-from parenkf.methods.registry import names_of
+from parenkf.methods.registry import METHODS, names_of
 
 
 def _check_options(settings: Filter) -> None:
+    method = settings.traits
+    if settings.method not in METHODS:
+        given = dict.fromkeys(method.asks_for) | settings.options
+        try:
+            inspect.signature(method.equations).bind(*[None] * (2 + method.serial), **given)
+        except TypeError as error:
+            raise InputError(f"filter.options do not suit filter.method = {settings.method!r}: {error}") from None
+    elif settings.options:
+        raise InputError(f"filter.options is for a method from another package, not {settings.method!r}")
     for option in settings.changed_options():
         if option not in settings.traits.options and not option.idle(settings):
             takers = names_of(lambda method, option=option: option in method.options)  # type: ignore[misc]

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, defstruct, field, structs
 
 from parenkf.methods.option import Fraction, Option
-from parenkf.methods.registry import METHODS, OPTIONS, SQUARE_ROOT, Method
+from parenkf.methods.registry import OPTIONS, SQUARE_ROOT, Method, method_named
 
 FORMAT_VERSION = 1
 MOST_MEMBERS = 20_000
@@ -152,7 +152,8 @@ _MethodOptions: Any = defstruct(
 class Filter(_MethodOptions):
     """The method and what goes with any method. Each method declares its own options, in its file."""
 
-    method: Literal[tuple(METHODS)] = SQUARE_ROOT  # type: ignore[valid-type]
+    method: str = SQUARE_ROOT
+    options: dict[str, Any] = {}  # of a method from another package
     priors: Literal["updated", "recomputed"] = "updated"
     seed: Whole = 0
     rotate: bool = False
@@ -163,7 +164,7 @@ class Filter(_MethodOptions):
     @property
     def traits(self) -> Method:
         """The method's entry in the registry."""
-        return METHODS[self.method]
+        return method_named(self.method)
 
     def changed_options(self) -> list[Option]:
         """The options of any method that differ from their defaults."""
@@ -171,7 +172,8 @@ class Filter(_MethodOptions):
 
     def with_method(self, name: str) -> "Filter":
         """The same for another method, with its default options."""
-        return structs.replace(self, method=name, **{option.name: option.default for option in OPTIONS.values()})
+        defaults = {option.name: option.default for option in OPTIONS.values()}
+        return structs.replace(self, method=name, options={}, **defaults)
 
     @property
     def sub_ensembles(self) -> int:

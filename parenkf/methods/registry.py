@@ -1,8 +1,11 @@
 """Every value of `filter.method`, and what it needs of the engine. Nothing else knows a method by its name."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from parenkf import entry_points
+from parenkf.errors import InputError
 from parenkf.methods.batch_enkf import ERROR_COVARIANCE, TRUNCATION, batch_enkf
 from parenkf.methods.correlated import correlated_step
 from parenkf.methods.denkf import denkf
@@ -11,6 +14,7 @@ from parenkf.methods.enkf import enkf
 from parenkf.methods.enoi import ALPHA, enoi
 from parenkf.methods.ensrf import ensrf
 from parenkf.methods.etkf import etkf
+from parenkf.methods.from_other_packages import equations_of
 from parenkf.methods.model_space import ReducedGain, half_gain, square_root_gain
 from parenkf.methods.option import Option
 from parenkf.methods.qceff import qceff
@@ -36,6 +40,11 @@ class Method(NamedTuple):
         return self.equations is qceff
 
     @property
+    def asks_for(self) -> tuple[str, ...]:
+        """Which of `place` and `generator` its equations take."""
+        return tuple(name for name in ("place", "generator") if name in inspect.signature(self.equations).parameters)
+
+    @property
     def has_sub_ensembles(self) -> bool:
         """Whether each group of members has a gain of its own."""
         return GROUPS in self.options
@@ -56,6 +65,19 @@ METHODS = {
 OPTIONS = {option.name: option for method in METHODS.values() for option in method.options}
 SQUARE_ROOT = "ensrf"  # the default, and the filter for which adaptive inflation is defined
 LOCAL_SQUARE_ROOT = "letkf"  # by which the influence of observations is measured
+
+
+def method_named(name: str) -> Method:
+    """Return a built-in method, or else one of another package."""
+    if name in METHODS:
+        return METHODS[name]
+    others = entry_points.names_in(entry_points.METHODS)
+    if name not in others:
+        raise InputError(
+            f"setting filter.method: there is no method {name!r}; the choices are {', '.join(map(repr, [*METHODS, *others]))}"
+        )
+    equations, is_serial = equations_of(entry_points.part_named(entry_points.METHODS, name))
+    return Method(equations, serial=is_serial)
 
 
 def names_of(test: Callable[[Method], bool]) -> str:

@@ -75,15 +75,22 @@ class Noise:
         for _, memory, fresh in self._each_slab(generators):
             members.write(memory, fresh)
 
+    def _kept_over(self, step: float) -> float:
+        return max(0.0, 1 - step / self.settings.decorrelation) if self.settings.decorrelation else 0.0
+
+    def check_step(self, step: float) -> None:
+        """Refuse a time between two additions that equation 42 cannot serve."""
+        time_unit = self.settings.time_unit
+        if self._kept_over(step) and time_unit / step < 1 - 1e-9:
+            raise InputError(
+                f"noise.time_unit = {time_unit:g} is shorter than the {step:g} between two additions of noise"
+            )
+
     def add(self, members: Store, generators: Sequence[np.random.Generator], step: float) -> None:
         """Equations 34 and 37."""
         settings = self.settings
-        steps = self.settings.time_unit / step
-        kept = max(0.0, 1 - step / settings.decorrelation) if settings.decorrelation else 0.0
-        if kept and steps < 1 - 1e-9:
-            raise InputError(
-                f"noise.time_unit = {settings.time_unit:g} is shorter than the {step:g} between two additions of noise"
-            )
+        steps = settings.time_unit / step
+        kept = self._kept_over(step)
         sizes = {name: sd * redness_factor(kept, steps) / math.sqrt(steps) for name, sd in settings.sd.items()}
         for noisy, memory, fresh in self._each_slab(generators):
             red, values = np.empty((2, *fresh.shape))

@@ -20,9 +20,9 @@ from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
 from parenkf.state.clock import Moment
 from parenkf.state.slabs import MemberSlab, Slab, cut
-from parenkf.storage.disk import files_in
+from parenkf.storage.disk import files_in, naming
 from parenkf.storage.flat import Store
-from parenkf.storage.formats.registry import format_of
+from parenkf.storage.formats.registry import format_of, with_companions
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_times import moments_of, share_one_time
@@ -59,6 +59,17 @@ def _names(paths: Paths) -> list[str]:
 
 def _stamp(path: Path) -> list[tuple[int, int]]:
     return [(file.stat().st_ino, file.stat().st_mtime_ns) for file in sorted(files_in(path))]
+
+
+def _move(path: Path, target: Path) -> None:
+    """Move a member's file with its companions. What a link points to is not ours, so that is copied."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    pairs = with_companions(path, target)
+    if any(own.is_symlink() for own, _ in pairs):
+        format_of(path).copy(path, target)
+        return
+    for own, moved in pairs:
+        own.replace(moved)
 
 
 class Program:
@@ -133,7 +144,13 @@ class Program:
     def borrow_files(self, cycle: int, state: int, lender: int) -> None:
         """For a member that was lost: take the variables that are not analysed from another."""
         for theirs, own in zip(self.files_after(cycle, lender), self.files_after(cycle, state), strict=True):
-            self._ledger.publish(own, functools.partial(format_of(theirs).copy, theirs))
+            with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh, naming(own):
+                format_of(theirs).copy(theirs, Path(fresh, own.name))
+                self._keep(Path(fresh, own.name), own)
+
+    def _keep(self, path: Path, result: Path) -> None:
+        for pair in with_companions(path, result):
+            self._ledger.move_in(*pair)
 
     @functools.cached_property
     def _ledger(self) -> Ledger:
@@ -238,8 +255,7 @@ class Program:
         latest = self.files_after(self._cycle - (start == self._start), state)
         self._write_input(store, place, latest, staged)
         for path, target in zip(staged, given, strict=True):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            path.replace(target)
+            _move(path, target)
         for path in itertools.chain(*map(files_in, given)):
             os.utime(path, (0, 0))  # so that a model's rewriting it shows, however coarse the file system's clock
         untouched = {path: _stamp(path) for path in given}
@@ -282,12 +298,11 @@ class Program:
             # Under their first names, by which tiles are known.
             renamed = tuple(kept / name for name in _names(self.originals[state]))
             for path, target in zip(made, renamed, strict=True):
-                target.parent.mkdir(parents=True, exist_ok=True)
-                (format_of(path).copy if path.is_symlink() else os.replace)(path, target)
+                _move(path, target)
             self._take_output(store, place, renamed)
             self._check_time(renamed, state, start, end)
             for path, result in zip(renamed, self.files_after(self._cycle, state), strict=True):
-                self._ledger.move_in(path, result)
+                self._keep(path, result)
 
     def _advance_one(self, store: Store, place: range, state: int, start: float, end: float) -> None:
         if start == self._start:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -37,12 +36,11 @@ class Solver:
         """Build it from the settings."""
         method = table.traits
         options = {option.name: getattr(table, option.name) for option in method.options}
-        arguments = inspect.signature(method.equations).parameters
         return Solver(
             name=table.method,
             method=method,
-            equations=functools.partial(method.equations, **options),
-            asks_for=tuple(name for name in ("place", "generator") if name in arguments),
+            equations=functools.partial(method.equations, **options, **table.options),
+            asks_for=method.asks_for,
             dtype=np.dtype(table.precision),
             seed=table.seed,
             rotates=table.rotate,

@@ -114,6 +114,12 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
     used = {*schema.coordinates, *schema.by_name, *masks}
     if config.covariance.vertical_length and all(schema.by_name[name].levels == 1 for name in config.covariance.sd):
         yield "covariance.vertical_length", "no variable in covariance.sd has levels"
+    noisy = [schema.by_name[name] for name in config.noise.sd]
+    unplaced = [field.name for field in noisy if field.grid.space is None and field.size > 1]
+    if config.noise.length and unplaced:
+        yield "noise.length", f"[grid] names no coordinates for {listing(unplaced)}, whose noise is then white"
+    if config.noise.vertical_correlation and noisy and all(field.levels == 1 for field in noisy):
+        yield "noise.vertical_correlation", "no variable in noise.sd has levels; see grid.vertical_dimension"
     if grid.period and spherical:
         yield "grid.period", "the grid is on the sphere"
     if grid.radians is not None and not spherical:

@@ -13,8 +13,8 @@ from parenkf.state.fields import Field
 from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.disk import flush_all, naming
 from parenkf.storage.extents import box_of
-from parenkf.storage.formats.protocol import Advance, Layout, OpenCopy, SharedCopy
-from parenkf.storage.formats.registry import format_of, opened
+from parenkf.storage.formats.protocol import Advance, Layout, LimitsDates, OffersSharing, OpenCopy, SharedCopy
+from parenkf.storage.formats.registry import format_of, opened, with_companions
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.tiles import by_tile, group_tiles
@@ -33,6 +33,20 @@ def copies_in(folder: Path, files: MemberFiles) -> MemberFiles:
         tag = f".{seen[paths]}" if seen[paths] > 1 else ""
         members.append(Member(tuple(folder / relative[p].with_stem(p.stem + tag) for p in paths), position))
     return dataclasses.replace(files, members=tuple(members))
+
+
+def files_of_copies(sources: MemberFiles, targets: MemberFiles, members: Iterable[int]) -> list[Path]:
+    """Return every file that the copies of some members will have, with any companions."""
+    pairs = (zip(sources.members[k].paths, targets.members[k].paths, strict=True) for k in members)
+    moves = (with_companions(*pair) for pair in dict.fromkeys(itertools.chain.from_iterable(pairs)))
+    return list(dict.fromkeys(target for own in moves for _, target in own))
+
+
+def check_advance(files: MemberFiles, hours: float) -> None:
+    """Refuse a forecast of so many hours, if the files could not state the date at its end."""
+    for form in map(format_of, files.members[0].paths):
+        if isinstance(form, LimitsDates):
+            form.check_advance(hours)
 
 
 def copy_members(sources: MemberFiles, targets: MemberFiles, members: Iterable[int]) -> None:
@@ -159,7 +173,8 @@ def shared_files(
             with opened(group[0]) as file:
                 names = [name for name in waiting if name in file.names]
         for path in group if names else ():
-            copy = format_of(path).share(path, shared.targets[path], names)
+            form = format_of(path)
+            copy = form.share(path, shared.targets[path], names) if isinstance(form, OffersSharing) else None
             if copy is None:
                 return None
             shared.by_source[path] = copy

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parenkf.config.tables import MOST_MEMBERS, Config
+from parenkf.entry_points import MEMBER_FORMATS, warn_of_failures
 from parenkf.errors import InputError, listing, suggestion, warn
 from parenkf.state.catalog import Catalog, catalog_of
 from parenkf.state.coordinates import is_latitude, is_longitude
@@ -19,7 +20,7 @@ from parenkf.state.joining import join_catalogs
 from parenkf.state.valid_times import record_dimension
 from parenkf.storage.file_views import FileView, at_latest_records, coordinate_along, latest_records
 from parenkf.storage.formats.protocol import OpenCopy, OpenFile
-from parenkf.storage.formats.registry import catalog_in, format_of, is_member, opened
+from parenkf.storage.formats.registry import catalog_in, companions_of, format_of, is_member, opened
 from parenkf.storage.patterns import expand
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.tiles import group_tiles, require_same_tiles, stack_tiles
@@ -214,7 +215,8 @@ def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]
         paths += matches
         if not matches:
             raise InputError(f"{setting}: no file matches {pattern!r} (from {folder})")
-    return paths
+    companions = {own for path in paths for own in companions_of(path)}
+    return [path for path in paths if path not in companions]
 
 
 def grid_paths(config: Config) -> tuple[Path, ...]:
@@ -226,6 +228,7 @@ def grid_paths(config: Config) -> tuple[Path, ...]:
 def find_members(config: Config, patterns: Sequence[str] | None = None, setting: str = "ensemble.files") -> MemberFiles:
     """Those of `ensemble.files`, or of the `patterns` of another `setting`."""
     settings = config.ensemble
+    warn_of_failures(MEMBER_FORMATS)
     paths = _matching(settings.files if patterns is None else patterns, config.folder, setting)
     if not paths:
         raise InputError(f"set {setting} to the member files")

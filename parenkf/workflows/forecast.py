@@ -19,7 +19,8 @@ from parenkf.errors import InputError, warnings_so_far
 from parenkf.parallel.world import World
 from parenkf.state.slabs import MemberSlab, Slab, member_slabs_of
 from parenkf.storage.flat import Store, copy_slabs
-from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_members
+from parenkf.storage.formats.registry import with_companions
+from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_members, files_of_copies
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.parameter_table import PARAMETER_TABLE, write_parameter_table
@@ -138,7 +139,8 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
             raise InputError(f"--member must be from 1 to {len(files)}")
         if files.dimension:
             raise InputError(f"--member needs a file for each member, but these share files along {files.dimension!r}")
-        results = copies_in(output / "members", files).members[member - 1].paths
+        copies = copies_in(output / "members", files)
+        results = world.from_root(lambda: files_of_copies(files, copies, [member - 1]))
 
         folder = OutputFolder(output)
 
@@ -159,8 +161,9 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
 
         def commit() -> None:
             folder.watch.require_unchanged()
-            for path, result in zip(made, results, strict=True):
-                folder.ledger.move_in(path, result)
+            for pair in zip(made, copies.members[member - 1].paths, strict=True):
+                for path, result in with_companions(*pair):
+                    folder.ledger.move_in(path, result)
 
         staging = world.from_root(claim)
         try:
@@ -169,4 +172,4 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
             world.from_root(commit)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-    return results[0]
+    return copies.members[member - 1].paths[0]

@@ -58,6 +58,7 @@ class Request(NamedTuple):
     quantities: frozenset[str] = frozenset()  # by which the members can place a level
     keeps_columns: bool = False  # beyond those that are known
     retrieved: Mapping[str, Measured] = {}  # the variable of each type of retrieval
+    only_type: str = ""  # that the observations must have, if there is no choice
 
     @staticmethod
     def of(config: tables.Config, schema: Schema) -> "Request":
@@ -71,6 +72,7 @@ class Request(NamedTuple):
         wanted = frozenset(map(plain, [*schema.by_name, *standard, *named]))
         retrieved = {kind: retrieved_variable(kind, own, schema) for kind, own in settings.retrievals.items()}
         quantities = [name for field in schema.by_name.values() if field.vertical for name in field.vertical.quantities]
+        types = [*settings.operators, *settings.quantities, *settings.retrievals] or schema.names
         return Request(
             settings,
             schema.calendar,
@@ -78,6 +80,7 @@ class Request(NamedTuple):
             quantities=frozenset(quantities),
             keeps_columns=config.keeps_extra_columns,
             retrieved=retrieved,
+            only_type=types[0] if len(types) == 1 else "",
         )
 
     def type_for(self, name: str, standard_name: str) -> str | None:

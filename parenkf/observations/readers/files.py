@@ -9,7 +9,7 @@ from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.placing import on_the_grid
-from parenkf.observations.readers.registry import FORMATS, format_of
+from parenkf.observations.readers.registry import all_formats, format_of
 from parenkf.observations.table import Table
 from parenkf.state.fields import Schema
 from parenkf.storage.members import find_member_dimension
@@ -44,7 +44,7 @@ def read_observation_file(path: Path, config: Config, schema: Schema, valueless:
     request = Request.of(config, schema)._replace(valueless=valueless)
     try:
         with np.errstate(all="ignore"):
-            table = FORMATS[format_of(path)].read(path, request)
+            table = all_formats()[format_of(path)].read(path, request)
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     return on_the_grid(f"{path}", table, schema, config.observations)

@@ -86,16 +86,19 @@ def table_of_columns(columns: dict[str, Any], request: Request, where: str) -> T
     return table
 
 
+def with_only_type(columns: dict[str, Any], request: Request, where: str) -> dict[str, Any]:
+    """Return the columns, with a `variable` if they have none and only one type is possible."""
+    roles = find_layout(columns, request, where).roles
+    is_implied = "variable" not in roles and "value" in roles and request.only_type
+    return columns | {"variable": request.only_type} if is_implied else columns
+
+
 def _table_of(observations: Any, config: tables.Config, schema: Schema) -> Table:
     settings = config.observations
     if not hasattr(observations, "keys"):
         raise InputError(f"{_WHERE} must be a mapping of columns, a DataFrame, or the paths of files")
     request = Request.of(config, schema)
-    columns = {name: observations[name] for name in observations}
-    roles = find_layout(columns, request, _WHERE).roles
-    types = [*settings.operators, *settings.quantities, *settings.retrievals] or schema.names
-    if "variable" not in roles and "value" in roles and len(types) == 1:
-        columns["variable"] = types[0]
+    columns = with_only_type({name: observations[name] for name in observations}, request, _WHERE)
     return on_the_grid(_WHERE, table_of_columns(columns, request, _WHERE), schema, settings)
 
 

@@ -13,7 +13,7 @@ from parenkf.errors import InputError, warn_of_idle_setting
 from parenkf.observations.readers.columns import Request
 from parenkf.observations.readers.files import observation_paths, read_observation_file
 from parenkf.observations.readers.placing import on_the_grid
-from parenkf.observations.readers.registry import FORMATS, READERS_SETTINGS, format_of
+from parenkf.observations.readers.registry import READERS_SETTINGS, all_formats, format_of
 from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.table import Surface, Table
 from parenkf.parallel.world import World
@@ -52,7 +52,7 @@ def _share_out(paths: list[Path], ranks: int) -> list[list[_Part]]:
     before = 0
     for number, (path, size) in enumerate(zip(paths, sizes, strict=True)):
         form = format_of(path)
-        count = max(round(size / usual), 1) if FORMATS[form].read_part else 1
+        count = max(round(size / usual), 1) if all_formats()[form].read_part else 1
         for share in (Share(k, count) for k in range(count)):
             own = share.of(size)
             middle = before + (own.start + own.stop) // 2
@@ -62,7 +62,7 @@ def _share_out(paths: list[Path], ranks: int) -> list[list[_Part]]:
 
 
 def _try_part(part: _Part, config: Config, schema: Schema) -> PartRead | None:
-    read_part = FORMATS[part.format].read_part
+    read_part = all_formats()[part.format].read_part
     assert read_part
     try:
         with np.errstate(all="ignore"):
@@ -95,12 +95,12 @@ def _in_doubt(outcomes: Iterable[tuple[Path, PartRead | None]]) -> set[Path]:
 
 
 def _warn_of_idle_settings(formats: set[str], settings: tables.Observations) -> None:
-    used = {key for form in formats for key in FORMATS[form].uses}
+    used = {key for form in formats for key in all_formats()[form].uses}
     for key in READERS_SETTINGS if formats else ():
         name, _, role = key.partition(".")
         is_set = role in settings.columns if role else getattr(settings, name) != getattr(Observations(), name)
         if is_set and key not in used:
-            users = " or ".join(form for form in FORMATS if key in FORMATS[form].uses)
+            users = " or ".join(form for form in all_formats() if key in all_formats()[form].uses)
             warn_of_idle_setting(f"observations.{key}", f"no file is {users}")
 
 

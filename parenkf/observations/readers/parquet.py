@@ -10,7 +10,7 @@ from parenkf.numerics.arrays import Array
 from parenkf.observations.readers.columns import Layout, Request, check_layout, find_layout
 from parenkf.observations.readers.in_memory import table_of_columns
 from parenkf.observations.readers.shares import PartRead, Share
-from parenkf.observations.table import Table
+from parenkf.observations.table import MOST_OBSERVATIONS, Table
 from parenkf.state.dates import has_year_last
 
 
@@ -52,6 +52,8 @@ def _columns_in(path: Path, request: Request, share: Share) -> tuple[dict[str, A
     group = None
     try:
         with parquet.ParquetFile(path, page_checksum_verification=True) as file:
+            if sum(file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)) > MOST_OBSERVATIONS:
+                raise InputError(f"{path} holds more than {MOST_OBSERVATIONS:,} observations")
             schema = file.schema_arrow
             headings = list(map(_heading, schema))
             layout = find_layout(headings, request, f"{path}")

@@ -6,12 +6,14 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from parenkf.entry_points import OBSERVATION_FORMATS, Part, parts_in, recognizes, warn_of_failures
 from parenkf.errors import InputError, listing
 from parenkf.observations.readers.argo import is_argo, read_argo
 from parenkf.observations.readers.cf_points import read_cf_points
 from parenkf.observations.readers.columns import FOR_QUANTITIES, SYNONYMS, Request
 from parenkf.observations.readers.delimited import read_csv, read_csv_part
 from parenkf.observations.readers.ghrsst import is_ghrsst, read_ghrsst
+from parenkf.observations.readers.in_memory import table_of_columns, with_only_type
 from parenkf.observations.readers.ioda import is_ioda, read_ioda
 from parenkf.observations.readers.netcdf_parts import Reader, read_some_rows, tables_in
 from parenkf.observations.readers.obs_seq_binary import is_binary_obs_seq, read_binary_obs_seq, read_binary_obs_seq_part
@@ -42,14 +44,14 @@ class Format(NamedTuple):
     read_part: Callable[[Path, Request, Share], PartRead | None] | None = None  # None if only the whole can be read
 
 
-def in_netcdf(recognizes: Callable[[Any], bool], read: Reader, uses: Collection[str] = ()) -> Format:
+def in_netcdf(is_own: Callable[[Any], bool], read: Reader, uses: Collection[str] = ()) -> Format:
     """A format whose functions are given the open dataset. If it is read by variable, ranks share the rows."""
 
     def recognizes_file(path: Path, head: bytes) -> bool:
         if not head.startswith(_NETCDF):
             return False
         with reading(path) as dataset:
-            return recognizes(dataset)
+            return is_own(dataset)
 
     def read_file(path: Path, request: Request) -> Table:
         with reading(path) as dataset:
@@ -95,14 +97,31 @@ FORMATS = {
 }
 
 
+def _of_another_package(part: Part) -> Format:
+    def read(path: Path, request: Request) -> Table:
+        with part.blamed(f"read {path}"):
+            given = part.found.read(path)
+            columns = {name: given[name] for name in given}
+        return table_of_columns(with_only_type(columns, request, f"{path}"), request, f"{path}")
+
+    return Format(lambda path, head: recognizes(part, path), read, _OF_ANY_TABLE)
+
+
+def all_formats() -> dict[str, Format]:
+    """Return those of other packages, and then `FORMATS`, in the order in which they are tried."""
+    others = {f"{name} (a plug-in)": _of_another_package(part) for name, part in parts_in(OBSERVATION_FORMATS).items()}
+    return others | FORMATS
+
+
 def format_of(path: Path) -> str:
-    """A key of `FORMATS`."""
+    """Return a key of `all_formats`."""
     try:
         with open(path, "rb") as file:
             head = file.read(_HEAD_BYTES)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    for name, form in FORMATS.items():
+    warn_of_failures(OBSERVATION_FORMATS)
+    for name, form in all_formats().items():
         if form.recognizes(path, head):
             return name
     raise InputError(f"{path} is {next(advice for magic, advice in _NOT_READ.items() if head.startswith(magic))}")

@@ -111,7 +111,7 @@ class Sheet:
     """The rows beneath a header. Blank rows, comments and repeated headers are left out."""
 
     def __init__(self, path: Path, header: Header, needed: int, mark: str | None = None, advice: str = "") -> None:
-        """A row has at least `needed` cells. Without a decimal `mark` the numbers must show it, or `advice` is given."""
+        """A row has at least `needed` cells. The `advice` is for numbers that leave their `mark` in doubt."""
         self.path = path
         self.header = header
         self.mark = mark

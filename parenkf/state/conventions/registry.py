@@ -1,5 +1,8 @@
 """Every convention. The first that recognizes a member applies."""
 
+from parenkf import entry_points
+from parenkf.entry_points import parts_in, warn_of_failures
+from parenkf.errors import InputError, warn
 from parenkf.state.catalog import Catalog
 from parenkf.state.conventions import (
     cam,
@@ -39,12 +42,27 @@ CONVENTIONS: list[type[Convention]] = [
 ]
 
 
+def _recognized_by_another_package(catalog: Catalog) -> Convention | None:
+    warn_of_failures(entry_points.CONVENTIONS)
+    for part in parts_in(entry_points.CONVENTIONS).values():
+        try:
+            with part.blamed("tell whether the members are its model's"):
+                convention = part.found(catalog)
+                if convention.is_recognized():
+                    return convention  # type: ignore[no-any-return]
+        except InputError as error:
+            warn(f"{error}; they are taken not to be")
+    return None
+
+
 def convention_of(catalog: Catalog) -> Convention:
-    """The first that recognizes a member, or else plain CF."""
+    """Return the first that recognizes a member, those of other packages first; or else plain CF."""
     candidates = (family(catalog) for family in CONVENTIONS)
-    return next((convention for convention in candidates if convention.is_recognized()), Convention(catalog))
+    built_in = (convention for convention in candidates if convention.is_recognized())
+    return _recognized_by_another_package(catalog) or next(built_in, Convention(catalog))
 
 
 def stale_attributes() -> set[str]:
     """Those of any family, since a file may have been copied or cut so that it is no longer recognized."""
-    return {name for family in CONVENTIONS for name in family.stale_attributes}
+    others = [part.found for part in parts_in(entry_points.CONVENTIONS).values()]
+    return {name for family in (*CONVENTIONS, *others) for name in family.stale_attributes}

@@ -6,7 +6,7 @@ import math
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,7 +20,7 @@ from parenkf.storage.extents import box_of
 from parenkf.storage.formats.grib_index import GribIndex, Handle, forget_indexes, index_of, seconds_at
 from parenkf.storage.formats.grib_sections import join_fields
 from parenkf.storage.formats.netcdf_values import ROUND_OFF, Rounding
-from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, OpenFile, SharedCopy
+from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, OpenFile
 from parenkf.storage.scratch import Scratch
 
 _HEAD_BYTES = 256  # a bulletin's header may come before the first message
@@ -189,11 +189,15 @@ def _load(path: Path, name: str, member_dimension: str | None, box: tuple[slice,
     return values
 
 
+def _require_whole_minutes(hours: float) -> None:
+    if abs(3600 * hours - 60 * round(60 * hours)) > 1e-3:
+        raise InputError(f"GRIB counts whole minutes, so its date cannot move on by {hours:g} hours")
+
+
 def _later(handle: Handle, hours: float) -> bytes:
     """The message with a later reference time, and the same step from it."""
     seconds = seconds_at(handle.get("dataDate", 0), handle.get("dataTime", 0)) + 3600 * hours
-    if abs(seconds - 60 * round(seconds / 60)) > 1e-3:
-        raise InputError(f"GRIB counts whole minutes, so its date cannot move on by {hours:g} hours")
+    _require_whole_minutes(hours)
     moment = np.datetime64(round(seconds), "s").item()
     end_step = handle.get("endStep", 0)
     handle.set(dataDate=int(f"{moment:%Y%m%d}"), dataTime=int(f"{moment:%H%M}"))
@@ -239,8 +243,9 @@ class Grib:
     def edit(self, source: Path, target: Path, scratch: Scratch) -> OpenCopy:
         return _OpenCopy(target, scratch)
 
-    def share(self, source: Path, target: Path, names: Collection[str]) -> SharedCopy | None:
-        return None
+    def check_advance(self, hours: float) -> None:
+        """As `LimitsDates.check_advance`."""
+        _require_whole_minutes(hours)
 
     def advance_clock(self, path: Path, advance: Advance) -> None:
         """Each message has a date of its own, so those that were not forecast keep theirs."""

@@ -65,6 +65,7 @@ class _Variables:
                     floating=variable.dtype.kind == "f" and not is_quantized(variable),
                     chunk=tuple(chunk) if isinstance(chunk, list) else None,
                     compressed=any(used for key, used in (variable.filters() or {}).items() if key != "complevel"),
+                    itemsize=4 if variable.dtype == np.float32 else 8,
                 )
         return self._layouts[name]
 

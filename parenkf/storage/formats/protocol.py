@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     chunk: tuple[int, ...] | None = None  # the box that is read as a whole
     compressed: bool = False
     in_blocks: bool = False  # each chunk is a file; the members that share one are read and written together
+    itemsize: int = 8  # of the floats that it is stored in
 
     def index_of(self, member_dimension: str | None, member: int, box: Iterable[slice] | None = None) -> Index:
         """The index of one member's values: all, or those within a `box` along the other dimensions."""
@@ -55,7 +56,7 @@ class OpenFile(Protocol):
     def read(self, name: str, index: Index, out: Floats) -> None:
         """Fill `out` with unpacked values, and with NaN where they are missing."""
 
-    def close(self) -> None:
+    def close(self) -> object:
         """Let go of the file. Reading may go on afterwards."""
 
 
@@ -142,8 +143,37 @@ class MemberFormat(Protocol):
     def edit(self, source: Path, target: Path, scratch: Scratch) -> OpenCopy:
         """Open that copy to write. Nothing that is written may reach the `source`."""
 
+    def advance_clock(self, path: Path, advance: Advance) -> None:
+        """Move on the date at which an edited copy is valid."""
+
+
+@runtime_checkable
+class OffersSharing(Protocol):
+    """What a `MemberFormat` may offer as well, so that many ranks can write one file."""
+
     def share(self, source: Path, target: Path, names: Collection[str]) -> SharedCopy | None:
         """In place of `copy` and `edit`: a copy in which many ranks can write these variables, if there can be one."""
 
-    def advance_clock(self, path: Path, advance: Advance) -> None:
-        """Move on the date at which an edited copy is valid."""
+
+@runtime_checkable
+class HasCompanions(Protocol):
+    """What a `MemberFormat` offers if one member is several files side by side."""
+
+    def companions(self, path: Path) -> list[Path]:
+        """Return the other files, which are copied and moved with this one."""
+
+
+@runtime_checkable
+class LimitsDates(Protocol):
+    """What a `MemberFormat` offers if it cannot state every date."""
+
+    def check_advance(self, hours: float) -> None:
+        """Refuse a forecast whose end it could not state."""
+
+
+def renamed_like(companion: Path, path: Path, target: Path) -> Path:
+    """Return where a file's companion goes when the file goes to `target`. It shares any change of the stem."""
+    if companion == path:
+        return target
+    has_the_stem = companion.name.startswith(path.stem)
+    return target.with_name(target.stem + companion.name.removeprefix(path.stem) if has_the_stem else companion.name)

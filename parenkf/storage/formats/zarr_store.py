@@ -150,6 +150,7 @@ class _Array:
             chunk=self._stored.shards or self._stored.chunks,
             compressed=True,
             in_blocks=True,
+            itemsize=self.dtype.itemsize if self.dtype.kind == "f" else 8,
         )
 
     def _damaged(self, box: Box, error: Exception) -> InputError:

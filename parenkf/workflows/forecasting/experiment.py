@@ -14,6 +14,7 @@ from parenkf.errors import InputError, warn
 from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.in_python import PythonModel
 from parenkf.models.lorenz96 import Lorenz96
+from parenkf.models.lost_noise import warn_of_lost_noise
 from parenkf.models.noise import Noise
 from parenkf.models.placeholders import Clock
 from parenkf.models.program import Program, placeholders_of
@@ -30,6 +31,7 @@ from parenkf.state.dates import read_times
 from parenkf.state.fields import Field
 from parenkf.state.inference import infer_schema
 from parenkf.storage.member_times import share_one_time
+from parenkf.storage.member_writer import check_advance
 from parenkf.storage.sources import FileSource, Source
 from parenkf.workflows.files.open_inputs import open_control
 from parenkf.workflows.files.write_results import catalog_at
@@ -93,6 +95,7 @@ class Experiment:
         if config.parameters:
             self.parameters = world.from_root(lambda: first_values(config, self.members))
         self.noise = Noise(config, self.schema) if config.noise.sd else None
+        self._check_files_and_noise()
 
         each = min(settings.ranks_per_member, world.size)
         self.leaders = range(0, world.size // each * each, each)
@@ -105,6 +108,18 @@ class Experiment:
             warn("the model is given {steps} at one step an hour; set model.step to the length of its step in hours")
         if self.program and cycling and settings.replace_failed:
             self.program.may_be_lost = range(self.members)
+
+    def _check_files_and_noise(self) -> None:
+        """Refuse or warn now of what the forecasts would only meet later."""
+        source = self.source
+        if self.noise:
+            self.noise.check_step(self.timeline.length / self.timeline.slots)
+        if source and self.noise:
+            warn_of_lost_noise(self.config, source)
+        dates_its_results = self.timeline.in_hours and not (self.config.model.command or self.config.calibrate)
+        if source and dates_its_results:
+            hours = self.timeline.at(self.windows if self._cycling else 1)
+            self.world.from_root(lambda: check_advance(source.files, hours))
 
     def _take_built_in(self, model: Lorenz96 | HeldSuarez, twin: tables.Twin) -> None:
         if not twin.members or twin.truth or self.config.ensemble.variables != model.variables:
@@ -223,12 +238,12 @@ class Experiment:
     def first_members(self) -> Source:
         """The members' files, with their parameters."""
         assert self.source
-        return WithParameters(self.source, self.parameters) if self.config.parameters else self.source
+        return WithParameters(self.source, self.parameters, self.config) if self.config.parameters else self.source
 
     def first_truth(self) -> Source | None:
         """A twin's truth in its file, with its parameters."""
         values = np.array([[own.truth for own in self.config.parameters.values()]])
-        return WithParameters(self.truth_source, values) if self.truth_source else None
+        return WithParameters(self.truth_source, values, self.config) if self.truth_source else None
 
     def survey_at_start(self) -> Survey:
         """Collective."""

@@ -52,7 +52,8 @@ def first_values(config: Config, members: int) -> Floats:
 class WithParameters:
     """The `Source` of some files, whose states also have these `values` (states, parameters)."""
 
-    def __init__(self, files: FileSource, values: Floats) -> None:
+    def __init__(self, files: FileSource, values: Floats, config: Config) -> None:
+        self._scales = scales_of_parameters(config)
         self.schema = files.schema
         self.most_states = files.most_states
         self._files = files
@@ -73,7 +74,10 @@ class WithParameters:
     def read(self, assignment: Assignment, out: Floats) -> None:
         own = assignment.get(self._files.world.rank)
         if own and own.slab.field.is_parameter:
-            out[:, 0, 0] = self._values[own.states, self.schema.parameters.index(own.slab.field)]
+            number = self.schema.parameters.index(own.slab.field)
+            out[:, 0] = self._scales.take(np.array([number])).within_bounds(
+                self._values[own.states, number, None].astype(out.dtype)
+            )
             assignment = {}
         self._files.read(assignment, out)
 

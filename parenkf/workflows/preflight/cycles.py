@@ -1,6 +1,7 @@
 """The preflight of `cycle`, `calibrate` and `submit`, and a rehearsal of the cycles that runs no model."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -61,6 +62,16 @@ def _check_history(experiment: Experiment) -> None:
             f"the history of {count:,} cycles would hold {count * each:,} numbers, and the limit is "
             f"{LARGEST_HISTORY:,}; with these members and variables, cycle.count can be {LARGEST_HISTORY // each:,}"
         )
+
+
+def _check_names_of_results(experiment: Experiment) -> None:
+    """Refuse a variable or a parameter that has the name of another's statistic."""
+    config = experiment.config
+    suffixes = ["_spread"] * (not config.calibrate) + ["_truth", "_rmse"] * bool(config.twin)
+    names = experiment.schema.names
+    for name, suffix in itertools.product(names, suffixes):
+        if name + suffix in names:
+            raise InputError(f"the results would give the name {name + suffix} to a statistic of {name} too; rename it")
 
 
 def _written_on_the_way(config: Config) -> list[Path]:
@@ -168,6 +179,7 @@ def prepare_cycles(world: World, config: Config, writing: Writing, resume: bool 
     output = config.output.directory
     with contextlib.closing(Experiment(world, config, cycling=True)) as experiment:
         _check_history(experiment)
+        _check_names_of_results(experiment)
         config = experiment.config
         if resume and world.from_root(lambda: may_resume(output)):
             writing = writing._replace(overwrite=True)

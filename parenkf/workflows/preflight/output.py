@@ -8,7 +8,7 @@ from typing import NamedTuple
 from parenkf.config.tables import Config, Output
 from parenkf.engine.warnings import stop_if_strict
 from parenkf.parallel.world import World
-from parenkf.storage.member_writer import copies_in
+from parenkf.storage.member_writer import copies_in, files_of_copies
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import SUMMARY, OutputFolder
 from parenkf.storage.watch import Watch
@@ -28,7 +28,7 @@ ONLY_LOOKING = Writing(overwrite=True, rehearsal=True)
 def planned_results(settings: Output, members: MemberFiles | None, names: Iterable[str]) -> list[Path]:
     """In the output folder: the summary, these names, and the copies of `members`."""
     folder = settings.directory
-    copies = copies_in(folder / "members", members).paths if members else []
+    copies = files_of_copies(members, copies_in(folder / "members", members), range(len(members))) if members else []
     return [*(folder / name for name in (SUMMARY, *names)), *copies]
 
 

@@ -8,8 +8,8 @@ from parenkf.engine.decomposition.density import without_observations
 from parenkf.engine.problem import Problem
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.errors import InputError
+from parenkf.models.lost_noise import warn_of_lost_noise
 from parenkf.parallel.world import World
-from parenkf.storage.member_writer import copies_in
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.parameter_table import PARAMETER_TABLE
 from parenkf.storage.sources import FileSource
@@ -41,9 +41,9 @@ def prepare_perturbation(
         )
     if not config.noise.sd or not 2 <= members <= MOST_MEMBERS:
         raise InputError(f"set noise.sd = {{ variable = size }}, and --members from 2 to {MOST_MEMBERS:,}")
-    copies = copies_in(config.output.directory / "members", source.files.repeated(members)).paths
-    planned = planned_results(config.output, None, ["mean.nc", "spread.nc"]) + copies
+    planned = planned_results(config.output, source.files.repeated(members), ["mean.nc", "spread.nc"])
     with output_folder(world, config, source.files, planned, writing) as folder:
+        warn_of_lost_noise(config, source)
         survey = survey_first_member(world, source)
         yield (
             source,
