@@ -4,6 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
+
+from parenkf.config.loading import load_config
+from parenkf.engine import memory
+from parenkf.errors import Warnings
+from parenkf.parallel.world import World
+from parenkf.workflows.check import check_config
+
+import combinations
 from dense_filter import DenseFilter
 from feature_cases import (
     allowed_pairs,
@@ -16,14 +24,7 @@ from feature_cases import (
     settings_of,
     write_inputs,
 )
-
-from parenkf.config.loading import load_config
-from parenkf.engine import memory
-from parenkf.errors import Warnings
-from parenkf.parallel.world import World
-from parenkf.workflows.check import check_config
-
-from support import close
+from support import close, read
 
 
 @pytest.fixture(scope="module")
@@ -60,3 +61,16 @@ def test_features_together(inputs, tmp_path, monkeypatch, names):
     monkeypatch.setattr(memory, "_SPAN_BYTES", 1000)
     run_with(names, inputs, tmp_path / "threads")
     np.testing.assert_equal(bits_in(tmp_path / "threads"), bits_in(tmp_path / "one"))
+
+
+def test_adaptive_inflation_learns_alike_beside_a_stride_and_under_localization_by_correlation(inputs, tmp_path):
+    learnt = []
+    for other in ("cutoff", "stride", "correlation"):
+        run_with(("cutoff", "adaptive", other), inputs, tmp_path)
+        learnt.append(read(tmp_path / "inflation.nc", "q"))
+    assert np.ptp(learnt[0]) > 0.01
+    close(learnt[1:], [learnt[0]] * 2)
+
+
+def test_the_manuals_table_is_that_of_the_code():
+    assert combinations.PAGE.read_text() == combinations.page(), "run drivers/combinations.py"
