@@ -1,4 +1,5 @@
 import logging
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -22,3 +23,9 @@ def warnings_reach_caplog():
     log = logging.getLogger("parenkf")
     log.handlers = []
     log.propagate = True
+
+
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """A test cannot tell whether its files would outlast a crash. Processes that it starts still wait."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)

@@ -1,5 +1,7 @@
 """Small cases, their files, and ways to run the command."""
 
+import contextlib
+import io
 import json
 import os
 import struct
@@ -14,7 +16,9 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.special import ndtri
 
 import parenkf
+from parenkf.cli.main import main
 from parenkf.config.loading import load_config
+from parenkf.errors import log
 from parenkf.kernels.arrays.sums import digest_of
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.readers.files import read_observation_file
@@ -129,8 +133,23 @@ def command_line(*arguments, ranks=1):
     return [*["mpiexec", "-n", str(ranks)] * (ranks > 1), sys.executable, "-m", "parenkf", *map(str, arguments)]
 
 
+def _run_here(arguments, cwd):
+    said = io.StringIO()
+    with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said), contextlib.chdir(cwd):
+        try:
+            return main(list(map(str, arguments))), said.getvalue()
+        except SystemExit as ended:
+            return ended.code, said.getvalue()
+        finally:  # the command takes the logger for its own
+            log.handlers, log.propagate = [], True
+
+
 def run(*arguments, ranks=1, status=0, env=None, **options):
-    """The command in processes of its own. Returns all that it printed."""
+    """Return all that the command prints. It runs in this process, unless it needs ranks or an `env` of its own."""
+    if ranks == 1 and env is None and options.keys() <= {"cwd"}:
+        found, said = _run_here(arguments, options.get("cwd", "."))
+        assert found == status, said
+        return said
     done = subprocess.run(
         command_line(*arguments, ranks=ranks),
         env={**os.environ, **(env or {})},

@@ -9,7 +9,7 @@ import pytest
 
 import parenkf
 
-from support import close, summary_in
+from support import close, read, summary_in
 
 
 @pytest.fixture
@@ -88,10 +88,16 @@ def test_the_denkf_and_a_hybrid(quick):
 
 
 @pytest.mark.slow
-def test_satellite_columns(quick):
-    found = quick("satellite_columns")
-    errors = [found[way][0] for way in ("none", "at the peak", "in model space")]
-    assert len(set(errors)) == 3 and max(errors) < 1.5 * min(errors)
+def test_satellite_columns(tmp_path):
+    driver = importlib.import_module("satellite_columns")
+    found = driver.run(tmp_path, True)
+    assert len({found[way][0] for way in driver.WAYS}) == 3
+    for settings, *_ in driver.WAYS.values():
+        driver.temperature_errors(tmp_path, settings, 1, True)
+        forecast, analysis = (
+            read(tmp_path / "posterior/history.nc", f"{own}_rmse_t")[0] for own in ("forecast", "analysis")
+        )
+        assert analysis < 0.9 * forecast, settings
 
 
 @pytest.mark.slow

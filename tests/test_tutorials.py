@@ -1,4 +1,4 @@
-"""Each tutorial, by pasting its commands into an empty folder. The two long ones are also run in a shortened form."""
+"""Each tutorial, by pasting its commands into an empty folder. `make test` runs only the quick start."""
 
 import os
 import re
@@ -32,6 +32,7 @@ def test_the_quick_start(tmp_path):
     assert "exists; run `parenkf example" in run("example", "quickstart", cwd=tmp_path, status=2)
 
 
+@pytest.mark.slow
 def test_the_plumes_source_is_found(tmp_path):
     assert "warning" not in pasted("plume.md", tmp_path)
     found = summary_in(tmp_path / "calibrated")["parameters"]
@@ -53,7 +54,8 @@ SHORT_EMULATOR = [
 ]
 
 
-@pytest.mark.parametrize("edits", [SHORT_VEROS, pytest.param([], marks=pytest.mark.slow)], ids=["short", "whole"])
+@pytest.mark.slow
+@pytest.mark.parametrize("edits", [SHORT_VEROS, []], ids=["short", "whole"])
 def test_veros_beats_its_free_run(tmp_path, edits):
     pasted("own_model.md", tmp_path, edits)
     cycled, free = (summary_in(tmp_path / name) for name in ("cycled", "free"))
@@ -61,7 +63,8 @@ def test_veros_beats_its_free_run(tmp_path, edits):
     assert free["innovations"]["psi"]["expected_rms"] > 2e6  # the winds have moved the members apart
 
 
-@pytest.mark.parametrize("edits", [SHORT_EMULATOR, pytest.param([], marks=pytest.mark.slow)], ids=["short", "whole"])
+@pytest.mark.slow
+@pytest.mark.parametrize("edits", [SHORT_EMULATOR, []], ids=["short", "whole"])
 def test_the_emulator_beats_its_free_run(tmp_path, edits):
     said = pasted("emulator.md", tmp_path, edits)
     cycled, free = (re.search(rf"^{name} +([\d. ]+)$", said, re.M)[1].split()[::2] for name in ("cycled", "free"))

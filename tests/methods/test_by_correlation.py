@@ -97,7 +97,7 @@ def test_a_parameter_beside_a_cutoff_takes_its_observations_at_once():
     ("settings", "words"),
     [
         ({"localization": {"correlation": 5}}, "nothing would be updated"),
-        ({"localization": {"correlation": 2}, "inflation": {"adaptive": True}}, "with inflation.adaptive"),
+        ({"localization": {"correlation": 2, "sampling_error_correction": True}}, "with localization.correlation"),
     ],
 )
 def test_refusals(settings, words):

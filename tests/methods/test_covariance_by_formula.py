@@ -120,7 +120,11 @@ def test_an_operator_sees_the_formula_about_the_mean():
         ({"sd": {"u": 1}, "length_km": {"u": 3000, "ps": 9}}, {}, "has no covariance.sd"),
         ({"sd": {"u": 1}, "length_km": 0.3}, {}, "bumps"),
         ({"sd": {"u": 1}, "length_km": 500}, {}, "static states"),
-        ({"sd": {"u": 1}, "length_km": 9000}, {"filter": {"method": "rhf"}}, r"\[covariance\] adds"),
+        (
+            {"sd": {"u": 1}, "length_km": 9000},
+            {"filter": {"method": "rhf"}},
+            r"\[covariance\] cannot be used with .*rhf",
+        ),
     ],
 )
 def test_what_is_refused(globe, covariance, more, cause):

@@ -117,5 +117,5 @@ def test_a_field_of_cutoffs_must_be_of_lengths(tmp_path, globe):
     [("letkf", "sampling_error_correction", True), ("denkf", "adaptive_threshold", 9), ("rhf", "max_observations", 9)],
 )
 def test_a_setting_of_the_other_family_is_refused(globe, method, key, value):
-    with pytest.raises(InputError, match=f"localization.{key} is for .*{method}"):
+    with pytest.raises(InputError, match=f"localization.{key} cannot be used with .*{method}.*it is for"):
         globe.analyze(method, 5000, localization={key: value})

@@ -138,5 +138,5 @@ def test_maps_of_the_local_signal_and_count(tmp_path):
 
 @pytest.mark.parametrize("method", ["rhf", "double-enkf", "enoi"])
 def test_a_hybrid_needs_one_kalman_gain(globe, method):
-    with pytest.raises(InputError, match=f"ensemble.static adds covariance .*{method}"):
+    with pytest.raises(InputError, match=f"`static` cannot be used with .*{method}.*one Kalman gain"):
         globe.analyze(method, more={"static": static_states(globe)}, ensemble={"static_weight": 0.4})

@@ -94,8 +94,3 @@ def test_levels_that_differ_between_columns_take_the_maps_of_their_own_depth(tmp
     exact = increment()
     assert np.nanstd(increment(stride=2) - exact) < 0.1 * np.nanstd(exact)
     assert np.nanstd(increment(vertical_cutoff=1e4) - exact) > 0.5 * np.nanstd(exact)
-
-
-def test_a_stride_is_refused_with_adaptive_inflation(globe):
-    with pytest.raises(parenkf.InputError, match="localization.stride"):
-        globe.analyze("letkf", 4000, localization={"stride": 2}, inflation={"adaptive": True})

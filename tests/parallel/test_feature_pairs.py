@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from feature_cases import bits_in, feature_sets, run_with, write_inputs
 
 from parenkf.parallel.world import World
+
+from feature_cases import bits_in, feature_sets, run_with, write_inputs
 
 pytestmark = pytest.mark.mpi
 

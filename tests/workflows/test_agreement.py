@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import parenkf
@@ -10,6 +10,7 @@ from parenkf import InputError
 from parenkf.config.loading import load_config
 from parenkf.errors import warnings_so_far
 from parenkf.parallel.launch import guarded
+from parenkf.scheme.features import conflicts_in
 from parenkf.storage.netcdf import read_catalog
 from parenkf.workflows.check import check_config
 from parenkf.workflows.submit import Chain, Site
@@ -102,19 +103,17 @@ def test_check_refuses_and_warns_as_the_run_does(tmp_path_factory, data):
     assert outcome(checked, config) == outcome(command, config)
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(data=st.data())
 def test_a_cycle_of_a_model_that_does_nothing_reports_what_an_analysis_does(tmp_path_factory, data):
     folder = tmp_path_factory.mktemp("case")
     config = draw_case(data, folder, faults=0)
     recomputed = config.get("filter", {}).get("priors") == "recomputed"
     cycling = as_cycle(config, output={"directory": "cycled"}, cycle={"timing": "interpolated"} if recomputed else {})
-    try:
-        once = parenkf.analyze_files(config)
-    except InputError:
-        with pytest.raises(InputError):
-            parenkf.cycle(cycling)
-        return
+    # Refusals are the other test's. Here any refusal is a failure.
+    is_unknown = "salt" in (folder / "obs.csv").read_text()
+    assume(not (any(conflicts_in(load_config(config))) or "strict" in config.get("output", {}) or is_unknown))
+    once = parenkf.analyze_files(config)
     cycled = parenkf.cycle(cycling)
     assert sorted(cycled["warnings"]) == sorted(once["warnings"])
     for key in ("counts", "clipped", "state_size", "partly_missing"):

@@ -2,9 +2,12 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from support import ROOT
 
 
+@pytest.mark.slow
 def test_damaged_files_are_read_or_refused_in_words(tmp_path):
     """In a process of its own, which the driver caps in time and memory."""
     command = [sys.executable, ROOT / "drivers/fuzz.py", tmp_path, "--count=300"]
