@@ -8,16 +8,18 @@ from parenkf.scheme.features import CONFLICTS, Feature, Methods
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "combinations.md"
 _START = """# What goes with what
 
-Any two features work together, unless this table has them in one row. `analyze`, `cycle`, `check`, `tune` and Python refuse
-such a pair by name, before any observation is read. `python drivers/combinations.py` makes this page from the code.
+Any two features work together, unless this table has them in one row. `analyze`, `cycle`, `check`, `tune` and Python
+refuse such a pair by name, before any observation is read. `python drivers/combinations.py` makes this page from the
+code.
 
 | Feature | Cannot be used with | Because |
 |---|---|---|
 """
 _END = """
-A few refusals depend on the inputs. Precomputed H(x) belongs to the members, so it goes with no static states, formula, vertical modes,
-background or recomputed priors. Recomputed priors need plain interpolation. In a cycle, they and vertical modes see only the present
-state, so observations within the forecast need `cycle.timing = "interpolated"`.
+A few refusals depend on the inputs. Precomputed H(x) belongs to the members, so it goes with no static states,
+formula, vertical modes, background or recomputed priors. Recomputed priors need plain interpolation. In a cycle, they
+and vertical modes see only the present state, so observations within the forecast need `cycle.timing =
+"interpolated"`.
 
 [Methods](methods.md#features-together) says what some of the other pairs mean.
 """

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import multivariate_normal
 
 import parenkf
-from parenkf.config.tables import Model
+from parenkf.config.tables import ModelSettings
 from parenkf.diagnostics.figures import new_figure, save
 from parenkf.models.lorenz96 import Lorenz96
 from parenkf.numerics.arrays import Array
@@ -107,7 +107,7 @@ def _correlated_errors() -> dict[str, float]:
 
 
 def _extended_filter(cycles: int) -> float:
-    model = Lorenz96(Model())
+    model = Lorenz96(ModelSettings())
     generator = np.random.default_rng(4)
 
     def step(state: Array) -> Array:

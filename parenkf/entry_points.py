@@ -20,7 +20,7 @@ _NEEDED = {
 }
 
 
-class Part(NamedTuple):
+class PlugIn(NamedTuple):
     """One entry point, with what it names."""
 
     title: str  # for a message
@@ -50,7 +50,7 @@ def names_in(group: str) -> list[str]:
 
 
 @functools.cache
-def _loaded(group: str, name: str) -> Part | str:
+def _loaded(group: str, name: str) -> PlugIn | str:
     """Return the part, or a message that says why it is not to be had."""
     entry = _listed(group)[name]
     title = f"the plug-in {name!r} ({entry.value}, in {group})"
@@ -59,10 +59,10 @@ def _loaded(group: str, name: str) -> Part | str:
     except (Exception, SystemExit) as error:
         return f"{title} cannot be loaded: {type(error).__name__}: {error}"
     lacking = [needed for needed in _NEEDED[group] if not hasattr(found, needed)]
-    return f"{title} cannot be loaded: it has no `{lacking[0]}`" if lacking else Part(title, found)
+    return f"{title} cannot be loaded: it has no `{lacking[0]}`" if lacking else PlugIn(title, found)
 
 
-def part_named(group: str, name: str) -> Part:
+def part_named(group: str, name: str) -> PlugIn:
     """Return a part that the run needs, or refuse the run."""
     part = _loaded(group, name)
     if isinstance(part, str):
@@ -70,10 +70,10 @@ def part_named(group: str, name: str) -> Part:
     return part
 
 
-def parts_in(group: str) -> dict[str, Part]:
+def parts_in(group: str) -> dict[str, PlugIn]:
     """Return all of a group that can be loaded, by name."""
     parts = {name: _loaded(group, name) for name in _listed(group)}
-    return {name: part for name, part in parts.items() if isinstance(part, Part)}
+    return {name: part for name, part in parts.items() if isinstance(part, PlugIn)}
 
 
 def warn_of_failures(group: str) -> None:
@@ -83,7 +83,7 @@ def warn_of_failures(group: str) -> None:
             warn(f"{failure}; the run goes on without it")
 
 
-def recognizes(part: Part, path: object) -> bool:
+def recognizes(part: PlugIn, path: object) -> bool:
     """Return whether a format takes a file for its own. One that fails on the file does not."""
     try:
         with part.blamed(f"tell whether {path} is in its format"):

@@ -206,7 +206,7 @@ def submit(options: Namespace, world: World) -> None:
 
 def bench(options: Namespace, world: World) -> None:
     """Time the scaling cases."""
-    from parenkf.workflows.bench.scaling import Case, run_benchmark
+    from parenkf.workflows.bench.scaling import BenchCase, run_benchmark
 
     def report(run: dict[str, Any]) -> None:
         seconds = ", ".join(f"{name} {value:.2f}" for name, value in run["seconds"].items())
@@ -218,7 +218,9 @@ def bench(options: Namespace, world: World) -> None:
         )
 
     folder = options.directory.absolute()
-    cases = [*map(Case, options.truncation), *(Case(size, is_ocean=True) for size in options.ocean)] or [Case(51)]
+    cases = [*map(BenchCase, options.truncation), *(BenchCase(size, is_ocean=True) for size in options.ocean)] or [
+        BenchCase(51)
+    ]
     path = run_benchmark(world, folder, cases, options.members, options.ranks, options.weak, options.forecast, report)
     _say(world, f"Results: {path}")
     if not options.ranks:  # the tasks of an array leave this to the step that collects them

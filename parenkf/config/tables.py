@@ -32,7 +32,7 @@ class Section(Struct, forbid_unknown_fields=True, frozen=True):
     """A table of a config. It cannot be changed, and takes no unknown key."""
 
 
-class Ensemble(Section, frozen=True):
+class EnsembleSettings(Section, frozen=True):
     """The members' files and variables, and the states that come beside them."""
 
     files: list[str] = []
@@ -57,7 +57,7 @@ class Ensemble(Section, frozen=True):
     scratch: Path | None = None
 
 
-class Grid(Section, frozen=True):
+class GridSettings(Section, frozen=True):
     """Coordinates that cannot be inferred."""
 
     file: str | list[str] | None = None
@@ -302,7 +302,7 @@ class Output(Section, frozen=True):
     strict: bool = False
 
 
-class Model(Section, frozen=True):
+class ModelSettings(Section, frozen=True):
     """The forecast model: built in, a Python class, or a program."""
 
     name: Literal["lorenz96", "held-suarez"] | None = None
@@ -331,7 +331,7 @@ class Model(Section, frozen=True):
     precision: Precision = "float64"
 
 
-class Noise(Section, frozen=True):
+class NoiseSettings(Section, frozen=True):
     """Additive model error."""
 
     sd: dict[str, Positive] = {}
@@ -396,8 +396,8 @@ class Config(Section, frozen=True):
     """All the tables, with paths that count from `folder` already resolved."""
 
     format_version: int = FORMAT_VERSION
-    ensemble: Ensemble = field(default_factory=Ensemble)
-    grid: Grid = field(default_factory=Grid)
+    ensemble: EnsembleSettings = field(default_factory=EnsembleSettings)
+    grid: GridSettings = field(default_factory=GridSettings)
     observations: Observations = field(default_factory=Observations)
     filter: Filter = field(default_factory=Filter)
     localization: Localization = field(default_factory=Localization)
@@ -409,8 +409,8 @@ class Config(Section, frozen=True):
     dependent: dict[str, Dependent] = {}
     parameters: dict[str, Parameter] = {}
     output: Output = field(default_factory=Output)
-    model: Model = field(default_factory=Model)
-    noise: Noise = field(default_factory=Noise)
+    model: ModelSettings = field(default_factory=ModelSettings)
+    noise: NoiseSettings = field(default_factory=NoiseSettings)
     forecast: Forecast = field(default_factory=Forecast)
     cycle: Cycle = field(default_factory=Cycle)
     calibrate: Calibrate | None = None

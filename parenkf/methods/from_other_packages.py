@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.entry_points import Part
+from parenkf.entry_points import PlugIn
 from parenkf.errors import InputError
 from parenkf.methods.batch import Scaled
 from parenkf.methods.steps import Step, regression
@@ -14,7 +14,7 @@ from parenkf.methods.transform import Transform
 from parenkf.numerics.arrays import Floats
 
 
-def _checked(part: Part, result: Any, shape: tuple[int, ...]) -> Floats:
+def _checked(part: PlugIn, result: Any, shape: tuple[int, ...]) -> Floats:
     found = np.asarray(result, float)
     if found.shape != shape or not np.isfinite(found).all():
         raise ValueError(
@@ -23,7 +23,7 @@ def _checked(part: Part, result: Any, shape: tuple[int, ...]) -> Floats:
     return found
 
 
-def equations_of(part: Part) -> tuple[Callable[..., Any], bool]:
+def equations_of(part: PlugIn) -> tuple[Callable[..., Any], bool]:
     """Return the part's equations in the engine's form, and whether they are serial."""
     update, weights = (getattr(part.found, name, None) for name in ("update", "weights"))
     if callable(update) == callable(weights):

@@ -73,9 +73,8 @@ def method_named(name: str) -> Method:
         return METHODS[name]
     others = entry_points.names_in(entry_points.METHODS)
     if name not in others:
-        raise InputError(
-            f"setting filter.method: there is no method {name!r}; the choices are {', '.join(map(repr, [*METHODS, *others]))}"
-        )
+        choices = ", ".join(map(repr, [*METHODS, *others]))
+        raise InputError(f"setting filter.method: there is no method {name!r}; the choices are {choices}")
     equations, is_serial = equations_of(entry_points.part_named(entry_points.METHODS, name))
     return Method(equations, serial=is_serial)
 

@@ -48,7 +48,7 @@ class Lorenz96:
     spin_up = 50.0
     random_share = 0.0
 
-    def __init__(self, settings: tables.Model) -> None:
+    def __init__(self, settings: tables.ModelSettings) -> None:
         self.variables = ["state"]
         self.size = settings.size
         self.forcing = settings.forcing

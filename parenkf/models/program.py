@@ -40,13 +40,13 @@ class _Failure(Exception):
     """How a run went wrong, as the end of a sentence about it."""
 
 
-def placeholders_of(model: tables.Model) -> set[str]:
+def placeholders_of(model: tables.ModelSettings) -> set[str]:
     """Those in the program's command and namelists."""
     namelists = [read_namelist(model.template, name) for name in model.namelists if model.template]
     return names_in(" ".join([*model.command, *namelists]))
 
 
-def can_stop_early(model: tables.Model) -> bool:
+def can_stop_early(model: tables.ModelSettings) -> bool:
     """Whether the program is told how long to run."""
     return bool(placeholders_of(model) & {"end", "hours", "steps", "seconds"})
 

@@ -40,7 +40,7 @@ def inside(folder: Path, name: str, setting: str) -> Path:
 class Template:
     """`files` are paths from its folder. A link to a folder counts as one file."""
 
-    def __init__(self, model: tables.Model, output: Path) -> None:
+    def __init__(self, model: tables.ModelSettings, output: Path) -> None:
         self.folder = model.template
         self._copied = model.copy
         self.files: list[str] = []

@@ -38,7 +38,7 @@ class GridFinder:
     """Variables on the same coordinates get the same grid object."""
 
     def __init__(
-        self, catalog: Catalog, grid: tables.Grid, localization: tables.Localization, convention: Convention
+        self, catalog: Catalog, grid: tables.GridSettings, localization: tables.Localization, convention: Convention
     ) -> None:
         self.catalog = catalog
         self._scoring: dict[Score, list[Variable]] = {}

@@ -11,7 +11,7 @@ from parenkf.state.masks import Land
 class LandFinder:
     """A setting that names no variable, like a convention, is for those that are analysed."""
 
-    def __init__(self, catalog: Catalog, ensemble: tables.Ensemble, convention: Convention) -> None:
+    def __init__(self, catalog: Catalog, ensemble: tables.EnsembleSettings, convention: Convention) -> None:
         self.catalog = catalog
         self._analysed = set(ensemble.variables)
         self.settings = ensemble

@@ -33,7 +33,7 @@ def declares_levels(axis: Variable) -> bool:
     return axis.text("standard_name") in _STANDARD_NAMES or units.quantity_of(axis.text("units")) == "pressure"
 
 
-def is_vertical(dim: str, catalog: Catalog, grid: tables.Grid) -> bool:
+def is_vertical(dim: str, catalog: Catalog, grid: tables.GridSettings) -> bool:
     if grid.vertical_dimension:
         return dim in grid.vertical_dimension
     return bool(_PLAIN.fullmatch(dim)) or (dim in catalog and declares_levels(catalog[dim]))
@@ -82,7 +82,7 @@ def _is_below_the_surface(axis: Variable) -> bool:
 class LevelFinder:
     """For the variables of one catalog, by the settings, by CF, and by the model's convention."""
 
-    def __init__(self, catalog: Catalog, grid: tables.Grid, convention: Convention) -> None:
+    def __init__(self, catalog: Catalog, grid: tables.GridSettings, convention: Convention) -> None:
         self.catalog = catalog
         self.grid = grid
         self.convention = convention

@@ -16,7 +16,7 @@ from parenkf.diagnostics.bootstrap import Difference, difference
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.errors import InputError, listing, warn
 from parenkf.parallel.world import World
-from parenkf.workflows.tuning.case import FOLDS, Case, Hidden
+from parenkf.workflows.tuning.case import FOLDS, Hidden, TuningCase
 from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, DenseRegion, Name, Values
 from parenkf.workflows.tuning.regions import REGIONS
 from parenkf.workflows.tuning.search import MOST_EVALUATIONS, Search
@@ -61,7 +61,7 @@ def _rms(values: np.ndarray) -> float:
 class _Trials:
     """The user's own filter, with some settings changed. Every method is collective."""
 
-    def __init__(self, cases: Sequence[Case], config: Config, progress: Progress) -> None:
+    def __init__(self, cases: Sequence[TuningCase], config: Config, progress: Progress) -> None:
         self.cases = cases
         self.config = config
         self.progress = progress
@@ -155,7 +155,7 @@ def _scores(before: Hidden, after: Hidden) -> dict[str, Score]:
     return scores
 
 
-def _open_cases(world: World, configs: Sequence[Config], progress: Progress) -> list[Case]:
+def _open_cases(world: World, configs: Sequence[Config], progress: Progress) -> list[TuningCase]:
     if len(configs) > MOST_ANALYSES:
         raise InputError(f"`tune` takes at most {MOST_ANALYSES} analyses; choose some that lie far apart")
     first = configs[0]
@@ -170,7 +170,7 @@ def _open_cases(world: World, configs: Sequence[Config], progress: Progress) -> 
             )
     regions = math.ceil(REGIONS / len(configs))
     held = {"ensemble.memory_mb": first.ensemble.memory_mb or _HELD_MB} if len(configs) > 1 else {}
-    return [Case(world, changed_config(config, held), regions, Stopwatch(progress)) for config in configs]
+    return [TuningCase(world, changed_config(config, held), regions, Stopwatch(progress)) for config in configs]
 
 
 def tune(world: World, configs: Sequence[Config], progress: Progress, factors: Sequence[float]) -> Tuned:

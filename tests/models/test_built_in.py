@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from parenkf.config.tables import Model
+from parenkf.config.tables import ModelSettings
 from parenkf.geometry.rectilinear import Rectilinear
 from parenkf.geometry.space import SPHERE, Space
 from parenkf.models.held_suarez import constants as c
@@ -22,7 +22,7 @@ def test_lorenz96_against_scipy():
     exact = solve_ivp(
         lambda _, x: (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8, (0, 0.5), x[0], rtol=1e-11, atol=1e-11
     )
-    Lorenz96(Model(size=13, step=0.001)).advance(x, range(1), 0, 0.5)
+    Lorenz96(ModelSettings(size=13, step=0.001)).advance(x, range(1), 0, 0.5)
     close(x[0], exact.y[:, -1], 1e-6)
 
 

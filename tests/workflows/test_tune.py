@@ -14,7 +14,7 @@ from parenkf.methods.cross_validation import LeftOut
 from parenkf.parallel.launch import guarded
 from parenkf.workflows.tune import tune
 from parenkf.workflows.tuning import regions
-from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, VERTICAL_CUTOFF, DenseRegion, Sample, softened
+from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, VERTICAL_CUTOFF, DenseRegion, RegionSample, softened
 
 from oracles import gaspari_cohn
 from support import close, read, run, write_csv, write_netcdf
@@ -52,7 +52,7 @@ def test_the_gradient_is_that_of_the_loss():
     kind = np.array(list("ab") * 7)
     numbers = generator.uniform(0.5, 2, (3, 14))
     rows = generator.standard_normal((2, 14, 4))
-    region = DenseRegion(Sample(kind, kind, STARTS, np.abs(x[:, None] - x), *numbers, *rows))
+    region = DenseRegion(RegionSample(kind, kind, STARTS, np.abs(x[:, None] - x), *numbers, *rows))
     region.weight, region.knee = generator.uniform(0.5, 2, (2, 14))
     values = {CUTOFF: 8, VERTICAL_CUTOFF: 3, INFLATION: 1.2, ("error", "a"): 2, ("sd", "b"): 1.5, ("length", "b"): 6}
     gradient = region.evaluate(values, with_gradient=True)[1]

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from parenkf.config.tables import Ensemble
+from parenkf.config.tables import EnsembleSettings
 from parenkf.engine.reading.schedule import read_scheduled, schedule_of, slab_values
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Floats, Integers, Mask
@@ -67,7 +67,7 @@ def _count_fixed(world: World, source: Source, field: Field, value: float) -> in
     return int(holding.sum()) if world.sum(differing) and has_a_coast else 0
 
 
-def warn_of_undeclared_land(world: World, source: Source, common: dict[str, float], settings: Ensemble) -> None:
+def warn_of_undeclared_land(world: World, source: Source, common: dict[str, float], settings: EnsembleSettings) -> None:
     """Collective. `common` has the variables in whose first member some value is."""
     settled = settings.missing if isinstance(settings.missing, dict) else {}
     for name, value in common.items() if len(source) > 1 else ():

@@ -10,7 +10,7 @@ from parenkf.kernels.compiler.simd import VECTOR_BYTES, aligned
 from parenkf.models.held_suarez import constants as c
 from parenkf.models.held_suarez.gridpoints import FIELDS_IN, FIELDS_OUT, Physics
 from parenkf.models.held_suarez.harmonics import Harmonics
-from parenkf.models.held_suarez.levels import Levels
+from parenkf.models.held_suarez.levels import SigmaLevels
 from parenkf.models.held_suarez.stepping import Spectra, integrate
 from parenkf.numerics.arrays import Array, Floats, Indices
 
@@ -29,7 +29,7 @@ class Atmosphere:
         self.dtype = np.dtype(dtype)
         lane = VECTOR_BYTES // self.dtype.itemsize
         self.harmonics = Harmonics(truncation, dtype)
-        self.levels = Levels(levels, (levels // lane + 1) * lane)
+        self.levels = SigmaLevels(levels, (levels // lane + 1) * lane)
         self._cosine = np.sqrt(1 - self.harmonics.sine**2).astype(dtype)[:, None]
         self._solvers: dict[float, Floats] = {}
         north = self.harmonics.legendre[..., len(self._cosine) // 2 :]

@@ -6,7 +6,7 @@ from parenkf.models.held_suarez import constants as c
 from parenkf.numerics.arrays import Floats
 
 
-class Levels:
+class SigmaLevels:
     """Matrices are (lane in, lane out). Lane `count` is the spare one."""
 
     def __init__(self, count: int, lanes: int) -> None:

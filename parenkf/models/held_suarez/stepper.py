@@ -33,7 +33,7 @@ class HeldSuarez:
     spin_up = 100 * 24.0
     random_share = 0.2
 
-    def __init__(self, settings: tables.Model) -> None:
+    def __init__(self, settings: tables.ModelSettings) -> None:
         self.variables = list(_DESCRIBED)
         self.settings = settings
         self.shape = grid_shape(settings.truncation)

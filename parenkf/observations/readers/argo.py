@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats, Mask
-from parenkf.observations.readers.columns import Request, placed_levels
+from parenkf.observations.readers.columns import ReaderOptions, placed_levels
 from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import flags_of, letters_of, numbers_of, text_of, times_of, words_of
 from parenkf.observations.table import FLAGGED_BAD, Labels, Surface, Table
@@ -66,7 +66,7 @@ class _Profiles:
         return np.broadcast_to(np.reshape(by_profile, (-1, 1)), self.shape).ravel()
 
 
-def read_argo(dataset: Any, path: Path, request: Request) -> list[OfVariable]:
+def read_argo(dataset: Any, path: Path, request: ReaderOptions) -> list[OfVariable]:
     """Parameter after parameter. The errors in the file are the sensor's alone, and are not used."""
     profiles = _Profiles(dataset, path)
     variables = dataset.variables

@@ -14,7 +14,7 @@ from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.conversion import DIFFERENCE
 from parenkf.observations.extra_columns import LONGEST_VECTOR, MOST_COLUMNS, Further, packed
 from parenkf.observations.readers.columns import (
-    Request,
+    ReaderOptions,
     assemble,
     check_layout,
     error_in_units,
@@ -71,7 +71,7 @@ def _claims(variable: Any, is_listed: bool) -> dict[str, int]:
 class Points:
     """The variables of a file, each spread over the samples of another."""
 
-    def __init__(self, dataset: Any, path: Path, request: Request) -> None:
+    def __init__(self, dataset: Any, path: Path, request: ReaderOptions) -> None:
         self.variables = dataset.variables
         self.path = path
         self.request = request
@@ -363,7 +363,7 @@ def _is_standard_error(variable: Any) -> bool:
     return text_of(variable, "standard_name").endswith("standard_error")
 
 
-def read_cf_points(dataset: Any, path: Path, request: Request) -> list[OfVariable]:
+def read_cf_points(dataset: Any, path: Path, request: ReaderOptions) -> list[OfVariable]:
     """A file with a variable for each type, or with a CSV's columns as variables."""
     points = Points(dataset, path, request)
     variables = list(dataset.variables.values())

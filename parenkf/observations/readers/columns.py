@@ -48,7 +48,7 @@ _CODES = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888888, -999
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]\s*")
 
 
-class Request(NamedTuple):
+class ReaderOptions(NamedTuple):
     """What a reader needs to know beyond its file."""
 
     settings: tables.Observations
@@ -61,8 +61,8 @@ class Request(NamedTuple):
     only_type: str = ""  # that the observations must have, if there is no choice
 
     @staticmethod
-    def of(config: tables.Config, schema: Schema) -> "Request":
-        """That for these settings and members."""
+    def of(config: tables.Config, schema: Schema) -> "ReaderOptions":
+        """Build the options of the readers from the config."""
         settings = config.observations
         for role in settings.columns:
             if role not in SYNONYMS and role not in FOR_QUANTITIES:
@@ -73,7 +73,7 @@ class Request(NamedTuple):
         retrieved = {kind: retrieved_variable(kind, own, schema) for kind, own in settings.retrievals.items()}
         quantities = [name for field in schema.by_name.values() if field.vertical for name in field.vertical.quantities]
         types = [*settings.operators, *settings.quantities, *settings.retrievals] or schema.names
-        return Request(
+        return ReaderOptions(
             settings,
             schema.calendar,
             wanted,
@@ -118,7 +118,7 @@ class Request(NamedTuple):
         return units.convert(values, declared, wanted)
 
 
-class Layout(NamedTuple):
+class ColumnRoles(NamedTuple):
     """Which column holds what. A table has either a `value` column, or one column for each type in `wide`."""
 
     roles: dict[str, int]
@@ -160,7 +160,7 @@ def _name_and_units(heading: str) -> tuple[str, str]:
     return (match[1], match[2]) if match else (heading, "")
 
 
-def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout:
+def find_layout(headings: Iterable[Any], request: ReaderOptions, where: str) -> ColumnRoles:
     """Match the headings to roles. Messages call the file `where`."""
     full = [str(heading).strip() for heading in headings]
     split = [_name_and_units(text) for text in full]
@@ -189,10 +189,10 @@ def find_layout(headings: Iterable[Any], request: Request, where: str) -> Layout
     for k in others if "level" in roles and request.settings.quantities else ():
         if names[k] in _LEVEL_WORDS and units.quantity_of(declared.get(k, "")) in request.quantities:
             roles.setdefault("other_level", k)
-    return Layout(roles, wide, declared, names, extra_columns)
+    return ColumnRoles(roles, wide, declared, names, extra_columns)
 
 
-def check_layout(layout: Layout, headings: Iterable[Any], request: Request, where: str) -> None:
+def check_layout(layout: ColumnRoles, headings: Iterable[Any], request: ReaderOptions, where: str) -> None:
     """Refuse a layout that lacks a column, or is ambiguous."""
     lacking = [
         *(role for role in request.settings.columns if role in SYNONYMS and role not in layout.roles),
@@ -250,7 +250,9 @@ def without_codes(numbers: Floats, settings: tables.Observations) -> Floats:
     return np.where(is_code(numbers, missing_codes(settings)), np.nan, numbers)
 
 
-def assemble(layout: Layout, cells: Mapping[int, Any], moments: Moments | None, request: Request, where: str) -> Table:
+def assemble(
+    layout: ColumnRoles, cells: Mapping[int, Any], moments: Moments | None, request: ReaderOptions, where: str
+) -> Table:
     """`cells` holds arrays of numbers, but words for `variable` and `units`."""
     roles = layout.roles
     settings = request.settings

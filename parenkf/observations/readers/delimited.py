@@ -10,13 +10,20 @@ import numpy as np
 
 from parenkf.errors import InputError, warn
 from parenkf.observations.extra_columns import as_text
-from parenkf.observations.readers.columns import Layout, Request, assemble, check_layout, find_layout, missing_codes
+from parenkf.observations.readers.columns import (
+    ColumnRoles,
+    ReaderOptions,
+    assemble,
+    check_layout,
+    find_layout,
+    missing_codes,
+)
 from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.readers.sheets import (
     MOST_HEADINGS,
-    Header,
-    Rows,
     Sheet,
+    SheetHeader,
+    SheetRows,
     cells_in,
     lines_in,
     parsing,
@@ -35,14 +42,14 @@ _OPTIONAL = ("level", "units", "time", "date", "qc", "other_level")
 _ADVICE = "set observations.encoding"
 
 
-def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[Header, Layout]:
+def _find_header(lines: Iterator[str], request: ReaderOptions, path: Path) -> tuple[SheetHeader, ColumnRoles]:
     """Return the first line that names the columns, beneath any titles."""
 
     def named(headings: list[str]) -> int:
         layout = find_layout(headings, request, f"{path}")
         return len(layout.roles) + len(layout.wide)
 
-    best: tuple[list[str], Layout] | None = None
+    best: tuple[list[str], ColumnRoles] | None = None
     for header in possible_headers(itertools.islice(lines, MOST_TITLE_LINES), named):
         headings = header.headings[:MOST_HEADINGS]
         layout = find_layout(headings, request, f"{path}")
@@ -51,7 +58,7 @@ def _find_header(lines: Iterator[str], request: Request, path: Path) -> tuple[He
             check_layout(layout, headings, request, f"{path}")
             return header, layout
         if "".join(headings).strip() and (best is None or len(layout.roles) > len(best[1].roles)):
-            best = headings, Layout(layout.roles, {}, {})
+            best = headings, ColumnRoles(layout.roles, {}, {})
     if best is None:
         raise InputError(f"{path} is empty; a file of no observations still needs its header")
     if best[1].roles and (len(best[1].roles) > 2 or not next(lines, "")):  # else it may be a word in a long title
@@ -72,7 +79,7 @@ def _are_units(cells: list[str]) -> bool:
 class _Reader:
     """It takes the header, and any row of units, from the first `lines`. `following` are the lines after those."""
 
-    def __init__(self, path: Path, request: Request, lines: Iterator[str]) -> None:
+    def __init__(self, path: Path, request: ReaderOptions, lines: Iterator[str]) -> None:
         self.path = path
         self.request = request
         header, self.layout = _find_header(lines, request, path)
@@ -99,7 +106,7 @@ class _Reader:
         self.layout = self.layout._replace(units={k: cell for k, cell in enumerate(cells) if cell} | self.layout.units)
         return True
 
-    def _table(self, rows: Rows) -> Table:
+    def _table(self, rows: SheetRows) -> Table:
         roles = self.layout.roles
         cells: dict[int, Any] = dict(zip(self.numeric, self.sheet.numbers(rows, self.numeric), strict=True))
         cells |= {k: rows.column(k) for k in self.layout.used() - cells.keys()}
@@ -126,13 +133,13 @@ class _Reader:
         )
 
 
-def _warn_of_code_page(path: Path, table: Table, encoding: str, request: Request) -> None:
+def _warn_of_code_page(path: Path, table: Table, encoding: str, request: ReaderOptions) -> None:
     if not (encoding.startswith("utf") or request.settings.encoding):
         for name in [name for name in table.kind.names if not name.isascii()][:1]:
             warn(f"{path} is not UTF-8; if {name!r} is misread, {_ADVICE}")
 
 
-def read_csv(path: Path, request: Request) -> Table:
+def read_csv(path: Path, request: ReaderOptions) -> Table:
     """Read one whole file."""
     with parsing(path, _ADVICE):
         text, encoding = decoded(path.read_bytes(), request.settings.encoding)
@@ -152,7 +159,7 @@ def _whole_lines(file: BinaryIO, own: range) -> bytes:
     return file.read(ends[1] - ends[0])
 
 
-def read_csv_part(path: Path, request: Request, share: Share) -> PartRead | None:
+def read_csv_part(path: Path, request: ReaderOptions, share: Share) -> PartRead | None:
     """Read the lines that begin within a share of the bytes. Return None if only the whole file tells their meaning."""
     own = share.of(path.stat().st_size)
     with open(path, "rb") as file:

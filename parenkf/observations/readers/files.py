@@ -7,7 +7,7 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Floats
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.readers.registry import all_formats, format_of
 from parenkf.observations.table import Table
@@ -41,7 +41,7 @@ def observation_paths(config: Config) -> list[Path]:
 
 def read_observation_file(path: Path, config: Config, schema: Schema, valueless: bool = False) -> Table:
     """One whole file, of any format."""
-    request = Request.of(config, schema)._replace(valueless=valueless)
+    request = ReaderOptions.of(config, schema)._replace(valueless=valueless)
     try:
         with np.errstate(all="ignore"):
             table = all_formats()[format_of(path)].read(path, request)

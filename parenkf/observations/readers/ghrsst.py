@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.observations.readers.cf_points import Points
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import text_of
 from parenkf.observations.table import FLAGGED_BAD, Level, Table
@@ -37,7 +37,7 @@ def _pixels(points: Points, variable: Any, kind: str) -> Table:
     return dataclasses.replace(table, **columns).take(np.flatnonzero(~np.isnan(table.value)))
 
 
-def read_ghrsst(dataset: Any, path: Path, request: Request) -> list[OfVariable]:
+def read_ghrsst(dataset: Any, path: Path, request: ReaderOptions) -> list[OfVariable]:
     """The pixels that have a value. Other variables, such as the wind, are read only if the settings name them."""
     points = Points(dataset, path, request)
     found = []

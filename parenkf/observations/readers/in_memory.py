@@ -12,7 +12,7 @@ from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.correlations import Batch, batches_of
 from parenkf.observations.extra_columns import LONGEST_VECTOR, as_text, packed
 from parenkf.observations.operators import HeldValues
-from parenkf.observations.readers.columns import Request, assemble, check_layout, find_layout
+from parenkf.observations.readers.columns import ReaderOptions, assemble, check_layout, find_layout
 from parenkf.observations.readers.layers import Part, names_of_parts, with_layers
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.table import Table
@@ -42,7 +42,7 @@ def _part(columns: dict[str, Any], name: str, count: int, role: str, where: str)
         raise InputError(f"{where} needs the column {name!r}, as (observations, layers)") from None
 
 
-def table_of_columns(columns: dict[str, Any], request: Request, where: str) -> Table:
+def table_of_columns(columns: dict[str, Any], request: ReaderOptions, where: str) -> Table:
     """From arrays by heading. Messages call them `where`."""
     settings = request.settings
     layout = find_layout(columns, request, where)
@@ -86,7 +86,7 @@ def table_of_columns(columns: dict[str, Any], request: Request, where: str) -> T
     return table
 
 
-def with_only_type(columns: dict[str, Any], request: Request, where: str) -> dict[str, Any]:
+def with_only_type(columns: dict[str, Any], request: ReaderOptions, where: str) -> dict[str, Any]:
     """Return the columns, with a `variable` if they have none and only one type is possible."""
     roles = find_layout(columns, request, where).roles
     is_implied = "variable" not in roles and "value" in roles and request.only_type
@@ -97,7 +97,7 @@ def _table_of(observations: Any, config: tables.Config, schema: Schema) -> Table
     settings = config.observations
     if not hasattr(observations, "keys"):
         raise InputError(f"{_WHERE} must be a mapping of columns, a DataFrame, or the paths of files")
-    request = Request.of(config, schema)
+    request = ReaderOptions.of(config, schema)
     columns = with_only_type({name: observations[name] for name in observations}, request, _WHERE)
     return on_the_grid(_WHERE, table_of_columns(columns, request, _WHERE), schema, settings)
 

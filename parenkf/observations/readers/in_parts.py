@@ -10,7 +10,7 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.config.tables import Config, Observations
 from parenkf.errors import InputError, warn_of_idle_setting
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.files import observation_paths, read_observation_file
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.readers.registry import READERS_SETTINGS, all_formats, format_of
@@ -66,7 +66,7 @@ def _try_part(part: _Part, config: Config, schema: Schema) -> PartRead | None:
     assert read_part
     try:
         with np.errstate(all="ignore"):
-            found = read_part(part.path, Request.of(config, schema), part.share)
+            found = read_part(part.path, ReaderOptions.of(config, schema), part.share)
         if not found or any(table.surface == Surface.LINE for table in found.tables):
             return None  # only all the places together tell whether they are fractions of the line
         return found._replace(

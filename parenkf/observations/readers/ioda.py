@@ -8,7 +8,7 @@ import numpy as np
 
 from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Floats
-from parenkf.observations.readers.columns import Request, placed_levels
+from parenkf.observations.readers.columns import ReaderOptions, placed_levels
 from parenkf.observations.readers.netcdf_parts import OfVariable
 from parenkf.observations.readers.point_variables import dims_of, extra_column, numbers_of, text_of, times_of
 from parenkf.observations.table import MOST_OBSERVATIONS, Labels, Level, Surface, Table, plain
@@ -39,7 +39,7 @@ def is_ioda(dataset: Any) -> bool:
     return bool(group_of(dataset, "ObsValue"))
 
 
-def _levels(candidates: list[Any], path: Path, request: Request) -> dict[str, Any]:
+def _levels(candidates: list[Any], path: Path, request: ReaderOptions) -> dict[str, Any]:
     """Each location takes the first level that it has, of the kinds that the members can place."""
     declared = [text_of(v, "units") or _LEVELS.get(plain(v.name.split("@")[0]), "") for v in candidates]
     usable = [k for k, stated in enumerate(declared) if units.quantity_of(stated) in request.quantities]
@@ -52,7 +52,7 @@ def _levels(candidates: list[Any], path: Path, request: Request) -> dict[str, An
     return {"level": level, "level_kind": kind}
 
 
-def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, Any]]:
+def _places(dataset: Any, path: Path, request: ReaderOptions) -> tuple[str, dict[str, Any]]:
     """The dimension of the locations, and the columns that all types share."""
     known = {
         plain(name): v
@@ -91,7 +91,7 @@ def _places(dataset: Any, path: Path, request: Request) -> tuple[str, dict[str, 
     return lon.dimensions[0], shared
 
 
-def read_ioda(dataset: Any, path: Path, request: Request) -> list[OfVariable]:
+def read_ioda(dataset: Any, path: Path, request: ReaderOptions) -> list[OfVariable]:
     """Type after type. Channel 7 of a variable has the type `name_7`."""
     locations, shared = _places(dataset, path, request)
     errors = group_of(dataset, "ObsError")

@@ -11,7 +11,7 @@ from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.conversion import Conversion
 from parenkf.observations.extra_columns import common_types, conformed, packed
-from parenkf.observations.readers.columns import Request, without_codes
+from parenkf.observations.readers.columns import ReaderOptions, without_codes
 from parenkf.observations.retrievals import LAYERS, OFFSET, conversion_of
 from parenkf.observations.table import Level, Table
 from parenkf.state import units
@@ -46,7 +46,7 @@ def _in_pascals(part: Part, retrieval: tables.Retrieval | None, setting: str, wh
     return np.where(pressure >= 0, pressure, np.nan)
 
 
-def _prior_conversion(table: Table, kind: str, prior: Part, request: Request) -> Conversion:
+def _prior_conversion(table: Table, kind: str, prior: Part, request: ReaderOptions) -> Conversion:
     """A prior with no units of its own is in those of the values."""
     target = request.retrieved.get(kind)
     of_values = {table.units.names[code] for code in np.unique(table.units.code[_is_of(table, kind)])}
@@ -63,7 +63,7 @@ def _is_of(table: Table, kind: str) -> np.ndarray:
     return table.kind.code == table.kind.names.index(kind)
 
 
-def with_layers(table: Table, parts: Mapping[str, Part], request: Request, where: str, kind: str = "") -> Table:
+def with_layers(table: Table, parts: Mapping[str, Part], request: ReaderOptions, where: str, kind: str = "") -> Table:
     """The table, with its observations of one `kind` as retrievals. A layer that has no pressure is left out."""
     kind = kind or table.kind.names[0]
     setting = f"observations.retrievals.{kind}"

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parenkf.numerics.arrays import offsets
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.table import Table
 from parenkf.storage.netcdf import is_numeric, reading
 
-Reader = Callable[[Any, Path, Request], "Table | list[OfVariable]"]
+Reader = Callable[[Any, Path, ReaderOptions], "Table | list[OfVariable]"]
 
 
 class OfVariable(NamedTuple):
@@ -68,7 +68,7 @@ class _CutDataset:
         return self.groups[name] if name in self.groups else self.variables[name]
 
 
-def read_some_rows(read: Reader, path: Path, request: Request, share: Share) -> PartRead | None:
+def read_some_rows(read: Reader, path: Path, request: ReaderOptions, share: Share) -> PartRead | None:
     """A share of each variable, cut along the slowest dimension of the largest; or None if that cannot be."""
     with reading(path) as dataset:
         variables = [variable for group in (dataset, *dataset.groups.values()) for variable in group.variables.values()]

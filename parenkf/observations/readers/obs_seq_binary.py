@@ -9,7 +9,7 @@ import numpy as np
 from parenkf.errors import InputError
 from parenkf.kernels.compiler.jit import kernel
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.obs_seq import (
     COLUMNS,
     EXCESS_PHASE,
@@ -170,12 +170,12 @@ def _parse(records: _Records) -> ParsedRecords:
     return ParsedRecords(header, columns, _external(records, links + 3, end, real), place > real)
 
 
-def read_binary_obs_seq(path: Path, request: Request) -> Table:
+def read_binary_obs_seq(path: Path, request: ReaderOptions) -> Table:
     """In either byte order, and either precision."""
     return as_table(path, _parse(_Records(path, np.fromfile(path, np.uint8))), request.calendar)
 
 
-def read_binary_obs_seq_part(path: Path, request: Request, share: Share) -> PartRead | None:
+def read_binary_obs_seq_part(path: Path, request: ReaderOptions, share: Share) -> PartRead | None:
     """The observations whose links lie within a share of the bytes."""
     head = _Records(path, np.fromfile(path, np.uint8, _HEAD_BYTES))
     header, begin = head.header()

@@ -13,7 +13,7 @@ import numpy as np
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.observations.extra_columns import MOST_COLUMNS
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.obs_seq import (
     COLUMNS,
     EXCESS_PHASE,
@@ -176,7 +176,7 @@ def is_text_obs_seq(path: Path, head: bytes) -> bool:
     return head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").split()[:1] == [b"obs_sequence"]
 
 
-def _parse(file: TextIO, header: Header, path: Path, request: Request) -> ParsedRecords:
+def _parse(file: TextIO, header: Header, path: Path, request: ReaderOptions) -> ParsedRecords:
     """All that is left of a file, a few thousand records at a time."""
     parts: list[dict[str, Floats]] = [dict.fromkeys(COLUMNS, np.empty(0))]
     externals: list[External] = []
@@ -212,13 +212,13 @@ def _opened(path: Path) -> TextIO:
     return open(path, encoding="utf-8-sig" if encoding == "utf_8" else encoding, errors="replace", newline="")
 
 
-def read_text_obs_seq(path: Path, request: Request) -> Table:
+def read_text_obs_seq(path: Path, request: ReaderOptions) -> Table:
     """One whole file."""
     with _opened(path) as file:
         return as_table(path, _parse(file, _read_header(file, path), path, request), request.calendar)
 
 
-def read_text_obs_seq_part(path: Path, request: Request, share: Share) -> PartRead | None:
+def read_text_obs_seq_part(path: Path, request: ReaderOptions, share: Share) -> PartRead | None:
     """The records that begin within a share of the bytes."""
     with _opened(path) as file:
         header = _read_header(file, path)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from parenkf.errors import InputError
 from parenkf.observations.correlations import Batch, batches_of
-from parenkf.observations.readers.sheets import Header, Sheet, lines_of_file, possible_headers
+from parenkf.observations.readers.sheets import Sheet, SheetHeader, lines_of_file, possible_headers
 from parenkf.observations.readers.text import is_number
 from parenkf.observations.table import plain
 
@@ -19,7 +19,7 @@ def _numbers(cells: list[str]) -> int:
     return sum(bool(cell) and is_number(cell) for cell in cells[:3]) * bool(cells and cells[0].strip()[:1].isdigit())
 
 
-def _header_of(lines: list[str], path: Path) -> Header:
+def _header_of(lines: list[str], path: Path) -> SheetHeader:
     """Return the line that names the columns; or else, one that is imagined above the first pair."""
     if any("correlation" in line.lower() for line in lines):
         for header in possible_headers(lines, _named):
@@ -27,7 +27,7 @@ def _header_of(lines: list[str], path: Path) -> Header:
                 return header
     for first, line in zip(possible_headers(lines, _numbers), lines, strict=True):
         if _numbers(first.headings) > 1 and not line.startswith("#"):
-            return Header(first.line - 1, first.separator, _COLUMNS)
+            return SheetHeader(first.line - 1, first.separator, _COLUMNS)
     raise InputError(f"{path} lists no pairs; if there are none, give it the header {','.join(_COLUMNS)}")
 
 

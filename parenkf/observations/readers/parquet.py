@@ -7,7 +7,7 @@ import numpy as np
 
 from parenkf.errors import InputError, library_for
 from parenkf.numerics.arrays import Array
-from parenkf.observations.readers.columns import Layout, Request, check_layout, find_layout
+from parenkf.observations.readers.columns import ColumnRoles, ReaderOptions, check_layout, find_layout
 from parenkf.observations.readers.in_memory import table_of_columns
 from parenkf.observations.readers.shares import PartRead, Share
 from parenkf.observations.table import MOST_OBSERVATIONS, Table
@@ -46,7 +46,7 @@ def _as_array(arrow: Any, column: Any) -> Array:
     return np.array(words.dictionary.to_pylist(), object)[words.indices.to_numpy()]
 
 
-def _columns_in(path: Path, request: Request, share: Share) -> tuple[dict[str, Array], Layout]:
+def _columns_in(path: Path, request: ReaderOptions, share: Share) -> tuple[dict[str, Array], ColumnRoles]:
     """Only those that are used, from a share of the row groups."""
     parquet, arrow = (library_for(path, "Parquet", module) for module in ("pyarrow.parquet", "pyarrow"))
     group = None
@@ -94,12 +94,12 @@ def _word(cell: Any) -> str:
     return f"{cell:04.0f}" if isinstance(cell, float) else str(cell)
 
 
-def read_parquet(path: Path, request: Request) -> Table:
+def read_parquet(path: Path, request: ReaderOptions) -> Table:
     """One whole file."""
     return table_of_columns(_columns_in(path, request, Share(0, 1))[0], request, f"{path}")
 
 
-def read_parquet_part(path: Path, request: Request, share: Share) -> PartRead | None:
+def read_parquet_part(path: Path, request: ReaderOptions, share: Share) -> PartRead | None:
     """A share of its row groups; or None, if only the whole file can tell what they mean."""
     columns, layout = _columns_in(path, request, share)
     times = [list(columns.values())[layout.roles[role]] for role in ("time", "date") if role in layout.roles]

@@ -11,7 +11,7 @@ import numpy as np
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.observations.extra_columns import as_text
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.table import FLAGGED_BAD, MOST_OBSERVATIONS
 from parenkf.state.clock import decode_times, names_a_date, recalendar
 from parenkf.state.dates import Moments, read_times
@@ -110,7 +110,7 @@ def text_of(variable: Any, attribute: str) -> str:
     return str(getattr(variable, attribute, "")).strip()
 
 
-def times_of(variable: Any, path: Path, request: Request) -> Moments:
+def times_of(variable: Any, path: Path, request: ReaderOptions) -> Moments:
     """A variable's times, from numbers with CF's units or from text."""
     if not is_numeric(variable):
         words = words_of(variable, path)
@@ -125,7 +125,7 @@ def times_of(variable: Any, path: Path, request: Request) -> Moments:
     return Moments(recalendar(times.values.ravel(), times.calendar, request.calendar).reshape(variable.shape), True, "")
 
 
-def extra_column(key: str, variable: Any, path: Path, request: Request) -> Array:
+def extra_column(key: str, variable: Any, path: Path, request: ReaderOptions) -> Array:
     """An entry of `Table.extra_columns`, in the variable's own shape."""
     if is_numeric(variable):
         return request.in_usual_units(key, numbers_of(variable, path), text_of(variable, "units"), path)

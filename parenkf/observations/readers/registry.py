@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from parenkf.entry_points import OBSERVATION_FORMATS, Part, parts_in, recognizes, warn_of_failures
+from parenkf.entry_points import OBSERVATION_FORMATS, PlugIn, parts_in, recognizes, warn_of_failures
 from parenkf.errors import InputError, listing
 from parenkf.observations.readers.argo import is_argo, read_argo
 from parenkf.observations.readers.cf_points import read_cf_points
-from parenkf.observations.readers.columns import FOR_QUANTITIES, SYNONYMS, Request
+from parenkf.observations.readers.columns import FOR_QUANTITIES, SYNONYMS, ReaderOptions
 from parenkf.observations.readers.delimited import read_csv, read_csv_part
 from parenkf.observations.readers.ghrsst import is_ghrsst, read_ghrsst
 from parenkf.observations.readers.in_memory import table_of_columns, with_only_type
@@ -39,9 +39,10 @@ class Format(NamedTuple):
     """`recognizes` is given a file's path and its first bytes. Without `read_part`, one rank reads a whole file."""
 
     recognizes: Callable[[Path, bytes], bool]
-    read: Callable[[Path, Request], Table]
+    read: Callable[[Path, ReaderOptions], Table]
     uses: Collection[str] = ()  # of `READERS_SETTINGS`. One that the format of no file uses is warned of
-    read_part: Callable[[Path, Request, Share], PartRead | None] | None = None  # None if only the whole can be read
+    # The function returns None if only the whole file can be read.
+    read_part: Callable[[Path, ReaderOptions, Share], PartRead | None] | None = None
 
 
 def in_netcdf(is_own: Callable[[Any], bool], read: Reader, uses: Collection[str] = ()) -> Format:
@@ -53,7 +54,7 @@ def in_netcdf(is_own: Callable[[Any], bool], read: Reader, uses: Collection[str]
         with reading(path) as dataset:
             return is_own(dataset)
 
-    def read_file(path: Path, request: Request) -> Table:
+    def read_file(path: Path, request: ReaderOptions) -> Table:
         with reading(path) as dataset:
             found = tables_in(read(dataset, path, request))
         stated = {table.position_units for table in found}
@@ -97,8 +98,8 @@ FORMATS = {
 }
 
 
-def _of_another_package(part: Part) -> Format:
-    def read(path: Path, request: Request) -> Table:
+def _of_another_package(part: PlugIn) -> Format:
+    def read(path: Path, request: ReaderOptions) -> Table:
         with part.blamed(f"read {path}"):
             given = part.found.read(path)
             columns = {name: given[name] for name in given}

@@ -12,7 +12,7 @@ import numpy as np
 
 from parenkf.errors import InputError, listing, warn_of_idle_setting
 from parenkf.numerics.arrays import Floats
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.layers import Part, with_layers
 from parenkf.observations.readers.point_variables import numbers_of, text_of, times_of
 from parenkf.observations.retrievals import DRY_AIR
@@ -73,7 +73,7 @@ class _Pixels:
     def __getitem__(self, name: str) -> Floats:
         return self.at_pixels(numbers_of(self.find(name), self.path))
 
-    def table(self, kind: str, request: Request, units: str, further: tuple[str, ...], **columns: Any) -> Table:
+    def table(self, kind: str, request: ReaderOptions, units: str, further: tuple[str, ...], **columns: Any) -> Table:
         """With those of the `further` variables that it has, if they are wanted."""
         extra_columns = {}
         for name in further if request.keeps_columns else ():
@@ -97,7 +97,7 @@ def is_tropomi(dataset: Any) -> bool:
     return "PRODUCT" in dataset.groups and "qa_value" in dataset.groups["PRODUCT"].variables
 
 
-def _of_tropomi(pixels: _Pixels, kind: str, request: Request, value: Floats, error_sd: Floats) -> Table:
+def _of_tropomi(pixels: _Pixels, kind: str, request: ReaderOptions, value: Floats, error_sd: Floats) -> Table:
     retrieval = request.settings.retrievals.get(kind)
     for role in retrieval.parts if retrieval else ():
         warn_of_idle_setting(f"observations.retrievals.{kind}.{role}", "TROPOMI's files have a known layout")
@@ -113,7 +113,7 @@ def _of_tropomi(pixels: _Pixels, kind: str, request: Request, value: Floats, err
     return pixels.table(kind, request, "ppbv", further, **columns)
 
 
-def _methane(product: Any, path: Path, request: Request) -> Table:
+def _methane(product: Any, path: Path, request: ReaderOptions) -> Table:
     """Its layers have one thickness in pressure, and its prior is in mol m-2 for each."""
     pixels = _Pixels(product, path, "methane_mixing_ratio_bias_corrected", "methane_mixing_ratio")
     kernel = pixels[f"{_DETAILS}/column_averaging_kernel"]
@@ -129,7 +129,7 @@ def _methane(product: Any, path: Path, request: Request) -> Table:
     return with_layers(table, parts, request, f"{path}")
 
 
-def _carbon_monoxide(product: Any, path: Path, request: Request) -> Table:
+def _carbon_monoxide(product: Any, path: Path, request: ReaderOptions) -> Table:
     """A column in mol m-2, which becomes the mean over the dry air. A scaled profile has no term of the prior."""
     pixels = _Pixels(product, path, "carbonmonoxide_total_column_corrected", "carbonmonoxide_total_column")
     bottoms = pixels[f"{_DETAILS}/pressure_levels"]
@@ -144,7 +144,7 @@ def _carbon_monoxide(product: Any, path: Path, request: Request) -> Table:
     return with_layers(table, parts, request, f"{path}")
 
 
-def read_tropomi(dataset: Any, path: Path, request: Request) -> Table:
+def read_tropomi(dataset: Any, path: Path, request: ReaderOptions) -> Table:
     """The pixels that have a value, as the type xch4 or xco."""
     product = dataset.groups["PRODUCT"]
     if "methane_mixing_ratio" in product.variables:
@@ -162,7 +162,7 @@ def is_oco_lite(dataset: Any) -> bool:
     return {"xco2", "xco2_quality_flag", "xco2_averaging_kernel"} <= set(dataset.variables)
 
 
-def read_oco_lite(dataset: Any, path: Path, request: Request) -> Table:
+def read_oco_lite(dataset: Any, path: Path, request: ReaderOptions) -> Table:
     """The soundings, as the type xco2. A flag other than 0 marks a bad one."""
     pixels = _Pixels(dataset, path, "xco2")
     moments = times_of(pixels.find("time"), path, request)

@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 1 << 15
 _CHARACTERS_AT_ONCE = 1 << 16
 
 
-class Header(NamedTuple):
+class SheetHeader(NamedTuple):
     """A line that may name the columns."""
 
     line: int  # counted from 1
@@ -29,7 +29,7 @@ class Header(NamedTuple):
     headings: list[str]
 
 
-class Rows(NamedTuple):
+class SheetRows(NamedTuple):
     """Some rows, each as wide as the header, and their lines in the file."""
 
     cells: list[list[str]]
@@ -96,21 +96,21 @@ def cells_in(line: str, separator: str) -> list[str]:
     return next(_split([line.rstrip("\r\n")], separator), [])
 
 
-def possible_headers(lines: Iterable[str], rate: Callable[[list[str]], int]) -> Iterator[Header]:
+def possible_headers(lines: Iterable[str], rate: Callable[[list[str]], int]) -> Iterator[SheetHeader]:
     """Yield each line as a header, cut by the separator that gives the headings with the highest `rate`.
 
     A header may lie beneath titles, and may begin with #. The caller stops at the first that will do.
     """
     for number, line in enumerate(lines, 1):
         separators = ",;\t|" if re.search("[,;\t|]", line) else ",;\t| "
-        tried = (Header(number, own, cells_in(line.lstrip("#\ufeff"), own)) for own in separators)
+        tried = (SheetHeader(number, own, cells_in(line.lstrip("#\ufeff"), own)) for own in separators)
         yield max(tried, key=lambda own: (rate(own.headings[:MOST_HEADINGS]), len(own.headings)))
 
 
 class Sheet:
     """The rows beneath a header. Blank rows, comments and repeated headers are left out."""
 
-    def __init__(self, path: Path, header: Header, needed: int, mark: str | None = None, advice: str = "") -> None:
+    def __init__(self, path: Path, header: SheetHeader, needed: int, mark: str | None = None, advice: str = "") -> None:
         """A row has at least `needed` cells. The `advice` is for numbers that leave their `mark` in doubt."""
         self.path = path
         self.header = header
@@ -118,7 +118,7 @@ class Sheet:
         self._needed = needed
         self._advice = advice or "Write the numbers with a decimal point, and no other mark"
 
-    def _tidy(self, rows: list[list[str]], line: int) -> Rows:
+    def _tidy(self, rows: list[list[str]], line: int) -> SheetRows:
         kept = []
         lines = []
         headings = self.header.headings
@@ -133,9 +133,9 @@ class Sheet:
             kept.append((row + [""] * width)[:width])
             lines.append(line)
             line += "".join(row).count("\n")
-        return Rows(kept, lines)
+        return SheetRows(kept, lines)
 
-    def rows(self, lines: Iterable[str]) -> Iterator[Rows]:
+    def rows(self, lines: Iterable[str]) -> Iterator[SheetRows]:
         """Yield the rows in the `lines` that follow the header, some thousands at a time."""
         reader = _split(lines, self.header.separator)
         headings = self.header.headings
@@ -143,7 +143,7 @@ class Sheet:
         while rows := list(itertools.islice(reader, _ROWS_AT_ONCE)):
             firsts = set(map(operator.itemgetter(0), rows)) if set(map(len, rows)) == {len(headings)} else {""}
             is_tidy = not any(cell.strip()[:1] in ("", "#", "\ufeff") or cell == headings[0] for cell in firsts)
-            yield Rows(rows, range(line + 1, line + 1 + len(rows))) if is_tidy else self._tidy(rows, line)
+            yield SheetRows(rows, range(line + 1, line + 1 + len(rows))) if is_tidy else self._tidy(rows, line)
             line = self.header.line + reader.line_num
 
     def _find_mark(self, columns: Sequence[list[str]], lines: Sequence[int]) -> str | None:
@@ -156,7 +156,7 @@ class Sheet:
         row, cell = min((row, cell) for column in columns for row, cell in enumerate(column) if "," in cell)
         raise InputError(f"{self.path}, line {lines[row]}: is the comma in {cell!r} a decimal mark? {self._advice}")
 
-    def numbers(self, rows: Rows, columns: Sequence[int]) -> list[Floats]:
+    def numbers(self, rows: SheetRows, columns: Sequence[int]) -> list[Floats]:
         """Return some columns as numbers, with NaN for a blank."""
         cells = list(map(rows.column, columns))
         self.mark = self.mark or self._find_mark(cells, rows.lines)
@@ -171,7 +171,7 @@ class Sheet:
                 ) from None
         return found
 
-    def all_rows(self, lines: Iterable[str]) -> Rows:
+    def all_rows(self, lines: Iterable[str]) -> SheetRows:
         """Return all the `rows` of a small file, so that its decimal mark is judged from the whole."""
         parts = list(self.rows(lines))
-        return Rows([row for part in parts for row in part.cells], [line for part in parts for line in part.lines])
+        return SheetRows([row for part in parts for row in part.cells], [line for part in parts for line in part.lines])

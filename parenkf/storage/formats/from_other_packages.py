@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.entry_points import MEMBER_FORMATS, Part, part_named, recognizes
+from parenkf.entry_points import MEMBER_FORMATS, PlugIn, part_named, recognizes
 from parenkf.errors import InputError, RunError
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog, File, Variable, catalog_of
@@ -22,7 +22,7 @@ from parenkf.storage.scratch import Scratch
 class _OpenArrays:
     """An `OpenFile`, or an `OpenCopy` if it is `writable`."""
 
-    def __init__(self, part: Part, path: Path, writable: bool) -> None:
+    def __init__(self, part: PlugIn, path: Path, writable: bool) -> None:
         self._open = functools.partial(part.found.open, path, writable)
         self._blamed = functools.partial(
             part.blamed, f"{'write' if writable else 'read'} {path}", RunError if writable else InputError
@@ -74,7 +74,7 @@ class _OpenArrays:
         return ()
 
 
-def _load(part: Part, path: Path, name: str, member_dimension: str | None) -> Floats:
+def _load(part: PlugIn, path: Path, name: str, member_dimension: str | None) -> Floats:
     file = _OpenArrays(part, path, False)
     layout = file.layout(name)
     index = layout.index_of(member_dimension, 0)
@@ -93,7 +93,7 @@ def _load_by_name(format_name: str, path: Path, name: str, member_dimension: str
 class OtherFormat:
     """The `MemberFormat` of an entry point."""
 
-    def __init__(self, name: str, part: Part) -> None:
+    def __init__(self, name: str, part: PlugIn) -> None:
         self._name = name
         self._part = part
 

@@ -35,7 +35,7 @@ _COUNTS = ("pairs", "rows_kept", "sweep_chain", "collectives", "messages", "byte
 _OCEAN_SIZES = (32, 20_000)  # longitudes
 
 
-class Case(NamedTuple):
+class BenchCase(NamedTuple):
     """The atmosphere at a truncation, or the ocean with so many longitudes."""
 
     size: int
@@ -46,7 +46,7 @@ class Case(NamedTuple):
         """As results and figures show it."""
         return f"ocean {self.size}" if self.is_ocean else f"T{self.size}"
 
-    def times(self, factor: int) -> "Case":
+    def times(self, factor: int) -> "BenchCase":
         """With about so many times the values."""
         extra = int(not self.is_ocean)
         return self._replace(size=round((self.size + extra) * math.sqrt(factor)) - extra)
@@ -62,7 +62,7 @@ class Case(NamedTuple):
         return (write_ocean if self.is_ocean else write_case)(world, folder, self.size, members)
 
 
-_WARM_UP = {False: Case(5), True: Case(_OCEAN_SIZES[0], is_ocean=True)}  # they only load the kernels
+_WARM_UP = {False: BenchCase(5), True: BenchCase(_OCEAN_SIZES[0], is_ocean=True)}  # they only load the kernels
 
 
 def matrix_rate() -> float:
@@ -108,7 +108,7 @@ def limiting_phase(run: Mapping[str, Any], runs: Sequence[Mapping[str, Any]]) ->
 def run_benchmark(
     world: World,
     folder: Path,
-    cases: Sequence[Case],
+    cases: Sequence[BenchCase],
     members: int,
     rank_counts: Sequence[int],
     weak: bool,

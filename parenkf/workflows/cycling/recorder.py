@@ -23,7 +23,7 @@ from parenkf.storage.slab_states import StateArray
 from parenkf.workflows.cycling.history import History
 from parenkf.workflows.cycling.member_files import write_members
 from parenkf.workflows.cycling.state_scores import StateScores
-from parenkf.workflows.cycling.states import Measured, States, Wanted
+from parenkf.workflows.cycling.states import States, UpdateScores, Wanted
 from parenkf.workflows.files.write_results import FieldOutput, influence_file
 from parenkf.workflows.forecasting.parameters import present_values
 from parenkf.workflows.windows.file_feed import FileFeed
@@ -182,7 +182,7 @@ class Recorder:
             path = self.folder.path / "influence" / f"{cycle:06d}.nc"
             self._publish(influence_file(path, maps.dtype), Stored(self.ensemble, maps), cycle)
 
-    def analysis(self, cycle: int, assimilation: Assimilation, measured: Measured) -> None:
+    def analysis(self, cycle: int, assimilation: Assimilation, measured: UpdateScores) -> None:
         """Score and write what an analysis has left, and note the seconds of its cycle."""
         self.engine.clock.enter("diagnose")
         if self.wants_posterior:

@@ -34,7 +34,7 @@ class Wanted(NamedTuple):
     largest_increments: bool
 
 
-class Measured(NamedTuple):
+class UpdateScores(NamedTuple):
     """The `StateScores` before and after an update, and its largest increments if they were wanted."""
 
     prior: Floats
@@ -85,7 +85,7 @@ class States(abc.ABC):
         """Return the values of some states that the observations of a plan see."""
 
     @abc.abstractmethod
-    def update(self, assimilation: Assimilation, past: Iterable[Floats], wanted: Wanted) -> Measured:
+    def update(self, assimilation: Assimilation, past: Iterable[Floats], wanted: Wanted) -> UpdateScores:
         """Update the members, and the smoother's `past` ensembles."""
 
     @abc.abstractmethod
@@ -138,7 +138,7 @@ class HeldStates(States):
     def seen_by(self, plan: Plan, states: range) -> Values:
         return self._stored
 
-    def update(self, assimilation: Assimilation, past: Iterable[Floats], wanted: Wanted) -> Measured:
+    def update(self, assimilation: Assimilation, past: Iterable[Floats], wanted: Wanted) -> UpdateScores:
         ensemble = self.ensemble
         members, truth = self.values[: ensemble.members], self.values[self.truth]
         assert isinstance(wanted.time_sums, np.ndarray)
@@ -150,7 +150,7 @@ class HeldStates(States):
             ensemble.mean_into(self.values[self.experiment.background])
         self.engine.clock.enter("diagnose")
         posterior = wanted.scores.of_held(members, truth, wanted.time_sums if wanted.adds_to_time_sums else None)
-        return Measured(prior, posterior, increments.largest.by_variable(ensemble.world) if increments else {})
+        return UpdateScores(prior, posterior, increments.largest.by_variable(ensemble.world) if increments else {})
 
     def copy(self) -> Floats:
         return self.ensemble.copy_of_states(seldom_used=True)

@@ -29,7 +29,7 @@ from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.slab_states import SlabStates, computed_from
 from parenkf.storage.sources import PlainSource, Source
 from parenkf.storage.state_files import StateFiles
-from parenkf.workflows.cycling.states import Measured, States, Wanted
+from parenkf.workflows.cycling.states import States, UpdateScores, Wanted
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.forecaster import states_in
 
@@ -202,14 +202,14 @@ class StatesInFiles(States):
             self._unseen.difference_update(states)
         return engine.observed_values
 
-    def update(self, assimilation: Assimilation, past: Iterable[Floats], wanted: Wanted) -> Measured:
+    def update(self, assimilation: Assimilation, past: Iterable[Floats], wanted: Wanted) -> UpdateScores:
         """Update the members. The values that H reads follow them."""
         files = _UpdatedInPlace(self, wanted)
         update = SlabUpdate(self.engine, assimilation.stride())
         update.run(files)
         self.engine.clock.enter("diagnose")
         largest = update.largest.by_variable(self.world) if wanted.largest_increments else {}
-        return Measured(wanted.scores.means(files.prior), wanted.scores.means(files.posterior), largest)
+        return UpdateScores(wanted.scores.means(files.prior), wanted.scores.means(files.posterior), largest)
 
     def copy(self) -> StateFiles:
         self._copy = self._new_files(len(self.values), self.values.dtype)

@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 
-from parenkf.config.tables import Config, Ensemble, Localization
+from parenkf.config.tables import Config, EnsembleSettings, Localization
 from parenkf.engine.observing.cutoffs import CutoffField
 from parenkf.errors import InputError, Warnings, suggestion
 from parenkf.parallel.sharing import made_once
@@ -31,7 +31,7 @@ def _read(config: Config, schema: Schema) -> CutoffField:
     grid = msgspec.structs.replace(config.grid, vertical=[], thickness=None, **named)
     cutoff = Localization(cutoff_km=1.0) if schema.space.spherical else Localization()
     with Warnings(held=True):  # they would be of settings that are meant for the members
-        own = infer_schema(catalog, Config(ensemble=Ensemble(variables=[name]), grid=grid, localization=cutoff))
+        own = infer_schema(catalog, Config(ensemble=EnsembleSettings(variables=[name]), grid=grid, localization=cutoff))
     field = own.fields[0]
     target = "km" if schema.space.spherical else schema.plane_units
     if field.planes > 1 or not own.space or own.space.spherical != schema.space.spherical:

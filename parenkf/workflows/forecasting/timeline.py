@@ -57,7 +57,7 @@ class Timeline(NamedTuple):
         return self._replace(cycles=cycles)
 
 
-def timeline_of(period: tables.Cycle | tables.Forecast, model: tables.Model, step: float) -> Timeline:
+def timeline_of(period: tables.Cycle | tables.Forecast, model: tables.ModelSettings, step: float) -> Timeline:
     """That of the table [cycle] or [forecast], for a model with this `step`."""
     section = type(period).__name__.lower()
     if not (period.hours or period.steps):

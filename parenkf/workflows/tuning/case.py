@@ -28,7 +28,7 @@ from parenkf.scheme.features import refuse_conflicts
 from parenkf.scheme.scheme import Scheme, build_scheme
 from parenkf.workflows.preflight.analysis import open_analysis
 from parenkf.workflows.preflight.members import one_analysis
-from parenkf.workflows.tuning.dense import Sample
+from parenkf.workflows.tuning.dense import RegionSample
 from parenkf.workflows.tuning.regions import choose_regions, distances, places_of
 
 FOLDS = 10
@@ -54,7 +54,7 @@ class Hidden(NamedTuple):
     error_sd: Floats
 
 
-class Case:
+class TuningCase:
     """Every method is collective, and so is the constructor. What the user withholds stays unseen."""
 
     def __init__(self, world: World, config: Config, regions: int, clock: Stopwatch) -> None:
@@ -114,7 +114,7 @@ class Case:
         mean = SomeStates(mean_of(self.engine.ensemble), range(1))
         return self._on_all_ranks(levels.of_observations(self.screened, self.priors.network.own_table_rows, mean))
 
-    def samples(self) -> tuple[list[Sample], list[Indices]]:
+    def samples(self) -> tuple[list[RegionSample], list[Indices]]:
         """One for each region, of the observations that H can see; and where those are in `rows`."""
         priors = self.priors.copy()
         checked = Comparison(self.engine, priors).checked
@@ -137,7 +137,7 @@ class Case:
                 starts = np.flatnonzero(np.diff(self.place[own], prepend=-1))
                 distance = distances(self._xyz[own], self._xyz[own], self.schema)
                 columns = (column[own] for column in (level, innovation, error_sd, deviations, static))
-                samples.append(Sample(self.kind[own], self.variable[own], starts, distance, *columns))
+                samples.append(RegionSample(self.kind[own], self.variable[own], starts, distance, *columns))
                 positions.append(own)
         return samples, positions
 

@@ -37,7 +37,7 @@ def softened(miss: Floats, knee: Floats) -> Floats:
     return 2 * miss**2 / (1 + np.sqrt(1 + (miss / knee) ** 2))
 
 
-class Sample(NamedTuple):
+class RegionSample(NamedTuple):
     """A region's observations, in runs by place."""
 
     kind: np.ndarray  # the name of each one's type
@@ -61,7 +61,7 @@ class Misses(NamedTuple):
 class DenseRegion:
     """C = ρ ∘ (inflation² P_members + P_static + formula) + R, as a serial filter has it for the mean."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: RegionSample) -> None:
         self.sample = sample
         self._members = sample.deviations @ sample.deviations.T
         self._static = sample.static @ sample.static.T if sample.static.size else 0.0

@@ -13,7 +13,7 @@ from parenkf.errors import InputError, suggestion
 from parenkf.observations.matching import for_named_types
 from parenkf.scheme.covariances import MOST_STATES
 from parenkf.scheme.features import conflicts_in
-from parenkf.workflows.tuning.case import Case
+from parenkf.workflows.tuning.case import TuningCase
 from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, VERTICAL_CUTOFF, DenseRegion, Name, Values
 from parenkf.workflows.tuning.search import Unknown
 
@@ -43,7 +43,7 @@ def _scaled(setting: Any, factor: float, names: Sequence[str]) -> Any:
 class Settings:
     """The unknowns of a config. Inflation and errors are factors on the config's own; the rest are its values."""
 
-    def __init__(self, config: Config, case: Case, regions: Sequence[DenseRegion]) -> None:
+    def __init__(self, config: Config, case: TuningCase, regions: Sequence[DenseRegion]) -> None:
         self.config = config
         self.schema = schema = case.schema
         self._check_fixed(case)
@@ -60,7 +60,7 @@ class Settings:
         self._spacing = float(np.median(apart[np.isfinite(apart)]))
         self._longest = min(3 * max(s.distance.max() for s in samples), _LONGEST_KM if self._unit else math.inf)
 
-    def _check_fixed(self, case: Case) -> None:
+    def _check_fixed(self, case: TuningCase) -> None:
         known = [*TUNED, *{key.partition(".")[0] for key in TUNED}]
         known += [f"observations.error_scale.{kind}" for kind in case.screened.table.kind.names]
         for key in self.config.tune.fixed:

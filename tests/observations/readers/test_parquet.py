@@ -11,7 +11,7 @@ import pytest
 
 from parenkf import InputError
 from parenkf.config.tables import Observations
-from parenkf.observations.readers.columns import Request
+from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.parquet import read_parquet_part
 from parenkf.observations.readers.shares import Share
 from parenkf.state.clock import STANDARD
@@ -56,7 +56,7 @@ def test_shares_take_whole_row_groups_and_units_may_be_metadata(tmp_path):
     table = pa.table(COLUMNS | TIMES[0])
     table = table.set_column(3, pa.field("level", pa.int64(), metadata={"units": "hPa"}), table[3])
     pq.write_table(table, tmp_path / "obs", row_group_size=2)
-    request = Request(Observations(), STANDARD, frozenset())
+    request = ReaderOptions(Observations(), STANDARD, frozenset())
     parts = [read_parquet_part(tmp_path / "obs", request, Share(k, 3)).tables[0] for k in range(3)]
     assert list(map(len, parts)) == [0, 2, 1] and parts[2].level == [30000]
 
