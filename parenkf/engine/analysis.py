@@ -24,6 +24,7 @@ from parenkf.engine.warnings import Review
 from parenkf.errors import warnings_so_far
 from parenkf.numerics.arrays import Array, Floats, Integers
 from parenkf.observations.table import count_by_status
+from parenkf.parallel.memory import return_freed_memory
 from parenkf.storage.sources import FileSource, Source
 
 _PHASES = {
@@ -100,6 +101,13 @@ class Analysis:
 
     def run(self, write: ForEachBand, statistics: bool = False) -> None:
         """Update an ensemble that is held. With `statistics`, `write` is given the mean and the spread too."""
+        increments = self._update_bands(write, statistics)
+        # The last band is written only now, so that writing has the memory that the observations' work has freed.
+        return_freed_memory()
+        write(self.ensemble, increments.moments, increments.state)
+
+    def _update_bands(self, write: ForEachBand, statistics: bool) -> Increments:
+        """Update every band, write all but the last, and find the observations' statistics."""
         ensemble = self.ensemble
         clock = self.engine.clock
         assimilation = assimilate(self.engine, self.read_priors(), self._review)
@@ -115,8 +123,10 @@ class Analysis:
             clock.enter("gather")
             if observed is not None:
                 observed.refresh(ensemble)
-            write(ensemble, increments.moments, increments.state)
+            if band is not ensemble.bands[-1]:
+                write(ensemble, increments.moments, increments.state)
         self._conclude(assimilation, increments.largest, None if observed is None else inspection)
+        return increments
 
     def run_in_slabs(self, results: Sequence[tuple[int, Writer]]) -> None:
         """Update an `EnsembleInFiles`. Each writer comes with its first state: a member, or a statistic after them."""
