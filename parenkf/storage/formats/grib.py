@@ -17,7 +17,8 @@ from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog, File, Variable
 from parenkf.storage.disk import naming, write_at
 from parenkf.storage.extents import box_of
-from parenkf.storage.formats.grib_index import GribIndex, Handle, forget_indexes, index_of, seconds_at
+from parenkf.storage.formats.grib_handle import Handle
+from parenkf.storage.formats.grib_index import GribIndex, forget_indexes, index_of, seconds_at
 from parenkf.storage.formats.grib_sections import join_fields
 from parenkf.storage.formats.netcdf_values import ROUND_OFF, Rounding
 from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, OpenFile

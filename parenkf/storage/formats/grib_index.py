@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parenkf.errors import InputError, library_for
 from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.state.catalog import Variable
 from parenkf.state.clock import EPOCH
 from parenkf.state.conventions.convention import EAST, NORTH
+from parenkf.storage.formats.grib_handle import Handle, decoding
 from parenkf.storage.formats.grib_sections import INDICATOR_BYTES, split_fields, stated_length
 
 MEMBER_DIMENSION = "number"
@@ -28,57 +28,6 @@ _LEVELS = {
     "depthBelowSea": {"standard_name": "depth", "units": "m", "positive": "down"},
 }
 _UNITS = {"(0 - 1)": "1", "Proportion": "1", "Fraction": "1", "Numeric": "1", "gpm": "m", "~": "", "unknown": ""}
-
-
-@functools.cache
-def _silence(eccodes: Any) -> Any:
-    """The library prints its errors beside raising them. The file must outlive every call."""
-    nowhere = open(os.devnull, "w")  # noqa: SIM115
-    eccodes.codes_context_set_logging(nowhere)
-    return nowhere
-
-
-@contextlib.contextmanager
-def decoding(path: Path, number: int) -> Iterator[Any]:
-    """The module `eccodes`, whose failures then name a message, counted from 0."""
-    eccodes = library_for(path, "GRIB", "eccodes")
-    _silence(eccodes)
-    try:
-        yield eccodes
-    except (eccodes.GribInternalError, ValueError) as error:
-        raise InputError(f"{path} is GRIB, but its message {number + 1} is cut short or damaged ({error})") from None
-
-
-class Handle:
-    """One message in the library, until the end of a `with` block."""
-
-    def __init__(self, eccodes: Any, handle: Any) -> None:
-        self.eccodes = eccodes
-        self.handle = handle
-
-    def __enter__(self) -> "Handle":
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        self.eccodes.codes_release(self.handle)
-
-    def get(self, key: str, default: Any) -> Any:
-        """A key's value, in the type of the `default`."""
-        is_there = self.eccodes.codes_is_defined(self.handle, key)
-        return self.eccodes.codes_get(self.handle, key, type(default)) if is_there else default
-
-    def array(self, key: str) -> Floats:
-        """A key's numbers."""
-        return np.asarray(self.eccodes.codes_get_array(self.handle, key, float))
-
-    def set(self, **keys: Any) -> None:
-        """Change some keys, in this order."""
-        for key, value in keys.items():
-            self.eccodes.codes_set(self.handle, key, value)
-
-    def content(self) -> bytes:
-        """The message as it would be stored."""
-        return bytes(self.eccodes.codes_get_message(self.handle))
 
 
 def seconds_at(date: int, time: int) -> float:
