@@ -81,3 +81,33 @@ def test_what_is_wrong_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(InputError, match=r"pip install 'parenkf\[parquet\]'"):
         read(path)
+
+
+@pytest.mark.parametrize(
+    ("time", "hours"),
+    [
+        ([datetime.timedelta(hours=own) for own in (6, 0.25, 30)], [6, 0.25, 30]),
+        ([6, 0, 18], [6, 0, 18]),
+        ([6.5, None, 23], [6.5, np.nan, 23]),
+        ([600, 15, 1830], [6, 0.25, 18.5]),
+    ],
+)
+def test_a_date_and_its_time_of_day(tmp_path, time, hours):
+    pq.write_table(pa.table(COLUMNS | {"date": [datetime.date(1970, 1, 2)] * 3, "time": time}), tmp_path / "obs")
+    np.testing.assert_array_equal(table_reader(tmp_path)(tmp_path / "obs").time / 3600 - 24, hours)
+
+
+def test_types_may_be_whole_numbers(tmp_path):
+    pq.write_table(pa.table(COLUMNS | {"variable": [2, 110, 2]}), tmp_path / "obs")
+    found = table_reader(tmp_path)(tmp_path / "obs")
+    assert [found.kind.names[code] for code in found.kind.code] == ["2", "110", "2"]
+
+
+def test_partitions_are_columns_and_bytes_are_left_out(tmp_path):
+    folder = tmp_path / "variable=sea%20level" / "qc=3"
+    folder.mkdir(parents=True)
+    columns = {name: own for name, own in COLUMNS.items() if name != "variable"} | {"geometry": [b"\xff\1"] * 3}
+    pq.write_table(pa.table(columns), folder / "part")
+    request = ReaderOptions(Observations(), STANDARD, frozenset())._replace(keeps_columns=True)
+    (found,) = read_parquet_part(folder / "part", request, Share(0, 1)).tables
+    assert list(found.kind.names) == ["sea level"] and found.qc.tolist() == [3] * 3 and not found.extra_columns
