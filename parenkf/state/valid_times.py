@@ -22,8 +22,7 @@ from parenkf.state.clock import (
 from parenkf.state.conventions.registry import convention_of
 from parenkf.state.dates import read_times
 from parenkf.state.fields import LastTimes
-
-_ADDED_NAME = "valid_time"
+from parenkf.state.leads import VALID_TIME, StartAndLead, start_and_lead
 
 
 def is_time(dim: str, catalog: Catalog) -> bool:
@@ -33,10 +32,23 @@ def is_time(dim: str, catalog: Catalog) -> bool:
     return bool(declared or re.search(r"time|^t$|^step$", dim, re.I))
 
 
+def _refuse_many_of_both(pair: StartAndLead, variable: Variable) -> None:
+    if all(own.long_dims and set(own.long_dims) <= set(variable.dims) for own in pair):
+        raise InputError(
+            f"{variable.name} has several starts along {pair.start.name} and several leads along {pair.lead.name}; "
+            "keep one start or one lead, or name one of them in ensemble.member_dimension"
+        )
+
+
 def time_coordinates(catalog: Catalog, variable: Variable, dims: Sequence[str]) -> list[Variable]:
     """Candidates, the best first: a valid time before the time that a forecast started. A grid file's never count."""
-    names = dict.fromkeys([*dims, *variable.text("coordinates").split(), "time", _ADDED_NAME])
+    names = dict.fromkeys([*dims, *variable.text("coordinates").split(), "time", VALID_TIME])
     found = [catalog[name] for name in names if name in catalog and not catalog[name].file.is_grid]
+    pair = start_and_lead(catalog)
+    if pair:
+        _refuse_many_of_both(pair, variable)
+        is_usable = {*pair.start.long_dims, *pair.lead.long_dims} <= set(dims)
+        return [pair.valid_time()] if is_usable else []
     dated = [other for other in found if names_a_date(other.text("units")) and set(other.long_dims) <= set(dims)]
     return sorted(dated, key=lambda other: other.text("standard_name") == "forecast_reference_time")
 
@@ -95,7 +107,7 @@ def valid_at(catalog: Catalog, name: str, moment: Moment) -> Catalog:
             "calendar": calendar_of(axis.text("calendar") if axis else ""),
             "standard_name": "time",
         }
-        return catalog_of(Variable.of(_ADDED_NAME, (), moment.seconds, **attrs)) | catalog
+        return catalog_of(Variable.of(VALID_TIME, (), moment.seconds, **attrs)) | catalog
     now = times_in(axis).values if moment.dated else axis.values * _unit_of(axis)
     later = axis.values.astype(float) + (moment.seconds - now.item()) / _unit_of(axis)
     return catalog | catalog_of(Variable.of(axis.name, axis.dims, later, **axis.attrs))

@@ -168,6 +168,8 @@ def _from_xarray(ensemble: Any, member_dimension: str | None) -> UsersArrays:
             catalog[name] = Variable(name, dims, first.shape, attrs, lambda first=first: first.values)  # type: ignore[misc]
             if member in variable.dims and name in dataset.data_vars:
                 arrays[name] = variable.transpose(member, ...).values
+        elif variable.dtype.kind == "m":  # a forecast's lead
+            catalog[name] = Variable.of(name, dims, first.values / np.timedelta64(1, "h"), **attrs | {"units": "hours"})
         elif variable.size and (variable.dtype.kind == "M" or isinstance(first.values.flat[0], cftime.datetime)):
             catalog[name] = _time_variable(name, dims, first.values, attrs)
 

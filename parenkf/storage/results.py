@@ -43,7 +43,7 @@ def _with_times(schema: Schema, catalog: Catalog) -> tuple[Catalog, list[str]]:
     if name in catalog and not dated_coordinate(catalog, catalog[name]):
         catalog = valid_at(catalog, name, schema.valid) if schema.valid.dated else catalog
     axis = dated_coordinate(catalog, catalog[name]) if name in catalog else None
-    return catalog, [axis.name] if axis else []
+    return (catalog | {axis.name: axis}, [axis.name]) if axis else (catalog, [])
 
 
 def _chunk_for(shape: tuple[int, ...]) -> list[int]:

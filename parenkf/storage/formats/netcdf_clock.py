@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from parenkf.errors import InputError
+from parenkf.state.catalog import Variable
 from parenkf.state.clock import STANDARD, date_text, names_a_date, seconds_per_unit
 from parenkf.state.dates import read_times
+from parenkf.state.leads import start_and_lead
 from parenkf.storage.formats.protocol import Advance
 from parenkf.storage.netcdf import is_numeric
 
@@ -63,8 +65,20 @@ def _advance_text(variable: Any, hours: float) -> None:
         variable[...] = letters
 
 
+def _described(name: str, variable: Any) -> Variable:
+    attrs = {key: getattr(variable, key, "") for key in ("units", "standard_name", "coordinates")}
+    return Variable(name, tuple(variable.dimensions), tuple(variable.shape), attrs, lambda: np.array(variable[...]))
+
+
 def advance_clock(variables: Mapping[str, Any], advance: Advance, path: Path) -> None:
     """As `MemberFormat.advance_clock`, for the variables of an open file."""
+    pair = start_and_lead({name: _described(name, variable) for name, variable in variables.items()})
+    if pair:  # their sum must move on once
+        is_one_of_many_leads = advance.record in pair.lead.long_dims and advance.records < math.prod(pair.lead.shape)
+        moving = pair.lead if is_one_of_many_leads else pair.start
+        records = advance.records if advance.record in moving.long_dims else 1
+        _advance_number(variables[moving.name], advance._replace(records=records), path)
+        return
     for name, variable in variables.items():
         long_dims = [dim for dim, size in zip(variable.dimensions, variable.shape, strict=True) if size != 1]
         if long_dims in ([], [advance.record]) and _is_valid_time(variable):
