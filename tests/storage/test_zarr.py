@@ -1,5 +1,6 @@
 """Members in Zarr must give what the same members give from netCDF, in a store of the same form."""
 
+import json
 import sys
 
 import numcodecs
@@ -192,3 +193,31 @@ def test_every_command_from_one_store(tmp_path):
     run("cycle", config, "--overwrite")
     close(opened(tmp_path / "posterior/members/one_002.zarr").u, still.u + 2)
     assert "analysis.png" in run("plot", tmp_path / "posterior")
+
+
+def test_land_that_xarray_packs_as_zero_in_version_2(tmp_path):
+    dataset = GLOBE.dataset()
+    dataset["ps"] = dataset.ps.where(dataset.lon > 40)
+    packing = {"dtype": "u2", "scale_factor": 1e-2, "add_offset": float(dataset.ps.min()) - 100, "_FillValue": 0}
+    write_zarr(tmp_path / "all.zarr", dataset, 2, ps=packing)
+    parenkf.analyze_files(settings_in(tmp_path))
+    assert np.array_equal(np.isnan(read(tmp_path / "posterior/mean.nc", "ps")), dataset.ps[0].isnull())
+    assert opened(tmp_path / "posterior/members/all.zarr").ps.isnull().equals(dataset.ps.isnull())
+
+
+def test_attributes_that_netcdf_cannot_hold_stay_in_the_store(tmp_path):
+    dataset = GLOBE.dataset()
+    odd = {"CLASS": "DIMENSION_SCALE", "NAME": "lat", "a/b": 1, "": 2, "trailing ": 3, "huge": 2**70}
+    dataset.lat.attrs |= odd | {"kept": "yes"}
+    write_zarr(tmp_path / "all.zarr", dataset, 3)
+    parenkf.analyze_files(settings_in(tmp_path))
+    assert opened(tmp_path / "posterior/members/all.zarr").lat.attrs.items() >= odd.items()
+    assert xr.load_dataset(tmp_path / "posterior/mean.nc").lat.attrs["kept"] == "yes"
+
+
+def test_a_chunk_of_no_size_is_refused(tmp_path):
+    store = write_zarr(tmp_path / "all.zarr", GLOBE.dataset(), 2)
+    described = json.loads((store / "ps/.zarray").read_text())
+    (store / "ps/.zarray").write_text(json.dumps(described | {"chunks": [0, 1, 1]}))
+    with pytest.raises(InputError, match="no group of arrays can be read"):
+        parenkf.analyze_files(settings_in(tmp_path))

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import os
+import re
 import shutil
 import struct
 import threading
@@ -33,6 +34,9 @@ from parenkf.storage.scratch import Scratch
 _METADATA = (".zgroup", ".zarray", "zarr.json", ".zattrs", ".zmetadata")
 _CHUNKS_AT_ONCE = 16  # the library takes them one by one, and then spends a third of its time between them
 _LARGEST_CHUNK = 2 << 30  # bytes, of a chunk or a shard
+_ATTRIBUTE_NAME = re.compile(r"\w([^/\x00-\x1f\x7f]{0,62}[^/\x00-\x20\x7f])?")  # netCDF's rules for a name
+# A store that was copied from HDF5 keeps these, which netCDF uses itself.
+_RESERVED_ATTRIBUTES = ("_ARRAY_DIMENSIONS", "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 
 Box = tuple[slice, ...]
 _one_thread = threading.RLock()  # all threads share the filters of warnings; the library has threads of its own
@@ -51,9 +55,14 @@ def _plain_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
     def is_plain(value: Any) -> bool:
         items = value if isinstance(value, list) else [value]
-        return isinstance(value, str) or (len(items) > 0 and all(type(item) in (int, float) for item in items))
+        are_numbers = all(type(item) is float or (type(item) is int and abs(item) < 2**63) for item in items)
+        return isinstance(value, str) or (len(items) > 0 and are_numbers)
 
-    return {key: value for key, value in attrs.items() if is_plain(value) and key != "_ARRAY_DIMENSIONS"}
+    return {
+        key: value
+        for key, value in attrs.items()
+        if is_plain(value) and _ATTRIBUTE_NAME.fullmatch(key) and key not in _RESERVED_ATTRIBUTES
+    }
 
 
 def _fill_of(attrs: Mapping[str, Any]) -> Any:
@@ -81,6 +90,8 @@ class _Array:
         self.path = store / name
         self.shape: tuple[int, ...] = array.shape
         self.size = math.prod(self.shape)
+        if self.size and not all(array.chunks):
+            raise ValueError(f"{name} has chunks of the shape {array.chunks}")
         dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
         is_named = len(dims) == array.ndim and all(dims)
         self.dimensions = tuple(dims) if is_named else tuple(f"axis{k}_{size}" for k, size in enumerate(self.shape))
@@ -90,7 +101,9 @@ class _Array:
         self._stored = array
         self._is_lossy = is_lossy(array)
         self.is_packed_by_filter = FixedScale.of(array) is not None
-        self.absent = None if is_coordinate else self._mark_for_absent_chunks()
+        # In version 2 xarray keeps _FillValue as the fill value. A packed variable has 0 there only if that is meant.
+        self._zero_is_missing = array.metadata.zarr_format == 2 and self._is_packed() and array.fill_value == 0
+        self.absent = None if is_coordinate or self._zero_is_missing else self._mark_for_absent_chunks()
         self._declare_fills()
         self._use(array.metadata)
         self._box: Box | None = None
@@ -107,16 +120,20 @@ class _Array:
             self._target = zarr.Array(zarr.AsyncArray(metadata, place, config))
             self.origin = self._written = zarr.Array(zarr.AsyncArray(marking, place))  # where the old values are read
 
+    def _is_packed(self) -> bool:
+        return self.dtype.kind in "iu" and "scale_factor" in self.attrs
+
     def _mark_for_absent_chunks(self) -> Any:
         """A fill value of 0 is only Zarr's default. Stored zeros are values, so an absent chunk gets another mark."""
-        is_packed = self.dtype.kind in "iu" and self.dtype.itemsize > 1 and "scale_factor" in self.attrs
+        is_packed = self._is_packed() and self.dtype.itemsize > 1
         if self._stored.fill_value or not (is_packed or self._stored.dtype.kind == "f"):
             return None
         return self.dtype.type(netCDF4.default_fillvals.get(self.dtype.str[1:]) or np.finfo(self.dtype).max)
 
     def _declare_fills(self) -> None:
         own = self._stored.fill_value if self._stored.dtype.kind in "fiu" else None
-        fills = [fill for fill in (_fill_of(self.attrs), own or None, self.absent) if fill is not None]
+        own = own if own or self._zero_is_missing else None
+        fills = [fill for fill in (_fill_of(self.attrs), own, self.absent) if fill is not None]
         self.attrs["_FillValue"] = np.array(fills, float if self.dtype.kind == "f" else None)
 
     def __getattr__(self, key: str) -> Any:
