@@ -19,10 +19,13 @@ _SAME_PLACE = 1e-4  # degrees
 
 def _looks_like(standard_name: str, direction: str, names: str) -> Score:
     def score(variable: Variable) -> int:
-        if variable.text("standard_name").startswith("grid_") or _NOT_POSITIONS.search(variable.name):
-            return 0
+        stated = variable.text("standard_name")
         declared = re.fullmatch(rf"degrees?[_ ]?({direction}|{direction[0]})", variable.text("units"), re.I)
-        if declared or variable.text("standard_name") == standard_name:
+        # Beside units that say east or north, ROMS's grid_longitude_at_cell_center is no rotated longitude.
+        is_rotated = stated in ("grid_longitude", "grid_latitude") or (stated.startswith("grid_") and not declared)
+        if is_rotated or _NOT_POSITIONS.search(variable.name):
+            return 0
+        if declared or stated == standard_name:
             return 2
         return bool(re.fullmatch(_PLAIN.format(names), variable.name, re.I))
 

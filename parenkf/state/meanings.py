@@ -24,6 +24,7 @@ _ALIASES = {
     "y_sea_water_velocity": "sea_water_y_velocity",
     "sea_water_practical_salinity": "sea_water_salinity",
     "sea_surface_height": "sea_surface_height_above_geoid",
+    "sea_surface_height_above_geopotential_datum": "sea_surface_height_above_geoid",
     "sea_surface_elevation": "sea_surface_height_above_geoid",
     "sea_surface_height_above_mean_sea_level": "sea_surface_height_above_sea_level",
     "sea_surface_foundation_temperature": "sea_surface_temperature",

@@ -14,7 +14,8 @@ class CAM(Convention):
     """What the files of CAM leave unsaid."""
 
     name = "CAM"
-    state = ("T", "U", "V", "US", "VS", "Q", "PS", "CLDLIQ", "CLDICE")
+    # The restart of the finite-volume core has no T, but the potential temperature PT and the layers' masses DELP.
+    state = ("T", "PT", "DELP", "U", "V", "US", "VS", "Q", "PS", "CLDLIQ", "CLDICE")
     not_negative = ("CLDLIQ", "CLDICE", "NUMLIQ", "NUMICE")
     meanings = {
         "U": "eastward_wind",

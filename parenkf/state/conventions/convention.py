@@ -41,6 +41,7 @@ class Convention:
     restarts_from: Mapping[str, str] = {}  # for a variable that a restart ignores, the one that it reads instead
     meanings: Mapping[str, str] = {}  # by variable: its standard name, which the file does not state
     not_negative: tuple[str, ...] = ()  # variables, beyond those whose standard names say so
+    zero_if_unused: tuple[str, ...] = ()  # variables in which 0 is no value, but marks a layer that a member lacks
     time_level_dims: tuple[str, ...] = ()  # along which a variable holds the levels of the model's time stepping
     has_skewed_cells = False  # so that winds along the grid's axes are not at right angles
     own_settings = ""  # what must be set in the model itself, for it to start from the analysis
@@ -124,6 +125,12 @@ class Convention:
 
     def all_warnings(self, analysed: Collection[str], settled: Collection[str]) -> Iterator[str]:
         """Those of `warnings`, and of what will not reach the forecast. `settled` are the variables in [dependent]."""
+        pieces = self.attrs.get("NumFilesInSet", 1)  # as FMS writes it, for MOM6, SIS2 and FV3
+        if not isinstance(pieces, str) and pieces > 1:
+            yield (
+                f"each member's file is one of {pieces} pieces, and the others would be left as they are; "
+                "join them with mppnccombine first"
+            )
         for name, needed in self.restarts_from.items():
             if name in analysed and self.has(needed) and needed not in analysed and needed not in settled:
                 yield (

@@ -4,7 +4,8 @@ from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.masks import Land
 
-_COUNTS = {"nod2": "nlevels_nod2D", "elem": "nlevels"}
+_COUNTS = {"nod2": "nlevels_nod2D", "node": "nlevels_nod2D", "elem": "nlevels"}
+_LAYERS = {"nz1", "nz_1"}  # its output and its restarts spell these, and the nodes, differently
 
 
 class FESOM(Convention):
@@ -22,10 +23,11 @@ class FESOM(Convention):
     }
 
     def is_recognized(self) -> bool:
-        return "FESOM_model" in self.attrs or "nod2" in self.dims
+        is_restart = self.has("iter") and bool({"node", "elem"} & self.dims) and bool({"nz_1", "nz"} & self.dims)
+        return "FESOM_model" in self.attrs or "nod2" in self.dims or is_restart
 
     def land(self, variable: Variable) -> Land | None:
         count = next((name for dim, name in _COUNTS.items() if dim in variable.dims), None)
-        if count is None or not {"nz", "nz1"} & set(variable.dims):
+        if count is None or not {"nz", *_LAYERS} & set(variable.dims):
             return None
-        return self.land_from(variable, count, counts_levels=True, spare=int("nz1" in variable.dims))
+        return self.land_from(variable, count, counts_levels=True, spare=len(_LAYERS & set(variable.dims)))

@@ -1,7 +1,9 @@
 """ICON. Positions are in radians in its grid file, whose dimensions have other names than the output's."""
 
+import re
 from collections.abc import Iterator
 
+from parenkf.state.bounds import NOT_NEGATIVE, Bounds
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.masks import Land
@@ -14,6 +16,14 @@ class ICON(Convention):
     state = ("temp", "pres", "u", "v", "vn", "w", "qv", "theta_v", "rho", "to", "so", "zos")
 
     not_negative = ("qv", "qc", "qi", "qr", "qs", "rho", "so")
+
+    def bounds(self) -> Bounds:
+        """In a restart a name ends in its time level, as `qv.TL1` does."""
+        names = [name for name in self.catalog if re.sub(r"\.TL\d+$", "", name) in self.not_negative]
+        return Bounds(dict.fromkeys(names, NOT_NEGATIVE))
+
+    def date(self) -> str:
+        return str(self.attrs.get("tc_startdate", ""))
 
     def is_recognized(self) -> bool:
         return "uuidOfHGrid" in self.attrs or self.has("clon", "clat")
