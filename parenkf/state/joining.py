@@ -8,6 +8,7 @@ import numpy as np
 
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import is_latitude, is_longitude
+from parenkf.state.vertical import declares_levels
 
 
 def _clashing_dimensions(first: Catalog, second: Catalog) -> set[str]:
@@ -20,6 +21,13 @@ def _clashing_dimensions(first: Catalog, second: Catalog) -> set[str]:
         if placing and name in first and not np.array_equal(variable.values, first[name].values, equal_nan=True):
             clashing |= set(variable.long_dims)
     return clashing
+
+
+def _clashing_levels(first: Catalog, second: Catalog) -> set[str]:
+    """The scalar coordinates that give another level in the second file, such as 2 m and 100 m."""
+    listed = {name for variable in second.values() for name in variable.text("coordinates").split()}
+    levels = (second[name] for name in listed & first.keys() & second.keys() if declares_levels(second[name]))
+    return {axis.name for axis in levels if not axis.dims and not np.array_equal(axis.values, first[axis.name].values)}
 
 
 def _renamed(variable: Variable, names: Mapping[str, str]) -> Variable:
@@ -43,6 +51,7 @@ def join_catalogs(parts: Sequence[Catalog]) -> Catalog:
     for number, part in enumerate(parts[1:], 2):
         dims = _clashing_dimensions(joined, part)
         clashing = dims | {name for name, variable in part.items() if name in joined and dims & set(variable.dims)}
+        clashing |= _clashing_levels(joined, part)
         taken = {word for v in (*joined.values(), *part.values()) for word in (v.name, *v.dims)}
         suffix = next(f"_{k}" for k in itertools.count(number) if not taken & {f"{name}_{k}" for name in clashing})
         renamed = (_renamed(variable, {name: name + suffix for name in clashing}) for variable in part.values())

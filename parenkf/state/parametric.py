@@ -30,6 +30,10 @@ def _hybrid(t: Terms) -> Floats:
     return t["ap"] + t["a"] * t["p0"] + t["b"] * t["ps"]
 
 
+def _hybrid_from_logarithm(t: Terms) -> Floats:
+    return _hybrid({**t, "ps": np.exp(t["ps"])})
+
+
 def _hybrid_height(t: Terms) -> Floats:
     return t["a"] + t["b"] * t["orog"]
 
@@ -101,6 +105,7 @@ _FORMS = {
         _ocean_double_sigma, "length", "depth z1 z2 href", "sigma a k_c", "sigma depth z1 z2 k_c"
     ),
 }
+_LOGARITHM_OF_PS = "lnsp"  # of the pressure in Pa; ECMWF's model levels come with this alone
 _OF_EACH_MEMBER = ("ps", "eta")  # even in a model of one column
 
 
@@ -142,6 +147,8 @@ def _named_terms(axis: Variable, catalog: Catalog) -> dict[str, str]:
     terms = {term.lower(): name for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", axis.text("formula_terms"))}
     if not terms:
         raise UnusableFormula(f"{axis.name} has no formula_terms")
+    if "ps" in terms and terms["ps"] not in catalog and _LOGARITHM_OF_PS in catalog:
+        terms["ps"] = _LOGARITHM_OF_PS
     absent = set(terms.values()) - set(catalog)
     if absent:
         raise UnusableFormula(f"the formula_terms of {axis.name} name {min(absent)}, which is absent")
@@ -171,6 +178,8 @@ def parametric_formula(axis: Variable, catalog: Catalog, horizontal_dims: tuple[
         raise UnusableFormula(f"the formula_terms of {axis.name} lack the term {min(lacking)}")
     if form is _FORMS[_HYBRID]:
         _check_hybrid(terms, axis, catalog)
+        if terms.get("ps") == _LOGARITHM_OF_PS:
+            form = form._replace(evaluate=_hybrid_from_logarithm, with_units="ap p0")
     constants: dict[str, Floats] = {term: np.zeros(1) for term in known if term not in terms}
     fields = {}
     scales = {}

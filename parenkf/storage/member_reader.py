@@ -1,5 +1,6 @@
 """Reading slabs of members from their files."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from parenkf.storage.formats.protocol import DirectVariable, Index, Layout, Offe
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.tiles import by_tile
 
+_NUMBER = re.compile(r"_\d+$")
 MOST_OPEN_MEMBERS = 8
 _MOST_KEPT_OPEN = 32  # members, when a slab has them all
 
@@ -52,6 +54,19 @@ class _DirectTile(NamedTuple):
 
 
 Located = dict[str, list[_DirectTile]]  # by variable of a member, for those that can be read directly
+
+
+def _counterpart(name: str, layout: Layout, file: OpenFile) -> str:
+    """Return what a variable of this file calls one of the first member's coordinates.
+
+    A file with several sets of levels numbers them, as `level` and `level_2`. So a further variable in one member
+    can change the numbers. The coordinates' values are compared in any case.
+    """
+    used = [*layout.dims, *str(layout.attrs.get("coordinates", "")).split()]
+    if name in used:
+        return name
+    alike = [other for other in used if other in file.names and _NUMBER.sub("", other) == _NUMBER.sub("", name)]
+    return alike[0] if len(alike) == 1 else name
 
 
 class MemberReader:
@@ -166,7 +181,8 @@ class MemberReader:
         sizes.pop(self.files.dimension or "", None)
         expected = dict(zip(self.first.stored_as[field.name][1], field.shape, strict=True))
         expected = dict(list(expected.items())[holder.tile is not None :])
-        if list(sizes.items()) != list(expected.items()):
+        in_this_file = [(_counterpart(dim, layout, holder.file), size) for dim, size in expected.items()]
+        if list(sizes.items()) != in_this_file:
             raise InputError(f"{path} is on another grid: {field.name} has {sizes}, not {expected}")
         theirs = str(layout.attrs.get("units", field.units)).strip()
         differs = field.units and theirs != field.units
@@ -176,9 +192,17 @@ class MemberReader:
 
     def _check_coordinates(self, holder: _Holder, position: int) -> None:
         dimension = self.files.dimension
-        dims = {dim for name in holder.names for dim in self.first.schema.by_name[name].dims}
+        by_name = self.first.schema.by_name
+        fields = [by_name[name] for name in holder.names]
+        dims = {dim for field in fields for dim in field.dims}
+        levels = {field.vertical.dimension for field in by_name.values() if field.vertical}
         for name, (long_dims, first) in self.first.coordinates.items():
             stored = self.first.stored_as[name][0]
+            users = [field for field in fields if name in (*field.dims, *field.attrs.get("coordinates", "").split())]
+            if users:
+                stored = _counterpart(stored, holder.file.layout(users[0].name), holder.file)
+            elif name in levels:  # another of the member's files may have another level under that name
+                continue
             if stored not in holder.file.names or not dims >= set(long_dims):  # a grid_mapping may be a character
                 continue
             layout = holder.file.layout(stored)
