@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-import math
+import itertools
 import os
 import secrets
 import shutil
@@ -19,45 +19,14 @@ from parenkf.storage.disk import naming, write_at
 from parenkf.storage.extents import box_of
 from parenkf.storage.formats.grib_handle import Handle
 from parenkf.storage.formats.grib_index import GribIndex, forget_indexes, index_of, seconds_at
+from parenkf.storage.formats.grib_packing import MOST_BITS, packed, rounded_for, values_in
 from parenkf.storage.formats.grib_sections import join_fields
 from parenkf.storage.formats.netcdf_values import ROUND_OFF, Rounding
 from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, OpenFile
 from parenkf.storage.scratch import Scratch
 
 _HEAD_BYTES = 256  # a bulletin's header may come before the first message
-_MOST_BITS = 24
 _COPIED_AT_ONCE = 1 << 24
-_MISSING = 3e38  # the library's own mark is 9999, which may be a value
-
-
-def _values_in(handle: Handle) -> Floats:
-    handle.set(missingValue=_MISSING)
-    values = handle.array("values")
-    values[values >= _MISSING * (1 - 1e-6)] = np.nan
-    return values
-
-
-def _precision_of(handle: Handle, values: Floats) -> tuple[int, float]:
-    """The bits that these values get in a message, and the step between two values that they then can have."""
-    extent = np.nanmax(values) - np.nanmin(values)
-    step = 2.0 ** handle.get("binaryScaleFactor", 0) / 10.0 ** handle.get("decimalScaleFactor", 0)
-    bits = handle.get("bitsPerValue", 0)
-    if bits and "complex" in handle.get("packingType", ""):  # there they are those of a group, and not of a value
-        bits = min(max(math.ceil(math.log2(extent / step + 1)), 1), _MOST_BITS)
-    bits = bits or _MOST_BITS  # a constant field has none
-    return bits, 2 * extent / 2**bits + ROUND_OFF * np.nanmax(np.abs(values))
-
-
-def _packed(handle: Handle, values: Floats, bits: int) -> bytes:
-    """The message with these values, for which the library finds a new range."""
-    is_missing = np.isnan(values)
-    if handle.get("packingType", "") != "grid_ieee":
-        handle.set(bitsPerValue=bits)
-    handle.set(missingValue=_MISSING)
-    if is_missing.any() and not handle.get("bitmapPresent", 0):  # complex packing has marks of its own
-        handle.set(bitmapPresent=1)
-    handle.eccodes.codes_set_values(handle.handle, np.where(is_missing, _MISSING, values).ravel())
-    return handle.content()
 
 
 def _replace_fields(index: GribIndex, lengths: Mapping[int, int], content: Callable[[int], bytes]) -> None:
@@ -97,7 +66,7 @@ class _OpenFile:
 
     def values_of(self, number: int, shape: tuple[int, ...], content: bytes | None = None) -> Floats:
         with self.index.opened(number, content) as handle:
-            return _values_in(handle).reshape(shape)
+            return values_in(handle).reshape(shape)
 
     def parts(self, name: str, index: Index, values: Floats) -> Iterator[tuple[int, tuple[int, ...], Index, Floats]]:
         """For each message that `index` meets: its number, its shape, the part of it, and a view of `values` there."""
@@ -142,21 +111,24 @@ class _OpenCopy(_OpenFile):
         with self._scratch.keeping(len(content)):
             self._spool.write(content)
 
-    def _repacked(self, name: str, number: int, new: Floats) -> tuple[bytes, Floats]:
+    def _repacked(self, name: str, number: int, old: Floats, new: Floats) -> tuple[bytes, Floats]:
         """A message with `new` values, and what it then holds. The library's packers can go wrong in silence."""
-        for is_simple in (False, True):
+        for is_simple, has_most_bits in itertools.product((False, True), repeat=2):
             with self.index.opened(number, self.content(number)) as handle:
                 packing = handle.get("packingType", "")
-                bits, step = _precision_of(handle, new)
+                values, bits, step = rounded_for(handle, old, new)
+                # With the message's own bits, the values must come back as they are, or those unchanged would move.
+                allowed = step if has_most_bits else step / 100
                 with contextlib.suppress(handle.eccodes.GribInternalError, InputError):
                     if is_simple:
                         warn(
                             f"ecCodes cannot store some new values of {name} as {packing}, so they have simple packing"
                         )
                         handle.set(packingType="grid_simple")
-                    content = _packed(handle, new, bits)
+                    content = packed(handle, values, MOST_BITS if has_most_bits else bits)
                     stored = self.values_of(number, new.shape, content)
-                    if np.allclose(stored, new, rtol=0, atol=2 * step, equal_nan=True):
+                    allowed += 2 * ROUND_OFF * np.nanmax(np.abs(values))
+                    if np.allclose(stored, values, rtol=0, atol=allowed, equal_nan=True):
                         return content, stored
         raise RunError(f"ecCodes cannot store the new values of {name} in message {number + 1} of {self.path.name}")
 
@@ -166,7 +138,7 @@ class _OpenCopy(_OpenFile):
             new = old.copy()
             np.copyto(new[part], own, where=~np.isnan(own))
             if (np.abs(new - old) > ROUND_OFF * np.abs(old)).any():
-                content, stored = self._repacked(name, number, new)
+                content, stored = self._repacked(name, number, old, new)
                 self._rounding.note(name, old, new, stored)
                 self.replace(number, content)
 
