@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,12 +14,19 @@ from parenkf.numerics.arrays import Array, Floats, Indices
 from parenkf.state.catalog import Variable
 from parenkf.state.clock import EPOCH
 from parenkf.state.conventions.convention import EAST, NORTH
+from parenkf.storage.formats.grib_grids import (
+    RECTANGLES,
+    WITHOUT_POSITIONS,
+    angle_of_x,
+    needs_angle,
+    obstacle,
+    positions_of,
+)
 from parenkf.storage.formats.grib_handle import Handle, decoding
+from parenkf.storage.formats.grib_meanings import attributes_of
 from parenkf.storage.formats.grib_sections import INDICATOR_BYTES, split_fields, stated_length
 
 MEMBER_DIMENSION = "number"
-_RECTANGLES = ("regular_ll", "regular_gg")
-_PROJECTED = ("lambert", "polar_stereographic", "mercator", "lambert_azimuthal_equal_area", "albers")
 _PRESSURE = {"standard_name": "air_pressure", "units": "hPa", "positive": "down"}
 _LEVELS = {
     "isobaricInhPa": _PRESSURE,
@@ -27,7 +34,6 @@ _LEVELS = {
     "heightAboveSea": {"standard_name": "altitude", "units": "m", "positive": "up"},
     "depthBelowSea": {"standard_name": "depth", "units": "m", "positive": "down"},
 }
-_UNITS = {"(0 - 1)": "1", "Proportion": "1", "Fraction": "1", "Numeric": "1", "gpm": "m", "~": "", "unknown": ""}
 
 
 def seconds_at(date: int, time: int) -> float:
@@ -50,17 +56,31 @@ class Message(NamedTuple):
     level: float
 
 
+def _level_of(handle: Handle) -> tuple[str, float]:
+    """Return the type of a message's level, and its value. Pressures are in hPa."""
+    level_type = handle.get("typeOfLevel", "")
+    if level_type in ("isobaricInPa", "isobaricInhPa") and handle.get("edition", 0) == 2:
+        # The key `level` would cut 962.5 hPa to 962.
+        scale = handle.get("scaleFactorOfFirstFixedSurface", 0)
+        return "isobaricInhPa", handle.get("scaledValueOfFirstFixedSurface", 0) / 10.0 ** (scale + 2)
+    if level_type == "isobaricInPa":
+        return "isobaricInhPa", handle.get("level", 0.0) / 100
+    if level_type == "generalVerticalLayer":  # ICON's layer n lies between its half levels n and n + 1
+        return level_type, min(handle.get("topLevel", 0.0), handle.get("bottomLevel", 0.0))
+    if level_type.endswith("Layer"):
+        return level_type, (handle.get("topLevel", 0.0) + handle.get("bottomLevel", 0.0)) / 2
+    return level_type, handle.get("level", 0.0)
+
+
 def _message_of(handle: Handle, offset: int, length: int, numbers: range) -> Message:
     name = handle.get("cfVarName", "unknown")
     if name in ("unknown", "~"):
         keys = ("discipline", "parameterCategory", "parameterNumber")
         keys = keys if handle.get("edition", 0) == 2 else ("table2Version", "indicatorOfParameter")  # type: ignore[assignment]
         name = "p" + "_".join(str(handle.get(key, 0)) for key in keys)
-    level_type, level = handle.get("typeOfLevel", ""), handle.get("level", 0.0)
-    if level_type == "isobaricInPa":
-        level_type, level = "isobaricInhPa", level / 100
-    elif level_type.endswith("Layer"):
-        level = (handle.get("topLevel", 0.0) + handle.get("bottomLevel", 0.0)) / 2
+    if handle.get("numberOfValues", 0) > handle.get("numberOfDataPoints", 0) > 0:
+        raise ValueError("it counts more values than its grid has points")
+    level_type, level = _level_of(handle)
     return Message(
         offset=offset,
         length=length,
@@ -129,17 +149,6 @@ class _Grid(NamedTuple):
     problem: str = ""
 
 
-def _mirrored(handle: Handle, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
-    """ecCodes gives a projection's points as if they ran east and north from the first, whichever way they do."""
-    import pyproj
-
-    projection = pyproj.Proj(handle.get("projString", ""))
-    x, y = projection(lon, lat)
-    x = x[0] + np.abs(x - x[0]) * (-1 if handle.get("iScansNegatively", 0) else 1)
-    y = y[0] + np.abs(y - y[0]) * (1 if handle.get("jScansPositively", 0) else -1)
-    return projection(x, y, inverse=True)  # type: ignore[no-any-return]
-
-
 class GribIndex:
     """`fields` and `coordinates` are a file's variables, by name."""
 
@@ -160,7 +169,8 @@ class GribIndex:
             differing = [k for k in (1, 2, 3) if len({kind[k] for kind in namesakes}) > 1]
             for kind in namesakes:
                 name = "_".join([kind[0], *(kind[k][:6] if k == 3 else kind[k] for k in differing)])
-                with self.opened(by_kind[kind][0]) as handle:
+                latest = max(by_kind[kind], key=lambda number: self.messages[number].time)
+                with self.opened(latest) as handle:
                     self.fields[name] = self._field(name, by_kind[kind], handle)
 
     def content(self, number: int) -> bytes:
@@ -194,26 +204,18 @@ class GribIndex:
 
     def _positions(self, number: int) -> tuple[Floats, Floats]:
         with self.opened(number) as handle:
-            lon, lat = handle.array("longitudes"), handle.array("latitudes")
-            is_usual = handle.get("jScansPositively", 1) and not handle.get("iScansNegatively", 0)
-            return (
-                _mirrored(handle, lon, lat) if handle.get("gridType", "") in _PROJECTED and not is_usual else (lon, lat)
-            )
+            return positions_of(handle)
 
     def _grid(self, number: int, handle: Handle) -> _Grid:
         form, key = handle.get("gridType", ""), self.messages[number].kind[3]
         count = handle.get("numberOfDataPoints", 0) or handle.get("numberOfValues", 0)
         lon, lat, x, y, points = (self._name_for(name, key) for name in ("longitude", "latitude", "x", "y", "values"))
         by_column = handle.get("jPointsAreConsecutive", 0)
-        if handle.get("sphericalHarmonics", 0) or form in ("sh", "rotated_sh", "stretched_sh") or "_bf" in form:
-            return _Grid({points: count}, [], "is in spherical harmonics or other waves; put it on a grid first")
-        if handle.get("alternativeRowScanning", 0) or (by_column and form not in _RECTANGLES):
-            return _Grid({points: count}, [], "is scanned by columns, or in rows of alternating direction")
-        if form == "unstructured_grid":  # its positions are in a file of their own
-            return _Grid({points: count}, [])
+        if obstacle(handle) or form == WITHOUT_POSITIONS:
+            return _Grid({points: count}, [], obstacle(handle))
         columns, rows = handle.get("Ni", 0), handle.get("Nj", 0)
         sizes = {points: count} if columns * rows != count else {y: rows, x: columns}
-        if form in _RECTANGLES:
+        if form in RECTANGLES:
             sizes = {lon: columns, lat: rows} if by_column else {lat: rows, lon: columns}
         positions = functools.cache(functools.partial(self._positions, number))
         for k, (name, units) in enumerate(((lon, EAST), (lat, NORTH))):
@@ -224,7 +226,22 @@ class GribIndex:
                 return positions()[k].reshape(list(sizes.values()))[side]
 
             self.coordinates[name] = Variable(name, dims, tuple(sizes[dim] for dim in dims), {"units": units}, load)
-        return _Grid(sizes, [] if form in _RECTANGLES else [lat, lon])
+        if needs_angle(handle):
+            self._add_angle(number, sizes, coordinates=f"{lat} {lon}")
+        return _Grid(sizes, [] if form in RECTANGLES else [lat, lon])
+
+    def _add_angle(self, number: int, sizes: dict[str, int], coordinates: str) -> None:
+        """Add the cosine and the sine by which winds along the grid are turned."""
+        shape = tuple(sizes.values())
+
+        def load(function: Callable[[Floats], Floats]) -> Floats:
+            with self.opened(number) as handle:
+                return function(angle_of_x(handle)).reshape(shape)
+
+        for meaning, function in (("cosine_of_grid_angle", np.cos), ("sine_of_grid_angle", np.sin)):
+            name = self._name_for(meaning, self.messages[number].kind[3])
+            attrs = {"standard_name": meaning, "units": "1", "coordinates": coordinates}
+            self.coordinates[name] = Variable(name, tuple(sizes), shape, attrs, functools.partial(load, function))
 
     def _levels(self, level_type: str, levels: list[float], handle: Handle) -> str | None:
         if len(levels) == 1 and level_type not in _LEVELS:
@@ -244,14 +261,6 @@ class GribIndex:
                 positive="down",
             )
         return name
-
-    def _attributes(self, handle: Handle) -> dict[str, Any]:
-        units, meaning = handle.get("units", ""), handle.get("cfName", "unknown")
-        is_along_the_grid = handle.get("resolutionAndComponentFlags", 0) & 8
-        if is_along_the_grid and handle.get("gridType", "") in (*_PROJECTED, "rotated_ll"):
-            meaning = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}.get(meaning, meaning)
-        attrs = {"units": _UNITS.get(units, units), "long_name": handle.get("name", ""), "standard_name": meaning}
-        return {key: text for key, text in attrs.items() if text not in ("", "unknown")}
 
     def _field(self, name: str, numbers: list[int], handle: Handle) -> GribVariable:
         own = [self.messages[number] for number in numbers]
@@ -283,10 +292,11 @@ class GribIndex:
         sizes = {dim: len(values) for dim, values in axes.items() if dim and len(values) > 1}
         scalars = [dim for dim in axes if dim and dim not in sizes]
         problem = grid.problem or problem
+        attrs = attributes_of(handle, has_levels=len(levels) > 1 or level_type in _LEVELS)
         return GribVariable(
             dims=(*sizes, *grid.sizes),
             shape=(*sizes.values(), *grid.sizes.values()),
-            attrs=self._attributes(handle) | {"coordinates": " ".join([*scalars, *grid.coordinates])},
+            attrs=attrs | {"coordinates": " ".join([*scalars, *grid.coordinates])},
             messages=table.reshape(list(sizes.values())),
             problem=problem and f"{name} in the GRIB file {self.path} {problem}",
         )
