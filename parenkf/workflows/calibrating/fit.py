@@ -135,8 +135,8 @@ class Fit:
         # An earlier release kept only the first of these.
         if records["observations"] != self._checksum() or records.get("digest", self._digest) != self._digest:
             raise InputError(
-                "the observations, their correlations or their cutoffs have changed since the calibration in "
-                f"{self.config.output.directory} began; restore them, or start anew with --overwrite"
+                f"the observations have changed since the calibration in {self.config.output.directory} began, "
+                "or their correlations or cutoffs have; restore them, or start anew with --overwrite"
             )
         self.misfits = records["misfits"].tolist()
         self.parameters = list(records["parameters"])
