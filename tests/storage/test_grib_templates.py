@@ -75,8 +75,13 @@ def test_winds_along_a_grid_that_runs_southward_are_turned(tmp_path, sample):
             | {"DiInMetres": 4e5, "DjInMetres": 4e5, "Ni": 5, "Nj": 3},
             "+proj=merc +lat_ts=60 +lon_0=180 +R=6371229",
         ),
+        (
+            {"gridDefinitionTemplateNumber": 31, "shapeOfTheEarth": 6, "LoVInDegrees": 175, "Latin1InDegrees": 50}
+            | {"Latin2InDegrees": 65, "DxInMetres": 4e5, "DyInMetres": 4e5, "Nx": 5, "Ny": 3},
+            "+proj=aea +lat_0=60 +lat_1=50 +lat_2=65 +lon_0=175 +R=6371229",
+        ),
     ],
-    ids=["an ellipsoid", "across the date line"],
+    ids=["an ellipsoid", "across the date line", "Albers"],
 )
 def test_a_projection(tmp_path, keys, proj):
     keys = keys | {"LaDInDegrees": 60, "numberOfDataPoints": 15, "jScansPositively": 0}

@@ -7,9 +7,10 @@ from parenkf.storage.formats.grib_handle import Handle
 
 RECTANGLES = ("regular_ll", "regular_gg")
 PROJECTED = ("lambert", "polar_stereographic", "mercator", "lambert_azimuthal_equal_area", "albers")
+_WITH_SUBDOMAINS = ("lambert_lam", "polar_stereographic_lam", "mercator_lam")  # as HARMONIE and AROME may write
 ROTATED = ("rotated_ll", "rotated_gg", "reduced_rotated_gg")
 WITHOUT_POSITIONS = "unstructured_grid"  # they are in a file of their own
-_KNOWN = (*RECTANGLES, *PROJECTED, *ROTATED, "reduced_gg", "reduced_ll", "healpix", WITHOUT_POSITIONS)
+_KNOWN = (*RECTANGLES, *PROJECTED, *_WITH_SUBDOMAINS, *ROTATED, "reduced_gg", "reduced_ll", "healpix")
 
 
 def obstacle(handle: Handle) -> str:
@@ -17,10 +18,12 @@ def obstacle(handle: Handle) -> str:
     form = handle.get("gridType", "")
     if handle.get("sphericalHarmonics", 0) or form in ("sh", "rotated_sh", "stretched_sh") or "_bf" in form:
         return "is in spherical harmonics or other waves; put it on a grid first"
-    if form not in _KNOWN:
+    if form not in (*_KNOWN, WITHOUT_POSITIONS):
         return f"is on a grid of the type {form}, which is not read; put it on another grid first"
     if handle.get("alternativeRowScanning", 0) or (handle.get("jPointsAreConsecutive", 0) and form not in RECTANGLES):
         return "is scanned by columns, or in rows of alternating direction"
+    if form in _WITH_SUBDOMAINS and not _runs_east_and_north(handle):
+        return f"is on a grid of the type {form} that does not run east and north, which is not read"
     if form in ROTATED and handle.get("angleOfRotationInDegrees", 0.0):
         return "is on a grid that is turned about its own pole, which is not read"
     return ""
@@ -71,8 +74,8 @@ def _runs_east_and_north(handle: Handle) -> bool:
 def positions_of(handle: Handle) -> tuple[Floats, Floats]:
     """Return the longitude and the latitude of each point, in the order of the message's values."""
     form = handle.get("gridType", "")
-    # ecCodes takes a projection's points to run east and north, and has no ellipsoid for some projections.
-    if form in PROJECTED and (handle.get("earthIsOblate", 0) or not _runs_east_and_north(handle)):
+    # ecCodes takes a projection's points to run east and north, and lacks Albers's and some ellipsoids.
+    if form in PROJECTED and (form == "albers" or handle.get("earthIsOblate", 0) or not _runs_east_and_north(handle)):
         return _by_projection(handle)
     lon, lat = _unrotated_positions(handle)
     return _true_positions(handle, lon, lat) if form in ROTATED else (lon, lat)
@@ -80,7 +83,8 @@ def positions_of(handle: Handle) -> tuple[Floats, Floats]:
 
 def has_winds_along_grid(handle: Handle) -> bool:
     """Return whether u and v lie along the grid's x and y, and those are not east and north."""
-    return bool(handle.get("resolutionAndComponentFlags", 0) & 8) and handle.get("gridType", "") in PROJECTED + ROTATED
+    is_turned = handle.get("gridType", "") in (*PROJECTED, *_WITH_SUBDOMAINS, *ROTATED)
+    return is_turned and bool(handle.get("resolutionAndComponentFlags", 0) & 8)
 
 
 def needs_angle(handle: Handle) -> bool:

@@ -61,7 +61,8 @@ def _level_of(handle: Handle) -> tuple[str, float]:
     level_type = handle.get("typeOfLevel", "")
     if level_type in ("isobaricInPa", "isobaricInhPa") and handle.get("edition", 0) == 2:
         # The key `level` would cut 962.5 hPa to 962.
-        scale = handle.get("scaleFactorOfFirstFixedSurface", 0)
+        key = "scaleFactorOfFirstFixedSurface"
+        scale = 0 if handle.eccodes.codes_is_missing(handle.handle, key) else handle.get(key, 0)
         return "isobaricInhPa", handle.get("scaledValueOfFirstFixedSurface", 0) / 10.0 ** (scale + 2)
     if level_type == "isobaricInPa":
         return "isobaricInhPa", handle.get("level", 0.0) / 100

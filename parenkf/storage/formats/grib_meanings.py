@@ -25,8 +25,12 @@ def _cell_methods(handle: Handle) -> str:
     statistic = _STATISTICS.get(handle.get("stepType", ""))
     if not statistic:
         return ""
-    handle.set(stepUnits="m")
-    return f"time: {statistic} (over {(handle.get('endStep', 0) - handle.get('startStep', 0)) / 60:g} hours)"
+    try:
+        handle.set(stepUnits="m")
+        minutes = handle.get("endStep", 0) - handle.get("startStep", 0)
+    except handle.eccodes.GribInternalError:  # not every period is a number of minutes
+        return ""
+    return f"time: {statistic} (over {minutes / 60:g} hours)"
 
 
 def attributes_of(handle: Handle, has_levels: bool) -> dict[str, str]:
