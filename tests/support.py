@@ -134,12 +134,12 @@ def command_line(*arguments, ranks=1):
 
 
 def _run_here(arguments, cwd):
-    said = io.StringIO()
-    with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said), contextlib.chdir(cwd):
+    out, errors = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(errors), contextlib.chdir(cwd):
         try:
-            return main(list(map(str, arguments))), said.getvalue()
+            return main(list(map(str, arguments))), out.getvalue() + errors.getvalue()
         except SystemExit as ended:
-            return ended.code, said.getvalue()
+            return ended.code, out.getvalue() + errors.getvalue()
         finally:  # the command takes the logger for its own
             log.handlers, log.propagate = [], True
 
