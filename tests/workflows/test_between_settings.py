@@ -131,3 +131,19 @@ def test_a_state_beside_the_members_must_have_its_logarithm(name):
             settings=settings,
             **{name: state},
         )
+
+
+@pytest.mark.parametrize("logarithms", [[], ["t"]])
+def test_an_operator_sees_the_whole_of_an_inflated_variable(logarithms):
+    t = np.exp(np.random.default_rng(0).normal(size=(6, 4)))
+    observed = {"variable": ["total"], "x": 1.0, "value": 3.0, "error_sd": 5.0}
+    result = parenkf.analyze(
+        {"t": t},
+        observed,
+        coords={"x": np.arange(4.0)},
+        operators={"total": lambda at: [at.state["t"].sum()]},
+        settings={"inflation": {"prior": 1.5}, "ensemble": {"logarithms": logarithms}},
+    )
+    z = np.log(t) if logarithms else t
+    z = z.mean(0) + 1.5 * (z - z.mean(0))
+    close(result.observations["prior_spread"], [(np.exp(z) if logarithms else z).sum(1).std(ddof=1)], 1e-12)

@@ -14,6 +14,7 @@ from parenkf.engine.decomposition.remote_values import SomeStates, Values, colum
 from parenkf.engine.decomposition.transpose import Transpose
 from parenkf.engine.observing.row_owners import RowOwners, common_chunks
 from parenkf.engine.reading.schedule import schedule_of, slab_values
+from parenkf.engine.update.prior_inflation import Inflated
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.extra_columns import for_a_user
@@ -82,6 +83,8 @@ class UsersOperator:
         return self._samplers[field.name]
 
     def _whole_variable(self, values: Values, field: Field, asking: Callers) -> Floats | None:
+        if isinstance(values, Inflated):
+            values = values.of_variable(field.name)
         if not isinstance(values, Derived):
             raise InputError(
                 f"the operator for {self.kind} reads at.state, which the states of [covariance] and of "
