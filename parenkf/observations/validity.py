@@ -55,6 +55,8 @@ def time_limits(table: Table, schema: Schema, settings: tables.Observations) -> 
         (first, last), dated, problem = read_times(settings.window, schema.calendar, where="observations.window")
         if not first <= last:
             raise InputError(problem or "observations.window must be [earliest, latest]")
+        if schema.time and schema.time.lead_unit and not dated:
+            (first, last), dated = schema.time.dates_at(np.array([first, last])), True
         require_times(table, dated, "observations.window")
         limits.append((first, last))
     times = next((field.times for field in schema.fields if field.times), None)

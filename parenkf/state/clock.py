@@ -31,6 +31,12 @@ class Times:
 
     values: Floats
     calendar: str | None  # None where they are plain numbers in the model's own unit
+    lead_unit: tuple[float, float] | None = None  # along a forecast's leads: its start, and the seconds in their unit
+
+    def dates_at(self, leads: Floats) -> Floats:
+        """Return the dates of plain numbers that count as the leads do."""
+        assert self.lead_unit
+        return self.lead_unit[0] + self.lead_unit[1] * leads
 
 
 class Moment(NamedTuple):

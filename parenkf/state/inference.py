@@ -32,6 +32,7 @@ from parenkf.state.valid_times import (
     moment_of,
     time_coordinates,
     times_in,
+    with_lead_unit,
 )
 from parenkf.state.vertical import LevelFinder
 
@@ -164,7 +165,7 @@ class _Inference:
             times = times_in(axis)
             if not is_monotonic(times.values):
                 raise InputError(f"the times in {axis.name} neither rise nor fall throughout")
-            return times
+            return with_lead_unit(times, self.catalog)
         return Times(np.arange(float(variable.shape[variable.dims.index(dim)])), None)
 
     def valid_time(self, fields: Sequence[Field]) -> Times | None:

@@ -67,6 +67,14 @@ def times_in(axis: Variable) -> Times:
     return decode_times(axis.values.ravel(), axis.text("units"), axis.text("calendar"))
 
 
+def with_lead_unit(times: Times, catalog: Catalog) -> Times:
+    """Return the times of several leads with what is needed to date an observation that gives only its lead."""
+    pair = start_and_lead(catalog)
+    if pair is None or pair.start.long_dims or not times.calendar:
+        return times
+    return dataclasses.replace(times, lead_unit=(float(times_in(pair.start).values[0]), _unit_of(pair.lead)))
+
+
 def _unit_of(axis: Variable) -> float:
     return seconds_per_unit(axis.text("units"), axis.text("calendar"))
 

@@ -62,3 +62,11 @@ def test_a_stated_valid_time_is_not_a_start(tmp_path):
     dataset.time.attrs["standard_name"] = "time"
     parenkf.analyze_files(case(tmp_path, dataset))
     close(read(tmp_path / "posterior/observations.nc", "prior_mean"), [392], 1e-9)
+
+
+def test_a_plain_number_counts_as_the_leads_do(tmp_path):
+    settings = case(tmp_path, forecasts([3], [6, 18]))
+    write_csv(tmp_path / "obs.csv", AT_NOON | {"lon": [1.0, 1.5], "time": [9, 17]})
+    settings["observations"]["window"] = [6, 12]
+    assert parenkf.analyze_files(settings)["counts"]["assimilated"] == 1
+    close(read(tmp_path / "posterior/observations.nc", "prior_mean")[:1], [292], 1e-9)

@@ -93,6 +93,8 @@ def _check_level_word(where: str, table: Table, schema: Schema, settings: tables
 
 def on_the_grid(where: str, table: Table, schema: Schema, settings: tables.Observations) -> Table:
     """For the table of one file, which messages call `where`."""
+    if schema.time and schema.time.lead_unit and not (table.dated or np.isnan(table.time).all()):
+        table = dataclasses.replace(table, time=schema.time.dates_at(table.time), dated=True)
     if not len(table) or not schema.space:
         return table
     if table.level_word and not settings.level_units:
