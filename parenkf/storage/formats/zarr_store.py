@@ -88,6 +88,7 @@ class _Array:
     def __init__(self, zarr: Any, store: Path, name: str, array: Any, is_coordinate: bool) -> None:
         self.name = name
         self.path = store / name
+        self.is_coordinate = is_coordinate
         self.shape: tuple[int, ...] = array.shape
         self.size = math.prod(self.shape)
         if self.size and not all(array.chunks):
@@ -270,24 +271,35 @@ class _Array:
         return True
 
 
+@contextlib.contextmanager
+def _opening(path: Path) -> Iterator[Any]:
+    """Yield the module `zarr`, whose failures then name the store."""
+    zarr = library_for(path, "Zarr", "zarr")
+    try:
+        with _quietly():
+            yield zarr
+    except Exception as error:  # the library has no one class for metadata that it cannot read
+        raise InputError(f"{path} is Zarr, but no group of arrays can be read in it ({error})") from None
+
+
+def _group_at(zarr: Any, path: Path, mode: str) -> Any:
+    """Consolidated metadata is only a copy, and may be stale."""
+    return zarr.open_group(zarr.storage.LocalStore(path, read_only=mode == "r"), mode=mode, use_consolidated=False)
+
+
 class _Store:
     """The numeric arrays at the top of a store, as an `OpenFile`."""
 
     def __init__(self, path: Path, mode: str = "r") -> None:
         self.path = path
-        self._zarr = zarr = library_for(path, "Zarr", "zarr")
-        try:
-            with _quietly():
-                # Consolidated metadata is only a copy, and may be stale.
-                store = zarr.storage.LocalStore(path, read_only=mode == "r")
-                self.group = zarr.open_group(store, mode=mode, use_consolidated=False)
-                arrays = {name: own for name, own in sorted(self.group.arrays()) if own.dtype.kind in "fiubM"}
-                listed = " ".join(str(own.attrs.get("coordinates", "")) for own in arrays.values()).split()
-                self.arrays = {
-                    name: _Array(zarr, path, name, own, own.ndim < 2 or name in listed) for name, own in arrays.items()
-                }
-        except Exception as error:  # the library has no one class for metadata that it cannot read
-            raise InputError(f"{path} is Zarr, but no group of arrays can be read in it ({error})") from None
+        with _opening(path) as zarr:
+            self._zarr = zarr
+            self.group = _group_at(zarr, path, mode)
+            arrays = {name: own for name, own in sorted(self.group.arrays()) if own.dtype.kind in "fiubM"}
+            listed = set(" ".join(str(own.attrs.get("coordinates", "")) for own in arrays.values()).split())
+            self.arrays = {
+                name: _Array(zarr, path, name, own, own.ndim < 2 or name in listed) for name, own in arrays.items()
+            }
         self.names = self.arrays.keys()
         self.dimensions = {
             dim: n for own in self.arrays.values() for dim, n in zip(own.dimensions, own.shape, strict=True)
@@ -397,8 +409,10 @@ class _SharedCopy:
         """The chunks are already in their places."""
 
 
-def _load(path: Path, name: str, member_dimension: str | None, box: Box | None = None) -> Floats:
-    array = _Store(path).arrays[name]
+def _load(path: Path, name: str, is_coordinate: bool, member_dimension: str | None, box: Box | None = None) -> Floats:
+    """Read one array without opening the others, of which a store may have hundreds."""
+    with _opening(path) as zarr:
+        array = _Array(zarr, path, name, _group_at(zarr, path, "r")[name], is_coordinate)
     raw = array[array.layout.index_of(member_dimension, 0, box)]
     # For a mask or the terrain, 0 is what an absent chunk was meant to hold.
     raw = raw if array.absent is None else np.where(raw == array.absent, raw.dtype.type(0), raw)
@@ -418,7 +432,7 @@ class Zarr:
         catalog = {}
         for name, array in store.arrays.items():
             sizes = {dim: n for dim, n in zip(array.dimensions, array.shape, strict=True) if dim != member_dimension}
-            load = functools.partial(_load, path, name, member_dimension)
+            load = functools.partial(_load, path, name, array.is_coordinate, member_dimension)
             catalog[name] = Variable(name, tuple(sizes), tuple(sizes.values()), array.attrs, load, None, load, file)
         return catalog
 
