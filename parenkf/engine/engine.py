@@ -15,6 +15,7 @@ from parenkf.engine.observing.localizer import Localizer
 from parenkf.engine.observing.network import Network, Observed
 from parenkf.engine.observing.observed_values import ObservedValues
 from parenkf.engine.observing.plan import Plan
+from parenkf.engine.observing.prior_inflation import Inflated
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.problem import Problem
 from parenkf.engine.reading.member_checks import Inspection
@@ -23,7 +24,6 @@ from parenkf.engine.update.augmentations import Augmentations
 from parenkf.engine.update.blocks import Blocks
 from parenkf.engine.update.filters import blocks_for
 from parenkf.engine.update.node_tiles import NodeTiles
-from parenkf.engine.update.prior_inflation import Inflated
 from parenkf.engine.update.state_update import Pipeline
 from parenkf.engine.update.sweep import Effort
 from parenkf.errors import InputError

@@ -12,9 +12,9 @@ from parenkf.engine.decomposition.domain import Domain
 from parenkf.engine.decomposition.ensemble import Derived
 from parenkf.engine.decomposition.remote_values import SomeStates, Values, columns_of
 from parenkf.engine.decomposition.transpose import Transpose
+from parenkf.engine.observing.prior_inflation import Inflated
 from parenkf.engine.observing.row_owners import RowOwners, common_chunks
 from parenkf.engine.reading.schedule import schedule_of, slab_values
-from parenkf.engine.update.prior_inflation import Inflated
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.extra_columns import for_a_user
