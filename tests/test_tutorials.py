@@ -25,6 +25,7 @@ def pasted(page, folder, edits=()):
     return done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_the_quick_start(tmp_path):
     assert "warning" not in pasted("quickstart.md", tmp_path)
     t = summary_in(tmp_path / "posterior")["innovations"]["t"]
