@@ -1,26 +1,26 @@
 """Members in netCDF files, classic or HDF5."""
 
 import contextlib
-import math
 import os
 import shutil
 import weakref
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from parenkf.numerics.arrays import Buffer, Floats
+from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
 from parenkf.state.conventions.registry import stale_attributes
-from parenkf.storage.extents import Extents, box_of, extents_in
+from parenkf.storage.extents import Extents, extents_in
 from parenkf.storage.formats.hdf5 import data_elsewhere, open_to_change, write_anew
 from parenkf.storage.formats.netcdf_chunks import Deflated, deflated_in
 from parenkf.storage.formats.netcdf_clock import advance_clock
 from parenkf.storage.formats.netcdf_shared import SharedNetcdf
 from parenkf.storage.formats.netcdf_values import Rounding, WaitingIntegers, is_quantized
 from parenkf.storage.formats.protocol import Advance, DirectVariable, Index, Layout, OpenCopy, OpenFile, SharedCopy
+from parenkf.storage.formats.stored_variable import StoredVariable
 from parenkf.storage.netcdf import (
     Coding,
     attributes,
@@ -34,7 +34,6 @@ from parenkf.storage.netcdf import (
 from parenkf.storage.scratch import Scratch
 
 _ROUNDS = "least_significant_digit"
-_stored_values = Buffer()
 # The library takes some 10 ms to open a file, so what a reader has learnt of one serves its writer too.
 _described: "weakref.WeakValueDictionary[tuple[Path, int, int, int], _OpenFile]" = weakref.WeakValueDictionary()
 
@@ -68,31 +67,6 @@ class _Variables:
                     itemsize=4 if variable.dtype == np.float32 else 8,
                 )
         return self._layouts[name]
-
-
-class _Direct(NamedTuple):
-    """The `DirectVariable`."""
-
-    path: Path
-    shape: tuple[int, ...]
-    coding: Coding
-    stored: Extents | Deflated
-
-    def can_read(self, index: Index) -> bool:
-        return self.stored.is_in_long_runs(box_of(index, self.shape))
-
-    def read(self, index: Index, out: Floats, keep_fill: bool) -> float:
-        fill = self.coding.only_fill
-        is_in_place = fill is not None and out.dtype == self.coding.stored and out.flags.c_contiguous
-        raw = out if is_in_place else _stored_values.room(out.shape, self.coding.stored)
-        with read_errors(self.path), open(self.path, "rb", buffering=0) as file:
-            self.stored.read(file.fileno(), box_of(index, self.shape), raw)
-        if keep_fill and fill is not None and out.itemsize >= raw.itemsize:
-            if raw is not out:
-                out[...] = raw
-            return fill
-        self.coding.decode_into(raw, out)
-        return math.nan
 
 
 class _OpenFile(_Variables):
@@ -135,7 +109,9 @@ class _OpenFile(_Variables):
 
     def direct(self, names: Collection[str]) -> dict[str, DirectVariable]:
         places = self.places(names).items()
-        return {name: _Direct(self.path, self.layout(name).shape, self.coding(name), own) for name, own in places}
+        return {
+            name: StoredVariable(self.path, self.layout(name).shape, self.coding(name), own) for name, own in places
+        }
 
     def read(self, name: str, index: Index, out: Floats) -> None:
         coding = self.coding(name)
