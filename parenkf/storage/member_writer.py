@@ -155,8 +155,9 @@ class SharedFiles(NamedTuple):
         """On one rank, last: complete the files, and wait until they are on the disk."""
         for copy in self.by_source.values():
             copy.finish()
-        for target in self.targets.values():
-            flush_all(target)
+        for pair in self.targets.items():
+            for _, target in with_companions(*pair):
+                flush_all(target)
 
 
 def shared_files(
@@ -204,3 +205,7 @@ class SharedMemberWriter(NamedTuple):
         """Close what this rank has open. Writing may go on afterwards."""
         for copy in self.files.by_source.values():
             copy.close()
+
+    def written(self) -> list[Path]:
+        """Return the files that this rank has written."""
+        return [path for copy in self.files.by_source.values() for path in copy.written()]

@@ -49,7 +49,7 @@ class Stream(NamedTuple):
     states: range
     slabs: Sequence[Slab]
     sink: Sink
-    paths: Sequence[Path]  # which each rank that has written sends on to the disk
+    written: Callable[[], Sequence[Path]]  # the files that this rank has written, and must send on to the disk
     shared: bool  # whether different ranks may write its slabs side by side
     access: Access = Access.ANY_TIME
 
@@ -177,7 +177,7 @@ def _write(ensemble: Ensemble, streams: Sequence[tuple[ToSend, Stream]], clock: 
                     stream.sink.write(member_slab, values)
                     if member_slab is last[member_slab.stream]:
                         stream.sink.close()
-                        finished = stream.paths
+                        finished = stream.written()
             yield from finished
     except (InputError, RunError):
         for number in last:

@@ -165,6 +165,9 @@ class SharedNetcdf:
         with write_errors(self.target):
             self._open.close()
 
+    def written(self) -> list[Path]:
+        return [self.target]
+
     def finish(self) -> None:
         if self.compressed:
             import h5py
@@ -177,10 +180,17 @@ class SharedNetcdf:
                             dataset = hdf5_dataset(file, name, self._layouts[name].shape)
                             dataset.id.write_direct_chunk(corner, spool.read(size), skipped)
             shutil.rmtree(self._spools)
-        stale = [
-            (name, key) for name, layout in self._layouts.items() for key in stale_attributes() & set(layout.attrs)
-        ]
-        if stale:  # last, since the library may move a classic file's values when its header changes
-            with write_errors(self.target), open_to_change(self.target) as dataset:
-                for name, key in stale:
+        remove_stale_attributes(self.target, self._layouts)
+
+
+def remove_stale_attributes(path: Path, layouts: Mapping[str, Layout]) -> None:
+    """Remove the attributes of these variables that their new values have made untrue, such as checksums.
+
+    Do this last, since the library may move a classic file's values when its header changes.
+    """
+    stale = [(name, key) for name, layout in layouts.items() for key in stale_attributes() & set(layout.attrs)]
+    if stale:
+        with write_errors(path), open_to_change(path) as dataset:
+            for name, key in stale:
+                if key in dataset.variables[name].ncattrs():
                     dataset.variables[name].delncattr(key)

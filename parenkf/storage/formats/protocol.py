@@ -118,6 +118,9 @@ class SharedCopy(Protocol):
     def close(self) -> None:
         """On each rank that has written."""
 
+    def written(self) -> list[Path]:
+        """Return the files that this rank has written, and may send on to the disk before `finish`."""
+
     def finish(self) -> None:
         """On one rank, last."""
 

@@ -405,6 +405,10 @@ class _SharedCopy:
         if self._copy:
             self._copy.close()
 
+    def written(self) -> list[Path]:
+        """Return none, since other ranks may still be renaming files in the store."""
+        return []
+
     def finish(self) -> None:
         """The chunks are already in their places."""
 

@@ -178,7 +178,7 @@ class _ArrayOutput(Writer):
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         fields = ensemble.domain.schema.by_name.values()
         slabs = [slab for field in fields for slab in cut_in_flat_order(field, slab_size)]
-        return [Stream(file.states, slabs, file, [file.path], self.shared) for file in self._files]
+        return [Stream(file.states, slabs, file, [file.path].copy, self.shared) for file in self._files]
 
     def closing(self) -> Sequence[Task]:
         return [functools.partial(checksum_of, file.path) for file in self._files]

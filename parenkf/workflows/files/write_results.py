@@ -24,7 +24,14 @@ from parenkf.state.slabs import Slab, cut
 from parenkf.state.valid_times import valid_at, with_later_history
 from parenkf.storage.extents import Extents
 from parenkf.storage.member_increments import IncrementWriter
-from parenkf.storage.member_writer import MemberWriter, SharedFiles, SharedMemberWriter, copy_members, shared_files
+from parenkf.storage.member_writer import (
+    MemberWriter,
+    SharedFiles,
+    SharedMemberWriter,
+    copy_members,
+    files_of_copies,
+    shared_files,
+)
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.results import FieldFile, FieldWriter
 from parenkf.storage.slab_states import StateArray
@@ -111,13 +118,11 @@ class MemberOutput(Writer):
         slabs = _slabs_like(self.like, ensemble, slab_size, self._fields)
         streams = []
         for run, alone, together in zip(self._runs, self._alone, self._together, strict=True):
-            paths = self.targets.members[run.start].paths
             if together:
-                # Other ranks may still be renaming files in a folder that they share, so that waits for `closing`.
-                files = [path for path in paths if not path.is_dir()]
-                streams.append(Stream(run, slabs, together, files, self._writers.many, Access.ANY_THREAD))
+                streams.append(Stream(run, slabs, together, together.written, self._writers.many, Access.ANY_THREAD))
             else:
-                streams.append(Stream(run, slabs, alone, paths, False, Access.AT_ONE_GO))
+                copies = functools.partial(files_of_copies, self.sources, self.targets, run[:1])
+                streams.append(Stream(run, slabs, alone, copies, False, Access.AT_ONE_GO))
         return streams
 
     def closing(self) -> Sequence[Task]:
@@ -144,7 +149,7 @@ class FieldOutput(Writer):
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         slabs = ensemble.slabs_to_write(lambda field, columns: cut(field, slab_size, None, columns))
         states = range(len(self.file.suffixes))
-        return [Stream(states, slabs, self._sink, [self.file.path], self._shared, Access.ANY_THREAD)]
+        return [Stream(states, slabs, self._sink, lambda: [self.file.path], self._shared, Access.ANY_THREAD)]
 
 
 class IncrementOutput(FieldOutput):
@@ -160,7 +165,7 @@ class IncrementOutput(FieldOutput):
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         slabs = _slabs_like(self.priors, ensemble, slab_size)
         sink = IncrementWriter(self.priors.new_reader(), self._sink)
-        return [Stream(range(self.member, self.member + 1), slabs, sink, [self.file.path], self._shared)]
+        return [Stream(range(self.member, self.member + 1), slabs, sink, lambda: [self.file.path], self._shared)]
 
 
 def warn_of_repacking(world: World, repacked: set[str]) -> None:
