@@ -206,7 +206,7 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
     ]
     kinds = {frozenset(part): part for part in reversed(opened)}
     own = join_catalogs(list(kinds.values())[::-1])  # a member may be split over files
-    catalog = with_grid(own, grid_paths(load_config({"grid": {"file": mesh}})))
+    catalog = with_grid(own, grid_paths(load_config({"grid": {"file": mesh}}), groups[0]))
     convention = convention_of(catalog)
     names = state_variables(own, convention, opened)
     if dimension:

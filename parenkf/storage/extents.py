@@ -72,6 +72,11 @@ class Extents(NamedTuple):
     strides: tuple[int, ...]  # in bytes, within a chunk
     starts: Integers  # (chunks along each axis...): the first byte of each
 
+    @staticmethod
+    def of_array(dtype: np.dtype, shape: tuple[int, ...], start: int) -> "Extents":
+        """Describe an array that lies unbroken in a file, from the byte `start`."""
+        return Extents(dtype, shape, _dense_strides(shape, dtype.itemsize), np.full((1,) * len(shape), start))
+
     @property
     def _form(self) -> _Form:
         return _Form(self.chunk, self.strides, self.dtype.itemsize)

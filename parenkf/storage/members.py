@@ -20,7 +20,7 @@ from parenkf.state.joining import join_catalogs
 from parenkf.state.valid_times import record_dimension
 from parenkf.storage.file_views import FileView, at_latest_records, coordinate_along, latest_records
 from parenkf.storage.formats.protocol import OpenCopy, OpenFile
-from parenkf.storage.formats.registry import catalog_in, companions_of, format_of, is_member, opened
+from parenkf.storage.formats.registry import catalog_in, companions_of, format_of, grid_files_beside, is_member, opened
 from parenkf.storage.patterns import expand
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.tiles import group_tiles, require_same_tiles, stack_tiles
@@ -219,10 +219,15 @@ def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]
     return [path for path in paths if path not in companions]
 
 
-def grid_paths(config: Config) -> tuple[Path, ...]:
-    """The files of `grid.file`."""
+def grid_paths(config: Config, member: Sequence[Path] = ()) -> tuple[Path, ...]:
+    """Return the files of `grid.file`, and the grid's files that their format keeps beside them.
+
+    Without that setting, those beside the files of a `member` count.
+    """
     named = config.grid.file or []
-    return tuple(_matching([named] if isinstance(named, str) else named, config.folder, "grid.file"))
+    paths = _matching([named] if isinstance(named, str) else named, config.folder, "grid.file")
+    beside = dict.fromkeys(other for path in paths or member for other in grid_files_beside(path))
+    return (*paths, *(path for path in beside if path not in paths))
 
 
 def find_members(config: Config, patterns: Sequence[str] | None = None, setting: str = "ensemble.files") -> MemberFiles:
@@ -252,7 +257,7 @@ def find_members(config: Config, patterns: Sequence[str] | None = None, setting:
     if len(members) > MOST_MEMBERS:
         raise InputError(f"{setting} holds {len(members):,} members; the limit is {MOST_MEMBERS:,}")
     orders = {path: order for group in groups if dimension for path, order in _orders_in(group, dimension)}
-    return MemberFiles(tuple(members), dimension, grid_paths(config), orders=orders)
+    return MemberFiles(tuple(members), dimension, grid_paths(config, groups[0]), orders=orders)
 
 
 def with_record(files: MemberFiles, config: Config) -> tuple[MemberFiles, Catalog]:

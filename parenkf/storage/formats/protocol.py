@@ -162,8 +162,16 @@ class OffersSharing(Protocol):
 class HasCompanions(Protocol):
     """What a `MemberFormat` offers if one member is several files side by side."""
 
-    def companions(self, path: Path) -> list[Path]:
-        """Return the other files, which are copied and moved with this one."""
+    def moves(self, path: Path, target: Path) -> list[tuple[Path, Path]]:
+        """Return each of the member's files, with the path that it gets when the member goes to `target`."""
+
+
+@runtime_checkable
+class KnowsItsGrid(Protocol):
+    """What a `MemberFormat` offers if its model keeps the grid in files of known names."""
+
+    def grid_files(self, path: Path) -> list[Path]:
+        """Return those that lie beside this file."""
 
 
 @runtime_checkable
@@ -172,11 +180,3 @@ class LimitsDates(Protocol):
 
     def check_advance(self, hours: float) -> None:
         """Refuse a forecast whose end it could not state."""
-
-
-def renamed_like(companion: Path, path: Path, target: Path) -> Path:
-    """Return where a file's companion goes when the file goes to `target`. It shares any change of the stem."""
-    if companion == path:
-        return target
-    has_the_stem = companion.name.startswith(path.stem)
-    return target.with_name(target.stem + companion.name.removeprefix(path.stem) if has_the_stem else companion.name)
