@@ -81,7 +81,7 @@ class Extents(NamedTuple):
     def _form(self) -> _Form:
         return _Form(self.chunk, self.strides, self.dtype.itemsize)
 
-    def _runs(self, box: Sequence[range]) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    def runs(self, box: Sequence[range]) -> Iterator[tuple[int, tuple[Any, ...]]]:
         """Yield each unbroken part of a box: its first byte, and its index within the box."""
         runs = _long_runs(self._form, tuple(box)) or _runs_in(self._form, box)
         return ((int(self.starts[number]) + byte, index) for number, byte, index in runs)
@@ -94,7 +94,7 @@ class Extents(NamedTuple):
         """Return the stored values of a box, in this machine's order of bytes. `out` is contiguous room for them."""
         shape = [len(side) for side in box]
         raw = np.empty(shape, self.dtype.newbyteorder("=")) if out is None else out.reshape(shape)
-        for byte, index in self._runs(box):
+        for byte, index in self.runs(box):
             is_in_place = raw[index].flags.c_contiguous
             part = (raw[index] if is_in_place else np.empty(raw[index].shape, raw.dtype)).reshape(-1)
             read_at(descriptor, part.view(np.uint8).data, byte)
@@ -107,7 +107,7 @@ class Extents(NamedTuple):
     def write(self, descriptor: int, box: Sequence[range], values: Array) -> None:
         """Store the values of a box, and start them on their way to the disk."""
         values = values.reshape([len(side) for side in box])
-        for byte, index in self._runs(box):
+        for byte, index in self.runs(box):
             part = np.ascontiguousarray(values[index], self.dtype.newbyteorder("=")).reshape(-1)
             if not self.dtype.isnative:
                 native, part = part, _swapped.room(part.shape, part.dtype)

@@ -140,6 +140,11 @@ class Coding:
                 f"the valid_range of {name} ends at {self.highest:g}, below its start {self.lowest:g}{advice}"
             )
 
+    @functools.cached_property
+    def signature(self) -> str:
+        """A text that two codings share only if they mean the same."""
+        return repr((self.dtype, self.packed, self.scale, self.offset, self.fills, self.lowest, self.highest))
+
     def _is_unpacked(self, given: Any) -> bool:
         return self.packed and self.stored.kind != "f" and np.asarray(given).dtype.kind not in "iu"
 

@@ -92,6 +92,11 @@ class _OpenFile(_Variables):
                 self._reopen()
         return super().layout(name)
 
+    def attributes(self, names: Collection[str]) -> dict[str, Any]:
+        with read_errors(self.path):
+            self._reopen()
+            return {name: self.dataset.getncattr(name) for name in self.dataset.ncattrs() if name in names}
+
     def coding(self, name: str) -> Coding:
         if name not in self._codings:
             attrs = self.layout(name).attrs

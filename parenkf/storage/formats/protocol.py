@@ -81,6 +81,14 @@ class OffersDirect(Protocol):
         """Return those of these variables that can be read directly."""
 
 
+@runtime_checkable
+class HasAttributes(Protocol):
+    """What an `OpenFile` offers if the file itself has attributes."""
+
+    def attributes(self, names: Collection[str]) -> dict[str, Any]:
+        """Return those of these attributes that the file has."""
+
+
 class OpenCopy(Protocol):
     """A copy of a member's file that is being given new values. Its failures are `RunError`s that name it."""
 
