@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,18 @@ from parenkf.storage.formats.grib import Grib
 from parenkf.storage.formats.netcdf import Netcdf
 from parenkf.storage.formats.protocol import HasCompanions, KnowsItsGrid, MemberFormat, OpenFile
 from parenkf.storage.formats.zarr_store import Zarr
+from parenkf.storage.pieces.format import Pieces
 
+
+def format_of(path: Path) -> MemberFormat:
+    """Return a file's format. Other packages' come first. netCDF comes last, and says what is wrong with any other."""
+    others = [*_of_other_packages(), *(form for name, form in FORMATS.items() if name != "netCDF")]
+    return next((form for form in others if form.recognizes(path)), FORMATS["netCDF"])
+
+
+PIECES = Pieces(format_of)
 FORMATS: dict[str, MemberFormat] = {
+    "pieces": PIECES,
     "Zarr": Zarr(),
     "GRIB": Grib(),
     "netCDF": Netcdf(),
@@ -23,12 +34,6 @@ FORMATS: dict[str, MemberFormat] = {
 @functools.cache
 def _of_other_packages() -> list[MemberFormat]:
     return [OtherFormat(functools.partial(part_named, MEMBER_FORMATS, name)) for name in parts_in(MEMBER_FORMATS)]
-
-
-def format_of(path: Path) -> MemberFormat:
-    """Other packages' formats come first. netCDF comes last, and says what is wrong with a file of no format."""
-    others = [*_of_other_packages(), *(form for name, form in FORMATS.items() if name != "netCDF")]
-    return next((form for form in others if form.recognizes(path)), FORMATS["netCDF"])
 
 
 @functools.cache
@@ -49,7 +54,7 @@ def with_companions(path: Path, target: Path) -> list[tuple[Path, Path]]:
 
 def companions_of(path: Path) -> list[Path]:
     """Return the files beside a member's file that belong to it."""
-    return [other for other, _ in with_companions(path, path) if other != path]
+    return [other for other in stored_files(path) if other != path]
 
 
 def grid_files_beside(path: Path) -> list[Path]:
@@ -58,9 +63,14 @@ def grid_files_beside(path: Path) -> list[Path]:
     return form.grid_files(path) if form else []
 
 
+def stored_files(path: Path) -> list[Path]:
+    """Return the files and folders that make up a member's file: itself with its companions, or its pieces."""
+    return [file for file, _ in with_companions(path, path)]
+
+
 def is_member(path: Path) -> bool:
-    """Whether a path is a file, or a folder that some format recognizes."""
-    return format_of(path).recognizes(path)
+    """Return whether a path is a file, or a folder that some format recognizes."""
+    return os.path.exists(path) and format_of(path).recognizes(path)
 
 
 def opened(path: Path) -> contextlib.closing[OpenFile]:
