@@ -25,8 +25,10 @@ from parenkf.state.joining import join_catalogs
 from parenkf.state.proposal import state_variables
 from parenkf.state.valid_times import is_time
 from parenkf.storage.formats.registry import catalog_in, format_of, is_member
+from parenkf.storage.matching import as_wholes, members_matching
 from parenkf.storage.members import find_member_dimension, grid_paths, joined_catalog, with_grid
 from parenkf.storage.patterns import expand, natural
+from parenkf.storage.pieces.names import as_the_model_names
 from parenkf.storage.tiles import group_tiles
 
 _LARGE_NETWORK = 20_000  # observations
@@ -48,11 +50,13 @@ def _comment(text: str) -> str:
 
 
 def _pattern(paths: list[Path], given: Sequence[str]) -> Any:
-    """One pattern, if it matches these files and no others."""
+    """Return one pattern, if it matches these files and no others; or else the names that were `given`."""
+    if len(given) > len(paths) and all(path == as_the_model_names(path) for path in paths):  # as for pieces
+        given = [str(path) if os.path.isabs(given[0]) else os.path.relpath(path) for path in paths]
     start = os.path.commonprefix(list(given))
     end = os.path.commonprefix([name[len(start) :][::-1] for name in given])[::-1]
     pattern = f"{glob.escape(start.rstrip('0123456789'))}*{glob.escape(end)}"
-    return given[0] if len(given) == 1 else pattern if expand(pattern, Path.cwd(), is_member) == paths else list(given)
+    return given[0] if len(given) == 1 else pattern if members_matching(pattern, Path.cwd()) == paths else list(given)
 
 
 def _schema_of(catalog: Catalog, names: list[str]) -> Schema:
@@ -176,10 +180,12 @@ def _with_dimension(paths: Iterable[Path], dimension: str) -> set[str]:
 
 
 def _matching(patterns: Sequence[str]) -> list[Path]:
-    for pattern in patterns:
-        if not expand(pattern, Path.cwd(), is_member):
+    """Return the files that some patterns match. The shell may have made a pattern of each piece of each member."""
+    files = [expand(pattern, Path.cwd(), is_member) or members_matching(pattern, Path.cwd()) for pattern in patterns]
+    for pattern, matches in zip(patterns, files, strict=True):
+        if not matches:
             raise InputError(f"no file matches {pattern!r}")
-    return sorted({path for pattern in patterns for path in expand(pattern, Path.cwd(), is_member)}, key=natural)
+    return sorted(as_wholes(dict.fromkeys(itertools.chain(*files))), key=natural)
 
 
 def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequence[str] = ()) -> str:

@@ -47,13 +47,17 @@ class LandMask(NamedTuple):
             spare_levels=land.spare_levels,
         )
 
-    def wet_in(self, box: tuple[slice, ...]) -> Array:
-        """Whether there are values, in a shape that broadcasts to this box of the variable."""
+    def values_in(self, box: tuple[slice, ...]) -> Array:
+        """Return the mask's own values, in a shape that broadcasts to this box of the variable."""
         values = np.asarray(self.read(tuple(slice(None) if axis is None else box[axis] for axis in self.axes)))
         own = [axis for axis in self.axes if axis is not None]
         lengths = [box[axis].stop - box[axis].start for axis in own]
         values = values.reshape(lengths).transpose(np.argsort(own))
-        values = np.expand_dims(values, [axis for axis in range(len(box)) if axis not in own])
+        return np.expand_dims(values, [axis for axis in range(len(box)) if axis not in own])
+
+    def wet_in(self, box: tuple[slice, ...]) -> Array:
+        """Return whether there are values, in a shape that broadcasts to this box of the variable."""
+        values = self.values_in(box)
         if not self.counts_levels:
             return np.abs(values) > _NEARLY_ZERO
         level = np.zeros(1)

@@ -11,7 +11,7 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from parenkf.config.tables import FORMAT_VERSION
@@ -141,13 +141,19 @@ class Ledger:
 
     def move_in(self, partial: Path, path: Path) -> None:
         """Record a path, and move a finished file or folder to it."""
-        if partial.is_dir() and path.is_dir():  # no rename replaces a folder that holds files
-            self.check_free([path])
-            shutil.rmtree(path)
-        flush_all(partial)
-        self.claim(path / file.relative_to(partial) for file in files_in(partial))
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial.replace(path)
+        self.move_all_in([(partial, path)])
+
+    def move_all_in(self, moves: Sequence[tuple[Path, Path]]) -> None:
+        """Do as `move_in` does for many files, with one entry in the record."""
+        for partial, path in moves:
+            if partial.is_dir() and path.is_dir():  # no rename replaces a folder that holds files
+                self.check_free([path])
+                shutil.rmtree(path)
+            flush_all(partial)
+        self.claim(path / file.relative_to(partial) for partial, path in moves for file in files_in(partial))
+        for partial, path in moves:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial.replace(path)
 
     def remove(self, chosen: Callable[[str], bool]) -> None:
         """Remove some of our files, and those of our folders that are then empty. Hold the folder's lock."""

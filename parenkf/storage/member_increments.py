@@ -16,8 +16,8 @@ from parenkf.storage.results import FieldWriter
 def increment_paths(folder: Path, files: MemberFiles) -> list[Path]:
     """By member: the name of its first file, with its number if it shares that with others."""
     paths = [member.paths[0] for member in copies_in(folder, files).members]
-    if format_of(files.paths[0]) is not FORMATS["netCDF"]:  # increments are always netCDF
-        paths = [path.with_name(f"{path.name}.nc") for path in paths]
+    if format_of(files.paths[0]) is not FORMATS["netCDF"]:  # increments are always whole netCDF files
+        paths = [path if path.suffix == ".nc" else path.with_name(f"{path.name}.nc") for path in paths]
     return [path.with_stem(f"{path.stem}_{k:03d}") if files.dimension else path for k, path in enumerate(paths, 1)]
 
 

@@ -11,10 +11,11 @@ from parenkf.errors import InputError, listing
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.threads import in_threads
 from parenkf.state import units
-from parenkf.state.catalog import TILE, Catalog
+from parenkf.state.catalog import TILE, Catalog, Variable
 from parenkf.state.fields import Field, Schema
 from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.formats.protocol import DirectVariable, Index, Layout, OffersDirect, OpenFile
+from parenkf.storage.formats.registry import PIECES
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.tiles import by_tile
 
@@ -29,15 +30,24 @@ class FirstMember(NamedTuple):
     schema: Schema
     stored_as: Mapping[str, tuple[str, tuple[str, ...]]]  # each variable's name and dimensions in its own file
     coordinates: Mapping[str, tuple[tuple[str, ...], Floats]]  # their long dimensions, and values
+    is_in_pieces: bool = False  # if so, it has no coordinates where a piece is absent
 
     @staticmethod
     def of(schema: Schema, catalog: Catalog) -> "FirstMember":
         """From its schema and its catalog."""
         coordinates = [catalog[name] for name in schema.coordinates if name in catalog]
+        in_pieces = {one.name for one in coordinates if one.file.path and PIECES.recognizes(one.file.path)}
+
+        def as_stored(variable: Variable) -> Floats:
+            if variable.name in in_pieces and variable.read_box:
+                return variable.read_box((slice(None),) * len(variable.dims))
+            return variable.values
+
         return FirstMember(
             schema,
             {name: variable.stored_as or (name, variable.dims) for name, variable in catalog.items()},
-            {variable.name: (variable.long_dims, variable.values) for variable in coordinates},
+            {variable.name: (variable.long_dims, as_stored(variable)) for variable in coordinates},
+            bool(in_pieces),
         )
 
 
@@ -213,6 +223,8 @@ class MemberReader:
             holder.file.read(stored, layout.index_of(dimension, position), mine)
             if holder.tile is not None and first.ndim > mine.ndim:
                 first = first[holder.tile]
+            if mine.shape == first.shape and (self.first.is_in_pieces or not holder.path.exists()):
+                mine = np.where(np.isnan(mine) | np.isnan(first), first, mine)
             if mine.shape != first.shape or not (
                 np.array_equal(mine, first) or np.allclose(mine, first, rtol=3e-7, atol=1e-6, equal_nan=True)
             ):

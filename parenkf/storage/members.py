@@ -20,8 +20,16 @@ from parenkf.state.joining import join_catalogs
 from parenkf.state.valid_times import record_dimension
 from parenkf.storage.file_views import FileView, at_latest_records, coordinate_along, latest_records
 from parenkf.storage.formats.protocol import OpenCopy, OpenFile
-from parenkf.storage.formats.registry import catalog_in, companions_of, format_of, grid_files_beside, is_member, opened
-from parenkf.storage.patterns import expand
+from parenkf.storage.formats.registry import (
+    catalog_in,
+    companions_of,
+    format_of,
+    grid_files_beside,
+    opened,
+    stored_files,
+)
+from parenkf.storage.matching import as_wholes, members_matching
+from parenkf.storage.pieces.names import as_the_model_names
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.tiles import group_tiles, require_same_tiles, stack_tiles
 
@@ -96,7 +104,7 @@ class MemberFiles:
     def stored_in(self) -> list[Path]:
         """All the files that hold their values. If the first member holds its own, the others are taken to."""
         if all(format_of(path).files_of(path) == [path] for path in self.members[0].paths):
-            return self.paths
+            return [file for path in self.paths for file in ([path] if path.exists() else stored_files(path))]
         holders = {file: path for path in self.paths for file in format_of(path).files_of(path)}
         for file, path in holders.items():
             if not file.exists():  # HDF5 would give fill values in silence
@@ -116,7 +124,7 @@ class MemberFiles:
     def copies(self) -> dict[Path, Path]:
         """Each file's path below the folder that all have in common."""
         common = os.path.commonpath([path.parent for path in self.paths])
-        return {path: path.relative_to(common) for path in self.paths}
+        return {path: as_the_model_names(path).relative_to(common) for path in self.paths}
 
     def groups_of(self, paths: tuple[Path, ...]) -> list[tuple[Path, ...]]:
         """Where to look for a variable of the member with these files: each file, or each set of tiles."""
@@ -210,13 +218,23 @@ def _member_numbers(files: Sequence[Path]) -> list[set[int]]:
 
 def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]:
     paths: list[Path] = []
+    sets: set[Path] = set()
     for pattern in patterns:
-        matches = expand(pattern, folder, is_member)
-        paths += matches
+        matches = members_matching(pattern, folder)
         if not matches:
             raise InputError(f"{setting}: no file matches {pattern!r} (from {folder})")
-    companions = {own for path in paths for own in companions_of(path)}
+        # A whole file may be listed twice. The pieces of one are listed one by one.
+        paths += [path for path in matches if path not in sets]
+        sets.update(path for path in matches if not path.exists())
+    companions = {other for path in paths if path not in sets for other in companions_of(path)}
     return [path for path in paths if path not in companions]
+
+
+def _refuse_joined_beside_pieces(paths: Sequence[Path], setting: str) -> None:
+    named = set(paths)
+    for path in paths:
+        if path != as_the_model_names(path) in named:
+            raise InputError(f"{setting} matches both {as_the_model_names(path)} and its pieces; name one of the two")
 
 
 def grid_paths(config: Config, member: Sequence[Path] = ()) -> tuple[Path, ...]:
@@ -226,7 +244,7 @@ def grid_paths(config: Config, member: Sequence[Path] = ()) -> tuple[Path, ...]:
     """
     named = config.grid.file or []
     paths = _matching([named] if isinstance(named, str) else named, config.folder, "grid.file")
-    beside = dict.fromkeys(other for path in paths or member for other in grid_files_beside(path))
+    beside = as_wholes(dict.fromkeys(other for path in paths or member for other in grid_files_beside(path)))
     return (*paths, *(path for path in beside if path not in paths))
 
 
@@ -239,6 +257,7 @@ def find_members(config: Config, patterns: Sequence[str] | None = None, setting:
         raise InputError(f"set {setting} to the member files")
     if len(paths) > _MOST_FILES_A_MEMBER * MOST_MEMBERS:
         raise InputError(f"{setting} matches {len(paths):,} files; the limit is {MOST_MEMBERS:,} members")
+    _refuse_joined_beside_pieces(paths, setting)
     held = _variables_in(paths[0])
     wanted = settings.variables + [name for name in settings.auxiliary if not config.grid.file]
     groups = group_tiles(paths)

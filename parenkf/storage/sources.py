@@ -15,6 +15,7 @@ from parenkf.state.clock import Moment
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import NeededVariables, infer_schema
 from parenkf.state.slabs import Assignment, MemberSlab, Slab, cut
+from parenkf.storage.absent_pieces import check_absent_pieces
 from parenkf.storage.formats.protocol import Layout
 from parenkf.storage.formats.registry import opened
 from parenkf.storage.member_reader import MOST_OPEN_MEMBERS, FirstMember, Located, MemberReader
@@ -207,6 +208,7 @@ class FileSource:
                 if paths not in found:
                     reader.close()
                     found[paths] = reader.locate(member)
+                    check_absent_pieces(self.files, self.first, member)
                 if member or not self._sets_the_grid:
                     reader.check_grid(member)
         for own in self.world.gather(found):

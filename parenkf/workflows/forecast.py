@@ -19,7 +19,7 @@ from parenkf.errors import InputError, warnings_so_far
 from parenkf.parallel.world import World
 from parenkf.state.slabs import MemberSlab, Slab, member_slabs_of
 from parenkf.storage.flat import Store, copy_slabs
-from parenkf.storage.formats.registry import with_companions
+from parenkf.storage.formats.registry import stored_files, with_companions
 from parenkf.storage.member_writer import MemberWriter, advance_clocks, copies_in, copy_members, files_of_copies
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.output_folder import OutputFolder
@@ -156,14 +156,13 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
             for path in results:
                 # A forecast that fails must not leave an older one in its place.
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-            folder.watch = Watch(files.members[member - 1].paths)
+            folder.watch = Watch(file for path in files.members[member - 1].paths for file in stored_files(path))
             return ledger.temporary("forecast")
 
         def commit() -> None:
             folder.watch.require_unchanged()
             for pair in zip(made, copies.members[member - 1].paths, strict=True):
-                for path, result in with_companions(*pair):
-                    folder.ledger.move_in(path, result)
+                folder.ledger.move_all_in(with_companions(*pair))
 
         staging = world.from_root(claim)
         try:

@@ -129,7 +129,10 @@ class Inspection:
                     0 if member_slab.states.start == self.members.start else lacking
                 )
                 if member_slab.states.stop == self.members.stop:
-                    odd += int(np.count_nonzero((lacking > 0) & (lacking < len(self.members))))
+                    is_odd = (lacking > 0) & (lacking < len(self.members))
+                    if field.mask:  # members that are cut in different ways lack different parts of the land
+                        member_slab.slab.as_stored(is_odd[0])[...] &= field.mask.wet_in(member_slab.slab.stored_box)
+                    odd += int(np.count_nonzero(is_odd))
         return int(world.sum(odd))
 
 

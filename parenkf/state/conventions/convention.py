@@ -125,11 +125,12 @@ class Convention:
 
     def all_warnings(self, analysed: Collection[str], settled: Collection[str]) -> Iterator[str]:
         """Those of `warnings`, and of what will not reach the forecast. `settled` are the variables in [dependent]."""
-        pieces = self.attrs.get("NumFilesInSet", 1)  # as FMS writes it, for MOM6, SIS2 and FV3
+        # FMS and NEMO write these. They are still here only if the other pieces could not be found by their names.
+        pieces = self.attrs.get("NumFilesInSet", self.attrs.get("DOMAIN_number_total", 1))
         if not isinstance(pieces, str) and pieces > 1:
             yield (
-                f"each member's file is one of {pieces} pieces, and the others would be left as they are; "
-                "join them with mppnccombine first"
+                f"each member's file is one of {pieces} pieces, and is analysed alone; to have them analysed together, "
+                "keep all in one folder, under the names that the model gave them"
             )
         for name, needed in self.restarts_from.items():
             if name in analysed and self.has(needed) and needed not in analysed and needed not in settled:

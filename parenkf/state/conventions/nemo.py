@@ -5,7 +5,7 @@ Checked against rst_read in NEMO 4.0's restart.F90. Its leapfrog steps start fro
 """
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 from parenkf.config.tables import Dependent
 from parenkf.state.catalog import Variable
@@ -84,10 +84,6 @@ class NEMO(Convention):
     def elapsed_seconds(self) -> float:
         days = self.catalog.get("adatrj")
         return 86400 * float(days.values.item()) if days and not (days.long_dims or days.file.is_grid) else math.nan
-
-    def warnings(self, analysed: Collection[str]) -> Iterator[str]:
-        if int(self.attrs.get("DOMAIN_number_total", 1)) > 1:
-            yield "the first member is one processor's part of a NEMO file; join the parts with rebuild_nemo"
 
     def all_meanings(self) -> Iterator[Meaning]:
         yield from super().all_meanings()

@@ -24,7 +24,8 @@ from parenkf.parallel.world import World
 from parenkf.state.catalog import Catalog
 from parenkf.state.clock import Moment
 from parenkf.state.fields import Schema
-from parenkf.storage.formats.registry import is_member
+from parenkf.storage.formats.registry import stored_files
+from parenkf.storage.matching import members_matching
 from parenkf.storage.member_times import share_one_time
 from parenkf.storage.members import MemberFiles, grid_paths
 from parenkf.storage.output_folder import read_json
@@ -131,13 +132,12 @@ def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:
         paths += [config.twin.truth, config.twin.stations]
     else:
         paths += observation_inputs(config)
-    for pattern in config.ensemble.static:
-        paths += expand(pattern, config.folder, is_member)
-    if config.ensemble.recentre:
-        paths += expand(
-            glob.escape(str(config.ensemble.recentre)).replace("{cycle}", "[0-9]*"), config.folder, is_member
-        )
+    recentre = config.ensemble.recentre and glob.escape(str(config.ensemble.recentre)).replace("{cycle}", "[0-9]*")
+    states = (config.ensemble.background, config.twin and config.twin.truth, recentre)
+    for pattern in (*config.ensemble.static, *filter(None, states)):
+        paths += members_matching(str(pattern), config.folder)
     paths += Template(config.model, config.output.directory).linked() if config.model.command else []
     if files:
-        paths += files.stored_in()
-    return [path for path in paths if path]
+        paths += files.grid_files
+    inputs = [file for path in paths if path for file in stored_files(path)]
+    return inputs + files.stored_in() if files else inputs
