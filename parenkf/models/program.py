@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import glob
 import itertools
 import os
 import tempfile
@@ -20,14 +21,16 @@ from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
 from parenkf.state.clock import Moment
 from parenkf.state.slabs import MemberSlab, Slab, cut
+from parenkf.storage.absent_pieces import absent_piece_at
 from parenkf.storage.disk import files_in, naming
 from parenkf.storage.flat import Store
-from parenkf.storage.formats.registry import format_of, with_companions
+from parenkf.storage.formats.registry import format_of, stored_files, with_companions
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_times import moments_of, share_one_time
 from parenkf.storage.member_writer import MemberWriter, copy_members
 from parenkf.storage.members import MemberFiles
+from parenkf.storage.pieces.names import as_the_model_names, without_marks
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
 
@@ -54,11 +57,15 @@ def can_stop_early(model: tables.ModelSettings) -> bool:
 def _names(paths: Paths) -> list[str]:
     """Each file's path from the folder that a member's files have in common."""
     common = os.path.commonpath([path.parent for path in paths])
-    return [str(path.relative_to(common)) for path in paths]
+    return [str(as_the_model_names(path).relative_to(common)) for path in paths]
+
+
+def _files_within(path: Path) -> list[Path]:
+    return sorted(file for part in stored_files(path) for file in files_in(part))
 
 
 def _stamp(path: Path) -> list[tuple[int, int]]:
-    return [(file.stat().st_ino, file.stat().st_mtime_ns) for file in sorted(files_in(path))]
+    return [(file.stat().st_ino, file.stat().st_mtime_ns) for file in _files_within(path)]
 
 
 def _move(path: Path, target: Path) -> None:
@@ -107,12 +114,16 @@ class Program:
         self._cycle_length = 1.0
         self._template = Template(self.model, self.output)
         self._command = Command(config, places)
+        self._inputs = without_marks(self.model.input, originals[0])
+        # In the name of an output, a * may stand for a number of steps. It finds any pieces by itself.
+        is_pattern = any(map(glob.has_magic, self.model.output))
+        self._outputs = self.model.output if is_pattern else without_marks(self.model.output, originals[0])
         self._check_names()
 
     def _check_names(self) -> None:
         texts = [*self.model.command, *self._template.namelists.values()]
         count = len(self.originals[0])
-        for setting, patterns in (("input", self.model.input), ("output", self.model.output)):
+        for setting, patterns in (("input", self._inputs), ("output", self._outputs)):
             if not patterns and setting not in names_in(" ".join(texts)):
                 raise InputError(
                     f"model.command must hold {{{setting}}}, where the file's path goes; or name it in model.{setting}"
@@ -149,8 +160,12 @@ class Program:
                 self._keep(Path(fresh, own.name), own)
 
     def _keep(self, path: Path, result: Path) -> None:
-        for pair in with_companions(path, result):
-            self._ledger.move_in(*pair)
+        pairs = with_companions(path, result)
+        # An earlier run of this cycle may have cut the file in another way.
+        for old in set(stored_files(result)) - {target for _, target in pairs}:
+            if self._ledger.holds(old):
+                old.unlink(missing_ok=True)
+        self._ledger.move_all_in(pairs)
 
     @functools.cached_property
     def _ledger(self) -> Ledger:
@@ -227,7 +242,8 @@ class Program:
                     store.read(MemberSlab(place, slab), before)
                     land = np.isnan(before)
                     if not (np.isfinite(values) | land).all():
-                        raise _Failure(f"has NaN or infinity in {slab.field.name}")
+                        absent = absent_piece_at(self._files(made), slab, ~(np.isfinite(values) | land)[0])
+                        raise _Failure(absent or f"has NaN or infinity in {slab.field.name}")
                     values[land] = np.nan
                 yield slab, values
 
@@ -241,22 +257,24 @@ class Program:
     def _run_in(self, folder: Path, store: Store, place: range, state: int, start: float, end: float) -> Paths:
         """Returns the files that the program has made."""
         words = self._words(state, start, end)
-        inputs = self._named(self.model.input or ["in/{name}"], state, words)
-        outputs = self._named(self.model.output or ["{name}"], state, words)
+        inputs = self._named(self._inputs or ["in/{name}"], state, words)
+        outputs = self._named(self._outputs or ["{name}"], state, words)
         given = tuple(inside(folder, name, "model.input") for name in inputs)
         expected = [inside(folder, name, "model.output") for name in outputs]
         words |= {"input": str(given[0]), "output": str(expected[0])}
         fill = functools.partial(fill_in, words=words, clock=self._clock, parameters=self._parameters(store, place))
 
-        self._template.lay_out(folder, fill, [*inputs, *outputs])
+        latest = self.files_after(self._cycle - (start == self._start), state)
+        names = zip((*latest, *latest), (*inputs, *outputs), strict=True)
+        companions = [str(other) for path, name in names for _, other in with_companions(path, Path(name))]
+        self._template.lay_out(folder, fill, [*inputs, *outputs], set(companions))
         for path in expected:
             path.parent.mkdir(parents=True, exist_ok=True)
         staged = tuple(folder.with_name("given") / name for name in _names(self.originals[state]))
-        latest = self.files_after(self._cycle - (start == self._start), state)
         self._write_input(store, place, latest, staged)
         for path, target in zip(staged, given, strict=True):
             _move(path, target)
-        for path in itertools.chain(*map(files_in, given)):
+        for path in itertools.chain(*map(_files_within, given)):
             os.utime(path, (0, 0))  # so that a model's rewriting it shows, however coarse the file system's clock
         untouched = {path: _stamp(path) for path in given}
         has_own_folder = self.model.template or self.model.input or self.model.output

@@ -1,7 +1,6 @@
 """The folder in which one member's forecast runs: links to a template's files, its namelists, and the member."""
 
 import fnmatch
-import glob
 import os
 import shutil
 from collections.abc import Callable, Collection, Sequence
@@ -9,6 +8,9 @@ from pathlib import Path
 
 from parenkf.config import tables
 from parenkf.errors import InputError, listing
+from parenkf.storage.formats.registry import PIECES
+from parenkf.storage.matching import members_matching
+from parenkf.storage.pieces.names import PieceName
 
 MOST_FILES = 100_000
 LARGEST_NAMELIST = 16 << 20  # bytes
@@ -71,15 +73,29 @@ class Template:
     def _is_own(self, name: str) -> bool:
         return name in self.namelists or any(fnmatch.fnmatch(name, pattern) for pattern in self._copied)
 
-    def lay_out(self, folder: Path, fill: Callable[[str], str], reserved: Collection[str]) -> None:
-        """Files that match the patterns `reserved` are left out, so that none is written through its link."""
+    def _matches(self, name: str, patterns: Collection[str]) -> bool:
+        """Return whether one of the files matches a pattern, or is a piece of a file that does."""
+        assert self.folder
+        if any(fnmatch.fnmatch(name, pattern) for pattern in patterns):
+            return True
+        piece = PieceName.of(name)
+        is_named_so = piece is not None and any(fnmatch.fnmatch(piece.whole, pattern) for pattern in patterns)
+        return is_named_so and PIECES.are_pieces([self.folder / name])
+
+    def lay_out(
+        self, folder: Path, fill: Callable[[str], str], reserved: Collection[str], companions: Collection[str]
+    ) -> None:
+        """Fill a run's folder. The member's own files are left out, so that none is written through its link.
+
+        They are those that match the patterns `reserved`, the pieces of such files, and their `companions`.
+        """
         for name in self.folders:
             (folder / name).mkdir()
         for name in self.files:
             assert self.folder
             if any(pattern.startswith(f"{name}/") for pattern in reserved):
                 raise InputError(f"model.template: {name} is a link, so the member's files cannot go into it")
-            if any(fnmatch.fnmatch(name, pattern) for pattern in reserved):
+            if name in companions or self._matches(name, reserved):
                 continue
             if name in self.namelists:
                 (folder / name).write_bytes(fill(self.namelists[name]).encode(errors="surrogateescape"))
@@ -91,11 +107,11 @@ class Template:
 
 
 def find_output(folder: Path, pattern: str) -> Path | str:
-    """The one file that matches, or what is wrong."""
-    matches = [pattern] if (folder / pattern).exists() else sorted(glob.glob(pattern, root_dir=folder))
+    """Return the one file that matches, whole or in pieces; or what is wrong."""
+    matches = members_matching(pattern, folder)
     if len(matches) > 1:
-        return f"wrote {listing(matches, 4)}, which all match model.output"
-    return folder / matches[0] if matches else f"wrote no output file {pattern}"
+        return f"wrote {listing((os.path.relpath(path, folder) for path in matches), 4)}, which all match model.output"
+    return matches[0] if matches else f"wrote no output file {pattern}"
 
 
 def last_words(folder: Path, passed_over: Sequence[str]) -> bytes:
