@@ -2,11 +2,8 @@
 
 import contextlib
 import functools
-import glob
-import itertools
-import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,31 +13,25 @@ from parenkf.errors import InputError, RunError, warn
 from parenkf.models.command import Command
 from parenkf.models.logs import begin_log, last_line_of, mark_failure
 from parenkf.models.placeholders import Clock, fill_in, names_in, warn_of_misspelt, words_in
-from parenkf.models.run_folder import Template, find_output, inside, last_words, read_namelist
+from parenkf.models.run_files import Failure, Naming, RunFiles, move, placed_in
+from parenkf.models.run_folder import Template, last_words, read_namelist
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
 from parenkf.state.clock import Moment
 from parenkf.state.slabs import MemberSlab, Slab, cut
 from parenkf.storage.absent_pieces import absent_piece_at
-from parenkf.storage.disk import files_in, naming
+from parenkf.storage.disk import naming
 from parenkf.storage.flat import Store
 from parenkf.storage.formats.registry import format_of, stored_files, with_companions
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_times import moments_of, share_one_time
 from parenkf.storage.member_writer import MemberWriter, copy_members
-from parenkf.storage.members import MemberFiles
-from parenkf.storage.pieces.names import as_the_model_names, without_marks
+from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
 
 _SLAB_VALUES = 1 << 20
-
-Paths = tuple[Path, ...]  # the files of one member
-
-
-class _Failure(Exception):
-    """How a run went wrong, as the end of a sentence about it."""
 
 
 def placeholders_of(model: tables.ModelSettings) -> set[str]:
@@ -54,31 +45,6 @@ def can_stop_early(model: tables.ModelSettings) -> bool:
     return bool(placeholders_of(model) & {"end", "hours", "steps", "seconds"})
 
 
-def _names(paths: Paths) -> list[str]:
-    """Each file's path from the folder that a member's files have in common."""
-    common = os.path.commonpath([path.parent for path in paths])
-    return [str(as_the_model_names(path).relative_to(common)) for path in paths]
-
-
-def _files_within(path: Path) -> list[Path]:
-    return sorted(file for part in stored_files(path) for file in files_in(part))
-
-
-def _stamp(path: Path) -> list[tuple[int, int]]:
-    return [(file.stat().st_ino, file.stat().st_mtime_ns) for file in _files_within(path)]
-
-
-def _move(path: Path, target: Path) -> None:
-    """Move a member's file with its companions. What a link points to is not ours, so that is copied."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    pairs = with_companions(path, target)
-    if any(own.is_symlink() for own, _ in pairs):
-        format_of(path).copy(path, target)
-        return
-    for own, moved in pairs:
-        own.replace(moved)
-
-
 class Program:
     """A member's latest files stay under `work`, since they also carry the variables that are not analysed."""
 
@@ -86,7 +52,7 @@ class Program:
         self,
         config: tables.Config,
         source: FileSource,
-        originals: Sequence[Paths],
+        originals: Sequence[Member],
         *,
         name_of: Callable[[int], str],
         places: list[RankPlace],
@@ -114,25 +80,11 @@ class Program:
         self._cycle_length = 1.0
         self._template = Template(self.model, self.output)
         self._command = Command(config, places)
-        self._inputs = without_marks(self.model.input, originals[0])
-        # In the name of an output, a * may stand for a number of steps. It finds any pieces by itself.
-        is_pattern = any(map(glob.has_magic, self.model.output))
-        self._outputs = self.model.output if is_pattern else without_marks(self.model.output, originals[0])
-        self._check_names()
+        self._naming = Naming.of(self.model, originals[0], placeholders_of(self.model))
+        self._check_placeholders()
 
-    def _check_names(self) -> None:
+    def _check_placeholders(self) -> None:
         texts = [*self.model.command, *self._template.namelists.values()]
-        count = len(self.originals[0])
-        for setting, patterns in (("input", self._inputs), ("output", self._outputs)):
-            if not patterns and setting not in names_in(" ".join(texts)):
-                raise InputError(
-                    f"model.command must hold {{{setting}}}, where the file's path goes; or name it in model.{setting}"
-                )
-            serves_all = len(patterns) == 1 and "name" in names_in(patterns[0])
-            if patterns and len(patterns) != count and not serves_all:
-                raise InputError(
-                    f"model.{setting} needs a name for each of a member's {count} files, or one with {{name}}"
-                )
         parameters = {field.name: 0.5 for field in self.source.schema.parameters}
         for text in (*texts, *self.model.input, *self.model.output):
             fill_in(text, self._words(0, 0.0, 0.0), self._clock, parameters)  # a bad format is better found now
@@ -147,14 +99,22 @@ class Program:
         self._start = start
         self.lost = {}
 
-    def files_after(self, cycle: int, state: int) -> Paths:
-        """A state's files at the end of a cycle; for cycle 0, the user's own."""
-        folder = self.work / f"{cycle:06d}" / f"{state + 1}"
-        return tuple(folder / name for name in _names(self.originals[state])) if cycle else self.originals[state]
+    def files_after(self, cycle: int, state: int) -> Member:
+        """Return where a state's files are kept at the end of a cycle; for cycle 0, the user's own."""
+        original = self.originals[state]
+        return placed_in(self.work / f"{cycle:06d}" / f"{state + 1}", original) if cycle else original
+
+    def latest_files(self, cycle: int, state: int) -> Member:
+        """Return the same, for a cycle that is over. A carried file that was not kept is still the user's own."""
+        kept = self.files_after(cycle, state)
+        pairs = zip(kept.carried, self.originals[state].carried, strict=True)
+        return kept._replace(carried=tuple(path if stored_files(path)[0].exists() else first for path, first in pairs))
 
     def borrow_files(self, cycle: int, state: int, lender: int) -> None:
         """For a member that was lost: take the variables that are not analysed from another."""
-        for theirs, own in zip(self.files_after(cycle, lender), self.files_after(cycle, state), strict=True):
+        lent, lost = self.latest_files(cycle, lender), self.files_after(cycle, state)
+        is_alike = len(lent.carried) == len(lost.carried)
+        for theirs, own in zip(lent.files if is_alike else lent.paths, lost.files, strict=False):
             with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh, naming(own):
                 format_of(theirs).copy(theirs, Path(fresh, own.name))
                 self._keep(Path(fresh, own.name), own)
@@ -181,8 +141,8 @@ class Program:
         line = last_line_of(self._log(state))
         return f"; its log is {self._log(state)}" + (f", which ends {line!r}" if line else "")
 
-    def _files(self, paths: Paths) -> MemberFiles:
-        return self.source.files.of_members([paths])
+    def _files(self, member: Member) -> MemberFiles:
+        return self.source.files.of_members([member])
 
     def _cycle_at(self, start: float) -> int:
         return self._cycle + int((start - self._start) / self._cycle_length + 1e-7)
@@ -209,16 +169,7 @@ class Program:
             values[field.name] = value.item()
         return values
 
-    def _named(self, patterns: Sequence[str], state: int, words: Mapping[str, float | str]) -> list[str]:
-        """A name in the run's folder for each of a member's files."""
-        names = _names(self.originals[state])
-        patterns = list(patterns) * (len(names) // len(patterns))
-        return [
-            os.path.normpath(fill_in(pattern, {**words, "name": name}, self._clock))
-            for pattern, name in zip(patterns, names, strict=True)
-        ]
-
-    def _write_input(self, store: Store, place: range, latest: Paths, given: Paths) -> None:
+    def _write_input(self, store: Store, place: range, latest: Member, given: Member) -> None:
         analysed = [slab for slab in self._slabs if slab.field in self.source.schema.fields]
         copy_members(self._files(latest), self._files(given), [0])
         with contextlib.closing(MemberWriter(self._files(latest), self._files(given), self._scratch)) as writer:
@@ -227,7 +178,7 @@ class Program:
                 store.read(MemberSlab(place, slab), values)
                 writer.write(MemberSlab(range(1), slab), values)
 
-    def _slabs_of(self, made: Paths, store: Store, place: range) -> Iterator[tuple[Slab, Floats]]:
+    def _slabs_of(self, made: Member, store: Store, place: range) -> Iterator[tuple[Slab, Floats]]:
         """A model may write what it likes on land."""
         with contextlib.closing(MemberReader(self._files(made), self.source.first)) as reader:
             for slab in self._slabs:
@@ -237,64 +188,48 @@ class Program:
                         reader.check_grid(0)
                     reader.read(MemberSlab(range(1), slab), values)
                 except InputError as error:
-                    raise _Failure(f"wrote an unusable file ({error})") from None
+                    raise Failure(f"wrote an unusable file ({error})") from None
                 if slab.field in self.source.schema.fields:
                     store.read(MemberSlab(place, slab), before)
                     land = np.isnan(before)
                     if not (np.isfinite(values) | land).all():
                         absent = absent_piece_at(self._files(made), slab, ~(np.isfinite(values) | land)[0])
-                        raise _Failure(absent or f"has NaN or infinity in {slab.field.name}")
+                        raise Failure(absent or f"has NaN or infinity in {slab.field.name}")
                     values[land] = np.nan
                 yield slab, values
 
-    def _take_output(self, store: Store, place: range, made: Paths) -> None:
+    def _take_output(self, store: Store, place: range, made: Member) -> None:
         if self.model.retries:  # the store must stay as it is, unless all of the output is sound
             for _ in self._slabs_of(made, store, place):
                 pass
         for slab, values in self._slabs_of(made, store, place):
             store.write(MemberSlab(place, slab), values)
 
-    def _run_in(self, folder: Path, store: Store, place: range, state: int, start: float, end: float) -> Paths:
+    def _run_in(self, folder: Path, store: Store, place: range, state: int, start: float, end: float) -> Member:
         """Returns the files that the program has made."""
         words = self._words(state, start, end)
-        inputs = self._named(self._inputs or ["in/{name}"], state, words)
-        outputs = self._named(self._outputs or ["{name}"], state, words)
-        given = tuple(inside(folder, name, "model.input") for name in inputs)
-        expected = [inside(folder, name, "model.output") for name in outputs]
-        words |= {"input": str(given[0]), "output": str(expected[0])}
+        original = self.originals[state]
+        files = RunFiles(
+            folder, self._naming, original, lambda text, name: fill_in(text, words | {"name": name}, self._clock)
+        )
+        words |= {"input": str(files.given.paths[0]), "output": str(files.expected[0])}
         fill = functools.partial(fill_in, words=words, clock=self._clock, parameters=self._parameters(store, place))
 
-        latest = self.files_after(self._cycle - (start == self._start), state)
-        names = zip((*latest, *latest), (*inputs, *outputs), strict=True)
-        companions = [str(other) for path, name in names for _, other in with_companions(path, Path(name))]
-        self._template.lay_out(folder, fill, [*inputs, *outputs], set(companions))
-        for path in expected:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        staged = tuple(folder.with_name("given") / name for name in _names(self.originals[state]))
+        latest = self.latest_files(self._cycle - (start == self._start), state)
+        self._template.lay_out(folder, fill, [*files.inputs, *files.outputs], files.companions(latest))
+        staged = placed_in(folder.with_name("given"), original)
         self._write_input(store, place, latest, staged)
-        for path, target in zip(staged, given, strict=True):
-            _move(path, target)
-        for path in itertools.chain(*map(_files_within, given)):
-            os.utime(path, (0, 0))  # so that a model's rewriting it shows, however coarse the file system's clock
-        untouched = {path: _stamp(path) for path in given}
+        files.give(staged)
         has_own_folder = self.model.template or self.model.input or self.model.output
         with open(self._log(state), "ab") as log:
             launcher, command = (list(map(fill, part)) for part in (self._command.launcher, self._command.words))
             problem = self._command.run(launcher, command, folder if has_own_folder else self._folder, log)
             if problem:
-                log.write(last_words(folder, [*self._template.files, *inputs]))
-                raise _Failure(problem)
+                log.write(last_words(folder, [*self._template.files, *files.inputs]))
+                raise Failure(problem)
+        return files.made()
 
-        made = []
-        for found in (find_output(folder, name) for name in outputs):
-            if isinstance(found, str):
-                raise _Failure(found)
-            if untouched.get(found) == _stamp(found):
-                raise _Failure(f"left {found.name} as it was given")
-            made.append(found)
-        return tuple(made)
-
-    def _check_time(self, made: Paths, state: int, start: float, end: float) -> None:
+    def _check_time(self, made: Member, state: int, start: float, end: float) -> None:
         due = self._valid.later(end)
         schema = self.source.schema
         for path, own in moments_of(self._files(made), 0, schema).items() if due.is_known else ():
@@ -314,12 +249,12 @@ class Program:
             folder.mkdir()
             made = self._run_in(folder, store, place, state, start, end)
             # Under their first names, by which tiles are known.
-            renamed = tuple(kept / name for name in _names(self.originals[state]))
-            for path, target in zip(made, renamed, strict=True):
-                _move(path, target)
+            renamed = placed_in(kept, self.originals[state])
+            for path, target in zip(made.files, renamed.files, strict=True):
+                move(path, target)
             self._take_output(store, place, renamed)
             self._check_time(renamed, state, start, end)
-            for path, result in zip(renamed, self.files_after(self._cycle, state), strict=True):
+            for path, result in zip(renamed.files, self.files_after(self._cycle, state).files, strict=True):
                 self._keep(path, result)
 
     def _advance_one(self, store: Store, place: range, state: int, start: float, end: float) -> None:
@@ -329,7 +264,7 @@ class Program:
             try:
                 self._try(store, place, state, start, end)
                 return
-            except _Failure as failure:
+            except Failure as failure:
                 message = f"the forecast of {self.name_of(state)} {failure}{self.log_of(state)}"
                 mark_failure(self._log(state), self._cycle_at(start))
             if retries_left:

@@ -110,7 +110,7 @@ class MemberReader:
 
     def _direct_parts(self, member: int, slab: Slab, values: Floats) -> list[tuple[DirectVariable, Index, Floats]]:
         """Return what to read directly for one member's slab; or nothing, if the library must read it."""
-        paths, position = self.files.members[member]
+        paths, position, _ = self.files.members[member]
         tiles = self.located.get(paths, {}).get(slab.field.name)
         parts = [
             (tiles[number].variable, tiles[number].layout.index_of(self.files.dimension, position, box), part)
@@ -121,7 +121,7 @@ class MemberReader:
 
     def _read_by_library(self, member: int, slab: Slab, values: Floats) -> None:
         name = slab.field.name
-        paths, position = self.files.members[member]
+        paths, position, _ = self.files.members[member]
         if paths not in self._open and len(self._open) >= _MOST_KEPT_OPEN:
             self._close(next(reversed(self._open)))  # the others are needed first for the next slab
         files = [holder.file for holder in self._holders_of(member) if name in holder.names]

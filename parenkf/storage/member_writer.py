@@ -15,7 +15,7 @@ from parenkf.storage.disk import flush_all, naming
 from parenkf.storage.extents import box_of
 from parenkf.storage.formats.protocol import Advance, Layout, LimitsDates, OffersSharing, OpenCopy, SharedCopy
 from parenkf.storage.formats.registry import format_of, opened, with_companions
-from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.members import MemberFiles
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.tiles import by_tile, group_tiles
 
@@ -24,20 +24,21 @@ def copies_in(folder: Path, files: MemberFiles) -> MemberFiles:
     """Where the copies of `files` go. Those of one state are numbered, and a file listed twice gets a second name."""
     relative = files.copies()
     if files.is_repeated:
-        first = [folder / relative[path] for path in files.members[0].paths]
-        return files.of_members(tuple(p.with_stem(f"{p.stem}_{k + 1:03d}") for p in first) for k in range(len(files)))
+        first = [folder / relative[path] for path in files.members[0].files]
+        numbered = ([path.with_stem(f"{path.stem}_{k + 1:03d}") for path in first] for k in range(len(files)))
+        return files.of_members(map(files.members[0].at, numbered))
     seen = dict[tuple[Path, ...], int]()
     members = []
-    for paths, position in files.members:
-        seen[paths] = seen.get(paths, 0) + (position == 0)
-        tag = f".{seen[paths]}" if seen[paths] > 1 else ""
-        members.append(Member(tuple(folder / relative[p].with_stem(p.stem + tag) for p in paths), position))
+    for member in files.members:
+        count = seen[member.paths] = seen.get(member.paths, 0) + (member.position == 0)
+        tag = f".{count}" if count > 1 else ""
+        members.append(member.at(folder / relative[path].with_stem(relative[path].stem + tag) for path in member.files))
     return dataclasses.replace(files, members=tuple(members))
 
 
 def files_of_copies(sources: MemberFiles, targets: MemberFiles, members: Iterable[int]) -> list[Path]:
     """Return every file that the copies of some members will have, with any companions."""
-    pairs = (zip(sources.members[k].paths, targets.members[k].paths, strict=True) for k in members)
+    pairs = (zip(sources.members[k].files, targets.members[k].files, strict=True) for k in members)
     moves = (with_companions(*pair) for pair in dict.fromkeys(itertools.chain.from_iterable(pairs)))
     return list(dict.fromkeys(target for own in moves for _, target in own))
 
@@ -51,7 +52,7 @@ def check_advance(files: MemberFiles, hours: float) -> None:
 
 def copy_members(sources: MemberFiles, targets: MemberFiles, members: Iterable[int]) -> None:
     """Copy the files of some members, each once."""
-    pairs = (zip(sources.members[k].paths, targets.members[k].paths, strict=True) for k in members)
+    pairs = (zip(sources.members[k].files, targets.members[k].files, strict=True) for k in members)
     for source, target in dict.fromkeys(itertools.chain.from_iterable(pairs)):
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -84,7 +85,7 @@ class MemberWriter:
         slab = member_slab.slab
         name = slab.field.name
         for member, own in zip(member_slab.states, values, strict=True):
-            paths, position = self.targets.members[member]
+            paths, position, _ = self.targets.members[member]
             if paths != tuple(self._open):
                 self._open_member(member)
             tiles = next((group for group in self._groups if name in self._open[group[0]].names), None)
@@ -164,13 +165,14 @@ def shared_files(
     sources: MemberFiles, targets: MemberFiles, member: int, fields: Sequence[Field]
 ) -> SharedFiles | None:
     """Describe the copies of a member's files, if their format lets many ranks write all these variables."""
-    shared = SharedFiles(dict(zip(sources.members[member].paths, targets.members[member].paths, strict=True)), {}, {})
-    if any(map(sources.shown_in, shared.targets)):
+    shared = SharedFiles(dict(zip(sources.members[member].files, targets.members[member].files, strict=True)), {}, {})
+    paths = sources.members[member].paths
+    if any(map(sources.shown_in, paths)):
         return None
     waiting = [field.name for field in fields if field.stored]
-    for group in group_tiles(shared.targets):
+    for group in group_tiles(paths):
         names = waiting
-        if len(shared.targets) > 1 and waiting:
+        if len(paths) > 1 and waiting:
             with opened(group[0]) as file:
                 names = [name for name in waiting if name in file.names]
         for path in group if names else ():

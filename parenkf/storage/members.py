@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,6 +17,7 @@ from parenkf.state.catalog import Catalog, catalog_of
 from parenkf.state.coordinates import is_latitude, is_longitude
 from parenkf.state.joining import join_catalogs
 from parenkf.state.valid_times import record_dimension
+from parenkf.storage.carried import assign_to_members, member_numbers, variables_in, without_state
 from parenkf.storage.file_views import FileView, at_latest_records, coordinate_along, latest_records
 from parenkf.storage.formats.protocol import OpenCopy, OpenFile
 from parenkf.storage.formats.registry import (
@@ -42,6 +42,17 @@ class Member(NamedTuple):
 
     paths: tuple[Path, ...]  # more than one where a member is split by variable or into tiles
     position: int = 0  # along the member dimension
+    carried: tuple[Path, ...] = ()  # files that hold none of its variables, and are only copied with it
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """All of them, the carried ones last."""
+        return self.paths + self.carried
+
+    def at(self, files: Iterable[Path]) -> "Member":
+        """Return the same member with other `files`."""
+        files = tuple(files)
+        return self._replace(paths=files[: len(self.paths)], carried=files[len(self.paths) :])
 
 
 @dataclass(frozen=True)
@@ -59,9 +70,9 @@ class MemberFiles:
     def __len__(self) -> int:
         return len(self.members)
 
-    def of_members(self, paths: Iterable[tuple[Path, ...]]) -> "MemberFiles":
+    def of_members(self, members: Iterable[Member]) -> "MemberFiles":
         """Other files of the same kind, each member in its own."""
-        return replace(self, members=tuple(map(Member, paths)), dimension=None, orders={}, is_repeated=False)
+        return replace(self, members=tuple(members), dimension=None, orders={}, is_repeated=False)
 
     def repeated(self, members: int) -> "MemberFiles":
         """So many members that all start from this one state, unless there are so many already."""
@@ -101,19 +112,25 @@ class MemberFiles:
         """Each file once."""
         return list(dict.fromkeys(path for member in self.members for path in member.paths))
 
+    @property
+    def carried(self) -> list[Path]:
+        """Each carried file once."""
+        return list(dict.fromkeys(path for member in self.members for path in member.carried))
+
     def stored_in(self) -> list[Path]:
         """All the files that hold their values. If the first member holds its own, the others are taken to."""
+        carried = [file for path in self.carried for file in stored_files(path)]
         if all(format_of(path).files_of(path) == [path] for path in self.members[0].paths):
-            return [file for path in self.paths for file in ([path] if path.exists() else stored_files(path))]
+            return [file for path in self.paths for file in ([path] if path.exists() else stored_files(path))] + carried
         holders = {file: path for path in self.paths for file in format_of(path).files_of(path)}
         for file, path in holders.items():
             if not file.exists():  # HDF5 would give fill values in silence
                 raise InputError(f"there is no file {file}, in which {path} has its values")
-        return list(holders)
+        return [*holders, *carried]
 
     def label(self, member: int) -> str:
         """A member's first file, for a message."""
-        paths, position = self.members[member]
+        paths, position, _ = self.members[member]
         return f"{paths[0]}" + (f" ({self.dimension} index {position})" if self.dimension else "")
 
     def runs(self) -> list[range]:
@@ -123,8 +140,9 @@ class MemberFiles:
 
     def copies(self) -> dict[Path, Path]:
         """Each file's path below the folder that all have in common."""
-        common = os.path.commonpath([path.parent for path in self.paths])
-        return {path: as_the_model_names(path).relative_to(common) for path in self.paths}
+        paths = self.paths + self.carried
+        common = os.path.commonpath([path.parent for path in paths])
+        return {path: as_the_model_names(path).relative_to(common) for path in paths}
 
     def groups_of(self, paths: tuple[Path, ...]) -> list[tuple[Path, ...]]:
         """Where to look for a variable of the member with these files: each file, or each set of tiles."""
@@ -178,16 +196,11 @@ def _dimensions_in(path: Path) -> set[str]:
         return set(file.dimensions)
 
 
-def _variables_in(path: Path) -> set[str]:
-    with opened(path) as file:
-        return set(file.names)
-
-
 def _group_split_members(tiled: list[tuple[Path, ...]], wanted: list[str]) -> list[tuple[Path, ...]]:
     """Match up the files of each member, where no file holds all the variables. A set of tiles counts as one."""
     tiles_of = {group[0]: group for group in tiled}
     paths = [group[0] for group in tiled]
-    held = {path: _variables_in(path) for path in paths}
+    held = {path: variables_in(path) for path in paths}
     series: dict[tuple[Path, ...], str] = {}
     for name in wanted:
         holders = tuple(path for path in paths if name in held[path])
@@ -200,20 +213,13 @@ def _group_split_members(tiled: list[tuple[Path, ...]], wanted: list[str]) -> li
         if len(files) != len(first):
             odd = listing(set(first) ^ set(files), 3) if set(first) & set(files) else f"{first[0]} and {files[0]} on"
             raise InputError(f"{len(first)} files hold {name}, but {len(files)} hold {other}; see {odd}")
-        for a, b, mine, theirs in zip(first, files, _member_numbers(first), _member_numbers(files), strict=True):
+        for a, b, mine, theirs in zip(first, files, member_numbers(first), member_numbers(files), strict=True):
             if mine and theirs and mine != theirs:
                 raise InputError(f"{a} and {b} would form one member, but their numbers differ; is a file missing?")
     for files in series:
         require_same_tiles([tiles_of[path] for path in files])
     members = (dict.fromkeys(group) for group in zip(*series, strict=True))
     return [tuple(tile for path in member for tile in tiles_of[path]) for member in members]
-
-
-def _member_numbers(files: Sequence[Path]) -> list[set[int]]:
-    """The numbers in each path that are not the same in all."""
-    numbers = [[int(n) for n in re.findall("[0-9]+", str(path))] for path in files]
-    varying = [len(set(column)) > 1 for column in zip(*numbers, strict=False)]
-    return [set(itertools.compress(row, varying)) for row in numbers]
 
 
 def _matching(patterns: Iterable[str], folder: Path, setting: str) -> list[Path]:
@@ -258,21 +264,33 @@ def find_members(config: Config, patterns: Sequence[str] | None = None, setting:
     if len(paths) > _MOST_FILES_A_MEMBER * MOST_MEMBERS:
         raise InputError(f"{setting} matches {len(paths):,} files; the limit is {MOST_MEMBERS:,} members")
     _refuse_joined_beside_pieces(paths, setting)
-    held = _variables_in(paths[0])
     wanted = settings.variables + [name for name in settings.auxiliary if not config.grid.file]
+    first = paths[0]
+    stateless = without_state(paths, wanted)
+    paths = [path for path in paths if path not in stateless]
     groups = group_tiles(paths)
-    if held >= set(wanted):
-        require_same_tiles(groups)
-    else:
+    is_split = not variables_in(paths[0]) >= set(wanted)
+    if is_split:
         groups = _group_split_members(groups, wanted)
+    else:
+        require_same_tiles(groups)
+    carried, strays = assign_to_members(stateless, groups)
+    if strays and first not in stateless and not is_split:
+        raise InputError(f"{strays[0]} has no variable {wanted[0]}, and lies with no one member; {setting} matches it")
+    if strays:
+        warn(f"{setting} matches {listing(strays, 3)}, which no member's variable lies in; that is left out")
     dimension = settings.member_dimension
     if patterns is not None and (setting != "ensemble.static" or dimension not in _dimensions_in(paths[0])):
         dimension = None
     dimension = dimension or find_member_dimension(groups[0][0])
     if not dimension:
-        members = [Member(group) for group in groups]
+        members = [Member(group, 0, others) for group, others in zip(groups, carried, strict=True)]
     else:
-        members = [Member(group, k) for group in groups for k in range(_count(group, dimension, settings.variables))]
+        members = [
+            Member(group, k, others)
+            for group, others in zip(groups, carried, strict=True)
+            for k in range(_count(group, dimension, settings.variables))
+        ]
     if len(members) > MOST_MEMBERS:
         raise InputError(f"{setting} holds {len(members):,} members; the limit is {MOST_MEMBERS:,}")
     orders = {path: order for group in groups if dimension for path, order in _orders_in(group, dimension)}

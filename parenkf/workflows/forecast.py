@@ -156,17 +156,17 @@ def forecast_one(world: World, config: Config, member: int, clock: Stopwatch, ov
             for path in results:
                 # A forecast that fails must not leave an older one in its place.
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-            folder.watch = Watch(file for path in files.members[member - 1].paths for file in stored_files(path))
+            folder.watch = Watch(file for path in files.members[member - 1].files for file in stored_files(path))
             return ledger.temporary("forecast")
 
         def commit() -> None:
             folder.watch.require_unchanged()
-            for pair in zip(made, copies.members[member - 1].paths, strict=True):
+            for pair in zip(made, copies.members[member - 1].files, strict=True):
                 folder.ledger.move_all_in(with_companions(*pair))
 
         staging = world.from_root(claim)
         try:
-            made = _advance_files(experiment, range(member - 1, member), staging, clock).members[member - 1].paths
+            made = _advance_files(experiment, range(member - 1, member), staging, clock).members[member - 1].files
             stop_if_strict(world, config.output)
             world.from_root(commit)
         finally:

@@ -28,7 +28,7 @@ def _copies(experiment: Experiment, engine: Engine, cycle: int, states: range, f
     sources = (experiment.background_source or experiment.source).files
     targets = copies_in(folder, sources)
     if experiment.config.model.command:
-        latest = [experiment.program.files_after(cycle, state) for state in states] if experiment.program else []
+        latest = [experiment.program.latest_files(cycle, state) for state in states] if experiment.program else []
         sources = sources.of_members(engine.world.broadcast(latest))
     return MemberOutput(experiment.source, sources, targets, engine, experiment.written)
 

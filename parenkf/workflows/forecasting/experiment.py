@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -32,6 +31,7 @@ from parenkf.state.fields import Field
 from parenkf.state.inference import infer_schema
 from parenkf.storage.member_times import share_one_time
 from parenkf.storage.member_writer import check_advance
+from parenkf.storage.members import Member
 from parenkf.storage.sources import FileSource, Source
 from parenkf.workflows.files.open_inputs import open_control
 from parenkf.workflows.files.write_results import catalog_at
@@ -222,7 +222,7 @@ class Experiment:
         """Collective: the state of `ensemble.recentre` in a cycle."""
         return open_control(self.world, self.config, self.schema, self.catalog, cycle, self.valid_after(cycle))
 
-    def original_files(self) -> list[tuple[Path, ...]]:
+    def original_files(self) -> list[Member]:
         """By state, for a program."""
         assert self.source
         sources = [
@@ -233,7 +233,7 @@ class Experiment:
         members = [m for k, source in enumerate(sources) if source for m in source.files.members[: 1 if k else None]]
         if self.source.files.dimension:
             raise InputError("model.command needs each member in files of its own")
-        return [member.paths for member in members]
+        return members
 
     def first_members(self) -> Source:
         """The members' files, with their parameters."""
