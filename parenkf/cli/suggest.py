@@ -25,7 +25,7 @@ from parenkf.state.joining import join_catalogs
 from parenkf.state.proposal import state_variables
 from parenkf.state.valid_times import is_time
 from parenkf.storage.formats.registry import catalog_in, format_of, is_member
-from parenkf.storage.matching import as_wholes, members_matching
+from parenkf.storage.matching import as_wholes, kind_of, members_matching
 from parenkf.storage.members import find_member_dimension, grid_paths, joined_catalog, with_grid
 from parenkf.storage.patterns import expand, natural
 from parenkf.storage.pieces.names import as_the_model_names
@@ -49,14 +49,25 @@ def _comment(text: str) -> str:
     return "# " + "".join(character if character.isprintable() else " " for character in text)
 
 
+def _common_pattern(names: Sequence[str]) -> str:
+    start = os.path.commonprefix(list(names))
+    end = os.path.commonprefix([name[len(start) :][::-1] for name in names])[::-1]
+    return names[0] if len(names) == 1 else f"{glob.escape(start.rstrip('0123456789'))}*{glob.escape(end)}"
+
+
 def _pattern(paths: list[Path], given: Sequence[str]) -> Any:
-    """Return one pattern, if it matches these files and no others; or else the names that were `given`."""
+    """Return one pattern, or one for each kind of file, if that matches these files and no others; else their names."""
     if len(given) > len(paths) and all(path == as_the_model_names(path) for path in paths):  # as for pieces
         given = [str(path) if os.path.isabs(given[0]) else os.path.relpath(path) for path in paths]
-    start = os.path.commonprefix(list(given))
-    end = os.path.commonprefix([name[len(start) :][::-1] for name in given])[::-1]
-    pattern = f"{glob.escape(start.rstrip('0123456789'))}*{glob.escape(end)}"
-    return given[0] if len(given) == 1 else pattern if members_matching(pattern, Path.cwd()) == paths else list(given)
+    if len(given) == 1 or members_matching(_common_pattern(given), Path.cwd()) == paths:
+        return _common_pattern(given)
+    kinds: dict[str, list[str]] = {}
+    for name in given:
+        kinds.setdefault(kind_of(Path(name)), []).append(name)
+    patterns = list(map(_common_pattern, kinds.values()))
+    is_one_each = len(set(map(len, kinds.values()))) == 1 < len(kinds)
+    matches = (path for pattern in patterns for path in members_matching(pattern, Path.cwd()))
+    return patterns if is_one_each and sorted(matches, key=natural) == paths else list(given)
 
 
 def _schema_of(catalog: Catalog, names: list[str]) -> Schema:

@@ -6,10 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from parenkf.entry_points import MEMBER_FORMATS, part_named, parts_in
+from parenkf.entry_points import MEMBER_FORMATS, PlugIn, part_named, parts_in
 from parenkf.state.catalog import Catalog
 from parenkf.storage.formats.from_other_packages import OtherFormat
 from parenkf.storage.formats.grib import Grib
+from parenkf.storage.formats.mitgcm import MitgcmFiles
 from parenkf.storage.formats.netcdf import Netcdf
 from parenkf.storage.formats.protocol import HasCompanions, KnowsItsGrid, MemberFormat, OpenFile
 from parenkf.storage.formats.zarr_store import Zarr
@@ -25,6 +26,7 @@ def format_of(path: Path) -> MemberFormat:
 PIECES = Pieces(format_of)
 FORMATS: dict[str, MemberFormat] = {
     "pieces": PIECES,
+    "MITgcm": OtherFormat(functools.partial(PlugIn, "the reader of MITgcm's files", MitgcmFiles)),
     "Zarr": Zarr(),
     "GRIB": Grib(),
     "netCDF": Netcdf(),
