@@ -1,14 +1,19 @@
 """Writing that outlasts a power cut, and failures that name their file."""
 
+import collections
+import concurrent.futures
 import contextlib
 import errno
 import os
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
 from parenkf.errors import RunError
 
 _LARGE_FILE = 16 << 20
+_FLUSHES_AT_ONCE = 16
+_UNDER_WAY = 128 << 20  # bytes
 
 
 @contextlib.contextmanager
@@ -42,9 +47,37 @@ def write_behind(descriptor: int) -> None:
 
     The last sync then finds little to do. Nor do the results push the inputs out of the system's cache.
     """
-    if hasattr(os, "posix_fadvise") and os.fstat(descriptor).st_size >= _LARGE_FILE:
+    if os.fstat(descriptor).st_size >= _LARGE_FILE:
+        _let_go(descriptor, 0, 0)
+
+
+def _let_go(descriptor: int, first: int, count: int) -> None:
+    if hasattr(os, "posix_fadvise"):
         with contextlib.suppress(OSError):  # it is only advice
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            os.posix_fadvise(descriptor, first, count, os.POSIX_FADV_DONTNEED)
+
+
+class WriteBehind:
+    """Does what `write_behind` does for many small files, each of which is written too seldom to do it for itself."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._under_way: collections.deque[tuple[str, int, int]] = collections.deque()
+        self._bytes = 0
+
+    def add(self, path: str, descriptor: int, first: int, end: int) -> None:
+        """Start some new bytes of an open file on their way, and give up the memory of those that began long ago."""
+        _let_go(descriptor, first, end - first)
+        arrived = []
+        with self._lock:
+            self._under_way.append((path, first, end - first))
+            self._bytes += end - first
+            while self._bytes > _UNDER_WAY:
+                arrived.append(self._under_way.popleft())
+                self._bytes -= arrived[-1][2]
+        for earlier, *part in arrived:
+            with contextlib.suppress(OSError), open(earlier, "rb", buffering=0) as file:
+                _let_go(file.fileno(), *part)
 
 
 def files_in(path: Path) -> list[Path]:
@@ -78,11 +111,24 @@ def flush_to_disk(path: Path) -> None:
             os.close(descriptor)
 
 
-def flush_all(path: Path) -> None:
-    """Flush a file, or a folder with all that is in it."""
+def _with_contents(path: Path) -> Iterator[Path]:
     for inner in path.iterdir() if path.is_dir() else ():
-        flush_all(inner)
-    flush_to_disk(path)
+        yield from _with_contents(inner)
+    yield path
+
+
+def flush_all(*paths: Path) -> None:
+    """Flush some files, or folders with all that is in them.
+
+    A flush mostly waits for the disk, which takes many at once as quickly as one. So many are made side by side.
+    """
+    every = [inner for path in paths for inner in _with_contents(path)]
+    if len(every) <= _FLUSHES_AT_ONCE:
+        list(map(flush_to_disk, every))
+        return
+    shares = (every[k::_FLUSHES_AT_ONCE] for k in range(_FLUSHES_AT_ONCE))
+    with concurrent.futures.ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
+        list(threads.map(lambda share: list(map(flush_to_disk, share)), shares))
 
 
 def nearest_folder(path: Path) -> Path:

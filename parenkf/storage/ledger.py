@@ -149,7 +149,7 @@ class Ledger:
             if partial.is_dir() and path.is_dir():  # no rename replaces a folder that holds files
                 self.check_free([path])
                 shutil.rmtree(path)
-            flush_all(partial)
+        flush_all(*(partial for partial, _ in moves))
         self.claim(path / file.relative_to(partial) for partial, path in moves for file in files_in(partial))
         for partial, path in moves:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -156,9 +156,7 @@ class SharedFiles(NamedTuple):
         """On one rank, last: complete the files, and wait until they are on the disk."""
         for copy in self.by_source.values():
             copy.finish()
-        for pair in self.targets.items():
-            for _, target in with_companions(*pair):
-                flush_all(target)
+        flush_all(*(target for pair in self.targets.items() for _, target in with_companions(*pair)))
 
 
 def shared_files(

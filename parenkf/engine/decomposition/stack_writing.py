@@ -129,7 +129,5 @@ class StackWriter:
             for number in sorted(self._written):
                 if self._streams[number].access is Access.AT_ONE_GO:
                     self._write_what_waits(number)
-            in_threads(
-                flush_all, [path for number in sorted(self._written) for path in self._streams[number].written()]
-            )
+            flush_all(*(path for number in sorted(self._written) for path in self._streams[number].written()))
         close_writers(self.world, self._writers)

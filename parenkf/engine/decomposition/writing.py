@@ -116,7 +116,7 @@ def write_out(ensemble: Ensemble, results: Sequence[tuple[ToSend, Writer]], cloc
     streams = [(provider, stream) for provider, writer, size in sized for stream in writer.streams(ensemble, size)]
     is_last = ensemble.band is ensemble.bands[-1]
     with concurrent.futures.ThreadPoolExecutor(1) as thread:  # so that the disk works while the next file is filled
-        flushes = [thread.submit(flush_all, path) for path in _write(ensemble, streams, clock) if is_last]
+        flushes = [thread.submit(flush_all, *paths) for paths in _write(ensemble, streams, clock) if is_last and paths]
         with world.together():
             for flush in flushes:
                 flush.result()
@@ -156,8 +156,8 @@ def _values_of(transpose: Transpose, assignment: Assignment, providers: Sequence
     return values
 
 
-def _write(ensemble: Ensemble, streams: Sequence[tuple[ToSend, Stream]], clock: Stopwatch) -> Iterator[Path]:
-    """Yield each path that this rank has finished with."""
+def _write(ensemble: Ensemble, streams: Sequence[tuple[ToSend, Stream]], clock: Stopwatch) -> Iterator[Sequence[Path]]:
+    """Yield, after each slab, the files that this rank has then finished with."""
     world = ensemble.world
     transpose = Transpose(ensemble.domain, ensemble.band)
     queues = _queues(world, streams)
@@ -178,7 +178,7 @@ def _write(ensemble: Ensemble, streams: Sequence[tuple[ToSend, Stream]], clock: 
                     if member_slab is last[member_slab.stream]:
                         stream.sink.close()
                         finished = stream.written()
-            yield from finished
+            yield finished
     except (InputError, RunError):
         for number in last:
             with contextlib.suppress(InputError, RunError, OSError):
