@@ -1,6 +1,7 @@
 """Where an ensemble comes from, and the commonest case: member files."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -182,9 +183,30 @@ class FileSource:
         """Whether some rows of the grid can be read and written for their share of the cost, and with no repacking."""
         return all(layout.floating and not layout.compressed for layout, *_ in self.layouts.values())
 
+    def bands_of_pieces(self, field: Field, most: int, columns: slice | None = None) -> list[slice]:
+        """Return the columns of whole rows of pieces, joined up to the `most` columns; none unless it is in pieces.
+
+        All levels of a piece follow each other in its file. So such a band is read and written in a few long runs.
+        """
+        layout = self.layouts[field.name].layout
+        dims = [dim for dim in layout.dims if dim != self.files.dimension]
+        if len(dims) != len(field.axes) or field.plane_axes == len(dims):
+            return []
+        seams = layout.seams.get(dims[field.axes[field.plane_axes]], ())
+        first, stop, _ = (columns or slice(None)).indices(field.grid.size)
+        inner = [edge for edge in (seam * field.row_length for seam in seams) if first < edge < stop]
+        edges = [first]
+        for edge, next_edge in itertools.pairwise([*inner, stop]):
+            if next_edge - edges[-1] > most:
+                edges.append(edge)
+        return list(itertools.starmap(slice, itertools.pairwise([*edges, stop]))) if seams and first < stop else []
+
     def slabs(self, field: Field, values: int, columns: slice | None = None) -> list[Slab]:
         if not field.stored:
             return []
+        bands = self.bands_of_pieces(field, values // field.planes, columns)
+        if bands:
+            return [slab for band in bands for slab in cut(field, values, None, band)]
         _, chunk, members, _ = self.layouts[field.name]
         slabs = cut(field, values // members, chunk, columns)
         if slabs and slabs[0].size * members > LARGEST_SLAB:

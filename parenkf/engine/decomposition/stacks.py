@@ -68,7 +68,12 @@ def cut_stacks(
     stacks: list[Stack] = []
     for field in schema.fields:
         is_tied = any(field in group for group in tied)
-        for band in () if is_tied else _in_bands(source, [field], columns // field.row_length):
+        # With a map for each level, the maps of all levels would not fit.
+        in_pieces = [] if planes else source.bands_of_pieces(field, min(columns, values // field.planes))
+        is_narrow = in_pieces and max(band.stop - band.start for band in in_pieces) <= columns
+        for band in (
+            () if is_tied else in_pieces if is_narrow else _in_bands(source, [field], columns // field.row_length)
+        ):
             plane = band.stop - band.start
             size = min(values, plane * (planes or max(values // (plane * _PLANES), 1) * _PLANES))
             stacks += [(slab,) for slab in source.slabs(field, size, band)]

@@ -1,7 +1,7 @@
 """What a format of member files must offer. A member's "file" may be a folder."""
 
 import itertools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     compressed: bool = False
     in_blocks: bool = False  # each chunk is a file; the members that share one are read and written together
     itemsize: int = 8  # of the floats that it is stored in
+    seams: Mapping[str, Sequence[int]] = {}  # by dimension: the indices at which another of the file's pieces begins
 
     def index_of(self, member_dimension: str | None, member: int, box: Iterable[slice] | None = None) -> Index:
         """The index of one member's values: all, or those within a `box` along the other dimensions."""

@@ -48,7 +48,8 @@ class OpenPieces:
         chunk = None
         if layout.compressed and layout.chunk:  # other pieces have their chunks elsewhere, so slabs are whole planes
             chunk = tuple(self.pieces.cut.sizes.get(dim, n) for dim, n in zip(layout.dims, layout.chunk, strict=True))
-        return layout._replace(shape=tuple(self.dimensions[dim] for dim in layout.dims), chunk=chunk)
+        shape = tuple(self.dimensions[dim] for dim in layout.dims)
+        return layout._replace(shape=shape, chunk=chunk, seams={} if chunk else self.pieces.seams)
 
     def layout(self, name: str) -> Layout:
         return self.layouts[name]

@@ -13,7 +13,7 @@ import numpy as np
 
 from parenkf.kernels.arrays.coding import swap_bytes
 from parenkf.numerics.arrays import Array, Buffer, Floats, Integers
-from parenkf.storage.disk import read_at, write_at
+from parenkf.storage.disk import WriteBehind, read_at, write_at
 from parenkf.storage.extents import Extents, box_of
 from parenkf.storage.formats.protocol import Index, OpenFile
 from parenkf.storage.formats.stored_variable import StoredVariable
@@ -24,6 +24,9 @@ Box = tuple[range, ...]
 Slices = tuple[slice, ...]
 
 _FIRST, _STOP, _INNER_FIRST, _INNER_STOP = range(4)
+_MOSTLY = 0.8
+_LONG_RUN = 1 << 17  # bytes
+_behind = WriteBehind()
 _raw, _staged, _old = Buffer(), Buffer(), Buffer()
 
 
@@ -105,10 +108,10 @@ class Arrangement:
         return (first.coding, first.place.dtype) if is_common and first.coding and first.place else None
 
     def _widened(self, meeting: Meeting) -> list[range]:
-        """Return what to read of a piece: with its halos, and with whole rows, so that the runs are long."""
+        """Return what to read of a piece: whole rows, and all of what is mostly wanted, so that the runs are long."""
         wanted = []
         for axis, (side, span) in enumerate(zip(meeting.common, self.spans[meeting.piece].tolist(), strict=True)):
-            is_whole = 0 < axis == len(self.shape) - 1 or side == range(span[_INNER_FIRST], span[_INNER_STOP])
+            is_whole = 0 < axis == len(self.shape) - 1 or len(side) >= _MOSTLY * (span[_STOP] - span[_FIRST])
             wanted.append(range(span[_FIRST], span[_STOP]) if is_whole else side)
         return wanted
 
@@ -164,6 +167,9 @@ def _transfer(paths: Sequence[str], plan: _Plan, values: Array, to_file: bool) -
             try:
                 for run in runs:
                     move(descriptor, room[run.staged.start * size : run.staged.stop * size], run.byte)
+                end = runs[-1].byte + math.prod(runs[-1].shape) * size
+                if to_file and end - runs[0].byte >= _LONG_RUN:
+                    _behind.add(paths[piece], descriptor, runs[0].byte, end)
             finally:
                 os.close(descriptor)
     except OSError:

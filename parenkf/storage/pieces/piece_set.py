@@ -133,6 +133,11 @@ class PieceSet:
         whole = {dim: np.tile(Span.plain(0, size), (len(self.paths), 1)) for dim, size in self.dimensions.items()}
         return whole | {dim: np.array([spans[dim] for spans in self.cut.spans]) for dim in self.cut.sizes}
 
+    @functools.cached_property
+    def seams(self) -> dict[str, Sequence[int]]:
+        """By dimension that is cut: the indices at which a piece begins, but for 0."""
+        return {dim: sorted({spans[dim].inner_first for spans in self.cut.spans} - {0}) for dim in self.cut.sizes}
+
     def variable(self, name: str) -> JoinedVariable:
         """Return one of the `variable_names`."""
         if name not in self._variables:
