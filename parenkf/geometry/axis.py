@@ -44,6 +44,10 @@ class Axis:
         ends = np.abs(self.values[[0, -1]])
         self.edge = np.maximum(EDGE * np.minimum(ends, np.ptp(self.values) or np.inf), self.snap)
 
+    def widen(self, below: float, above: float) -> None:
+        """Let a single coordinate stand for its whole cell, which reaches so far each way."""
+        self.edge = np.maximum(self.edge, [below, above])
+
     def nearest(self, positions: Floats) -> Indices:
         """The index of the nearest coordinate, also beyond the ends."""
         low, high, fraction = self.bracket(positions)

@@ -34,6 +34,11 @@ class Rectilinear:
         if self.wraps and len(lat) > 1:
             self.poles = (90 + lat[0] < 1.5 * (lat[1] - lat[0]), 90 - lat[-1] < 1.5 * (lat[-1] - lat[-2]))
 
+    def take_cell(self, along_x: tuple[float, float], along_y: tuple[float, float]) -> None:
+        """For a single column: let it take the observations within so far below and above its coordinates."""
+        self._x_axis.widen(*along_x)
+        self._y_axis.widen(*along_y)
+
     def coordinates(self, columns: Indices | None = None) -> tuple[Floats, Floats]:
         row, column = np.divmod(np.arange(self.size) if columns is None else columns, len(self.x))
         return self.x[column].astype(float), self.y[row].astype(float)

@@ -23,6 +23,7 @@ from parenkf.state.coordinates import Score, along, axes_agree, best_of, fitted,
 from parenkf.state.fields import Horizontal
 from parenkf.state.meshes import connectivity
 from parenkf.state.projections import Projected, Projection, find_projection
+from parenkf.state.single_column import cell_around
 
 Pair = tuple[Variable, Variable]
 
@@ -70,7 +71,13 @@ class GridFinder:
             self.projection = projected.projection
         if projected and not self.settings.x and (projected.projection.is_rotation or self.localization.cutoff_km):
             return self._unproject(projected)
-        return self._on_a_plane(variable)
+        return self._on_a_plane(variable) or self._in_one_column(variable)
+
+    def _in_one_column(self, variable: Variable) -> Placed | None:
+        """Place a profile at its scalar coordinates. A single value needs no place, and takes any observation."""
+        lon, lat = self._best(variable, is_longitude, "lon"), self._best(variable, is_latitude, "lat")
+        is_scalar = lon and lat and not (lon.dims or lat.dims) and min(is_longitude(lon), is_latitude(lat)) > 1
+        return self._build(SPHERE, lon, lat) if lon and is_scalar and variable.long_dims else None
 
     @functools.cached_property
     def _listed_as_coordinates(self) -> set[str]:
@@ -176,7 +183,10 @@ class GridFinder:
         if space.spherical:
             x_values, y_values = self._in_degrees(x, x_values, y, y_values)
         if is_product:
-            return Rectilinear(space, _ordered(x, x_values, space.spherical), _ordered(y, y_values, False))
+            grid = Rectilinear(space, _ordered(x, x_values, space.spherical), _ordered(y, y_values, False))
+            if grid.size == 1 and (cell := cell_around(self.catalog, x, y, grid)):
+                grid.take_cell(*cell)
+            return grid
         dims = _steady_dims(x)
         if len(dims) == 1:
             return Unstructured(space, x_values, y_values, *connectivity(self.catalog, dims[0], x.name, x_values.size))
