@@ -32,6 +32,11 @@ _DEGREES_OF = re.compile(
     r"(?:\bdeg(?:rees?)?\.?|Â?[°º])[ _]*(c(?:elsius|entigrade)?|f(?:ahrenheit)?|k(?:elvin)?)\b", re.I
 )
 _REFERENCE_LEVEL = re.compile(r"(?<=[ms])[ _]\(?(a?msl|asl|above (mean )?sea level)\)?$", re.I)
+# What some archives write beside a unit: what it is a unit of, or a remark that does not change its size.
+_SUBSTANCE = re.compile(
+    r"[ _](of|salt|(sea ?)?water|equivalent|vapou?r|liquid|ice|snow|soil|dry|moist|air)(?![a-z])", re.I
+)
+_REMARK = re.compile(r" *\((?!.*\b(per|times|x|scaled?|log|ln|ten|hundred|thousand|million|square))[a-z ,.]+\)$", re.I)
 _SEA_WATER = 1035.0  # kg m-3
 _SCALES = {"c": "degC", "f": "degF", "k": "K"}
 _UNSTATED = ("", "none", "unknown", "n/a", "-", "?", "no units")
@@ -51,9 +56,13 @@ def usual_spelling(text: str) -> str:
 
 @functools.cache
 def _parse(text: str) -> Any:
+    unit = _as_udunits(usual_spelling(text))
+    return _as_udunits(usual_spelling(_SUBSTANCE.sub("", _REMARK.sub("", text.strip())))) if unit is None else unit
+
+
+def _as_udunits(spelt: str) -> Any:
     import cf_units
 
-    spelt = usual_spelling(text)
     try:
         with cf_units.suppress_errors():
             unit = cf_units.Unit(_DEGREES_OF.sub(lambda found: _SCALES[found[1][0].lower()], spelt))

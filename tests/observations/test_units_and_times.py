@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import parenkf
+from parenkf.state import units
 from parenkf.state.clock import STANDARD, decode_times
 from parenkf.state.dates import read_times
 
@@ -89,3 +90,19 @@ def test_time_units_that_name_no_sure_date(units):
 )
 def test_a_time_in_a_table(text, layout):
     close(read_times([text], STANDARD, layout).time, NOON, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("words", "target", "factor"),
+    [
+        ("grams salt per kilogram seawater", "1e-3", 1),
+        ("meter (pressure altitude, msl)", "km", 1e-3),
+        ("kg water vapor per kg dry air", "g/kg", 1e3),
+        ("m of water equivalent", "mm", 1e3),
+        ("meter (in hundreds)", "m", None),
+        ("mm (per day)", "m", None),
+    ],
+)
+def test_units_in_words(words, target, factor):
+    assert units.convertible(words, target) == (factor is not None)
+    assert factor is None or units.convert(1.0, words, target) == pytest.approx(factor)
