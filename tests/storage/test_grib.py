@@ -174,6 +174,11 @@ def test_what_is_wrong_is_named(tmp_path, spoil, words):
         parenkf.analyze_files(case(tmp_path, [spoil(member(0)), spoil(member(1))]))
 
 
+def test_an_index_may_come_before_the_first_message(tmp_path):
+    settings = case(tmp_path, [bytes(12_000) + b"".join(member(k)) for k in range(3)])
+    assert parenkf.analyze_files(settings)["counts"]["assimilated"] == 2
+
+
 def test_a_missing_library_is_named(tmp_path, monkeypatch):
     settings = case(tmp_path, [b"".join(member(k)) for k in range(2)])
     monkeypatch.setitem(sys.modules, "eccodes", None)

@@ -26,6 +26,7 @@ from parenkf.storage.formats.protocol import Advance, Index, Layout, OpenCopy, O
 from parenkf.storage.scratch import Scratch
 
 _HEAD_BYTES = 256  # a bulletin's header may come before the first message
+_LONG_HEAD_BYTES = 1 << 16  # or an index, as in HIRLAM's files; that is looked past only if the name says GRIB
 _COPIED_AT_ONCE = 1 << 24
 
 
@@ -186,7 +187,7 @@ class Grib:
         if not (os.path.isfile(path) and os.access(path, os.R_OK)):
             return False
         with open(path, "rb") as file:
-            head = file.read(_HEAD_BYTES)
+            head = file.read(_LONG_HEAD_BYTES if path.suffix.lower().startswith((".grb", ".grib")) else _HEAD_BYTES)
         start = head.find(b"GRIB")
         return (
             start >= 0 and head[start + 7 : start + 8] in (b"\1", b"\2") and not head.startswith((b"CDF", b"\x89HDF"))
