@@ -221,3 +221,48 @@ def test_a_chunk_of_no_size_is_refused(tmp_path):
     (store / "ps/.zarray").write_text(json.dumps(described | {"chunks": [0, 1, 1]}))
     with pytest.raises(InputError, match="no group of arrays can be read"):
         parenkf.analyze_files(settings_in(tmp_path))
+
+
+LOSSLESS = {
+    **{name: {"compressors": [numcodecs.Blosc(name, shuffle=k % 3)]} for k, name in enumerate(["lz4", "zstd", "zlib"])},
+    **{name: {"compressors": [getattr(numcodecs, name)()]} for name in ("Zstd", "Zlib", "GZip", "BZ2", "LZMA", "LZ4")},
+    **{name: {"filters": [getattr(numcodecs, name)()]} for name in ("Shuffle", "CRC32", "Adler32", "Fletcher32")},
+    "JenkinsLookup3": {"filters": [numcodecs.JenkinsLookup3()]},
+    "by columns": {"order": "F"},
+}
+OF_VERSION_3 = {
+    **{name: {"compressors": [getattr(zarr.codecs, f"{name}Codec")()]} for name in ("Blosc", "Gzip", "Zstd", "Crc32c")},
+    "transposed": {"filters": [zarr.codecs.TransposeCodec(order=(3, 1, 0, 2))]},
+    "big-endian": {"serializer": zarr.codecs.BytesCodec(endian="big")},
+}
+LOSSY = {
+    "Quantize": (numcodecs.Quantize(3, "f8"), 1e-3),
+    "BitRound": (numcodecs.BitRound(20), 1e-4),
+    "AsType": (numcodecs.AsType("f4", "f8"), 1e-5),
+    "Delta": (numcodecs.Delta("f8"), 1e-9),
+    "FixedScaleOffset": (numcodecs.FixedScaleOffset(0, 1000, "f8", "i4"), 1e-3),
+}
+
+
+@pytest.mark.parametrize(
+    ("version", "options", "tolerance"),
+    [
+        *(pytest.param(2, options, 0, id=name) for name, options in LOSSLESS.items()),
+        *(pytest.param(3, options, 0, id=f"{name}-3") for name, options in OF_VERSION_3.items()),
+        *(pytest.param(2, {"filters": [codec]}, step, id=name) for name, (codec, step) in LOSSY.items()),
+    ],
+)
+def test_each_codec_gives_back_the_analysis_of_what_it_held(tmp_path, version, options, tolerance):
+    settings = settings_in(tmp_path)
+    store = write_zarr(tmp_path / "all.zarr", GLOBE.dataset(), version)
+    old = zarr.open_group(store)["u"]
+    names = {"dimension_names": old.metadata.dimension_names} if version == 3 else {}
+    described = {"data": old[...], "chunks": (3, 2, 5, 7), "attributes": dict(old.attrs), "fill_value": np.nan}
+    zarr.open_group(store).create_array("u", overwrite=True, **described, **names, **options)
+    prior = {name: zarr.open_group(store)[name][...] for name in ("u", "ps")}
+    expected = parenkf.analyze(prior, GLOBE.observations, coords=GLOBE.coords, cutoff_km=5000.0).ensemble["u"]
+    parenkf.analyze_files(settings)
+    found = zarr.open_group(tmp_path / "posterior/members/all.zarr")["u"]
+    close(found[...], expected, tolerance)
+    before = zarr.open_group(store)["u"]
+    assert (found.filters, found.compressors) == (before.filters, before.compressors)
