@@ -107,6 +107,12 @@ def test_columns_speed(tmp_path):
 
 
 @pytest.mark.slow
+def test_pieces_speed(tmp_path):
+    found = importlib.import_module("pieces_speed").run(tmp_path, True)
+    assert len(found) == 3 and all(case["equal"] for case in found.values())
+
+
+@pytest.mark.slow
 def test_gross_errors(quick):
     found = quick("gross_errors")
     assert max(found["k_factor = 1"][0], found["outlier_sigma = 3"][0]) < found["none"][0]
