@@ -15,7 +15,10 @@ MOST_MODES = 200
 MOST_PARAMETERS = 1000
 MOST_ITERATIONS = 1000
 # The words in braces that a program's command and namelists may hold, beside the parameters
-PLACEHOLDERS = "input output member start end hours steps ranks cycle seconds name folder hosts".split()  # noqa: SIM905
+PLACEHOLDERS = (
+    *("input", "output", "member", "start", "end", "hours", "steps", "ranks", "cycle", "seconds", "name", "folder"),
+    *("hosts", "start_step", "end_step"),
+)
 
 _HUGE = 1e100
 Positive = Annotated[float, Meta(gt=0, le=_HUGE)]
@@ -313,6 +316,11 @@ class ModelSettings(Section, frozen=True):
     copy: list[str] = []
     input: list[str] = []
     output: list[str] = []
+    stdin: str | None = None
+    before: list[str] = []
+    carry: dict[str, str] = {}
+    keep: list[str] = []
+    first_step: Whole = 0
     launcher: Literal["auto", "mpi", "none"] | Annotated[list[str], Meta(min_length=1)] = "auto"
     retries: Annotated[int, Meta(ge=0, le=100)] = 0
     replace_failed: Whole = 0
@@ -329,6 +337,11 @@ class ModelSettings(Section, frozen=True):
     step_seconds: Positive | None = None
     diffusion: bool = True
     precision: Precision = "float64"
+
+    @property
+    def has_own_folder(self) -> bool:
+        """Whether a program runs in a folder of its own, and not in that of the config."""
+        return bool(self.template or self.input or self.output or self.carry or self.keep)
 
 
 class NoiseSettings(Section, frozen=True):

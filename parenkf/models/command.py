@@ -35,20 +35,25 @@ def _calls_mpi(path: Path) -> bool:
 
 
 class Command:
-    """`words` and `launcher` may still hold placeholders."""
+    """`words`, `before` and `launcher` may still hold placeholders."""
 
     def __init__(self, config: Config, places: list[RankPlace]) -> None:
         self._model = config.model
         self._rank_places = places
         self._folders = [*filter(None, [config.model.template]), config.folder]
-        program, *arguments = config.model.command
+        self.words = self._found(config.model.command, "model.command")
+        self.before = self._found(config.model.before, "model.before") if config.model.before else []
+        self.launcher = self._choose_launcher()
+        self.hosts = ",".join(place.host for place in places)
+
+    def _found(self, words: Sequence[str], setting: str) -> list[str]:
+        """Return a command in which a program's path, from the template or from the config, is absolute."""
+        program, *arguments = words
         is_path = "/" in program and "\0" not in program
         found = next(filter(shutil.which, self._places(program)), None) if is_path else None
         if "\0" in program or not (found if is_path else shutil.which(program)):
-            raise InputError(f"model.command: there is no program {program!r} that can be run")
-        self.words = [str(found.absolute()) if found else program, *arguments]
-        self.launcher = self._choose_launcher()
-        self.hosts = ",".join(place.host for place in places)
+            raise InputError(f"{setting}: there is no program {program!r} that can be run")
+        return [str(found.absolute()) if found else program, *arguments]
 
     def _places(self, name: str) -> list[Path]:
         return [folder / name for folder in self._folders]
@@ -74,13 +79,25 @@ class Command:
                 return []
         return [] if chosen == "none" else launcher_for(self._rank_places, ranks)
 
-    def run(self, launcher: Sequence[str], words: Sequence[str], folder: Path, log: IO[bytes]) -> str:
-        """What went wrong, if anything."""
+    def run(
+        self, launcher: Sequence[str], words: Sequence[str], folder: Path, log: IO[bytes], stdin: Path | None = None
+    ) -> str:
+        """Run a command to its end, and return what went wrong, if anything."""
         cpus = ",".join(map(str, cpus_here(self._rank_places)))
         launch = [*_DEAF_TO_WARNING, *launcher] if launcher else []
         try:
             guard = subprocess.Popen(
-                [sys.executable, "-I", "-S", os.fspath(_GUARD), cpus, *launch, *_DEAF_TO_WARNING, *words],
+                [
+                    sys.executable,
+                    "-I",
+                    "-S",
+                    os.fspath(_GUARD),
+                    cpus,
+                    stdin or os.devnull,
+                    *launch,
+                    *_DEAF_TO_WARNING,
+                    *words,
+                ],
                 cwd=folder,
                 env=environment_for_child(),
                 stdin=subprocess.PIPE,

@@ -1,6 +1,6 @@
 """Runs a model's program, and ends it and all that it started when parenkf ends, even by SIGKILL.
 
-    python guard.py CPUS PROGRAM...
+    python guard.py CPUS STANDARD_INPUT PROGRAM...
 
 parenkf holds the other end of its standard input, which the system closes when parenkf dies. The program's output goes
 to the standard error, and its exit status to the standard output. This is a script, so it imports nothing of parenkf.
@@ -54,7 +54,7 @@ def _end_all(program: subprocess.Popen[bytes]) -> None:
             os.waitpid(orphan, 0)
 
 
-def main(cpus: str, command: list[str]) -> None:
+def main(cpus: str, standard_input: str, command: list[str]) -> None:
     # SLURM sends its warning to every process of a job, but the forecast must go on to the checkpoint.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: None)
@@ -64,7 +64,7 @@ def main(cpus: str, command: list[str]) -> None:
             os.sched_setaffinity(0, map(int, cpus.split(",")))
     program = subprocess.Popen(
         command,
-        stdin=subprocess.DEVNULL,
+        stdin=os.open(standard_input, os.O_RDONLY),
         stdout=sys.stderr,
         start_new_session=True,
         preexec_fn=lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
@@ -80,4 +80,4 @@ def main(cpus: str, command: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2:])
+    main(sys.argv[1], sys.argv[2], sys.argv[3:])

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import cftime
 
 from parenkf.config.tables import PLACEHOLDERS
-from parenkf.errors import InputError, warn
+from parenkf.errors import InputError, listing, warn
 from parenkf.state.clock import EPOCH
 
 _PLAIN = r"\{(input|output|member|start|end|hours|steps|ranks)\}"
 # A shell's ${cycle} or ${end:-0} is none of ours.
 _FURTHER = (
-    r"(?<!\$)\{(cycle|seconds|name|folder|hosts)\}|(?<!\$)\{(member|cycle|start|end|hours|steps|seconds):([^{}\n]+)\}"
+    r"(?<!\$)\{(cycle|seconds|name|folder|hosts|start_step|end_step)\}"
+    r"|(?<!\$)\{(member|cycle|start|end|hours|steps|seconds|start_step|end_step):([^{}\n]+)\}"
 )
 _PLACEHOLDER = re.compile(f"{_PLAIN}|{_FURTHER}")
 _PARAMETER = r"(?<!\$)\{([A-Za-z]\w*)(?::([^{}\n]+))?\}"
@@ -32,14 +33,18 @@ def words_in(text: str) -> set[str]:
     return {match[1] for match in re.finditer(_PARAMETER, text)}
 
 
-def warn_of_misspelt(text: str, parameters: Collection[str]) -> None:
-    """Of words in braces that are nearly placeholders. Others may be the program's own."""
+def warn_of_unknown(text: str, parameters: Collection[str], only_misspelt: bool) -> None:
+    """Warn of words in braces that are no placeholders; or only of those that nearly are.
+
+    A namelist or a script may have braces of its own.
+    """
     known = {name.lower(): name for name in (*PLACEHOLDERS, *parameters)}
     for found in re.finditer(r"(?<!\$)\{ *([A-Za-z_]\w*) *(:[^{}\n]*)?\}", _PLACEHOLDER.sub("", text)):
         is_parameter = found[1] in parameters and re.fullmatch(_PARAMETER, found[0])
-        for name in () if is_parameter else difflib.get_close_matches(found[1].lower(), known, 1, 0.75):
-            meant = known[name]
-            warn(f"{found[0]} is no placeholder, and is handed to the model as it stands; did you mean {{{meant}}}?")
+        alike = [known[name] for name in difflib.get_close_matches(found[1].lower(), known, 1, 0.75)]
+        if not is_parameter and (alike or not only_misspelt):
+            advice = f"did you mean {{{alike[0]}}}?" if alike else f"there are: {listing(PLACEHOLDERS)}"
+            warn(f"{found[0]} is no placeholder, and is handed to the model as it stands; {advice}")
 
 
 class Clock(NamedTuple):

@@ -2,19 +2,23 @@
 
 import contextlib
 import functools
+import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from parenkf.config import tables
 from parenkf.errors import InputError, RunError, warn
+from parenkf.kernels.arrays.sums import ABSURD
 from parenkf.models.command import Command
 from parenkf.models.logs import begin_log, last_line_of, mark_failure
-from parenkf.models.placeholders import Clock, fill_in, names_in, warn_of_misspelt, words_in
+from parenkf.models.placeholders import Clock, fill_in, names_in, warn_of_unknown, words_in
 from parenkf.models.run_files import Failure, Naming, RunFiles, move, placed_in
 from parenkf.models.run_folder import Template, last_words, read_namelist
+from parenkf.models.run_leftovers import CARRIED, give_carried, keep_failed_run, take_carried, take_kept
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
 from parenkf.state.clock import Moment
@@ -33,16 +37,27 @@ from parenkf.storage.sources import FileSource
 
 _SLAB_VALUES = 1 << 20
 
+Fill = Callable[[str], str]  # fills in the placeholders of a text
+
+
+class _Run(NamedTuple):
+    """One run of the program, from one time of the model's clock to another."""
+
+    folder: Path
+    state: int
+    start: float
+    end: float
+
 
 def placeholders_of(model: tables.ModelSettings) -> set[str]:
     """Those in the program's command and namelists."""
     namelists = [read_namelist(model.template, name) for name in model.namelists if model.template]
-    return names_in(" ".join([*model.command, *namelists]))
+    return names_in(" ".join([*model.command, *model.before, *namelists]))
 
 
 def can_stop_early(model: tables.ModelSettings) -> bool:
     """Whether the program is told how long to run."""
-    return bool(placeholders_of(model) & {"end", "hours", "steps", "seconds"})
+    return bool(placeholders_of(model) & {"end", "hours", "steps", "seconds", "end_step"})
 
 
 class Program:
@@ -84,11 +99,15 @@ class Program:
         self._check_placeholders()
 
     def _check_placeholders(self) -> None:
-        texts = [*self.model.command, *self._template.namelists.values()]
+        model = self.model
+        texts = [*model.command, *model.before, *self._template.namelists.values()]
         parameters = {field.name: 0.5 for field in self.source.schema.parameters}
-        for text in (*texts, *self.model.input, *self.model.output):
+        for text in (*texts, *model.input, *model.output):
             fill_in(text, self._words(0, 0.0, 0.0), self._clock, parameters)  # a bad format is better found now
-            warn_of_misspelt(text, parameters)
+            warn_of_unknown(text, parameters, only_misspelt=len(text.split()) > 1)
+        stdin = model.stdin and not names_in(model.stdin) and not (model.before or model.stdin in model.carry.values())
+        if stdin and not ((model.template or self._folder) / str(model.stdin)).is_file():
+            raise InputError(f"model.stdin: there is no file {(model.template or self._folder) / str(model.stdin)}")
         for name in sorted(parameters.keys() - words_in(" ".join(texts))):
             warn(f"the model is not given parameters.{name}; put {{{name}}} in model.command, or in model.namelists")
 
@@ -99,10 +118,13 @@ class Program:
         self._start = start
         self.lost = {}
 
+    def _folder_of(self, cycle: int, state: int) -> Path:
+        return self.work / f"{cycle:06d}" / f"{state + 1}"
+
     def files_after(self, cycle: int, state: int) -> Member:
         """Return where a state's files are kept at the end of a cycle; for cycle 0, the user's own."""
         original = self.originals[state]
-        return placed_in(self.work / f"{cycle:06d}" / f"{state + 1}", original) if cycle else original
+        return placed_in(self._folder_of(cycle, state), original) if cycle else original
 
     def latest_files(self, cycle: int, state: int) -> Member:
         """Return the same, for a cycle that is over. A carried file that was not kept is still the user's own."""
@@ -114,7 +136,9 @@ class Program:
         """For a member that was lost: take the variables that are not analysed from another."""
         lent, lost = self.latest_files(cycle, lender), self.files_after(cycle, state)
         is_alike = len(lent.carried) == len(lost.carried)
-        for theirs, own in zip(lent.files if is_alike else lent.paths, lost.files, strict=False):
+        pairs = list(zip(lent.files if is_alike else lent.paths, lost.files, strict=False))
+        carried = (self._folder_of(cycle, lender) / CARRIED).glob("*")
+        for theirs, own in (*pairs, *((path, self._folder_of(cycle, state) / CARRIED / path.name) for path in carried)):
             with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh, naming(own):
                 format_of(theirs).copy(theirs, Path(fresh, own.name))
                 self._keep(Path(fresh, own.name), own)
@@ -156,6 +180,8 @@ class Program:
             "hours": end - start,
             "seconds": 3600 * (end - start),
             "steps": round((end - start) / (self.model.step or 1)),
+            "start_step": self.model.first_step + round(start / (self.model.step or 1)),
+            "end_step": self.model.first_step + round(end / (self.model.step or 1)),
             "ranks": self.model.ranks_per_member,
             "hosts": self._command.hosts,
             "folder": str(self._folder),
@@ -192,9 +218,14 @@ class Program:
                 if slab.field in self.source.schema.fields:
                     store.read(MemberSlab(place, slab), before)
                     land = np.isnan(before)
-                    if not (np.isfinite(values) | land).all():
-                        absent = absent_piece_at(self._files(made), slab, ~(np.isfinite(values) | land)[0])
-                        raise Failure(absent or f"has NaN or infinity in {slab.field.name}")
+                    if (is_unsound := ~((np.abs(values) < ABSURD) | land)).any():
+                        what = (
+                            "NaN or infinity"
+                            if not np.isfinite(values[is_unsound]).all()
+                            else "blown up, to 1e30 or more,"
+                        )
+                        absent = absent_piece_at(self._files(made), slab, is_unsound[0])
+                        raise Failure(absent or f"has {what} in {slab.field.name}")
                     values[land] = np.nan
                 yield slab, values
 
@@ -205,29 +236,70 @@ class Program:
         for slab, values in self._slabs_of(made, store, place):
             store.write(MemberSlab(place, slab), values)
 
-    def _run_in(self, folder: Path, store: Store, place: range, state: int, start: float, end: float) -> Member:
-        """Returns the files that the program has made."""
-        words = self._words(state, start, end)
-        original = self.originals[state]
-        files = RunFiles(
-            folder, self._naming, original, lambda text, name: fill_in(text, words | {"name": name}, self._clock)
-        )
+    def _prepare(self, run: _Run, store: Store, place: range) -> tuple[RunFiles, Fill]:
+        """Lay out a run's folder. Return the member's files there, and what fills in the placeholders of a text."""
+        words = self._words(run.state, run.start, run.end)
+        original = self.originals[run.state]
+
+        def fill_name(text: str, name: str) -> str:
+            return fill_in(text, words | {"name": name}, self._clock)
+
+        files = RunFiles(run.folder, self._naming, original, fill_name)
         words |= {"input": str(files.given.paths[0]), "output": str(files.expected[0])}
         fill = functools.partial(fill_in, words=words, clock=self._clock, parameters=self._parameters(store, place))
-
-        latest = self.latest_files(self._cycle - (start == self._start), state)
-        self._template.lay_out(folder, fill, [*files.inputs, *files.outputs], files.companions(latest))
-        staged = placed_in(folder.with_name("given"), original)
+        cycle = self._cycle - (run.start == self._start)
+        latest = self.latest_files(cycle, run.state)
+        reserved = [*files.inputs, *files.outputs]
+        self._template.lay_out(run.folder, fill, reserved, files.companions(latest))
+        staged = placed_in(run.folder.with_name("given"), original)
         self._write_input(store, place, latest, staged)
         files.give(staged)
-        has_own_folder = self.model.template or self.model.input or self.model.output
-        with open(self._log(state), "ab") as log:
-            launcher, command = (list(map(fill, part)) for part in (self._command.launcher, self._command.words))
-            problem = self._command.run(launcher, command, folder if has_own_folder else self._folder, log)
+        carry = {name: fill(target) for name, target in self.model.carry.items()}
+        give_carried(carry, self._folder_of(cycle, run.state) if cycle else None, run.folder)
+        return files, fill
+
+    def _execute(self, run: _Run, files: RunFiles, fill: Fill) -> None:
+        folder = run.folder if self.model.has_own_folder else self._folder
+        command = self._command
+        before, launcher, words = (list(map(fill, part)) for part in (command.before, command.launcher, command.words))
+        stdin = folder / fill(self.model.stdin) if self.model.stdin else None
+        with open(self._log(run.state), "ab") as log:
+            problem = before and command.run((), before, folder, log)
+            problem = f"did not begin, since model.before {problem}" if problem else ""
+            if not problem and stdin and not stdin.is_file():
+                problem = f"did not begin, since there is no file {stdin.name} for model.stdin"
+            files.note_as_given()
+            problem = problem or command.run(launcher, words, folder, log, stdin)
             if problem:
-                log.write(last_words(folder, [*self._template.files, *files.inputs]))
+                log.write(last_words(run.folder, [*self._template.files, *files.inputs]))
                 raise Failure(problem)
-        return files.made()
+
+    def _kept_folder(self, run: _Run) -> Path:
+        """Return where `model.keep` goes. If the cycle has several runs, each has a folder, named by its end."""
+        folder = self.output / "kept" / f"{self._cycle_at(run.start):06d}" / f"{run.state + 1}"
+        return folder if math.isclose(run.end - run.start, self._cycle_length) else folder / f"{run.end:.12g}"
+
+    def _collect(self, run: _Run, files: RunFiles, fill: Fill, store: Store, place: range) -> None:
+        """Take what a run has made. If that is unsound, the store and the member's latest files stay as they were."""
+        made = files.made()
+        carry = {fill(name): target for name, target in self.model.carry.items()}
+        others = take_carried(carry, run.folder, self._folder_of(self._cycle, run.state), self._ledger)
+        others += take_kept(list(map(fill, self.model.keep)), run.folder, self._kept_folder(run), self._ledger)
+        # Under their first names, by which tiles are known.
+        renamed = placed_in(run.folder.with_name("made"), self.originals[run.state])
+        pairs = list(zip(made.files, renamed.files, strict=True))
+        for path, target in pairs:
+            move(path, target)
+        try:
+            self._take_output(store, place, renamed)
+        except Failure:
+            for path, target in pairs:
+                move(target, path)
+            raise
+        self._check_time(renamed, run.state, run.start, run.end)
+        for path, result in zip(renamed.files, self.files_after(self._cycle, run.state).files, strict=True):
+            self._keep(path, result)
+        self._ledger.move_all_in(others)
 
     def _check_time(self, made: Member, state: int, start: float, end: float) -> None:
         due = self._valid.later(end)
@@ -241,32 +313,32 @@ class Program:
                     "model's run, and model.output"
                 )
 
-    def _try(self, store: Store, place: range, state: int, start: float, end: float) -> None:
+    def _try(self, store: Store, place: range, state: int, start: float, end: float) -> str:
+        """Run the program once. Return how that failed, as the end of a sentence; or nothing."""
         # A new folder, so that an old output is never taken for new.
         with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh:
-            kept = Path(fresh, "made")
-            folder = Path(fresh, "run")
-            folder.mkdir()
-            made = self._run_in(folder, store, place, state, start, end)
-            # Under their first names, by which tiles are known.
-            renamed = placed_in(kept, self.originals[state])
-            for path, target in zip(made.files, renamed.files, strict=True):
-                move(path, target)
-            self._take_output(store, place, renamed)
-            self._check_time(renamed, state, start, end)
-            for path, result in zip(renamed.files, self.files_after(self._cycle, state).files, strict=True):
-                self._keep(path, result)
+            run = _Run(Path(fresh, "run"), state, start, end)
+            run.folder.mkdir()
+            files, fill = self._prepare(run, store, place)
+            try:
+                self._execute(run, files, fill)
+                self._collect(run, files, fill, store, place)
+            except Failure as failure:
+                command = list(map(fill, (*self._command.launcher, *self._command.words)))
+                stdin = self.model.stdin and fill(self.model.stdin)
+                kept = keep_failed_run(run.folder, command, stdin, f"member{state + 1:04d}", self._ledger)
+                return f"{failure}; its folder is kept as {kept}{self.log_of(state)}"
+        return ""
 
     def _advance_one(self, store: Store, place: range, state: int, start: float, end: float) -> None:
         if start == self._start:
             begin_log(self._log(state))
         for retries_left in range(self.model.retries, -1, -1):
-            try:
-                self._try(store, place, state, start, end)
+            failure = self._try(store, place, state, start, end)
+            if not failure:
                 return
-            except Failure as failure:
-                message = f"the forecast of {self.name_of(state)} {failure}{self.log_of(state)}"
-                mark_failure(self._log(state), self._cycle_at(start))
+            message = f"the forecast of {self.name_of(state)} {failure}"
+            mark_failure(self._log(state), self._cycle_at(start))
             if retries_left:
                 warn(f"in cycle {self._cycle_at(start)}, {message}; it is tried again")
         if state not in self.may_be_lost:

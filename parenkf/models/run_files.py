@@ -113,6 +113,10 @@ class RunFiles:
             path.parent.mkdir(parents=True, exist_ok=True)
         for path, target in zip(member.files, self.given.files, strict=True):
             move(path, target)
+
+    def note_as_given(self) -> None:
+        """Note the state of the given files, just before the program runs."""
+        for target in (path for path in self.given.files if stored_files(path)[0].exists()):
             for file in _files_within(target):
                 os.utime(file, (0, 0))  # so that a model's rewriting it shows, however coarse the file system's clock
             self._untouched[target] = _stamp(target)

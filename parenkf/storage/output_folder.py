@@ -22,7 +22,8 @@ from parenkf.storage.watch import Watch
 
 SUMMARY = "summary.json"
 # What a cycling run writes as it goes.
-ONGOING = ("checkpoint", "states", "smoothed", "increments", "influence", "logs", "work", "forecasts")
+ONGOING = ("checkpoint", "states", "smoothed", "increments", "influence", "logs", "work", "forecasts", "kept")
+FAILED_RUNS = "failed"  # within the private folder, since a run's folder holds links and whatever its program made
 _OTHER_COMMANDS = ("bench-", "scaling.")  # which a run leaves alone
 
 
@@ -180,6 +181,8 @@ class OutputFolder:
         """Remove what earlier runs wrote, the summary first, since it marks their results as whole."""
         self.ledger.remove(lambda name: name == SUMMARY)
         flush_to_disk(self.path)
+        if "logs" not in keep:  # a failed run's folder goes with its log
+            shutil.rmtree(self.ledger.private / FAILED_RUNS, ignore_errors=True)
         self.ledger.remove(lambda name: _top(name) not in keep and not name.startswith(_OTHER_COMMANDS))
 
     def commit(self, summary: Mapping[str, Any], keep: Collection[str] = ()) -> None:

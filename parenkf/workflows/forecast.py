@@ -125,7 +125,7 @@ def forecast_all(world: World, config: Config, clock: Stopwatch, overwrite: bool
             "warnings": warnings_so_far(),
             "settings": as_mapping(config),
         }
-        world.from_root(lambda: folder.commit(summary, keep=["logs"]))
+        world.from_root(lambda: folder.commit(summary, keep=["logs", "kept"]))
     return summary
 
 

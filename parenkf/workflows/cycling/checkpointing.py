@@ -51,7 +51,7 @@ _FREE_TO_CHANGE = {
         "tune.fixed",
     ),
     *("model.launcher", "model.retries", "model.replace_failed", "model.template", "model.namelists", "model.copy"),
-    *("model.input", "model.output"),
+    *("model.input", "model.output", "model.stdin", "model.before", "model.keep"),
     *("model.ranks_per_member", "model.timeout_seconds", "model.command", "ensemble.memory_mb", "ensemble.scratch"),
 }
 

@@ -104,8 +104,11 @@ class Experiment:
         places = places_of_ranks(self.group) if settings.command else []
         with world.together():
             self.stepper = self._make_stepper(places)
-        if settings.command and self.timeline.in_hours and not settings.step and "steps" in placeholders_of(settings):
-            warn("the model is given {steps} at one step an hour; set model.step to the length of its step in hours")
+        is_by_the_hour = settings.command and self.timeline.in_hours and not settings.step
+        for name in sorted(placeholders_of(settings) & {"steps", "end_step"} if is_by_the_hour else ())[-1:]:
+            warn(
+                f"the model is given {{{name}}} at one step an hour; set model.step to the length of its step in hours"
+            )
         if self.program and cycling and settings.replace_failed:
             self.program.may_be_lost = range(self.members)
 
