@@ -81,6 +81,7 @@ class Program:
         self.name_of = name_of
         self.output = config.output.directory
         self.work = self.output / "work"
+        self.lead_from: int | None = None  # the analysis from which the forecast goes on, unless that is the last one
         self.may_be_lost = range(0)  # the states whose failure does not end the run
         self.lost: dict[int, str] = {}  # those that have failed in this cycle, and how
         self.wrong_times: dict[int, str] = {}  # a warning for each state whose output was not of the time that was due
@@ -118,8 +119,19 @@ class Program:
         self._start = start
         self.lost = {}
 
+    @contextlib.contextmanager
+    def going_on_from(self, analysis: int) -> Iterator[None]:
+        """Within the block, runs carry on the forecast from an earlier analysis, which has files of its own."""
+        self.lead_from = analysis
+        try:
+            yield
+        finally:
+            self.lead_from = None
+
     def _folder_of(self, cycle: int, state: int) -> Path:
-        return self.work / f"{cycle:06d}" / f"{state + 1}"
+        """Return where a state's files lie after a cycle. A lead's first cycle is the ensemble's own forecast."""
+        is_further = self.lead_from is not None and cycle > self.lead_from + 1
+        return self.work / f"{cycle:06d}" / (f"from{self.lead_from}" if is_further else "") / f"{state + 1}"
 
     def files_after(self, cycle: int, state: int) -> Member:
         """Return where a state's files are kept at the end of a cycle; for cycle 0, the user's own."""
@@ -284,7 +296,8 @@ class Program:
         made = files.made()
         carry = {fill(name): target for name, target in self.model.carry.items()}
         others = take_carried(carry, run.folder, self._folder_of(self._cycle, run.state), self._ledger)
-        others += take_kept(list(map(fill, self.model.keep)), run.folder, self._kept_folder(run), self._ledger)
+        if self.lead_from is None:
+            others += take_kept(list(map(fill, self.model.keep)), run.folder, self._kept_folder(run), self._ledger)
         # Under their first names, by which tiles are known.
         renamed = placed_in(run.folder.with_name("made"), self.originals[run.state])
         pairs = list(zip(made.files, renamed.files, strict=True))

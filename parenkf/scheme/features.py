@@ -93,7 +93,7 @@ SMOOTHER = _setting("cycle.smoother_lag")
 LEADS = Feature("cycle.leads above 1", lambda config: config.cycle.leads > 1)
 AT_THE_END = Feature("cycle.timing other than '4d'", lambda config: config.cycle.timing != "4d")
 TWIN = Feature("[twin]", attrgetter("twin"))
-PROGRAM = _setting("model.command")
+REPLACEMENT = _setting("model.replace_failed")
 BUILT_IN = _setting("model.name")
 CALIBRATE = Feature("`calibrate`", attrgetter("calibrate"))
 RECOMPUTED_HYBRID = Feature(
@@ -157,12 +157,7 @@ CONFLICTS = (
     Conflict(AVERAGE, (CORRELATED_ERRORS, PRECOMPUTED), "those belong to the observations as they were read"),
     Conflict(IMPACT, (CORRELATED_ERRORS,), "observations with correlated errors have no impact of their own"),
     Conflict(PARAMETERS, (BUILT_IN,), "the built-in models take no [parameters]"),
-    Conflict(
-        LEADS,
-        (PROGRAM,),
-        "it needs a model that runs in memory; set cycle.save_members, and score a run from each set of members with "
-        "observations.evaluate",
-    ),
+    Conflict(LEADS, (REPLACEMENT,), "a forecast that has failed cannot be scored at later leads"),
     Conflict(CALIBRATE, (NOISE,), "it needs each member to give the same run from the same start"),
     Conflict(
         CALIBRATE,

@@ -1,5 +1,7 @@
 """Forecasts from each analysis, carried on beside the cycles and scored by lead."""
 
+import contextlib
+
 import numpy as np
 
 from parenkf.diagnostics.verification import crps_of, score_sums
@@ -49,10 +51,12 @@ class Leads:
 
     def advance(self, cycle: int, plan: Plan) -> None:
         """Take the earlier forecasts through a cycle, whose observations have this `plan`. The ensemble stays."""
+        program = self.forecast.experiment.program
         for start, states in sorted(self.going_on.items()):
             seen = self.forecast.engine.new_priors(plan)
             self._swap(states)
-            self.forecast.advance(cycle, seen)
+            with program.going_on_from(start) if program else contextlib.nullcontext():
+                self.forecast.advance(cycle, seen)
             self._swap(states)
             self._score(cycle, cycle - start, seen)
             if cycle - start == self.config.cycle.leads:
