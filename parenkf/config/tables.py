@@ -316,6 +316,7 @@ class ModelSettings(Section, frozen=True):
     copy: list[str] = []
     input: list[str] = []
     output: list[str] = []
+    history: list[str] = []
     stdin: str | None = None
     before: list[str] = []
     carry: dict[str, str] = {}
@@ -341,7 +342,7 @@ class ModelSettings(Section, frozen=True):
     @property
     def has_own_folder(self) -> bool:
         """Whether a program runs in a folder of its own, and not in that of the config."""
-        return bool(self.template or self.input or self.output or self.carry or self.keep)
+        return bool(self.template or self.input or self.output or self.carry or self.keep or self.history)
 
 
 class NoiseSettings(Section, frozen=True):

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from parenkf.models.logs import begin_log, last_line_of, mark_failure
 from parenkf.models.placeholders import Clock, fill_in, names_in, warn_of_unknown, words_in
 from parenkf.models.run_files import Failure, Naming, RunFiles, move, placed_in
 from parenkf.models.run_folder import Template, last_words, read_namelist
+from parenkf.models.run_history import HISTORY, RunClock, history_files
 from parenkf.models.run_leftovers import CARRIED, give_carried, keep_failed_run, take_carried, take_kept
 from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
@@ -27,11 +28,13 @@ from parenkf.storage.absent_pieces import absent_piece_at
 from parenkf.storage.disk import naming
 from parenkf.storage.flat import Store
 from parenkf.storage.formats.registry import format_of, stored_files, with_companions
+from parenkf.storage.histories import History, StateHistory, Wanted, read_history
 from parenkf.storage.ledger import Ledger
 from parenkf.storage.member_reader import MemberReader
 from parenkf.storage.member_times import moments_of, share_one_time
 from parenkf.storage.member_writer import MemberWriter, copy_members
 from parenkf.storage.members import Member, MemberFiles
+from parenkf.storage.pieces.names import as_the_model_names
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
 
@@ -73,8 +76,13 @@ class Program:
         places: list[RankPlace],
         clock: Clock,
         valid: Moment,
+        in_hours: bool,
+        is_observed: bool,
     ) -> None:
-        """`originals` are by state, and are `valid` at hour 0. `places` are those of the forecast group."""
+        """`originals` are by state, and are `valid` at hour 0. `places` are those of the forecast group.
+
+        The model's clock counts hours, if `in_hours`. Histories are read only if the run `is_observed`.
+        """
         self.model = config.model
         self.source = source
         self.originals = originals
@@ -82,11 +90,14 @@ class Program:
         self.output = config.output.directory
         self.work = self.output / "work"
         self.lead_from: int | None = None  # the analysis from which the forecast goes on, unless that is the last one
+        self.histories: dict[int, StateHistory] = {}  # of the states that this rank has forecast since `begin`
         self.may_be_lost = range(0)  # the states whose failure does not end the run
         self.lost: dict[int, str] = {}  # those that have failed in this cycle, and how
         self.wrong_times: dict[int, str] = {}  # a warning for each state whose output was not of the time that was due
         self._valid = valid if share_one_time(config) or config.ensemble.background else Moment()
         self._folder = config.folder
+        self._in_hours = in_hours
+        self._history_patterns = self.model.history if is_observed else []
         self._clock = clock
         self._scratch = Scratch(config)
         self._slabs = [slab for field in source.schema.by_name.values() for slab in source.slabs(field, _SLAB_VALUES)]
@@ -118,6 +129,7 @@ class Program:
         self._cycle = cycle
         self._start = start
         self.lost = {}
+        self.histories = {}
 
     @contextlib.contextmanager
     def going_on_from(self, analysis: int) -> Iterator[None]:
@@ -261,7 +273,7 @@ class Program:
         fill = functools.partial(fill_in, words=words, clock=self._clock, parameters=self._parameters(store, place))
         cycle = self._cycle - (run.start == self._start)
         latest = self.latest_files(cycle, run.state)
-        reserved = [*files.inputs, *files.outputs]
+        reserved = [*files.inputs, *files.outputs, *map(fill, self.model.history)]
         self._template.lay_out(run.folder, fill, reserved, files.companions(latest))
         staged = placed_in(run.folder.with_name("given"), original)
         self._write_input(store, place, latest, staged)
@@ -291,6 +303,47 @@ class Program:
         folder = self.output / "kept" / f"{self._cycle_at(run.start):06d}" / f"{run.state + 1}"
         return folder if math.isclose(run.end - run.start, self._cycle_length) else folder / f"{run.end:.12g}"
 
+    @functools.cached_property
+    def _wanted_in_history(self) -> Wanted:
+        return Wanted.of(self.source.first, self.source.catalog())
+
+    def _moment_of(self, member: Member) -> Moment:
+        return next(iter(moments_of(self._files(member), 0, self.source.schema).values()), Moment())
+
+    def _find_history(self, run: _Run, made: Member, fill: Fill) -> History:
+        """Return the records that a run has written, where they lie in its folder."""
+        if not self._history_patterns:
+            return {}
+        paths = history_files(list(map(fill, self._history_patterns)), run.folder)
+        given = self.latest_files(self._cycle - (run.start == self._start), run.state)
+        try:
+            moments = self._moment_of(given), self._moment_of(made)
+            clock = RunClock(run.start, run.end, *moments, self._clock.origin, self._in_hours)
+            history = read_history(paths, self._wanted_in_history, clock)
+            clock.require_covered(history)
+        except InputError as error:
+            raise Failure(f"wrote an unusable history ({error})") from None
+        if set(paths) & set(made.files):
+            raise InputError("model.history matches a file of model.output; a history must be a file of its own")
+        return history
+
+    def _keep_history(self, run: _Run, history: History, parameters: Mapping[str, float]) -> None:
+        """Move a run's history to where every rank can read it, and add it to those of the forecast's earlier runs."""
+        folder = self._folder_of(self._cycle, run.state) / HISTORY / f"{self._cycle_at(run.start)}"
+        paths = {path for records in history.values() for record in records for path in record.paths}
+        kept = {path: folder / as_the_model_names(path).relative_to(run.folder) for path in paths}
+        for path, target in kept.items():
+            staged = run.folder.with_name("history") / target.relative_to(folder)
+            move(path, staged)
+            self._keep(staged, target)
+        joined = dict(self.histories[run.state].history) if run.state in self.histories else {}
+        for name, records in history.items():
+            moved = (record._replace(paths=tuple(map(kept.__getitem__, record.paths))) for record in records)
+            joined[name] = [*joined.get(name, ()), *moved]
+        self.histories[run.state] = StateHistory(
+            joined, self._files(self.files_after(self._cycle, run.state)), parameters
+        )
+
     def _collect(self, run: _Run, files: RunFiles, fill: Fill, store: Store, place: range) -> None:
         """Take what a run has made. If that is unsound, the store and the member's latest files stay as they were."""
         made = files.made()
@@ -298,6 +351,7 @@ class Program:
         others = take_carried(carry, run.folder, self._folder_of(self._cycle, run.state), self._ledger)
         if self.lead_from is None:
             others += take_kept(list(map(fill, self.model.keep)), run.folder, self._kept_folder(run), self._ledger)
+        history = self._find_history(run, made, fill)
         # Under their first names, by which tiles are known.
         renamed = placed_in(run.folder.with_name("made"), self.originals[run.state])
         pairs = list(zip(made.files, renamed.files, strict=True))
@@ -313,6 +367,8 @@ class Program:
         for path, result in zip(renamed.files, self.files_after(self._cycle, run.state).files, strict=True):
             self._keep(path, result)
         self._ledger.move_all_in(others)
+        if history:
+            self._keep_history(run, history, self._parameters(store, place))
 
     def _check_time(self, made: Member, state: int, start: float, end: float) -> None:
         due = self._valid.later(end)

@@ -41,13 +41,16 @@ class ObservedValues:
 
     values: Floats  # (values, members), once they have been read
 
-    def __init__(self, domain: Domain, network: Network) -> None:
-        """H must ask for the same values whatever the state, as all but a user's operator do."""
+    def __init__(self, domain: Domain, network: Network, slot: int | None = None) -> None:
+        """H must ask for the same values whatever the state, as all but a user's operator do.
+
+        With a `slot`, only the observations of that time count.
+        """
         self.domain = domain
         local_columns = max(len(domain.packing.column), 1)
         self._listener = _Listener(local_columns)
         with Warnings(held=True), np.errstate(all="ignore"):
-            for _ in network.operator.apply(self._listener, range(1)):
+            for _ in network.operator.apply(self._listener, range(1), slot):
                 pass
         keys = np.sort(np.concatenate(self._listener.asked))
         self._listener.asked.clear()

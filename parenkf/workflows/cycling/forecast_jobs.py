@@ -42,6 +42,7 @@ from parenkf.workflows.cycling.states import States
 from parenkf.workflows.files.open_inputs import resources_of
 from parenkf.workflows.forecasting.experiment import Experiment
 from parenkf.workflows.forecasting.forecaster import ROUND_BYTES, Forecaster, MemberTransfer
+from parenkf.workflows.forecasting.histories import observe_histories
 from parenkf.workflows.windows.feeds import feed_for
 from parenkf.workflows.windows.window import Window
 
@@ -69,11 +70,13 @@ def _forecast_and_observe(
     priors = Priors(engine.plan, 1, np.dtype(float))
     network = priors.network
     transfer = MemberTransfer(ensemble, {0: range(1)}, Transpose(engine.domain, ensemble.band))
-    for slot in itertools.chain(
-        forecaster.run(store, states, cycle, network.operator.slots), [experiment.timeline.slots]
-    ):
+    pauses = forecaster.run(store, states, cycle, network.operator.slots)
+    for slot in pauses if experiment.has_history else itertools.chain(pauses, [experiment.timeline.slots]):
         transfer.to_owners(store)
         priors.observe(Stored(ensemble, ensemble.values), range(1), slot)
+    if experiment.has_history:
+        written = experiment.program.histories.values() if experiment.program else ()
+        observe_histories(experiment, ensemble, priors, cycle, dict(enumerate(written)), range(1))
     return collect(engine.world, len(network), network.observations.mine, priors.rows.by_member()[0])
 
 

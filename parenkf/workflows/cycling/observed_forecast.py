@@ -6,9 +6,11 @@ from parenkf.engine.decomposition.remote_values import Values
 from parenkf.engine.observing.priors import Priors
 from parenkf.numerics.arrays import Floats
 from parenkf.storage.checkpoint import Checkpoint
+from parenkf.storage.histories import StateHistory
 from parenkf.workflows.cycling.forecast_jobs import take_forecasts
 from parenkf.workflows.cycling.states import States
 from parenkf.workflows.forecasting.forecaster import states_in
+from parenkf.workflows.forecasting.histories import observe_histories
 from parenkf.workflows.forecasting.replacement import replace_members
 from parenkf.workflows.windows.twin_feed import observation_errors
 from parenkf.workflows.windows.window import Window
@@ -46,6 +48,7 @@ class ObservedForecast:
         forecaster = states.forecaster
         clock = self.engine.clock
         lost: dict[int, str] = {}
+        histories: dict[int, StateHistory] = {}
         states.begin_forecast()
         for turn, round_ in enumerate(states.rounds):
             clock.enter("transpose")
@@ -58,10 +61,14 @@ class ObservedForecast:
                 priors.observe(states.seen_by(priors.plan, states_in(round_)), states_in(round_), slot)
                 clock.enter("forecast")
             lost |= experiment.program.lost if experiment.program else {}
+            histories |= experiment.program.histories if experiment.program else {}
             clock.enter("transpose")
             states.from_groups(turn, store)
         clock.enter("observe")
-        priors.observe(states.seen_by(priors.plan, experiment.moving), experiment.moving, experiment.timeline.slots)
+        if experiment.has_history:
+            observe_histories(experiment, self.engine.ensemble, priors, cycle, histories, experiment.moving)
+        else:
+            priors.observe(states.seen_by(priors.plan, experiment.moving), experiment.moving, experiment.timeline.slots)
         if not experiment.config.model.replace_failed:
             return {}
         return {state: failure for theirs in experiment.world.gather(lost) for state, failure in theirs.items()}
@@ -92,7 +99,8 @@ class ObservedForecast:
             return np.nan_to_num(priors.rows.by_member() - at_end.rows.by_member(), posinf=0, neginf=0)
 
     def _is_simultaneous(self, priors: Priors) -> bool:
-        return priors.network.operator.slots <= {self.experiment.timeline.slots}
+        """Return whether H sees just the states that end the forecast."""
+        return priors.network.operator.slots <= {self.experiment.timeline.slots} and not self.experiment.has_history
 
     def run(self, cycle: int, window: Window, priors: Priors, forecasts_of: Checkpoint | None = None) -> Priors:
         """Advance the ensemble, or take the forecasts that jobs have made of a checkpoint.

@@ -116,7 +116,7 @@ class Experiment:
         """Refuse or warn now of what the forecasts would only meet later."""
         source = self.source
         if self.noise:
-            self.noise.check_step(self.timeline.length / self.timeline.slots)
+            self.noise.check_step(self.timeline.length / len(self.timeline.noisy))
         if source and self.noise:
             warn_of_lost_noise(self.config, source)
         dates_its_results = self.timeline.in_hours and not (self.config.model.command or self.config.calibrate)
@@ -176,6 +176,8 @@ class Experiment:
             places=places,
             clock=self._clock(),
             valid=self._start_by_the_files(),
+            in_hours=self.timeline.in_hours,
+            is_observed=self._cycling,
         )
         return None
 
@@ -206,6 +208,11 @@ class Experiment:
         is_by_files = self.config.cycle.start is None or (self.start.dated and not self._cycling)
         start = self.start if is_by_files else self._stated_start()
         return Clock(start.seconds if self.timeline.in_hours and start.dated else math.nan, self.schema.calendar)
+
+    @property
+    def has_history(self) -> bool:
+        """Whether H reads what a program wrote on its way, and not the states at which it was stopped."""
+        return bool(self.config.model.command and self.config.model.history)
 
     def window_of(self, step: int) -> int:
         """The window that a step is forecast through. Every iteration of a calibration has the first."""

@@ -123,7 +123,8 @@ class Forecaster:
         generators = self.generators(store, members, cycle) if noise else []
         if experiment.program:
             experiment.program.begin(cycle, timeline.at(cycle - 1), timeline.cycle_length)
-        for slot in range(timeline.slots + 1) if experiment.noise else sorted({*pauses, *timeline.stops}):
+        pauses = pauses if timeline.may_pause else ()
+        for slot in sorted({*pauses, *timeline.stops, *(timeline.noisy if experiment.noise else ())}):
             period = timeline.at(cycle - 1, reached), timeline.at(cycle - 1, slot)
             with experiment.world.together():
                 if slot and leading and experiment.program:
@@ -132,7 +133,7 @@ class Forecaster:
                     assert isinstance(store, WholeMembers)
                     self._step_in_memory(store.vectors, members, *period)
                 if slot and noise:
-                    noise.add(store, generators, timeline.length / timeline.slots)
+                    noise.add(store, generators, timeline.length / len(timeline.noisy))
             if experiment.config.model.command:
                 self._warn_of_wrong_times()
             if slot in pauses and slot < timeline.slots:

@@ -18,6 +18,7 @@ class Timeline(NamedTuple):
     cycle_slots: int
     in_hours: bool
     cycles: int = 1  # that one forecast goes through. A calibration's goes through all
+    may_pause: bool = True  # a program that writes a history is not stopped within a cycle
 
     @property
     def length(self) -> float:
@@ -33,6 +34,11 @@ class Timeline(NamedTuple):
     def stops(self) -> range:
         """The slots at which the model must stop, since it is never run for longer than a cycle."""
         return range(self.cycle_slots, self.slots + 1, self.cycle_slots)
+
+    @property
+    def noisy(self) -> range:
+        """The slots at whose ends model noise is added."""
+        return range(1, self.slots + 1) if self.may_pause else self.stops
 
     def at(self, forecast: int, slot: int = 0) -> float:
         """The first forecast runs from `at(0)` to `at(1)`."""
@@ -65,14 +71,17 @@ def timeline_of(period: tables.Cycle | tables.Forecast, model: tables.ModelSetti
     if period.hours and model.name == "lorenz96":
         raise InputError(f"Lorenz-96 has no hours; set {section}.steps")
     slots = getattr(period, "slots", None) or period.steps or max(round(period.hours or 0), 1)
-    if model.command and not can_stop_early(model):
+    has_history = bool(model.command and model.history)
+    if model.command and not (has_history or can_stop_early(model)):
         if getattr(period, "slots", None) not in (None, 1):
             raise InputError(
-                "cycle.slots needs {end}, {hours} or {steps} in model.command or a namelist, to tell it when to stop"
+                "cycle.slots needs {end}, {hours} or {steps} in model.command or a namelist, to tell it when to stop; "
+                "or else model.history"
             )
         slots = 1
     return Timeline(
         period.hours or step * (period.steps or 0),
         min(slots, MOST_SLOTS),
         bool(period.hours) or model.name == "held-suarez",
+        may_pause=not has_history,
     )

@@ -151,7 +151,7 @@ def _problem_of(experiment: Experiment, feed: Feed, checkpoint: Checkpoint | Non
         "localization.vertical_modes": config.localization.vertical_modes,
     }
     for name, is_set in at_once.items():
-        if is_set and not (feed.is_simultaneous or experiment.observes_at_end):
+        if is_set and not ((feed.is_simultaneous and not experiment.has_history) or experiment.observes_at_end):
             raise InputError(f"{name} sees only the present state; set cycle.timing = 'interpolated'")
     problem = Problem(
         schema,
