@@ -15,6 +15,7 @@ from parenkf.engine.decomposition.writing import Writer
 from parenkf.engine.engine import Engine
 from parenkf.engine.in_slabs import SlabUpdate
 from parenkf.engine.member_stacks import MemberStacks
+from parenkf.engine.observing.at_own_times import StatesBySlot, observe_at_own_times
 from parenkf.engine.observing.priors import Priors
 from parenkf.engine.observing.quality_control import CheckedObservations
 from parenkf.engine.reading.member_checks import Inspection
@@ -70,8 +71,17 @@ class Analysis:
             self._move_to(self.background, None if holds_all else priors)
         if holds_all:
             engine.observe(priors, observed)
-        engine.complete(priors, holds_all, observed)
+        if engine.at_own_times:
+            self._take_own_times(priors, engine.at_own_times)
+        engine.complete(priors, holds_all and not engine.at_own_times, observed)
         return priors
+
+    def _take_own_times(self, priors: Priors, in_slot: StatesBySlot) -> None:
+        """Replace H of the members by H of their histories, and keep the difference for the posterior's statistics."""
+        of_members = priors.rows.by_member()
+        observe_at_own_times(self.ensemble, priors, range(priors.members), in_slot)
+        with np.errstate(invalid="ignore"):
+            priors.drift = np.nan_to_num(priors.rows.by_member() - of_members, posinf=0, neginf=0)
 
     def _move_to(self, background: Source, priors: Priors | None) -> None:
         """Centre the members on the background, and any `priors` on its H(x)."""

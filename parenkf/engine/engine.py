@@ -67,6 +67,7 @@ class Engine:
         self.output = problem.resources.output
         self.writers = choose_writers(world, self.output)
         self.members = problem.members
+        self.at_own_times = problem.at_own_times
         self.biases = Biases(scheme.observations)
         self.biases.go_on_from(problem.biases)
         if rehearsal:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from parenkf.config.tables import Output
 from parenkf.engine.decomposition.density import ObservingDensity
+from parenkf.engine.observing.at_own_times import StatesBySlot
 from parenkf.engine.observing.cutoffs import CutoffField
 from parenkf.engine.observing.network import Observed
 from parenkf.engine.reading.land_mask import Survey
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
     density: ObservingDensity
     resources: Resources
     observed: Observed | None = None  # if there is just one analysis
+    at_own_times: StatesBySlot | None = None  # the members as each slot of those observations sees them
     static: Source | None = None  # states that add covariance, and are not updated
     control: Source | None = None  # the state that takes the place of the posterior's mean
     inflation: Source | None = None  # adaptive inflation's factors and their deviations, from an earlier run

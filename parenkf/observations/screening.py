@@ -304,9 +304,10 @@ def screen(
     members: int,
     precomputed: Precomputed | None = None,
     wet: Wet | None = None,
+    slot_of: SlotOf | None = None,
 ) -> Screened:
     """Collective, for one table that every rank can read."""
-    screening = Screening(world, table.kind.names, schema, config, wet)
+    screening = Screening(world, table.kind.names, schema, config, wet, slot_of)
     screened = screening.apply(table, precomputed or carried_values(screening, table, members))
     screening.conclude()
     return screened

@@ -1,12 +1,14 @@
 """The files that a config names, opened on every rank."""
 
 import glob
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
 
 from parenkf.config.tables import Config, Finite, Inflation, Observations
+from parenkf.engine.observing.at_own_times import StatesBySlot
 from parenkf.engine.observing.network import Observed
 from parenkf.engine.problem import Resources
 from parenkf.engine.reading.land_mask import survey_first_member
@@ -33,6 +35,7 @@ from parenkf.storage.patterns import expand
 from parenkf.storage.results import FieldReader
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource, PlainSource, Source
+from parenkf.workflows.files.open_history import history_paths, open_histories
 
 
 def resources_of(config: Config) -> Resources:
@@ -48,8 +51,10 @@ def read_table(world: World, config: Config, schema: Schema) -> tuple[Table, lis
     return table, files
 
 
-def read_observations(world: World, config: Config, source: Source) -> tuple[Observed, list[FileRead]]:
-    """Collective: all that the config names, screened; and what each file held."""
+def read_observations(
+    world: World, config: Config, source: FileSource
+) -> tuple[Observed, list[FileRead], StatesBySlot | None]:
+    """Collective: return all that the config names, screened; what each file held; and any histories that H reads."""
     settings = config.observations
     schema = source.schema
     members = len(source)
@@ -58,10 +63,15 @@ def read_observations(world: World, config: Config, source: Source) -> tuple[Obs
     path = settings.precomputed
     batches = made_once(world, lambda: read_correlations(pairs, len(table))) if pairs else []
     precomputed = made_once(world, lambda: PrecomputedFile(path, len(table), members)) if path else None
+    histories = open_histories(world, config, source, table)
+    slot_of = histories.slot_of if histories else None
     screened = screen(
-        world, table, schema, config, members, precomputed, lambda: survey_first_member(world, source).wet
+        world, table, schema, config, members, precomputed, lambda: survey_first_member(world, source).wet, slot_of
     )
-    return Observed(screened, batches), files
+    if histories is None:
+        return Observed(screened, batches), files, None
+    slots = histories.slot_of(screened.table.time)
+    return Observed(histories.within_limits(screened), batches, slots), files, histories.in_slot
 
 
 def open_control(
@@ -138,6 +148,6 @@ def input_paths(config: Config, files: MemberFiles | None) -> list[Path]:
         paths += members_matching(str(pattern), config.folder)
     paths += Template(config.model, config.output.directory).linked() if config.model.command else []
     if files:
-        paths += files.grid_files
+        paths += [*files.grid_files, *itertools.chain.from_iterable(history_paths(config, files))]
     inputs = [file for path in paths if path for file in stored_files(path)]
     return inputs + files.stored_in() if files else inputs

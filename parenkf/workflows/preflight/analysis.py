@@ -74,14 +74,15 @@ def open_analysis(world: World, config: Config) -> AnalysisInputs:
     schema = source.schema
     scheme = build_scheme(config.for_command("analyze"), schema)
     background = source.one_like(config, config.ensemble.background, "ensemble.background")
-    others = {
+    others: dict[str, Any] = {
         "static": open_static(world, config, schema, source.catalog),
         "control": open_control(world, config, schema, source.catalog, 1, schema.valid),
         "inflation": open_inflation(world, config.inflation, schema),
         "biases": open_biases(world, config.observations),
         "cheap_in_rows": source.is_cheap_in_rows,
     }
-    return AnalysisInputs(source, background, scheme, *read_observations(world, config, source), others)
+    observed, files, others["at_own_times"] = read_observations(world, config, source)
+    return AnalysisInputs(source, background, scheme, observed, files, others)
 
 
 @contextlib.contextmanager

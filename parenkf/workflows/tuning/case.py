@@ -16,7 +16,6 @@ from parenkf.engine.decomposition.ensemble import mean_of
 from parenkf.engine.decomposition.remote_values import SomeStates, columns_of
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.levels import Levels
-from parenkf.engine.observing.network import Observed
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.matching import for_named_types
@@ -84,7 +83,7 @@ class TuningCase:
         # The members stay at hand, since trials need their mean; and the formula is added by each trial.
         plain = changed_config(config, {} if len(source) == 1 else {"covariance.sd": {}})
         others["cheap_in_rows"] = False
-        problem = one_analysis(world, plain, source, Observed(self.screened, observed.batches), **others)
+        problem = one_analysis(world, plain, source, observed._replace(screened=self.screened), **others)
         self.engine = Engine(world, self._scheme_of(plain), problem, clock)
         self.priors = Analysis(self.engine, source, background).read_priors()
         self.engine.clock = Stopwatch()  # trials are many and short, so they show no progress of their own
