@@ -69,7 +69,7 @@ def warn_of_idle_settings(config: Config) -> None:
         (
             not model.command,
             "model",
-            "template input output launcher retries replace_failed stdin before carry keep first_step",
+            "template input output launcher retries replace_failed increment stdin before carry keep first_step",
             "no model.command is set",
         ),
         (

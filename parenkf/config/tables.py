@@ -317,6 +317,7 @@ class ModelSettings(Section, frozen=True):
     input: list[str] = []
     output: list[str] = []
     history: list[str] = []
+    increment: str | None = None
     stdin: str | None = None
     before: list[str] = []
     carry: dict[str, str] = {}
@@ -342,7 +343,7 @@ class ModelSettings(Section, frozen=True):
     @property
     def has_own_folder(self) -> bool:
         """Whether a program runs in a folder of its own, and not in that of the config."""
-        return bool(self.template or self.input or self.output or self.carry or self.keep or self.history)
+        return any((self.template, self.input, self.output, self.carry, self.keep, self.history, self.increment))
 
 
 class NoiseSettings(Section, frozen=True):

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,10 +15,11 @@ from parenkf.config import tables
 from parenkf.errors import InputError, RunError, warn
 from parenkf.kernels.arrays.sums import ABSURD
 from parenkf.models.command import Command
+from parenkf.models.increment_file import write_increment
 from parenkf.models.logs import begin_log, last_line_of, mark_failure
 from parenkf.models.placeholders import Clock, fill_in, names_in, warn_of_unknown, words_in
 from parenkf.models.run_files import Failure, Naming, RunFiles, move, placed_in
-from parenkf.models.run_folder import Template, last_words, read_namelist
+from parenkf.models.run_folder import Template, inside, last_words, read_namelist
 from parenkf.models.run_history import HISTORY, RunClock, history_files
 from parenkf.models.run_leftovers import CARRIED, give_carried, keep_failed_run, take_carried, take_kept
 from parenkf.numerics.arrays import Floats
@@ -101,6 +103,7 @@ class Program:
         self._clock = clock
         self._scratch = Scratch(config)
         self._slabs = [slab for field in source.schema.by_name.values() for slab in source.slabs(field, _SLAB_VALUES)]
+        self._analysed = [slab for slab in self._slabs if slab.field in source.schema.fields]
         self._logs: dict[int, Path] = {}
         self._cycle = 1
         self._start = 0.0
@@ -220,10 +223,8 @@ class Program:
         return values
 
     def _write_input(self, store: Store, place: range, latest: Member, given: Member) -> None:
-        analysed = [slab for slab in self._slabs if slab.field in self.source.schema.fields]
-        copy_members(self._files(latest), self._files(given), [0])
         with contextlib.closing(MemberWriter(self._files(latest), self._files(given), self._scratch)) as writer:
-            for slab in analysed:
+            for slab in self._analysed:
                 values = np.empty((1, *slab.shape), store.dtype)
                 store.read(MemberSlab(place, slab), values)
                 writer.write(MemberSlab(range(1), slab), values)
@@ -273,10 +274,18 @@ class Program:
         fill = functools.partial(fill_in, words=words, clock=self._clock, parameters=self._parameters(store, place))
         cycle = self._cycle - (run.start == self._start)
         latest = self.latest_files(cycle, run.state)
+        increment = self.model.increment and os.path.normpath(fill(self.model.increment))
         reserved = [*files.inputs, *files.outputs, *map(fill, self.model.history)]
+        reserved += [increment, f"{Path(increment).with_suffix('')}.tile*"] if increment else []
         self._template.lay_out(run.folder, fill, reserved, files.companions(latest))
         staged = placed_in(run.folder.with_name("given"), original)
-        self._write_input(store, place, latest, staged)
+        copy_members(self._files(latest), self._files(staged), [0])
+        if increment:
+            date = None if math.isnan(self._clock.origin) else self._clock.date(run.start)
+            path = inside(run.folder, increment, "model.increment")
+            write_increment(path, self._files(latest), self.source.first, self._analysed, store, place, date)
+        else:
+            self._write_input(store, place, latest, staged)
         files.give(staged)
         carry = {name: fill(target) for name, target in self.model.carry.items()}
         give_carried(carry, self._folder_of(cycle, run.state) if cycle else None, run.folder)

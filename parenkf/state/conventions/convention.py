@@ -45,6 +45,9 @@ class Convention:
     time_level_dims: tuple[str, ...] = ()  # along which a variable holds the levels of the model's time stepping
     has_skewed_cells = False  # so that winds along the grid's axes are not at right angles
     own_settings = ""  # what must be set in the model itself, for it to start from the analysis
+    increment_names: Mapping[
+        str, str
+    ] = {}  # by variable: what the model calls its increment, if it reads a file of those
     instead_of_dependents = ""  # a setting of the model's that makes the `dependents` needless
 
     def __init__(self, catalog: Catalog) -> None:
@@ -106,6 +109,10 @@ class Convention:
     def dependents(self) -> Mapping[str, Dependent]:
         """What the model also starts from, and must be in step with the state. Each comes after those it follows."""
         return {}
+
+    def beside_increments(self, date: Any) -> Iterator[Variable]:
+        """Yield what else the model reads from a file of increments. `date` is that of the run's start, or None."""
+        yield from ()
 
     def bounds(self) -> Bounds:
         """Those that the model needs."""

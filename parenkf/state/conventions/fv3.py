@@ -27,6 +27,15 @@ class FV3(Convention):
     has_skewed_cells = True
     not_negative = ("delp", "DELP", "QV", "liq_wat", "ice_wat", "rainwat", "snowwat", "graupel", "o3mr")
     restarts_from = {"ua": "u", "va": "v"}
+    # As read_cubed_sphere_inc reads them. Its winds are those at the cells' centres.
+    increment_names = {
+        "ua": "u_inc",
+        "va": "v_inc",
+        "T": "T_inc",
+        "delp": "delp_inc",
+        "DZ": "delz_inc",
+        "sphum": "sphum_inc",
+    }
     meanings = {
         "sphum": "specific_humidity",
         "ua": "eastward_wind",

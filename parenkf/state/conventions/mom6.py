@@ -5,6 +5,7 @@ starts from sfc, and sums h only if the restart lacks that. The first step also 
 """
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,8 @@ class MOM6(Convention):
     stale_attributes = ("checksum",)  # it stops on a wrong one, and goes on without
     restarts_from = {"sfc": "h", "ave_ssh": "h"}
     not_negative = ("h", "h2", "Salt")
+    # The defaults of initialize_oda_incupd_file, in MOM_state_initialization.F90
+    increment_names = {"Temp": "ptemp_inc", "Salt": "sal_inc", "u": "u_inc", "v": "v_inc"}
     meanings = {
         "temp": "sea_water_potential_temperature",
         "thetao": "sea_water_potential_temperature",
@@ -87,6 +90,10 @@ class MOM6(Convention):
         is_boussinesq = self.has("h") and self.catalog["h"].text("units") in _METRES
         sums = ("sfc", "ave_ssh") if is_boussinesq else ()
         return {name: Dependent(["h"], "sum") for name in sums} | {f"{name}2": Dependent([name]) for name in "uvh"}
+
+    def beside_increments(self, date: Any) -> Iterator[Variable]:
+        """The thicknesses say in which layers the increments lie, and are no increments themselves."""
+        yield from [self.catalog["h"]] if self.has("h") else []
 
     def all_meanings(self) -> Iterator[Meaning]:
         yield from super().all_meanings()

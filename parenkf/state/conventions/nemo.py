@@ -6,6 +6,7 @@ Checked against rst_read in NEMO 4.0's restart.F90. Its leapfrog steps start fro
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from parenkf.config.tables import Dependent
 from parenkf.state.catalog import Variable
@@ -27,6 +28,8 @@ class NEMO(Convention):
     state = (*_RESTART, *_OUTPUT, "votemper", "vosaline", "vozocrtx", "vomecrty", "sossheig")
     restarts_from = {name[:-1] + "b": name for name in _RESTART}
     not_negative = ("sn", "sb", "v_s")
+    # As asm_inc_init reads them, in asminc.F90
+    increment_names = {"tn": "bckint", "sn": "bckins", "un": "bckinu", "vn": "bckinv", "sshn": "bckineta"}
     instead_of_dependents = "an Euler step first (nn_euler = 0, or ln_1st_euler)"
     meanings = {
         "thetao": "sea_water_potential_temperature",
@@ -80,6 +83,12 @@ class NEMO(Convention):
 
     def dependents(self) -> Mapping[str, Dependent]:
         return {before: Dependent([now]) for before, now in self.restarts_from.items()}
+
+    def beside_increments(self, date: Any) -> Iterator[Variable]:
+        """NEMO reads three dates as YYYYMMDD.hhmm, and only warns if they lie outside its run."""
+        of_restart = float(self.catalog["ndastp"].values.item()) if self.has("ndastp") else 0.0
+        number = of_restart if date is None else float(date.strftime("%Y%m%d.%H%M"))
+        yield from (Variable.of(name, (), number) for name in ("time", "z_inc_dateb", "z_inc_datef"))
 
     def elapsed_seconds(self) -> float:
         days = self.catalog.get("adatrj")

@@ -12,6 +12,7 @@ from parenkf.engine.reading.land_mask import Survey, survey_first_member, survey
 from parenkf.errors import InputError, warn
 from parenkf.models.held_suarez.stepper import HeldSuarez
 from parenkf.models.in_python import PythonModel
+from parenkf.models.increment_file import warn_of_unread_increments
 from parenkf.models.lorenz96 import Lorenz96
 from parenkf.models.lost_noise import warn_of_lost_noise
 from parenkf.models.noise import Noise
@@ -119,6 +120,10 @@ class Experiment:
             self.noise.check_step(self.timeline.length / len(self.timeline.noisy))
         if source and self.noise:
             warn_of_lost_noise(self.config, source)
+        if source and self.config.model.command and self.config.model.increment:
+            self.world.from_root(
+                lambda: warn_of_unread_increments(self.schema, self.catalog(), list(self.config.dependent))
+            )
         dates_its_results = self.timeline.in_hours and not (self.config.model.command or self.config.calibrate)
         if source and dates_its_results:
             hours = self.timeline.at(self.windows if self._cycling else 1)

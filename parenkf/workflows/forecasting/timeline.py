@@ -79,6 +79,13 @@ def timeline_of(period: tables.Cycle | tables.Forecast, model: tables.ModelSetti
                 "or else model.history"
             )
         slots = 1
+    if model.command and model.increment and slots > 1 and not has_history:
+        if section == "cycle":
+            raise InputError(
+                "model.increment needs one run of the model in each cycle, since a stop would cut the increment short; "
+                "set model.history, or cycle.slots = 1"
+            )
+        slots = 1
     return Timeline(
         period.hours or step * (period.steps or 0),
         min(slots, MOST_SLOTS),
