@@ -24,6 +24,7 @@ def warn_of_idle_settings(config: Config) -> None:
         or filter_.draws_perturbations
         or filter_.rotate
         or config.noise.sd
+        or config.forcing
         or config.cycle.count
         or config.parameters
     )

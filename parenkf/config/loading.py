@@ -139,7 +139,9 @@ def parse_override(override: str) -> tuple[str, Any]:
 
 def _override(settings: dict[str, Any], override: str) -> None:
     key, value = parse_override(override)
-    *sections, name = key.split(".")
+    *sections, name = (
+        part.strip('"') for part in re.findall(r'"[^"]*"|[^."]+', key) or [key]
+    )  # a file's name has dots
     for section in sections:
         settings = settings.setdefault(section, {})
         if not isinstance(settings, dict):

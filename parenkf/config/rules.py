@@ -106,6 +106,17 @@ def _of_dependents(config: Config) -> Iterator[tuple[object, str]]:
         yield name in config.noise.sd, f"{name} is in [dependent], so it takes no noise.sd of its own"
 
 
+def _of_forcing(config: Config) -> Iterator[tuple[object, str]]:
+    """(whether it is broken, the message) for each rule."""
+    yield (
+        config.forcing and not (config.model.command and config.model.template),
+        "[forcing] needs model.command and model.template",
+    )
+    for name, forcing in config.forcing.items():
+        yield not (forcing.sd or forcing.factor), f'forcing."{name}" needs sd or factor'
+        yield forcing.sd.keys() & forcing.factor.keys(), f'forcing."{name}" gives a variable both an sd and a factor'
+
+
 def _of_parameter(name: str, own: Parameter, config: Config) -> Iterator[tuple[object, str]]:
     """(whether it is broken, the message) for each rule."""
     setting = f"parameters.{name}"
@@ -203,6 +214,7 @@ def check_rules(config: Config) -> None:
         *_of_biases(observations),
         *_of_scores(config),
         *_of_dependents(config),
+        *_of_forcing(config),
         *_of_transformed(config),
     ]:
         if broken:

@@ -357,6 +357,15 @@ class NoiseSettings(Section, frozen=True):
     estimate: bool = True
 
 
+class ForcingSettings(Section, frozen=True):
+    """How the members' copies of one file of the template are perturbed."""
+
+    sd: dict[str, Positive] = {}
+    factor: dict[str, Annotated[float, Meta(gt=1, le=_HUGE)]] = {}
+    length: NotNegative = 0.0
+    decorrelation: NotNegative = 0.0
+
+
 class Forecast(Section, frozen=True):
     """How far `parenkf forecast` goes."""
 
@@ -426,6 +435,7 @@ class Config(Section, frozen=True):
     output: Output = field(default_factory=Output)
     model: ModelSettings = field(default_factory=ModelSettings)
     noise: NoiseSettings = field(default_factory=NoiseSettings)
+    forcing: dict[str, ForcingSettings] = {}
     forecast: Forecast = field(default_factory=Forecast)
     cycle: Cycle = field(default_factory=Cycle)
     calibrate: Calibrate | None = None

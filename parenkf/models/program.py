@@ -15,6 +15,7 @@ from parenkf.config import tables
 from parenkf.errors import InputError, RunError, warn
 from parenkf.kernels.arrays.sums import ABSURD
 from parenkf.models.command import Command
+from parenkf.models.forcing import Forcing
 from parenkf.models.increment_file import write_increment
 from parenkf.models.logs import begin_log, last_line_of, mark_failure
 from parenkf.models.placeholders import Clock, fill_in, names_in, warn_of_unknown, words_in
@@ -80,10 +81,12 @@ class Program:
         valid: Moment,
         in_hours: bool,
         is_observed: bool,
+        unforced: int | None,
     ) -> None:
         """`originals` are by state, and are `valid` at hour 0. `places` are those of the forecast group.
 
         The model's clock counts hours, if `in_hours`. Histories are read only if the run `is_observed`.
+        The state `unforced` runs with the template's own forcing.
         """
         self.model = config.model
         self.source = source
@@ -110,6 +113,8 @@ class Program:
         self._cycle_length = 1.0
         self._template = Template(self.model, self.output)
         self._command = Command(config, places)
+        self.forcing = Forcing(config, source.schema, len(source))
+        self._unforced = unforced
         self._naming = Naming.of(self.model, originals[0], placeholders_of(self.model))
         self._check_placeholders()
 
@@ -278,6 +283,8 @@ class Program:
         reserved = [*files.inputs, *files.outputs, *map(fill, self.model.history)]
         reserved += [increment, f"{Path(increment).with_suffix('')}.tile*"] if increment else []
         self._template.lay_out(run.folder, fill, reserved, files.companions(latest))
+        if run.state != self._unforced:
+            self.forcing.give(run.state, self.work, run.folder, self._ledger)
         staged = placed_in(run.folder.with_name("given"), original)
         copy_members(self._files(latest), self._files(staged), [0])
         if increment:

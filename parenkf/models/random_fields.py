@@ -6,6 +6,7 @@ import numpy as np
 
 from parenkf.geometry.grid import Grid
 from parenkf.geometry.rectilinear import Rectilinear
+from parenkf.geometry.space import Space
 from parenkf.numerics.arrays import Array, Floats
 
 _WAVES = 256
@@ -23,6 +24,14 @@ def _even_axes(grid: Grid) -> list[tuple[int, float, float]] | None:
             return None
         axes.append((len(values), float(steps[0]), period))
     return axes
+
+
+def wave_vectors(space: Space, length: float, generator: np.random.Generator, count: int) -> Floats:
+    """Draw (count, 3) wave vectors, for fields whose correlation falls to 1/e at this length."""
+    length = 2 * np.sin(min(space.length(length), np.pi) / 2) if space.spherical else length
+    waves = generator.normal(0, 2**0.5 / length, (count, 3))
+    fundamental = 2 * np.pi / np.where(space.periods, space.periods, 1)
+    return np.where(space.periods, np.rint(waves / fundamental) * fundamental, waves)
 
 
 class RandomFields:
@@ -63,10 +72,7 @@ class RandomFields:
         """`count` new fields, as a function that gives them on some columns."""
         space = self.grid.space
         assert space is not None
-        length = 2 * np.sin(min(space.length(self.length), np.pi) / 2) if space.spherical else self.length
-        waves = generator.normal(0, 2**0.5 / length, (_WAVES, 3))
-        fundamental = 2 * np.pi / np.where(space.periods, space.periods, 1)
-        waves = np.where(space.periods, np.rint(waves / fundamental) * fundamental, waves)
+        waves = wave_vectors(space, self.length, generator, _WAVES)
         amplitudes = generator.standard_normal((2, count, _WAVES)) / _WAVES**0.5
         origin = np.nan_to_num(space.embed(*self.grid.coordinates(np.arange(1))))
 

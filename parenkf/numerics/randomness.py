@@ -20,6 +20,7 @@ class Purpose(enum.IntEnum):
     REPLACEMENTS = 6
     PARAMETERS = 7
     METHOD = 8
+    FORCING = 9
 
 
 DIGESTS = 1 << 40  # a digest of some inputs is below this, so those of all ranks can be added in an int64

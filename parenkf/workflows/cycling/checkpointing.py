@@ -98,7 +98,7 @@ def binding_settings(config: Config) -> dict[str, Any]:
     free = _FREE_TO_CHANGE - {"cycle.count"} if config.calibrate else _FREE_TO_CHANGE
     return {key: value for key, value in flat.items() if key not in free} | {
         "parameters": list(config.parameters),  # in their order, which is that of the state
-        **{name: sections[name] for name in ("bounds", "sum_bounds", "ratio_bounds", "dependent")},
+        **{name: sections[name] for name in ("bounds", "sum_bounds", "ratio_bounds", "dependent", "forcing")},
         "twin": bool(config.twin),
     }
 

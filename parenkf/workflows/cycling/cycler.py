@@ -94,5 +94,6 @@ class Cycler(Run):
     def after_checkpoint(self, kept: list[Checkpoint]) -> None:
         ledger = self.folder.ledger
         needed = tuple(f"work/{checkpoint.cycle:06d}/" for checkpoint in kept)
+        needed += (f"work/{self.experiment.program.forcing.folder_name}/",) if self.experiment.program else ()
         ledger.publish(self.folder.path / "history.nc", lambda path: self.recorder.history.write(path, self.done))
         ledger.remove(lambda name: name.startswith(("forecasts/", "work/")) and not name.startswith(needed))

@@ -183,6 +183,7 @@ class Experiment:
             valid=self._start_by_the_files(),
             in_hours=self.timeline.in_hours,
             is_observed=self._cycling,
+            unforced=self.background,
         )
         return None
 
