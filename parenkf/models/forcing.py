@@ -73,7 +73,7 @@ def _along_an_edge(variable: Variable, schema: Schema) -> tuple[Grid, tuple[str,
         axis, end = _EDGES[named[2]]
         shape = [field.shape[field.dims.index(dim)] for dim in field.horizontal.dims]
         if field.grid.space and len(shape) == 2 and shape[1 - axis] == variable.shape[-1]:
-            columns = np.arange(field.grid.size).reshape(shape).take(end, axis)
+            columns = np.arange(field.grid.size).reshape(shape).take([end], axis).ravel()
             return Unstructured(field.grid.space, *field.grid.coordinates(columns)), variable.dims[-1:]
     return None
 
@@ -118,9 +118,7 @@ def _variables_in(
             )
         grid, horizontal = placed or (Unplaced(math.prod(map(variable.size_of, in_space))), in_space)
         if in_space and not settings.length:
-            warn(
-                f"{setting} has no length, so its perturbations differ from point to point, and a model hardly feels them"
-            )
+            warn(f"{setting} has no length, so its perturbations are white in space, and a model hardly feels them")
         noise = ForcingNoise(name, grid, settings.length, settings.decorrelation, config.filter.seed, members)
         hours = _hours_of(variable, record, catalog)
         yield _Perturbed(

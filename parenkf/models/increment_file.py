@@ -1,7 +1,7 @@
 """The analysis as a file of increments, which a program adds to its own forecast by itself (Bloom and others 1996)."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ from parenkf.state.conventions.registry import convention_of
 from parenkf.state.fields import Field, Schema
 from parenkf.state.slabs import MemberSlab, Slab
 from parenkf.storage.flat import Store
-from parenkf.storage.formats.netcdf_values import boxes
 from parenkf.storage.member_reader import FirstMember, MemberReader
 from parenkf.storage.members import MemberFiles
 from parenkf.storage.netcdf import define_variable, writing
@@ -61,17 +60,22 @@ def _paths_of(path: Path, fields: Sequence[Field]) -> list[Path]:
     return [path.with_suffix(f".tile{k + 1}{path.suffix}") for k in range(tiles)] or [path]
 
 
+def _planes(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+    for index in np.ndindex(*shape[:-2]):
+        yield *(slice(k, k + 1) for k in index), *(slice(0, size) for size in shape[-2:])
+
+
 def _write_the_rest(dataset: Any, catalog: Catalog, convention: Convention, date: Any, dtype: np.dtype) -> None:
     """Write what the model needs beside the increments, and zeros for those that it reads of other variables."""
     for name, stored in convention.increment_names.items():
         if name in catalog and stored not in dataset.variables:
             variable = _define(dataset, stored, catalog[name], catalog, dtype)
-            for box in boxes(_without_tiles(catalog[name]).shape):
+            for box in _planes(_without_tiles(catalog[name]).shape):
                 variable[box] = np.zeros([side.stop - side.start for side in box], dtype)
     for other in convention.beside_increments(date):
         variable = _define(dataset, other.name, other, catalog | {other.name: other}, np.dtype(float))
-        for box in boxes(other.shape) if other.dims and other.read_box else [...]:
-            variable[box] = np.nan_to_num(other.read_box(box) if other.dims and other.read_box else other.values)
+        for box in _planes(other.shape):
+            variable[box or ...] = np.nan_to_num(other.read_box(box) if other.read_box else other.values[box])
 
 
 def write_increment(

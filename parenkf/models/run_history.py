@@ -1,8 +1,8 @@
 """The history that one run of a program has written: where it is kept, and its records' times on the run's clock."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,8 @@ HISTORY = ".history"  # its folder, beside a member's files under work/
 _SLACK = 1e-3  # of a run's length
 
 
-class RunClock(NamedTuple):
+@dataclass(frozen=True)
+class RunClock:
     """How a run's own files count its time. It goes from `start` to `end` on the clock of the cycles."""
 
     start: float

@@ -212,7 +212,7 @@ class HistoryReader:
             given = iter(sides)
             sizes = zip(layout.dims, layout.shape, strict=True)
             index = tuple(places.get(dim, 0) if dim in places or size == 1 else next(given) for dim, size in sizes)
-            values = np.empty([side.stop - side.start for side in sides])
+            values: Floats = np.empty([side.stop - side.start for side in sides])
             file.read(record.name, index or (...,), values)
             values = units.convert(values, record.units, slab.field.units) if record.units else values
             time_levels[...] = values.reshape(time_levels.shape[1:])

@@ -17,9 +17,7 @@ def _warn_of_gaps(state: StateHistory, times: list[float], cycle_length: float) 
         recorded = np.array([record.time for record in records])
         usual = np.median(np.diff(recorded)) if len(records) > 1 else cycle_length / 2
         if any(np.abs(recorded - time).min() > 1.001 * usual for time in times):
-            warn(
-                f"the history's records of {name} do not cover the cycle, so some observations meet one far from their time"
-            )
+            warn(f"the history of {name} does not cover the cycle, so some observations meet a record far from them")
 
 
 def observe_histories(
