@@ -9,39 +9,30 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from parenkf.config import tables
 from parenkf.errors import InputError, RunError, warn
-from parenkf.kernels.arrays.sums import ABSURD
 from parenkf.models.command import Command
 from parenkf.models.forcing import Forcing
-from parenkf.models.increment_file import write_increment
 from parenkf.models.logs import begin_log, last_line_of, mark_failure
+from parenkf.models.member_values import MemberValues
 from parenkf.models.placeholders import Clock, fill_in, names_in, warn_of_unknown, words_in
 from parenkf.models.run_files import Failure, Naming, RunFiles, move, placed_in
 from parenkf.models.run_folder import Template, inside, last_words, read_namelist
 from parenkf.models.run_history import HISTORY, RunClock, history_files
 from parenkf.models.run_leftovers import CARRIED, give_carried, keep_failed_run, take_carried, take_kept
-from parenkf.numerics.arrays import Floats
 from parenkf.parallel.child_launch import RankPlace
 from parenkf.state.clock import Moment
-from parenkf.state.slabs import MemberSlab, Slab, cut
-from parenkf.storage.absent_pieces import absent_piece_at
 from parenkf.storage.disk import naming
 from parenkf.storage.flat import Store
 from parenkf.storage.formats.registry import format_of, stored_files, with_companions
 from parenkf.storage.histories import History, StateHistory, Wanted, read_history
 from parenkf.storage.ledger import Ledger
-from parenkf.storage.member_reader import MemberReader
-from parenkf.storage.member_times import moments_of, share_one_time
-from parenkf.storage.member_writer import MemberWriter, copy_members
+from parenkf.storage.member_times import share_one_time
+from parenkf.storage.member_writer import copy_members
 from parenkf.storage.members import Member, MemberFiles
 from parenkf.storage.pieces.names import as_the_model_names
 from parenkf.storage.scratch import Scratch
 from parenkf.storage.sources import FileSource
-
-_SLAB_VALUES = 1 << 20
 
 Fill = Callable[[str], str]  # fills in the placeholders of a text
 
@@ -104,9 +95,7 @@ class Program:
         self._in_hours = in_hours
         self._history_patterns = self.model.history if is_observed else []
         self._clock = clock
-        self._scratch = Scratch(config)
-        self._slabs = [slab for field in source.schema.by_name.values() for slab in source.slabs(field, _SLAB_VALUES)]
-        self._analysed = [slab for slab in self._slabs if slab.field in source.schema.fields]
+        self._values = MemberValues(source, Scratch(config))
         self._logs: dict[int, Path] = {}
         self._cycle = 1
         self._start = 0.0
@@ -219,53 +208,6 @@ class Program:
             "folder": str(self._folder),
         }
 
-    def _parameters(self, store: Store, place: range) -> dict[str, float]:
-        values = {}
-        value = np.empty((1, 1, 1), store.dtype)
-        for field in self.source.schema.parameters:
-            store.read(MemberSlab(place, cut(field, 1)[0]), value)
-            values[field.name] = value.item()
-        return values
-
-    def _write_input(self, store: Store, place: range, latest: Member, given: Member) -> None:
-        with contextlib.closing(MemberWriter(self._files(latest), self._files(given), self._scratch)) as writer:
-            for slab in self._analysed:
-                values = np.empty((1, *slab.shape), store.dtype)
-                store.read(MemberSlab(place, slab), values)
-                writer.write(MemberSlab(range(1), slab), values)
-
-    def _slabs_of(self, made: Member, store: Store, place: range) -> Iterator[tuple[Slab, Floats]]:
-        """A model may write what it likes on land."""
-        with contextlib.closing(MemberReader(self._files(made), self.source.first)) as reader:
-            for slab in self._slabs:
-                before, values = np.empty((2, 1, *slab.shape), store.dtype)
-                try:
-                    if slab is self._slabs[0]:
-                        reader.check_grid(0)
-                    reader.read(MemberSlab(range(1), slab), values)
-                except InputError as error:
-                    raise Failure(f"wrote an unusable file ({error})") from None
-                if slab.field in self.source.schema.fields:
-                    store.read(MemberSlab(place, slab), before)
-                    land = np.isnan(before)
-                    if (is_unsound := ~((np.abs(values) < ABSURD) | land)).any():
-                        what = (
-                            "NaN or infinity"
-                            if not np.isfinite(values[is_unsound]).all()
-                            else "blown up, to 1e30 or more,"
-                        )
-                        absent = absent_piece_at(self._files(made), slab, is_unsound[0])
-                        raise Failure(absent or f"has {what} in {slab.field.name}")
-                    values[land] = np.nan
-                yield slab, values
-
-    def _take_output(self, store: Store, place: range, made: Member) -> None:
-        if self.model.retries:  # the store must stay as it is, unless all of the output is sound
-            for _ in self._slabs_of(made, store, place):
-                pass
-        for slab, values in self._slabs_of(made, store, place):
-            store.write(MemberSlab(place, slab), values)
-
     def _prepare(self, run: _Run, store: Store, place: range) -> tuple[RunFiles, Fill]:
         """Lay out a run's folder. Return the member's files there, and what fills in the placeholders of a text."""
         words = self._words(run.state, run.start, run.end)
@@ -276,7 +218,9 @@ class Program:
 
         files = RunFiles(run.folder, self._naming, original, fill_name)
         words |= {"input": str(files.given.paths[0]), "output": str(files.expected[0])}
-        fill = functools.partial(fill_in, words=words, clock=self._clock, parameters=self._parameters(store, place))
+        fill = functools.partial(
+            fill_in, words=words, clock=self._clock, parameters=self._values.parameters(store, place)
+        )
         cycle = self._cycle - (run.start == self._start)
         latest = self.latest_files(cycle, run.state)
         increment = self.model.increment and os.path.normpath(fill(self.model.increment))
@@ -290,9 +234,9 @@ class Program:
         if increment:
             date = None if math.isnan(self._clock.origin) else self._clock.date(run.start)
             path = inside(run.folder, increment, "model.increment")
-            write_increment(path, self._files(latest), self.source.first, self._analysed, store, place, date)
+            self._values.write_increment(store, place, latest, path, date)
         else:
-            self._write_input(store, place, latest, staged)
+            self._values.write(store, place, latest, staged)
         files.give(staged)
         carry = {name: fill(target) for name, target in self.model.carry.items()}
         give_carried(carry, self._folder_of(cycle, run.state) if cycle else None, run.folder)
@@ -323,9 +267,6 @@ class Program:
     def _wanted_in_history(self) -> Wanted:
         return Wanted.of(self.source.first, self.source.catalog())
 
-    def _moment_of(self, member: Member) -> Moment:
-        return next(iter(moments_of(self._files(member), 0, self.source.schema).values()), Moment())
-
     def _find_history(self, run: _Run, made: Member, fill: Fill) -> History:
         """Return the records that a run has written, where they lie in its folder."""
         if not self._history_patterns:
@@ -333,8 +274,8 @@ class Program:
         paths = history_files(list(map(fill, self._history_patterns)), run.folder)
         given = self.latest_files(self._cycle - (run.start == self._start), run.state)
         try:
-            moments = self._moment_of(given), self._moment_of(made)
-            clock = RunClock(run.start, run.end, *moments, self._clock.origin, self._in_hours)
+            moments = (next(iter(self._values.moments(member).values()), Moment()) for member in (given, made))
+            clock = RunClock(run.start, run.end, next(moments), next(moments), self._clock.origin, self._in_hours)
             history = read_history(paths, self._wanted_in_history, clock)
             clock.require_covered(history)
         except InputError as error:
@@ -374,27 +315,27 @@ class Program:
         for path, target in pairs:
             move(path, target)
         try:
-            self._take_output(store, place, renamed)
+            self._values.take(store, place, renamed, all_or_none=bool(self.model.retries))
         except Failure:
             for path, target in pairs:
                 move(target, path)
             raise
-        self._check_time(renamed, run.state, run.start, run.end)
+        self._check_time(renamed, run)
         for path, result in zip(renamed.files, self.files_after(self._cycle, run.state).files, strict=True):
             self._keep(path, result)
         self._ledger.move_all_in(others)
         if history:
-            self._keep_history(run, history, self._parameters(store, place))
+            self._keep_history(run, history, self._values.parameters(store, place))
 
-    def _check_time(self, made: Member, state: int, start: float, end: float) -> None:
-        due = self._valid.later(end)
-        schema = self.source.schema
-        for path, own in moments_of(self._files(made), 0, schema).items() if due.is_known else ():
-            counts_from_its_start = not own.differs_from(own._replace(seconds=3600 * (end - start)))
-            if own.differs_from(due) and not counts_from_its_start:
-                self.wrong_times[state] = (
-                    f"the forecast of {self.name_of(state)} was to end at {due.text(schema.calendar)}, but the "
-                    f"{path.name} that it wrote is valid at {own.text(schema.calendar)}; check the length of the "
+    def _check_time(self, made: Member, run: _Run) -> None:
+        due = self._valid.later(run.end)
+        calendar = self.source.schema.calendar
+        for path, found in self._values.moments(made).items() if due.is_known else ():
+            counts_from_its_start = not found.differs_from(found._replace(seconds=3600 * (run.end - run.start)))
+            if found.differs_from(due) and not counts_from_its_start:
+                self.wrong_times[run.state] = (
+                    f"the forecast of {self.name_of(run.state)} was to end at {due.text(calendar)}, but the "
+                    f"{path.name} that it wrote is valid at {found.text(calendar)}; check the length of the "
                     "model's run, and model.output"
                 )
 
