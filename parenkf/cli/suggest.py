@@ -23,6 +23,7 @@ from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import infer_schema
 from parenkf.state.joining import join_catalogs
 from parenkf.state.proposal import state_variables
+from parenkf.state.units import to_si
 from parenkf.state.valid_times import is_time
 from parenkf.storage.formats.registry import catalog_in, format_of, is_member
 from parenkf.storage.matching import as_wholes, kind_of, members_matching
@@ -35,6 +36,7 @@ _LARGE_NETWORK = 20_000  # observations
 _MOST_SHOWN = 40
 _FILES_OPENED = 64
 _CUTOFF_CELLS = 15
+_SHALLOWEST_SEA, _DEEPEST_REACH = 100.0, 1000.0  # m
 
 
 def _toml(value: Any) -> str:
@@ -123,6 +125,26 @@ def _cutoff(fields: list[Field]) -> list[str]:
     guess = float(f"{min(_CUTOFF_CELLS * spacing, 5000 if space.spherical else 1e30):.1g}")
     key = "cutoff_km" if space.spherical else "cutoff"
     return [f"{key} = {guess}  # where an observation's weight reaches zero; a first guess"]
+
+
+def _vertical_cutoff(catalog: Catalog, fields: list[Field]) -> list[str]:
+    """For an ocean, where a few members would else let the surface's observations spoil the deep water."""
+    levels = [field.vertical for field in fields if field.vertical and field.levels > 1]
+    if not levels or not all(vertical.submerged and "length" in vertical.quantities for vertical in levels):
+        return []
+    by_formula = any(vertical.formula for vertical in levels)
+    if levels[0].quantity == "length":
+        deepest = float(to_si(np.abs(levels[0].values).max(), levels[0].units))
+    else:
+        floor = catalog.get(levels[0].formula.fields.get("depth", "")) if levels[0].formula else None
+        deepest = float(np.nanmax(floor.values)) if floor else _DEEPEST_REACH
+    if deepest < _SHALLOWEST_SEA:  # it is soil
+        return []
+    is_in_metres = not by_formula and all(vertical.units == "m" for vertical in levels)
+    return [
+        f"vertical_cutoff = {float(f'{min(deepest, _DEEPEST_REACH):.1g}')}  # in m; a first guess",
+        *([] if is_in_metres else ['vertical_coordinate = "height"']),
+    ]
 
 
 def _by_type(key: str, values: Mapping[str, Any], remark: str = "") -> list[str]:
@@ -262,6 +284,7 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
         "",
         "[localization]",
         *_cutoff(fields),
+        *_vertical_cutoff(catalog, fields),
         "",
         "[inflation]",
         "# prior = 1.02  # multiplies deviations",

@@ -274,7 +274,7 @@ class Dependent(Section, frozen=True):
     """How a variable follows the changes `of` others, in place of being analysed."""
 
     of: list[str] = []
-    rule: Literal["increment", "sum", "ratio", "moist-theta", "none"] = "increment"
+    rule: Literal["increment", "sum", "depth-mean", "ratio", "moist-theta", "none"] = "increment"
     offset: Finite = 0.0
 
 

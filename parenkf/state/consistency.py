@@ -18,7 +18,7 @@ from parenkf.kernels.arrays.inflation import clip
 from parenkf.numerics.arrays import Floats, Indices, Mask
 from parenkf.parallel.world import World
 from parenkf.state.bounds import NOT_NEGATIVE, Bounds, as_setting, bound_ratios, bound_sums
-from parenkf.state.dependence import RULES
+from parenkf.state.dependence import RULES, depth_mean
 from parenkf.state.fields import Field, Schema
 from parenkf.state.slabs import Slab
 
@@ -27,7 +27,10 @@ _counting = threading.Lock()
 
 
 class Elements:
-    """Some values of the state, in whole columns. `kind` is each one's variable, and `plane` counts those of all."""
+    """Some values of the state, in whole columns. `kind` is each one's variable, and `plane` counts those of all.
+
+    `column` counts those of the variable's own grid.
+    """
 
     def __init__(self, schema: Schema, kind: Indices, plane: Indices, column: Indices) -> None:
         self.schema = schema
@@ -41,13 +44,18 @@ class Elements:
         """Those of some slabs of one grid, one slab after another."""
         numbers = [schema.numbers[slab.field.name] for slab in slabs]
         planes = np.concatenate([schema.first_plane[k] + slab.planes for k, slab in zip(numbers, slabs, strict=True)])
-        width = slabs[0].shape[1]
+        columns = np.arange(slabs[0].columns.start, slabs[0].columns.stop)
         kind = np.repeat(numbers, [slab.size for slab in slabs])
-        return Elements(schema, kind, np.repeat(planes, width), np.tile(np.arange(width), len(planes)))
+        return Elements(schema, kind, np.repeat(planes, len(columns)), np.tile(columns, len(planes)))
 
     @functools.cached_property
     def _columns(self) -> tuple[Indices, Indices]:
         return np.unique(self._column, return_inverse=True)
+
+    @property
+    def columns(self) -> Indices:
+        """The numbers on their grid of the columns that `take` gives."""
+        return self._columns[0]
 
     def _table(self, name: str) -> Indices:
         """(times, planes, columns): where each of a variable's values is among these, or -1."""
@@ -178,7 +186,13 @@ class Consistency:
             dependent = self._followers[name]
             own = elements.take(before, name)
             old, new = ([elements.take(states, other) for other in dependent.of] for states in (before, x))
-            elements.put(x, name, own + np.nan_to_num(RULES[dependent.rule](own, old, new, dependent)))
+            if dependent.rule == "depth-mean":  # the one rule that needs the grid
+                thickness = self.schema.thicknesses[dependent.of[0]].in_columns(elements.columns)
+                change = depth_mean(new[0] - old[0], thickness)
+                change = change if change.shape[1] == own.shape[1] else change[:, :1]
+            else:
+                change = RULES[dependent.rule](own, old, new, dependent)
+            elements.put(x, name, own + np.nan_to_num(change))
 
     def _warn_of_implied(self, x: Floats, before: Callable[[], Floats], elements: Elements) -> None:
         """Only where the change has made it so, since some models hold small negative amounts themselves."""

@@ -40,4 +40,10 @@ def _moist_theta(own: Floats, before: Sequence[Floats], after: Sequence[Floats],
     return moist(*after) - moist(*before)
 
 
+def depth_mean(change: Floats, thickness: Floats) -> Floats:
+    """Return the mean of a `change` over the layers that have values, weighted by their `thickness` (levels, columns)."""
+    total = column_sums(np.where(np.isnan(change), 0, thickness))
+    return np.divide(column_sums(change * thickness), total, out=np.zeros(total.shape), where=total > 0)
+
+
 RULES: dict[str, Rule] = {"increment": _increment, "sum": _sum, "ratio": _ratio, "moist-theta": _moist_theta}

@@ -74,6 +74,20 @@ class Vertical(NamedTuple):
         return f"{len(self.values)} levels{extent}{derived}"
 
 
+class Thickness(NamedTuple):
+    """In proportion to the thickness of each layer: `fixed` + `per_depth` × the `depth` of its column."""
+
+    fixed: Floats  # by level
+    per_depth: Floats | None = None  # by level
+    depth: Floats | None = None  # by column
+
+    def in_columns(self, columns: Indices) -> Floats:
+        """Return (levels, columns), or (levels, 1) if all columns are alike. Some may be a larger grid's."""
+        if self.per_depth is None or self.depth is None:
+            return self.fixed[:, None]
+        return self.fixed[:, None] + self.per_depth[:, None] * self.depth.take(columns, mode="clip")
+
+
 class Horizontal(NamedTuple):
     """Where a variable's columns lie."""
 
@@ -224,6 +238,7 @@ class Schema:
     projection: Projection | None = None
     ingredients: Ingredients = field(default_factory=dict)  # only with `observations.quantities`
     history: LastTimes | None = None  # with `model.time_levels`
+    thicknesses: Mapping[str, Thickness] = field(default_factory=dict)  # of the variables whose depth-mean is followed
 
     @functools.cached_property
     def by_name(self) -> dict[str, Field]:

@@ -16,7 +16,7 @@ from parenkf.state.catalog import TILE, Catalog, Variable, catalog_of, warn_of_u
 from parenkf.state.clock import Moment, Times
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.conventions.registry import convention_of
-from parenkf.state.fields import NOISE_SUFFIX, Field, Horizontal, Ingredients, Schema
+from parenkf.state.fields import NOISE_SUFFIX, Field, Horizontal, Ingredients, Schema, Thickness
 from parenkf.state.horizontal import GridFinder, Placed
 from parenkf.state.land import LandFinder
 from parenkf.state.masks import LandMask
@@ -176,6 +176,23 @@ class _Inference:
         axis = dated_coordinate(latest, latest[fields[0].name])
         return times_in(axis) if axis else None
 
+    def thickness_of(self, field: Field) -> Thickness:
+        """Return the weights of a variable's depth-mean: by its model, its levels' bounds, or else their spacing."""
+        if known := self.convention.fixed_thickness(self.catalog[field.name]):
+            return known
+        vertical = field.vertical
+        if not vertical or field.levels < 2 or field.layers > 1 or vertical.formula or not vertical.quantity:
+            raise InputError(
+                f"the rule 'depth-mean' needs {field.name} on fixed depths or pressures, or on ROMS's levels"
+            )
+        axis = self.catalog.get(vertical.dimension)
+        if bounds := self.catalog.get(axis.text("bounds") if axis else ""):
+            return Thickness(np.abs(np.diff(bounds.values.astype(float)))[:, 0])
+        order = np.argsort(np.abs(vertical.values))
+        centres = np.abs(vertical.values[order]).astype(float)
+        edges = np.concatenate([[0], (centres[1:] + centres[:-1]) / 2, [1.5 * centres[-1] - 0.5 * centres[-2]]])
+        return Thickness(np.diff(edges)[np.argsort(order)])
+
     def implied_bounds(self, fields: Sequence[Field]) -> Bounds:
         """By the variables' standard names, by their use as thicknesses, and by the convention."""
         known = self.convention.bounds()
@@ -254,6 +271,7 @@ def infer_schema(
         raise InputError(
             f"{' and '.join(spaces.values())} lie on different kinds of surface; name their coordinates under [grid]"
         )
+    averaged = {name for follower in config.followers.values() if follower.rule == "depth-mean" for name in follower.of}
     schema = Schema(
         fields=tuple(placed[: len(fields)]),
         auxiliary=tuple(placed[len(fields) :]),
@@ -269,6 +287,7 @@ def infer_schema(
         projection=inference.grids.projection,
         ingredients=inference.ingredients,
         history=inference.history,
+        thicknesses={field.name: inference.thickness_of(field) for field in fields if field.name in averaged},
     )
     check_settings(schema, config, inference.catalog)
     for message in inference.convention.all_warnings(schema.names, config.dependent):

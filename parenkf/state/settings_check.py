@@ -53,9 +53,13 @@ def _check_ties(schema: Schema, config: Config) -> None:
     for setting, name, other_name, rule in ties:
         field, other = schema.by_name[name], schema.by_name[other_name]
         depth, other_depth = (one.layers * one.levels for one in (field, other))
-        depths_fit = depth == 1 if rule == "sum" else other_depth in (1, depth)
-        if field.grid is not other.grid or field.planes // depth != other.planes // other_depth or not depths_fit:
-            wanted = "one value in each" if rule == "sum" else "as many values in each, unless that has only one"
+        is_of_columns = rule in ("sum", "depth-mean")
+        depths_fit = depth == 1 if is_of_columns else other_depth in (1, depth)
+        # ROMS keeps three time levels of a mean current, and two of the current itself.
+        times, other_times = (one.planes // (one.layers * one.levels) for one in (field, other))
+        times_fit = times == other_times or (rule == "depth-mean" and not (field.times or field.is_history))
+        if field.grid is not other.grid or not (times_fit and depths_fit):
+            wanted = "one value in each" if is_of_columns else "as many values in each, unless that has only one"
             raise InputError(
                 f"{setting}: {name} {field.dims} must lie on the columns and times of {other_name} {other.dims}, "
                 f"with {wanted}"

@@ -141,7 +141,8 @@ class Pipeline:
         """`before` gives the members before their change, or the one state that they were made from."""
         if not self.consistency.has_work:
             return
-        elements = Elements(self.ensemble.domain.schema, span.places.kind, span.plane, span.places.point)
+        domain = self.ensemble.domain
+        elements = Elements(domain.schema, span.places.kind, span.plane, domain.packing.column[span.places.point])
         if not self._only_the_mean_is_a_state:
             self.consistency.apply(x, before, elements, bounded)
             return

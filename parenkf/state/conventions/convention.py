@@ -10,7 +10,7 @@ from parenkf.errors import listing
 from parenkf.state.bounds import NOT_NEGATIVE, Bounds
 from parenkf.state.catalog import Catalog, Variable
 from parenkf.state.coordinates import fitted
-from parenkf.state.fields import Meaning
+from parenkf.state.fields import Meaning, Thickness
 from parenkf.state.masks import Land
 
 EAST, NORTH = "degrees_east", "degrees_north"
@@ -79,6 +79,10 @@ class Convention:
 
     def thickness(self, variable: Variable, dim: str) -> Variable | None:
         """Of the layers along `dim`."""
+        return None
+
+    def fixed_thickness(self, variable: Variable) -> Thickness | None:
+        """Return the proportions of a variable's layers, if they do not depend on the state."""
         return None
 
     def why_unobservable(self, variable: Variable) -> str:

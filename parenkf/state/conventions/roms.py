@@ -4,12 +4,17 @@ Checked against get_state.F and def_rst.F, and tried on restarts that it wrote. 
 overwritten in turn, and NRREC = -1 reads the later. With PERFECT_RESTART, time levels lie along `two` and `three`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from parenkf.config.tables import Dependent
 from parenkf.state.catalog import Variable
 from parenkf.state.conventions.convention import Convention
+from parenkf.state.fields import Thickness
 from parenkf.state.masks import Land
 
+_OF_THE_LAYERS = ("s_w", "Cs_w", "h", "hc", "Vtransform")
 _STRETCHING = {"s_rho": "Cs_r", "s_w": "Cs_w"}
 
 
@@ -17,7 +22,6 @@ class ROMS(Convention):
     """What the files of ROMS leave unsaid."""
 
     name = "ROMS"
-    state = ("zeta", "temp", "salt", "u", "v", "ubar", "vbar")
     time_level_dims = ("two", "three")
     own_settings = "NRREC = -1, so that it reads the latest record"
     meanings = {
@@ -30,6 +34,28 @@ class ROMS(Convention):
         "zeta": "sea_surface_height_above_geoid",
         "aice": "sea_ice_area_fraction",
     }
+
+    @property
+    def state(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The mean currents follow those at the levels, where the file has both and says how thick its layers are."""
+        means = (f"{name}bar" for name in "uv" if f"{name}bar" not in self.dependents())
+        return ("zeta", "temp", "salt", "u", "v", *means)
+
+    def dependents(self) -> Mapping[str, Dependent]:
+        known = (name for name in "uv" if self.has(name, *_OF_THE_LAYERS))
+        return {f"{name}bar": Dependent([name], "depth-mean") for name in known}
+
+    def fixed_thickness(self, variable: Variable) -> Thickness | None:
+        """Under either Vtransform, the sea's level stretches all layers of a column alike (set_depth.F)."""
+        if not self.has(*_OF_THE_LAYERS):
+            return None
+        s, stretching, depth, critical, transform = (self.catalog[name].values for name in _OF_THE_LAYERS)
+        for axis in (0, 1):  # the currents lie between the cells
+            if variable.shape[axis - 2] == depth.shape[axis] - 1:
+                depth = (np.delete(depth, 0, axis) + np.delete(depth, -1, axis)) / 2
+        fixed = critical.item() * (np.diff(s) - np.diff(stretching) * (transform.item() == 1))
+        is_fitting = variable.shape[-3:] == (len(fixed), *depth.shape)
+        return Thickness(fixed, np.diff(stretching), depth.ravel()) if is_fitting else None
 
     def is_recognized(self) -> bool:
         return bool({"xi_rho", "eta_rho"} & self.dims)
