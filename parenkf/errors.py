@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 log = logging.getLogger("parenkf")
+news = logging.getLogger("parenkf.cycles")  # a line for each cycle, at the level INFO
+news.propagate = False
 MOST_WARNINGS = 200
 
 OVERFLOW_ADVICE = "look for an observation with a wild value, and set observations.outlier_sigma"

@@ -18,7 +18,7 @@ from scipy.special import ndtri
 import parenkf
 from parenkf.cli.main import main
 from parenkf.config.loading import load_config
-from parenkf.errors import log
+from parenkf.errors import log, news
 from parenkf.kernels.arrays.sums import digest_of
 from parenkf.numerics.randomness import Purpose, generator_for
 from parenkf.observations.readers.files import read_observation_file
@@ -141,7 +141,7 @@ def _run_here(arguments, cwd):
         except SystemExit as ended:
             return ended.code, out.getvalue() + errors.getvalue()
         finally:  # the command takes the logger for its own
-            log.handlers, log.propagate = [], True
+            log.handlers, news.handlers, log.propagate = [], [], True
 
 
 def run(*arguments, ranks=1, status=0, env=None, **options):

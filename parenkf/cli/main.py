@@ -11,13 +11,15 @@ import time
 from collections.abc import Sequence
 
 from parenkf.cli.arguments import make_parser
-from parenkf.errors import InputError, RunError, log
+from parenkf.errors import InputError, RunError, log, news
 
 
 def _send_warnings(speaks: bool) -> None:
     handler = logging.StreamHandler() if speaks else logging.NullHandler()
     handler.setFormatter(logging.Formatter("parenkf: warning: %(message)s"))
     log.handlers = [handler]
+    news.handlers = [logging.StreamHandler()] if speaks else []
+    news.setLevel(logging.INFO)
     log.propagate = False
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.cli.suggest_observations import propose
+from parenkf.cli.suggest_observations import are_stations, propose
 from parenkf.config.loading import load_config
 from parenkf.errors import InputError, Warnings
 from parenkf.state.bounds import as_setting
@@ -166,7 +166,15 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
     if settings is None:
         return lines
     with Warnings(held=True):
-        found = propose(paths, catalog, settings)
+        is_twin = are_stations(paths, catalog, settings)
+        found = propose(paths, catalog, settings, is_twin)
+    twin = [
+        "",
+        "[twin]  # the file has no values, so they are drawn from a truth",
+        lines[0].replace("files", "stations", 1),
+    ]
+    twin += ['# truth = "truth.nc"', "# error_sd = 0.5  # if the file has none"]
+    lines = lines[is_twin:]
     if found.observations >= _LARGE_NETWORK:
         lines.append('order = "parallel"  # so that the ranks of a serial filter work side by side')
     if found.left_out:
@@ -177,7 +185,8 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
     for kind, retrieval in found.retrievals.items():
         lines += _by_type(f"retrievals.{kind}", retrieval)
     lines += _by_type("units", found.units, "the files give none, and their values are near 0.035")
-    return lines + _by_type("error_sd", found.error_sd, "the files give none; first guesses, in their units")
+    lines += _by_type("error_sd", found.error_sd, "the files give none; first guesses, in their units")
+    return lines + twin * is_twin
 
 
 def _for_the_model(catalog: Catalog, convention: Convention, analysed: list[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """`parenkf init --observations`: the table [observations] for some files, given the members."""
 
+import contextlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -42,13 +43,15 @@ class Proposal(NamedTuple):
     retrievals: dict[str, dict[str, Any]]
 
 
-def _read(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]) -> tuple[Table, Schema]:
+def _read(
+    paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any], valueless: bool
+) -> tuple[Table, Schema]:
     config = load_config(settings)
     schema = infer_schema(catalog, config, for_quantities=variables_for_quantities)
     is_first_of_its_folder = [k == 0 or path.parent != paths[k - 1].parent for k, path in enumerate(paths)]
     step = len(paths) // _FILES_READ + 1
     sample = [path for k, path in enumerate(paths) if k % step == 0 or k == len(paths) - 1 or is_first_of_its_folder[k]]
-    return concatenate([read_observation_file(path, config, schema) for path in sample]), schema
+    return concatenate([read_observation_file(path, config, schema, valueless) for path in sample]), schema
 
 
 def _why_not_derived(table: Table, kind: int, name: str, schema: Schema) -> str:
@@ -85,11 +88,21 @@ def _retrieval_for(kind: str, schema: Schema) -> dict[str, Any] | str:
     return {"variable": variable.name} | ({"molar_mass": molar_mass} if is_by_mass(variable) else {})
 
 
-def propose(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]) -> Proposal:
-    """`settings` are those of the members and their grid."""
-    kinds = _read(paths, catalog, settings)[0].kind.names
+def are_stations(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]) -> bool:
+    """Return whether one file lists places and has no values, as the stations of a twin do."""
+    config = load_config(settings)
+    schema = infer_schema(catalog, config)
+    for valueless in (False, True) if len(paths) == 1 else ():
+        with contextlib.suppress(InputError):
+            return bool(len(read_observation_file(paths[0], config, schema, valueless))) and valueless
+    return False
+
+
+def propose(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any], valueless: bool = False) -> Proposal:
+    """`settings` are those of the members and their grid. The files may be `valueless` lists of stations."""
+    kinds = _read(paths, catalog, settings, valueless)[0].kind.names
     usual = {kind: name for kind, name in zip(kinds, map(usual_quantity, kinds), strict=True) if name}
-    table, schema = _read(paths, catalog, {**settings, "observations": {"quantities": usual}})
+    table, schema = _read(paths, catalog, {**settings, "observations": {"quantities": usual}}, valueless)
     matched = match_fields(table.kind.names, schema, load_config(settings).observations)
     found = Proposal(len(table), {}, {}, {}, {}, {}, {})
     for number, kind in enumerate(table.kind.names):
@@ -109,7 +122,7 @@ def propose(paths: Sequence[Path], catalog: Catalog, settings: Mapping[str, Any]
         elif kind in usual:
             found.plain[kind] = reason
         rows = np.flatnonzero((table.kind.code == number) & np.isfinite(table.value))
-        if not len(rows):
+        if valueless or not len(rows):
             continue
         has_units = any(table.units.names[code] for code in np.unique(table.units.code[rows]))
         if "salinity" in usual.get(kind, "") and not has_units and np.median(table.value[rows]) < 0.1:

@@ -25,6 +25,7 @@ from parenkf.state.clock import date_text
 from parenkf.state.fields import Field, Schema
 from parenkf.storage.output_folder import OutputFolder
 from parenkf.storage.sources import FileSource
+from parenkf.workflows.cycling.run import CycleJob
 from parenkf.workflows.preflight.analysis import prepare_analysis
 from parenkf.workflows.preflight.cycles import prepare_cycles, rehearse_cycles
 from parenkf.workflows.preflight.output import ONLY_LOOKING
@@ -110,14 +111,36 @@ def _rehearse_analysis(world: World, config: Config) -> _Report:
     )
 
 
+def _describe_runs(job: CycleJob) -> Iterator[str]:
+    """Collective: say how often a program is started in a cycle. Some models do not survive many restarts."""
+    experiment = job.experiment
+    timeline = experiment.timeline
+    if not experiment.config.model.command:
+        return
+    screened, _, slots = job.feed.window(1).observed
+    assert slots is not None
+    pauses = np.unique(slots[screened.candidates()]).tolist() if timeline.may_pause else []
+    stops = {*pauses, *timeline.stops, *(timeline.noisy if experiment.noise else ())}
+    runs = sum(0 < slot <= timeline.cycle_slots for slot in stops)
+    if runs == 1:
+        yield "Program: one run for each member and cycle" + ", and H reads its history" * experiment.has_history
+    else:
+        yield f"Program: {runs} runs for each member in the first cycle, since it is stopped for observations or noise"
+        yield "  Set model.history to have it run once, or lower cycle.slots"
+
+
 def _rehearse_cycles(world: World, config: Config) -> _Report:
     with prepare_cycles(world, config, ONLY_LOOKING) as job:
         tally, engine = rehearse_cycles(job, every_member=True)
+        runs = list(_describe_runs(job))
     problem = job.problem
     state = _describe_state(problem.schema, problem.survey, problem.members, job.experiment.source)
     parameters = _describe_parameters(config, job.experiment.parameters)
     return _Report(
-        [*state, *parameters, *_describe_modes(engine)], tally.lines(_MOST_LINES), (engine.scheme, problem), job.folder
+        [*state, *parameters, *_describe_modes(engine), *runs],
+        tally.lines(_MOST_LINES),
+        (engine.scheme, problem),
+        job.folder,
     )
 
 

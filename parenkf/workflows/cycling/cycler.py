@@ -4,6 +4,7 @@ from parenkf.diagnostics.timing import Progress
 from parenkf.engine.assimilation import Comparison, assimilate
 from parenkf.engine.decomposition.stacks import EnsembleInFiles
 from parenkf.engine.warnings import Review
+from parenkf.errors import news
 from parenkf.numerics.arrays import Array
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.slab_states import StateArray
@@ -14,6 +15,8 @@ from parenkf.workflows.cycling.run import CycleJob, Run
 from parenkf.workflows.cycling.states import HeldStates, States
 from parenkf.workflows.cycling.states_in_files import StatesInFiles
 from parenkf.workflows.windows.file_feed import FileFeed
+
+_WORTH_A_LINE = 2.0  # seconds; quicker cycles come by the thousand
 
 
 class Cycler(Run):
@@ -60,6 +63,8 @@ class Cycler(Run):
         measured = self.states.update(assimilation, recorder.past.values(), recorder.wanted(cycle))
 
         recorder.analysis(cycle, assimilation, measured)
+        if experiment.config.model.command or recorder.history.seconds[cycle - 1].sum() > _WORTH_A_LINE:
+            news.info(recorder.history.line_for(cycle))
         if cycle == self.config.cycle.count:
             self.review.conclude()
 

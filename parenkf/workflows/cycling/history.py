@@ -11,9 +11,10 @@ from parenkf.diagnostics.innovations import means_by_type, with_all_terms
 from parenkf.diagnostics.parameters import parameter_summary
 from parenkf.diagnostics.timing import Stopwatch
 from parenkf.diagnostics.verification import ScoreSums, scores_of, verification_scores
-from parenkf.errors import warn
+from parenkf.errors import listing, warn
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Variable
+from parenkf.state.clock import EPOCH
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.netcdf import write_variables
 from parenkf.storage.parameter_table import write_parameter_table
@@ -127,6 +128,18 @@ class History:
             )
         self.diverged.append(cycle)
 
+    def line_for(self, cycle: int) -> str:
+        """Return how a cycle went, for the log: its date, counts, misfit and spread."""
+        experiment = self.experiment
+        moment = experiment.valid_after(cycle)
+        count, _, misfit, expected = self.observed[cycle - 1, :4]
+        parts = [f"{int(count):,} observations assimilated"]
+        parts += [f"innovations {misfit:.3g} errors, where {expected:.3g} were expected"] if misfit > 0 else []
+        spreads = zip(experiment.schema.fields, *np.sqrt(self.squares[cycle - 1, [1, 3]]), strict=True)
+        shown = [f"{field.name} {before:.3g} to {after:.3g}" for field, before, after in spreads if not field.is_noise]
+        when = f", {moment.text(experiment.schema.calendar)}" if moment.is_known else ""
+        return f"cycle {cycle}{when}: {'; '.join(parts)}; spread of {listing(shown, 4)}"
+
     def _columns(self) -> list[tuple[int, str]]:
         config = self.experiment.config
         return [
@@ -147,6 +160,12 @@ class History:
             ),
             Variable.of("rank_histogram", ("cycle", "rank"), self.observed[:cycles, len(_OBSERVED) :].astype(np.int32)),
         ]
+        start = self.experiment.valid_after(0)
+        if start.dated:
+            dates = start.seconds + 3600 * timeline.length * done
+            variables.append(
+                Variable.of("date", ("cycle",), dates, units=EPOCH, calendar=self.experiment.schema.calendar)
+            )
         is_estimated = self.experiment.config.noise.estimate
         for k, field in enumerate(self.parameters):
             means = self.parameter_means[:cycles, k]
