@@ -408,6 +408,7 @@ class Twin(Section, frozen=True):
     random_share: Fraction | None = None
     burn_in: Whole = 0
     seed: Whole = 0
+    save_observations: bool = False
 
 
 class Tune(Section, frozen=True):

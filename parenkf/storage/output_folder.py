@@ -24,6 +24,7 @@ SUMMARY = "summary.json"
 # What a cycling run writes as it goes.
 ONGOING = ("checkpoint", "states", "smoothed", "increments", "influence", "logs", "work", "forecasts", "kept")
 FAILED_RUNS = "failed"  # within the private folder, since a run's folder holds links and whatever its program made
+DRAWN_OBSERVATIONS = "drawn"  # there too: those of a twin, cycle by cycle
 _OTHER_COMMANDS = ("bench-", "scaling.")  # which a run leaves alone
 
 
@@ -183,6 +184,8 @@ class OutputFolder:
         flush_to_disk(self.path)
         if "logs" not in keep:  # a failed run's folder goes with its log
             shutil.rmtree(self.ledger.private / FAILED_RUNS, ignore_errors=True)
+        if "checkpoint" not in keep:
+            shutil.rmtree(self.ledger.private / DRAWN_OBSERVATIONS, ignore_errors=True)
         self.ledger.remove(lambda name: _top(name) not in keep and not name.startswith(_OTHER_COMMANDS))
 
     def commit(self, summary: Mapping[str, Any], keep: Collection[str] = ()) -> None:

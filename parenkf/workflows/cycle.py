@@ -15,6 +15,7 @@ from parenkf.workflows.cycling.checkpointing import CheckpointTimer
 from parenkf.workflows.cycling.cycler import Cycler
 from parenkf.workflows.cycling.member_files import new_file, write_members
 from parenkf.workflows.cycling.states_in_files import StatesInFiles
+from parenkf.workflows.cycling.twin_observations import TWIN_OBSERVATIONS
 from parenkf.workflows.files.write_results import statistics_in
 from parenkf.workflows.preflight.cycles import prepare_cycles
 from parenkf.workflows.preflight.output import Writing
@@ -40,6 +41,8 @@ def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any
         recorder.smoothed(cycle)
     _write_state(cycler, folder.staging)
     recorder.write_time_mean(folder.staging / "time_mean.nc", cycler.done)
+    if cycler.drawn:
+        cycler.drawn.write(folder.staging / TWIN_OBSERVATIONS, cycler.done)
     summary = {
         "command": "cycle",
         "cycles": cycler.done,

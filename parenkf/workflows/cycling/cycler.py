@@ -14,6 +14,7 @@ from parenkf.workflows.cycling.recorder import Recorder
 from parenkf.workflows.cycling.run import CycleJob, Run
 from parenkf.workflows.cycling.states import HeldStates, States
 from parenkf.workflows.cycling.states_in_files import StatesInFiles
+from parenkf.workflows.cycling.twin_observations import TwinObservations
 from parenkf.workflows.windows.file_feed import FileFeed
 
 _WORTH_A_LINE = 2.0  # seconds; quicker cycles come by the thousand
@@ -35,6 +36,9 @@ class Cycler(Run):
         self.recorder = Recorder(self.states, job.folder, feed if isinstance(feed, FileFeed) else None)
         self.forecast = ObservedForecast(self.states, self.recorder.wants_posterior)
         self.leads = Leads(self.forecast, self.recorder.history)
+        self.drawn = None
+        if self.config.twin and self.config.twin.save_observations:
+            self.drawn = TwinObservations(experiment, job.folder, next(feed.parts()).table)
         self.review = Review(experiment.schema, self.config.output, resumed=bool(job.checkpoint))
 
     def step(self, from_forecasts: bool) -> None:
@@ -47,6 +51,8 @@ class Cycler(Run):
         self.leads.advance(cycle, priors.plan)
         own_time = self.forecast.run(cycle, window, priors, self.checkpoint if from_forecasts else None)
         self.leads.begin(cycle, own_time)
+        if self.drawn:
+            self.drawn.note(cycle, window, own_time, self.forecast.values_at_own_times(cycle, own_time))
         self.forecast.complete(cycle, priors, own_time)
         recorder.forecast(cycle, self.forecast.replaced)
 

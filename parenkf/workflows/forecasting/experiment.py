@@ -171,7 +171,7 @@ class Experiment:
         if self.world.rank >= self.leaders.stop:
             return None  # too few are left over to form a group
         if self.config.model.python:
-            return PythonModel(self.config, self.schema, self.group, self.name_of, self._clock())
+            return PythonModel(self.config, self.schema, self.group, self.name_of, self.clock)
         assert self.source
         self.program = Program(
             self.config,
@@ -179,7 +179,7 @@ class Experiment:
             self.original_files(),
             name_of=self.name_of,
             places=places,
-            clock=self._clock(),
+            clock=self.clock,
             valid=self._start_by_the_files(),
             in_hours=self.timeline.in_hours,
             is_observed=self._cycling,
@@ -209,7 +209,9 @@ class Experiment:
     def _start_by_the_files(self) -> Moment:
         return self.start if self.timeline.in_hours else Moment()
 
-    def _clock(self) -> Clock:
+    @property
+    def clock(self) -> Clock:
+        """What the model's hours are counted from."""
         # A forecast may start from the members of a run with this config, which are later than its cycle.start.
         is_by_files = self.config.cycle.start is None or (self.start.dated and not self._cycling)
         start = self.start if is_by_files else self._stated_start()

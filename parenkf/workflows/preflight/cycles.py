@@ -29,6 +29,7 @@ from parenkf.storage.sources import PlainSource, Source
 from parenkf.workflows.cycling.checkpointing import check_settings, latest_whole, survey_checkpoint
 from parenkf.workflows.cycling.history import numbers_a_cycle
 from parenkf.workflows.cycling.run import CycleJob
+from parenkf.workflows.cycling.twin_observations import TWIN_OBSERVATIONS, headings_for
 from parenkf.workflows.files.cutoff_field import open_cutoff_field
 from parenkf.workflows.files.open_inputs import open_biases, open_inflation, open_static, resources_of
 from parenkf.workflows.forecasting.experiment import Experiment
@@ -67,7 +68,7 @@ def _check_history(experiment: Experiment) -> None:
 def _check_names_of_results(experiment: Experiment) -> None:
     """Refuse a variable or a parameter that has the name of another's statistic."""
     config = experiment.config
-    suffixes = ["_spread"] * (not config.calibrate) + ["_truth", "_rmse"] * bool(config.twin)
+    suffixes = ["_spread"] * (not config.calibrate) + ["_truth", "_rmse", "_bias"] * bool(config.twin)
     names = experiment.schema.names
     for name, suffix in itertools.product(names, suffixes):
         if name + suffix in names:
@@ -111,6 +112,8 @@ def _planned(experiment: Experiment) -> list[Path]:
     names += ["increment.nc"] if config.calibrate else ["history.nc", "time_mean.nc"]
     if config.parameters:
         names.append(PARAMETER_TABLE)
+    if config.twin and config.twin.save_observations:
+        names.append(TWIN_OBSERVATIONS)
     if config.inflation.adaptive:
         names.append("inflation.nc")
     if not source and config.output.members:
@@ -189,6 +192,8 @@ def prepare_cycles(world: World, config: Config, writing: Writing, resume: bool 
             if checkpoint:
                 check_settings(checkpoint, config)
             feed = feed_for(experiment)
+            if config.twin and config.twin.save_observations:
+                headings_for(next(feed.parts()).table)
             yield CycleJob(experiment, feed, _problem_of(experiment, feed, checkpoint), folder, checkpoint, damaged)
 
 
