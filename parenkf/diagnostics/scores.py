@@ -94,7 +94,7 @@ def add_squares(
 
     `span` has the first and the count of a run of elements; and the places in it, the columns and the variables of
     those to add. `truth` has one state or none. Unless `time_sums` has no rows, the mean, the variance and the squared
-    error are added to it.
+    error are added to it; and the error itself, if it has a fourth.
     """
     first, count, order, column, kind = span
     mean = mean_of_slice(members, first, count)
@@ -109,4 +109,6 @@ def add_squares(
             time_sums[0, first + k] += mean[k]
             time_sums[1, first + k] += spread[k] ** 2
             time_sums[2, first + k] += error**2
+        if len(time_sums) > 3:
+            time_sums[3, first + k] += error
     add_exactly(squares, kind, digits)

@@ -33,7 +33,7 @@ class Cycler(Run):
             self.states = StatesInFiles(experiment, self.engine, job.folder)
         else:
             self.states = HeldStates(experiment, self.engine)
-        self.recorder = Recorder(self.states, job.folder, feed if isinstance(feed, FileFeed) else None)
+        self.recorder = Recorder(self.states, job.folder, feed if isinstance(feed, FileFeed) else None, job.checkpoint)
         self.forecast = ObservedForecast(self.states, self.recorder.wants_posterior)
         self.leads = Leads(self.forecast, self.recorder.history)
         self.drawn = None

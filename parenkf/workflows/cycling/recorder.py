@@ -34,7 +34,7 @@ _FLOAT = np.dtype(float)
 class Recorder:
     """Every method is collective."""
 
-    def __init__(self, states: States, folder: OutputFolder, files: FileFeed | None) -> None:
+    def __init__(self, states: States, folder: OutputFolder, files: FileFeed | None, resumed: Checkpoint | None) -> None:
         """`files` keep the fate of each observation, if those come from files."""
         self.states = states
         self.engine = engine = states.engine
@@ -48,7 +48,9 @@ class Recorder:
         self.burn_in = config.burn_in
         self._scores = StateScores(self.ensemble)
         self.history = History(experiment, self.domain.counts[: len(experiment.schema.fields)].astype(float))
-        self.time_sums = states.new_time_sums()  # of the mean, and the squares of spread and error
+        # Of the mean, the squares of spread and error, and a twin's error itself, which older checkpoints lack
+        stored = max(end for _, end in resumed.pieces["time_sums"]) if resumed else 3 + bool(config.twin)
+        self.time_sums = states.new_time_sums(stored)
         self.past: dict[int, Floats] = {}
         is_scored = config.output.influence or config.observations.has_verifying or bool(engine.biases)
         self.wants_posterior = bool(files) or is_scored  # in observation space
@@ -222,12 +224,12 @@ class Recorder:
         """Of the analyses after the burn-in, if there were any."""
 
         def means(sums: Floats) -> list[Floats]:
-            mean, variance, error = sums / (cycles - self.burn_in)
-            return [mean, np.sqrt(variance), np.sqrt(error)]
+            mean, variance, error, *bias = sums / (cycles - self.burn_in)
+            return [mean, np.sqrt(variance), np.sqrt(error), *bias]
 
         if cycles > self.burn_in:
-            suffixes = ["", "_spread", "_rmse"][: 2 + (self.experiment.truth is not None)]
+            suffixes = ["", "_spread", "_rmse", "_bias"][: 2 if self.experiment.truth is None else len(self.time_sums)]
             title = f"analyses of cycles {self.burn_in + 1} to {cycles}"
             self._write(
-                path, suffixes, computed(self.ensemble, [self.time_sums], means, 3, _FLOAT), cycles, title=title
+                path, suffixes, computed(self.ensemble, [self.time_sums], means, len(self.time_sums), _FLOAT), cycles, title=title
             )

@@ -12,7 +12,7 @@ from parenkf.state.slabs import Slab
 class StateScores:
     """The sums are exact, so spans and slabs give the same bits on any ranks.
 
-    `time_sums` are three states: the sums of the mean, of the variance and of the squared error.
+    `time_sums` are states: the sums of the mean, of the variance, of the squared error, and for a twin of the error.
     """
 
     def __init__(self, ensemble: Ensemble) -> None:
@@ -34,7 +34,7 @@ class StateScores:
     def add_slab(self, sums: ExactSums, slab: Slab, members: Floats, truth: Floats, time_sums: Floats | None) -> None:
         """Add a slab, whose arrays are (states, planes, columns) with NaN on land. `truth` has one state or none."""
         members, truth = (states.reshape(len(states), slab.size) for states in (members, truth))
-        time_sums = np.empty((0, slab.size)) if time_sums is None else time_sums.reshape(3, slab.size)
+        time_sums = np.empty((0, slab.size)) if time_sums is None else time_sums.reshape(-1, slab.size)
         wet = np.flatnonzero(~np.isnan(members[0])).astype(np.int32)
         kind = np.full(len(wet), self.domain.schema.numbers[slab.field.name], np.int32)
         area = slab.field.grid.areas(np.arange(slab.columns.start, slab.columns.stop))

@@ -61,8 +61,8 @@ class States(abc.ABC):
         """Make or read the first states. Return the number of points that only some members have."""
 
     @abc.abstractmethod
-    def new_time_sums(self) -> StateArray:
-        """Return three states of zeros, in double precision."""
+    def new_time_sums(self, count: int) -> StateArray:
+        """Return states of zeros, in double precision."""
 
     @abc.abstractmethod
     def begin_forecast(self) -> None:
@@ -118,8 +118,8 @@ class HeldStates(States):
     def start(self, progress: Progress) -> int:
         return start_ensemble(self.experiment, self.engine, progress)
 
-    def new_time_sums(self) -> Floats:
-        return self.ensemble.new_states(3, float)
+    def new_time_sums(self, count: int) -> Floats:
+        return self.ensemble.new_states(count, float)
 
     def begin_forecast(self) -> None:
         """Nothing is needed, since the states are replaced in place."""

@@ -163,8 +163,8 @@ class StatesInFiles(States):
             self._take_in(truth, range(1), self.values[self.truth], of_truth)
         return partly_missing
 
-    def new_time_sums(self) -> StateFiles:
-        return self._new_files(3, np.dtype(float))
+    def new_time_sums(self, count: int) -> StateFiles:
+        return self._new_files(count, np.dtype(float))
 
     def begin_forecast(self) -> None:
         if self._copy is not None:
