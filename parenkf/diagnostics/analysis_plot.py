@@ -7,6 +7,7 @@ import numpy as np
 
 from parenkf.diagnostics.figures import BLUE, literal, new_figure, with_units
 from parenkf.diagnostics.finished_run import FinishedRun
+from parenkf.diagnostics.heights import Heights
 from parenkf.diagnostics.maps import Map, is_an_ocean
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Floats
@@ -15,14 +16,16 @@ from parenkf.state.fields import Field
 MOST_VARIABLES = 8  # in one figure, unless they are named
 
 
-class _Shown(NamedTuple):
+class Shown(NamedTuple):
+    """One of a run's results, as it is drawn."""
+
     file: str
     suffix: str
     title: str
     colours: str
 
 
-_MEAN = _Shown("mean.nc", "", "posterior mean", "viridis")
+_MEAN = Shown("mean.nc", "", "posterior mean", "viridis")
 
 
 def is_a_surface(field: Field) -> bool:
@@ -67,16 +70,16 @@ def draw_field(
     panel.figure.colorbar(drawn, cax=panel.inset_axes([1.02, 0, 0.035, 1]), label=label)
 
 
-def _panels_of(run: FinishedRun) -> list[_Shown]:
-    """The second is the one by which a level is chosen."""
+def panels_of(run: FinishedRun) -> list[Shown]:
+    """Return what is drawn of each variable. The second is the one by which a level is chosen."""
     if run.summary["command"] != "cycle":
-        increment = _Shown("increment.nc", "", "increment", "RdBu_r")
-        return [_MEAN, increment, _Shown("spread.nc", "", "posterior spread", "YlGnBu")]
-    error = [_Shown("time_mean.nc", "_rmse", "time-mean error", "YlGnBu")] if run.summary["settings"]["twin"] else []
+        increment = Shown("increment.nc", "", "increment", "RdBu_r")
+        return [_MEAN, increment, Shown("spread.nc", "", "posterior spread", "YlGnBu")]
+    error = [Shown("time_mean.nc", "_rmse", "time-mean error", "YlGnBu")] if run.summary["settings"]["twin"] else []
     return [
         _MEAN._replace(title="last analysis"),
         *error,
-        _Shown("time_mean.nc", "_spread", "time-mean spread", "YlGnBu"),
+        Shown("time_mean.nc", "_spread", "time-mean spread", "YlGnBu"),
     ]
 
 
@@ -87,11 +90,13 @@ def planes_at(field: Field, level: float | None) -> range:
     return range(int(np.abs(field.vertical.values - level).argmin()), field.planes, field.levels)
 
 
-def level_text(field: Field, plane: int) -> str:
-    """Where a plane lies, for a title."""
+def level_text(field: Field, plane: int, heights: Heights | None = None) -> str:
+    """Return where a plane lies, for a title. `heights` are the levels' means."""
     vertical = field.vertical
     if not vertical:
         return ""
+    if heights and heights.units in ("m", "hPa", "dbar"):
+        return f" at {'about ' * bool(vertical.formula)}{heights.values[plane % field.levels, 0]:.4g} {heights.units}"
     value = vertical.values[plane % field.levels]
     has_units = vertical.units not in ("", "1")
     return f" at {value:.4g} {vertical.units}" if has_units else f" at {vertical.dimension} {value:.4g}"
@@ -115,7 +120,7 @@ def analysis_figure(run: FinishedRun, names: Sequence[str], level: float | None)
     for field in filter(is_a_surface, fields):
         if id(field.grid) not in maps:
             maps[id(field.grid)] = Map(field.grid, run.wettest_plane(field), coasts=not is_an_ocean(run.schema))
-    shown = _panels_of(run)
+    shown = panels_of(run)
     aspect = max((own.aspect for own in maps.values()), default=0.5)
     figure, axes = new_figure(len(fields), len(shown), 5.6 * len(shown), len(fields) * (0.9 + 4 * min(aspect, 1.2)))
     for field, row in zip(fields, axes, strict=True):
@@ -124,9 +129,10 @@ def analysis_figure(run: FinishedRun, names: Sequence[str], level: float | None)
         plane = planes[int(np.argmax(change))]
         name = field.attrs.get("long_name", "")
         name = name if 0 < len(name) < 28 else field.name
+        heights = run.mean_heights(field) if field.vertical else None
         values = {own: run.plane(own.file, own.suffix, field, plane) for own in shown}
         for panel, own in zip(row, shown, strict=True):
             alike = np.concatenate([values[other] for other in shown if other.colours == own.colours])
-            title = f"{name}{level_text(field, plane)}: {own.title}"
+            title = f"{name}{level_text(field, plane, heights)}: {own.title}"
             draw_field(panel, field, values[own], title, own.colours, maps.get(id(field.grid)), alike)
     return figure

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from parenkf.config.loading import load_config
+from parenkf.diagnostics.heights import Heights, heights_of
 from parenkf.errors import Warnings
-from parenkf.numerics.arrays import Floats
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import infer_schema
 from parenkf.state.slabs import MemberSlab, cut_in_flat_order
@@ -15,6 +16,7 @@ from parenkf.storage.netcdf import read_catalog
 from parenkf.storage.output_folder import SUMMARY, read_json
 from parenkf.storage.results import FieldReader
 
+_SAMPLED_COLUMNS = 2000
 _COMMANDS = ("analyze", "calibrate", "cycle")
 
 
@@ -57,3 +59,17 @@ class FinishedRun:
         """The mean at the end of the column that has more values, which in the sea is the surface."""
         ends = [self.plane("mean.nc", "", field, number) for number in (0, -1)]
         return min(ends, key=lambda values: int(np.isnan(values).sum()))
+
+    def has(self, file: str, name: str) -> bool:
+        """Return whether a file of results has a variable."""
+        return name in read_catalog(self.folder / file)
+
+    def heights(self, field: Field, columns: Indices) -> Heights:
+        """Return where a variable's levels lie in some columns, by the mean."""
+        return heights_of(field, columns, self.schema, lambda other, plane: self.plane("mean.nc", "", other, plane))
+
+    def mean_heights(self, field: Field) -> Heights:
+        """Return the same as one column: the mean over some of those that have values."""
+        wet = np.flatnonzero(~np.isnan(self.wettest_plane(field)))
+        heights = self.heights(field, wet[:: len(wet) // _SAMPLED_COLUMNS + 1])
+        return heights._replace(values=np.ma.masked_invalid(heights.values).mean(1, keepdims=True).filled(np.nan))

@@ -10,8 +10,10 @@ from parenkf.diagnostics.figures import BLUE, GREEN, GREY, ORANGE, literal, new_
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats
 from parenkf.state.catalog import Catalog
+from parenkf.state.clock import date_text
 from parenkf.storage.netcdf import read_catalog
 
+_DAY = 86400
 _POINTS = 400
 _MOST_COMPARED = 8  # variables
 NOT_ESTIMATED = "noise that is not estimated"  # as the comment of a variable of history.nc
@@ -25,6 +27,31 @@ def _line(panel: Any, time: Floats, values: Floats, label: str, colour: str, sty
     block = max(known.sum() // _POINTS, 1)
     time, values = (series[: len(series) // block * block].reshape(-1, block).mean(1) for series in (time, values))
     panel.plot(time, values, style, color=colour, label=label, linewidth=1.3, marker="." if len(time) < 15 else None)
+
+
+def _times_of(history: Catalog) -> Floats:
+    """Return each cycle's place on an axis: its date in days, or its day of the run, or its number."""
+    if "date" in history:
+        return history["date"].values / _DAY
+    return history["time"].values / 24 if history["time"].text("units") == "hours" else history["cycle"].values
+
+
+def _label_times(panel: Any, history: Catalog) -> None:
+    """Dates are written by the model's own calendar, which matplotlib may not know."""
+    if "date" not in history:
+        panel.set_xlabel("day" if history["time"].text("units") == "hours" else "cycle")
+        return
+    from matplotlib.ticker import MaxNLocator, MultipleLocator
+
+    days = np.ptp(history["date"].values) / _DAY
+    hours = next((step for step in (1, 3, 6, 12) if 24 * days <= 5 * step), None)
+    panel.xaxis.set_major_locator(MultipleLocator(hours / 24) if hours else MaxNLocator(4, integer=True))
+    calendar = history["date"].text("calendar")
+    panel.xaxis.set_major_formatter(
+        lambda day, _: date_text(day * _DAY, calendar)[: 16 if hours else 10].replace(" ", "\n")
+    )
+    panel.tick_params(axis="x", labelsize=8)
+    panel.set_xlabel("")
 
 
 def _variables_of(history: Catalog) -> list[str]:
@@ -58,8 +85,7 @@ def history_figure(folder: Path) -> Any:
         raise InputError(f"the run in {folder} has not finished a cycle yet")
     names = _variables_of(history)
     figure, (*variables, innovations, crps, ranks, seconds) = new_panels(len(names) + 4, 3, 14 / 3, 3.6)
-    in_hours = history["time"].text("units") == "hours"
-    time = history["time"].values / 24 if in_hours else history["cycle"].values
+    time = _times_of(history)
     for panel, name in zip(variables, names, strict=True):
         (_parameter if f"analysis_mean_{name}" in history else _errors)(panel, history, time, name)
     for name, label, colour, style in (
@@ -72,7 +98,7 @@ def history_figure(folder: Path) -> Any:
     _line(crps, time, history["crps"].values, "forecast against observations", BLUE)
     crps.set(title="Continuous ranked probability score", ylabel="observation errors", ylim=(0, None))
     for panel in (*variables, innovations, crps):
-        panel.set_xlabel("day" if in_hours else "cycle")
+        _label_times(panel, history)
         panel.legend(frameon=False, fontsize=9)
 
     counts = history["rank_histogram"].values[len(time) // 5 :].sum(0)
@@ -115,11 +141,21 @@ def compared_histories(folders: Mapping[str, Path]) -> Any:
 
 
 def _compare(panel: Any, histories: Mapping[str, Catalog], actual: str, expected: str) -> None:
+    are_alike = len({("date" in history, history["time"].text("units")) for history in histories.values()}) == 1
     for k, (name, history) in enumerate(histories.items()):
         for key, style in ((actual, "-"), (expected, ":")):
             if key in history and np.isfinite(history[key].values).any():
                 label = f"{literal(name)}: {key.split('_')[1]}"
-                _line(panel, history["cycle"].values, history[key].values, label, f"C{k}", style)
+                _line(
+                    panel,
+                    _times_of(history) if are_alike else history["cycle"].values,
+                    history[key].values,
+                    label,
+                    f"C{k}",
+                    style,
+                )
     panel.set(xlabel="cycle", ylim=(0, None))
+    if are_alike:
+        _label_times(panel, next(iter(histories.values())))
     if panel.lines:
         panel.legend(frameon=False, fontsize=9)

@@ -19,7 +19,7 @@ _PIXELS = 250_000
 _BINS = 9_000
 MOST_MARKERS = 3_000
 _MOST_COLUMNS = 200_000  # from which the extent is found
-_LAND = "#d9d4c7"
+LAND = "#d9d4c7"
 _WIDEST_REGION = 75.0  # degrees from its centre
 
 
@@ -170,7 +170,7 @@ class Map:
 
         land = self._image(values)[1]
         if land.any():
-            self._show(panel, np.where(land, 1.0, np.nan), cmap=ListedColormap([_LAND]), zorder=0)
+            self._show(panel, np.where(land, 1.0, np.nan), cmap=ListedColormap([LAND]), zorder=0)
             panel.contour(land, [0.5], extent=self.extent, colors="#333333", linewidths=0.4)
         elif self._spherical and self._coasts:
             self._draw_coastlines(panel)

@@ -11,6 +11,7 @@ import numpy as np
 
 from parenkf.diagnostics.analysis_plot import analysis_figure, is_a_surface
 from parenkf.diagnostics.calibration_plot import correlation_figure, misfit_figure, parameter_figure
+from parenkf.diagnostics.depth_plot import fields_with_levels, profile_figure, section_figure
 from parenkf.diagnostics.differences import differences_figure, of_observations, of_twins, write_differences
 from parenkf.diagnostics.figures import publish
 from parenkf.diagnostics.finished_run import FinishedRun
@@ -138,6 +139,10 @@ def _of_one(folder: Path, choices: Choices) -> Iterator[Path]:
     if FinishedRun.is_in(folder):
         run = FinishedRun(folder)
         yield _published(analysis_figure(run, choices.variables, choices.level), folder / "analysis", choices)
+        if fields_with_levels(run, choices.variables):
+            yield _published(profile_figure({"": run}, choices.variables), folder / "profiles", choices)
+        if sections := section_figure(run, choices.variables):
+            yield _published(sections, folder / "sections", choices)
         yield from _impacts(run, choices)
         yield from _calibration(run, choices)
     if any(folder.glob("bench-*.json")):
@@ -190,4 +195,7 @@ def draw(folders: Sequence[Path], choices: Choices) -> Iterator[Path]:
         yield from _in_observation_space(observed, by_type, choices, prefix)
     yield from _leads(finished, by_type, choices, prefix)
     if len(finished) > 1 and not choices.series:
+        if fields_with_levels(finished[0], choices.variables):
+            runs = dict(zip(_names_of([run.folder for run in finished]), finished, strict=True))
+            yield _published(profile_figure(runs, choices.variables), finished[0].folder / "compared-profiles", choices)
         yield from _differences(finished, by_type, choices)

@@ -34,7 +34,9 @@ _FLOAT = np.dtype(float)
 class Recorder:
     """Every method is collective."""
 
-    def __init__(self, states: States, folder: OutputFolder, files: FileFeed | None, resumed: Checkpoint | None) -> None:
+    def __init__(
+        self, states: States, folder: OutputFolder, files: FileFeed | None, resumed: Checkpoint | None
+    ) -> None:
         """`files` keep the fate of each observation, if those come from files."""
         self.states = states
         self.engine = engine = states.engine
@@ -231,5 +233,9 @@ class Recorder:
             suffixes = ["", "_spread", "_rmse", "_bias"][: 2 if self.experiment.truth is None else len(self.time_sums)]
             title = f"analyses of cycles {self.burn_in + 1} to {cycles}"
             self._write(
-                path, suffixes, computed(self.ensemble, [self.time_sums], means, len(self.time_sums), _FLOAT), cycles, title=title
+                path,
+                suffixes,
+                computed(self.ensemble, [self.time_sums], means, len(self.time_sums), _FLOAT),
+                cycles,
+                title=title,
             )
