@@ -41,7 +41,7 @@ def _moist_theta(own: Floats, before: Sequence[Floats], after: Sequence[Floats],
 
 
 def depth_mean(change: Floats, thickness: Floats) -> Floats:
-    """Return the mean of a `change` over the layers that have values, weighted by their `thickness` (levels, columns)."""
+    """Return the mean of a `change` (levels, columns) over the layers that have values, weighted by `thickness`."""
     total = column_sums(np.where(np.isnan(change), 0, thickness))
     return np.divide(column_sums(change * thickness), total, out=np.zeros(total.shape), where=total > 0)
 
