@@ -25,6 +25,7 @@ from parenkf.state.joining import join_catalogs
 from parenkf.state.proposal import state_variables
 from parenkf.state.units import to_si
 from parenkf.state.valid_times import is_time
+from parenkf.storage.carried import without_state
 from parenkf.storage.formats.registry import catalog_in, format_of, is_member
 from parenkf.storage.matching import as_wholes, kind_of, members_matching
 from parenkf.storage.members import find_member_dimension, grid_paths, joined_catalog, with_grid
@@ -232,7 +233,9 @@ def _matching(patterns: Sequence[str]) -> list[Path]:
 
 def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequence[str] = ()) -> str:
     """The text of a config."""
-    paths = _matching(patterns)
+    matched = _matching(patterns)
+    carried = without_state(matched, None)
+    paths = [path for path in matched if path not in carried]
     dimension = find_member_dimension(paths[0])
     notes = []
     catalog = catalog_in(paths[0], dimension)
@@ -270,7 +273,7 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
         "[ensemble]",
     ]
     lines += [
-        f"files = {_toml(_pattern(paths, sorted(patterns, key=lambda p: natural(Path(p)))))}",
+        f"files = {_toml(_pattern(matched, sorted(patterns, key=lambda p: natural(Path(p)))))}",
         *notes,
         f"variables = {_toml(chosen[:_MOST_SHOWN])}",
     ]

@@ -33,9 +33,10 @@ def _by_kind(paths: Iterable[Path]) -> list[list[Path]]:
     return list(kinds.values())
 
 
-def without_state(paths: Sequence[Path], wanted: Collection[str]) -> dict[Path, InputError | None]:
+def without_state(paths: Sequence[Path], wanted: Collection[str] | None) -> dict[Path, InputError | None]:
     """Return the files of each kind of which none has a `wanted` variable; each with the reason if it cannot be read.
 
+    If `wanted` is None, any variable will do.
     A damaged member is not among them, since it has the kind of a sound one. Or it has the suffix, and is refused.
     """
     kinds = _by_kind(paths)
@@ -44,7 +45,7 @@ def without_state(paths: Sequence[Path], wanted: Collection[str]) -> dict[Path, 
         of_kind: dict[Path, InputError | None] = {}
         for path in files:
             try:
-                if variables_in(path) & set(wanted):
+                if any(wanted is None or name in wanted for name in variables_in(path)):
                     break
                 of_kind[path] = None
             except InputError as error:

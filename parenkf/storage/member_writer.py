@@ -24,9 +24,14 @@ def copies_in(folder: Path, files: MemberFiles) -> MemberFiles:
     """Where the copies of `files` go. Those of one state are numbered, and a file listed twice gets a second name."""
     relative = files.copies()
     if files.is_repeated:
-        first = [folder / relative[path] for path in files.members[0].files]
-        numbered = ([path.with_stem(f"{path.stem}_{k + 1:03d}") for path in first] for k in range(len(files)))
-        return files.of_members(map(files.members[0].at, numbered))
+        state = files.members[0]
+        names = [Path(relative[path]) for path in state.files]
+        numbers = [f"{k + 1:03d}" for k in range(len(files))]
+        if state.carried:  # the model finds such a file by its name, so each member gets a folder
+            return files.of_members(state.at(folder / number / name for name in names) for number in numbers)
+        return files.of_members(
+            state.at(folder / name.with_stem(f"{name.stem}_{number}") for name in names) for number in numbers
+        )
     seen = dict[tuple[Path, ...], int]()
     members = []
     for member in files.members:

@@ -27,6 +27,18 @@ def test_a_text_file_is_copied_with_its_member(tmp_path, state, date, ranks):
     assert [(tmp_path / "posterior/members" / date.format(k)).read_text() for k in range(3)] == ["0", "1", "2"]
 
 
+def test_init_passes_over_it(tmp_path):
+    ensemble(tmp_path, "mem{}/rst.nc", "mem{}/date.res", "mem*/*")
+    for pattern in ("mem0/*", "mem*/*"):
+        assert f'files = "{pattern}"' in run("init", pattern, cwd=tmp_path)
+
+
+def test_perturb_keeps_its_name(tmp_path):
+    config = ensemble(tmp_path, "mem{}/rst.nc", "mem{}/date.res", "mem1/*", noise={"sd": {"t": 1.0}})
+    run("perturb", config, "--members", 3)
+    assert sorted(path.name for path in (tmp_path / "posterior/members/003").iterdir()) == ["date.res", "rst.nc"]
+
+
 def test_so_is_a_netcdf_file_that_has_none_of_the_variables(tmp_path):
     config = ensemble(tmp_path, "mem{}/rst.nc", "mem{}/date.res", "mem*/*")
     grid = write_netcdf(tmp_path / "mem1/static.nc", AXES)
