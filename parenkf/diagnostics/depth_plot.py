@@ -132,6 +132,7 @@ def section_figure(run: FinishedRun, names: Sequence[str]) -> Any | None:
             places = np.broadcast_to(along, values[one].shape), _filled(heights.values)
             drawn = panel.pcolormesh(*places, values[one], shading="gouraud", **colour_scale(alike, one.colours))
             figure.colorbar(drawn, ax=panel, label=with_units(field.name, field.units), pad=0.02)
+            panel.locator_params("x", nbins=5)
             panel.set(xlabel=label, ylabel=literal(heights.label), facecolor=LAND)
             panel.set_title(literal(f"{field.name}{where}: {one.title}"), fontsize=10)
             panel.yaxis.set_inverted(heights.downward)

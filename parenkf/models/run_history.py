@@ -40,6 +40,8 @@ class RunClock:
             self._by_the_restarts(times.dates if self.made.dated else times.seconds),
             (times.dates - self.origin) / 3600,
         ]
+        if not self.made.dated:
+            ways.append(self._by_the_restarts(times.since_year_one))
         if np.isnan(times.dates).all():
             ways += [self.start + times.seconds / 3600 if self.in_hours else times.seconds, times.numbers]
         known = [way for way in ways if not np.isnan(way).all()]

@@ -290,6 +290,8 @@ def infer_schema(
         thicknesses={field.name: inference.thickness_of(field) for field in fields if field.name in averaged},
     )
     check_settings(schema, config, inference.catalog)
-    for message in inference.convention.all_warnings(schema.names, config.dependent):
+    # A model that adds increments by itself keeps its other variables in step.
+    takes_increments = with_model and config.model.increment and inference.convention.increment_names
+    for message in () if takes_increments else inference.convention.all_warnings(schema.names, config.dependent):
         warn(message)
     return schema

@@ -4,6 +4,7 @@ A history may have other names for the variables, lower precision, and any numbe
 """
 
 import contextlib
+import datetime
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.state import units
 from parenkf.state.catalog import TILE, Catalog, Variable
-from parenkf.state.clock import Times, seconds_per_unit
+from parenkf.state.clock import STANDARD, Times, seconds_of, seconds_per_unit
 from parenkf.state.conventions.convention import Convention
 from parenkf.state.fields import Field, Schema
 from parenkf.state.inference import understood
@@ -34,6 +35,12 @@ class RecordTimes(NamedTuple):
     dates: Floats  # in seconds since 1970
     seconds: Floats  # on the model's own clock, or since the origin of the dates
     numbers: Floats  # in no stated unit
+    calendar: str = STANDARD
+
+    @property
+    def since_year_one(self) -> Floats:
+        """Return the dates as FMS counts them in a restart: in seconds from the start of the calendar."""
+        return self.dates - seconds_of(datetime.date.min, self.calendar)
 
 
 class Record(NamedTuple):
@@ -53,7 +60,7 @@ class Wanted(NamedTuple):
     """What is to be found in a history."""
 
     schema: Schema
-    meanings: Mapping[str, str]  # the standard names of the members' variables
+    meanings: Mapping[str, str]  # the standard names of the members' variables, and of others that their model writes
     coordinates: Mapping[str, tuple[tuple[str, ...], Floats]]
 
     @staticmethod
@@ -65,7 +72,7 @@ class Wanted(NamedTuple):
 def _meanings(catalog: Catalog, convention: Convention) -> dict[str, str]:
     stated = {name: variable.text("standard_name") for name, variable in catalog.items()}
     known = {meaning.variables[0]: meaning.name for meaning in convention.all_meanings() if len(meaning.variables) == 1}
-    return {name: known.get(name) or meaning for name, meaning in stated.items() if meaning or name in known}
+    return {name: meaning for name, meaning in stated.items() if meaning} | known
 
 
 def _record_dimension(variable: Variable, catalog: Catalog) -> str | None:
@@ -118,9 +125,8 @@ def _times_of(variable: Variable, catalog: Catalog) -> RecordTimes:
     times: Times = times_in(axis)
     values = axis.values.astype(float).ravel()
     seconds = values * seconds_per_unit(axis.text("units"), axis.text("calendar"))
-    return RecordTimes(
-        times.values if times.calendar else unknown, seconds, values if np.isnan(seconds).all() else unknown
-    )
+    numbers = values if np.isnan(seconds).all() else unknown
+    return RecordTimes(times.values if times.calendar else unknown, seconds, numbers, times.calendar or STANDARD)
 
 
 def _check_coordinates(catalog: Catalog, wanted: Wanted) -> None:
@@ -144,7 +150,8 @@ def read_history(paths: Sequence[Path], wanted: Wanted, clock: Callable[[RecordT
     for tiles in group_tiles(paths):
         stored = joined_catalog(tiles)
         catalog, convention = understood(stored)
-        meanings = {name: meaning for name, meaning in _meanings(catalog, convention).items() if name in stored}
+        every = {**wanted.meanings, **_meanings(catalog, convention)}
+        meanings = {name: meaning for name, meaning in every.items() if name in stored}
         _check_coordinates(stored, wanted)
         for field in (field for field in wanted.schema.by_name.values() if field.stored):
             variable = _counterpart(field, wanted, catalog, meanings)

@@ -12,6 +12,7 @@ _PATTERNS = {
     "sea_surface_temperature": r"\w*_SST|\w*SEA_SURFACE_TEMPERATURE|seaSurfaceTemperature|analysed_sst|sst",
     "sea_surface_salinity": r"\w*_SSS|seaSurfaceSalinity|sss",
     "sea_surface_height_above_sea_level": r"\w*SEA_SURFACE_ANOMALY|\w*_SSHA|seaSurfaceHeightAnomaly|sla",
+    "sea_surface_height_above_geoid": r"ssh|adt|absoluteDynamicTopography",
     "sea_water_temperature": rf"{_IN_THE_SEA}_TEMPERATURE|TEMP(_ADJUSTED)?|waterTemperature",
     "sea_water_salinity": r"(\w+_)?SALINITY|PSAL(_ADJUSTED)?|salinity",
     "eastward_sea_water_velocity": r"\w*U_CURRENT_COMPONENT|waterZonalVelocity",

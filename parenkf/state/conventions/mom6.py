@@ -68,6 +68,13 @@ class MOM6(Convention):
         return {"lonh", "lath"} <= self.dims or ({"xh", "yh"} <= self.dims and self.has("geolon"))
 
     def declarations(self) -> Iterator[Variable]:
+        """A restart's nominal depths do not say which way they count."""
+        for name in ("Layer", "Interface"):
+            if self.has(name) and "depth" in self.catalog[name].text("long_name"):
+                yield self.catalog[name].declaring(positive="down")
+        yield from self._velocity_grids()
+
+    def _velocity_grids(self) -> Iterator[Variable]:
         """ocean_geometry.nc has centres and corners alone, so the velocities' places and masks are made from those."""
         if not self.has("geolonb", "geolatb", "wet") or self.has("geolonu") or self.has("geolon_u"):
             return
