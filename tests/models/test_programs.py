@@ -13,7 +13,7 @@ import parenkf
 from parenkf import InputError, RunError
 from parenkf.errors import Warnings
 from parenkf.models.logs import begin_log, last_line_of, mark_failure
-from parenkf.models.placeholders import warn_of_misspelt
+from parenkf.models.placeholders import warn_of_unknown
 from parenkf.parallel.child_launch import RankPlace, environment_for_child, launcher_for
 
 from support import (
@@ -80,6 +80,30 @@ def test_a_folder_from_a_template_with_dates_in_a_namelist_and_in_names(tmp_path
     assert (tmp_path / "said").read_bytes().endswith(b"! d\xe9but {a}\r\n2020-02-29_00 20200229.06 005 21600\r\n0\n1\n")
     assert np.array_equal(posterior(tmp_path, "u"), expected) and (template / "counter").read_text() == "0\n"
     close(posterior(tmp_path, "u_kept"), [1, 2, 3, 4, 5])
+
+
+def test_what_a_program_needs_around_each_run(tmp_path, settings):
+    template = tmp_path / "template"
+    template.mkdir()
+    (template / "steps.in").write_text("{start_step} {end_step}\n")
+    (template / "clock").write_text("first\n")
+    text = f"cat - prepared clock >next; {COPY}"
+    model = script(text) | {"template": "template", "namelists": ["steps.in"], "stdin": "steps.in", "step": 0.5}
+    model |= {"first_step": 100, "before": ["sh", "-c", "echo member $0 >prepared", "{member}"]}
+    parenkf.cycle(merged(settings, model=model | {"carry": {"next": "clock"}, "keep": ["ne*"]}))
+    said = (tmp_path / "posterior/kept/000002/4/next").read_text().splitlines()
+    assert said == ["112 124", "member 4", "100 112", "member 4", "first"]
+    assert (template / "clock").read_text() == "first\n"
+
+
+def test_a_failed_runs_folder_can_be_run_by_hand(tmp_path, settings):
+    model = script(f"test -e {tmp_path}/mended && {COPY}") | {"input": "in/{name}"}
+    with pytest.raises(RunError, match="its folder is kept as"):
+        parenkf.cycle(merged(settings, model=model))
+    folder = tmp_path / "posterior/.parenkf/failed/member0001"
+    (tmp_path / "mended").touch()
+    subprocess.run(["sh", "parenkf-command.txt"], cwd=folder, check=True)
+    close(read(folder / "t.nc", "t"), read(tmp_path / "prior/mem1/t.nc", "t"))
 
 
 def test_a_program_may_rewrite_its_files_but_must_do_so(tmp_path, settings):
@@ -174,8 +198,9 @@ def test_nothing_outlives_a_killed_run(tmp_path, settings):
 
 def test_a_near_miss_of_a_placeholder_is_warned_of():
     with Warnings(held=True) as warnings:
-        warn_of_misspelt("{hours} {hour} {Member:03d} ${hour} {print} {cycle}", ())
-    assert [warning.split()[0] for warning in warnings] == ["{hour}", "{Member:03d}"]
+        warn_of_unknown("{hours} {hour} {Member:03d} ${hour} {print} {cycle}", (), only_misspelt=True)
+        warn_of_unknown("{print}", (), only_misspelt=False)
+    assert [warning.split()[0] for warning in warnings] == ["{hour}", "{Member:03d}", "{print}"]
 
 
 def test_a_log_keeps_a_failure_and_quotes_the_programs_own_line(tmp_path):
