@@ -44,6 +44,8 @@ def _label_times(panel: Any, history: Catalog) -> None:
     from matplotlib.ticker import MaxNLocator, MultipleLocator
 
     days = np.ptp(history["date"].values) / _DAY
+    margin = max(0.04 * days, 1 / 48)  # around a single date matplotlib would leave years, each hour with a tick
+    panel.set_xlim(history["date"].values.min() / _DAY - margin, history["date"].values.max() / _DAY + margin)
     hours = next((step for step in (1, 3, 6, 12) if 24 * days <= 5 * step), None)
     panel.xaxis.set_major_locator(MultipleLocator(hours / 24) if hours else MaxNLocator(4, integer=True))
     calendar = history["date"].text("calendar")
