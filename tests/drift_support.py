@@ -18,7 +18,7 @@ with open(os.path.join(os.path.dirname(__file__), "runs"), "a") as runs:
     print(hours, file=runs)
 shutil.copy("in.nc", "out.nc")
 with netCDF4.Dataset("out.nc", "a") as restart, netCDF4.Dataset("his.nc", "w") as history:
-    start, h = restart["time"][0], restart["h"][0]
+    start, h = float(restart["time"][0]), restart["h"][0]
     if os.path.exists("inc.nc"):
         h = h + netCDF4.Dataset("inc.nc")["h"][0]
     for name, size in (("time", None), ("lat", 3), ("lon", 8)):

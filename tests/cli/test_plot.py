@@ -74,7 +74,7 @@ def test_an_ocean_with_more_observations_than_markers(tmp_path):
     parenkf.analyze_files(
         Basin(count=20_000).write(tmp_path, observations={"evaluate": ["t"]}, localization={"cutoff_km": 200.0})
     )
-    assert len(list(draw([tmp_path / "posterior"], Choices(variables=["u"], types=["t"])))) == 3
+    assert len(list(draw([tmp_path / "posterior"], Choices(variables=["u"], types=["t"])))) == 5
     (row,) = states_of(tmp_path / "posterior/statistics.csv", type="t", against="all")
     assert (
         0

@@ -69,7 +69,7 @@ def test_leads_of_a_program_are_those_of_a_class(tmp_path):
     found = parenkf.cycle(settings)["leads"]
     expected = parenkf.cycle(settings | {"model": {"python": Drift}}, overwrite=True)["leads"]
     assert len(expected["h"]) == 2
-    close(*([lead["rmse"] for lead in scores["h"]] for scores in (found, expected)))
+    close(*([lead["rms"] for lead in scores["h"]] for scores in (found, expected)))
 
 
 def test_a_missing_history_fails_the_run(tmp_path):

@@ -103,7 +103,7 @@ def test_a_parameter_is_drawn_as_its_history_and_noise_only_if_it_is_estimated(t
     [
         ({"cycle": {"save_members": True}}, "needs cycle.save_every"),
         ({"cycle": {"burn_in": COUNT}}, "cycle.burn_in"),
-        ({"cycle": {"leads": 2}, "model": {"python": None, "command": ["true"]}}, "cycle.leads"),
+        ({"cycle": {"leads": 2}, "model": {"python": None, "command": ["true"], "replace_failed": 1}}, "cycle.leads"),
     ],
 )
 def test_what_is_refused(tmp_path, changes, cause):
