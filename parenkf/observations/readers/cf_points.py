@@ -45,6 +45,7 @@ _LEVEL_NAMES = ("air_pressure", "sea_water_pressure", "depth", "height", "altitu
 _FLAG_ENDINGS = ("_qc", "_QC")
 _LETTERS_ENDING = "DD"  # MADIS's summary of its checks
 _TIME_OFFSET = re.compile(r"(\w+_)?(dtime|time_offset|delta_time|time_delta)", re.I)
+_ADJUSTED = re.compile(r"_(adjusted|adj|corrected)\b", re.I)
 _ERROR_ENDINGS = ("_error", "_error_sd", "_sd", "_err", "_ERROR")
 
 
@@ -330,18 +331,20 @@ class Points:
         """Variables of one standard name at the same places are forms of one measurement. One that is named counts."""
         alike: dict[object, list[Any]] = {}
         for variable in variables:
-            place = variable.dimensions, frozenset(text_of(variable, "coordinates").split())
+            place = variable.dimensions, frozenset(_ADJUSTED.sub("", text_of(variable, "coordinates")).split())
             alike.setdefault((text_of(variable, "standard_name") or variable.name, place), []).append(variable)
         kept = set()
         for forms in alike.values():
             named = [variable.name for variable in forms if self.request.type_for(variable.name, "")]
-            if len(forms) > 1 and not named:
+            if len({_ADJUSTED.sub("", variable.name) for variable in forms}) == 1:
+                named = named or [variable.name for variable in forms]
+            if not named:
                 raise InputError(
                     f"{self.path}: {listing(v.name for v in forms)} all have the standard name "
                     f"{text_of(forms[0], 'standard_name')}, at the same places; "
                     "map the one to use in observations.variables"
                 )
-            kept.update(named or [forms[0].name])
+            kept.update(named)
         return [variable for variable in variables if variable.name in kept]
 
     def wide(self) -> list[OfVariable]:
@@ -356,7 +359,13 @@ class Points:
             )
         layered = {name for own in self.request.settings.retrievals.values() for name in own.parts.values()}
         wanted = [variable for variable in wanted if variable.name not in layered]
-        return [OfVariable(v, self.table_of(v, kinds[v.name] or v.name)) for v in wanted or data]
+        found = {v.name: OfVariable(v, self.table_of(v, kinds[v.name] or v.name)) for v in wanted or data}
+        for name, adjusted in found.items():
+            raw = found.get(_ADJUSTED.sub("", name), adjusted)
+            if raw is not adjusted and raw.variable.dimensions == adjusted.variable.dimensions:
+                # One measurement counts once: as it was adjusted, or else as it was made.
+                raw.table.value = np.where(np.isnan(adjusted.table.value), raw.table.value, np.nan)
+        return list(found.values())
 
 
 def _is_standard_error(variable: Any) -> bool:

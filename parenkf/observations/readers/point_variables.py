@@ -18,7 +18,7 @@ from parenkf.state.dates import Moments, read_times
 from parenkf.storage.netcdf import attributes, is_numeric, read_values
 
 _LARGEST = 1e30
-_BAD = re.compile(r"(?<!not_)(?<![a-z])(bad|fail|failed|erroneous|reject|rejected)(?![a-z])", re.I)
+_BAD = re.compile(r"(?<!not_)(?<!no_)(?<![a-z])(bad|fail(ed|s|ing|ures?)?|erroneous|reject(ed|s)?)(?![a-z])", re.I)
 
 
 def _check_size(variable: Any, path: Path, most: int) -> None:

@@ -68,3 +68,18 @@ def test_a_false_size_allocates_nothing(tmp_path):
             dataset.createVariable(name, float, "obs", chunksizes=[1000])
     with pytest.raises(InputError, match="huge.nc.*limit"):
         table_reader(tmp_path)(tmp_path / "huge.nc")
+
+
+def test_an_adjusted_value_replaces_its_raw_one_and_a_failing_bit_leaves_one_out(tmp_path):
+    def measured(values, level):
+        return "n", values, {"standard_name": "u", "coordinates": f"lon lat {level}", "ancillary_variables": "checks"}
+
+    bits = {"flag_masks": np.array([1, 2], "i1"), "flag_meanings": "no_failure_of_power spike_test_fails"}
+    variables = {
+        "lon": ("n", [1.0, 2, 3], EAST),
+        "lat": ("n", [1.0, 2, 3], NORTH),
+        "checks": ("n", np.array([1, 0, 2], "i1"), bits),
+    }
+    variables |= {"U1": measured([1.0, 2, 3], "PRES"), "U1_ADJUSTED": measured([1.5, np.nan, 3.5], "PRES_ADJUSTED")}
+    table = table_reader(tmp_path)(write_netcdf(tmp_path / "float.nc", variables))
+    assert table.value[np.isfinite(table.value) & ~np.isinf(table.qc)].tolist() == [2, 1.5]
