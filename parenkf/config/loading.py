@@ -176,7 +176,12 @@ def _tidy(settings: dict[str, Any], section: type[Section], prefix: str) -> None
             choices := METHODS if prefix + key == "filter.method" else _choices(hints[key])
         ):
             settings[key] = next((choice for choice in choices if _bare(choice) == _bare(value)), value)
-        elif isinstance(value, str | int | float) and _is_list(hints[key]):
+        elif (
+            isinstance(value, str | int | float)
+            and _is_list(hints[key])
+            or isinstance(value, dict)
+            and typing.get_origin(hints[key]) is list
+        ):
             settings[key] = [value]
 
 

@@ -80,6 +80,32 @@ def _of_biases(observations: Observations) -> Iterator[tuple[object, str]]:
         yield bias.start.keys() - bias.sd.keys(), f"observations.biases.{kind}.start names a term that its sd does not"
 
 
+def _is_an_entry(name: str, wanted: object) -> bool:
+    if isinstance(wanted, dict):
+        is_range = name != "type" and bool(wanted) and wanted.keys() <= {"from", "to"}
+        return is_range and not any(isinstance(end, dict | list) for end in wanted.values())
+    values = wanted if isinstance(wanted, list) else [wanted]
+    return bool(values) and not any(isinstance(value, dict | list) for value in values)
+
+
+def _of_screening(observations: Observations) -> Iterator[tuple[object, str]]:
+    """(whether it is broken, the message) for each rule."""
+    for key in ("reject_where", "withhold_where"):
+        for number, rule in enumerate(getattr(observations, key), 1):
+            yield not rule, f"rule {number} of observations.{key} is empty"
+            for name, wanted in rule.items():
+                yield (
+                    not _is_an_entry(name, wanted),
+                    f"rule {number} of observations.{key}: {name} must be a value, a list of values, "
+                    "or a range such as { from = 1, to = 2 }",
+                )
+    for kind, profile in observations.error_profiles.items():
+        yield (
+            not len(set(profile.levels)) == len(profile.levels) == len(profile.sd),
+            f"observations.error_profiles.{kind} needs one sd for each of its levels, and no level twice",
+        )
+
+
 def _of_scores(config: Config) -> Iterator[tuple[object, str]]:
     """(whether it is broken, the message) for each rule."""
     cycle = config.cycle
@@ -212,6 +238,7 @@ def check_rules(config: Config) -> None:
         *_of_localization(config.localization),
         *_of_covariance(config.covariance),
         *_of_biases(observations),
+        *_of_screening(observations),
         *_of_scores(config),
         *_of_dependents(config),
         *_of_forcing(config),

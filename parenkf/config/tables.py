@@ -14,6 +14,7 @@ MOST_LEADS = 1000
 MOST_MODES = 200
 MOST_PARAMETERS = 1000
 MOST_ITERATIONS = 1000
+MOST_RULES = 1000
 # The words in braces that a program's command and namelists may hold, beside the parameters
 PLACEHOLDERS = (
     *("input", "output", "member", "start", "end", "hours", "steps", "ranks", "cycle", "seconds", "name", "folder"),
@@ -103,6 +104,18 @@ class Bias(Section, frozen=True):
     start: dict[str, Finite] = {}
 
 
+class ErrorProfile(Section, frozen=True):
+    """A type's error at some levels. It is linear between them, and constant beyond."""
+
+    levels: Annotated[list[Finite], Meta(min_length=1)]
+    sd: list[Positive]
+    level_units: str | None = None
+
+
+Rule = dict[str, Any]  # by column: a value, a list of values, or a range with `from` and `to`
+Rules = Annotated[list[Rule], Meta(max_length=MOST_RULES)]
+
+
 class Observations(Section, frozen=True):
     """Their files, what each type observes, and how they are screened."""
 
@@ -125,17 +138,22 @@ class Observations(Section, frozen=True):
     date_format: str | None = None
     missing: list[float] | None = None
     error_sd: dict[str, Positive] = {}
+    error_profiles: dict[str, ErrorProfile] = {}
     error_scale: dict[str, Positive] = {}
     units: dict[str, str] = {}
     level_units: str | None = None
     correlations: Path | None = None
     outlier_sigma: Positive | None = None
+    buddy_sigma: Positive | None = None
     k_factor: Positive | None = None
     max_qc: Finite | None = None
     min_quality: Annotated[int, Meta(ge=0, le=5)] = 4
     window: Annotated[list[Any], Meta(min_length=2, max_length=2)] | None = None
     evaluate: list[str] = []
     withhold: Share | dict[str, Share] = 0.0
+    withhold_where: Rules = []
+    reject_where: Rules = []
+    nearest_wet_km: Positive | None = None
     duplicates: Literal["keep", "drop"] = "keep"
     thin: Positive | None = None
     average: Positive | None = None
@@ -144,7 +162,12 @@ class Observations(Section, frozen=True):
     @property
     def has_verifying(self) -> bool:
         """Whether some are to be compared with the analysis, and not assimilated."""
-        return bool(self.withhold or self.evaluate)
+        return bool(self.withhold or self.withhold_where or self.evaluate)
+
+    @property
+    def columns_in_rules(self) -> set[str]:
+        """The names of the columns that the rules look at."""
+        return {name for rule in (*self.reject_where, *self.withhold_where) for name in rule}
 
 
 _MethodOptions: Any = defstruct(

@@ -21,14 +21,18 @@ _REASONS = {
     Status.OUTLIER: "failed observations.outlier_sigma",
     Status.OUTSIDE_WINDOW: "outside observations.window, or the times of the members or the run",
     Status.EVALUATED: "compared but not assimilated, by observations.evaluate",
-    Status.WITHHELD: "compared but not assimilated, by observations.withhold",
+    Status.WITHHELD: "compared but not assimilated, by observations.withhold or withhold_where",
+    Status.REJECTED: "by observations.reject_where",
+    Status.BUDDY_CHECK: "far from its neighbours, by observations.buddy_sigma",
     Status.DUPLICATE: "repeats an earlier observation",
     Status.THINNED: "by observations.thin",
     Status.TERRAIN: "further from the model's ground than observations.max_terrain_difference",
     Status.AVERAGED: "merged into another by observations.average",
 }
+_USED = [Status.ASSIMILATED, Status.EVALUATED, Status.WITHHELD]
 _MANY_OUTLIERS = 0.08  # of a type's observations
 _FEW_OUTLIERS = 20
+_FEW_MASKED = 4
 _RANGES = {"values": "value", "errors": "error_sd", "levels": "level"}
 
 
@@ -41,12 +45,9 @@ def count_by_type(table: Table, status: Integers) -> Integers:
 
 
 def warn_of_unused_types(kinds: Sequence[str], counts: Integers) -> None:
-    """`counts` are from `count_by_type`. A type that is skipped as unknown was left out on purpose."""
+    """`counts` are from `count_by_type`. A type that is skipped as unknown, or rejected, was left out on purpose."""
     for kind, row in zip(kinds, counts, strict=True):
-        if (
-            row.any()
-            and not row[[Status.ASSIMILATED, Status.EVALUATED, Status.WITHHELD, Status.UNKNOWN_VARIABLE]].any()
-        ):
+        if row.any() and not row[[*_USED, Status.UNKNOWN_VARIABLE]].any() and row.argmax() != Status.REJECTED:
             fate = Status(row.argmax())
             warn(
                 f"none of the {row.sum():,} observations of {kind} is used; "
@@ -62,6 +63,12 @@ def warn_of_fates(kinds: Sequence[str], counts: Integers) -> None:
             warn(
                 f"observations.outlier_sigma rejects {outliers:,} of the {kept + outliers:,} observations of {kind}, "
                 "so the spread or the errors are probably too small; `parenkf tune` finds better ones"
+            )
+    for kind, used, masked in zip(kinds, counts[:, _USED].sum(1), counts[:, Status.MASKED], strict=True):
+        if masked > max(used, _FEW_MASKED) and used:
+            warn(
+                f"{masked:,} of the {used + masked:,} observations of {kind} on the grid are masked, since they touch "
+                "the model's land or sea floor; observations.nearest_wet_km moves those at a coast into the sea"
             )
     if not counts[:, Status.ASSIMILATED].any():
         warn("no observation was assimilated, so the result is the prior")

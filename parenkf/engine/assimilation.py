@@ -52,7 +52,8 @@ class Comparison:
         mean, spread = priors.centre()
         if self.augmentation:
             mean, spread = self.augmentation.moments(priors, mean, spread)
-        self.checked, own = check_innovations(network, mean, spread, scheme.observations, priors.value)
+        reach = priors.plan.localizer.taper.reach
+        self.checked, own = check_innovations(network, mean, spread, scheme.observations, reach, priors.value)
         self.assimilated = int(np.count_nonzero(self.checked.status == ASSIMILATED))
         if not scheme.solver.method.serial:
             refuse_too_precise(priors.plan, self.checked)

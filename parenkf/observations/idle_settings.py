@@ -15,6 +15,7 @@ _REASONS = {
     "level_units": "no observation has a level without units",
     "error_sd": "the files give every error of {}",
     "units": "the files give the units of {}",
+    "error_profiles": "the files give every error of {}",
 }
 
 
@@ -26,6 +27,7 @@ def count_uses(table: Table) -> Integers:
         (table.level_kind == Level.NATIVE) & ~np.isnan(table.level),
         np.isnan(table.error_sd),
         has_no_units[table.units.code],
+        np.isnan(table.error_sd),
     ]
     return np.array([np.bincount(table.kind.code[rows], minlength=len(table.kind.names)) for rows in needing])
 
@@ -38,6 +40,7 @@ def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
         "retrievals",
         "biases",
         "error_sd",
+        "error_profiles",
         "error_scale",
         "units",
         "evaluate",

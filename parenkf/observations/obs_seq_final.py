@@ -30,7 +30,9 @@ _OUTCOMES = {
     Status.TERRAIN: 4,
     Status.INVALID: 6,
     Status.QUALITY_CONTROL: 6,
+    Status.REJECTED: 6,
     Status.OUTLIER: 7,
+    Status.BUDDY_CHECK: 7,
 }
 _NO_POSTERIOR = 2  # added to the outcome of one that is assimilated or evaluated
 _NOT_USED = 5

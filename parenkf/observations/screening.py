@@ -1,9 +1,7 @@
 """Everything that can be decided about observations before the model is looked at."""
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +12,18 @@ from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask
 from parenkf.observations.biases import Biases, predictors_of
 from parenkf.observations.idle_settings import count_uses, warn_of_idle_settings
-from parenkf.observations.matching import for_types, leading_fields, match_fields, names_observed
+from parenkf.observations.matching import for_types, match_fields, names_observed
 from parenkf.observations.model_units import in_model_units
 from parenkf.observations.operators import HeldValues, Precomputed, Sources
+from parenkf.observations.places import Coast, Wet
 from parenkf.observations.quantities.registry import quantities_in
 from parenkf.observations.quantities.stations import at_the_surface, require_columns
 from parenkf.observations.quantities.usual_names import usual_quantity
 from parenkf.observations.retrievals import require_layers
+from parenkf.observations.rules import Rules
 from parenkf.observations.table import ASSIMILATED, EVALUATED, FLAGGED_BAD, NUMBERS, WITHHELD, Labels, Status, Table
 from parenkf.observations.thinning import SlotOf, average, box_key, duplicates, repeat_key, slots_among, thin
-from parenkf.observations.validity import is_invalid, time_limits
+from parenkf.observations.validity import Losses, is_invalid, time_limits
 from parenkf.observations.withholding import is_withheld
 from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World
@@ -32,9 +32,6 @@ from parenkf.state.fields import Schema
 from parenkf.storage.member_times import share_one_time
 
 _FAR_DAYS = 20  # more than half of a monthly mean's month
-_PLACED_AT_ONCE = 1 << 15
-
-Wet = Callable[[], Sequence[Array]]  # collective, by variable: a bit for each column that has values
 
 
 def is_candidate(status: Integers) -> Mask:
@@ -102,7 +99,6 @@ class Screening:
     ) -> None:
         times = next((field.times for field in schema.fields if field.times), None)
         self._slot_of = slot_of or (slots_among(times.values) if times else None)
-        self._wet = functools.cache(wet) if wet else None
         self.world = world
         self.kinds = kinds
         self.schema = schema
@@ -121,6 +117,11 @@ class Screening:
             retrievals = frozenset(k for k, name in enumerate(kinds) if name in config.observations.retrievals)
             self.sources = Sources(field, functions, quantities, observed, retrievals=retrievals)
         self.sourceless = (self.sources.field < 0) & ~np.isin(np.arange(len(kinds)), [*functions, *quantities])
+        self._coast = Coast(world, schema, self.sources, wet)
+        self._rejecting = Rules("reject_where", config.observations.reject_where, observed, schema)
+        self._withholding = Rules("withhold_where", config.observations.withhold_where, observed, schema)
+        self._losses = Losses(self.sources, schema)
+        self._withheld = 0
         self._counts = np.zeros((3, len(kinds)), np.int64)  # of unknown values, of known values, and of errors
         self._uses = count_uses(Table.of(Labels(kinds, np.empty(0, np.int16))))
         self._repeated = 0
@@ -136,6 +137,7 @@ class Screening:
         status = np.zeros(len(part), np.int8)
         _reject(status, unknown, Status.UNKNOWN_VARIABLE)
         _reject(status, is_invalid(part, self.sources, self.schema, self.config.localization), Status.INVALID)
+        self._losses.add(part, status)
         _reject(status, part.qc == FLAGGED_BAD, Status.QUALITY_CONTROL)
         if self.config.observations.max_qc is not None:
             _reject(status, part.qc > self.config.observations.max_qc, Status.QUALITY_CONTROL)
@@ -145,26 +147,6 @@ class Screening:
             is_far = np.abs(part.time - self.schema.date) > _FAR_DAYS * 86400
             self._untimely += int(np.count_nonzero(is_far & (status == Status.ASSIMILATED)))
         return status
-
-    def _fates_of_places(self, kind: Indices, x: Floats, y: Floats) -> Integers:
-        """OUTSIDE or MASKED where H will find nothing at any level, and else ASSIMILATED."""
-        fates = np.zeros(len(kind), np.int8)
-        fields = list(self.schema.by_name.values())
-        leading = leading_fields(self.sources, self.schema)
-        for number in np.unique(leading[leading >= 0]):
-            grid = fields[number].grid
-            rows = np.flatnonzero(leading[kind] == number)
-            wet = (
-                np.unpackbits(self._wet()[number], count=grid.size).view(bool)
-                if self._wet
-                else np.ones(grid.size, bool)
-            )
-            grid.prepare(self.world)
-            for some in np.split(rows, range(_PLACED_AT_ONCE, len(rows), _PLACED_AT_ONCE)):
-                column, weight = grid.locate(x[some], y[some], wet)
-                fates[some[((weight > 0) & ~wet[column]).any(1)]] = Status.MASKED
-                fates[some[np.isnan(weight.sum(1))]] = Status.OUTSIDE
-        return fates
 
     def _meeting_here(self, key: Floats, eligible: Mask) -> Indices:
         """The rows of the whole table that this rank compares: rows with one key meet on one rank."""
@@ -189,27 +171,32 @@ class Screening:
         columns: dict[str, Any] = {name: join(self.world, np.array(getattr(part, name))) for name in names}
         return dataclasses.replace(table, external={}, **columns)
 
-    def _thin_out(self, table: Table, status: Integers, is_precomputed: Mask) -> Table:
+    def _thin_out(self, table: Table, status: Integers, is_precomputed: Mask, is_hidden: Mask) -> Table:
         settings = self.config.observations
         part = table.take(self.world.part_of(len(table)))
         with np.errstate(all="ignore"):
             spherical = bool(self.schema.space and self.schema.space.spherical)
             rows = self._meeting_here(repeat_key(part, spherical), status == Status.ASSIMILATED)
             repeated = duplicates(table, rows, spherical)
-            key = (
-                box_key(part, self.schema, self.config.observations)
-                if settings.thin or settings.average
-                else np.empty(0)
-            )
         if settings.duplicates == "drop":
             _reject(status, self._marked(table, repeated), Status.DUPLICATE)
         else:
             self._repeated += len(repeated)
-        if settings.withhold:  # before thinning, so that none is lost to it, or averaged into one that is assimilated
-            _reject(status, is_withheld(part, settings.withhold, self.sources.observed, spherical), Status.WITHHELD)
-        if settings.thin or settings.average:  # one that H cannot see must not take a good one with it
-            fates = self._fates_of_places(part.kind.code, part.x, part.y)
-            np.copyto(status, fates, where=(status == Status.ASSIMILATED) & ~is_precomputed)
+        if settings.withhold:
+            is_hidden = is_hidden | is_withheld(part, settings.withhold, self.sources.observed, spherical)
+        # Before thinning, so that none is lost to it, or averaged into one that is assimilated
+        _reject(status, is_hidden, Status.WITHHELD)
+        self._withheld += int(np.count_nonzero(status == WITHHELD))
+        if settings.nearest_wet_km:
+            part = self._coast.moved_to_the_sea(part, is_candidate(status) & ~is_precomputed, settings.nearest_wet_km)
+            table = self._with_part(table, part)
+        if not (settings.thin or settings.average):
+            return table
+        with np.errstate(all="ignore"):
+            key = box_key(part, self.schema, settings)
+        # One that H cannot see must not take a good one with it.
+        fates = self._coast.fates(part.kind.code, part.x, part.y)
+        np.copyto(status, fates, where=(status == Status.ASSIMILATED) & ~is_precomputed)
         if settings.thin:
             rows = self._meeting_here(key, status == Status.ASSIMILATED)
             _reject(
@@ -231,7 +218,7 @@ class Screening:
         is_unique = np.isin(part.kind.code, kept_apart)
         rows = self._meeting_here(key, (status == Status.ASSIMILATED) & ~is_precomputed & ~is_unique)
         firsts, means, others = average(table, rows, self.schema, settings, self._slot_of)
-        is_lost = self._fates_of_places(table.kind.code[firsts], means["x"], means["y"]) != Status.ASSIMILATED
+        is_lost = self._coast.fates(table.kind.code[firsts], means["x"], means["y"]) != Status.ASSIMILATED
         for name in ("x", "y"):  # round a cape, their middle may lie on land
             means[name] = np.where(is_lost, getattr(table, name)[firsts], means[name])
         _reject(status, self._marked(table, others), Status.AVERAGED)
@@ -255,9 +242,11 @@ class Screening:
             lacks_predictor = ~np.isfinite(Biases(self.config.observations).of(part, np.arange(len(part))))
             part = at_the_surface(part, sources.quantities, self.schema)
             limits = time_limits(table, self.schema, self.config.observations)
+            is_rejected, is_hidden = self._rejecting.hold(part), self._withholding.hold(part)
         status = self._row_by_row(part, self.sourceless[part.kind.code] & ~is_precomputed, limits)
         _reject(status, lacks_predictor, Status.INVALID)
-        table = self._thin_out(self._with_part(table, part), status, is_precomputed)
+        _reject(status, is_rejected, Status.REJECTED)
+        table = self._thin_out(self._with_part(table, part), status, is_precomputed, is_hidden)
         wanted = dict.fromkeys(self.config.observations.evaluate, True)
         evaluated = np.array([bool(entry) for entry in for_types(wanted, table.kind, sources.observed)], bool)
         _reject(status, evaluated[part.kind.code], Status.EVALUATED)
@@ -272,9 +261,17 @@ class Screening:
         if len(without_errors):
             raise InputError(
                 f"observations of {self.kinds[without_errors[0]]} have no error; give them an error_sd column, "
-                "or set observations.error_sd"
+                "or set observations.error_sd or error_profiles"
             )
         warn_of_idle_settings(self.kinds, self.sources.observed, self.world.sum(self._uses), self.config)
+        self._losses.warn(self.world, self.kinds)
+        for rules in (self._rejecting, self._withholding) if self.kinds else ():
+            rules.warn_if_idle(self.world)
+        if self.config.observations.withhold and known.any() and not self.world.sum(self._withheld):
+            warn(
+                "observations.withhold hides nothing, since it hides whole places and there are too few; "
+                "observations.withhold_where can hide some times, or any other rows"
+            )
         untimely = int(self.world.sum(self._untimely))
         if untimely:
             warn(

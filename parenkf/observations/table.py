@@ -15,6 +15,7 @@ from parenkf.observations.extra_columns import Further, common_types, stacked
 
 MOST_OBSERVATIONS = 200_000_000
 MOST_TYPES = 30_000
+STATION = "station"  # the one further column that is always kept
 FLAGGED_BAD = np.inf  # as a `qc`: the provider calls it bad, so it is left out whatever the settings
 NUMBERS: dict[str, Any] = dict.fromkeys(("x", "y", "level", "value", "error_sd", "time", "qc"), np.float64) | {
     "level_kind": np.int8
@@ -38,6 +39,8 @@ class Status(enum.IntEnum):
     AVERAGED = 11
     TERRAIN = 12
     WITHHELD = 13
+    REJECTED = 14
+    BUDDY_CHECK = 15
 
 
 # For comparing with arrays of statuses, which a member of the enum would first widen to 64 bits

@@ -1,14 +1,17 @@
 """What an observation must have before it can be used: a value, an error, a place and perhaps a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from parenkf.config import tables
-from parenkf.errors import InputError
-from parenkf.numerics.arrays import Mask
+from parenkf.errors import InputError, warn
+from parenkf.numerics.arrays import Integers, Mask
 from parenkf.observations.operators import Sources
 from parenkf.observations.quantities.stations import incomplete
 from parenkf.observations.retrievals import is_incomplete
-from parenkf.observations.table import Level, Table
+from parenkf.observations.table import FLAGGED_BAD, Level, Status, Table
+from parenkf.parallel.world import World
 from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
 
@@ -33,6 +36,39 @@ def is_invalid(table: Table, sources: Sources, schema: Schema, settings: tables.
     sound &= ~is_incomplete(table, sources.retrievals)
     sound &= placed | (~needs[kind] & (np.isnan(table.x) | (schema.space is None)))
     return ~sound | (deep[kind] & ~np.isfinite(table.level) & (table.level_kind != Level.SURFACE))
+
+
+class Losses:
+    """Counts why observations that have a value are invalid, to name the cause if most of a type are."""
+
+    def __init__(self, sources: Sources, schema: Schema) -> None:
+        self._fields = [list(schema.by_name.values())[number] if number >= 0 else None for number in sources.field]
+        self._counts = np.zeros((5, len(sources.field)), np.int64)
+
+    def add(self, table: Table, status: Integers) -> None:
+        """Count some rows, whose `status` says which are invalid."""
+        has_value = np.abs(table.value) < _LARGEST
+        rows = np.flatnonzero(has_value & (status == Status.INVALID) & (table.qc != FLAGGED_BAD))
+        has_no_error, has_no_place = ~(table.error_sd[rows] > 0), ~np.isfinite(table.x[rows])
+        causes = [has_no_error, has_no_place, ~np.isfinite(table.level[rows]), np.ones(len(rows), bool)]
+        np.add.at(self._counts, (np.argmax(causes, 0), table.kind.code[rows]), 1)
+        self._counts[-1] += np.bincount(table.kind.code[has_value], minlength=self._counts.shape[1])
+
+    def warn(self, world: World, kinds: Sequence[str]) -> None:
+        """Collective."""
+        for kind, field, (*by_cause, total) in zip(kinds, self._fields, world.sum(self._counts).T, strict=True):
+            if 2 * sum(by_cause) <= total:
+                continue
+            no_level = "they have no level or elevation by which the members can place them"
+            if field and field.vertical and field.levels > 1:
+                no_level = f"they have no level, and {field.vertical.dimension!r} of {field.name} is taken for levels"
+            causes = (
+                "they have no error above 0",
+                "they have no position",
+                no_level,
+                "their position or a column is unusable",
+            )
+            warn(f"{sum(by_cause):,} of the {total:,} values of {kind} are invalid: {causes[np.argmax(by_cause)]}")
 
 
 def require_times(table: Table, dated: bool, purpose: str) -> None:

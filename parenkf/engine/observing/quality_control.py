@@ -10,6 +10,7 @@ from parenkf.engine.observing.network import Network
 from parenkf.kernels.arrays.fates import Fates, settle_fates
 from parenkf.methods.k_factor import moderated_error
 from parenkf.numerics.arrays import Floats, Indices, Integers
+from parenkf.observations.neighbours import differs_from_neighbours
 from parenkf.observations.operators import OFF_THE_TERRAIN
 from parenkf.observations.screening import is_candidate
 from parenkf.observations.table import ASSIMILATED, EVALUATED, Status
@@ -38,11 +39,22 @@ def by_table_row(network: Network, moments: Floats) -> Floats:
     return assemble(network.world, (2, len(network.screened.status)), float, fill, np.nan)
 
 
+def _test_against_neighbours(network: Network, own: CheckedObservations, reach: Floats, sigma: float) -> None:
+    """Collective: mark those of this rank's observations that fail. A withheld one neither fails nor is a neighbour."""
+    table, status, _ = network.screened
+    rows = network.own_table_rows
+    takes_part = (status[rows] == ASSIMILATED) | (status[rows] == EVALUATED)
+    innovation = collect(network.world, len(table), rows, np.where(takes_part, own.value - own.mean, np.nan), np.nan)
+    fails = differs_from_neighbours(network.world, table, innovation, network.domain.schema, reach, sigma)
+    own.status[fails[rows] & (own.status != Status.OUTLIER)] = Status.BUDDY_CHECK
+
+
 def check_innovations(
-    network: Network, mean: Floats, spread: Floats, settings: Observations, value: Floats | None = None
+    network: Network, mean: Floats, spread: Floats, settings: Observations, reach: Floats, value: Floats | None
 ) -> tuple[CheckedObservations, CheckedObservations]:
     """Collective. The arrays are for this rank's observations, and `value` replaces the table's.
 
+    `reach` is each type's cutoff, within which its neighbours lie.
     Returns all observations by row of the table, which a node holds once; and this rank's, with their stated errors.
     """
     world = network.world
@@ -52,6 +64,8 @@ def check_innovations(
     moments = np.array((mean, spread))
     own = CheckedObservations(screened_status[rows], every_value[rows], table.error_sd[rows], *moments)
     settle_fates(*own, settings.outlier_sigma or math.inf, _FATES)
+    if settings.buddy_sigma:
+        _test_against_neighbours(network, own, reach, settings.buddy_sigma)
 
     def fill(whole: Indices) -> None:
         if len(network) < len(whole):

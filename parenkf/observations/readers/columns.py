@@ -14,7 +14,7 @@ from parenkf.numerics.arrays import Floats, is_code
 from parenkf.observations.conversion import Measured, conversion_for_errors
 from parenkf.observations.extra_columns import MOST_COLUMNS
 from parenkf.observations.retrievals import retrieved_variable
-from parenkf.observations.table import Labels, Level, Surface, Table, concatenate, plain
+from parenkf.observations.table import STATION, Labels, Level, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.state.dates import Moments
 from parenkf.state.fields import Schema
@@ -90,12 +90,15 @@ class ReaderOptions(NamedTuple):
     def has_error_for(self, kind: str) -> bool:
         """Whether the settings give an error for a type."""
         names = {kind, self.settings.variables.get(kind), self.settings.quantities.get(kind)}
-        return bool(names & self.settings.error_sd.keys())
+        return bool(names & {*self.settings.error_sd, *self.settings.error_profiles})
 
     def extra_columns(self, names: Iterable[str]) -> dict[str, str]:
         """The file's name for each key of `Table.extra_columns` that it has."""
         spelt = {plain(name): name for name in names if plain(name)}
         found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.keeps_columns else 0))
+        found |= {
+            key: spelt[key] for key in sorted({STATION, *map(plain, self.settings.columns_in_rules)} & spelt.keys())
+        }
         for role, (spellings, _) in FOR_QUANTITIES.items() if self.settings.quantities else ():
             words = [plain(self.settings.columns[role])] if role in self.settings.columns else spellings.split()
             for word in [word for word in words if word in spelt][:1]:

@@ -241,13 +241,13 @@ def rehearse_cycles(job: CycleJob, every_member: bool) -> tuple[Tally, Engine]:
     else:
         _hold_first_members(experiment, engine)
     # So few members, at the wrong time, can say where an observation lies but not whether it is an outlier.
-    lenient = msgspec.structs.replace(experiment.config.observations, outlier_sigma=None)
+    lenient = msgspec.structs.replace(experiment.config.observations, outlier_sigma=None, buddy_sigma=None)
     tally = Tally(experiment.schema)
     for screened in job.feed.parts():
         plan = engine.plan_for(Observed(screened))
         priors = engine.new_priors(plan, engine.ensemble.members)
         engine.observe(priors)
-        checked, _ = check_innovations(plan.network, *priors.centre(), lenient)
+        checked, _ = check_innovations(plan.network, *priors.centre(), lenient, plan.localizer.taper.reach, None)
         if (checked.status == ASSIMILATED).any():
             plan.place(engine.ensemble, checked.status)
             review.note_reach(plan, checked.status)

@@ -126,7 +126,7 @@ class TuningCase:
             static = static * math.sqrt(self.config.ensemble.static_weight / (static.shape[1] - 1))
         level = self._levels()
         innovation = checked.value[self.rows] - checked.mean[self.rows]
-        self.is_scored = np.isfinite(innovation)
+        self.is_scored = np.isfinite(innovation) & (checked.status[self.rows] != Status.BUDDY_CHECK)
         error_sd = self.screened.table.error_sd[self.rows]
         samples, positions = [], []
         for own in np.split(np.arange(len(self.rows)), np.cumsum([len(rows) for rows in self.regions])[:-1]):
