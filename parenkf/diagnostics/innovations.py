@@ -1,10 +1,13 @@
 """How the observations compare with the ensemble. The arrays are by row of the table, and ranks share the rows."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from parenkf.config.tables import Output
+from parenkf.diagnostics.by_level import innovations_by_level
+from parenkf.diagnostics.suspects import suspect_stations
 from parenkf.errors import warn
 from parenkf.numerics.arrays import Floats, Indices, Integers
 from parenkf.observations.table import ASSIMILATED, EVALUATED, Table
@@ -89,6 +92,16 @@ def means_by_type(sums: Mapping[str, Floats], output: Output) -> dict[str, dict[
         if output.impact:
             found[name]["impact"] = float(total["impact"])
     return found
+
+
+def by_level_and_station(
+    world: World, table: Table, status: Integers, statistics: Mapping[str, Floats]
+) -> dict[str, Any]:
+    """Collective: return the summary's `innovations_by_level` and `suspect_stations`."""
+    return {
+        "innovations_by_level": innovations_by_level(world, table, status, statistics),
+        "suspect_stations": world.from_root(lambda: suspect_stations(table, status, statistics)),
+    }
 
 
 def _described(table: Table, row: int) -> str:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parenkf.numerics.arrays import Floats, Indices, Mask
+from parenkf.numerics.arrays import Array, Floats, Indices, Mask
 from parenkf.observations.screening import is_candidate
-from parenkf.observations.table import Level, Status
+from parenkf.observations.table import STATION, Level, Status
 from parenkf.observations.writing import UNITS_SEPARATOR
 from parenkf.state.clock import date_text
-from parenkf.storage.netcdf import read_catalog
+from parenkf.storage.netcdf import read_catalog, reading
 
 _MOST_LEVELS = 40
 _LEVEL_BINS = 16
@@ -38,6 +38,7 @@ class Compared(NamedTuple):
     calendar: str  # empty if times are plain numbers
     members: int
     is_cycled: bool = False  # whether they are of many analyses
+    stations: Array | None = None  # as bytes
 
     @property
     def is_used(self) -> Mask:
@@ -60,6 +61,18 @@ class Compared(NamedTuple):
         return np.bincount(ranks[~np.isnan(ranks)].astype(int), minlength=self.members + 1)
 
 
+def _stations_in(path: Path) -> Array | None:
+    with reading(path) as dataset:
+        if STATION not in dataset.variables:
+            return None
+        dataset.set_auto_mask(False)
+        dataset.set_auto_chartostring(False)
+        column = dataset[STATION][...]
+    if column.dtype.kind == "S":
+        return np.ascontiguousarray(column).view(f"S{column.shape[1]}")[:, 0]
+    return np.char.mod(b"%.15g", column) if column.ndim == 1 else None
+
+
 def read_compared(path: Path, members: int, is_cycled: bool = False) -> dict[str, Compared]:
     """By type, from an observations.nc."""
     catalog = read_catalog(path)
@@ -68,6 +81,7 @@ def read_compared(path: Path, members: int, is_cycled: bool = False) -> dict[str
     units = dict(enumerate(str(kinds.attrs.get("units_by_type", "")).split(UNITS_SEPARATOR)))
     blank = np.broadcast_to(np.nan, kinds.shape)
     columns = {name: catalog[name].values if name in catalog else blank for name in _COLUMNS}
+    stations = _stations_in(path)
     order = np.argsort(kinds.values, kind="stable")
     starts = np.searchsorted(kinds.values[order], np.arange(len(names) + 1))
     return {
@@ -77,6 +91,7 @@ def read_compared(path: Path, members: int, is_cycled: bool = False) -> dict[str
             catalog["time"].text("calendar"),
             members,
             is_cycled,
+            None if stations is None else stations[order[starts[k] : starts[k + 1]]],
         )
         for k, name in enumerate(names)
         if starts[k] < starts[k + 1]
@@ -96,7 +111,9 @@ def as_series(analyses: Sequence[Mapping[str, Compared]]) -> dict[str, Compared]
             [np.full(len(part.innovation), middles[k] if are_timed else k + 1) for k, part in parts]
         )
         first = parts[0][1]
-        joined[kind] = first._replace(columns=columns, calendar=first.calendar if are_timed else "")
+        stations = [np.zeros(len(own.innovation), "S1") if own.stations is None else own.stations for _, own in parts]
+        calendar = first.calendar if are_timed else ""
+        joined[kind] = first._replace(columns=columns, calendar=calendar, stations=np.concatenate(stations))
     return joined
 
 

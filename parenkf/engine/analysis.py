@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.diagnostics.innovations import means_by_type, sums_by_type
+from parenkf.diagnostics.innovations import by_level_and_station, means_by_type, sums_by_type
 from parenkf.diagnostics.verification import verification_scores, verification_sums
 from parenkf.engine.assimilation import Assimilation, Comparison, assimilate
 from parenkf.engine.decomposition.ensemble import Ensemble, Stored
@@ -184,6 +184,7 @@ class Analysis:
             "in_slabs": isinstance(self.ensemble, EnsembleInFiles),
             "counts": count_by_status(self.status),
             "innovations": means_by_type(innovations, engine.output),
+            **by_level_and_station(self.world, self.screened.table, self.status, self.statistics),
             **verification_scores(verification_sums(self.world, self.screened.table, self.status, self.statistics)),
             **({"biases": engine.biases.by_type()} if engine.biases else {}),
             "largest_increments": self._largest_increments,

@@ -47,7 +47,7 @@ def _finish(run: Calibrator, feed: FileFeed, began: float) -> dict[str, Any]:
         "iterations": run.iterations,
         "members": members,
         "state_size": run.engine.domain.state_size,
-        "counts": feed.write(staging / "observations.nc"),
+        **feed.write(staging / "observations.nc"),
         **fit.summary(),
         **(parameter_summary(names, fit.parameters[0], fit.parameters[-1]) if names else {}),
         "innovations": means_by_type(sums_by_type(world, fit.table, status, statistics), run.config.output),

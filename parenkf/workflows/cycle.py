@@ -52,7 +52,7 @@ def _finish(cycler: Cycler, folder: OutputFolder, began: float) -> dict[str, Any
         **recorder.history.summary(recorder.burn_in),
     }
     if recorder.files:
-        summary["counts"] = recorder.files.write(folder.staging / "observations.nc")
+        summary |= recorder.files.write(folder.staging / "observations.nc")
     summary |= cycler.closing_report(began)
 
     def commit() -> None:

@@ -22,6 +22,7 @@ from parenkf.diagnostics.maps import Map, is_an_ocean
 from parenkf.diagnostics.observation_plot import type_figure
 from parenkf.diagnostics.observation_statistics import Compared, as_series, read_compared, write_table
 from parenkf.diagnostics.scaling_plot import scaling_figure
+from parenkf.diagnostics.suspects import often_wrong, write_rules
 from parenkf.errors import InputError, suggestion, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.readers.parameter_values import read_parameter_table
@@ -98,6 +99,13 @@ def _in_observation_space(
         kind = min(unknown)
         raise InputError(f"--type: there are no observations of {kind!r}; {suggestion(kind, by_type)}")
     yield Ledger(folder).publish(folder / f"{prefix}statistics.csv", functools.partial(write_table, by_type=by_type))
+    firsts = {kind: next(iter(each.values())) for kind, each in by_type.items()}
+    stations = {
+        kind: own.stations is not None and often_wrong(own.stations, own.columns) for kind, own in firsts.items()
+    }
+    if any(stations.values()):
+        write = functools.partial(write_rules, stations={kind: names for kind, names in stations.items() if names})
+        yield Ledger(folder).publish(folder / f"{prefix}suspect-stations.toml", write)
     known = [kind for kind, each in by_type.items() if any(compared.is_known for compared in each.values())]
     kinds = list(choices.types) or known[:MOST_TYPES]
     if not choices.types and len(known) > MOST_TYPES:

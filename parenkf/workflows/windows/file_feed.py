@@ -3,9 +3,11 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from parenkf.diagnostics.innovations import by_level_and_station
 from parenkf.diagnostics.tally import count_by_type, warn_of_fates, warn_of_unused_types
 from parenkf.engine.decomposition.density import ObservingDensity, density_of, sample_rows
 from parenkf.engine.observing.network import Observed
@@ -19,6 +21,7 @@ from parenkf.observations.table import Status, Table, count_by_status
 from parenkf.observations.validity import require_times
 from parenkf.observations.writing import observation_variables, write_observations
 from parenkf.parallel.sharing import made_once
+from parenkf.parallel.world import World
 from parenkf.state.dates import read_times
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.workflows.forecasting.experiment import Experiment
@@ -211,10 +214,10 @@ class FileFeed:
 
         self.world.from_root(take_over)
 
-    def write(self, path: Path) -> dict[str, int]:
-        """Write every observation with its fate, and return the counts by status."""
+    def write(self, path: Path) -> dict[str, Any]:
+        """Write every observation with its fate. Return the summary's counts, and its figures by level."""
 
-        def write() -> dict[str, int]:
+        def write() -> dict[str, Any]:
             warn_of_fates(*self._counts())
             statistics = self.archive.statistics
             status = self.archive.columns["status"]
@@ -223,6 +226,6 @@ class FileFeed:
                 Screened(table, status, self._sources), statistics, self.experiment.schema
             )
             write_observations(path, variables, self.archive.scratch.release)
-            return count_by_status(status)
+            return {"counts": count_by_status(status), **by_level_and_station(World(), table, status, statistics)}
 
         return self.world.from_root(write)
