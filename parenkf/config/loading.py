@@ -171,7 +171,7 @@ def _tidy(settings: dict[str, Any], section: type[Section], prefix: str) -> None
             for name in (name for name in value if isinstance(value[name], dict)):
                 _tidy(value[name], inner, f"{prefix}{key}.{name}.")
         elif inner and isinstance(value, dict):
-            _tidy(value, inner, f"{key}.")
+            _tidy(value, inner, f"{prefix}{key}.")
         elif isinstance(value, str) and (
             choices := METHODS if prefix + key == "filter.method" else _choices(hints[key])
         ):

@@ -112,6 +112,13 @@ class ErrorProfile(Section, frozen=True):
     level_units: str | None = None
 
 
+class Winds(Section, frozen=True):
+    """The two types that give a wind as its speed, and the direction from which it blows."""
+
+    speed: str
+    direction: str
+
+
 Rule = dict[str, Any]  # by column: a value, a list of values, or a range with `from` and `to`
 Rules = Annotated[list[Rule], Meta(max_length=MOST_RULES)]
 
@@ -123,6 +130,7 @@ class Observations(Section, frozen=True):
     optional: list[str] = []
     variables: dict[str, str] = {}
     quantities: dict[str, str] = {}
+    winds: Winds | None = None
     max_terrain_difference: Annotated[float, Meta(gt=0)] = 200.0
     mean_dynamic_topography: str | None = None
     operators: dict[str, Any] = {}

@@ -39,7 +39,7 @@ def suspect_stations(table: Table, status: Integers, statistics: Mapping[str, Fl
     station = table.extra_columns.get(STATION)
     if station is None or station.dtype.kind == "V":
         return []
-    columns = {"value": table.value, "error_sd": table.error_sd, "status": status}
+    columns: dict[str, Any] = {"value": table.value, "error_sd": table.error_sd, "status": status}
     columns |= {name: statistics[name] for name in ("prior_mean", "prior_spread")}
     rules = []
     for rows in groups_of(table.kind.code):

@@ -91,6 +91,8 @@ def conversion_for(kind: str, stated: str, variable: Measured) -> Conversion:
     stated = stated.removesuffix(DIFFERENCE)
     if variable.name == "refractivity" and _N_UNITS.fullmatch(stated):
         return Conversion()
+    if variable.name == "precipitable_water" and units.quantity_of(stated) == "length":
+        return linear_conversion(stated, "mm")  # a kg of water on a square metre
     pair = [stated.lower(), variable.units.lower()]
     if any(map(_SALINITY.search, names)) or set(pair) & set(units.PRACTICAL_SALINITY):
         pair = ["1e-3" if spelt in _PARTS_PER_THOUSAND else spelt for spelt in pair]

@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 
 from parenkf.config import tables
-from parenkf.errors import InputError, suggestion
+from parenkf.errors import InputError, suggestion, warn
 from parenkf.numerics.arrays import Indices
 from parenkf.observations.conversion import Measured
 from parenkf.observations.operators import Sources
 from parenkf.observations.quantities.needs import can_derive, needs_of
+from parenkf.observations.quantities.usual_names import usual_quantity
 from parenkf.observations.table import Labels, plain
 from parenkf.state.fields import Schema
+
+_LOOK_ALIKE = (
+    {"air_temperature", "virtual_temperature", "air_potential_temperature", "dew_point_temperature"},
+    {"surface_air_pressure", "air_pressure_at_mean_sea_level", "altimeter_setting"},
+)
 
 
 def match_fields(kinds: tuple[str, ...], schema: Schema, settings: tables.Observations) -> Indices:
@@ -37,6 +43,18 @@ def match_fields(kinds: tuple[str, ...], schema: Schema, settings: tables.Observ
         if len(matches) == 1 and kind not in settings.operators and kind not in settings.quantities:
             field[k] = names.index(matches[0])
     return field
+
+
+def warn_of_other_meanings(kinds: tuple[str, ...], field: Indices, schema: Schema) -> None:
+    """Warn where a type is compared with a variable of the same units that says it is something else."""
+    fields = list(schema.by_name.values())
+    for kind, number in zip(kinds, field, strict=True):
+        observed, modelled = usual_quantity(kind), fields[number].attrs.get("standard_name") if number >= 0 else None
+        if observed != modelled and any({observed, modelled} <= family for family in _LOOK_ALIKE):
+            warn(
+                f"{kind} seems to be {observed}, but is compared with {fields[number].name}, which is {modelled}; "
+                f'to derive it, set observations.quantities = {{ {kind} = "{observed}" }}'
+            )
 
 
 def names_observed(

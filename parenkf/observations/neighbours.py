@@ -57,13 +57,18 @@ def _expected(xyz: Floats, innovation: Floats, tested: Indices, reach: float, pe
     first, count = np.flatnonzero(is_new), np.bincount(place)
     # A place that repeats often lends an even sample of its innovations, so that the search stays short.
     within, step = np.arange(len(order)) - first[place], -(-count // MOST_NEIGHBOURS)[place]
-    lent = order[within % step == step // 2]
+    is_lent = within % step == 0
+    lent = order[is_lent]
     tree = KDTree(xyz[lent], boxsize=period if period.any() else None, balanced_tree=False)
     values = np.append(innovation[lent], np.nan)
     searched = MOST_NEIGHBOURS + min(int(count.max()), MOST_NEIGHBOURS)
     found = np.full((2, len(tested)), np.nan)
-    for start in range(0, len(tested), _AT_ONCE):
-        some = slice(start, start + _AT_ONCE)
+    # Searches that follow each other in the tree's own order find their memory in the cache.
+    turn = np.zeros(len(first), np.int64)
+    turn[place[is_lent][tree.indices]] = np.arange(len(lent))
+    place_of = np.empty_like(place)
+    place_of[order] = place
+    for some in np.split(np.argsort(turn[place_of[tested]]), range(_AT_ONCE, len(tested), _AT_ONCE)):
         distance, index = tree.query(xyz[tested[some]], searched, distance_upper_bound=reach)
         is_other = (distance > 0) & np.isfinite(distance)
         is_other &= np.cumsum(is_other, 1) <= MOST_NEIGHBOURS

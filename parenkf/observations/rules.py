@@ -74,7 +74,9 @@ class Rules:
             return numbers
         numbers = np.array([_number(cell) for cell in given])
         if np.isnan(numbers).any():
-            raise InputError(f"{where} is compared as a number, which {given[np.isnan(numbers).argmax()]!r} is not")
+            raise InputError(
+                f"{where} is compared as a number, which {given[int(np.isnan(numbers).argmax())]!r} is not"
+            )
         return numbers
 
     def _column(self, table: Table, name: str) -> Array:

@@ -12,7 +12,7 @@ from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Array, Floats, Indices, Integers, Mask
 from parenkf.observations.biases import Biases, predictors_of
 from parenkf.observations.idle_settings import count_uses, warn_of_idle_settings
-from parenkf.observations.matching import for_types, match_fields, names_observed
+from parenkf.observations.matching import for_types, match_fields, names_observed, warn_of_other_meanings
 from parenkf.observations.model_units import in_model_units
 from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.places import Coast, Wet
@@ -114,6 +114,7 @@ class Screening:
             quantities = {k: by_type[name] for k, name in enumerate(kinds) if name in by_type}
             field = match_fields(kinds, schema, config.observations)
             observed = names_observed(kinds, field, schema, config.observations)
+            warn_of_other_meanings(kinds, field, schema)
             retrievals = frozenset(k for k, name in enumerate(kinds) if name in config.observations.retrievals)
             self.sources = Sources(field, functions, quantities, observed, retrievals=retrievals)
         self.sourceless = (self.sources.field < 0) & ~np.isin(np.arange(len(kinds)), [*functions, *quantities])

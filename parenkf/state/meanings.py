@@ -29,6 +29,8 @@ _ALIASES = {
     "sea_surface_height_above_mean_sea_level": "sea_surface_height_above_sea_level",
     "sea_surface_foundation_temperature": "sea_surface_temperature",
     "height_above_mean_sea_level": "altitude",
+    "air_pressure_at_sea_level": "air_pressure_at_mean_sea_level",
+    "atmosphere_water_vapor_content": "atmosphere_mass_content_of_water_vapor",
 }
 
 

@@ -53,6 +53,8 @@ class _Interpolated(View):
 
     def _interpolate(self, variable: str) -> Floats:
         sampler = self._sampler(self._fields[variable])
+        if self.height == Height.WHOLE_COLUMN:
+            return self._profile(variable)
         if self.height == Height.LOWEST_AIR:
             return between(self._profile(variable), self._lowest_level(sampler))
         values, outside = self._samplers.remembered(("value", sampler), lambda: sampler(self._members))
@@ -69,6 +71,8 @@ class _Interpolated(View):
         if self.height == Height.OBSERVED and self._where.level_kind == Level.PRESSURE:
             return self._where.level
         sampler = self._sampler(self.field_of(on))
+        if self.height == Height.WHOLE_COLUMN:
+            return sampler.levels_as("pressure", self._members)
         bracket = self._lowest_level(sampler) if self.height == Height.LOWEST_AIR else sampler.bracket(self._members)
         return np.exp(between(np.log(sampler.levels_as("pressure", self._members)), bracket))
 

@@ -17,7 +17,7 @@ from parenkf.state.fields import Ingredients, Schema
 def height_for(quantity: Quantity, at_the_surface: bool) -> Height:
     if not at_the_surface and quantity.realm in (Realm.AIR, Realm.SEA):
         return Height.OBSERVED
-    return Height.SURFACE if quantity.realm in (Realm.AIR, Realm.GROUND) else Height.SEA_TOP
+    return Height.SURFACE if quantity.realm in (Realm.AIR, Realm.GROUND, Realm.COLUMN) else Height.SEA_TOP
 
 
 class Needs(View):
@@ -40,9 +40,12 @@ class Needs(View):
 
     def _interpolate(self, variable: str) -> Floats:
         self.variables.append(variable)
-        if self.height == Height.LOWEST_AIR:
+        if self.height in (Height.LOWEST_AIR, Height.WHOLE_COLUMN):
             self.profiles.append(variable)
-        return np.ones((1, 1))
+        return self._placeholder()
+
+    def _placeholder(self) -> Floats:
+        return np.ones((1, 1, 1) if self.height == Height.WHOLE_COLUMN else (1, 1))
 
     def _profile(self, variable: str) -> Floats:
         self.profiles.append(variable)
@@ -52,7 +55,7 @@ class Needs(View):
         vertical = self.field_of(on).vertical
         if self.schema and self.height != Height.SEA_TOP and not (vertical and coordinate in vertical.quantities):
             raise MissingIngredient(f"{described} on the levels of {self.field_of(on).name} (see grid.vertical)")
-        return np.ones((1, 1))
+        return self._placeholder()
 
     def air_pressure(self, on: str) -> Floats:
         return self._level(on, "pressure", "air_pressure")
@@ -69,6 +72,8 @@ class Needs(View):
 
 def can_derive(schema: Schema, quantity: Quantity, at_the_surface: bool) -> bool:
     """Whether the members have all that a quantity needs, at the surface or on levels."""
+    if at_the_surface and quantity.is_aloft:
+        return False
     try:
         Needs(schema, schema.ingredients, height_for(quantity, at_the_surface)).of(quantity)
     except MissingIngredient:
@@ -101,7 +106,8 @@ def variables_for_quantities(ingredients: Ingredients, config: Config) -> list[s
             needs = Needs(None, ingredients, height)
             with contextlib.suppress(InputError):  # it is raised again if some observation does need it
                 variables += needs.of(quantity).variables
-                if height == Height.SURFACE and math.isfinite(config.observations.max_terrain_difference):
+                is_of_stations = height == Height.SURFACE and quantity.realm != Realm.COLUMN
+                if is_of_stations and math.isfinite(config.observations.max_terrain_difference):
                     ground(needs)
                     variables += needs.variables
     return variables

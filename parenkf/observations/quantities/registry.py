@@ -2,17 +2,22 @@
 
 from parenkf.config import tables
 from parenkf.errors import InputError, suggestion
-from parenkf.observations.quantities import atmosphere, ocean, sea_ice
+from parenkf.observations.quantities import atmosphere, column, ocean, sea_ice
 from parenkf.observations.quantities.flow import CURRENT, WIND, radial_velocity
 from parenkf.observations.quantities.view import Quantity, Realm
 
 QUANTITIES = {
     "air_temperature": Quantity(atmosphere.air_temperature, "K", Realm.AIR),
+    "virtual_temperature": Quantity(atmosphere.virtual_temperature, "K", Realm.AIR),
+    "geopotential_height": Quantity(column.geopotential_height, "m", Realm.AIR, is_aloft=True),
     "specific_humidity": Quantity(atmosphere.specific_humidity, "kg kg-1", Realm.AIR),
     "relative_humidity": Quantity(atmosphere.relative_humidity, "1", Realm.AIR),
     "dew_point_temperature": Quantity(atmosphere.dew_point_temperature, "K", Realm.AIR),
     "refractivity": Quantity(atmosphere.refractivity, "N", Realm.AIR, geometric=True),
     "surface_air_pressure": Quantity(atmosphere.surface_air_pressure, "Pa", Realm.GROUND),
+    "altimeter_setting": Quantity(atmosphere.altimeter_setting, "Pa", Realm.GROUND),
+    "air_pressure_at_mean_sea_level": Quantity(atmosphere.pressure_at_sea_level, "Pa", Realm.COLUMN),
+    "precipitable_water": Quantity(column.precipitable_water, "kg m-2", Realm.COLUMN),
     "eastward_wind": Quantity(WIND.eastward, "m s-1", Realm.AIR),
     "northward_wind": Quantity(WIND.northward, "m s-1", Realm.AIR),
     "wind_speed": Quantity(WIND.speed, "m s-1", Realm.AIR),

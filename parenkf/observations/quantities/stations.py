@@ -23,8 +23,8 @@ def at_the_surface(table: Table, quantities: Mapping[int, Quantity], schema: Sch
     for kind, quantity in quantities.items():
         rows = np.flatnonzero(table.kind.code == kind)
         is_marked = level_kind[rows] == Level.SURFACE
-        is_surface = is_marked | (quantity.realm in (Realm.GROUND, Realm.SEA_SURFACE))
-        is_station = (quantity.realm == Realm.AIR) & ~np.isnan(elevation[rows])
+        is_surface = is_marked | (quantity.realm in (Realm.GROUND, Realm.COLUMN, Realm.SEA_SURFACE))
+        is_station = (quantity.realm == Realm.AIR and not quantity.is_aloft) & ~np.isnan(elevation[rows])
         is_flat = not can_derive(schema, quantity, False) and can_derive(schema, quantity, True)
         is_surface |= np.isnan(level[rows]) & (is_station | is_flat)
         if quantity.realm in (Realm.AIR, Realm.GROUND):

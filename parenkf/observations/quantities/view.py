@@ -15,16 +15,18 @@ from parenkf.state.meanings import with_both_coordinates
 
 # The units in which the functions get their ingredients.
 UNITS = {
-    "K": "air_temperature air_potential_temperature moist_potential_temperature dew_point_temperature",
+    "K": "air_temperature air_potential_temperature moist_potential_temperature dew_point_temperature "
+    "virtual_temperature",
     "kg kg-1": "humidity_mixing_ratio specific_humidity",
-    "Pa": "surface_air_pressure",
+    "Pa": "surface_air_pressure air_pressure_at_mean_sea_level",
+    "kg m-2": "atmosphere_mass_content_of_water_vapor",
     "m s-1": "eastward_wind northward_wind x_wind y_wind upward_air_velocity eastward_sea_water_velocity "
     "northward_sea_water_velocity sea_water_x_velocity sea_water_y_velocity",
     "degC": "sea_water_temperature sea_water_potential_temperature sea_water_conservative_temperature "
     "sea_surface_temperature",
     "1e-3": "sea_water_salinity sea_water_absolute_salinity sea_surface_salinity",
     "m": "surface_altitude sea_surface_height_above_geoid sea_surface_height_above_sea_level mean_dynamic_topography "
-    "sea_ice_thickness sea_ice_volume_per_area",
+    "sea_ice_thickness sea_ice_volume_per_area geopotential_height",
     "m2 s-2": "surface_geopotential geopotential",
     "1": "relative_humidity sea_ice_area_fraction cosine_of_grid_angle sine_of_grid_angle",
     "radian": "angle_of_rotation_from_east_to_x",
@@ -39,6 +41,7 @@ class Height(enum.Enum):
     SURFACE = enum.auto()  # at fields without levels: those of 2 m, 10 m and the surface
     SEA_TOP = enum.auto()
     LOWEST_AIR = enum.auto()
+    WHOLE_COLUMN = enum.auto()  # at every level, which adds a last axis
 
 
 class Realm(enum.Enum):
@@ -46,6 +49,7 @@ class Realm(enum.Enum):
 
     AIR = enum.auto()  # at a level, or at a station
     GROUND = enum.auto()  # always at a station
+    COLUMN = enum.auto()  # at a place, whatever its elevation
     SEA = enum.auto()
     SEA_SURFACE = enum.auto()
 
@@ -178,4 +182,5 @@ class Quantity(NamedTuple):
     units: str
     realm: Realm
     columns: tuple[str, ...] = ()  # that each observation needs
+    is_aloft: bool = False  # no station observes it
     geometric: bool = False  # its heights are geometric ones, where a sounding's are geopotential

@@ -14,6 +14,7 @@ from parenkf.numerics.arrays import Floats, is_code
 from parenkf.observations.conversion import Measured, conversion_for_errors
 from parenkf.observations.extra_columns import MOST_COLUMNS
 from parenkf.observations.retrievals import retrieved_variable
+from parenkf.observations.standard_atmosphere import METRES_IN_A_FLIGHT_LEVEL, pressure_at
 from parenkf.observations.table import STATION, Labels, Level, Surface, Table, concatenate, plain
 from parenkf.state import units
 from parenkf.state.dates import Moments
@@ -24,7 +25,7 @@ SYNONYMS = {
     "variable": "variable var varname variablename obstype observationtype type kind parameter param element quantity",
     "lon": "lon longitude long lng londeg x",
     "lat": "lat latitude latdeg y",
-    "level": "level lev z sigma plev pressurelevel depth pressure height altitude pres",
+    "level": "level lev z sigma plev pressurelevel depth pressure height altitude pres flightlevel pressurealtitude",
     "value": "value obsvalue observedvalue observationvalue observation obs observed val measurement",
     "error_sd": "errorsd errorstd obserrorsd obserror errsd errstd errorstddev sd std stddev stdev "
     "uncertainty error err",
@@ -43,6 +44,8 @@ FOR_QUANTITIES = {
 }
 _LEVEL_WORDS = dict.fromkeys(["pressure", "pres", "plev", "pressurelevel"], "pressure")
 _LEVEL_WORDS |= dict.fromkeys(["depth", "height", "altitude"], "length")
+_BY_ALTIMETER = ("flightlevel", "pressurealtitude")
+_IN_FLIGHT_LEVELS = ("fl", "flightlevel")  # hundreds of feet
 _COMPANIONS = {"qc": ("qc",), "error_sd": ("error", "errorsd", "sd", "err")}  # the endings of their headings
 _CODES = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888888, -999999, -32767, -32768]
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]\s*")
@@ -69,6 +72,7 @@ class ReaderOptions(NamedTuple):
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
         standard = [field.attrs.get("standard_name", field.name) for field in schema.by_name.values()]
         named = [*settings.variables, *settings.operators, *settings.quantities, *settings.retrievals]
+        named += [settings.winds.speed, settings.winds.direction] if settings.winds else []
         wanted = frozenset(map(plain, [*schema.by_name, *standard, *named]))
         retrieved = {kind: retrieved_variable(kind, own, schema) for kind, own in settings.retrievals.items()}
         quantities = [name for field in schema.by_name.values() if field.vertical for name in field.vertical.quantities]
@@ -217,6 +221,12 @@ def check_layout(layout: ColumnRoles, headings: Iterable[Any], request: ReaderOp
 
 def placed_levels(level: Floats, declared: str, name: str = "") -> dict[str, Any]:
     """A table's `level` and `level_kind`, for levels whose units may be known. `name` is their column's."""
+    if plain(name) in _BY_ALTIMETER or plain(declared) in _IN_FLIGHT_LEVELS:
+        is_length = units.quantity_of(declared) == "length" and plain(declared) not in _IN_FLIGHT_LEVELS
+        if is_length or plain(name) != "pressurealtitude":
+            metres = units.to_si(level, declared) if is_length else METRES_IN_A_FLIGHT_LEVEL * level
+            return {"level": pressure_at(metres), "level_kind": np.int8(Level.PRESSURE)}
+        raise InputError("a pressure altitude needs its units, as in the heading 'pressure altitude (ft)'")
     kind = {"pressure": Level.PRESSURE, "length": Level.HEIGHT}.get(units.quantity_of(declared), Level.NATIVE)
     if kind == Level.NATIVE:
         return {"level": level, "level_kind": np.int8(kind), "level_word": _LEVEL_WORDS.get(plain(name), "")}
@@ -277,7 +287,7 @@ def assemble(
         )
     if "other_level" in roles:  # some rows are placed by pressure, and others by height
         other = placed_levels(without_codes(cells[roles["other_level"]], settings), layout.units[roles["other_level"]])
-        is_blank = np.isnan(given["level"])
+        is_blank = ~np.isfinite(given["level"]) & (np.isnan(given["level"]) | ~np.isnan(other["level"]))
         given |= {key: np.where(is_blank, other[key], given[key]) for key in ("level", "level_kind")}
     given["extra_columns"] = {
         key: cells[k]

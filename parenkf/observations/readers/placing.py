@@ -7,6 +7,7 @@ import numpy as np
 from parenkf.config import tables
 from parenkf.errors import InputError, warn
 from parenkf.observations.matching import match_fields
+from parenkf.observations.readers.winds import with_wind_components
 from parenkf.observations.table import Level, Surface, Table
 from parenkf.state import units
 from parenkf.state.fields import Schema, Vertical
@@ -93,6 +94,8 @@ def _check_level_word(where: str, table: Table, schema: Schema, settings: tables
 
 def on_the_grid(where: str, table: Table, schema: Schema, settings: tables.Observations) -> Table:
     """For the table of one file, which messages call `where`."""
+    if settings.winds:
+        table = with_wind_components(table, settings.winds)
     if schema.time and schema.time.lead_unit and not (table.dated or np.isnan(table.time).all()):
         table = dataclasses.replace(table, time=schema.time.dates_at(table.time), dated=True)
     if not len(table) or not schema.space:

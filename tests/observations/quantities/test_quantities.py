@@ -314,7 +314,7 @@ def test_init_writes_a_config_that_runs(tmp_path, monkeypatch):
     text = suggest_config(["prior/*.nc"], None, ["obs.csv"])
     (tmp_path / "run.toml").write_text(text)
     expected = {"RADIOSONDE_TEMPERATURE": "air_temperature", "SAT_U_WIND_COMPONENT": "eastward_wind"}
-    assert tomllib.loads(text)["observations"]["quantities"] == expected
+    assert tomllib.loads(text)["observations"]["quantities"] == expected | {"METAR_ALTIMETER": "altimeter_setting"}
     assert "ARGO_SALINITY: observations of ARGO_SALINITY need sea_water_salinity" in text
     assert parenkf.analyze_files("run.toml")["counts"]["assimilated"] == 2
 
