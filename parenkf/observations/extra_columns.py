@@ -16,6 +16,8 @@ Further = dict[str, Array]  # by heading, spelt `plain`
 
 def as_text(words: Iterable[Any]) -> Array:
     """A column of words, as UTF-8."""
+    if isinstance(words, np.ndarray) and words.dtype.kind == "S" and words.itemsize <= LONGEST_TEXT:
+        return np.char.strip(words)
     return np.array([str(word).strip().encode(errors="replace")[:LONGEST_TEXT] for word in words], bytes)
 
 

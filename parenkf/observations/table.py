@@ -134,6 +134,7 @@ class Table:
     position_units: str = ""  # as one file states them, until its positions are those of the grid
     external: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # members: (rows, H(x) by row and member)
     extra_columns: Further = field(default_factory=dict)  # kept only where something uses them
+    skipped: tuple[tuple[int, str], ...] = ()  # of one file's table: each message that was left out, and why
 
     @staticmethod
     def of(kind: Labels, **given: Any) -> "Table":

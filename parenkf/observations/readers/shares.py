@@ -16,6 +16,9 @@ class Share(NamedTuple):
         return range(count * self.number // self.parts, count * (self.number + 1) // self.parts)
 
 
+WHOLE = Share(0, 1)
+
+
 class PartRead(NamedTuple):
     """The file's observations are every share of the first of the `tables`, then every share of the next, and so on."""
 
