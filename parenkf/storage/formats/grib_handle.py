@@ -21,11 +21,17 @@ def _silence(eccodes: Any) -> Any:
     return nowhere
 
 
+def quiet_eccodes(path: Path, form: str) -> Any:
+    """Return the module `eccodes`, for a file in the format `form`. It raises its errors, and prints none."""
+    eccodes = library_for(path, form, "eccodes")
+    _silence(eccodes)
+    return eccodes
+
+
 @contextlib.contextmanager
 def decoding(path: Path, number: int) -> Iterator[Any]:
     """The module `eccodes`, whose failures then name a message, counted from 0."""
-    eccodes = library_for(path, "GRIB", "eccodes")
-    _silence(eccodes)
+    eccodes = quiet_eccodes(path, "GRIB")
     try:
         yield eccodes
     except (eccodes.GribInternalError, ValueError) as error:
