@@ -10,11 +10,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from parenkf.cli.suggest_observations import are_stations, propose
 from parenkf.config.loading import load_config
 from parenkf.errors import InputError, Warnings
+from parenkf.observations.readers.archives.prepbufr import UNUSED_MARK, WORST_GOOD_MARK
+from parenkf.observations.readers.registry import ARCHIVES, PREPBUFR
+from parenkf.observations.usual_errors import SOURCE
 from parenkf.state.bounds import as_setting
 from parenkf.state.catalog import Catalog
 from parenkf.state.conventions.convention import Convention, as_toml
@@ -157,7 +161,7 @@ def _by_type(key: str, values: Mapping[str, Any], remark: str = "") -> list[str]
 def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[str, Any] | None) -> list[str]:
     """`settings` are those of the members, if they were understood."""
     if not patterns:
-        formats = "CSV (variable, lon, lat, level, value, error_sd), obs_seq, IODA, Argo, GHRSST, CF or Parquet"
+        formats = "CSV (variable, lon, lat, level, value, error_sd), obs_seq, IODA, BUFR, Argo, CF and others"
         return [f'files = "obs.csv"  # {formats}', "# outlier_sigma = 3.0"]
     paths = _matching(patterns)
     lines = [
@@ -178,6 +182,14 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
     lines = lines[is_twin:]
     if found.observations >= _LARGE_NETWORK:
         lines.append('order = "parallel"  # so that the ranks of a serial filter work side by side')
+    if found.formats & set(ARCHIVES):
+        lines.append('duplicates = "drop"  # reports are often sent twice')
+    if PREPBUFR in found.formats:
+        lines.append(
+            f"max_qc = {WORST_GOOD_MARK}  # {UNUSED_MARK} also takes what NCEP does not use, such as land stations"
+        )
+    if found.evaluated:
+        lines.append(f"evaluate = {_toml(found.evaluated)}  # they repeat what other types say")
     if found.left_out:
         lines.append("skip_unknown = true  # which leaves out:")
         lines += [_comment(f"  {kind}: {reason}") for kind, reason in list(found.left_out.items())[:_MOST_SHOWN]]
@@ -185,8 +197,13 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
     lines += _by_type("quantities", found.quantities)
     for kind, retrieval in found.retrievals.items():
         lines += _by_type(f"retrievals.{kind}", retrieval)
-    lines += _by_type("units", found.units, "the files give none, and their values are near 0.035")
-    lines += _by_type("error_sd", found.error_sd, "the files give none; first guesses, in their units")
+    lines += _by_type("units", found.units, "the files give none; guessed from the size of their values")
+    published = {kind: own for kind, own in found.published_errors.items() if isinstance(own, float)}
+    source = f"{SOURCE}, or else first guesses" if published else "first guesses"
+    lines += _by_type("error_sd", published | found.error_sd, f"the files give none; {source}, in their units")
+    for kind, profile in found.published_errors.items():
+        if kind not in published:
+            lines += _by_type(f"error_profiles.{kind}", msgspec.to_builtins(profile), SOURCE)
     return lines + twin * is_twin
 
 

@@ -8,6 +8,7 @@ from parenkf.config.tables import Config
 from parenkf.errors import InputError, listing, warn
 from parenkf.numerics.arrays import Floats
 from parenkf.observations.readers.columns import ReaderOptions
+from parenkf.observations.readers.gzipped import unpacked
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.readers.registry import all_formats, format_of
 from parenkf.observations.table import Table
@@ -43,8 +44,8 @@ def read_observation_file(path: Path, config: Config, schema: Schema, valueless:
     """One whole file, of any format."""
     request = ReaderOptions.of(config, schema)._replace(valueless=valueless)
     try:
-        with np.errstate(all="ignore"):
-            table = all_formats()[format_of(path)].read(path, request)
+        with np.errstate(all="ignore"), unpacked(path) as plain:
+            table = all_formats()[format_of(plain)].read(plain, request)
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     return on_the_grid(f"{path}", table, schema, config.observations)

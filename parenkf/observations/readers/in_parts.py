@@ -9,9 +9,10 @@ import numpy as np
 
 from parenkf.config import tables
 from parenkf.config.tables import Config, Observations
-from parenkf.errors import InputError, warn_of_idle_setting
+from parenkf.errors import InputError, listing, warn, warn_of_idle_setting
 from parenkf.observations.readers.columns import ReaderOptions
 from parenkf.observations.readers.files import observation_paths, read_observation_file
+from parenkf.observations.readers.gzipped import unpacked
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.readers.registry import READERS_SETTINGS, all_formats, format_of
 from parenkf.observations.readers.shares import PartRead, Share
@@ -43,7 +44,7 @@ class _Part(NamedTuple):
     share: Share
 
 
-def _share_out(paths: list[Path], ranks: int) -> list[list[_Part]]:
+def _share_out(paths: list[Path], ranks: int, may_split: bool) -> list[list[_Part]]:
     """Consecutive parts for each rank, of about equal bytes."""
     sizes = [path.stat().st_size for path in paths]
     total = sum(sizes)
@@ -52,7 +53,7 @@ def _share_out(paths: list[Path], ranks: int) -> list[list[_Part]]:
     before = 0
     for number, (path, size) in enumerate(zip(paths, sizes, strict=True)):
         form = format_of(path)
-        count = max(round(size / usual), 1) if all_formats()[form].read_part else 1
+        count = max(round(size / usual), 1) if may_split and all_formats()[form].read_part else 1
         for share in (Share(k, count) for k in range(count)):
             own = share.of(size)
             middle = before + (own.start + own.stop) // 2
@@ -65,8 +66,8 @@ def _try_part(part: _Part, config: Config, schema: Schema) -> PartRead | None:
     read_part = all_formats()[part.format].read_part
     assert read_part
     try:
-        with np.errstate(all="ignore"):
-            found = read_part(part.path, ReaderOptions.of(config, schema), part.share)
+        with np.errstate(all="ignore"), unpacked(part.path) as plain:
+            found = read_part(plain, ReaderOptions.of(config, schema), part.share)
         if not found or any(table.surface == Surface.LINE for table in found.tables):
             return None  # only all the places together tell whether they are fractions of the line
         return found._replace(
@@ -104,19 +105,33 @@ def _warn_of_idle_settings(formats: set[str], settings: tables.Observations) -> 
             warn_of_idle_setting(f"observations.{key}", f"no file is {users}")
 
 
+def _report_skipped(path: Path, messages: list[tuple[int, str]], observations: int) -> None:
+    """Warn of the messages of a file that were left out, by reason; or refuse a file that has nothing else."""
+    by_reason: dict[str, list[int]] = {}
+    for number, reason in messages:
+        by_reason.setdefault(reason, []).append(number)
+    for reason, numbers in by_reason.items():
+        if not observations:
+            raise InputError(f"{path} has no observation that can be read; of its message {numbers[0]}, {reason}")
+        warn(f"{len(numbers):,} of the messages of {path} are left out ({listing(numbers, 10)}); of each, {reason}")
+
+
 def read_in_parts(
     world: World, config: Config, schema: Schema, keep: Callable[[Table], Kept]
 ) -> tuple[dict[Order, Kept], list[FileRead]]:
     """Collective: what `keep` makes of this rank's tables, each by its place in the order of all; and the files."""
     paths = world.from_root(lambda: observation_paths(config))
-    watch, by_rank = world.from_root(lambda: (Watch(paths), _share_out(paths, world.size)))
+    may_split = not config.observations.winds  # a speed and its direction may lie far apart in a file
+    watch, by_rank = world.from_root(lambda: (Watch(paths), _share_out(paths, world.size, may_split)))
     kept: dict[_Part, list[Kept]] = {}
     rows: dict[_Part, int] = {}
+    skipped: dict[_Part, list[tuple[int, str]]] = {}
     outcomes: list[tuple[Path, PartRead | None]] = []
 
     def take(part: _Part, found: list[Table]) -> None:
         kept[part] = [keep(table) for table in found]
         rows[part] = sum(map(len, found))
+        skipped[part] = [message for table in found for message in table.skipped]
 
     with world.together():
         for part in by_rank[world.rank]:
@@ -135,6 +150,11 @@ def read_in_parts(
     counts: dict[tuple[Path, str], int] = {}
     for part, count in itertools.chain(*world.gather(list(rows.items()))):
         counts[part.path, part.format] = counts.get((part.path, part.format), 0) + count
+    left_out: dict[Path, list[tuple[int, str]]] = {}
+    for part, messages in itertools.chain(*world.gather(list(skipped.items()))):
+        left_out.setdefault(part.path, []).extend(messages)
+    for (path, _), count in counts.items():
+        _report_skipped(path, left_out[path], count)
     _warn_of_idle_settings({form for _, form in counts}, config.observations)
     mine = {(part.number, k, part.share.number): one for part, some in kept.items() for k, one in enumerate(some)}
     return mine, [FileRead(*file, count) for file, count in counts.items()]
