@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from drift_support import GRID, HOURS, drift_case
 
 import parenkf
 from parenkf import InputError
 
+from drift_support import GRID, HOURS, drift_case
 from oracles import great_circle_km
 from support import EAST, NORTH, close, merged, read, run, write_netcdf, write_toml
 

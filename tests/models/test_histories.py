@@ -3,7 +3,6 @@
 import netCDF4
 import numpy as np
 import pytest
-from drift_support import GRID, HOURS, OBSERVED, drift_case, drifted, first_members
 
 import parenkf
 from parenkf import InputError, RunError
@@ -12,6 +11,7 @@ from parenkf.state.clock import Moment
 from parenkf.storage.histories import RecordTimes
 
 import oracles
+from drift_support import GRID, HOURS, OBSERVED, drift_case, drifted, first_members
 from support import close, contents_of, merged, read, run, statuses, write_netcdf, write_toml
 
 
