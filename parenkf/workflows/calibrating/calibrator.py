@@ -102,7 +102,7 @@ class Calibrator(Run):
             table=dataclasses.replace(screened.table, error_sd=self.fit.error_sd * math.sqrt(self.iterations)),
             status=np.where(is_dropped, EVALUATED, screened.status).astype(screened.status.dtype),
         )
-        unchecked = replace(self.config.observations, outlier_sigma=None, k_factor=None)
+        unchecked = replace(self.config.observations, outlier_sigma=None, k_factor=None, buddy_sigma=None)
         self.engine.complete(priors, are_held=False)
         trial = dataclasses.replace(self.engine.scheme, observations=unchecked)
         assimilate(self.engine, priors.beside(screened), trial=trial).apply()
