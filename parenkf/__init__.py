@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from parenkf.api import Result, analyze, analyze_files, calibrate, cycle
+    from parenkf.api.analysis import Result, analyze
+    from parenkf.api.files import analyze_files, calibrate, cycle
     from parenkf.errors import InputError, RunError
     from parenkf.methods.kalman import KalmanFilter
     from parenkf.models.context import Context
@@ -29,6 +30,11 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Result": "api.analysis",
+    "analyze": "api.analysis",
+    "analyze_files": "api.files",
+    "calibrate": "api.files",
+    "cycle": "api.files",
     "InputError": "errors",
     "RunError": "errors",
     "KalmanFilter": "methods.kalman",
@@ -43,4 +49,4 @@ def __getattr__(name: str) -> Any:
     """Imported on first use, so that the command can limit BLAS threads before numpy loads."""
     if name not in __all__:
         raise AttributeError(f"module 'parenkf' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"parenkf.{_HOMES.get(name, 'api')}"), name)
+    return getattr(importlib.import_module(f"parenkf.{_HOMES[name]}"), name)

@@ -1,4 +1,4 @@
-"""The functions that Python programs call."""
+"""`parenkf.analyze`: one analysis of data in memory."""
 
 import contextlib
 import os
@@ -11,7 +11,7 @@ import msgspec
 from parenkf.config.editing import changed_config
 from parenkf.config.loading import as_mapping, load_config
 from parenkf.config.tables import Config
-from parenkf.diagnostics.timing import Stopwatch, silent
+from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.analysis import Analysis
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.network import Observed
@@ -39,7 +39,6 @@ from parenkf.workflows.compiling_ahead import compiling_ahead
 from parenkf.workflows.files.open_inputs import read_table
 from parenkf.workflows.preflight.members import one_analysis
 
-Settings = str | os.PathLike[str] | Mapping[str, Any]
 _SECTIONS = (
     "ensemble",
     "grid",
@@ -199,38 +198,3 @@ def analyze(
         columns = observation_columns(analysis, config.keeps_extra_columns)
         results = held.rebuild(posterior), columns, analysis.summary() | {"settings": as_mapping(config)}
         return Result(*results, factors, deviations, (source.schema, posterior))
-
-
-def analyze_files(config: Settings, *, comm: Any = None, overwrite: bool = False) -> dict[str, Any]:
-    """Do what `parenkf analyze` does, and return the summary.
-
-    `config` is the path of a config, or a mapping of its tables. With `comm`, an mpi4py communicator, all its ranks
-    make this call. `overwrite` replaces the results in the output folder.
-    """
-    from parenkf.workflows.analyze import run_analysis
-
-    with guarded(comm) as world:
-        return run_analysis(world, load_config(config), Stopwatch(), overwrite)
-
-
-def cycle(config: Settings, *, comm: Any = None, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
-    """Do what `parenkf cycle` does, and return the summary.
-
-    `config`, `comm` and `overwrite` are as for `analyze_files`. In a mapping, `model.python` may be the class itself.
-    `resume` goes on from the last checkpoint.
-    """
-    from parenkf.workflows.cycle import run_cycles
-
-    with guarded(comm) as world:
-        return run_cycles(world, load_config(config), silent, overwrite=overwrite, resume=resume)
-
-
-def calibrate(config: Settings, *, comm: Any = None, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
-    """Do what `parenkf calibrate` does, and return the summary.
-
-    `config`, `comm`, `overwrite` and `resume` are as for `cycle`.
-    """
-    from parenkf.workflows.calibrate import run_calibration
-
-    with guarded(comm) as world:
-        return run_calibration(world, load_config(config), silent, overwrite=overwrite, resume=resume)
