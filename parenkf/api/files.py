@@ -2,16 +2,19 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from parenkf.config.loading import load_config
 from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.parallel.launch import guarded
 
-Settings = str | os.PathLike[str] | Mapping[str, Any]
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Settings = str | os.PathLike[str] | Mapping[str, object]
 
 
-def analyze_files(config: Settings, *, comm: Any = None, overwrite: bool = False) -> dict[str, Any]:
+def analyze_files(config: Settings, *, comm: "Intracomm | None" = None, overwrite: bool = False) -> dict[str, Any]:
     """Do what `parenkf analyze` does, and return the summary.
 
     `config` is the path of a config, or a mapping of its tables. With `comm`, an mpi4py communicator, all its ranks
@@ -23,7 +26,9 @@ def analyze_files(config: Settings, *, comm: Any = None, overwrite: bool = False
         return run_analysis(world, load_config(config), Stopwatch(), overwrite)
 
 
-def cycle(config: Settings, *, comm: Any = None, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
+def cycle(
+    config: Settings, *, comm: "Intracomm | None" = None, overwrite: bool = False, resume: bool = False
+) -> dict[str, Any]:
     """Do what `parenkf cycle` does, and return the summary.
 
     `config`, `comm` and `overwrite` are as for `analyze_files`. In a mapping, `model.python` may be the class itself.
@@ -35,7 +40,9 @@ def cycle(config: Settings, *, comm: Any = None, overwrite: bool = False, resume
         return run_cycles(world, load_config(config), silent, overwrite=overwrite, resume=resume)
 
 
-def calibrate(config: Settings, *, comm: Any = None, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
+def calibrate(
+    config: Settings, *, comm: "Intracomm | None" = None, overwrite: bool = False, resume: bool = False
+) -> dict[str, Any]:
     """Do what `parenkf calibrate` does, and return the summary.
 
     `config`, `comm`, `overwrite` and `resume` are as for `cycle`.

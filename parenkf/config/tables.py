@@ -442,6 +442,12 @@ class Twin(Section, frozen=True):
     save_observations: bool = False
 
 
+class SeriesSettings(Section, frozen=True):
+    """Many analyses from one prior."""
+
+    by: str | None = None  # what tells them apart: a further column, or a part of the observations' times
+
+
 class Tune(Section, frozen=True):
     """What `parenkf tune` leaves alone."""
 
@@ -472,6 +478,7 @@ class Config(Section, frozen=True):
     cycle: Cycle = field(default_factory=Cycle)
     calibrate: Calibrate | None = None
     twin: Twin | None = None
+    series: SeriesSettings = field(default_factory=SeriesSettings)
     tune: Tune = field(default_factory=Tune)
     folder: Path = Path()  # what relative paths, patterns and module names start from
 

@@ -12,6 +12,7 @@ from parenkf.numerics.arrays import Array, Floats
 from parenkf.state.catalog import Catalog, Variable, catalog_of
 from parenkf.state.clock import EPOCH, STANDARD
 from parenkf.state.dates import read_times
+from parenkf.storage.labels import Axes, aligned, along, in_units, is_labelled
 from parenkf.storage.members import MEMBER_NAMES
 
 _VERTICAL = {
@@ -28,7 +29,10 @@ class UsersArrays(NamedTuple):
 
     catalog: Catalog
     arrays: dict[str, Floats]  # those with members, which come first
-    rebuild: Callable[[Mapping[str, Array]], Any]
+    axes: Axes
+    rebuild: Callable[[Mapping[str, Array]], Any]  # the ensemble, with new members of some variables
+    # Arrays without members in the same form. They may have a first dimension, with its labels, in their place.
+    in_form: Callable[[Mapping[str, Array], Mapping[str, Array]], Any]
 
 
 def _numbers(name: str, given: Any) -> Array:
@@ -90,6 +94,19 @@ def _horizontal(coords: Mapping[str, Array], shapes: list[tuple[int, ...]]) -> t
     ], sizes
 
 
+def _in_own_units(coords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `coords` with each DataArray in the units that its name stands for."""
+    wanted = {name: attrs.get("units", "") for name, attrs in _VERTICAL.items()}
+    wanted |= {name: "degree" for name in ("lon", "lat") if "rad" in getattr(coords.get(name), "units", "")}
+    planes = {values.dims for values in coords.values() if is_labelled(values) and values.ndim == 2}
+    if len(planes) > 1:
+        raise InputError(f"coords: the DataArrays have different dimensions, {listing(sorted(planes))}")
+    return {
+        name: in_units(values, wanted.get(name, ""), f"coords[{name!r}]") if is_labelled(values) else values
+        for name, values in coords.items()
+    }
+
+
 def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str]) -> UsersArrays:
     named = isinstance(ensemble, Mapping)
     given = ensemble if named else {"state": ensemble}
@@ -140,18 +157,30 @@ def _from_numpy(ensemble: Any, coords: Mapping[str, Any], parameters: list[str])
         result = {**given, **new, **masked}
         return result if named else result["state"]
 
-    return UsersArrays(catalog_of(*variables), arrays, rebuild)
+    def in_form(new: Mapping[str, Floats], first: Mapping[str, Array]) -> Any:
+        result = {n: np.ma.masked_invalid(a) if np.ma.isMaskedArray(given[n]) else a for n, a in new.items()}
+        return result if named else result["state"]
+
+    placing = [variable for variable in variables if variable.name in numeric]
+    labels = {variable.name: variable.values for variable in placing if variable.dims == (variable.name,)}
+    positions = {variable.name: variable for variable in placing if variable.name not in labels}
+    return UsersArrays(catalog_of(*variables), arrays, Axes(None, labels, positions), rebuild, in_form)
+
+
+def members_dimension(data: Any) -> str | None:
+    """Return the dimension of some xarray data whose name or attributes say that it counts members."""
+    declared = [
+        v.dims[0] for v in data.coords.values() if v.attrs.get("standard_name") == "realization" and v.ndim == 1
+    ]
+    return next(iter(declared + [dim for dim in data.dims if str(dim).lower() in MEMBER_NAMES]), None)
 
 
 def _from_xarray(ensemble: Any, member_dimension: str | None) -> UsersArrays:
+    import xarray
+
     single = not hasattr(ensemble, "data_vars")
     dataset = ensemble.to_dataset(name=ensemble.name or "state") if single else ensemble
-    declared = [
-        v.dims[0] for v in dataset.coords.values() if v.attrs.get("standard_name") == "realization" and v.ndim == 1
-    ]
-    member = member_dimension or next(
-        iter(declared + [dim for dim in dataset.dims if str(dim).lower() in MEMBER_NAMES]), None
-    )
+    member = member_dimension or members_dimension(dataset)
     if member not in dataset.dims:
         raise InputError(f"set member_dimension to the dimension of the members, one of {listing(dataset.dims)}")
     catalog = {}
@@ -176,38 +205,90 @@ def _from_xarray(ensemble: Any, member_dimension: str | None) -> UsersArrays:
     def rebuild(new: Mapping[str, Floats]) -> Any:
         result = dataset.copy()
         for name, values in new.items():
-            result[name] = dataset[name].copy(data=np.moveaxis(values, 0, dataset[name].dims.index(member)))
+            variable = dataset.variables[name]
+            result[name] = variable.copy(data=np.moveaxis(values, 0, variable.dims.index(member)))
             for key in ("scale_factor", "add_offset", "dtype") if "scale_factor" in result[name].encoding else ():
                 result[name].encoding.pop(key, None)  # the old packing might wrap the new values around
         return result[next(iter(new))].rename(ensemble.name) if single else result
 
-    return UsersArrays(catalog, arrays, rebuild)
+    def in_form(new: Mapping[str, Floats], first: Mapping[str, Array]) -> Any:
+        result = dataset.drop_dims(member).drop_vars(list(first), errors="ignore").assign_coords(first)
+        for name, values in new.items():
+            result[name] = xarray.Variable((*first, *catalog[name].dims), values, dataset.variables[name].attrs)
+        return result[next(iter(new))].rename(ensemble.name) if single else result
+
+    labels = {dim: dataset.indexes[dim].to_numpy() for dim in dataset.dims if dim in dataset.indexes}
+    others = [name for name in dataset.coords if name in catalog and name not in labels]
+    positions = {name: catalog[name] for name in others if catalog[name].long_dims and dataset[name].dtype.kind == "f"}
+    return UsersArrays(catalog, arrays, Axes(member, labels, positions), rebuild, in_form)
+
+
+def _from_mapping(
+    ensemble: Mapping[str, Any], coords: Mapping[str, Any], member_dimension: str | None, parameters: list[str]
+) -> UsersArrays:
+    """Take in a mapping that holds DataArrays. Their labels must agree with each other, and with any `coords`."""
+    import xarray
+
+    labelled = {name: values for name, values in ensemble.items() if is_labelled(values)}
+    try:
+        xarray.align(*labelled.values(), join="exact", copy=False)
+    except ValueError as error:
+        raise InputError(
+            f"the variables of `ensemble` have different labels; make a Dataset of them: {error}"
+        ) from None
+    if coords or len(labelled) < len(ensemble):
+        held = _from_numpy(ensemble, coords, parameters)
+        for name, values in labelled.items():
+            in_order = aligned(values, held.catalog[name], held.axes, name)
+            if not np.array_equal(in_order, values, equal_nan=True) or members_dimension(values) in values.dims[1:]:
+                raise InputError(
+                    f"the labels of {name} are not in the order of `coords`; pass a Dataset in their place"
+                )
+        return held
+    dataset = xarray.Dataset(labelled)
+    held = _from_xarray(dataset, member_dimension or members_dimension(dataset) or str(next(iter(dataset.dims), "")))
+    return held._replace(
+        rebuild=lambda new: dict(held.rebuild(new)), in_form=lambda new, first: dict(held.in_form(new, first))
+    )
 
 
 def hold(
     ensemble: Any, coords: Mapping[str, Any] | None, member_dimension: str | None, parameters: list[str]
 ) -> UsersArrays:
     """Take in the argument `ensemble` of `parenkf.analyze`."""
-    if hasattr(ensemble, "dims") and coords:
-        raise InputError("an xarray ensemble brings its own coordinates; leave out coords")
-    held = (
-        _from_xarray(ensemble, member_dimension)
-        if hasattr(ensemble, "dims")
-        else _from_numpy(ensemble, coords or {}, parameters)
-    )
+    if is_labelled(ensemble):
+        if coords:
+            raise InputError("an xarray ensemble brings its own coordinates; leave out coords")
+        held = _from_xarray(ensemble, member_dimension)
+    elif isinstance(ensemble, Mapping) and any(map(is_labelled, ensemble.values())):
+        held = _from_mapping(ensemble, _in_own_units(coords or {}), member_dimension, parameters)
+    else:
+        held = _from_numpy(ensemble, _in_own_units(coords or {}), parameters)
     if len({len(array) for array in held.arrays.values()}) != 1:
         counts = listing(f"{name}: {len(array)}" for name, array in held.arrays.items())
         raise InputError(f"all variables need the same number of members; they have {counts or 'none'}")
     return held
 
 
-def one_state(state: Any, like: UsersArrays) -> dict[str, Floats]:
-    """A state in the form of the ensemble, but without members, as arrays (1, ...)."""
-    named = isinstance(state, Mapping)
-    given = {name: state[name] for name in like.arrays if name in state} if named else {next(iter(like.arrays)): state}
+def further_states(states: Any, like: UsersArrays, argument: str, single: bool = False) -> dict[str, Floats]:
+    """Take in some states in the form of the ensemble, or a `single` one, as arrays (states, ...) by variable."""
+    if isinstance(states, Mapping):
+        given = {name: states[name] for name in like.arrays if name in states}
+    else:
+        name = getattr(states, "name", None)
+        given = {name if name in like.arrays else next(iter(like.arrays)): states}
     arrays = {}
+    labels: dict[str, Array] = {}  # of the states, which all variables must have in one order
     for name, values in given.items():
-        if set(getattr(values, "dims", ["unnamed"])) == set(like.catalog[name].dims):
-            values = values.transpose(*like.catalog[name].dims)
-        arrays[name] = _numbers(name, values)[None]
+        variable = like.catalog[name]
+        if is_labelled(values):
+            for dim in set(values.indexes) & set(values.dims) - set(variable.dims):
+                values = along(values, dim, labels.setdefault(dim, values.indexes[dim].to_numpy()), argument, "alike")
+            values = aligned(values, variable, like.axes, argument)
+        array = _numbers(name, values)
+        has_no_states = single and array.ndim <= len(variable.dims)
+        arrays[name] = array[None] if has_no_states else array
+    counts = {len(np.atleast_1d(array)) for array in arrays.values()}
+    if len(counts) > 1 or (single and counts - {1}):
+        raise InputError(f"`{argument}` must hold {'one state' if single else 'as many states of each variable'}")
     return arrays

@@ -13,6 +13,7 @@ from parenkf.observations.correlations import Batch, batches_of
 from parenkf.observations.extra_columns import LONGEST_VECTOR, as_text, packed
 from parenkf.observations.operators import HeldValues
 from parenkf.observations.readers.columns import ReaderOptions, assemble, check_layout, find_layout
+from parenkf.observations.readers.labelled import plain_columns
 from parenkf.observations.readers.layers import Part, names_of_parts, with_layers
 from parenkf.observations.readers.placing import on_the_grid
 from parenkf.observations.table import Table
@@ -21,6 +22,7 @@ from parenkf.parallel.world import World
 from parenkf.state.clock import names_a_date
 from parenkf.state.dates import read_times
 from parenkf.state.fields import Schema
+from parenkf.storage.labels import is_labelled
 
 _WHERE = "`observations`"
 
@@ -95,10 +97,10 @@ def with_only_type(columns: dict[str, Any], request: ReaderOptions, where: str) 
 
 def _table_of(observations: Any, config: tables.Config, schema: Schema) -> Table:
     settings = config.observations
-    if not hasattr(observations, "keys"):
+    if not (hasattr(observations, "keys") or is_labelled(observations)):
         raise InputError(f"{_WHERE} must be a mapping of columns, a DataFrame, or the paths of files")
     request = ReaderOptions.of(config, schema)
-    columns = with_only_type({name: observations[name] for name in observations}, request, _WHERE)
+    columns = with_only_type(plain_columns(observations), request, _WHERE)
     return on_the_grid(_WHERE, table_of_columns(columns, request, _WHERE), schema, settings)
 
 
