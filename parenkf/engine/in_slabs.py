@@ -83,7 +83,9 @@ def _span_of(planes: Indices, kinds: Indices, width: int) -> Span:
     column = np.tile(np.arange(width, dtype=np.int32), len(planes))
     places = Places(np.empty((0, 3)), column, np.full(count, np.nan), np.repeat(kinds, width))
     no_tiles = Tiles(np.zeros(1, np.int64), np.empty((0, 4)))
-    return Span(slice(0, count), np.arange(count, dtype=np.int32), np.repeat(planes, width), places, no_tiles)
+    return Span(
+        slice(0, count), np.arange(count, dtype=np.int32), np.repeat(planes, width), places, no_tiles, column[:0]
+    )
 
 
 class SlabUpdate:
@@ -171,6 +173,8 @@ class SlabUpdate:
         members = self.ensemble.members
         planes = sum(len(own.wet) for own in held)
         runs = _runs_of(columns)
+        # The last piece is padded to the width of the others.
+        span = span._replace(on_grid=np.resize(held[0].slab.columns.start + columns, len(span.order) // planes))
         piece = self._piece.room((members, planes, len(span.order) // planes), self.ensemble.dtype)
         x = self._take(held, runs, piece)
         prior_mean = member_mean(x).astype(x.dtype)

@@ -29,14 +29,17 @@ _counting = threading.Lock()
 class Elements:
     """Some values of the state, in whole columns. `kind` is each one's variable, and `plane` counts those of all.
 
-    `column` counts those of the variable's own grid.
+    `column` tells the columns apart. It is their number on their grid, unless `on_grid` gives that for each.
     """
 
-    def __init__(self, schema: Schema, kind: Indices, plane: Indices, column: Indices) -> None:
+    def __init__(
+        self, schema: Schema, kind: Indices, plane: Indices, column: Indices, on_grid: Indices | None = None
+    ) -> None:
         self.schema = schema
         self.kind = kind
         self._plane = plane
         self._column = column
+        self._on_grid = on_grid
         self._tables: dict[str, Indices] = {}
 
     @staticmethod
@@ -55,7 +58,7 @@ class Elements:
     @property
     def columns(self) -> Indices:
         """The numbers on their grid of the columns that `take` gives."""
-        return self._columns[0]
+        return self._columns[0] if self._on_grid is None else self._on_grid[self._columns[0]]
 
     def _table(self, name: str) -> Indices:
         """(times, planes, columns): where each of a variable's values is among these, or -1."""

@@ -180,19 +180,20 @@ def test_a_depth_mean_is_weighted_by_the_wet_layers(tmp_path):
     close(found, ubar + np.ma.average(np.ma.masked_invalid(new - u), 1, weights=[2, 4, 10]))
 
 
-@pytest.mark.parametrize("transform", [1, 2])
-def test_the_mean_current_of_roms_follows_its_stretched_layers(tmp_path, transform):
+@pytest.mark.parametrize("transform, stride", [(1, 1), (2, 1), (2, 2)])
+def test_the_mean_current_of_roms_follows_its_stretched_layers(tmp_path, transform, stride):
     s, stretching, depth = np.array([-1, -0.5, 0]), np.array([-1, -0.2, 0]), 50 + 20.0 * np.arange(15).reshape(3, 5)
     lat, lon = np.mgrid[:3, 10:14].astype(float)
     grid = {"lon_u": ("eta_u xi_u", lon, EAST), "lat_u": ("eta_u xi_u", lat, NORTH), "h": ("eta_rho xi_rho", depth)}
     grid |= {"s_w": ("s_w", s), "Cs_w": ("s_w", stretching), "hc": ("", 25.0), "Vtransform": ("", transform)}
     u, ubar = draws(2), draws(seed=1)
+    u[..., 0, 0] = ubar[..., 0, 0] = np.nan  # so that a column's place among the wet ones is not its number
     fields = {"u": ("s_rho eta_u xi_u", u), "ubar": ("eta_u xi_u", ubar)}
     settings = case(tmp_path, fields, "u", 2, grid=grid, dependent={"ubar": {"rule": "depth-mean", "of": "u"}})
-    _, new, found = analysed(merged(settings, localization={"cutoff_km": 300.0}), "u", "ubar")
+    _, new, found = analysed(merged(settings, localization={"cutoff_km": 300.0, "stride": stride}), "u", "ubar")
     h, s, stretching = (depth[:, 1:] + depth[:, :-1]) / 2, s[:, None, None], stretching[:, None, None]
     z = 25 * s + (h - 25) * stretching if transform == 1 else h * (25 * s + h * stretching) / (25 + h)
-    assert np.abs(new - u).max() > 0.1
+    assert np.nanmax(np.abs(new - u)) > 0.1
     close(found, ubar + ((new - u) * np.diff(z, axis=0)).sum(1) / h)
     proposed = tomllib.loads(run("init", tmp_path / "prior/*.nc").partition("[observations]")[0] or "")
     assert "ubar" not in proposed["ensemble"]["variables"]

@@ -32,6 +32,7 @@ class Span(NamedTuple):
     plane: Indices
     places: Places  # `point` is the local column; levels are filled in later
     tiles: Tiles
+    on_grid: Indices  # by local column: its number on its grid
 
 
 class Band(NamedTuple):
@@ -216,7 +217,8 @@ class Domain:
         )
         places = Places(self.xyz, local_column, np.full(len(local_column), np.nan), self.plane_kind[plane])
         tile_start = start - origin if self._whole_columns else cut_tiles(start - origin, self._by_level)
-        return Span(slice(origin, end), order, plane, places, tiles_of(self.xyz, local_column, tile_start, self.period))
+        tiles = tiles_of(self.xyz, local_column, tile_start, self.period)
+        return Span(slice(origin, end), order, plane, places, tiles, self.packing.column)
 
     def span(self, number: int) -> Span:
         """Return one of this rank's spans."""

@@ -106,7 +106,8 @@ class Pipeline:
         reorder(values, span.elements.start - self.ensemble.origin, span.order, x, False)
         return x
 
-    def _put(self, values: Floats, span: Span, x: Floats) -> None:
+    def put(self, values: Floats, span: Span, x: Floats) -> None:
+        """Set a span of some stored states from `x`, which is in the order of its tiles."""
         reorder(values, span.elements.start - self.ensemble.origin, span.order, x, True)
 
     def _put_if_finite(self, values: Floats, span: Span, x: Floats) -> None:
@@ -116,7 +117,7 @@ class Pipeline:
             overflowed = span.places.kind[lost.any(0)]
             if len(overflowed):
                 raise overflow_of(self.ensemble.domain.schema.names[overflowed[0]], x.dtype)
-        self._put(values, span, x)
+        self.put(values, span, x)
 
     def _recentre(self, z: Floats, span: Span) -> None:
         """Move the transformed members `z` to the transformed centre."""
@@ -142,7 +143,7 @@ class Pipeline:
         if not self.consistency.has_work:
             return
         domain = self.ensemble.domain
-        elements = Elements(domain.schema, span.places.kind, span.plane, domain.packing.column[span.places.point])
+        elements = Elements(domain.schema, span.places.kind, span.plane, span.places.point, span.on_grid)
         if not self._only_the_mean_is_a_state:
             self.consistency.apply(x, before, elements, bounded)
             return
@@ -163,7 +164,7 @@ class Pipeline:
             learning = Learning(adaptive[0], adaptive[1], evidence, *settings.limits, settings.sd_floor or settings.sd)
         changed = update.apply(x, update.localizer.places_of(span), span.tiles, update.expand(x, span), learning)
         if self.adaptive is not None:
-            self._put(self.adaptive, span, adaptive)
+            self.put(self.adaptive, span, adaptive)
         if before is not None:
             np.copyto(x, before, where=self._frozen[span.places.kind] | (settings.only_updated & ~changed))
 
@@ -308,7 +309,7 @@ class Pipeline:
     def fill(self, states: Floats, of_span: Callable[[Span], Array]) -> None:
         """Set states that are stored as the members are, from their values in the order of each span's tiles."""
         for span in self._spans():
-            self._put(states, span, of_span(span))
+            self.put(states, span, of_span(span))
 
     def make_consistent(self, origin: Floats | None = None) -> None:
         """Collective, for members that something other than the analysis has made. `origin` is as for `revise`."""
