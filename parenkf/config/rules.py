@@ -233,6 +233,14 @@ def check_rules(config: Config) -> None:
             f"{min(doubled)} is in observations.retrievals, and in observations.variables, operators or quantities; "
             "keep one"
         )
+    doubled = observations.proxies.keys() & {
+        *observations.variables,
+        *observations.operators,
+        *observations.quantities,
+        *observations.retrievals,
+    }
+    if doubled:
+        raise InputError(f"{min(doubled)} is in observations.proxies, and has another H too; keep one")
     for broken, message in [
         *rules,
         *_of_localization(config.localization),

@@ -134,6 +134,8 @@ class Observations(Section, frozen=True):
     max_terrain_difference: Annotated[float, Meta(gt=0)] = 200.0
     mean_dynamic_topography: str | None = None
     operators: dict[str, Any] = {}
+    proxies: dict[str, str] = {}
+    height_slope: dict[str, Finite] = {}
     retrievals: dict[str, Retrieval] = {}
     min_qa_value: Share = 0.5
     biases: dict[str, Bias] = {}
@@ -171,6 +173,16 @@ class Observations(Section, frozen=True):
     def has_verifying(self) -> bool:
         """Whether some are to be compared with the analysis, and not assimilated."""
         return bool(self.withhold or self.withhold_where or self.evaluate)
+
+    @property
+    def by_function(self) -> list[str]:
+        """The types whose H is a function of a whole member: the user's own, or a proxy model."""
+        return [*self.operators, *self.proxies]
+
+    @property
+    def needs_ingredients(self) -> bool:
+        """Whether H looks for variables by their meaning, and for the stations' elevations."""
+        return bool(self.quantities or self.height_slope)
 
     @property
     def columns_in_rules(self) -> set[str]:
@@ -490,7 +502,7 @@ class Config(Section, frozen=True):
     @property
     def keeps_extra_columns(self) -> bool:
         """Whether all further columns of the observation files are read, for operators or for observations.nc."""
-        return bool(self.observations.operators or self.observations.biases or self.output.hx or self.output.impact)
+        return bool(self.observations.by_function or self.observations.biases or self.output.hx or self.output.impact)
 
     @property
     def adds_covariance(self) -> bool:

@@ -125,7 +125,7 @@ class Engine:
         assert problem.files
         levels = self.localizer.levels or self.localizer.model_levels
         if problem.cycling:  # each window has an H of its own
-            is_affine, reads_fixed_values = False, not scheme.observations.operators
+            is_affine, reads_fixed_values = False, not scheme.observations.by_function
         else:
             operator = self.plan.network.operator
             is_affine, reads_fixed_values = operator.is_affine, operator.reads_fixed_values

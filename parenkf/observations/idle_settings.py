@@ -37,6 +37,7 @@ def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
         "variables",
         "quantities",
         "operators",
+        "proxies",
         "retrievals",
         "biases",
         "error_sd",

@@ -40,7 +40,7 @@ def match_fields(kinds: tuple[str, ...], schema: Schema, settings: tables.Observ
             n for n, f in schema.by_name.items() if plain(kind) in (plain(n), plain(f.attrs.get("standard_name", n)))
         ]
         matches = exact or loose
-        if len(matches) == 1 and kind not in settings.operators and kind not in settings.quantities:
+        if len(matches) == 1 and kind not in settings.by_function and kind not in settings.quantities:
             field[k] = names.index(matches[0])
     return field
 

@@ -16,14 +16,26 @@ from parenkf.observations.matching import for_types, match_fields, names_observe
 from parenkf.observations.model_units import in_model_units
 from parenkf.observations.operators import HeldValues, Precomputed, Sources
 from parenkf.observations.places import Coast, Wet
+from parenkf.observations.proxies import Proxy
 from parenkf.observations.quantities.registry import quantities_in
 from parenkf.observations.quantities.stations import at_the_surface, require_columns
 from parenkf.observations.quantities.usual_names import usual_quantity
 from parenkf.observations.retrievals import require_layers
 from parenkf.observations.rules import Rules
-from parenkf.observations.table import ASSIMILATED, EVALUATED, FLAGGED_BAD, NUMBERS, WITHHELD, Labels, Status, Table
+from parenkf.observations.series import analysis_numbers
+from parenkf.observations.table import (
+    ASSIMILATED,
+    EVALUATED,
+    FLAGGED_BAD,
+    NUMBERS,
+    SERIES_NUMBER,
+    WITHHELD,
+    Labels,
+    Status,
+    Table,
+)
 from parenkf.observations.thinning import SlotOf, average, box_key, duplicates, repeat_key, slots_among, thin
-from parenkf.observations.validity import Losses, is_invalid, time_limits
+from parenkf.observations.validity import Losses, is_invalid, placed_types, time_limits
 from parenkf.observations.withholding import is_withheld
 from parenkf.parallel.sharing import collect, join, made_once
 from parenkf.parallel.world import World
@@ -110,6 +122,9 @@ class Screening:
                 for k, name in enumerate(kinds)
                 if name in operators
             }
+            proxies = config.observations.proxies
+            self._proxies = {k: Proxy(name, proxies[name], schema) for k, name in enumerate(kinds) if name in proxies}
+            functions |= self._proxies
             by_type = quantities_in(config.observations)
             quantities = {k: by_type[name] for k, name in enumerate(kinds) if name in by_type}
             field = match_fields(kinds, schema, config.observations)
@@ -127,8 +142,9 @@ class Screening:
         self._uses = count_uses(Table.of(Labels(kinds, np.empty(0, np.int16))))
         self._repeated = 0
         self._untimely = 0
+        self._latest = np.full(2, -np.inf)  # the negative of the earliest time, and the latest
 
-    def _row_by_row(self, part: Table, unknown: Mask, limits: list[tuple[float, float]]) -> Indices:
+    def _row_by_row(self, part: Table, unknown: Mask, limits: list[tuple[float, float]], is_placed: Mask) -> Indices:
         kind = part.kind.code
         has_value = ~np.isnan(part.value)
         for counts, rows in zip(
@@ -137,14 +153,26 @@ class Screening:
             counts += np.bincount(kind[rows], minlength=len(counts))
         status = np.zeros(len(part), np.int8)
         _reject(status, unknown, Status.UNKNOWN_VARIABLE)
-        _reject(status, is_invalid(part, self.sources, self.schema, self.config.localization), Status.INVALID)
+        _reject(
+            status, is_invalid(part, self.sources, self.schema, self.config.localization, is_placed), Status.INVALID
+        )
+        if self.config.series.by:
+            _reject(status, part.extra_columns[SERIES_NUMBER] < 0, Status.INVALID)
         self._losses.add(part, status)
         _reject(status, part.qc == FLAGGED_BAD, Status.QUALITY_CONTROL)
         if self.config.observations.max_qc is not None:
             _reject(status, part.qc > self.config.observations.max_qc, Status.QUALITY_CONTROL)
         for first, last in limits:
             _reject(status, ~((part.time >= first) & (part.time <= last)), Status.OUTSIDE_WINDOW)
-        if part.dated and not limits and not self.config.cycle.count and share_one_time(self.config):
+        is_one_time = not (limits or self.config.cycle.count or self.config.series.by or self.config.model.history)
+        if part.dated and is_one_time:
+            times = part.time[(status == Status.ASSIMILATED) & np.isfinite(part.time)]
+            self._latest = np.maximum(self._latest, [np.max(-times, initial=-np.inf), np.max(times, initial=-np.inf)])
+        if (
+            part.dated
+            and not (limits or self.config.cycle.count or self.config.series.by)
+            and share_one_time(self.config)
+        ):
             is_far = np.abs(part.time - self.schema.date) > _FAR_DAYS * 86400
             self._untimely += int(np.count_nonzero(is_far & (status == Status.ASSIMILATED)))
         return status
@@ -233,6 +261,8 @@ class Screening:
     def apply(self, table: Table, precomputed: Precomputed | None = None) -> Screened:
         """Convert a table to the model's units, and give each row its status."""
         sources = self.sources._replace(precomputed=precomputed)
+        for proxy in self._proxies.values():
+            proxy.look_at(table)
         mine = self.world.part_of(len(table))
         is_precomputed = sources.is_precomputed(np.arange(mine.start, mine.stop))
         self._uses += count_uses(table.take(mine))
@@ -244,7 +274,9 @@ class Screening:
             part = at_the_surface(part, sources.quantities, self.schema)
             limits = time_limits(table, self.schema, self.config.observations)
             is_rejected, is_hidden = self._rejecting.hold(part), self._withholding.hold(part)
-        status = self._row_by_row(part, self.sourceless[part.kind.code] & ~is_precomputed, limits)
+        # A cycling run sees its observations a few at a time, so it cannot tell that a type never has a position.
+        is_placed = (self.world.sum(placed_types(part, sources)) > 0) | bool(self.config.cycle.count)
+        status = self._row_by_row(part, self.sourceless[part.kind.code] & ~is_precomputed, limits, is_placed)
         _reject(status, lacks_predictor, Status.INVALID)
         _reject(status, is_rejected, Status.REJECTED)
         table = self._thin_out(self._with_part(table, part), status, is_precomputed, is_hidden)
@@ -279,6 +311,12 @@ class Screening:
                 f"{untimely:,} observations are more than {_FAR_DAYS} days from the members' time, "
                 f"{date_text(self.schema.date, self.schema.calendar)}; check the files, or set observations.window"
             )
+        years = np.max(self.world.gather(self._latest), 0).sum() / (366 * 86400)
+        if years > 1 and not untimely:
+            warn(
+                f"the observations span {years:.0f} years, and all go into one analysis; for an analysis of each year, "
+                "month, day or hour, use `analyze_series` or series.by; else set observations.window"
+            )
         repeated = int(self.world.sum(self._repeated))
         if repeated:
             warn(
@@ -306,6 +344,10 @@ def screen(
 ) -> Screened:
     """Collective, for one table that every rank can read."""
     screening = Screening(world, table.kind.names, schema, config, wet, slot_of)
-    screened = screening.apply(table, precomputed or carried_values(screening, table, members))
+    precomputed = precomputed or carried_values(screening, table, members)
+    if by := config.series.by:
+        number = made_once(world, lambda: analysis_numbers(table, by, schema.calendar))
+        table = dataclasses.replace(table, extra_columns=table.extra_columns | {SERIES_NUMBER: number})
+    screened = screening.apply(table, precomputed)
     screening.conclude()
     return screened

@@ -16,6 +16,7 @@ from parenkf.observations.extra_columns import Further, common_types, stacked
 MOST_OBSERVATIONS = 200_000_000
 MOST_TYPES = 30_000
 STATION = "station"  # the one further column that is always kept
+SERIES_NUMBER = "series_number"  # the further column that says which analysis of a series a row belongs to
 FLAGGED_BAD = np.inf  # as a `qc`: the provider calls it bad, so it is left out whatever the settings
 NUMBERS: dict[str, Any] = dict.fromkeys(("x", "y", "level", "value", "error_sd", "time", "qc"), np.float64) | {
     "level_kind": np.int8
@@ -159,6 +160,10 @@ class Table:
         }
         extra_columns = {name: column[rows] for name, column in self.extra_columns.items()}
         return dataclasses.replace(self, external={}, extra_columns=extra_columns, **columns)
+
+    def analysis_of(self, rows: Indices) -> list[Array]:
+        """Return the column that tells the analyses of a series apart, as a list that is empty without one."""
+        return [self.extra_columns[SERIES_NUMBER][rows].astype(np.int64)] if SERIES_NUMBER in self.extra_columns else []
 
     def outline(self) -> "Outline":
         """What other ranks need to know, to join it to theirs."""

@@ -18,8 +18,20 @@ from parenkf.state.fields import Schema
 _LARGEST = 1e30  # beyond this a value is some format's fill
 
 
-def is_invalid(table: Table, sources: Sources, schema: Schema, settings: tables.Localization) -> Mask:
-    """A position is needed where a variable is interpolated, or a cutoff measured from it."""
+def placed_types(table: Table, sources: Sources) -> Mask:
+    """Return whether any observation of each type has a position. Interpolated types are taken to have one."""
+    is_placed = sources.field >= 0
+    if not is_placed.all():
+        is_placed[table.kind.code[np.isfinite(table.x)]] = True
+    return is_placed
+
+
+def is_invalid(table: Table, sources: Sources, schema: Schema, settings: tables.Localization, is_placed: Mask) -> Mask:
+    """Return which observations cannot be used.
+
+    A position is needed where a variable is interpolated. It is also needed for a cutoff, unless no observation of
+    the type has one, as `is_placed` says by type. Such a type, a global mean for instance, reaches everywhere.
+    """
     fields = list(schema.by_name.values())
     kind = table.kind.code
     field = sources.field
@@ -29,6 +41,7 @@ def is_invalid(table: Table, sources: Sources, schema: Schema, settings: tables.
     else:
         placed = (np.abs(table.x) < _LARGEST) & (schema.is_line | (np.abs(table.y) < _LARGEST))
     needs = np.array([settings.horizontal if f < 0 else fields[f].grid.space is not None for f in field], bool)
+    needs &= is_placed | (field >= 0)
     needs[list(sources.quantities)] = True
     sound &= ~incomplete(table, sources.quantities)
     deep = np.array([f >= 0 and fields[f].levels > 1 for f in field], bool)

@@ -152,7 +152,7 @@ def _idle(schema: Schema, config: Config, catalog: Catalog) -> Iterator[tuple[st
         unused = set(given) - masks
         if isinstance(given, list) and unused:
             yield f"ensemble.{key}", f"{listing(sorted(unused))} fits none of the variables"
-    observed = config.observations.operators or config.observations.quantities or config.model.python
+    observed = config.observations.by_function or config.observations.quantities or config.model.python
     if config.localization.surface_level is not None and not observed and all(field.vertical for field in fields):
         yield "localization.surface_level", "every variable has levels"
 

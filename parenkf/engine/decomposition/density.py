@@ -13,7 +13,7 @@ from parenkf.kernels.search.places import Places
 from parenkf.kernels.search.taper import Taper
 from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.matching import for_types
-from parenkf.observations.screening import Screened
+from parenkf.observations.screening import Screened, is_candidate
 from parenkf.observations.table import Table
 from parenkf.parallel.sharing import made_once
 from parenkf.parallel.world import World
@@ -37,6 +37,8 @@ def taper_for(screened: Screened, schema: Schema, localization: Localization) ->
     cutoffs = np.array([cutoff or localization.cutoff_km or localization.cutoff or math.inf for cutoff in own], float)
     placed = np.array([f < 0 or fields[f].grid.space is not None for f in field], bool)
     used = np.bincount(kinds.code[screened.candidates()], minlength=len(field)) > 0
+    if (field < 0).any():  # screening has let through the types of which no observation has a position
+        placed[kinds.code[is_candidate(screened.status) & np.isnan(screened.table.x)]] = False
     bare = np.flatnonzero(np.isinf(cutoffs) & placed & used)
     if localization.horizontal and len(bare):
         raise InputError(

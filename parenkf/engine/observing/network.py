@@ -134,8 +134,8 @@ class Network:
         """The sweep keeps the points of the stencils up to date, in place of the rows."""
         if not self.operator.has_stencils or self.operator.has_precomputed:
             raise InputError(
-                "filter.priors = 'recomputed' needs plain interpolation: no observations.operators, quantities or "
-                "retrievals, precomputed H(x), or levels that depend on the state"
+                "filter.priors = 'recomputed' needs plain interpolation: no observations.operators, proxies, "
+                "quantities or retrievals, precomputed H(x), or levels that depend on the state"
             )
         world = self.world
         schema = self.domain.schema

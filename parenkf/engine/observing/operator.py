@@ -16,6 +16,7 @@ from parenkf.numerics.arrays import Array, Floats, Indices, offsets, ranges
 from parenkf.observations.interpolation import Interpolation, Sparse, Where
 from parenkf.observations.operators import OUTSIDE
 from parenkf.observations.profiles import is_by_formula
+from parenkf.observations.proxies import Proxy
 from parenkf.observations.quantities.atmosphere import geopotential_height
 from parenkf.observations.quantities.derived import DerivedOperator
 from parenkf.observations.quantities.needs import needs_of
@@ -182,6 +183,12 @@ class Operators:
     def is_affine(self) -> bool:
         """Whether every row that is not precomputed is affine in the state."""
         return all(part.operator.is_affine for part in self._parts)
+
+    @property
+    def keeps_means(self) -> bool:
+        """Whether H of the members' mean is the mean of their H, in every row."""
+        functions = (getattr(part.operator, "function", None) for part in self._parts if not part.operator.is_affine)
+        return not self.has_precomputed and all(isinstance(function, Proxy) for function in functions)
 
     @property
     def has_stencils(self) -> bool:

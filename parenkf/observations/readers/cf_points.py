@@ -266,7 +266,7 @@ class Points:
             for key, name in self.request.extra_columns(scalars).items()
         }
         # Vectors can be large, and only an operator can use them.
-        listed = self.variables.values() if self.request.settings.operators else ()
+        listed = self.variables.values() if self.request.settings.by_function else ()
         for other in [other for other in listed if self.vector_dimension(other, dims) and other.ndim > len(dims)]:
             if len(found) < MOST_COLUMNS:
                 found.setdefault(plain(other.name), packed(self.vectors(other, dims)))

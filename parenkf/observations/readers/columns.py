@@ -62,6 +62,7 @@ class ReaderOptions(NamedTuple):
     keeps_columns: bool = False  # beyond those that are known
     retrieved: Mapping[str, Measured] = {}  # the variable of each type of retrieval
     only_type: str = ""  # that the observations must have, if there is no choice
+    series_by: str = ""  # a column that may tell the analyses of a series apart
 
     @staticmethod
     def of(config: tables.Config, schema: Schema) -> "ReaderOptions":
@@ -71,12 +72,12 @@ class ReaderOptions(NamedTuple):
             if role not in SYNONYMS and role not in FOR_QUANTITIES:
                 raise InputError(f"observations.columns.{role} is no column that is read; {suggestion(role, SYNONYMS)}")
         standard = [field.attrs.get("standard_name", field.name) for field in schema.by_name.values()]
-        named = [*settings.variables, *settings.operators, *settings.quantities, *settings.retrievals]
+        named = [*settings.variables, *settings.by_function, *settings.quantities, *settings.retrievals]
         named += [settings.winds.speed, settings.winds.direction] if settings.winds else []
         wanted = frozenset(map(plain, [*schema.by_name, *standard, *named]))
         retrieved = {kind: retrieved_variable(kind, own, schema) for kind, own in settings.retrievals.items()}
         quantities = [name for field in schema.by_name.values() if field.vertical for name in field.vertical.quantities]
-        types = [*settings.operators, *settings.quantities, *settings.retrievals] or schema.names
+        types = [*settings.by_function, *settings.quantities, *settings.retrievals] or schema.names
         return ReaderOptions(
             settings,
             schema.calendar,
@@ -85,6 +86,7 @@ class ReaderOptions(NamedTuple):
             keeps_columns=config.keeps_extra_columns,
             retrieved=retrieved,
             only_type=types[0] if len(types) == 1 else "",
+            series_by=config.series.by or "",
         )
 
     def type_for(self, name: str, standard_name: str) -> str | None:
@@ -100,10 +102,9 @@ class ReaderOptions(NamedTuple):
         """The file's name for each key of `Table.extra_columns` that it has."""
         spelt = {plain(name): name for name in names if plain(name)}
         found = dict(itertools.islice(spelt.items(), MOST_COLUMNS if self.keeps_columns else 0))
-        found |= {
-            key: spelt[key] for key in sorted({STATION, *map(plain, self.settings.columns_in_rules)} & spelt.keys())
-        }
-        for role, (spellings, _) in FOR_QUANTITIES.items() if self.settings.quantities else ():
+        needed = map(plain, [STATION, self.series_by, *self.settings.columns_in_rules])
+        found |= {key: spelt[key] for key in sorted(spelt.keys() & needed)}
+        for role, (spellings, _) in FOR_QUANTITIES.items() if self.settings.needs_ingredients else ():
             words = [plain(self.settings.columns[role])] if role in self.settings.columns else spellings.split()
             for word in [word for word in words if word in spelt][:1]:
                 found[plain(role)] = spelt[word]
@@ -111,7 +112,7 @@ class ReaderOptions(NamedTuple):
 
     def is_for_quantities(self, key: str) -> bool:
         """Whether an extra column must be numbers."""
-        return bool(self.settings.quantities) and key in map(plain, FOR_QUANTITIES)
+        return self.settings.needs_ingredients and key in map(plain, FOR_QUANTITIES)
 
     def in_usual_units(self, key: str, values: Floats, declared: str, where: object) -> Floats:
         """An extra column of numbers. One that quantities need comes in m or degrees."""

@@ -45,6 +45,6 @@ def read_ghrsst(dataset: Any, path: Path, request: ReaderOptions) -> list[OfVari
         if name in _ERRORS:
             kind = request.type_for(name, text_of(variable, "standard_name")) or name
             found.append(OfVariable(variable, _pixels(points, variable, kind)))
-        elif name in (*request.settings.variables, *request.settings.operators, *request.settings.quantities):
+        elif name in (*request.settings.variables, *request.settings.by_function, *request.settings.quantities):
             found.append(OfVariable(variable, _pixels(points, variable, name)))
     return found

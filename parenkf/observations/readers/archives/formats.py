@@ -28,6 +28,6 @@ def table_from(reader: ModuleType, path: Path, request: ReaderOptions, share: Sh
 def names_its_variables(path: Path, request: ReaderOptions) -> bool:
     """Return whether a config takes a netCDF archive as plain points: by the file's variables, and not DART's types."""
     settings = request.settings
-    named = {*settings.variables, *settings.quantities, *settings.operators, *settings.error_sd}
+    named = {*settings.variables, *settings.quantities, *settings.by_function, *settings.error_sd}
     with reading(path) as dataset:
         return bool(named & dataset.variables.keys()) and not any(name.startswith(_PREFIXES) for name in named)
