@@ -64,6 +64,7 @@ METHODS = {
 }
 OPTIONS = {option.name: option for method in METHODS.values() for option in method.options}
 SQUARE_ROOT = "ensrf"  # the default, and the filter for which adaptive inflation is defined
+LOCAL_PERTURBED = "batch-enkf"  # which gives each member innovations of its own
 LOCAL_SQUARE_ROOT = "letkf"  # by which the influence of observations is measured
 
 

@@ -88,7 +88,7 @@ def differs_from_neighbours(
     """
     rows = np.flatnonzero(np.isfinite(innovation) & np.isfinite(table.x)) if schema.space else np.empty(0, int)
     failed = [np.empty(0, int)]
-    keys = _periods(table, rows), table.kind.code[rows], _layers(table, rows)
+    keys = *table.analysis_of(rows), _periods(table, rows), table.kind.code[rows], _layers(table, rows)
     for number, group in enumerate(rows[each] for each in groups_of(*keys)):
         assert schema.space
         is_shared = len(group) > _AT_ONCE

@@ -52,7 +52,7 @@ def duplicates(table: Table, rows: Indices, spherical: bool) -> Indices:
     key = repeat_key(table.take(rows), spherical)
     ordered = np.sort(key)
     rows = rows[np.isin(key, ordered[1:][ordered[1:] == ordered[:-1]])]  # spares most rows the slow sort
-    rest = [table.kind.code[rows], table.level[rows].astype(np.float32), table.time[rows]]
+    rest = [table.kind.code[rows], table.level[rows].astype(np.float32), table.time[rows], *table.analysis_of(rows)]
     *rough_place, value = _roughly(table, rows, spherical)
     x, y = _place_of(table, rows, spherical)
     first = _first_alike([*rest, value, *rough_place])
@@ -95,7 +95,7 @@ def _boxes(
     loose = np.where(np.isnan(x), rows, -1)
     columns = [table.kind.code, table.level, table.level_kind]
     slots = [slot_of(table.time[rows])] if slot_of else []
-    return _first_alike([*box, loose, *slots, *(column[rows] for column in columns)])
+    return _first_alike([*box, loose, *slots, *table.analysis_of(rows), *(column[rows] for column in columns)])
 
 
 def thin(table: Table, rows: Indices, schema: Schema, settings: tables.Observations, slot_of: SlotOf | None) -> Indices:

@@ -96,6 +96,7 @@ TWIN = Feature("[twin]", attrgetter("twin"))
 REPLACEMENT = _setting("model.replace_failed")
 BUILT_IN = _setting("model.name")
 CALIBRATE = Feature("`calibrate`", attrgetter("calibrate"))
+SERIES = Feature("[series]", attrgetter("series.by"))
 RECOMPUTED_HYBRID = Feature(
     "recomputed priors in a hybrid", lambda config: RECOMPUTED.is_on(config) and _any_of(STATIC, FORMULA)(config)
 )
@@ -170,6 +171,17 @@ CONFLICTS = (
         "it has one window, of observations from files",
     ),
     Conflict(CALIBRATE, (INFLUENCE, IMPACT, INCREMENTS), "it uses each observation several times"),
+    Conflict(
+        SERIES,
+        (ADAPTIVE, BIASES, BACKGROUND, RECENTRE, CALIBRATE, _setting("cycle.count"), _setting("model.history")),
+        "its analyses are independent, and all have the same prior",
+    ),
+    Conflict(SERIES, (CORRELATED_ERRORS,), "errors could be correlated between its analyses"),
+    Conflict(
+        SERIES,
+        (INFLUENCE, IMPACT, INCREMENTS, _setting("output.hx"), _setting("output.obs_seq")),
+        "it keeps only the mean and the spread of each analysis",
+    ),
 )
 
 
