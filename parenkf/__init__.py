@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from parenkf.api.analysis import Result, analyze
     from parenkf.api.files import analyze_files, calibrate, cycle
+    from parenkf.api.series import Series, analyze_series
     from parenkf.errors import InputError, RunError
     from parenkf.methods.kalman import KalmanFilter
     from parenkf.models.context import Context
@@ -23,8 +24,10 @@ __all__ = [
     "Result",
     "RunError",
     "Sample",
+    "Series",
     "analyze",
     "analyze_files",
+    "analyze_series",
     "calibrate",
     "cycle",
 ]
@@ -32,6 +35,8 @@ __all__ = [
 _HOMES = {
     "Result": "api.analysis",
     "analyze": "api.analysis",
+    "Series": "api.series",
+    "analyze_series": "api.series",
     "analyze_files": "api.files",
     "calibrate": "api.files",
     "cycle": "api.files",

@@ -138,6 +138,8 @@ def analyze(
     arguments = Arguments(ensemble, observations, *given, precomputed, correlations, static, recentre)
     with guarded(comm) as world:
         config, held = arguments.take_in(world)
+        if config.series.by:
+            raise InputError("[series] is for `analyze_series`, which takes its setting as the argument `by`")
         with compiling_ahead(world, [config]):
             source, scheme, observed, others = inputs = arguments.open(world, config, held)
             problem = one_analysis(world, config, source, observed, **others, **going_on_from(previous, inputs))

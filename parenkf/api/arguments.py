@@ -106,6 +106,7 @@ class Arguments(NamedTuple):
     correlations: Any = None
     static: Any = None
     recentre: Any = None
+    by: str | None = None
 
     @property
     def shortcuts(self) -> Tables:
@@ -115,6 +116,7 @@ class Arguments(NamedTuple):
             "localization": {"cutoff_km": self.cutoff_km, "cutoff": self.cutoff},
             "observations": {"operators": self.operators},
             "ensemble": {"member_dimension": self.member_dimension},
+            "series": {"by": self.by},
         }
 
     def take_in(self, world: World) -> tuple[Config, UsersArrays]:

@@ -293,9 +293,8 @@ def define_variable(dataset: Any, field: Variable, dtype: np.dtype, chunk: Seque
         if dim not in dataset.dimensions:
             dataset.createDimension(dim, size)
     fill = np.nan if dtype.kind == "f" and field.dims != (field.name,) else False
-    variable = dataset.createVariable(
-        field.name, dtype.newbyteorder("="), field.dims, fill_value=fill, chunksizes=chunk
-    )
+    stored = str if dtype.kind == "U" else dtype.newbyteorder("=")
+    variable = dataset.createVariable(field.name, stored, field.dims, fill_value=fill, chunksizes=chunk)
     variable.setncatts({key: value for key, value in field.attrs.items() if key not in _ENCODING and key[0] != "_"})
     return variable
 

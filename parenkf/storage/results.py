@@ -101,10 +101,13 @@ class FieldFile(NamedTuple):
     attrs: Mapping[str, Any]
     dtype: np.dtype
     dimensionless: bool = False
+    series: Variable | None = None  # the coordinate of a first dimension, along which several analyses lie
 
 
 class FieldWriter:
     """State k of a slab goes to suffix k. In a slab that `is_overlap`, NaN leaves what an earlier one wrote.
+
+    In the file of a series, state k goes to the k-th of the `records` instead.
 
     One rank creates the file. Any rank that has been given its `extents` may then write slabs.
     """
@@ -121,6 +124,7 @@ class FieldWriter:
         self.catalog = catalog
         self.is_overlap = is_overlap
         self.extents: dict[str, Extents] = {}
+        self.records: Sequence[int] = ()
         self._open: IO[bytes] | None = None
 
     def create(self) -> dict[str, Extents]:
@@ -139,10 +143,13 @@ class FieldWriter:
         catalog, times = _with_times(self.schema, self.catalog())
         stored = [catalog[field.name] for field in self.schema.fields if field.name in catalog]
         unlimited = {dim: None for variable in stored for dim in variable.dims if dim in variable.file.unlimited}
+        series = self.file.series
+        unlimited = {} if series else unlimited
         for dim in unlimited:
             dataset.createDimension(dim, None)
         coordinates = [*_coordinates(self.schema, catalog, times), *_derived_positions(self.schema)]
-        coordinates = list({variable.name: variable for variable in coordinates}.values())
+        coordinates = list({variable.name: variable for variable in (*coordinates, *filter(None, [series]))}.values())
+        first_dims, first_shape = (series.dims, series.shape) if series else ((), ())
         fill_dataset(dataset, coordinates, self.file.attrs)
         present = {variable.name for variable in coordinates}
         shapes = {}
@@ -154,14 +161,15 @@ class FieldWriter:
             listed |= {name: None for name in times if not catalog[name].dims}
             described["coordinates"] = " ".join(name for name in listed if name in present)
             described = {key: text for key, text in described.items() if text}
-            variable = Variable(field.name + suffix, field.dims, field.shape, described, lambda: np.empty(0))
+            shape = (*first_shape, *field.shape)
+            variable = Variable(field.name + suffix, (*first_dims, *field.dims), shape, described, lambda: np.empty(0))
             chunk = _chunk_for(field.shape) if unlimited.keys() & set(field.dims) else None
             defined = without_chunk_cache(define_variable(dataset, variable, self.file.dtype, chunk))
             # A chunk has no place in the file until it has a value.
-            lasts = (range(n - 1, size, n) for n, size in zip(chunk or field.shape, field.shape, strict=True))
+            lasts = (range(n - 1, size, n) for n, size in zip(chunk or shape, shape, strict=True))
             for index in itertools.product(*lasts):
                 defined[index or ...] = np.nan
-            shapes[variable.name] = field.shape
+            shapes[variable.name] = shape
         return shapes
 
     def write(self, member_slab: MemberSlab, values: Floats) -> None:
@@ -173,6 +181,10 @@ class FieldWriter:
         with write_errors(self.file.path):
             self._open = self._open or open(self.file.path, "r+b", buffering=0)  # noqa: SIM115
             for state, stored in zip(member_slab.states, slab.as_stored(values), strict=True):
+                if self.file.series:
+                    record = range(self.records[state], self.records[state] + 1)
+                    self.extents[slab.field.name].write(self._open.fileno(), [record, *box], stored[None])
+                    continue
                 extents = self.extents[slab.field.name + self.file.suffixes[state]]
                 if self.is_overlap(slab):
                     stored = np.where(np.isnan(stored), extents.read(self._open.fileno(), box), stored)

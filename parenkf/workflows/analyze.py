@@ -5,18 +5,22 @@ import functools
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parenkf.config.loading import as_mapping
 from parenkf.config.tables import Config
-from parenkf.diagnostics.timing import Stopwatch
+from parenkf.diagnostics.timing import Stopwatch, silent
 from parenkf.engine.analysis import Analysis
-from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, mean_of
+from parenkf.engine.decomposition.ensemble import Derived, Ensemble, Stored, computed, mean_of
 from parenkf.engine.decomposition.stacks import EnsembleInFiles
 from parenkf.engine.decomposition.writing import Writer, write_out
 from parenkf.engine.engine import Engine
-from parenkf.numerics.arrays import Floats
+from parenkf.engine.series import SeriesOfAnalyses
+from parenkf.numerics.arrays import Floats, Indices
 from parenkf.observations.obs_seq_final import write_obs_seq
 from parenkf.observations.writing import observation_variables, write_observations, write_observations_in_parts
 from parenkf.parallel.world import World
+from parenkf.state.catalog import Variable
 from parenkf.storage.member_increments import increment_paths
 from parenkf.storage.member_writer import copies_in
 from parenkf.storage.sources import FileSource
@@ -25,6 +29,7 @@ from parenkf.workflows.files.write_results import (
     FieldOutput,
     IncrementOutput,
     MemberOutput,
+    SeriesOutput,
     ToWrite,
     catalog_at,
     influence_file,
@@ -32,6 +37,7 @@ from parenkf.workflows.files.write_results import (
     statistics_in,
 )
 from parenkf.workflows.preflight.analysis import prepare_analysis
+from parenkf.workflows.preflight.members import series_of
 from parenkf.workflows.preflight.output import Writing
 
 
@@ -71,10 +77,32 @@ def _update_files(analysis: Analysis, source: FileSource, background: FileSource
             analysis.run(write, statistics=True)
 
 
-def _write_observations(analysis: Analysis, folder: Path) -> None:
+class _SeriesFiles:
+    """The `Results` of a series, as mean.nc and spread.nc."""
+
+    def __init__(self, engine: Engine, source: FileSource, axis: Variable, folder: Path) -> None:
+        self._engine = engine
+        files = statistics_files(folder, engine.ensemble.dtype)[:2]
+        self._mean, self._spread = (SeriesOutput(engine, file._replace(series=axis), source.catalog) for file in files)
+
+    def take_first(self, number: int, mean: Floats, spread: Floats) -> None:
+        self.take_further(np.array([number]), mean, spread)
+
+    def take_further(self, numbers: Indices, means: Floats, spread: Floats) -> None:
+        ensemble = self._engine.ensemble
+        spreads = computed(ensemble, [spread], lambda one: [one[0]] * len(numbers), len(numbers), ensemble.dtype)
+        records = numbers.tolist()
+        results = [
+            (Stored(ensemble, means), self._mean.for_records(records)),
+            (spreads, self._spread.for_records(records)),
+        ]
+        write_out(ensemble, results, self._engine.clock)
+
+
+def _write_observations(analysis: Analysis | SeriesOfAnalyses, folder: Path) -> None:
     screened = analysis.screened._replace(status=analysis.status)
-    schema = analysis.source.schema
-    world = analysis.world
+    schema = analysis.engine.domain.schema
+    world = analysis.engine.world
     variables = observation_variables(screened, analysis.statistics, schema)
     if analysis.engine.writers.many and world.size > 1:
         write_observations_in_parts(world, folder / "observations.nc", variables)
@@ -88,8 +116,15 @@ def run_analysis(world: World, config: Config, clock: Stopwatch, overwrite: bool
     """Collective. Returns the summary."""
     with compiling_ahead(world, [config]), prepare_analysis(world, config, Writing(overwrite)) as job:
         source, background, scheme, problem, _, folder = job
-        analysis = Analysis(Engine(world, scheme, problem, clock), source, background)
-        _update_files(analysis, source, background, folder.staging)
+        analysis: Analysis | SeriesOfAnalyses
+        if config.series.by:
+            # The progress is that of the whole series, and not of each analysis.
+            progress, clock.progress = clock.progress, silent
+            analysis, axis = series_of(world, scheme, problem, source, config.series.by, clock)
+            analysis.run(_SeriesFiles(analysis.engine, source, axis, folder.staging), progress)
+        else:
+            analysis = Analysis(Engine(world, scheme, problem, clock), source, background)
+            _update_files(analysis, source, background, folder.staging)
         clock.enter("write")
         _write_observations(analysis, folder.staging)
         inputs = {"members": [source.label(k) for k in range(len(source))]}

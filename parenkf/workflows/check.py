@@ -19,6 +19,7 @@ from parenkf.engine.warnings import stop_if_strict
 from parenkf.errors import warnings_so_far
 from parenkf.models.noise import Noise
 from parenkf.numerics.arrays import Floats
+from parenkf.observations.series import axis_of
 from parenkf.parallel.world import World
 from parenkf.scheme.scheme import Scheme
 from parenkf.state.clock import date_text
@@ -105,6 +106,9 @@ def _rehearse_analysis(world: World, config: Config) -> _Report:
     if world.is_root:
         tally.add(analysis.screened._replace(status=checked.status), checked.mean)
     read = [f"File {path}: {form}, {count:,} observations" for path, form, count in files[:_MOST_LINES]]
+    if config.series.by:
+        (count,) = axis_of(analysis.screened.table, config.series.by, source.schema.calendar).shape
+        read.append(f"Series: {count:,} analyses, by {config.series.by}")
     state = _describe_state(source.schema, problem.survey, len(source), source)
     return _Report(
         [*state, *_describe_modes(analysis.engine)], [*read, *tally.lines(_MOST_LINES)], (scheme, problem), folder

@@ -185,6 +185,8 @@ def draw(folders: Sequence[Path], choices: Choices) -> Iterator[Path]:
     for folder in folders:
         if not (FinishedRun.is_in(folder) or (folder / "history.nc").exists() or any(folder.glob("bench-*.json"))):
             raise InputError(f"{folder} holds no results of analyze, cycle, calibrate or bench")
+        if FinishedRun.is_in(folder) and "analyses" in FinishedRun(folder).summary:
+            raise InputError(f"{folder} holds a [series], which `plot` does not draw; open its mean.nc with xarray")
     if len(folders) > MOST_COMPARED and not choices.series:
         raise InputError(
             f"at most {MOST_COMPARED} runs can be compared; for analyses that follow each other, add --series"

@@ -152,6 +152,26 @@ class FieldOutput(Writer):
         return [Stream(states, slabs, self._sink, lambda: [self.file.path], self._shared, Access.ANY_THREAD)]
 
 
+class SeriesOutput(FieldOutput):
+    """The file of one statistic of a series. It is written several times, each time for some `records`."""
+
+    def for_records(self, records: Sequence[int]) -> "SeriesOutput":
+        """Let the next states go to these places along the series."""
+        self._sink.records = records
+        return self
+
+    def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
+        return () if self._sink.extents else super().opening(ensemble, slab_size)
+
+    def opened(self, results: Sequence[dict[str, Extents]]) -> None:
+        if results:
+            super().opened(results)
+
+    def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
+        states = range(len(self._sink.records))
+        return [stream._replace(states=states) for stream in super().streams(ensemble, slab_size)]
+
+
 class IncrementOutput(FieldOutput):
     """One member's posterior less its prior."""
 

@@ -41,6 +41,8 @@ class AnalysisJob(NamedTuple):
 
 def _planned(config: Config, members: MemberFiles) -> list[Path]:
     output = config.output
+    if config.series.by:
+        return planned_results(output, None, ["mean.nc", "spread.nc", "observations.nc"])
     names = ["mean.nc", "spread.nc", "increment.nc", "observations.nc"]
     if config.inflation.adaptive:
         names.append("inflation.nc")

@@ -3,14 +3,20 @@
 from typing import Any
 
 from parenkf.config.tables import Config
+from parenkf.diagnostics.timing import Stopwatch
 from parenkf.engine.decomposition.density import density_of
+from parenkf.engine.engine import Engine
 from parenkf.engine.observing.network import Observed
 from parenkf.engine.problem import Problem
 from parenkf.engine.reading.land_mask import survey_first_member
 from parenkf.engine.reading.undeclared_land import warn_of_undeclared_land
+from parenkf.engine.series import SeriesOfAnalyses
 from parenkf.errors import InputError
 from parenkf.methods.sampling_error import FEWEST_MEMBERS
+from parenkf.observations.series import axis_of
 from parenkf.parallel.world import World
+from parenkf.scheme.scheme import Scheme
+from parenkf.state.catalog import Variable
 from parenkf.storage.sources import Source
 from parenkf.workflows.files.cutoff_field import open_cutoff_field
 from parenkf.workflows.files.open_inputs import resources_of
@@ -55,4 +61,18 @@ def one_analysis(world: World, config: Config, source: Source, observed: Observe
         source.schema, len(source), survey, density, resources_of(config), observed, cutoffs=cutoffs, **others
     )
     check_ensemble(world, config, problem, source)
+    by = config.series.by
+    if by and any(by == field.name or by in field.dims for field in source.schema.fields):
+        raise InputError(f"series.by = {by!r} would name a dimension of the results, but the members use that name")
     return problem
+
+
+def series_of(
+    world: World, scheme: Scheme, problem: Problem, source: Source, by: str, clock: Stopwatch
+) -> tuple[SeriesOfAnalyses, Variable]:
+    """Collective: read the prior of a series. Returns that, and the coordinate along which its analyses lie."""
+    assert problem.observed
+    screened = problem.observed.screened
+    axis = axis_of(screened.table, by, source.schema.calendar)
+    problem = problem._replace(observed=None, files=None, cheap_in_rows=False, held_by_caller=False, other_ensembles=2)
+    return SeriesOfAnalyses(Engine(world, scheme, problem, clock), source, screened, axis.shape[0]), axis

@@ -62,6 +62,8 @@ class TuningCase:
                 "`tune` takes the config of one analysis, or several; for a cycling run, save some of its forecasts "
                 "and give each a config"
             )
+        if config.series.by:
+            raise InputError("`tune` cannot be used with [series]; give it the observations of one analysis")
         if config.localization.correlation:
             raise InputError("`tune` sets cutoffs by distance, and cannot be used with localization.correlation")
         refuse_conflicts(config.for_command("tune"))  # before the settings that a trial does not use are dropped
