@@ -110,12 +110,12 @@ def check(options: Namespace, world: World) -> None:
 
 def tune(options: Namespace, world: World) -> None:
     """Print a config with better settings, and the evidence on standard error."""
-    from parenkf.cli.evidence import evidence
     from parenkf.config.editing import changed_text
     from parenkf.diagnostics.figures import check_new_figure, save_new
     from parenkf.diagnostics.tuning_plot import FACTORS, tuning_figure
     from parenkf.engine.warnings import stop_if_strict
     from parenkf.workflows.tune import tune
+    from parenkf.workflows.tuning.evidence import evidence
 
     if options.plot:
         world.from_root(lambda: check_new_figure(options.plot))

@@ -4,10 +4,11 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from parenkf.diagnostics.text_table import table
 from parenkf.errors import counted
 from parenkf.kernels.compiler.jit import compiling
 
@@ -84,20 +85,6 @@ class ProgressDisplay:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
-
-
-def _cell(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
-
-
-def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Aligned text: the first column to the left, and the others to the right."""
-    cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  " + "  ".join(c.rjust(w) if k else c.ljust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True)))
-        for row in cells
-    )
 
 
 def _footer(summary: Mapping[str, Any]) -> list[str]:

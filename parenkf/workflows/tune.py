@@ -6,18 +6,19 @@ The search runs on a dense form of the analysis. The user's own filter then trie
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from parenkf.config.editing import Changes, changed_config
 from parenkf.config.tables import Config
-from parenkf.diagnostics.bootstrap import Difference, difference
+from parenkf.diagnostics.bootstrap import difference
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.errors import InputError, listing, warn
 from parenkf.parallel.world import World
 from parenkf.workflows.tuning.case import FOLDS, Hidden, TuningCase
 from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, DenseRegion, Name, Values
+from parenkf.workflows.tuning.evidence import Score, Tuned
 from parenkf.workflows.tuning.regions import REGIONS
 from parenkf.workflows.tuning.search import MOST_EVALUATIONS, Search
 from parenkf.workflows.tuning.settings import FEWEST, Settings
@@ -28,30 +29,6 @@ _HELD_MB = 64.0  # of each ensemble of a series, on a rank; the rest waits in a 
 _CUTOFF_FACTORS = (1.0, 0.7, 0.5, 1.4)
 _MUCH_INFLATION = 1.5
 _POSTERIOR_LIMITS = 0.5, 20.0
-
-
-class Score(NamedTuple):
-    """One type's root-mean-square errors at hidden places. The expected ones are from spread and error together."""
-
-    observations: int
-    prior: float
-    before: float
-    after: float
-    change: Difference
-    expected_before: float
-    expected_after: float
-
-
-class Tuned(NamedTuple):
-    """The new settings, and the evidence for them."""
-
-    changes: Changes
-    scores: dict[str, Score]
-    curves: dict[str, dict[float, float]]  # by setting and by factor on it: the error, over that of the best
-    used: int  # observations
-    offered: int
-    gross: int
-    is_better: bool  # if not, only the spread was tuned
 
 
 def _rms(values: np.ndarray) -> float:

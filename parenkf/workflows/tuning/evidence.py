@@ -3,10 +3,36 @@
 import json
 import math
 from operator import attrgetter
+from typing import NamedTuple
 
-from parenkf.cli.display import table
+from parenkf.config.editing import Changes
 from parenkf.config.tables import Config
-from parenkf.workflows.tune import Tuned
+from parenkf.diagnostics.bootstrap import Difference
+from parenkf.diagnostics.text_table import table
+
+
+class Score(NamedTuple):
+    """One type's root-mean-square errors at hidden places. The expected ones are from spread and error together."""
+
+    observations: int
+    prior: float
+    before: float
+    after: float
+    change: Difference
+    expected_before: float
+    expected_after: float
+
+
+class Tuned(NamedTuple):
+    """The new settings, and the evidence for them."""
+
+    changes: Changes
+    scores: dict[str, Score]
+    curves: dict[str, dict[float, float]]  # by setting and by factor on it: the error, over that of the best
+    used: int  # observations
+    offered: int
+    gross: int
+    is_better: bool  # if not, only the spread was tuned
 
 
 def _shown(value: object) -> str:
