@@ -15,6 +15,7 @@ from parenkf.engine.engine import Engine
 from parenkf.errors import InputError, counted
 from parenkf.numerics.arrays import Array, Floats
 from parenkf.parallel.launch import guarded
+from parenkf.parallel.world import World
 from parenkf.state.fields import Schema
 from parenkf.workflows.analyze_in_memory import Posterior, analyze_parts, earlier_inflation, observation_columns
 from parenkf.workflows.compiling_ahead import compiling_ahead
@@ -94,6 +95,26 @@ def going_on_from(previous: Result | None, inputs: Inputs) -> dict[str, Any]:
     return others
 
 
+def analyze_in(world: World, arguments: Arguments, previous: Result | None = None) -> Result:
+    """Collective: do the work of `analyze`."""
+    config, held = arguments.take_in(world)
+    if config.series.by:
+        raise InputError("[series] is for `analyze_series`, which takes its setting as the argument `by`")
+    with compiling_ahead(world, [config]):
+        source, scheme, observed, others = inputs = arguments.open(world, config, held)
+        problem = one_analysis(world, config, source, observed, **others, **going_on_from(previous, inputs))
+        problem = problem._replace(cheap_in_rows=True, held_by_caller=True)
+        analysis = Analysis(Engine(world, scheme, problem, Stopwatch()), source)
+        posterior = analyze_parts(analysis, source)
+        columns = observation_columns(
+            world, source.schema, analysis.screened._replace(status=analysis.status), analysis.statistics, config
+        )
+        summary = analysis.summary() | {"settings": as_mapping(config)}
+    statistics = {name: held.in_form(arrays, {}) for name, arrays in posterior.statistics.items()}
+    origin = _Origin(source.schema, posterior, statistics, as_given(arguments.observations))
+    return Result(held.rebuild(posterior.members), columns, summary, posterior.factor, posterior.factor_sd, origin)
+
+
 def analyze(
     ensemble: Form,
     observations: Records | None,
@@ -137,19 +158,4 @@ def analyze(
     given = coords, member_dimension, method, cutoff_km, cutoff, settings, operators
     arguments = Arguments(ensemble, observations, *given, precomputed, correlations, static, recentre)
     with guarded(comm) as world:
-        config, held = arguments.take_in(world)
-        if config.series.by:
-            raise InputError("[series] is for `analyze_series`, which takes its setting as the argument `by`")
-        with compiling_ahead(world, [config]):
-            source, scheme, observed, others = inputs = arguments.open(world, config, held)
-            problem = one_analysis(world, config, source, observed, **others, **going_on_from(previous, inputs))
-            problem = problem._replace(cheap_in_rows=True, held_by_caller=True)
-            analysis = Analysis(Engine(world, scheme, problem, Stopwatch()), source)
-            posterior = analyze_parts(analysis, source)
-            columns = observation_columns(
-                world, source.schema, analysis.screened._replace(status=analysis.status), analysis.statistics, config
-            )
-            summary = analysis.summary() | {"settings": as_mapping(config)}
-    statistics = {name: held.in_form(arrays, {}) for name, arrays in posterior.statistics.items()}
-    origin = _Origin(source.schema, posterior, statistics, as_given(observations))
-    return Result(held.rebuild(posterior.members), columns, summary, posterior.factor, posterior.factor_sd, origin)
+        return analyze_in(world, arguments, previous)

@@ -79,7 +79,13 @@ def warn_of_idle_settings(config: Config) -> None:
             "max_terrain_difference mean_dynamic_topography",
             "no observations.quantities are set",
         ),
-        (not config.observations.quantities, "ensemble", "standard_names", "no observations.quantities are set"),
+        (
+            # `tune` looks for the ground by itself.
+            not (config.observations.quantities or "surface_altitude" in config.ensemble.standard_names.values()),
+            "ensemble",
+            "standard_names",
+            "no observations.quantities are set",
+        ),
         (not model.python, "model", "batch", "no model.python is set"),
         (model.name != "lorenz96", "model", "size forcing", "the model is not 'lorenz96'"),
         (

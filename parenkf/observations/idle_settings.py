@@ -47,6 +47,7 @@ def _by_type(config: Config) -> Iterator[tuple[str, Iterable[str]]]:
         "evaluate",
     ):
         yield f"observations.{key}", getattr(config.observations, key)
+    yield "observations.height_slope", [name for name, slope in config.observations.height_slope.items() if slope]
     if isinstance(config.observations.withhold, dict):
         yield "observations.withhold", config.observations.withhold
     for key in ("cutoffs", "vertical_cutoffs", "updates"):

@@ -248,7 +248,7 @@ def infer_schema(
         raise InputError("set ensemble.variables to the variables to analyse; `parenkf init FILES` lists them")
     inference = _Inference(catalog, config)
     needed: list[str] = []
-    if for_quantities and config.observations.quantities:
+    if for_quantities and config.observations.needs_ingredients:
         meanings = inference.convention.all_meanings()
         inference.ingredients = find_ingredients(inference.catalog, config, meanings, inference.field_if_placed)
         inference.ingredients = without_skewed_winds(inference.ingredients, inference.convention.has_skewed_cells)

@@ -16,12 +16,13 @@ from parenkf.diagnostics.bootstrap import difference
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.errors import InputError, listing, warn
 from parenkf.parallel.world import World
-from parenkf.workflows.tuning.case import FOLDS, Hidden, TuningCase
+from parenkf.workflows.tuning.case import FOLDS, Hidden, Opener, TuningCase, open_files
 from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, DenseRegion, Name, Values
 from parenkf.workflows.tuning.evidence import Score, Tuned
 from parenkf.workflows.tuning.regions import REGIONS
 from parenkf.workflows.tuning.search import MOST_EVALUATIONS, Search
 from parenkf.workflows.tuning.settings import FEWEST, Settings
+from parenkf.workflows.tuning.slopes import Slopes
 
 MOST_ANALYSES = 50
 _ENOUGH_HIDDEN = 1500  # observations, after which no more folds are run
@@ -63,11 +64,12 @@ def _error_beside(hidden: Hidden, other: Hidden) -> float:
     return float(sum(own.mean() * (_rms(hidden.miss[own]) / (_rms(other.miss[own]) or math.inf)) ** 2 for own in kinds))
 
 
-def _best_values(search: Search, settings: Settings) -> dict[Name, float]:
+def _best_values(search: Search, settings: Settings, slopes: Slopes) -> dict[Name, float]:
     values = settings.start()
     cutoff = settings.cutoff()
     if cutoff:
         values = search.scan_cutoff(values, cutoff)
+    slopes.fit(values)
     unknowns = settings.unknowns(values)
     sought = [own for key, own in unknowns.items() if key.startswith("localization.")]
     values = search.descend(values, sought)
@@ -83,6 +85,7 @@ def _best_values(search: Search, settings: Settings) -> dict[Name, float]:
         with_formula = settings.affordable(search.descend(guess, list(unknowns.values())))
         if search.is_clearly_better(with_formula, values, len(unknowns) - len(sought)):
             values = with_formula
+    slopes.fit(values)
     factor = search.common_factor(values)
     is_telling = abs(math.log(factor)) > math.sqrt(2 / search.places)  # twice its standard error
     scaled = settings.scaled(values, factor) if is_telling else None
@@ -121,6 +124,18 @@ def _spread_factors(hidden: Hidden, variables: Sequence[str]) -> dict[str, float
     return factors
 
 
+def _warn_of_negative_members(hidden: Hidden, config: Config) -> None:
+    """Warn of a variable that is never observed below 0, such as a speed, if the tuned members would go there."""
+    for name in sorted(set(hidden.variable) - {"", *config.bounds, *config.ensemble.logarithms}):
+        own = hidden.variable == name
+        lowest = hidden.value[own] - hidden.miss[own] - 2 * hidden.spread[own]
+        if (hidden.value[own] >= 0).all() and (lowest < 0).any():
+            warn(
+                f"{name} is never observed below 0, but some of its analysed members will be; "
+                f"if it cannot be negative, set bounds.{name} = [0, inf]"
+            )
+
+
 def _scores(before: Hidden, after: Hidden) -> dict[str, Score]:
     scores = {}
     for kind in np.unique(before.kind).tolist():
@@ -132,7 +147,7 @@ def _scores(before: Hidden, after: Hidden) -> dict[str, Score]:
     return scores
 
 
-def _open_cases(world: World, configs: Sequence[Config], progress: Progress) -> list[TuningCase]:
+def _open_cases(world: World, configs: Sequence[Config], progress: Progress, opener: Opener) -> list[TuningCase]:
     if len(configs) > MOST_ANALYSES:
         raise InputError(f"`tune` takes at most {MOST_ANALYSES} analyses; choose some that lie far apart")
     first = configs[0]
@@ -147,13 +162,19 @@ def _open_cases(world: World, configs: Sequence[Config], progress: Progress) -> 
             )
     regions = math.ceil(REGIONS / len(configs))
     held = {"ensemble.memory_mb": first.ensemble.memory_mb or _HELD_MB} if len(configs) > 1 else {}
-    return [TuningCase(world, changed_config(config, held), regions, Stopwatch(progress)) for config in configs]
+    return [TuningCase(world, changed_config(config, held), regions, Stopwatch(progress), opener) for config in configs]
 
 
-def tune(world: World, configs: Sequence[Config], progress: Progress, factors: Sequence[float]) -> Tuned:
+def tune(
+    world: World,
+    configs: Sequence[Config],
+    progress: Progress,
+    factors: Sequence[float],
+    opener: Opener = open_files,
+) -> Tuned:
     """Collective, for one analysis or a series. The curves have each setting times each of the `factors`."""
     config = configs[0]
-    cases = _open_cases(world, configs, progress)
+    cases = _open_cases(world, configs, progress, opener)
     offered = sum(case.offered for case in cases)
     cases = [case for case in cases if len(case.rows)]
     sampled = [(case, *each) for case in cases for each in zip(*case.samples(), strict=True)]
@@ -174,11 +195,12 @@ def tune(world: World, configs: Sequence[Config], progress: Progress, factors: S
     for (case, _, positions), region in zip(sampled, search.regions, strict=True):
         case.is_scored[positions[region.is_gross]] = False
 
-    values = _best_values(search, settings)
-    outliers = {}
+    slopes = Slopes(search, [case.height[positions] for case, _, positions in sampled], settings.with_free_slopes())
+    values = _best_values(search, settings, slopes)
+    more = dict(settings.height_slopes(slopes.by_type))
     if settings.is_free("observations.outlier_sigma"):
         sigma = search.outlier_sigma(values, config.observations.outlier_sigma)
-        outliers = {} if sigma == config.observations.outlier_sigma else {"observations.outlier_sigma": sigma}
+        more |= {} if sigma == config.observations.outlier_sigma else {"observations.outlier_sigma": sigma}
     least = search.error(values)
     curves = {
         key: {f: error / least for f, error in zip(factors, search.curve(values, own.names, factors), strict=True)}
@@ -188,7 +210,7 @@ def tune(world: World, configs: Sequence[Config], progress: Progress, factors: S
 
     trials = _Trials(cases, config, progress)
     before = trials.run({}, "as given")
-    changes, after = _try_out(trials, settings, values, outliers, before)
+    changes, after = _try_out(trials, settings, values, more, before)
     is_better = _error_beside(after, before) < 1
     if not is_better:
         changes, after, curves = {}, before, {}
@@ -204,6 +226,7 @@ def tune(world: World, configs: Sequence[Config], progress: Progress, factors: S
                 "if only the mean matters, add 'inflation.posterior' to tune.fixed"
             )
         after = after._replace(spread=after.spread * [by_variable.get(name, other) for name in after.variable])
+    _warn_of_negative_members(after, config)
     return Tuned(
         changes, _scores(before, after), curves, len(search.kind), offered, int(search.is_gross.sum()), is_better
     )

@@ -74,6 +74,7 @@ class Network:
             slots=observed.slots,
             keep_stencils=recomputed,
             max_terrain_difference=scheme.observations.max_terrain_difference,
+            height_slope=scheme.observations.height_slope,
         )
         self.stencils: Sparse | None = None
         self.stencil_requests: list[tuple[Indices, ValueRequest]] = []

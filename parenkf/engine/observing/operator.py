@@ -1,7 +1,7 @@
 """H, applied where the observations are owned, which is beside the columns that they see."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,11 +14,13 @@ from parenkf.engine.observing.users_operators import UsersOperator
 from parenkf.errors import InputError, warn
 from parenkf.numerics.arrays import Array, Floats, Indices, offsets, ranges
 from parenkf.observations.interpolation import Interpolation, Sparse, Where
+from parenkf.observations.matching import for_types
 from parenkf.observations.operators import OUTSIDE
 from parenkf.observations.profiles import is_by_formula
 from parenkf.observations.proxies import Proxy
 from parenkf.observations.quantities.atmosphere import geopotential_height
 from parenkf.observations.quantities.derived import DerivedOperator
+from parenkf.observations.quantities.heights import AboveTheGround, require_heights
 from parenkf.observations.quantities.needs import needs_of
 from parenkf.observations.quantities.view import Realm
 from parenkf.observations.retrievals import Retrieved
@@ -113,6 +115,33 @@ class OfColumn(NamedTuple):
         return np.where(self.retrieved.sampler.outside, OUTSIDE, hx)
 
 
+class WithHeight(NamedTuple):
+    """Another operator, plus a slope times each station's height above the model's ground."""
+
+    inner: Operator
+    slope: Floats
+    height: AboveTheGround
+
+    @property
+    def is_affine(self) -> bool:
+        """As the inner operator, since the ground is a constant."""
+        return self.inner.is_affine
+
+    @property
+    def reads_fixed_values(self) -> bool:
+        """As the inner operator."""
+        return self.inner.reads_fixed_values
+
+    @property
+    def stencil(self) -> FixedSums | None:
+        """That of the inner operator, since the sweep needs only deviations."""
+        return self.inner.stencil
+
+    def apply(self, values: Values, states: range) -> Floats:
+        """As `Operator.apply`."""
+        return self.inner.apply(values, states) + self.slope * self.height.of(SomeStates(values, states))
+
+
 class _Part(NamedTuple):
     slot: int  # when in a forecast its observations are seen
     own: Indices  # their positions among this rank's
@@ -133,6 +162,7 @@ class Operators:
         slots: Indices | None = None,
         keep_stencils: bool = False,
         max_terrain_difference: float = math.inf,
+        height_slope: Mapping[str, float] = {},
     ) -> None:
         self.world = domain.world
         self.owners = owners
@@ -178,6 +208,14 @@ class Operators:
                 sampler = sampler_for(columns_of(domain), field, Where.of(table, table_rows[own], level))
                 operator: Operator = OnMovingLevels(sampler) if sampler.by_formula else _fixed(sampler, keep_stencils)
                 self._parts.append(_Part(when, own, operator))
+        slopes = np.array([own or 0.0 for own in for_types(height_slope, table.kind, sources.observed)])
+        if slopes.any():
+            require_heights(table, domain.schema)
+            for number, part in enumerate(self._parts):
+                slope = slopes[table.kind.code[table_rows[part.own]]]
+                if self.world.sum(slope.any()):
+                    height = AboveTheGround(columns_of(domain), table, table_rows[part.own])
+                    self._parts[number] = part._replace(operator=WithHeight(part.operator, slope, height))
 
     @property
     def is_affine(self) -> bool:

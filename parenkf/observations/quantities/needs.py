@@ -13,6 +13,8 @@ from parenkf.observations.quantities.registry import quantities_in
 from parenkf.observations.quantities.view import Height, MissingIngredient, Quantity, Realm, View
 from parenkf.state.fields import Ingredients, Schema
 
+GROUND = Quantity(ground, "m", Realm.GROUND)
+
 
 def height_for(quantity: Quantity, at_the_surface: bool) -> Height:
     if not at_the_surface and quantity.realm in (Realm.AIR, Realm.SEA):
@@ -101,7 +103,8 @@ def needs_of(schema: Schema, kind: str, quantity: Quantity, at_the_surface: bool
 def variables_for_quantities(ingredients: Ingredients, config: Config) -> list[str]:
     """All that the config's quantities may come to need. It is not yet known which observations are of stations."""
     variables: list[str] = []
-    for quantity in dict.fromkeys(quantities_in(config.observations).values()):
+    for_slopes = [GROUND] if config.observations.height_slope else []
+    for quantity in dict.fromkeys([*quantities_in(config.observations).values(), *for_slopes]):
         for height in dict.fromkeys(height_for(quantity, at_the_surface) for at_the_surface in (False, True)):
             needs = Needs(None, ingredients, height)
             with contextlib.suppress(InputError):  # it is raised again if some observation does need it

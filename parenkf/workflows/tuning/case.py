@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,18 @@ from parenkf.engine.decomposition.ensemble import mean_of
 from parenkf.engine.decomposition.remote_values import SomeStates, columns_of
 from parenkf.engine.engine import Engine
 from parenkf.engine.observing.levels import Levels
+from parenkf.engine.observing.network import Observed
 from parenkf.errors import InputError
 from parenkf.numerics.arrays import Floats, Indices
-from parenkf.observations.matching import for_named_types
+from parenkf.observations.matching import for_named_types, for_types
+from parenkf.observations.quantities.heights import AboveTheGround, has_heights
 from parenkf.observations.screening import is_candidate
-from parenkf.observations.table import ASSIMILATED, WITHHELD, Status
+from parenkf.observations.table import ASSIMILATED, WITHHELD, Level, Status
 from parenkf.parallel.sharing import collect, made_once
 from parenkf.parallel.world import World
 from parenkf.scheme.features import refuse_conflicts
 from parenkf.scheme.scheme import Scheme, build_scheme
+from parenkf.storage.sources import Source
 from parenkf.workflows.preflight.analysis import open_analysis
 from parenkf.workflows.preflight.members import one_analysis
 from parenkf.workflows.tuning.dense import RegionSample
@@ -51,12 +55,31 @@ class Hidden(NamedTuple):
     miss: Floats
     spread: Floats
     error_sd: Floats
+    value: Floats
+
+
+class Opened(NamedTuple):
+    """The inputs of one analysis. `others` are the further fields of its `Problem`."""
+
+    source: Source
+    background: Source | None
+    observed: Observed
+    others: dict[str, Any]
+
+
+Opener = Callable[[World, Config], Opened]
+
+
+def open_files(world: World, config: Config) -> Opened:
+    """Collective: open the files that a config names."""
+    inputs = open_analysis(world, config)
+    return Opened(inputs.source, inputs.background, inputs.observed, inputs.others)
 
 
 class TuningCase:
     """Every method is collective, and so is the constructor. What the user withholds stays unseen."""
 
-    def __init__(self, world: World, config: Config, regions: int, clock: Stopwatch) -> None:
+    def __init__(self, world: World, config: Config, regions: int, clock: Stopwatch, opener: Opener) -> None:
         if config.cycle.count or config.twin:
             raise InputError(
                 "`tune` takes the config of one analysis, or several; for a cycling run, save some of its forecasts "
@@ -68,8 +91,10 @@ class TuningCase:
             raise InputError("`tune` sets cutoffs by distance, and cannot be used with localization.correlation")
         refuse_conflicts(config.for_command("tune"))  # before the settings that a trial does not use are dropped
         self.world = world
-        self.config = config = changed_config(config, _NOT_TRIED)
-        source, background, _, observed, _, others = open_analysis(world, config)
+        # A slope of 0 changes nothing, but has the elevations and the ground read, if there are any.
+        slopes = dict.fromkeys(config.ensemble.variables, 0.0) | config.observations.height_slope
+        self.config = config = changed_config(config, _NOT_TRIED | {"observations.height_slope": slopes})
+        source, background, observed, others = opener(world, config)
         self.schema = source.schema
         screened = observed.screened
         self.offered = int(np.count_nonzero(screened.status == ASSIMILATED))
@@ -95,6 +120,22 @@ class TuningCase:
         self._xyz = embed_observations(table, self.rows, self.schema)
         self.place = places_of(self._xyz)
         self.is_scored = np.ones(len(self.rows), bool)
+        self.height = self._heights()
+
+    def _heights(self) -> Floats:
+        """Return how far each station lies above the model's ground, and 0 for other observations."""
+        table = self.screened.table
+        if not has_heights(table, self.schema) or self.priors.network.operator.has_precomputed:
+            return np.zeros(len(self.rows))
+        above = AboveTheGround(columns_of(self.engine.domain), table, self.priors.network.own_table_rows)
+        height = self._on_all_ranks(above.of(SomeStates(mean_of(self.engine.ensemble), range(1)))[0])
+        is_flat = np.isin(self.variable, [field.name for field in self.schema.fields if field.levels == 1])
+        return height * (is_flat | (table.level_kind[self.rows] == Level.SURFACE))
+
+    def slopes_in(self, config: Config) -> Floats:
+        """Return the height slope of each type."""
+        by_type = for_types(config.observations.height_slope, self.screened.table.kind, self.screened.sources.observed)
+        return np.array([slope or 0.0 for slope in by_type])
 
     def _scheme_of(self, config: Config) -> Scheme:
         return build_scheme(changed_config(config, _NOT_TRIED).for_command("tune"), self.schema)
@@ -159,16 +200,22 @@ class TuningCase:
             for config in (trial, self.config)
         )
 
-        def altered() -> tuple[Indices, Floats]:
+        def altered() -> tuple[Indices, Floats, Floats]:
             status = np.array(self.screened.status)
             status[self.rows[is_hidden]] = WITHHELD
-            return status, table.error_sd * (now / before)[table.kind.code]
+            value = np.array(table.value)  # H stays as it is, so a new slope is taken from the values
+            steeper = self.slopes_in(trial) - self.slopes_in(self.config)
+            value[self.rows] -= steeper[table.kind.code[self.rows]] * self.height
+            return status, value, table.error_sd * (now / before)[table.kind.code]
 
-        status, error_sd = made_once(self.world, altered)
-        screened = self.screened._replace(table=dataclasses.replace(table, error_sd=error_sd), status=status)
+        status, value, error_sd = made_once(self.world, altered)
+        screened = self.screened._replace(
+            table=dataclasses.replace(table, value=value, error_sd=error_sd), status=status
+        )
         statistics = assimilate(self.engine, self.priors.beside(screened), trial=self._scheme_of(trial)).statistics()
         own = np.flatnonzero(is_hidden & self.is_scored)
         rows = self.rows[own]
-        innovation, miss = (table.value[rows] - statistics[name][rows] for name in ("prior_mean", "posterior_mean"))
+        innovation, miss = (value[rows] - statistics[name][rows] for name in ("prior_mean", "posterior_mean"))
         spread = statistics["posterior_spread"][rows]
-        return Hidden(self.kind[own], self.variable[own], self.place[own], innovation, miss, spread, error_sd[rows])
+        labels = self.kind[own], self.variable[own], self.place[own]
+        return Hidden(*labels, innovation, miss, spread, error_sd[rows], table.value[rows])

@@ -60,6 +60,11 @@ class Search:
     def _by_region(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.cumsum([len(region.sample.kind) for region in self.regions])[:-1])
 
+    def set_innovations(self, innovations: Floats) -> None:
+        """Replace those of all regions."""
+        for region, own in zip(self.regions, self._by_region(innovations), strict=True):
+            region.sample = region.sample._replace(innovation=own)
+
     def _gross(self) -> np.ndarray:
         """Observations so far from the others of their type that they would decide a mean square alone."""
         innovation, error_sd, variance = (

@@ -20,7 +20,7 @@ from parenkf.workflows.tuning.search import Unknown
 TUNED = (
     *("localization.cutoff_km", "localization.cutoff", "localization.vertical_cutoff"),
     *("inflation.prior", "inflation.posterior", "covariance.sd", "covariance.length_km", "covariance.length"),
-    *("observations.error_scale", "observations.outlier_sigma"),
+    *("observations.error_scale", "observations.outlier_sigma", "observations.height_slope"),
 )
 FEWEST = 10  # places of a type, for its error or its variable's formula to be sought
 _LONGEST_KM = 20_000.0  # beyond half of the way round, the taper is no correlation
@@ -52,6 +52,7 @@ class Settings:
         kinds = case.screened.table.kind
         scales = for_named_types(config.observations.error_scale, kinds, case.screened.sources.observed)
         self._error_scales = {kind: own or 1.0 for kind, own in zip(kinds.names, scales, strict=True)}
+        self._slopes = dict(zip(kinds.names, case.slopes_in(config).tolist(), strict=True))
         self._regions = regions
         self._samples = samples = [region.sample for region in regions]
         self._has_precomputed = case.priors.network.operator.has_precomputed
@@ -88,6 +89,15 @@ class Settings:
             for place in np.split(getattr(sample, column), sample.starts[1:]):
                 counts |= {name: counts.get(name, 0) + 1 for name in set(place.tolist())}
         return sorted(name for name, count in counts.items() if name and count >= FEWEST)
+
+    def with_free_slopes(self) -> list[str]:
+        """Return the types whose height slope may be sought."""
+        return self._with_enough_places("kind") if self.is_free("observations.height_slope") else []
+
+    def height_slopes(self, steeper: dict[str, float]) -> Changes:
+        """Return the setting for slopes that are so much steeper than the config's."""
+        slopes = {kind: rounded(self._slopes[kind] + more) for kind, more in steeper.items()}
+        return {"observations.height_slope": self.config.observations.height_slope | slopes} if slopes else {}
 
     def _innovation_size(self, variable: str) -> float:
         """Their root mean square, without the gross errors."""
