@@ -1,5 +1,6 @@
 """The fields of one run on maps: mean, increment and spread."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from parenkf.numerics.arrays import Floats
 from parenkf.state.fields import Field
 
 MOST_VARIABLES = 8  # in one figure, unless they are named
+_BOTH_SIGNS = 0.15  # of a field's range: with so much on each side of 0, its colours are centred there
 
 
 class Shown(NamedTuple):
@@ -38,7 +40,10 @@ def colour_scale(values: Floats, colours: str) -> dict[str, Any]:
     if not len(known):
         return {"cmap": colours}
     if colours == _MEAN.colours:
-        return {"cmap": colours, "vmin": np.percentile(known, 0.5), "vmax": np.percentile(known, 99.5)}
+        low, high = np.percentile(known, [0.5, 99.5])
+        if min(-low, high) <= _BOTH_SIGNS * (high - low):
+            return {"cmap": colours, "vmin": low, "vmax": high}
+        colours = "RdBu_r"  # an anomaly, or a current
     top = float(np.percentile(np.abs(known), 99.8)) or float(np.abs(known).max()) or 1.0
     return {"cmap": colours, "vmin": -top if colours == "RdBu_r" else 0, "vmax": top}
 
@@ -102,20 +107,31 @@ def level_text(field: Field, plane: int, heights: Heights | None = None) -> str:
     return f" at {value:.4g} {vertical.units}" if has_units else f" at {vertical.dimension} {value:.4g}"
 
 
+def _is_constant(run: FinishedRun, field: Field) -> bool:
+    """Return whether the members agree everywhere in a variable, and the analysis has left it alone."""
+    shown = panels_of(run)[1:]
+    planes = (run.plane(own.file, own.suffix, field, plane) for plane in planes_at(field, None) for own in shown)
+    return not any(np.nan_to_num(values).any() for values in planes)
+
+
 def _usual_fields(run: FinishedRun) -> list[Field]:
-    """A cycling run's parameters are drawn in its history."""
-    is_cycled = run.summary["command"] == "cycle"
-    fields = [field for field in run.schema.fields if not (is_cycled and field.size == 1)]
-    return list(fields or run.schema.fields)[:MOST_VARIABLES]
+    """Return those worth drawing. A cycling run's parameters are drawn in its history, and constants nowhere."""
+    command = run.summary["command"]
+    fields = [field for field in run.schema.fields if not (command == "cycle" and field.size == 1)]
+    fields = fields or list(run.schema.fields)
+    varying = list(itertools.islice((field for field in fields if not _is_constant(run, field)), MOST_VARIABLES))
+    return varying if varying or command == "calibrate" else fields[:MOST_VARIABLES]
 
 
 def analysis_figure(run: FinishedRun, names: Sequence[str], level: float | None) -> Any:
-    """Without a `level`, each variable is shown at the one that changed most."""
+    """Without a `level`, each variable is shown at the one that changed most. Returns None if nothing varies."""
     unknown = set(names) - set(run.schema.names)
     if unknown:
         name = min(unknown)
         raise InputError(f"--variable: {run.folder} has no {name!r}; {suggestion(name, run.schema.names)}")
     fields = [run.schema.by_name[name] for name in names] or _usual_fields(run)
+    if not fields:
+        return None
     maps: dict[int, Map] = {}
     for field in filter(is_a_surface, fields):
         if id(field.grid) not in maps:

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from parenkf.diagnostics.figures import BLUE, literal, new_figure
-from parenkf.numerics.arrays import Array, Floats
+from parenkf.diagnostics.figures import BLUE, GREY, ORANGE, literal, new_figure, new_panels
+from parenkf.numerics.arrays import Array, Floats, Mask
+
+MOST_RECORDS = 8  # that are drawn
 
 
 def draw_band(panel: Any, x: Array, members: Floats, colour: str = BLUE, name: str = "") -> None:
@@ -22,4 +24,25 @@ def index_figure(name: str, by: str, labels: Array, members: Floats) -> Any:
     draw_band(panel, labels if is_drawable else np.arange(len(labels)), members.T)
     panel.set(xlabel=literal(by if is_drawable else f"{by}s since {labels[0]}"), ylabel=literal(name))
     panel.legend(frameon=False, fontsize=9, ncols=2)
+    return figure
+
+
+def fit_figure(times: Array, values: Floats, is_withheld: Mask, prior: Floats, posterior: Floats) -> Any:
+    """Return a figure of a fit. The values are (records, times), and the predictions (members, records, times)."""
+    figure, panels = new_panels(min(len(values), MOST_RECORDS), 1, 9, 3.6)
+    order = np.argsort(times, kind="stable")
+    for record, panel in enumerate(panels):
+        draw_band(panel, times[order], posterior[:, record, order], BLUE, "posterior,")
+        for chosen, colour, label in (
+            (~is_withheld[record], "black", "fitted"),
+            (is_withheld[record], ORANGE, "withheld"),
+        ):
+            if chosen.any():
+                panel.plot(times[chosen], values[record, chosen], ".", color=colour, markersize=4, label=label)
+        panel.set(ylim=panel.get_ylim(), xlabel="time", ylabel="value")  # a wide prior would hide the fit
+        low, high = np.quantile(prior[:, record, order], [0.05, 0.95], axis=0)
+        panel.fill_between(
+            times[order], low, high, color=GREY, alpha=0.12, linewidth=0, label="prior, 5 to 95 %", zorder=0
+        )
+    panels[0].legend(frameon=False, fontsize=9)
     return figure

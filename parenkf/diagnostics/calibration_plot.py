@@ -60,6 +60,15 @@ def _most_changed(values: Mapping[str, Floats]) -> list[str]:
     return [name for name in values if name in chosen]
 
 
+def _density_of(prior: Mapping[str, Any]) -> tuple[Floats, Floats]:
+    """Return a prior's curve, with a top of 1. That of a log-normal one is for a logarithmic axis."""
+    if prior["low"] is not None:
+        return np.array([prior["low"], prior["high"]], float), np.ones(2)
+    z = np.linspace(-3, 3, 121)
+    x = prior["median"] * prior["factor"] ** z if prior["median"] else prior["mean"] + prior["sd"] * z
+    return x, np.exp(-(z**2) / 2)
+
+
 def parameter_figure(values: Mapping[str, Floats], priors: Mapping[str, Mapping[str, Any]], step: str) -> Any:
     """For each parameter's `values` (steps, members): its prior and posterior, and its course."""
     names = _most_changed(values)
@@ -68,11 +77,11 @@ def parameter_figure(values: Mapping[str, Floats], priors: Mapping[str, Mapping[
         own = values[name]
         scale = "log" if priors[name]["median"] else "linear"
         spaced = np.geomspace if scale == "log" else np.linspace
-        for members, colour, label in ((own[0], GREY, "prior"), (own[-1], BLUE, "posterior")):
-            margin = 1e-9 * (np.abs(members).min() or 1)
-            edges = spaced(members.min() - margin, members.max() + margin, 13)
-            counts = np.histogram(members, edges)[0]
-            histogram.stairs(counts / counts.max(), edges, fill=True, color=colour, alpha=0.6, label=label)
+        histogram.fill_between(*_density_of(priors[name]), color=GREY, alpha=0.4, linewidth=0, label="prior")
+        margin = 1e-9 * (np.abs(own[-1]).min() or 1)
+        edges = spaced(own[-1].min() - margin, own[-1].max() + margin, 13)
+        counts = np.histogram(own[-1], edges)[0]
+        histogram.stairs(counts / counts.max(), edges, fill=True, color=BLUE, alpha=0.6, label="posterior")
         low, median, high = np.quantile(own, [0.05, 0.5, 0.95], axis=1)
         course.fill_between(np.arange(len(own)), low, high, color=BLUE, alpha=0.25, linewidth=0, label="5 to 95 %")
         course.plot(median, color=BLUE, label="median")

@@ -146,7 +146,8 @@ def _of_one(folder: Path, choices: Choices) -> Iterator[Path]:
         yield _published(history_figure(folder), folder / "history", choices)
     if FinishedRun.is_in(folder):
         run = FinishedRun(folder)
-        yield _published(analysis_figure(run, choices.variables, choices.level), folder / "analysis", choices)
+        if maps := analysis_figure(run, choices.variables, choices.level):
+            yield _published(maps, folder / "analysis", choices)
         if fields_with_levels(run, choices.variables):
             yield _published(profile_figure({"": run}, choices.variables), folder / "profiles", choices)
         if sections := section_figure(run, choices.variables):

@@ -19,7 +19,7 @@ from parenkf.numerics.arrays import Array
 from parenkf.observations.table import ASSIMILATED, EVALUATED
 from parenkf.storage.checkpoint import Checkpoint
 from parenkf.storage.slab_states import StateArray
-from parenkf.workflows.calibrating.fit import Fit
+from parenkf.workflows.calibrating.fit import CalibrationRecord
 from parenkf.workflows.cycling.forecast_jobs import take_forecasts
 from parenkf.workflows.cycling.observed_forecast import ObservedForecast
 from parenkf.workflows.cycling.run import CycleJob, Run
@@ -38,7 +38,7 @@ class Calibrator(Run):
         assert self.config.calibrate
         self.iterations = self.config.calibrate.iterations
         self.window = job.feed.window(1)
-        self.fit = Fit(self.config, self.window.observed, job.problem.cutoffs)
+        self.fit = CalibrationRecord(self.config, self.window.observed, job.problem.cutoffs)
         self.increments = Increments(self.ensemble, seldom_used=True)
         self.states = HeldStates(self.experiment, self.engine)
         self._forecast = ObservedForecast(self.states, wants_posterior=False)

@@ -1,4 +1,4 @@
-"""How well each run of a calibration fits the observations, and what that gives cause to warn of."""
+"""How well each run of a calibration fits the observations."""
 
 import zlib
 from collections.abc import Mapping
@@ -9,16 +9,11 @@ import numpy as np
 from parenkf.config.tables import Config
 from parenkf.engine.observing.cutoffs import CutoffField
 from parenkf.engine.observing.network import Observed
-from parenkf.errors import InputError, warn
+from parenkf.errors import InputError
 from parenkf.numerics.arrays import Array, Floats, Integers, Mask
 from parenkf.observations.screening import is_verifying
 from parenkf.observations.table import ASSIMILATED
-
-MISFITS = ("members", "mean", "spread", "withheld_members", "withheld_mean", "withheld_spread")
-_RISE = 1.05  # of the misfit; less may be the chance of a stochastic filter
-_POOR_FIT = 2.0  # in observation errors
-_COLLAPSED = 0.1  # the spread, as a share of the mean's misfit
-_SPENT = 0.8  # of the ensemble's degrees of freedom
+from parenkf.workflows.calibrating.misfit import MISFITS, misfits_of, warn_of_a_rise, warn_of_the_end
 
 
 def _digest_of(observed: Observed, cutoffs: CutoffField | None) -> int:
@@ -35,7 +30,7 @@ def _digest_of(observed: Observed, cutoffs: CutoffField | None) -> int:
     return checksum
 
 
-class Fit:
+class CalibrationRecord:
     """`first` and `last` are the columns of observations.nc for the prior's run, and for the latest.
 
     Every rank has all of it. A misfit is a root mean square of (y - Hx) / error.
@@ -59,11 +54,9 @@ class Fit:
 
     def _misfits_of(self, chosen: Mask, members: int) -> list[float]:
         chosen = chosen & np.isfinite(self.last["prior_mean"])
-        if not chosen.any():
-            return [np.nan] * 3
-        miss = np.mean(((self.table.value - self.last["prior_mean"]) / self.table.error_sd)[chosen] ** 2)
-        spread = np.mean((self.last["prior_spread"] / self.table.error_sd)[chosen] ** 2)
-        return np.sqrt([miss + spread * (members - 1) / members, miss, spread]).tolist()  # type: ignore[no-any-return]
+        sd = self.table.error_sd[chosen]
+        miss = (self.table.value - self.last["prior_mean"])[chosen]
+        return misfits_of(miss / sd, self.last["prior_spread"][chosen] / sd, members)
 
     def note_run(self, status: Integers, statistics: Mapping[str, Floats], members: int) -> None:
         """Take the statistics of one more run, and warn if it fits worse than the one before."""
@@ -73,32 +66,13 @@ class Fit:
         self.misfits.append(
             self._misfits_of(status == ASSIMILATED, members) + self._misfits_of(is_verifying(status), members)
         )
-        iteration = len(self.misfits) - 1
-        before, now = self.misfits[max(iteration - 1, 0)][0], self.misfits[-1][0]
-        if now > _RISE * before:
-            warn(
-                f"the misfit rose from {before:.3g} to {now:.3g} errors in iteration {iteration}, so the model is far "
-                "from linear over this step; try more calibrate.iterations, narrower priors or more members"
-            )
+        warn_of_a_rise(self.misfits, "calibrate.iterations")
 
     def warn_of_collapse(self, members: int, unknowns: int) -> None:
-        """After the last run. `unknowns` is the size of the state."""
-        _, miss, spread, *_ = self.misfits[-1]
-        # The trace of H K, which is the number of independent things that the observations have settled
-        settled = spread**2 * np.count_nonzero(self.first["status"] == ASSIMILATED)
-        is_localized = self.config.localization.active or self.config.localization.correlation
-        if self.misfits[0][2] == 0:
-            warn("all members give the same H(x), so nothing was learnt; does the model use its parameters?")
-        elif miss > _POOR_FIT and spread < _COLLAPSED * miss:
-            warn(
-                f"the ensemble has collapsed: its mean misses the observations by {miss:.3g} errors, and its spread is "
-                f"{spread:.2g}; the priors or the errors may be too narrow, the members too few, or the model wrong"
-            )
-        elif settled > _SPENT * (members - 1) and unknowns >= members and not is_localized:
-            warn(
-                f"the ensemble has collapsed: the observations have used up {settled:.0f} of its {members - 1} "
-                "degrees of freedom, so its spread is too small; use more members, or localization.correlation"
-            )
+        """Judge the last run. `unknowns` is the size of the state."""
+        count = int(np.count_nonzero(self.first["status"] == ASSIMILATED))
+        is_localized = bool(self.config.localization.active or self.config.localization.correlation)
+        warn_of_the_end(self.misfits, count, members, 0 if is_localized else unknowns, "calibrate.iterations")
 
     def statistics(self) -> dict[str, Floats]:
         """The columns of observations.nc. The prior is the first run, and the posterior the last."""

@@ -22,6 +22,12 @@ def _combine(by_member: Floats, state: int, survivors: list[int], weights: Float
     by_member[state] = total
 
 
+def replacement_weights(seed: int, step: int, state: int, survivors: int) -> Floats:
+    """Return the weights on the surviving members that make a new one: their mean, and a random deviation."""
+    draws = generator_for(Purpose.REPLACEMENTS, seed, step, state).standard_normal(survivors)
+    return 1 / survivors + (draws - draws.mean()) / np.sqrt(survivors - 1)
+
+
 def replace_members(
     experiment: Experiment, engine: Engine, step: int, lost: Mapping[int, str], priors: Priors
 ) -> dict[int, int]:
@@ -42,9 +48,7 @@ def replace_members(
         )
     for state in sorted(lost):
         warn(f"in {when}, {lost[state]}; it is replaced from the others")
-        generator = generator_for(Purpose.REPLACEMENTS, experiment.config.filter.seed, step, state)
-        draws = generator.standard_normal(len(survivors))
-        weights = 1 / len(survivors) + (draws - draws.mean()) / np.sqrt(len(survivors) - 1)
+        weights = replacement_weights(experiment.config.filter.seed, step, state, len(survivors))
         combine = functools.partial(_combine, state=state, survivors=survivors, weights=weights)
         engine.pipeline.recombine(combine)
         for part in ensemble.slices():  # the auxiliary values
