@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from parenkf.api.analysis import Result, analyze
     from parenkf.api.files import analyze_files, calibrate, cycle
+    from parenkf.api.fitting import Fit, fit
     from parenkf.api.series import Series, analyze_series
+    from parenkf.api.tuning import tune
     from parenkf.errors import InputError, RunError
     from parenkf.methods.kalman import KalmanFilter
     from parenkf.models.context import Context
@@ -18,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Context",
     "Convention",
+    "Fit",
     "InputError",
     "KalmanFilter",
     "Model",
@@ -30,6 +33,8 @@ __all__ = [
     "analyze_series",
     "calibrate",
     "cycle",
+    "fit",
+    "tune",
 ]
 
 _HOMES = {
@@ -40,6 +45,9 @@ _HOMES = {
     "analyze_files": "api.files",
     "calibrate": "api.files",
     "cycle": "api.files",
+    "Fit": "api.fitting",
+    "fit": "api.fitting",
+    "tune": "api.tuning",
     "InputError": "errors",
     "RunError": "errors",
     "KalmanFilter": "methods.kalman",
