@@ -5,7 +5,7 @@ The search runs on a dense form of the analysis. The user's own filter then trie
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from parenkf.config.tables import Config
 from parenkf.diagnostics.bootstrap import difference
 from parenkf.diagnostics.timing import Progress, Stopwatch
 from parenkf.errors import InputError, listing, warn
+from parenkf.numerics.arrays import Mask
 from parenkf.parallel.world import World
 from parenkf.workflows.tuning.case import FOLDS, Hidden, Opener, TuningCase, open_files
 from parenkf.workflows.tuning.dense import CUTOFF, INFLATION, DenseRegion, Name, Values
@@ -29,7 +30,8 @@ _ENOUGH_HIDDEN = 1500  # observations, after which no more folds are run
 _HELD_MB = 64.0  # of each ensemble of a series, on a rank; the rest waits in a scratch file
 _CUTOFF_FACTORS = (1.0, 0.7, 0.5, 1.4)
 _MUCH_INFLATION = 1.5
-_POSTERIOR_LIMITS = 0.5, 20.0
+_POSTERIOR_LIMITS = 0.5, 50.0
+_HARDLY_WORSE = 1.02  # in the squared error
 
 
 def _rms(values: np.ndarray) -> float:
@@ -100,7 +102,7 @@ def _best_values(search: Search, settings: Settings, slopes: Slopes) -> dict[Nam
 
 def _try_out(
     trials: _Trials, settings: Settings, values: Values, more: Changes, before: Hidden
-) -> tuple[dict[str, Any], Hidden]:
+) -> tuple[Changes, Hidden]:
     """The settings and their result. A filter that tapers otherwise than the dense form tries other cutoffs too."""
     config = settings.config
     localization = config.localization
@@ -113,13 +115,41 @@ def _try_out(
     return min(found, key=lambda tried: _error_beside(tried[1], before))
 
 
-def _spread_factors(hidden: Hidden, variables: Sequence[str]) -> dict[str, float]:
-    """By variable: that on the posterior's spread with which spread and error together expect the misses."""
+def _well_observed(hidden: Hidden, variables: Sequence[str]) -> dict[str, Mask]:
+    """Return the observations of each variable that has enough places to judge its spread by."""
+    groups = {name: hidden.variable == name for name in variables}
+    return {name: own for name, own in groups.items() if len(np.unique(hidden.place[own])) >= FEWEST}
+
+
+def _with_honest_errors(
+    trials: _Trials, settings: Settings, changes: Changes, hidden: Hidden, shares: Mapping[str, float]
+) -> tuple[Changes, Hidden]:
+    """Narrow each variable whose observation errors alone are clearly larger than its misses.
+
+    The search scales all variables by one factor, which cannot suit them all.
+    """
+    narrower = changes
+    for name, own in _well_observed(hidden, settings.variables).items():
+        factor = math.sqrt(1 - shares.get(name, 0.0)) * _rms(hidden.miss[own]) / _rms(hidden.error_sd[own])
+        if 0 < factor < math.exp(-math.sqrt(2 / len(np.unique(hidden.place[own])))):  # twice its standard error
+            narrower = settings.narrowed(narrower, name, np.unique(hidden.kind[own]).tolist(), factor)
+    if narrower is changes:
+        return changes, hidden
+    tried = trials.run(narrower, "narrower errors")
+    return (narrower, tried) if _error_beside(tried, hidden) < _HARDLY_WORSE else (changes, hidden)
+
+
+def _spread_factors(hidden: Hidden, variables: Sequence[str], shares: Mapping[str, float]) -> dict[str, float]:
+    """Return, by variable, the factor on the posterior's spread with which spread and error expect the misses.
+
+    What the errors leave unexplained is a small difference of large numbers. So the spread is never made less than
+    the share of the misses that the analysis itself expects.
+    """
     factors = {}
-    for name in variables:
-        own = hidden.variable == name
-        if len(np.unique(hidden.place[own])) >= FEWEST and hidden.spread[own].any():
-            unexplained = max(_rms(hidden.miss[own]) ** 2 - _rms(hidden.error_sd[own]) ** 2, 0)
+    for name, own in _well_observed(hidden, variables).items():
+        if hidden.spread[own].any():
+            square = _rms(hidden.miss[own]) ** 2
+            unexplained = max(square - _rms(hidden.error_sd[own]) ** 2, shares.get(name, 0.0) * square)
             factors[name] = float(np.clip(math.sqrt(unexplained) / _rms(hidden.spread[own]), *_POSTERIOR_LIMITS))
     return factors
 
@@ -214,11 +244,13 @@ def tune(
     is_better = _error_beside(after, before) < 1
     if not is_better:
         changes, after, curves = {}, before, {}
-    by_variable = _spread_factors(after, settings.variables) if settings.is_free("inflation.posterior") else {}
+    shares = search.analysis_shares(values if is_better else settings.start())
+    changes, after = _with_honest_errors(trials, settings, changes, after, shares)
+    by_variable = _spread_factors(after, settings.variables, shares) if settings.is_free("inflation.posterior") else {}
     if by_variable:
         # Nothing is known of the other variables' spread, so for them the new factor on the prior is undone.
         other = 1 / values[INFLATION] if is_better else 1.0
-        changes |= settings.posterior_inflation(dict.fromkeys(settings.variables, other) | by_variable)
+        changes = {**changes, **settings.posterior_inflation(dict.fromkeys(settings.variables, other) | by_variable)}
         bounded = [name for name, factor in by_variable.items() if name in config.bounds and factor > _MUCH_INFLATION]
         if bounded:
             warn(

@@ -4,6 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
+import xarray
 
 import parenkf
 from parenkf import InputError
@@ -105,6 +106,45 @@ def test_the_command_finds_the_lacking_covariance_on_any_ranks(tmp_path):
     assert error < 0.4 * error_with(tmp_path, {}, truth)
     assert 0.6 < np.mean(read(tmp_path / "posterior/spread.nc", "h") ** 2) ** 0.5 / error < 1.6
     assert "new file" in run("tune", tmp_path / "a.toml", "--plot", tmp_path / "curves.svg", status=2)
+
+
+def stations_on_hills(slope):
+    """Two variables, of which q is always positive, and has errors that are stated four times too large."""
+    generator = np.random.default_rng(2)
+    x = np.arange(300.0)
+    root = np.linalg.cholesky(gaspari_cohn(np.abs(x[:, None] - x) / 30) + 1e-9 * np.eye(300))
+    states = {name: (root @ generator.standard_normal((300, 31))).T for name in "hq"}
+    states["q"] = np.abs(states["q"])
+    ground = 300 + 200 * np.sin(x / 9)
+    prior = xarray.Dataset({name: (("member", "x"), own[1:]) for name, own in states.items()}, {"x": x})
+    prior["ground"] = "x", ground, {"standard_name": "surface_altitude", "units": "m"}
+    at, above = generator.choice(300, 150, replace=False), generator.normal(0, 150, 150)
+    h = states["h"][0, at] + slope * above + 0.3 * generator.standard_normal(150)
+    q = np.abs(states["q"][0, at] + 0.3 * generator.standard_normal(150))
+    given = {"x": np.tile(at, 2), "elevation": np.tile(ground[at] + above, 2), "value": np.concatenate([h, q])}
+    return prior, given | {"variable": np.repeat(["h", "q"], 150), "error_sd": np.repeat([0.3, 1.2], 150)}, above
+
+
+@pytest.mark.parametrize("slope", [0.0, -0.0065])
+def test_python_finds_a_slope_and_makes_each_spread_honest(slope):
+    prior, given, above = stations_on_hills(slope)
+    found = parenkf.tune(prior, given, cutoff=20, settings={"filter": {"seed": 0}})
+    assert found["observations"].get("height_slope", {}) == ({"h": pytest.approx(slope, rel=0.1)} if slope else {})
+    assert "hidden" in found.evidence and "bounds.q" in " ".join(found.warnings) and found["filter"] == {"seed": 0}
+    found["observations"]["withhold"] = 0.4
+    frame = parenkf.analyze(prior, given, settings=found).to_dataframe()
+    own = found["observations"].get("height_slope", {"h": 0})["h"]
+    close(frame["prior_mean"][:150], prior["h"].mean("member")[given["x"][:150]] + own * above)
+    for _, rows in frame.query("status == 'withheld'").groupby("variable"):
+        miss = np.mean((rows["value"] - rows["posterior_mean"]) ** 2)
+        assert 0.5 < np.mean(rows["posterior_spread"] ** 2 + rows["error_sd"] ** 2) / miss < 2
+        assert np.mean(rows["posterior_spread"] ** 2) > miss / 25
+
+
+def test_a_slope_needs_the_heights():
+    prior, given, _ = stations_on_hills(0)
+    with pytest.raises(InputError, match="height_slope needs"):
+        parenkf.analyze(prior.drop_vars("ground"), given, settings={"observations": {"height_slope": {"h": 0.01}}})
 
 
 def test_a_sound_ensemble_gets_only_a_cutoff(tmp_path):

@@ -93,7 +93,8 @@ class DenseRegion:
         correlation, slope = _taper(self.sample.distance / values["length", variable])
         return size * correlation, size * slope
 
-    def _error_variance(self, values: Values) -> Floats:
+    def error_variance(self, values: Values) -> Floats:
+        """Return that of each observation."""
         kinds, kind = np.unique(self.sample.kind, return_inverse=True)
         return (np.array([values.get(("error", name), 1.0) for name in kinds])[kind] * self.sample.error_sd) ** 2
 
@@ -109,7 +110,7 @@ class DenseRegion:
         members = values.get(INFLATION, 1.0) ** 2 * self._members
         formulas = {name: self._formula(values, name) for key, name in values if key == "sd"}
         whole = sum((own for own, _ in formulas.values()), members + self._static)
-        errors = self._error_variance(values)
+        errors = self.error_variance(values)
         expected = whole.diagonal() + errors
         is_rejected: Mask = self.is_gross
         if outlier_sigma:

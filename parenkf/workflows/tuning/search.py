@@ -141,6 +141,14 @@ class Search:
         misses = self.misses(values)
         return math.sqrt((self.weight @ misses.miss**2) / (self.weight @ misses.variance))
 
+    def analysis_shares(self, values: Values) -> dict[str, float]:
+        """Return, by variable, the share of the misses' expected variance that is the analysis's own error."""
+        expected = self.misses(values).variance
+        errors = np.concatenate([region.error_variance(values) for region in self.regions])
+        variable = np.concatenate([region.sample.variable for region in self.regions])
+        groups = {name: (variable == name) & ~self.is_gross for name in np.unique(variable[~self.is_gross]).tolist()}
+        return {name: max(1 - float(errors[own].sum() / expected[own].sum()), 0.0) for name, own in groups.items()}
+
     def outlier_sigma(self, values: Values, own: float | None) -> float | None:
         """The user's `own` if none is better, and else the loosest of the best."""
         errors = {sigma: self.error(values, sigma) for sigma in dict.fromkeys((own or math.inf, *_OUTLIER_SIGMAS))}

@@ -217,6 +217,29 @@ class Settings:
                 found[setting] = next(iter(table.values())) if key == "length" and len(table) == 1 else table
         return found
 
+    def narrowed(self, changes: Changes, variable: str, kinds: Sequence[str], factor: float) -> Changes:
+        """Return the `changes` with one variable's errors and spread all times a factor, if all are free to change.
+
+        That leaves the gain of its own observations as it is.
+        """
+        config = changed_config(self.config, changes)
+        has_formula = variable in config.covariance.sd
+        keys = [f"observations.error_scale.{kind}" for kind in kinds] + ["covariance.sd"] * has_formula
+        keys += ["inflation.prior"] * (self._members > 1)
+        if config.ensemble.static_weight or not all(map(self.is_free, keys)):
+            return changes
+        scales = config.observations.error_scale
+        errors = {kind: rounded(factor * scales.get(kind, self._error_scales[kind])) for kind in kinds}
+        found = {**changes, "observations.error_scale": scales | errors}
+        if has_formula:
+            found["covariance.sd"] = config.covariance.sd | {variable: rounded(factor * config.covariance.sd[variable])}
+        if self._members > 1:
+            prior = config.inflation.prior
+            table = dict(prior) if isinstance(prior, dict) else dict.fromkeys(self.variables, prior)
+            table[variable] = rounded(factor * table.get(variable, 1.0))
+            found["inflation.prior"] = table if len(self.variables) > 1 else table[variable]
+        return found
+
     @property
     def variables(self) -> list[str]:
         """Those that a table by variable can name."""

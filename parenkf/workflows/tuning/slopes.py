@@ -10,7 +10,7 @@ from parenkf.workflows.tuning.dense import Values, softened
 from parenkf.workflows.tuning.search import Search
 
 _REWEIGHTINGS = 5
-_TELLING = 4.0  # a slope of twice its standard error gains so much in count × log(squared error)
+_TELLING = 2.5**2  # the gain in count × log(squared error) of a slope of 2.5 standard errors
 
 
 class Slopes:
