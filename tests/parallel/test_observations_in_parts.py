@@ -43,10 +43,10 @@ def both_ways(world, folder, monkeypatch, text, encoding="utf-8", **settings):
 
     config = world.from_root(write)
     source = FileSource.open(world, config)
-    whole, files = read_observations(World(), config, FileSource.open(World(), config))
+    whole, files, _ = read_observations(World(), config, FileSource.open(World(), config))
     monkeypatch.setattr(in_parts, "SMALLEST_PART", 100)
     monkeypatch.setattr(in_parts, "LARGEST_PART", 1000)
-    parts, files_of_parts = read_observations(world, config, source)
+    parts, files_of_parts, _ = read_observations(world, config, source)
     assert files_of_parts == files and parts.screened.table.kind.names == whole.screened.table.kind.names
     np.testing.assert_array_equal(parts.screened.table.kind.code, whole.screened.table.kind.code)
     np.testing.assert_array_equal(parts.screened.status, whole.screened.status)
