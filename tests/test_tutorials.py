@@ -70,3 +70,24 @@ def test_the_emulator_beats_its_free_run(tmp_path, edits):
     said = pasted("emulator.md", tmp_path, edits)
     cycled, free = (re.search(rf"^{name} +([\d. ]+)$", said, re.M)[1].split()[::2] for name in ("cycled", "free"))
     assert all(float(own) < 0.6 * float(other) for own, other in zip(cycled, free, strict=True))
+
+
+def run_in_python(page, folder, monkeypatch):
+    """The names that a page's Python blocks leave."""
+    monkeypatch.chdir(folder)
+    names = {}
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M)), names)
+    return names
+
+
+def test_the_reconstruction_is_honest(tmp_path, monkeypatch):
+    names = run_in_python("reconstruction.md", tmp_path, monkeypatch)
+    series = names["series"]
+    assert 0.8 < names["error"] / float((series.spread**2).mean()) ** 0.5 < 1.25 and not series.summary["warnings"]
+    assert min(record["efficiency"] for record in series.summary["records"]) > 0.3
+
+
+def test_the_catchment_is_found(tmp_path, monkeypatch):
+    names = run_in_python("fit.md", tmp_path, monkeypatch)
+    assert [len(names[fit].summary["warnings"]) for fit in ("fit", "too_narrow", "honest")] == [0, 1, 0]
+    assert names["fit"].parameters["days"].mean() == pytest.approx(6, abs=0.4)

@@ -176,7 +176,6 @@ def members_dimension(data: Any) -> str | None:
 
 
 def _from_xarray(ensemble: Any, member_dimension: str | None) -> UsersArrays:
-    import xarray
 
     single = not hasattr(ensemble, "data_vars")
     dataset = ensemble.to_dataset(name=ensemble.name or "state") if single else ensemble
@@ -212,9 +211,9 @@ def _from_xarray(ensemble: Any, member_dimension: str | None) -> UsersArrays:
         return result[next(iter(new))].rename(ensemble.name) if single else result
 
     def in_form(new: Mapping[str, Floats], first: Mapping[str, Array]) -> Any:
-        result = dataset.drop_dims(member).drop_vars(list(first), errors="ignore").assign_coords(first)
-        for name, values in new.items():
-            result[name] = xarray.Variable((*first, *catalog[name].dims), values, dataset.variables[name].attrs)
+        result = dataset.drop_dims(member)
+        result = result.drop_vars(list(first), errors="ignore").assign_coords(first) if first else result
+        result = result.assign({n: ((*first, *catalog[n].dims), a, dataset.variables[n].attrs) for n, a in new.items()})
         return result[next(iter(new))].rename(ensemble.name) if single else result
 
     labels = {dim: dataset.indexes[dim].to_numpy() for dim in dataset.dims if dim in dataset.indexes}
