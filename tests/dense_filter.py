@@ -1,4 +1,4 @@
-"""One dense filter with every feature, written from the equations in docs/methods.md.
+"""One dense filter with every feature, written from the equations in docs/theory.md.
 
 Ensembles are (members, elements). Only the random draws, the rank histogram's step and the table of sampling errors
 come from parenkf, and each of those has tests of its own.

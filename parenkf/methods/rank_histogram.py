@@ -1,4 +1,4 @@
-"""The bounded normal rank histogram of a sample (Anderson 2010, 2022; Anderson and others 2024).
+"""The bounded normal rank histogram of a sample (Anderson 2010, 2022).
 
 Each gap between neighbouring members has the probability δ = 1 / (N + 1), evenly spread. So has each tail, which is
 a piece of a normal curve as wide as the sample, cut off at the bound.
