@@ -55,7 +55,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+    assert page.name in ("README.md", "index.md") or f"]({page.name})" in (ROOT / "docs/index.md").read_text()
 
 
 def test_every_quantity_and_status_is_described():
@@ -65,10 +65,11 @@ def test_every_quantity_and_status_is_described():
     ] == []
 
 
-def test_every_equation_has_its_function():
-    listed = re.findall(r"`(\S+\.py): (\w+)`", (ROOT / "docs/equations.md").read_text())
+def test_every_function_that_is_named_exists():
+    pages = "".join((ROOT / "docs" / name).read_text() for name in ("equations.md", "contributing.md"))
+    listed = re.findall(r"`(\S+\.py): (\w+)`", pages)
     absent = [pair for pair in listed if f"def {pair[1]}(" not in (ROOT / "parenkf" / pair[0]).read_text()]
-    assert len(listed) > 25 and absent == []
+    assert len(listed) > 45 and absent == []
 
 
 def test_the_three_recipes(tmp_path):
@@ -115,6 +116,13 @@ def test_the_python_page_runs_and_describes_every_argument(tmp_path, monkeypatch
     assert f"`plot({', '.join(list(inspect.signature(parenkf.Result.plot).parameters)[1:])})`" in page.read_text()
 
 
+@pytest.mark.parametrize("page, name", [("series.md", "analyze_series"), ("fit.md", "fit")])
+def test_the_other_pages_describe_every_argument(page, name):
+    table = re.search(r"\n\| Argument.*?\n\n", (ROOT / "docs" / page).read_text(), re.S)[0]
+    listed = set(re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", table, re.M))))
+    assert listed == inspect.signature(getattr(parenkf, name)).parameters.keys()
+
+
 def test_every_key_of_a_summary_is_described(tmp_path):
     settings = line_case(tmp_path, variable=["h", "h", "q"])
     settings["observations"] |= {"evaluate": ["q"]}
@@ -124,6 +132,7 @@ def test_every_key_of_a_summary_is_described(tmp_path):
         parenkf.analyze_files(merged(settings, output={"influence": True, "impact": True})),
         parenkf.cycle(merged(with_model, cycle={"leads": 1, "smoother_lag": 1}), overwrite=True),
         parenkf.calibrate(with_model, overwrite=True),
+        parenkf.analyze_files(merged(settings, series={"by": "time"}), overwrite=True),
     ]
     keys = {key for own in summaries for part in (own, own["innovations"]["h"], own["by_rank"][0]) for key in part}
     assert [key for key in keys if f"`{key}`" not in (ROOT / "docs/summary.md").read_text()] == []
