@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test test-slow test-slurm lint
+.PHONY: demo test test-slow test-slurm lint docs
 
 demo: $(VENV)/.demo
 	"$(BIN)/mpiexec" -n 2 "$(BIN)/parenkf" demo demo --overwrite
@@ -28,6 +28,9 @@ lint: $(VENV)/.dev
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports" --no-cache
+
+docs: $(VENV)/.dev
+	"$(BIN)/mkdocs" build
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv "$(VENV)"
