@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class _Origin(NamedTuple):
-    """What a `Result` needs to give its statistics, its table and its picture."""
+    """The data from which a `Result` makes its statistics, its table and its picture."""
 
     schema: Schema
     posterior: Posterior

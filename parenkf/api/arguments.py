@@ -1,4 +1,4 @@
-"""From the arguments that `analyze`, `analyze_series` and `tune` share, to the inputs of an analysis."""
+"""The arguments that `analyze`, `analyze_series` and `tune` share, and how they become the inputs of an analysis."""
 
 import os
 from collections.abc import Mapping
@@ -72,7 +72,7 @@ def config_of(settings: Tables, shortcuts: Tables) -> Config:
 
 
 def _observations(world: World, given: Any, config: Config, schema: Schema) -> Table:
-    """Collective: from columns, or from the files that rank 0 names."""
+    """Collective: read the observations from columns, or from the files that rank 0 names."""
     entries = given if isinstance(given, list | tuple) else [given]
     are_paths = len(entries) > 0 and all(isinstance(entry, str | os.PathLike) for entry in entries)
     paths = world.broadcast(list(map(os.fspath, entries)) if are_paths else None)

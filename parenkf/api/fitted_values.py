@@ -17,7 +17,7 @@ _TELLING = 3.0  # standard errors of that correlation
 
 
 class FittedValues:
-    """All arrays here are (records, times). The last axis of the caller's `values` is time."""
+    """The observed values of a fit, as arrays (records, times). The last axis of the caller's `values` is time."""
 
     def __init__(self, values: Any, error_sd: Any, times: Any, correlation_time: Any, withhold: Any) -> None:
         self.shape = np.shape(values) or (1,)

@@ -1,4 +1,4 @@
-"""What the methods share that take all observations at once, each as a transform of the members.
+"""The algebra that the methods share which take all observations at once, each as a transform of the members.
 
 Observations come divided by their error's standard deviation, which also puts mixed types on one
 scale for the truncated SVD (Evensen, section 4.3.2).
@@ -21,7 +21,7 @@ class Scaled(NamedTuple):
     errors: Floats  # the perturbations as a sample of R, which a taper leaves alone
 
     def tapered(self, rows: Indices, weight: Floats) -> "Scaled":
-        """Some observations, with each inverse error variance multiplied by its weight."""
+        """Return some observations, with each inverse error variance multiplied by its weight."""
         root = np.sqrt(weight)
         errors = self.errors[rows]
         return Scaled(
@@ -29,7 +29,7 @@ class Scaled(NamedTuple):
         )
 
     def member_innovations(self) -> Floats:
-        """Evensen's D′."""
+        """Return each member's innovations d + ε - S, as (observations, members). This is D′ of Evensen (2003)."""
         return self.innovation[:, None] + self.perturbations - self.deviations
 
 
@@ -52,7 +52,11 @@ def decomposed(deviations: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def gain(deviations: Floats, innovations: Floats, weight: float = 1.0) -> Transform:
-    """Sᵀ (S Sᵀ + (N - 1) I / weight)⁻¹ D."""
+    """Return the transform Sᵀ (S Sᵀ + (N - 1) I / weight)⁻¹ D, which applies the Kalman gain.
+
+    The `deviations` S are (observations, members). The `innovations` D have that shape too, or one column for all
+    members.
+    """
     members = deviations.shape[1]
     patterns, singular, directions = decomposed(deviations)
     right = (singular / (singular**2 + (members - 1) / weight))[:, None] * (patterns.T @ innovations)
@@ -60,7 +64,11 @@ def gain(deviations: Floats, innovations: Floats, weight: float = 1.0) -> Transf
 
 
 def ensemble_gain(observations: Scaled, innovations: Floats, truncation: float, weight: float = 1.0) -> Transform:
-    """Equations 59 to 66 and 93: the pseudo-inverse from the leading singular vectors of √α S + Υ."""
+    """Return the gain with R from the perturbations Υ (Evensen 2003, equations 59 to 66 and 93).
+
+    The pseudo-inverse comes from the leading singular vectors of √α S + Υ, which keep the share `truncation` of the
+    variance. The `innovations` are (observations, members), or one column for all members.
+    """
     vectors, singular, _ = np.linalg.svd(
         np.sqrt(weight) * observations.deviations + observations.errors, full_matrices=False
     )
@@ -73,7 +81,7 @@ def ensemble_gain(observations: Scaled, innovations: Floats, truncation: float, 
 
 
 def compress(stack: Floats) -> Floats:
-    """At most as many rows as columns, which every method here cannot tell from the rows of `stack`.
+    """Reduce `stack` to at most as many rows as it has columns, with no effect on any method here.
 
     The methods do not change when the observations are rotated, so the triangular factor of the
     columns [S, d, Υ] stands for any number of them. The cost is linear in that number.
@@ -82,6 +90,6 @@ def compress(stack: Floats) -> Floats:
 
 
 def unstack(stack: Floats, members: int) -> Scaled:
-    """From the columns [H·x′, innovation, perturbations]."""
+    """Split the columns [H·x′, innovation, perturbations] of an array (observations, columns)."""
     perturbations = stack[:, members + 1 :]
     return Scaled(stack[:, :members], stack[:, members], perturbations, perturbations)

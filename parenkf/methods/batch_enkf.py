@@ -23,7 +23,13 @@ TRUNCATION = Option(
 
 
 def batch_enkf(observations: Scaled, error_covariance: str, truncation: float) -> Transform:
-    """Equation 52, with the exact R or with the perturbations' own."""
+    """Return the transform in which each member takes the Kalman gain K to perturbed observations.
+
+    S is the scaled H·x′ and ε the perturbations, both (observations, members). R is the exact one, or else the sample
+    covariance of ε. This is equation 52 of Evensen (2003):
+
+        Δx_n = K (d + ε_n - S_n)
+    """
     if error_covariance == "exact":
         return gain(observations.deviations, observations.member_innovations())
     return ensemble_gain(observations, observations.member_innovations(), truncation)

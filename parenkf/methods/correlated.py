@@ -1,4 +1,4 @@
-"""One serial step for a batch of observations with correlated errors (Hamill, equation 35)."""
+"""The serial step for a batch of observations with correlated errors (Hamill 2002, equation 35)."""
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from parenkf.numerics.arrays import Floats
 def correlated_step(
     prior: Floats, value: Floats, error_sd: Floats, *, correlation: Floats, taper: Floats, perturbations: Floats | None
 ) -> Step:
-    """`prior` and the independent `perturbations` are (batch, members); `taper` is between the batch's own places.
+    """Return the step for one batch.
+
+    `prior` and the independent `perturbations` are (batch, members); `taper` is between the batch's own places.
 
     Without perturbations the deviations take the reduced gain of which equation 40 is the scalar case:
     P Hᵀ L⁻ᵀ (L + √R)⁻¹, where L Lᵀ = H P Hᵀ + R.

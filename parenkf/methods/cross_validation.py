@@ -21,7 +21,10 @@ def _inverse(covariance: Floats) -> Floats:
 
 
 class LeftOut:
-    """`misses` and their `variance`, for observations in runs by place, which begin at `starts`."""
+    """The `misses` at places that are left out, and their `variance`.
+
+    Each place's observations are a run, from `starts`.
+    """
 
     def __init__(self, covariance: Floats, innovation: Floats, starts: Indices) -> None:
         self._starts = starts

@@ -5,5 +5,10 @@ from parenkf.methods.transform import Transform
 
 
 def denkf(observations: Scaled) -> Transform:
-    """The Kalman gain for the mean, and half of it for the deviations."""
+    """Return the transform with the Kalman gain K for the mean, and half of it for the deviations.
+
+    S is the scaled H·x′, as (observations, members), and d the scaled innovation. As in Sakov and Oke (2008),
+
+        Δx_n = K (d - S_n / 2)
+    """
     return gain(observations.deviations, observations.innovation[:, None] - observations.deviations / 2)

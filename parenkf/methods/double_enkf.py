@@ -13,7 +13,13 @@ GROUPS = Option("groups", Annotated[int, Meta(ge=2, le=256)], 2)
 
 
 def double_enkf(prior: Floats, value: Floats, variance: float, groups: int) -> Step:
-    """Each of the consecutive sub-ensembles takes the gain of all the others. `prior` and `value` are by member."""
+    """Return the step in which each sub-ensemble takes the gain of all the others (van Leeuwen 1999, equations 9 and
+    10).
+
+    `prior` is H·x and `value` the perturbed observation, both (members,). The step has a row for each group:
+
+        Δx_n = cov(x, h) / (var(h) + r) × (value_n - h_n),   with cov and var over the members outside n's group
+    """
     members = len(prior)
     inside = np.arange(members) * groups // members == np.arange(groups)[:, None]
     outside = ~inside

@@ -10,7 +10,13 @@ from parenkf.methods.transform import Transform
 
 
 def etkf(observations: Scaled) -> Transform:
-    """The Kalman mean, and deviations times the symmetric root of (I + SᵀS / (N - 1))⁻¹."""
+    """Return the transform to the Kalman mean, with the symmetric square root for the deviations.
+
+    S is the scaled H·x′, as (observations, members), and d the scaled innovation. With A = I + SᵀS / (N - 1), equations
+    3 and 5 of Hunt and others (2004) are
+
+        mean += x′ A⁻¹ Sᵀ d / (N - 1),   x′ = x′ A^(-1/2)
+    """
     root = np.sqrt(observations.deviations.shape[1] - 1)
     patterns, singular, directions = decomposed(observations.deviations / root)
     mean_weights = singular / (1 + singular**2) * (patterns.T @ observations.innovation) / root

@@ -6,7 +6,12 @@ from parenkf.numerics.arrays import Floats
 
 
 def moderated_error(innovation: Floats, spread: Floats, error_sd: Floats, k: float) -> Floats:
-    """The standard deviation with which no increment exceeds `k` times the prior's `spread`."""
+    """Return the error with which no increment exceeds `k` times the prior's `spread`.
+
+    All arrays are by observation. With the prior's variance f and the innovation d, Sakov and Sandery (2017) have
+
+        σ² = √((f + σ²)² + f d² / k²) - f
+    """
     total = spread**2 + error_sd**2
     excess = spread * innovation / k
     return np.sqrt(error_sd**2 + excess**2 / (np.hypot(total, excess) + total))  # √(total² + excess²) - spread², stably

@@ -59,9 +59,12 @@ class KalmanFilter:
     def forecast(
         self, model: Map, error_covariance: ArrayLike = 0.0, *, jacobian: Callable[[Array], ArrayLike] | None = None
     ) -> "KalmanFilter":
-        """The estimate after one step of the `model` M, whose errors have the `error_covariance` Q.
+        """Return the estimate after one step of the `model` M, whose errors have the `error_covariance` Q.
 
-        `jacobian` gives the derivative of a function M, which is else found numerically (equations 15 and 17).
+        `jacobian` gives the derivative of a function M, which is otherwise found numerically. These are equations 15
+        and 17 of Hamill (2002):
+
+            x = M x,   P = M P Mᵀ + Q
         """
         mean, m = _linearize(model, self.mean, jacobian)
         return KalmanFilter(mean, m @ self.covariance @ m.T + _as_covariance(error_covariance, len(mean)))
@@ -74,9 +77,12 @@ class KalmanFilter:
         *,
         jacobian: Callable[[Array], ArrayLike] | None = None,
     ) -> "KalmanFilter":
-        """The estimate given observed `values`, their `operator` H, and their `error_covariance` R.
+        """Return the estimate given observed `values`, their `operator` H, and their `error_covariance` R.
 
-        `jacobian` gives the derivative of a function H, which is else found numerically (equations 19, 20 and 11).
+        `jacobian` gives the derivative of a function H, which is otherwise found numerically. These are equations 11,
+        19 and 20 of Hamill (2002):
+
+            K = P Hᵀ (H P Hᵀ + R)⁻¹,   x += K (values - H x),   P -= K H P
         """
         expected, h = _linearize(operator, self.mean, jacobian)
         cross = h @ self.covariance

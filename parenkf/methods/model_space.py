@@ -20,7 +20,7 @@ ReducedGain = Callable[[Floats, Floats], Floats]
 
 
 def leading_modes(correlation: Floats, wanted: float) -> tuple[Floats, float]:
-    """(levels, modes) with rows of length 1, and the share of the variance that they keep.
+    """Return the leading modes as (levels, modes), with rows of length 1; and the share of the variance that they keep.
 
     `wanted` is their number; or, below 1, the least share.
     """
@@ -34,7 +34,7 @@ def leading_modes(correlation: Floats, wanted: float) -> tuple[Floats, float]:
 
 
 def half_gain(matrix: Floats, columns: Floats) -> Floats:
-    """The DEnKF's: f(M) = M⁻¹ / 2."""
+    """Return M⁻¹ d - f(M) Y for the DEnKF, whose f(M) is M⁻¹ / 2. `columns` are [Y, d]."""
     from scipy.linalg import lapack
 
     solved = lapack.dposv(matrix.T, columns[:, -1:] - columns[:, :-1] / 2, overwrite_a=True, overwrite_b=True)[1]
@@ -42,7 +42,7 @@ def half_gain(matrix: Floats, columns: Floats) -> Floats:
 
 
 def square_root_gain(matrix: Floats, columns: Floats) -> Floats:
-    """The gain form of the ETKF: f(M) = (M + M^½)⁻¹."""
+    """Return M⁻¹ d - f(M) Y for the gain form of the ETKF, whose f(M) is (M + M^½)⁻¹. `columns` are [Y, d]."""
     values, vectors = np.linalg.eigh(matrix)
     values = np.maximum(values, 1)[:, None]
     turned = vectors.T @ columns

@@ -1,4 +1,4 @@
-"""Where a method's equations are applied."""
+"""The place at which a method's equations are applied."""
 
 from typing import NamedTuple
 

@@ -14,7 +14,11 @@ TIED = 1e-12  # probits that are closer have been parted only by round-off
 
 
 def qceff(probits: Floats, value: float, variance: float, first: RankHistogram) -> Step:
-    """A step on probits. `first` is the histogram that this observation's prior had before any was assimilated."""
+    """Return the rank histogram filter's step on `probits` (members,), as in Anderson (2023).
+
+    `first` is the histogram that this observation's prior had before any observation was assimilated. It takes the
+    probits back to H·x, and the increments are then regressed as probits.
+    """
     order = np.argsort(probits)
     tied = probits.copy()
     for earlier, later in zip(order[:-1], order[1:], strict=True):

@@ -27,7 +27,7 @@ def probit(quantile: Floats | float) -> Floats:
 
 
 class RankHistogram:
-    """Of `members` that are not all equal."""
+    """The distribution of some `members` (N,), which must not all be equal."""
 
     def __init__(self, members: Floats, lowest: float = -math.inf, highest: float = math.inf) -> None:
         self.sorted = np.sort(members)
@@ -41,7 +41,7 @@ class RankHistogram:
         return float(_normal(probit(self.delta) - gap / self.sd))
 
     def _share_beyond(self, distance: float, gap: float) -> float:
-        """Of a tail, at a distance outward from its member."""
+        """Return the share of a tail that lies beyond a distance outward from its member."""
         cut = self._beyond_the_bound(gap)
         if cut > NEARLY_ALL * self.delta:
             return 1 - distance / gap
@@ -93,7 +93,7 @@ class RankHistogram:
         return np.array([self.value(float(_normal(z)), above=float(_normal(-z))) for z in probits])
 
     def updated(self, members: Floats, value: float, variance: float) -> Floats:
-        """Each member moved to where its quantile lies once an observation has weighed the gaps."""
+        """Return each member, moved to where its quantile lies once an observation has weighed the gaps."""
         h = self.sorted
         sd = math.sqrt(variance)
         exponent = -((h - value) ** 2) / (2 * variance)

@@ -1,4 +1,4 @@
-"""Every value of `filter.method`, and what it needs of the engine. Nothing else knows a method by its name."""
+"""The values of `filter.method`, and what each needs of the engine. Nothing else knows a method by its name."""
 
 import inspect
 from collections.abc import Callable
@@ -41,7 +41,7 @@ class Method(NamedTuple):
 
     @property
     def asks_for(self) -> tuple[str, ...]:
-        """Which of `place` and `generator` its equations take."""
+        """The names among `place` and `generator` that its equations take."""
         return tuple(name for name in ("place", "generator") if name in inspect.signature(self.equations).parameters)
 
     @property

@@ -8,7 +8,12 @@ from parenkf.numerics.arrays import Floats
 
 
 def rhf(prior: Floats, value: float, variance: float) -> Step:
-    """Bayes' rule on the rank histogram of `prior`, H·x by member; then a linear regression of the increments."""
+    """Return the step of Bayes' rule on the rank histogram of `prior`, which is h = H·x as (members,).
+
+    Each member keeps its quantile, from the prior's distribution F to the posterior's Fᵃ (Anderson 2010):
+
+        Δh_n = (Fᵃ)⁻¹(F(h_n)) - h_n,   Δx_n = cov(x, h) / var(h) × Δh_n
+    """
     if prior.min() == prior.max():
         return Step(*np.zeros((2, 1, len(prior))))
     return regression(prior, RankHistogram(prior).updated(prior, value, variance))

@@ -13,7 +13,9 @@ NEGLIGIBLE = 0.001  # a correlation
 
 @functools.cache
 def correction_table(members: int) -> Floats:
-    """(BINS + 2, 3): a sample correlation c, the expected true one E, and the factor α; at -1, each bin, and 1.
+    """Return a table (BINS + 2, 3) of a sample correlation c, the expected true one E, and the factor α.
+
+    Its rows are for c = -1, for each bin, and for c = 1.
 
     The true correlation τ is uniform beforehand. The ratio R of the two sample standard deviations is integrated out
     of the Wishart density in closed form, so that a quadrature takes the place of DART's random draws.

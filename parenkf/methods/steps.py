@@ -1,4 +1,4 @@
-"""What a serial method returns for one observation, or for one batch with correlated errors."""
+"""The step that a serial method returns for one observation, or for one batch with correlated errors."""
 
 from typing import NamedTuple
 
@@ -18,6 +18,11 @@ class Step(NamedTuple):
 
 
 def regression(prior: Floats, posterior: Floats) -> Step:
-    """The step that carries an observation's increments to the state, by linear regression. No spread, no step."""
+    """Return the step that carries an observation's increments to the state by linear regression.
+
+    `prior` and `posterior` are its H·x, as (members,). With no spread there is no step.
+
+        Δx_n = cov(x, h) / var(h) × (posterior_n - prior_n)
+    """
     deviations = prior - prior.mean()
     return Step(deviations[None], (posterior - prior)[None] / (deviations @ deviations or np.inf))

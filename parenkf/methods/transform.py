@@ -19,7 +19,7 @@ class Transform(NamedTuple):
 
     @staticmethod
     def dense(increment: Floats) -> "Transform":
-        """One whose `increment` (members, members) is given whole."""
+        """Build a transform whose `increment` (members, members) is given whole."""
         return Transform(increment[:0], increment)
 
     def increment(self) -> Floats:
@@ -27,7 +27,9 @@ class Transform(NamedTuple):
         return self.left.T @ self.right if len(self.left) else self.right
 
     def cheapest(self, dtype: np.dtype) -> "Transform":
-        """The same update, in the order with fewer operations, ready for `apply_transform`."""
+        """Return this update in the order with fewer operations, ready for `apply_transform` (Evensen 2003, equations
+        66 to 71).
+        """
         best = Transform.dense(self.increment()) if 2 * len(self.left) > self.right.shape[1] else self
         return Transform(np.ascontiguousarray(best.left, dtype), np.ascontiguousarray(best.right, dtype))
 

@@ -12,7 +12,7 @@ USUAL_MODES = 10  # vertical ones, where their number is not yet known
 
 
 class StaticCovariance(NamedTuple):
-    """That of the states in `ensemble.static`, times a weight."""
+    """The covariance of the states in `ensemble.static`, times a weight."""
 
     weight: float
 
@@ -22,7 +22,10 @@ class StaticCovariance(NamedTuple):
 
 
 class FormulaCovariance(NamedTuple):
-    """That of the table [covariance]. The localization says how its levels are measured, and how far it is seen."""
+    """The covariance of the table [covariance].
+
+    The localization says how its levels are measured, and how far it is seen.
+    """
 
     table: Covariance
     localization: Localization

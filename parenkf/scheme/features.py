@@ -1,4 +1,4 @@
-"""Which features cannot go together, and why. No other place refuses a pair of settings.
+"""The features that cannot go together, and why. No other place refuses a pair of settings.
 
 docs/combinations.md is made from these tables, and tests/scheme/test_pairs.py tries every other pair.
 """

@@ -17,7 +17,7 @@ from parenkf.state.fields import Schema
 
 
 class Weights(enum.Enum):
-    """How an observation gets its weight at an element. The last two include the horizontal taper."""
+    """The ways in which an observation gets its weight at an element. The last two include the horizontal taper."""
 
     BY_DISTANCE = enum.auto()
     BY_CORRELATION = enum.auto()
@@ -25,7 +25,7 @@ class Weights(enum.Enum):
 
 
 class Diagnostics(NamedTuple):
-    """What is measured beside the analysis."""
+    """The diagnostics that are measured beside the analysis."""
 
     hx: bool = False
     impact: bool = False

@@ -13,7 +13,7 @@ from parenkf.methods.registry import Method
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
-    """What the engine needs to know of the table [filter]."""
+    """The method, and the rest of the table [filter] that the engine needs."""
 
     name: str
     method: Method

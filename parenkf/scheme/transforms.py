@@ -20,7 +20,7 @@ _NONE, _LINEAR, _LOGARITHM, _PROBIT = range(4)
 
 
 class Scales(NamedTuple):
-    """For some values. Each is origin + size z, or exp(origin + size z), or origin + size Φ(z)."""
+    """The transforms of some values. Each value is origin + size z, or exp(origin + size z), or origin + size Φ(z)."""
 
     form: Indices
     origin: Floats
@@ -29,12 +29,12 @@ class Scales(NamedTuple):
 
     @staticmethod
     def of(rows: list[tuple[int, float, float, float]]) -> "Scales":
-        """From a row for each value."""
+        """Build the scales from a row for each value."""
         form, *rest = np.reshape(rows, (-1, 4)).T
         return Scales(form.astype(int), *rest)
 
     def take(self, chosen: Indices) -> "Scales":
-        """Those of some of the values."""
+        """Return the scales of some of the values."""
         return Scales._make(part[chosen] for part in self)
 
     def to_normal(self, x: Floats) -> Floats:
@@ -50,7 +50,7 @@ class Scales(NamedTuple):
         return z
 
     def from_normal(self, z: Floats) -> Floats:
-        """The reverse of `to_normal`."""
+        """Return the values (members, values) that the standard normal numbers `z` stand for."""
         from scipy.special import ndtr
 
         x = np.array(z, float)
@@ -79,7 +79,7 @@ def _scale_of(prior: Parameter) -> tuple[int, float, float, float]:
 
 
 def scales_of_parameters(config: Config) -> Scales:
-    """In the order of [parameters]."""
+    """Return the parameters' scales, in the order of [parameters]."""
     return Scales.of([_scale_of(prior) for prior in config.parameters.values()])
 
 
@@ -127,7 +127,10 @@ class Transforms:
 
     @contextlib.contextmanager
     def applied(self, x: Floats, kind: Indices, strict: bool = True) -> Iterator[None]:
-        """Within the block `x` holds f(x). What the block leaves alone keeps its bits. `strict` is as for `forward`."""
+        """Let `x` hold f(x) within the block.
+
+        What the block leaves alone keeps its bits. `strict` is as for `forward`.
+        """
         own = np.flatnonzero(self.changes(kind)) if self.has_work else ()
         if not len(own):
             yield
@@ -154,7 +157,10 @@ class Transforms:
         return np.where(is_idle, unbounded, transformed), np.where(is_idle, unbounded, bounds)
 
     def keep_spread(self, z: Floats, kind: Indices) -> None:
-        """Within `applied`: widen a parameter whose spread has fallen below its least (Aksoy and others 2006)."""
+        """Widen a parameter whose spread has fallen below its least (Aksoy and others 2006).
+
+        Call it within `applied`.
+        """
         for value in np.flatnonzero(self._least_spread[kind]) if self.has_work else ():
             members = z[:, value].astype(float)
             spread = members.std(ddof=1)

@@ -10,7 +10,10 @@ from parenkf.numerics.arrays import Floats, Indices
 
 @helper
 def _share_of_lower(upper: float, lower: float, top: float, bottom: float) -> float:
-    """That of the level at the pressure `lower`, on average over the pressures from `top` to `bottom` between them."""
+    """Return the weight of the level at the pressure `lower`, as a mean over the pressures from `top` to `bottom`.
+
+    Those lie between the two levels.
+    """
     if upper <= 0:  # it has no logarithm
         return ((top + bottom) / 2 - upper) / (lower - upper)
     mean = math.log(bottom / upper)
@@ -44,7 +47,9 @@ def _add_layer(weights: Floats, pressure: Floats, top: float, bottom: float, siz
 
 @kernel
 def level_weights(pressure: Floats, layers: Floats) -> Floats:
-    """(states, observations, levels), for the model's `pressure` (states, observations or 1, levels) either way up.
+    """Return the weight of each model level in each retrieval, as (states, observations, levels).
+
+    The model's `pressure` is (states, observations or 1, levels), either way up.
 
     A row of `layers` has each one's least and greatest pressure, and its coefficient.
     """
@@ -71,7 +76,9 @@ def level_weights(pressure: Floats, layers: Floats) -> Floats:
 
 @kernel
 def column_sums(values: Floats, start: Indices, index: Indices, weight: Floats, by_level: Floats) -> Floats:
-    """(states, observations), from `values` (columns, levels, states) and the `level_weights` of one state or all.
+    """Return the retrievals' sums (states, observations).
+
+    They come from `values` (columns, levels, states), and the `level_weights` of one state or of all.
 
     Observation i has the columns `index[start[i]:start[i + 1]]`, with those weights.
     """

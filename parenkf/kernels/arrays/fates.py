@@ -1,4 +1,4 @@
-"""What becomes of each observation, once its H(x) is known."""
+"""The status of each observation, once its H(x) is known."""
 
 import math
 from typing import NamedTuple

@@ -19,7 +19,7 @@ WORD = 64
 
 
 class Packing(NamedTuple):
-    """Where a rank's values lie in storage, which leaves out land."""
+    """The places of a rank's values in storage, which leaves out land."""
 
     mask: Integers  # uint64; a plane's word w is at `base[plane] + w`, here and in `start`
     start: Indices
@@ -30,7 +30,7 @@ class Packing(NamedTuple):
 
 
 class SlabIndex(NamedTuple):
-    """How the values of a slab that concern this rank, (states, planes, columns), line up with its local columns."""
+    """The index that lines up this rank's values of a slab, (states, planes, columns), with its local columns."""
 
     planes: Indices
     first_word: int
@@ -58,7 +58,7 @@ def _meets(packing: Packing, slab_index: SlabIndex, word: int) -> bool:
 
 @inlined
 def _position(packing: Packing, plane: int, local_column: int) -> int:
-    """-1 where there is no value."""
+    """Return where a value is stored, or -1 if there is none."""
     index = packing.base[plane] + local_column // WORD
     bit = np.uint64(1) << np.uint64(local_column % WORD)
     return (
@@ -118,7 +118,7 @@ def move_slab(
 
 @kernel
 def list_slab(packing: Packing, slab_index: SlabIndex, width: int) -> tuple[Indices, Indices]:
-    """Where a slab's values are stored, and where they lie in its (planes, `width`) flattened."""
+    """Return where a slab's values are stored, and where they lie in its flattened (planes, `width`)."""
     positions = np.empty(len(slab_index.planes) * width, np.int64)
     places = np.empty(len(positions), np.int32)
     count = 0
@@ -140,7 +140,7 @@ def list_slab(packing: Packing, slab_index: SlabIndex, width: int) -> tuple[Indi
 
 @kernel
 def positions_of(packing: Packing, plane: Indices, local_column: Indices, repeats: int) -> Indices:
-    """Where the values at these local columns are stored, on each `plane` and the next few; -1 for land."""
+    """Return where the values at these local columns are stored, on each `plane` and the next few. Land gives -1."""
     positions = np.empty(len(local_column) * repeats, np.int64)
     for i in range(len(local_column)):
         for k in range(repeats):
@@ -150,7 +150,7 @@ def positions_of(packing: Packing, plane: Indices, local_column: Indices, repeat
 
 @kernel
 def take_positions(values: Floats, positions: Indices, origin: int) -> Floats:
-    """(states, positions) of the stored `values`; NaN for what they do not hold."""
+    """Return the stored `values` as (states, positions), with NaN for what they do not hold."""
     taken = np.empty((len(values), len(positions)), values.dtype)
     for state in range(len(values)):
         for i in range(len(positions)):
@@ -188,7 +188,8 @@ def list_values(
     origin: int,
     count: int,
 ) -> Indices:
-    """(3, count): position less `origin`, local column and plane of the values of some column tiles of `local_columns`.
+    """List the values of some column tiles of `local_columns`, as (3, count): position less `origin`, local column and
+    plane.
 
     Within a column tile they come column by column, or level by level; and then in the order of `planes`.
     """

@@ -39,7 +39,7 @@ def add_exactly(terms: Floats, kind: Indices, digits: Indices) -> None:
 
 @kernel
 def value_of(digits: Indices) -> Floats:
-    """(rows, kinds): those sums, rounded."""
+    """Round the exact sums to floats, as (rows, kinds)."""
     sums = np.zeros(digits.shape[:2])
     for row in range(len(sums)):
         for kind in range(digits.shape[1]):
@@ -111,7 +111,7 @@ def digest_of(values: Floats) -> int:
 
 @kernel
 def is_finite(values: Floats) -> bool:
-    """Whether all are. `values` are (states, elements)."""
+    """Return whether all are. `values` are (states, elements)."""
     others = 0
     for state in range(len(values)):
         row = values[state]

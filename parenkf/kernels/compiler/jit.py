@@ -165,7 +165,7 @@ class _CheckedFiles:
 
 
 class _TurnTakingCache(FunctionCache):
-    """On a miss one process compiles while the others wait, and then load what it saved."""
+    """A cache of kernels. On a miss, one process compiles while the others wait, and they then load what it saved."""
 
     _lock: IO[bytes] | None = None
 

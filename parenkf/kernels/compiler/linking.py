@@ -31,7 +31,7 @@ _IDLE_PASSES = (NopythonRewrites, InlineClosureLikes)  # kernels have no arithme
 
 class _OptimizedOnce(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
-        """Only bring variables into registers. That is quick, and leaves far less to link."""
+        """Bring variables into registers, and nothing else. That is quick, and leaves far less to link."""
         module.data_layout = self._codegen._data_layout
         passes = llvmlite.binding.create_new_module_pass_manager()
         passes.add_sroa_pass()

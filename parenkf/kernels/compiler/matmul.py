@@ -59,7 +59,7 @@ def _emit_block(builder: Any, vector: Any, height: int, width: int, operands: An
 
 @intrinsic
 def _block(typing: Any, height: Any, width: Any, operands: Any) -> Any:
-    """One register block: `height` rows (a power of two) by `width` vectors."""
+    """Multiply one block in registers, of `height` rows by `width` vectors. The height is a power of two."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         unpacked = cgutils.unpack_tuple(builder, arguments[2])

@@ -109,13 +109,13 @@ def at(typing: Any, memory: Any, offset: Any) -> Any:
 
 @intrinsic
 def lanes(typing: Any, memory: Any) -> Any:
-    """How many of this array's values one vector holds."""
+    """Return how many of this array's values one vector holds."""
     return types.intp(memory), lambda context, *_: context.get_constant(types.intp, vector_ir(memory.dtype).count)
 
 
 @intrinsic
 def load(typing: Any, memory: Any, offset: Any) -> Any:
-    """One vector from memory, which need not be aligned."""
+    """Load one vector from memory, which need not be aligned."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
@@ -174,20 +174,20 @@ def _lanewise(operands: tuple[Any, ...], build: Callable[..., Any], dtype: Any =
 
 @intrinsic
 def splat(typing: Any, memory: Any, number: Any) -> Any:
-    """`number` in every lane, in the precision of `memory`."""
+    """Return `number` in every lane, in the precision of `memory`."""
     signature, emit = _lanewise((number,), lambda builder, value: value, memory.dtype)
     return signature.return_type(memory, number), emit
 
 
 @intrinsic
 def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where a < b; `otherwise` in the rest, those with NaN included."""
+    """Return `then` in the lanes where a < b, and `otherwise` in the rest, those with NaN included."""
     return _lanewise((a, b, then, otherwise), lambda code, a, b, x, y: code.select(code.fcmp_ordered("<", a, b), x, y))
 
 
 @intrinsic
 def if_unequal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where a != b, those with NaN included; `otherwise` in the rest."""
+    """Return `then` in the lanes where a != b, those with NaN included, and `otherwise` in the rest."""
     operands = a, b, then, otherwise
     return _lanewise(operands, lambda code, a, b, x, y: code.select(code.fcmp_unordered("!=", a, b), x, y))
 
@@ -206,7 +206,7 @@ def round_down(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def look_up(typing: Any, table: Any, offset: Any, places: Any) -> Any:
-    """`table[offset + place]` for the whole number in each lane, in the precision of `places`."""
+    """Return `table[offset + place]` for the whole number in each lane, in the precision of `places`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         start = _address(context, builder, signature, arguments)
@@ -262,7 +262,7 @@ def transpose(typing: Any, source: Any, pitch: Any, target: Any) -> Any:
 
 @intrinsic
 def any_lane(typing: Any, value: Any) -> Any:
-    """Whether any lane is other than 0."""
+    """Return whether any lane is other than 0."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = _widened(context, builder, arguments[0], value, value.dtype)
@@ -275,7 +275,7 @@ def any_lane(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def load_as(typing: Any, like: Any, memory: Any, offset: Any) -> Any:
-    """As many float64 values as a vector of `like`'s precision holds, in that precision."""
+    """Load as many float64 values as a vector of `like`'s precision holds, and convert them to that precision."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = vector_ir(like.dtype)
@@ -290,7 +290,7 @@ def load_as(typing: Any, like: Any, memory: Any, offset: Any) -> Any:
 
 @intrinsic
 def load_wide(typing: Any, memory: Any, offset: Any) -> Any:
-    """As many values as a vector of float64 holds, in that precision."""
+    """Load as many values as a vector of float64 holds, and convert them to float64."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = vector_ir(types.float64)
@@ -371,7 +371,7 @@ def smaller(a: Vector, b: Vector) -> Vector:
 
 @inlined
 def padded(count: int, multiple: int) -> int:
-    """`count`, rounded up to a multiple."""
+    """Round `count` up to a multiple."""
     return (count + multiple - 1) // multiple * multiple
 
 
@@ -407,7 +407,7 @@ def scratch(count: int, like: Floats) -> Floats:
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """`scratch`, for Python."""
+    """Allocate an aligned array from Python, as `scratch` does in a kernel."""
     count = int(np.prod(shape))
     size = np.dtype(dtype).itemsize
     memory = np.zeros(count + CACHE_LINE, dtype)

@@ -17,7 +17,7 @@ from parenkf.numerics.arrays import Floats, Indices, Mask
 
 @helper
 def end_of_location(places: Places, taper: Taper, first: int, last: int) -> int:
-    """Where the run of elements ends that every observation weighs as it does element `first`."""
+    """Return the end of the run of elements that every observation weighs as it does element `first`."""
     for i in range(first + 1, last):
         level = places.level[first]
         other = places.level[i]

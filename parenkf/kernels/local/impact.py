@@ -13,7 +13,10 @@ from parenkf.numerics.arrays import Floats
 def tapered_products(
     y: Floats, sources: Places, sites: Sites, z: Floats, places: Places, tiles: Tiles, taper: Taper
 ) -> Floats:
-    """For each source j, the sum over the `places` v of taper(j, v) y[j] · z[v], in the order of the places."""
+    """Return, for each source j, the sum over the `places` v of taper(j, v) y[j] · z[v].
+
+    It adds in the order of the places.
+    """
     sums = np.zeros(len(y))
     spare = np.empty(len(y), np.int64)
     near = np.empty(len(y) + 1, np.int64)

@@ -42,7 +42,9 @@ _MOST_TERMS = _MOST_POLES + 8  # with the plain inverses, in whole vectors
 
 @functools.cache
 def inverse_root_rules() -> Floats:
-    """(rules, poles, 2): rule k has pairs (s, c) with Σ c / (x + s) = x^(-1/2) on [1, 2^(k+1)], then zeros.
+    """Return rational approximations of the inverse square root, as (rules, poles, 2).
+
+    Rule k has pairs (s, c) with Σ c / (x + s) = x^(-1/2) on [1, 2^(k+1)], and then zeros.
 
     This is the midpoint rule on (2/π) ∫ dt / (t² + x), after t = sn(u)/cn(u).
     """
@@ -319,7 +321,10 @@ def _signal(work: _Workspace, members: int) -> float:
 def _update_location(
     work: _Workspace, form: Form, errors: tuple[Pointer, int], values: Floats, first: int, last: int, changed: Mask
 ) -> None:
-    """`errors` are the rows of Sᵀρ ε, and their number."""
+    """Update the elements from `first` to `last`, which share one location.
+
+    `errors` are the rows of Sᵀρ ε, and their number.
+    """
     pitch = len(work.pull)
     members = len(values)
     width = strip_width(work.x)

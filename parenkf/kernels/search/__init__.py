@@ -1,1 +1,4 @@
-"""Distances and the taper: which observations reach which values."""
+"""Distances and the taper: which observations reach which values.
+
+Start at places.py, and then taper.py.
+"""

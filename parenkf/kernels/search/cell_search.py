@@ -71,7 +71,10 @@ def in_groups(corners: Indices, neighbourhood: Indices) -> tuple[Indices, Indice
 
 @kernel
 def nearest_cells(index: CellIndex, points: Floats, slack: Floats, count: int) -> Indices:
-    """(points, count): the cells that come within each point's `slack`, by the distance of their centres; then -1."""
+    """Return the cells that come within each point's `slack`, as (points, count).
+
+    The nearest centres come first, and -1 last.
+    """
     found = np.full((len(points), count), -1, np.int32)
     period = index.tree.period
     groups = np.empty(len(index.start), np.int64)
@@ -104,7 +107,7 @@ def nearest_cells(index: CellIndex, points: Floats, slack: Floats, count: int) -
 
 @kernel
 def edge_lengths(corners: Indices, xyz: Floats, period: Floats) -> Floats:
-    """(cells, corners): the straight distance from each corner to the one before."""
+    """Return the straight distance from each corner to the one before, as (cells, corners)."""
     lengths = np.empty(corners.shape)
     for cell in range(len(corners)):
         for k in range(corners.shape[1]):

@@ -39,7 +39,7 @@ def select(order: Indices, xyz: Floats, axis: int, low: int, high: int, split: i
 
 @helper
 def _widest_axis(order: Indices, xyz: Floats, low: int, high: int) -> int:
-    """-1 if the points seem all to be one."""
+    """Return the axis along which some points spread most, or -1 if they seem all to be one."""
     widest = -1
     width = 0.0
     for axis in range(3):
@@ -78,7 +78,7 @@ def sort_along_curve(order: Indices, xyz: Floats, leaf: int, first: int, last: i
 
 
 def compact_runs(count: int, leaf: int, least: int) -> Indices:
-    """Where the sets start that the first few bisections leave: at `least` so many, or else single leaves."""
+    """Return the starts of the sets that the first few bisections leave: at `least` so many, or else single leaves."""
     cuts = np.array([0, -(-count // leaf)])
     while len(cuts) - 1 < min(least, cuts[-1]):
         cuts = np.union1d(cuts, cuts[:-1] + (np.diff(cuts) + 1) // 2)

@@ -1,4 +1,4 @@
-"""Where state elements and observations lie, alone and in compact groups."""
+"""The places of state elements and observations, alone and in compact groups."""
 
 import math
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Places(NamedTuple):
     kind: Indices  # (n,) int32: the type of an observation that acts, the variable of what it acts on
 
     def take(self, index: Indices | slice) -> "Places":
-        """Some of them, which go on sharing the positions `xyz`."""
+        """Return some of the places, which go on sharing the positions `xyz`."""
         return Places(self.xyz, self.point[index], self.level[index], self.kind[index])
 
 
@@ -30,7 +30,7 @@ class Tiles(NamedTuple):
     ball: Floats
 
     def part(self, first: int, last: int) -> "Tiles":
-        """Some consecutive tiles, with their places counted from the first one's."""
+        """Return some consecutive tiles, with their places counted from the first one's."""
         return Tiles(self.start[first : last + 1] - self.start[first], self.ball[first:last])
 
 

@@ -1,4 +1,4 @@
-"""Which observations a rank needs."""
+"""The search for the observations that a rank needs."""
 
 import math
 
@@ -44,7 +44,7 @@ def mark_precursors(
 
 @kernel
 def count_within(others: Balls, levels: Floats, places: Places, taper: Taper) -> Integers:
-    """For each of some observations: how many of the `others`, at these `levels`, lie within its cutoffs."""
+    """Count, for each of some observations, the `others` at these `levels` that lie within its cutoffs."""
     counts = np.zeros(len(places.point), np.int64)
     found = np.empty(len(levels) + 1, np.int64)
     for i in range(len(counts)):

@@ -23,7 +23,7 @@ class Sites(NamedTuple):
 
 
 def site_balls(sources: Places, taper: Taper) -> tuple[Indices, Floats]:
-    """Where each site's run starts, and the ball (x, y, z, radius) that it reaches."""
+    """Return where each site's run starts, and the ball (x, y, z, radius) that it reaches."""
     reach = taper.reach[sources.kind]
     new = np.ones(len(reach), bool)
     new[1:] = (sources.point[1:] != sources.point[:-1]) | (reach[1:] != reach[:-1])

@@ -28,7 +28,10 @@ _PAD = 48  # the widest strip
 
 
 class Taper(NamedTuple):
-    """Its *kinds* are the types of observation; or the observations themselves, if each has its own cutoff."""
+    """The localization's cutoffs.
+
+    Its *kinds* are the types of observation, or single observations if each has a cutoff.
+    """
 
     spherical: bool
     boxcar: bool
@@ -177,7 +180,7 @@ def _measure(targets: Targets, taper: Taper, xyz: Floats, point: int, kind: int)
 
 @inlined
 def same_weights(taper: Taper, sources: Places, a: int, b: int) -> bool:
-    """Whether two observations weigh alike everywhere, as those of one sounding do."""
+    """Return whether two observations weigh alike everywhere, as those of one sounding do."""
     kind = sources.kind[a]
     other = sources.kind[b]
     return (

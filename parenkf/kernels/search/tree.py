@@ -128,7 +128,7 @@ def touching(tree: Balls, points: Floats, point: int, radius: float, found: Inte
 
 @kernel
 def weight_touching(tree: Balls, weight: Floats, balls: Floats, most: int) -> Floats:
-    """For each of `balls`, the summed weight of the first `most` balls of the tree that touch it."""
+    """Return, for each of `balls`, the summed weight of the first `most` balls of the tree that touch it."""
     sums = np.zeros(len(balls))
     found = np.empty(max(most, 1), np.int64)
     for i in range(len(balls)):

@@ -1,1 +1,4 @@
-"""The serial filters, which take one observation after another."""
+"""The serial filters, which take one observation after another.
+
+Start at block.py, which finishes the observations' rows, and then state_update.py, which applies them.
+"""

@@ -48,7 +48,7 @@ class Learning(NamedTuple):
 
 
 class Learner(NamedTuple):
-    """One tile's share, in the precision of the strips."""
+    """The adaptive factors of one tile, in the precision of the strips."""
 
     whole: Learning
     members: int

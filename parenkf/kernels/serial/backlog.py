@@ -28,7 +28,7 @@ _FEW = 12  # notes that do not pay for turning a tile into strips and back
 
 
 class Backlog(NamedTuple):
-    """This rank's own rows by tile, and for each tile the finished rows that it has yet to take."""
+    """The rows that this rank owns, by tile; and for each tile, the finished rows that it has yet to take."""
 
     store: Floats  # (rows, members)
     stored_at: Indices  # by stencil point, tile after tile and within a tile in the order of use; as are the next two
@@ -152,5 +152,5 @@ def catch_up(
 
 
 def full_tiles(backlog: Backlog) -> Indices:
-    """Those with a whole batch of notes waiting."""
+    """Return the tiles that have a whole batch of notes waiting."""
     return np.flatnonzero(backlog.noted >= _NOTES).astype(np.int32)

@@ -19,7 +19,7 @@ from parenkf.numerics.arrays import Floats, Indices, Mask
 
 
 class Block(NamedTuple):
-    """Some consecutive observations, with the members at the points of their stencils."""
+    """Consecutive observations, with the members at the points of their stencils."""
 
     stencil_points: Floats  # (stencil points, members); rows beyond `stencil_places` are carried along with weight 1
     stencil_places: Places

@@ -58,7 +58,7 @@ def _set_identity(workspace: TileWorkspace, members: int) -> None:
 
 @helper
 def _take_map(workspace: TileWorkspace, members: int, lane: int, matrix: Floats) -> None:
-    """`matrix[j, m]`: what member m gets of member j's deviation."""
+    """Copy out one column's map. `matrix[j, m]` is what member m gets of member j's deviation."""
     for j in range(members):
         source = at(workspace.strips, _place_of(workspace.strips, members, j, 0) + lane)
         drift = workspace.drift[j * lanes(matrix) + lane]
@@ -70,7 +70,7 @@ def _take_map(workspace: TileWorkspace, members: int, lane: int, matrix: Floats)
 def update_columns(
     values: Floats, places: Places, tiles: Tiles, rows: Rows, sites: Sites, taper: Taper, changed: Mask
 ) -> int:
-    """As `blocked.update_tiles`, for tiles that list their elements column by column."""
+    """Do the work of `state_update.update_tiles`, for tiles that list their elements column by column."""
     members = len(values)
     pairs = 0
     workspace = new_workspace(rows, members * lanes(values), True)

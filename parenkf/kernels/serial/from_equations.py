@@ -52,7 +52,10 @@ def finish_steps(
     width: int,
     batches: Mapping[Any, tuple[Array, Array]],
 ) -> Finished:
-    """Each observation gives `width` rows. `batches` are (observations, correlations), by their first observation."""
+    """Finish a block's observations in order, each of which gives `width` rows.
+
+    `batches` are (observations, correlations), by their first observation.
+    """
     members = block.stencil_points.shape[1]
     y, w = np.zeros((2, len(block.value), width, members))
     waiting = block.active.copy()

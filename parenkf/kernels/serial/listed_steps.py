@@ -9,7 +9,7 @@ from parenkf.numerics.arrays import Floats, Indices
 
 @kernel
 def apply_listed(x: Floats, element: Indices, observation: Indices, weight: Floats, y: Floats, w: Floats) -> None:
-    """For each pair in turn, x[element] += weight Σ (x·y) w. `y` and `w` are (observations, rows, members)."""
+    """Apply x[element] += weight Σ (x·y) w for each pair in turn. `y` and `w` are (observations, rows, members)."""
     _, rows, members = y.shape
     gains = np.empty(rows)
     for pair in range(len(element)):

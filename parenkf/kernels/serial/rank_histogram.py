@@ -88,7 +88,7 @@ def half_rank(histogram: Histogram, value: float) -> int:
 
 @helper
 def quantile_of(histogram: Histogram, value: float) -> float:
-    """As `RankHistogram.quantile`."""
+    """Return the quantile F(value), as `RankHistogram.quantile` does."""
     h = histogram.sorted
     delta = 1 / (len(histogram.sorted) + 1)
     steps = half_rank(histogram, value)
@@ -112,7 +112,7 @@ def _in_tail(histogram: Histogram, share: float, is_upper: bool) -> float:
 
 @helper
 def value_at(histogram: Histogram, quantile: float, cumulative: Floats) -> float:
-    """As `RankHistogram.value`."""
+    """Return the value at a quantile, as `RankHistogram.value` does."""
     h = histogram.sorted
     if quantile < cumulative[0]:
         return _in_tail(histogram, quantile / cumulative[0], False)
@@ -139,7 +139,10 @@ def from_probit(histogram: Histogram, z: float) -> float:
 
 @kernel
 def to_probits(values: Floats, ordered: Floats, lowest: Floats, highest: Floats, by_half_rank: Floats) -> None:
-    """In place, for `values` (elements, members). Those of which all are equal, or some are missing, become 0."""
+    """Convert `values` (elements, members) to probits in place.
+
+    An element whose members are all equal, or partly missing, becomes 0.
+    """
     for element in range(len(values)):
         row = values[element]
         histogram = Histogram(ordered[element], 0.0, lowest[element], highest[element])
@@ -150,7 +153,10 @@ def to_probits(values: Floats, ordered: Floats, lowest: Floats, highest: Floats,
 
 @kernel
 def from_probits(values: Floats, ordered: Floats, lowest: Floats, highest: Floats, changed: Mask) -> None:
-    """The reverse, where `changed`; which is cleared for those that were not transformed."""
+    """Convert probits back to values, where `changed` is set.
+
+    Clear `changed` for elements that were not transformed.
+    """
     for element in range(len(values)):
         changed[element] &= ordered[element, 0] < ordered[element, -1]
         if changed[element]:

@@ -61,7 +61,11 @@ def _recover(probits: Floats, order: Indices, first: Histogram, ordered: Floats)
 
 @kernel
 def finish_by_ranks(block: Block, taper: Taper, first: Floats, bounds: Floats) -> Finished:
-    """If the rows are probits, `first` has each observation's sorted prior, and `bounds` its two; else no rows."""
+    """Finish a block by the rank histogram filter (Anderson 2010).
+
+    If the rows are probits, `first` has each observation's sorted prior, and `bounds` its two bounds. Otherwise both
+    have no rows.
+    """
     count = len(block.value)
     members = block.stencil_points.shape[1]
     y = np.zeros((count, members))

@@ -42,7 +42,9 @@ def _size_corrected(table: Floats, correlation: Vector) -> Vector:
 
 @helper
 def correction_for(table: Floats, x: Pointer, y: Pointer, members: int) -> float:
-    """For one element's members, and an observation's deviations."""
+    """Return the factor on the regression of one element's members `x` on an observation's deviations `y` (Anderson
+    2012).
+    """
     mean = 0.0
     product = 0.0
     squares = 0.0

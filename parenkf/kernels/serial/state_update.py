@@ -86,7 +86,7 @@ class TileWorkspace(NamedTuple):
 
 @allocating
 def new_workspace(rows: Rows, elements: int, shared_weights: bool) -> TileWorkspace:
-    """For tiles of at most so many `elements`."""
+    """Allocate a workspace for tiles of at most so many `elements`."""
     like = rows.y
     members = rows.y.shape[1]
     width = strip_width(rows.y)
@@ -277,7 +277,7 @@ def _flush(workspace: TileWorkspace, rows: Rows, start: int) -> None:
 
 @helper
 def _run_wide_step(workspace: TileWorkspace, rows: Rows, first: int, last: int, start: int) -> None:
-    """All its rows are measured before any is applied."""
+    """Apply a step of several rows, all of which are measured before any is applied."""
     _flush(workspace, rows, start)
     for group in range(first, last, GROUP):
         _pass(
@@ -294,7 +294,7 @@ def _run_wide_step(workspace: TileWorkspace, rows: Rows, first: int, last: int, 
 
 @helper
 def _run_corrected(workspace: TileWorkspace, rows: Rows, packed: int, start: int) -> None:
-    """With sampling error correction a gain depends on the strip as it is, so rows go one by one."""
+    """Apply rows one by one. With sampling error correction, each gain depends on the strip as the last row left it."""
     members = rows.y.shape[1]
     width = strip_width(rows.y)
     room = at(workspace.products, 0)
