@@ -1,4 +1,4 @@
-"""One analysis of an ensemble, from a source of members to whatever writes them."""
+"""The analysis of an ensemble, from a source of members to whatever writes them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""From priors to statistics and an update. Every command's analysis is this one, and it reads nothing."""
+"""The step from priors to statistics and an update. Every command's analysis takes it, and it reads no file."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -140,7 +140,10 @@ class Assimilation:
         engine.pipeline.run(stages, engine.clock, list(past), increments)
 
     def map_influence(self, maps: Floats | None = None) -> Floats | None:
-        """Before `apply`: return the signal and the number of observations as two states, or None if there are none."""
+        """Return the signal and the number of observations as two states, or None if there are none.
+
+        Call it before `apply`.
+        """
         influence = self.influence
         ensemble = self.engine.ensemble
         if influence is None or not influence.has_maps:

@@ -52,7 +52,10 @@ def _fixed_settings(scheme: Scheme) -> dict[str, object]:
 
 
 class Engine:
-    """Every method is collective, and so is the constructor."""
+    """The distributed ensemble, with H and the update's stages.
+
+    Every method is collective, and so is the constructor.
+    """
 
     plan: Plan  # of the problem's own observations, if it has any
 
@@ -216,13 +219,13 @@ class Engine:
         return other
 
     def blocks_for(self, plan: Plan) -> Blocks | None:
-        """How the rows travel in a plan's sweep."""
+        """Return the blocks in which the rows travel in a plan's sweep."""
         blocks = self._blocks[1] if self._blocks and self._blocks[0] is plan else blocks_for(plan)
         self._blocks = (plan, blocks) if plan.recurs else None
         return blocks
 
     def augmentation_for(self, scheme: Scheme) -> Augmentation | None:
-        """What these settings add to the members' covariance."""
+        """Return what these settings add to the members' covariance, if anything."""
         return self._augmentations.of(scheme)
 
     def new_priors(self, plan: Plan, members: int | None = None) -> Priors:

@@ -29,7 +29,7 @@ PIECE_BYTES = 2 << 20  # of all members, which stay in cache through all stages 
 
 
 class SlabRead(NamedTuple):
-    """What comes with the members of a slab."""
+    """The masks and the centre that are read with the members of a slab."""
 
     fills: Floats  # by member: the number that means missing, beside NaN
     wet: Mask  # (planes, columns): where values are analysed
@@ -37,7 +37,7 @@ class SlabRead(NamedTuple):
 
 
 class StackFiles(Protocol):
-    """Where the members are read from, and where they go. A stack's `values` are the members, and then `STATISTICS`."""
+    """The files that a stack is read from and written to. Its `values` are the members, and then the `STATISTICS`."""
 
     @property
     def passes_on(self) -> bool:
@@ -54,7 +54,7 @@ class StackFiles(Protocol):
 
 
 class _Held(NamedTuple):
-    """One slab of a stack."""
+    """A slab of the stack that is in memory."""
 
     slab: Slab
     first_plane: int  # among the stack's
@@ -89,10 +89,13 @@ def _span_of(planes: Indices, kinds: Indices, width: int) -> Span:
 
 
 class SlabUpdate:
-    """One pass over the members' files. With no `stride`, nothing is assimilated, and the members stay as they are."""
+    """A single pass over the members' files.
+
+    With no `stride`, nothing is assimilated, and the members stay as they are.
+    """
 
     def __init__(self, engine: Engine, stride: Stride | None) -> None:
-        """Collective."""
+        """Collective: prepare the pass."""
         assert isinstance(engine.ensemble, EnsembleInFiles)
         self.engine = engine
         self.ensemble = ensemble = engine.ensemble

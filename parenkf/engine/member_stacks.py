@@ -19,7 +19,10 @@ class MemberStacks:
     """The `StackFiles` of `analyze`. The members are inspected as they come in."""
 
     def __init__(self, source: FileSource, background: FileSource | None, writer: StackWriter, keep_fill: bool) -> None:
-        """With `keep_fill`, land may keep each file's fill value on its way through. Otherwise it becomes NaN."""
+        """Prepare to read and write.
+
+        With `keep_fill`, land may keep each file's fill value, and otherwise it becomes NaN.
+        """
         self.inspection = Inspection(source.world, source, range(len(source)))
         self._source = source
         self._background = background

@@ -1,4 +1,4 @@
-"""How much memory a rank needs, and what to do when the ensemble does not fit.
+"""The memory that a rank needs, and what to do when the ensemble does not fit.
 
 The constants are fitted to the ocean and T51 cases of docs/performance.md.
 """
@@ -50,7 +50,7 @@ _REGIONS_A_RANK = 4  # with fewer, the partition here is coarser than the job's 
 
 
 def bytes_a_value(problem: Problem, scheme: Scheme, ranks: int) -> float:
-    """All that is stored beside each value of the state, the members included."""
+    """Return the bytes that are stored for each value of the state, the members included."""
     size = scheme.solver.dtype.itemsize
     states = problem.members + problem.extra_states
     if problem.cycling:
@@ -67,17 +67,19 @@ def bytes_a_value(problem: Problem, scheme: Scheme, ranks: int) -> float:
 
 
 def imbalance_for(share: float) -> float:
-    """How many times the mean `share` of bytes a rank with little work may be given."""
+    """Return how many times the mean `share` of bytes a rank with little work may be given."""
     return min(1.4 + 32 * MIB / max(share, 1), 3.0)
 
 
 def shared_bytes(problem: Problem) -> float:
-    """What a node holds once."""
+    """Return the bytes that a node holds once."""
     return _SHARED_COLUMN * float(problem.schema.first_column[-1]) + _SHARED_OBSERVATION * problem.density.observations
 
 
 def own_bytes(problem: Problem, scheme: Scheme, ranks: int, held: float, observed: float) -> float:
-    """What a rank needs beside start-up and the ensemble, for its fractions of the state and the observations."""
+    """Return the bytes that a rank needs beside start-up and the ensemble, for its fractions of the state and the
+    observations.
+    """
     size = scheme.solver.dtype.itemsize
     solver = scheme.solver
     added = problem.static_states + scheme.states_expected(problem.schema)
@@ -101,7 +103,7 @@ def own_bytes(problem: Problem, scheme: Scheme, ranks: int, held: float, observe
 
 
 def may_stream(problem: Problem, scheme: Scheme) -> bool:
-    """Whether the state can be updated a band at a time, with no look at the rest."""
+    """Return whether the state can be updated a band at a time, with no look at the rest."""
     if not (problem.cheap_in_rows and problem.observed):
         return False
     sources = problem.observed.screened.sources
@@ -109,7 +111,7 @@ def may_stream(problem: Problem, scheme: Scheme) -> bool:
 
 
 def may_stay_in_files(problem: Problem, scheme: Scheme) -> bool:
-    """Whether the scheme lets the maps of a stride go to the slabs of the members' files."""
+    """Return whether the scheme lets the maps of a stride go to the slabs of the members' files."""
     needs_all = scheme.needs_whole_ensemble or scheme.diagnostics.influence
     return bool(problem.files and scheme.localization.stride > 1 and not needs_all)
 
@@ -151,11 +153,11 @@ class Budget:
         self.span_elements = min(int(min(_SPAN_BYTES, self.allowed / 4)) // members, _LONGEST_SPAN)
 
     def fits(self, values: int) -> bool:
-        """Whether this rank can keep so many values of the state in memory."""
+        """Return whether this rank can keep so many values of the state in memory."""
         return values * self._bytes_a_value <= self.allowed
 
     def fits_in_files(self, stack: int, observed: int) -> bool:
-        """Whether a rank can keep a stack of so many values a member, and so many values that H reads."""
+        """Return whether a rank can keep a stack of so many values a member, and so many values that H reads."""
         return self.fits(stack) and _COPIES_OF_OBSERVED * observed * self._bytes_a_value <= self._free
 
 
@@ -184,7 +186,7 @@ class Footprint:
     """The memory that a job would take on any number of ranks, from how its state would be shared out."""
 
     def __init__(self, world: World, scheme: Scheme, problem: Problem) -> None:
-        """Collective."""
+        """Collective: gather what the estimates need."""
         density = problem.density
         self.scheme = scheme
         self.problem = problem
@@ -203,7 +205,7 @@ class Footprint:
         return float(marked.mean())
 
     def of_largest_rank(self, ranks: int) -> Memory:
-        """In bytes, when the job is shared out to so many ranks."""
+        """Return the bytes of the largest rank, if the job is shared out to so many ranks."""
         problem = self.problem
         scheme = self.scheme
         regions = self._regions

@@ -1,4 +1,4 @@
-"""What an engine is built for."""
+"""The inputs that an engine is built for."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from parenkf.storage.sources import FileSource, Source
 
 
 class Resources(NamedTuple):
-    """Where a run may keep things, and how it writes."""
+    """The places where a run may keep things, and how it writes."""
 
     output: Output
     scratch: Scratch
@@ -52,5 +52,5 @@ class Problem(NamedTuple):
 
     @property
     def static_states(self) -> int:
-        """Their number, or 0."""
+        """The number of static states, or 0."""
         return len(self.static or ())

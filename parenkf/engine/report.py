@@ -1,4 +1,4 @@
-"""What a summary says of how a run went: what each rank spent, how files were written, and what slowed it."""
+"""The summary's account of a run: what each rank spent, how files were written, and what slowed it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +14,7 @@ _LONG_CHAIN = 2000  # observations
 
 
 def spent_by_rank(world: World, clock: Stopwatch, effort: Effort) -> dict[str, Any]:
-    """Collective: what each rank spent, for a summary."""
+    """Collective: return what each rank spent, for a summary."""
     own = {
         "pairs": effort.pairs,
         "rows_kept": effort.rows_kept,
@@ -33,7 +33,7 @@ def spent_by_rank(world: World, clock: Stopwatch, effort: Effort) -> dict[str, A
 
 
 def how_written(engine: Engine) -> dict[str, str]:
-    """For a summary: whether a file may have many writers, and on what."""
+    """Return the summary's keys that say whether a file may have many writers, and on what file system."""
     many = engine.writers.many and engine.world.size > 1
     return {"writers": "many" if many else "one", "file_system": engine.writers.file_system}
 

@@ -36,7 +36,7 @@ _VALUES_AT_ONCE = 1 << 24  # of the means of one pass; but as many states as the
 
 
 class Results(Protocol):
-    """Where the analyses go. States are stored as the members are, and both methods are collective."""
+    """The receiver of a series' analyses. States are stored as the members are, and both methods are collective."""
 
     def take_first(self, number: int, mean: Floats, spread: Floats) -> None:
         """Take one analysis, whose members the ensemble now holds."""

@@ -1,4 +1,4 @@
-"""What is warned of once the observations have met the ensemble. `check` and the runs both come here."""
+"""The warnings that arise once the observations have met the ensemble. `check` and the runs both come here."""
 
 import numpy as np
 
@@ -19,13 +19,13 @@ _TRIED_FIRST = 4  # observations, of which one nearly always reaches a variable
 
 
 def stop_if_strict(world: World, settings: Output) -> None:
-    """Collective: with `--strict`, end the run if anything has been warned of."""
+    """Collective: end a `--strict` run, if anything has been warned of."""
     if settings.strict:
         world.from_root(refuse_if_warned)
 
 
 def _may_update(plan: Plan, numbers: Indices, field: Field) -> Indices:
-    """Those of these observations that the settings and their levels let reach a variable."""
+    """Return those of these observations that the settings and their levels let reach a variable."""
     schema = plan.network.domain.schema
     places = plan.observations.everywhere
     taper = plan.taper
@@ -43,7 +43,7 @@ def _may_update(plan: Plan, numbers: Indices, field: Field) -> Indices:
 
 
 def _is_within_reach(plan: Plan, numbers: Indices, field: Field) -> bool:
-    """Whether any of these observations comes within its cutoff of one of this rank's columns of a variable."""
+    """Return whether any of these observations comes within its cutoff of one of this rank's columns of a variable."""
     domain = plan.network.domain
     places = plan.observations.everywhere
     own = domain.own[domain.schema.grid_number(field)]
@@ -61,7 +61,10 @@ def _is_within_reach(plan: Plan, numbers: Indices, field: Field) -> bool:
 
 
 def _unreached_variables(plan: Plan, status: Integers, names: set[str]) -> set[str]:
-    """Collective: those of these variables that no assimilated observation changes. Levels must have been placed."""
+    """Collective: return those of these variables that no assimilated observation changes.
+
+    Levels must have been placed.
+    """
     schema = plan.network.domain.schema
     kinds = plan.observations.everywhere.kind
     numbers = plan.kept[status[plan.network.table_row[plan.kept]] == ASSIMILATED]
@@ -78,7 +81,7 @@ def _unreached_variables(plan: Plan, status: Integers, names: set[str]) -> set[s
 
 
 class Review:
-    """What the analyses of one run give cause to warn of. Every method is collective."""
+    """A review of one run's analyses, for what they give cause to warn of. Every method is collective."""
 
     def __init__(self, schema: Schema, output: Output, resumed: bool = False) -> None:
         self._schema = schema

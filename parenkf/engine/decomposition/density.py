@@ -29,7 +29,7 @@ def space_of(schema: Schema) -> Space:
 
 
 def taper_for(screened: Screened, schema: Schema, localization: Localization) -> Taper:
-    """Its variables are the schema's, and one more for observations that are of no single variable."""
+    """Build the taper. Its variables are the schema's, and one more for observations that are of no single variable."""
     kinds = screened.table.kind
     field = screened.sources.field
     fields = list(schema.by_name.values())
@@ -57,7 +57,7 @@ def taper_for(screened: Screened, schema: Schema, localization: Localization) ->
 
 
 def embed_observations(table: Table, rows: Indices, schema: Schema) -> Floats:
-    """(rows, 3), all NaN for an observation that has no position."""
+    """Return the positions of some rows in space, as (rows, 3). An observation that has no position gets NaN."""
     xyz = space_of(schema).embed(table.x[rows], np.zeros(len(rows)) if schema.is_line else table.y[rows])
     xyz[np.isnan(xyz.sum(1))] = np.nan
     return xyz
@@ -71,7 +71,7 @@ def first_at_each_place(xyz: Floats) -> Indices:
 
 
 class ObservingDensity(NamedTuple):
-    """What the state is shared out for: a sample of the observations of one analysis."""
+    """A sample of one analysis's observations, by which the state is shared out among the ranks."""
 
     taper: Taper
     sample: Places
@@ -80,7 +80,7 @@ class ObservingDensity(NamedTuple):
 
 
 def sample_rows(rows: Indices, count: int) -> Indices:
-    """One of each run of `rows`, at random, so that no pattern in a file can bias the sample."""
+    """Draw one of each run of `rows` at random, so that no pattern in a file can bias the sample."""
     if len(rows) <= count:
         return rows
     return rows[((np.arange(count) + np.random.default_rng(0).random(count)) * (len(rows) / count)).astype(np.int64)]
@@ -89,7 +89,7 @@ def sample_rows(rows: Indices, count: int) -> Indices:
 def density_of(
     world: World, screened: Screened, schema: Schema, localization: Localization, each: int | None = None
 ) -> ObservingDensity:
-    """Collective. `each` is the number of observations in an analysis, if these only stand for them."""
+    """Collective: sample the observations. If they only stand for an analysis's, `each` is the number that it has."""
 
     def work() -> ObservingDensity:
         candidates = screened.candidates()
@@ -104,7 +104,7 @@ def density_of(
 
 
 def without_observations(schema: Schema) -> ObservingDensity:
-    """For a command that makes no analysis."""
+    """Return an empty sample, for a command that makes no analysis."""
     nothing = np.empty(0)
     numbers = np.empty(0, np.int32)
     taper = make_taper(space_of(schema), nothing, np.empty((0, len(schema.by_name) + 1)), nothing, False)

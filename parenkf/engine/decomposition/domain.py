@@ -1,4 +1,4 @@
-"""Which values of the state a rank holds, and where it stores each.
+"""The values of the state that a rank holds, and where it stores each.
 
 Its column tiles are grouped into *spans*, which stay in cache through all the stages of an update. A span's values are
 stored together, plane by plane, so that a slab goes in with sequential writes. The auxiliary values follow all spans.
@@ -25,7 +25,10 @@ _MOST_REMEMBERED = 1 << 20  # values; a larger domain lists each span's anew
 
 
 class Span(NamedTuple):
-    """Its elements in the order of its tiles. Element i is stored at `elements.start + order[i]`."""
+    """A few tiles that stay in cache together.
+
+    Element i, in the tiles' order, is stored at `elements.start + order[i]`.
+    """
 
     elements: slice
     order: Indices
@@ -36,7 +39,7 @@ class Span(NamedTuple):
 
 
 class Band(NamedTuple):
-    """Some spans that are held at once: all, or those in some rows of the grids."""
+    """The spans that are held at once: all of them, or those in some rows of the grids."""
 
     spans: range
     elements: slice
@@ -53,7 +56,10 @@ class OwnColumns(NamedTuple):
 
 
 class Domain:
-    """`size` analysed values, and with the auxiliary ones `full_size`. Call `settle` once the mask is set."""
+    """A rank's part of the state.
+
+    It has `size` analysed values, or `full_size` with the auxiliary ones. Call `settle` once the mask is set.
+    """
 
     size: int
     full_size: int
@@ -154,7 +160,7 @@ class Domain:
         )
 
     def fill_mask(self, field: Field) -> None:
-        """For a variable that is stored at every one of this rank's columns."""
+        """Mark a variable as stored at every one of this rank's columns."""
         first, end = self.own[self.schema.grid_number(field)].span_word[[0, -1]]
         used = self.packing.column[first * WORD : end * WORD] >= 0
         self.words_of(field, self.packing.mask)[:] = np.packbits(used, bitorder="little").view("<u8")
@@ -236,7 +242,7 @@ class Domain:
         return self.plane_kind[(plane[:, None] + np.arange(repeats)).ravel()]
 
     def wet(self, field: Field) -> Mask:
-        """Whether each column of its grid has any of a variable's values."""
+        """Return whether each column of its grid has any of a variable's values."""
         return np.unpackbits(self._wet[self.schema.numbers[field.name]], count=field.grid.size).view(bool)
 
     def owners_in(self, slab: Slab) -> tuple[Indices, Indices]:
@@ -249,7 +255,7 @@ class Domain:
         return owner, self._column_counts[key]
 
     def slab_index(self, slab: Slab, band: Band, entire: bool) -> tuple[SlabIndex, int]:
-        """For the `entire` slab, or for just this rank's columns of it; and how many columns that is."""
+        """Return the index of the `entire` slab, or of just this rank's columns of it; and their number."""
         grid = self.schema.grid_number(slab.field)
         columns = slab.columns
         place = self.packing.column

@@ -28,7 +28,9 @@ LARGE_STATE = 8 << 20
 
 
 class Ensemble:
-    """`values` is (states, the elements of `band`). The members come first; a background or a truth may follow.
+    """A rank's part of all the members.
+
+    `values` is (states, the elements of `band`). The members come first; a background or a truth may follow.
 
     `on_disk`, they stay in a scratch file, of which only the part in use is in memory (Evensen, section 5.2).
     With `bands`, there is room for one of them, and `enter` moves on to the next.
@@ -76,7 +78,7 @@ class Ensemble:
         self.scratch.release()
 
     def enter(self, band: Band) -> None:
-        """From now on `values` stand for this band."""
+        """Let `values` stand for this band from now on."""
         self.band = band
 
     @property
@@ -164,22 +166,22 @@ class Ensemble:
         return np.take(values[:, first : first + len(span.order)], span.order, axis=1)
 
     def columns_of(self, field: Field) -> slice:
-        """Those of its grid in which the band lies."""
+        """Return the columns of a variable's grid in which the band lies."""
         return self.band.columns[self.domain.schema.grid_number(field)]
 
     def _columns_before(self, field: Field) -> int:
-        """How many of its grid's columns lie in rows that earlier bands have reached."""
+        """Count the columns of a variable's grid that lie in rows which earlier bands have reached."""
         grid = self.domain.schema.grid_number(field)
         earlier = itertools.takewhile(lambda band: band is not self.band, self.bands)
         end = max((band.columns[grid].stop for band in earlier), default=0)
         return -(-end // field.row_length) * field.row_length
 
     def is_overlap(self, slab: Slab) -> bool:
-        """Whether earlier bands have written one of the `slabs_to_write` too."""
+        """Return whether earlier bands have written one of the `slabs_to_write` too."""
         return slab.columns.start < self._columns_before(slab.field)
 
     def slabs_to_write(self, cutter: Callable[[Field, slice], list[Slab]], fields: Sequence[Field] = ()) -> list[Slab]:
-        """Those of the band in hand, of the analysed variables or of some `fields`.
+        """Return the present band's slabs, of the analysed variables or of some `fields`.
 
         The rows that it shares with earlier bands are slabs of their own.
         """
@@ -192,7 +194,10 @@ class Ensemble:
         return slabs
 
     def take(self, values: Floats, positions: Indices) -> Floats:
-        """(states, positions in the domain) of some states that are stored as the members are; NaN for -1."""
+        """Return some stored states at these positions in the domain, as (states, positions).
+
+        A position of -1 gives NaN.
+        """
         if not self.on_disk:
             return take_positions(values, positions, self.origin)
         taken = np.empty((len(values), len(positions)), values.dtype)
@@ -211,7 +216,7 @@ class Derived:
         self.dtype = dtype
 
     def at(self, states: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
-        """As `Members.at`, for some `states`."""
+        """Return the values of some `states`, in the shape that `Members.at` gives."""
         positions = positions_of(self.ensemble.domain.packing, plane, local_column, repeats)
         return np.asarray(self.compute(states, positions), self.dtype)
 

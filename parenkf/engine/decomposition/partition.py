@@ -68,7 +68,7 @@ def _sums_by_run(values: Array, start: Indices) -> Array:
 
 
 def cut_regions(world: World, schema: Schema, depth: Integers, scheme: Scheme, members: int) -> Regions:
-    """Collective. `depth` is each column's number of analysed values."""
+    """Collective: cut the grids into regions. `depth` is each column's number of analysed values."""
     xyz = _embed_columns(world, schema)
     auxiliary = np.zeros(len(schema.grids), np.int64)
     for field in schema.auxiliary:
@@ -122,7 +122,7 @@ def cut_regions(world: World, schema: Schema, depth: Integers, scheme: Scheme, m
 
 
 def work_of(world: World, regions: Regions, density: ObservingDensity, scheme: Scheme) -> Floats:
-    """Collective, by region: its values and the observations in it, times the observations that reach it."""
+    """Collective: estimate each region's work, as its values and observations times the observations that reach it."""
     if not scheme.localization.horizontal or not len(density.sample.point):
         return regions.analysed.astype(float)
     start, balls = site_balls(density.sample, density.taper)
@@ -166,7 +166,7 @@ def partition(work: Floats, stored: Integers, ranks: int, most: float) -> Indice
 
 
 def partition_in_bands(regions: Regions, work: Floats, ranks: int, most: float, bands: int) -> tuple[Indices, Indices]:
-    """Each region's band and rank. A band is some rows of the grids, and every rank has a share of it."""
+    """Return each region's band and rank. A band is some rows of the grids, and every rank has a share of it."""
     by_row = np.argsort(regions.northing, kind="stable")
     band: Indices = np.empty(len(work), np.int32)
     band[by_row] = offsets(regions.analysed[by_row])[:-1] * bands // regions.analysed.sum()
@@ -179,7 +179,7 @@ def partition_in_bands(regions: Regions, work: Floats, ranks: int, most: float, 
 
 
 def column_tiles_in(regions: Regions, chosen: Indices) -> tuple[Indices, Indices, Indices]:
-    """Of some regions: their columns, where each column tile starts among those, and each column tile's region."""
+    """Return the chosen regions' columns, where each column tile starts among those, and each column tile's region."""
     runs = [regions.columns[regions.start[k] : regions.start[k + 1]] for k in chosen]
     widths = [np.diff(even_runs(len(run), regions.tile_width[k])) for run, k in zip(runs, chosen, strict=True)]
     start = offsets(np.concatenate([np.empty(0, int), *widths]))

@@ -15,7 +15,7 @@ class Values(Protocol):
     """States of values on this rank's domain."""
 
     def at(self, states: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
-        """As `Members.at`."""
+        """Return the values of some `states`, in the shape that `Members.at` gives."""
 
 
 class SomeStates(NamedTuple):
@@ -25,7 +25,7 @@ class SomeStates(NamedTuple):
     states: range
 
     def at(self, plane: Indices, local_column: Indices, repeats: int) -> Floats:
-        """As `Members.at`."""
+        """Return the values of these states, in the shape that `Members.at` gives."""
         return self.values.at(self.states, plane, local_column, repeats)
 
 
@@ -33,7 +33,10 @@ class ValueRequest:
     """Made once, and fetched for any members. `plane` and `local_column` are what the others want of this rank."""
 
     def __init__(self, domain: Domain, field: Field, elements: Indices, repeats: int) -> None:
-        """Collective. `elements` count within the variable; each is wanted on `repeats` consecutive planes."""
+        """Collective: plan the fetch.
+
+        `elements` count within the variable, and each is wanted on `repeats` consecutive planes.
+        """
         self.world = domain.world
         self.field = field
         self.repeats = repeats
@@ -55,7 +58,7 @@ class ValueRequest:
         self.local_column = own.local_column[np.searchsorted(own.rising, column.astype(np.int32))]
 
     def fetch(self, members: Members) -> Floats:
-        """Collective: (values, repeats, states)."""
+        """Collective: get the values from their owners, as (values, repeats, states)."""
         found = members.at(self.plane, self.local_column, self.repeats)
         found = np.ascontiguousarray(found.T).reshape(len(self.local_column), self.repeats, len(found))
         received = self.world.trade_rows(found, self._asked_by, self._asked_of)
@@ -65,5 +68,5 @@ class ValueRequest:
 
 
 def columns_of(domain: Domain) -> Columns:
-    """What interpolation needs of a domain."""
+    """Return the part of a domain that interpolation needs."""
     return Columns(domain.world, domain.schema, domain.wet, functools.partial(ValueRequest, domain))

@@ -23,7 +23,7 @@ class StackWriter:
     """
 
     def __init__(self, ensemble: EnsembleInFiles, results: Sequence[tuple[int, Writer]]) -> None:
-        """Each writer comes with the state of a stack that is its first."""
+        """Prepare the `results`. Each writer comes with the first state of a stack that it takes."""
         self.ensemble = ensemble
         self.world = world = ensemble.world
         self._size = slab_values(world, ensemble.dtype)

@@ -109,7 +109,7 @@ class EnsembleInFiles(Ensemble):
     def __init__(
         self, domain: Domain, members: int, dtype: np.dtype, scratch: Scratch, stacks: list[Stack], *, cycling: bool
     ) -> None:
-        """One analysis writes its results from the stacks. A `cycling` run writes them from its checkpoint."""
+        """Set up the stacks. One analysis writes its results from them, and a `cycling` run from its checkpoint."""
         nothing = Band(range(0), slice(0, 0), domain.whole.words, domain.whole.columns)
         super().__init__(domain, members, dtype, scratch, bands=[nothing])
         self.stacks = stacks

@@ -1,4 +1,4 @@
-"""Between slabs, which ranks read and write, and the domains of the columns' owners."""
+"""The exchange between slabs, which ranks read and write, and the domains of the columns' owners."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
@@ -14,7 +14,7 @@ from parenkf.state.slabs import Assignment, MemberSlab
 
 
 class LocalSlab(NamedTuple):
-    """As much of a slab as concerns this rank."""
+    """The part of a slab that concerns this rank."""
 
     member_slab: MemberSlab
     slab_index: SlabIndex
@@ -26,14 +26,17 @@ class Provider(Protocol):
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the values that it gives."""
+        """The type of the values that it gives."""
 
     def fill(self, local: LocalSlab) -> None:
         """Set the values that are not land."""
 
 
 class Transpose:
-    """Every method is collective. What they return lasts until the next call."""
+    """The exchange of slabs with the columns' owners.
+
+    Every method is collective, and its result lasts until the next call.
+    """
 
     def __init__(self, domain: Domain, band: Band) -> None:
         self.domain = domain
@@ -44,7 +47,7 @@ class Transpose:
         self._local_slabs = Buffer()
 
     def room(self, member_slab: MemberSlab | None, dtype: np.dtype) -> Floats:
-        """Not collective: for the values of this rank's slab, if it has one."""
+        """Not collective: return room for the values of this rank's slab, if it has one."""
         return self._slab.room(member_slab.shape if member_slab else (0, 0, 0), dtype)
 
     def _own_local_slab(self, member_slab: MemberSlab, values: Array) -> LocalSlab:
@@ -112,7 +115,7 @@ class Transpose:
 
 
 def tell_owners_their_mask(domain: Domain, survey: Survey) -> None:
-    """Collective: each column's owner learns where it has values, from the ranks that read the first member."""
+    """Collective: tell each column's owner where it has values. The ranks that read the first member know that."""
     schema = domain.schema
     rank = domain.world.rank
     every_word = [range(*own.span_word[[0, -1]]) for own in domain.own]

@@ -36,7 +36,7 @@ class Sink(Protocol):
 
 
 class Access(enum.Enum):
-    """How a sink can be written."""
+    """The ways in which a sink can be written."""
 
     AT_ONE_GO = enum.auto()  # it is costly to close, so all its slabs should follow each other
     ANY_TIME = enum.auto()
@@ -55,28 +55,28 @@ class Stream(NamedTuple):
 
 
 class Writer:
-    """One result, such as the members or their mean. Every rank makes it.
+    """A result that is to be written, such as the members or their mean. Every rank makes it.
 
     To open and to close, it names tasks. Those of all writers are shared out, each to one rank.
     """
 
     def opening(self, ensemble: Ensemble, slab_size: int) -> Sequence[Task]:
-        """What must be done before the first slab."""
+        """Return the tasks that must be done before the first slab."""
         return ()
 
     def opened(self, results: Sequence[Any]) -> None:
-        """Every rank is given what those tasks returned."""
+        """Take what the opening tasks returned. Every rank is given all of it."""
 
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
-        """Those for the band in hand."""
+        """Return the streams of the present band."""
         raise NotImplementedError
 
     def closing(self) -> Sequence[Task]:
-        """What must be done after the last slab."""
+        """Return the tasks that must be done after the last slab."""
         return ()
 
     def closed(self, world: World, results: Sequence[Any]) -> None:
-        """Collective. Every rank is given what those tasks returned."""
+        """Collective: take what the closing tasks returned. Every rank is given all of it."""
 
 
 def _shared_out(world: World, tasks: Sequence[Sequence[Task]]) -> list[list[Any]]:
@@ -125,7 +125,7 @@ def write_out(ensemble: Ensemble, results: Sequence[tuple[ToSend, Writer]], cloc
 
 
 def _queues(world: World, streams: Sequence[tuple[ToSend, Stream]]) -> dict[int, list[MemberSlab]]:
-    """Each rank's slabs, which are consecutive and of about the same size in all."""
+    """Return each rank's slabs, which are consecutive and of about the same size in all."""
     ranks = world.size
     runs = []
     for number, (provider, stream) in enumerate(streams):

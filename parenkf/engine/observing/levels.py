@@ -1,4 +1,4 @@
-"""Where elements and observations lie in the coordinate of vertical localization."""
+"""The levels of elements and observations, in the coordinate of vertical localization."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _QUANTITY = {"native": "", "pressure": "pressure", "log-pressure": "pressure", "
 
 
 class Levels:
-    """NaN means no vertical distance. `mean` is the ensemble's, which is looked at only if `uses_mean`."""
+    """The source of those levels. NaN means no vertical distance. The ensemble's `mean` is read only if `uses_mean`."""
 
     def __init__(self, columns: Columns, localization: tables.Localization) -> None:
         self.columns = columns
@@ -87,12 +87,15 @@ class Levels:
         return np.abs(values) if self.quantity == "length" else values  # depths come with either sign
 
     def surface(self) -> float:
-        """`localization.surface_level` in this coordinate, or NaN if it is no number."""
+        """The setting `localization.surface_level` in this coordinate, or NaN if it is no number."""
         level = None if self._on_the_ground else self.localization.surface_level
         return float(self._finished(np.array(level, float)))
 
     def _of_profiles(self, values: Floats) -> Floats:
-        """For levels along the last axis. A top at no pressure has no logarithm, and counts as half of the next."""
+        """Convert levels along the last axis.
+
+        A top at no pressure has no logarithm, and counts as half of the next level.
+        """
         if self.localization.vertical_coordinate == "log-pressure":
             values = np.where(values <= 0, np.where(values > 0, values, np.inf).min(-1, keepdims=True) / 2, values)
         return self._finished(values)
@@ -135,7 +138,7 @@ class Levels:
         return not self.quantity or self.quantity == self._quantities(field)[0]
 
     def _of_planes(self, field: Field) -> Floats:
-        """As far as they are the same in every column."""
+        """Return the levels of a variable's planes, as far as they are the same in every column."""
         if field.vertical is None:
             return np.full(field.planes, self.surface() if field.grid.space else np.nan)
         if not self._comparable(field) or not self._is_fixed(field):
@@ -143,7 +146,7 @@ class Levels:
         return np.resize(self._of_profiles(self._from_native(field, field.vertical.values)), field.planes)
 
     def of_elements(self, kind: Indices, plane: Indices, column: Indices, mean: Members) -> Floats:
-        """Collective, for values on these planes and columns of the variables `kind`."""
+        """Collective: return the levels of the values on these planes and columns of the variables `kind`."""
         levels = self.by_plane[self.schema.first_plane[kind] + plane]
         for field in self.by_column:
             group = np.flatnonzero(kind == self.schema.numbers[field.name])
@@ -188,7 +191,7 @@ class Levels:
         return between(self._of_profiles(profiles), sampler.bracket(mean, clamp=True))[0]
 
     def of_observations(self, screened: Screened, rows: Indices, mean: Members) -> Floats:
-        """Collective, for each rank's own `rows` of the table."""
+        """Collective: return the levels of the observations in each rank's own `rows` of the table."""
         table = screened.table
         levels = np.full(len(rows), np.nan)
         fields = list(self.schema.by_name.values())
@@ -206,7 +209,7 @@ class Levels:
 
 
 def typical_levels(ensemble: Ensemble, levels: Levels, field: Field) -> Floats:
-    """Collective: those of a variable that has some. Where they differ between columns, the median over a few."""
+    """Collective: return a variable's levels. Where they differ between columns, take the median over a few columns."""
     domain = ensemble.domain
     number = domain.schema.numbers[field.name]
     if field not in levels.by_column:

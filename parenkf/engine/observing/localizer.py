@@ -14,7 +14,10 @@ from parenkf.numerics.arrays import Floats
 
 
 class Localizer:
-    """What all analyses with these settings share. Its methods are collective unless they say otherwise."""
+    """The localization that all analyses with these settings share.
+
+    Its methods are collective unless they say otherwise.
+    """
 
     def __init__(self, domain: Domain, settings: Localization, taper: Taper, cutoff_field: CutoffField | None) -> None:
         self.domain = domain

@@ -25,7 +25,7 @@ from parenkf.state.fields import Schema
 
 
 def planes_and_columns(schema: Schema, elements: Indices) -> tuple[Indices, Indices, Indices]:
-    """Of some places in a member's flat vector: the variable, the plane within it, and the column on its grid."""
+    """Return the variable, its plane, and the column on its grid, of some places in a member's flat vector."""
     fields = schema.by_name.values()
     starts = np.array([field.offset for field in fields])
     sizes = np.array([field.grid.size for field in fields])

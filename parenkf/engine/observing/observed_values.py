@@ -37,7 +37,7 @@ class _Listener:
 
 
 class ObservedValues:
-    """Every member, at those of this rank's values that any rank's observations see. The constructor is collective."""
+    """The members at those of this rank's values that any rank's observations see. The constructor is collective."""
 
     values: Floats  # (values, members), once they have been read
 
@@ -139,7 +139,10 @@ class Picker:
     """Picks the observed values out of slabs on the ranks that hold those, and sends them to their owners."""
 
     def __init__(self, observed: ObservedValues, slabs: Sequence[Slab], holder: Sequence[int], out: Floats) -> None:
-        """Collective. `holder` has the rank of each slab, and `out` (values, members) is to take them."""
+        """Collective: plan the picking.
+
+        `holder` has the rank of each slab, and `out` (values, members) receives the values.
+        """
         self.world = world = observed.domain.world
         number, place = _find_in_slabs(observed, slabs)
         wanted = np.flatnonzero(number >= 0)

@@ -46,7 +46,7 @@ class Operator(Protocol):
 
     @property
     def stencil(self) -> "FixedSums | None":
-        """Itself, if it is plain interpolation, which the sweep can apply anew."""
+        """The operator itself if it is plain interpolation, which the sweep can apply anew; otherwise None."""
 
     def apply(self, values: Values, states: range) -> Floats:
         """Collective: H(x) as (states, observations). It is OUTSIDE or NaN where a state has no value."""
@@ -63,11 +63,11 @@ class FixedSums(NamedTuple):
 
     @property
     def stencil(self) -> "FixedSums":
-        """Itself."""
+        """The operator itself, since it is plain interpolation."""
         return self
 
     def apply(self, values: Values, states: range) -> Floats:
-        """As `Operator.apply`."""
+        """Collective: return the weighted sums, as (states, observations)."""
         hx = self.interpolation.apply(SomeStates(values, states))[..., 0]
         if len(self.outside):
             hx[:, self.outside] = OUTSIDE
@@ -83,7 +83,7 @@ class OnMovingLevels(NamedTuple):
     stencil: None = None
 
     def apply(self, values: Values, states: range) -> Floats:
-        """As `Operator.apply`."""
+        """Collective: return the interpolated values, as (states, observations)."""
         hx, outside = self.sampler(SomeStates(values, states))
         return np.where(outside & np.isnan(hx), OUTSIDE, hx)
 
@@ -97,7 +97,7 @@ class OfQuantity(NamedTuple):
     stencil: None = None
 
     def apply(self, values: Values, states: range) -> Floats:
-        """As `Operator.apply`."""
+        """Collective: return the derived quantity, as (states, observations)."""
         return self.derived.apply(SomeStates(values, states))
 
 
@@ -110,7 +110,7 @@ class OfColumn(NamedTuple):
     stencil: None = None
 
     def apply(self, values: Values, states: range) -> Floats:
-        """As `Operator.apply`."""
+        """Collective: return the retrievals, as (states, observations)."""
         hx = self.retrieved.apply(SomeStates(values, states))
         return np.where(self.retrieved.sampler.outside, OUTSIDE, hx)
 
@@ -124,21 +124,21 @@ class WithHeight(NamedTuple):
 
     @property
     def is_affine(self) -> bool:
-        """As the inner operator, since the ground is a constant."""
+        """Whether the inner operator is affine. The ground adds only a constant."""
         return self.inner.is_affine
 
     @property
     def reads_fixed_values(self) -> bool:
-        """As the inner operator."""
+        """Whether the inner operator reads the same values of every state."""
         return self.inner.reads_fixed_values
 
     @property
     def stencil(self) -> FixedSums | None:
-        """That of the inner operator, since the sweep needs only deviations."""
+        """The inner operator's stencil, which is enough since the sweep needs only deviations."""
         return self.inner.stencil
 
     def apply(self, values: Values, states: range) -> Floats:
-        """As `Operator.apply`."""
+        """Collective: return the inner H plus the height's term, as (states, observations)."""
         return self.inner.apply(values, states) + self.slope * self.height.of(SomeStates(values, states))
 
 

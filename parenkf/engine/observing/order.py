@@ -20,7 +20,10 @@ _LAST = 8 * _MOST_CELLS**3 - 1  # the cell of those that must wait for all other
 
 
 class Waves(NamedTuple):
-    """Where the blocks and the waves start, in the order of assimilation. Each ends with the number of observations."""
+    """The starts of the blocks and of the waves, in the order of assimilation.
+
+    Each array ends with the number of observations.
+    """
 
     blocks: Indices
     starts: Indices
@@ -28,7 +31,7 @@ class Waves(NamedTuple):
 
 
 def _cells(xyz: Floats, width: float, period: Floats) -> Integers:
-    """Each position's colour and cell, as one number that begins with the colour."""
+    """Return each position's colour and cell, as one number that begins with the colour."""
     colour = cell = np.zeros(len(xyz), np.int64)
     for axis, length in zip(np.nan_to_num(xyz.T), period, strict=True):
         if length:  # an even number of cells, or the first and the last would be neighbours of one colour
@@ -42,7 +45,7 @@ def _cells(xyz: Floats, width: float, period: Floats) -> Integers:
 
 
 def _counted(world: World, keys: Integers) -> tuple[Integers, Integers, Indices, Indices]:
-    """Collective, for consecutive items with these keys: all ranks' distinct keys and their counts.
+    """Collective: return all ranks' distinct keys and their counts, for consecutive items with these keys.
 
     Then, for each of this rank's items, which of those it has, and how many earlier items have the same.
     """

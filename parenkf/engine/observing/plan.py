@@ -1,4 +1,4 @@
-"""What the filter's settings make of the observations: how far each reaches, and which rows each rank must keep."""
+"""The plan of a sweep: how far each observation reaches, and which rows each rank must keep."""
 
 import copy
 import functools
@@ -26,10 +26,16 @@ Value = TypeVar("Value")
 
 
 class Plan:
-    """For one network under one scheme. Other settings need only another plan. The constructor is collective."""
+    """The plan for one network under one scheme.
+
+    Other settings need only another plan. The constructor is collective.
+    """
 
     def __init__(self, network: Network, scheme: Scheme, localizer: Localizer, recurs: bool = False) -> None:
-        """With `recurs`, later cycles have the same observations, so what is worked out for them is worth keeping."""
+        """Make the plan.
+
+        If it `recurs`, later cycles have the same observations, so its intermediate results are kept.
+        """
         self.network = network
         self.scheme = scheme
         self.localizer = localizer
@@ -143,7 +149,7 @@ class Plan:
         self._remembered.clear()
 
     def with_one_row_each(self) -> "Plan":
-        """The same plan for a local filter, which has no sub-ensembles."""
+        """Return this plan for a local filter, which has no sub-ensembles."""
         if self.width == 1:
             return self
         other = copy.copy(self)
@@ -154,7 +160,7 @@ class Plan:
         return other
 
     def remembered(self, key: object, find: Callable[[], Value]) -> Value:
-        """What `find` returns. If the plan recurs, that is kept until the levels change."""
+        """Return the result of `find`. If the plan recurs, that is kept until the levels change."""
         if key not in self._remembered:
             found = find()
             if not self.recurs:
@@ -164,7 +170,7 @@ class Plan:
 
     @functools.cached_property
     def own_kept_rows(self) -> Indices:
-        """Where each of this rank's observations is among its kept rows."""
+        """The place of each of this rank's observations among its kept rows."""
         return (np.searchsorted(self.kept, self.observations.mine) * self.width).astype(np.int32)
 
     @functools.cached_property

@@ -15,14 +15,17 @@ from parenkf.parallel.sharing import collect
 
 
 class RowStore:
-    """`store[index[i]]` holds the members of this rank's row i. The other rows are room for those of other ranks."""
+    """Rows of H(x).
+
+    `store[index[i]]` holds the members of this rank's row i, and the rest is room for other ranks' rows.
+    """
 
     def __init__(self, index: Indices, count: int, members: int, dtype: np.dtype) -> None:
         self.index = index
         self.store = np.zeros((count, members), dtype)
 
     def put(self, own: Indices, states: range, values: Floats) -> None:
-        """`values` is (states, own). States beyond the members are dropped."""
+        """Store `values` (states, own) in some of this rank's rows. States beyond the members are dropped."""
         members = values[: max(self.store.shape[1] - states.start, 0)]
         put_rows(
             self.store,
@@ -90,7 +93,7 @@ class Priors:
             self.put(*found)
 
     def read_stencils(self, values: Values) -> None:
-        """Collective: for recomputed priors, take the transformed members at the points of the stencils."""
+        """Collective: read the transformed members at the points of the stencils, for recomputed priors."""
         for own, request in self.network.stencil_requests:
             found = request.fetch(SomeStates(values, range(self.members)))
             kind = np.full(len(own), self.network.domain.schema.numbers[request.field.name])
@@ -111,7 +114,7 @@ class Priors:
         return other
 
     def beside(self, screened: Screened) -> "Priors":
-        """The same rows, for a trial in which the same candidates have other statuses or errors."""
+        """Return these rows for a trial in which the same candidates have other statuses or errors."""
         other = copy.copy(self)
         other.network = copy.copy(self.network)
         other.network.screened = screened

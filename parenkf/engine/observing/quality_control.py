@@ -1,4 +1,4 @@
-"""Each observation's fate, once the ensemble has been seen."""
+"""The final status of each observation, which depends on the ensemble."""
 
 import math
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _FATES = Fates._make([*(int(status) for status in _STATUSES), OFF_THE_TERRAIN])
 
 
 class CheckedObservations(NamedTuple):
-    """Each observation's fate, and the moments of its inflated prior, which are NaN if it has none."""
+    """The observations' statuses, and the moments of their inflated priors, which are NaN where there is no prior."""
 
     status: Integers
     value: Floats
@@ -31,7 +31,7 @@ class CheckedObservations(NamedTuple):
 
 
 def by_table_row(network: Network, moments: Floats) -> Floats:
-    """Collective: (2, rows of the table) from each rank's `moments` (2, its observations), and NaN for the rest."""
+    """Collective: join each rank's `moments` (2, its observations) into (2, rows of the table). Other rows are NaN."""
 
     def fill(whole: Floats) -> None:
         whole[:, network.own_table_rows] = moments

@@ -1,4 +1,4 @@
-"""Which rank owns the row of each observation, or of each point of their stencils; and how other ranks get it."""
+"""The owner of each observation's row, or of each point of their stencils; and how other ranks get that row."""
 
 import functools
 from collections.abc import Iterator
@@ -59,7 +59,7 @@ class RowOwners:
         return self._every_row[ranges(start[tiles], start[tiles + 1] - start[tiles])]
 
     def places_of(self, numbers: Indices) -> Places:
-        """As targets of an update, whose kind is their variable."""
+        """Return the places of some rows as targets of an update, so that their kind is their variable."""
         places = self.everywhere.take(numbers)
         return places._replace(kind=self._variable[places.kind])
 
@@ -75,11 +75,11 @@ class RowOwners:
         self.everywhere = self.everywhere._replace(kind=numbers)
 
     def set_levels(self, own: Floats) -> None:
-        """Collective: each rank gives the levels of its own rows."""
+        """Collective: set the levels of all rows. Each rank gives those of its own."""
         self.everywhere = self.everywhere._replace(level=collect(self.world, len(self.owner), self.mine, own))
 
     def positions(self, numbers: Indices) -> Indices:
-        """Where some of this rank's rows are in `mine`."""
+        """Return where some of this rank's rows are in `mine`."""
         return self.by_number[np.searchsorted(self.mine[self.by_number], numbers)]
 
 
@@ -87,7 +87,7 @@ class Subscription:
     """The rows that each rank wants, as their owners know them."""
 
     def __init__(self, owners: RowOwners, numbers: Indices) -> None:
-        """Collective. `numbers` rise."""
+        """Collective: ask the owners for the rows with these rising `numbers`."""
         self.world = owners.world
         owner = owners.owner[numbers]
         self._by_owner = np.argsort(owner, kind="stable").astype(np.int32)
@@ -101,7 +101,7 @@ class Subscription:
 
 
 def common_groups(world: World, *keys: Array) -> list[tuple[tuple[int, ...], Indices]]:
-    """Collective: every combination of keys that any rank has, with this rank's positions of it."""
+    """Collective: yield every combination of keys that any rank has, with the positions at which this rank has it."""
     own = {tuple(int(key[group[0]]) for key in keys): group.astype(np.int32) for group in groups_of(*keys)}
     every = sorted(set().union(*world.gather(set(own))))
     return [(key, own.get(key, np.empty(0, np.int32))) for key in every]

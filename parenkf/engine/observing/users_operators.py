@@ -35,7 +35,7 @@ Callers = dict[int, int]  # the state that each calling rank has
 
 
 class UsersOperator:
-    """For the observations of one type and kind of level. Every method is collective."""
+    """A user's function, for the observations of one type and kind of level. Every method is collective."""
 
     is_affine = False
     reads_fixed_values = False
@@ -51,7 +51,10 @@ class UsersOperator:
         kind: int,
         level: Level,
     ) -> None:
-        """`own` are positions among this rank's observations, and `table_rows` the table's row for each number."""
+        """Gather what the callers need.
+
+        `own` are positions among this rank's observations, and `table_rows` the table's row for each number.
+        """
         self.domain = domain
         self.world = domain.world
         self.table = screened.table
@@ -71,7 +74,7 @@ class UsersOperator:
 
     @functools.cached_property
     def _in_order(self) -> Indices:
-        """On a caller: the ranks' observations, one rank after another, as an operator sees them."""
+        """The order in which an operator sees the observations that are gathered rank after rank."""
         return np.argsort(self._numbers)
 
     def _samplers_for(self, field: Field) -> list[Sampler]:
@@ -124,7 +127,10 @@ class UsersOperator:
     def _answer(
         self, values: Values, callers: Callers, outside: dict[int, Mask], mine: Question | None
     ) -> Floats | None:
-        """One round of questions: the answer to this rank's, an empty one if it has none, or None if no rank has."""
+        """Run one round of questions.
+
+        Return this rank's answer; an empty one if it has not asked; or None if no rank has.
+        """
         questions = self.world.gather(mine)
         answer = None
         for question in dict.fromkeys(filter(None, questions)):
@@ -145,7 +151,7 @@ class UsersOperator:
         return for_a_user(self.table.extra_columns[plain(name)][table_rows])
 
     def _call(self, values: Values, callers: Callers) -> Floats:
-        """(states, this rank's observations)."""
+        """Call the function once on each caller, and return (states, this rank's observations)."""
         outside = {state: np.zeros(len(self.own), bool) for state in callers.values()}
         result = np.empty(0)
         common_faults = list[InputError]()
@@ -177,7 +183,7 @@ class UsersOperator:
         return np.where(np.array(list(outside.values())) & np.isnan(own), OUTSIDE, own)
 
     def apply(self, values: Values, states: range) -> Floats:
-        """(states, this rank's observations)."""
+        """Return H(x), as (states, this rank's observations)."""
         schedule = (
             dict(zip(self._callers, states[k:], strict=False)) for k in range(0, len(states), len(self._callers))
         )

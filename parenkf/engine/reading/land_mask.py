@@ -1,4 +1,4 @@
-"""Where the first member has values. It is read before anything else, since land is not stored."""
+"""The mask of the first member. It is read before anything else, since land is not stored."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ def mask_source(schema: Schema, field: Field) -> Field:
 
 
 def survey_without_land(schema: Schema) -> Survey:
-    """For a built-in model, all of whose values exist."""
+    """Return the survey of a built-in model, all of whose values exist."""
     depth = np.zeros(schema.first_column[-1], np.int32)
     for field in schema.fields:
         depth[schema.columns_of(field)] += field.planes
@@ -62,7 +62,7 @@ def _warn_of_unplaced(field: Field, wet: Bits) -> None:
 
 
 def survey_first_member(world: World, source: Source) -> Survey:
-    """Collective."""
+    """Collective: read the first member, and find where it has values."""
     schema = source.schema
     dtype = np.dtype(float)
     fields = list(schema.by_name.values())

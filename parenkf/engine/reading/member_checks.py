@@ -1,4 +1,4 @@
-"""What is checked in the members as their slabs come in."""
+"""The checks that are made on the members as their slabs come in."""
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Inspection:
         return found
 
     def warn_of_absurd_values(self) -> None:
-        """Collective, for the first member, in which they count as land."""
+        """Collective: warn of absurd values in the first member, where they count as land."""
         for field, count in zip(self._fields, self.world.add_up(self._found[0, :, _ABSURD].copy()), strict=True):
             if count:
                 warn(

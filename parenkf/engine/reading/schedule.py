@@ -1,4 +1,4 @@
-"""Which rank handles which slab, and when."""
+"""Schedules, which say which rank handles which slab, and when."""
 
 import contextlib
 import itertools
@@ -24,12 +24,12 @@ def slab_bytes(ranks: int) -> int:
 
 
 def slab_values(world: World, dtype: np.dtype) -> int:
-    """The same, as a number of values."""
+    """Return the size of a slab, as a number of values."""
     return max(slab_bytes(world.size) // dtype.itemsize, 1)
 
 
 def schedule_of(queues: Mapping[int, Sequence[MemberSlab]]) -> list[Assignment]:
-    """Each rank goes through its own queue, a slab at a time."""
+    """Return the schedule in which each rank goes through its own queue, a slab at a time."""
     longest = max(map(len, queues.values()), default=0)
     return [{rank: queue[k] for rank, queue in queues.items() if k < len(queue)} for k in range(longest)]
 
@@ -53,7 +53,7 @@ def reading_schedule(
     fields: Iterable[Field] | None = None,
     columns: Callable[[Field], slice] | None = None,
 ) -> list[Assignment]:
-    """All ranks share the reading, and each has consecutive slabs, so that it opens few files."""
+    """Share the reading among all ranks. Each gets consecutive slabs, so that it opens few files."""
     fields = list(source.schema.by_name.values() if fields is None else fields)
     even_share = len(states) * sum(field.size for field in fields) // world.size
     values = min(slab_values(world, dtype), max(even_share, _FEWEST_VALUES))
@@ -62,7 +62,7 @@ def reading_schedule(
 
 
 def schedule_by_member(world: World, states: range, slabs: Sequence[Slab], dtype: np.dtype) -> list[Assignment]:
-    """Each member has one rank, which goes through its slabs in order."""
+    """Give each member to one rank, which goes through its slabs in order."""
     shares = {
         rank: states[rank * len(states) // world.size : (rank + 1) * len(states) // world.size]
         for rank in range(world.size)
@@ -85,7 +85,7 @@ def schedule_evenly(member_slabs: Sequence[MemberSlab], ranks: int) -> list[Assi
 def read_scheduled(
     world: World, source: Source, schedule: Sequence[Assignment], dtype: np.dtype, clock: Stopwatch | None = None
 ) -> Iterator[tuple[Assignment, Floats]]:
-    """Collective: each assignment with the values of this rank's slab, which last until the next."""
+    """Collective: yield each assignment with the values of this rank's slab, which last until the next."""
     buffer = Buffer()
     try:
         source.begin(schedule)

@@ -22,7 +22,10 @@ _FEWEST = 3
 
 
 def sample_of(slab: Slab, values: Floats, present: Mask) -> Floats:
-    """Some of a slab's values (planes, columns) that are present; over all slabs, the same whatever the ranks."""
+    """Sample a slab's values (planes, columns) that are present.
+
+    Over all slabs, the sample is the same on any ranks.
+    """
     size = slab.field.grid.size
     stride = slab.field.size // _SAMPLED + 1
     while math.gcd(stride, size) > 1:  # else it would stay in a few columns
@@ -68,7 +71,7 @@ def _count_fixed(world: World, source: Source, field: Field, value: float) -> in
 
 
 def warn_of_undeclared_land(world: World, source: Source, common: dict[str, float], settings: EnsembleSettings) -> None:
-    """Collective. `common` has the variables in whose first member some value is."""
+    """Collective: warn of likely land. `common` has the variables whose first member has one value at many points."""
     settled = settings.missing if isinstance(settings.missing, dict) else {}
     for name, value in common.items() if len(source) > 1 else ():
         count = 0 if name in settled else _count_fixed(world, source, source.schema.by_name[name], value)

@@ -15,7 +15,7 @@ class Modes(NamedTuple):
 
 
 class Augmentation(Protocol):
-    """One way to enlarge the ensemble. The members come first in the larger one."""
+    """A way to enlarge the ensemble. The members come first in the larger one."""
 
     @property
     def size(self) -> int:
@@ -23,7 +23,7 @@ class Augmentation(Protocol):
 
     @property
     def modes(self) -> Modes | None:
-        """Any that multiply their deviations."""
+        """The vertical modes that multiply their deviations, if there are any."""
 
     def observe(self, priors: Priors) -> None:
         """Collective: apply H to whatever further states it has, and keep that in `priors`."""

@@ -1,4 +1,4 @@
-"""From a scheme's covariances and modes to the larger ensemble that the filter sees."""
+"""The larger ensemble that the filter sees, built from a scheme's covariances and modes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ from parenkf.storage.sources import Source
 
 
 class Augmentations:
-    """It keeps those of the engine's scheme and of the last trial. Every method is collective."""
+    """The augmentations of the engine's scheme and of the last trial. Every method is collective."""
 
     def __init__(self, ensemble: Ensemble, static: Source | None, clock: Stopwatch) -> None:
         self._ensemble = ensemble

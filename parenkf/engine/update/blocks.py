@@ -13,7 +13,7 @@ from parenkf.parallel.mailbox import Mailbox
 
 
 class ObservationBlock(NamedTuple):
-    """One block, as this rank takes part in it."""
+    """A block of observations, as this rank takes part in it."""
 
     needed: slice  # of the observations that this rank needs
     numbers: Indices  # of those
@@ -53,7 +53,10 @@ class Blocks:
     """The waves in which this rank sends or needs anything. It never hears of the others."""
 
     def __init__(self, plan: Plan, needed: Indices) -> None:
-        """Collective. `needed` are the rising numbers of the observations that this rank will finish."""
+        """Collective: plan the blocks.
+
+        `needed` are the rising numbers of the observations that this rank will finish.
+        """
         network = plan.network
         self.world = network.world
         self.needed = needed
@@ -104,7 +107,7 @@ class RowExchange:
     """Carries the blocks' rows. `chain` counts the observations that had to be finished one after another so far."""
 
     def __init__(self, blocks: Blocks, store: Floats, index: Indices) -> None:
-        """This rank's own stencil point i is `store[index[i]]`."""
+        """Prepare the exchange. This rank's own stencil point i is `store[index[i]]`."""
         self.rank = blocks.world.rank
         self.store = store
         self.index = index

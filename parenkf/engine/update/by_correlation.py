@@ -29,14 +29,20 @@ _TOO_PRECISE = 1e6  # a prior's variance over the error's, beyond which S Sᵀ w
 
 
 class ByCorrelation:
-    """`change(x, pairs, places)` updates the deviations x (elements, members), which then carry the mean's shift."""
+    """An update that is localized by correlation.
+
+    `change(x, pairs, places)` updates the deviations x (elements, members), which then carry the mean's shift.
+    """
 
     def __init__(self, selection: Selection, change: Callable[[Floats, Pairs, Places], None]) -> None:
         self._selection = selection
         self._change = change
 
     def apply(self, values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
-        """As `Update.apply`."""
+        """Update `values` (members, elements) in place, and set `changed`.
+
+        Return the number of pairs that were computed.
+        """
         x = deviations_of(values.T)
         mean = values[0] - x[:, 0]
         count = 0
@@ -49,7 +55,7 @@ class ByCorrelation:
 
 
 class _Stencils(NamedTuple):
-    """What the sweep keeps up to date: each observation's own prior, or the points that it is recomputed from."""
+    """The rows that the sweep keeps up to date: each observation's prior, or the points that it is recomputed from."""
 
     points: Floats  # (points, members)
     places: Places
@@ -83,7 +89,7 @@ def _interpolated_priors(sweep: Sweep, numbers: Indices) -> _Stencils:
 
 
 def _sweep(selection: Selection, stencils: _Stencils, step_of: Callable[[int, Floats], Step], rows: int) -> Floats:
-    """Each prior takes the steps of the earlier observations, and then gives its own. Returns y and w."""
+    """Give each prior the steps of the earlier observations, and then find its step. Return all steps' y and w."""
     points = np.array(stencils.points, order="C")
     deviations = deviations_of(points)
     start = stencils.start
@@ -122,7 +128,10 @@ def serial_update(sweep: Sweep) -> ByCorrelation:
 
 
 def update_of_probits(sweep: Sweep, bounds: Floats) -> ByCorrelation:
-    """Collective: the same for the filter that works on probits. `bounds` is as for `Sweep.on_probits`."""
+    """Collective: return the serial update for the filter that works on probits.
+
+    `bounds` is as for `Sweep.on_probits`.
+    """
     owners = sweep.plan.observations
     members = sweep.priors.members_as_read
     assert members is not None

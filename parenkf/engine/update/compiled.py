@@ -28,12 +28,12 @@ _LOCAL_FORMS: dict[tuple[Any, bool], LocalForm] = {  # by the equations, and whe
 
 
 def has_kalman_kernel(method: Method) -> bool:
-    """Whether `finish_block` computes this serial method."""
+    """Return whether `finish_block` computes this serial method."""
     return (method.equations, method.perturbed) in ((ensrf, False), (enkf, True))
 
 
 def has_rank_kernel(method: Method) -> bool:
-    """Whether `finish_by_ranks` computes this serial method."""
+    """Return whether `finish_by_ranks` computes this serial method."""
     return method.equations in (rhf, qceff) and not method.perturbed
 
 

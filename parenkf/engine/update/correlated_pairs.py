@@ -1,4 +1,4 @@
-"""Which elements are correlated with which observations, in the prior, by more than chance would give."""
+"""The pairs of an element and an observation whose prior correlation is more than chance would give."""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +21,10 @@ _PAIRS_AT_ONCE = 1 << 20
 
 
 class Pairs(NamedTuple):
-    """By element, and then in the order of assimilation. `weight` is the taper by distance, if there is one."""
+    """Such pairs, by element and then in the order of assimilation.
+
+    `weight` is the taper by distance, if there is one.
+    """
 
     element: Indices
     observation: Indices
@@ -29,7 +32,7 @@ class Pairs(NamedTuple):
 
 
 def deviations_of(members: Floats) -> Floats:
-    """Of the rows of `members` (elements, members), in float64. Those of a constant are exactly 0."""
+    """Return the deviations of `members` (elements, members), in float64. Those of a constant are exactly 0."""
     deviations = np.subtract(members, members[:, :1], dtype=float, order="C")
     deviations -= deviations.mean(1, keepdims=True)
     return deviations
@@ -50,7 +53,10 @@ def refuse_too_many(observations: int) -> None:
 
 
 class Selection:
-    """For the observations `numbers` of a plan, whose `priors` are (observations, states). Nothing is collective."""
+    """A search for pairs among a plan's observations `numbers`, whose `priors` are (observations, states).
+
+    It is not collective.
+    """
 
     def __init__(self, plan: Plan, numbers: Indices, priors: Floats, members: int, capped: bool = True) -> None:
         """The threshold is that for so many `members`, whatever static states follow them.
@@ -84,7 +90,7 @@ class Selection:
         return element[is_kept], observation[is_kept]
 
     def pairs(self, deviations: Floats, places: Places, run: range, among: Indices | slice) -> Pairs:
-        """Those of a `run` of some elements with the observations `among`, which rise."""
+        """Return the pairs of a `run` of some elements with the observations `among`, whose numbers rise."""
         element, observation = self._correlated(deviations[run.start : run.stop], among)
         if self._sites is None or not len(element):
             return Pairs(element + run.start, observation, np.ones(len(element)))
@@ -108,7 +114,10 @@ class Selection:
                 yield range(first, min(first + step, starts[tile + 1])), slice(None) if near is None else near
 
     def batches(self, deviations: Floats, places: Places, tiles: Tiles) -> Iterator[Pairs]:
-        """All the pairs of some tiles, whose `deviations` are (elements, members). Each element is in one batch."""
+        """Yield all the pairs of some tiles, whose `deviations` are (elements, members).
+
+        Each element is in one batch.
+        """
         waiting: list[Pairs] = []
         count = 0
         for run, among in self._runs(places, tiles):

@@ -1,4 +1,4 @@
-"""Each method as one rank-local operation on a few tiles of the state."""
+"""The methods, each as one rank-local operation on a few tiles of the state."""
 
 import dataclasses
 import functools
@@ -41,12 +41,12 @@ class Update(NamedTuple):
 
 
 def blocks_for_root(plan: Plan) -> Blocks:
-    """Collective: where one transform serves every element, rank 0 alone needs the rows."""
+    """Collective: return blocks that all go to rank 0. That is enough where one transform serves every element."""
     return Blocks(plan, np.arange(len(plan.network) * plan.network.world.is_root, dtype=np.int32))
 
 
 def blocks_for(plan: Plan) -> Blocks | None:
-    """Collective: how the rows travel. A local filter needs no sweep, only its neighbours' rows."""
+    """Collective: return the blocks in which the rows travel. A local filter has none, since it needs no sweep."""
     if not plan.row_by_row:
         return blocks_for_root(plan)
     return Blocks(plan, plan.kept) if plan.scheme.sweeps else None
@@ -139,7 +139,9 @@ def plain_update(sweep: Sweep) -> Update:
 
 
 def independent(sweep: Sweep) -> Sweep:
-    """Collective: with correlated errors transformed away, unless the method takes them in batches."""
+    """Collective: return the sweep with its correlated errors transformed away, unless the method takes them in
+    batches.
+    """
     return sweep.whitened() if sweep.batches and not sweep.solver.takes_batches else sweep
 
 

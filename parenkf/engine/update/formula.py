@@ -38,7 +38,7 @@ def _too_many() -> InputError:
 
 
 def _bumps_for(domain: Domain, length: float, apart: float) -> Bumps:
-    """Collective."""
+    """Collective: lay out the basis functions for a correlation of this `length`."""
     world = domain.world
     space = space_of(domain.schema)
     placed = domain.xyz[~np.isnan(domain.xyz).any(1)]
@@ -56,7 +56,7 @@ def _bumps_for(domain: Domain, length: float, apart: float) -> Bumps:
 
 
 def vertical_modes(levels: Floats, length: float) -> Floats:
-    """(levels, modes): the leading eigenvectors of the correlation, scaled so that each level has variance 1."""
+    """Return the correlation's leading eigenvectors as (levels, modes), scaled so that each level has variance 1."""
     variance, vectors = np.linalg.eigh(gaspari_cohn(np.abs(levels[:, None] - levels), length))
     variance, vectors = np.maximum(variance[::-1], 0), vectors[:, ::-1]
     shares = np.cumsum(variance * vectors**2, axis=1)
@@ -67,7 +67,7 @@ def vertical_modes(levels: Floats, length: float) -> Floats:
 
 
 class _Term(NamedTuple):
-    """One variable's states."""
+    """The static states of one variable."""
 
     kind: int
     bumps: Bumps
@@ -98,7 +98,10 @@ class FormulaStates:
         self._find_terms()
 
     def prepare(self) -> None:
-        """Collective, before each analysis, since levels may depend on the state."""
+        """Collective: find the vertical modes.
+
+        It is called before each analysis, since levels may depend on the state.
+        """
         if self._levels and self._levels.by_column:
             self._find_terms()
 
@@ -129,7 +132,10 @@ class FormulaStates:
         return 1 + sum(term.states for term in self._terms)
 
     def _deviations(self, states: range, plane: Indices, local_column: Indices, dtype: np.dtype) -> Floats:
-        """(states, values). Over all states their mean is 0, and their sample covariance is the formula."""
+        """Return deviations (states, values).
+
+        Over all states their mean is 0, and their sample covariance is the formula.
+        """
         domain = self.ensemble.domain
         kind = domain.plane_kind[plane]
         found = np.zeros((len(states), len(plane)), dtype)
@@ -155,7 +161,10 @@ class FormulaStates:
         return found
 
     def deviations_of(self, span: Span) -> Floats:
-        """As `Static.deviations_of`. A transform f multiplies them by f′ at the members' mean."""
+        """Return the states' deviations at a span's elements.
+
+        A transform f multiplies them by f′ at the members' mean.
+        """
         ensemble = self.ensemble
         deviations = self._deviations(range(self.count), span.plane, span.places.point, ensemble.dtype)
         if self._of_members.has_work:
@@ -165,11 +174,14 @@ class FormulaStates:
 
     @property
     def amplitude(self) -> float:
-        """As `Static.amplitude`. H sees no more than the standard deviation, in case it is not linear."""
+        """The factor on the deviations that H sees.
+
+        It keeps them within the standard deviation, in case H is not linear.
+        """
         return 1 / math.sqrt(self.count - 1)
 
     def at(self, states: range, plane: Indices, local_column: Indices, repeats: int) -> Floats:
-        """As `Values.at`: the members' mean, with each state's deviation added."""
+        """Return the members' mean plus each state's deviation, in the shape that `Values.at` gives."""
         mean = self._mean.at(range(1), plane, local_column, repeats)
         planes = (plane[:, None] + np.arange(repeats)).ravel()
         columns = np.repeat(local_column, repeats)

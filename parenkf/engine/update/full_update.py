@@ -24,7 +24,7 @@ def mix(x: Floats, transform: Transform) -> None:
 
 
 class FullUpdate(NamedTuple):
-    """It takes any of this rank's values, as (members, elements), from the inflated prior to the posterior."""
+    """The step from the inflated prior to the posterior, for any of this rank's values as (members, elements)."""
 
     filter: Update
     localizer: Localizer
@@ -64,7 +64,7 @@ class FullUpdate(NamedTuple):
         return changed
 
     def expand(self, x: Floats, span: Span | None) -> Floats | None:
-        """As `Augmentation.expand_state`, or None without an augmentation."""
+        """Return the larger ensemble for the members `x` of a span, or None if there is no augmentation."""
         return self.augmentation.expand_state(x, span) if self.augmentation else None
 
     def smooth(self, x: Floats, span: Span) -> None:

@@ -1,4 +1,4 @@
-"""One pass that gives the means of many analyses with the same network. methods/further_means.py has the equations."""
+"""A single pass that gives the means of many analyses with one network. methods/further_means.py has the equations."""
 
 import dataclasses
 import functools
@@ -82,7 +82,10 @@ class _OfDifferences(Sweep):
 
 
 def _local(sweep: Sweep, differences: Floats) -> Shifts:
-    """With perturbed observations, member n moves by K ε_n more than it does without them. Here ε_n is Δd_n."""
+    """Return the shifts of a local filter, from two of its updates.
+
+    With perturbed observations, member n moves by K ε_n more than it does without them. Here ε_n is Δd_n.
+    """
     fields = {item.name: getattr(sweep, item.name) for item in dataclasses.fields(sweep)}
     fields["solver"] = sweep.solver.with_method(LOCAL_PERTURBED)
     updates = []

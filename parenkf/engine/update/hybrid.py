@@ -27,7 +27,7 @@ _OBSERVED_AT_ONCE = 64  # states
 
 
 class Static(Values, Protocol):
-    """Some states whose sample covariance, times a weight, is added. H is applied to their `Values`."""
+    """Static states whose sample covariance, times a weight, is added. H is applied to their `Values`."""
 
     setting: str  # that asks for them
     weight: float
@@ -42,7 +42,7 @@ class Static(Values, Protocol):
         """The size of the deviations that H sees, over that of `deviations_of`."""
 
     def prepare(self) -> None:
-        """Collective, before H is applied for an analysis."""
+        """Collective: get ready for an analysis, before H is applied."""
 
     def deviations_of(self, span: Span) -> Floats:
         """Return (states, elements) from their mean, transformed, and in the order of the span's tiles."""
@@ -66,7 +66,7 @@ class StaticEnsemble(Stored):
     amplitude = 1.0
 
     def __init__(self, ensemble: Ensemble, values: Floats, weight: float, transforms: Transforms) -> None:
-        """Collective. It refuses states that cannot be transformed."""
+        """Collective: take the states, and refuse any that cannot be transformed."""
         super().__init__(ensemble, values)
         self.weight = weight
         self.count = len(values)
@@ -78,10 +78,10 @@ class StaticEnsemble(Stored):
                 ensemble.release()
 
     def prepare(self) -> None:
-        """They never change."""
+        """Do nothing, since these states never change."""
 
     def deviations_of(self, span: Span) -> Floats:
-        """As `Static.deviations_of`."""
+        """Return the states' deviations at a span's elements, as (states, elements)."""
         states = self._forward(self.ensemble.of_span(self.values, span), span.places.kind)
         return np.nan_to_num(states - member_mean(states))
 
@@ -97,7 +97,7 @@ class Hybrid:
 
     @property
     def size(self) -> int:
-        """That of the larger ensemble."""
+        """The number of states in the larger ensemble."""
         return self.members + sum(static.count for static in self.statics)
 
     @property

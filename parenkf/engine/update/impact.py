@@ -1,4 +1,4 @@
-"""How much each observation changed the squared errors at the verifying ones (Kalnay and others 2012).
+"""The impact of each observation on the squared errors at the verifying ones (Kalnay and others 2012).
 
 With y the posterior's deviations of H·x, d the prior's innovation and e the posterior's, each over its error,
 
@@ -41,14 +41,14 @@ def _in_tiles(priors: Priors, checked: CheckedObservations) -> Indices:
 
 
 class ImpactRows(NamedTuple):
-    """What the impacts need from before the sweep, for this rank's observations. Each is (observations, states)."""
+    """The rows from before the sweep that the impacts need. Each is (this rank's observations, states)."""
 
     posterior: Floats | None  # deviations whose products add up to H Pᵃ Hᵀ, if the members' own do not
     prior: Floats | None  # deviations, if they select the pairs
 
     @staticmethod
     def of(sweep: Sweep, augmentation: Augmentation | None) -> "ImpactRows":
-        """Collective, before the sweep has changed the rows."""
+        """Collective: copy the rows. Call it before the sweep has changed them."""
         prior = None
         if sweep.plan.scheme.weights is Weights.BY_CORRELATION:
             prior = augmented(sweep, augmentation).priors.rows.by_member().T

@@ -1,4 +1,4 @@
-"""How far an analysis moved the mean, and where it moved each variable most."""
+"""The increment of the mean, and the place where it is largest in each variable."""
 
 import threading
 from typing import Any
@@ -82,7 +82,7 @@ class Increments:
     """
 
     def __init__(self, ensemble: Ensemble, seldom_used: bool, with_moments: bool = False) -> None:
-        """Collective. `with_moments`, it keeps the posterior's mean and spread too."""
+        """Collective: make room for the increment; and, `with_moments`, for the posterior's mean and spread too."""
         self.ensemble = ensemble
         self.state = ensemble.new_states(1, seldom_used=seldom_used)
         self.moments = ensemble.new_states(2, seldom_used=True) if with_moments else None

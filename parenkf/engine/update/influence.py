@@ -1,4 +1,6 @@
-"""How much the analysis takes from the observations: their degrees of freedom for signal (Cardinali and others 2004).
+"""The observations' degrees of freedom for signal, which say how much the analysis takes from them.
+
+The measure is that of Cardinali and others (2004).
 
 An observation's own is its diagonal element of H K, which is the variance of H x after a square-root update, over that
 of its error. It is that of the local square-root filter with the same taper, whatever the method.
@@ -56,10 +58,13 @@ def square_root_posterior(sweep: Sweep, augmentation: Augmentation | None) -> Fl
 
 
 class Influence:
-    """`of_observations` are this rank's own, 0 for those that are left out."""
+    """The signal of an analysis.
+
+    `of_observations` is that of this rank's observations, and 0 for those that are left out.
+    """
 
     def __init__(self, sweep: Sweep, augmentation: Augmentation | None) -> None:
-        """Collective, before the sweep has changed the rows."""
+        """Collective: measure the signal. Call it before the sweep has changed the rows."""
         owners = sweep.plan.observations
         sweep = _as_square_root(sweep, augmentation)
         self._localizer = sweep.plan.localizer

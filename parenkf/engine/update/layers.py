@@ -1,4 +1,4 @@
-"""Which values of a column share a map, when a stride meets a vertical cutoff or `localization.updates`."""
+"""The values of a column that share a map, when a stride meets a vertical cutoff or `localization.updates`."""
 
 import numpy as np
 

@@ -76,7 +76,7 @@ class ModelSpace:
         return stack
 
     def _among_observations(self, stack: Floats, weights: Floats) -> Iterator[Floats]:
-        """`weights` are (observations, places)."""
+        """Solve in the space of the observations. `weights` are (observations, places)."""
         columns, z = np.split(stack, [self.members + 1], axis=1)
         products = z @ z.T
         for weight in weights.T:
@@ -112,7 +112,9 @@ class ModelSpace:
             yield self._gain(matrix, sums[:, : self.members + 1])
 
     def _maps(self, places: Places, tiles: Tiles) -> Iterator[tuple[int, int, Floats, int]]:
-        """For each run of values that observations reach alike: its first and its end, its map, and their number."""
+        """Yield each run of values that observations reach alike: its first and its end, its map, and the observations'
+        number.
+        """
         flat = places._replace(level=np.full(len(places.point), np.nan))
         sources, most = self._sources, self._most
         for tile in range(len(tiles.ball)):
@@ -149,7 +151,10 @@ class ModelSpace:
         np.add(values[:members], increment, out=values[:members], where=changed, casting="same_kind")
 
     def apply(self, values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
-        """As `Update.apply`."""
+        """Update `values` (members, elements) in place, and set `changed`.
+
+        Return the number of pairs that were computed.
+        """
         pairs = 0
         for first, last, weights, count in self._maps(places, tiles):
             self._move(values[:, first:last], places.level[first:last], weights, changed[first:last])
@@ -157,7 +162,7 @@ class ModelSpace:
         return pairs
 
     def at_nodes(self, nodes: Places, tiles: Tiles) -> tuple[Floats, Mask, int]:
-        """As `Maps.at_nodes`."""
+        """Return the map at each of a stride's nodes."""
         maps = np.zeros((len(nodes.point), self.size), self.dtype)
         is_reached = np.zeros(len(maps), bool)
         pairs = 0
@@ -180,7 +185,7 @@ class ModelSpace:
     def in_columns(
         self, values: Floats, places: Places, start: Indices, row: Indices, weight: Floats, maps: Floats, changed: Mask
     ) -> None:
-        """As `Maps.in_columns`."""
+        """Apply the interpolated maps to `values` whose elements lie column by column."""
         for column, weights in self._mixed(row, weight, maps):
             own = slice(start[column], start[column + 1])
             self._move(values[:, own], places.level[own], weights, changed[own], product)
@@ -188,7 +193,7 @@ class ModelSpace:
     def in_planes(
         self, values: Floats, places: Places, starts: Indices, row: Indices, weight: Floats, maps: Floats, changed: Mask
     ) -> None:
-        """As `Maps.in_planes`."""
+        """Apply the interpolated maps to `values` whose elements lie plane by plane."""
         for column, weights in self._mixed(row, weight, maps):
             own = starts + column
             x, moved = values[:, own], changed[own]

@@ -1,4 +1,4 @@
-"""`localization.vertical_modes`: the members' deviations times each vertical mode. They are never stored."""
+"""The members' deviations times each vertical mode, for `localization.vertical_modes`. They are never stored."""
 
 import contextlib
 import itertools
@@ -61,7 +61,7 @@ class Modulation:
     def __init__(
         self, ensemble: Ensemble, settings: Localization, transforms: Transforms, hybrid: Hybrid | None
     ) -> None:
-        """Collective."""
+        """Collective: find the vertical modes."""
         self.ensemble = ensemble
         self.settings = settings
         self.size = hybrid.size if hybrid else ensemble.members
@@ -71,7 +71,7 @@ class Modulation:
         self._find_modes()
 
     def _surface(self, leading: Floats) -> float:
-        """Where 2-D fields lie, given the levels of the leading variable."""
+        """Return the level at which 2-D fields lie, given the levels of the leading variable."""
         levels = self._levels
         vertical = levels.leading.vertical
         assert vertical

@@ -14,10 +14,10 @@ from parenkf.numerics.arrays import Floats, Indices
 
 
 class PosteriorRows:
-    """It copies the rows that are to be followed, so make it before the sweep overwrites them."""
+    """The posterior's H(x). It copies the rows that are to be followed, so make it before the sweep overwrites them."""
 
     def __init__(self, priors: Priors, mean: Floats, augmentation: Augmentation | None, follow_all: bool) -> None:
-        """`priors` hold the inflated deviations from `mean`."""
+        """Copy the rows that are needed. `priors` hold the inflated deviations from `mean`."""
         self._priors = priors
         self._rows: Floats | None = None
         self._origin: Floats | float = mean
@@ -54,7 +54,10 @@ class PosteriorRows:
         return self._follow(self._rows, None, update) - self._follow(at_analysis, None, update)
 
     def observed(self, update: FullUpdate | None, posterior: Values) -> tuple[Floats, Floats]:
-        """Collective: the same, from H of the `posterior` members. It overwrites the rows that the update reads."""
+        """Collective: return each row's mean and spread, from H of the `posterior` members.
+
+        It overwrites the rows that the update reads.
+        """
         priors = self._priors
         operator = priors.network.operator
         followed = self.followed(update) if operator.has_precomputed else None
@@ -71,7 +74,10 @@ class PosteriorRows:
         return mean, spread
 
     def members(self, own: Indices) -> Floats:
-        """After `followed` or `observed`: each member's H(x) for some of this rank's rows, as (rows, members)."""
+        """Return each member's H(x) for some of this rank's rows, as (rows, members).
+
+        Call `followed` or `observed` first.
+        """
         rows = self._priors.rows
         found = rows.store[rows.index[own]].astype(float)
         is_followed = self._is_followed[own]

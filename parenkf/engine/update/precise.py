@@ -22,7 +22,7 @@ def _ratios(checked: CheckedObservations, rows: Indices) -> Floats:
 
 
 def refuse_too_precise(plan: Plan, checked: CheckedObservations) -> None:
-    """Collective, for a filter that takes all observations at once."""
+    """Collective: refuse observations that are too precise for a filter that takes them all at once."""
     solver = plan.scheme.solver
     network = plan.network
     table = network.screened.table

@@ -1,4 +1,4 @@
-"""From a sweep and its scheme to the update of the state.
+"""The update of the state, put together from a sweep and its scheme.
 
 The kind of localization chooses the filter. Probits, and the update of parameters, are wrapped around any filter.
 """

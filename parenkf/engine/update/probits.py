@@ -1,4 +1,4 @@
-"""To probits and back, around the linear update of the quantile-conserving filter."""
+"""The conversion to probits and back, around the linear update of the quantile-conserving filter."""
 
 import functools
 
@@ -17,7 +17,10 @@ def _by_half_rank(members: int) -> Floats:
 
 
 class Probits:
-    """`values` (elements, members) are those of some members, each by its own rank histogram within `bounds` (2, n)."""
+    """Members as probits.
+
+    `values` is (elements, members), each element by its rank histogram within `bounds` (2, elements).
+    """
 
     def __init__(self, members: Floats, bounds: Floats, interpolated: bool = False) -> None:
         self.lowest, self.highest = np.ascontiguousarray(bounds)

@@ -1,4 +1,4 @@
-"""All that happens to the state: inflate, update, relax, rotate and bound, a few tiles at a time."""
+"""The stages of the state's update: inflate, update, relax, rotate and bound, a few tiles at a time."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -30,7 +30,10 @@ def overflow_of(name: str, dtype: np.dtype) -> RunError:
 
 
 class Pipeline:
-    """`adaptive` has two states, stored as the members are: the variance factor, and its standard deviation."""
+    """The stages that the members go through.
+
+    `adaptive` has two states, stored as the members are: the variance factor, and its standard deviation.
+    """
 
     def __init__(self, ensemble: Ensemble, scheme: Scheme) -> None:
         self.ensemble = ensemble
@@ -139,7 +142,10 @@ class Pipeline:
             self.for_each(check)
 
     def _make_consistent(self, x: Floats, span: Span, before: Callable[[], Floats], bounded: bool = True) -> None:
-        """`before` gives the members before their change, or the one state that they were made from."""
+        """Apply the bounds and the dependent variables' rules to `x` (members, elements).
+
+        `before` gives the members before their change, or the one state that they were made from.
+        """
         if not self.consistency.has_work:
             return
         domain = self.ensemble.domain
@@ -225,7 +231,10 @@ class Pipeline:
                 self.for_each(increments.after)
 
     def run_without_update(self, increments: Increments | None = None) -> None:
-        """Collective, if no observation is assimilated: only recentre the band that the ensemble holds, if at all."""
+        """Collective: recentre the band that the ensemble holds, if that is set.
+
+        It serves when no observation is assimilated.
+        """
         if increments:
             self.for_each(increments.before)
         if self.centre is not None:
@@ -312,6 +321,9 @@ class Pipeline:
             self.put(states, span, of_span(span))
 
     def make_consistent(self, origin: Floats | None = None) -> None:
-        """Collective, for members that something other than the analysis has made. `origin` is as for `revise`."""
+        """Collective: apply the bounds and rules to members that were not made by an analysis.
+
+        `origin` is as for `revise`.
+        """
         if self.consistency.has_work:
             self.revise(self.ensemble.values, lambda x, span: None, origin)

@@ -1,4 +1,4 @@
-"""`localization.stride`: the update is found exactly at a few columns, the nodes, and interpolated to the rest.
+"""The stride, with which the update is found exactly at a few columns, the nodes, and interpolated to the rest.
 
 This is the weight interpolation of Yang and others (2009). A node's maps are found by the rank whose domain is nearest,
 which has the observations that reach it. They are sent to whichever ranks hold the values.
@@ -38,7 +38,7 @@ class _MapTable(NamedTuple):
 
 
 class Stride:
-    """One analysis's interpolated update."""
+    """The interpolated update of one analysis."""
 
     def __init__(self, nodes: NodeTiles, exact: FullUpdate) -> None:
         assert exact.filter.maps

@@ -47,7 +47,7 @@ _counting = threading.Lock()
 
 @dataclass
 class Effort:
-    """What a rank has done in all its analyses."""
+    """The work that a rank has done in all its analyses."""
 
     pairs: int = 0  # of an observation and a value
     rows_kept: int = 0
@@ -79,7 +79,7 @@ def _catch_up_in_threads(backlog: Backlog, rows: Rows, new: range, taper: Taper,
 
 @dataclass
 class Sweep:
-    """`priors` hold deviations. Every public method is collective."""
+    """A pass through the observations, whose `priors` hold deviations. Every public method is collective."""
 
     priors: Priors
     checked: CheckedObservations
@@ -106,11 +106,11 @@ class Sweep:
         return self.perturbed_members or self.priors.members
 
     def is_active(self, numbers: Indices) -> Mask:
-        """Whether each of these observations is assimilated."""
+        """Return whether each of these observations is assimilated."""
         return self.checked.status[self.network.table_row[numbers]] == ASSIMILATED
 
     def innovation(self, numbers: Indices) -> Floats:
-        """0 for a rejected observation."""
+        """Return these observations' innovations, with 0 for a rejected one."""
         rows = self.network.table_row[numbers]
         return np.where(
             self.checked.status[rows] == ASSIMILATED, self.checked.value[rows] - self.checked.mean[rows], 0.0
@@ -143,7 +143,11 @@ class Sweep:
         return NumberedNormals(generator, self.members), np.flatnonzero(rejected)
 
     def _perturbations(self, numbers: Indices) -> Floats:
-        """In standard deviations, with zero mean. Rejected observations draw none, and so change nothing."""
+        """Draw errors (observations, members) with a mean of zero, in standard deviations (Burgers and others 1998,
+        equation 12).
+
+        Rejected observations draw none, and so change nothing.
+        """
         draws = np.zeros((len(numbers) * self.solver.draws_perturbations, self.priors.members))
         if len(draws) and self.solver.perturbs:
             normals, rejected = self._normals
@@ -156,7 +160,7 @@ class Sweep:
         return draws
 
     def whitened(self) -> "Sweep":
-        """With each correlated batch replaced by independent observations (Hamill, appendix 3)."""
+        """Return the sweep with each correlated batch made independent (Hamill 2002, appendix 3)."""
         network = self.network
         rows = self.priors.rows
         checked = self.checked
@@ -184,7 +188,10 @@ class Sweep:
         return dataclasses.replace(self, checked=checked._replace(value=value, spread=spread), correlated=False)
 
     def on_probits(self, bounds: Floats) -> "Sweep":
-        """With each row replaced by its probits. `bounds` (2, variables) are those of what each observes."""
+        """Return the sweep with each row replaced by its probits.
+
+        `bounds` (2, variables) are those of what each observes.
+        """
         owners = self.plan.observations
         rows = self.priors.rows
         members = self.priors.members_as_read
@@ -268,7 +275,7 @@ class Sweep:
         self.effort.chain += exchange.chain
 
     def _each_block(self) -> Iterator[tuple[ObservationBlock, Floats]]:
-        """With its stencil points as they are before the sweep."""
+        """Yield each block with its stencil points, as they are before the sweep."""
         for wave, exchange in self._each_wave():
             stencil_points = exchange.exchange(wave)
             for block in wave.blocks:
@@ -341,7 +348,10 @@ class Sweep:
             target[part] = source if len(source) > len(block.numbers) or width == 1 else np.repeat(source, width, 0)
 
     def serial_transform(self) -> Transform:
-        """Without localization the sweep is one linear map of the members. Rank 0 carries the identity along."""
+        """Return the one linear map of the members that a sweep without localization amounts to.
+
+        Rank 0 finds it by carrying an identity matrix through the sweep.
+        """
         members = self.priors.members
         identity = np.eye(members)
         carried: Floats = identity
@@ -379,7 +389,10 @@ class Sweep:
         return numbers, collect(self.network.world, len(numbers), places, own[is_active].astype(float))
 
     def all_scaled(self) -> tuple[Indices, Scaled]:
-        """The same for their priors, innovations and perturbations. A node holds them once."""
+        """Return the numbers of all assimilated observations, and their scaled priors, innovations and perturbations.
+
+        A node holds them once.
+        """
         rows = self.priors.rows
         numbers, stack = self.every_row(self._scaled(self.plan.observations.mine, rows.store[rows.index]))
         return numbers, unstack(stack, self.priors.members)
