@@ -81,7 +81,7 @@ def warn_of_idle_setting(setting: str, reason: str) -> None:
 
 
 def warnings_so_far() -> list[str]:
-    """Those of the present run, in order."""
+    """Return the present run's warnings, in order."""
     return list((_current.get() or Warnings()).said)
 
 
@@ -106,5 +106,5 @@ def listing(names: Iterable[object], most: int = 20) -> str:
 
 
 def counted(counts: Mapping[str, int]) -> str:
-    """Such as "12 assimilated, 3 outside", without what is 0."""
+    """Return a text such as "12 assimilated, 3 outside". Counts of 0 are left out."""
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"

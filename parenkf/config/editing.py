@@ -19,7 +19,7 @@ def changed_config(config: Config, changes: Changes) -> Config:
 
 
 def changed_text(text: str, changes: Changes) -> str:
-    """The same for TOML, in which a key may have any depth."""
+    """Return the TOML text with these changes. A key may have any depth."""
     import tomlkit
 
     document = tomlkit.parse(text)

@@ -191,7 +191,7 @@ def _choices(hint: Any) -> tuple[str, ...]:
 
 
 def _bare(choice: str) -> str:
-    """So that a choice may be spelt as the papers spell it: EnSRF, Gaspari-Cohn, Lorenz-96."""
+    """Strip case and punctuation, so that a choice may be spelt as the papers spell it: EnSRF, Gaspari-Cohn."""
     return re.sub(r"[-_ –]", "", choice).lower()
 
 

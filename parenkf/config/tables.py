@@ -124,7 +124,7 @@ Rules = Annotated[list[Rule], Meta(max_length=MOST_RULES)]
 
 
 class Observations(Section, frozen=True):
-    """Their files, what each type observes, and how they are screened."""
+    """The observations' files, what each type observes, and how they are screened."""
 
     files: list[str] = []
     optional: list[str] = []
@@ -217,7 +217,7 @@ class Filter(_MethodOptions):
         return [option for name, option in OPTIONS.items() if getattr(self, name) != option.default]
 
     def with_method(self, name: str) -> "Filter":
-        """The same for another method, with its default options."""
+        """Return these settings for another method, with its default options."""
         defaults = {option.name: option.default for option in OPTIONS.values()}
         return structs.replace(self, method=name, options={}, **defaults)
 
@@ -301,11 +301,11 @@ class Covariance(Section, frozen=True):
     vertical_length: Positive | dict[str, Positive] | None = None
 
     def length_of(self, name: str) -> float | None:
-        """That of one variable, in km or in the units of a plane."""
+        """Return one variable's length, in km or in the units of a plane."""
         return _entry(self.length_km or self.length, name)
 
     def vertical_length_of(self, name: str) -> float | None:
-        """That of one variable, or None if its levels are wholly correlated."""
+        """Return one variable's vertical length, or None if its levels are wholly correlated."""
         return _entry(self.vertical_length, name)
 
 
@@ -525,5 +525,5 @@ class Config(Section, frozen=True):
         return "iteration" if self.calibrate else "cycle"
 
     def for_command(self, command: str) -> "Config":
-        """The same, with a table [calibrate] if and only if the command is that."""
+        """Return this config with a table [calibrate] if the command is `calibrate`, and without one otherwise."""
         return structs.replace(self, calibrate=(self.calibrate or Calibrate()) if command == "calibrate" else None)

@@ -19,7 +19,7 @@ _BOTH_SIGNS = 0.15  # of a field's range: with so much on each side of 0, its co
 
 
 class Shown(NamedTuple):
-    """One of a run's results, as it is drawn."""
+    """A result of a run, and how it is drawn."""
 
     file: str
     suffix: str
@@ -31,7 +31,7 @@ _MEAN = Shown("mean.nc", "", "posterior mean", "viridis")
 
 
 def is_a_surface(field: Field) -> bool:
-    """Whether a variable can be drawn on a map."""
+    """Return whether a variable can be drawn on a map."""
     return field.grid.space is not None and not getattr(field.grid, "is_line", False)
 
 
@@ -89,7 +89,7 @@ def panels_of(run: FinishedRun) -> list[Shown]:
 
 
 def planes_at(field: Field, level: float | None) -> range:
-    """Those at the nearest level, or all. Several have one level where there are times or categories."""
+    """Return the planes at the nearest level, or all. Several have one level where there are times or categories."""
     if level is None or field.vertical is None:
         return range(field.planes if field.grid.space else 1)
     return range(int(np.abs(field.vertical.values - level).argmin()), field.planes, field.levels)

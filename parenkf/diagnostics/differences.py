@@ -81,7 +81,7 @@ def of_twins(histories: Mapping[str, Catalog], burn_in: int) -> Iterator[Row]:
 
 
 def write_differences(path: Path, rows: Sequence[Row]) -> None:
-    """As CSV."""
+    """Write the differences as CSV."""
     with open(path, "w", newline="", encoding="utf-8", errors="replace") as file:
         table = csv.writer(file)
         table.writerow([*Row._fields[:-1], "blocks", "difference", "low", "high"])

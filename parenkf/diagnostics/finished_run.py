@@ -21,7 +21,7 @@ _COMMANDS = ("analyze", "calibrate", "cycle")
 
 
 class FinishedRun:
-    """Of one of the `_COMMANDS`."""
+    """The results of a run of one of the `_COMMANDS`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -29,7 +29,7 @@ class FinishedRun:
 
     @staticmethod
     def is_in(folder: Path) -> bool:
-        """Whether a folder holds such a run."""
+        """Return whether a folder holds such a run."""
         return (folder / SUMMARY).exists() and read_json(folder / SUMMARY).get("command") in _COMMANDS
 
     @functools.cached_property

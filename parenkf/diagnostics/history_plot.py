@@ -57,7 +57,7 @@ def _label_times(panel: Any, history: Catalog) -> None:
 
 
 def _variables_of(history: Catalog) -> list[str]:
-    """Those that are worth a panel."""
+    """Return the variables that are worth a panel."""
     prefix = "analysis_spread_"
     spreads = [key for key in history if key.startswith(prefix) and history[key].text("comment") != NOT_ESTIMATED]
     return [key.removeprefix(prefix) for key in spreads][:_MOST_COMPARED]

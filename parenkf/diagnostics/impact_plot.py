@@ -28,7 +28,7 @@ class Sums(NamedTuple):
 
 
 class Impacts(NamedTuple):
-    """Those of a run's assimilated observations."""
+    """The impacts of a run's assimilated observations."""
 
     x: Floats
     y: Floats
@@ -63,7 +63,7 @@ def read_impacts(path: Path) -> Impacts | None:
 
 
 def write_impacts(path: Path, impacts: Impacts) -> None:
-    """As CSV."""
+    """Write the impacts as CSV."""
     with open(path, "w", newline="", encoding="utf-8", errors="replace") as file:
         table = csv.writer(file)
         table.writerow(["column", "value", "count", "impact"])

@@ -46,7 +46,7 @@ def _degrees(value: float, letters: str) -> str:
 
 
 def is_an_ocean(schema: Schema) -> bool:
-    """Whether the variables are of the sea. One with no land is then idealized, and coasts would mislead."""
+    """Return whether the variables are of the sea. One with no land is then idealized, and coasts would mislead."""
     names = " ".join(field.attrs.get("standard_name", "") for field in schema.fields)
     is_submerged = any(field.vertical and field.vertical.submerged for field in schema.fields)
     in_the_air = any(field.vertical and not field.vertical.submerged for field in schema.fields)
@@ -133,7 +133,10 @@ class Map:
         return panel.imshow(image, origin="lower", extent=self.extent, aspect="auto", interpolation="nearest", **style)
 
     def _draw_graticule(self, panel: Any) -> None:
-        """Its lines are named where they leave the lower and the left edge; or, round a pole, on themselves."""
+        """Draw the parallels and meridians.
+
+        They are labelled at the lower and the left edge; or, round a pole, on themselves.
+        """
         from matplotlib.ticker import MaxNLocator
 
         lon, lat = self._positions()

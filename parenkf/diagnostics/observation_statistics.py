@@ -99,7 +99,7 @@ def read_compared(path: Path, members: int, is_cycled: bool = False) -> dict[str
 
 
 def as_series(analyses: Sequence[Mapping[str, Compared]]) -> dict[str, Compared]:
-    """As one run, in which each analysis has one time: the middle of its observations', or else its number."""
+    """Join analyses into one run. Each gets one time: the middle of its observations' times, or else its number."""
     times = [np.concatenate([[np.nan], *(own.columns["time"] for own in one.values())]) for one in analyses]
     middles = [np.nan if np.isnan(time).all() else (np.nanmin(time) + np.nanmax(time)) / 2 for time in times]
     are_timed = len({middle for middle in middles if not np.isnan(middle)}) == sum(map(bool, analyses))
@@ -130,7 +130,7 @@ class Statistics(NamedTuple):
 
 
 class Bins(NamedTuple):
-    """Of one column, and the same for all the runs that are compared."""
+    """The bins of one column, which all the runs that are compared share."""
 
     label: str
     column: str | None  # None for one bin of all
@@ -139,7 +139,7 @@ class Bins(NamedTuple):
     level_kind: Level | None = None
 
     def statistics(self, compared: Compared) -> Statistics:
-        """Of one run's observations in these bins."""
+        """Return the statistics of one run's observations in these bins."""
         columns = compared.columns
         count = len(self.centres)
         position = columns[self.column] if self.column else np.zeros(len(compared.innovation))
@@ -175,7 +175,10 @@ def _edges_and_centres(values: Floats, most_distinct: int, bins: int, by_count: 
 
 
 def bins_for(runs: Sequence[Compared]) -> list[Bins]:
-    """One of all; those for each kind of level; and those of time. A column with a single value gets none."""
+    """Return one bin of everything, bins for each kind of level, and bins of time.
+
+    A column with a single value gets none.
+    """
     columns = {key: np.concatenate([run.columns[key] for run in runs]) for key in ("level", "level_kind", "time")}
     found = []
     for kind, label in LEVEL_LABELS.items():
@@ -187,7 +190,7 @@ def bins_for(runs: Sequence[Compared]) -> list[Bins]:
 
 
 def as_text_cell(cell: str) -> str:
-    """So that no spreadsheet takes it for a formula."""
+    """Return a cell that no spreadsheet takes for a formula."""
     return f"'{cell}" if cell.lstrip()[:1] in ("=", "+", "-", "@") else cell
 
 

@@ -70,7 +70,7 @@ def _add_innovations(own: OwnRows, ranks: Floats, used: Mask, digits: Indices) -
 
 
 def innovation_summary(world: World, own: OwnRows, ranks: Floats, used: Mask) -> list[float]:
-    """Collective, for the observations that are `used`, in units of their errors.
+    """Collective: sum up the innovations of the observations that are `used`, in units of their errors.
 
     Their count, bias, rms, expected rms and continuous ranked probability score; then the rank histogram.
     """

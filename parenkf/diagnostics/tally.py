@@ -56,7 +56,7 @@ def warn_of_unused_types(kinds: Sequence[str], counts: Integers) -> None:
 
 
 def warn_of_fates(kinds: Sequence[str], counts: Integers) -> None:
-    """The same for all of a run's observations, and also if none at all is assimilated."""
+    """Warn of types that a run has mostly left out, and of a run that assimilates nothing."""
     warn_of_unused_types(kinds, counts)
     for kind, (kept, outliers) in zip(kinds, counts[:, [Status.ASSIMILATED, Status.OUTLIER]], strict=True):
         if kept and outliers >= max(_FEW_OUTLIERS, _MANY_OUTLIERS * (kept + outliers)):
@@ -112,7 +112,7 @@ class Tally:
                 found.ranges[name] = np.nanmin(values, initial=lowest), np.nanmax(values, initial=highest)
 
     def warn(self) -> None:
-        """As `warn_of_fates`."""
+        """Give the warnings of `warn_of_fates`."""
         counts = np.array([found.counts for found in self._types.values()]).reshape(-1, len(Status))
         warn_of_fates([name for _, name in self._types], counts)
 

@@ -12,7 +12,7 @@ Item = TypeVar("Item")
 
 
 class Progress(Protocol):
-    """It is told that `done` of the `total` steps of a phase are over."""
+    """A function that is told that `done` of the `total` steps of a phase are over."""
 
     def __call__(self, phase: str, done: int, total: int) -> None: ...
 
@@ -39,7 +39,7 @@ class Stopwatch:
         self._since = now
 
     def track(self, phase: str, items: Iterable[Item], total: int) -> Iterator[Item]:
-        """The same items, while their progress is shown."""
+        """Yield the items, and show their progress."""
         for done, item in enumerate(items):
             self.progress(phase, done, total)
             yield item
@@ -58,7 +58,7 @@ def forget_peak_memory() -> None:
 
 
 def peak_memory_mb() -> float:
-    """This process's largest resident size, in MiB."""
+    """Return this process's largest resident size, in MiB."""
     try:  # getrusage would start from the peak of the process that launched this one
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024

@@ -1,1 +1,4 @@
-"""Distances and cutoffs; grids, and their interpolation weights."""
+"""Distances and cutoffs; grids, and their interpolation weights.
+
+Start at grid.py, which says what every kind of grid offers.
+"""

@@ -24,7 +24,7 @@ def resolution(coordinates: Floats) -> float:
 
 
 def is_monotonic(values: Array) -> bool:
-    """Whether they are all finite, and rise or fall throughout."""
+    """Return whether they are all finite, and rise or fall throughout."""
     steps = np.diff(np.asarray(values, float))
     return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
 

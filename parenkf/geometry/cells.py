@@ -75,7 +75,7 @@ class CellGrid:
         raise NotImplementedError
 
     def are_sound(self, world: World, cells: Indices, xyz: Floats) -> Mask:
-        """Collective: whether each of this rank's share of the cells may be used."""
+        """Collective: return whether each of this rank's share of the cells may be used."""
         return np.ones(len(cells), bool)
 
     def neighbourhoods(self, xyz: Floats) -> Indices:

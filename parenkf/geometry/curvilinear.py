@@ -40,7 +40,7 @@ class Curvilinear(CellGrid):
         return np.linalg.norm(self.wrapped(xyz[a] - xyz[b]), axis=-1)
 
     def _joins(self, xyz: Floats, edge: Indices, inner: Indices, other: Indices) -> bool:
-        """Whether `other` lies about one cell beyond an `edge` of the grid."""
+        """Return whether `other` lies about one cell beyond an `edge` of the grid."""
         gap = self._distance(xyz, edge, other)
         step = self._distance(xyz, edge, inner)
         return bool(np.mean((gap < 1.8 * step) & (gap > 0.2 * step)) > 0.6)

@@ -15,7 +15,10 @@ def reach_of(cutoff: Floats, spherical: bool) -> Floats:
 
 
 def make_taper(space: Space, cutoffs: Floats, impact: Floats, vertical_cutoffs: Floats, boxcar: bool = False) -> Taper:
-    """Both kinds of cutoff are by observation type, and inf for none. `cutoffs` are in km on the sphere."""
+    """Build a taper.
+
+    Both kinds of cutoff are by observation type, with inf for none. `cutoffs` are in km on the sphere.
+    """
     cutoff = np.array([space.length(c) for c in cutoffs], float)
     reach = reach_of(cutoff, space.spherical)
     series = [1.0]

@@ -44,7 +44,7 @@ class Grid(Protocol):
         """Relative weights of some columns in a mean."""
 
     def describe(self) -> str:
-        """Its kind and size, for a user."""
+        """Return the grid's kind and size, for a user."""
 
 
 def nowhere(count: int) -> Stencil:

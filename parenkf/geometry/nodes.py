@@ -20,7 +20,10 @@ _TRIED, _MOSTLY, _NEAR = 24, 0.9, 0.2
 
 
 class Nodes(Protocol):
-    """Some columns of a grid, numbered tile after tile, with `TILE_NODES` neighbours to each."""
+    """The columns at which a stride finds its maps.
+
+    They are numbered tile after tile, with `TILE_NODES` neighbours to each.
+    """
 
     grid: Grid
     column: Indices  # by node; -1 fills up a tile

@@ -23,7 +23,7 @@ _STARTS_MPI = re.compile(rb"mpi4py|(?i:mpi_init)|libmpi")
 
 
 def _calls_mpi(path: Path) -> bool:
-    """Whether a compiled program or a Python script starts MPI itself."""
+    """Return whether a compiled program or a Python script starts MPI itself."""
     try:
         with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
             is_compiled = content[:4] == b"\x7fELF"

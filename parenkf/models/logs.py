@@ -33,7 +33,7 @@ def mark_failure(log: Path, cycle: int) -> None:
 
 
 def last_line_of(log: Path) -> str:
-    """That of the latest run, and the program's own if it wrote any."""
+    """Return the last line that the program wrote in its latest run, or else the last line of its launcher."""
     _, mark, latest = _end_of(log, _LOOKED_AT).rpartition(_FAILED)
     lines = [line.strip() for line in latest.decode(errors="replace").splitlines()[bool(mark) :] if line.strip()]
     own = [line for line in lines if not _OF_A_LAUNCHER.match(line)]

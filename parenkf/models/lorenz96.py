@@ -55,7 +55,7 @@ class Lorenz96:
         self.step = settings.step or USUAL_STEP
 
     def catalog(self) -> Catalog:
-        """Its variable and coordinate, as a file would have them."""
+        """Return the model's variable and coordinate, as a file would have them."""
         ring = Variable.of("x", ("x",), np.arange(float(self.size)), axis="X", period=float(self.size))
         return catalog_of(ring, Variable.of("state", ("x",), np.zeros(self.size)))
 
@@ -74,7 +74,7 @@ class Lorenz96:
         return ""
 
     def norm(self) -> None:
-        """It has no weights of its own for an error."""
+        """Give no weights for an error, since this model has no norm."""
 
     def climate(self, spin_up: float, generator: np.random.Generator) -> Iterator[Floats]:
         """States that have forgotten each other, after a `spin_up` in the model's time."""

@@ -29,7 +29,10 @@ def redness_factor(memory: float, steps: float) -> float:
 
 
 class Noise:
-    """It is drawn in `slabs`, whose size never depends on the ranks. Each member has its own generator."""
+    """Additive model noise.
+
+    It is drawn in `slabs` whose size never depends on the ranks, by a generator for each member.
+    """
 
     def __init__(self, config: Config, schema: Schema) -> None:
         self.settings = settings = config.noise
@@ -61,7 +64,7 @@ class Noise:
 
     @functools.cached_property
     def memory_slabs(self) -> list[Slab]:
-        """The same slabs of the variables in which the noise is remembered."""
+        """The matching slabs of the variables in which the noise is remembered."""
         return [Slab(self.schema.by_name[slab.field.name + NOISE_SUFFIX], slab.box) for slab in self.slabs]
 
     def _each_slab(self, generators: Sequence[np.random.Generator]) -> Iterator[tuple[MemberSlab, MemberSlab, Floats]]:

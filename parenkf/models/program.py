@@ -47,13 +47,13 @@ class _Run(NamedTuple):
 
 
 def placeholders_of(model: tables.ModelSettings) -> set[str]:
-    """Those in the program's command and namelists."""
+    """Return the placeholders in the program's command and namelists."""
     namelists = [read_namelist(model.template, name) for name in model.namelists if model.template]
     return names_in(" ".join([*model.command, *model.before, *namelists]))
 
 
 def can_stop_early(model: tables.ModelSettings) -> bool:
-    """Whether the program is told how long to run."""
+    """Return whether the program is told how long to run."""
     return bool(placeholders_of(model) & {"end", "hours", "steps", "seconds", "end_step"})
 
 

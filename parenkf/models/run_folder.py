@@ -19,7 +19,7 @@ _SHOWN_BYTES = 2000
 
 
 def read_namelist(template: Path, name: str) -> str:
-    """Its bytes come back unchanged, whatever its encoding and line ends."""
+    """Read a namelist so that its bytes can be written back unchanged, whatever its encoding and line ends."""
     try:
         with open(template / name, "rb") as file:
             raw = file.read(LARGEST_NAMELIST + 1)

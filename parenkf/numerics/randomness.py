@@ -30,7 +30,10 @@ _MOST_NORMALS = 1 << 16
 def generator_for(
     purpose: Purpose, seed: int, cycle: int = 0, member: int = 0, *, digest: int = 0
 ) -> np.random.Generator:
-    """The same numbers for the same arguments, on any rank. With the inputs' `digest`, other inputs get others."""
+    """Return a generator whose numbers depend only on the arguments, and not on the rank.
+
+    The inputs' `digest` may be one.
+    """
     key = [int(purpose), cycle, member, seed]
     key += [digest % DIGESTS] if digest % DIGESTS else []
     words = np.array(key, np.uint32) if max(key) < 1 << 32 else key  # the same seed, which is taken in more quickly

@@ -93,7 +93,7 @@ class Archive:
         return values
 
     def table(self, rows: Indices | slice) -> Table:
-        """Some of the rows."""
+        """Return some of the rows."""
         kind = Labels(self.outline.kinds, self.get("kind", rows))
         units = Labels(self.outline.units, self.get("units", rows))
         extra_columns = {name: column[rows] for name, column in self._extra_columns.items()}

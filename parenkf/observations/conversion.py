@@ -64,7 +64,7 @@ def _what_ratio(spelt: str, standard_name: str = "") -> str:
 
 
 def is_by_mass(variable: Measured) -> bool:
-    """Whether a variable is known to be a ratio of masses."""
+    """Return whether a variable is known to be a ratio of masses."""
     return _what_ratio(variable.units, variable.attrs.get("standard_name", "")) == "mass"
 
 

@@ -24,20 +24,20 @@ class Where(NamedTuple):
 
     @staticmethod
     def of(table: Table, rows: Indices, level_kind: Level) -> "Where":
-        """Those of some rows of a table."""
+        """Return the places of some rows of a table."""
         x, y, level, time = (pick(column, rows) for column in (table.x, table.y, table.level, table.time))
         return Where(x, y, level, level_kind, time)
 
 
 class Members(Protocol):
-    """Some states of the ensemble, or of what is derived from it."""
+    """States of the ensemble, or of what is derived from it."""
 
     def at(self, plane: Indices, local_column: Indices, repeats: int) -> Floats:
         """(states, local columns times repeats): this rank's values there, and on the next few planes; NaN for land."""
 
 
 class Request(Protocol):
-    """Some values that this rank needs, wherever they are."""
+    """A request for values that this rank needs, wherever they are."""
 
     index: Indices  # for each value that was asked for, its place in what `fetch` returns
 
@@ -69,7 +69,7 @@ class Sparse(NamedTuple):
 
 
 class Interpolation(NamedTuple):
-    """The same sums, ready to be taken."""
+    """Weighted sums of the state's values, ready to be taken."""
 
     start: Indices
     weight: Floats

@@ -90,5 +90,8 @@ def for_types(setting: Mapping[str, Any], kinds: Labels, observed: tuple[str, ..
 
 
 def for_named_types(setting: Mapping[str, Any], kinds: Labels, observed: tuple[str, ...]) -> list[Any]:
-    """The same, but a key that is the name of a type is for that type alone."""
+    """Return a setting's entry for each type.
+
+    Unlike in `for_types`, a key that is the name of a type is for that type alone.
+    """
     return for_types(setting, kinds, tuple("" if name in kinds.names else name for name in observed))

@@ -46,7 +46,7 @@ class Sources(NamedTuple):
     retrievals: frozenset[int] = frozenset()  # the types that see the whole column of their `field`
 
     def is_precomputed(self, rows: Indices) -> Mask:
-        """Whether each of these rows of the table has such values."""
+        """Return whether each of these rows of the table has such values."""
         rows_in_file = self.precomputed.rows if self.precomputed else rows[:0]
         if not len(rows_in_file):
             return np.zeros(len(rows), bool)

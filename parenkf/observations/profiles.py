@@ -81,7 +81,7 @@ def as_placed_on(field: Field, where: Where) -> Where:
 
 
 def is_by_formula(field: Field, kind: Level) -> bool:
-    """Whether levels of this kind are placed by the members' own values, so that H is not linear."""
+    """Return whether levels of this kind are placed by the members' own values, so that H is not linear."""
     return bool(field.vertical and field.vertical.formula_for(MEASURED_BY.get(_kind_for(field, kind))))
 
 

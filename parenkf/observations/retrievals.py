@@ -40,7 +40,10 @@ def retrieved_variable(kind: str, retrieval: tables.Retrieval, schema: Schema) -
 
 
 def conversion_of(kind: str, stated: str, variable: Measured, settings: tables.Observations) -> Conversion:
-    """As `conversion_for`, but a retrieval's molar mass takes a mole fraction to a ratio of masses."""
+    """Return the conversion as `conversion_for` does.
+
+    A retrieval's molar mass also takes a mole fraction to a ratio of masses.
+    """
     retrieval = settings.retrievals.get(kind)
     if not (retrieval and retrieval.molar_mass):
         return conversion_for(kind, stated, variable)
@@ -65,7 +68,7 @@ def _first(table: Table) -> Floats:
 
 
 def is_incomplete(table: Table, kinds: frozenset[int]) -> Mask:
-    """Whether each observation is a retrieval that lacks some of its numbers."""
+    """Return whether each observation is a retrieval that lacks some of its numbers."""
     if OFFSET not in table.extra_columns:
         return np.zeros(len(table), bool)
     return np.isin(table.kind.code, list(kinds)) & np.isnan(table.extra_columns[OFFSET])
@@ -80,7 +83,7 @@ class Retrieved(NamedTuple):
 
     @property
     def is_affine(self) -> bool:
-        """It is, unless the model's pressures depend on the state."""
+        """Whether H is affine, which it is unless the model's pressures depend on the state."""
         vertical = self.sampler.field.vertical
         return not (vertical and vertical.formula_for("pressure"))
 

@@ -39,7 +39,10 @@ def _across(stencil: Stencil, bracket: Bracket, stride: int) -> Stencil:
 
 
 class Samplers:
-    """Those of several variables at the same observations. They share their searches, and what they have fetched."""
+    """The samplers of several variables at the same observations.
+
+    They share their searches, and what they have fetched.
+    """
 
     def __init__(self, columns: Columns, where: Where) -> None:
         self.columns = columns
@@ -261,7 +264,9 @@ class Sampler:
         return self.columns.request(thickness, Sparse.of(self._first_level()).element, self.field.levels)
 
     def _layer_means(self, members: Members) -> Floats:
-        """As `profiles`, but leaving out a column in which a layer has vanished, where another has it."""
+        """Return the profiles, but leave out a column in which a layer has vanished, where another column has that
+        layer.
+        """
         if self._thickness_beneath is None:
             return self.profiles(members)
         assert self.formula is not None

@@ -47,12 +47,12 @@ _FAR_DAYS = 20  # more than half of a monthly mean's month
 
 
 def is_candidate(status: Integers) -> Mask:
-    """Whether an observation goes on to H."""
+    """Return whether an observation goes on to H."""
     return (status == ASSIMILATED) | is_verifying(status)
 
 
 def is_verifying(status: Integers) -> Mask:
-    """Whether an observation is compared with the analysis without being part of it."""
+    """Return whether an observation is compared with the analysis without being part of it."""
     return (status == EVALUATED) | (status == WITHHELD)
 
 
@@ -64,7 +64,7 @@ class Screened(NamedTuple):
     sources: Sources
 
     def take(self, rows: Indices) -> "Screened":
-        """Some of the rows."""
+        """Return some of the rows."""
         return Screened(self.table.take(rows), self.status[rows], self.sources)
 
     def candidates(self) -> Indices:

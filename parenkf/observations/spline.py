@@ -9,7 +9,7 @@ _THINNEST = 1e-9  # of the whole depth; empty layers are given this, and moved b
 
 
 def has_vanished(thickness: Floats, axis: int = -1) -> Mask:
-    """Whether each layer is as good as empty. Models keep a millimetre or less there, with some stale value."""
+    """Return whether each layer is as good as empty. Models keep a millimetre or less there, with some stale value."""
     return ~(thickness > np.minimum(_VANISHED, 1e-3 * np.nansum(thickness, axis, keepdims=True)))
 
 

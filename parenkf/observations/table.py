@@ -102,7 +102,7 @@ class Labels(NamedTuple):
         return Labels(names, np.concatenate([np.empty(0, np.int16), *(part.codes_among(names) for part in parts)]))
 
     def codes_among(self, names: tuple[str, ...]) -> Indices:
-        """This column, numbered by a longer list of names."""
+        """Return this column, numbered by a longer list of names."""
         codes = {name: k for k, name in enumerate(names)}
         return np.array([codes.get(name, 0) for name in self.names], np.int16)[self.code]
 
@@ -152,7 +152,7 @@ class Table:
         return len(self.value)
 
     def take(self, rows: Indices | slice) -> "Table":
-        """Some of the rows, without their precomputed H(x)."""
+        """Return some of the rows, without their precomputed H(x)."""
         columns: dict[str, Any] = {name: pick(getattr(self, name), rows) for name in NUMBERS}
         columns |= {
             name: Labels(labels.names, labels.code[rows])
@@ -205,7 +205,7 @@ class Outline(NamedTuple):
 
     @staticmethod
     def joined(outlines: Sequence["Outline"]) -> "Outline":
-        """That of the tables one after another."""
+        """Return the outline of the tables, one after another."""
         parts = [outline for outline in outlines if outline.rows]
         rows = sum(part.rows for part in parts)
         if rows > MOST_OBSERVATIONS:
@@ -254,7 +254,7 @@ def _is_constant(column: Array) -> bool:
 
 
 def pick(column: Array, rows: Indices | slice) -> Array:
-    """Some entries of a column. A constant one still takes no memory."""
+    """Return some entries of a column. A constant column still takes no memory."""
     if _is_constant(column) and not isinstance(rows, slice):
         return np.broadcast_to(column[0], len(rows))
     return column[rows]

@@ -48,7 +48,7 @@ def repeat_key(table: Table, spherical: bool) -> Floats:
 
 
 def duplicates(table: Table, rows: Indices, spherical: bool) -> Indices:
-    """Those of `rows` that repeat an earlier one's type, place, time and value, to single precision."""
+    """Return those of `rows` that repeat an earlier one's type, place, time and value, to single precision."""
     key = repeat_key(table.take(rows), spherical)
     ordered = np.sort(key)
     rows = rows[np.isin(key, ordered[1:][ordered[1:] == ordered[:-1]])]  # spares most rows the slow sort
@@ -99,7 +99,7 @@ def _boxes(
 
 
 def thin(table: Table, rows: Indices, schema: Schema, settings: tables.Observations, slot_of: SlotOf | None) -> Indices:
-    """Those of `rows` to leave out: in each box, all but the most accurate, or the first of equals."""
+    """Return those of `rows` to leave out. Each box keeps its most accurate observation, or the first of equals."""
     rows = rows[np.argsort(table.error_sd[rows], kind="stable")]
     return rows[_boxes(table, rows, schema, settings, slot_of) != np.arange(len(rows))]
 

@@ -56,7 +56,7 @@ def _further(name: str, column: Array) -> Variable:
 
 
 def observation_variables(screened: Screened, statistics: Mapping[str, Floats], schema: Schema) -> list[Variable]:
-    """Those of observations.nc."""
+    """Return the variables of observations.nc."""
     table, status, sources = screened
     targets = (measured(kind, sources, schema) for kind in range(len(table.kind.names)))
     units = UNITS_SEPARATOR.join(target.units if target else "" for target in targets)
@@ -98,7 +98,7 @@ def write_observations(path: Path, variables: list[Variable], release: Callable[
 
 
 def write_observations_in_parts(world: World, path: Path, variables: list[Variable]) -> None:
-    """Collective: the same file, of which each rank writes some rows."""
+    """Collective: write observations.nc, with each rank writing some rows."""
     (count,) = variables[0].shape
     if not count:
         world.from_root(lambda: write_observations(path, variables))

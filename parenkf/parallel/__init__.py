@@ -1,1 +1,4 @@
-"""The only importer of mpi4py: ranks, the decomposition, transposes and shared failure."""
+"""The only importer of mpi4py: ranks, the decomposition, transposes and shared failure.
+
+Start at world.py.
+"""

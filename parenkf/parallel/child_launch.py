@@ -25,13 +25,13 @@ _OF_OPEN_MPI = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_MCA_init
 
 
 def is_slurm_task() -> bool:
-    """Whether srun started this rank itself, and not by way of mpiexec."""
+    """Return whether srun started this rank itself, and not by way of mpiexec."""
     by_mpiexec = "OMPI_COMM_WORLD_SIZE" in os.environ or "MPI_LOCALNRANKS" in os.environ
     return "SLURM_STEP_NUM_TASKS" in os.environ and not by_mpiexec
 
 
 def environment_for_child() -> dict[str, str]:
-    """This process's environment, without what would make a child take itself for this rank."""
+    """Return this process's environment, without what would make a child take itself for this rank."""
     kept = {
         name: value
         for name, value in os.environ.items()

@@ -65,7 +65,7 @@ class World:
         return self._by_node[1]
 
     def part_of(self, count: int) -> slice:
-        """Not collective: this rank's even share of some items."""
+        """Not collective: return this rank's even share of some items."""
         return slice(self.rank * count // self.size, (self.rank + 1) * count // self.size)
 
     def _wait(self, requests: list[Any]) -> None:
@@ -192,11 +192,14 @@ class World:
         return self._reduce(bits, "BOR")
 
     def largest(self, integer: int) -> int:
-        """Of all ranks' integers."""
+        """Return the largest of all ranks' integers."""
         return int(self._reduce(np.array([integer], np.int64), "MAX")[0])
 
     def largest_sizes(self, sizes: Floats) -> Floats:
-        """Of all ranks' floats, which are not negative. As such they are ordered as their bits are."""
+        """Return the largest of all ranks' floats.
+
+        They must not be negative, so that they are ordered as their bits are.
+        """
         return self._reduce(np.array(sizes, np.float64).view(np.int64), "MAX").view(np.float64)
 
     def barrier(self) -> None:

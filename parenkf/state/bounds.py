@@ -31,17 +31,17 @@ class Bounds(NamedTuple):
 
     @staticmethod
     def set_in(config: Config) -> "Bounds":
-        """Those that are applied."""
+        """Return the bounds that a config applies."""
         return Bounds(config.bounds, config.sum_bounds, config.ratio_bounds)
 
     def among(self, names: Collection[str]) -> "Bounds":
-        """Those that concern no other variables than these."""
+        """Return the bounds that concern no other variables than these."""
         values, sums = ({name: ends for name, ends in table.items() if name in names} for table in self[:2])
         ratios = {name: own for name, own in self.ratio_bounds.items() if {name, *own} <= set(names)}
         return Bounds(values, sums, ratios)
 
     def without(self, others: "Bounds") -> "Bounds":
-        """Those of which the `others` say nothing."""
+        """Return the bounds of which the `others` say nothing."""
         tables = zip(self, others, strict=True)
         return Bounds(*({name: own[name] for name in own if name not in theirs} for own, theirs in tables))  # type: ignore[arg-type]
 
@@ -56,7 +56,7 @@ def range_implied_by(standard_name: str, units: str) -> Range | None:
 
 
 def column_sums(x: Floats) -> Floats:
-    """Of (members, times, planes, columns) over the planes, in an order that does not depend on the shape."""
+    """Sum `x` (members, times, planes, columns) over the planes, in an order that does not depend on the shape."""
     return np.cumsum(np.nan_to_num(x), 2, float)[:, :, -1:]
 
 
@@ -84,5 +84,5 @@ def bound_ratios(x: Floats, divisor: Floats, ratio_bounds: Range) -> Floats:
 
 
 def as_setting(ends: Range) -> str:
-    """As a config spells them."""
+    """Return a range as a config spells it."""
     return f"[{ends[0]}, {ends[1]}]"

@@ -69,11 +69,11 @@ class Variable:
         return self.shape[self.dims.index(dim)]
 
     def on(self, dims: Mapping[str, str]) -> "Variable":
-        """The same with some dimensions renamed."""
+        """Return this variable with some dimensions renamed."""
         return replace(self, dims=tuple(dims.get(dim, dim) for dim in self.dims), load=lambda: self.values)
 
     def declaring(self, **attrs: Any) -> "Variable":
-        """The same with more attributes."""
+        """Return this variable with more attributes."""
         return replace(self, attrs={**self.attrs, **attrs})
 
     def at(self, dim: str, index: int) -> "Variable":
@@ -87,7 +87,7 @@ Catalog = dict[str, Variable]
 
 
 def catalog_of(*variables: Variable) -> Catalog:
-    """These variables by name."""
+    """Return a catalog of these variables, by name."""
     return {variable.name: variable for variable in variables}
 
 

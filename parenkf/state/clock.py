@@ -52,7 +52,7 @@ class Moment(NamedTuple):
         return not np.isnan(self.seconds)
 
     def later(self, hours: float) -> "Moment":
-        """So many hours on."""
+        """Return the moment that is so many hours on."""
         return self._replace(seconds=self.seconds + 3600 * hours)
 
     def differs_from(self, other: "Moment") -> bool:
@@ -89,7 +89,7 @@ def date_text(seconds: float, calendar: str) -> str:
 
 
 def recalendar(seconds: Floats, source: str, target: str) -> Floats:
-    """The same dates in another calendar."""
+    """Return the same dates in another calendar."""
     if source == target:
         return seconds
     known = np.abs(seconds) < 2e11  # some thousands of years
@@ -101,7 +101,7 @@ def recalendar(seconds: Floats, source: str, target: str) -> Floats:
 
 
 def names_a_date(time_units: str) -> bool:
-    """Whether these are the units of a time coordinate, such as "hours since 2020-01-01"."""
+    """Return whether these are the units of a time coordinate, such as "hours since 2020-01-01"."""
     return bool(_SINCE.fullmatch(time_units))
 
 
@@ -126,7 +126,10 @@ def seconds_per_unit(time_units: str, calendar: str) -> float:
 
 
 def _origin_of(text: str, calendar: str) -> float:
-    """Not left to cftime, some versions of which drop a zone, or anything else that they cannot read, in silence."""
+    """Read the origin of a time axis.
+
+    Some versions of cftime would drop a zone, or anything else that they cannot read, in silence.
+    """
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?![-\d])", r"\1-\2-\3", text)
     parts = _ORIGIN.fullmatch(text)
     if not parts:

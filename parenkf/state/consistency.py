@@ -27,7 +27,9 @@ _counting = threading.Lock()
 
 
 class Elements:
-    """Some values of the state, in whole columns. `kind` is each one's variable, and `plane` counts those of all.
+    """Values of the state, in whole columns.
+
+    `kind` is each one's variable, and `plane` counts the planes of all variables.
 
     `column` tells the columns apart. It is their number on their grid, unless `on_grid` gives that for each.
     """
@@ -44,7 +46,7 @@ class Elements:
 
     @staticmethod
     def of(schema: Schema, slabs: Sequence[Slab]) -> "Elements":
-        """Those of some slabs of one grid, one slab after another."""
+        """Return the elements of some slabs of one grid, one slab after another."""
         numbers = [schema.numbers[slab.field.name] for slab in slabs]
         planes = np.concatenate([schema.first_plane[k] + slab.planes for k, slab in zip(numbers, slabs, strict=True)])
         columns = np.arange(slabs[0].columns.start, slabs[0].columns.stop)
@@ -73,7 +75,7 @@ class Elements:
         return self._tables[name]
 
     def has(self, name: str) -> bool:
-        """Whether any of them is of this variable."""
+        """Return whether any of them is of this variable."""
         return bool((self.kind == self.schema.numbers[name]).any())
 
     def take(self, x: Floats, name: str) -> Floats:
@@ -82,13 +84,13 @@ class Elements:
         return np.where(table >= 0, x[:, table], np.float64(np.nan))
 
     def put(self, x: Floats, name: str, values: Floats) -> None:
-        """The reverse of `take`."""
+        """Set one variable of `x` from `values` in the shape that `take` gives."""
         table = self._table(name)
         x[:, table[table >= 0]] = values[:, table >= 0]
 
 
 def _is_beyond(x: Floats, limits: Floats) -> Mask:
-    """Whether any member lies beyond the `limits` (2, values), at each value."""
+    """Return whether any member lies beyond the `limits` (2, values), at each value."""
     beyond = np.fmin.reduce(x) < limits[0]
     return beyond | (np.fmax.reduce(x) > limits[1]) if np.isfinite(limits[1]).any() else beyond
 
@@ -198,7 +200,10 @@ class Consistency:
             elements.put(x, name, own + np.nan_to_num(change))
 
     def _warn_of_implied(self, x: Floats, before: Callable[[], Floats], elements: Elements) -> None:
-        """Only where the change has made it so, since some models hold small negative amounts themselves."""
+        """Warn of values that the change has taken beyond an implied bound.
+
+        Some models hold small negative amounts themselves.
+        """
         limits = self._implied_limits[:, elements.kind]
         if self._implied.bounds and _is_beyond(x, limits).any():
             old, new = ((states < limits[0]) | (states > limits[1]) for states in (before(), x))

@@ -55,7 +55,7 @@ def along(axis: str) -> Score:
 
 
 def lies_on(other: Variable, variable: Variable) -> bool:
-    """Whether `variable` has each of the other's long dimensions."""
+    """Return whether `variable` has each of the other's long dimensions."""
     return all(dim in variable.dims and other.size_of(dim) == variable.size_of(dim) for dim in other.long_dims)
 
 
@@ -91,7 +91,7 @@ def best_of(candidates: Sequence[Variable], variable: Variable, score: Score, se
 
 
 def axes_agree(axis: Variable, other: Variable) -> bool:
-    """Whether a 1-D axis says the same as a 2-D coordinate on the same dimensions, wherever that has a value."""
+    """Return whether a 1-D axis says the same as a 2-D coordinate on the same dimensions, wherever that has a value."""
     if not set(axis.long_dims) <= set(other.long_dims):
         return False
     shape = [size if dim in axis.long_dims else 1 for dim, size in zip(other.dims, other.shape, strict=True)]

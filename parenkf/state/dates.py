@@ -21,7 +21,7 @@ _BLANK = ("", "na", "n/a", "nan", "nat", "null", "none", "-", "#n/a")
 
 
 class Moments(NamedTuple):
-    """Some observations' times, in the columns that a table has for them."""
+    """The times of some observations, in the columns that a table has for them."""
 
     time: Floats
     dated: bool
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 def has_year_last(texts: Iterable[str]) -> bool:
-    """Whether some of these dates can be read only in the light of the others."""
+    """Return whether some of these dates can be read only in the light of the others."""
     return any(_YEAR_LAST.match(text.strip()) for text in texts)
 
 

@@ -48,21 +48,21 @@ class Vertical(NamedTuple):
 
     @property
     def formulas(self) -> list[Formula]:
-        """None, one, or one each for pressure and length."""
+        """The formulas for the levels: none, one, or one each for pressure and length."""
         return [formula for formula in (self.formula, self.second_formula) if formula]
 
     def formula_for(self, quantity: str | None) -> Formula | None:
-        """That which gives 'pressure' or 'length', if any does."""
+        """Return the formula that gives 'pressure' or 'length', if any does."""
         return next((formula for formula in self.formulas if formula.quantity == quantity), None)
 
     @property
     def quantities(self) -> set[str]:
-        """Those by which an observation can be placed. In the sea, depth and pressure stand for each other."""
+        """The quantities by which an observation can be placed. In the sea, depth and pressure stand for each other."""
         known = {self.quantity, *(formula.quantity for formula in self.formulas)} - {""}
         return {"pressure", "length"} if known and self.submerged else known
 
     def describe(self) -> str:
-        """Their number, range and source, for a user."""
+        """Return the levels' number, range and source, for a user."""
         unit = "" if self.units in ("", "1") else f" {self.units}"
         extent = "" if self.numbered else f" from {self.values[0]:g} to {self.values[-1]:g}{unit}"
         derived = f", but {self.problem}" if self.problem else ""
@@ -126,12 +126,12 @@ class Field:
 
     @property
     def base_name(self) -> str:
-        """Its name; for model noise, that of its variable."""
+        """The variable's name. For model noise it is the name of the variable that gets the noise."""
         return self.name.removesuffix(NOISE_SUFFIX) if self.is_noise else self.name
 
     @property
     def units(self) -> str:
-        """As the file states them, or nothing."""
+        """The units as the file states them, or an empty text."""
         return self.attrs.get("units", "")
 
     @property
@@ -141,12 +141,12 @@ class Field:
 
     @property
     def in_vector(self) -> slice:
-        """Its place in a member's flat vector."""
+        """The variable's place in a member's flat vector."""
         return slice(self.offset, self.offset + self.size)
 
     @property
     def levels(self) -> int:
-        """Their number; 1 for a variable that has none."""
+        """The number of levels, which is 1 for a variable that has none."""
         return len(self.vertical.values) if self.vertical else 1
 
     @property
@@ -166,7 +166,7 @@ class Field:
 
     @functools.cached_property
     def flat_shape(self) -> tuple[int, ...]:
-        """Its stored dimensions' sizes, in the flat vector's order."""
+        """The sizes of the stored dimensions, in the flat vector's order."""
         return tuple(self.shape[axis] for axis in self.axes)
 
     @functools.cached_property
@@ -185,7 +185,10 @@ class Field:
         return "it has more than one value at a place and level" if self.layers > 1 else self.why_unobservable
 
     def view(self, vector: Array) -> Array:
-        """This variable's part of a flat vector, or of several, in its stored shape. Writing to it changes them."""
+        """Return this variable's part of a flat vector, or of several, in its stored shape.
+
+        Writing to it changes them.
+        """
         leading = vector.ndim - 1
         ordered = vector[..., self.in_vector].reshape((*vector.shape[:-1], *self.flat_shape))
         return ordered.transpose([*range(leading), *(leading + np.argsort(self.axes))])
@@ -247,12 +250,12 @@ class Schema:
 
     @functools.cached_property
     def names(self) -> list[str]:
-        """Those of the analysed variables."""
+        """The names of the analysed variables."""
         return [field.name for field in self.fields]
 
     @functools.cached_property
     def parameters(self) -> list[Field]:
-        """Those of [parameters]. They follow each other, and share one column."""
+        """The fields of [parameters]. They follow each other, and share one column."""
         return [field for field in self.fields if field.is_parameter]
 
     @property
@@ -267,7 +270,7 @@ class Schema:
 
     @property
     def full_size(self) -> int:
-        """The same with the auxiliary ones."""
+        """The number of values in a member, with the auxiliary variables."""
         return (self.fields + self.auxiliary)[-1].in_vector.stop
 
     @functools.cached_property
@@ -291,7 +294,10 @@ class Schema:
         return offsets([field.planes for field in self.by_name.values()])
 
     def leaves_out_land(self, field: Field, count: int) -> bool:
-        """Whether only the `count` values of the first member are stored. An auxiliary variable mostly is whole."""
+        """Return whether only the `count` values of the first member are stored.
+
+        An auxiliary variable mostly is whole.
+        """
         return count < field.size and (field.offset < self.size or field.mask is not None)
 
     def grid_number(self, field: Field) -> int:
@@ -299,7 +305,7 @@ class Schema:
         return next(k for k, grid in enumerate(self.grids) if grid is field.grid)
 
     def columns_of(self, field: Field) -> slice:
-        """Its grid's columns among all."""
+        """Return the columns of a variable's grid, among those of all grids."""
         first = int(self.first_column[self.grid_number(field)])
         return slice(first, first + field.grid.size)
 

@@ -84,7 +84,7 @@ class GridFinder:
         return {name for other in self.catalog.values() for name in other.text("coordinates").split()}
 
     def _candidates(self, variable: Variable, score: Score) -> list[Variable]:
-        """The other variables that `score` takes for a coordinate, and that fit this one's dimensions."""
+        """Return the other variables that `score` takes for a coordinate, and that fit this one's dimensions."""
         if score not in self._scoring:  # once, since a file may have thousands of variables
             self._scoring[score] = [other for other in self.catalog.values() if score(other)]
         return [other for other in self._scoring[score] if other.name != variable.name and fitted([other], variable)]
@@ -111,7 +111,7 @@ class GridFinder:
         return self._pair(variable, self._best(variable, is_longitude, "lon"), self._best(variable, is_latitude, "lat"))
 
     def _axes(self, variable: Variable) -> Pair | None:
-        """Its own 1-D longitude and latitude, which may be only nominal."""
+        """Return a variable's 1-D longitude and latitude, which may be only nominal."""
         axes = [self.catalog[dim] for dim in variable.dims if dim in self.catalog and self.catalog[dim].dims == (dim,)]
         return self._pair(variable, next(filter(is_longitude, axes), None), next(filter(is_latitude, axes), None))
 

@@ -12,7 +12,7 @@ from parenkf.state.vertical import declares_levels
 
 
 def _clashing_dimensions(first: Catalog, second: Catalog) -> set[str]:
-    """Those that have another size in the second file, or other coordinates along them."""
+    """Return the dimensions that have another size in the second file, or other coordinates along them."""
     sizes = [{d: n for v in part.values() for d, n in zip(v.dims, v.shape, strict=True)} for part in (first, second)]
     clashing = {dim for dim, size in sizes[1].items() if sizes[0].get(dim, size) != size}
     listed = {name for variable in second.values() for name in variable.text("coordinates").split()}

@@ -25,7 +25,7 @@ class Land(NamedTuple):
 
 
 class LandMask(NamedTuple):
-    """The same for one variable, without anything that is as large as that."""
+    """The rule that masks one variable. It holds nothing as large as that variable."""
 
     name: str
     axes: tuple[int | None, ...]  # for each of its own axes, the variable's; None for a singleton

@@ -35,7 +35,7 @@ _ALIASES = {
 
 
 def _declared(catalog: Catalog, config: Config) -> Iterator[list[Meaning]]:
-    """Those of the settings, and then those of the variables' own attributes."""
+    """Return the meanings that the settings declare, and then those in the variables' attributes."""
     named = dict(config.ensemble.standard_names)
     topography = config.observations.mean_dynamic_topography
     if topography:

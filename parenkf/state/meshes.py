@@ -14,7 +14,7 @@ from parenkf.state.coordinates import is_latitude, is_longitude
 
 
 class Connectivity(NamedTuple):
-    """As `Unstructured` takes it."""
+    """A mesh's cells, as `Unstructured` takes them."""
 
     rings: Indices | None = None
     corners: Indices | None = None

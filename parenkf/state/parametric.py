@@ -110,7 +110,7 @@ _OF_EACH_MEMBER = ("ps", "eta")  # even in a model of one column
 
 
 def is_parametric(axis: Variable) -> bool:
-    """Whether a vertical coordinate is one of CF's appendix D."""
+    """Return whether a vertical coordinate is one of CF's appendix D."""
     return "formula_terms" in axis.attrs or axis.text("standard_name") in _FORMS
 
 

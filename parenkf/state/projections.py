@@ -124,7 +124,7 @@ def _in_metres(mapping: Variable, x: Variable) -> Projection:
 
 
 def find_projection(variable: Variable, catalog: Catalog) -> Projected | None:
-    """That which a variable's `grid_mapping` names, if any."""
+    """Return the projection that a variable's `grid_mapping` names, if any."""
     for mapping in (catalog[name] for name in mapping_names(variable.attrs) if name in catalog):
         kind = mapping.text("grid_mapping_name")
         rotated = kind == _ROTATED or "grid_north_pole_latitude" in mapping.attrs

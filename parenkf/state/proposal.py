@@ -37,7 +37,9 @@ def _differs(first: Variable, other: Variable) -> bool:
 
 
 def state_variables(member: Catalog, convention: Convention, files: Sequence[Catalog]) -> list[str]:
-    """Those that the convention names; else those that vary in `files`, but for masks, metrics and terrain."""
+    """Return the variables that the convention names; or else those that vary in `files`, but for masks, metrics and
+    terrain.
+    """
     known = [name for name in convention.state if name in member]
     if known:
         return known

@@ -15,7 +15,7 @@ from parenkf.state.fields import Field
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Slab:
-    """Some planes of one variable, on some consecutive columns of its grid. Its values are (planes, columns)."""
+    """A box of one variable: some planes, on some consecutive columns of its grid. Its values are (planes, columns)."""
 
     field: Field
     box: tuple[slice, ...]  # along each axis, in the flat vector's order
@@ -31,7 +31,7 @@ class Slab:
 
     @functools.cached_property
     def columns(self) -> slice:
-        """Its run of the grid's columns."""
+        """The slab's run of the grid's columns."""
         if self.field.plane_axes == len(self.box):
             return slice(0, 1)
         along_y = self.box[self.field.plane_axes]
@@ -80,7 +80,7 @@ class MemberSlab(NamedTuple):
         return len(self.states), *self.slab.shape
 
     def counted_from(self, first: int) -> "MemberSlab":
-        """The same slab, for a store whose state 0 is the state `first`."""
+        """Return this slab for a store whose state 0 is the state `first`."""
         return self._replace(states=range(self.states.start - first, self.states.stop - first))
 
 

@@ -72,7 +72,7 @@ def _as_udunits(spelt: str) -> Any:
 
 
 def convertible(source: str, target: str) -> bool:
-    """Whether both are units of the same dimension."""
+    """Return whether both are units of the same dimension."""
     if source == target or not (source and target):
         return bool(source and target)
     first = _parse(source)
@@ -108,7 +108,7 @@ def to_si(values: Any, units: str) -> Floats:
 
 
 def is_a_direction(attrs: Mapping[str, Any]) -> bool:
-    """Whether a variable is a compass direction, of which 359° lies next to 1°."""
+    """Return whether a variable is a compass direction, of which 359° lies next to 1°."""
     stated = str(attrs.get("units", "")).lower()
     names = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
     return stated.startswith("deg") and bool("true" in stated or re.search(r"direction(?!al)", names))

@@ -26,7 +26,7 @@ from parenkf.state.leads import VALID_TIME, StartAndLead, start_and_lead
 
 
 def is_time(dim: str, catalog: Catalog) -> bool:
-    """Whether a dimension counts times, by its coordinate or its name."""
+    """Return whether a dimension counts times, by its coordinate or its name."""
     axis = catalog.get(dim)
     declared = axis and (axis.axis == "T" or names_a_date(axis.text("units")))
     return bool(declared or re.search(r"time|^t$|^step$", dim, re.I))
@@ -171,7 +171,7 @@ def with_later_history(catalog: Catalog, name: str, history: LastTimes, seconds:
 
 
 def record_dimension(catalog: Catalog, config: Config) -> str | None:
-    """That of a member's records, if only the latest of them is the state."""
+    """Return the dimension of a member's records, if only the latest of them is the state."""
     setting = config.ensemble.record
     variable = catalog.get(next(iter(config.ensemble.variables), ""))
     if variable and config.model.time_levels > 1:

@@ -27,7 +27,7 @@ _NEAR_THE_SURFACE = 10.0  # m
 
 
 def declares_levels(axis: Variable) -> bool:
-    """Whether a coordinate's own attributes say that it is vertical."""
+    """Return whether a coordinate's own attributes say that it is vertical."""
     if axis.axis == "Z" or "positive" in axis.attrs or is_parametric(axis):
         return True
     return axis.text("standard_name") in _STANDARD_NAMES or units.quantity_of(axis.text("units")) == "pressure"

@@ -79,7 +79,7 @@ def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def load_arrays(path: Path, names: Iterable[str] | None = None) -> dict[str, Array]:
-    """Those of `names` that the file has; by default, all."""
+    """Load those of `names` that the file has; by default, all its arrays."""
     with _damage(path), np.load(path, allow_pickle=False) as stored:
         return {name: stored[name] for name in (stored if names is None else names) if name in stored}
 
@@ -161,7 +161,7 @@ class Checkpoint(NamedTuple):
             )
 
     def records(self, *names: str, optional: Collection[str] = ()) -> dict[str, Array]:
-        """Those of `optional` may be absent, from a checkpoint of an earlier release."""
+        """Load the records. Those in `optional` may be absent from a checkpoint of an earlier release."""
         path = self.folder / _RECORDS
         found = load_arrays(path, names)
         with _damage(path):
@@ -172,7 +172,7 @@ class Checkpoint(NamedTuple):
         return load_arrays(self.folder / _RECORDS)
 
     def warnings(self) -> list[str]:
-        """Those that the run had given. Older checkpoints keep none."""
+        """Return the warnings that the run had given. Older checkpoints keep none."""
         return [str(line) for line in load_arrays(self.folder / _RECORDS, ["warnings"]).get("warnings", [])]
 
     @staticmethod
@@ -207,7 +207,7 @@ class Checkpoint(NamedTuple):
 
 
 def checkpoint_folders(output: Path) -> tuple[list[Path], Damage | None]:
-    """Those that a run may go on from, the best first; and what is wrong with state.json, if anything."""
+    """Return the checkpoints that a run may go on from, the best first; and any fault of state.json."""
     path = output / "checkpoint" / "state.json"
     present = [folder for folder in path.parent.glob("*-*") if re.fullmatch(FOLDER_NAME, folder.name)]
     if not present and not path.exists():

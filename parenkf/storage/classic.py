@@ -76,7 +76,7 @@ def read_header(file: BinaryIO) -> tuple[dict[str, Storage], int] | None:
 
 
 def is_cut_short(file: BinaryIO) -> bool:
-    """Whether a classic file is shorter than its header says, or garbled. The library would read zeros there."""
+    """Return whether a classic file is shorter than its header says, or garbled. The library would read zeros there."""
     try:
         variables, stride = read_header(file) or ({}, 0)
     except (ValueError, LookupError, struct.error):

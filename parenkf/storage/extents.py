@@ -166,7 +166,7 @@ def _in_hdf5(dataset: Any) -> Extents | None:
 
 
 def is_hdf5(path: Path) -> bool:
-    """Its signature is at the start, or after a block of the user's whose size is a power of two."""
+    """Look for HDF5's signature. It is at the start, or after a user's block whose size is a power of two."""
     with open(path, "rb") as file:
         starts = (0, *(512 << k for k in range((os.fstat(file.fileno()).st_size // 512).bit_length())))
         return any(os.pread(file.fileno(), len(_HDF5), start) == _HDF5 for start in starts)
@@ -182,7 +182,7 @@ def open_hdf5(path: Path) -> Iterator[Any]:
 
 
 def hdf5_dataset(file: Any, name: str, shape: tuple[int, ...]) -> Any:
-    """That in which an open h5py file itself holds a netCDF variable of this shape, or None."""
+    """Return the dataset in which an open h5py file itself holds a netCDF variable of this shape, or None."""
     import h5py
 
     links = file.id.links
@@ -195,7 +195,10 @@ def hdf5_dataset(file: Any, name: str, shape: tuple[int, ...]) -> Any:
 
 
 def extents_in(path: Path, variables: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> dict[str, Extents]:
-    """Those of some variables, which are given with their shapes and types. Any that has none is left out."""
+    """Return the extents of some variables, which are given with their shapes and types.
+
+    Any that has none is left out.
+    """
     with open(path, "rb") as file:
         header = read_header(file)
     found = {}

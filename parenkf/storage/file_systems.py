@@ -14,7 +14,7 @@ _SAFE = {"ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "tmpfs", "overla
 
 
 def file_system_of(folder: Path, mounts: Path = Path("/proc/mounts")) -> str:
-    """Its type as Linux names it, or "unknown"."""
+    """Return the type of a folder's file system as Linux names it, or "unknown"."""
     real = nearest_folder(folder).resolve()
     try:
         entries = [os.fsdecode(line).split() for line in mounts.read_bytes().splitlines()]

@@ -14,7 +14,10 @@ from parenkf.storage.formats.protocol import DirectVariable, Index, Layout, Offe
 
 
 def latest_records(times: Floats | None, count: int, wanted: int) -> range:
-    """Those up to the latest time, since a model may overwrite its records in turn. Without times they are the last."""
+    """Return the records up to the latest time, since a model may overwrite its records in turn.
+
+    Without times, take the last.
+    """
     last = count - 1 if times is None or np.isnan(times).all() else int(np.nanargmax(times))
     if last + 1 < wanted:
         raise InputError(f"model.time_levels is {wanted}, so the members need as many times, and the latest last")

@@ -17,7 +17,7 @@ Transfer = Callable[[MemberSlab, Array], None]
 
 
 class Store(Protocol):
-    """Some members that one rank reads and writes alone."""
+    """Members that one rank reads and writes alone."""
 
     dtype: np.dtype
 
@@ -48,7 +48,7 @@ class WholeMembers:
 
 
 class FlatFile:
-    """The same in an open .npy file, of which nothing stays in memory."""
+    """A store of members in an open .npy file, of which nothing stays in memory."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file

@@ -49,7 +49,7 @@ class Ledger:
         return self.names_of([path])[0]
 
     def names_of(self, paths: Iterable[Path]) -> list[str]:
-        """The same for many, such as the chunks of a store, whose folders are each looked at once."""
+        """Return the names of many paths, such as the chunks of a store. Each of their folders is looked at once."""
 
         @functools.cache
         def real(folder: str) -> str:
@@ -62,11 +62,11 @@ class Ledger:
         return [os.path.join(real(os.path.dirname(path)), path.name).removeprefix(within) for path in paths]
 
     def holds(self, path: Path) -> bool:
-        """Whether a path is recorded as ours."""
+        """Return whether a path is recorded as ours."""
         return self.name_of(path) in self._names
 
     def files(self, chosen: Callable[[str], bool] = bool) -> list[str]:
-        """Those that exist within the folder."""
+        """Return the recorded files that exist within the folder."""
         inside = (
             name for name in self._names if chosen(name) and not name.endswith("/") and not Path(name).is_absolute()
         )

@@ -22,7 +22,10 @@ def increment_paths(folder: Path, files: MemberFiles) -> list[Path]:
 
 
 class IncrementWriter:
-    """It is handed one member's posterior, and reads the prior again, so that none has to be kept."""
+    """A writer of one member's increment.
+
+    It is handed the posterior, and reads the prior again, so that none has to be kept.
+    """
 
     def __init__(self, priors: MemberReader, file: FieldWriter) -> None:
         self.priors = priors

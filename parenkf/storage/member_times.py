@@ -19,7 +19,7 @@ _ADVICE = "replace those, or set ensemble.mixed_times = true if that is meant"
 
 
 def share_one_time(config: Config) -> bool:
-    """Whether the members are meant to be valid at one time, unlike an archive's."""
+    """Return whether the members are meant to be valid at one time, unlike an archive's."""
     along_time = is_time(config.ensemble.member_dimension or "", {})
     return not (config.ensemble.mixed_times or config.filter.traits.static or along_time)
 

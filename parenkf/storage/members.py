@@ -75,7 +75,7 @@ class MemberFiles:
         return replace(self, members=tuple(members), dimension=None, orders={}, is_repeated=False)
 
     def repeated(self, members: int) -> "MemberFiles":
-        """So many members that all start from this one state, unless there are so many already."""
+        """Return so many members that all start from this one state, unless there are so many already."""
         if len(self) == members:
             return self
         if len(self) > 1 or self.dimension:
@@ -96,7 +96,7 @@ class MemberFiles:
         return shown
 
     def open(self, path: Path) -> OpenFile:
-        """One of the files, to read."""
+        """Open one of the files to read."""
         file = format_of(path).open(path)
         shown = self.shown_in(path, file)
         return FileView(file, shown) if shown else file
@@ -161,7 +161,7 @@ def joined_catalog(
     record: str | None = None,
     records: int = 1,
 ) -> Catalog:
-    """Of one member's files. `record` and `records` are as in `MemberFiles`."""
+    """Return the catalog of one member's files. `record` and `records` are as in `MemberFiles`."""
 
     def of_file(path: Path) -> Catalog:
         return at_latest_records(catalog_in(path, dimension, is_grid), record, records)
@@ -183,7 +183,7 @@ def with_grid(own: Catalog, grid_files: Sequence[Path]) -> Catalog:
 
 
 def find_member_dimension(path: Path) -> str | None:
-    """That along which a file holds several members, if it has one."""
+    """Return the dimension along which a file holds several members, if it has one."""
     with opened(path) as file:
         for layout in map(file.layout, file.names):
             if str(layout.attrs.get("standard_name")) == "realization" and len(layout.dims) == 1:
@@ -255,7 +255,7 @@ def grid_paths(config: Config, member: Sequence[Path] = ()) -> tuple[Path, ...]:
 
 
 def find_members(config: Config, patterns: Sequence[str] | None = None, setting: str = "ensemble.files") -> MemberFiles:
-    """Those of `ensemble.files`, or of the `patterns` of another `setting`."""
+    """Find the members of `ensemble.files`, or of the `patterns` of another `setting`."""
     settings = config.ensemble
     warn_of_failures(MEMBER_FORMATS)
     paths = _matching(settings.files if patterns is None else patterns, config.folder, setting)
@@ -305,7 +305,7 @@ def with_record(files: MemberFiles, config: Config) -> tuple[MemberFiles, Catalo
 
 
 def _orders_in(paths: Sequence[Path], dimension: str) -> Iterator[tuple[Path, list[int]]]:
-    """Those of one ensemble's files whose members are in another order than the first one's, by their labels."""
+    """Return the order of each file whose members, by their labels, are in another order than the first file's."""
     labels = {}
     for path in paths if len(paths) > 1 else ():
         with opened(path) as file:

@@ -88,7 +88,7 @@ def reading(path: Path) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def writing(path: Path, mode: Literal["w", "a"] = "w") -> Iterator[Any]:
-    """The same for a file that is made, or changed."""
+    """Open a file that is to be made or changed, and turn its errors into ours."""
     with write_errors(path), open_to_write(path, mode) as dataset:
         yield dataset
 
@@ -101,12 +101,12 @@ def without_chunk_cache(variable: Any) -> Any:
 
 
 def attributes(item: Any) -> dict[str, Any]:
-    """Those of a variable or a dataset."""
+    """Return the attributes of a variable or a dataset."""
     return {name: item.getncattr(name) for name in item.ncattrs()}
 
 
 def is_numeric(variable: Any) -> bool:
-    """Whether a netCDF variable holds plain numbers."""
+    """Return whether a netCDF variable holds plain numbers."""
     return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
 
 
@@ -226,7 +226,7 @@ class Coding:
 
 
 def coding_of(variable: Any) -> Coding:
-    """That of a netCDF variable."""
+    """Return how a netCDF variable's values are coded."""
     return Coding(variable.name, variable.dtype, attributes(variable))
 
 

@@ -244,7 +244,7 @@ class Parts:
                 mask_missing(member_slab.slab, out)
 
     def write(self, assignment: Assignment, values: Floats) -> None:
-        """Collective: the reverse of `read`. NaN means no change."""
+        """Collective: copy a slab's `values` into the ranks' parts. NaN means no change."""
         outgoing = {
             rank: np.ascontiguousarray(assignment[self.world.rank].slab.as_stored(values)[overlap.in_slab])
             for rank, overlap in self._with_parts(assignment).items()

@@ -209,7 +209,7 @@ def write_whole(path: Path, schema: Schema, catalog: Catalog, vector: Floats) ->
 
 
 class FieldReader:
-    """The reverse of `FieldWriter`. A variable may be absent, and is then NaN, unless its suffix is empty."""
+    """A reader of what `FieldWriter` writes. A variable with a suffix may be absent, and is then NaN."""
 
     def __init__(self, path: Path, suffixes: Sequence[str], setting: str) -> None:
         self.path = path

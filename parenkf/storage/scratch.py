@@ -28,7 +28,7 @@ class Scratch:
 
     @property
     def folder(self) -> Path:
-        """That of `ensemble.scratch`, or the nearest that exists to the output."""
+        """Return the folder of `ensemble.scratch`, or else the existing folder that is nearest to the output."""
         return self._named or nearest_folder(self._output)
 
     @contextlib.contextmanager
@@ -42,7 +42,7 @@ class Scratch:
             ) from None
 
     def file(self, size: int = 0) -> IO[bytes]:
-        """Its room is claimed now, since a full disk would later be a crash."""
+        """Make a scratch file, and claim its room now, since a full disk would later be a crash."""
         with self.keeping(size):
             file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
             if size and hasattr(os, "posix_fallocate"):

@@ -243,7 +243,7 @@ class FileSource:
         return reader
 
     def read_alone(self, member_slab: MemberSlab, out: Floats, keep_fill: bool = False) -> Floats:
-        """Not collective: as `MemberReader.read`, for members that have been located."""
+        """Not collective: read a slab of members that have been located, as `MemberReader.read` does."""
         fills = self._reader.read(member_slab, out, keep_fill and not member_slab.slab.field.missing)
         mask_missing(member_slab.slab, out)
         return fills

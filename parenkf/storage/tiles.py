@@ -39,7 +39,7 @@ def require_same_tiles(groups: Sequence[tuple[Path, ...]]) -> None:
 
 
 def is_tiled(shape: Sequence[int]) -> bool:
-    """Whether a variable of this shape differs from tile to tile. Axes and coefficients are the same on all."""
+    """Return whether a variable of this shape differs from tile to tile. Axes and coefficients are the same on all."""
     return sum(size > 1 for size in shape) > 1
 
 

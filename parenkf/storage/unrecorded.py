@@ -33,7 +33,7 @@ def _stored(path: Path, *keys: str) -> dict[str, Any] | None:
 
 
 def _signed(path: Path) -> bool:
-    """Whether parenkf made this netCDF file anew."""
+    """Return whether parenkf made this netCDF file anew."""
     with contextlib.suppress(InputError), reading(path) as dataset:
         return getattr(dataset, "source", "") == "parenkf"
     return False

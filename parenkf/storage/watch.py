@@ -28,7 +28,7 @@ class Watch:
         return {file: _signature(file) for path in self._paths for file in read_through(path) if not file.is_dir()}
 
     def changed(self) -> list[Path]:
-        """Those that differ now, and those that a folder has gained."""
+        """Return the files that differ now, and those that a folder has gained."""
         now = self._signatures()
         return [path for path in self._before | now if now.get(path) != self._before.get(path)]
 

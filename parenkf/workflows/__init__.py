@@ -1,1 +1,4 @@
-"""The commands' work, each from its inputs to its results."""
+"""The commands' work, each from its inputs to its results.
+
+Start at analyze.py, which is the shortest whole command.
+"""

@@ -88,7 +88,7 @@ def _state(states: Arrays, number: int) -> Arrays:
 
 
 class Posterior(NamedTuple):
-    """This rank's part of the results, by variable."""
+    """The part of the results that this rank holds, by variable."""
 
     members: Arrays
     statistics: dict[str, Arrays]  # the mean, the spread and the increment

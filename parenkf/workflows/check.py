@@ -173,7 +173,7 @@ _REHEARSALS = {
 
 
 def _commands_for(config: Config) -> list[str]:
-    """Those that a config has the tables for."""
+    """Return the commands that a config has the tables for."""
     if not (config.model.name or config.model.python or config.model.command):
         return ["analyze"]
     has_forecast = config.forecast.hours or config.forecast.steps

@@ -48,7 +48,7 @@ class Choices(NamedTuple):
 
 
 def _names_of(folders: Sequence[Path]) -> list[str]:
-    """As little of each path as tells it from the others."""
+    """Name each run by as little of its path as tells it from the others."""
     paths = [folder.resolve() for folder in folders]
     if len(set(paths)) < len(paths):
         raise InputError("a run is named twice")
@@ -84,7 +84,7 @@ def _by_type(runs: Sequence[FinishedRun], series: bool) -> ByType:
 
 
 def _file_names(kinds: Sequence[str]) -> list[str]:
-    """They differ on a file system that ignores case too."""
+    """Return a file name for each type. The names differ even on a file system that ignores case."""
     names = [re.sub(r"[^A-Za-z0-9_.-]", "_", kind)[:80] for kind in kinds]
     lower = [name.lower() for name in names]
     return [name if lower.index(name.lower()) == k else f"{name}~{k + 1}" for k, name in enumerate(names)]
@@ -168,7 +168,7 @@ def _leads(runs: Sequence[FinishedRun], by_type: ByType, choices: Choices, prefi
 
 
 def _differences(runs: Sequence[FinishedRun], by_type: ByType, choices: Choices) -> Iterator[Path]:
-    """Of the other runs' scores from those of the first."""
+    """Write and draw the differences of the other runs' scores from those of the first."""
     names = _names_of([run.folder for run in runs])
     rows = list(of_observations(by_type, names[0]))
     if all(run.summary["settings"].get("twin") for run in runs):

@@ -27,7 +27,7 @@ class Site(NamedTuple):
 
 
 class Job(NamedTuple):
-    """It starts when the job before it has succeeded."""
+    """A job, which starts when the job before it has succeeded."""
 
     title: str
     options: list[str]
@@ -80,7 +80,7 @@ class Chain:
         return self._job(f"analysis{cycle}" if cycle else "start", self.site.ranks, self.site.analysis_options, command)
 
     def jobs(self, most_cycles: int | None) -> Iterator[Job]:
-        """Only what is missing."""
+        """Return the jobs whose work is still missing."""
         checkpoint = self.checkpoint
         done = self.checkpoint.cycle if self.checkpoint else 0
         if not checkpoint or self.damaged or (done == self.count and not (self.output / SUMMARY).exists()):

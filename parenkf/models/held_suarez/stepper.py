@@ -53,7 +53,7 @@ class HeldSuarez:
         )
 
     def catalog(self) -> Catalog:
-        """Its variables and coordinates, as a file would have them."""
+        """Return the model's variables and coordinates, as a file would have them."""
         level = {"standard_name": "atmosphere_sigma_coordinate", "formula_terms": "sigma: lev ps: ps ptop: ptop"}
         shape = (len(self.sigma), *self.shape)
         dims = ("lev", "lat", "lon")

@@ -101,7 +101,7 @@ def refractivity(at: View) -> Floats:
 
 
 def geopotential_height(height: Floats, latitude: Floats) -> Floats:
-    """Of a geometric height above sea level, by the normal gravity of WGS 84 (Somigliana's formula)."""
+    """Convert a geometric height above sea level, by the normal gravity of WGS 84 (Somigliana's formula)."""
     sine2 = np.sin(np.radians(latitude)) ** 2
     gravity = 9.7803253359 * (1 + 1.93185265e-3 * sine2) / np.sqrt(1 - 6.69437999e-3 * sine2)
     radius = 6378137.0 / (1.006803 - 0.006706 * sine2)  # that from which gravity falls off as it does there

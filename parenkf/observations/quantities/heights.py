@@ -30,7 +30,7 @@ def require_heights(table: Table, schema: Schema) -> None:
 
 
 class AboveTheGround:
-    """Some observations' elevations, less the model's ground at their places."""
+    """The elevations of some observations, less the model's ground at their places."""
 
     def __init__(self, columns: Columns, table: Table, rows: Indices) -> None:
         """Collective. The table must have the column `elevation`, and the members the `GROUND`."""

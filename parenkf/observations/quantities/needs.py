@@ -73,7 +73,7 @@ class Needs(View):
 
 
 def can_derive(schema: Schema, quantity: Quantity, at_the_surface: bool) -> bool:
-    """Whether the members have all that a quantity needs, at the surface or on levels."""
+    """Return whether the members have all that a quantity needs, at the surface or on levels."""
     if at_the_surface and quantity.is_aloft:
         return False
     try:

@@ -47,7 +47,7 @@ def require_columns(table: Table, quantities: Mapping[int, Quantity]) -> None:
 
 
 def incomplete(table: Table, quantities: Mapping[int, Quantity]) -> Mask:
-    """Whether each observation lacks the level, the elevation or a column that its quantity needs."""
+    """Return whether each observation lacks the level, the elevation or a column that its quantity needs."""
     lacking = np.zeros(len(table), bool)
     for kind, quantity in quantities.items():
         rows = np.flatnonzero(table.kind.code == kind)

@@ -55,7 +55,7 @@ class Realm(enum.Enum):
 
 
 class MissingIngredient(InputError):
-    """Its message is what the members lack."""
+    """An error whose message is what the members lack."""
 
 
 class View(abc.ABC):
@@ -67,7 +67,7 @@ class View(abc.ABC):
         self.height = height
 
     def moved(self, height: Height) -> Self:
-        """The same members and places, at another height."""
+        """Return a view of the same members and places, at another height."""
         other = copy.copy(self)
         other.height = height
         return other
@@ -89,7 +89,7 @@ class View(abc.ABC):
         return without if self.height == Height.SURFACE else with_levels
 
     def has(self, *names: str) -> bool:
-        """Whether the members have any of these."""
+        """Return whether the members have any of these."""
         return any(map(self._find, names))
 
     def is_analysed(self, name: str) -> bool:

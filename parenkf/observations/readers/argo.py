@@ -19,7 +19,7 @@ _BAD_FLAGS = (3, 4, 9)  # probably bad, bad, missing
 
 
 def is_argo(dataset: Any) -> bool:
-    """Whether an open netCDF file holds Argo's profiles."""
+    """Return whether an open netCDF file holds Argo's profiles."""
     variables = dataset.variables
     return {"JULD", "LATITUDE", "LONGITUDE", "PRES"} <= set(variables) and variables["PRES"].dimensions == _DIMS
 

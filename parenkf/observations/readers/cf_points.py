@@ -99,7 +99,7 @@ class Points:
         self._tie_lone_positions()
 
     def _tie_lone_positions(self) -> None:
-        """As in Copernicus's files of stations, a position may have a dimension that is its own, as long as time's."""
+        """Tie a position to time if its dimension has time's length, as in Copernicus's files of stations."""
         shared = {dim for v in self.variables.values() if v.ndim > 1 and is_numeric(v) for dim in v.dimensions}
         axes = {name: _claims(v, False) for name, v in self.variables.items() if v.dimensions == (name,)}
         times = [name for name, claims in axes.items() if claims["time"]]
@@ -121,11 +121,11 @@ class Points:
         return chain
 
     def applies(self, variable: Any, dims: tuple[str, ...]) -> bool:
-        """Whether a variable has a value for each observation along `dims`."""
+        """Return whether a variable has a value for each observation along `dims`."""
         return any(set(self._dims(dims_of(variable))) <= set(other) for other in self._lineage(dims))
 
     def spread(self, values: Array, own: tuple[str, ...], dims: tuple[str, ...]) -> Array:
-        """One of `values` for each sample on `dims`."""
+        """Repeat `values` so that there is one for each sample on `dims`."""
         if self._same_as.keys() & set(own):
             own = self._dims(own)
             values = values.reshape([self.sizes[dim] for dim in own])
@@ -157,7 +157,10 @@ class Points:
         return found
 
     def _in_role(self, role: str, variable: Any) -> Any:
-        """Its own coordinates come before the rest; then the best declared; then the one that varies most."""
+        """Find the variable in a role.
+
+        The observed variable's coordinates come first, then the best declared, then the most varied.
+        """
         listed = text_of(variable, "coordinates").split()
         dims = variable.dimensions
         named = self._named(role, dims) if role in self.request.settings.columns else None
@@ -249,7 +252,7 @@ class Points:
         )
 
     def errors(self, error: Any, variable: Any) -> Floats:
-        """As standard deviations, in the variable's units (CF, appendix C)."""
+        """Return the errors as standard deviations, in the variable's units (CF, appendix C)."""
         multiplier = np.ravel(getattr(error, "standard_error_multiplier", 1.0))
         if multiplier.dtype.kind not in "fiu" or not multiplier[0] > 0:
             raise InputError(f"{self.path}: the standard_error_multiplier of {error.name} is not a number above 0")
@@ -259,7 +262,7 @@ class Points:
         return error_in_units(deviations, own, of_values or own, f"{self.path}")
 
     def extra_columns(self, dims: tuple[str, ...]) -> Further:
-        """The other variables that have a value for each observation along `dims`, as far as they are wanted."""
+        """Return the other variables that have a value for each observation along `dims`, as far as they are wanted."""
         scalars = {name: other for name, other in self.variables.items() if self.applies(other, dims)}
         found = {
             key: self.spread(extra_column(key, scalars[name], self.path, self.request), dims_of(scalars[name]), dims)
@@ -273,7 +276,7 @@ class Points:
         return found
 
     def vector_dimension(self, variable: Any, dims: tuple[str, ...]) -> str | None:
-        """That along which a variable has several numbers for each observation, if it has one such."""
+        """Return the one dimension along which a variable has several numbers for each observation, if any."""
         beyond = [dim for dim in variable.dimensions if dim not in dims]
         is_short = len(beyond) == 1 and 0 < self.sizes[beyond[0]] <= LONGEST_VECTOR
         return beyond[0] if is_short and is_numeric(variable) and not self.applies(variable, dims) else None

@@ -94,7 +94,7 @@ class ReaderOptions(NamedTuple):
         return next((word for word in (name, standard_name) if word and plain(word) in self.wanted), None)
 
     def has_error_for(self, kind: str) -> bool:
-        """Whether the settings give an error for a type."""
+        """Return whether the settings give an error for a type."""
         names = {kind, self.settings.variables.get(kind), self.settings.quantities.get(kind)}
         return bool(names & {*self.settings.error_sd, *self.settings.error_profiles})
 
@@ -111,7 +111,7 @@ class ReaderOptions(NamedTuple):
         return found
 
     def is_for_quantities(self, key: str) -> bool:
-        """Whether an extra column must be numbers."""
+        """Return whether an extra column must be numbers."""
         return self.settings.needs_ingredients and key in map(plain, FOR_QUANTITIES)
 
     def in_usual_units(self, key: str, values: Floats, declared: str, where: object) -> Floats:

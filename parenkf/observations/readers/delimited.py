@@ -70,14 +70,20 @@ def _find_header(lines: Iterator[str], request: ReaderOptions, path: Path) -> tu
 
 
 def _are_units(cells: list[str]) -> bool:
-    """Not a row of data with a typing error: no number but a unit's, and at least one unit that is known."""
+    """Tell a row of units from a row of data with a typing error.
+
+    It has a known unit, and no number that is not a unit.
+    """
     if any(is_number(cell) and cell not in ("1", "1e-3", "0.001") for cell in cells):
         return False
     return any(units.convertible(cell, "degree") or units.quantity_of(cell) for cell in cells if not is_number(cell))
 
 
 class _Reader:
-    """It takes the header, and any row of units, from the first `lines`. `following` are the lines after those."""
+    """A reader that takes the header, and any row of units, from the first `lines`.
+
+    `following` are the lines after those.
+    """
 
     def __init__(self, path: Path, request: ReaderOptions, lines: Iterator[str]) -> None:
         self.path = path

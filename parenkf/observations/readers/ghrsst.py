@@ -17,7 +17,7 @@ _BEST = 5
 
 
 def is_ghrsst(dataset: Any) -> bool:
-    """Whether an open netCDF file holds GHRSST's temperatures."""
+    """Return whether an open netCDF file holds GHRSST's temperatures."""
     is_declared = "gds_version_id" in dataset.ncattrs() or "quality_level" in dataset.variables
     return is_declared and bool(_ERRORS.keys() & dataset.variables.keys())
 

@@ -35,7 +35,7 @@ def group_of(dataset: Any, group: str) -> dict[str, Any]:
 
 
 def is_ioda(dataset: Any) -> bool:
-    """Whether an open netCDF file is in any of IODA's layouts."""
+    """Return whether an open netCDF file is in any of IODA's layouts."""
     return bool(group_of(dataset, "ObsValue"))
 
 

@@ -20,7 +20,7 @@ _HIGHEST_PRESSURE = 1.2e5  # Pa
 
 
 class Part(NamedTuple):
-    """One of a retrieval's vectors, as (observations, layers or edges)."""
+    """A vector of a retrieval, as (observations, layers or edges)."""
 
     values: Floats
     units: str = ""

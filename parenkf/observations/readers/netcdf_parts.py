@@ -24,7 +24,7 @@ class OfVariable(NamedTuple):
 
 
 def tables_in(found: Table | list[OfVariable]) -> list[Table]:
-    """Those of what a `Reader` has returned."""
+    """Return the tables in what a `Reader` has returned."""
     return [found] if isinstance(found, Table) else [own.table for own in found]
 
 

@@ -32,7 +32,10 @@ class Header(NamedTuple):
     last: int
 
     def value_copy(self, path: Path) -> int:
-        """As in DART, the first that is labelled an observation; or else one that could be."""
+        """Find the copy that holds the value.
+
+        As in DART, it is the first that is labelled an observation, or else one that could be.
+        """
         labels = [label.lower() for label in self.copies]
         for k, label in enumerate(self.copies):
             if "observation" in label:
@@ -45,7 +48,10 @@ class Header(NamedTuple):
         return next((k for k in plausible if "obs" in labels[k]), plausible[0])
 
     def incoming_check(self) -> int | None:
-        """As in DART, the first whose label says that it is one. DART's own is in small letters, and is not."""
+        """Find the incoming quality flag.
+
+        As in DART, it is the first that is labelled so. DART's flag is in small letters, and is not.
+        """
         is_qc = (bool(_QC_LABEL.search(label)) and "not initialized" not in label for label in self.checks)
         return next((len(self.copies) + k for k, found in enumerate(is_qc) if found), None)
 
@@ -102,7 +108,7 @@ def _linked_order(path: Path, header: Header, following: Floats) -> Indices:
 
 
 def as_part(path: Path, records: ParsedRecords, share: Share, calendar: str) -> PartRead | None:
-    """Some consecutive records of a file; or None, unless its linked list takes them in that order."""
+    """Return some consecutive records as a part, or None unless the file's linked list has them in order."""
     header = records.header
     following = records.columns["next"]
     count = len(following)
@@ -121,7 +127,7 @@ def as_part(path: Path, records: ParsedRecords, share: Share, calendar: str) -> 
 
 
 def leave_out_excess_phases(path: Path, columns: dict[str, Floats], records: Indices) -> None:
-    """These `records` have the type of a refractivity, but are its integral along a ray."""
+    """Leave out the `records` that have the type of a refractivity, but are its integral along a ray."""
     if len(records):
         warn(f"{path} has occultations as excess phase ({EXCESS_PHASE}), for which there is no H; they are left out")
         columns["qc"] = columns["qc"].copy()

@@ -109,7 +109,7 @@ def _external(records: _Records, first: Indices, end: Indices, real: int) -> Ext
 
 
 def is_binary_obs_seq(path: Path, head: bytes) -> bool:
-    """Whether a file that begins so is one."""
+    """Return whether a file that begins so is one."""
     return head[4:16] == b"obs_sequence" and 0 in head[:4]
 
 

@@ -172,7 +172,7 @@ class _Records:
 
 
 def is_text_obs_seq(path: Path, head: bytes) -> bool:
-    """Whether a file that begins so is one, in any encoding."""
+    """Return whether a file that begins so is one, in any encoding."""
     return head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").split()[:1] == [b"obs_sequence"]
 
 

@@ -22,7 +22,7 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def is_parquet(path: Path, head: bytes) -> bool:
-    """Whether a file begins as Parquet does."""
+    """Return whether a file begins as Parquet does."""
     return head.startswith(b"PAR1\x15")
 
 

@@ -71,7 +71,7 @@ def _on_the_sphere(where: str, table: Table, schema: Schema) -> Table:
 
 
 def _measures(vertical: Vertical, quantity: str) -> bool:
-    """Whether a plain level may well be such a pressure or length."""
+    """Return whether a plain level may well be such a pressure or length."""
     if vertical.plain_by_formula and vertical.formula:
         return vertical.formula.quantity == quantity
     are_numbers = np.array_equal(vertical.values, np.arange(1, len(vertical.values) + 1))

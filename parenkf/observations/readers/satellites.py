@@ -93,7 +93,7 @@ class _Pixels:
 
 
 def is_tropomi(dataset: Any) -> bool:
-    """Whether an open netCDF file is a level 2 product of Sentinel-5P."""
+    """Return whether an open netCDF file is a level 2 product of Sentinel-5P."""
     return "PRODUCT" in dataset.groups and "qa_value" in dataset.groups["PRODUCT"].variables
 
 
@@ -114,7 +114,7 @@ def _of_tropomi(pixels: _Pixels, kind: str, request: ReaderOptions, value: Float
 
 
 def _methane(product: Any, path: Path, request: ReaderOptions) -> Table:
-    """Its layers have one thickness in pressure, and its prior is in mol m-2 for each."""
+    """Read TROPOMI's methane. Its layers have one thickness in pressure, and its prior is in mol m-2 for each."""
     pixels = _Pixels(product, path, "methane_mixing_ratio_bias_corrected", "methane_mixing_ratio")
     kernel = pixels[f"{_DETAILS}/column_averaging_kernel"]
     air = pixels[f"{_INPUTS}/dry_air_subcolumns"]
@@ -158,7 +158,7 @@ def read_tropomi(dataset: Any, path: Path, request: ReaderOptions) -> Table:
 
 
 def is_oco_lite(dataset: Any) -> bool:
-    """Whether an open netCDF file is a Lite file of OCO-2 or OCO-3."""
+    """Return whether an open netCDF file is a Lite file of OCO-2 or OCO-3."""
     return {"xco2", "xco2_quality_flag", "xco2_averaging_kernel"} <= set(dataset.variables)
 
 

@@ -12,7 +12,7 @@ class Share(NamedTuple):
     parts: int
 
     def of(self, count: int) -> range:
-        """Its run of so many bytes or rows."""
+        """Return this share's run of so many bytes or rows."""
         return range(count * self.number // self.parts, count * (self.number + 1) // self.parts)
 
 

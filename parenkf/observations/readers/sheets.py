@@ -30,7 +30,7 @@ class SheetHeader(NamedTuple):
 
 
 class SheetRows(NamedTuple):
-    """Some rows, each as wide as the header, and their lines in the file."""
+    """Rows of a sheet, each as wide as the header, and their lines in the file."""
 
     cells: list[list[str]]
     lines: Sequence[int]

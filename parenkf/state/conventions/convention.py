@@ -17,7 +17,7 @@ EAST, NORTH = "degrees_east", "degrees_north"
 
 
 def as_toml(dependent: Dependent) -> str:
-    """As a config spells it."""
+    """Return a dependent variable's entry as a config spells it."""
     of = json.dumps(dependent.of if len(dependent.of) > 1 else dependent.of[0])
     offset = f", offset = {dependent.offset}" if dependent.offset else ""
     return f'{{ rule = "{dependent.rule}", of = {of}{offset} }}'
@@ -33,7 +33,10 @@ def date_of_parts(year: Any, month: Any, day: Any, seconds: Any) -> str:
 
 
 class Convention:
-    """As it stands, that of a file which declares everything. `catalog` has the member's and the grid's variables."""
+    """What a family of models leaves unsaid. This base class is for a file that declares everything.
+
+    `catalog` has the member's and the grid's variables.
+    """
 
     name = ""
     state: tuple[str, ...] = ()  # what the model's forecast starts from; `init` proposes those that a member has
@@ -58,7 +61,7 @@ class Convention:
         self.dims = {dim for variable in catalog.values() if not variable.file.is_grid for dim in variable.dims}
 
     def is_recognized(self) -> bool:
-        """Whether the member is from this family of models."""
+        """Return whether the member is from this family of models."""
         return False
 
     def declarations(self) -> Iterator[Variable]:
@@ -66,7 +69,7 @@ class Convention:
         yield from ()
 
     def position(self, variable: Variable) -> tuple[Variable, Variable] | None:
-        """Its true longitude and latitude."""
+        """Return a variable's true longitude and latitude."""
         return None
 
     def land(self, variable: Variable) -> Land | None:
@@ -74,11 +77,11 @@ class Convention:
         return None
 
     def missing_values(self) -> tuple[float, ...]:
-        """Those that stand for no value in any variable."""
+        """Return the numbers that stand for no value in any variable."""
         return ()
 
     def thickness(self, variable: Variable, dim: str) -> Variable | None:
-        """Of the layers along `dim`."""
+        """Return the thickness of a variable's layers along `dim`."""
         return None
 
     def fixed_thickness(self, variable: Variable) -> Thickness | None:
@@ -94,7 +97,7 @@ class Convention:
         return []
 
     def all_meanings(self) -> Iterator[Meaning]:
-        """Those of `meanings`, and any that take more than a name to say."""
+        """Return the `meanings`, and any that take more than a name to say."""
         for variable, name in self.meanings.items():
             yield Meaning(name, (variable,), "degC" if name.startswith("sea_") and "temperature" in name else "")
 
@@ -107,7 +110,7 @@ class Convention:
         return math.nan
 
     def starts_from_latest_record(self) -> bool:
-        """Whether the member is a restart whose records are overwritten in turn."""
+        """Return whether the member is a restart whose records are overwritten in turn."""
         return False
 
     def dependents(self) -> Mapping[str, Dependent]:
@@ -119,7 +122,7 @@ class Convention:
         yield from ()
 
     def bounds(self) -> Bounds:
-        """Those that the model needs."""
+        """Return the bounds that the model needs."""
         return Bounds(dict.fromkeys(self.not_negative, NOT_NEGATIVE))
 
     def warnings(self, analysed: Collection[str]) -> Iterator[str]:
@@ -127,7 +130,7 @@ class Convention:
         yield from ()
 
     def dependents_of(self, analysed: Collection[str]) -> dict[str, Dependent]:
-        """Those of the `dependents` that the member has, and that an analysis of these variables would leave behind."""
+        """Return the `dependents` that the member has, and that an analysis of these variables would leave behind."""
         found: dict[str, Dependent] = {}
         for name, dependent in self.dependents().items():
             if self.has(name, *dependent.of) and any(other in analysed or other in found for other in dependent.of):
@@ -135,7 +138,10 @@ class Convention:
         return found
 
     def all_warnings(self, analysed: Collection[str], settled: Collection[str]) -> Iterator[str]:
-        """Those of `warnings`, and of what will not reach the forecast. `settled` are the variables in [dependent]."""
+        """Return the `warnings`, and those of what will not reach the forecast.
+
+        `settled` are the variables in [dependent].
+        """
         # FMS and NEMO write these. They are still here only if the other pieces could not be found by their names.
         pieces = self.attrs.get("NumFilesInSet", self.attrs.get("DOMAIN_number_total", 1))
         if not isinstance(pieces, str) and pieces > 1:
@@ -161,7 +167,7 @@ class Convention:
         yield from self.warnings([name for name in analysed if name not in settled])
 
     def has(self, *names: str) -> bool:
-        """Whether the member or its grid has all of these variables."""
+        """Return whether the member or its grid has all of these variables."""
         return all(name in self.catalog for name in names)
 
     def pair(self, variable: Variable, lon: str, lat: str) -> tuple[Variable, Variable] | None:

@@ -21,7 +21,7 @@ class FVCOM(Convention):
         return "nele" in self.dims and self.has("nv")
 
     def declarations(self) -> Iterator[Variable]:
-        """Its triangles, as UGRID would have them."""
+        """Declare the triangles as UGRID would."""
         for x, y in (("lon", "lat"), ("x", "y")):
             if self.has(x, y):
                 mesh = {"node_coordinates": f"{x} {y}", "face_coordinates": f"{x}c {y}c", "face_dimension": "nele"}

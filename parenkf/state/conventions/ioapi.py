@@ -26,7 +26,7 @@ class IOAPI(Convention):
         return self.has("TFLAG") and "TSTEP" in self.dims
 
     def _seconds(self) -> Floats:
-        """Of each step, since 1970; none in a file that does not depend on time."""
+        """Return each step's seconds since 1970. A file that does not depend on time has none."""
         flags = self.catalog["TFLAG"]
         day, clock = flags.values[:, 0].astype(np.int64).T if len(flags.dims) == 3 else np.zeros((2, 1), np.int64)
         if flags.file.is_grid or (day < 1000).any():

@@ -65,6 +65,6 @@ def convention_of(catalog: Catalog) -> Convention:
 
 
 def stale_attributes() -> set[str]:
-    """Those of any family, since a file may have been copied or cut so that it is no longer recognized."""
+    """Return every family's stale attributes, since a file may have been cut so that it is not recognized."""
     others = [part.found for part in parts_in(entry_points.CONVENTIONS).values()]
     return {name for family in (*CONVENTIONS, *others) for name in family.stale_attributes}

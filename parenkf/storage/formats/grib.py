@@ -218,7 +218,7 @@ class Grib:
         return _OpenCopy(target, scratch)
 
     def check_advance(self, hours: float) -> None:
-        """As `LimitsDates.check_advance`."""
+        """Refuse a forecast length that a message's date cannot express."""
         _require_whole_minutes(hours)
 
     def advance_clock(self, path: Path, advance: Advance) -> None:

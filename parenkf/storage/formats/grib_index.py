@@ -309,7 +309,7 @@ def _index_of(path: Path, version: tuple[int, ...]) -> GribIndex:
 
 
 def index_of(path: Path) -> GribIndex:
-    """It is remembered until the file changes, since a run opens each several times."""
+    """Return a file's index. It is remembered until the file changes, since a run opens each file several times."""
     status = path.stat()
     return _index_of(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 

@@ -31,7 +31,7 @@ def _named_in(group: Any) -> Iterator[str]:
 
 
 def data_elsewhere(path: Path) -> list[Path]:
-    """The other files in which a file's variables have their values. Only HDF5 has such."""
+    """Return the other files in which a file's variables have their values. Only HDF5 has such."""
     with read_errors(path):
         if not is_hdf5(path):
             return []

@@ -37,7 +37,7 @@ class Meta(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one record, with x last."""
+        """The shape of one record, with x last."""
         return tuple(last - first + 1 for _, first, last in reversed(self.axes))
 
 

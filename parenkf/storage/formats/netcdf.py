@@ -70,7 +70,7 @@ class _Variables:
 
 
 class _OpenFile(_Variables):
-    """It opens its file again when that is needed after `close`."""
+    """A netCDF file that opens itself again when it is needed after `close`."""
 
     def __init__(self, path: Path) -> None:
         with read_errors(path):

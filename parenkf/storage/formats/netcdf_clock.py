@@ -71,7 +71,7 @@ def _described(name: str, variable: Any) -> Variable:
 
 
 def advance_clock(variables: Mapping[str, Any], advance: Advance, path: Path) -> None:
-    """As `MemberFormat.advance_clock`, for the variables of an open file."""
+    """Move on the dates in the variables of an open file."""
     pair = start_and_lead({name: _described(name, variable) for name, variable in variables.items()})
     if pair:  # their sum must move on once
         is_one_of_many_leads = advance.record in pair.lead.long_dims and advance.records < math.prod(pair.lead.shape)

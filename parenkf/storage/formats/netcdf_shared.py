@@ -31,7 +31,7 @@ def _needs_old(coding: Coding, values: Floats) -> bool:
 
 
 class _Compressor:
-    """It makes a variable's chunks with the library's own filters, in a file in memory."""
+    """A compressor that makes a variable's chunks with the library's filters, in a file in memory."""
 
     def __init__(self, like: Any) -> None:
         import h5py
@@ -90,7 +90,7 @@ class SharedNetcdf:
         self._spool_name: str | None = None  # each rank has its own
 
     def is_possible(self) -> bool:
-        """Whether every variable can be written in one of the two ways."""
+        """Return whether every variable can be written in one of the two ways."""
         if not all(layout.floating for layout in self._layouts.values()):
             return False  # integers may have to be packed anew
         others = {name: layout for name, layout in self._compressed.items() if name not in self._deflated}

@@ -27,18 +27,18 @@ def store(variable: Any, index: Any, values: Floats) -> None:
 
 
 def is_quantized(variable: Any) -> bool:
-    """Whether the netCDF library keeps only some digits of what is written to it."""
+    """Return whether the netCDF library keeps only some digits of what is written to it."""
     return any(name.startswith("_Quantize") for name in variable.ncattrs()) or bool(variable.quantization())
 
 
 class Rounding:
-    """It stores values, and measures how much of their change the coding of one file loses."""
+    """A store of values that measures how much of their change the coding of one file loses."""
 
     def __init__(self) -> None:
         self._squares: dict[str, Floats] = {}  # by variable: the sums of the changes' squares, and of the errors'
 
     def store(self, variable: Any, index: Any, values: Floats) -> None:
-        """As the function of this name."""
+        """Store some values, and note what their rounding loses."""
         if variable.dtype.kind == "f" and not is_quantized(variable):
             store(variable, index, values)
             return
@@ -53,7 +53,7 @@ class Rounding:
         self._squares[name] = self._squares.get(name, 0) + np.array(squares)
 
     def warn(self) -> None:
-        """Of each variable whose rounding errors are over half of its change."""
+        """Warn of each variable whose rounding errors are over half of its change."""
         for name, (change, error) in self._squares.items():
             if error > change / 4 and change > 0:
                 warn(

@@ -45,14 +45,14 @@ class OpenFile(Protocol):
 
     @property
     def dimensions(self) -> Mapping[str, int]:
-        """Their lengths."""
+        """Return the length of each dimension."""
 
     @property
     def names(self) -> Collection[str]:
-        """Those of its numeric variables."""
+        """Return the names of the numeric variables."""
 
     def layout(self, name: str) -> Layout:
-        """That of one of the `names`."""
+        """Return a variable's dimensions, shape and chunks."""
 
     def read(self, name: str, index: Index, out: Floats) -> None:
         """Fill `out` with unpacked values, and with NaN where they are missing."""
@@ -95,10 +95,10 @@ class OpenCopy(Protocol):
 
     @property
     def names(self) -> Collection[str]:
-        """Those of its numeric variables."""
+        """Return the names of the numeric variables."""
 
     def layout(self, name: str) -> Layout:
-        """That of one of the `names`."""
+        """Return a variable's dimensions, shape and chunks."""
 
     def write(self, name: str, index: Index, values: Floats) -> None:
         """Store `values`. Where they are NaN, the stored ones stay."""
@@ -122,7 +122,7 @@ class SharedCopy(Protocol):
         """On any rank: as `OpenCopy.write`. `again` says that these very values have been written before."""
 
     def layout(self, name: str) -> Layout:
-        """That of one of its variables."""
+        """Return a variable's dimensions, shape and chunks."""
 
     def close(self) -> None:
         """On each rank that has written."""
@@ -138,10 +138,10 @@ class MemberFormat(Protocol):
     """No method is collective."""
 
     def recognizes(self, path: Path) -> bool:
-        """Whether a file or a folder is in this format."""
+        """Return whether a file or a folder is in this format."""
 
     def catalog(self, path: Path, member_dimension: str | None, is_grid: bool) -> Catalog:
-        """Its variables, as its first member has them. Values are read when they are asked for."""
+        """Return a file's variables, as its first member has them. Values are read when they are asked for."""
 
     def open(self, path: Path) -> OpenFile:
         """Open it to read."""

@@ -51,7 +51,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _plain_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that netCDF could hold too."""
+    """Return the attributes that netCDF could hold too."""
 
     def is_plain(value: Any) -> bool:
         items = value if isinstance(value, list) else [value]
@@ -159,7 +159,10 @@ class _Array:
 
     @functools.cached_property
     def layout(self) -> Layout:
-        """Its chunk is the shard, if it has shards, since no two writers may share one."""
+        """Return the array's layout.
+
+        If it has shards, those count as its chunks, since no two writers may share one.
+        """
         return Layout(
             self.dimensions,
             self.shape,

@@ -40,7 +40,7 @@ class OpenPieces:
 
     @functools.cached_property
     def layouts(self) -> dict[str, Layout]:
-        """Those of all variables, as if the file were whole."""
+        """Return the layouts of all variables, as if the file were whole."""
         with contextlib.closing(self.pieces.format.open(self.pieces.paths[0])) as first:
             return {name: self._widened(first.layout(name)) for name in self.names}
 

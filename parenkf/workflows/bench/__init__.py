@@ -1,1 +1,4 @@
-"""`parenkf bench`: cases of any size, timed on any number of ranks."""
+"""`parenkf bench`: cases of any size, timed on any number of ranks.
+
+Start at scaling.py.
+"""

@@ -43,7 +43,7 @@ class BenchCase(NamedTuple):
 
     @property
     def name(self) -> str:
-        """As results and figures show it."""
+        """The case's name, as results and figures show it."""
         return f"ocean {self.size}" if self.is_ocean else f"T{self.size}"
 
     def times(self, factor: int) -> "BenchCase":
@@ -95,7 +95,9 @@ def _measure(team: World, settings: dict[str, Any], forecast: bool) -> dict[str,
 
 
 def limiting_phase(run: Mapping[str, Any], runs: Sequence[Mapping[str, Any]]) -> str | None:
-    """That which has lost the most seconds against perfect scaling, since the first of the `runs` that it follows."""
+    """Return the phase that has lost the most seconds against perfect scaling, since the first of the `runs` that it
+    follows.
+    """
     is_weak = run["series"] == "weak"
     first = next(
         other for other in runs if other["series"] == run["series"] and (is_weak or other["case"] == run["case"])

@@ -1,1 +1,4 @@
-"""The ensemble smoother with multiple data assimilation."""
+"""The ensemble smoother with multiple data assimilation.
+
+Start at calibrator.py.
+"""

@@ -48,7 +48,7 @@ class CalibrationRecord:
 
     @property
     def error_sd(self) -> Floats:
-        """Those of the observations, after any K-factor."""
+        """The observations' errors, after any K-factor."""
         moderated = self.first.get("moderated_error_sd", self.table.error_sd)
         return np.where(np.isnan(moderated), self.table.error_sd, moderated)
 

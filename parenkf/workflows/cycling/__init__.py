@@ -1,1 +1,4 @@
-"""Forecast, analyse, repeat."""
+"""Forecast, analyse, repeat.
+
+Start at cycler.py, which has one cycle.
+"""

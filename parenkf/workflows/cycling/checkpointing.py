@@ -65,7 +65,7 @@ class CheckpointTimer:
         self._next = time.monotonic() + (_SHORTEST_SECONDS if seconds is None else seconds)
 
     def is_due(self) -> bool:
-        """Whether it is time for a checkpoint."""
+        """Return whether it is time for a checkpoint."""
         return time.monotonic() >= self._next
 
     def saved(self, cost: float) -> None:
@@ -87,7 +87,7 @@ class CheckpointTimer:
 
 
 def binding_settings(config: Config) -> dict[str, Any]:
-    """Those that a resumed run must share. Paths count from the config, so a project may be moved."""
+    """Return the settings that a resumed run must share. Paths count from the config, so a project may be moved."""
     sections = {name: part for name, part in as_mapping(config).items() if isinstance(part, dict)}
     flat = {f"{section}.{key}": value for section, part in sections.items() for key, value in part.items()}
     if isinstance(config.grid.file, str):  # as a path, which is how format version 1 kept it
@@ -159,7 +159,7 @@ def set_aside(ledger: Ledger, damaged: list[Path], checkpoint: Checkpoint) -> No
 
 
 class _ArrayOutput(Writer):
-    """One of a checkpoint's arrays. Small members share a file."""
+    """The writer of one array of a checkpoint. Small members share a file."""
 
     def __init__(self, checkpoint: Checkpoint, name: str, array: Floats, shared: bool) -> None:
         self.checkpoint = checkpoint
@@ -217,7 +217,7 @@ def save(
 
 
 def stored_array(experiment: Experiment, checkpoint: Checkpoint, name: str, states: int) -> PlainSource:
-    """One of a checkpoint's arrays, as a source of states."""
+    """Open one array of a checkpoint, as a source of states."""
     schema = experiment.schema
     return PlainSource(
         experiment.world, schema, checkpoint.states_of(name), states, schema.by_name.values(), f"{checkpoint.folder}"

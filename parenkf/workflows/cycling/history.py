@@ -199,7 +199,7 @@ class History:
         write_variables(path, variables)
 
     def write_parameters(self, path: Path) -> None:
-        """Those of [parameters], if there are any: at the start, and after each analysis."""
+        """Write the values of [parameters], if there are any: at the start, and after each analysis."""
         experiment = self.experiment
         if experiment.config.parameters:
             values = [experiment.parameters, *self.parameter_values]

@@ -133,7 +133,7 @@ class Recorder:
             self.history.parameter_means[cycle - 1, k] = members.mean(dtype=float)
 
     def _is_kept(self, cycle: int) -> bool:
-        """Whether this analysis's increments and maps of influence are to be written."""
+        """Return whether this analysis's increments and maps of influence are to be written."""
         every = self.settings.save_every
         return cycle == self.settings.count or bool(every and cycle % every == 0)
 
@@ -223,7 +223,7 @@ class Recorder:
         self._save_state("smoothed", cycle, self.past[cycle])
 
     def write_time_mean(self, path: Path, cycles: int) -> None:
-        """Of the analyses after the burn-in, if there were any."""
+        """Write the mean of the analyses after the burn-in, if there were any."""
 
         def means(sums: Floats) -> list[Floats]:
             mean, variance, error, *bias = sums / (cycles - self.burn_in)

@@ -92,7 +92,7 @@ class Run(abc.ABC):
         self.ensemble.load(source, array, Stopwatch())
 
     def warnings(self) -> list[str]:
-        """Not collective: those of the whole run, before it was resumed too."""
+        """Not collective: return the warnings of the whole run, those from before it was resumed included."""
         return list(dict.fromkeys(self._earlier_warnings + warnings_so_far()))[:MOST_WARNINGS]
 
     def _save(self) -> float:

@@ -1,1 +1,4 @@
-"""The files that the commands read and write."""
+"""The files that the commands read and write.
+
+Start at open_inputs.py, and then write_results.py.
+"""

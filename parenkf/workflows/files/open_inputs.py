@@ -121,7 +121,7 @@ def open_biases(world: World, settings: Observations) -> Coefficients:
 
 
 def observation_inputs(config: Config) -> list[Path]:
-    """Those of the config's observation files that exist. `perturb` and `forecast` need none of them."""
+    """Return the config's observation files that exist. `perturb` and `forecast` need none of them."""
     patterns = [*config.observations.files, *config.observations.optional]
     return [path for pattern in patterns for path in expand(pattern, config.folder)]
 

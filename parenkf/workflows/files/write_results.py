@@ -41,7 +41,7 @@ ToWrite = tuple[ToSend, Writer]
 
 
 def _slabs_like(source: FileSource, ensemble: Ensemble, size: int, fields: Sequence[Field] = ()) -> list[Slab]:
-    """Those of the band in hand, cut as the source's files are."""
+    """Return the present band's slabs, cut as the source's files are."""
     return ensemble.slabs_to_write(lambda field, columns: source.slabs(field, size, columns), fields)
 
 
@@ -51,7 +51,7 @@ class MemberOutput(Writer):
     def __init__(
         self, like: FileSource, sources: MemberFiles, targets: MemberFiles, engine: Engine, fields: Sequence[Field] = ()
     ) -> None:
-        """Collective. It writes the analysed variables, or else these `fields`."""
+        """Collective: prepare to write the analysed variables, or else these `fields`."""
         self.like = like
         self.sources = sources
         self.targets = targets

@@ -268,7 +268,10 @@ class Experiment:
         return survey_first_member(self.world, self.source) if self.source else survey_without_land(self.schema)
 
     def noise_generator(self, cycle: int, state: int, digest: int) -> np.random.Generator:
-        """That of a state's model noise in a cycle. `digest` stands for the values that the state starts from."""
+        """Return the generator of a state's model noise in a cycle.
+
+        `digest` stands for the values that the state starts from.
+        """
         return generator_for(Purpose.MODEL_NOISE, self.config.filter.seed, cycle, state, digest=digest)
 
     def name_of(self, state: int) -> str:

@@ -24,12 +24,12 @@ Round = dict[int, range]  # the consecutive states that each group's first rank 
 
 
 def states_in(round_: Round) -> range:
-    """Those of all groups."""
+    """Return the states that all groups forecast in a round."""
     return range(min(states.start for states in round_.values()), max(states.stop for states in round_.values()))
 
 
 class Forecaster:
-    """It drives the model of any kind through a cycle, and adds its noise."""
+    """The driver that takes a model of any kind through a cycle, and adds its noise."""
 
     def __init__(self, experiment: Experiment, dtype: np.dtype) -> None:
         self.experiment = experiment
@@ -52,11 +52,11 @@ class Forecaster:
         return rounds
 
     def members_in(self, round_: Round) -> range:
-        """Those of this rank's group."""
+        """Return the members that this rank's group forecasts in a round."""
         return round_.get(self.experiment.world.rank - self.experiment.group.rank, range(0))
 
     def room(self, members: range) -> Store:
-        """Collective. Only a model that runs in memory needs large members there; a program's wait on the disk."""
+        """Collective: make room for some members. Large ones wait on the disk, unless the model runs in memory."""
         experiment = self.experiment
         size = self.experiment.schema.full_size
         count = 0 if experiment.program and not experiment.group.is_root else len(members)
@@ -68,7 +68,10 @@ class Forecaster:
             return WholeMembers(self._room.room((count, size), self.dtype))
 
     def generators(self, store: Store, members: range, cycle: int) -> list[np.random.Generator]:
-        """Those of each member's noise in a cycle. A member that starts from another state gets other noise."""
+        """Return the generator of each member's noise in a cycle.
+
+        A member that starts from another state gets other noise.
+        """
         experiment = self.experiment
         fields = [field for field in experiment.schema.fields if field.stored]
         digests = [0] * len(members)

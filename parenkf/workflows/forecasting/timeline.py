@@ -22,12 +22,12 @@ class Timeline(NamedTuple):
 
     @property
     def length(self) -> float:
-        """That of a forecast."""
+        """The length of a forecast."""
         return self.cycle_length * self.cycles
 
     @property
     def slots(self) -> int:
-        """Those of a forecast."""
+        """The slots of a forecast."""
         return self.cycle_slots * self.cycles
 
     @property
@@ -57,14 +57,14 @@ class Timeline(NamedTuple):
         return self if has_slots else self._replace(cycle_slots=round(steps))
 
     def through(self, cycles: int) -> "Timeline":
-        """The same for a forecast that goes through so many cycles."""
+        """Return the timeline of a forecast that goes through so many cycles."""
         if cycles * self.cycle_slots > MOST_SLOTS_IN_A_WINDOW:
             raise InputError(f"cycle.count times cycle.slots must be at most {MOST_SLOTS_IN_A_WINDOW:,} to calibrate")
         return self._replace(cycles=cycles)
 
 
 def timeline_of(period: tables.Cycle | tables.Forecast, model: tables.ModelSettings, step: float) -> Timeline:
-    """That of the table [cycle] or [forecast], for a model with this `step`."""
+    """Return the timeline of the table [cycle] or [forecast], for a model with this `step`."""
     section = type(period).__name__.lower()
     if not (period.hours or period.steps):
         raise InputError(f"set {section}.hours or {section}.steps to the length of a forecast")

@@ -125,7 +125,7 @@ def _planned(experiment: Experiment) -> list[Path]:
 
 
 def may_resume(output: Path) -> bool:
-    """Whether the folder has a checkpoint, or no more than a run leaves that is killed before its first."""
+    """Return whether the folder has a checkpoint, or no more than a run leaves that is killed before its first."""
     return checkpoint_folders(output) != ([], None) or set(OutputFolder(output).results()) <= {"states/000000.nc"}
 
 
@@ -137,7 +137,7 @@ def _other_ensembles(cycle: Cycle) -> int:
 
 
 def _needs_no_ensemble_in_memory(config: Config) -> bool:
-    """Whether the model is a program, and the cycles only forecast and update the members."""
+    """Return whether the model is a program, and the cycles only forecast and update the members."""
     changes_members = config.noise.sd or config.parameters or config.model.replace_failed
     is_plain = not (
         _other_ensembles(config.cycle) or changes_members or config.filter.traits.static or config.calibrate
@@ -214,7 +214,7 @@ def _compare_first_window(job: CycleJob, engine: Engine, source: Source, review:
 
 
 def _hold_first_members(experiment: Experiment, engine: Engine) -> None:
-    """Those of a built-in model's twin are all its state before any spin-up."""
+    """Hold the first members. In a built-in model's twin, all are its state before any spin-up."""
     ensemble = engine.ensemble
     if experiment.source:
         ensemble.load(experiment.first_members(), ensemble.values, engine.clock, states=range(ensemble.members))

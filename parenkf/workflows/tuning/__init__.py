@@ -1,1 +1,4 @@
-"""The parts of `parenkf tune`."""
+"""The parts of `parenkf tune`.
+
+Start at case.py, and then search.py.
+"""

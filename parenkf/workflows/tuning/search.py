@@ -94,7 +94,7 @@ class Search:
         return Misses(*map(np.concatenate, zip(*misses, strict=True))), gradient
 
     def misses(self, values: Values, outlier_sigma: float | None = None) -> Misses:
-        """Those of all regions."""
+        """Return the misses of all regions."""
         return self._evaluate(values, outlier_sigma, False)[0]
 
     def error(self, values: Values, outlier_sigma: float | None = None) -> float:
@@ -102,7 +102,7 @@ class Search:
         return math.sqrt(self._loss(self.misses(values, outlier_sigma)))
 
     def is_clearly_better(self, values: Values, others: Values, more_unknowns: int) -> bool:
-        """Whether the gain is more than so many further unknowns would get from noise, by Akaike's criterion."""
+        """Return whether the gain is more than so many further unknowns would get from noise, by Akaike's criterion."""
         return self.places * math.log(self.error(others) / self.error(values)) > more_unknowns
 
     def scan_cutoff(self, values: Values, cutoff: Unknown) -> dict[Name, float]:
@@ -137,7 +137,10 @@ class Search:
         return values_at(minimize(objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 
     def common_factor(self, values: Values) -> float:
-        """That on all standard deviations with which the misses are as large as expected. The mean stays as it is."""
+        """Return the factor on all standard deviations with which the misses are as large as expected.
+
+        The mean stays as it is.
+        """
         misses = self.misses(values)
         return math.sqrt((self.weight @ misses.miss**2) / (self.weight @ misses.variance))
 

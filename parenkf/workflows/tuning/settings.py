@@ -72,7 +72,7 @@ class Settings:
         return not any(conflicts_in(changed_config(self.config, changes).for_command("tune")))
 
     def is_free(self, key: str) -> bool:
-        """Whether the user lets a setting be changed, and the other settings can be used with it."""
+        """Return whether the user lets a setting be changed, and the other settings can be used with it."""
         config = self.config
         if key.startswith("inflation.") and self._members == 1:
             return False
@@ -100,7 +100,7 @@ class Settings:
         return {"observations.height_slope": self.config.observations.height_slope | slopes} if slopes else {}
 
     def _innovation_size(self, variable: str) -> float:
-        """Their root mean square, without the gross errors."""
+        """Return the root mean square of a variable's innovations, without the gross errors."""
         own = [r.sample.innovation[(r.sample.variable == variable) & ~r.is_gross] for r in self._regions]
         return float(np.sqrt(np.mean(np.concatenate(own) ** 2))) or 1.0
 
@@ -119,7 +119,7 @@ class Settings:
         return values | {name: value for name, value in cutoffs.items() if value}
 
     def cutoff(self) -> Unknown | None:
-        """None if it is not to be tuned."""
+        """Return the cutoff as an unknown, or None if it is not to be tuned."""
         if not self.is_free(self.cutoff_key):
             return None
         return Unknown((CUTOFF,), min(2 * self._spacing, self._longest / 2), self._longest)
@@ -145,7 +145,7 @@ class Settings:
         return guesses if sizes else []
 
     def unknowns(self, values: Values) -> dict[str, Unknown]:
-        """Those of the `values` that are free, by the setting that each stands for."""
+        """Return those of the `values` that are free, by the setting that each stands for."""
         found = {}
         cutoff = self.cutoff()
         if cutoff:
@@ -242,7 +242,7 @@ class Settings:
 
     @property
     def variables(self) -> list[str]:
-        """Those that a table by variable can name."""
+        """The variables that a table by variable can name."""
         return [field.name for field in self.schema.fields if field.stored]
 
     def posterior_inflation(self, factors: dict[str, float]) -> Changes:

@@ -57,7 +57,7 @@ def observation_errors(network: Network, seed: int, cycle: int) -> Floats:
 
 
 class TwinFeed:
-    """The same stations report every `twin.observe_every` slots."""
+    """The observations of a twin. The same stations report every `twin.observe_every` slots."""
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment

@@ -28,7 +28,7 @@ _SOUNDING_PARTS = ("Man", "SigT", "SigW", "Trop", "MaxW")
 
 
 class _Records:
-    """Some of a file's records."""
+    """A run of a file's records."""
 
     def __init__(self, dataset: Any, path: Path, share: Share) -> None:
         dataset.set_auto_maskandscale(False)

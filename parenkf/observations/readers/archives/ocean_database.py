@@ -49,7 +49,7 @@ def _is_bad(dataset: Any, name: str, index: slice) -> Array:
 
 
 class _Casts:
-    """Some of a file's casts."""
+    """A run of a file's casts."""
 
     def __init__(self, dataset: Any, path: Path, share: Share) -> None:
         dataset.set_auto_maskandscale(False)
