@@ -79,9 +79,9 @@ class FittedValues:
         """Return each record's residuals (members, fitted values), in errors and made independent."""
         residuals = []
         for record, is_used in enumerate(self.is_used):
-            own = (self.value[record] - predictions[:, record])[:, is_used] / self.error_sd[record, is_used]
+            scaled = (self.value[record] - predictions[:, record])[:, is_used] / self.error_sd[record, is_used]
             has_memory = self._correlation_time is not None
-            residuals.append(whitened(own, self._elapsed[is_used], self._correlation_time) if has_memory else own)
+            residuals.append(whitened(scaled, self._elapsed[is_used], self._correlation_time) if has_memory else scaled)
         return residuals
 
     def residuals(self, predictions: Floats) -> Floats:
@@ -94,9 +94,9 @@ class FittedValues:
 
     def warn_if_correlated(self, predictions: Floats) -> None:
         """Warn if neighbouring residuals of the mean go together, so that they hold less than was assumed."""
-        records = [own.mean(0) for own in self._by_record(predictions)]
-        pairs = sum(max(len(own) - 1, 0) for own in records)
-        r = sum(own[1:] @ own[:-1] for own in records) / (sum(own @ own for own in records) or np.inf)
+        records = [record.mean(0) for record in self._by_record(predictions)]
+        pairs = sum(max(len(record) - 1, 0) for record in records)
+        r = sum(record[1:] @ record[:-1] for record in records) / (sum(record @ record for record in records) or np.inf)
         size = np.sqrt(np.mean(np.concatenate(records) ** 2))
         # Residuals far below the errors are those of exact values, and narrow nothing.
         if r > max(_CORRELATED, _TELLING / np.sqrt(max(pairs, 1))) and size**2 * (1 + r) / (1 - r) > 1:

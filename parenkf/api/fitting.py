@@ -49,7 +49,9 @@ class Fit:
     _values: FittedValues = field(compare=False)
 
     def __repr__(self) -> str:
-        found = (f"{name} = {own.mean():.4g} ± {own.std(ddof=1):.2g}" for name, own in self.parameters.items())
+        found = (
+            f"{name} = {members.mean():.4g} ± {members.std(ddof=1):.2g}" for name, members in self.parameters.items()
+        )
         return f"<parenkf.Fit: {listing(found, 8)}; misfit {self.summary['misfit'][-1]['mean']:.3g} errors>"
 
     def to_dataframe(self) -> "DataFrame":
@@ -63,7 +65,7 @@ class Fit:
         from parenkf.diagnostics.band_plot import fit_figure
 
         values = self._values
-        runs = (own.reshape(len(own), *values.value.shape) for own in (self.prior_predictions, self.predictions))
+        runs = (run.reshape(len(run), *values.value.shape) for run in (self.prior_predictions, self.predictions))
         return fit_figure(values.times, values.value, values.is_withheld, *runs)
 
 
@@ -111,7 +113,9 @@ class _Runs:
                     lost[mine[k]] = f"the function {fault} for {listing(f'{n}={v!r}' for n, v in keywords[k].items())}"
                 count_one()
         parts = self._world.gather((found, lost))
-        return np.concatenate([own for own, _ in parts]), {k: why for _, own in parts for k, why in own.items()}
+        return np.concatenate([part for part, _ in parts]), {
+            k: why for _, failures in parts for k, why in failures.items()
+        }
 
     def run(self, z: Floats, iteration: int, count_one: Callable[[], None]) -> Floats:
         """Collective: return the predictions for `z` (members, parameters). Failed members are replaced in both."""
@@ -139,13 +143,13 @@ def _first_z(config: Config, members: int, start: Mapping[str, ArrayLike]) -> Fl
     values = first_values(config, members)
     for name, given in start.items():
         prior = config.parameters.get(name)
-        own = np.asarray(given, float)
-        if prior is None or own.shape != (members,):
+        first = np.asarray(given, float)
+        if prior is None or first.shape != (members,):
             raise InputError(f"`start` must hold {members} values for each of some parameters, which {name!r} does not")
         low, high = (prior.low, prior.high) if prior.low is not None else (1e-300 if prior.median else -np.inf, np.inf)
-        if not (np.isfinite(own) & (own >= low) & (own <= high)).all():
+        if not (np.isfinite(first) & (first >= low) & (first <= high)).all():
             raise InputError(f"`start` has values of {name} that its prior does not allow")
-        values[:, list(config.parameters).index(name)] = own
+        values[:, list(config.parameters).index(name)] = first
     return scales_of_parameters(config).to_normal(values)
 
 
@@ -159,7 +163,11 @@ def _updated(z: Floats, residuals: Floats, iterations: int, method: str | None, 
 
 def _misfits(values: FittedValues, predictions: Floats) -> list[float]:
     groups = values.residuals(predictions), values.withheld_residuals(predictions)
-    return [misfit for own in groups for misfit in misfits_of(own.mean(0), own.std(0, ddof=1), len(own))]
+    return [
+        misfit
+        for residuals in groups
+        for misfit in misfits_of(residuals.mean(0), residuals.std(0, ddof=1), len(residuals))
+    ]
 
 
 def _config_for(tables: Tables, settings: Tables, method: str | None, replace_failed: int) -> Config:
@@ -245,11 +253,11 @@ def fit(
             "members": members,
             "iterations": iterations,
             "counts": {"assimilated": int(observed.is_used.sum()), "withheld": int(observed.is_withheld.sum())},
-            "misfit": [{"iteration": k, **dict(zip(names, own, strict=False))} for k, own in enumerate(misfits)],
+            "misfit": [{"iteration": k, **dict(zip(names, row, strict=False))} for k, row in enumerate(misfits)],
             "replaced": runs.replaced,
             **parameter_summary(list(parameters), prior, posterior),
             "warnings": warnings_so_far(),
         }
-    before, after = (dict(zip(parameters, own.T.copy(), strict=True)) for own in (prior, posterior))
+    before, after = (dict(zip(parameters, stage.T.copy(), strict=True)) for stage in (prior, posterior))
     shape = members, *observed.shape
     return Fit(after, predictions.reshape(shape), before, prior_predictions.reshape(shape), summary, observed)

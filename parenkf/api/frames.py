@@ -18,7 +18,7 @@ def as_given(observations: Any) -> Any:
         return observations.copy()
     if not isinstance(observations, Mapping):
         return None
-    return {name: own.copy() if hasattr(own, "copy") else own for name, own in observations.items()}
+    return {name: column.copy() if hasattr(column, "copy") else column for name, column in observations.items()}
 
 
 def _given_frame(given: Any, count: int) -> Any:
@@ -28,11 +28,16 @@ def _given_frame(given: Any, count: int) -> Any:
         return given
     if is_labelled(given):
         dataset = given if hasattr(given, "data_vars") else given.to_dataset(name=given.name or "value")
-        value = dataset.get("value", max(dataset.data_vars.values(), key=lambda own: own.ndim))
+        value = dataset.get("value", max(dataset.data_vars.values(), key=lambda variable: variable.ndim))
         dataset = dataset.drop_dims(set(dataset.dims) - set(value.dims))
         return dataset.to_dataframe(value.dims) if value.dims else dataset.expand_dims("index").to_dataframe()
-    columns = {name: np.asarray(own, getattr(own, "dtype", object)) for name, own in plain_columns(given or {}).items()}
-    kept = {name: np.broadcast_to(own.ravel(), count) for name, own in columns.items() if own.size in (1, count)}
+    columns = {
+        name: np.asarray(column, getattr(column, "dtype", object))
+        for name, column in plain_columns(given or {}).items()
+    }
+    kept = {
+        name: np.broadcast_to(column.ravel(), count) for name, column in columns.items() if column.size in (1, count)
+    }
     return pandas.DataFrame(kept, range(count)).infer_objects()
 
 
@@ -51,7 +56,7 @@ def frame_of(columns: Mapping[str, Array], given: Any) -> Any:
     added: dict[str, Array] = {}
     for name, values in columns.items():
         if values.ndim > 1 and name not in frame:
-            added |= {f"{name}_{k}": own for k, own in enumerate(values.T)}
+            added |= {f"{name}_{k}": column for k, column in enumerate(values.T)}
         elif name not in frame:
             added[name] = values
         elif name not in _AS_GIVEN and values.ndim == 1 and _differs(frame[name], values):

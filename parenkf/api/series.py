@@ -87,13 +87,13 @@ class _InMemory:
 
     def _hand_back(self, states: Floats, arrays: Mapping[str, Floats], number: int) -> None:
         places = slice(number, number + len(states))
-        hand_back(self._engine, states, self._source.holding({name: own[places] for name, own in arrays.items()}))
+        hand_back(self._engine, states, self._source.holding({name: states[places] for name, states in arrays.items()}))
 
     def _note_indices(self, number: int) -> None:
         if not self._functions:
             return
-        shifts = {name: np.nan_to_num(own[number] - own[self._first]) for name, own in self.mean.items()}
-        members = self._held.rebuild({name: own + shifts[name] for name, own in self._members.items()})
+        shifts = {name: np.nan_to_num(means[number] - means[self._first]) for name, means in self.mean.items()}
+        members = self._held.rebuild({name: members + shifts[name] for name, members in self._members.items()})
         member = self._held.axes.member
         for name, function in self._functions.items():
             index: Any = function(members)

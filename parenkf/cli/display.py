@@ -148,7 +148,7 @@ def closing_table(summary: Mapping[str, Any]) -> str:
         keys = "prior_mean", "prior_sd", "posterior_mean", "posterior_sd", "posterior_q05", "posterior_q95"
         cells = ([name, *map(row.get, keys)] for name, row in list(summary["parameters"].items())[:30])
         lines.append(table(["parameters", *(key.replace("_", " ") for key in keys)], cells))
-    terms = [[kind, *term] for kind, own in summary.get("biases", {}).items() for term in own.items()]
+    terms = [[kind, *term] for kind, by_term in summary.get("biases", {}).items() for term in by_term.items()]
     lines += [table(["biases", "term", "estimate"], terms[:30])] if terms else []
     moved = {name: row for name, row in summary.get("largest_increments", {}).items() if row["increment"]}
     moved = {name: row for name, row in moved.items() if name not in summary.get("parameters", ())}

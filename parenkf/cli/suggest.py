@@ -198,7 +198,7 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
     for kind, retrieval in found.retrievals.items():
         lines += _by_type(f"retrievals.{kind}", retrieval)
     lines += _by_type("units", found.units, "the files give none; guessed from the size of their values")
-    published = {kind: own for kind, own in found.published_errors.items() if isinstance(own, float)}
+    published = {kind: profile for kind, profile in found.published_errors.items() if isinstance(profile, float)}
     source = f"{SOURCE}, or else first guesses" if published else "first guesses"
     lines += _by_type("error_sd", published | found.error_sd, f"the files give none; {source}, in their units")
     for kind, profile in found.published_errors.items():
@@ -210,11 +210,13 @@ def _observations(patterns: Sequence[str], catalog: Catalog, settings: Mapping[s
 def _for_the_model(catalog: Catalog, convention: Convention, analysed: list[str]) -> list[str]:
     """The tables that make the analysis a state from which the model can start."""
     dependents = convention.dependents_of(analysed)
-    dependents = {name: own for name, own in dependents.items() if set(own.of) <= {*analysed, *dependents}}
+    dependents = {
+        name: dependent for name, dependent in dependents.items() if set(dependent.of) <= {*analysed, *dependents}
+    }
     with Warnings(held=True):
         implied = _schema_of(catalog, list(dict.fromkeys([*analysed, *dependents]))).implied
     entries = {
-        "dependent": {name: as_toml(own) for name, own in dependents.items()},
+        "dependent": {name: as_toml(dependent) for name, dependent in dependents.items()},
         "bounds": {name: as_setting(ends) for name, ends in implied.bounds.items()},
         "sum_bounds": {name: as_setting(ends) for name, ends in implied.sum_bounds.items()},
         "ratio_bounds": {
@@ -225,8 +227,12 @@ def _for_the_model(catalog: Catalog, convention: Convention, analysed: list[str]
     lines = (
         ["", _comment(f"In {convention.name} itself, set {convention.own_settings}")] if convention.own_settings else []
     )
-    for table, own in entries.items():
-        lines += ["", f"[{table}]", *(f"{_key(name)} = {text}" for name, text in own.items())] if own else []
+    for table, settings_of_table in entries.items():
+        lines += (
+            ["", f"[{table}]", *(f"{_key(name)} = {text}" for name, text in settings_of_table.items())]
+            if settings_of_table
+            else []
+        )
     return lines
 
 
@@ -273,10 +279,10 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
         for group in groups[:8] + groups[:: len(groups) // _FILES_OPENED + 1]
     ]
     kinds = {frozenset(part): part for part in reversed(opened)}
-    own = join_catalogs(list(kinds.values())[::-1])  # a member may be split over files
-    catalog = with_grid(own, grid_paths(load_config({"grid": {"file": mesh}}), groups[0]))
+    member = join_catalogs(list(kinds.values())[::-1])  # a member may be split over files
+    catalog = with_grid(member, grid_paths(load_config({"grid": {"file": mesh}}), groups[0]))
     convention = convention_of(catalog)
-    names = state_variables(own, convention, opened)
+    names = state_variables(member, convention, opened)
     if dimension:
         by_member = _with_dimension(itertools.chain(*groups[:8]), dimension)
         names = [name for name in names if name in by_member]
@@ -297,7 +303,7 @@ def suggest_config(patterns: Sequence[str], mesh: str | None, observations: Sequ
     for field in sorted(fields, key=lambda field: field.name not in chosen)[:_MOST_SHOWN]:
         described = "; ".join(part.describe() for part in (field.grid, field.vertical) if part)
         lines.append(_comment(f"  {field.name} [{field.units or 'no units'}]: {described}"))
-    lines += [_comment(f"  left out: {v.problem}") for v in own.values() if v.problem][:_MOST_SHOWN]
+    lines += [_comment(f"  left out: {v.problem}") for v in member.values() if v.problem][:_MOST_SHOWN]
     lines += _grid_advice(catalog, fields, problems, mesh)
     settings = {
         "ensemble": {"variables": chosen[:_MOST_SHOWN]},

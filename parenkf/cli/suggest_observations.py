@@ -72,16 +72,16 @@ def _read(
 
 def _why_not_derived(table: Table, kind: int, name: str, schema: Schema) -> str:
     quantity = QUANTITIES[name]
-    own = at_the_surface(table.take(np.flatnonzero(table.kind.code == kind)), {kind: quantity}, schema)
-    is_surface = own.level_kind == Level.SURFACE
-    has_elevation = bool(np.isfinite(own.level[is_surface]).any()) and quantity.realm in (Realm.AIR, Realm.GROUND)
+    of_kind = at_the_surface(table.take(np.flatnonzero(table.kind.code == kind)), {kind: quantity}, schema)
+    is_surface = of_kind.level_kind == Level.SURFACE
+    has_elevation = bool(np.isfinite(of_kind.level[is_surface]).any()) and quantity.realm in (Realm.AIR, Realm.GROUND)
     try:
-        require_columns(own, {kind: quantity})
-        for surface in np.unique(is_surface[is_surface | ~np.isnan(own.level)]).tolist():
+        require_columns(of_kind, {kind: quantity})
+        for surface in np.unique(is_surface[is_surface | ~np.isnan(of_kind.level)]).tolist():
             needs = needs_of(schema, table.kind.names[kind], quantity, surface, surface and has_elevation)
             vertical = schema.by_name[needs.variables[0]].vertical
             for level, word in ((Level.PRESSURE, "pressure"), (Level.HEIGHT, "length")):
-                is_so_placed = (own.level_kind == level) & np.isfinite(own.level)
+                is_so_placed = (of_kind.level_kind == level) & np.isfinite(of_kind.level)
                 if not surface and vertical and word not in vertical.quantities and is_so_placed.any():
                     return f"they are placed by {level.name.lower()}, which the members' levels do not give"
     except InputError as error:

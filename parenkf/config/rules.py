@@ -143,10 +143,10 @@ def _of_forcing(config: Config) -> Iterator[tuple[object, str]]:
         yield forcing.sd.keys() & forcing.factor.keys(), f'forcing."{name}" gives a variable both an sd and a factor'
 
 
-def _of_parameter(name: str, own: Parameter, config: Config) -> Iterator[tuple[object, str]]:
+def _of_parameter(name: str, prior: Parameter, config: Config) -> Iterator[tuple[object, str]]:
     """(whether it is broken, the message) for each rule."""
     setting = f"parameters.{name}"
-    pairs = [(own.mean, own.sd), (own.median, own.factor), (own.low, own.high)]
+    pairs = [(prior.mean, prior.sd), (prior.median, prior.factor), (prior.low, prior.high)]
     yield (
         not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name),
         f"parameters: {name!r} must begin with a letter, and have only letters, digits and _",
@@ -156,8 +156,11 @@ def _of_parameter(name: str, own: Parameter, config: Config) -> Iterator[tuple[o
         sorted(pair.count(None) for pair in pairs) != [0, 2, 2],
         f"{setting} needs mean and sd, or median and factor, or low and high",
     )
-    yield own.low is not None and own.high is not None and own.low >= own.high, f"{setting}.low must be below its high"
-    yield config.twin and own.truth is None, f"a twin needs {setting}.truth"
+    yield (
+        prior.low is not None and prior.high is not None and prior.low >= prior.high,
+        f"{setting}.low must be below its high",
+    )
+    yield config.twin and prior.truth is None, f"a twin needs {setting}.truth"
 
 
 def _of_transformed(config: Config) -> Iterator[tuple[object, str]]:
@@ -167,8 +170,8 @@ def _of_transformed(config: Config) -> Iterator[tuple[object, str]]:
         len(config.parameters) > MOST_PARAMETERS,
         f"[parameters] takes at most {MOST_PARAMETERS:,}; keep more in the members' files, as ensemble.parameters",
     )
-    for name, own in config.parameters.items():
-        yield from _of_parameter(name, own, config)
+    for name, prior in config.parameters.items():
+        yield from _of_parameter(name, prior, config)
     for key in ("members", "parameter_values"):
         yield getattr(ensemble, key) and not config.parameters, f"ensemble.{key} needs [parameters]"
     for name in ensemble.logarithms:

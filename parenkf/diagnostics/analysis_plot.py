@@ -110,7 +110,9 @@ def level_text(field: Field, plane: int, heights: Heights | None = None) -> str:
 def _is_constant(run: FinishedRun, field: Field) -> bool:
     """Return whether the members agree everywhere in a variable, and the analysis has left it alone."""
     shown = panels_of(run)[1:]
-    planes = (run.plane(own.file, own.suffix, field, plane) for plane in planes_at(field, None) for own in shown)
+    planes = (
+        run.plane(result.file, result.suffix, field, plane) for plane in planes_at(field, None) for result in shown
+    )
     return not any(np.nan_to_num(values).any() for values in planes)
 
 
@@ -137,7 +139,7 @@ def analysis_figure(run: FinishedRun, names: Sequence[str], level: float | None)
         if id(field.grid) not in maps:
             maps[id(field.grid)] = Map(field.grid, run.wettest_plane(field), coasts=not is_an_ocean(run.schema))
     shown = panels_of(run)
-    aspect = max((own.aspect for own in maps.values()), default=0.5)
+    aspect = max((grid_map.aspect for grid_map in maps.values()), default=0.5)
     figure, axes = new_figure(len(fields), len(shown), 5.6 * len(shown), len(fields) * (0.9 + 4 * min(aspect, 1.2)))
     for field, row in zip(fields, axes, strict=True):
         planes = planes_at(field, level)
@@ -146,9 +148,9 @@ def analysis_figure(run: FinishedRun, names: Sequence[str], level: float | None)
         name = field.attrs.get("long_name", "")
         name = name if 0 < len(name) < 28 else field.name
         heights = run.mean_heights(field) if field.vertical else None
-        values = {own: run.plane(own.file, own.suffix, field, plane) for own in shown}
-        for panel, own in zip(row, shown, strict=True):
-            alike = np.concatenate([values[other] for other in shown if other.colours == own.colours])
-            title = f"{name}{level_text(field, plane, heights)}: {own.title}"
-            draw_field(panel, field, values[own], title, own.colours, maps.get(id(field.grid)), alike)
+        values = {result: run.plane(result.file, result.suffix, field, plane) for result in shown}
+        for panel, result in zip(row, shown, strict=True):
+            alike = np.concatenate([values[other] for other in shown if other.colours == result.colours])
+            title = f"{name}{level_text(field, plane, heights)}: {result.title}"
+            draw_field(panel, field, values[result], title, result.colours, maps.get(id(field.grid)), alike)
     return figure

@@ -30,8 +30,8 @@ def difference(
     sums = np.array([np.bincount(number, weights) for weights in (np.ones(len(terms)), terms, others)])
     blocks = sums.shape[1]
     times_drawn = np.random.default_rng(0).multinomial(blocks, np.full(blocks, 1 / blocks), _RESAMPLES)
-    count, own, other = sums @ np.vstack([np.ones(blocks), times_drawn]).T
-    value, *resampled = score(own / count) - score(other / count)
+    count, first, other = sums @ np.vstack([np.ones(blocks), times_drawn]).T
+    value, *resampled = score(first / count) - score(other / count)
     low, high = np.percentile(resampled, [2.5, 97.5]) if blocks >= FEWEST_BLOCKS else (np.nan, np.nan)
     return Difference(float(value), float(low), float(high), blocks)
 
@@ -47,9 +47,11 @@ def blocks_of_place(x: Floats, y: Floats) -> Indices:
     places, number = np.unique(np.nan_to_num(np.column_stack([x, y])), axis=0, return_inverse=True)
     groups = [np.arange(len(places))]
     while len(groups) < _PLACE_BLOCKS and min(map(len, groups)) > 1:
-        ordered = (own[np.argsort(places[own, np.ptp(places[own], axis=0).argmax()], kind="stable")] for own in groups)
-        groups = [half for own in ordered for half in np.array_split(own, 2)]
+        ordered = (
+            group[np.argsort(places[group, np.ptp(places[group], axis=0).argmax()], kind="stable")] for group in groups
+        )
+        groups = [half for group in ordered for half in np.array_split(group, 2)]
     block = np.empty(len(places), int)
-    for k, own in enumerate(groups):
-        block[own] = k
+    for k, group in enumerate(groups):
+        block[group] = k
     return block[number.ravel()]

@@ -31,11 +31,11 @@ def innovations_by_level(
     rows = part.start + np.flatnonzero(
         is_used & np.isfinite(table.level[part]) & (table.level_kind[part] != Level.SURFACE)
     )
-    own = _layers_of(table, rows)
-    layers = np.unique(np.concatenate(world.gather(np.unique(own))))
+    of_kind = _layers_of(table, rows)
+    layers = np.unique(np.concatenate(world.gather(np.unique(of_kind))))
     if not len(layers):
         return {}
-    number = np.searchsorted(layers, own)
+    number = np.searchsorted(layers, of_kind)
     counts = world.sum(np.bincount(number, minlength=len(layers)))
     sums = ExactSums(world, 3, len(layers))
     for some in (slice(first, first + _AT_ONCE) for first in range(0, len(rows), _AT_ONCE)):

@@ -74,16 +74,16 @@ def parameter_figure(values: Mapping[str, Floats], priors: Mapping[str, Mapping[
     names = _most_changed(values)
     figure, axes = new_figure(len(names), 2, 9, 2.1 * len(names) + 0.4)
     for name, (histogram, course) in zip(names, axes, strict=True):
-        own = values[name]
+        by_step = values[name]
         scale = "log" if priors[name]["median"] else "linear"
         spaced = np.geomspace if scale == "log" else np.linspace
         histogram.fill_between(*_density_of(priors[name]), color=GREY, alpha=0.4, linewidth=0, label="prior")
-        margin = 1e-9 * (np.abs(own[-1]).min() or 1)
-        edges = spaced(own[-1].min() - margin, own[-1].max() + margin, 13)
-        counts = np.histogram(own[-1], edges)[0]
+        margin = 1e-9 * (np.abs(by_step[-1]).min() or 1)
+        edges = spaced(by_step[-1].min() - margin, by_step[-1].max() + margin, 13)
+        counts = np.histogram(by_step[-1], edges)[0]
         histogram.stairs(counts / counts.max(), edges, fill=True, color=BLUE, alpha=0.6, label="posterior")
-        low, median, high = np.quantile(own, [0.05, 0.5, 0.95], axis=1)
-        course.fill_between(np.arange(len(own)), low, high, color=BLUE, alpha=0.25, linewidth=0, label="5 to 95 %")
+        low, median, high = np.quantile(by_step, [0.05, 0.5, 0.95], axis=1)
+        course.fill_between(np.arange(len(by_step)), low, high, color=BLUE, alpha=0.25, linewidth=0, label="5 to 95 %")
         course.plot(median, color=BLUE, label="median")
         if priors[name]["truth"] is not None:
             histogram.axvline(priors[name]["truth"], color=ORANGE)

@@ -33,7 +33,7 @@ class Row(NamedTuple):
 
 def _in_common(one: Compared, other: Compared) -> tuple[Indices, Indices]:
     """The rows of each that hold the same observations."""
-    keys = (np.nan_to_num(np.column_stack([own.columns[name] for name in _IDENTITY])) + 0.0 for own in (one, other))
+    keys = (np.nan_to_num(np.column_stack([run.columns[name] for name in _IDENTITY])) + 0.0 for run in (one, other))
     first, second = (np.ascontiguousarray(key).view(f"V{key.shape[1] * key.itemsize}").ravel() for key in keys)
     return np.intersect1d(first, second, return_indices=True)[1:]
 
@@ -53,15 +53,15 @@ def of_observations(by_type: Mapping[str, Mapping[str, Compared]], first: str) -
     """At the observations that both runs have. `by_type` holds each type's runs by name."""
     for kind, runs in by_type.items():
         for name in [name for name in runs if name != first and first in runs]:
-            own, theirs = _in_common(runs[name], runs[first])
+            ours, theirs = _in_common(runs[name], runs[first])
             for (score, terms), others in zip(_terms(runs[name]).items(), _terms(runs[first]).values(), strict=True):
-                is_known = np.isfinite(terms[own] + others[theirs])
+                is_known = np.isfinite(terms[ours] + others[theirs])
                 if not is_known.any():
                     continue
-                x, y, time = (runs[name].columns[key][own[is_known]] for key in ("lon", "lat", "time"))
+                x, y, time = (runs[name].columns[key][ours[is_known]] for key in ("lon", "lat", "time"))
                 by_time = len(np.unique(time)) >= _FEWEST_TIMES and runs[name].is_cycled
                 block = blocks_of_time(time) if by_time else blocks_of_place(x, y)
-                pair = terms[own[is_known]], others[theirs[is_known]]
+                pair = terms[ours[is_known]], others[theirs[is_known]]
                 found = difference(*pair, block, np.sqrt) if score.endswith("rms") else difference(*pair, block)
                 yield Row(name, kind, runs[name].units, score, len(block), "time" if by_time else "place", found)
 
@@ -74,10 +74,10 @@ def of_twins(histories: Mapping[str, Catalog], burn_in: int) -> Iterator[Row]:
             for key in [key for key in first if key.startswith(f"{stage}_rmse_") and key in history]:
                 count = min(history[key].shape[0], first[key].shape[0])
                 if count > burn_in:
-                    own, theirs = (each[key].values[burn_in:count] for each in (history, first))
-                    found = difference(own, theirs, blocks_of_time(np.arange(float(len(own)))))
+                    ours, theirs = (each[key].values[burn_in:count] for each in (history, first))
+                    found = difference(ours, theirs, blocks_of_time(np.arange(float(len(ours)))))
                     variable = key.removeprefix(f"{stage}_rmse_")
-                    yield Row(name, variable, first[key].text("units"), f"{stage} rmse", len(own), "time", found)
+                    yield Row(name, variable, first[key].text("units"), f"{stage} rmse", len(ours), "time", found)
 
 
 def write_differences(path: Path, rows: Sequence[Row]) -> None:
@@ -97,11 +97,11 @@ def differences_figure(rows: Sequence[Row], first: str) -> Any:
     figure, panels = new_panels(len(names), 2, 6.5, 1.1 + 0.35 * longest, 0.4)
     figure.suptitle(f"Scores less those of {literal(first)}, with 95 % intervals; below 0 is better", fontsize=10)
     for panel, name in zip(panels, names, strict=True):
-        own = [row for row in rows if row.of == name]
-        for k, row in enumerate(own):
+        of_name = [row for row in rows if row.of == name]
+        for k, row in enumerate(of_name):
             panel.plot([row.difference.low, row.difference.high], [k, k], color="C0")
             panel.plot(row.difference.value, k, "o", color="C0")
         panel.axvline(0, color=GREY, linewidth=0.7)
-        panel.set_yticks(range(len(own)), [f"{literal(row.run)}: {row.score}" for row in own], fontsize=9)
-        panel.set(xlabel=with_units(name, own[0].units), ylim=(len(own) - 0.5, -0.5))
+        panel.set_yticks(range(len(of_name)), [f"{literal(row.run)}: {row.score}" for row in of_name], fontsize=9)
+        panel.set(xlabel=with_units(name, of_name[0].units), ylim=(len(of_name) - 0.5, -0.5))
     return figure

@@ -54,7 +54,9 @@ def read_impacts(path: Path) -> Impacts | None:
     kinds = np.array(catalog["variable"].text("flag_meanings").split())
     columns = {"type": kinds[catalog["variable"].values[is_known].astype(int)]}
     numbers = {
-        name: own.values for name, own in catalog.items() if own.text("comment") == FURTHER and len(own.dims) == 1
+        name: variable.values
+        for name, variable in catalog.items()
+        if variable.text("comment") == FURTHER and len(variable.dims) == 1
     }
     for name, column in (numbers | read_text_rows(path, "obs")).items():
         if len(np.unique(column[is_known])) <= _MOST_VALUES:

@@ -100,7 +100,7 @@ def read_compared(path: Path, members: int, is_cycled: bool = False) -> dict[str
 
 def as_series(analyses: Sequence[Mapping[str, Compared]]) -> dict[str, Compared]:
     """Join analyses into one run. Each gets one time: the middle of its observations' times, or else its number."""
-    times = [np.concatenate([[np.nan], *(own.columns["time"] for own in one.values())]) for one in analyses]
+    times = [np.concatenate([[np.nan], *(compared.columns["time"] for compared in one.values())]) for one in analyses]
     middles = [np.nan if np.isnan(time).all() else (np.nanmin(time) + np.nanmax(time)) / 2 for time in times]
     are_timed = len({middle for middle in middles if not np.isnan(middle)}) == sum(map(bool, analyses))
     joined = {}
@@ -111,7 +111,10 @@ def as_series(analyses: Sequence[Mapping[str, Compared]]) -> dict[str, Compared]
             [np.full(len(part.innovation), middles[k] if are_timed else k + 1) for k, part in parts]
         )
         first = parts[0][1]
-        stations = [np.zeros(len(own.innovation), "S1") if own.stations is None else own.stations for _, own in parts]
+        stations = [
+            np.zeros(len(compared.innovation), "S1") if compared.stations is None else compared.stations
+            for _, compared in parts
+        ]
         calendar = first.calendar if are_timed else ""
         joined[kind] = first._replace(columns=columns, calendar=calendar, stations=np.concatenate(stations))
     return joined

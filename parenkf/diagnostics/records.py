@@ -29,7 +29,7 @@ def _records(table: Table, rows: Indices) -> list[Indices]:
     is_named = station != b"" if station.dtype.kind == "S" else np.isfinite(station)
     place = [np.where(is_named, 0, column[rows]) for column in (table.x, table.y)]
     keys = (np.unique(key, return_inverse=True)[1] for key in (station, *place, table.level[rows]))
-    return [rows[own] for own in groups_of(table.kind.code[rows], *keys)]
+    return [rows[group] for group in groups_of(table.kind.code[rows], *keys)]
 
 
 def _described(table: Table, rows: Indices, estimated: Floats) -> dict[str, Any]:
@@ -55,17 +55,17 @@ def scores_of_records(table: Table, status: Integers, statistics: Mapping[str, F
     for group, fate in GROUPS.items():
         rows = np.flatnonzero((status == fate) & np.isfinite(estimated))
         records: list[dict[str, Any]] = [
-            _described(table, own, estimated) | {"status": group} for own in _records(table, rows) if len(own)
+            _described(table, record, estimated) | {"status": group} for record in _records(table, rows) if len(record)
         ]
         for kind in np.unique(table.kind.code[rows]):
-            own = rows[table.kind.code[rows] == kind]
+            of_kind = rows[table.kind.code[rows] == kind]
             name = table.kind.names[kind]
-            scores: dict[str, float] = {"count": len(own)}
+            scores: dict[str, float] = {"count": len(of_kind)}
             for stage in ("prior", "posterior"):
-                miss = table.value[own] - statistics[f"{stage}_mean"][own]
+                miss = table.value[of_kind] - statistics[f"{stage}_mean"][of_kind]
                 scores[f"{stage}_bias"] = float(miss.mean())
                 scores[f"{stage}_rms"] = float(np.sqrt(np.mean(miss**2)))
-                scores[f"{stage}_spread"] = float(np.sqrt(np.mean(statistics[f"{stage}_spread"][own] ** 2)))
+                scores[f"{stage}_spread"] = float(np.sqrt(np.mean(statistics[f"{stage}_spread"][of_kind] ** 2)))
             for key in ("correlation", "efficiency"):
                 scores[key] = _median([record[key] for record in records if record["type"] == name])
             found.setdefault(group, {})[name] = scores

@@ -34,15 +34,15 @@ def result_figure(
     mean = by_plane[:, plane].mean(0)
     on = Map(field.grid, mean, coasts=not is_an_ocean(schema)) if is_a_surface(field) else None
     innovation = observations["value"] - observations["prior_mean"]
-    own = (observations["variable"] == name) & np.isfinite(innovation)
-    count = 2 + bool(on and own.any())
+    is_drawn = (observations["variable"] == name) & np.isfinite(innovation)
+    count = 2 + bool(on and is_drawn.any())
     figure, (axes,) = new_figure(1, count, 5.6 * count, 0.9 + 4 * min(on.aspect if on else 0.5, 1.2))
     where = f"{name}{level_text(field, plane)}"
     draw_field(axes[0], field, mean, f"{where}: posterior mean", "viridis", on)
     draw_field(axes[1], field, spreads[plane], f"{where}: posterior spread", "YlGnBu", on)
-    if on and own.any():
-        x, y = observations["lon"][own], observations["lat"][own]
-        drawn = on.draw_means(axes[2], x, y, innovation[own], **colour_scale(innovation[own], "RdBu_r"))
+    if on and is_drawn.any():
+        x, y = observations["lon"][is_drawn], observations["lat"][is_drawn]
+        drawn = on.draw_means(axes[2], x, y, innovation[is_drawn], **colour_scale(innovation[is_drawn], "RdBu_r"))
         figure.colorbar(drawn, cax=axes[2].inset_axes([1.02, 0, 0.035, 1]), label=with_units(name, field.units))
         on.draw_frame(axes[2], mean)
         axes[2].set_title("Mean innovation, observed less prior", fontsize=10)

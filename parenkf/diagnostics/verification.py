@@ -62,8 +62,8 @@ def verification_scores(groups: Mapping[str, ScoreSums]) -> dict[str, dict[str, 
 
     def of_both_stages(sums: Floats) -> dict[str, float]:
         found: dict[str, float] = {"count": int(sums[0, 0])}
-        for stage, own in zip(_STAGES, sums, strict=True):
-            found |= {f"{stage}_{name}": score for name, score in scores_of(own).items() if name != "count"}
+        for stage, of_stage in zip(_STAGES, sums, strict=True):
+            found |= {f"{stage}_{name}": score for name, score in scores_of(of_stage).items() if name != "count"}
         return found
 
     return {

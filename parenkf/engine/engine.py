@@ -134,7 +134,7 @@ class Engine:
             is_affine, reads_fixed_values = operator.is_affine, operator.reads_fixed_values
         needs_mean = levels and (levels.by_column or (levels.uses_mean and not is_affine))
         tied = Consistency(domain.schema, scheme.constraints).tied_groups()
-        if needs_mean or not reads_fixed_values or any(f.grid is not own[0].grid for own in tied for f in own):
+        if needs_mean or not reads_fixed_values or any(f.grid is not group[0].grid for group in tied for f in group):
             return None
         if problem.cycling and self.world.size > 1 and not self.writers.many:
             return None  # several ranks update each of its flat files

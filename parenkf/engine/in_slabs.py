@@ -126,8 +126,8 @@ class SlabUpdate:
         tiles_of = functools.cache(lambda first, end: stride.nodes.tiles_of(slice(first, end)))
         ends = (self._columns_of(stack) for stack in stacks)
         return stride.in_stages(
-            stride.keys_for(self._layers_of(stride, stack), tiles_of(own.start, own.stop))
-            for stack, own in zip(stacks, ends, strict=True)
+            stride.keys_for(self._layers_of(stride, stack), tiles_of(columns.start, columns.stop))
+            for stack, columns in zip(stacks, ends, strict=True)
         )
 
     def _read(self, files: StackFiles, stack: Stack) -> list[_Held]:
@@ -139,7 +139,9 @@ class SlabUpdate:
             values = room[start : start + states * slab.size].reshape(states, *slab.shape)
             fills, wet, centre = files.read(slab, values[:members])
             values[members:] = np.nan
-            held.append(_Held(slab, sum(len(own.wet) for own in held), values, fills, wet.astype(values.dtype), centre))
+            held.append(
+                _Held(slab, sum(len(part.wet) for part in held), values, fills, wet.astype(values.dtype), centre)
+            )
         return held
 
     def _interpolation(self, stack: Stack, stage: Stage, width: int) -> Callable[[Indices], FullUpdate]:
@@ -152,21 +154,23 @@ class SlabUpdate:
             for layer in np.unique(layers).tolist()
         ]
 
-        def apply(own: Indices, values: Floats, places: Places, tiles: Tiles, changed: Mask, _: Learning | None) -> int:
-            weight = np.take(stride.nodes.weight[columns], own, 0)
+        def apply(
+            piece: Indices, values: Floats, places: Places, tiles: Tiles, changed: Mask, _: Learning | None
+        ) -> int:
+            weight = np.take(stride.nodes.weight[columns], piece, 0)
             for starts, rows in by_layer:
-                stride.form.in_planes(values, places, starts, np.take(rows, own, 0), weight, stage.maps, changed)
+                stride.form.in_planes(values, places, starts, np.take(rows, piece, 0), weight, stage.maps, changed)
             return 0
 
-        return lambda own: stride.update_by(functools.partial(apply, own))
+        return lambda piece: stride.update_by(functools.partial(apply, piece))
 
     def _take(self, held: Sequence[_Held], runs: Indices, piece: Floats) -> Floats:
         """Copy some runs of columns to `piece` (members, planes, width), and return that as (members, elements)."""
         centre = np.empty_like(piece[:1]) if held[0].centre is not None else None
-        for own in held:
-            take_piece(own.values, own.fills, own.wet, runs, piece, own.first_plane)
-            if centre is not None and own.centre is not None:
-                take_piece(own.centre, own.fills, own.wet, runs, centre, own.first_plane)
+        for part in held:
+            take_piece(part.values, part.fills, part.wet, runs, piece, part.first_plane)
+            if centre is not None and part.centre is not None:
+                take_piece(part.centre, part.fills, part.wet, runs, centre, part.first_plane)
         x = piece.reshape(len(piece), -1)
         if centre is not None:
             recentre(x, centre.ravel())
@@ -174,7 +178,7 @@ class SlabUpdate:
 
     def _update_piece(self, held: Sequence[_Held], columns: Indices, span: Span, update: FullUpdate | None) -> None:
         members = self.ensemble.members
-        planes = sum(len(own.wet) for own in held)
+        planes = sum(len(part.wet) for part in held)
         runs = _runs_of(columns)
         # The last piece is padded to the width of the others.
         span = span._replace(on_grid=np.resize(held[0].slab.columns.start + columns, len(span.order) // planes))
@@ -188,29 +192,29 @@ class SlabUpdate:
         statistics = np.empty((STATISTICS, x.shape[1]), x.dtype)
         statistics[0], statistics[1] = moments(x)
         np.subtract(statistics[0], prior_mean, out=statistics[2])
-        for own in held:
-            if put_piece(own.values, own.fills, own.wet, runs, piece, own.first_plane):
-                raise overflow_of(own.slab.field.name, x.dtype)
-            put_runs(own.values[members:], runs, statistics.reshape(STATISTICS, *piece.shape[1:]), own.first_plane)
+        for part in held:
+            if put_piece(part.values, part.fills, part.wet, runs, piece, part.first_plane):
+                raise overflow_of(part.slab.field.name, x.dtype)
+            put_runs(part.values[members:], runs, statistics.reshape(STATISTICS, *piece.shape[1:]), part.first_plane)
 
     def _update(self, held: Sequence[_Held], stage: Stage | None) -> None:
         """Update a stack in pieces, which leave out the columns that are all land."""
         members = self.ensemble.members
-        stack = tuple(own.slab for own in held)
+        stack = tuple(part.slab for part in held)
         planes, kinds = _planes_and_kinds(self.schema, stack)
-        columns = np.flatnonzero(np.max([own.wet.max(0) for own in held], 0))
+        columns = np.flatnonzero(np.max([part.wet.max(0) for part in held], 0))
         if len(columns):
             pieces = -(-members * len(planes) * len(columns) * self.ensemble.dtype.itemsize // PIECE_BYTES)
             # An odd number of cache lines, so that the members do not fall into the same set of the cache
             width = (-(-len(columns) // (pieces * SPARE_VALUES)) | 1) * SPARE_VALUES
             span = _span_of(planes, kinds, width)
-            update_of = self._interpolation(stack, stage, width) if stage else lambda own: None
+            update_of = self._interpolation(stack, stage, width) if stage else lambda piece: None
             parts = np.split(columns, range(width, len(columns), width))
-            in_threads(lambda own: self._update_piece(held, own, span, update_of(own)), parts)
-        for own in held:
+            in_threads(lambda piece: self._update_piece(held, piece, span, update_of(piece)), parts)
+        for part in held:
             if self._picker:
-                self._picker.pick(MemberSlab(range(members), own.slab), own.values[:members], own.fills)
-            self.largest.note_slab(own.slab, own.values[-1])
+                self._picker.pick(MemberSlab(range(members), part.slab), part.values[:members], part.fills)
+            self.largest.note_slab(part.slab, part.values[-1])
 
     def _pass_through(self, files: StackFiles, stack: Stack, stage: Stage | None) -> list[Floats]:
         """Read, update and write one stack, and return its values."""
@@ -220,9 +224,9 @@ class SlabUpdate:
         clock.enter("update")
         self._update(held, stage)
         clock.enter("write")
-        for own in held:
-            files.write(own.slab, own.values)
-        return [own.values for own in held]
+        for part in held:
+            files.write(part.slab, part.values)
+        return [part.values for part in held]
 
     def run(self, files: StackFiles) -> None:
         """Collective: update and write all stacks, and leave the posterior in the engine's observed values."""
@@ -242,7 +246,7 @@ class SlabUpdate:
                         clock.progress("update", number - first, end - first)
                         values = self._pass_through(files, stacks[number], stage)
                 if runs:
-                    files.pass_on({rank: stacks[own[turn]] for rank, own in enumerate(runs) if turn < len(own)}, values)
+                    files.pass_on({rank: stacks[run[turn]] for rank, run in enumerate(runs) if turn < len(run)}, values)
             clock.enter("update")
         clock.progress("update", end - first, end - first)
         if self._picker:

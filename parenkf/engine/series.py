@@ -78,8 +78,8 @@ class SeriesOfAnalyses:
     def _observed(self, rows: Indices) -> Observed:
         screened = self.screened.take(rows)
         if self._hx:
-            own = np.flatnonzero(self.screened.sources.is_precomputed(rows))
-            held = HeldValues(own, self._hx.values[np.searchsorted(self._hx.rows, rows[own])])
+            precomputed = np.flatnonzero(self.screened.sources.is_precomputed(rows))
+            held = HeldValues(precomputed, self._hx.values[np.searchsorted(self._hx.rows, rows[precomputed])])
             screened = screened._replace(sources=screened.sources._replace(precomputed=held))
         return Observed(screened)
 
@@ -119,7 +119,7 @@ class SeriesOfAnalyses:
         is_outlier = np.abs(values - checked.mean) > sigma * np.hypot(checked.spread, checked.error_sd)
         is_outlier &= self.screened.status[first.rows] != WITHHELD
         patterns = np.unique(is_outlier, axis=0, return_inverse=True)[1].ravel()
-        return sorted((numbers[own] for own in groups_of(patterns)), key=lambda own: own[0])
+        return sorted((numbers[group] for group in groups_of(patterns)), key=lambda group: group[0])
 
     def _means(self, first: _First, shifts: Shifts, count: int) -> Floats:
         """Return the posterior means of `count` further analyses. The ensemble must hold the prior."""

@@ -36,9 +36,9 @@ def _may_update(plan: Plan, numbers: Indices, field: Field) -> Indices:
     levels = np.unique(plan.localizer.levels.by_plane[schema.first_plane[number] : schema.first_plane[number + 1]])
     if np.isnan(levels).any():
         return numbers
-    own = places.level[numbers]
-    above = np.minimum(np.searchsorted(levels, own), len(levels) - 1)
-    distance = np.minimum(np.abs(levels[above] - own), np.abs(levels[np.maximum(above - 1, 0)] - own))
+    observed = places.level[numbers]
+    above = np.minimum(np.searchsorted(levels, observed), len(levels) - 1)
+    distance = np.minimum(np.abs(levels[above] - observed), np.abs(levels[np.maximum(above - 1, 0)] - observed))
     return numbers[~(distance >= taper.vertical_cutoff[places.kind[numbers]])]
 
 

@@ -71,7 +71,7 @@ class _EveryFew:
     def stencil(self, shape: tuple[int, ...], offset: tuple[float, ...], columns: Indices) -> Stencil:
         """Return the nodes around some columns of a grid whose index (j, i) lies at (j, i) + `offset` of this one."""
         face, row, column = np.unravel_index(columns, shape)
-        indices = (np.arange(count) + own for count, own in zip(shape[1:], offset, strict=True))
+        indices = (np.arange(count) + shift for count, shift in zip(shape[1:], offset, strict=True))
         (rows, up), (across, along) = map(_between_nodes, indices, self._axes)
         by_row = self._number(face, 0, 0)[:, None] + np.repeat(self._number(0, rows, 0), 2, 1)[row]
         nodes = by_row + np.tile(self._number(0, 0, across), 2)[column]
@@ -89,7 +89,7 @@ class _EveryFew:
         inner = (
             np.unique(np.linspace(1, min(pair) - 2, _TRIED, dtype=int)) if min(pair) > 1 else [0] for pair in pairs
         )
-        face, row, column = (own.ravel() for own in np.meshgrid(range(shape[0]), *inner))
+        face, row, column = (axis.ravel() for axis in np.meshgrid(range(shape[0]), *inner))
 
         def at(grid: Grid, down: int = 0, right: int = 0) -> Floats:
             columns = np.ravel_multi_index((face, row + down, column + right), _shape_of(grid))

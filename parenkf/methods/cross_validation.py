@@ -50,5 +50,5 @@ class LeftOut:
         """The derivative of Σ weight e² by each entry of the covariance."""
         inverse = self._inverse
         adjoint = self._within_places(2 * weight * self.misses)
-        by_place = [np.add.reduceat(inverse * own, self._starts, axis=1) for own in (self.misses, adjoint)]
+        by_place = [np.add.reduceat(inverse * vector, self._starts, axis=1) for vector in (self.misses, adjoint)]
         return np.asarray(by_place[0] @ by_place[1].T - np.outer(self._weights, inverse @ adjoint))

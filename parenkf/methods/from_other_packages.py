@@ -36,7 +36,7 @@ def equations_of(part: PlugIn) -> tuple[Callable[..., Any], bool]:
     def at_once(observations: Scaled, **more: Any) -> Transform:
         assert weights
         identity = np.eye(observations.deviations.shape[1])
-        given = (np.array(own, float) for own in (observations.deviations, observations.innovation))
+        given = (np.array(array, float) for array in (observations.deviations, observations.innovation))
         return Transform.dense(_checked(part, weights(*given, **more), identity.shape) - identity)
 
     # Wrapping keeps the function's signature, which says what more it takes.

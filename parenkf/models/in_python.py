@@ -89,8 +89,8 @@ class PythonModel:
 
     def _call(self, vectors: Floats, members: range, start: float, end: float) -> None:
         """One call of the model. Its arrays have the members first, if it takes batches."""
-        own = vectors if self._in_batches else vectors[0]
-        views = {name: field.view(own) for name, field in self.schema.by_name.items()}
+        argument = vectors if self._in_batches else vectors[0]
+        views = {name: field.view(argument) for name, field in self.schema.by_name.items()}
         state = {name: np.ascontiguousarray(view).reshape(view.shape) for name, view in views.items()}
         given = dict(state)
         parameters = {field.name: state[field.name].copy() for field in self.schema.parameters}

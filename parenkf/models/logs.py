@@ -36,5 +36,5 @@ def last_line_of(log: Path) -> str:
     """Return the last line that the program wrote in its latest run, or else the last line of its launcher."""
     _, mark, latest = _end_of(log, _LOOKED_AT).rpartition(_FAILED)
     lines = [line.strip() for line in latest.decode(errors="replace").splitlines()[bool(mark) :] if line.strip()]
-    own = [line for line in lines if not _OF_A_LAUNCHER.match(line)]
-    return (own or lines or [""])[-1][-300:]
+    of_program = [line for line in lines if not _OF_A_LAUNCHER.match(line)]
+    return (of_program or lines or [""])[-1][-300:]

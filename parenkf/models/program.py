@@ -159,10 +159,13 @@ class Program:
         is_alike = len(lent.carried) == len(lost.carried)
         pairs = list(zip(lent.files if is_alike else lent.paths, lost.files, strict=False))
         carried = (self._folder_of(cycle, lender) / CARRIED).glob("*")
-        for theirs, own in (*pairs, *((path, self._folder_of(cycle, state) / CARRIED / path.name) for path in carried)):
-            with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh, naming(own):
-                format_of(theirs).copy(theirs, Path(fresh, own.name))
-                self._keep(Path(fresh, own.name), own)
+        for theirs, ours in (
+            *pairs,
+            *((path, self._folder_of(cycle, state) / CARRIED / path.name) for path in carried),
+        ):
+            with tempfile.TemporaryDirectory(dir=self._ledger.temporary("").parent) as fresh, naming(ours):
+                format_of(theirs).copy(theirs, Path(fresh, ours.name))
+                self._keep(Path(fresh, ours.name), ours)
 
     def _keep(self, path: Path, result: Path) -> None:
         pairs = with_companions(path, result)

@@ -116,9 +116,9 @@ def find_output(folder: Path, pattern: str) -> Path | str:
 
 def last_words(folder: Path, passed_over: Sequence[str]) -> bytes:
     """The ends of the newest text files that a program has written, since models keep logs of their own."""
-    own = [path for path in folder.iterdir() if path.is_file() and not path.is_symlink()]
+    files = [path for path in folder.iterdir() if path.is_file() and not path.is_symlink()]
     ends = []
-    for path in sorted(own, key=lambda path: path.stat().st_mtime_ns):
+    for path in sorted(files, key=lambda path: path.stat().st_mtime_ns):
         with open(path, "rb") as file:
             file.seek(max(path.stat().st_size - _SHOWN_BYTES, 0))
             end = file.read()

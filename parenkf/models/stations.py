@@ -42,11 +42,11 @@ def _regions() -> list[Floats]:
 
 def _density(lon: Floats, lat: Floats) -> Floats:
     density = np.full(len(lon), _SEA_DENSITY)
-    for region, (_, own) in zip(_regions(), _OUTLINES, strict=True):
+    for region, (_, outline) in zip(_regions(), _OUTLINES, strict=True):
         x0, y0 = region[:-1].T[..., None]
         x1, y1 = region[1:].T[..., None]
         crossings = ((y0 > lat) != (y1 > lat)) & (lon < x0 + (lat - y0) * (x1 - x0) / np.where(y1 == y0, 1, y1 - y0))
-        density[crossings.sum(0) % 2 == 1] = own
+        density[crossings.sum(0) % 2 == 1] = outline
     return density
 
 

@@ -55,14 +55,14 @@ class Biases:
     def _by_type(self, table: Table, rows: Indices) -> Iterator[tuple[Indices, slice, Floats]]:
         """Yield for each type with a bias: its places among the `rows`, its terms, and their values (places, terms)."""
         code = table.kind.code[rows]
-        for own in groups_of(code):
-            terms = self._terms_of.get(table.kind.names[code[own[0]]])
+        for of_kind in groups_of(code):
+            terms = self._terms_of.get(table.kind.names[code[of_kind[0]]])
             if terms:
                 columns = [
-                    np.ones(len(own)) if term == CONSTANT else self._column(table, rows[own], kind, term)
+                    np.ones(len(of_kind)) if term == CONSTANT else self._column(table, rows[of_kind], kind, term)
                     for kind, term in self._terms[terms]
                 ]
-                yield own, terms, np.column_stack(columns)
+                yield of_kind, terms, np.column_stack(columns)
 
     @staticmethod
     def _column(table: Table, rows: Indices, kind: str, term: str) -> Floats:
@@ -80,8 +80,8 @@ class Biases:
     def of(self, table: Table, rows: Indices) -> Floats:
         """Return the bias of some observations. It is NaN where a column that it needs is blank."""
         bias = np.zeros(len(rows))
-        for own, terms, predictors in self._by_type(table, rows):
-            bias[own] = (predictors * self._coefficients[terms]).sum(1)
+        for of_kind, terms, predictors in self._by_type(table, rows):
+            bias[of_kind] = (predictors * self._coefficients[terms]).sum(1)
         return bias
 
     def learn(self, world: World, table: Table, rows: Indices, miss: Floats, error_sd: Floats) -> None:
@@ -90,10 +90,10 @@ class Biases:
         sums = ExactSums(world, 1 + widest, len(self._terms))  # of each term times the miss, and its type's terms
         is_known = np.isfinite(miss)
         miss, error_sd = miss[is_known], error_sd[is_known]
-        for own, terms, predictors in self._by_type(table, rows[is_known]):
-            scaled = np.vstack([miss[own], (predictors * self._sd[terms]).T]) / error_sd[own]
+        for of_kind, terms, predictors in self._by_type(table, rows[is_known]):
+            scaled = np.vstack([miss[of_kind], (predictors * self._sd[terms]).T]) / error_sd[of_kind]
             for k, row in enumerate(scaled[1:], terms.start):
-                sums.add(scaled * row, np.full(len(own), k))
+                sums.add(scaled * row, np.full(len(of_kind), k))
         products = sums.totals()
         for terms in self._terms_of.values():
             count = terms.stop - terms.start

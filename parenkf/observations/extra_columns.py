@@ -35,8 +35,8 @@ def common_types(parts: Iterable[Mapping[str, str]]) -> dict[str, str]:
     """For each column of any part, a type that holds the values of all."""
     types: dict[str, str] = {}
     for part in parts:
-        for name, own in part.items():
-            pair = np.dtype(types.get(name, own)), np.dtype(own)
+        for name, dtype_text in part.items():
+            pair = np.dtype(types.get(name, dtype_text)), np.dtype(dtype_text)
             vectors = [dtype for dtype in pair if dtype.kind == "V"]
             types[name] = (max(vectors, key=lambda dtype: dtype.itemsize) if vectors else np.promote_types(*pair)).str
     return types
@@ -49,8 +49,8 @@ def _as_type(column: Array | None, count: int, dtype: np.dtype) -> Array:
         return np.full(count, b"" if dtype.kind == "S" else np.nan, dtype) if column is None else column.astype(dtype)
     vectors = np.full((count, dtype.itemsize // 8), np.nan)
     if column is not None and column.dtype.kind != "S":
-        own = unpacked(column) if column.dtype.kind == "V" else column[:, None]
-        vectors[:, : own.shape[1]] = own
+        given = unpacked(column) if column.dtype.kind == "V" else column[:, None]
+        vectors[:, : given.shape[1]] = given
     return packed(vectors)
 
 

@@ -98,7 +98,7 @@ def differs_from_neighbours(
         xyz = schema.space.embed(table.x[group], np.zeros(len(group)) if schema.is_line else table.y[group])
         cutoff = float(reach[table.kind.code[group[0]]])
         middle, scatter = _expected(xyz, innovation[group], tested, cutoff, schema.space.periods)
-        own = group[tested]
-        failed.append(own[np.abs(innovation[own] - middle) > sigma * np.hypot(table.error_sd[own], scatter)])
+        judged = group[tested]
+        failed.append(judged[np.abs(innovation[judged] - middle) > sigma * np.hypot(table.error_sd[judged], scatter)])
     mine = np.concatenate(failed)
     return collect(world, len(table), mine, np.ones(len(mine), bool), False)

@@ -70,8 +70,8 @@ def _on_the_unit_circle(x: Floats, schema: Schema) -> Floats:
     period = schema.space.period[0] if schema.space else 0
     if not period:
         return x
-    own = next(field.grid for field in schema.by_name.values() if field.grid.space).coordinates()[0]
-    return x if own.min() >= 0 and own.max() <= 1 else (x - own.min()) / period % 1
+    along_x = next(field.grid for field in schema.by_name.values() if field.grid.space).coordinates()[0]
+    return x if along_x.min() >= 0 and along_x.max() <= 1 else (x - along_x.min()) / period % 1
 
 
 def write_obs_seq(path: Path, screened: Screened, statistics: Mapping[str, Floats], schema: Schema) -> None:

@@ -56,7 +56,7 @@ class Proxy:
 
     def _weights_of(self, entry: Array) -> Floats:
         """Return the weight of each month of the prior. A blank stands for all of them."""
-        text = " ".join(str(own) for own in np.ravel(entry) if own == own and own != "None" and own != "nan")
+        text = " ".join(str(cell) for cell in np.ravel(entry) if cell == cell and cell != "None" and cell != "nan")
         if text not in self._weights:
             months = _months_in(text) or self._axis.tolist()
             absent = set(months) - set(self._axis.tolist())

@@ -54,8 +54,8 @@ def conversion_of(kind: str, stated: str, variable: Measured, settings: tables.O
 def require_layers(table: Table, kinds: frozenset[int]) -> None:
     """Refuse retrievals from a file that cannot give their kernels."""
     for kind in sorted(kinds):
-        own = table.kind.code == kind
-        if own.any() and (LAYERS not in table.extra_columns or np.isnan(_first(table)[own]).any()):
+        is_of_kind = table.kind.code == kind
+        if is_of_kind.any() and (LAYERS not in table.extra_columns or np.isnan(_first(table)[is_of_kind]).any()):
             raise InputError(
                 f"{table.kind.names[kind]} is in observations.retrievals, but some come without a kernel; "
                 "give them in netCDF, as a variable of that name beside the kernel"

@@ -234,7 +234,7 @@ class Screening:
         if not settings.average:
             return table
         # These have an H of their own, such as an angle or a kernel, so their values cannot be averaged.
-        with_angles = [k for k, own in self.sources.quantities.items() if own.columns]
+        with_angles = [k for k, quantity in self.sources.quantities.items() if quantity.columns]
         with_biases = [
             k for k, name in enumerate(self.kinds) if name in settings.biases and predictors_of(settings.biases[name])
         ]

@@ -84,7 +84,7 @@ def by_network(table: Table, status: Array, rows: list[Indices], times_matter: b
     columns = [table.kind.code, table.x, table.y, table.level, table.level_kind, table.error_sd, status]
     columns += [table.time] if times_matter else []
     made_by_readers = table.extra_columns.keys() - of_the_files(table.extra_columns).keys() - {SERIES_NUMBER}
-    columns += [own for name, own in table.extra_columns.items() if name in made_by_readers or name in _SEEN_BY_H]
+    columns += [column for name, column in table.extra_columns.items() if name in made_by_readers or name in _SEEN_BY_H]
     networks: dict[bytes, int] = {}
-    keys = (hashlib.sha256(b"".join(column[own].tobytes() for column in columns)).digest() for own in rows)
+    keys = (hashlib.sha256(b"".join(column[analysis].tobytes() for column in columns)).digest() for analysis in rows)
     return list(groups_of(np.array([networks.setdefault(key, len(networks)) for key in keys])))

@@ -36,8 +36,8 @@ def layered_value(thickness: Floats, means: Floats, depth: Floats) -> Floats:
     for k in range(1, layers):
         up = 1 / h[..., k - 1]
         down = 1 / h[..., k]
-        beside, own, pull = (0, 4.8, 4.8) if k == 1 else (2, 4, 6)
-        pivot = own * up + 4 * down - beside * up * carried[..., k - 1]
+        beside, centre, pull = (0, 4.8, 4.8) if k == 1 else (2, 4, 6)
+        pivot = centre * up + 4 * down - beside * up * carried[..., k - 1]
         carried[..., k] = 2 * down / pivot
         edges[..., k] = (
             pull * up * means[..., k - 1] + 6 * down * means[..., k] - beside * up * edges[..., k - 1]

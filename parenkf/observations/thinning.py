@@ -57,8 +57,8 @@ def duplicates(table: Table, rows: Indices, spherical: bool) -> Indices:
     x, y = _place_of(table, rows, spherical)
     first = _first_alike([*rest, value, *rough_place])
     is_too_far = spherical & (np.hypot(x - x[first], y - y[first]) > _SAME_PLACE)
-    own = np.arange(len(rows))
-    return rows[((first != own) & ~is_too_far) | (_first_alike([*rest, value, x, y]) != own)]
+    position = np.arange(len(rows))
+    return rows[((first != position) & ~is_too_far) | (_first_alike([*rest, value, x, y]) != position)]
 
 
 def slots_among(times: Floats) -> SlotOf:

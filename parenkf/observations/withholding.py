@@ -33,7 +33,9 @@ def is_withheld(table: Table, setting: float | dict[str, float], observed: tuple
     """By `observations.withhold`. `observed` is what each type observes. A larger share holds all of a smaller one."""
     share: Floats | float
     if isinstance(setting, dict):
-        share = np.array([own or 0.0 for own in for_named_types(setting, table.kind, observed)], float)[table.kind.code]
+        share = np.array([share or 0.0 for share in for_named_types(setting, table.kind, observed)], float)[
+            table.kind.code
+        ]
     else:
         share = setting
     return (lot_of_places(table.x, table.y, spherical) < share) & ~np.isnan(table.x)

@@ -30,8 +30,8 @@ def _cgroup_rooms() -> Iterator[int]:
         if controllers not in ("", "memory"):
             continue
         limit, used = ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
-        own = Path(group.lstrip("/"))
-        for folder in (_CGROUPS / controllers / part for part in (own, *own.parents)):
+        relative = Path(group.lstrip("/"))
+        for folder in (_CGROUPS / controllers / part for part in (relative, *relative.parents)):
             with contextlib.suppress(OSError, ValueError):
                 yield int((folder / limit).read_text()) - _entry(folder / "memory.stat", used)
 

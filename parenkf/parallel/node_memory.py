@@ -49,7 +49,7 @@ def attach(handle: Handle, size: int) -> tuple[Array, Array] | None:
             return None
         with open(path, "r+b") as file:
             common = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_WRITE)
-            own = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_COPY)
+            private = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_COPY)
     except OSError:
         return None
-    return np.frombuffer(common, np.uint8), np.frombuffer(own, np.uint8)
+    return np.frombuffer(common, np.uint8), np.frombuffer(private, np.uint8)

@@ -53,7 +53,7 @@ def assemble(world: World, shape: tuple[int, ...], dtype: Any, fill: Callable[[A
         fill(whole)
         _combine(world, whole, blank)
         return whole
-    common, own = (view.view(dtype) for view in views)
+    common, of_rank = (view.view(dtype) for view in views)
     node = world.node
     if blank != 0:
         common[node.part_of(len(common))] = blank
@@ -65,7 +65,7 @@ def assemble(world: World, shape: tuple[int, ...], dtype: Any, fill: Callable[[A
     node.barrier()
     # A page that no rank has read would be missing from every account of the job's memory.
     views[1][node.part_of(size)][:: mmap.PAGESIZE].max(initial=0)
-    return own.reshape(shape)
+    return of_rank.reshape(shape)
 
 
 def collect(world: World, count: int, index: Any, values: Array, blank: Any = 0) -> Array:

@@ -79,7 +79,7 @@ RECENTRE = _setting("ensemble.recentre")
 LOGARITHMS = _setting("ensemble.logarithms")
 PARAMETERS = Feature("[parameters]", attrgetter("parameters"))
 LEAST_SPREAD = Feature(
-    "a parameter's least_spread", lambda config: any(own.least_spread for own in config.parameters.values())
+    "a parameter's least_spread", lambda config: any(prior.least_spread for prior in config.parameters.values())
 )
 CORRELATED_ERRORS = _setting("observations.correlations")
 PRECOMPUTED = _setting("observations.precomputed")

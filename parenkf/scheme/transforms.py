@@ -113,10 +113,12 @@ class Transforms:
     def forward(self, x: Floats, kind: Indices, strict: bool = True, where: str = "a member") -> Floats:
         """Return f(x), as a copy. A value that has no logarithm is refused if `strict`, and else is taken as 1."""
         z = np.array(x, order="C")
-        own = np.flatnonzero(self.changes(kind)) if self.has_work else ()
-        if len(own):
-            is_left = self._has_no_logarithm(x[:, own], kind[own], strict, where)
-            z[:, own] = self._scales.take(kind[own]).to_normal(np.where(is_left, x.dtype.type(1), x[:, own]))
+        transformed = np.flatnonzero(self.changes(kind)) if self.has_work else ()
+        if len(transformed):
+            is_left = self._has_no_logarithm(x[:, transformed], kind[transformed], strict, where)
+            z[:, transformed] = self._scales.take(kind[transformed]).to_normal(
+                np.where(is_left, x.dtype.type(1), x[:, transformed])
+            )
         return z
 
     def inverse(self, z: Floats, kind: Indices) -> Floats:
@@ -131,15 +133,15 @@ class Transforms:
 
         What the block leaves alone keeps its bits. `strict` is as for `forward`.
         """
-        own = np.flatnonzero(self.changes(kind)) if self.has_work else ()
-        if not len(own):
+        transformed = np.flatnonzero(self.changes(kind)) if self.has_work else ()
+        if not len(transformed):
             yield
             return
-        before = x[:, own]
-        x[:, own] = z = self.forward(before, kind[own], strict)
+        before = x[:, transformed]
+        x[:, transformed] = z = self.forward(before, kind[transformed], strict)
         yield
-        stays = (x[:, own] == z) | self._has_no_logarithm(before, kind[own], False, "")
-        x[:, own] = np.where(stays, before, self.inverse(x[:, own], kind[own]))
+        stays = (x[:, transformed] == z) | self._has_no_logarithm(before, kind[transformed], False, "")
+        x[:, transformed] = np.where(stays, before, self.inverse(x[:, transformed], kind[transformed]))
 
     def slope(self, x: Floats, kind: Indices) -> Floats:
         """Return f′(x) for one state of a field, or 0 where it has no logarithm."""

@@ -37,13 +37,13 @@ class Bounds(NamedTuple):
     def among(self, names: Collection[str]) -> "Bounds":
         """Return the bounds that concern no other variables than these."""
         values, sums = ({name: ends for name, ends in table.items() if name in names} for table in self[:2])
-        ratios = {name: own for name, own in self.ratio_bounds.items() if {name, *own} <= set(names)}
+        ratios = {name: others_of for name, others_of in self.ratio_bounds.items() if {name, *others_of} <= set(names)}
         return Bounds(values, sums, ratios)
 
     def without(self, others: "Bounds") -> "Bounds":
         """Return the bounds of which the `others` say nothing."""
         tables = zip(self, others, strict=True)
-        return Bounds(*({name: own[name] for name in own if name not in theirs} for own, theirs in tables))  # type: ignore[arg-type]
+        return Bounds(*({name: ours[name] for name in ours if name not in theirs} for ours, theirs in tables))  # type: ignore[arg-type]
 
 
 def range_implied_by(standard_name: str, units: str) -> Range | None:

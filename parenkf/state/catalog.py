@@ -78,7 +78,7 @@ class Variable:
 
     def at(self, dim: str, index: int) -> "Variable":
         """One entry along a dimension, which stays as a singleton."""
-        box = tuple(slice(index, index + 1) if own == dim else slice(None) for own in self.dims)
+        box = tuple(slice(index, index + 1) if name == dim else slice(None) for name in self.dims)
         values = self.read_box(box) if self.read_box else self.values[box]
         return Variable(self.name, self.dims, values.shape, self.attrs, lambda: values, file=self.file)
 

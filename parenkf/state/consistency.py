@@ -68,9 +68,9 @@ class Elements:
             field = self.schema.by_name[name]
             number = self.schema.numbers[name]
             distinct, column = self._columns
-            own = np.flatnonzero(self.kind == number)
+            of_field = np.flatnonzero(self.kind == number)
             table = np.full((field.planes, len(distinct)), -1)
-            table[self._plane[own] - self.schema.first_plane[number], column[own]] = own
+            table[self._plane[of_field] - self.schema.first_plane[number], column[of_field]] = of_field
             self._tables[name] = table.reshape(-1, field.layers * field.levels, len(distinct))
         return self._tables[name]
 
@@ -136,7 +136,7 @@ class Consistency:
     def _ties(self) -> list[set[str]]:
         ties = [{name, *dependent.of} for name, dependent in self._followers.items()]
         return ties + [
-            {name, *own} for bounds in (self._set, self._implied) for name, own in bounds.ratio_bounds.items()
+            {name, *ratios} for bounds in (self._set, self._implied) for name, ratios in bounds.ratio_bounds.items()
         ]
 
     def tied_groups(self) -> list[list[Field]]:
@@ -189,15 +189,15 @@ class Consistency:
             elements.put(x, field.name, np.concatenate([new[0], *later], 1))
         for name in filter(elements.has, self._followers):
             dependent = self._followers[name]
-            own = elements.take(before, name)
+            follower = elements.take(before, name)
             old, new = ([elements.take(states, other) for other in dependent.of] for states in (before, x))
             if dependent.rule == "depth-mean":  # the one rule that needs the grid
                 thickness = self.schema.thicknesses[dependent.of[0]].in_columns(elements.columns)
                 change = depth_mean(new[0] - old[0], thickness)
-                change = change if change.shape[1] == own.shape[1] else change[:, :1]
+                change = change if change.shape[1] == follower.shape[1] else change[:, :1]
             else:
-                change = RULES[dependent.rule](own, old, new, dependent)
-            elements.put(x, name, own + np.nan_to_num(change))
+                change = RULES[dependent.rule](follower, old, new, dependent)
+            elements.put(x, name, follower + np.nan_to_num(change))
 
     def _warn_of_implied(self, x: Floats, before: Callable[[], Floats], elements: Elements) -> None:
         """Warn of values that the change has taken beyond an implied bound.
@@ -217,7 +217,10 @@ class Consistency:
 
         def breaches(states: Floats) -> dict[tuple[str, str], Mask]:
             found = self._by_column(self._implied, states, elements)
-            return {(name, key): np.abs(inside - own) > _ROUND_OFF * np.abs(own) for name, key, own, inside in found}
+            return {
+                (name, key): np.abs(inside - values) > _ROUND_OFF * np.abs(values)
+                for name, key, values, inside in found
+            }
 
         for (name, setting), new in breaches(x).items():
             if new.any() and (new & ~breaches(before())[name, setting]).any():

@@ -17,23 +17,23 @@ Rule = Callable[[Floats, Sequence[Floats], Sequence[Floats], Dependent], Floats]
 _VAPOUR_OVER_DRY_AIR = 461.6 / 287.0  # their gas constants, as WRF has them
 
 
-def _increment(own: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
+def _increment(follower: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
     return after[0] - before[0]
 
 
-def _sum(own: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
+def _sum(follower: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
     return column_sums(after[0] - before[0])
 
 
-def _ratio(own: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
+def _ratio(follower: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
     """What was 0 stays 0, so a member gets nothing in a layer that it lacks."""
     growth = np.divide(
         np.maximum(after[0], 0) - before[0], before[0], out=np.zeros(after[0].shape), where=before[0] > 0
     )
-    return own * growth
+    return follower * growth
 
 
-def _moist_theta(own: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
+def _moist_theta(follower: Floats, before: Sequence[Floats], after: Sequence[Floats], settings: Dependent) -> Floats:
     def moist(theta: Floats, mixing_ratio: Floats) -> Floats:
         return (theta + settings.offset) * (1 + _VAPOUR_OVER_DRY_AIR * mixing_ratio)
 

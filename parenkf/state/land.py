@@ -20,9 +20,9 @@ class LandFinder:
     def missing_in(self, name: str) -> tuple[float, ...]:
         """The values that stand for land in a variable, beyond those that its file declares."""
         setting = self.settings.missing
-        own = setting.get(name, []) if isinstance(setting, dict) else setting * (name in self._analysed)
+        given = setting.get(name, []) if isinstance(setting, dict) else setting * (name in self._analysed)
         unused = [0.0] if name in self.convention.zero_if_unused else []
-        return (*(own if isinstance(own, list) else [own]), *self.convention.missing_values(), *unused)
+        return (*(given if isinstance(given, list) else [given]), *self.convention.missing_values(), *unused)
 
     def _named(self, variable: Variable, key: str) -> Variable | None:
         setting = getattr(self.settings, key)

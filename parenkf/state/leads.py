@@ -42,12 +42,12 @@ def start_and_lead(catalog: Catalog) -> StartAndLead | None:
     lead = next((catalog[name] for name in _LEAD_NAMES if name in catalog and _is_lead(catalog[name], catalog)), None)
     if lead is None:
         return None
-    dated = [own for own in catalog.values() if names_a_date(own.text("units")) and not own.file.is_grid]
-    if any(own.name == VALID_TIME or own.text("standard_name") == "time" for own in dated):
+    dated = [other for other in catalog.values() if names_a_date(other.text("units")) and not other.file.is_grid]
+    if any(other.name == VALID_TIME or other.text("standard_name") == "time" for other in dated):
         return None
-    starts = [own for own in dated if _CF_START in (own.name, own.text("standard_name"))]
-    plain = [own for own in dated if own.name == "time" and own.text("standard_name") != _CF_START]
+    starts = [other for other in dated if _CF_START in (other.name, other.text("standard_name"))]
+    plain = [other for other in dated if other.name == "time" and other.text("standard_name") != _CF_START]
     if plain and (starts or lead.name == _CF_LEAD):  # as in CF, where `time` is the valid time
         return None
-    starts += plain + [own for own in dated if own.name == "init_time"]
+    starts += plain + [other for other in dated if other.name == "init_time"]
     return StartAndLead(starts[0], lead) if starts else None

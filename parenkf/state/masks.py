@@ -50,10 +50,10 @@ class LandMask(NamedTuple):
     def values_in(self, box: tuple[slice, ...]) -> Array:
         """Return the mask's own values, in a shape that broadcasts to this box of the variable."""
         values = np.asarray(self.read(tuple(slice(None) if axis is None else box[axis] for axis in self.axes)))
-        own = [axis for axis in self.axes if axis is not None]
-        lengths = [box[axis].stop - box[axis].start for axis in own]
-        values = values.reshape(lengths).transpose(np.argsort(own))
-        return np.expand_dims(values, [axis for axis in range(len(box)) if axis not in own])
+        present = [axis for axis in self.axes if axis is not None]
+        lengths = [box[axis].stop - box[axis].start for axis in present]
+        values = values.reshape(lengths).transpose(np.argsort(present))
+        return np.expand_dims(values, [axis for axis in range(len(box)) if axis not in present])
 
     def wet_in(self, box: tuple[slice, ...]) -> Array:
         """Return whether there are values, in a shape that broadcasts to this box of the variable."""

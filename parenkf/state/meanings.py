@@ -45,8 +45,8 @@ def _declared(catalog: Catalog, config: Config) -> Iterator[list[Meaning]]:
         variable = min(absent)
         setting = "observations.mean_dynamic_topography" if variable == topography else "ensemble.standard_names"
         raise InputError(f"{setting}: the members and grid.file have no {variable!r}; {suggestion(variable, catalog)}")
-    own = {name: variable.text("standard_name") for name, variable in catalog.items() if name not in named}
-    for names in (named, own):
+    declared = {name: variable.text("standard_name") for name, variable in catalog.items() if name not in named}
+    for names in (named, declared):
         yield [Meaning(_ALIASES.get(said, said), (variable,)) for variable, said in names.items() if said]
 
 

@@ -38,8 +38,8 @@ def _of_mpas(catalog: Catalog, columns: int) -> Connectivity:
     if "nEdgesOnCell" in catalog:
         table[np.arange(table.shape[1]) >= catalog["nEdgesOnCell"].values[:, None]] = -1
     if name == "cellsOnCell":  # a number for each edge, which both of its cells then have
-        own = np.arange(len(table))[:, None]
-        table = np.where(table < 0, -1, np.minimum(own, table) * (len(table) + 1) + np.maximum(own, table))
+        cell = np.arange(len(table))[:, None]
+        table = np.where(table < 0, -1, np.minimum(cell, table) * (len(table) + 1) + np.maximum(cell, table))
     return Connectivity(corners=table)
 
 

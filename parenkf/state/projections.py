@@ -31,16 +31,16 @@ class Projection(NamedTuple):
         import pyproj
 
         try:
-            own = pyproj.CRS.from_cf(dict(self.attrs))
-            own = own.source_crs if own.is_bound else own
-            earth = own.source_crs if self.is_rotation else own.geodetic_crs
-            transformer = pyproj.Transformer.from_crs(own, earth, always_xy=True)
+            crs = pyproj.CRS.from_cf(dict(self.attrs))
+            crs = crs.source_crs if crs.is_bound else crs
+            earth = crs.source_crs if self.is_rotation else crs.geodetic_crs
+            transformer = pyproj.Transformer.from_crs(crs, earth, always_xy=True)
         except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"the grid_mapping {self.name} cannot be understood ({type(error).__name__}: {error}); "
                 "give longitudes and latitudes in grid.file"
             ) from None
-        scale = 1.0 if self.is_rotation else self.scale / own.axis_info[0].unit_conversion_factor
+        scale = 1.0 if self.is_rotation else self.scale / crs.axis_info[0].unit_conversion_factor
         meridian = 0.0 if self.is_rotation else float(self.attrs.get("longitude_of_prime_meridian", 0))
         if direction == "FORWARD":
             lon, lat = transformer.transform(first * scale, second * scale)

@@ -15,13 +15,13 @@ def _check_names(schema: Schema, config: Config) -> None:
     named = {
         "bounds": config.bounds,
         "sum_bounds": config.sum_bounds,
-        "ratio_bounds": [name for own, others in config.ratio_bounds.items() for name in (own, *others)],
+        "ratio_bounds": [name for variable, others in config.ratio_bounds.items() for name in (variable, *others)],
         **{f"dependent.{name}": [name, *dependent.of] for name, dependent in config.followers.items()},
         "ensemble.parameters": config.ensemble.parameters,
         "ensemble.logarithms": config.ensemble.logarithms,
         "noise.sd": config.noise.sd,
         "covariance.sd": config.covariance.sd,
-        **{f"inflation.{key}": own for key, own in asdict(config.inflation).items() if isinstance(own, dict)},
+        **{f"inflation.{key}": value for key, value in asdict(config.inflation).items() if isinstance(value, dict)},
         "localization.updates": [name for names in config.localization.updates.values() for name in names],
     }
     for setting, names in named.items():
@@ -47,9 +47,13 @@ def _check_noise(schema: Schema, config: Config) -> None:
 def _check_ties(schema: Schema, config: Config) -> None:
     """Variables that are worked out from each other must have the same columns, and values that match up."""
     ties: list[tuple[str, str, str, str]] = [
-        (f"dependent.{name}", name, other, own.rule) for name, own in config.followers.items() for other in own.of
+        (f"dependent.{name}", name, other, dependent.rule)
+        for name, dependent in config.followers.items()
+        for other in dependent.of
     ]
-    ties += [(f"ratio_bounds.{name}", name, other, "") for name, own in config.ratio_bounds.items() for other in own]
+    ties += [
+        (f"ratio_bounds.{name}", name, other, "") for name, ratios in config.ratio_bounds.items() for other in ratios
+    ]
     for setting, name, other_name, rule in ties:
         field, other = schema.by_name[name], schema.by_name[other_name]
         depth, other_depth = (one.layers * one.levels for one in (field, other))

@@ -33,7 +33,7 @@ def is_time(dim: str, catalog: Catalog) -> bool:
 
 
 def _refuse_many_of_both(pair: StartAndLead, variable: Variable) -> None:
-    if all(own.long_dims and set(own.long_dims) <= set(variable.dims) for own in pair):
+    if all(dim.long_dims and set(dim.long_dims) <= set(variable.dims) for dim in pair):
         raise InputError(
             f"{variable.name} has several starts along {pair.start.name} and several leads along {pair.lead.name}; "
             "keep one start or one lead, or name one of them in ensemble.member_dimension"
@@ -158,7 +158,7 @@ def at_latest_time(catalog: Catalog, history: LastTimes | None) -> Catalog:
         if variable.long_dims == (dim,):
             return variable.at(dim, variable.size_of(dim) - 1)
         sizes = zip(variable.dims, variable.shape, strict=True)
-        return dataclasses.replace(variable, shape=tuple(1 if own == dim else size for own, size in sizes))
+        return dataclasses.replace(variable, shape=tuple(1 if name == dim else size for name, size in sizes))
 
     return catalog | {name: latest(variable) for name, variable in catalog.items() if dim in variable.long_dims}
 

@@ -72,22 +72,23 @@ def _horizontal(coords: Mapping[str, Array], shapes: list[tuple[int, ...]]) -> t
         gridded = (
             is_monotonic(values[1]) and any(shape[-2:] == values[0].shape * 2 for shape in shapes) or not values[0].size
         )
-    own: list[tuple[str, ...]]
+    dims_of_each: list[tuple[str, ...]]
     if gridded or len(names) == 1:
-        own = [(name,) for name in names]
+        dims_of_each = [(name,) for name in names]
         sizes = {name: coords[name].size for name in reversed(names)}
     else:
         dims = ("row", "column")[-values[0].ndim :] if values else ()
-        own = [dims] * len(names)
+        dims_of_each = [dims] * len(names)
         sizes = dict(zip(dims, values[0].shape if values else (), strict=False))
-    for name, dims in zip(names, own, strict=True):
+    for name, dims in zip(names, dims_of_each, strict=True):
         if coords[name].shape != tuple(sizes[dim] for dim in dims):
             raise InputError(
                 f"coords: the shapes of {listing(f'{n} {coords[n].shape}' for n in names)} do not form a grid"
             )
     units = {"lon": {"units": "degrees_east"}, "lat": {"units": "degrees_north"}}
     variables = [
-        Variable.of(name, dims, coords[name], **units.get(name, {})) for name, dims in zip(names, own, strict=True)
+        Variable.of(name, dims, coords[name], **units.get(name, {}))
+        for name, dims in zip(names, dims_of_each, strict=True)
     ]
     return variables + [
         Variable.of(dim, (dim,), coords[dim]) for dim in ("row", "column") if dim in coords and dim in sizes

@@ -104,7 +104,9 @@ class FileView:
 
     def direct(self, names: Collection[str]) -> dict[str, DirectVariable]:
         found = self._file.direct(names) if isinstance(self._file, OffersDirect) else {}
-        return {name: _DirectView(own, self._shown, self._file.layout(name).dims) for name, own in found.items()}
+        return {
+            name: _DirectView(variable, self._shown, self._file.layout(name).dims) for name, variable in found.items()
+        }
 
     def read(self, name: str, index: Index, out: Floats) -> None:
         self._file.read(name, self._in_file(name, index), out)

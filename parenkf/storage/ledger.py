@@ -79,8 +79,8 @@ class Ledger:
 
         @functools.cache
         def blocking_above(path: Path) -> tuple[Path, ...]:
-            own = (path,) if os.path.lexists(path) and not path.is_dir() else ()
-            return own if path == path.parent else own + blocking_above(path.parent)
+            itself = (path,) if os.path.lexists(path) and not path.is_dir() else ()
+            return itself if path == path.parent else itself + blocking_above(path.parent)
 
         for path in paths:
             blocking = list(blocking_above(path.parent))

@@ -106,7 +106,7 @@ class MemberReader:
             for name in holder.names:
                 layout = holder.file.layout(name)._replace(attrs={})
                 tiles.setdefault(name, []).append(_DirectTile(layout, direct[name]) if name in direct else None)
-        return {name: list(filter(None, own)) for name, own in tiles.items() if all(own)}
+        return {name: list(filter(None, tile)) for name, tile in tiles.items() if all(tile)}
 
     def _direct_parts(self, member: int, slab: Slab, values: Floats) -> list[tuple[DirectVariable, Index, Floats]]:
         """Return what to read directly for one member's slab; or nothing, if the library must read it."""

@@ -54,7 +54,7 @@ def _timing_of(files: MemberFiles, member: int, schema: Schema) -> _Timing:
         for name in names[:1]:
             first = timing.moments[f"{path}"] = moment_of(catalog, name)
             others = {f"{other} in {path}": moment_of(catalog, other) for other in by_axis.values() if other != name}
-            timing.moments.update({label: own for label, own in others.items() if own.differs_from(first)})
+            timing.moments.update({label: moment for label, moment in others.items() if moment.differs_from(first)})
     return timing
 
 
@@ -62,7 +62,9 @@ def _warn_of_moments(moments: dict[str, Moment], calendar: str) -> None:
     for is_dated in (True, False):
         alike = {label: moment for label, moment in moments.items() if moment.is_known and moment.dated == is_dated}
         for usual, _ in collections.Counter(alike.values()).most_common(1):
-            others = [f"{label} ({own.text(calendar)})" for label, own in alike.items() if own.differs_from(usual)]
+            others = [
+                f"{label} ({moment.text(calendar)})" for label, moment in alike.items() if moment.differs_from(usual)
+            ]
             if others:
                 warn(f"the members are valid at {usual.text(calendar)}, but for {listing(others, 3)}; {_ADVICE}")
 
@@ -74,7 +76,7 @@ def _warn_of_periods(periods: dict[tuple[str, Path], str]) -> None:
             by_name.setdefault(name, {})[path] = period
     for name, by_path in by_name.items():
         ((usual, _),) = collections.Counter(by_path.values()).most_common(1)
-        others = [f"{path} ({own!r})" for path, own in by_path.items() if own != usual]
+        others = [f"{path} ({moment!r})" for path, moment in by_path.items() if moment != usual]
         if others:
             warn(f"the members' {name} is {usual!r}, but for {listing(others, 3)}; {_ADVICE}")
 
@@ -87,5 +89,5 @@ def warn_of_other_times(world: World, files: MemberFiles, schema: Schema) -> Non
     with world.together():
         own = [_timing_of(files, member, schema) for member in firsts[world.part_of(len(firsts))]]
     timings = [timing for theirs in world.gather(own) for timing in theirs]
-    _warn_of_moments({label: own for timing in timings for label, own in timing.moments.items()}, schema.calendar)
+    _warn_of_moments({label: moment for timing in timings for label, moment in timing.moments.items()}, schema.calendar)
     _warn_of_periods({key: period for timing in timings for key, period in timing.periods.items()})

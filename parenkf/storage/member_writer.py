@@ -45,7 +45,7 @@ def files_of_copies(sources: MemberFiles, targets: MemberFiles, members: Iterabl
     """Return every file that the copies of some members will have, with any companions."""
     pairs = (zip(sources.members[k].files, targets.members[k].files, strict=True) for k in members)
     moves = (with_companions(*pair) for pair in dict.fromkeys(itertools.chain.from_iterable(pairs)))
-    return list(dict.fromkeys(target for own in moves for _, target in own))
+    return list(dict.fromkeys(target for move in moves for _, target in move))
 
 
 def check_advance(files: MemberFiles, hours: float) -> None:
@@ -89,14 +89,14 @@ class MemberWriter:
         """Take `values` (members, planes, columns)."""
         slab = member_slab.slab
         name = slab.field.name
-        for member, own in zip(member_slab.states, values, strict=True):
+        for member, of_member in zip(member_slab.states, values, strict=True):
             paths, position, _ = self.targets.members[member]
             if paths != tuple(self._open):
                 self._open_member(member)
             tiles = next((group for group in self._groups if name in self._open[group[0]].names), None)
             if tiles is None:  # it was read from the grid's file, or the member has been replaced
                 raise InputError(f"{name} cannot be written, since {paths[0].name} has no such variable")
-            for number, box, part in by_tile(slab.stored_box, slab.as_stored(own), len(tiles)):
+            for number, box, part in by_tile(slab.stored_box, slab.as_stored(of_member), len(tiles)):
                 file = self._open[tiles[number]]
                 file.write(name, file.layout(name).index_of(self.targets.dimension, position, box), part)
 
@@ -200,9 +200,9 @@ class SharedMemberWriter(NamedTuple):
         """Take `values` (members, planes, columns)."""
         slab = member_slab.slab
         tiles = self.files.by_name[slab.field.name]
-        for member, own in zip(member_slab.states, values, strict=True):
+        for member, of_member in zip(member_slab.states, values, strict=True):
             position = self.targets.members[member].position
-            for number, box, part in by_tile(slab.stored_box, slab.as_stored(own), len(tiles)):
+            for number, box, part in by_tile(slab.stored_box, slab.as_stored(of_member), len(tiles)):
                 index = tiles[number].layout(slab.field.name).index_of(self.targets.dimension, position, box)
                 tiles[number].write(slab.field.name, index, part, self.is_overlap(slab))
 

@@ -150,8 +150,8 @@ class MemberFiles:
 
     def catalog(self) -> Catalog:
         """The variables of the first member and of the grid's files."""
-        own = joined_catalog(self.members[0].paths, self.dimension, record=self.record, records=self.records)
-        return with_grid(own, self.grid_files)
+        of_member = joined_catalog(self.members[0].paths, self.dimension, record=self.record, records=self.records)
+        return with_grid(of_member, self.grid_files)
 
 
 def joined_catalog(
@@ -170,16 +170,16 @@ def joined_catalog(
     return join_catalogs([stack_tiles(list(map(of_file, group))) for group in groups])
 
 
-def with_grid(own: Catalog, grid_files: Sequence[Path]) -> Catalog:
+def with_grid(of_member: Catalog, grid_files: Sequence[Path]) -> Catalog:
     """A name that both have is the member's. True coordinates that this would hide get another."""
     grid = joined_catalog(grid_files, is_grid=True) if grid_files else {}
     hidden = [
         replace(variable, name=f"{name}_grid")
         for name, variable in grid.items()
-        if name in own and len(own[name].long_dims) < len(variable.long_dims)
+        if name in of_member and len(of_member[name].long_dims) < len(variable.long_dims)
         if is_longitude(variable) or is_latitude(variable)
     ]
-    return grid | catalog_of(*hidden) | own
+    return grid | catalog_of(*hidden) | of_member
 
 
 def find_member_dimension(path: Path) -> str | None:
@@ -310,15 +310,15 @@ def _orders_in(paths: Sequence[Path], dimension: str) -> Iterator[tuple[Path, li
     for path in paths if len(paths) > 1 else ():
         with opened(path) as file:
             labels[path] = coordinate_along(file, dimension)
-    labelled = [(path, own) for path, own in labels.items() if own is not None]
-    for path, own in labelled[1:]:
+    labelled = [(path, of_file) for path, of_file in labels.items() if of_file is not None]
+    for path, of_file in labelled[1:]:
         first_path, first = labelled[0]
         ranks = np.argsort(np.argsort(first, kind="stable"))
-        order = np.argsort(own, kind="stable")[ranks]
+        order = np.argsort(of_file, kind="stable")[ranks]
         is_in_order = (order == np.arange(len(order))).all()
-        if np.array_equal(own[order], first) and not is_in_order:
+        if np.array_equal(of_file[order], first) and not is_in_order:
             yield path, order.tolist()
-        elif not is_in_order or np.ptp(own - first):  # one file may count from 0, and another from 1
+        elif not is_in_order or np.ptp(of_file - first):  # one file may count from 0, and another from 1
             warn(f"{path} and {first_path} have different labels along {dimension}; members are matched in their order")
 
 

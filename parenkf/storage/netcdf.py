@@ -317,7 +317,9 @@ def read_text_rows(path: Path, dimension: str) -> dict[str, Array]:
     """The character variables of one of our own files that hold a word for each entry of a dimension."""
     with reading(path) as dataset:
         return {
-            name: np.char.decode(np.ascontiguousarray(own[:]).view(f"S{own.shape[1]}")[:, 0], "utf-8", "replace")
-            for name, own in dataset.variables.items()
-            if own.dtype == "S1" and own.dimensions[:-1] == (dimension,)
+            name: np.char.decode(
+                np.ascontiguousarray(variable[:]).view(f"S{variable.shape[1]}")[:, 0], "utf-8", "replace"
+            )
+            for name, variable in dataset.variables.items()
+            if variable.dtype == "S1" and variable.dimensions[:-1] == (dimension,)
         }

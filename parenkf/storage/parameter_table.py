@@ -16,4 +16,6 @@ def write_parameter_table(path: Path, step: str, names: Iterable[str], values: I
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([step, "member", *names])
         for number, by_member in enumerate(values):
-            writer.writerows([number, member, *own] for member, own in enumerate(by_member.tolist(), 1))
+            writer.writerows(
+                [number, member, *values_of_member] for member, values_of_member in enumerate(by_member.tolist(), 1)
+            )

@@ -60,20 +60,22 @@ def _merge(catalog: Catalog, parts: list[_Outline]) -> tuple[Catalog, Positions]
     """A dimension with a coordinate of its name is matched by value. A list of points is joined in rank order."""
     if any((part.dims, part.members) != (parts[0].dims, parts[0].members) for part in parts):
         raise InputError("every rank must pass the same variables, dimensions and number of members")
-    own = {name: values for name, values in parts[0].coordinates.items() if all(name in p.coordinates for p in parts)}
+    shared = {
+        name: values for name, values in parts[0].coordinates.items() if all(name in p.coordinates for p in parts)
+    }
     differing = [
         catalog[name]
-        for name, values in own.items()
+        for name, values in shared.items()
         if any(not np.array_equal(part.coordinates[name], values, equal_nan=True) for part in parts)
     ]
     joined = {v.dims[0] for v in differing if len(v.dims) == 1}
-    if not own and len(parts) > 1:
+    if not shared and len(parts) > 1:
         joined = {v.dims[-1] for v in catalog.values() if v.dims}
     sizes = dict(parts[0].sizes)
     positions: Positions = [{} for _ in parts]
     for dim in sizes:
         counts = [part.sizes[dim] for part in parts]
-        if dim in own and catalog[dim].dims == (dim,) and dim in joined:
+        if dim in shared and catalog[dim].dims == (dim,) and dim in joined:
             sizes[dim], places = _union([part.coordinates[dim] for part in parts], bool(is_longitude(catalog[dim])))
         elif dim in joined:
             sizes[dim] = sum(counts)
@@ -90,7 +92,7 @@ def _merge(catalog: Catalog, parts: list[_Outline]) -> tuple[Catalog, Positions]
     for name, variable in catalog.items():
         shape = tuple(sizes[dim] for dim in variable.dims)
         merged[name] = dataclasses.replace(variable, shape=shape)
-        if name in own and joined & set(variable.dims):
+        if name in shared and joined & set(variable.dims):
             whole = np.full(shape, np.nan, np.result_type(*(part.coordinates[name] for part in parts), np.float32))
             for rank, part in zip(positions, parts, strict=True):
                 whole[np.ix_(*(rank[dim] for dim in variable.dims))] = part.coordinates[name]
@@ -178,7 +180,8 @@ class Parts:
                 raise InputError(f"`{name}` needs {variable} in the shape of a member, {shape}")
         count = len(arrays[self.schema.names[0]])
         only_read = {
-            variable: np.broadcast_to(own[0], (count, *own.shape[1:])) for variable, own in self.arrays.items()
+            variable: np.broadcast_to(members[0], (count, *members.shape[1:]))
+            for variable, members in self.arrays.items()
         }
         return Parts(self.world, self.schema, self.positions, {v: arrays.get(v, only_read[v]) for v in self.arrays})
 

@@ -159,11 +159,11 @@ class FileSource:
 
     def warn_unless_valid_at(self, expected: Moment, setting: str) -> None:
         """Collective, for a state that goes with members that are valid then."""
-        own = self.moment() if expected.is_known else expected
-        if own.differs_from(expected):
+        actual = self.moment() if expected.is_known else expected
+        if actual.differs_from(expected):
             calendar = self.schema.calendar
             warn(
-                f"{setting}: {self.label(0)} is valid at {own.text(calendar)}, "
+                f"{setting}: {self.label(0)} is valid at {actual.text(calendar)}, "
                 f"but the members at {expected.text(calendar)}"
             )
 
@@ -233,8 +233,8 @@ class FileSource:
                     check_absent_pieces(self.files, self.first, member)
                 if member or not self._sets_the_grid:
                     reader.check_grid(member)
-        for own in self.world.gather(found):
-            reader.located |= own
+        for of_rank in self.world.gather(found):
+            reader.located |= of_rank
 
     def new_reader(self) -> MemberReader:
         """Return a further reader of the members, which knows what this one learns of where their values lie."""

@@ -35,10 +35,10 @@ class StateFiles(SlabStates):
         return NewFlatFile(self._folder / f"{state}.npy", range(state, state + 1), self._size)
 
     def _write_files(self, member_slab: MemberSlab, values: Floats) -> None:
-        for state, own in zip(member_slab.states, values, strict=True):
+        for state, of_state in zip(member_slab.states, values, strict=True):
             # A rank on another node sees what is written once the file is closed.
             with contextlib.closing(self._file(state)) as file:
-                file.write(MemberSlab(file.states, member_slab.slab), own[None])
+                file.write(MemberSlab(file.states, member_slab.slab), of_state[None])
         self._written.update(member_slab.states)
 
     def renew(self) -> SlabStates:

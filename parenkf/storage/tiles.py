@@ -33,9 +33,11 @@ def require_same_tiles(groups: Sequence[tuple[Path, ...]]) -> None:
     """Refuse members of which one lacks a tile."""
     numbers = [[found[1] for path in group for found in _NUMBER.finditer(path.name)] for group in groups]
     fullest = max(numbers, key=len)
-    for group, own in zip(groups, numbers, strict=True):
-        if own != fullest and max(map(len, groups)) > 1:
-            raise InputError(f"{group[0]} has the tiles {listing(own) or 'none'}, but others have {listing(fullest)}")
+    for group, of_group in zip(groups, numbers, strict=True):
+        if of_group != fullest and max(map(len, groups)) > 1:
+            raise InputError(
+                f"{group[0]} has the tiles {listing(of_group) or 'none'}, but others have {listing(fullest)}"
+            )
 
 
 def is_tiled(shape: Sequence[int]) -> bool:

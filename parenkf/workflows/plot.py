@@ -80,7 +80,9 @@ def _by_type(runs: Sequence[FinishedRun], series: bool) -> ByType:
     for name, types in named.items():
         for kind, compared in types.items():
             by_type.setdefault(kind, {})[name] = compared
-    return dict(sorted(by_type.items(), key=lambda item: -sum(int(own.is_used.sum()) for own in item[1].values())))
+    return dict(
+        sorted(by_type.items(), key=lambda item: -sum(int(compared.is_used.sum()) for compared in item[1].values()))
+    )
 
 
 def _file_names(kinds: Sequence[str]) -> list[str]:
@@ -101,7 +103,8 @@ def _in_observation_space(
     yield Ledger(folder).publish(folder / f"{prefix}statistics.csv", functools.partial(write_table, by_type=by_type))
     firsts = {kind: next(iter(each.values())) for kind, each in by_type.items()}
     stations = {
-        kind: own.stations is not None and often_wrong(own.stations, own.columns) for kind, own in firsts.items()
+        kind: compared.stations is not None and often_wrong(compared.stations, compared.columns)
+        for kind, compared in firsts.items()
     }
     if any(stations.values()):
         write = functools.partial(write_rules, stations={kind: names for kind, names in stations.items() if names})
@@ -162,7 +165,7 @@ def _leads(runs: Sequence[FinishedRun], by_type: ByType, choices: Choices, prefi
     runs = [run for run in runs if run.summary.get("leads")]
     if runs:
         units = {field.name: field.units for field in runs[0].schema.fields}
-        units |= {kind: next(iter(own.values())).units for kind, own in by_type.items()}
+        units |= {kind: next(iter(runs_of_kind.values())).units for kind, runs_of_kind in by_type.items()}
         summaries = dict(zip(_names_of([run.folder for run in runs]), (run.summary for run in runs), strict=True))
         yield _published(lead_figure(summaries, units), runs[0].folder / f"{prefix}leads", choices)
 

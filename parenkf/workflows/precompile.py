@@ -58,11 +58,11 @@ def _largest(setting: Any) -> Any:
 
 def _like(config: Config) -> dict[str, Any]:
     """The settings that decide which kernels run, with nothing that names the user's files or variables."""
-    own = as_mapping(config)
+    mapping = as_mapping(config)
     localization = config.localization
     return {
-        "filter": own["filter"] | {"groups": 2},
-        "inflation": {key: _largest(value) for key, value in own["inflation"].items()} | {"file": None},
+        "filter": mapping["filter"] | {"groups": 2},
+        "inflation": {key: _largest(value) for key, value in mapping["inflation"].items()} | {"file": None},
         "covariance": {"sd": {"surface": 1.0}, "length_km": 800.0} if config.covariance.sd else {},
         "output": {"influence": config.output.influence, "impact": config.output.impact},
         "localization": {

@@ -63,7 +63,12 @@ class _Trials:
 def _error_beside(hidden: Hidden, other: Hidden) -> float:
     """The mean over the observations of their type's squared error, over that in the `other`."""
     kinds = (hidden.kind == kind for kind in np.unique(hidden.kind))
-    return float(sum(own.mean() * (_rms(hidden.miss[own]) / (_rms(other.miss[own]) or math.inf)) ** 2 for own in kinds))
+    return float(
+        sum(
+            of_kind.mean() * (_rms(hidden.miss[of_kind]) / (_rms(other.miss[of_kind]) or math.inf)) ** 2
+            for of_kind in kinds
+        )
+    )
 
 
 def _best_values(search: Search, settings: Settings, slopes: Slopes) -> dict[Name, float]:
@@ -73,7 +78,7 @@ def _best_values(search: Search, settings: Settings, slopes: Slopes) -> dict[Nam
         values = search.scan_cutoff(values, cutoff)
     slopes.fit(values)
     unknowns = settings.unknowns(values)
-    sought = [own for key, own in unknowns.items() if key.startswith("localization.")]
+    sought = [unknown for key, unknown in unknowns.items() if key.startswith("localization.")]
     values = search.descend(values, sought)
     # Each further set of unknowns can fit noise, so it must earn its place.
     with_sizes = search.descend(values, list(unknowns.values()))
@@ -94,8 +99,8 @@ def _best_values(search: Search, settings: Settings, slopes: Slopes) -> dict[Nam
     if not scaled:
         return values
     # The errors are now known. If a formula has outgrown its limit beside them, the rest is sought once more.
-    others = [own for key, own in settings.unknowns(scaled).items() if not key.startswith("observations.")]
-    if any(own.names[0][0] == "sd" and scaled[own.names[0]] > own.highest for own in others):
+    others = [unknown for key, unknown in settings.unknowns(scaled).items() if not key.startswith("observations.")]
+    if any(unknown.names[0][0] == "sd" and scaled[unknown.names[0]] > unknown.highest for unknown in others):
         return settings.affordable(search.descend(scaled, others))
     return scaled
 
@@ -109,8 +114,8 @@ def _try_out(
     is_alike = config.filter.traits.serial and localization.taper == "gaspari-cohn" and not localization.cutoffs
     found: list[tuple[dict[str, Any], Hidden]] = []
     for factor in _CUTOFF_FACTORS if settings.cutoff() and not is_alike else (1.0,):
-        own = {**values, CUTOFF: factor * values[CUTOFF]} if factor != 1 else values
-        changes = {**settings.changes(own), **more}
+        trial = {**values, CUTOFF: factor * values[CUTOFF]} if factor != 1 else values
+        changes = {**settings.changes(trial), **more}
         found.append((changes, trials.run(changes, f"trial {len(found) + 1}")))
     return min(found, key=lambda tried: _error_beside(tried[1], before))
 
@@ -118,7 +123,9 @@ def _try_out(
 def _well_observed(hidden: Hidden, variables: Sequence[str]) -> dict[str, Mask]:
     """Return the observations of each variable that has enough places to judge its spread by."""
     groups = {name: hidden.variable == name for name in variables}
-    return {name: own for name, own in groups.items() if len(np.unique(hidden.place[own])) >= FEWEST}
+    return {
+        name: is_observed for name, is_observed in groups.items() if len(np.unique(hidden.place[is_observed])) >= FEWEST
+    }
 
 
 def _with_honest_errors(
@@ -129,10 +136,12 @@ def _with_honest_errors(
     The search scales all variables by one factor, which cannot suit them all.
     """
     narrower = changes
-    for name, own in _well_observed(hidden, settings.variables).items():
-        factor = math.sqrt(1 - shares.get(name, 0.0)) * _rms(hidden.miss[own]) / _rms(hidden.error_sd[own])
-        if 0 < factor < math.exp(-math.sqrt(2 / len(np.unique(hidden.place[own])))):  # twice its standard error
-            narrower = settings.narrowed(narrower, name, np.unique(hidden.kind[own]).tolist(), factor)
+    for name, is_observed in _well_observed(hidden, settings.variables).items():
+        factor = (
+            math.sqrt(1 - shares.get(name, 0.0)) * _rms(hidden.miss[is_observed]) / _rms(hidden.error_sd[is_observed])
+        )
+        if 0 < factor < math.exp(-math.sqrt(2 / len(np.unique(hidden.place[is_observed])))):  # twice its standard error
+            narrower = settings.narrowed(narrower, name, np.unique(hidden.kind[is_observed]).tolist(), factor)
     if narrower is changes:
         return changes, hidden
     tried = trials.run(narrower, "narrower errors")
@@ -146,20 +155,22 @@ def _spread_factors(hidden: Hidden, variables: Sequence[str], shares: Mapping[st
     the share of the misses that the analysis itself expects.
     """
     factors = {}
-    for name, own in _well_observed(hidden, variables).items():
-        if hidden.spread[own].any():
-            square = _rms(hidden.miss[own]) ** 2
-            unexplained = max(square - _rms(hidden.error_sd[own]) ** 2, shares.get(name, 0.0) * square)
-            factors[name] = float(np.clip(math.sqrt(unexplained) / _rms(hidden.spread[own]), *_POSTERIOR_LIMITS))
+    for name, is_observed in _well_observed(hidden, variables).items():
+        if hidden.spread[is_observed].any():
+            square = _rms(hidden.miss[is_observed]) ** 2
+            unexplained = max(square - _rms(hidden.error_sd[is_observed]) ** 2, shares.get(name, 0.0) * square)
+            factors[name] = float(
+                np.clip(math.sqrt(unexplained) / _rms(hidden.spread[is_observed]), *_POSTERIOR_LIMITS)
+            )
     return factors
 
 
 def _warn_of_negative_members(hidden: Hidden, config: Config) -> None:
     """Warn of a variable that is never observed below 0, such as a speed, if the tuned members would go there."""
     for name in sorted(set(hidden.variable) - {"", *config.bounds, *config.ensemble.logarithms}):
-        own = hidden.variable == name
-        lowest = hidden.value[own] - hidden.miss[own] - 2 * hidden.spread[own]
-        if (hidden.value[own] >= 0).all() and (lowest < 0).any():
+        is_observed = hidden.variable == name
+        lowest = hidden.value[is_observed] - hidden.miss[is_observed] - 2 * hidden.spread[is_observed]
+        if (hidden.value[is_observed] >= 0).all() and (lowest < 0).any():
             warn(
                 f"{name} is never observed below 0, but some of its analysed members will be; "
                 f"if it cannot be negative, set bounds.{name} = [0, inf]"
@@ -169,11 +180,11 @@ def _warn_of_negative_members(hidden: Hidden, config: Config) -> None:
 def _scores(before: Hidden, after: Hidden) -> dict[str, Score]:
     scores = {}
     for kind in np.unique(before.kind).tolist():
-        own = before.kind == kind
-        errors = [_rms(misses[own]) for misses in (before.innovation, before.miss, after.miss)]
-        change = difference(after.miss[own] ** 2, before.miss[own] ** 2, before.place[own], np.sqrt)
-        expected = [_rms(np.hypot(hidden.spread, hidden.error_sd)[own]) for hidden in (before, after)]
-        scores[kind] = Score(int(own.sum()), errors[0], errors[1], errors[2], change, expected[0], expected[1])
+        of_kind = before.kind == kind
+        errors = [_rms(misses[of_kind]) for misses in (before.innovation, before.miss, after.miss)]
+        change = difference(after.miss[of_kind] ** 2, before.miss[of_kind] ** 2, before.place[of_kind], np.sqrt)
+        expected = [_rms(np.hypot(hidden.spread, hidden.error_sd)[of_kind]) for hidden in (before, after)]
+        scores[kind] = Score(int(of_kind.sum()), errors[0], errors[1], errors[2], change, expected[0], expected[1])
     return scores
 
 
@@ -233,8 +244,8 @@ def tune(
         more |= {} if sigma == config.observations.outlier_sigma else {"observations.outlier_sigma": sigma}
     least = search.error(values)
     curves = {
-        key: {f: error / least for f, error in zip(factors, search.curve(values, own.names, factors), strict=True)}
-        for key, own in settings.unknowns(values).items()
+        key: {f: error / least for f, error in zip(factors, search.curve(values, unknown.names, factors), strict=True)}
+        for key, unknown in settings.unknowns(values).items()
     }
     progress("search", expected, expected)
 

@@ -33,8 +33,10 @@ def taper_for(screened: Screened, schema: Schema, localization: Localization) ->
     kinds = screened.table.kind
     field = screened.sources.field
     fields = list(schema.by_name.values())
-    own = for_types(localization.cutoffs, kinds, screened.sources.observed)
-    cutoffs = np.array([cutoff or localization.cutoff_km or localization.cutoff or math.inf for cutoff in own], float)
+    by_type = for_types(localization.cutoffs, kinds, screened.sources.observed)
+    cutoffs = np.array(
+        [cutoff or localization.cutoff_km or localization.cutoff or math.inf for cutoff in by_type], float
+    )
     placed = np.array([f < 0 or fields[f].grid.space is not None for f in field], bool)
     used = np.bincount(kinds.code[screened.candidates()], minlength=len(field)) > 0
     if (field < 0).any():  # screening has let through the types of which no observation has a position
@@ -49,8 +51,8 @@ def taper_for(screened: Screened, schema: Schema, localization: Localization) ->
         if allowed is not None:
             impact[kind, :-1] = [f.base_name in allowed for f in fields]
     cutoffs[~placed] = math.inf
-    own = for_types(localization.vertical_cutoffs, kinds, screened.sources.observed)
-    vertical = np.array([cutoff or localization.vertical_cutoff or math.inf for cutoff in own], float)
+    by_type = for_types(localization.vertical_cutoffs, kinds, screened.sources.observed)
+    vertical = np.array([cutoff or localization.vertical_cutoff or math.inf for cutoff in by_type], float)
     if not localization.vertical:
         vertical[:] = math.inf
     return make_taper(space_of(schema), cutoffs, impact, vertical, localization.taper == "boxcar")

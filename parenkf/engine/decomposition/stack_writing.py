@@ -96,9 +96,9 @@ class StackWriter:
             received: list[dict[int, Floats]] = []
             if world.rank in stacks and writer in self._lone:
                 outgoing[writer], parts = self._parts(stacks[world.rank], writer, self._outgoing)
-                for by_stream, own in zip(parts, values, strict=True):
+                for by_stream, of_slab in zip(parts, values, strict=True):
                     for number, part in by_stream.items():
-                        part[...] = own[self._states[number]]
+                        part[...] = of_slab[self._states[number]]
             if holder in stacks and world.rank in self._lone:
                 incoming[holder], received = self._parts(stacks[holder], world.rank, self._incoming)
             world.exchange(outgoing, incoming)

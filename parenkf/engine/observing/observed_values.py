@@ -84,8 +84,8 @@ class ObservedValues:
 
         def read(states: range, clock: Stopwatch | None) -> None:
             queues = {
-                rank: member_slabs_of(states, [slabs[k] for k in own], most, source.most_states)
-                for rank, own in by_rank.items()
+                rank: member_slabs_of(states, [slabs[k] for k in of_rank], most, source.most_states)
+                for rank, of_rank in by_rank.items()
             }
             if clock:
                 clock.enter("read")
@@ -120,12 +120,12 @@ def _find_in_slabs(observed: ObservedValues, slabs: Sequence[Slab]) -> tuple[Ind
     by_name: dict[str, list[int]] = {}
     for k, slab in enumerate(slabs):
         by_name.setdefault(slab.field.name, []).append(k)
-    for name, own in by_name.items():
+    for name, of_field in by_name.items():
         first_plane, end_plane = schema.first_plane[schema.numbers[name] :][:2]
         values = slice(*np.searchsorted(observed.plane, [first_plane, end_plane]))
-        runs = np.unique([slabs[k].columns.start for k in own])
+        runs = np.unique([slabs[k].columns.start for k in of_field])
         table = np.full((len(runs), end_plane - first_plane, 2), -1)  # the slab, and where the plane starts in it
-        for k in own:
+        for k in of_field:
             slab = slabs[k]
             starts = np.arange(len(slab.planes)) * slab.shape[1] - slab.columns.start
             table[np.searchsorted(runs, slab.columns.start), slab.planes] = np.column_stack([0 * starts + k, starts])
@@ -157,7 +157,7 @@ class Picker:
         self._picked = out if world.size == 1 else np.empty((len(asked), out.shape[1]), out.dtype)
         rows = self._wanted if world.size == 1 else np.arange(len(asked))
         runs = np.split(order, np.flatnonzero(np.diff(asked[order, 0])) + 1) if len(order) else []
-        self._by_slab = {slabs[asked[own[0], 0]]: (rows[own], asked[own, 1]) for own in runs}
+        self._by_slab = {slabs[asked[run[0], 0]]: (rows[run], asked[run, 1]) for run in runs}
 
     def pick(self, member_slab: MemberSlab, values: Floats, fills: Floats | None = None) -> None:
         """Take from `values` (states, planes, columns). Beside NaN, each state's entry of `fills` means missing."""

@@ -208,7 +208,7 @@ class Operators:
                 sampler = sampler_for(columns_of(domain), field, Where.of(table, table_rows[own], level))
                 operator: Operator = OnMovingLevels(sampler) if sampler.by_formula else _fixed(sampler, keep_stencils)
                 self._parts.append(_Part(when, own, operator))
-        slopes = np.array([own or 0.0 for own in for_types(height_slope, table.kind, sources.observed)])
+        slopes = np.array([slope or 0.0 for slope in for_types(height_slope, table.kind, sources.observed)])
         if slopes.any():
             require_heights(table, domain.schema)
             for number, part in enumerate(self._parts):

@@ -125,7 +125,9 @@ class Priors:
         if not isinstance(setting, dict):
             return setting, setting
         schema = self.network.domain.schema
-        rows, points = (own.places_of(own.mine).kind for own in (self.plan.observations, self.plan.stencil_points))
+        rows, points = (
+            owners.places_of(owners.mine).kind for owners in (self.plan.observations, self.plan.stencil_points)
+        )
         return schema.by_variable(setting, rows, 1.0), schema.by_variable(setting, points, 1.0)
 
     def centre(self) -> tuple[Floats, Floats]:

@@ -113,7 +113,7 @@ def survey_first_member(world: World, source: Source) -> Survey:
     ]
     for field, bits in zip(schema.fields, wet, strict=False):
         _warn_of_unplaced(field, bits)
-    parts = world.gather({name: np.concatenate(own) for name, own in samples.items()})
+    parts = world.gather({name: np.concatenate(sample) for name, sample in samples.items()})
     common = {name: commonest(np.concatenate([part[name] for part in parts])) for name in samples}
     found = {name: value for name, value in common.items() if value is not None}
     return Survey(counts[origins], [wet[k] for k in origins], world.add_up(depth), slabs, found)

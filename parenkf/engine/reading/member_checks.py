@@ -38,11 +38,11 @@ class Inspection:
         def note_one(k: int) -> None:
             slab = values[k]
             bits = slab.view(f"u{slab.itemsize}")
-            own = member_slab.states[k] - self.members.start, number
+            where = member_slab.states[k] - self.members.start, number
             found = np.zeros(6, np.uint64)
             fingerprint(slab, bits, slab.dtype.type(np.nan if fills is None else fills[k]), firsts, found)
-            self._found[own] += found[:5]
-            self._peaks[own] = max(self._peaks[own], found[5].astype(bits.dtype).view(slab.dtype))
+            self._found[where] += found[:5]
+            self._peaks[where] = max(self._peaks[where], found[5].astype(bits.dtype).view(slab.dtype))
 
         list((in_threads if values[0].size >= _WORTH_A_THREAD else map)(note_one, range(len(values))))
 

@@ -88,9 +88,9 @@ class Blocks:
 
     def _list(self) -> Iterator[Wave]:
         for k in self._numbers:
-            own = slice(self._first_block[k], self._first_block[k + 1] + 1)
-            needed = self._needed_start[own].tolist()
-            points = self._point_start[own].tolist()
+            of_wave = slice(self._first_block[k], self._first_block[k + 1] + 1)
+            needed = self._needed_start[of_wave].tolist()
+            points = self._point_start[of_wave].tolist()
             blocks = [
                 ObservationBlock(
                     needed=slice(first, end),
@@ -124,8 +124,8 @@ class RowExchange:
             self.chain += longest
             return store[self.index[wave.sent[0]]].astype(float, copy=False)
         chain = np.array([self.chain], store.dtype)
-        others = {rank: own for rank, own in wave.sent.items() if rank != self.rank}
-        self._mailbox.send({rank: np.append(store[self.index[own]], chain) for rank, own in others.items()})
+        others = {rank: sent for rank, sent in wave.sent.items() if rank != self.rank}
+        self._mailbox.send({rank: np.append(store[self.index[numbers]], chain) for rank, numbers in others.items()})
         stencil_points = np.empty((wave.blocks[-1].in_wave.stop if wave.blocks else 0, members))
         if self.rank in wave.sent:
             stencil_points[wave.received[self.rank]] = store[self.index[wave.sent[self.rank]]]

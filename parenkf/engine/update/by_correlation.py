@@ -82,8 +82,8 @@ def _interpolated_priors(sweep: Sweep, numbers: Indices) -> _Stencils:
     error_sd = sweep.error_sd(numbers)
 
     def prior_of(k: int, points: Floats) -> Floats:
-        own = used[start[k] : start[k + 1]]
-        return stencils.weight[own] @ sweep.priors.in_own_units(own, points) / error_sd[k]  # type: ignore[no-any-return]
+        stencil = used[start[k] : start[k + 1]]
+        return stencils.weight[stencil] @ sweep.priors.in_own_units(stencil, points) / error_sd[k]  # type: ignore[no-any-return]
 
     return _Stencils(every[used] if network.world.is_root else every[:0], owners.places_of(used), start, prior_of)
 
@@ -185,9 +185,9 @@ def local_update(sweep: Sweep) -> ByCorrelation:
         needs_equations = (counts > members) | np.logical_or.reduceat(is_too_precise[pairs.observation], starts)
         needs_equations |= form is None
         for start, count in zip(starts[needs_equations], counts[needs_equations], strict=True):
-            own = slice(start, start + count)
+            run = slice(start, start + count)
             equations = sweep.equations_at(places, pairs.element[start])
-            left, right = equations(scaled.tapered(pairs.observation[own], pairs.weight[own]))
+            left, right = equations(scaled.tapered(pairs.observation[run], pairs.weight[run]))
             deviations = x[pairs.element[start]]
             deviations += right.T @ (left @ deviations if len(left) else deviations)
         starts, counts = starts[~needs_equations], counts[~needs_equations]
@@ -212,10 +212,10 @@ def signal_by_correlation(sweep: Sweep) -> Callable[[Floats, Places, Tiles], Flo
     def measure(values: Floats, places: Places, tiles: Tiles) -> Floats:
         found = np.zeros((2, values.shape[1]))
         for pairs in selection.batches(deviations_of(values.T), places, tiles):
-            for own in groups_of(pairs.element):
-                rows = scaled.tapered(pairs.observation[own], pairs.weight[own]).deviations
+            for of_element in groups_of(pairs.element):
+                rows = scaled.tapered(pairs.observation[of_element], pairs.weight[of_element]).deviations
                 variance = np.linalg.svd(rows, compute_uv=False) ** 2 / (len(values) - 1)
-                found[:, pairs.element[own[0]]] = (variance / (1 + variance)).sum(), len(own)
+                found[:, pairs.element[of_element[0]]] = (variance / (1 + variance)).sum(), len(of_element)
         return found
 
     return measure

@@ -44,8 +44,8 @@ def _bumps_for(domain: Domain, length: float, apart: float) -> Bumps:
     placed = domain.xyz[~np.isnan(domain.xyz).any(1)]
 
     def extent(change: Callable[[Floats], Floats]) -> Floats:
-        own = change(placed)
-        ends = np.array(world.gather([own.min(0, initial=np.inf), own.max(0, initial=-np.inf)]))
+        changed = change(placed)
+        ends = np.array(world.gather([changed.min(0, initial=np.inf), changed.max(0, initial=-np.inf)]))
         return np.array([ends[:, 0].min(0), ends[:, 1].max(0)])
 
     centres = bump_centres(space, extent, space.length(length), domain.schema.is_line)
@@ -142,16 +142,16 @@ class FormulaStates:
         total = np.zeros(len(plane))
         first = -states.start
         for term in self._terms:
-            own = np.flatnonzero(kind == term.kind)
-            columns, column = np.unique(local_column[own], return_inverse=True)
+            of_term = np.flatnonzero(kind == term.kind)
+            columns, column = np.unique(local_column[of_term], return_inverse=True)
             patterns = math.sqrt(self.count - 1) * term.bumps.at(domain.xyz[columns])
             sums = patterns.sum(1)[column]
             by_pattern = np.ascontiguousarray(patterns.T, dtype)
-            for mode in term.by_plane[plane[own] - domain.schema.first_plane[term.kind]].T:
-                total[own] += sums * mode
+            for mode in term.by_plane[plane[of_term] - domain.schema.first_plane[term.kind]].T:
+                total[of_term] += sums * mode
                 low, high = max(first, 0), min(first + len(by_pattern), len(states))
                 if low < high:
-                    found[low:high, own] = by_pattern[low - first : high - first, column] * mode.astype(dtype)
+                    found[low:high, of_term] = by_pattern[low - first : high - first, column] * mode.astype(dtype)
                 first += len(by_pattern)
         # A reflection that makes the states' sum 0, with the help of the last one, and keeps their sum of products
         share = 1 / math.sqrt(self.count)

@@ -136,8 +136,10 @@ class Hybrid:
             rows.store[:, : self.members] = self.member_scale * getattr(priors, name).store
             first = self.members
             for static, seen in zip(self.statics, priors.static, strict=True):
-                own = getattr(seen, name)
-                rows.store[rows.index, first : first + static.count] = self.scale_of(static) * own.store[own.index]
+                of_static = getattr(seen, name)
+                rows.store[rows.index, first : first + static.count] = (
+                    self.scale_of(static) * of_static.store[of_static.index]
+                )
                 first += static.count
         return both
 

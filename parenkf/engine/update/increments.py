@@ -59,12 +59,12 @@ class LargestIncrements:
         so_far = np.array([size for size, *_ in self._largest], increments.dtype)
         sizes = np.abs(increments)
         rivals = np.flatnonzero((sizes >= so_far[span.places.kind]) & (sizes > 0))
-        for own in groups_of(span.places.kind[rivals]):
-            own = rivals[own][sizes[rivals[own]] == sizes[rivals[own]].max()]
-            number = int(span.places.kind[own[0]])
-            plane = span.plane[own] - self._schema.first_plane[number]
-            elements = plane * self._schema.fields[number].grid.size + columns[span.places.point[own]]
-            self._note(number, elements, increments[own])
+        for of_kind in groups_of(span.places.kind[rivals]):
+            of_kind = rivals[of_kind][sizes[rivals[of_kind]] == sizes[rivals[of_kind]].max()]
+            number = int(span.places.kind[of_kind[0]])
+            plane = span.plane[of_kind] - self._schema.first_plane[number]
+            elements = plane * self._schema.fields[number].grid.size + columns[span.places.point[of_kind]]
+            self._note(number, elements, increments[of_kind])
 
     def by_variable(self, world: World) -> dict[str, dict[str, Any]]:
         """Collective: return each variable's increment of the greatest size, and where it is."""

@@ -38,8 +38,10 @@ def _by_station(stack: Floats, weights: Floats, starts: Indices, out: Floats) ->
     for first in range(width - count, width, step):
         last = min(first + step, width)
         products = room[: len(starts) * (last - first) * last].reshape(len(starts), last - first, last)
-        for stations, own in zip(alike, np.split(products, np.cumsum([len(a) for a in alike])[:-1]), strict=True):
-            np.matmul(stations[:, :, first:last].transpose(0, 2, 1), stations[:, :, :last], out=own)
+        for stations, of_stations in zip(
+            alike, np.split(products, np.cumsum([len(a) for a in alike])[:-1]), strict=True
+        ):
+            np.matmul(stations[:, :, first:last].transpose(0, 2, 1), stations[:, :, :last], out=of_stations)
         sums = by_place @ products.reshape(len(starts), -1)
         out[:, first - width + count : last - width + count, :last] = sums.reshape(len(out), last - first, last)
 
@@ -80,10 +82,10 @@ class ModelSpace:
         columns, z = np.split(stack, [self.members + 1], axis=1)
         products = z @ z.T
         for weight in weights.T:
-            own = np.flatnonzero(weight)
-            root = np.sqrt(weight[own])[:, None]
-            matrix = products[np.ix_(own, own)] * root * root.T + np.eye(len(own))
-            yield z[own].T @ (root * self._gain(matrix, root * columns[own]))
+            reaching = np.flatnonzero(weight)
+            root = np.sqrt(weight[reaching])[:, None]
+            matrix = products[np.ix_(reaching, reaching)] * root * root.T + np.eye(len(reaching))
+            yield z[reaching].T @ (root * self._gain(matrix, root * columns[reaching]))
 
     @property
     def _room(self) -> Floats:
@@ -98,8 +100,8 @@ class ModelSpace:
         room = self._room
         if min(len(room), weights.shape[1], len(stack) // len(starts)) < _WORTH_SUMMING:
             for weight in weights.T:
-                own = stack[weight > 0] * np.sqrt(weight[weight > 0])[:, None]
-                yield (own.T @ own)[self.members + 1 :]
+                tapered = stack[weight > 0] * np.sqrt(weight[weight > 0])[:, None]
+                yield (tapered.T @ tapered)[self.members + 1 :]
             return
         for some in np.array_split(weights, -(-weights.shape[1] // len(room)), axis=1):
             _by_station(stack, some, starts, room[: some.shape[1]])
@@ -187,15 +189,15 @@ class ModelSpace:
     ) -> None:
         """Apply the interpolated maps to `values` whose elements lie column by column."""
         for column, weights in self._mixed(row, weight, maps):
-            own = slice(start[column], start[column + 1])
-            self._move(values[:, own], places.level[own], weights, changed[own], product)
+            of_column = slice(start[column], start[column + 1])
+            self._move(values[:, of_column], places.level[of_column], weights, changed[of_column], product)
 
     def in_planes(
         self, values: Floats, places: Places, starts: Indices, row: Indices, weight: Floats, maps: Floats, changed: Mask
     ) -> None:
         """Apply the interpolated maps to `values` whose elements lie plane by plane."""
         for column, weights in self._mixed(row, weight, maps):
-            own = starts + column
-            x, moved = values[:, own], changed[own]
-            self._move(x, places.level[own], weights, moved, product)
-            values[:, own], changed[own] = x, moved
+            of_column = starts + column
+            x, moved = values[:, of_column], changed[of_column]
+            self._move(x, places.level[of_column], weights, moved, product)
+            values[:, of_column], changed[of_column] = x, moved

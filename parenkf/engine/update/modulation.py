@@ -93,8 +93,8 @@ class Modulation:
         assert settings.vertical_cutoff and settings.vertical_modes
         by_name = {}
         for field in schema.by_name.values():
-            own = typical_levels(self.ensemble, self._levels, field) if field.vertical else np.full(1, np.nan)
-            by_name[field.name] = np.resize(own, field.planes)
+            of_field = typical_levels(self.ensemble, self._levels, field) if field.vertical else np.full(1, np.nan)
+            by_name[field.name] = np.resize(of_field, field.planes)
         for field in schema.by_name.values():
             if field.grid.space and np.isnan(by_name[field.name]).any():
                 surface = self._surface(by_name[self._levels.leading.name])

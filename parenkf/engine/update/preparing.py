@@ -39,12 +39,12 @@ def _with_parameters(inner: Apply, of_parameters: OfParameters | None, kinds: li
         return inner
 
     def apply(values: Floats, places: Places, tiles: Tiles, changed: Mask, learning: Learning | None) -> int:
-        own = np.flatnonzero(np.isin(places.kind, kinds))
-        posterior = np.ascontiguousarray(values[:, own])
-        if len(own):
-            of_parameters(posterior, places.take(own))
+        chosen = np.flatnonzero(np.isin(places.kind, kinds))
+        posterior = np.ascontiguousarray(values[:, chosen])
+        if len(chosen):
+            of_parameters(posterior, places.take(chosen))
         pairs = inner(values, places, tiles, changed, learning)
-        values[:, own] = posterior
+        values[:, chosen] = posterior
         return pairs
 
     return apply

@@ -152,11 +152,11 @@ class Sweep:
         if len(draws) and self.solver.perturbs:
             normals, rejected = self._normals
             active = self.is_active(numbers)
-            own = draws[:, : self.perturbed_members]
-            own[active] = normals.rows(numbers[active] - np.searchsorted(rejected, numbers[active]))
-            own -= own.mean(1, keepdims=True)
+            of_members = draws[:, : self.perturbed_members]
+            of_members[active] = normals.rows(numbers[active] - np.searchsorted(rejected, numbers[active]))
+            of_members -= of_members.mean(1, keepdims=True)
             if self.perturbed_members:  # scaled as those members' deviations are
-                own *= math.sqrt((self.priors.members - 1) / max(self.perturbed_members - 1, 1))
+                of_members *= math.sqrt((self.priors.members - 1) / max(self.perturbed_members - 1, 1))
         return draws
 
     def whitened(self) -> "Sweep":

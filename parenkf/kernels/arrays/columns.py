@@ -59,11 +59,11 @@ def level_weights(pressure: Floats, layers: Floats) -> Floats:
     weights = np.empty(levels)
     for state in range(states):
         for i in range(len(layers)):
-            own = pressure[state, i if columns > 1 else 0]
-            is_falling = own[0] > own[levels - 1]
+            profile = pressure[state, i if columns > 1 else 0]
+            is_falling = profile[0] > profile[levels - 1]
             is_known = True
             for k in range(levels):
-                rising[k] = own[levels - 1 - k if is_falling else k]
+                rising[k] = profile[levels - 1 - k if is_falling else k]
                 weights[k] = 0.0
                 is_known = is_known and not math.isnan(rising[k])
             for first in range(0, layers.shape[1] if is_known else 0, 3):

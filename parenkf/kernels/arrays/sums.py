@@ -74,12 +74,12 @@ def fingerprint(values: Floats, raw: Indices, fill: float, firsts: Indices, foun
             present = mask_hash = value_hash = half(0)
             for i in range(len(keys)):  # with masks in place of branches, so that it runs in vectors
                 here = whole(-np.int64((numbers[i] == numbers[i]) & (numbers[i] != fill)))
-                own = whole(patterns[i] & here)
-                folded = half(own ^ (np.uint64(own) >> np.uint64(32)))
+                masked = whole(patterns[i] & here)
+                folded = half(masked ^ (np.uint64(masked) >> np.uint64(32)))
                 present = half(present - half(here))
                 mask_hash = half(mask_hash + half(keys[i] & half(here)))
                 value_hash = half(value_hash + half(keys[i] * half(folded ^ half(folded >> half(16)))))
-                largest = max(largest, whole(own & without_sign))
+                largest = max(largest, whole(masked & without_sign))
             of_block = np.uint64(block + 1) * _MIXER >> np.uint64(32) | np.uint64(1)
             found[0] += present
             found[3] += of_block * mask_hash

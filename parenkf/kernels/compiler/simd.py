@@ -252,7 +252,7 @@ def transpose(typing: Any, source: Any, pitch: Any, target: Any) -> Any:
         for bit in (1 << power for power in range(count.bit_length() - 1)):  # swap the blocks beside the diagonal
             upper = [count + lane - bit if lane & bit else lane for lane in range(count)]
             lower = [count + lane if lane & bit else lane + bit for lane in range(count)]
-            picks = [ir.Constant(ir.VectorType(ir.IntType(32), count), own) for own in (upper, lower)]
+            picks = [ir.Constant(ir.VectorType(ir.IntType(32), count), half) for half in (upper, lower)]
             rows = [builder.shuffle_vector(rows[k & ~bit], rows[k | bit], picks[bool(k & bit)]) for k in range(count)]
         for k, row in enumerate(rows):
             builder.store(row, address(arguments[2], index(k * count)), align=1)
@@ -294,9 +294,9 @@ def load_wide(typing: Any, memory: Any, offset: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = vector_ir(types.float64)
-        own = ir.VectorType(vector_ir(memory.dtype).element, wide.count)
+        narrow = ir.VectorType(vector_ir(memory.dtype).element, wide.count)
         found = builder.load(
-            builder.bitcast(_address(context, builder, signature, arguments), own.as_pointer()), align=1
+            builder.bitcast(_address(context, builder, signature, arguments), narrow.as_pointer()), align=1
         )
         return found if memory.dtype == types.float64 else builder.fpext(found, wide)
 

@@ -118,11 +118,11 @@ def _new_workspace(members: int) -> _Workspace:
 def _unpack(work: _Workspace, sums: Sums, place: int, members: int, scale: float) -> None:
     """Set A and Sᵀρ d from a place's sums."""
     pitch = len(work.pull)
-    own = at(sums.total, place * sums.total.shape[1])
+    total = at(sums.total, place * sums.total.shape[1])
     for line in range(members + 1):
         target = at(work.matrix, line * pitch) if line < members else at(work.pull, 0)
         for i in range(0, sums.line_start[line + 1] - sums.line_start[line], lanes(target)):
-            store(target, i, scale * load(own, sums.line_start[line] + i))
+            store(target, i, scale * load(total, sums.line_start[line] + i))
     for i in range(members):
         work.matrix[i * pitch + i] += 1.0
 

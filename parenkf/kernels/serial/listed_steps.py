@@ -13,9 +13,9 @@ def apply_listed(x: Floats, element: Indices, observation: Indices, weight: Floa
     _, rows, members = y.shape
     gains = np.empty(rows)
     for pair in range(len(element)):
-        own = at(x, element[pair] * members)
+        members_here = at(x, element[pair] * members)
         first = observation[pair] * rows
         for row in range(rows):
-            gains[row] = weight[pair] * dot(own, at(y, (first + row) * members), members)
+            gains[row] = weight[pair] * dot(members_here, at(y, (first + row) * members), members)
         for row in range(rows):
-            add_scaled(own, gains[row], at(w, (first + row) * members), members)
+            add_scaled(members_here, gains[row], at(w, (first + row) * members), members)

@@ -41,9 +41,9 @@ def geopotential_height(at: View) -> Floats:
     column = at.moved(Height.WHOLE_COLUMN)
     temperature = virtual_or_dry_temperature(column)
     held = column.best_of(*TEMPERATURES)
-    levels, own, bottom = column.air_pressure(held), at.air_pressure(held), at.surface("surface_air_pressure")
-    thickness = _sum_over_layers(temperature, np.log(levels), np.log(own), np.log(bottom))
-    is_inside = (own >= levels.min(-1)) & (own <= bottom)
+    levels, pressure, bottom = column.air_pressure(held), at.air_pressure(held), at.surface("surface_air_pressure")
+    thickness = _sum_over_layers(temperature, np.log(levels), np.log(pressure), np.log(bottom))
+    is_inside = (pressure >= levels.min(-1)) & (pressure <= bottom)
     return np.where(is_inside, ground(at) + DRY_AIR / GRAVITY * thickness, np.nan)
 
 

@@ -101,8 +101,8 @@ class _Interpolated(View):
         is_on_the_sphere = self.schema and self.schema.space and self.schema.space.spherical
         if name in ("lon", "lat") and not is_on_the_sphere:  # an idealized sea has mid-latitude water
             return np.full(len(self._where.x), {"lon": -30.0, "lat": 45.0}[name])
-        own = {"lon": self._where.x, "lat": self._where.y, "level": self._where.level}
-        return own[name] if name in own else self._operator.columns[name]
+        coordinates = {"lon": self._where.x, "lat": self._where.y, "level": self._where.level}
+        return coordinates[name] if name in coordinates else self._operator.columns[name]
 
 
 class DerivedOperator:

@@ -29,8 +29,8 @@ def at_the_surface(table: Table, quantities: Mapping[int, Quantity], schema: Sch
         is_surface |= np.isnan(level[rows]) & (is_station | is_flat)
         if quantity.realm in (Realm.AIR, Realm.GROUND):
             has_height = is_marked | (level_kind[rows] == Level.HEIGHT)
-            own = np.where(np.isnan(elevation[rows]) & has_height, level[rows], elevation[rows])
-            level[rows[is_surface]] = own[is_surface]
+            height = np.where(np.isnan(elevation[rows]) & has_height, level[rows], elevation[rows])
+            level[rows[is_surface]] = height[is_surface]
         level_kind[rows[is_surface]] = Level.SURFACE
     return dataclasses.replace(table, level=level, level_kind=level_kind)
 

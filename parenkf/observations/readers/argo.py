@@ -44,8 +44,8 @@ class _Profiles:
         modes = np.full(self.shape[0], b"R")
         if {"PARAMETER_DATA_MODE", "STATION_PARAMETERS"} <= set(self.variables):
             listed = np.char.strip(words_of(self.variables["STATION_PARAMETERS"], self.path).astype(str)) == name
-            own = letters_of(self.variables["PARAMETER_DATA_MODE"], self.path)
-            modes = np.where(listed.any(1), own[np.arange(len(own)), listed.argmax(1)], modes)
+            by_parameter = letters_of(self.variables["PARAMETER_DATA_MODE"], self.path)
+            modes = np.where(listed.any(1), by_parameter[np.arange(len(by_parameter)), listed.argmax(1)], modes)
         elif "DATA_MODE" in self.variables:
             modes = letters_of(self.variables["DATA_MODE"], self.path)
         return np.isin(modes, [b"A", b"D"])

@@ -124,18 +124,18 @@ class Points:
         """Return whether a variable has a value for each observation along `dims`."""
         return any(set(self._dims(dims_of(variable))) <= set(other) for other in self._lineage(dims))
 
-    def spread(self, values: Array, own: tuple[str, ...], dims: tuple[str, ...]) -> Array:
+    def spread(self, values: Array, values_dims: tuple[str, ...], dims: tuple[str, ...]) -> Array:
         """Repeat `values` so that there is one for each sample on `dims`."""
-        if self._same_as.keys() & set(own):
-            own = self._dims(own)
-            values = values.reshape([self.sizes[dim] for dim in own])
-        if not set(own) <= set(dims):
+        if self._same_as.keys() & set(values_dims):
+            values_dims = self._dims(values_dims)
+            values = values.reshape([self.sizes[dim] for dim in values_dims])
+        if not set(values_dims) <= set(dims):
             parent, owner = self.parents[dims[0]]
-            return np.append(self.spread(values, own, (parent,)), np.nan)[owner]
-        ordered = values.transpose([own.index(dim) for dim in dims if dim in own])
+            return np.append(self.spread(values, values_dims, (parent,)), np.nan)[owner]
+        ordered = values.transpose([values_dims.index(dim) for dim in dims if dim in values_dims])
         shape = [self.sizes[dim] for dim in dims]
         return np.broadcast_to(
-            ordered.reshape([n if d in own else 1 for d, n in zip(dims, shape, strict=True)]), shape
+            ordered.reshape([n if d in values_dims else 1 for d, n in zip(dims, shape, strict=True)]), shape
         ).ravel()
 
     def numbers(self, variable: Any, dims: tuple[str, ...]) -> Floats:
@@ -230,8 +230,8 @@ class Points:
 
         def spread(flags: Any) -> Floats:
             shaped = flags_of(flags, self.path)
-            own = flags.dimensions if set(flags.dimensions) <= set(dims) else dims_of(flags)
-            return self.spread(shaped if own == flags.dimensions else shaped[..., 0], own, dims)
+            flag_dims = flags.dimensions if set(flags.dimensions) <= set(dims) else dims_of(flags)
+            return self.spread(shaped if flag_dims == flags.dimensions else shaped[..., 0], flag_dims, dims)
 
         qc = None if first is None else spread(first)
         for other in others if "qc" not in self.request.settings.columns else ():
@@ -256,10 +256,10 @@ class Points:
         multiplier = np.ravel(getattr(error, "standard_error_multiplier", 1.0))
         if multiplier.dtype.kind not in "fiu" or not multiplier[0] > 0:
             raise InputError(f"{self.path}: the standard_error_multiplier of {error.name} is not a number above 0")
-        own = text_of(error, "units")
+        error_units = text_of(error, "units")
         of_values = text_of(variable, "units")
         deviations = self.numbers(error, variable.dimensions) / multiplier[0]
-        return error_in_units(deviations, own, of_values or own, f"{self.path}")
+        return error_in_units(deviations, error_units, of_values or error_units, f"{self.path}")
 
     def extra_columns(self, dims: tuple[str, ...]) -> Further:
         """Return the other variables that have a value for each observation along `dims`, as far as they are wanted."""
@@ -300,8 +300,8 @@ class Points:
                     f"observations.retrievals.{kind}.{role}: {self.path} has no {name!r}; "
                     f"{suggestion(name, self.variables)}"
                 )
-            own = self.variables[name]
-            parts[role] = Part(self.vectors(own, variable.dimensions), text_of(own, "units"))
+            candidate = self.variables[name]
+            parts[role] = Part(self.vectors(candidate, variable.dimensions), text_of(candidate, "units"))
         return with_layers(table, parts, self.request, f"{self.path}")
 
     def table_of(self, variable: Any, kind: str) -> Table:
@@ -360,7 +360,7 @@ class Points:
             raise InputError(
                 f"{self.path} holds no observations: its variables are {listing(self.variables) or 'none'}"
             )
-        layered = {name for own in self.request.settings.retrievals.values() for name in own.parts.values()}
+        layered = {name for retrieval in self.request.settings.retrievals.values() for name in retrieval.parts.values()}
         wanted = [variable for variable in wanted if variable.name not in layered]
         found = {v.name: OfVariable(v, self.table_of(v, kinds[v.name] or v.name)) for v in wanted or data}
         for name, adjusted in found.items():

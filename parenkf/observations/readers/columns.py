@@ -75,7 +75,9 @@ class ReaderOptions(NamedTuple):
         named = [*settings.variables, *settings.by_function, *settings.quantities, *settings.retrievals]
         named += [settings.winds.speed, settings.winds.direction] if settings.winds else []
         wanted = frozenset(map(plain, [*schema.by_name, *standard, *named]))
-        retrieved = {kind: retrieved_variable(kind, own, schema) for kind, own in settings.retrievals.items()}
+        retrieved = {
+            kind: retrieved_variable(kind, retrieval, schema) for kind, retrieval in settings.retrievals.items()
+        }
         quantities = [name for field in schema.by_name.values() if field.vertical for name in field.vertical.quantities]
         types = [*settings.by_function, *settings.quantities, *settings.retrievals] or schema.names
         return ReaderOptions(
@@ -242,16 +244,16 @@ def in_one_length_unit(columns: Mapping[str, Any], x_units: str, y_units: str = 
     return {"position_units": x_units, **converted}
 
 
-def error_in_units(error: Floats, own: str, of_values: str, where: str) -> Floats:
+def error_in_units(error: Floats, of_errors: str, of_values: str, where: str) -> Floats:
     """Errors in the units of their values."""
-    if not units.is_stated(own) or own == of_values:
+    if not units.is_stated(of_errors) or of_errors == of_values:
         return error
-    is_relative = own in ("%", "percent") and of_values not in ("%", "percent")
-    if is_relative or not units.convertible(own, of_values):
+    is_relative = of_errors in ("%", "percent") and of_values not in ("%", "percent")
+    if is_relative or not units.convertible(of_errors, of_values):
         raise InputError(
-            f"{where} gives errors in {own!r}, but values in {of_values or 'no units'!r}; use the same units"
+            f"{where} gives errors in {of_errors!r}, but values in {of_values or 'no units'!r}; use the same units"
         )
-    return error * conversion_for_errors(own, of_values)
+    return error * conversion_for_errors(of_errors, of_values)
 
 
 def missing_codes(settings: tables.Observations) -> Sequence[float]:
@@ -306,9 +308,9 @@ def assemble(
     for name, column in layout.wide.items() or [("", roles["value"])]:
         value = without_codes(cells[column], settings)
         heading = layout.units.get(column, "")
-        own = layout.companions(column) if name else {}
-        companions = {role: without_codes(cells[k], settings) for role, k in own.items()}
-        errors = (roles | own).get("error_sd")
+        beside = layout.companions(column) if name else {}
+        companions = {role: without_codes(cells[k], settings) for role, k in beside.items()}
+        errors = (roles | beside).get("error_sd")
         if errors is not None:
             companions["error_sd"] = error_in_units(
                 (given | companions)["error_sd"], layout.units.get(errors, ""), heading, where

@@ -155,10 +155,10 @@ def read_csv(path: Path, request: ReaderOptions) -> Table:
     return table
 
 
-def _whole_lines(file: BinaryIO, own: range) -> bytes:
+def _whole_lines(file: BinaryIO, byte_range: range) -> bytes:
     """Return the lines that begin within some bytes."""
     ends = []
-    for position in (own.start, own.stop):
+    for position in (byte_range.start, byte_range.stop):
         file.seek(max(position - 1, 0))
         ends.append(position and position + len(file.readline()) - 1)
     file.seek(ends[0])

@@ -86,7 +86,9 @@ def _in_doubt(outcomes: Iterable[tuple[Path, PartRead | None]]) -> set[Path]:
         if found is None:
             doubtful.add(path)
             continue
-        if any(own is not None and assumed.setdefault((path, k), own) != own for k, own in enumerate(found.assumed)):
+        if any(
+            guess is not None and assumed.setdefault((path, k), guess) != guess for k, guess in enumerate(found.assumed)
+        ):
             doubtful.add(path)
         if found.follows:
             if found.follows[0] != reached.get(path, 0):

@@ -115,9 +115,9 @@ def read_ioda(dataset: Any, path: Path, request: ReaderOptions) -> list[OfVariab
                 columns[key] = np.broadcast_to(values, (len(variable), variable.size // len(variable)))
         if "qc" in columns:
             columns["qc"] = np.where(columns["qc"] >= 0, columns["qc"], _FAILED)
-        own = shared
+        of_variable = shared
         if name in request.settings.quantities and _AT_A_STATION.search(name):
-            own = shared | {"level": np.nan, "level_kind": np.int8(Level.SURFACE)}
+            of_variable = shared | {"level": np.nan, "level_kind": np.int8(Level.SURFACE)}
         labels = np.arange(1, columns["value"].shape[1] + 1)
         axis = dataset.variables.get(variable.dimensions[1]) if variable.ndim == 2 else None
         if axis is not None:
@@ -130,6 +130,8 @@ def read_ioda(dataset: Any, path: Path, request: ReaderOptions) -> list[OfVariab
             declared = Labels.alike(text_of(variable, "units"), len(variable))
             of_channel = {key: column[:, k] for key, column in columns.items()}
             found.append(
-                OfVariable(variable, Table.of(kind, units=declared, surface=Surface.SPHERE, **own, **of_channel))
+                OfVariable(
+                    variable, Table.of(kind, units=declared, surface=Surface.SPHERE, **of_variable, **of_channel)
+                )
             )
     return found

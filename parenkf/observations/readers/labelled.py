@@ -35,9 +35,9 @@ def plain_columns(given: Any) -> dict[Any, Any]:
     if not (is_labelled(given) or (isinstance(given, Mapping) and any(map(is_labelled, given.values())))):
         return {name: given[name] for name in given}
     dataset = _as_dataset(given)
-    value = dataset.get("value", max(dataset.data_vars.values(), key=lambda own: own.ndim, default=None))
+    value = dataset.get("value", max(dataset.data_vars.values(), key=lambda variable: variable.ndim, default=None))
     sizes = {} if value is None else dict(value.sizes)
-    columns = {} if is_labelled(given) else {name: own for name, own in given.items() if not is_labelled(own)}
+    columns = {} if is_labelled(given) else {name: column for name, column in given.items() if not is_labelled(column)}
     for name, variable in dataset.variables.items():
         layers = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
         if layers:  # a vector for each observation, which a retrieval finds by its name
@@ -53,9 +53,9 @@ def _labels_of(observations: Any, array: Any, dim: str, count: int) -> Array:
     candidates = [observations.index] if hasattr(observations, "iloc") else []
     if hasattr(observations, "keys"):
         candidates += [observations[name] for name in (dim,) if name in observations]
-    candidates = [own.to_numpy() if hasattr(own, "to_numpy") else np.asarray(own) for own in candidates]
+    candidates = [labels.to_numpy() if hasattr(labels, "to_numpy") else np.asarray(labels) for labels in candidates]
     given = array.indexes[dim].to_numpy()
-    matching = (own for own in candidates if own.ndim == 1 and order_of(given, own) is not None)
+    matching = (labels for labels in candidates if labels.ndim == 1 and order_of(given, labels) is not None)
     return next(matching, np.arange(count))
 
 

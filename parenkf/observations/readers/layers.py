@@ -89,17 +89,20 @@ def with_layers(table: Table, parts: Mapping[str, Part], request: ReaderOptions,
     scale, shift = _prior_conversion(table, kind, parts["prior"], request)
     coefficient = np.where(is_there, weights * kernel, 0)
     offset = np.where(is_there, weights * (1 - kernel) * (scale * parts["prior"].values + shift), 0).sum(1)
-    own = _is_of(table, kind)
-    total = np.where(is_there, weights, 0).sum(1)[own & is_sound]
+    is_of_kind = _is_of(table, kind)
+    total = np.where(is_there, weights, 0).sum(1)[is_of_kind & is_sound]
     if (np.abs(total - 1) > 0.1).any():
         warn(f"the weights of some retrievals of {kind} do not add up to 1, so H is no mean of the column")
     layers = np.stack([top, bottom, np.nan_to_num(coefficient)], 2).reshape(len(table), 3 * count)
     new = {LAYERS: packed(layers), OFFSET: np.where(is_sound, offset, np.nan)}
-    if not own.all():
+    if not is_of_kind.all():
         types = common_types({name: c[name].dtype.str for name in new if name in c} for c in (new, table.extra_columns))
         new, others = (conformed(columns, len(table), types) for columns in (new, table.extra_columns))
-        new = {name: np.where(own, new[name], others[name]) for name in new}
-    level_kind = np.where(own, np.int8(Level.NATIVE), table.level_kind)
+        new = {name: np.where(is_of_kind, new[name], others[name]) for name in new}
+    level_kind = np.where(is_of_kind, np.int8(Level.NATIVE), table.level_kind)
     return dataclasses.replace(
-        table, extra_columns=table.extra_columns | new, level=np.where(own, np.nan, table.level), level_kind=level_kind
+        table,
+        extra_columns=table.extra_columns | new,
+        level=np.where(is_of_kind, np.nan, table.level),
+        level_kind=level_kind,
     )

@@ -25,7 +25,7 @@ class OfVariable(NamedTuple):
 
 def tables_in(found: Table | list[OfVariable]) -> list[Table]:
     """Return the tables in what a `Reader` has returned."""
-    return [found] if isinstance(found, Table) else [own.table for own in found]
+    return [found] if isinstance(found, Table) else [item.table for item in found]
 
 
 def _slowest_dimension(variable: Any) -> str | None:
@@ -37,7 +37,7 @@ class _CutVariable:
         self.whole = whole
         self._rows = rows
         self._counts_rows = getattr(whole, "sample_dimension", None) == dim  # as in CF's contiguous ragged arrays
-        self._index = tuple(slice(rows.start, rows.stop) if own == dim else slice(None) for own in whole.dimensions)
+        self._index = tuple(slice(rows.start, rows.stop) if name == dim else slice(None) for name in whole.dimensions)
         self.shape = tuple(len(range(size)[side]) for size, side in zip(whole.shape, self._index, strict=True))
         self.size = math.prod(self.shape)
 
@@ -59,7 +59,7 @@ class _CutDataset:
         self._whole = whole
         self.variables = {name: _CutVariable(variable, dim, rows) for name, variable in whole.variables.items()}
         self.groups = {name: _CutDataset(group, dim, rows) for name, group in whole.groups.items()}
-        self.dimensions = {name: rows if name == dim else own for name, own in whole.dimensions.items()}
+        self.dimensions = {name: rows if name == dim else dimension for name, dimension in whole.dimensions.items()}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._whole, name)
@@ -78,7 +78,7 @@ def read_some_rows(read: Reader, path: Path, request: ReaderOptions, share: Shar
             return None
         rows = share.of(largest.shape[largest.dimensions.index(dim)])
         found = read(_CutDataset(dataset, dim, rows), path, request) if rows else None
-        if not isinstance(found, list) or any(_slowest_dimension(own.variable.whole) != dim for own in found):
+        if not isinstance(found, list) or any(_slowest_dimension(item.variable.whole) != dim for item in found):
             return None
     tables = tables_in(found)
     if any(table.time_problem for table in tables):

@@ -20,7 +20,7 @@ def _columns_in(path: Path, setting: str, parameters: Collection[str]) -> dict[s
 
     with lines_of_file(path, setting) as lines:
         headers = possible_headers(lines, lambda headings: "member" in names_of(headings))
-        header = next((own for own in headers if "member" in names_of(own.headings)), None)
+        header = next((header for header in headers if "member" in names_of(header.headings)), None)
         if header is None:
             raise InputError(f"{path} has no column `member`")
         sheet = Sheet(path, header, needed=1)

@@ -73,7 +73,7 @@ def _wanted_in(arrow: Any, schema: Any, request: ReaderOptions, where: str) -> d
     headings = list(map(_heading, schema))
     layout = find_layout(headings, request, where)
     check_layout(layout, headings, request, where)
-    vectors = {name for own in request.settings.retrievals.values() for name in own.parts.values()}
+    vectors = {name for retrieval in request.settings.retrievals.values() for name in retrieval.parts.values()}
     as_bytes = (types.is_binary, types.is_large_binary, types.is_fixed_size_binary)  # such as GeoParquet's geometry
     further = {k for k in layout.extra_columns.values() if not any(test(schema[k].type) for test in as_bytes)}
     used = layout.used() | further
@@ -93,8 +93,10 @@ def _table_in(path: Path, request: ReaderOptions, share: Share) -> tuple[Any, di
         if sum(file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)) > MOST_OBSERVATIONS:
             raise InputError(f"{path} holds more than {MOST_OBSERVATIONS:,} observations")
         schema = file.schema_arrow
-        constants = {name: arrow.scalar(own) for name, own in _partitions_of(path).items() if name not in schema.names}
-        whole = arrow.schema([*schema, *(arrow.field(name, own.type) for name, own in constants.items())])
+        constants = {
+            name: arrow.scalar(value) for name, value in _partitions_of(path).items() if name not in schema.names
+        }
+        whole = arrow.schema([*schema, *(arrow.field(name, value.type) for name, value in constants.items())])
         wanted = _wanted_in(arrow, whole, request, f"{path}")
         stored = [name for name in wanted if name not in constants]
         groups = [schema.empty_table().select(stored)]
@@ -155,7 +157,7 @@ def _columns_in(path: Path, request: ReaderOptions, share: Share) -> tuple[dict[
             stands_alone &= are_durations or times.dtype.kind != "f"
         columns[heading_of["time"]] = joined
     dates = [columns[heading_of[role]] for role in ("time", "date") if role in heading_of]
-    return columns, stands_alone and not any(own.dtype == object and has_year_last(set(own)) for own in dates)
+    return columns, stands_alone and not any(date.dtype == object and has_year_last(set(date)) for date in dates)
 
 
 def read_parquet(path: Path, request: ReaderOptions) -> Table:

@@ -103,8 +103,10 @@ def possible_headers(lines: Iterable[str], rate: Callable[[list[str]], int]) -> 
     """
     for number, line in enumerate(lines, 1):
         separators = ",;\t|" if re.search("[,;\t|]", line) else ",;\t| "
-        tried = (SheetHeader(number, own, cells_in(line.lstrip("#\ufeff"), own)) for own in separators)
-        yield max(tried, key=lambda own: (rate(own.headings[:MOST_HEADINGS]), len(own.headings)))
+        tried = (
+            SheetHeader(number, separator, cells_in(line.lstrip("#\ufeff"), separator)) for separator in separators
+        )
+        yield max(tried, key=lambda header: (rate(header.headings[:MOST_HEADINGS]), len(header.headings)))
 
 
 class Sheet:
@@ -161,9 +163,9 @@ class Sheet:
         cells = list(map(rows.column, columns))
         self.mark = self.mark or self._find_mark(cells, rows.lines)
         found = []
-        for number, own in zip(columns, cells, strict=True):
+        for number, of_column in zip(columns, cells, strict=True):
             try:
-                found.append(numbers(own, self.mark or "."))
+                found.append(numbers(of_column, self.mark or "."))
             except BadNumber as bad:
                 heading = self.header.headings[number]
                 raise InputError(

@@ -40,7 +40,7 @@ def decoded(content: bytes, encoding: str | None = None) -> Decoded:
             raise InputError(f"observations.encoding: there is no text encoding {encoding!r}") from None
     matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
     # In a short file a code page may look likelier, but text is never valid UTF-8 by chance.
-    match = min(matches, key=lambda own: own.encoding != "utf_8" or "\0" in str(own), default=None)
+    match = min(matches, key=lambda match: match.encoding != "utf_8" or "\0" in str(match), default=None)
     if match is None:
         raise UnicodeError("it is neither Unicode nor a Western code page")
     return Decoded(str(match), match.encoding)

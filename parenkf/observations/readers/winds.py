@@ -24,7 +24,7 @@ def wind_components(speed: Floats, direction: Floats) -> tuple[Floats, Floats]:
 def _keys(table: Table, rows: Indices) -> np.ndarray:
     """Return each row's place, level and time, and how many rows before it had the same, as one comparable item."""
     columns = np.nan_to_num(
-        np.column_stack([own[rows] for own in (table.x, table.y, table.level, table.time)]), nan=np.inf
+        np.column_stack([column[rows] for column in (table.x, table.y, table.level, table.time)]), nan=np.inf
     )
     place = np.unique(columns, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(place, kind="stable")
@@ -43,7 +43,7 @@ def with_wind_components(table: Table, winds: tables.Winds) -> Table:
     speeds, directions = (np.flatnonzero(table.kind.code == codes.get(name, -1)) for name in renamed)
     _, first, second = np.intersect1d(_keys(table, speeds), _keys(table, directions), return_indices=True)
     east, north = speeds[first], directions[second]
-    value, error_sd, qc = (np.array(own) for own in (table.value, table.error_sd, table.qc))
+    value, error_sd, qc = (np.array(column) for column in (table.value, table.error_sd, table.qc))
     units = np.array(table.units.code)
     value[speeds] = value[directions] = np.nan
     is_in_radians = np.array([name.lower().startswith("rad") for name in table.units.names], bool)[units[north]]

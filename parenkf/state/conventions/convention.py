@@ -55,9 +55,9 @@ class Convention:
 
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
-        own = [variable.file for variable in catalog.values() if not variable.file.is_grid]
-        self.attrs: Mapping[str, Any] = own[0].attrs if own else {}  # the member's global ones
-        self.texts: Mapping[str, str] = own[0].texts if own else {}
+        of_members = [variable.file for variable in catalog.values() if not variable.file.is_grid]
+        self.attrs: Mapping[str, Any] = of_members[0].attrs if of_members else {}  # the member's global ones
+        self.texts: Mapping[str, str] = of_members[0].texts if of_members else {}
         self.dims = {dim for variable in catalog.values() if not variable.file.is_grid for dim in variable.dims}
 
     def is_recognized(self) -> bool:
@@ -155,13 +155,22 @@ class Convention:
                     f"{self.name} starts its forecast from {needed}, so the analysis of {name} alone will not reach "
                     f"it; add {needed} to ensemble.variables"
                 )
-        behind = {name: own for name, own in self.dependents_of(analysed).items() if name not in {*analysed, *settled}}
+        behind = {
+            name: dependent
+            for name, dependent in self.dependents_of(analysed).items()
+            if name not in {*analysed, *settled}
+        }
         if behind:
-            lacking = {other: None for own in behind.values() for other in own.of if other not in {*analysed, *behind}}
+            lacking = {
+                other: None
+                for dependent in behind.values()
+                for other in dependent.of
+                if other not in {*analysed, *behind}
+            }
             yield (
                 f"{self.name} starts its forecast from {listing(behind)} too, which would be left behind; "
                 + (f"add {listing(lacking)} to ensemble.variables, and " if lacking else "")
-                + f"under [dependent] set {listing(f'{name} = {as_toml(own)}' for name, own in behind.items())}"
+                + f"under [dependent] set {listing(f'{name} = {as_toml(dependent)}' for name, dependent in behind.items())}"
                 + (f". With {self.instead_of_dependents}, rule = 'none' will do" if self.instead_of_dependents else "")
             )
         yield from self.warnings([name for name in analysed if name not in settled])

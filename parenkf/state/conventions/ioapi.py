@@ -60,7 +60,9 @@ class IOAPI(Convention):
             yield from self._lambert_grid()
 
     def bounds(self) -> Bounds:
-        amounts = (name for name, own in self.catalog.items() if own.text("units").lower().startswith(("pp", "ug")))
+        amounts = (
+            name for name, variable in self.catalog.items() if variable.text("units").lower().startswith(("pp", "ug"))
+        )
         return Bounds(dict.fromkeys(amounts, NOT_NEGATIVE))
 
     def date(self) -> str:

@@ -58,12 +58,16 @@ class _OpenFile:
         self.index = index = index_of(path)
         self._all: dict[str, Any] = {**index.coordinates, **index.fields}
         self.names = self._all.keys()
-        self.dimensions = {dim: n for own in self._all.values() for dim, n in zip(own.dims, own.shape, strict=True)}
+        self.dimensions = {
+            dim: n for field in self._all.values() for dim, n in zip(field.dims, field.shape, strict=True)
+        }
 
     def layout(self, name: str) -> Layout:
-        own = self._all[name]
-        leading = own.messages.ndim if name in self.index.fields else 0
-        return Layout(own.dims, own.shape, own.attrs, False, (*[1] * leading, *own.shape[leading:]), compressed=True)
+        field = self._all[name]
+        leading = field.messages.ndim if name in self.index.fields else 0
+        return Layout(
+            field.dims, field.shape, field.attrs, False, (*[1] * leading, *field.shape[leading:]), compressed=True
+        )
 
     def values_of(self, number: int, shape: tuple[int, ...], content: bytes | None = None) -> Floats:
         with self.index.opened(number, content) as handle:
@@ -83,8 +87,8 @@ class _OpenFile:
         if name in self.index.coordinates:
             out[...] = self.index.coordinates[name].values[index]
             return
-        for number, shape, part, own in self.parts(name, index, out):
-            own[...] = self.values_of(number, shape)[part]
+        for number, shape, part, piece in self.parts(name, index, out):
+            piece[...] = self.values_of(number, shape)[part]
 
     def close(self) -> Any:
         """Nothing is kept open."""
@@ -134,10 +138,10 @@ class _OpenCopy(_OpenFile):
         raise RunError(f"ecCodes cannot store the new values of {name} in message {number + 1} of {self.path.name}")
 
     def write(self, name: str, index: Index, values: Floats) -> None:
-        for number, shape, part, own in self.parts(name, index, values):
+        for number, shape, part, piece in self.parts(name, index, values):
             old = self.values_of(number, shape, self.content(number))
             new = old.copy()
-            np.copyto(new[part], own, where=~np.isnan(own))
+            np.copyto(new[part], piece, where=~np.isnan(piece))
             if (np.abs(new - old) > ROUND_OFF * np.abs(old)).any():
                 content, stored = self._repacked(name, number, old, new)
                 self._rounding.note(name, old, new, stored)

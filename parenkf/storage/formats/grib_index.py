@@ -199,8 +199,8 @@ class GribIndex:
     def _axis(self, name: str, values: Sequence[float], **attrs: Any) -> str:
         """Add a coordinate, which is a scalar if it has one value. Returns its name."""
         name = self._name_for(name, tuple(values))
-        dims, own = ((name,), values) if len(values) > 1 else ((), values[0])
-        self.coordinates[name] = Variable.of(name, dims, np.array(own, float), **attrs)
+        dims, labels = ((name,), values) if len(values) > 1 else ((), values[0])
+        self.coordinates[name] = Variable.of(name, dims, np.array(labels, float), **attrs)
         return name
 
     def _positions(self, number: int) -> tuple[Floats, Floats]:
@@ -252,10 +252,10 @@ class GribIndex:
         half = handle.array("pv").reshape(2, -1) if level_type == "hybrid" and handle.get("NV", 0) else np.empty((2, 0))
         if levels[0] >= 1 and levels[-1] < half.shape[1]:
             below = np.array(levels, int)
-            for term, own, units in zip(
+            for term, coefficients, units in zip(
                 ("ap", "b"), (half[:, below - 1] + half[:, below]) / 2, ("Pa", "1"), strict=True
             ):
-                self.coordinates[f"{name}_{term}"] = Variable.of(f"{name}_{term}", (name,), own, units=units)
+                self.coordinates[f"{name}_{term}"] = Variable.of(f"{name}_{term}", (name,), coefficients, units=units)
             self.coordinates[name] = self.coordinates[name].declaring(
                 standard_name="atmosphere_hybrid_sigma_pressure_coordinate",
                 formula_terms=f"ap: {name}_ap b: {name}_b ps: sp",
@@ -264,12 +264,12 @@ class GribIndex:
         return name
 
     def _field(self, name: str, numbers: list[int], handle: Handle) -> GribVariable:
-        own = [self.messages[number] for number in numbers]
-        _, level_type, _, grid_key = own[0].kind
+        chosen = [self.messages[number] for number in numbers]
+        _, level_type, _, grid_key = chosen[0].kind
         if grid_key not in self._grids:
             self._grids[grid_key] = self._grid(numbers[0], handle)
         grid = self._grids[grid_key]
-        members, times, levels = (sorted(set(column)) for column in list(zip(*own, strict=True))[-3:])
+        members, times, levels = (sorted(set(column)) for column in list(zip(*chosen, strict=True))[-3:])
         members = self._members if len(members) > 1 else members
         axes = {
             self._axis(MEMBER_DIMENSION, members, standard_name="realization") if len(members) > 1 else None: members,
@@ -279,7 +279,7 @@ class GribIndex:
         table = np.full([len(members), len(times), len(levels)], -1)
         places = [{value: k for k, value in enumerate(values)} for values in (members, times, levels)]
         problem = ""
-        for number, message in zip(numbers, own, strict=True):
+        for number, message in zip(numbers, chosen, strict=True):
             place = tuple(known[value] for known, value in zip(places, message[-3:], strict=True))
             if table[place] >= 0:
                 problem = (

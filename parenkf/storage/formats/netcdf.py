@@ -115,7 +115,7 @@ class _OpenFile(_Variables):
     def direct(self, names: Collection[str]) -> dict[str, DirectVariable]:
         places = self.places(names).items()
         return {
-            name: StoredVariable(self.path, self.layout(name).shape, self.coding(name), own) for name, own in places
+            name: StoredVariable(self.path, self.layout(name).shape, self.coding(name), place) for name, place in places
         }
 
     def read(self, name: str, index: Index, out: Floats) -> None:

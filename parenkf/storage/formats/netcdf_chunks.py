@@ -90,5 +90,7 @@ def deflated_in(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, 
     """Describe those of some variables of an HDF5 file that are `Deflated`."""
     with open_hdf5(path) as file:
         datasets = {name: hdf5_dataset(file, name, shape) for name, shape in shapes.items()}
-        found = {name: Deflated.of(own) for name, own in datasets.items() if own is not None and own.size}
-    return {name: own for name, own in found.items() if own}
+        found = {
+            name: Deflated.of(dataset) for name, dataset in datasets.items() if dataset is not None and dataset.size
+        }
+    return {name: chunks for name, chunks in found.items() if chunks}

@@ -80,8 +80,8 @@ class SharedNetcdf:
         self.target = target
         self._layouts = layouts
         self._codings = codings
-        self._extents = {name: own for name, own in places.items() if isinstance(own, Extents)}
-        self._deflated = {name: own for name, own in places.items() if isinstance(own, Deflated)}
+        self._extents = {name: place for name, place in places.items() if isinstance(place, Extents)}
+        self._deflated = {name: place for name, place in places.items() if isinstance(place, Deflated)}
         self._compressed = {name: layout for name, layout in layouts.items() if name not in self._extents}
         self.compressed = bool(self._compressed)
         self._spools = target.with_name(f".{target.name}.chunks")
@@ -94,7 +94,9 @@ class SharedNetcdf:
         if not all(layout.floating for layout in self._layouts.values()):
             return False  # integers may have to be packed anew
         others = {name: layout for name, layout in self._compressed.items() if name not in self._deflated}
-        return not others or (all(own.compressed for own in others.values()) and _can_compress(self.source, others))
+        return not others or (
+            all(layout.compressed for layout in others.values()) and _can_compress(self.source, others)
+        )
 
     def layout(self, name: str) -> Layout:
         return self._layouts[name]

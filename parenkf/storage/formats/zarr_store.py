@@ -132,9 +132,9 @@ class _Array:
         return self.dtype.type(netCDF4.default_fillvals.get(self.dtype.str[1:]) or np.finfo(self.dtype).max)
 
     def _declare_fills(self) -> None:
-        own = self._stored.fill_value if self._stored.dtype.kind in "fiu" else None
-        own = own if own or self._zero_is_missing else None
-        fills = [fill for fill in (_fill_of(self.attrs), own, self.absent) if fill is not None]
+        stored_fill = self._stored.fill_value if self._stored.dtype.kind in "fiu" else None
+        stored_fill = stored_fill if stored_fill or self._zero_is_missing else None
+        fills = [fill for fill in (_fill_of(self.attrs), stored_fill, self.absent) if fill is not None]
         self.attrs["_FillValue"] = np.array(fills, float if self.dtype.kind == "f" else None)
 
     def __getattr__(self, key: str) -> Any:
@@ -238,12 +238,14 @@ class _Array:
         parts = [(box, block)]
         if self.absent is not None and (block == self.absent).any():
             parts = []
-            for _, own in _chunks_in(box, self._stored.chunks):
-                part = block[tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(own, box, strict=True))]
-                parts += [] if (part == self.absent).all() else [(own, part)]
+            for _, chunk_box in _chunks_in(box, self._stored.chunks):
+                part = block[
+                    tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(chunk_box, box, strict=True))
+                ]
+                parts += [] if (part == self.absent).all() else [(chunk_box, part)]
         with naming(self.path), _quietly():
-            for own, part in parts:
-                self._target[own or ...] = part
+            for chunk_box, part in parts:
+                self._target[chunk_box or ...] = part
         if self._stored.dtype.kind != "M" and may_wrap(self._stored):
             coding = Coding(self.name, self.dtype, self.attrs)
             if not survived(self._stored, coding.decode(block), coding.decode(self._written[box or ...])):
@@ -298,14 +300,15 @@ class _Store:
         with _opening(path) as zarr:
             self._zarr = zarr
             self.group = _group_at(zarr, path, mode)
-            arrays = {name: own for name, own in sorted(self.group.arrays()) if own.dtype.kind in "fiubM"}
-            listed = set(" ".join(str(own.attrs.get("coordinates", "")) for own in arrays.values()).split())
+            arrays = {name: array for name, array in sorted(self.group.arrays()) if array.dtype.kind in "fiubM"}
+            listed = set(" ".join(str(array.attrs.get("coordinates", "")) for array in arrays.values()).split())
             self.arrays = {
-                name: _Array(zarr, path, name, own, own.ndim < 2 or name in listed) for name, own in arrays.items()
+                name: _Array(zarr, path, name, array, array.ndim < 2 or name in listed)
+                for name, array in arrays.items()
             }
         self.names = self.arrays.keys()
         self.dimensions = {
-            dim: n for own in self.arrays.values() for dim, n in zip(own.dimensions, own.shape, strict=True)
+            dim: n for array in self.arrays.values() for dim, n in zip(array.dimensions, array.shape, strict=True)
         }
         self._in_use: _Array | None = None
 

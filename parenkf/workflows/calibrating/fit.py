@@ -23,7 +23,7 @@ def _digest_of(observed: Observed, cutoffs: CutoffField | None) -> int:
     arrays += [table.extra_columns[name] for name in sorted(table.extra_columns)]
     arrays += [part for batch in observed.batches for part in batch]
     checksum = zlib.crc32(repr([table.kind.names, sorted(table.extra_columns)]).encode())
-    for array in (np.ascontiguousarray(own) for own in arrays if own is not None):
+    for array in (np.ascontiguousarray(array) for array in arrays if array is not None):
         checksum = zlib.crc32(
             (np.nan_to_num(array, nan=-1.0e30) if array.dtype.kind == "f" else array).tobytes(), checksum
         )
@@ -76,14 +76,16 @@ class CalibrationRecord:
 
     def statistics(self) -> dict[str, Floats]:
         """The columns of observations.nc. The prior is the first run, and the posterior the last."""
-        posterior = {name.replace("prior", "posterior"): own for name, own in self.last.items() if "prior" in name}
+        posterior = {
+            name.replace("prior", "posterior"): column for name, column in self.last.items() if "prior" in name
+        }
         return {name: column for name, column in self.first.items() if name != "status"} | posterior
 
     def summary(self) -> dict[str, Any]:
         """The keys `misfit` and `replaced`."""
         names = MISFITS if self.config.observations.has_verifying else MISFITS[:3]
         return {
-            "misfit": [{"iteration": k, **dict(zip(names, own, strict=False))} for k, own in enumerate(self.misfits)],
+            "misfit": [{"iteration": k, **dict(zip(names, row, strict=False))} for k, row in enumerate(self.misfits)],
             "replaced": [{"iteration": iteration, "member": member} for iteration, member in self.replaced],
         }
 

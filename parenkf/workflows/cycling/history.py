@@ -78,8 +78,8 @@ class History:
     def add_scores(self, group: str, sums: ScoreSums) -> None:
         """Add one cycle's sums to those of a group."""
         totals = self.scores.setdefault(group, {})
-        for kind, own in sums.items():
-            totals[kind] = totals.get(kind, 0) + own
+        for kind, of_kind in sums.items():
+            totals[kind] = totals.get(kind, 0) + of_kind
 
     def records(self, cycles: int) -> dict[str, Array]:
         """What a checkpoint keeps."""
@@ -100,7 +100,7 @@ class History:
         self.diverged = records["diverged"].tolist()
         self.replaced = [(cycle, member) for cycle, member in records.get("replaced", np.empty(0)).tolist()]
         for group, sums in json.loads(str(records.get("scores", "{}"))).items():
-            self.add_scores(group, {kind: np.array(own) for kind, own in sums.items()})
+            self.add_scores(group, {kind: np.array(of_kind) for kind, of_kind in sums.items()})
         if "types" in records:
             self.by_type = dict(
                 zip(records["types"].tolist(), map(with_all_terms, records["sums_by_type"]), strict=True)

@@ -124,8 +124,8 @@ class Recorder:
             table = dataclasses.replace(network.screened.table, value=checked.value)
             for name, sums in sums_by_type(network.world, table, checked.status, statistics).items():
                 self.history.by_type[name] = self.history.by_type.get(name, 0) + sums
-            for group, own in verification_sums(network.world, table, checked.status, statistics).items():
-                self.history.add_scores(group, own)
+            for group, of_group in verification_sums(network.world, table, checked.status, statistics).items():
+                self.history.add_scores(group, of_group)
 
     def _note_parameters(self, cycle: int) -> None:
         self.history.parameter_values[cycle - 1] = present_values(self.ensemble)
@@ -173,7 +173,7 @@ class Recorder:
 
         def publish() -> None:
             ledger = self.folder.ledger
-            ledger.remove(lambda own: own.startswith(f"{name}/"))  # a run may have been killed after it wrote them
+            ledger.remove(lambda path: path.startswith(f"{name}/"))  # a run may have been killed after it wrote them
             ledger.move_in(partial, self.folder.path / name)
 
         world.from_root(publish)

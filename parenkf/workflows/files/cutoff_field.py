@@ -31,10 +31,12 @@ def _read(config: Config, schema: Schema) -> CutoffField:
     grid = msgspec.structs.replace(config.grid, vertical=[], thickness=None, **named)
     cutoff = Localization(cutoff_km=1.0) if schema.space.spherical else Localization()
     with Warnings(held=True):  # they would be of settings that are meant for the members
-        own = infer_schema(catalog, Config(ensemble=EnsembleSettings(variables=[name]), grid=grid, localization=cutoff))
-    field = own.fields[0]
+        of_cutoffs = infer_schema(
+            catalog, Config(ensemble=EnsembleSettings(variables=[name]), grid=grid, localization=cutoff)
+        )
+    field = of_cutoffs.fields[0]
     target = "km" if schema.space.spherical else schema.plane_units
-    if field.planes > 1 or not own.space or own.space.spherical != schema.space.spherical:
+    if field.planes > 1 or not of_cutoffs.space or of_cutoffs.space.spherical != schema.space.spherical:
         raise InputError(f"localization.cutoff_variable: {name} in {path} is not a 2-D field on the members' surface")
     values = catalog[name].values.transpose(field.axes).ravel()
     if units.quantity_of(target) and not units.convertible(field.units, target):

@@ -112,7 +112,7 @@ class MemberOutput(Writer):
         return [functools.partial(self._prepare, number, slabs) for number in range(len(self._runs))]
 
     def opened(self, results: Sequence[SharedFiles | None]) -> None:
-        self._together = [own and SharedMemberWriter(own, self.targets, self._is_overlap) for own in results]
+        self._together = [shared and SharedMemberWriter(shared, self.targets, self._is_overlap) for shared in results]
 
     def streams(self, ensemble: Ensemble, slab_size: int) -> list[Stream]:
         slabs = _slabs_like(self.like, ensemble, slab_size, self._fields)
@@ -234,9 +234,9 @@ def statistics_in(
         moments = ensemble.mean_and_spread()
     states = moments[:1], moments[1:], increment
     files = [
-        (file, own)
-        for file, own in zip(statistics_files(folder, ensemble.dtype), states, strict=True)
-        if own is not None
+        (file, values)
+        for file, values in zip(statistics_files(folder, ensemble.dtype), states, strict=True)
+        if values is not None
     ]
     adaptive = engine.pipeline.adaptive
     if adaptive is not None:

@@ -260,7 +260,7 @@ class Experiment:
 
     def first_truth(self) -> Source | None:
         """A twin's truth in its file, with its parameters."""
-        values = np.array([[own.truth for own in self.config.parameters.values()]])
+        values = np.array([[prior.truth for prior in self.config.parameters.values()]])
         return WithParameters(self.truth_source, values, self.config) if self.truth_source else None
 
     def survey_at_start(self) -> Survey:

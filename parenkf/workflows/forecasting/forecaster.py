@@ -78,7 +78,7 @@ class Forecaster:
         for slab in (slab for field in fields for slab in cut_in_flat_order(field, _DIGESTED_AT_ONCE)):
             values = np.empty((len(members), *slab.shape), self.dtype)
             store.read(MemberSlab(range(len(members)), slab), values)
-            digests = [digest + digest_of(own) for digest, own in zip(digests, values, strict=True)]
+            digests = [digest + digest_of(of_member) for digest, of_member in zip(digests, values, strict=True)]
         return [experiment.noise_generator(cycle, *member) for member in zip(members, digests, strict=True)]
 
     def _step_in_memory(self, vectors: Floats, members: range, start: float, end: float) -> None:

@@ -172,15 +172,15 @@ class TuningCase:
         self.is_scored = np.isfinite(innovation) & (checked.status[self.rows] != Status.BUDDY_CHECK)
         error_sd = self.screened.table.error_sd[self.rows]
         samples, positions = [], []
-        for own in np.split(np.arange(len(self.rows)), np.cumsum([len(rows) for rows in self.regions])[:-1]):
-            own = own[self.is_scored[own]]
-            own = own[np.argsort(self.place[own], kind="stable")]
-            if len(own):
-                starts = np.flatnonzero(np.diff(self.place[own], prepend=-1))
-                distance = distances(self._xyz[own], self._xyz[own], self.schema)
-                columns = (column[own] for column in (level, innovation, error_sd, deviations, static))
-                samples.append(RegionSample(self.kind[own], self.variable[own], starts, distance, *columns))
-                positions.append(own)
+        for of_region in np.split(np.arange(len(self.rows)), np.cumsum([len(rows) for rows in self.regions])[:-1]):
+            of_region = of_region[self.is_scored[of_region]]
+            of_region = of_region[np.argsort(self.place[of_region], kind="stable")]
+            if len(of_region):
+                starts = np.flatnonzero(np.diff(self.place[of_region], prepend=-1))
+                distance = distances(self._xyz[of_region], self._xyz[of_region], self.schema)
+                columns = (column[of_region] for column in (level, innovation, error_sd, deviations, static))
+                samples.append(RegionSample(self.kind[of_region], self.variable[of_region], starts, distance, *columns))
+                positions.append(of_region)
         return samples, positions
 
     def hide(self, trial: Config, fold: int) -> Hidden:
@@ -191,8 +191,8 @@ class TuningCase:
         now, before = (
             np.array(
                 [
-                    own or 1.0
-                    for own in for_named_types(
+                    scale or 1.0
+                    for scale in for_named_types(
                         config.observations.error_scale, table.kind, self.screened.sources.observed
                     )
                 ]
@@ -213,9 +213,9 @@ class TuningCase:
             table=dataclasses.replace(table, value=value, error_sd=error_sd), status=status
         )
         statistics = assimilate(self.engine, self.priors.beside(screened), trial=self._scheme_of(trial)).statistics()
-        own = np.flatnonzero(is_hidden & self.is_scored)
-        rows = self.rows[own]
+        scored = np.flatnonzero(is_hidden & self.is_scored)
+        rows = self.rows[scored]
         innovation, miss = (value[rows] - statistics[name][rows] for name in ("prior_mean", "posterior_mean"))
         spread = statistics["posterior_spread"][rows]
-        labels = self.kind[own], self.variable[own], self.place[own]
+        labels = self.kind[scored], self.variable[scored], self.place[scored]
         return Hidden(*labels, innovation, miss, spread, error_sd[rows], table.value[rows])

@@ -109,7 +109,7 @@ class DenseRegion:
         taper, taper_slopes = self._localization(values)
         members = values.get(INFLATION, 1.0) ** 2 * self._members
         formulas = {name: self._formula(values, name) for key, name in values if key == "sd"}
-        whole = sum((own for own, _ in formulas.values()), members + self._static)
+        whole = sum((formula for formula, _ in formulas.values()), members + self._static)
         errors = self.error_variance(values)
         expected = whole.diagonal() + errors
         is_rejected: Mask = self.is_gross
@@ -129,8 +129,8 @@ class DenseRegion:
         tapered = by_entry * taper
         gradient = {name: np.vdot(by_taper, slope) for name, slope in taper_slopes.items()}
         gradient[INFLATION] = 2 * np.vdot(tapered, members)
-        for name, (own, slope) in formulas.items():
-            gradient["sd", name] = 2 * np.vdot(tapered, own)
+        for name, (formula, slope) in formulas.items():
+            gradient["sd", name] = 2 * np.vdot(tapered, formula)
             gradient["length", name] = np.vdot(tapered, slope)
         by_error = 2 * by_entry.diagonal() * errors
         gradient |= {("error", kind): by_error[sample.kind == kind].sum() for kind in np.unique(sample.kind)}

@@ -42,15 +42,17 @@ class Search:
         # Misses at one place go together, so it is the places that count as evidence.
         self.places = sum(len(region.sample.starts) for region in regions)
         self.is_gross = self._gross()
-        for region, own in zip(regions, self._by_region(self.is_gross), strict=True):
-            region.is_gross = own
+        for region, of_region in zip(regions, self._by_region(self.is_gross), strict=True):
+            region.is_gross = of_region
         misses = self.misses(start).miss
         self.weight = np.zeros(len(misses))
         self.knee = np.ones(len(misses))
         for kind in np.unique(self.kind[~self.is_gross & (misses != 0)]):
-            own = (self.kind == kind) & ~self.is_gross
-            self.knee[own] = _KNEE * math.sqrt(np.mean(misses[own] ** 2))
-            self.weight[own] = 1 / softened(misses[own], self.knee[own]).mean() / np.count_nonzero(~self.is_gross)
+            of_region = (self.kind == kind) & ~self.is_gross
+            self.knee[of_region] = _KNEE * math.sqrt(np.mean(misses[of_region] ** 2))
+            self.weight[of_region] = (
+                1 / softened(misses[of_region], self.knee[of_region]).mean() / np.count_nonzero(~self.is_gross)
+            )
         for region, weight, knee in zip(regions, self._by_region(self.weight), self._by_region(self.knee), strict=True):
             region.weight, region.knee = weight, knee
 
@@ -62,8 +64,8 @@ class Search:
 
     def set_innovations(self, innovations: Floats) -> None:
         """Replace those of all regions."""
-        for region, own in zip(self.regions, self._by_region(innovations), strict=True):
-            region.sample = region.sample._replace(innovation=own)
+        for region, of_region in zip(self.regions, self._by_region(innovations), strict=True):
+            region.sample = region.sample._replace(innovation=of_region)
 
     def _gross(self) -> np.ndarray:
         """Observations so far from the others of their type that they would decide a mean square alone."""
@@ -76,10 +78,12 @@ class Search:
         )
         is_gross = np.zeros(len(innovation), bool)
         for kind in np.unique(self.kind):
-            own = self.kind == kind
-            size = np.abs(innovation[own] - np.median(innovation[own]))
-            usual = np.maximum(np.quantile(size, _USUAL[0]) / _USUAL[1], np.sqrt(variance[own] + error_sd[own] ** 2))
-            is_gross[own] = size > _GROSS * usual
+            of_kind = self.kind == kind
+            size = np.abs(innovation[of_kind] - np.median(innovation[of_kind]))
+            usual = np.maximum(
+                np.quantile(size, _USUAL[0]) / _USUAL[1], np.sqrt(variance[of_kind] + error_sd[of_kind] ** 2)
+            )
+            is_gross[of_kind] = size > _GROSS * usual
         return is_gross
 
     def _evaluate(self, values: Values, sigma: float | None, with_gradient: bool) -> tuple[Misses, dict[Name, float]]:
@@ -90,7 +94,7 @@ class Search:
         every = {k: found for theirs in world.gather(own) for k, found in theirs.items()}
         misses, gradients = zip(*(every[k] for k in sorted(every)), strict=True)
         self._step()
-        gradient = {name: sum(own.get(name, 0.0) for own in gradients) for name in values}
+        gradient = {name: sum(of_region.get(name, 0.0) for of_region in gradients) for name in values}
         return Misses(*map(np.concatenate, zip(*misses, strict=True))), gradient
 
     def misses(self, values: Values, outlier_sigma: float | None = None) -> Misses:
@@ -108,7 +112,7 @@ class Search:
     def scan_cutoff(self, values: Values, cutoff: Unknown) -> dict[Name, float]:
         """The best of a few, since the error is flat where the cutoff is shorter than the places are apart."""
         count = math.ceil(math.log(cutoff.highest / cutoff.lowest, 3)) + 1
-        tried = [{**values, CUTOFF: own} for own in np.geomspace(cutoff.lowest, cutoff.highest, count).tolist()]
+        tried = [{**values, CUTOFF: length} for length in np.geomspace(cutoff.lowest, cutoff.highest, count).tolist()]
         return min(tried, key=self.error)
 
     def descend(self, start: Values, unknowns: Sequence[Unknown]) -> dict[Name, float]:
@@ -117,21 +121,21 @@ class Search:
 
         if not unknowns:
             return dict(start)
-        lowest, highest, usual = np.log([[own.lowest, own.highest, own.usual] for own in unknowns]).T
-        pull = np.array([own.doubt**-2 for own in unknowns]) / self.places
+        lowest, highest, usual = np.log([[unknown.lowest, unknown.highest, unknown.usual] for unknown in unknowns]).T
+        pull = np.array([unknown.doubt**-2 for unknown in unknowns]) / self.places
 
         def values_at(logarithms: Floats) -> dict[Name, float]:
             pairs = zip(unknowns, logarithms, strict=True)
-            return {**start, **{name: math.exp(value) for own, value in pairs for name in own.names}}
+            return {**start, **{name: math.exp(value) for unknown, value in pairs for name in unknown.names}}
 
         def objective(logarithms: Floats) -> tuple[float, Floats]:
             misses, gradient = self._evaluate(values_at(logarithms), None, True)
             total = self._loss(misses)
-            slopes = np.array([sum(gradient[name] for name in own.names) for own in unknowns])
+            slopes = np.array([sum(gradient[name] for name in unknown.names) for unknown in unknowns])
             departure = logarithms - usual
             return math.log(total) + pull @ departure**2, slopes / total + 2 * pull * departure
 
-        first = np.clip(np.log([start[own.names[0]] for own in unknowns]), lowest, highest)
+        first = np.clip(np.log([start[unknown.names[0]] for unknown in unknowns]), lowest, highest)
         options = {"maxfun": MOST_EVALUATIONS, "ftol": 2e-5, "gtol": 5e-4}
         bounds = list(zip(lowest, highest, strict=True))
         return values_at(minimize(objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
@@ -150,11 +154,13 @@ class Search:
         errors = np.concatenate([region.error_variance(values) for region in self.regions])
         variable = np.concatenate([region.sample.variable for region in self.regions])
         groups = {name: (variable == name) & ~self.is_gross for name in np.unique(variable[~self.is_gross]).tolist()}
-        return {name: max(1 - float(errors[own].sum() / expected[own].sum()), 0.0) for name, own in groups.items()}
+        return {
+            name: max(1 - float(errors[chosen].sum() / expected[chosen].sum()), 0.0) for name, chosen in groups.items()
+        }
 
-    def outlier_sigma(self, values: Values, own: float | None) -> float | None:
+    def outlier_sigma(self, values: Values, given: float | None) -> float | None:
         """The user's `own` if none is better, and else the loosest of the best."""
-        errors = {sigma: self.error(values, sigma) for sigma in dict.fromkeys((own or math.inf, *_OUTLIER_SIGMAS))}
+        errors = {sigma: self.error(values, sigma) for sigma in dict.fromkeys((given or math.inf, *_OUTLIER_SIGMAS))}
         chosen = next(sigma for sigma, error in errors.items() if error <= _NO_WORSE * min(errors.values()))
         return None if math.isinf(chosen) else chosen
 

@@ -51,7 +51,7 @@ class Settings:
         self.cutoff_key = f"localization.cutoff{self._unit}"
         kinds = case.screened.table.kind
         scales = for_named_types(config.observations.error_scale, kinds, case.screened.sources.observed)
-        self._error_scales = {kind: own or 1.0 for kind, own in zip(kinds.names, scales, strict=True)}
+        self._error_scales = {kind: scale or 1.0 for kind, scale in zip(kinds.names, scales, strict=True)}
         self._slopes = dict(zip(kinds.names, case.slopes_in(config).tolist(), strict=True))
         self._regions = regions
         self._samples = samples = [region.sample for region in regions]
@@ -80,8 +80,8 @@ class Settings:
             return False
         if key.startswith(("inflation.", "localization.")) and not self._allows({key: 2.0}):
             return False
-        fixed = (own.removesuffix("_km") for own in config.tune.fixed)
-        return not any(f"{key.removesuffix('_km')}.".startswith(f"{own}.") for own in fixed)
+        fixed = (name.removesuffix("_km") for name in config.tune.fixed)
+        return not any(f"{key.removesuffix('_km')}.".startswith(f"{name}.") for name in fixed)
 
     def _with_enough_places(self, column: str) -> list[str]:
         counts: dict[str, int] = {}
@@ -101,8 +101,8 @@ class Settings:
 
     def _innovation_size(self, variable: str) -> float:
         """Return the root mean square of a variable's innovations, without the gross errors."""
-        own = [r.sample.innovation[(r.sample.variable == variable) & ~r.is_gross] for r in self._regions]
-        return float(np.sqrt(np.mean(np.concatenate(own) ** 2))) or 1.0
+        by_region = [r.sample.innovation[(r.sample.variable == variable) & ~r.is_gross] for r in self._regions]
+        return float(np.sqrt(np.mean(np.concatenate(by_region) ** 2))) or 1.0
 
     def start(self) -> dict[Name, float]:
         """The config's own values."""
@@ -151,8 +151,8 @@ class Settings:
         if cutoff:
             found[self.cutoff_key] = cutoff
         if self.config.localization.vertical and self.is_free("localization.vertical_cutoff"):
-            own = self.start()[VERTICAL_CUTOFF]
-            found["localization.vertical_cutoff"] = Unknown((VERTICAL_CUTOFF,), own / 10, own * 10, own, 1.0)
+            given = self.start()[VERTICAL_CUTOFF]
+            found["localization.vertical_cutoff"] = Unknown((VERTICAL_CUTOFF,), given / 10, given * 10, given, 1.0)
         if self.is_free("inflation.prior"):
             found["inflation.prior"] = Unknown((INFLATION,), 0.1, 30.0, doubt=1.0)
         observed = self._with_enough_places("variable")
@@ -181,7 +181,7 @@ class Settings:
     def scaled(self, values: Values, factor: float) -> dict[Name, float] | None:
         """With all standard deviations times one factor; or None, if some are not free to change."""
         sizes = {name for name in values if name[0] in ("inflation", "error", "sd")}
-        free = {name for own in self.unknowns(values).values() for name in own.names}
+        free = {name for unknown in self.unknowns(values).values() for name in unknown.names}
         if self._members == 1:
             sizes.remove(INFLATION)
         if not sizes <= free or self.config.ensemble.static_weight:
@@ -199,11 +199,11 @@ class Settings:
             (VERTICAL_CUTOFF, "localization.vertical_cutoff", "vertical_cutoffs"),
         ):
             if values.get(name) != start.get(name):
-                own = getattr(localization, by_type)
-                if getattr(localization, key.partition(".")[2]) or not own:
+                given = getattr(localization, by_type)
+                if getattr(localization, key.partition(".")[2]) or not given:
                     found[key] = rounded(values[name])
-                if own:
-                    found[f"localization.{by_type}"] = _scaled(own, values[name] / start[name], list(own))
+                if given:
+                    found[f"localization.{by_type}"] = _scaled(given, values[name] / start[name], list(given))
         if values[INFLATION] != 1:
             found["inflation.prior"] = _scaled(config.inflation.prior, values[INFLATION], self.variables)
         errors = {name: value for (key, name), value in values.items() if key == "error" and value != 1}
@@ -211,9 +211,9 @@ class Settings:
             scales = {kind: rounded(factor * self._error_scales[kind]) for kind, factor in errors.items()}
             found["observations.error_scale"] = config.observations.error_scale | scales
         for key, setting in (("sd", "covariance.sd"), ("length", f"covariance.length{self._unit}")):
-            own = {name: value for (each, name), value in values.items() if each == key}
-            if any(value != start.get((key, name)) for name, value in own.items()):
-                table = {name: rounded(value) for name, value in own.items()}
+            given = {name: value for (each, name), value in values.items() if each == key}
+            if any(value != start.get((key, name)) for name, value in given.items()):
+                table = {name: rounded(value) for name, value in given.items()}
                 found[setting] = next(iter(table.values())) if key == "length" and len(table) == 1 else table
         return found
 
@@ -247,9 +247,9 @@ class Settings:
 
     def posterior_inflation(self, factors: dict[str, float]) -> Changes:
         """The setting for a further factor on each variable."""
-        own = self.config.inflation.posterior
+        given = self.config.inflation.posterior
         table = {
-            name: rounded(factors[name] * (own.get(name, 1.0) if isinstance(own, dict) else own))
+            name: rounded(factors[name] * (given.get(name, 1.0) if isinstance(given, dict) else given))
             for name in self.variables
         }
         is_one_number = len(set(table.values())) == 1

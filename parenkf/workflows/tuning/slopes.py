@@ -35,17 +35,17 @@ class Slopes:
         search = self._search
         self.by_type = {}
         for kind in self._kinds:
-            own = (search.kind == kind) & ~search.is_gross
+            of_kind = (search.kind == kind) & ~search.is_gross
             search.set_innovations(self._height * (search.kind == kind))
-            change = search.misses(values).miss[own]
+            change = search.misses(values).miss[of_kind]
             search.set_innovations(self._innovations_with(self.by_type))
-            miss = search.misses(values).miss[own]
-            knee = search.knee[own]
+            miss = search.misses(values).miss[of_kind]
+            knee = search.knee[of_kind]
             slope = 0.0
             for _ in range(_REWEIGHTINGS):  # which minimizes the softened loss
                 weight = change / np.sqrt(1 + ((miss - slope * change) / knee) ** 2)
                 slope = float(weight @ miss / (weight @ change or math.inf))
             before, after = (softened(left, knee).sum() for left in (miss, miss - slope * change))
-            if slope and own.sum() * math.log(before / (after or before * 1e-12)) > _TELLING:
+            if slope and of_kind.sum() * math.log(before / (after or before * 1e-12)) > _TELLING:
                 self.by_type[kind] = slope
         search.set_innovations(self._innovations_with(self.by_type))

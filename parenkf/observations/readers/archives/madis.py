@@ -162,10 +162,12 @@ def _profiles(
     levels = height.shape[1]
     by_record = records.stations("wmoStaNum", "staName"), *map(records.numbers, ("staLon", "staLat")), time
     flat = {
-        name: Measurement(own.value.ravel(), np.broadcast_to(own.flag, height.shape).ravel())
-        for name, own in measured.items()
+        name: Measurement(column.value.ravel(), np.broadcast_to(column.flag, height.shape).ravel())
+        for name, column in measured.items()
     }
-    station, lon, lat, time, elevation = (np.repeat(own, levels) for own in (*by_record, records.numbers("staElev")))
+    station, lon, lat, time, elevation = (
+        np.repeat(column, levels) for column in (*by_record, records.numbers("staElev"))
+    )
     return Reports(
         records.alike(platform, levels), station, lon, lat, time, elevation, flat, pressure.ravel(), height.ravel()
     )
@@ -183,7 +185,11 @@ def _profiler(records: _Records) -> Reports:
 def _soundings(records: _Records) -> Reports:
     """The first mandatory level is the surface. `td` is the depression of the dew point, and not the dew point."""
     widths = {
-        part: next(own.shape[1] for own in map(records.variables.get, (f"pr{part}", f"ht{part}")) if own is not None)
+        part: next(
+            variable.shape[1]
+            for variable in map(records.variables.get, (f"pr{part}", f"ht{part}"))
+            if variable is not None
+        )
         for part in _SOUNDING_PARTS
         if records.variables.keys() & {f"pr{part}", f"ht{part}"}
     }

@@ -103,13 +103,13 @@ def read(path: Path, share: Share = WHOLE) -> Columns:
         names = [name for name in names if getattr(variables[name].dtype, "kind", "") == "f"]
         values, is_bad = np.full((len(depth), len(names)), np.nan), np.zeros((len(depth), len(names)), bool)
         for k, name in enumerate(names):
-            sizes, own, flagged = casts.ragged(name)
+            sizes, measured, flagged = casts.ragged(name)
             if ((sizes > 0) & (sizes != counts)).any():
                 raise InputError(f"{path}: a cast has {name} at only some of its depths, and does not say at which")
-            values[sizes[cast] > 0, k], is_bad[sizes[cast] > 0, k] = own, flagged
+            values[sizes[cast] > 0, k], is_bad[sizes[cast] > 0, k] = measured, flagged
         row, which = np.nonzero(~np.isnan(values))
         platforms, platform = np.unique(np.array(casts.platforms(), str), return_inverse=True)
-        types = np.array([[f"{own}_{name.upper()}" for name in names] for own in platforms], object)
+        types = np.array([[f"{platform}_{name.upper()}" for name in names] for platform in platforms], object)
         time = decode_times(casts.of_casts("time"), text_of(dataset["time"], "units"), "").values
         numbers = casts.of_casts("wod_unique_cast").tolist() if "wod_unique_cast" in variables else [0] * len(counts)
         return Columns(

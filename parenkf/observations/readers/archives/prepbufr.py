@@ -78,7 +78,9 @@ class Mnemonics:
     def __init__(self, batch: Any) -> None:
         """`batch` is an Arrow RecordBatch, in which each replicated sequence is a list of structs."""
         fields = list(zip(batch.schema.names, batch.columns, strict=True))
-        levels = next((own for _, own in fields if _is_list(own) and "CAT" in dict(_children(own.values))), None)
+        levels = next(
+            (field for _, field in fields if _is_list(field) and "CAT" in dict(_children(field.values))), None
+        )
         offsets = np.arange(batch.num_rows + 1) if levels is None else levels.offsets.to_numpy()
         self.report = np.repeat(np.arange(batch.num_rows), np.diff(offsets))
         # For each mnemonic: whether it lies within the levels, and the lists on the way to its array

@@ -95,7 +95,9 @@ def _columns_of(reports: Reports) -> dict[str, Array]:
         return np.broadcast_to(column, count)[row]
 
     platform = reports.platform.code[row]
-    types = np.array([[type_of(own, name) for name in names] for own in reports.platform.names], object)
+    types = np.array(
+        [[type_of(platform_name, name) for name in names] for platform_name in reports.platform.names], object
+    )
     is_station = np.isin(reports.platform.names, AT_THE_SURFACE)[platform]
     is_station |= np.isin(names, ("PRESSURE", "PRECIPITABLE_WATER"))[which]
     # A pressure of infinity stands for a level that is not a pressure. NaN would put the observation at the surface.

@@ -67,8 +67,8 @@ class _Values:
 
     def before(self, code: int, places: Indices) -> Floats:
         """Return the qualifier that is in force at some places: its latest value in the same report."""
-        own = self.places(code)
-        latest = np.append(own, -1)[np.searchsorted(own, places) - 1]
+        described = self.places(code)
+        latest = np.append(described, -1)[np.searchsorted(described, places) - 1]
         return self.value[np.where(self.report[latest] == self.report[places], latest, -1)]  # type: ignore[no-any-return]
 
     def _first_places(self, codes: Sequence[int], group: Indices, at_screen_height: bool = False) -> Indices:
@@ -97,7 +97,7 @@ class _Values:
         places = self._first_places(codes, self.level, at_screen_height)
         has_field = (places > 0) & (self.code[places - 1] == _ASSOCIATED)
         meaning, field = self.before(_ITS_MEANING, places), self.value[places - 1]
-        cases = [has_field & (meaning == own) & (field == value) for own, value in _FLAGS]
+        cases = [has_field & (meaning == flag) & (field == value) for flag, value in _FLAGS]
         return Measurement(self.value[places], np.select(cases, list(_FLAGS.values()), np.nan))
 
 
@@ -138,8 +138,8 @@ def _winds(values: _Values, is_surface: Mask) -> dict[str, Measurement]:
     found = winds(speed.value, angle, np.fmax(of_the_level, np.fmax(speed.flag, direction.flag)))
     stated = values.of_level(11003), values.of_level(11004)
     return {
-        name: own._replace(value=_either(own.value, other))
-        for (name, own), other in zip(found.items(), stated, strict=True)
+        name: column._replace(value=_either(column.value, other))
+        for (name, column), other in zip(found.items(), stated, strict=True)
     }
 
 
@@ -168,7 +168,11 @@ def reports_of(messages: Sequence[tuple[int, Decoded]]) -> Reports:
     is_in_the_air = is_placed & (platform != _SATELLITE)  # a satellite's temperature is that of a cloud
     significance = values.before(8042, values.starts), values.of_level(8001)
     is_ground = is_sonde & np.any(
-        [np.nan_to_num(own).astype(int) & bit for own, bit in zip(significance, _SURFACE_BITS.values(), strict=True)], 0
+        [
+            np.nan_to_num(flags).astype(int) & bit
+            for flags, bit in zip(significance, _SURFACE_BITS.values(), strict=True)
+        ],
+        0,
     )
     elevation = _either(values.of_report(*_ELEVATION), np.where(platform == _SEA, 0, np.nan))
     barometer = np.where(is_surface, _either(values.of_report(_BAROMETER), elevation), elevation)
@@ -189,7 +193,7 @@ def reports_of(messages: Sequence[tuple[int, Decoded]]) -> Reports:
         "SPECIFIC_HUMIDITY": ratio._replace(value=ratio.value / (1 + ratio.value)),
         "RELATIVE_HUMIDITY": _only(is_in_the_air & ~has_humidity, values.measured(13003, at_screen_height=True)),
         "SST": _only(platform == _SEA, values.measured(22049, 22043, 22042)),
-        **{name: _only(is_placed, own) for name, own in _winds(values, is_surface).items()},
+        **{name: _only(is_placed, wind) for name, wind in _winds(values, is_surface).items()},
     }
     lat, lon = (
         np.where(
