@@ -17,6 +17,7 @@ from parenkf.api.fitted_values import FittedValues
 from parenkf.api.progress import progress_bar
 from parenkf.api.types import Tables
 from parenkf.config.loading import load_config
+from parenkf.config.rules import is_parameter_name
 from parenkf.config.tables import Config
 from parenkf.diagnostics.parameters import parameter_summary
 from parenkf.errors import InputError, RunError, Warnings, listing, warn, warnings_so_far
@@ -85,12 +86,14 @@ class _Runs:
         self,
         world: World,
         config: Config,
+        names: list[str],
         function: Callable[..., Any],
         values: FittedValues,
         executor: Executor | None,
     ) -> None:
         self._world = world
         self._config = config
+        self._names = names
         self._function = function
         self._values = values
         self._map: Callable[..., Any] = executor.map if executor else map
@@ -100,7 +103,7 @@ class _Runs:
         """Collective: return (members, records, times), and how each member failed, if it did."""
         values = self._values
         mine = range(len(parameters))[self._world.part_of(len(parameters))]
-        keywords = [dict(zip(self._config.parameters, parameters[member].tolist(), strict=True)) for member in mine]
+        keywords = [dict(zip(self._names, parameters[member].tolist(), strict=True)) for member in mine]
         found = np.full((len(mine), *values.value.shape), np.nan)
         lost = {}
         with self._world.together():
@@ -139,17 +142,17 @@ def parameters_from(config: Config, z: Floats) -> Floats:
     return scales.within_bounds(scales.from_normal(z))
 
 
-def _first_z(config: Config, members: int, start: Mapping[str, ArrayLike]) -> Floats:
+def _first_z(config: Config, names: list[str], members: int, start: Mapping[str, ArrayLike]) -> Floats:
     values = first_values(config, members)
     for name, given in start.items():
-        prior = config.parameters.get(name)
+        prior = dict(zip(names, config.parameters.values(), strict=True)).get(name)
         first = np.asarray(given, float)
         if prior is None or first.shape != (members,):
             raise InputError(f"`start` must hold {members} values for each of some parameters, which {name!r} does not")
         low, high = (prior.low, prior.high) if prior.low is not None else (1e-300 if prior.median else -np.inf, np.inf)
         if not (np.isfinite(first) & (first >= low) & (first <= high)).all():
             raise InputError(f"`start` has values of {name} that its prior does not allow")
-        values[:, list(config.parameters).index(name)] = first
+        values[:, names.index(name)] = first
     return scales_of_parameters(config).to_normal(values)
 
 
@@ -168,6 +171,12 @@ def _misfits(values: FittedValues, predictions: Floats) -> list[float]:
         for residuals in groups
         for misfit in misfits_of(residuals.mean(0), residuals.std(0, ddof=1), len(residuals))
     ]
+
+
+def _as_settings(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the priors under names that a config allows. A function's keyword need not be one."""
+    names = (name if is_parameter_name(name) else f"parameter_{k + 1}" for k, name in enumerate(parameters))
+    return dict(zip(names, parameters.values(), strict=True))
 
 
 def _config_for(tables: Tables, settings: Tables, method: str | None, replace_failed: int) -> Config:
@@ -225,14 +234,14 @@ def fit(
     with guarded(comm) as world, progress_bar(progress and world.is_root) as show:
         with world.together():
             tables: Tables = {
-                "parameters": parameters,
+                "parameters": _as_settings(parameters),
                 "ensemble": {"members": members},
                 "calibrate": {"iterations": iterations},
             }
             config = _config_for(tables, settings, method, replace_failed)
             observed = FittedValues(values, error_sd, times, correlation_time, withhold)
-            z = _first_z(config, members, start or {})
-        runs = _Runs(world, config, function, observed, executor)
+            z = _first_z(config, list(parameters), members, start or {})
+        runs = _Runs(world, config, list(parameters), function, observed, executor)
         calls = iter(range(1, members * (iterations + 1) + 1))
         total = len(range(members)[world.part_of(members)]) * (iterations + 1)
         misfits = []

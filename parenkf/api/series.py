@@ -128,6 +128,10 @@ def _labels_of(axis: Variable) -> Array:
     return np.asarray(cftime.num2date(axis.values, EPOCH, axis.text("calendar")))
 
 
+def _holds_dates(observations: Any, by: str) -> bool:
+    return hasattr(observations, "keys") and by in observations and np.asarray(observations[by]).dtype.kind == "M"
+
+
 def _stacked(by_number: Mapping[int, Any], by: str, labels: Array, held: UsersArrays) -> Any:
     """Join one index of all analyses. It is labelled if the prior is."""
     values = np.array([np.asarray(by_number[number]) for number in range(len(labels))])
@@ -180,6 +184,8 @@ def analyze_series(
             problem = one_analysis(world, config, source, observed, **others)
             series, axis = series_of(world, scheme, problem, source, by, Stopwatch())
             labels = _labels_of(axis)
+            if world.from_root(lambda: _holds_dates(observations, by)) and labels.dtype.kind == "U":
+                labels = np.array(labels.tolist(), "datetime64")  # further columns are kept as text
             results = _InMemory(series.engine, source, held, len(labels), indices or {})
             series.run(results, show)
             screened = observed.screened._replace(status=series.status)

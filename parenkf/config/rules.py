@@ -17,6 +17,9 @@ from parenkf.config.tables import (
 from parenkf.errors import InputError
 from parenkf.methods.registry import METHODS, names_of
 
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_TAKEN = (*PLACEHOLDERS, "iteration")
+
 
 def _check_options(settings: Filter) -> None:
     method = settings.traits
@@ -143,15 +146,20 @@ def _of_forcing(config: Config) -> Iterator[tuple[object, str]]:
         yield forcing.sd.keys() & forcing.factor.keys(), f'forcing."{name}" gives a variable both an sd and a factor'
 
 
+def is_parameter_name(name: str) -> bool:
+    """Return whether a name can stand in [parameters], and so in braces in a program's command."""
+    return bool(_NAME.fullmatch(name)) and name not in _TAKEN
+
+
 def _of_parameter(name: str, prior: Parameter, config: Config) -> Iterator[tuple[object, str]]:
     """(whether it is broken, the message) for each rule."""
     setting = f"parameters.{name}"
     pairs = [(prior.mean, prior.sd), (prior.median, prior.factor), (prior.low, prior.high)]
     yield (
-        not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name),
+        not _NAME.fullmatch(name),
         f"parameters: {name!r} must begin with a letter, and have only letters, digits and _",
     )
-    yield name in (*PLACEHOLDERS, "iteration"), f"{setting}: that name is taken by a placeholder; choose another"
+    yield name in _TAKEN, f"{setting}: that name is taken by a placeholder; choose another"
     yield (
         sorted(pair.count(None) for pair in pairs) != [0, 2, 2],
         f"{setting} needs mean and sd, or median and factor, or low and high",

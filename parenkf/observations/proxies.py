@@ -32,8 +32,6 @@ def _months_in(text: str) -> list[int]:
 class Proxy:
     """The operator of one type in `observations.proxies`."""
 
-    is_linear = True
-
     def __init__(self, kind: str, name: str, schema: Schema) -> None:
         if name not in schema.by_name:
             raise InputError(
@@ -46,6 +44,11 @@ class Proxy:
             )
         count = self._field.layers * self._field.levels
         vertical = self._field.vertical
+        if vertical and count > 1 and vertical.quantities:
+            raise InputError(
+                f"observations.proxies.{kind}: {name} has levels, which would be taken for months; "
+                "give the proxy's level a variable of its own"
+            )
         self._axis = vertical.values if vertical and len(vertical.values) == count else np.arange(1, count + 1)
         self._columns: set[str] = set()
         self._weights: dict[str, Floats] = {}

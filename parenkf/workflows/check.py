@@ -63,8 +63,8 @@ def _describe_state(schema: Schema, survey: Survey, members: int, source: FileSo
 
 
 def _describe_parameters(config: Config, values: Floats) -> Iterator[str]:
-    for name, members in zip(config.parameters, values.T, strict=True):
-        yield f"Parameter {name}: from {members.min():.4g} to {members.max():.4g}, with the median {np.median(members):.4g}"
+    for name, drawn in zip(config.parameters, values.T, strict=True):
+        yield f"Parameter {name}: from {drawn.min():.4g} to {drawn.max():.4g}, with the median {np.median(drawn):.4g}"
 
 
 def _describe_modes(engine: Engine) -> Iterator[str]:

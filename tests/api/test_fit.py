@@ -73,6 +73,15 @@ def test_a_failing_member_is_named_or_replaced():
     assert len(fit.summary["replaced"]) == 1 and fit.parameters["level"].mean() == pytest.approx(2, abs=0.05)
 
 
+def test_any_keyword_can_be_a_parameter():
+    priors = {"start": LINE["level"], "β": LINE["trend"]}
+    fit = parenkf.fit(
+        lambda start, β: line(start, β), priors, line(2, 0.05), error_sd=0.1, start={"β": TIMES[:9] / 99}, members=9
+    )
+    close(fit.prior_parameters["β"], TIMES[:9] / 99)
+    assert fit.parameters["start"].mean() == pytest.approx(2, abs=0.02)
+
+
 def test_labels_count():
     dates = pandas.Timestamp("2000") + pandas.to_timedelta(TIMES, "D")
     values = xarray.DataArray(line(2, 0.05) + 0.3 * noise(6.0)[1], {"time": dates}, attrs={"units": "m"})

@@ -102,11 +102,13 @@ def test_files_on_any_ranks_give_what_memory_does(tmp_path):
         ("month", np.array(["1999-12", "2000-01"], "datetime64[ms]")),
         ("hour", np.array(["1999-12-31T23", "2000-01-05T00", "2000-01-05T01"], "datetime64[ms]")),
         ("run", np.array(["a", "b"])),
+        ("when", np.array(["1850-01-01", "1851-01-01"], "datetime64[D]")),
     ],
 )
 def test_what_tells_the_analyses_apart(by, labels):
     time = ["1999-12-31 23:59", "2000-01-05 00:10", "2000-01-05 01:00", ""]
     given = {"lon": 1.0, "lat": 1.0, "value": [1.0, 2.0, 3.0, 4.0], "error_sd": 1.0, "time": time, "run": [*"bab", ""]}
+    given["when"] = np.array(["1851-01-01", "1850-01-01", "1851-01-01", "NaT"], "datetime64[D]")
     series = parenkf.analyze_series(prior_field(), given, by=by)
     assert np.array_equal(series.mean[by], labels) and series.summary["counts"]["invalid"] == 1
 
@@ -136,6 +138,11 @@ def test_a_proxy_is_a_line_through_the_mean_of_its_months():
     assert_one_by_one(series, prior, given, settings=settings)
     with pytest.raises(parenkf.InputError, match="needs the months 13"):
         parenkf.analyze(prior, given.assign(months=13), settings=settings)
+    deep = prior.rename(month="depth")
+    with pytest.raises(parenkf.InputError, match="taken for months"):
+        parenkf.analyze(
+            deep.assign_coords(depth=deep.depth.assign_attrs(units="m", positive="down")), given, settings=settings
+        )
 
 
 def test_a_type_without_positions_reaches_everywhere():

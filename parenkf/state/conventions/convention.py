@@ -170,7 +170,7 @@ class Convention:
             yield (
                 f"{self.name} starts its forecast from {listing(behind)} too, which would be left behind; "
                 + (f"add {listing(lacking)} to ensemble.variables, and " if lacking else "")
-                + f"under [dependent] set {listing(f'{name} = {as_toml(dependent)}' for name, dependent in behind.items())}"
+                + f"under [dependent] set {listing(f'{name} = {as_toml(entry)}' for name, entry in behind.items())}"
                 + (f". With {self.instead_of_dependents}, rule = 'none' will do" if self.instead_of_dependents else "")
             )
         yield from self.warnings([name for name in analysed if name not in settled])
