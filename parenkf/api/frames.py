@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parenkf.numerics.arrays import Array
-from parenkf.observations.readers.labelled import plain_columns
+from parenkf.observations.readers.labelled import as_dataset, observation_sizes, plain_columns
 from parenkf.storage.labels import is_labelled
 
 _AS_GIVEN = ("variable", "lon", "lat", "level", "time")  # whose meaning the analysis does not change
@@ -27,10 +27,10 @@ def _given_frame(given: Any, count: int) -> Any:
     if hasattr(given, "iloc"):
         return given
     if is_labelled(given):
-        dataset = given if hasattr(given, "data_vars") else given.to_dataset(name=given.name or "value")
-        value = dataset.get("value", max(dataset.data_vars.values(), key=lambda variable: variable.ndim))
-        dataset = dataset.drop_dims(set(dataset.dims) - set(value.dims))
-        return dataset.to_dataframe(value.dims) if value.dims else dataset.expand_dims("index").to_dataframe()
+        dataset = as_dataset(given)
+        dims = list(observation_sizes(dataset))
+        dataset = dataset.drop_dims(set(dataset.dims) - set(dims))
+        return dataset.to_dataframe(dims) if dims else dataset.expand_dims("index").to_dataframe()
     columns = {
         name: np.asarray(column, getattr(column, "dtype", object))
         for name, column in plain_columns(given or {}).items()

@@ -17,7 +17,8 @@ from parenkf.storage.containers import members_dimension
 from parenkf.storage.labels import Axes, along, in_units, is_labelled, order_of
 
 
-def _as_dataset(given: Any) -> Any:
+def as_dataset(given: Any) -> Any:
+    """Return xarray observations, or the labelled columns of a mapping, as one Dataset."""
     import xarray
 
     if is_labelled(given):
@@ -30,13 +31,18 @@ def _as_dataset(given: Any) -> Any:
     return xarray.Dataset({name: array.variable for name, array in zip(labelled, arrays, strict=True)})
 
 
+def observation_sizes(dataset: Any) -> dict[str, int]:
+    """Return the dimensions along which the observations lie: those of `value`, or else of the widest variable."""
+    value = dataset.get("value", max(dataset.data_vars.values(), key=lambda variable: variable.ndim, default=None))
+    return {} if value is None else dict(value.sizes)
+
+
 def plain_columns(given: Any) -> dict[Any, Any]:
     """Return the columns by heading. Those of xarray data include its coordinates, and have their units in brackets."""
     if not (is_labelled(given) or (isinstance(given, Mapping) and any(map(is_labelled, given.values())))):
         return {name: given[name] for name in given}
-    dataset = _as_dataset(given)
-    value = dataset.get("value", max(dataset.data_vars.values(), key=lambda variable: variable.ndim, default=None))
-    sizes = {} if value is None else dict(value.sizes)
+    dataset = as_dataset(given)
+    sizes = observation_sizes(dataset)
     columns = {} if is_labelled(given) else {name: column for name, column in given.items() if not is_labelled(column)}
     for name, variable in dataset.variables.items():
         layers = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
