@@ -8,7 +8,7 @@ import numpy as np
 from parenkf.errors import InputError, suggestion
 from parenkf.numerics.arrays import Array, Floats, Indices, Mask, groups_of
 from parenkf.observations import proxies
-from parenkf.observations.extra_columns import for_a_user, numbers_if_plain, of_the_files
+from parenkf.observations.extra_columns import numbers_if_plain, of_the_files
 from parenkf.observations.table import SERIES_NUMBER, Table, plain
 from parenkf.state.catalog import Variable
 from parenkf.state.clock import EPOCH
@@ -69,13 +69,12 @@ def axis_of(table: Table, by: str, calendar: str) -> Variable:
         return Variable.of(by, (by,), np.char.decode(labels, errors="replace"))
     if plain(by) not in table.extra_columns and by != "year" and table.dated:
         return Variable.of(by, (by,), labels, units=EPOCH, calendar=calendar)
-    labels = for_a_user(labels)
     return Variable.of(by, (by,), labels.astype(np.int64) if (labels % 1 == 0).all() else labels)
 
 
 def rows_by_analysis(table: Table, rows: Indices, count: int) -> list[Indices]:
     """Split some rows of a screened table among its `count` analyses."""
-    number = table.extra_columns[SERIES_NUMBER][rows].astype(np.int64)
+    (number,) = table.analysis_of(rows)
     return np.split(rows[np.argsort(number, kind="stable")], np.cumsum(np.bincount(number, minlength=count))[:-1])
 
 
